@@ -1,0 +1,1 @@
+"""The commands, a small file each. They format, and decide nothing."""

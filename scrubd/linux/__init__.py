@@ -1,0 +1,1 @@
+"""The only code that touches devices, sysfs, smartctl or other tools."""

@@ -1,0 +1,1 @@
+"""Simulation, tuning and risk. Needs the optional extra `models`."""

@@ -1,0 +1,1 @@
+"""What to read next, and when. Pure: no I/O, no clock, no threads."""

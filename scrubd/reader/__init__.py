@@ -1,0 +1,1 @@
+"""Reads a range of a device and narrows its failures."""

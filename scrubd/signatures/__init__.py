@@ -1,0 +1,1 @@
+"""Algebraic signatures, their files, and mirror and parity checks."""

@@ -1,0 +1,1 @@
+"""The state that outlives the daemon: progress, findings, history and unsent events."""
