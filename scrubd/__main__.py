@@ -1,0 +1,3 @@
+from scrubd.cli.main import main
+
+main()

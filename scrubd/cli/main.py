@@ -1,0 +1,76 @@
+"""The `scrubd` command: finds a subcommand, and turns failures into messages and exit codes."""
+
+import importlib
+import os
+import signal
+import sys
+
+import click
+
+from scrubd import __version__
+from scrubd.errors import Exit, ScrubdError, describe
+from scrubd.text import printable
+
+# Each lives in the module of its name, as `command`, and is imported only when it is called:
+# that keeps rich and NumPy out of the daemon, and `status` quick.
+COMMANDS = (
+    "status", "errors", "plan", "scan", "pause", "resume", "now", "forget", "smart", "locate",
+    "repair", "signatures", "check-config", "test-event", "run", "simulate", "tune", "risk",
+)  # fmt: skip
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module = importlib.import_module(f"scrubd.cli.{cmd_name.replace('-', '_')}")
+        command: click.Command = module.command
+        return command
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="scrubd")
+def cli() -> None:
+    """Find unreadable disk sectors before you need them. scrubd only reads.
+
+    \b
+    Exit codes: 0 nothing wrong, 1 could not do the job, 2 wrong usage,
+    3 bad or corrupt sectors, 78 bad config.
+    """
+
+
+def _fail(error: ScrubdError) -> int:
+    click.echo(f"error: {printable(error.one_line())}", err=True)
+    return error.exit_code
+
+
+def _run() -> int:
+    try:
+        return int(cli.main(prog_name="scrubd", standalone_mode=False) or Exit.OK)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort:
+        return 128 + signal.SIGINT
+    except ScrubdError as error:
+        return _fail(error)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        return _fail(ScrubdError(where + describe(error)))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    exit_code = _run()
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Spare the interpreter's own flush at exit, which would print a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        exit_code = exit_code or Exit.FAILED
+    sys.exit(exit_code)

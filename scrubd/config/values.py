@@ -1,0 +1,206 @@
+"""The kinds of value that settings take, each with its parser."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+from scrubd import units
+from scrubd.config.hours import Hours, join_windows, parse_window
+from scrubd.config.yamlfile import Node
+from scrubd.text import quoted
+
+T = TypeVar("T")
+Reader = Callable[[Node, str], T]
+
+SEGMENT_BYTES_MAX = 256 * units.MIB
+SOCKET_PATH_BYTES_MAX = 107
+_YES = ("yes", "on", "true")
+_NO = ("no", "off", "false")
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A time per pass or a speed; exactly one of the two is set."""
+
+    pass_s: float | None = None
+    bytes_per_s: float | None = None
+
+    def speed_for(self, size_bytes: float, hours_share: float = 1.0) -> float:
+        """Return the bytes per second to read during the allowed hours."""
+        if self.bytes_per_s is not None:
+            return self.bytes_per_s
+        assert self.pass_s is not None
+        return size_bytes / self.pass_s / hours_share
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def scalar(parser: Callable[[str], T]) -> Reader[T]:
+    return lambda node, name: node.parse(name, parser)
+
+
+def or_off(reader: Reader[T]) -> Reader[T | None]:
+    def read(node: Node, name: str) -> T | None:
+        is_off = isinstance(node.value, str) and node.value.strip().lower() in (*_NO, "never")
+        return None if is_off else reader(node, name)
+
+    return read
+
+
+def _above_zero(value: float, text: str) -> float:
+    if value <= 0:
+        raise ValueError(f"{quoted(text)} must be more than zero")
+    return value
+
+
+def _period(text: str) -> float:
+    period_s = _above_zero(units.parse_duration(text), text)
+    if period_s < 0.001:
+        raise ValueError(f"{quoted(text)} must be at least 1ms")
+    return period_s
+
+
+def _speed(text: str) -> float:
+    return _above_zero(units.parse_speed(text), text)
+
+
+def _rate(text: str) -> Rate:
+    if "/" in text:
+        return Rate(bytes_per_s=_speed(text))
+    try:
+        return Rate(pass_s=_period(text))
+    except ValueError as error:
+        raise ValueError(f"{error} (a rate is a time per pass, or a speed like 20MB/s)") from None
+
+
+def _block_size(text: str) -> int:
+    size_bytes = units.parse_size(text, binary=True)
+    if size_bytes == 0 or size_bytes % (4 * units.KIB):
+        raise ValueError(f"{quoted(text)} must be 4KiB or a multiple of it")
+    return size_bytes
+
+
+def _segment(text: str) -> int:
+    if (size_bytes := _block_size(text)) > SEGMENT_BYTES_MAX:
+        raise ValueError(f"{quoted(text)} is too much for one read; use 256MiB or less")
+    return size_bytes
+
+
+def _switch(text: str) -> bool:
+    if (word := text.strip().lower()) not in _YES + _NO:
+        raise ValueError(f"{quoted(text)} is neither on nor off (nor yes, no, true or false)")
+    return word in _YES
+
+
+def _switch_or_auto(text: str) -> bool | None:
+    if (word := text.strip().lower()) not in (*_YES, *_NO, "auto"):
+        raise ValueError(f"{quoted(text)} is not one of auto, yes, no")
+    return None if word == "auto" else word in _YES
+
+
+def _auto_or_off(text: str) -> bool:
+    if (word := text.strip().lower()) not in ("auto", *_NO):
+        raise ValueError(f"{quoted(text)} is not one of off, auto")
+    return word == "auto"
+
+
+def _order(text: str) -> str:
+    if (word := text.strip().lower()) not in ("staggered", "sequential"):
+        raise ValueError(f"{quoted(text)} is not one of staggered, sequential")
+    return word
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,9}", text.strip()) or int(text) == 0:
+        raise ValueError(f"{quoted(text)} is not a whole number from 1 to 999999999")
+    return int(text)
+
+
+def _temperature(text: str) -> float | Literal["auto"]:
+    if (word := text.strip().lower()) == "auto":
+        return "auto"
+    match = re.fullmatch(r"([0-9.,]{1,6}) ?°? ?c?", word)
+    if not match or not 10 <= (celsius := units.parse_number(match[1])) <= 125:
+        raise ValueError(f"{quoted(text)} is not auto, off, or 10 to 125 degrees Celsius")
+    return float(celsius)
+
+
+def _smart_type(text: str) -> str | None:
+    word = text.strip().lower()
+    if not re.fullmatch(r"[a-z0-9][a-z0-9,+/_-]{0,63}", word) or word in (*_YES, *_NO, "test"):
+        raise ValueError(
+            f"{quoted(text)} is not auto or a device type of smartctl, like sat or megaraid,0 "
+            "(to do without SMART, set smart_every: off)"
+        )
+    return None if word == "auto" else word
+
+
+def _address(text: str) -> Address:
+    match = re.fullmatch(
+        r"(?:(\[[0-9a-fA-F:.]+\]|[-\w.]{0,253}):)?([0-9]{1,5})", text.strip(), re.A
+    )
+    if not match or int(match[2]) > 65535:
+        raise ValueError(f"{quoted(text)} is not off or an address like 127.0.0.1:19197")
+    host = "127.0.0.1" if match[1] is None else match[1].strip("[]") or "0.0.0.0"
+    return Address(host, int(match[2]))
+
+
+def path(node: Node, name: str) -> str:
+    """A relative path counts from the file's folder, so that every command sees the same."""
+    text = node.text(name)
+    if not text.strip() or text.lower() in _YES + _NO:
+        raise node.error(f"{name}: {quoted(text)} is not a path; give one that starts with /")
+    folder = os.path.dirname(os.path.abspath(node.path))
+    return os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
+
+
+def socket_path(node: Node, name: str) -> str:
+    if len(os.fsencode(value := path(node, name))) > SOCKET_PATH_BYTES_MAX:
+        raise node.error(
+            f"{name}: Linux limits a socket's path to {SOCKET_PATH_BYTES_MAX} bytes; shorten it"
+        )
+    return value
+
+
+def command(node: Node, name: str) -> tuple[str, ...]:
+    words = [item.text(name) for item in node.items(name)]
+    if not words or not words[0].strip() or words[0].lower() in _YES:
+        raise node.error(f"{name} needs a command: a path, or a list of words; or write off")
+    if "/" in words[0]:
+        words[0] = path(node.items(name)[0], name)
+    return tuple(words)
+
+
+def hours(node: Node, name: str) -> Hours:
+    items = node.items(name)
+    if not items:
+        raise node.error(f"{name} allows no time at all; give a window, or write always")
+    spans = [span for item in items for span in item.parse(name, parse_window)]
+    return join_windows(spans, (item.text(name) for item in items))
+
+
+address = scalar(_address)
+auto_or_off = scalar(_auto_or_off)
+block_size = scalar(_block_size)
+count = scalar(_count)
+duration = scalar(units.parse_duration)
+order = scalar(_order)
+percent = scalar(units.parse_percent)
+period = scalar(_period)
+rate = scalar(_rate)
+segment = scalar(_segment)
+size = scalar(lambda text: int(_above_zero(units.parse_size(text), text)))
+smart_type = scalar(_smart_type)
+speed = scalar(_speed)
+switch = scalar(_switch)
+switch_or_auto = scalar(_switch_or_auto)
+temperature = scalar(_temperature)

@@ -1,0 +1,271 @@
+"""Reads a YAML file as people save it, into nodes that know their line.
+
+Scalars stay text, and each setting parses its own. So 22:00 never becomes 1320, nor a serial
+of 0123 the number 83.
+"""
+
+import codecs
+import difflib
+import re
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import yaml
+
+from scrubd.errors import ConfigError, describe
+from scrubd.text import quoted
+from scrubd.units import MIB
+
+FILE_BYTES_MAX = MIB
+DEPTH_MAX = 20
+NODES_MAX = 100_000
+
+T = TypeVar("T")
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and web pages leave in pasted text.
+_PASTED = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_CURLY_QUOTES = "\u201c\u201d\u201e\u2018\u2019"
+
+
+@dataclass(frozen=True)
+class Node:
+    """A scalar as text, a list, a mapping, or None where nothing was written."""
+
+    value: "str | list[Node] | list[tuple[Node, Node]] | None"
+    path: str
+    line: int
+    is_mapping: bool = False
+    count: int = 1  # of nodes in and under this one, with aliases expanded
+    depth: int = 0
+
+    def error(self, message: str, hint: str | None = None) -> ConfigError:
+        return ConfigError(f"{self.path}:{self.line}: {message}", hint)
+
+    def text(self, name: str) -> str:
+        """Return the scalar. `name` is what an error calls this node."""
+        if self.value is None:
+            raise self.error(f"{name} has no value; give it one, or remove the line")
+        if not isinstance(self.value, str):
+            raise self.error(f"{name} takes one value, not a list or further keys")
+        if "\ufffd" in self.value:
+            raise self.error(f"{name} holds bytes that are not UTF-8; save the file as UTF-8")
+        if "\0" in self.value:
+            raise self.error(f"{name} holds a NUL character; remove it")
+        return self.value
+
+    def parse(self, name: str, parser: Callable[[str], T]) -> T:
+        """Parse the scalar, and give the parser's ValueError this file and line."""
+        try:
+            return parser(self.text(name))
+        except ValueError as error:
+            raise self.error(f"{name}: {error}") from None
+
+    def items(self, name: str) -> "list[Node]":
+        """Return the list's items. One scalar counts as a list of one."""
+        if self.is_mapping:
+            raise self.error(f"{name} takes a list; start each item with '- '")
+        if isinstance(self.value, str):
+            return [self]
+        return [item for item in self.value or () if isinstance(item, Node)]
+
+    def keys(
+        self,
+        name: str,
+        known: Collection[str] | None = None,
+        elsewhere: dict[str, str] | None = None,
+    ) -> "dict[str, Node]":
+        """Return the mapping, refusing repeated keys and those that are not `known`.
+
+        Known keys match in any letter case, and with - for _. `elsewhere` tells for the keys of
+        other sections where they belong.
+        """
+        if self.value is not None and not self.is_mapping:
+            raise self.error(f"{name} takes keys{_example(known)}{self._missing_space()}")
+        merged: dict[str, Node] = {}
+        own: dict[str, Node] = {}
+        lines: dict[str, int] = {}
+        for key_node, value in (pair for pair in self.value or () if isinstance(pair, tuple)):
+            key = key_node.text("a key")
+            if key == "<<":
+                for source in [value] if value.is_mapping else value.items("<<"):
+                    merged = source.keys(name, known, elsewhere) | merged
+                continue
+            if known is not None:
+                key = _known_key(key_node, name, known, elsewhere or {})
+            if key in own:
+                raise key_node.error(
+                    f"{quoted(key)} is repeated from line {lines[key]}; keep only one"
+                )
+            own[key], lines[key] = value, key_node.line
+        return merged | own
+
+    def _missing_space(self) -> str:
+        if not isinstance(self.value, str):
+            return ", not a list"
+        cause = (
+            "; a key needs a colon and a space after it" if re.search("[:=]", self.value) else ""
+        )
+        return f", not {quoted(self.value)}{cause}"
+
+
+def _example(known: Collection[str] | None) -> str:
+    return f" such as '{next(iter(known))}:'" if known else ""
+
+
+def _known_key(node: Node, section: str, known: Collection[str], elsewhere: dict[str, str]) -> str:
+    written = node.text("a key")
+    key = re.sub(r"[-\s]", "_", written.strip().lower())
+    if key in known:
+        return key
+    start = f"unknown key {quoted(written)} in {section}"
+    if key in elsewhere:
+        raise node.error(f"{start}; '{key}' belongs {elsewhere[key]}")
+    key = key[:60]
+    close = difflib.get_close_matches(key, known, 1) or difflib.get_close_matches(key, elsewhere, 1)
+    if not close:
+        nearest = difflib.get_close_matches(key, known, 1, cutoff=0)[0]
+        raise node.error(f"{start}; the nearest is '{nearest}'")
+    where = "" if close[0] in known else f" (it belongs {elsewhere[close[0]]})"
+    raise node.error(f"{start}; did you mean '{close[0]}'{where}?")
+
+
+def read_yaml(path: str) -> Node:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(FILE_BYTES_MAX + 1)
+    except OSError as error:
+        raise ConfigError(
+            f"cannot read {path}: {describe(error)}; check the path and its permissions"
+        ) from None
+    return parse_yaml(data, path)
+
+
+def parse_yaml(data: bytes, path: str) -> Node:
+    if len(data) > FILE_BYTES_MAX:
+        raise ConfigError(f"{path}: larger than the limit of 1 MiB; is this the right file?")
+    text = _without_tabs(_decode(data), path)
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    try:
+        return _Composer(yaml.parse(text, loader), path).document()
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        line = min(mark.line + 1 if mark else 1, len(text.splitlines()))
+        begun = error.context_mark.line + 1 if error.context_mark else line
+        context = f" ({error.context} from line {begun})" if begun < line else ""
+        raise ConfigError(
+            f"{path}:{line}: not valid YAML: {error.problem}{context}; check the indentation, "
+            "and put quotes round values that hold * [ ] { } or ': '"
+        ) from None
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and len(data) >= 2 and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # A comment saved as Latin-1 does no harm, so stray bytes are refused only in a value.
+    text = data.decode(encoding, errors="replace").translate(_PASTED)
+    return re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+
+
+def _without_tabs(text: str, path: str) -> str:
+    """Turn tabs into spaces where only one meaning is possible, and refuse control codes."""
+    if bad := re.search("[\0-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]", text):
+        line = text.count("\n", 0, bad.start()) + 1
+        raise ConfigError(
+            f"{path}:{line}: holds the control code {quoted(bad[0])}; is this a text file?"
+        )
+    lines = text.split("\n")
+    indents = {
+        number: line[: len(line) - len(line.lstrip(" \t"))]
+        for number, line in enumerate(lines, 1)
+        if line.strip()[:1] not in ("", "#")
+    }
+    tabbed = [number for number, indent in indents.items() if "\t" in indent]
+    if tabbed and any(indent.startswith(" ") for indent in indents.values()):
+        raise ConfigError(
+            f"{path}:{tabbed[0]}: indented with a tab where other lines use spaces; use spaces"
+        )
+    return text.replace("\t", "  ")
+
+
+class _Composer:
+    """Builds nodes from the parser's events, and stops at a limit before it has read on."""
+
+    def __init__(self, events: Iterator[Any], path: str) -> None:
+        self._events = events
+        self._path = path
+        self._anchors: dict[str, Node] = {}
+        self._count = 0
+
+    def document(self) -> Node:
+        root = Node(None, self._path, 1)
+        for event in self._events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                node = self._node(next(self._events), 0)
+                if root.value is not None and node.value is not None:
+                    raise node.error("a second document starts here; remove the '---' above it")
+                root = root if node.value is None else node
+        return root
+
+    def _node(self, event: Any, level: int) -> Node:
+        place = Node(None, self._path, event.start_mark.line + 1)
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise place.error(
+                    f"{quoted(f'*{event.anchor}')} names no anchor; put quotes round a glob"
+                )
+            node = self._anchors[event.anchor]
+            self._check_limits(place, node.count, level + node.depth)
+            return node
+        if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
+            raise place.error(f"the tag {quoted(event.tag)} is not supported; remove it")
+        if isinstance(event, yaml.ScalarEvent):
+            self._check_limits(place, 1, level)
+            node = Node(_scalar(event), self._path, place.line)
+        else:
+            node = self._collection(event, place, level + 1)
+        if event.anchor:
+            self._anchors[event.anchor] = node
+        return node
+
+    def _collection(self, start: Any, place: Node, level: int) -> Node:
+        self._check_limits(place, 1, level)
+        children = []
+        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
+            children.append(self._node(event, level))
+        is_mapping = isinstance(start, yaml.MappingStartEvent)
+        return Node(
+            list(zip(children[::2], children[1::2], strict=True)) if is_mapping else children,
+            self._path,
+            place.line,
+            is_mapping,
+            count=1 + sum(child.count for child in children),
+            depth=1 + max((child.depth for child in children), default=0),
+        )
+
+    def _check_limits(self, place: Node, count: int, level: int) -> None:
+        self._count += count
+        if level > DEPTH_MAX:
+            raise place.error(f"nested deeper than the limit of {DEPTH_MAX} levels; flatten it")
+        if self._count > NODES_MAX:
+            raise place.error(
+                f"more than the limit of {NODES_MAX:,} nodes once aliases are expanded; shorten it"
+            )
+
+
+def _scalar(event: yaml.ScalarEvent) -> str | None:
+    text: str = event.value
+    if event.style:
+        return text
+    if text in ("", "~") or text.lower() == "null":
+        return None
+    if len(text) >= 2 and text[0] in _CURLY_QUOTES and text[-1] in _CURLY_QUOTES:
+        return text[1:-1]
+    return text

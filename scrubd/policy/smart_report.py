@@ -1,0 +1,54 @@
+"""What a drive says of itself, in the same terms for ATA, SCSI and NVMe."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class FailedSelfTest:
+    power_on_hours: int | None  # as logged, which may have wrapped
+    lba: int | None
+
+
+@dataclass(frozen=True)
+class SmartReport:
+    """None is "not reported", which is different from 0."""
+
+    protocol: str | None = None  # ATA, SCSI or NVMe
+    model: str | None = None
+    serial: str | None = None
+    healthy: bool | None = None  # False also for an NVMe critical warning
+    power_on_hours: int | None = None
+    temperature_celsius: int | None = None
+    reallocated_sectors: int | None = None  # ATA 5; SCSI grown defects
+    pending_sectors: int | None = None  # ATA 197; SCSI pending defects
+    uncorrectable_errors: int | None = None  # ATA 198; SCSI uncorrected reads; NVMe media errors
+    # Those of the three counts above whose ATA attribute has a name that means something else on
+    # this drive. They are shown, and never acted on.
+    misnamed: tuple[str, ...] = ()
+    reported_uncorrectable: int | None = None  # ATA 187, if its name fits
+    failed_self_tests: tuple[FailedSelfTest, ...] = ()  # newest first
+    # Errors of the medium in the drive's error log, newest first: (entry number, LBA if logged).
+    logged_errors: tuple[tuple[int, int | None], ...] = ()
+    self_test_running: bool = False
+    error_recovery_limited: bool | None = None  # SCT ERC for reads; False if off or unsupported
+
+    @property
+    def error_lbas(self) -> list[int]:
+        """Logical sectors that the drive has complained of. Hints: a read confirms them."""
+        lbas = [test.lba for test in self.failed_self_tests]
+        lbas += [lba for _, lba in self.logged_errors]
+        return [lba for lba in dict.fromkeys(lbas) if lba is not None]
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            "protocol": self.protocol,
+            "model": self.model,
+            "serial": self.serial,
+            "healthy": self.healthy,
+            "power_on_hours": self.power_on_hours,
+            "temperature_celsius": self.temperature_celsius,
+            "reallocated_sectors": self.reallocated_sectors,
+            "pending_sectors": self.pending_sectors,
+            "uncorrectable_errors": self.uncorrectable_errors,
+            "error_lbas": self.error_lbas,
+        }
