@@ -1,0 +1,67 @@
+"""Draws into a file. Needs no display, and imports Matplotlib only when there is a plot to draw."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from scrubd.errors import ScrubdError, UsageError, describe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "svg", "pdf")
+# Okabe and Ito's palette, which people with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+
+
+def _format_of(path: str) -> str:
+    return os.path.splitext(path)[1].lstrip(".").lower()
+
+
+def check_plot_path(path: str | None) -> None:
+    """Refuse a file that a plot could not go to. Call it before a long computation."""
+    if path is None:
+        return
+    folder = os.path.dirname(path) or "."
+    failed = f"cannot write the plot to {path}"
+    if _format_of(path) not in FORMATS:
+        raise UsageError(f"{failed}: unknown format", "end its name in .png, .svg or .pdf")
+    if not os.path.isdir(folder):
+        raise ScrubdError(f"{failed}: there is no folder {folder}", "create it, or choose another")
+    if os.path.exists(path) and not os.path.isfile(path):
+        # A link to a device must never be opened for writing.
+        raise ScrubdError(f"{failed}: it is not a regular file", "choose another name")
+    if not os.access(path if os.path.exists(path) else folder, os.W_OK):
+        raise ScrubdError(f"{failed}: permission denied", "choose a place that you may write to")
+
+
+@contextmanager
+def figure(path: str, *, size_inches: tuple[float, float] = (10, 4.5)) -> Iterator["Figure"]:
+    """Yield an empty figure in scrubd's style, and save it to `path` if the block ends well."""
+    check_plot_path(path)
+    import matplotlib
+    from cycler import cycler
+    from matplotlib.figure import Figure
+
+    image = io.BytesIO()
+    with matplotlib.rc_context(
+        {
+            "axes.prop_cycle": cycler(color=COLOURS),
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.axisbelow": True,
+            "axes.grid": True,
+            "grid.alpha": 0.3,
+            "legend.frameon": False,
+        }
+    ):
+        result = Figure(figsize=size_inches, dpi=120, layout="constrained")
+        yield result
+        result.savefig(image, format=_format_of(path))
+    try:
+        with open(path, "wb") as file:
+            file.write(image.getvalue())
+    except OSError as error:
+        raise ScrubdError(f"cannot write the plot to {path}: {describe(error)}") from None
