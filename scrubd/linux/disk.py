@@ -1,0 +1,40 @@
+"""One disk to scrub: who it is, where it is now, and the policy that applies to it."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Literal
+
+from scrubd.config.settings import Policy
+from scrubd.linux.sysfs import user_path
+
+Medium = Literal["hdd", "flash", "none"]
+
+
+@dataclass(frozen=True)
+class Disk:
+    id: str  # stable across names and boots; printable ASCII without spaces or slashes
+    path: str  # what to open
+    aliases: tuple[str, ...] = ()  # other paths and the map, links by id, the backing file
+    model: str | None = None
+    serial: str | None = None
+    size_bytes: int = 0
+    logical_bytes: int = 512
+    medium: Medium = "none"  # none: there is no drive to ask, as for loop, dm, md or an image
+    usb: bool = False
+    smart_type: str | None = None  # for smartctl's -d; None: smartctl is never run
+    can_ask_power: bool = False
+    # The folders whose `stat` files, summed, count all I/O on the medium exactly once.
+    stat_dirs: tuple[str, ...] = ()
+    sysfs_dir: str | None = None  # None for an image file
+    attachment: int | None = None  # the kernel's diskseq, or an image's inode
+    place: str = ""  # the port, which tells two disks with one serial apart
+    policy: Policy = field(default_factory=Policy)
+
+    def is_named(self, name: str) -> bool:
+        """Say whether `name` is this disk's id, serial, kernel name, path or a link to that."""
+        paths = (self.path, *self.aliases)
+        if name in (self.id, self.serial, *paths, *map(os.path.basename, paths)):
+            return True
+        if "/" not in name or "\0" in name:
+            return False
+        return os.path.realpath(user_path(name)) in map(os.path.realpath, paths)
