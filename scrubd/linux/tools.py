@@ -1,0 +1,166 @@
+"""Runs other programs: with no shell, and with limits on their time and their output."""
+
+import os
+import selectors
+import shutil
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from scrubd.errors import ScrubdError, describe
+from scrubd.units import MIB, format_duration, format_size
+
+OUTPUT_BYTES_MAX = 4 * MIB
+SBIN_FOLDERS = ("/usr/local/sbin", "/usr/sbin", "/sbin")
+_CHUNK_BYTES = 65536
+_EXIT_CHECK_S = 0.05
+_KILL_WAIT_S = 0.1
+
+
+class ToolError(ScrubdError):
+    """A program is missing, could not start, took too long or said too much."""
+
+    # Set once the program is gone. One that is stuck in the kernel outlives SIGKILL.
+    gone: threading.Event | None = None
+
+    def still_running(self) -> bool:
+        return self.gone is not None and not self.gone.is_set()
+
+
+@dataclass(frozen=True)
+class ToolResult:
+    exit_code: int  # negative for the signal that ended it
+    stdout: bytes
+    stderr: bytes
+
+
+def find_tool(name: str) -> str | None:
+    """Look on PATH, then in the sbin folders, which cron and users often lack."""
+    return shutil.which(name) or shutil.which(name, path=os.pathsep.join(SBIN_FOLDERS))
+
+
+def run_tool(
+    argv: Sequence[str],
+    *,
+    timeout_s: float,
+    output_bytes_max: int = OUTPUT_BYTES_MAX,
+    stdin: bytes = b"",
+    env_extra: Mapping[str, str] | None = None,
+    plain_locale: bool = True,
+) -> ToolResult:
+    """Run a program to its end. A non-zero exit is a result, for the caller to judge."""
+    name = argv[0]
+    process = _start(argv, _environment(env_extra or {}, plain_locale))
+    deadline_s = time.monotonic() + timeout_s
+    try:
+        stdout, stderr = _exchange(process, stdin, deadline_s, output_bytes_max)
+        return ToolResult(process.wait(max(0, deadline_s - time.monotonic())), stdout, stderr)
+    except (TimeoutError, subprocess.TimeoutExpired):
+        error = ToolError(f"{name} did not finish in {format_duration(timeout_s)}")
+    except OverflowError:
+        error = ToolError(f"{name} printed more than {format_size(output_bytes_max, binary=True)}")
+    finally:
+        gone = _end(process)
+    error.gone = gone
+    raise error
+
+
+def _environment(extra: Mapping[str, str], plain_locale: bool) -> dict[str, str]:
+    # With these, a child could speak to systemd in the daemon's name.
+    kept = {
+        key: value
+        for key, value in os.environ.copy().items()
+        if key != "NOTIFY_SOCKET" and not key.startswith("WATCHDOG_")
+    }
+    return {**kept, **({"LC_ALL": "C"} if plain_locale else {}), **extra}
+
+
+def _start(argv: Sequence[str], environment: dict[str, str]) -> subprocess.Popen[bytes]:
+    name = argv[0]
+    # A path goes to the kernel as it is, which then says what is wrong with it.
+    path = name if os.sep in name else find_tool(name)
+    if path is None:
+        raise ToolError(f"{name} is not installed")
+    try:
+        return subprocess.Popen(
+            [path, *argv[1:]],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            bufsize=0,
+            env=environment,
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise ToolError(f"cannot start {name}: {describe(error)}") from error
+    except ValueError as error:  # such as a NUL in an argument
+        raise ToolError(f"cannot start {name}: {error}") from error
+
+
+def _exchange(
+    process: subprocess.Popen[bytes], stdin: bytes, deadline_s: float, output_bytes_max: int
+) -> tuple[bytes, bytes]:
+    """Feed the program and collect its output, until it closes its pipes or exits."""
+    assert process.stdin and process.stdout and process.stderr
+    stdout, stderr = bytearray(), bytearray()
+    unsent = memoryview(stdin)
+    os.set_blocking(process.stdin.fileno(), False)
+    with selectors.PollSelector() as selector:
+        selector.register(process.stdin, selectors.EVENT_WRITE)
+        selector.register(process.stdout, selectors.EVENT_READ, stdout)
+        selector.register(process.stderr, selectors.EVENT_READ, stderr)
+        while selector.get_map():
+            if time.monotonic() >= deadline_s:
+                raise TimeoutError
+            # What it left in the background may hold the pipes open for good.
+            exited = process.poll() is not None
+            ready = selector.select(0 if exited else _EXIT_CHECK_S)
+            if exited and not ready:
+                break
+            for key, _ in ready:
+                if key.data is None:
+                    unsent = _send(key.fd, unsent)
+                    if not unsent:
+                        selector.unregister(key.fd)
+                        process.stdin.close()
+                elif chunk := os.read(key.fd, _CHUNK_BYTES):
+                    key.data.extend(chunk)
+                else:
+                    selector.unregister(key.fd)
+            if len(stdout) + len(stderr) > output_bytes_max:
+                raise OverflowError
+    return bytes(stdout), bytes(stderr)
+
+
+def _send(fd: int, unsent: memoryview) -> memoryview:
+    try:
+        return unsent[os.write(fd, unsent[:_CHUNK_BYTES]) :]
+    except BlockingIOError:
+        return unsent
+    except BrokenPipeError:  # a program need not read its input
+        return unsent[:0]
+
+
+def _end(process: subprocess.Popen[bytes]) -> threading.Event:
+    """Close the pipes, kill the program if it still runs, and return the event of its end."""
+    gone = threading.Event()
+
+    def reap() -> None:
+        process.wait()
+        gone.set()
+
+    for pipe in filter(None, (process.stdin, process.stdout, process.stderr)):
+        pipe.close()
+    # Once it is reaped, its number may be another's, and is not to be signalled.
+    if process.returncode is not None:
+        gone.set()
+        return gone
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, signal.SIGKILL)
+    threading.Thread(target=reap, name="reaper", daemon=True).start()
+    gone.wait(_KILL_WAIT_S)
+    return gone
