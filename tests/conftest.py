@@ -1,0 +1,52 @@
+"""Fixtures that hand out the rigs, and take them down again whatever the test did."""
+
+import contextlib
+import os
+
+import hypothesis
+import pytest
+
+from tests.rigs.disk import RigServer
+from tests.rigs.loop import PlainLoop
+from tests.rigs.smartctl import FakeSmartctl
+
+SOAK = os.environ.get("SCRUBD_SOAK") == "1"
+
+hypothesis.settings.register_profile(
+    "scrubd",
+    derandomize=not SOAK,
+    deadline=None,
+    database=None,
+    print_blob=True,
+    max_examples=5000 if SOAK else 100,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+hypothesis.settings.load_profile("scrubd")
+
+
+@pytest.fixture(scope="session")
+def rig_server():
+    with RigServer() as server:
+        yield server
+
+
+@pytest.fixture
+def rig(rig_server):
+    """`rig(size_bytes, sector_bytes=512, ...)` makes an attached RigDisk."""
+    yield rig_server.add
+    rig_server.close_disks()
+
+
+@pytest.fixture
+def plain_loop():
+    """`plain_loop(size_bytes, sector_bytes=512, partitions=False)` makes a PlainLoop."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *args, **options: stack.enter_context(PlainLoop(*args, **options))
+
+
+@pytest.fixture
+def fake_smartctl(monkeypatch):
+    """A FakeSmartctl, first on the PATH of this process and of those it starts."""
+    with FakeSmartctl() as fake:
+        monkeypatch.setenv("PATH", fake.env["PATH"])
+        yield fake

@@ -1,0 +1,220 @@
+"""A FUSE file system whose files are faulty disks. `disk.py` starts it and is its interface.
+
+It takes one JSON command a line on standard input, and answers each on standard output. When
+the input ends, as it does if the test is killed, it cleans up after itself.
+"""
+
+import errno
+import json
+import os
+import shutil
+import stat
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from tests.rigs.loop import Loop
+from tests.rigs.medium import Contents, HardDisk, Head
+
+REQUESTS_IN_FLIGHT_MAX = 1000
+FIRST_INODE = pyfuse3.ROOT_INODE + 1
+SLEEPERS = trio.CapacityLimiter(REQUESTS_IN_FLIGHT_MAX)
+
+
+@dataclass
+class Fault:
+    start: int
+    end: int
+    errno: int = 0
+    delay_s: float = 0
+    times: float = float("inf")
+    released: trio.Event | None = None
+
+
+class Disk:
+    """Its plain methods are the commands."""
+
+    def __init__(self, name, size_bytes, seed):
+        self.name = name
+        self.size_bytes = size_bytes
+        self._contents = Contents(seed)
+        self._head = None
+        self._faults = []
+        self._log = []
+
+    def fail(self, start, end, number, delay_s, times):
+        self._faults.append(Fault(start, end, number, delay_s, times or float("inf")))
+
+    def slow(self, start, end, delay_s):
+        self._faults.append(Fault(start, end, delay_s=delay_s))
+
+    def hang(self, start, end):
+        self._faults.append(Fault(start, end, released=trio.Event()))
+
+    def release(self):
+        for fault in self._faults:
+            if fault.released:
+                fault.released.set()
+        self._faults = [fault for fault in self._faults if not fault.released]
+
+    def heal(self, start, end, errors_only=False):
+        kept = []
+        for fault in self._faults:
+            if fault.released or (errors_only and not fault.errno):
+                kept.append(fault)
+                continue
+            if fault.start < start:
+                kept.append(replace(fault, end=min(fault.end, start)))
+            if fault.end > end:
+                kept.append(replace(fault, start=max(fault.start, end)))
+        self._faults = kept
+
+    def corrupt(self, offset, bit):
+        self._contents.write(offset, bytes([self._contents.read(offset, 1)[0] ^ 1 << bit]))
+
+    def peek(self, offset, length):
+        return self._contents.read(offset, length).hex()
+
+    def resize(self, size_bytes):
+        self.size_bytes = size_bytes
+
+    def set_model(self, model):
+        self._head = Head(HardDisk(**model), self.size_bytes) if model else None
+
+    def log(self):
+        return self._log
+
+    def clear_log(self):
+        self._log = []
+
+    async def serve(self, offset, length, new=None):
+        """Read, or write `new`."""
+        entry = [time.monotonic(), None, "read" if new is None else "write", offset, length, None]
+        self._log.append(entry)
+        for fault in self._faults_at(offset, length):
+            if fault.released:
+                await fault.released.wait()
+        if new is not None:
+            self.heal(offset, offset + length, errors_only=True)
+            self._contents.write(offset, new)
+        faults = self._faults_at(offset, length)
+        number = next((fault.errno for fault in faults if fault.errno), 0)
+        for fault in faults:
+            fault.times -= 1
+        done_at_s = self._done_at_s(offset, length, max((f.delay_s for f in faults), default=0))
+        data = self._contents.read(offset, length) if new is None and not number else None
+        if done_at_s > time.monotonic():
+            # trio's own sleep rounds up to a millisecond, a tenth of a hard disk's latency.
+            await trio.to_thread.run_sync(_sleep_until, done_at_s, limiter=SLEEPERS)
+        if offset + length > self.size_bytes:
+            number = errno.EIO
+        entry[1], entry[5] = time.monotonic(), number
+        if number:
+            raise pyfuse3.FUSEError(number)
+        return data
+
+    def _faults_at(self, offset, length):
+        return [f for f in self._faults if f.start < offset + length and offset < f.end and f.times]
+
+    def _done_at_s(self, offset, length, delay_s):
+        if self._head:
+            return self._head.serve(time.monotonic(), offset, length, delay_s)
+        return time.monotonic() + delay_s
+
+
+def _sleep_until(time_s):
+    time.sleep(max(0, time_s - time.monotonic()))
+
+
+class Disks(pyfuse3.Operations):
+    def __init__(self):
+        super().__init__()
+        self.by_inode = {}
+
+    def command(self, inode, name, arguments):
+        if name == "add":
+            inode = FIRST_INODE + len(self.by_inode)
+            self.by_inode[inode] = Disk(*arguments)
+            return inode
+        return getattr(self.by_inode[inode], name)(*arguments)
+
+    async def getattr(self, inode, ctx=None):
+        attributes = pyfuse3.EntryAttributes()
+        attributes.st_ino = inode
+        attributes.attr_timeout = attributes.entry_timeout = 0
+        if inode == pyfuse3.ROOT_INODE:
+            attributes.st_mode = stat.S_IFDIR | 0o755
+        else:
+            attributes.st_mode = stat.S_IFREG | 0o644
+            attributes.st_size = self.by_inode[inode].size_bytes
+        return attributes
+
+    async def lookup(self, parent_inode, name, ctx=None):
+        for inode, disk in reversed(self.by_inode.items()):
+            if os.fsencode(disk.name) == name:
+                return await self.getattr(inode)
+        raise pyfuse3.FUSEError(errno.ENOENT)
+
+    async def open(self, inode, flags, ctx):
+        # With direct_io no cache can hide a fault.
+        return pyfuse3.FileInfo(fh=inode, direct_io=True, keep_cache=False)
+
+    async def read(self, fh, off, size):
+        disk = self.by_inode[fh]
+        length = min(size, disk.size_bytes - off)
+        return await disk.serve(off, length) if length > 0 else b""
+
+    async def write(self, fh, off, buf):
+        await self.by_inode[fh].serve(off, len(buf), buf)
+        return len(buf)
+
+    async def release(self, fh):
+        pass
+
+
+def _drop_loop(loop):
+    loop.detach()
+    loop.remove()
+
+
+def _drop_loops(mount):
+    with ThreadPoolExecutor(32) as pool:
+        pool.map(_drop_loop, Loop.backed_by(mount))
+
+
+async def _obey(disks):
+    print("ready", flush=True)
+    while line := (await trio.to_thread.run_sync(sys.stdin.readline)).strip():
+        print(json.dumps(disks.command(*json.loads(line))), flush=True)
+
+
+async def _serve(disks, mount):
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(pyfuse3.main, 1, REQUESTS_IN_FLIGHT_MAX)
+        try:
+            await _obey(disks)
+        finally:
+            for disk in disks.by_inode.values():
+                disk.release()
+            await trio.to_thread.run_sync(_drop_loops, mount)
+            # A request may be sleeping in a thread; closing the connection fails it at once.
+            pyfuse3.close(unmount=True)
+            shutil.rmtree(mount.parent, ignore_errors=True)
+            if sys.exc_info()[1]:
+                sys.excepthook(*sys.exc_info())
+            os._exit(0)
+
+
+def main():
+    mount, disks = Path(sys.argv[1]), Disks()
+    pyfuse3.init(disks, str(mount), {"fsname=scrubd-rig", "allow_other", "default_permissions"})
+    trio.run(_serve, disks, mount)
+
+
+if __name__ == "__main__":
+    main()
