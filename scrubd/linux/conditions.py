@@ -1,0 +1,202 @@
+"""What else is going on round a disk: power, heat, arrays and mounts. Nothing here raises."""
+
+import glob
+import os
+import re
+from dataclasses import dataclass
+
+from scrubd.linux.block import Block, block_at, block_numbered, blocks_in, reach, whole_blocks
+from scrubd.linux.disk import Disk
+from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
+
+_MD_ACTIONS = {
+    "recover": "is rebuilding",
+    "resync": "is resyncing",
+    "reshape": "is reshaping",
+    "check": "is being checked",
+    "repair": "is being repaired",
+}
+_PLAUSIBLE_CELSIUS = (0, 150)  # exclusive: a sensor with nothing to say gives 0, or 0 K
+
+
+def on_battery() -> bool:
+    """Say whether the host itself runs on a battery. A mouse's has the scope Device."""
+    top = system_path("/sys/class/power_supply")
+    discharging = False
+    for supply in (f"{top}/{name}" for name in list_dir(top)):
+        if read_text(f"{supply}/scope") == "Device":
+            continue
+        if read_text(f"{supply}/type") in ("Battery", "UPS"):
+            discharging |= read_text(f"{supply}/status") == "Discharging"
+        elif read_int(f"{supply}/online"):
+            return False
+    return discharging
+
+
+def hd_idle_running() -> bool:
+    top = system_path("/proc")
+    return any(
+        read_text(f"{top}/{pid}/comm") == "hd-idle" for pid in list_dir(top) if pid.isdigit()
+    )
+
+
+def runtime_suspended(disk: Disk) -> bool:
+    """Say whether the kernel has suspended the disk, so that any command would wake it."""
+    if disk.sysfs_dir is None:
+        return False
+    whole = Block(disk.sysfs_dir).whole
+    return any(
+        read_text(f"{folder}/power/runtime_status") in ("suspended", "suspending")
+        for folder in (f"{whole.folder}/device", whole.usb_dir)
+        if folder
+    )
+
+
+def hwmon_celsius(disk: Disk) -> float | None:
+    """Ask only of a disk that is awake: the kernel gets the answer by sending it a command."""
+    if runtime_suspended(disk):
+        return None
+    lowest, highest = _PLAUSIBLE_CELSIUS
+    for folder in disk.stat_dirs:
+        # drivetemp, then NVMe, then NVMe on older kernels
+        for sensor in ("hwmon/hwmon*", "hwmon[0-9]*", "device/hwmon/hwmon*"):
+            for path in glob.glob(f"{glob.escape(folder)}/device/{sensor}/temp1_input"):
+                celsius = (read_int(path) or 0) / 1000
+                if lowest < celsius < highest:
+                    return celsius
+    return None
+
+
+def _wholes(disk: Disk) -> list[Block]:
+    own = [Block(disk.sysfs_dir).whole] if disk.sysfs_dir else []
+    return own + [Block(folder) for folder in disk.stat_dirs]
+
+
+def _above(blocks: list[Block]) -> list[Block]:
+    return reach(blocks, lambda block: block.partitions + block.holders)
+
+
+def array_hold(disk: Disk) -> str | None:
+    """Return why an md array needs the disk to itself, if one does."""
+    wholes = _wholes(disk)
+    below = reach(wholes, lambda block: [block.whole, *block.slaves])
+    for block in _above(wholes) + below:
+        if not block.name.startswith("md"):
+            continue
+        if action := _MD_ACTIONS.get(block.text("md/sync_action")):
+            return f"{block.name} {action}"
+        if block.integer("md/degraded"):
+            return f"{block.name} is degraded"
+    return None
+
+
+def _btrfs_members(block: Block) -> list[Block]:
+    """Return all devices of the mounted btrfs that `block` is in; none if there is none."""
+    top = system_path("/sys/fs/btrfs")
+    folders = (f"{top}/{uuid}/devices" for uuid in list_dir(top))
+    return next((blocks_in(f) for f in folders if os.path.lexists(f"{f}/{block.name}")), [])
+
+
+def _zfs_pool(block: Block) -> str | None:
+    is_member = block.udev_value("ID_FS_TYPE") == "zfs_member"
+    return block.udev_value("ID_FS_LABEL") if is_member else None
+
+
+def is_array_member(disk: Disk) -> bool:
+    """Say whether md, ZFS or a btrfs of several devices has the disk."""
+    wholes = _wholes(disk)
+    return any(
+        (block.name.startswith("md") and block.whole not in wholes)
+        or block.udev_value("ID_FS_TYPE") in ("linux_raid_member", "zfs_member")
+        or len(_btrfs_members(block)) > 1
+        for block in _above(wholes)
+    )
+
+
+@dataclass(frozen=True)
+class _Mount:
+    number: str
+    point: str
+    kind: str
+    source: str
+    writable: bool
+
+    def blocks(self) -> list[Block]:
+        # btrfs and FUSE have made-up numbers, so that only the source tells the device.
+        block = block_numbered(self.number)
+        if block is None and self.source.startswith("/dev/"):
+            block = block_at(user_path(self.source))
+        if block is None:
+            return []
+        return (_btrfs_members(block) if self.kind == "btrfs" else []) or [block]
+
+
+def _unescape(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)
+
+
+def _mounts() -> list[_Mount]:
+    mounts = []
+    for line in (read_text(system_path("/proc/self/mountinfo")) or "").split("\n"):
+        own, shared = (half.split(" ") for half in line.partition(" - ")[::2])
+        if len(own) >= 5 and len(shared) >= 3:
+            # The superblock's options count: in the unit's sandbox every mount is read-only.
+            writable = "ro" not in shared[2].split(",")
+            mounts.append(
+                _Mount(own[2], _unescape(own[4]), shared[0], _unescape(shared[1]), writable)
+            )
+    return mounts
+
+
+def _mount_of(path: str, mounts: list[_Mount]) -> _Mount | None:
+    inside = os.path.realpath(path) + "/"
+    above = [mount for mount in mounts if inside.startswith(mount.point.rstrip("/") + "/")]
+    return max(reversed(above), key=lambda mount: len(mount.point), default=None)
+
+
+def holds_path(disk: Disk, path: str) -> bool:
+    """Say whether writing at `path`, which need not exist yet, writes to this disk."""
+    mounts = _mounts()
+    mount = _mount_of(path, mounts)
+    if mount is None:
+        return False
+    wholes = _wholes(disk)
+    if mount.kind == "zfs":
+        return mount.source.partition("/")[0] in map(_zfs_pool, _above(wholes))
+
+    def down(block: Block) -> list[Block]:
+        outer = _mount_of(block.backing_file, mounts) if block.backing_file else None
+        return [block.whole, *block.slaves, *(outer.blocks() if outer else [])]
+
+    return any(b in wholes or b.backing_file == disk.path for b in reach(mount.blocks(), down))
+
+
+def in_use_for_writing(disk: Disk) -> bool:
+    """Say whether something has the disk in a way that lets it write. In doubt, it has."""
+    wholes, mounts = _wholes(disk), _mounts()
+    if not mounts or not wholes or not os.path.isdir(wholes[0].folder):
+        return True  # that includes an image file, which any program may have open
+    stack = _above(wholes)
+    mounted = {block: mount.writable for mount in mounts for block in mount.blocks()}
+    swaps = (read_text(system_path("/proc/swaps")) or "").split("\n")[1:]
+    writers = [block_at(user_path(_unescape(line.partition(" ")[0]))) for line in swaps]
+    writers += [
+        block_at(user_path(loop.backing_file))
+        for loop in whole_blocks()
+        if loop.backing_file and loop.integer("ro") != 1
+    ]
+    for block in stack:
+        stacked = block.whole not in wholes and not block.is_multipath_map
+        if (stacked and block.integer("ro") != 1) or block in writers:
+            return True
+        if mounted.get(block, _is_mounted_out_of_sight(block)):
+            return True
+    return False
+
+
+def _is_mounted_out_of_sight(block: Block) -> bool:
+    """Find a ZFS pool, or a mount in a namespace other than this one."""
+    signs = [f"/sys/fs/{kind}/{block.name}" for kind in ("ext4", "xfs", "f2fs")]
+    if pool := _zfs_pool(block):
+        signs.append(f"/proc/spl/kstat/zfs/{pool}")
+    return any(os.path.exists(system_path(sign)) for sign in signs) or bool(_btrfs_members(block))
