@@ -2,6 +2,15 @@
 
 from dataclasses import dataclass
 
+LOG_ENTRIES_MAX = 32  # kept of each of a drive's logs
+# The fields that count damage, and what a sentence calls them.
+COUNTS = {
+    "pending_sectors": "pending sectors",
+    "reallocated_sectors": "reallocated sectors",
+    "uncorrectable_errors": "uncorrectable errors",
+    "reported_uncorrectable": "errors reported to the host",
+}
+
 
 @dataclass(frozen=True)
 class FailedSelfTest:
@@ -29,14 +38,29 @@ class SmartReport:
     failed_self_tests: tuple[FailedSelfTest, ...] = ()  # newest first
     # Errors of the medium in the drive's error log, newest first: (entry number, LBA if logged).
     logged_errors: tuple[tuple[int, int | None], ...] = ()
+    pending_lbas: tuple[int, ...] = ()  # from the list of pending defects, where a drive has one
     self_test_running: bool = False
     error_recovery_limited: bool | None = None  # SCT ERC for reads; False if off or unsupported
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The counts of damage that this drive reports under a name that fits, by field."""
+        values = {name: getattr(self, name) for name in COUNTS if name not in self.misnamed}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def has_readings(self) -> bool:
+        """False for a RAID volume or a bridge that gives little more than its name."""
+        values = (self.healthy, self.power_on_hours, self.temperature_celsius)
+        logs = self.failed_self_tests or self.logged_errors
+        return bool(self.counts or logs) or any(value is not None for value in values)
 
     @property
     def error_lbas(self) -> list[int]:
         """Logical sectors that the drive has complained of. Hints: a read confirms them."""
         lbas = [test.lba for test in self.failed_self_tests]
         lbas += [lba for _, lba in self.logged_errors]
+        lbas += self.pending_lbas
         return [lba for lba in dict.fromkeys(lbas) if lba is not None]
 
     def to_json(self) -> dict[str, object]:
