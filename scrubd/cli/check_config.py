@@ -1,0 +1,35 @@
+"""`scrubd check-config`: validates the config file, and shows the settings in force."""
+
+import click
+
+from scrubd.cli.options import config_option, json_option, print_json, say, warn
+from scrubd.config.load import load_config
+from scrubd.config.report import config_warnings, settings_in_force
+from scrubd.config.settings import DEFAULT_PATH, Config
+from scrubd.text import counted
+
+
+def _summary(config: Config) -> str:
+    if config.path is None:
+        return f"There is no {DEFAULT_PATH}, so the defaults hold."
+    entries = counted(len(config.disks), "entry", "entries")
+    discovery = "on" if config.discover else "off"
+    return f"{config.path} is valid: discovery {discovery}, {entries} under disks."
+
+
+@click.command("check-config")
+@config_option
+@json_option
+def command(config_path: str | None, as_json: bool) -> None:
+    """Validate the config file.
+
+    Exits with 78 if it is bad. With --json, prints the settings in force in bytes and seconds,
+    with null for an amount or a path that is off. To see what `disks` matches, use `scrubd plan`.
+    """
+    config = load_config(config_path)
+    for warning in config_warnings(config):
+        warn(warning)
+    if as_json:
+        print_json(settings_in_force(config))
+    else:
+        say(_summary(config))

@@ -1,0 +1,70 @@
+"""What there is to say about a valid config: the settings in force, and likely mistakes."""
+
+import dataclasses
+import shutil
+from collections.abc import Mapping
+from typing import Any
+
+from scrubd.config.hours import Hours
+from scrubd.config.settings import Config, DiskRule, Policy, settings_of
+from scrubd.config.values import Address, Rate
+from scrubd.text import quoted
+
+
+def settings_in_force(config: Config) -> dict[str, Any]:
+    """Return the settings as JSON data, under the file's own keys, in bytes and seconds."""
+    return _nested(Config, vars(config)) | {
+        "policy": _nested(Policy, vars(config.policy)),
+        "disks": [_entry(rule) for rule in config.disks],
+    }
+
+
+def config_warnings(config: Config) -> list[str]:
+    """Return what is valid, but will not do what its writer is likely to want."""
+    warnings = []
+    if config.on_event and not shutil.which(program := config.on_event[0]):
+        way_out = (
+            "it runs without a shell, so write a command with arguments as a list of words"
+            if " " in program
+            else "check the path and its permissions"
+        )
+        warnings.append(f"on_event: cannot execute {quoted(program, 200)}; {way_out}")
+    if config.metrics_textfile and not config.metrics_textfile.endswith(".prom"):
+        warnings.append("metrics.textfile: node_exporter reads only names that end in .prom")
+    if not config.discover and all(rule.skip for rule in config.disks):
+        warnings.append("no disk will be scrubbed: discover is off, and disks adds none")
+    return warnings
+
+
+def _entry(rule: DiskRule) -> dict[str, Any]:
+    patterns = {"model": rule.model, "serial": rule.serial}
+    match = rule.path or {key: pattern for key, pattern in patterns.items() if pattern}
+    skip = {} if rule.skip is None else {"skip": rule.skip}
+    return {"match": match} | skip | _nested(Policy, rule.overrides)
+
+
+def _nested(group: type[Config | Policy], values: Mapping[str, Any]) -> dict[str, Any]:
+    document: dict[str, Any] = {}
+    for attribute, setting in settings_of(group).items():
+        if attribute in values:
+            section, _, key = setting.key.rpartition(".")
+            home = document.setdefault(section, {}) if section else document
+            home[key] = _plain(setting.key, values[attribute])
+    return document
+
+
+def _plain(key: str, value: Any) -> Any:
+    match value:
+        case None if key in ("sleeps", "smart_type"):
+            return "auto"
+        case bool() if key == "repair":
+            return "auto" if value else None
+        case Rate():
+            return {unit: _plain(key, n) for unit, n in dataclasses.asdict(value).items()}
+        case Hours():
+            return "always" if value.share == 1 else list(value.written)
+        case Address():
+            return str(value)
+        case float() if value.is_integer():
+            return int(value)
+    return value
