@@ -4,6 +4,7 @@ import os
 
 from scrubd.config.settings import Config
 from scrubd.linux.block import Block
+from scrubd.linux.candidates import with_other_paths
 from scrubd.linux.inventory import looks_at_all_disks
 from scrubd.linux.rules import expand, resolve
 from scrubd.linux.sysfs import list_dir, read_text, system_path
@@ -20,7 +21,13 @@ def _fingerprint(block: Block) -> tuple[object, ...]:
     except OSError:
         described_ns = None
     holders = list_dir(f"{block.folder}/holders")
-    return block.folder, described_ns, holders, *map(block.text, _ATTRIBUTES)
+    return (
+        block.folder,
+        described_ns,
+        holders,
+        os.path.exists(block.node),
+        *map(block.text, _ATTRIBUTES),
+    )
 
 
 class ChangeWatch:
@@ -50,16 +57,12 @@ class ChangeWatch:
         return read_text(system_path("/sys/kernel/uevent_seqnum"))
 
     def _look(self) -> list[object]:
-        seen: list[object] = []
+        patterns = dict.fromkeys(rule.path for rule in self._config.disks if rule.path)
+        named = [(path, resolve(path)) for pattern in patterns for path in expand(pattern)]
+        blocks = [target for _, target in named if isinstance(target, Block)]
         if looks_at_all_disks(self._config):
             top = system_path("/sys/block")
-            blocks = [Block(f"{top}/{name}") for name in list_dir(top)]
-            seen += [(_fingerprint(block), os.path.exists(block.node)) for block in blocks]
-        for pattern in dict.fromkeys(rule.path for rule in self._config.disks if rule.path):
-            for path in expand(pattern):
-                target = resolve(path)
-                if isinstance(target, Block):
-                    seen.append((path, target.size_bytes, _fingerprint(target.whole)))
-                else:
-                    seen.append((path, target))
-        return seen
+            blocks += [Block(f"{top}/{name}") for name in list_dir(top)]
+        else:
+            blocks += with_other_paths(block.whole for block in blocks)
+        return [named, *map(_fingerprint, dict.fromkeys(blocks))]
