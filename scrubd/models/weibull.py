@@ -1,0 +1,89 @@
+"""How disks age (Li, Miller and Long, sections 3.4 to 3.7), and the fit to one's own records."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from scrubd.text import quoted
+from scrubd.units import HOUR_S, YEAR_S, parse_duration, parse_percent
+
+YEAR_H = YEAR_S / HOUR_S
+# A disk with a SMART warning is this many times as likely to fail, at every later moment.
+WARNED_HAZARD = 10
+_NORMAL_95TH_PERCENTILE = 1.645
+
+
+@dataclass(frozen=True)
+class Life:
+    """A Weibull distribution of lives. The defaults are the paper's."""
+
+    shape: float = 1.12
+    scale_h: float = 100_000.0
+
+    @classmethod
+    def with_first_year_failure(cls, probability: float, shape: float) -> "Life":
+        return cls(shape, YEAR_H / (-math.log1p(-probability)) ** (1 / shape))
+
+    def failure(self, within_h: float, *, age_h: float = 0.0, warned: bool = False) -> float:
+        """Return the chance that a disk which works at `age_h` fails within `within_h` more."""
+        spent = math.pow(age_h / self.scale_h, self.shape)
+        if within_h < age_h:  # the plain difference would cancel
+            hazard = spent * math.expm1(self.shape * math.log1p(within_h / age_h))
+        else:
+            hazard = math.pow((age_h + within_h) / self.scale_h, self.shape) - spent
+        return -math.expm1(-hazard * (WARNED_HAZARD if warned else 1))
+
+
+def parse_afr(text: str) -> float:
+    """Parse the share of new disks that fail in their first year."""
+    if not 1e-5 <= (afr := parse_percent(text)) <= 0.99:
+        raise ValueError(f"{quoted(text)} is not a failure rate from 0.001% to 99%")
+    return afr
+
+
+def parse_span_h(text: str) -> float:
+    """Parse a horizon, a life or the time between disasters into hours."""
+    if (span_h := parse_duration(text) / HOUR_S) < 24:
+        raise ValueError(f"{quoted(text)} must be at least 1d (m is minutes, mo is months)")
+    return span_h
+
+
+@dataclass(frozen=True)
+class Record:
+    """Disks that failed at this age, or that were last seen working at it."""
+
+    age_h: float
+    count: int
+    failed: bool
+
+
+@dataclass(frozen=True)
+class Fit:
+    life: Life
+    shortest: Life  # these two bound a range of about 90%
+    longest: Life
+    failed: int
+    alive: int
+
+
+def fit(prior: Life, records: Sequence[Record], prior_weight: float = 1.0) -> Fit:
+    """Fit the scale, at the prior's shape. The prior counts as `prior_weight` failed disks.
+
+    Disks that still work count with their age so far. The paper's equation 15 leaves them out,
+    and so makes a young fleet look ten times as frail as it is.
+    """
+    failed = sum(record.count for record in records if record.failed)
+    alive = sum(record.count for record in records if not record.failed)
+    failures = prior_weight + failed
+    exposure = prior_weight + math.fsum(
+        record.count * math.pow(record.age_h / prior.scale_h, prior.shape) for record in records
+    )
+
+    def life(expected: float) -> Life:
+        return Life(prior.shape, prior.scale_h * math.pow(exposure / expected, 1 / prior.shape))
+
+    # Wilson and Hilferty's approximation to the percentiles of a gamma distribution.
+    centre = 1 - 1 / (9 * failures)
+    spread = _NORMAL_95TH_PERCENTILE / (3 * math.sqrt(failures))
+    most, fewest = (failures * (centre + sign * spread) ** 3 for sign in (1, -1))
+    return Fit(life(failures), life(most), life(fewest), failed, alive)
