@@ -25,6 +25,8 @@ ATTRIBUTE_NAMES = {
     198: "Offline_Uncorrectable",
     199: "UDMA_CRC_Error_Count",
 }
+DATA_OPTIONS = {"-a", "-x", "-i", "-H", "-A", "-c", "-l", "-t"}
+DATA_OPTIONS |= {"--all", "--xall", "--info", "--health", "--attributes", "--log", "--test"}
 HUGE_BYTES = 16 << 20
 
 
@@ -72,16 +74,15 @@ def refusal(drive, argv, asleep):
         return f"{argv[-1]}: requires option '-d cciss,N'", 1
     level, *statuses = (values(argv, "-n", "--nocheck") or ["never"])[-1].split(",")
     status = int(statuses[0]) if statuses else 2
-    if level == "never":
-        return None
-    if drive["power_check"] == "rejected":
+    check = drive["power_check"] if level != "never" else None
+    if check == "rejected":
         return f"Device is in SLEEP mode, exit({status})", status
-    if drive["power_check"] == "unsupported":
-        if len(statuses) < 2:
-            return None
+    if check == "unsupported" and len(statuses) > 1:
         return f"CHECK POWER MODE not implemented, exit({statuses[1]})", int(statuses[1])
-    if asleep and level != "sleep":
+    if check in ("works", "wakes") and asleep and level != "sleep":
         return f"Device is in STANDBY mode, exit({status})", status
+    if not any(word.partition("=")[0] in DATA_OPTIONS for word in argv):
+        return f"Device is in {'STANDBY' if asleep else 'ACTIVE or IDLE'} mode", 0
     return None
 
 
@@ -212,12 +213,13 @@ def show(argv, lines, fields, status, message=None):
     about = {"version": [7, 3], "argv": ["smartctl", *argv], "exit_status": status}
     if "o" in style.partition("=")[2]:
         about["output"] = BANNER + lines
+    opened = not message or message.startswith(("Device is in", "CHECK POWER MODE"))
     if message:
-        severity = "information" if "exit(" in message else "error"
+        severity = "information" if opened else "error"
         about["messages"] = [{"string": message, "severity": severity}]
     whole = {"json_format_version": [1, 0], "smartctl": about}
     whole["local_time"] = {"time_t": int(time.time())}
-    if not message or "exit(" in message:
+    if opened:
         kind = (values(argv, "-d", "--device") or ["sat"])[-1]
         whole["device"] = {"name": argv[-1], "info_name": argv[-1], "type": kind, "protocol": "ATA"}
     print(json.dumps(whole | fields, indent=2))
