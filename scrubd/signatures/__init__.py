@@ -1,1 +1,1 @@
-"""Algebraic signatures, their files, and mirror and parity checks."""
+"""Algebraic signatures: the value, its two file formats, and the checks that they allow."""

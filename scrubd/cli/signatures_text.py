@@ -1,0 +1,82 @@
+"""What `scrubd signatures` prints. Each function returns the exit code."""
+
+from collections import Counter
+
+from scrubd.cli.options import print_json, say
+from scrubd.errors import Exit
+from scrubd.signatures.fileformat import Header
+from scrubd.signatures.report import Places, Report
+from scrubd.signatures.signature import Mark
+from scrubd.text import counted
+from scrubd.units import format_size
+
+_ROWS_MAX = 50
+
+
+def _size(size_bytes: int) -> str:
+    return format_size(size_bytes, binary=True)
+
+
+def show_saved(
+    path: str, header: Header, marks: Counter[Mark], corrupt_segments: int = 0, *, as_json: bool
+) -> Exit:
+    if as_json:
+        print_json(
+            {
+                "file": path,
+                "disk": header.disk_id,
+                "offset_bytes": header.span.start,
+                "length_bytes": header.span.length,
+                "segment_bytes": header.segment_bytes,
+                **{f"{mark.name.lower()}_segments": marks[mark] for mark in Mark},
+                "corrupt_segments": corrupt_segments,
+            }
+        )
+    else:
+        total = counted(header.segments, "segment")
+        say(f"{path}: {marks[Mark.SIGNED]:,} of {total} of {_size(header.segment_bytes)} signed")
+        for count, remark in (
+            (marks[Mark.UNREADABLE], "unreadable; `scrubd scan` finds the sectors"),
+            (marks[Mark.UNSIGNED], "not yet signed, or not since the disk was last written"),
+            (corrupt_segments, "corrupt on the disk; the file has the signature from before"),
+        ):
+            if count:
+                say(f"{counted(count, 'segment')} {remark}")
+    return Exit.DAMAGE if marks[Mark.UNREADABLE] or corrupt_segments else Exit.OK
+
+
+def _as_json(places: Places, path_key: str) -> list[dict[str, object]]:
+    return [
+        {"offset_bytes": extent.start, "length_bytes": extent.length, path_key: path}
+        for extent, path in places.listed
+    ]
+
+
+def _print_places(places: Places, what: str, path_label: str) -> None:
+    for extent, path in places.listed[:_ROWS_MAX]:
+        whose = f"; {path_label} {path}" if path else ""
+        say(f"{what}: {_size(extent.length)} at byte {extent.start}{whose}")
+    if (rest := len(places.listed) - _ROWS_MAX) > 0:
+        say(f"{what}: {'over ' if places.truncated else ''}{rest:,} more; see --json")
+
+
+def show_report(report: Report, *, as_json: bool) -> Exit:
+    if as_json:
+        print_json(
+            {
+                "differences": _as_json(report.differences, "suspect"),
+                "unreadable": _as_json(report.unreadable, "file"),
+                "truncated": report.differences.truncated or report.unreadable.truncated,
+                "size_bytes": report.size_bytes,
+                "compared_bytes": report.compared_bytes,
+                "differing_bytes": report.differing_bytes,
+            }
+        )
+    else:
+        _print_places(report.differences, "differs", "the suspect is")
+        _print_places(report.unreadable, "unreadable", "marked in")
+        differing = _size(report.differing_bytes) if report.differing_bytes else "nothing"
+        say(f"{_size(report.compared_bytes)} compared, {differing} differs")
+        if left_bytes := report.size_bytes - report.compared_bytes:
+            say(f"{_size(left_bytes)} not compared: unreadable, or not signed")
+    return Exit.DAMAGE if report.damaged else Exit.OK

@@ -1,0 +1,79 @@
+"""Turns the daemon's table into a signature file, without touching the disk."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+
+from scrubd.config.settings import Config
+from scrubd.errors import ScrubdError, describe
+from scrubd.linux.inventory import find_disk
+from scrubd.signatures.fileformat import BATCH_ENTRIES, Header
+from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark
+from scrubd.signatures.span import check_aligned, choose_span
+from scrubd.signatures.table import PINNED, Record, Table, table_path
+
+
+class Export:
+    """Only signatures that all held at one moment go out, so the file is as good as `make`'s."""
+
+    def __init__(self, table: Table, disk_id: str, start: int, end: int | None) -> None:
+        size_bytes, segment_bytes = table.header.size_bytes, table.header.segment_bytes
+        span = choose_span(size_bytes, start, end, segment_bytes)
+        if span.end < size_bytes:
+            check_aligned("--end", span.end, segment_bytes)
+        self.header = Header(disk_id, size_bytes, span, segment_bytes)
+        self.corrupt_segments = 0  # they go out with the signature that they should have
+        self._table = table
+
+    def entries(self, advance: Callable[[int], None]) -> Iterator[Entry]:
+        first = self.header.span.start // self.header.segment_bytes
+        indexes = range(first, first + self.header.segments)
+        any_known = False
+        for number, record in enumerate(self._table.records(indexes)):
+            if number % BATCH_ENTRIES == 0:
+                advance(self.header.extent_of(number, BATCH_ENTRIES).length)
+            entry = self._entry(record)
+            any_known = any_known or entry is not UNSIGNED
+            yield entry
+        if not any_known:
+            raise ScrubdError(
+                f"no segment of {self.header.disk_id} was signed since it was last written",
+                "wait for a pass, or use `scrubd signatures make`",
+            )
+
+    def _entry(self, record: Record) -> Entry:
+        if record.unreadable:
+            return UNREADABLE
+        if record.generation == PINNED:
+            self.corrupt_segments += 1
+        elif record.generation != self._table.header.generation:
+            return UNSIGNED
+        return Entry(Mark.SIGNED, record.signature)
+
+
+def find_signed_disk(name: str, config: Config) -> tuple[str, str | None]:
+    """Return a disk's id and its path. One that is not attached has none, and goes by its id."""
+    try:
+        disk = find_disk(name, config)
+    except ScrubdError:
+        if "/" not in name and os.path.exists(table_path(config.state_dir, name)):
+            return name, None
+        raise
+    return disk.id, disk.path
+
+
+@contextmanager
+def open_export(state_dir: str, disk_id: str, start: int, end: int | None) -> Iterator[Export]:
+    path = table_path(state_dir, disk_id)
+    try:
+        table = Table(path, writable=False)
+    except FileNotFoundError:
+        raise ScrubdError(
+            f"the daemon has no signatures of {disk_id}",
+            "set `signatures: on` and wait for a pass, or use `scrubd signatures make`",
+        ) from None
+    except OSError as error:
+        hint = "run as root" if isinstance(error, PermissionError) else None
+        raise ScrubdError(f"cannot read {path}: {describe(error)}", hint) from None
+    with closing(table):
+        yield Export(table, disk_id, start, end)

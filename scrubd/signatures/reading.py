@@ -1,0 +1,110 @@
+"""Reads a device to sign it, or to check it against a signature file."""
+
+from collections.abc import Callable, Iterator
+
+from scrubd.errors import ScrubdError
+from scrubd.linux.device import Device
+from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.reader.scan import Scan
+from scrubd.signatures.fileformat import Header, SignatureFile
+from scrubd.signatures.report import Report
+from scrubd.signatures.signature import UNREADABLE, Entry, Mark, sign
+from scrubd.signatures.span import check_aligned, choose_span
+from scrubd.text import quoted
+
+
+class SegmentReader:
+    """Signs one segment at a time. A disk that vanishes or is failing raises ScrubdError."""
+
+    def __init__(self, device: Device, give_up_after: int) -> None:
+        self.device = device
+        self._scan = Scan(device, give_up_after, on_data=self._take)
+        self._segment = Extent(0, 0)
+        self._entry = UNREADABLE
+        self._parts = RangeSet()
+        self._joined = bytearray()
+
+    def header_for(self, disk_id: str, start: int, end: int | None, segment_bytes: int) -> Header:
+        size_bytes, sector_bytes, _ = self.device.geometry
+        check_aligned("--segment", segment_bytes, sector_bytes)
+        span = choose_span(size_bytes, start, end, sector_bytes)
+        return Header(disk_id, size_bytes, span, segment_bytes)
+
+    def entry_of(self, segment: Extent) -> Entry:
+        self._segment, self._entry, self._parts = segment, UNREADABLE, RangeSet()
+        if problem := self._scan.run([segment]).problem:
+            raise ScrubdError(problem)
+        if not self._parts.gaps(segment):
+            return Entry(Mark.SIGNED, sign(self._joined))
+        return self._entry
+
+    def _take(self, extent: Extent, data: memoryview) -> None:
+        if extent == self._segment:
+            self._entry = Entry(Mark.SIGNED, sign(data))
+            return
+        # After a failure that does not repeat, the whole segment still arrives, in parts.
+        if not self._parts:
+            self._joined = bytearray(self._segment.length)
+        start, end = part = extent.clipped(self._segment)
+        at = start - self._segment.start
+        self._joined[at : at + part.length] = data[start - extent.start : end - extent.start]
+        self._parts.add(part)
+
+    def entries(self, header: Header, advance: Callable[[int], None]) -> Iterator[Entry]:
+        for segment in map(header.extent_of, range(header.segments)):
+            yield self.entry_of(segment)
+            advance(segment.length)
+
+
+def check_same_disk(file: SignatureFile, device: Device, disk_id: str) -> None:
+    if file.header.disk_id != disk_id:
+        raise ScrubdError(
+            f"{file.path} is of another disk: {quoted(file.header.disk_id, 100)}, "
+            f"whereas {device.path} is {quoted(disk_id, 100)}",
+            "add --copy if this is a copy of that disk, or the same one in a new place",
+        )
+    if file.header.disk_bytes != device.geometry.size_bytes:
+        raise ScrubdError(
+            f"{file.path} has another geometry: the disk had {file.header.disk_bytes:,} bytes, "
+            f"and {device.path} has {device.geometry.size_bytes:,}",
+            "make a new file, or add --copy if the disk has only grown",
+        )
+
+
+def _check_fits(file: SignatureFile, device: Device) -> None:
+    size_bytes, sector_bytes, _ = device.geometry
+    span = file.header.span
+    if span.end > size_bytes:
+        cause = f"it reaches to byte {span.end:,}, and {device.path} ends at {size_bytes:,}"
+    elif span.start % sector_bytes or file.header.segment_bytes % sector_bytes:
+        cause = f"its segments do not start on the {sector_bytes}-byte sectors of {device.path}"
+    else:
+        return
+    raise ScrubdError(f"{file.path} has another geometry: {cause}", "make a new file")
+
+
+def verify(file: SignatureFile, reader: SegmentReader, advance: Callable[[int], None]) -> Report:
+    """Compare a device with its file. Segments that were not yet signed are not read."""
+    _check_fits(file, reader.device)
+    report = Report(file.header.span.length)
+    for index, stored in enumerate(file.entries()):
+        segment = file.header.extent_of(index)
+        if stored.mark is not Mark.UNSIGNED:
+            _verify_segment(reader, segment, stored, report)
+        advance(segment.length)
+    if not report.compared_bytes and not report.damaged:
+        raise ScrubdError(f"{file.path} has no signed segment", "make a new file")
+    return report
+
+
+def _verify_segment(reader: SegmentReader, segment: Extent, stored: Entry, report: Report) -> None:
+    found = reader.entry_of(segment)
+    if found.mark is stored.mark is Mark.SIGNED and found != stored:
+        found = reader.entry_of(segment)  # a cable or memory can spoil a single read
+    if found.mark is Mark.UNREADABLE:
+        report.unreadable.add(segment)
+    elif stored.mark is Mark.SIGNED:
+        report.compared_bytes += segment.length
+        if found != stored:
+            report.differing_bytes += segment.length
+            report.differences.add(segment)

@@ -1,0 +1,48 @@
+"""What a comparison found, in memory that does not grow with the disk."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from scrubd.policy.ranges import Extent
+
+PLACES_MAX = 10_000
+
+
+class Place(NamedTuple):
+    extent: Extent
+    path: str | None
+
+
+@dataclass
+class Places:
+    """Ranges, each with the file that it is laid to. They are added in rising order."""
+
+    listed: list[Place] = field(default_factory=list)
+    truncated: bool = False
+    _last_of: dict[str | None, int] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.listed)
+
+    def add(self, extent: Extent, path: str | None = None) -> None:
+        last = self._last_of.get(path)
+        if last is not None and self.listed[last].extent.end == extent.start:
+            self.listed[last] = Place(Extent(self.listed[last].extent.start, extent.end), path)
+        elif len(self.listed) < PLACES_MAX:
+            self._last_of[path] = len(self.listed)
+            self.listed.append(Place(extent, path))
+        else:
+            self.truncated = True
+
+
+@dataclass
+class Report:
+    size_bytes: int
+    compared_bytes: int = 0
+    differing_bytes: int = 0
+    differences: Places = field(default_factory=Places)  # the path is the suspect
+    unreadable: Places = field(default_factory=Places)
+
+    @property
+    def damaged(self) -> bool:
+        return bool(self.differences or self.unreadable)
