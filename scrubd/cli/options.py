@@ -23,7 +23,7 @@ config_option = click.option(
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
-class Parsed(click.ParamType):
+class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # generic from click 8.4
     """An argument type made of a parser that raises ValueError."""
 
     def __init__(self, name: str, parser: Callable[[str], object]) -> None:

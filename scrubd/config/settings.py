@@ -139,7 +139,7 @@ class DiskRule:
     model: str | None = None
     serial: str | None = None
     skip: bool | None = None
-    overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of Policy, by attribute
+    overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of Policy's fields
 
 
 @dataclass(frozen=True)

@@ -110,6 +110,13 @@ class Device:
         # A disk that was pulled or has shrunk answers with too few bytes, not with an error.
         return Outcome.OK if count >= end - start else Outcome.GONE
 
+    def resized(self) -> bool:
+        """Say whether the size is no longer that in `geometry`. This asks only the kernel."""
+        try:
+            return os.lseek(self._fd, 0, os.SEEK_END) != self.geometry.size_bytes
+        except OSError:
+            return True
+
     def data(self, extent: Extent) -> memoryview:
         """Return what the last read brought. The next read overwrites it."""
         return self._buffer[: extent.length]

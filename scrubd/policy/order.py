@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from scrubd.policy.ranges import Extent, round_down
+from scrubd.config.settings import Policy
+from scrubd.policy.narrowing import Geometry
+from scrubd.policy.ranges import Extent, round_down, round_up
 
 
 @dataclass(frozen=True)
@@ -55,3 +57,15 @@ class Layout:
         if step <= self.step_of(self.size_bytes - 1):
             return step * self.segment_bytes
         return self.size_bytes - (self.steps - step) * self.segment_bytes
+
+    def segments_round(self, extent: Extent, margin_bytes: int = 0) -> Extent:
+        """Return the whole segments that hold an extent and a margin on each side of it."""
+        start = round_down(extent.start - margin_bytes, self.segment_bytes)
+        end = round_up(extent.end + margin_bytes, self.segment_bytes)
+        return Extent(start, end).clipped(Extent(0, self.size_bytes))
+
+
+def layout_for(policy: Policy, geometry: Geometry) -> Layout:
+    segment_bytes = round_up(policy.segment_bytes, geometry.logical_bytes)
+    region_bytes = round_up(policy.region_bytes, segment_bytes)
+    return Layout(geometry.size_bytes, segment_bytes, region_bytes, policy.order == "staggered")

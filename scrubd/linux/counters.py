@@ -1,0 +1,43 @@
+"""Reads a disk's I/O counters from sysfs. This sends nothing to the disk."""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+
+from scrubd.policy.idle import Counters
+
+_FIELDS = 17
+
+
+class CounterFiles:
+    """The `stat` files of one disk, kept open because they are read before every segment."""
+
+    def __init__(self, folders: Iterable[str]) -> None:
+        self._fds: list[int] = []
+        for folder in folders:
+            with suppress(OSError):
+                self._fds.append(os.open(f"{folder}/stat", os.O_RDONLY))
+
+    def raw(self) -> list[bytes]:
+        """Return the files' text, which is enough to tell that something changed."""
+        texts = []
+        for fd in self._fds:
+            with suppress(OSError):  # the disk, or one path to it, is gone
+                texts.append(os.pread(fd, 512, 0))
+        return texts
+
+    def read(self) -> Counters:
+        read_sectors = changed_sectors = other_requests = in_flight = 0
+        for text in self.raw():
+            fields = text.split()
+            fields += [b"0"] * (_FIELDS - len(fields))  # old kernels count no discards or flushes
+            read_sectors += int(fields[2])
+            changed_sectors += int(fields[6]) + int(fields[13])
+            other_requests += int(fields[4]) + int(fields[11]) + int(fields[15])
+            in_flight += int(fields[8])
+        return Counters(read_sectors, changed_sectors, other_requests, in_flight)
+
+    def close(self) -> None:
+        fds, self._fds = self._fds, []
+        for fd in fds:
+            os.close(fd)

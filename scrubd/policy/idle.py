@@ -1,0 +1,110 @@
+"""The idle gate: read only while nobody else does, or for a small share of a busy disk's time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scrubd.config.settings import Policy
+from scrubd.policy.pace import LONG_AGO_S
+
+PATIENCE_S = 10.0
+_POLL_S_MIN = 0.005
+_POLL_S_MAX = 1.0
+_BLIND_AFTER_READS = 3
+
+
+class Counters(NamedTuple):
+    """A disk's I/O so far, as the kernel counts it. Sectors are 512 bytes on every disk."""
+
+    read_sectors: int
+    changed_sectors: int  # written or discarded
+    other_requests: int  # writes, discards and flushes, some of which move no data
+    in_flight: int
+
+
+class Use(NamedTuple):
+    """What others did since the last look."""
+
+    read: bool = False
+    wrote: bool = False
+    touched: bool = False  # either of those, a flush, or a request under way
+    in_flight: int = 0
+
+
+UNUSED = Use()
+
+
+class Traffic:
+    """Tells other people's I/O from scrubd's own."""
+
+    def __init__(self) -> None:
+        self._last: Counters | None = None
+        self._own_sectors = 0
+        self._unseen_reads = 0
+
+    @property
+    def blind(self) -> bool:
+        """scrubd's own reads do not show in the counters, so those of others will not either."""
+        return self._unseen_reads >= _BLIND_AFTER_READS
+
+    def note_own_read(self, length_bytes: int) -> None:
+        self._own_sectors += length_bytes // 512
+
+    def look(self, now: Counters) -> Use:
+        last, self._last = self._last, now
+        own_sectors, self._own_sectors = self._own_sectors, 0
+        if last is None or now.read_sectors < last.read_sectors:
+            return Use(touched=True, in_flight=now.in_flight)  # no baseline: assume the worst
+        read_sectors = now.read_sectors - last.read_sectors
+        if read_sectors:
+            self._unseen_reads = 0
+        elif own_sectors:
+            self._unseen_reads += 1
+        read = read_sectors > own_sectors
+        wrote = now.changed_sectors > last.changed_sectors
+        if read or wrote or now.in_flight or now.other_requests != last.other_requests:
+            return Use(read, wrote, True, now.in_flight)
+        return UNUSED
+
+
+@dataclass
+class Gate:
+    sharing: bool = False  # the disk is never idle, and scrubd takes its `busy_share`
+    _used_s: float = LONG_AGO_S
+    _in_flight: int = 0
+    _asked_s: float = LONG_AGO_S
+    _waiting_since_s: float | None = None
+    _share_due_s: float = LONG_AGO_S
+
+    def note_use(self, use: Use, now_s: float) -> None:
+        self._in_flight = use.in_flight
+        if use.touched:
+            self._used_s = now_s
+
+    def wait_s(self, now_s: float, policy: Policy, *, blind: bool = False) -> float:
+        """Return how long to wait before looking again, or 0 to read now."""
+        if now_s - self._asked_s > PATIENCE_S:
+            self._waiting_since_s = None  # nobody was looking, so there may have been gaps
+        self._asked_s = now_s
+        unsettled_s = self._used_s + policy.idle_wait_s - now_s
+        if unsettled_s <= 0 and not self._in_flight and not blind:
+            self._waiting_since_s, self.sharing = None, False
+            return 0.0
+        if self._waiting_since_s is None:
+            self._waiting_since_s = now_s
+        self.sharing = blind or self._used_s - self._waiting_since_s >= PATIENCE_S
+        poll_s = min(policy.idle_wait_s / 2, _POLL_S_MAX, _POLL_S_MAX if blind else unsettled_s)
+        poll_s = max(poll_s, _POLL_S_MIN)
+        if self.sharing and policy.busy_share:
+            return max(min(self._share_due_s - now_s, poll_s), 0.0)
+        return poll_s
+
+    def note_read(self, duration_s: float, now_s: float, policy: Policy) -> float:
+        """Note a read that just ended, and return what it cost, the pause it earns included."""
+        self._asked_s = now_s
+        if not (self.sharing and policy.busy_share):
+            return duration_s
+        # Part of the read's time was spent behind the requests that were already under way.
+        served_s = duration_s * max(0.25, 2 / (2 + 0.75 * self._in_flight))
+        cycle_s = max(served_s / policy.busy_share, duration_s)
+        self._share_due_s = now_s - duration_s + cycle_s
+        return cycle_s

@@ -1,0 +1,41 @@
+"""All that the policy remembers of one disk across restarts.
+
+The store keeps every field of these classes whose name has no leading underscore, under that
+name. A field may be added with a default; renaming or dropping one takes a migration.
+"""
+
+from dataclasses import dataclass, field
+
+from scrubd.config.settings import Policy
+from scrubd.policy.agenda import Agenda
+from scrubd.policy.deadline import Deadline
+from scrubd.policy.narrowing import Geometry
+from scrubd.policy.order import layout_for
+from scrubd.policy.passes import Passes
+from scrubd.policy.sleep import Sleep
+from scrubd.policy.strain import Strain
+
+
+@dataclass
+class Retry:
+    """The pass is held up at its cursor by an error that is not the medium's."""
+
+    tries: int
+    due_s: float
+
+
+@dataclass
+class Memory:
+    geometry: Geometry
+    agenda: Agenda
+    sleep: Sleep = field(default_factory=Sleep)
+    strain: Strain = field(default_factory=Strain)
+    deadline: Deadline = field(default_factory=Deadline)
+    retry: Retry | None = None
+    failing: bool = False
+    paused: bool = False
+    paused_until_s: float | None = None
+
+    @classmethod
+    def new(cls, geometry: Geometry, policy: Policy, now_s: float) -> "Memory":
+        return cls(geometry, Agenda(Passes(layout_for(policy, geometry), [now_s]), now_s))

@@ -1,0 +1,269 @@
+"""The policy of one disk: given what is true now, read this range, or wait for this reason.
+
+The caller loops: `note_use`, `next`, and after a `Read`, `record`. Time is an argument, so the
+daemon, the simulator and years of a test all run this same code.
+"""
+
+import math
+
+from scrubd.config.settings import Policy
+from scrubd.policy.agenda import Job
+from scrubd.policy.decisions import Drive, Facts, News, Read, Wait
+from scrubd.policy.findings import Findings
+from scrubd.policy.heat import COOLER_CELSIUS, Heat, limit_celsius
+from scrubd.policy.host import Host
+from scrubd.policy.idle import Gate, Use
+from scrubd.policy.memory import Memory
+from scrubd.policy.narrowing import Geometry, Outcome
+from scrubd.policy.order import layout_for
+from scrubd.policy.ranges import Extent
+from scrubd.policy.sleep import presumed_sleeper
+from scrubd.policy.strain import Strain
+from scrubd.policy.tasks import Task, Tasks
+from scrubd.units import MINUTE_S
+
+_HELD_POLL_S = 5.0
+_READING_FOR = {
+    "hint": "an address that SMART named",
+    "recheck": "trying findings again",
+    "sweep": "outward from a new error",
+    "revisit": "revisiting an error's surroundings",
+    "hasten": "faster, since SMART shows a new error",
+}
+_FAILING = Wait("failing", "too many reads failed: copy the data off", math.inf)
+_BUSY = "the disk is never idle, so busy_share sets the pace"
+_BLIND = "the kernel counts no I/O here (queue/iostats), so busy_share sets the pace"
+
+
+class Scrubber:
+    def __init__(
+        self, drive: Drive, policy: Policy, memory: Memory, findings: Findings, host: Host
+    ) -> None:
+        self.drive = drive
+        self.policy = policy
+        self.memory = memory
+        self.findings = findings
+        self.heat = Heat()
+        self.gate = Gate()
+        self.kept_up = False  # a sleeper that scrubd itself holds awake
+        self._host = host
+        self._tasks = Tasks(memory, findings)
+        self._host_wait_from_s: float | None = None
+        self._take_layout()
+
+    @property
+    def sleeper(self) -> bool:
+        drive, learnt = self.drive, self.memory.sleep.learnt
+        return presumed_sleeper(
+            self.policy, hard_disk=drive.hard_disk, usb=drive.usb, learnt=learnt
+        )
+
+    def next(self, facts: Facts) -> Read | Wait | News:
+        """Decide. News comes instead where a job needed no read, all of it being known bad."""
+        now_s = facts.now_s
+        self.memory.agenda.accrue(self.policy, now_s, facts.week_s)
+        if wait := self._stand_down(facts):
+            self.let_go()
+            return wait
+        task = self._awake_task(now_s) if self.sleeper else self._task(now_s, None)
+        if isinstance(task, Wait):
+            return task
+        if task.examination.ending:
+            self._tasks.close(task, news := News(), self.policy, now_s)
+            return news
+        return self._wait_for_turn(task, facts) or self._begin(task, now_s)
+
+    def record(
+        self, outcome: Outcome, duration_s: float, now_s: float, unix_s: float
+    ) -> News | None:
+        """Take the outcome of the read that `next` asked for."""
+        task, memory = self._tasks.current, self.memory
+        assert task is not None
+        cost_s = self.gate.note_read(duration_s, now_s, self.policy)
+        if outcome is Outcome.OK and task.job.moves_cursor:
+            memory.deadline.note_read(task.examination.wanted.length, cost_s)
+        memory.sleep.note_own_read(now_s, self.policy, sleeper=False)  # a slow read is no silence
+        news = self._tasks.record(outcome, duration_s, self.policy, now_s, unix_s)
+        if news and news.trouble:
+            self.let_go()
+        return news
+
+    def _stand_down(self, facts: Facts) -> Wait | None:
+        memory, now_s = self.memory, facts.now_s
+        if memory.failing:
+            return _FAILING
+        if memory.paused:
+            if memory.paused_until_s is None:
+                return Wait("paused", "until `scrubd resume`", math.inf)
+            if now_s < memory.paused_until_s:
+                return Wait("paused", "for a set time", memory.paused_until_s - now_s)
+            memory.paused = False
+        if facts.hold:
+            return Wait("held", facts.hold, _HELD_POLL_S)
+        if not memory.agenda.requested and (
+            closed_s := self.policy.hours.closed_for_s(facts.week_s)
+        ):
+            return Wait("held", "outside the allowed hours", closed_s)
+        limit = limit_celsius(self.policy, flash=self.drive.flash)
+        if limit is not None and self.heat.too_hot(limit, now_s):
+            reason = f"{self.heat.celsius:.0f} C; reading goes on at {limit - COOLER_CELSIUS:.0f} C"
+            return Wait("hot", reason, MINUTE_S)
+        return None
+
+    def _awake_task(self, now_s: float) -> Task | Wait:
+        """Return a sleeper's task, if it is up or may be woken."""
+        sleep, agenda, policy = self.memory.sleep, self.memory.agenda, self.policy
+        wake_in_s = self._wake_in_s(now_s)
+        riding = sleep.riding(now_s, policy)
+        if agenda.urgent or (wake_in_s <= 0 and (self.kept_up or not riding)):
+            spinning = sleep.spinning(now_s, policy)
+            wait_s = self._host.wake_in_s(
+                self.drive.id, now_s, spinning=spinning, urgent=agenda.urgent
+            )
+            self.kept_up = not wait_s
+            if wait_s:
+                return Wait("asleep", "waiting its turn to be woken (max_wakes)", wait_s)
+        else:
+            self.let_go()
+            if not riding:
+                return self._unneeded(wake_in_s, now_s)
+        if wake_in_s <= 0 and sleep.wake_s is None:
+            sleep.wake_s = now_s
+        task = self._task(now_s, math.inf if wake_in_s <= 0 else sleep.lead_s)
+        if isinstance(task, Wait) and not self.kept_up:
+            sleep.end_ride()
+            return self._unneeded(wake_in_s, now_s)
+        return task
+
+    def _unneeded(self, wake_in_s: float, now_s: float) -> Wait:
+        if in_use_s := self.memory.sleep.in_use_for_s(now_s, self.policy):
+            return Wait("resting", "in use, and nothing is owed", min(in_use_s, wake_in_s))
+        return Wait("asleep", "waiting for someone else to spin it up", wake_in_s)
+
+    def _wake_in_s(self, now_s: float) -> float:
+        sleep, covered_s = self.memory.sleep, self.memory.agenda.passes.covered_since_s
+        if self.policy.wake_after_s is None or (
+            sleep.wake_s is not None and covered_s >= sleep.wake_s
+        ):
+            sleep.wake_s = None
+        if self.policy.wake_after_s is None:
+            return math.inf
+        return 0.0 if sleep.wake_s is not None else covered_s + self.policy.wake_after_s - now_s
+
+    def _task(self, now_s: float, lead_s: float | None) -> Task | Wait:
+        if self._tasks.current:
+            return self._tasks.current
+        memory, agenda = self.memory, self.memory.agenda
+        if agenda.passes.step == 0:
+            self._take_layout()
+        pace = agenda.pace(self.policy, agenda.pass_phase(now_s))
+        memory.deadline.note_pace(pace.pass_s)
+        job = agenda.next_job(self.policy, now_s, lead_s)
+        if not isinstance(job, Job):
+            limit = "rate.accelerated" if agenda.acceleration.sweep else pace.limit
+            return Wait("resting", f"between bursts; {limit} sets the pace", job)
+        if job.moves_cursor and memory.retry and now_s < memory.retry.due_s and not agenda.hurry:
+            reason = "a read failed, though not on the medium, and will be tried again"
+            return Wait("resting", reason, memory.retry.due_s - now_s)
+        return self._tasks.prepare(job, self.policy, now_s)
+
+    def _wait_for_turn(self, task: Task, facts: Facts) -> Wait | None:
+        now_s = facts.now_s
+        if wait_s := self.gate.wait_s(now_s, self.policy, blind=facts.blind):
+            self._host_wait_from_s = None
+            return Wait("yielding", self._sharing_reason(facts) or "other I/O comes first", wait_s)
+        length_bytes, first = task.examination.wanted.length, self.memory.agenda.urgent
+        if wait_s := self._host.turn_in_s(self.drive.id, length_bytes, now_s, first=first):
+            if self._host_wait_from_s is None:
+                self._host_wait_from_s = now_s
+            return Wait("reading", "host_speed sets the pace", wait_s)
+        return None
+
+    def _sharing_reason(self, facts: Facts) -> str | None:
+        if not self.gate.sharing:
+            return None
+        return _BLIND if facts.blind else _BUSY
+
+    def _begin(self, task: Task, now_s: float) -> Read:
+        memory = self.memory
+        self._tasks.current = task
+        memory.sleep.note_own_read(now_s, self.policy, sleeper=self.sleeper)
+        if self._host_wait_from_s is not None:
+            memory.deadline.note_read(0, now_s - self._host_wait_from_s)
+            self._host_wait_from_s = None
+            return Read(task.examination.wanted, "host_speed sets the pace")
+        return Read(task.examination.wanted, self._reason(task.job, now_s))
+
+    def _reason(self, job: Job, now_s: float) -> str:
+        agenda = self.memory.agenda
+        if self.gate.sharing:
+            return _BUSY
+        if job.purpose in _READING_FOR:
+            return _READING_FOR[job.purpose]
+        if agenda.hurry:
+            return "finishing the pass, as `scrubd now` asked"
+        if self.sleeper:
+            return "woken, as wake_after asks" if self.kept_up else "riding someone else's spin-up"
+        return f"{agenda.pace(self.policy, agenda.pass_phase(now_s)).limit} sets the pace"
+
+    def _take_layout(self) -> None:
+        """A new order, segment or region applies between passes."""
+        agenda = self.memory.agenda
+        layout = layout_for(self.policy, self.memory.geometry)
+        if agenda.passes.step == 0 and layout != agenda.passes.layout:
+            agenda.relayout(layout)
+
+    def let_go(self) -> None:
+        """Stop holding the disk awake, or waiting to."""
+        self.kept_up, self._host_wait_from_s = False, None
+        self._host.release(self.drive.id)
+
+    def note_use(self, use: Use, now_s: float) -> None:
+        self.gate.note_use(use, now_s)
+        if use.read or use.wrote:
+            self.memory.sleep.note_use(now_s, self.policy, sleeper=self.sleeper)
+
+    def note_standby(self, now_s: float) -> None:
+        """The disk was seen asleep, though in a ride that answer may be out of date by now."""
+        sleep = self.memory.sleep
+        if not (self.sleeper and sleep.spinning(now_s, self.policy)):
+            sleep.note_standby()
+        sleep.learnt = True
+
+    def note_geometry(self, geometry: Geometry, now_s: float) -> None:
+        """Take the disk's shape after it was opened. A resized disk starts its pass anew."""
+        if geometry != self.memory.geometry:
+            self._tasks.abandon(now_s)
+            self.memory.geometry, self.memory.retry = geometry, None
+            self.memory.agenda.relayout(layout_for(self.policy, geometry))
+
+    def note_smart_error(self, lbas: tuple[int, ...], now_s: float, week_s: float) -> None:
+        agenda, (size_bytes, sector_bytes, _) = self.memory.agenda, self.memory.geometry
+        offsets = [lba * sector_bytes for lba in lbas if lba * sector_bytes < size_bytes]
+        new = [at for at in offsets if at not in self.findings.unreadable]
+        agenda.accrue(self.policy, now_s, week_s)
+        agenda.note_hints(new)
+        for at in reversed(new):
+            agenda.note_error(Extent(at, at + sector_bytes), self.policy, now_s)
+        if not offsets:
+            agenda.note_error(None, self.policy, now_s)
+
+    def abandon(self, now_s: float) -> None:
+        """The disk went away between two reads."""
+        self._tasks.abandon(now_s)
+        self.memory.sleep.end_ride()
+        self.let_go()
+
+    def pause(self, until_s: float | None) -> None:
+        self.memory.paused, self.memory.paused_until_s = True, until_s
+
+    def resume(self) -> None:
+        """End a pause, and give a failing disk a new allowance of failed reads."""
+        if self.memory.failing:
+            self.memory.strain = Strain()
+        self.memory.paused = self.memory.failing = False
+
+    def recheck(self, extents: list[Extent]) -> None:
+        agenda = self.memory.agenda
+        for extent in extents:
+            agenda.rechecks.add(agenda.passes.layout.segments_round(extent))

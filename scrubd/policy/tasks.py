@@ -1,0 +1,130 @@
+"""Carries out one job: its reads, and what they mean for the findings and the agenda."""
+
+from dataclasses import dataclass
+
+from scrubd.config.settings import Policy
+from scrubd.policy.agenda import Job
+from scrubd.policy.decisions import News
+from scrubd.policy.findings import Findings, Source
+from scrubd.policy.memory import Memory, Retry
+from scrubd.policy.narrowing import BOTH_EDGES, NO_EDGES, Edges, Ending, Examination, Outcome
+from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.units import HOUR_S
+
+_NO_NEWS = News()
+_OTHER_TRIES_MAX = 3
+_OTHER_APART_S = HOUR_S
+_PROBING_SHARE_MAX = 0.5  # of the failed reads allowed, so that old errors never fail a disk
+
+
+@dataclass
+class Task:
+    job: Job
+    examination: Examination
+    began_s: float
+
+
+class Tasks:
+    """The reading of one disk, a job at a time. The cursor moves only when a job is done."""
+
+    def __init__(self, memory: Memory, findings: Findings) -> None:
+        self.current: Task | None = None
+        self._memory = memory
+        self._findings = findings
+        self._fresh = RangeSet()  # found in this pass, and so not probed in it
+        self._last_good_bytes: int | None = None
+        self._now_s = 0.0
+
+    def prepare(self, job: Job, policy: Policy, now_s: float) -> Task:
+        """Return the task for a job. It becomes `current` only with its first read."""
+        examination = Examination(
+            job.extent,
+            self._memory.geometry,
+            self._findings.unreadable,
+            edges=self._edges(job, policy, now_s) if self._findings.unreadable else NO_EDGES,
+            spent=lambda: self._memory.strain.used_share(policy.give_up_after, self._now_s) >= 1,
+            last_good_bytes=self._last_good_bytes,
+        )
+        return Task(job, examination, now_s)
+
+    def _edges(self, job: Job, policy: Policy, now_s: float) -> Edges:
+        if job.purpose == "recheck":
+            return BOTH_EDGES
+        if not job.moves_cursor or self._fresh.within(job.extent):
+            return NO_EDGES
+        if self._memory.strain.used_share(policy.give_up_after, now_s) >= _PROBING_SHARE_MAX:
+            return NO_EDGES
+        odd = self._memory.agenda.passes.ended % 2 == 1
+        return Edges(first=odd, last=not odd)
+
+    def record(
+        self, outcome: Outcome, duration_s: float, policy: Policy, now_s: float, unix_s: float
+    ) -> News | None:
+        task = self.current
+        assert task is not None
+        examination, news = task.examination, News()
+        self._now_s = now_s
+        if outcome is Outcome.OK:
+            self._last_good_bytes = examination.wanted.start
+        elif outcome is Outcome.BAD:
+            self._memory.strain.hold(duration_s)
+        examination.record(outcome)
+        if examination.found:
+            self._take_damage(task, news, policy, now_s, unix_s)
+        if examination.ending:
+            self.close(task, news, policy, now_s)
+        return news if news != _NO_NEWS else None
+
+    def _take_damage(
+        self, task: Task, news: News, policy: Policy, now_s: float, unix_s: float
+    ) -> None:
+        purpose = task.job.purpose
+        source: Source = "smart" if purpose == "hint" else "read"
+        self._memory.strain.settle(now_s, counts=True)
+        for damage in task.examination.found:
+            self._fresh.add(damage.extent)
+            news.found += self._findings.add(damage, "unreadable", source, unix_s)
+        task.examination.found.clear()
+        for finding in news.found:
+            self._memory.agenda.note_error(finding.extent, policy, now_s, swept=purpose == "sweep")
+
+    def close(self, task: Task, news: News, policy: Policy, now_s: float) -> None:
+        """Draw the conclusions of a task whose examination has ended."""
+        memory, ending = self._memory, task.examination.ending
+        self.current = None
+        if self._findings.unreadable:
+            for extent in task.examination.good:
+                news.healed += self._findings.heal(extent, "unreadable")
+        memory.strain.settle(now_s, counts=ending not in (Ending.GONE, Ending.DEAD))
+        if ending is Ending.SPENT:
+            memory.failing = news.gave_up = True
+        elif ending in (Ending.GONE, Ending.DEAD):
+            news.trouble = "missing" if ending is Ending.GONE else "unusable"
+        elif ending is Ending.DONE or self._gives_up_on(task.job, news, now_s):
+            if task.job.moves_cursor:
+                memory.retry = None
+            news.ended = memory.agenda.finish(task.job, task.began_s, now_s)
+        if news.ended:
+            self._fresh = RangeSet()
+            memory.sleep.note_pass_end()
+            memory.deadline.note_pass_end(memory.geometry.size_bytes, policy)
+
+    def _gives_up_on(self, job: Job, news: News, now_s: float) -> bool:
+        """After an error that is not the medium's: wait and try again, or move on without it."""
+        if not job.moves_cursor:
+            return True  # the pass will come by
+        memory, passes = self._memory, self._memory.agenda.passes
+        tries = 1 + (memory.retry.tries if memory.retry else 0)
+        # Next to a range that is unread already, two hours of waiting would teach nothing new.
+        expected = passes.unread.within(Extent(job.extent.start - 1, job.extent.end + 1))
+        if tries < _OTHER_TRIES_MAX and not expected:
+            memory.retry = Retry(tries, now_s + _OTHER_APART_S)
+            return False
+        passes.skip()
+        news.skipped = job.extent
+        return True
+
+    def abandon(self, now_s: float) -> None:
+        """Drop the job under way. It is done again from its start."""
+        self.current = None
+        self._memory.strain.settle(now_s, counts=False)
