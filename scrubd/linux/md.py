@@ -1,0 +1,74 @@
+"""An md array as sysfs shows it, and the three settings that steer its check."""
+
+import os
+from dataclasses import dataclass
+from typing import Literal
+
+from scrubd.linux.volume import SECTOR_BYTES, Volume
+from scrubd.units import KIB
+
+
+@dataclass(frozen=True)
+class Member:
+    slot: int | None  # None for a spare, a journal or one that was thrown out
+    states: frozenset[str]
+    data_start_bytes: int
+    size_bytes: int
+
+
+@dataclass(frozen=True)
+class Array:
+    volume: Volume
+    level: str
+    state: str
+    layout: int
+    slots: int
+    chunk_bytes: int
+    component_bytes: int  # how much of each member is in use; RAID 0 uses all
+    missing: int
+    reshaping: bool
+    members: dict[str, Member]  # by kernel name
+
+
+def is_array(volume: Volume) -> bool:
+    return volume.text("md/array_state") is not None
+
+
+def read_array(volume: Volume) -> Array:
+    def number(attribute: str) -> int:
+        # During a reshape, "4 (3)" gives the new and the old value.
+        first = (volume.text(f"md/{attribute}") or "").partition(" ")[0]
+        return int(first) if first.lstrip("-").isdigit() else 0
+
+    members = {
+        folder.removeprefix("dev-"): Member(
+            volume.integer(f"md/{folder}/slot"),
+            frozenset((volume.text(f"md/{folder}/state") or "").split(",")),
+            number(f"{folder}/offset") * SECTOR_BYTES,
+            number(f"{folder}/size") * KIB,
+        )
+        for folder in volume.entries("md")
+        if folder.startswith("dev-")
+    }
+    return Array(
+        volume=volume,
+        level=volume.text("md/level") or "",
+        state=volume.text("md/array_state") or "clear",
+        layout=number("layout"),
+        slots=number("raid_disks"),
+        chunk_bytes=number("chunk_size"),
+        component_bytes=number("component_size") * KIB,
+        missing=number("degraded"),
+        reshaping=volume.text("md/reshape_position") not in (None, "none"),
+        members=members,
+    )
+
+
+def set_sync(
+    volume: Volume, setting: Literal["sync_action", "sync_min", "sync_max"], value: int | str
+) -> None:
+    descriptor = os.open(volume.attribute_path(f"md/{setting}"), os.O_WRONLY | os.O_TRUNC)
+    try:
+        os.write(descriptor, f"{value}\n".encode())
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,79 @@
+"""What a layer says of some bytes: where they lie in the layer above, or what they are."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from scrubd.linux.queries import Deadline
+from scrubd.linux.volume import Volume
+from scrubd.policy.ranges import Extent, RangeSet
+
+Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
+
+
+class Repairer(NamedTuple):
+    """A layer that holds the bytes a second time."""
+
+    type: Literal["md", "btrfs"]
+    volume: Volume  # the array, or the device of the btrfs
+    shift_bytes: int  # added to an offset, gives the address that a check or a scrub takes
+    degraded: bool
+
+
+@dataclass(frozen=True)
+class Step:
+    """`extent` of this volume is the bytes of `upper` from `upper_start` on."""
+
+    extent: Extent
+    layer: str
+    upper: Volume
+    upper_start: int
+    detail: str | None = None
+    repairer: Repairer | None = None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`extent` of this volume goes no higher."""
+
+    extent: Extent
+    layer: str
+    kind: Kind
+    what: str  # a noun phrase: "an inode table of the ext4 on /dev/sda1"
+    advice: str | None = None  # for when no layer can repair it; None: what is usual for the kind
+    paths: tuple[str, ...] = ()
+    unmounted_paths: tuple[str, ...] = ()  # from the filesystem's top, for want of a mount
+    repairer: Repairer | None = None
+
+
+Claims = Iterator[Step | Answer]
+# Claims some or all of the ranges. What it leaves is offered to the next.
+Explainer = Callable[[Volume, RangeSet, Deadline], Iterable[Step | Answer]]
+
+
+def shifted(
+    ranges: RangeSet,
+    window: Extent,
+    layer: str,
+    upper: Volume,
+    upper_start: int = 0,
+    detail: str | None = None,
+) -> Claims:
+    """Claim what lies in a window that the layer above takes over as it is."""
+    for extent in ranges.within(window):
+        yield Step(extent, layer, upper, upper_start + extent.start - window.start, detail)
+
+
+def answered(
+    extents: Iterable[Extent], layer: str, kind: Kind, what: str, advice: str | None = None
+) -> Claims:
+    return (Answer(extent, layer, kind, what, advice) for extent in list(extents))
+
+
+def cut(extent: Extent, unit_bytes: int, origin: int = 0) -> Iterator[Extent]:
+    """Cut an extent at every multiple of a unit, counted from `origin`."""
+    start = extent.start
+    while start < extent.end:
+        end = min(extent.end, start + unit_bytes - (start - origin) % unit_bytes)
+        yield Extent(start, end)
+        start = end

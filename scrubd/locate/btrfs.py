@@ -1,0 +1,111 @@
+"""A mounted btrfs: from a device to a chunk, and from there to the files."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+
+from scrubd.errors import ScrubdError
+from scrubd.linux import btrfs
+from scrubd.linux.btrfs import Filesystem, Stripe
+from scrubd.linux.fsmap import Use
+from scrubd.linux.mounts import Mounted, read_mounts
+from scrubd.linux.queries import Deadline
+from scrubd.linux.volume import Volume
+from scrubd.locate import files
+from scrubd.locate.answers import Answer, Claims, Repairer, answered, cut
+from scrubd.policy.ranges import Extent, RangeSet, round_down
+from scrubd.units import GIB, KIB, MIB
+
+_BLOCKS_MAX = 65_536
+_SUPERBLOCKS = [Extent(start, start + 4 * KIB) for start in (64 * KIB, 64 * MIB, 256 * GIB)]
+_PARITY_STRIPES = {"raid5": 1, "raid6": 2}
+_WITHOUT_REDUNDANCY = ("single", "raid0")
+
+
+@contextmanager
+def opened(volume: Volume) -> Iterator[tuple[Filesystem, int, Mounted]]:
+    """Yield the btrfs that the volume belongs to, the volume's id in it, and its mounts."""
+    wanted, mounts = btrfs.filesystem_of(volume), read_mounts()
+    for number in {mount.number for mount in mounts if mount.type == "btrfs"}:
+        mounted = Mounted(number, mounts)
+        with mounted.opened() as descriptor:
+            filesystem = Filesystem(descriptor)
+            if filesystem.uuid == wanted and (device := filesystem.device_id(volume)):
+                yield filesystem, device, mounted
+                return
+    raise ScrubdError("it is not mounted here", "mount it, read-only will do, and ask again")
+
+
+def logical_address(stripe: Stripe, offset_bytes: int) -> int | None:
+    """Return the address within btrfs of a byte of the device, or None for parity."""
+    row, within_bytes = divmod(offset_bytes - stripe.extent.start, stripe.unit_bytes)
+    width, position = 1, 0  # every stripe is a whole copy
+    if stripe.profile == "raid0":
+        width, position = stripe.count, stripe.index
+    elif stripe.profile == "raid10":
+        width, position = stripe.count // 2, stripe.index // 2
+    elif stripe.profile in _PARITY_STRIPES:
+        width = stripe.count - _PARITY_STRIPES[stripe.profile]
+        position = (stripe.index - row) % stripe.count
+    if position >= width:
+        return None
+    return stripe.chunk_start + (row * width + position) * stripe.unit_bytes + within_bytes
+
+
+def explain(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+    with opened(volume) as (filesystem, device, mounted):
+        degraded = btrfs.is_degraded(filesystem.uuid)
+        repairer = Repairer("btrfs", volume, 0, degraded)
+        for extent in (part for place in _SUPERBLOCKS for part in ranges.within(place)):
+            what = f"a superblock of the btrfs on {volume.label}"
+            yield Answer(
+                extent, "btrfs", "metadata", what, "btrfs writes it again at its next change"
+            )
+
+        @cache
+        def names(tree: int, inode: int) -> files.Names:
+            return files.placed(filesystem.names(tree, inode), mounted)
+
+        pieces = (
+            (stripe, piece)
+            for extent in list(ranges)
+            for stripe in filesystem.stripes(device, extent)
+            for piece in cut(extent.clipped(stripe.extent), filesystem.block_bytes)
+        )
+        for count, (stripe, piece) in enumerate(pieces):
+            deadline.check()
+            if count >= _BLOCKS_MAX:
+                raise ScrubdError(f"that is over {_BLOCKS_MAX:,} blocks", "ask about less")
+            answer = _explain_block(volume, filesystem, stripe, piece, names)
+            # A scrub passes over free space.
+            mendable = stripe.profile not in _WITHOUT_REDUNDANCY and answer.kind != "free"
+            yield replace(answer, repairer=repairer if mendable else None)
+    yield from answered(
+        ranges, "btrfs", "free", f"space in no chunk of the btrfs on {volume.label}"
+    )
+
+
+def _explain_block(
+    volume: Volume,
+    filesystem: Filesystem,
+    stripe: Stripe,
+    piece: Extent,
+    names: Callable[[int, int], files.Names],
+) -> Answer:
+    if stripe.profile is None:
+        raise ScrubdError("its chunk has a profile that scrubd does not know", "run btrfs scrub")
+    logical = logical_address(stripe, round_down(piece.start, filesystem.block_bytes))
+    if logical is None:
+        return Answer(piece, "btrfs", "redundancy", f"parity of the btrfs on {volume.label}")
+    owners = filesystem.owners(logical) if stripe.holds_data else set()
+    of_users = [owner for owner in owners if btrfs.is_subvolume(owner[0])]
+    if of_users:
+        use = Use(piece, of_users[0][1])
+        return files.file_answer(volume, "btrfs", use, [names(*owner) for owner in of_users])
+    if stripe.holds_data and stripe.holds_metadata and not owners:
+        what = f"metadata or free space of the btrfs on {volume.label}, which mixes them"
+        return Answer(piece, "btrfs", "unknown", what, "run btrfs scrub start")
+    if owners or stripe.holds_metadata:
+        return files.metadata_answer(volume, "btrfs", piece, "the metadata")
+    return files.free_answer(volume, "btrfs", piece)

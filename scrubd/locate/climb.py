@@ -1,0 +1,137 @@
+"""Follows ranges of a disk up through its layers.
+
+Each volume's ranges are offered to one explainer after another. An explainer claims what it can
+account for, and every claim is at once taken out of the set that it was given, so it always sees
+what is left. If it fails, all that is left is `unknown`: nothing is ever guessed. A volume is
+visited once, with all the ranges that lead to it, since asking a filesystem is slow.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scrubd.errors import ScrubdError, describe
+from scrubd.linux.btrfs import device_names, filesystem_of
+from scrubd.linux.mounts import Mounted, read_mounts
+from scrubd.linux.queries import Deadline
+from scrubd.linux.volume import Volume
+from scrubd.locate import dm, md, partition
+from scrubd.locate.answers import Answer, Explainer, Repairer, Step
+from scrubd.policy.ranges import Extent, RangeSet
+
+_STOREYS_MAX = 32
+# Says what a volume holds once no block layer claims it; None leaves it unexplained.
+Chooser = Callable[[Volume, Deadline], tuple[str, Explainer] | None]
+
+
+class Layer(NamedTuple):
+    type: str
+    device: str
+    shift_bytes: int  # added to an offset, gives the offset on `device`
+    detail: str | None
+
+
+@dataclass(frozen=True)
+class Trail:
+    """Where an extent leads. Every shift is from offsets on the volume that was asked about."""
+
+    extent: Extent
+    layers: tuple[Layer, ...]
+    answer: Answer
+    repairer: Repairer | None
+
+
+def climb(
+    volume: Volume, ranges: RangeSet, choose: Chooser, deadline: Deadline, storey: int = 0
+) -> list[Trail]:
+    """Return trails that cover the ranges exactly, in order."""
+    trails = []
+    steps: dict[Volume, list[Step]] = {}
+    for claim in _claims(volume, RangeSet.of(ranges), choose, deadline, storey):
+        if isinstance(claim, Step):
+            steps.setdefault(claim.upper, []).append(claim)
+        else:
+            layer = Layer(claim.layer, volume.label, 0, None)
+            trails.append(Trail(claim.extent, (layer,), claim, claim.repairer))
+    for upper, leading_there in steps.items():
+        wanted = RangeSet.of(map(_upper_extent, leading_there))
+        above = climb(upper, wanted, choose, deadline, storey + 1)
+        for step in leading_there:
+            trails += _brought_down(step, above)
+    return sorted(trails, key=lambda trail: trail.extent)
+
+
+def _upper_extent(step: Step) -> Extent:
+    return Extent(step.upper_start, step.upper_start + step.extent.length)
+
+
+def _brought_down(step: Step, above: list[Trail]) -> Iterator[Trail]:
+    window, shift_bytes = _upper_extent(step), step.upper_start - step.extent.start
+    first = bisect_right(above, window.start, key=lambda trail: trail.extent.end)
+    for trail in map(above.__getitem__, range(first, len(above))):
+        if trail.extent.start >= window.end:
+            return
+        start, end = trail.extent.clipped(window)
+        layers = (
+            Layer(step.layer, step.upper.label, shift_bytes, step.detail),
+            *(
+                layer._replace(shift_bytes=layer.shift_bytes + shift_bytes)
+                for layer in trail.layers
+            ),
+        )
+        # The lowest layer with a second copy repairs: those above it never see the error.
+        repairer = step.repairer
+        if repairer is None and trail.repairer:
+            repairer = trail.repairer._replace(shift_bytes=trail.repairer.shift_bytes + shift_bytes)
+        yield Trail(Extent(start - shift_bytes, end - shift_bytes), layers, trail.answer, repairer)
+
+
+def _claims(
+    volume: Volume, left: RangeSet, choose: Chooser, deadline: Deadline, storey: int
+) -> list[Step | Answer]:
+    claims: list[Step | Answer] = []
+    layer, cause, hint = "device", "it was not looked into", None
+
+    def explainers() -> Iterator[tuple[str, Explainer]]:
+        nonlocal layer
+        yield "md", md.through_arrays
+        yield "dm", dm.through_mappings
+        yield "loop", partition.through_loops
+        # A filesystem on a whole disk can leave an older partition table in place.
+        if not (Mounted(volume.number, read_mounts()).mounts or filesystem_of(volume)):
+            yield "partition", partition.through_partitions
+        layer = "device"
+        if left and (chosen := choose(volume, deadline)):
+            yield chosen
+
+    try:
+        if storey > _STOREYS_MAX:
+            raise ScrubdError(f"it lies under more than {_STOREYS_MAX} layers")
+        for name, explain in explainers():
+            layer = name
+            for claim in explain(volume, left, deadline) if left else ():
+                if claim.extent.length:
+                    claims.append(claim)
+                    left.remove(claim.extent)
+    except ScrubdError as error:
+        cause, hint = error.message, error.hint
+    except OSError as error:
+        cause, hint = describe(error), "run as root" if isinstance(error, PermissionError) else None
+    except (ValueError, LookupError):  # a tool's words have changed, or the stack just did
+        cause, hint = "its answer made no sense", "ask again"
+    where = volume.label if layer == "device" else f"the {layer} on {volume.label}"
+    what = f"{where}, which scrubd cannot see into ({cause})"
+    return claims + [Answer(extent, layer, "unknown", what, hint) for extent in left]
+
+
+def disks_involved(volume: Volume, ranges: RangeSet) -> set[str]:
+    """Return every whole disk that climbing might read. This itself reads none."""
+    disks = volume.disks()
+    if filesystem := filesystem_of(volume):
+        disks.update(*(Volume.named(name).disks() for name in device_names(filesystem)))
+    uppers = volume.holders() + volume.loops()
+    for part in volume.partitions():
+        if (place := part.place()) and ranges.within(place[1]):
+            uppers.append(part)
+    return disks.union(*(disks_involved(upper, RangeSet.of([upper.whole])) for upper in uppers))

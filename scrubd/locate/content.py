@@ -1,0 +1,68 @@
+"""The top of a stack: finds out what a volume holds, and hands it to the module for that."""
+
+from scrubd.errors import ScrubdError
+from scrubd.linux.btrfs import filesystem_of
+from scrubd.linux.mounts import Mounted, read_mounts
+from scrubd.linux.queries import Deadline, probe, remembered_type
+from scrubd.linux.tools import ToolError
+from scrubd.linux.volume import Volume
+from scrubd.locate import btrfs, dm, ext4, fsmap, partition
+from scrubd.locate.answers import Claims, Explainer
+from scrubd.policy.ranges import RangeSet
+
+_MOUNT_IT = ("it is not mounted", "mount it, read-only will do, and ask again")
+# By blkid's name: the layer's name, why the search ends there, and what would help.
+_CLOSED = {
+    "xfs": ("xfs", *_MOUNT_IT),
+    "crypto_LUKS": ("luks", "it is locked", "unlock it with cryptsetup open, and ask again"),
+    "linux_raid_member": ("md", "its array is stopped", "start it with mdadm --assemble"),
+    "swap": ("swap", "it holds no files", "no file is lost; swapoff, then mkswap -c, spares it"),
+    "zfs_member": (
+        "zfs",
+        "ZFS cannot look up a sector",
+        "run zpool scrub POOL; then zpool status -v names any damaged files",
+    ),
+}
+
+
+def choose(volume: Volume, deadline: Deadline) -> tuple[str, Explainer]:
+    """Return the name of the volume's last layer, and what explains it."""
+    mounted = Mounted(volume.number, read_mounts())
+    if mounted.mounts:
+        kind = mounted.mounts[0].type
+    elif filesystem_of(volume):
+        kind = "btrfs"
+    else:
+        kind = "partition" if volume.partitions() else _probe(volume, deadline)
+    layer, cause, hint = _CLOSED.get(
+        kind, (kind, "scrubd does not know this format", "reading every file shows which one fails")
+    )
+
+    def explain(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+        if kind in ("ext2", "ext3", "ext4"):
+            return ext4.explain(volume, kind, mounted, ranges, deadline)
+        if kind == "xfs" and mounted.mounts:
+            return fsmap.explain(volume, kind, mounted, ranges, deadline)
+        if kind == "btrfs":
+            return btrfs.explain(volume, ranges, deadline)
+        if kind == "partition":
+            return partition.explain_table(volume, ranges)
+        if kind == "lvm":
+            return dm.explain_physical_volume(volume, ranges, deadline)
+        raise ScrubdError(cause, hint)
+
+    return layer, explain
+
+
+def _probe(volume: Volume, deadline: Deadline) -> str:
+    try:
+        found = probe(volume, deadline)
+    except ToolError:
+        found = {}
+        if not remembered_type(volume):
+            raise
+    # Where the bad sector is in the signature itself, only udev still knows what was there.
+    kind = found.get("TYPE") or ("partition" if "PTTYPE" in found else remembered_type(volume))
+    if not kind:
+        raise ScrubdError("blkid knows nothing on it", "see what uses it with lsblk and fuser")
+    return "lvm" if kind == "LVM2_member" else kind

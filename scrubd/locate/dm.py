@@ -1,0 +1,65 @@
+"""From a device to the device mapper's volumes on it: LVM, LUKS, multipath and kpartx."""
+
+from scrubd.errors import ScrubdError
+from scrubd.linux.queries import Deadline, mapping_table, physical_segments
+from scrubd.linux.volume import Volume
+from scrubd.locate.answers import Claims, answered, shifted
+from scrubd.policy.ranges import Extent, RangeSet
+
+_LAYERS_BY_UUID = {"LVM-": "lvm", "CRYPT-LUKS": "luks", "mpath-": "multipath", "part": "partition"}
+_ADVICE_BY_TARGET = {
+    "raid": "have LVM mend it with lvchange --syncaction check",
+    "thin-pool": "thin_rmap tells which thin volume uses a block of the pool",
+}
+
+
+def through_mappings(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+    opaque = None
+    for holder in volume.holders():
+        uuid = holder.text("dm/uuid")
+        if uuid is None:
+            opaque = (holder, "driver")  # such as bcache or DRBD
+            continue
+        layer = next((v for prefix, v in _LAYERS_BY_UUID.items() if uuid.startswith(prefix)), "dm")
+        for target in mapping_table(holder, deadline):
+            start = target.sources.get(volume.number or "")
+            if not target.sources and target.type not in ("zero", "error"):
+                opaque = (holder, target.type)
+            if start is None:
+                continue
+            window = Extent(start, start + target.extent.length)
+            yield from shifted(ranges, window, layer, holder, target.extent.start, target.type)
+            if layer == "luks":
+                yield from explain_header(volume, ranges.within(Extent(0, start)))
+    if opaque and ranges:
+        holder, kind = opaque
+        raise ScrubdError(
+            f"the {kind} mapping of {holder.label} is not linear",
+            _ADVICE_BY_TARGET.get(kind, "reading every file on it shows which one fails"),
+        )
+
+
+def explain_header(volume: Volume, extents: list[Extent]) -> Claims:
+    return answered(
+        extents,
+        "luks",
+        "metadata",
+        f"the LUKS header of {volume.label}",
+        "copy the data off while it is unlocked: it may not unlock again",
+    )
+
+
+def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+    """Explain what no active logical volume maps. Only LVM knows whether an idle one does."""
+    for extent, owner in physical_segments(volume, deadline):
+        if owner is None:
+            what = f"space in no logical volume on {volume.label}"
+            yield from answered(ranges.within(extent), "lvm", "free", what)
+        else:
+            what = f"the logical volume {owner}, which is not active"
+            advice = f"activate it with lvchange -ay {owner}, and ask again"
+            yield from answered(ranges.within(extent), "lvm", "unknown", what, advice)
+    what = f"the part of {volume.label} that LVM keeps for its metadata"
+    yield from answered(
+        ranges, "lvm", "metadata", what, "save it with vgcfgbackup; check with pvck"
+    )

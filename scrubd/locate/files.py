@@ -1,0 +1,120 @@
+"""From inodes to the names of files, and from there to answers."""
+
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from scrubd.linux.fsmap import Use
+from scrubd.linux.mounts import Mounted
+from scrubd.linux.queries import Deadline
+from scrubd.linux.volume import Volume
+from scrubd.locate.answers import Answer
+from scrubd.policy.ranges import Extent
+
+# Looking must change no access time: that would be a write to the sick disk.
+OPEN_FLAGS = os.O_RDONLY | os.O_NOATIME | os.O_NOFOLLOW | os.O_NONBLOCK
+_CHECKS = {"xfs": "unmount it and run xfs_repair", "btrfs": "run btrfs scrub start"}
+
+
+class Names(NamedTuple):
+    paths: Sequence[str] = ()
+    unmounted_paths: Sequence[str] = ()
+    is_folder: bool = False
+
+
+def placed(inner_paths: Iterable[str], mounted: Mounted, is_folder: bool = False) -> Names:
+    """Turn paths from the top of a filesystem into ones that work, as far as mounts allow."""
+    shown = {path: mounted.shown_at(path) if path[0] == "/" else None for path in inner_paths}
+    hidden = [inner for inner, path in shown.items() if path is None]
+    return Names(list(filter(None, shown.values())), hidden, is_folder)
+
+
+def walk(mounted: Mounted, deadline: Deadline) -> Iterator[tuple[str, int, bool]]:
+    """Yield the path and inode of all that is mounted, and whether it is a file or a folder.
+
+    No other filesystem is entered or even looked at: it might be asleep, or a dead server's.
+    """
+    folders = [
+        mount.point for mount in mounted.mounts if mounted.shown_at(mount.root) == mount.point
+    ]
+    for point in folders:
+        yield point, os.stat(point).st_ino, True
+    while folders:
+        folder = folders.pop()
+        with suppress(OSError):  # unreadable, or gone meanwhile
+            descriptor = os.open(folder, OPEN_FLAGS | os.O_DIRECTORY)
+            try:
+                with os.scandir(descriptor) as entries:
+                    for entry in entries:
+                        deadline.check()
+                        path = os.path.join(folder, entry.name)
+                        if path in mounted.points:
+                            continue
+                        is_folder = entry.is_dir(follow_symlinks=False)
+                        if is_folder:
+                            folders.append(path)
+                        yield path, entry.inode(), is_folder or entry.is_file(follow_symlinks=False)
+            finally:
+                os.close(descriptor)
+
+
+def find_names(mounted: Mounted, inodes: Collection[int], deadline: Deadline) -> dict[int, Names]:
+    """Walk the tree until every link of every inode is found."""
+    found: dict[int, Names] = {}
+    missing = set(inodes)
+    for path, inode, _ in walk(mounted, deadline) if missing else ():
+        if inode not in missing:
+            continue
+        is_folder = os.path.isdir(path) and not os.path.islink(path)
+        found[inode] = Names([*found.get(inode, Names()).paths, path], (), is_folder)
+        with suppress(OSError):
+            if is_folder or len(found[inode].paths) >= os.lstat(path).st_nlink:
+                missing.remove(inode)
+        if not missing:
+            break
+    return found
+
+
+def _check_advice(layer: str) -> str:
+    return "back up the filesystem, then " + _CHECKS.get(layer, "unmount it and run e2fsck -f")
+
+
+def metadata_answer(volume: Volume, layer: str, extent: Extent, part: str) -> Answer:
+    what = f"{part} of the {layer} on {volume.label}"
+    return Answer(extent, layer, "metadata", what, _check_advice(layer))
+
+
+def free_answer(volume: Volume, layer: str, extent: Extent) -> Answer:
+    return Answer(extent, layer, "free", f"free space of the {layer} on {volume.label}")
+
+
+def file_answer(volume: Volume, layer: str, use: Use, owners: Sequence[Names]) -> Answer:
+    """Answer for an extent that one file uses, or that several share."""
+    paths = tuple(sorted({path for names in owners for path in names.paths}))
+    hidden = tuple(sorted({path for names in owners for path in names.unmounted_paths}))
+    if not paths and not hidden:
+        what = f"inode {use.inode} of the {layer} on {volume.label}, for which no name was found"
+        advice = "it may be deleted but open, or hidden by a mount; search with find -xdev -inum"
+        return Answer(use.extent, layer, "unknown", what, advice)
+    name = paths[0] if paths else f"{hidden[0]} on {volume.label}"
+    if use.unwritten:
+        return Answer(use.extent, layer, "free", f"space kept for {name} that holds no data yet")
+    if use.content and not owners[0].is_folder:
+        return Answer(use.extent, layer, "file", name, None, paths, hidden)
+    what = f"the folder {name}" if owners[0].is_folder else f"the metadata of {name}"
+    return Answer(use.extent, layer, "metadata", what, _check_advice(layer), paths, hidden)
+
+
+def file_answers(
+    volume: Volume, layer: str, uses: Sequence[Use], names: Mapping[int, Names]
+) -> Iterator[Answer]:
+    """Answer for uses that may overlap, as those of files with shared blocks do."""
+    edges = sorted({edge for use in uses for edge in use.extent})
+    waiting, active = sorted(uses, key=lambda use: use.extent, reverse=True), list[Use]()
+    for extent in map(Extent, edges, edges[1:]):
+        while waiting and waiting[-1].extent.start <= extent.start:
+            active.append(waiting.pop())
+        if active := [use for use in active if use.extent.end > extent.start]:
+            owners = [names[use.inode] for use in active if use.inode and use.inode in names]
+            yield file_answer(volume, layer, active[0]._replace(extent=extent), owners)

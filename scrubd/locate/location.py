@@ -1,0 +1,128 @@
+"""From bad sectors to what lies there, and what to do about it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from scrubd.errors import UsageError
+from scrubd.linux.queries import Deadline
+from scrubd.linux.volume import Volume
+from scrubd.locate import content
+from scrubd.locate.answers import Kind
+from scrubd.locate.climb import Trail, climb, disks_involved
+from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.text import counted
+from scrubd.units import HOUR_S
+
+TIME_LIMIT_S = HOUR_S
+_USUAL_ADVICE = {
+    "file": "restore it from a backup",
+    "metadata": "back up what the disk holds",
+    "free": "no data is lost, and the drive mends the sector when it is next written",
+    "redundancy": "no data is lost",
+    "unknown": "reading every file shows which one fails",
+}
+
+
+@dataclass(frozen=True)
+class Location:
+    extent: Extent
+    trail: Trail
+
+    @property
+    def kind(self) -> Kind:
+        return self.trail.answer.kind
+
+    @property
+    def paths(self) -> list[str]:
+        return [*self.trail.answer.paths, *self.trail.answer.unmounted_paths]
+
+    @property
+    def what(self) -> str:
+        others = len(self.paths) - 1
+        also = f" (and {counted(others, 'other name')})" if others > 0 else ""
+        return self.trail.answer.what + also
+
+    @property
+    def advice(self) -> str:
+        repairer = self.trail.repairer
+        if repairer is None:
+            return self.trail.answer.advice or _USUAL_ADVICE[self.kind]
+        holder = repairer.volume.label if repairer.type == "md" else "btrfs"
+        if not repairer.degraded:
+            return f"{holder} can rewrite it from its redundancy; run scrubd repair"
+        if self.kind == "file":
+            return f"{holder} is degraded, so read the file, and restore it if that fails"
+        return f"{holder} is degraded and a rebuild may fail here, so back up first"
+
+    @property
+    def summary(self) -> str:
+        """One sentence for a sector known to be bad. File names in it are raw."""
+        if self.kind == "file" and self.trail.repairer is None:
+            return f"{self.what} is damaged: {self.advice}"
+        return f"the sector is in {self.what}: {self.advice}"
+
+    def to_json(self, disk: str) -> dict[str, Any]:
+        return {
+            "disk": disk,
+            "offset_bytes": self.extent.start,
+            "length_bytes": self.extent.length,
+            "layers": [
+                {
+                    "type": layer.type,
+                    "detail": layer.detail,
+                    "device": layer.device,
+                    "offset_bytes": self.extent.start + layer.shift_bytes,
+                }
+                for layer in self.trail.layers
+            ],
+            "kind": self.kind,
+            "what": self.what,
+            "paths": self.paths,
+            "unmounted_paths": list(self.trail.answer.unmounted_paths),
+            "advice": self.advice,
+            "summary": self.summary,
+        }
+
+
+def ranges_on(volume: Volume, extents: Iterable[Extent]) -> RangeSet:
+    ranges = RangeSet.of(extents)
+    if ranges and ranges.edges[-1] > volume.size_bytes:
+        raise UsageError(
+            f"byte {ranges.edges[-1] - 1:,} is past the end of {volume.label}, "
+            f"which has {volume.size_bytes:,}",
+            "offsets are bytes from the start of that device, or its sectors with --lba",
+        )
+    return ranges
+
+
+def locate(
+    device_path: str, extents: Iterable[Extent], time_limit_s: float = TIME_LIMIT_S
+) -> list[Location]:
+    """Return locations that cover the extents exactly, in order.
+
+    This reads metadata, on other disks too: see `disks_read`. What it cannot explain, for lack
+    of time or otherwise, comes back as `unknown` with the reason.
+    """
+    volume = Volume.at(device_path)
+    trails = climb(volume, ranges_on(volume, extents), content.choose, Deadline(time_limit_s))
+    locations: list[Location] = []
+    for trail in trails:
+        location = Location(trail.extent, trail)
+        if locations and _continues(locations[-1], location):
+            first = locations.pop()
+            location = replace(first, extent=Extent(first.extent.start, trail.extent.end))
+        locations.append(location)
+    return locations
+
+
+def _continues(first: Location, second: Location) -> bool:
+    def gist(location: Location) -> object:
+        return location.kind, location.summary, location.paths
+
+    return first.extent.end == second.extent.start and gist(first) == gist(second)
+
+
+def disks_read(device_path: str, extents: Iterable[Extent]) -> set[str]:
+    """Return the path of every whole disk that locating or repairing the extents may read."""
+    return disks_involved(Volume.at(device_path), RangeSet.of(extents))

@@ -1,0 +1,103 @@
+"""From a member of an md array to the array."""
+
+from scrubd.errors import ScrubdError
+from scrubd.linux.md import Array, Member, is_array, read_array
+from scrubd.linux.queries import Deadline
+from scrubd.linux.volume import Volume
+from scrubd.locate import md_layouts
+from scrubd.locate.answers import Answer, Claims, Repairer, Step, answered, cut
+from scrubd.policy.ranges import Extent, RangeSet
+
+_CHUNKS_MAX = 20_000
+_LEVELS = ("raid0", "raid1", "raid4", "raid5", "raid6", "raid10")
+
+
+def through_arrays(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+    arrays = [read_array(holder) for holder in volume.holders() if is_array(holder)]
+    # A container (Intel's or DDF) is never running itself; the arrays in it are holders too.
+    running = [array for array in arrays if array.state not in ("clear", "inactive")]
+    if arrays and not running:
+        raise ScrubdError(f"{arrays[0].volume.label} is not running", "start it with mdadm --run")
+    for array in running:
+        yield from _through_member(array, array.members[volume.name or ""], ranges)
+    if len(arrays) > 1:
+        yield from answered(ranges, "md", "unknown", "a RAID container, outside its running arrays")
+    elif arrays:
+        yield from answered(
+            ranges,
+            "md",
+            "metadata",
+            f"the part of {volume.label} that md keeps for its superblock and bitmap",
+            f"the array's data is whole; check the member with mdadm --examine {volume.label}",
+        )
+
+
+def _through_member(array: Array, member: Member, ranges: RangeSet) -> Claims:
+    label = array.volume.label
+    look = f"look with mdadm --detail {label}"
+    if array.level not in _LEVELS:
+        raise ScrubdError(f"{label} is of the level {array.level}", look)
+    if array.reshaping:
+        raise ScrubdError(f"{label} is being reshaped", "ask again when that is over")
+    size_bytes = member.size_bytes if array.level == "raid0" else array.component_bytes
+    data = ranges.within(Extent(member.data_start_bytes, member.data_start_bytes + size_bytes))
+    if member.slot is None and not member.states & {"faulty", "journal"}:
+        advice = "no data is lost, but replace the spare before the array needs it"
+        yield from answered(data, "md", "free", f"a spare of {label}", advice)
+    elif member.slot is None or "in_sync" not in member.states or "faulty" in member.states:
+        what = f"a member of {label} that is {', '.join(sorted(member.states))}, not in sync"
+        yield from answered(data, "md", "unknown", what, look)
+    elif array.level == "raid1":
+        for extent in data:
+            yield _claim(array, member, extent, extent.start - member.data_start_bytes)
+    else:
+        try:
+            yield from _through_chunks(array, member, data)
+        except md_layouts.UnknownLayoutError:
+            raise ScrubdError(f"{label} has the rare layout {array.layout}", look) from None
+
+
+def _through_chunks(array: Array, member: Member, data: list[Extent]) -> Claims:
+    pieces = (p for extent in data for p in cut(extent, array.chunk_bytes, member.data_start_bytes))
+    for count, piece in enumerate(pieces):
+        if count >= _CHUNKS_MAX:
+            raise ScrubdError(f"that is over {_CHUNKS_MAX:,} chunks", "ask about a smaller part")
+        row, within_bytes = divmod(piece.start - member.data_start_bytes, array.chunk_bytes)
+        chunk = _chunk(array, member, row)
+        start = None if chunk is None else chunk * array.chunk_bytes + within_bytes
+        yield _claim(array, member, piece, start)
+
+
+def _chunk(array: Array, member: Member, row: int) -> int | None:
+    assert member.slot is not None
+    if array.level == "raid0":
+        by_slot = sorted((other.slot or 0, other.size_bytes) for other in array.members.values())
+        rows = [size_bytes // array.chunk_bytes for _, size_bytes in by_slot]
+        return md_layouts.raid0_chunk(array.layout, rows, member.slot, row)
+    if array.level == "raid10":
+        member_rows = array.component_bytes // array.chunk_bytes
+        return md_layouts.raid10_chunk(array.layout, array.slots, member_rows, member.slot, row)
+    return md_layouts.parity_chunk(
+        int(array.level[4:]), array.layout, array.slots, member.slot, row
+    )
+
+
+def _claim(array: Array, member: Member, extent: Extent, start: int | None) -> Step | Answer:
+    """`start` is the extent's place in the array, if it has one."""
+    label = array.volume.label
+    # A check counts along the members, except in RAID 10, where it counts along the array.
+    repairer = _repairer(array, -member.data_start_bytes)
+    if start is None and array.level != "raid10":
+        return Answer(extent, "md", "redundancy", f"parity of {label}", repairer=repairer)
+    if start is None or start >= array.volume.size_bytes:
+        return Answer(extent, "md", "free", f"space that {label} leaves unused")
+    if array.level == "raid10":
+        repairer = _repairer(array, start - extent.start)
+    return Step(extent, "md", array.volume, start, array.level, repairer)
+
+
+def _repairer(array: Array, shift_bytes: int) -> Repairer | None:
+    copies = md_layouts.raid10_copies(array.layout) if array.level == "raid10" else array.slots
+    if array.level == "raid0" or copies < 2:
+        return None
+    return Repairer("md", array.volume, shift_bytes, degraded=array.missing > 0)

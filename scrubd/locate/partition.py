@@ -1,0 +1,58 @@
+"""MBR and GPT partitions, and loop devices, which are windows in the same way."""
+
+from scrubd.errors import ScrubdError
+from scrubd.linux.partition_table import read_table
+from scrubd.linux.queries import Deadline
+from scrubd.linux.volume import SECTOR_BYTES, Volume
+from scrubd.locate.answers import Claims, answered, shifted
+from scrubd.policy.ranges import Extent, RangeSet
+
+# The kernel shows an MBR's extended partition as a stub of at most this size.
+_STUB_BYTES_MAX = 4096
+
+
+def partition_window(path: str) -> tuple[str, Extent] | None:
+    """Return the path of a partition's disk and its extent there; None if it is no partition."""
+    try:
+        place = Volume.at(path).place()
+    except ScrubdError:
+        return None
+    return (place[0].path, place[1]) if place else None
+
+
+def through_partitions(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+    for partition in volume.partitions():
+        if (place := partition.place()) and partition.size_bytes > _STUB_BYTES_MAX:
+            yield from shifted(ranges, place[1], "partition", partition)
+
+
+def through_loops(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+    for loop in volume.loops():
+        start = loop.integer("loop/offset") or 0
+        yield from shifted(ranges, Extent(start, start + loop.size_bytes), "loop", loop)
+
+
+def explain_table(volume: Volume, ranges: RangeSet) -> Claims:
+    """Explain, from the table itself, what lies in no partition that the kernel knows."""
+    table = read_table(volume)
+    where = f"the partition table of {volume.label}"
+    advice = f"save the table with sfdisk --dump {volume.label}, and write it again from that"
+    if table is None:
+        yield from answered(ranges.within(Extent(0, SECTOR_BYTES)), "partition", "metadata", where)
+        raise ScrubdError("its table cannot be read", f"look with fdisk -l {volume.label}")
+    for extent in table.own:
+        yield from answered(ranges.within(extent), "partition", "metadata", where, advice)
+    for number, extent in table.partitions.items():
+        label = f"partition {number} of {volume.label}"
+        upper = Volume(volume.path, label, extent.length, None, volume.base_bytes + extent.start)
+        yield from shifted(ranges, extent, "partition", upper, detail=table.scheme)
+    if table.has_boot_code:
+        first = min((extent.start for extent in table.partitions.values()), default=0)
+        yield from answered(
+            ranges.within(Extent(0, first)),
+            "partition",
+            "metadata",
+            f"the room for a boot loader on {volume.label}",
+            "if the machine boots from this disk, install the boot loader again",
+        )
+    yield from answered(ranges, "partition", "free", f"space in no partition of {volume.label}")
