@@ -9,7 +9,7 @@ from scrubd.linux import smart_values as values
 from scrubd.policy.smart_report import LOG_ENTRIES_MAX, FailedSelfTest, SmartReport
 
 # Patterns see lines of bounded length, with single spaces and none at either end.
-LINES_MAX = 20_000
+LINES_MAX = 6_000  # -x on a SAS drive with a full log of background scans has about 2,300
 _LINE_LENGTH_MAX = 200
 
 _PROTOCOL_SIGNS = {

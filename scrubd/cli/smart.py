@@ -1,0 +1,112 @@
+"""`scrubd smart`: what scrubd makes of a drive's report, or of saved smartctl output."""
+
+import os
+import stat
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from scrubd.cli.options import config_option, json_option, print_json, say, warn
+from scrubd.errors import Exit, ScrubdError
+from scrubd.policy.smart_report import COUNTS, SmartReport
+from scrubd.policy.smart_verdict import Verdict, verdict_on
+from scrubd.text import printable
+from scrubd.units import DAY_S, HOUR_S, format_duration
+
+if TYPE_CHECKING:
+    from scrubd.linux.smart_parse import SmartAnswer
+
+_LABEL_WIDTH = 30
+_LINE_WIDTH = 79
+_ABSENT = "not reported"
+
+
+@click.command("smart")
+@click.argument("name", metavar="DISK|FILE")
+@click.option("--wake", is_flag=True, help="Ask the disk even if that spins it up.")
+@json_option
+@config_option
+def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> int:
+    """Show what a drive says of its health.
+
+    FILE is saved smartctl output, as text or JSON; - is standard input. A disk
+    that may be asleep is left alone without --wake. Exits 3 if the drive
+    expects to fail or has pending sectors.
+    """
+    answer = _answer(name, config_path, wake)
+    report = answer.report
+    if as_json:
+        print_json((report or SmartReport()).to_json())
+    if report is None:
+        if answer.problem:
+            raise ScrubdError(f"{name}: {answer.problem}")
+        state = "is asleep" if answer.power.value == "asleep" else "may be asleep"
+        message = f"{name}: the disk {state}, and was not asked; --wake spins it up"
+        click.echo(printable(message), err=as_json)
+        return Exit.OK
+    if not as_json:
+        _show(report)
+    if answer.problem:
+        warn(answer.problem)
+    return Exit.DAMAGE if verdict_on(report) in (Verdict.FAILING, Verdict.DAMAGED) else Exit.OK
+
+
+def _answer(name: str, config_path: str | None, wake: bool) -> "SmartAnswer":
+    from scrubd.config.load import load_config
+    from scrubd.linux.inventory import find_disk
+    from scrubd.linux.smart_ask import ask_disk
+    from scrubd.linux.smart_parse import NOT_A_REPORT, TOO_LARGE, parse_report
+    from scrubd.linux.tools import OUTPUT_BYTES_MAX
+
+    mode = os.stat(name).st_mode if os.path.exists(name) else 0
+    if not (name == "-" or stat.S_ISREG(mode) or stat.S_ISFIFO(mode)):
+        return ask_disk(find_disk(name, load_config(config_path)), wake=wake)
+    with click.open_file(name, "rb") as file:
+        answer = parse_report(file.read(OUTPUT_BYTES_MAX + 1))
+    if answer.problem not in (NOT_A_REPORT, TOO_LARGE):
+        return answer
+    # With a smart_type in the config, an image file too counts as having SMART.
+    if stat.S_ISREG(mode) and (config := load_config(config_path)).disks:
+        disk = find_disk(name, config)
+        if disk.smart_type:
+            return ask_disk(disk, wake=wake)
+    raise ScrubdError(f"{name}: {answer.problem}")
+
+
+def _show(report: SmartReport) -> None:
+    for label, value in _rows(report):
+        for index, line in enumerate(textwrap.wrap(value, _LINE_WIDTH - _LABEL_WIDTH)):
+            say(f"{'' if index else label:{_LABEL_WIDTH}}{line}")
+    say()
+    say(verdict_on(report).value)
+
+
+def _rows(report: SmartReport) -> Iterator[tuple[str, str]]:
+    """Yield labels and values. A row whose value is empty is not shown."""
+    yield "Model", report.model or _ABSENT
+    yield "Serial", report.serial or _ABSENT
+    yield "Protocol", report.protocol or _ABSENT
+    yield "Overall health", {True: "passed", False: "FAILED", None: _ABSENT}[report.healthy]
+    yield "Powered on", _hours(report.power_on_hours)
+    celsius = report.temperature_celsius
+    yield "Temperature", _ABSENT if celsius is None else f"{celsius} C"
+    for name, label in COUNTS.items():
+        count = getattr(report, name)
+        note = " (ignored: it means something else here)" if name in report.misnamed else ""
+        absent = "" if name == "reported_uncorrectable" else _ABSENT
+        yield label.capitalize(), absent if count is None else f"{count:,}{note}"
+    yield "Failed self-tests in the log", str(len(report.failed_self_tests) or "")
+    yield "Read errors in the log", str(len(report.logged_errors) or "")
+    yield "Suspect sectors (LBA)", ", ".join(map(str, report.error_lbas))
+    yield "Self-test", "running" if report.self_test_running else ""
+    recovery = {True: "on", False: "off or unsupported", None: ""}
+    yield "Error recovery time limit", recovery[report.error_recovery_limited]
+
+
+def _hours(hours: int | None) -> str:
+    if hours is None:
+        return _ABSENT
+    rounded = f" ({format_duration(hours * HOUR_S)})" if hours * HOUR_S >= DAY_S else ""
+    return f"{hours:,} h{rounded}"
