@@ -191,8 +191,8 @@ and *"off"* means *off*. Quotes are needed round a value that starts with *\**
 or *[*. A relative path counts from the file's folder. In *hours*, a window
 that passes midnight belongs to the day on which it starts.
 
-Limits: 1 MiB, 20 levels, 100,000 nodes once aliases are expanded, and 1,024
-entries under *disks*.
+Limits: 1 MiB, 20 levels, 100,000 nodes once aliases are expanded, 1,024
+entries under *disks*, and 100 windows in one *hours*.
 
 # SEE ALSO
 

@@ -91,7 +91,8 @@ def parse_duration(text: str) -> float:
         raise ValueError(f"{quoted(text)} is not a duration; write one like 100ms, 1h30m or 30d")
     total_s = Fraction(0)
     for number, unit in _QUANTITY.findall(text):
-        if unit == "M":
+        # systemd reads M as months; after a larger unit, as in 1H30M, it can only be minutes.
+        if unit == "M" and total_s == 0:
             raise ValueError(f"{quoted(text)} is ambiguous; write {number}min or {number}months")
         if unit.lower() not in _TIME_UNITS:
             raise ValueError(f"{quoted(text)} has no unit of time; use ms, s, m, h, d, w or y")
@@ -123,7 +124,7 @@ def parse_percent(text: str) -> float:
 
 
 def _three_digits(value: float) -> str:
-    return f"{value:,.0f}" if value >= 99.95 else f"{value:.3g}"
+    return f"{value:.0f}" if value >= 99.95 else f"{value:.3g}"
 
 
 def format_size(size_bytes: float, *, binary: bool = False) -> str:

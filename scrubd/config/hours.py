@@ -59,7 +59,7 @@ def parse_window(text: str) -> list[Span]:
     if plain == "always":
         return [(0, WEEK_S)]
     match = _WINDOW.fullmatch(plain)
-    if not plain or not match:
+    if not plain.strip(", ") or not match:
         raise ValueError(f"{quoted(text)} is not a range of days or times; {_EXAMPLES}")
     start_s, end_s = 0, DAY_S
     if match[2]:

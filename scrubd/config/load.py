@@ -15,6 +15,7 @@ from scrubd.config.settings import (
     settings_of,
 )
 from scrubd.config.yamlfile import Node, parse_yaml, read_yaml
+from scrubd.errors import ConfigError
 from scrubd.units import format_size
 
 _HOST = settings_of(Config)
@@ -26,7 +27,8 @@ def _homes() -> dict[str, str]:
     """Return where each key belongs, for those who put it at the wrong depth."""
     homes = dict.fromkeys(_RULE_KEYS, "in an entry of 'disks:'")
     homes |= dict.fromkeys(("model", "serial"), "under 'match:'")
-    homes |= dict.fromkeys(("policy", "disks"), "at the top level")
+    homes["disks"] = "at the top level"
+    homes["policy"] = "at the top level (an entry of disks takes its keys directly)"
     for settings, home in ((_HOST, "at the top level"), (_POLICY, "under 'policy:'")):
         for setting in settings.values():
             section, _, key = setting.key.partition(".")
@@ -41,6 +43,8 @@ _HOMES = _homes()
 
 def load_config(path: str | None) -> Config:
     """Load `path`. Without one, load the default file, or the defaults if there is none."""
+    if path == "":
+        raise ConfigError("the name of the config file is empty; give -c a path, or leave it out")
     if path is None and not os.path.lexists(DEFAULT_PATH):
         return Config()
     return _config(read_yaml(path or DEFAULT_PATH))
@@ -107,7 +111,7 @@ def _rule(node: Node, policy: Policy) -> DiskRule:
         keys = match.keys("match", ("model", "serial"), _HOMES)
         patterns = {key: value.text(key).strip() for key, value in keys.items()}
     else:
-        patterns = {"path": values.path(match, "match")}
+        patterns = {"path": values.disk_path(match, "match")}
     if not patterns or not all(patterns.values()):
         raise match.error("match is empty; give a path, a model or a serial")
     return DiskRule(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scrubd.config.settings import DEFAULT_PATH, DISKS_MAX, Config, Policy, Setting, settings_of
+from scrubd.config.values import WINDOWS_MAX
 from scrubd.config.yamlfile import DEPTH_MAX, FILE_BYTES_MAX, NODES_MAX
 from scrubd.units import format_size
 
@@ -85,7 +86,8 @@ _FORMAT = _Section(
         "relative path counts from the file's folder. In `hours`, a window that passes midnight "
         "belongs to the day on which it starts.",
         f"Limits: {format_size(FILE_BYTES_MAX, binary=True)}, {DEPTH_MAX} levels, {NODES_MAX:,} "
-        f"nodes once aliases are expanded, and {DISKS_MAX:,} entries under `disks`.",
+        f"nodes once aliases are expanded, {DISKS_MAX:,} entries under `disks`, and "
+        f"{WINDOWS_MAX} windows in one `hours`.",
     ),
 )
 _SECTIONS = (_HOST, _POLICY, _DISKS, _UNITS, _FORMAT)

@@ -1,5 +1,6 @@
 """The kinds of value that settings take, each with its parser."""
 
+import itertools
 import os
 import re
 from collections.abc import Callable
@@ -16,8 +17,11 @@ Reader = Callable[[Node, str], T]
 
 SEGMENT_BYTES_MAX = 256 * units.MIB
 SOCKET_PATH_BYTES_MAX = 107
+WINDOWS_MAX = 100
 _YES = ("yes", "on", "true")
 _NO = ("no", "off", "false")
+_OFF = (*_NO, "never", "none", "disabled")
+_KERNEL_NAME = re.compile(r"(?:[shv]|xv)d[a-z]{1,3}[0-9]*|(?:nvme|mmcblk|loop|md|dm-)[0-9][0-9np]*")
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ def scalar(parser: Callable[[str], T]) -> Reader[T]:
 
 def or_off(reader: Reader[T]) -> Reader[T | None]:
     def read(node: Node, name: str) -> T | None:
-        is_off = isinstance(node.value, str) and node.value.strip().lower() in (*_NO, "never")
+        is_off = isinstance(node.value, str) and node.value.strip().lower() in _OFF
         return None if is_off else reader(node, name)
 
     return read
@@ -136,7 +140,7 @@ def _temperature(text: str) -> float | Literal["auto"]:
 
 def _smart_type(text: str) -> str | None:
     word = text.strip().lower()
-    if not re.fullmatch(r"[a-z0-9][a-z0-9,+/_-]{0,63}", word) or word in (*_YES, *_NO, "test"):
+    if not re.fullmatch(r"[a-z0-9][a-z0-9,+/_-]{0,63}", word) or word in (*_YES, *_OFF, "test"):
         raise ValueError(
             f"{quoted(text)} is not auto or a device type of smartctl, like sat or megaraid,0 "
             "(to do without SMART, set smart_every: off)"
@@ -156,11 +160,24 @@ def _address(text: str) -> Address:
 
 def path(node: Node, name: str) -> str:
     """A relative path counts from the file's folder, so that every command sees the same."""
-    text = node.text(name)
-    if not text.strip() or text.lower() in _YES + _NO:
+    text = node.text(name).strip()
+    if not text or text.lower() in _YES + _OFF:
         raise node.error(f"{name}: {quoted(text)} is not a path; give one that starts with /")
     folder = os.path.dirname(os.path.abspath(node.path))
     return os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
+
+
+def disk_path(node: Node, name: str) -> str:
+    """Refuse what would be sought beside the config, though it surely means a device."""
+    text = node.text(name).strip()
+    if _KERNEL_NAME.fullmatch(text):
+        raise node.error(f"{name}: {quoted(text)} is not a whole path; write /dev/{text[:20]}")
+    if "/" not in text and re.search(r"[*?\[]", text) and "." not in text:
+        raise node.error(
+            f"{name}: {quoted(text)} would look in the config's folder; give a whole path, "
+            "or put it under 'model:' or 'serial:'"
+        )
+    return path(node, name)
 
 
 def socket_path(node: Node, name: str) -> str:
@@ -184,8 +201,23 @@ def hours(node: Node, name: str) -> Hours:
     items = node.items(name)
     if not items:
         raise node.error(f"{name} allows no time at all; give a window, or write always")
+    if len(items) > WINDOWS_MAX:
+        raise node.error(f"{name}: more than the limit of {WINDOWS_MAX} windows; join some")
     spans = [span for item in items for span in item.parse(name, parse_window)]
+    for days, window in itertools.pairwise(items):
+        _refuse_split_window(days, window, name)
     return join_windows(spans, (item.text(name) for item in items))
+
+
+def _refuse_split_window(days: Node, window: Node, name: str) -> None:
+    """To YAML, [Sat,Sun 01:00-05:00] is two items, of which the first allows all of Saturday."""
+    before, after = days.text(name), window.text(name)
+    touching = (days.line, days.column + len(before) + 1) == (window.line, window.column)
+    if touching and before[-1].isalpha() and after[-1].isdigit():
+        raise days.error(
+            f"{name}: {quoted(f'{before},{after}')} may be one window or two; "
+            "put quotes round each window"
+        )
 
 
 address = scalar(_address)

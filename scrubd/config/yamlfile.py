@@ -8,7 +8,7 @@ import codecs
 import difflib
 import re
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import yaml
@@ -31,6 +31,8 @@ _BYTE_ORDER_MARKS = (
 )
 # What word processors and web pages leave in pasted text.
 _PASTED = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_KEY_SYNTAX = "a key needs a colon and a space after it"
+_TOO_DEEP = f"nested deeper than the limit of {DEPTH_MAX} levels; flatten it"
 _CURLY_QUOTES = "\u201c\u201d\u201e\u2018\u2019"
 
 
@@ -44,6 +46,8 @@ class Node:
     is_mapping: bool = False
     count: int = 1  # of nodes in and under this one, with aliases expanded
     depth: int = 0
+    characters: int = 0  # of the scalars in and under this one, with aliases expanded
+    column: int = 0  # of a scalar
 
     def error(self, message: str, hint: str | None = None) -> ConfigError:
         return ConfigError(f"{self.path}:{self.line}: {message}", hint)
@@ -54,7 +58,7 @@ class Node:
             raise self.error(f"{name} has no value; give it one, or remove the line")
         if not isinstance(self.value, str):
             raise self.error(f"{name} takes one value, not a list or further keys")
-        if "\ufffd" in self.value:
+        if re.search("[\ufffd\ud800-\udfff]", self.value):
             raise self.error(f"{name} holds bytes that are not UTF-8; save the file as UTF-8")
         if "\0" in self.value:
             raise self.error(f"{name} holds a NUL character; remove it")
@@ -109,9 +113,7 @@ class Node:
     def _missing_space(self) -> str:
         if not isinstance(self.value, str):
             return ", not a list"
-        cause = (
-            "; a key needs a colon and a space after it" if re.search("[:=]", self.value) else ""
-        )
+        cause = f"; {_KEY_SYNTAX}" if re.search("[:=]", self.value) else ""
         return f", not {quoted(self.value)}{cause}"
 
 
@@ -127,6 +129,11 @@ def _known_key(node: Node, section: str, known: Collection[str], elsewhere: dict
     start = f"unknown key {quoted(written)} in {section}"
     if key in elsewhere:
         raise node.error(f"{start}; '{key}' belongs {elsewhere[key]}")
+    if re.search("[:=]", key):
+        raise node.error(f"{start}; {_KEY_SYNTAX}")
+    outer, _, inner = key.partition(".")
+    if outer in known and inner in elsewhere:
+        raise node.error(f"{start}; write '{inner}:' {elsewhere[inner]}")
     key = key[:60]
     close = difflib.get_close_matches(key, known, 1) or difflib.get_close_matches(key, elsewhere, 1)
     if not close:
@@ -155,14 +162,28 @@ def parse_yaml(data: bytes, path: str) -> Node:
     try:
         return _Composer(yaml.parse(text, loader), path).document()
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark
-        line = min(mark.line + 1 if mark else 1, len(text.splitlines()))
-        begun = error.context_mark.line + 1 if error.context_mark else line
-        context = f" ({error.context} from line {begun})" if begun < line else ""
+        lines = text.splitlines()
+        line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
+        raise ConfigError(f"{path}:{line}: {_syntax_fault(error, line, lines[line - 1])}") from None
+    except (ValueError, OverflowError):
+        # PyYAML lets these out, without a line, for an escape or a version that is out of range.
         raise ConfigError(
-            f"{path}:{line}: not valid YAML: {error.problem}{context}; check the indentation, "
-            "and put quotes round values that hold * [ ] { } or ': '"
+            f"{path}: not valid YAML; check what follows each \\ or % in it"
         ) from None
+
+
+def _syntax_fault(error: yaml.MarkedYAMLError, line: int, written: str) -> str:
+    if "nesting depth" in (error.problem or ""):
+        # libyaml reads ahead, and may reach a limit of its own before we see the first level.
+        return _TOO_DEEP
+    if written.lstrip().startswith("```"):
+        return "not valid YAML; remove the lines of ``` that were pasted with it"
+    begun = error.context_mark.line + 1 if error.context_mark else line
+    context = f" ({error.context} from line {begun})" if begun < line else ""
+    return (
+        f"not valid YAML: {error.problem}{context}; check the indentation, "
+        "and put quotes round values that hold * [ ] { } or ': '"
+    )
 
 
 def _decode(data: bytes) -> str:
@@ -192,7 +213,8 @@ def _without_tabs(text: str, path: str) -> str:
         raise ConfigError(
             f"{path}:{tabbed[0]}: indented with a tab where other lines use spaces; use spaces"
         )
-    return text.replace("\t", "  ")
+    # After a list's dash, a tab reaches the same stop as one at the start of the next line.
+    return text.replace("-\t", "- ").replace("\t", "  ")
 
 
 class _Composer:
@@ -203,6 +225,7 @@ class _Composer:
         self._path = path
         self._anchors: dict[str, Node] = {}
         self._count = 0
+        self._characters = 0
 
     def document(self) -> Node:
         root = Node(None, self._path, 1)
@@ -215,20 +238,20 @@ class _Composer:
         return root
 
     def _node(self, event: Any, level: int) -> Node:
-        place = Node(None, self._path, event.start_mark.line + 1)
+        place = Node(None, self._path, event.start_mark.line + 1, column=event.start_mark.column)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise place.error(
                     f"{quoted(f'*{event.anchor}')} names no anchor; put quotes round a glob"
                 )
             node = self._anchors[event.anchor]
-            self._check_limits(place, node.count, level + node.depth)
+            self._check_limits(node, place, level)
             return node
         if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
             raise place.error(f"the tag {quoted(event.tag)} is not supported; remove it")
         if isinstance(event, yaml.ScalarEvent):
-            self._check_limits(place, 1, level)
-            node = Node(_scalar(event), self._path, place.line)
+            node = replace(place, value=_scalar(event), characters=len(event.value))
+            self._check_limits(node, place, level)
         else:
             node = self._collection(event, place, level + 1)
         if event.anchor:
@@ -236,7 +259,7 @@ class _Composer:
         return node
 
     def _collection(self, start: Any, place: Node, level: int) -> Node:
-        self._check_limits(place, 1, level)
+        self._check_limits(place, place, level)
         children = []
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             children.append(self._node(event, level))
@@ -248,12 +271,18 @@ class _Composer:
             is_mapping,
             count=1 + sum(child.count for child in children),
             depth=1 + max((child.depth for child in children), default=0),
+            characters=sum(child.characters for child in children),
         )
 
-    def _check_limits(self, place: Node, count: int, level: int) -> None:
-        self._count += count
-        if level > DEPTH_MAX:
-            raise place.error(f"nested deeper than the limit of {DEPTH_MAX} levels; flatten it")
+    def _check_limits(self, node: Node, place: Node, level: int) -> None:
+        self._count += node.count
+        self._characters += node.characters
+        if level + node.depth > DEPTH_MAX:
+            raise place.error(_TOO_DEEP)
+        if self._characters > FILE_BYTES_MAX:
+            raise place.error(
+                "larger than the limit of 1 MiB once aliases are expanded; shorten it"
+            )
         if self._count > NODES_MAX:
             raise place.error(
                 f"more than the limit of {NODES_MAX:,} nodes once aliases are expanded; shorten it"
