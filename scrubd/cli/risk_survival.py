@@ -132,6 +132,11 @@ def _print_survival(layout: "Layout") -> None:
     )
 
 
+def _disk_name(swap: "Replacement") -> str:
+    count = swap.system.disks.count(swap.disk)
+    return swap.disk.name + (f" (1 of {count:,})" if count > 1 else "")
+
+
 def _condition(disk: "Disk") -> str:
     if disk.failed:
         return "failed"
@@ -152,7 +157,7 @@ def _print_replacements(layout: "Layout", swaps: "list[Replacement]", replace_h:
             (
                 swap.site.name,
                 swap.system.name,
-                swap.disk.name,
+                _disk_name(swap),
                 _condition(swap.disk),
                 chance(swap.loss),
                 chance(1 - swap.loss / loss),

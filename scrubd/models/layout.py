@@ -117,9 +117,7 @@ class _Sites:
             warned=_is_on(keys, "smart_warning"),
             failed=_is_on(keys, "failed"),
         )
-        if count == 1:
-            return [disk]
-        return [replace(disk, name=f"{name} #{number}") for number in range(1, count + 1)]
+        return [disk] * count
 
     def _batch_named(self, text: str) -> Batch:
         if (batch := self._batches.get(_name(text).casefold())) is None:

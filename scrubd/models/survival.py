@@ -104,19 +104,22 @@ class Replacement:
 
 
 def replacements(layout: Layout, at_h: float = 0.0) -> list[Replacement]:
-    """Return the swaps of one disk for a new one of its batch at `at_h` that help, best first."""
+    """Return the swaps of one disk for a new one of its batch at `at_h` that help, best first.
+
+    Equal disks of one system are listed once.
+    """
     horizon_h = layout.horizon_h
     site_losses = [site.loss(horizon_h) for site in layout.sites]
     found = []
     for site, other_sites in zip(layout.sites, _products_of_others(site_losses), strict=True):
         others = _products_of_others([system.loss(horizon_h) for system in site.systems])
         for system, other_systems in zip(site.systems, others, strict=True):
-            for disk, system_loss in _losses_after_swap(system, at_h, horizon_h):
+            for disk, system_loss in dict(_losses_after_swap(system, at_h, horizon_h)).items():
                 site_loss = _or_event(system_loss * other_systems, site.events_per_h, horizon_h)
                 found.append(Replacement(site, system, disk, site_loss * other_sites))
     as_it_is = math.prod(site_losses)
     helpful = [swap for swap in found if swap.loss < as_it_is * (1 - _GAIN_MIN)]
-    # Rounded, so that like disks stay in the order of the file.
+    # Rounded, so that ties stay in the order of the file.
     return sorted(helpful, key=lambda swap: float(f"{swap.loss:.10e}"))
 
 

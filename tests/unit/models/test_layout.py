@@ -28,8 +28,8 @@ def test_the_example_means_what_it_says():
     assert [(disk.name, disk.age_h, disk.warned, disk.batch.name) for disk in layout.disks] == [
         ("sda", 35040, True, "nas-8tb"),
         ("sdb", 35040, False, "nas-8tb"),
-        ("newer #1", 12960, False, "nas-8tb"),
-        ("newer #2", 12960, False, "nas-8tb"),
+        ("newer", 12960, False, "nas-8tb"),
+        ("newer", 12960, False, "nas-8tb"),
         ("usb", 52560, False, "portable"),
     ]
     assert (nas.parity, home.systems[0].parity) == (1, 0)

@@ -100,6 +100,10 @@ def test_without_numpy_it_says_how_to_install_it(risk, monkeypatch):
     assert "python3-numpy" in risk(*STRIPE, code=1)
 
 
+def test_like_disks_are_one_choice_of_replacement(risk):
+    assert risk(*SURVIVAL).count("newer (1 of 2)") == 1
+
+
 def test_a_later_replacement_helps_less(risk):
     now, later = (risk(*SURVIVAL, "--json", "--replace-in", t) for t in ("0s", "3y"))
     assert now["replacements"][0]["loss"] < later["replacements"][0]["loss"] < now["loss"]
