@@ -40,6 +40,13 @@ class Candidate:
     def why_no_drive(self) -> str | None:
         return kinds.why_no_drive(self.paths[0]) if self.paths else "an image file"
 
+    @cached_property
+    def partition_of(self) -> Block | None:
+        """The device under a partition that kpartx has made, as on every multipath disk."""
+        if not (self.paths and self.paths[0].text("dm/uuid").startswith("part")):
+            return None
+        return next(iter(self.paths[0].slaves), None)
+
     def disk(self, disk_id: str, policy: Policy, partition: Block | None = None) -> Disk:
         """Describe the whole medium, or one partition of it."""
         drive = self.paths[0] if self.why_no_drive is None else None
@@ -138,7 +145,8 @@ def _shared_key(block: Block, identity: Identity) -> str:
     if block.backing_file:
         return identity.claim
     # Elsewhere one WWN twice is two disks behind careless bridges, and both need reading.
-    if identity.claim.startswith("wwn-") and kinds.can_have_twin_paths(block):
+    dual_ported = kinds.can_have_twin_paths(block) and not kinds.is_ata(block)
+    if identity.claim.startswith("wwn-") and dual_ported:
         return f"{identity.claim} {identity.serial}"
     return ""
 

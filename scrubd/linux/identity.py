@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from scrubd.linux.block import Block
-from scrubd.linux.kinds import is_nvme
+from scrubd.linux.kinds import is_ata, is_nvme
 from scrubd.linux.sysfs import ancestors, read_bytes, read_text
 
 _WORD_LENGTH_MAX = 64
@@ -107,7 +107,7 @@ def _model(block: Block) -> str | None:
     decoded = re.sub(rb"\\x([0-9a-f]{2})", lambda match: bytes([int(match[1], 16)]), encoded)
     return (
         _tidy(os.fsdecode(decoded))
-        or _ata_model(block)
+        or (_ata_model(block) if is_ata(block) else "")
         or _tidy(block.text("device/model") or block.text("device/name"))
         or None
     )
@@ -157,7 +157,7 @@ def assign_ids(identities: Sequence[Identity], known_places: Mapping[str, str]) 
     for index, identity in enumerate(identities):
         claimants.setdefault(identity.claim, []).append(index)
     had_twins = {known.rpartition("@")[0] for known in known_places}
-    ids = [f"{identity.claim}@{identity.place}" for identity in identities]
+    ids = _made_unique([f"{identity.claim}@{identity.place}" for identity in identities])
     for claim, indexes in claimants.items():
         free = [index for index in indexes if ids[index] not in known_places]
         free.sort(key=lambda index: identities[index].place)
@@ -167,7 +167,7 @@ def assign_ids(identities: Sequence[Identity], known_places: Mapping[str, str]) 
         moved = len(indexes) == 1 and claim not in had_twins
         if stayed or (free and (moved or claim not in known_places)):
             ids[(stayed or free)[0]] = claim
-    return _made_unique(ids)
+    return ids
 
 
 def _made_unique(ids: list[str]) -> list[str]:

@@ -18,6 +18,7 @@ from scrubd.linux.rules import Match, policy_from, resolve, why_no_disk
 from scrubd.linux.sysfs import user_path
 from scrubd.text import printable, quoted
 
+_PART_OF = "part of {}, which is read whole"
 _NONE_KNOWN: Mapping[str, str] = MappingProxyType({})
 
 
@@ -64,6 +65,10 @@ class _Survey:
         for block in blocks:
             if block.partition is not None:
                 self._named_parts.setdefault(block.whole, []).append(block)
+        self._owners: dict[Block | None, Candidate] = {
+            block: c for c in candidates for block in (*c.paths, *c.maps)
+        }
+        self._read_whole: set[Candidate] = set()
         self.disks: list[Disk] = []
         self.skipped: list[Skipped] = []
         self.warnings: list[str] = []
@@ -90,30 +95,33 @@ class _Survey:
     def decide(self, candidate: Candidate) -> None:
         whole = {index for index, match in enumerate(self.matches) if match.names(candidate)}
         self.used |= whole
-        taken = False
+        parent = self._owners.get(candidate.partition_of)
+        if parent:
+            whole = {index for index in whole if not self.matches[index].names(parent)}
         if whole or self._config.discover:
             reason = self._why_skipped(whole, set()) or (None if whole else candidate.why_no_drive)
-            taken = self._take(candidate, None, reason)
+            if parent and parent in self._read_whole:
+                reason = _PART_OF.format(parent.name)
+            if self._take(candidate, None, reason):
+                self._read_whole.add(candidate)
             for other in (*candidate.paths[1:], *candidate.maps):
                 self.skipped.append(Skipped(other.node, f"another path to {candidate.name}"))
             if candidate.image and candidate.paths:
                 self.skipped.append(Skipped(candidate.image.path, f"the file of {candidate.name}"))
         for part in self.named_parts(candidate):
-            self._decide_part(candidate, part, whole, whole_taken=taken)
+            self._decide_part(candidate, part, whole)
 
-    def _decide_part(
-        self, candidate: Candidate, part: Block, whole: set[int], *, whole_taken: bool
-    ) -> None:
+    def _decide_part(self, candidate: Candidate, part: Block, whole: set[int]) -> None:
         # A glob that fits a disk fits its partitions too, and means only the disk.
         own = {index for index, match in enumerate(self.matches) if part in match.found} - whole
         self.used |= own
         if not own:
             return
         reason = self._why_skipped(whole, own)
-        if not whole_taken:
+        if candidate not in self._read_whole:
             self._take(candidate, part, reason)
             return
-        self.skipped.append(Skipped(part.node, f"part of {candidate.name}, which is read whole"))
+        self.skipped.append(Skipped(part.node, _PART_OF.format(candidate.name)))
         if reason:
             self.warnings.append(
                 f"{part.node} is {reason}, but {candidate.name} is read whole; "
@@ -173,7 +181,7 @@ def _why_not_now(candidate: Candidate, disk: Disk) -> str | None:
 def take_inventory(config: Config, known_places: Mapping[str, str] = _NONE_KNOWN) -> Inventory:
     """`known_places` has each stored id's last place, so that twins keep the ids they had."""
     survey = _Survey(config, known_places)
-    for candidate in survey.ids:
+    for candidate in sorted(survey.ids, key=lambda c: c.partition_of is not None):
         survey.decide(candidate)
     warnings = survey.warnings + [
         f"{match.rule.place}: this entry of disks matches nothing: {match.why_nothing()}"

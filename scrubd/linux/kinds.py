@@ -1,15 +1,13 @@
 """Tells local physical disks from everything else that Linux presents as a block device."""
 
-import os
 import re
 
 from scrubd.linux.block import Block
 from scrubd.linux.disk import Medium
 from scrubd.linux.sysfs import read_text, system_path
 
-_NO_MEDIUM = "reading it may cost money and tests no medium"
-_HYPERVISOR = f"a cloud or hypervisor volume: {_NO_MEDIUM}"
-_NETWORK = "a network volume ({}): scrub its disks on the server"
+_HYPERVISOR = "a cloud or hypervisor volume, whose reads may cost money and test no medium"
+_NETWORK = "a network volume ({}); scrub its disks on the server"
 
 _BY_NAME = (
     (r"loop[0-9]+", "a loop device"),
@@ -80,6 +78,10 @@ def is_nvme(block: Block) -> bool:
     return block.name.startswith("nvme")
 
 
+def is_ata(block: Block) -> bool:
+    return block.text("device/vendor") == "ATA"
+
+
 def can_have_twin_paths(block: Block) -> bool:
     """Say whether the transport is one on which a disk can be cabled twice."""
     return any(pattern.search(block.folder) for pattern in (_SAS, _FIBRE_CHANNEL, _ISCSI))
@@ -100,5 +102,4 @@ def smart_type_of(drive: Block) -> str | None:
         return None
     if drive.usb_dir:
         return "auto"  # only smartctl's table of bridges knows
-    is_ata = drive.text("device/vendor") == "ATA"
-    return "sat" if is_ata or os.path.exists(f"{drive.folder}/device/vpd_pg89") else "scsi"
+    return "sat" if is_ata(drive) else "scsi"

@@ -107,7 +107,7 @@ def test_empty_and_offline_disks_and_those_without_a_node_are_left_out(host):
 
 def test_each_kind_of_drive_gets_its_medium_and_smartctl_type(host):
     host.sata("sda", logical_bytes=4096, size_bytes=20 * 10**12)
-    host.sas("sdb")
+    host.sas("sdb").set("device/vpd_pg89", bytes(572))  # as scsi_debug has, though it is no ATA
     host.usb("sdc")
     host.usb("sdd").describe(ID_ATA_ROTATION_RATE_RPM="0")
     host.sata("sde", rotational=False)
@@ -149,6 +149,19 @@ def test_a_multipath_disk_is_one_disk_with_the_counters_of_every_path(host, text
     assert all(map(disk.is_named, ["sdb", "/dev/sdb", "mpatha", "/dev/mapper/mpatha"]))
     assert inventory(text).warnings == ()
     assert reasons(text) == dict.fromkeys(["sdb", "dm-0"], f"another path to {disk.path}")
+
+
+def test_the_partitions_of_a_multipath_disk_go_with_it(host):
+    host.dm("dm-1", [host.multipath("dm-0", two_paths(host))], label="mpatha1", kind="part1-mpath")
+    assert list(taken("disks: [{match: /dev/mapper/mpatha1}]")) == ["sda"]
+    assert not taken("disks: [{match: /dev/mapper/*}, {match: /dev/sdb, skip: yes}]")
+    assert list(taken("{discover: no, disks: [{match: /dev/mapper/mpatha1}]}")) == ["dm-1"]
+
+
+def test_sata_twins_on_a_sas_controller_are_two_disks(host):
+    for path in two_paths(host):
+        path.set("device/vendor", "ATA")
+    assert len(taken()) == 2
 
 
 def test_a_map_joins_paths_on_any_transport(host):

@@ -158,5 +158,8 @@ def test_ids_differ_and_no_disk_that_stays_put_changes_its_id(history):
         last = now
 
 
-def test_twins_that_share_even_a_port_get_different_ids():
-    assert len(set(assign_ids([Identity("A", "p")] * 3, {}))) == 3
+def test_twins_that_share_even_a_port_get_different_ids_and_keep_them():
+    twins = [Identity("A", "p")] * 3
+    first = assign_ids(twins, {})
+    assert len(set(first)) == 3
+    assert assign_ids(twins, dict.fromkeys(first, "p")) == first

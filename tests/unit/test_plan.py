@@ -1,0 +1,113 @@
+"""`scrubd plan` on made-up hosts."""
+
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from scrubd.cli import plan_survey
+from scrubd.cli.plan import command
+from scrubd.units import DAY_S
+from tests.rigs.discovery import host_fixture  # noqa: F401
+
+TB = 10**12
+
+
+@pytest.fixture
+def plan(host, tmp_path, fake_smartctl):
+    """Return the JSON for a config, or with `text` the output as a host's user would see it."""
+
+    def run(config="", *, text=False):
+        path = tmp_path / "scrubd.yaml"
+        path.write_text(f"state_dir: {tmp_path}/state\n{config}")
+        options = ["-c", str(path)] + ([] if text else ["--json"])
+        result = CliRunner().invoke(command, options, catch_exceptions=False)
+        assert result.exit_code == 0
+        return result.output if text else json.loads(result.output)
+
+    return run
+
+
+def words(output, host):
+    return " ".join(output.split()).replace(str(host.root), "")
+
+
+def test_each_disk_has_its_pace_and_the_limit_that_sets_it(host, plan):
+    host.sata("sda", size_bytes=4 * TB)
+    host.sata("sdb", size_bytes=20 * TB)
+    small, large = plan()["disks"]
+    assert (small["limit"], small["pass_seconds"]) == ("rate.normal", 30 * DAY_S)
+    assert small["bytes_per_second"] == pytest.approx(4 * TB / (30 * DAY_S))
+    assert (large["limit"], large["yearly_bytes"]) == ("yearly_budget", 90 * TB)
+    assert small["first_pass_seconds"] == large["first_pass_seconds"] == 7 * DAY_S
+    output = words(plan(text=True), host)
+    assert "2 disks, 139 TB a year" in output
+    assert "set by yearly_budget a pass 81d (the first: 7d), 90 TB a year" in output
+
+
+def test_sleepers_and_smart_follow_the_kind_of_disk_and_the_rules(host, plan):
+    host.nvme("nvme0n1")
+    host.sata("sda")
+    host.sata("sdb")
+    host.usb("sdc", rotational=False)
+    host.virtio("vda", serial="V")
+    disks = plan("disks: [{match: /dev/sdb, sleeps: no}, {match: /dev/vda}]")["disks"]
+    assert [disk["sleeper"] for disk in disks] == [False, True, False, True, False]
+    assert [disk["smart"] for disk in disks] == [True, True, True, True, False]
+
+
+def test_a_cloud_vm_gets_nothing_read_and_is_told_why_in_few_lines(host, plan):
+    host.nvme("nvme0n1", model="Amazon Elastic Block Store")
+    for number in range(12):
+        host.loop(f"loop{number}", f"/snaps/{number}")
+    output = words(plan(text=True), host)
+    assert "would read no disk" in output
+    assert "/dev/nvme0n1: a cloud or hypervisor volume" in output
+    assert "/dev/loop0, /dev/loop1, /dev/loop2 and 9 more: a loop device" in output
+    assert len(plan()["skipped"]) == 13
+
+
+def test_error_recovery_is_asked_only_of_array_members_and_wakes_none(host, plan, fake_smartctl):
+    blocks = [host.sata(f"sd{letter}") for letter in "abcde"] + [host.usb("sdf")]
+    off, limited, asleep, suspended, alone, usb = (
+        fake_smartctl.add(block.path, erc_deciseconds=0) for block in blocks
+    )
+    limited.set(erc_deciseconds=70)
+    asleep.set(power="standby")
+    blocks[3].runtime_status("suspended")
+    host.md("md0", [block.partition() for block in (*blocks[:4], blocks[5])])
+    [warning] = plan()["warnings"]
+    assert warning.startswith(blocks[0].path) and "scterc,70,70" in warning
+    assert off.calls() and asleep.asleep and not asleep.wakeups()
+    assert suspended.calls() == alone.calls() == usb.calls() == []
+
+
+def test_hd_idle_and_state_on_a_sleeper_draw_warnings(host, plan):
+    host.mount(host.sata("sda").partition(), "/")
+    assert plan("policy: {sleeps: no}")["warnings"] == []
+    host.process("hd-idle")
+    idle, state = plan()["warnings"]
+    assert "hd-idle" in idle and "state_dir" in state and "/dev/sda" in state
+
+
+def test_a_missing_smartctl_and_too_low_a_host_speed_draw_warnings(host, plan, monkeypatch):
+    host.sata("sda")
+    monkeypatch.setattr(plan_survey, "find_tool", lambda name: None)
+    result = plan("host_speed: 1MB/s")
+    missing, speed = result["warnings"]
+    assert "smartmontools" in missing and "host_speed" in speed
+    assert result["disks"][0]["smart"] is False
+
+
+def test_a_disk_that_would_stand_down_says_why(host, plan):
+    host.md("md0", [host.nvme("nvme0n1")]).set("md/sync_action", "recover")
+    host.nvme("nvme1n1")
+    host.battery(discharging=True)
+    held = [disk["held"] for disk in plan()["disks"]]
+    assert held == ["md0 is rebuilding", "the host is on battery"]
+
+
+def test_control_codes_from_a_drive_do_not_reach_the_terminal(host, plan):
+    host.usb("sda", model="a\x1b[2Jb")
+    output = plan(text=True)
+    assert "\x1b" not in output and "a\\x1b[2Jb" in output
