@@ -40,7 +40,7 @@ def save(
 def _checked_target(path: str, source: str | None) -> str:
     target = os.path.realpath(path)
     try:
-        status = os.stat(path)
+        status = os.stat(path if os.path.exists(path) else target)
     except FileNotFoundError:
         if os.path.dirname(target) == "/dev" or not os.path.basename(path):
             raise ScrubdError(f"will not write to '{path}'", _ANOTHER_NAME) from None

@@ -1,0 +1,122 @@
+"""What the tests of signatures share: the command in this process, and a disk made of bytes."""
+
+import contextlib
+import io
+import json
+import random
+from typing import NamedTuple
+from unittest import mock
+
+from scrubd.cli.main import main
+from scrubd.config.settings import Config
+from scrubd.daemon.signing import Signer
+from scrubd.linux.inventory import find_disk
+from scrubd.policy.order import Layout
+from scrubd.signatures.fileformat import write_signatures
+from tests.rigs.needs import REPOSITORY
+
+FIXTURES = REPOSITORY / "tests/fixtures/signatures"
+SEGMENT = 4096
+
+
+class Result(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    def json(self):
+        return json.loads(self.out)
+
+
+def signatures(*words):
+    """Run `scrubd signatures` with the default settings, unless the words name a config."""
+    argv = ["scrubd", "signatures", *map(str, words)]
+    argv += [] if "-c" in argv else ["-c", str(FIXTURES / "scrubd.yaml")]
+    with (
+        mock.patch("sys.argv", argv),
+        contextlib.redirect_stdout(io.StringIO()) as out,
+        contextlib.redirect_stderr(io.StringIO()) as err,
+    ):
+        try:
+            main()
+        except SystemExit as ending:
+            return Result(ending.code, out.getvalue(), err.getvalue())
+
+
+def places(listed):
+    """Return a list of JSON ranges as tuples."""
+    return [tuple(place.values()) for place in listed]
+
+
+def packed(header, entries):
+    file = io.BytesIO()
+    write_signatures(file, header, entries)
+    return file.getvalue()
+
+
+def xor(*blocks):
+    total = 0
+    for block in blocks:
+        total ^= int.from_bytes(block)
+    return total.to_bytes(len(blocks[0]))
+
+
+class SignedDisk:
+    """A disk of a made-up host, whose bytes are in memory, and the daemon's part in signing it."""
+
+    def __init__(self, host, state_dir, size_bytes=8 * SEGMENT):
+        self.host, self.state_dir = host, str(state_dir)
+        self.data = bytearray(random.Random(0).randbytes(size_bytes))
+        self.layout = Layout(size_bytes, SEGMENT, 2 * SEGMENT, staggered=True)
+        self.block = self.signer = None
+        self.reboot()
+        self.start()
+
+    def reboot(self):
+        self.host.write("proc/sys/kernel/random/boot_id", f"boot-{self.host.next_number()}")
+        self.mount("ro")
+        self.replug()
+        self.block.set("diskseq", 1)  # the same at every boot
+
+    def replug(self):
+        if self.block:
+            self.block.remove()
+        self.block = self.host.sata("sda", serial="ARCHIVE1", size_bytes=len(self.data))
+        self.disk = find_disk("/dev/sda", Config(discover=False))
+
+    def mount(self, options):
+        number = self.block.number if self.block else "8:0"
+        self.host.write("proc/self/mountinfo", f"30 1 {number} / /mnt ro - ext4 /dev/sda {options}")
+
+    def start(self):
+        self.signer = Signer(self.state_dir, self.disk)
+
+    def kill(self):
+        """End as under SIGKILL: the descriptor closes, and nothing more is written."""
+        self.signer._ledger.close()
+
+    def flip(self, index):
+        self.data[index * SEGMENT + 7] ^= 1
+
+    def write(self, index):
+        start, end = self.layout.segment_at(index * SEGMENT)
+        self.data[start:end] = random.Random(self.host.next_number()).randbytes(end - start)
+        self.block.count_io(written_bytes=SEGMENT)
+
+    def fetch(self, extent):
+        self.block.count_io(read_bytes=extent.length + 511)
+        return memoryview(bytes(self.data[extent.start : extent.end]))
+
+    def read(self, index, meanwhile=lambda: None, reread=None):
+        """Read a segment; `meanwhile` happens between the read and its check."""
+        extent = self.layout.segment_at(index * self.layout.segment_bytes)
+        data = self.fetch(extent)
+        meanwhile()
+        return self.signer.check(extent, data, self.layout, reread or (lambda: self.fetch(extent)))
+
+    def read_all(self):
+        """Make a pass, and return each segment's verdict by its first letter, such as MMCM."""
+        self.signer.before_read()
+        verdicts = "".join(self.read(index).name[0] for index in range(self.layout.steps))
+        self.signer.end_pass()
+        return verdicts
