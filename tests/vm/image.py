@@ -16,7 +16,7 @@ SUITE = "bookworm"
 PACKAGES = """
     linux-image-amd64 tiny-initramfs systemd-sysv udev dbus kmod procps
     python3 python3-click python3-rich python3-yaml python3-psutil python3-prometheus-client
-    python3-sdnotify python3-crc32c python3-chardet python3-humanfriendly
+    python3-sdnotify python3-crc32c python3-chardet python3-humanfriendly python3-venv
     smartmontools sg3-utils hdparm mdadm dmsetup lvm2 cryptsetup-bin
     e2fsprogs xfsprogs btrfs-progs fdisk gdisk strace curl
 """.split()  # noqa: SIM905
