@@ -41,10 +41,11 @@ _PROBLEMS = {
     r"SMART Disabled|SMART support is: Disabled": (
         "SMART is switched off in the drive; `smartctl -s on DEVICE` switches it on"
     ),
-    r"Smartctl open device": "smartctl cannot open the device; check that it is there",
+    r"Smartctl open device": "smartctl cannot open the device; check its name and its smart_type",
     r"mandatory SMART command failed|Identi\w+ (Controller )?failed": NO_READINGS,
 }
 _ASLEEP = r"Device is in (STANDBY|LOW POWER|IDLE).* mode, exit|device is NOT READY"
+_AWAKE = r"(Device is in|Power mode is:|Power mode was:) (ACTIVE|IDLE)|NVMe device successfully"
 
 
 class Power(Enum):
@@ -73,12 +74,12 @@ def parse_report(data: bytes) -> SmartAnswer:
         return SmartAnswer(Power.AWAKE, report)
     if re.search(_ASLEEP, text):
         return SmartAnswer(Power.ASLEEP)
+    power = Power.AWAKE if re.search(_AWAKE, text) else Power.UNKNOWN
     problem = problem_in(text)
     if report.model or report.serial:
-        return SmartAnswer(Power.UNKNOWN, report, problem or NO_READINGS)
+        return SmartAnswer(power, report, problem or NO_READINGS)
     from_smartctl = root["smartctl"] or re.search(r"(?m)^smartctl (pre-)?\d", text)
-    problem = problem or (NO_READINGS if from_smartctl else NOT_A_REPORT)
-    return SmartAnswer(Power.UNKNOWN, problem=problem)
+    return SmartAnswer(power, problem=problem or (NO_READINGS if from_smartctl else NOT_A_REPORT))
 
 
 def problem_in(text: str) -> str | None:

@@ -19,6 +19,7 @@ _REPORT = ("-a", "-l", "xerror", "-l", "xselftest", "-l", "defects")
 # Asking for this sends the drive a command block, which is more than some USB bridges can take.
 _ERROR_RECOVERY = ("-l", "scterc")
 _BRIDGE_TYPES = ("auto", "usb", "snt")
+_NOT_SCSI_TYPES = ("sat", "ata", "nvme", "usb", "snt")
 
 _NOT_INSTALLED = "smartctl is not installed; install smartmontools, or set `smart_every: off`"
 _WAY_OUT = "try `smartctl -a` on the device by hand, or set `smart_every: off`"
@@ -57,20 +58,15 @@ class Smartctl:
         return answer
 
     def power(self) -> Power:
-        """Ask for the power state alone: for ATA one command, which leaves the timer running."""
+        """Ask for the power state alone: of an ATA drive, with a single command."""
         if self.smart_type == "auto":
             return Power.UNKNOWN
+        # A stopped SCSI disk passes for active, unless -i has smartctl test whether it is ready.
+        readiness = () if self.smart_type.startswith(_NOT_SCSI_TYPES) else ("-i",)
         try:
-            result = self._run("--json=o", *_POWER_CHECK)
+            return _answer(self._run("--json=o", *_POWER_CHECK, *readiness)).power
         except ToolError:
             return Power.UNKNOWN
-        answer = _answer(result)
-        if answer.power is not Power.UNKNOWN:
-            return answer.power
-        _, text = smart_parse.split_output(result.stdout)
-        awake = re.search(r"Device is in (ACTIVE|IDLE)|device successfully opened", text)
-        sure = result.exit_code == 0 and smart_parse.problem_in(text) is None
-        return Power.AWAKE if awake and sure else Power.UNKNOWN
 
     def start_self_test(self) -> str | None:
         """Start the short self-test, which wakes the drive. Return a problem, or None."""

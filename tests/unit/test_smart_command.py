@@ -102,7 +102,7 @@ def test_a_disk_that_cannot_tell_its_power_is_asked_only_while_data_moves(
     assert "SEEN" in smart("sda", config="policy: {sleeps: no}").output
 
     def read_meanwhile(_):
-        (disk.folder / "stat").write_text("9 0 9999999 0 0 0 0 0 0 0 0\n")
+        (disk.folder / "stat").write_text(f"9 0 {time.monotonic_ns()} 0 0 0 0 0 0 0 0\n")
 
     monkeypatch.setattr(time, "sleep", read_meanwhile)
     assert "SEEN" in smart("sda").output

@@ -64,8 +64,9 @@ def test_the_power_check_asks_for_nothing_else(fake_smartctl, path):
     ("line", "power"),
     [
         ("Device is in IDLE_B mode", Power.AWAKE),
-        ("SCSI device successfully opened", Power.AWAKE),
-        ("device is NOT READY (e.g. spun down, busy)", Power.ASLEEP),
+        ("Power mode is:        ACTIVE", Power.AWAKE),
+        ("NVMe device successfully opened", Power.AWAKE),
+        ("SCSI device successfully opened", Power.UNKNOWN),
         ("Probable ATA device behind a SAT layer", Power.UNKNOWN),
         ("", Power.UNKNOWN),
     ],
@@ -73,6 +74,15 @@ def test_the_power_check_asks_for_nothing_else(fake_smartctl, path):
 def test_only_a_clear_answer_is_awake(script, path, line, power):
     script(f"echo '{json.dumps({'smartctl': {'output': [line]}})}'")
     assert Smartctl(path, "scsi").power() is power
+
+
+def test_a_stopped_scsi_disk_is_not_taken_for_awake(script, path):
+    script("""
+        case "$*" in
+        *" -i "*) echo 'device is NOT READY (e.g. spun down, busy)'; exit 2;;
+        *) echo 'Device is in ACTIVE mode';;
+        esac""")
+    assert Smartctl(path, "scsi").power() is Power.ASLEEP
 
 
 @pytest.mark.parametrize("check", ["rejected", "unsupported"])
