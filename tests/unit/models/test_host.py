@@ -1,0 +1,71 @@
+"""From the daemon's status to the risk of each disk."""
+
+import math
+
+import pytest
+
+from scrubd.models.host import host_disks
+from scrubd.models.weibull import YEAR_H, Life
+from scrubd.policy.smart_report import SmartReport
+from scrubd.units import DAY_S, format_time
+
+NOW_S = 1_800_000_000
+
+
+def disk(report=None, **changes):
+    entry = {
+        "id": "wwn-1",
+        "device": "/dev/sdx",
+        "state": "resting",
+        "passes": 3,
+        "oldest_read_at": format_time(NOW_S - 30 * DAY_S),
+        "unreadable_bytes": 0,
+        "degrading": False,
+        "smart": SmartReport(**{"power_on_hours": 17520} | (report or {})).to_json(),
+    }
+    return host_disks({"disks": [entry | changes]}, NOW_S)[0]
+
+
+def test_a_sound_disk_is_judged_by_its_age_and_its_oldest_read():
+    sound = disk({"healthy": True, "pending_sectors": 0})
+    assert (sound.warnings, round(1 - sound.failure(Life(), YEAR_H), 4)) == ((), 0.9215)
+    assert sound.latent == pytest.approx(1 - math.exp(-720 / 300_000))
+
+
+@pytest.mark.parametrize(
+    ("report", "changes", "warning"),
+    [
+        ({"healthy": False, "pending_sectors": 1}, {}, "failed SMART health"),
+        ({"pending_sectors": 8}, {}, "pending sectors"),
+        ({"reallocated_sectors": 1}, {}, "reallocated sectors"),
+        ({"uncorrectable_errors": 1}, {}, "uncorrectable errors"),
+        ({}, {"unreadable_bytes": 512}, "unreadable sectors"),
+        ({}, {"degrading": True}, "degrading"),
+        ({}, {"state": "failing"}, "too many failed reads"),
+    ],
+)
+def test_any_warning_makes_failure_ten_times_as_likely_and_several_no_more(report, changes, warning):
+    warned = disk(report, **changes)
+    assert warned.warnings[0] == warning
+    assert round(1 - warned.failure(Life(), YEAR_H), 4) == 0.4417
+
+
+def test_before_the_first_pass_the_whole_life_counts_as_unread():
+    unscrubbed = disk(passes=0)
+    assert unscrubbed.unread_h is None
+    assert unscrubbed.latent == pytest.approx(1 - math.exp(-17520 / 300_000))
+
+
+@pytest.mark.parametrize("smart", [None, {"power_on_hours": None}, {"power_on_hours": 2**47}])
+def test_an_unknown_or_absurd_age_counts_as_three_years(smart):
+    ageless = disk(smart=smart)
+    assert ageless.age_h is None
+    assert ageless.failure(Life(), YEAR_H) == Life().failure(YEAR_H, age_h=3 * YEAR_H)
+
+
+def test_a_clock_set_back_gives_no_negative_chance():
+    assert disk(oldest_read_at=format_time(NOW_S + DAY_S)).latent == 0
+
+
+def test_a_disk_without_a_device_goes_by_its_id():
+    assert (disk().name, disk(device=None).name) == ("/dev/sdx", "wwn-1")
