@@ -44,7 +44,9 @@ def test_a_sound_disk_is_judged_by_its_age_and_its_oldest_read():
         ({}, {"state": "failing"}, "too many failed reads"),
     ],
 )
-def test_any_warning_makes_failure_ten_times_as_likely_and_several_no_more(report, changes, warning):
+def test_any_warning_makes_failure_ten_times_as_likely_and_several_no_more(
+    report, changes, warning
+):
     warned = disk(report, **changes)
     assert warned.warnings[0] == warning
     assert round(1 - warned.failure(Life(), YEAR_H), 4) == 0.4417
