@@ -5,7 +5,7 @@ import os
 import re
 from dataclasses import dataclass
 
-from scrubd.linux.block import Block, block_at, block_numbered, blocks_in, reach, whole_blocks
+from scrubd.linux.block import Block, block_at, block_numbered, blocks_in, reach
 from scrubd.linux.disk import Disk
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
 
@@ -182,7 +182,7 @@ def in_use_for_writing(disk: Disk) -> bool:
     writers = [block_at(user_path(_unescape(line.partition(" ")[0]))) for line in swaps]
     writers += [
         block_at(user_path(loop.backing_file))
-        for loop in whole_blocks()
+        for loop in map(Block, glob.glob(glob.escape(system_path("/sys/block")) + "/loop*"))
         if loop.backing_file and loop.integer("ro") != 1
     ]
     for block in stack:
