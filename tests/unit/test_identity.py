@@ -90,6 +90,8 @@ def test_each_twin_keeps_its_id_as_the_other_comes_and_goes(host):
     known = places(known)
     first.remove()
     assert ids(known) == {"sdb": both["sdb"]}
+    del known[original]
+    assert ids(known) == {"sdb": both["sdb"]}
 
 
 def test_a_twin_in_a_new_port_starts_anew_rather_than_take_the_others_progress(host):
