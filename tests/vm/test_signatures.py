@@ -1,0 +1,73 @@
+"""The members of real, stopped md arrays, checked from their signatures alone."""
+
+import json
+
+import pytest
+
+from scrubd.units import MIB
+
+DAMAGE_BYTES = 5 * MIB + 7 * 512
+
+# One interpreter runs every command, since starting one takes seconds under emulation.
+SCRIPT = """
+import contextlib, io, json, os, re, subprocess, sys
+from scrubd.cli.main import main
+
+def shell(command):
+    return subprocess.run(command, shell=True, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+def signatures(*words):
+    sys.argv = ["scrubd", "signatures", *map(str, words), "--json"]
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        try:
+            main()
+        except SystemExit as ending:
+            return [ending.code, json.loads(out.getvalue()).get("differences")]
+
+def compared(*span):
+    for number, member in enumerate(members):
+        assert signatures("make", member, "-o", f"{number}.sig", *span)[0] == 0
+    return signatures("compare", kind, *(f"{number}.sig" for number in range(len(members))))
+
+os.chdir(folder)
+members = shell("truncate -s 10M 0.img 1.img 2.img; ls *.img | xargs -n1 losetup -f --show")
+members = members.split()
+shell(f'''set -e
+    mdadm --create /dev/md80 --run --quiet --level={level} -n 3 {" ".join(members)}
+    mdadm --wait /dev/md80 || true
+    dd if=/dev/urandom of=/dev/md80 bs=1M count=7 conv=fsync status=none
+    udevadm settle
+    mdadm --stop --quiet /dev/md80''')
+superblock = shell(f"mdadm --examine {members[0]}")
+start = 512 * int(re.search(r"Data Offset : (\\d+)", superblock)[1])
+results = {"whole": compared(), "clean": compared("--start", start)}
+shell(f"dd if=/dev/urandom of={members[1]} bs=512 seek={damage // 512} count=1 conv=fsync")
+results["verified"] = signatures("verify", members[1], "1.sig")
+results["damaged"] = compared("--start", start)
+print(json.dumps(results))
+"""
+CLEAN_UP = """
+mdadm --stop --quiet /dev/md80 || true
+for image in {folder}/*.img; do losetup -j $image -nO NAME | xargs -r losetup -d; done
+rm -r {folder}
+"""
+
+
+@pytest.mark.parametrize(
+    ("level", "kind", "suspect"), [(5, "--parity", None), (1, "--mirror", "1.sig")]
+)
+def test_a_stopped_array_compares_clean_and_one_damaged_sector_is_found(
+    guest, level, kind, suspect
+):
+    folder = guest.run("mktemp -d").stdout.strip()
+    settings = (folder, level, kind, DAMAGE_BYTES)
+    try:
+        result = guest.python(f"folder, level, kind, damage = {settings!r}\n{SCRIPT}")
+    finally:
+        guest.run(CLEAN_UP.format(folder=folder))
+    found = json.loads(result.stdout)
+    segment = {"offset_bytes": 5 * MIB, "length_bytes": MIB}
+    assert found["whole"][0] == 3 and found["whole"][1][0]["offset_bytes"] == 0  # the superblocks
+    assert found["clean"] == [0, []]
+    assert found["verified"] == [3, [segment | {"suspect": None}]]
+    assert found["damaged"] == [3, [segment | {"suspect": suspect}]]
