@@ -1,0 +1,118 @@
+"""`scrubd tune`: searches for the best rates on a modelled fleet."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from scrubd.cli import fleet
+from scrubd.cli.extra import need_models, plot_option, seed_option
+from scrubd.cli.options import config_option, json_option, print_json, say
+from scrubd.config.load import load_config
+from scrubd.config.settings import Policy
+from scrubd.models.plotting import check_plot_path
+from scrubd.units import format_size
+
+if TYPE_CHECKING:
+    from scrubd.models.advice import Advice, Outcome
+
+
+@click.command("tune", short_help="Search for the best rates on a modelled fleet.")
+@config_option
+@fleet.disk_options(wear="medium")
+@seed_option
+@json_option
+@plot_option
+def command(
+    config_path: str | None, seed: int, as_json: bool, plot_path: str | None, **disk: Any
+) -> None:
+    """Search for the rates at which a modelled disk spends least time with a latent error.
+
+    The search keeps within yearly_budget, uses all cores, and ends with a policy block for the
+    config. No disk is read, and no setting is changed.
+    """
+    need_models()
+    policy = load_config(config_path).policy
+    check_plot_path(plot_path)
+
+    from scrubd.models.advice import advise
+    from scrubd.models.fleet_plots import plot_advice
+    from scrubd.models.workers import all_cores
+
+    model = fleet.error_model(**disk)
+    with all_cores() as mapper, fleet.progress("searching") as advance:
+        advice = advise(model, policy, seed=seed, mapper=mapper, advance=advance)
+    if as_json:
+        print_json(_document(advice, seed))
+    else:
+        _print(advice, policy)
+    if plot_path:
+        plot_advice(advice, plot_path)
+
+
+def _outcome_json(outcome: "Outcome") -> dict[str, object]:
+    return {
+        "gain": outcome.gain,
+        "beyond_chance": outcome.clear,
+        "present": fleet.tally_json(outcome.present),
+        "advised": fleet.tally_json(outcome.advised),
+        "best_steady_pass_hours": outcome.best_fixed_pass_h,
+        "assumptions": fleet.assumptions_json(outcome.model),
+    }
+
+
+def _document(advice: "Advice", seed: int) -> dict[str, object]:
+    return {
+        **_outcome_json(advice.assumed),
+        "seed": seed,
+        "otherwise": [{"name": name, **_outcome_json(o)} for name, o in advice.otherwise.items()],
+        "config": advice.block + "\n",
+    }
+
+
+def _verdict(outcome: "Outcome") -> str:
+    if outcome.gain is None or not outcome.clear:
+        return "The gain is within chance, so keep the present config."
+    if outcome.gain < 0:
+        return "The search found nothing as good as the present config, so keep that."
+    reads = fleet.times_text(outcome.advised.read_bytes / outcome.present.read_bytes)
+    return f"The gain: {outcome.gain:.0%} less MLET than at present, for {reads} the reading."
+
+
+def _print(advice: "Advice", policy: Policy) -> None:
+    assumed, budget_bytes = advice.assumed, policy.yearly_budget_bytes
+    budget = f"within {format_size(budget_bytes)} a year" if budget_bytes else "with no budget"
+    disks = f"disks of {format_size(assumed.model.size_bytes)}"
+    fleet.paragraph(f"Tuned for {disks}, {budget}. On fresh random numbers:")
+    say()
+    fleet.print_tallies("config", {"present": assumed.present, "advised": assumed.advised})
+    say()
+    fleet.paragraph(fleet.assumptions_text(assumed.model))
+    say()
+    say("If the truth is otherwise, the best rate moves, and the advice may do harm:")
+    say()
+    _print_otherwise(advice)
+    say()
+    say(_verdict(assumed))
+    say("To follow the advice, set these keys in the config and keep its others.")
+    say()
+    click.echo(advice.block)
+
+
+def _print_otherwise(advice: "Advice") -> None:
+    from scrubd.cli.display import console, table
+    from scrubd.models.measures import ratio
+
+    rows = table("", ">best steady pass", ">MLET present", ">advised", "", "")
+    for name, outcome in advice.outcomes.items():
+        better = outcome.advised.mlet < outcome.present.mlet
+        rows.add_row(
+            name,
+            fleet.days_text(outcome.best_fixed_pass_h) + ("*" if outcome.at_limit else " "),
+            fleet.figure_text(100 * outcome.present.mlet, "%"),
+            fleet.figure_text(100 * outcome.advised.mlet, "%"),
+            fleet.times_text(ratio(outcome.advised.mlet, outcome.present.mlet)),
+            ("better" if better else "worse") if outcome.clear else "alike",
+        )
+    console().print(rows)
+    if any(outcome.at_limit for outcome in advice.outcomes.values()):
+        say("* the slowest or the fastest that was tried")

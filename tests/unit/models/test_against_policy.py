@@ -1,0 +1,27 @@
+"""The fast simulator against the daemon's own policy, run read by read on the same errors.
+
+Large segments keep this quick. `python -m tests.bench.bench_models` does it with the usual ones.
+"""
+
+import pytest
+from pytest import approx
+
+from scrubd.config.load import parse_config
+from scrubd.models.sector_errors import ErrorModel
+from scrubd.units import GIB
+from tests.unit.models.replay import cross_check
+
+
+@pytest.mark.parametrize(
+    ("settings", "days", "disks"),
+    [
+        ("", 120, 20),
+        ("revisit: off, order: sequential, accelerate_for: 6h, rate: {after_error: 7d}", 300, 8),
+    ],
+    ids=["default rates", "other settings"],
+)
+def test_every_measure_agrees_within_a_tenth(settings, days, disks):
+    config = f"policy: {{first_pass: off, segment: 128MiB, {settings}}}"
+    model = ErrorModel(size_bytes=16 * GIB, horizon_h=days * 24)
+    fast, real = cross_check(model, parse_config(config.encode(), "test").policy, disks, seed=1)
+    assert fast == approx(real, rel=0.1)
