@@ -45,7 +45,7 @@ class StateDisk:
         self.full = False
         self.syncs = 0
         self._table = table
-        self._unsynced = []
+        self.unsynced = []
         self._pwrite = os.pwrite
         monkeypatch.setattr(os, "pwrite", self._write)
         monkeypatch.setattr(os, "fdatasync", self._sync)
@@ -53,25 +53,25 @@ class StateDisk:
 
     def _write(self, descriptor, data, offset):
         self._fail_if_full()
-        self._unsynced.append((offset, os.pread(descriptor, len(data), offset)))
+        self.unsynced.append((offset, os.pread(descriptor, len(data), offset)))
         return self._pwrite(descriptor, data, offset)
 
     def _sync(self, _):
         self._fail_if_full()
         self.syncs += 1
-        self._unsynced.clear()
+        self.unsynced.clear()
 
     def _fail_if_full(self):
         if self.full() if callable(self.full) else self.full:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    def lose_power(self, chance):
+    def lose_power(self, keeps):
         """Undo any of the writes since the last sync."""
-        for offset, old in self._unsynced:
-            if chance.random() < 0.5 and self._table.exists():
+        for offset, old in self.unsynced:
+            if not keeps(offset) and self._table.exists():
                 with self._table.open("r+b") as file:
                     self._pwrite(file.fileno(), old, offset)
-        self._unsynced.clear()
+        self.unsynced.clear()
 
 
 @pytest.fixture
@@ -202,6 +202,21 @@ def test_a_write_that_could_not_be_noted_is_no_corruption_after_a_reboot(disk, s
     assert disk.read_all() == "S" * 8
 
 
+def test_no_record_reaches_the_state_disk_ahead_of_its_generation(disk, state):
+    disk.read_all()
+    disk.write(0)
+    disk.signer.before_read()
+    disk.read(3)
+    state.full = lambda: len(state.unsynced) == 2  # the power goes before the last sync
+    disk.signer.flush()
+    state.lose_power(keeps=lambda offset: offset > 0)
+    disk.kill()
+    disk.write(3)
+    state.full = False
+    disk.start()
+    assert disk.read(3) is Verdict.STORED
+
+
 @pytest.mark.parametrize("seed", range(200 if SOAK else 3))
 def test_no_mix_of_writes_crashes_and_power_loss_gives_a_false_alarm(disk, state, seed):
     chance = random.Random(seed)
@@ -221,7 +236,7 @@ def test_no_mix_of_writes_crashes_and_power_loss_gives_a_false_alarm(disk, state
             case "end":
                 chance.choice([disk.signer.close, disk.kill])()
                 if chance.random() < 0.5:
-                    state.lose_power(chance)
+                    state.lose_power(keeps=lambda _: chance.random() < 0.5)
                     disk.reboot()
                 if chance.random() < 0.3:
                     disk.write(index)
