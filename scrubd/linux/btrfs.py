@@ -9,9 +9,10 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from scrubd.linux.block import block_at
 from scrubd.linux.fsmap import U64_MAX
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path
-from scrubd.linux.volume import Volume, kernel_name
+from scrubd.linux.volume import Volume
 from scrubd.policy.ranges import Extent
 from scrubd.units import GIB, MIB
 
@@ -114,7 +115,7 @@ class Filesystem:
                     continue
                 raise
             only_one = device_names(self.uuid) == [volume.name] and not is_degraded(self.uuid)
-            if only_one or kernel_name(_text(path)) == volume.name:
+            if only_one or block_at(_text(path)) == volume.block:
                 return device
         return None
 

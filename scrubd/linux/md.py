@@ -4,7 +4,9 @@ import os
 from dataclasses import dataclass
 from typing import Literal
 
-from scrubd.linux.volume import SECTOR_BYTES, Volume
+from scrubd.linux.block import SECTOR_BYTES
+from scrubd.linux.sysfs import list_dir
+from scrubd.linux.volume import Volume
 from scrubd.units import KIB
 
 
@@ -31,35 +33,40 @@ class Array:
 
 
 def is_array(volume: Volume) -> bool:
-    return volume.text("md/array_state") is not None
+    return bool(volume.text("md/array_state"))
+
+
+def _folder(volume: Volume) -> str:
+    assert volume.block
+    return f"{volume.block.folder}/md"
 
 
 def read_array(volume: Volume) -> Array:
     def number(attribute: str) -> int:
         # During a reshape, "4 (3)" gives the new and the old value.
-        first = (volume.text(f"md/{attribute}") or "").partition(" ")[0]
+        first = volume.text(f"md/{attribute}").partition(" ")[0]
         return int(first) if first.lstrip("-").isdigit() else 0
 
     members = {
         folder.removeprefix("dev-"): Member(
             volume.integer(f"md/{folder}/slot"),
-            frozenset((volume.text(f"md/{folder}/state") or "").split(",")),
+            frozenset(volume.text(f"md/{folder}/state").split(",")),
             number(f"{folder}/offset") * SECTOR_BYTES,
             number(f"{folder}/size") * KIB,
         )
-        for folder in volume.entries("md")
+        for folder in list_dir(_folder(volume))
         if folder.startswith("dev-")
     }
     return Array(
         volume=volume,
-        level=volume.text("md/level") or "",
+        level=volume.text("md/level"),
         state=volume.text("md/array_state") or "clear",
         layout=number("layout"),
         slots=number("raid_disks"),
         chunk_bytes=number("chunk_size"),
         component_bytes=number("component_size") * KIB,
         missing=number("degraded"),
-        reshaping=volume.text("md/reshape_position") not in (None, "none"),
+        reshaping=volume.text("md/reshape_position") not in ("", "none"),
         members=members,
     )
 
@@ -67,7 +74,7 @@ def read_array(volume: Volume) -> Array:
 def set_sync(
     volume: Volume, setting: Literal["sync_action", "sync_min", "sync_max"], value: int | str
 ) -> None:
-    descriptor = os.open(volume.attribute_path(f"md/{setting}"), os.O_WRONLY | os.O_TRUNC)
+    descriptor = os.open(f"{_folder(volume)}/{setting}", os.O_WRONLY | os.O_TRUNC)
     try:
         os.write(descriptor, f"{value}\n".encode())
     finally:

@@ -13,6 +13,7 @@ class Mount(NamedTuple):
     number: str  # of the filesystem's device, as major:minor; btrfs makes one up
     root: str  # the folder of the filesystem that shows here
     point: str
+    options: str
     type: str
 
 
@@ -24,7 +25,7 @@ def read_mounts() -> list[Mount]:
     for line in (read_bytes(system_path("/proc/self/mountinfo")) or b"").split(b"\n"):
         own, _, of_filesystem = line.partition(b" - ")
         if of_filesystem:
-            mount_id, parent_id, *fields = own.split(b" ")[:5]
+            mount_id, parent_id, *fields = own.split(b" ")[:6]
             mount = Mount(*map(_unescape, (*fields, of_filesystem.split(b" ")[0])))
             rows.append((mount_id, mount))
             parents[mount_id] = (parent_id, mount.point)
@@ -47,7 +48,7 @@ def _unescape(field: bytes) -> str:
 class Mounted:
     """One filesystem, and every place where all or a part of it is mounted."""
 
-    def __init__(self, number: str | None, mounts: list[Mount]) -> None:
+    def __init__(self, number: str, mounts: list[Mount]) -> None:
         self.points = {mount.point for mount in mounts}
         self.mounts = [mount for mount in mounts if mount.number == number]
 
@@ -67,9 +68,10 @@ class Mounted:
     @contextmanager
     def opened(self) -> Iterator[int]:
         """Yield a descriptor of a folder in the filesystem, for its ioctls."""
-        # A mount can also be of a single file, or hidden by one on a folder above it.
-        folders = [mount.point for mount in self.mounts if os.path.isdir(mount.point)]
-        descriptor = os.open((folders or [self.mounts[0].point])[0], os.O_RDONLY | os.O_DIRECTORY)
+        # A mount can also be of a single file; and a btrfs scrub needs one that is writable.
+        folders = [mount for mount in self.mounts if os.path.isdir(mount.point)] or self.mounts
+        best = min(folders, key=lambda mount: mount.options.startswith("ro"))
+        descriptor = os.open(best.point, os.O_RDONLY | os.O_DIRECTORY)
         try:
             yield descriptor
         finally:

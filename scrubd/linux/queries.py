@@ -7,9 +7,9 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from scrubd.errors import ScrubdError
-from scrubd.linux.sysfs import read_text, system_path
+from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.tools import ToolError, ToolResult, run_tool
-from scrubd.linux.volume import SECTOR_BYTES, Volume
+from scrubd.linux.volume import Volume
 from scrubd.policy.ranges import Extent
 from scrubd.units import MIB, format_duration
 
@@ -68,11 +68,9 @@ def probe(volume: Volume, deadline: Deadline) -> dict[str, str]:
     raise ToolError(f"blkid failed: {complaint(result)}")
 
 
-def remembered_type(volume: Volume) -> str | None:
+def remembered_type(volume: Volume) -> str:
     """Return what udev last saw on the volume: a hint for when it can no longer be probed."""
-    record = read_text(system_path(f"/run/udev/data/b{volume.number}")) or ""
-    mark = "E:ID_FS_TYPE="
-    return next((line[len(mark) :] for line in record.split("\n") if line.startswith(mark)), None)
+    return volume.block.udev_value("ID_FS_TYPE") if volume.block else ""
 
 
 class Target(NamedTuple):
@@ -86,7 +84,7 @@ class Target(NamedTuple):
 
 def mapping_table(volume: Volume, deadline: Deadline) -> list[Target]:
     """Return the table. dmsetup blanks the keys, and nothing else of a line is kept."""
-    major, _, minor = (volume.number or "").partition(":")
+    major, _, minor = volume.number.partition(":")
     result = ask(["dmsetup", "table", "-j", major, "-m", minor], deadline)
     targets = []
     for line in filter(str.strip, os.fsdecode(result.stdout).split("\n")):
@@ -104,12 +102,14 @@ def mapping_table(volume: Volume, deadline: Deadline) -> list[Target]:
 
 def physical_segments(volume: Volume, deadline: Deadline) -> list[tuple[Extent, str | None]]:
     """Return the data area of an LVM physical volume: each part, and its volume if it has one."""
-    fields = "pe_start,vg_name,vg_extent_size,pvseg_start,pvseg_size,lv_name,segtype"
+    fields = "pv_name,pe_start,vg_name,vg_extent_size,pvseg_start,pvseg_size,lv_name,segtype"
     # --devices keeps lvm from scanning, and so from waking, every disk of the machine.
     argv = ["lvm", "pvs", "--readonly", "--devices", volume.path, "--segments", "-o", fields]
     result = ask([*argv, "--units", "b", "--nosuffix", "--reportformat", "json"], deadline)
     segments = []
-    for row in json.loads(result.stdout)["report"][0]["pv"]:
+    (rows,) = json.loads(result.stdout)["report"][0].values()
+    # The other physical volumes of the group are listed too, as "[unknown]".
+    for row in (row for row in rows if row["pv_name"].startswith("/")):
         unit_bytes = int(row["vg_extent_size"] or 0)
         # Without a copy of the group's metadata on this very volume, lvm knows nothing of it.
         if not unit_bytes:

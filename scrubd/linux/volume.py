@@ -1,15 +1,13 @@
-"""A block device or an image as one storey of a stack, and the storeys above and below it."""
+"""One storey of a stack: a block device, an image, or a partition that the kernel does not know."""
 
 import os
 import stat
 from dataclasses import dataclass
 
 from scrubd.errors import ScrubdError, describe
-from scrubd.linux.sysfs import link_name, list_dir, read_int, read_text, system_path
+from scrubd.linux.block import SECTOR_BYTES, Block, block_at, reach, whole_blocks
+from scrubd.linux.sysfs import system_path
 from scrubd.policy.ranges import Extent
-
-# sysfs, md and the device mapper count in these, whatever the disk's own sectors are.
-SECTOR_BYTES = 512
 
 
 @dataclass(frozen=True)
@@ -17,25 +15,27 @@ class Volume:
     path: str  # what to open
     label: str  # what a person calls it
     size_bytes: int
-    name: str | None = None  # the kernel's; None for an image, or a partition that it does not know
-    base_bytes: int = 0  # where such a partition starts in `path`
+    block: Block | None = None
+    base_bytes: int = 0  # where it starts in `path`
 
     @classmethod
-    def named(cls, name: str) -> "Volume":
-        path = system_path("/dev/" + name.replace("!", "/"))
-        folder = _folder(name)
-        mapped = read_text(f"{folder}/dm/name")
-        size_bytes = (read_int(f"{folder}/size") or 0) * SECTOR_BYTES
-        return cls(path, f"/dev/mapper/{mapped}" if mapped else path, size_bytes, name)
+    def of(cls, block: Block) -> "Volume":
+        mapped = block.text("dm/name")
+        label = f"/dev/mapper/{mapped}" if mapped else block.node
+        return cls(block.node, label, block.size_bytes, block)
+
+    @classmethod
+    def named(cls, kernel_name: str) -> "Volume":
+        return cls.of(Block.at(system_path(f"/sys/class/block/{kernel_name}")))
 
     @classmethod
     def at(cls, path: str) -> "Volume":
+        if block := block_at(path):
+            return cls.of(block)
         try:
             status = os.stat(path)
         except OSError as error:
             raise ScrubdError(f"{path}: {describe(error)}", "check the name with lsblk") from None
-        if name := kernel_name(path):
-            return cls.named(name)
         if not stat.S_ISREG(status.st_mode):
             raise ScrubdError(f"{path} is neither a disk nor an image file", "see lsblk")
         return cls(os.path.realpath(path), path, status.st_size)
@@ -45,67 +45,43 @@ class Volume:
         return Extent(0, self.size_bytes)
 
     @property
-    def number(self) -> str | None:
-        """The device number, as major:minor."""
+    def name(self) -> str:
+        return self.block.name if self.block else ""
+
+    @property
+    def number(self) -> str:
         return self.text("dev")
 
-    def text(self, attribute: str) -> str | None:
-        return read_text(self.attribute_path(attribute)) if self.name else None
+    def text(self, attribute: str) -> str:
+        return self.block.text(attribute) if self.block else ""
 
     def integer(self, attribute: str) -> int | None:
-        return read_int(self.attribute_path(attribute)) if self.name else None
+        return self.block.integer(attribute) if self.block else None
 
-    def entries(self, folder: str) -> list[str]:
-        return list_dir(self.attribute_path(folder)) if self.name else []
-
-    def attribute_path(self, attribute: str) -> str:
-        assert self.name
-        return f"{_folder(self.name)}/{attribute}"
+    @property
+    def window(self) -> Extent:
+        """Where a partition lies on its disk, or a loop device in its file."""
+        start = self.integer("loop/offset") or (self.integer("start") or 0) * SECTOR_BYTES
+        return Extent(start, start + self.size_bytes)
 
     def holders(self) -> list["Volume"]:
-        return [Volume.named(name) for name in self.entries("holders")]
+        return list(map(Volume.of, self.block.holders if self.block else ()))
 
     def partitions(self) -> list["Volume"]:
-        return [Volume.named(name) for name in self.entries("") if self.text(f"{name}/partition")]
-
-    def place(self) -> tuple["Volume", Extent] | None:
-        """For a partition, return what it is a part of, and which part."""
-        if not self.text("partition"):
-            return None
-        parent = os.path.basename(os.path.realpath(self.attribute_path("..")))
-        start = (self.integer("start") or 0) * SECTOR_BYTES
-        return Volume.named(parent), Extent(start, start + self.size_bytes)
+        found = self.block.partitions if self.block else ()
+        return [Volume.of(block) for block in found if block.partition]
 
     def loops(self) -> list["Volume"]:
         """Return the loop devices on top of this. They are no holders, so all are looked at."""
-        if self.base_bytes:
-            return []
         return [
-            Volume.named(name)
-            for name in list_dir(system_path("/sys/block"))
-            if name.startswith("loop")
-            and read_text(f"{_folder(name)}/loop/backing_file") == self.path
+            Volume.of(block)
+            for block in (() if self.base_bytes else whole_blocks())
+            if block.name.startswith("loop") and block.text("loop/backing_file") == self.path
         ]
 
     def disks(self) -> set[str]:
         """Return the paths of the whole disks that this rests on."""
-        if place := self.place():
-            return place[0].disks()
-        below = [Volume.named(name).disks() for name in self.entries("slaves")]
-        return set().union(*below) or {self.path}
-
-
-def kernel_name(path: str) -> str | None:
-    """Return the kernel's name for the block device at `path`, or None if there is none."""
-    try:
-        status = os.stat(path)
-    except OSError:
-        return None
-    if not stat.S_ISBLK(status.st_mode):
-        return None
-    number = f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}"
-    return link_name(system_path(f"/sys/dev/block/{number}"))
-
-
-def _folder(name: str) -> str:
-    return system_path(f"/sys/class/block/{name}")
+        if self.block is None:
+            return {self.path}
+        below = reach([self.block.whole], lambda block: [slave.whole for slave in block.slaves])
+        return {block.node for block in below if not block.slaves}

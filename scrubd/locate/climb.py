@@ -131,7 +131,5 @@ def disks_involved(volume: Volume, ranges: RangeSet) -> set[str]:
     if filesystem := filesystem_of(volume):
         disks.update(*(Volume.named(name).disks() for name in device_names(filesystem)))
     uppers = volume.holders() + volume.loops()
-    for part in volume.partitions():
-        if (place := part.place()) and ranges.within(place[1]):
-            uppers.append(part)
+    uppers += [part for part in volume.partitions() if ranges.within(part.window)]
     return disks.union(*(disks_involved(upper, RangeSet.of([upper.whole])) for upper in uppers))

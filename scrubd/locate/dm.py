@@ -17,12 +17,12 @@ def through_mappings(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Cl
     opaque = None
     for holder in volume.holders():
         uuid = holder.text("dm/uuid")
-        if uuid is None:
+        if not holder.text("dm/name"):
             opaque = (holder, "driver")  # such as bcache or DRBD
             continue
         layer = next((v for prefix, v in _LAYERS_BY_UUID.items() if uuid.startswith(prefix)), "dm")
         for target in mapping_table(holder, deadline):
-            start = target.sources.get(volume.number or "")
+            start = target.sources.get(volume.number)
             if not target.sources and target.type not in ("zero", "error"):
                 opaque = (holder, target.type)
             if start is None:

@@ -12,8 +12,6 @@ from scrubd.linux.volume import Volume
 from scrubd.locate.answers import Answer
 from scrubd.policy.ranges import Extent
 
-# Looking must change no access time: that would be a write to the sick disk.
-OPEN_FLAGS = os.O_RDONLY | os.O_NOATIME | os.O_NOFOLLOW | os.O_NONBLOCK
 _CHECKS = {"xfs": "unmount it and run xfs_repair", "btrfs": "run btrfs scrub start"}
 
 
@@ -30,6 +28,15 @@ def placed(inner_paths: Iterable[str], mounted: Mounted, is_folder: bool = False
     return Names(list(filter(None, shown.values())), hidden, is_folder)
 
 
+def open_unseen(path: str, flags: int = 0) -> int:
+    """Open for reading, if possible without a new access time: that is a write to the disk."""
+    flags |= os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+    try:
+        return os.open(path, flags | os.O_NOATIME)
+    except PermissionError:  # it is another's, and the service lacks CAP_FOWNER
+        return os.open(path, flags)
+
+
 def walk(mounted: Mounted, deadline: Deadline) -> Iterator[tuple[str, int, bool]]:
     """Yield the path and inode of all that is mounted, and whether it is a file or a folder.
 
@@ -43,7 +50,7 @@ def walk(mounted: Mounted, deadline: Deadline) -> Iterator[tuple[str, int, bool]
     while folders:
         folder = folders.pop()
         with suppress(OSError):  # unreadable, or gone meanwhile
-            descriptor = os.open(folder, OPEN_FLAGS | os.O_DIRECTORY)
+            descriptor = open_unseen(folder, os.O_DIRECTORY)
             try:
                 with os.scandir(descriptor) as entries:
                     for entry in entries:

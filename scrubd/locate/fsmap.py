@@ -35,7 +35,7 @@ def explain(
         block_bytes = os.fstatvfs(descriptor).f_bsize
         for extent in list(ranges):
             wanted = Extent(round_down(extent.start, block_bytes), extent.end)
-            for use in fsmap.uses(descriptor, volume.number or "", wanted):
+            for use in fsmap.uses(descriptor, volume.number, wanted):
                 deadline.check()
                 part = use.extent.clipped(extent)
                 if use.inode is not None:
@@ -93,7 +93,7 @@ def _ask_and_close(descriptor: int, inode: int) -> list[Use]:
 def _by_name(mounted: Mounted, deadline: Deadline) -> Iterator[list[Use] | None]:
     for path, inode, can_open in files.walk(mounted, deadline):
         try:
-            yield _ask_and_close(os.open(path, files.OPEN_FLAGS), inode) if can_open else []
+            yield _ask_and_close(files.open_unseen(path), inode) if can_open else []
         except OSError:
             yield None
 

@@ -28,6 +28,7 @@ _USUAL_ADVICE = {
 class Location:
     extent: Extent
     trail: Trail
+    corrupt: bool = False  # it reads, but wrongly
 
     @property
     def kind(self) -> Kind:
@@ -49,6 +50,10 @@ class Location:
         if repairer is None:
             return self.trail.answer.advice or _USUAL_ADVICE[self.kind]
         holder = repairer.volume.label if repairer.type == "md" else "btrfs"
+        if self.corrupt and repairer.type == "md":
+            return f"{holder} cannot tell which copy is right, so compare with a backup"
+        if self.corrupt:
+            return "btrfs can rewrite it from its redundancy; run btrfs scrub start"
         if not repairer.degraded:
             return f"{holder} can rewrite it from its redundancy; run scrubd repair"
         if self.kind == "file":

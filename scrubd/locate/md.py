@@ -19,7 +19,7 @@ def through_arrays(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Clai
     if arrays and not running:
         raise ScrubdError(f"{arrays[0].volume.label} is not running", "start it with mdadm --run")
     for array in running:
-        yield from _through_member(array, array.members[volume.name or ""], ranges)
+        yield from _through_member(array, array.members[volume.name], ranges)
     if len(arrays) > 1:
         yield from answered(ranges, "md", "unknown", "a RAID container, outside its running arrays")
     elif arrays:

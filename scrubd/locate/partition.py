@@ -1,9 +1,10 @@
 """MBR and GPT partitions, and loop devices, which are windows in the same way."""
 
 from scrubd.errors import ScrubdError
+from scrubd.linux.block import SECTOR_BYTES, block_at
 from scrubd.linux.partition_table import read_table
 from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import SECTOR_BYTES, Volume
+from scrubd.linux.volume import Volume
 from scrubd.locate.answers import Claims, answered, shifted
 from scrubd.policy.ranges import Extent, RangeSet
 
@@ -13,23 +14,19 @@ _STUB_BYTES_MAX = 4096
 
 def partition_window(path: str) -> tuple[str, Extent] | None:
     """Return the path of a partition's disk and its extent there; None if it is no partition."""
-    try:
-        place = Volume.at(path).place()
-    except ScrubdError:
-        return None
-    return (place[0].path, place[1]) if place else None
+    block = block_at(path)
+    return (block.whole.node, Volume.of(block).window) if block and block.partition else None
 
 
 def through_partitions(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
     for partition in volume.partitions():
-        if (place := partition.place()) and partition.size_bytes > _STUB_BYTES_MAX:
-            yield from shifted(ranges, place[1], "partition", partition)
+        if partition.size_bytes > _STUB_BYTES_MAX:
+            yield from shifted(ranges, partition.window, "partition", partition)
 
 
 def through_loops(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
     for loop in volume.loops():
-        start = loop.integer("loop/offset") or 0
-        yield from shifted(ranges, Extent(start, start + loop.size_bytes), "loop", loop)
+        yield from shifted(ranges, loop.window, "loop", loop)
 
 
 def explain_table(volume: Volume, ranges: RangeSet) -> Claims:

@@ -1,0 +1,54 @@
+"""Partition tables and mounted filesystems on a test's own devices."""
+
+import contextlib
+import os
+import re
+import subprocess
+
+from tests.rigs.needs import find_tool, lacking, need_tools
+
+EXT4 = ("mkfs.ext4", "-qF", "-b", "4096", "-E", "nodiscard,lazy_itable_init=0,lazy_journal_init=0")
+
+
+def run(program, *arguments, stdin="", check=True):
+    need_tools(program)
+    argv = [find_tool(program), *map(str, arguments)]
+    done = subprocess.run(argv, input=stdin, capture_output=True, text=True)
+    assert not (check and done.returncode), f"{argv}: {done.stdout}{done.stderr}"
+    return done.stdout
+
+
+def partition(disk, script):
+    """Write a table with sfdisk, and return the partitions' paths by number."""
+    run("sfdisk", "-q", "--no-reread", "--no-tell-kernel", disk.path, stdin=script)
+    # partx needs no support for the table's format in the kernel.
+    run("partx", "--add", disk.path, check=False)
+    disk.loop.make_nodes()
+    names = [folder.name for folder in disk.loop.sysfs.glob(f"{disk.name}p*")]
+    return {int(name.rpartition("p")[2]): f"/dev/{name}" for name in names}
+
+
+@contextlib.contextmanager
+def mounted(device, folder, *options):
+    os.makedirs(folder, exist_ok=True)
+    if "unknown filesystem type" in (failure := _mount(device, folder, options)):
+        lacking(f"needs a kernel for this: {failure}")
+    assert not failure
+    try:
+        yield str(folder)
+    finally:
+        run("umount", "--lazy", folder)
+
+
+def _mount(device, folder, options):
+    argv = ["mount", *options, str(device), str(folder)]
+    done = subprocess.run(argv, capture_output=True, text=True)
+    return done.stderr if done.returncode else ""
+
+
+def first_byte(path):
+    """Return where a file starts on its filesystem's device, as filefrag tells it."""
+    run("sync", "-f", path)
+    argv = [find_tool("filefrag"), "-v", "-b512", path]
+    listing = subprocess.run(argv, capture_output=True, check=True).stdout
+    return int(re.search(rb"\n +0: +0\.\. *\d+: +(\d+)", listing)[1]) * 512
