@@ -7,39 +7,30 @@ from scrubd.linux.block import Block, block_at, whole_blocks
 from scrubd.linux.candidates import with_other_paths
 from scrubd.linux.inventory import looks_at_all_disks
 from scrubd.linux.rules import expand
-from scrubd.linux.sysfs import list_dir, read_text, system_path
+from scrubd.linux.sysfs import list_dir, read_bytes, read_text, system_path
 
 # In calls, of which there is one a second.
-_LOOK_EVERY = 3  # a container may see no events, and an image file causes none
+_GLANCE_EVERY = 5  # a container may see no events, and an image file causes none
+_LOOK_EVERY = 30  # for what causes no event anywhere, such as a path that goes offline
 _SETTLE_CALLS = 3  # udev writes its entry and links a moment after the kernel's event
-_ATTRIBUTES = ("size", "diskseq", "device/state", "device/access_state", "loop/backing_file")
+_DETAILS = ("device/state", "device/access_state", "loop/backing_file")
 
 
 def _count_events() -> str | None:
     return read_text(system_path("/sys/kernel/uevent_seqnum"))
 
 
-def _fingerprint(block: Block) -> tuple[object, ...]:
-    try:
-        described_ns = os.stat(block.udev_file).st_mtime_ns
-    except OSError:
-        described_ns = None
-    holders = list_dir(f"{block.folder}/holders")
-    return (
-        block.folder,
-        described_ns,
-        holders,
-        os.path.exists(block.node),
-        *map(block.text, _ATTRIBUTES),
-    )
-
-
-def _signature(path: str) -> tuple[object, ...]:
+def _signature(path: str) -> tuple[int, ...] | None:
     try:
         status = os.stat(path)
     except OSError:
-        return (path,)
-    return path, status.st_ino, status.st_rdev, status.st_size
+        return None
+    return status.st_ino, status.st_rdev, status.st_size
+
+
+def _details(block: Block) -> tuple[object, ...]:
+    holders = list_dir(f"{block.folder}/holders")
+    return holders, os.path.exists(block.node), *map(block.text, _DETAILS)
 
 
 class ChangeWatch:
@@ -51,10 +42,13 @@ class ChangeWatch:
         self._calls = 0
         self._settling = 0
         self._events = _count_events()
-        self._names: object = None
+        self._listing: list[str] = []
         self._blocks: list[Block] = []
-        self._seen: object = None
-        self._look()
+        self._attributes: list[str] = []
+        self._udev_files: list[str] = []
+        self._outline: object = None
+        self._details: object = None
+        self._survey()
 
     def changed(self) -> bool:
         """Say whether the inventory is worth taking again. Call this once a second."""
@@ -62,20 +56,32 @@ class ChangeWatch:
         events = _count_events()
         if events != self._events:
             self._events, self._settling = events, _SETTLE_CALLS
-        if not self._settling and self._calls % _LOOK_EVERY:
+        if self._calls % _LOOK_EVERY == 0 and list(map(_details, self._blocks)) != self._details:
+            return self._survey()
+        if not self._settling and self._calls % _GLANCE_EVERY:
             return False
         self._settling = max(self._settling - 1, 0)
-        return self._look()
+        listing = list_dir(system_path("/sys/block"))
+        moved = listing != self._listing or self._glance(self._named()) != self._outline
+        return moved and self._survey()
 
-    def _look(self) -> bool:
-        paths = [path for pattern in self._patterns for path in expand(pattern)]
-        signatures, listing = list(map(_signature, paths)), list_dir(system_path("/sys/block"))
-        seen = signatures, list(map(_fingerprint, self._blocks))
-        if seen == self._seen and listing == self._names:
-            return False
-        # Following links is the costly part, so it is done only when something has moved.
-        blocks = [block for path in paths if (block := block_at(path))]
+    def _named(self) -> dict[str, object]:
+        return {path: _signature(path) for pattern in self._patterns for path in expand(pattern)}
+
+    def _glance(self, named: dict[str, object]) -> object:
+        # udev replaces an entry to change it, so the inode tells.
+        entries = list(map(_signature, self._udev_files))
+        return named, entries, list(map(read_bytes, self._attributes))
+
+    def _survey(self) -> bool:
+        """Work out anew what to watch, which is the costly part, and say whether it differs."""
+        self._listing, named = list_dir(system_path("/sys/block")), self._named()
+        blocks = [block for path in named if (block := block_at(path))]
         wholes = whole_blocks() if self._everything else with_other_paths(b.whole for b in blocks)
-        self._blocks, self._names = list(dict.fromkeys(blocks + wholes)), listing
-        before, self._seen = self._seen, (signatures, list(map(_fingerprint, self._blocks)))
-        return self._seen != before
+        self._blocks = list(dict.fromkeys(blocks + wholes))
+        self._attributes = [f"{block.folder}/size" for block in self._blocks]
+        self._attributes += [f"{block.folder}/diskseq" for block in wholes]
+        self._udev_files = [block.udev_file for block in wholes]
+        before = self._outline, self._details
+        self._outline, self._details = self._glance(named), list(map(_details, self._blocks))
+        return (self._outline, self._details) != before

@@ -9,8 +9,8 @@ from tests.rigs.discovery import config_of, host_fixture, taken  # noqa: F401
 
 
 def alarms(watch):
-    """Count them over ten of the daemon's seconds."""
-    return sum(watch.changed() for _ in range(10))
+    """Count them over thirty of the daemon's seconds."""
+    return sum(watch.changed() for _ in range(30))
 
 
 def test_other_events_and_io_raise_no_alarm(host):
