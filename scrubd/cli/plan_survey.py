@@ -14,6 +14,8 @@ from scrubd.linux.smart_ask import ask_disk
 from scrubd.linux.tools import find_tool
 from scrubd.policy.pace import Pace, pace_for
 from scrubd.policy.sleep import presumed_sleeper
+from scrubd.store.database import Store, StoreError
+from scrubd.store.records import DiskRecord
 from scrubd.units import YEAR_S, format_speed
 
 _POLLS_AT_ONCE_MAX = 16
@@ -48,8 +50,29 @@ def some_of(names: list[str]) -> str:
     return f"{', '.join(names[: _NAMES_MAX - 1])} and {len(names) - _NAMES_MAX + 1:,} more"
 
 
+def _is_sleeper(disk: Disk, learnt: bool | None) -> bool:
+    hard_disk = disk.medium == "hdd"
+    return presumed_sleeper(disk.policy, hard_disk=hard_disk, usb=disk.usb, learnt=learnt)
+
+
+def _stored_records(config: Config, disks: tuple[Disk, ...]) -> list[DiskRecord]:
+    """Return what the daemon has learnt, if that can be had without waking a known sleeper."""
+    for disk in disks:
+        may_be_down = _is_sleeper(disk, learnt=False) or conditions.runtime_suspended(disk)
+        if may_be_down and conditions.holds_path(disk, config.state_dir):
+            return []
+    try:
+        return [stored.record for stored in Store(config.state_dir).load().disks]
+    except StoreError:
+        return []  # the plan is then that of a first start; `status` says what is wrong
+
+
 def make_plan(config: Config) -> Plan:
     inventory = take_inventory(config)
+    records = _stored_records(config, inventory.disks)
+    if records:
+        inventory = take_inventory(config, {record.id: record.place for record in records})
+    learnt = {record.id: record.memory.sleep.learnt for record in records}
     has_smartctl = find_tool("smartctl") is not None
     battery = "the host is on battery" if conditions.on_battery() else None
     plans = [
@@ -57,7 +80,7 @@ def make_plan(config: Config) -> Plan:
             disk,
             pace_for(disk.policy, disk.size_bytes, "normal"),
             pace_for(disk.policy, disk.size_bytes, "normal", first_pass=True),
-            sleeper=presumed_sleeper(disk.policy, hard_disk=disk.medium == "hdd", usb=disk.usb),
+            sleeper=_is_sleeper(disk, learnt.get(disk.id)),
             smart=has_smartctl and disk.smart_type is not None,
             held=conditions.array_hold(disk) or battery,
         )

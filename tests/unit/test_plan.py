@@ -7,8 +7,14 @@ from click.testing import CliRunner
 
 from scrubd.cli import plan_survey
 from scrubd.cli.plan import command
+from scrubd.config.settings import Policy
+from scrubd.policy.memory import Memory
+from scrubd.policy.narrowing import Geometry
+from scrubd.store.codec import encode
+from scrubd.store.database import Store
+from scrubd.store.records import DiskChange, DiskRecord
 from scrubd.units import DAY_S
-from tests.rigs.discovery import host_fixture  # noqa: F401
+from tests.rigs.discovery import host_fixture, inventory  # noqa: F401
 
 TB = 10**12
 
@@ -88,6 +94,35 @@ def test_hd_idle_and_state_on_a_sleeper_draw_warnings(host, plan):
     host.process("hd-idle")
     idle, state = plan()["warnings"]
     assert "hd-idle" in idle and "state_dir" in state and "/dev/sda" in state
+
+
+def remember(tmp_path, disk_id, place="", learnt=None):
+    memory = Memory.new(Geometry(TB, 512, 512), Policy(), 0)
+    memory.sleep.learnt = learnt
+    (tmp_path / "state").mkdir(exist_ok=True)
+    change = DiskChange(disk_id, encode(DiskRecord(disk_id, memory, place=place)), {})
+    Store(str(tmp_path / "state")).save([change], {})
+
+
+def test_the_plan_has_the_daemons_ids_and_what_it_learnt_of_sleep(host, plan, tmp_path):
+    host.sata("sdb", serial="TWIN", port=2)
+    [first] = inventory().disks
+    remember(tmp_path, first.id, first.place, learnt=False)
+    host.sata("sda", serial="TWIN", port=1)
+
+    def summary():
+        return [(disk["id"] == first.id, disk["sleeper"]) for disk in plan()["disks"]]
+
+    assert summary() == [(False, True), (True, False)]
+    host.mount(host.usb("sdc"), tmp_path)  # reading the state would now wake a disk
+    assert summary()[1] == (False, True)
+
+
+def test_damaged_state_does_not_stop_the_plan(host, plan, tmp_path):
+    host.sata("sda")
+    remember(tmp_path, "x")
+    (tmp_path / "state/state.db").write_bytes(b"rubbish" * 1000)
+    assert len(plan()["disks"]) == 1
 
 
 def test_a_missing_smartctl_and_too_low_a_host_speed_draw_warnings(host, plan, monkeypatch):
