@@ -34,7 +34,9 @@ _PROBLEMS = {
     r"Unknown device type|INVALID ARGUMENT TO -d|Option '?-d": (
         "smartctl does not know this smart_type; see -d in `man smartctl`"
     ),
-    r"Permission denied|Operation not permitted": "smartctl may not open the device; run as root",
+    r"Permission denied|Operation not permitted": (
+        "smartctl may not open the device; run as root, and allow a RAID controller in the unit"
+    ),
     r"specify device type|Unknown USB bridge|(requires option|try adding|an additional) '-d": (
         "smartctl needs to be told the device's type; set smart_type, such as sat or megaraid,0"
     ),

@@ -1,10 +1,12 @@
 """Asks one drive about itself through smartctl. Calls block for up to 30 s, and never raise."""
 
+import os
 import re
 import threading
 from dataclasses import replace
 
 from scrubd.linux import smart_parse
+from scrubd.linux.block import block_at
 from scrubd.linux.smart_parse import Power, SmartAnswer, parse_report
 from scrubd.linux.tools import ToolError, ToolResult, find_tool, run_tool
 
@@ -16,9 +18,11 @@ TIMEOUT_S = 30.0
 _POWER_CHECK = ("-n", "standby,3,5")
 # -a has only the low bits of addresses. smartctl skips the logs that a drive or protocol lacks.
 _REPORT = ("-a", "-l", "xerror", "-l", "xselftest", "-l", "defects")
-# Asking for this sends the drive a command block, which is more than some USB bridges can take.
+# Asking for this is a write to a log of the drive's, which bridges and controllers may mishandle.
 _ERROR_RECOVERY = ("-l", "scterc")
-_BRIDGE_TYPES = ("auto", "usb", "snt")
+_PLAIN_ATA_TYPES = ("sat", "ata")
+# smartctl talks to these RAID bridges by overwriting a sector of the volume.
+_WRITING_TYPES = ("jmb39x", "jms56x")
 _NOT_SCSI_TYPES = ("sat", "ata", "nvme", "usb", "snt")
 
 _NOT_INSTALLED = "smartctl is not installed; install smartmontools, or set `smart_every: off`"
@@ -43,7 +47,7 @@ class Smartctl:
     def poll(self, *, ask_power: bool) -> SmartAnswer:
         """Read the report. With `ask_power`, only from a drive that says that it is awake."""
         options = [*(_POWER_CHECK if ask_power else ()), *_REPORT]
-        if not self.smart_type.startswith(_BRIDGE_TYPES):
+        if self.smart_type in _PLAIN_ATA_TYPES:
             options += _ERROR_RECOVERY
         try:
             answer = _answer(self._run(*self._format, *options))
@@ -81,6 +85,8 @@ class Smartctl:
         return smart_parse.problem_in(text) or _NO_SELF_TEST
 
     def _run(self, *options: str) -> ToolResult:
+        if any(kind in self.smart_type for kind in _WRITING_TYPES):
+            raise ToolError("this smart_type would have smartctl write to the disk", "remove it")
         program = find_tool("smartctl")
         if program is None:
             raise ToolError(_NOT_INSTALLED)
@@ -89,13 +95,19 @@ class Smartctl:
             failure = _last_failures.get(self.path)
             if failure is None or not failure.still_running():
                 try:
-                    argv = [program, *device_type, *options, self.path]
+                    argv = [program, *device_type, *options, self._target()]
                     return run_tool(argv, timeout_s=TIMEOUT_S)
                 except ToolError as error:
                     # Its traceback would keep megabytes of output alive.
                     failure = _last_failures[self.path] = ToolError(error.message)
                     failure.gone = error.gone
         raise ToolError(failure.message, _WAY_OUT)
+
+    def _target(self) -> str:
+        """Name a MegaRAID controller itself: smartctl would open its volume for writing."""
+        block = block_at(self.path) if "megaraid" in self.smart_type else None
+        host = re.search(r"/host(\d+)/", os.path.realpath(block.folder)) if block else None
+        return f"/dev/bus/{host[1]}" if host else self.path
 
 
 def _answer(result: ToolResult) -> SmartAnswer:

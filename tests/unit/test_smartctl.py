@@ -9,6 +9,7 @@ from scrubd.linux.smart_parse import NO_POWER_STATE
 from scrubd.linux.smartctl import Power, SmartAnswer, Smartctl
 from scrubd.policy.smart_watch import SmartWatch
 from tests.rigs.needs import need_tools
+from tests.rigs.sysfs import Host
 from tests.rigs.wait import wait_until
 
 
@@ -108,6 +109,24 @@ def test_a_raid_volume_needs_a_type_which_reaches_a_member(fake_smartctl, path):
     fake_smartctl.add(path, type="cciss,1", serial="SECOND")
     assert "set smart_type" in Smartctl(path, "scsi").poll(ask_power=True).problem
     assert Smartctl(path, "cciss,1").poll(ask_power=True).report.serial == "SECOND"
+
+
+def test_a_megaraid_member_is_reached_without_opening_the_volume(
+    fake_smartctl, tmp_path, monkeypatch
+):
+    volume = Host(tmp_path / "host").enter(monkeypatch).scsi("sda", "DELL", "PERC H730P")
+    [number] = (part[4:] for part in volume.folder.parts if part[:4] == "host" and part[4:])
+    drive = fake_smartctl.add(f"/dev/bus/{number}", type="megaraid,3")
+    assert Smartctl(volume.path, "megaraid,3").poll(ask_power=True).report.healthy
+    assert "scterc" not in drive.calls()[0].argv
+
+
+@pytest.mark.parametrize("smart_type", ["jmb39x,0", "jms56x,1,force+sat", "sat+jmb39x-q,0"])
+def test_a_type_that_works_by_writing_a_sector_is_never_run(fake_smartctl, path, smart_type):
+    asker = Smartctl(path, smart_type)
+    assert "write to the disk" in asker.poll(ask_power=True).problem
+    assert "write to the disk" in asker.start_self_test()
+    assert (asker.power(), fake_smartctl.calls()) == (Power.UNKNOWN, [])
 
 
 @pytest.mark.parametrize("mode", ["garbage", "empty", "huge", "endless", "hang"])
