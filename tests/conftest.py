@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import tempfile
 
 import hypothesis
 import pytest
 
+from tests.rigs.daemon import Daemon
 from tests.rigs.disk import RigServer
 from tests.rigs.loop import PlainLoop
 from tests.rigs.smartctl import FakeSmartctl
@@ -50,3 +52,18 @@ def fake_smartctl(monkeypatch):
     with FakeSmartctl() as fake:
         monkeypatch.setenv("PATH", fake.env["PATH"])
         yield fake
+
+
+@pytest.fixture
+def daemon():
+    """`daemon(*disks, policy={...}, start=True, **settings)` runs a real scrubd."""
+    made = []
+
+    def make(*disks, start=True, **options):
+        made.append(Daemon(f"{folder}/{len(made)}", *disks, **options))
+        return made[-1].start() if start else made[-1]
+
+    with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:  # short, for the socket's path
+        yield make
+        for each in made:
+            each.end()

@@ -8,8 +8,8 @@ import sys
 import click
 
 from scrubd import __version__
+from scrubd.cli.options import complain
 from scrubd.errors import Exit, ScrubdError, describe
-from scrubd.text import printable
 
 # Each lives in the module of its name, as `command`, and is imported only when it is called:
 # that keeps rich and NumPy out of the daemon, and `status` quick.
@@ -43,7 +43,7 @@ def cli() -> None:
 
 
 def _fail(error: ScrubdError) -> int:
-    click.echo(f"error: {printable(error.one_line())}", err=True)
+    complain(error.one_line())
     return error.exit_code
 
 

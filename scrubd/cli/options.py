@@ -51,5 +51,14 @@ def say(line: str = "") -> None:
     click.echo(printable(line))
 
 
+def tell(line: str) -> None:
+    """Print one line that is not part of the result."""
+    click.echo(printable(line), err=True)
+
+
 def warn(message: str) -> None:
-    click.echo(f"warning: {printable(message)}", err=True)
+    tell(f"warning: {message}")
+
+
+def complain(message: str) -> None:
+    tell(f"error: {message}")

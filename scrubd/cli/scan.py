@@ -18,7 +18,7 @@ from scrubd.linux.device import Device
 from scrubd.linux.inventory import find_disk
 from scrubd.policy.ranges import Extent
 from scrubd.reader.scan import IdleWaiter, Scan, pieces_of, window_of
-from scrubd.text import counted, printable
+from scrubd.text import counted
 from scrubd.units import format_duration, format_size, format_speed
 
 _RANGES_SHOWN_MAX = 50
@@ -66,7 +66,9 @@ class _Target:
 
     @property
     def problem(self) -> str | None:
-        return self.error.one_line() if self.error else self.scan and self.scan.problem
+        if self.error:
+            return self.error.one_line()
+        return self.scan.problem if self.scan else None
 
     def to_json(self) -> dict[str, object]:
         scan = self.scan
@@ -137,7 +139,7 @@ def command(
         if target.scan and not as_json:
             _describe(target.name, target.scan, target.took_s)
         if target.problem:
-            click.echo(f"error: {printable(target.problem)}", err=True)
+            options.complain(target.problem)
     return 128 + signal.SIGINT if interrupted else _exit_code(targets)
 
 

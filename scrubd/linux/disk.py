@@ -28,6 +28,7 @@ class Disk:
     sysfs_dir: str | None = None  # None for an image file
     attachment: int | None = None  # the kernel's diskseq, or an image's inode
     place: str = ""  # the port, which tells two disks with one serial apart
+    named_by: tuple[str, ...] = ()  # what in the config asks for it; see `rules.still_wanted`
     policy: Policy = field(default_factory=Policy)
 
     def is_named(self, name: str) -> bool:

@@ -5,7 +5,7 @@ import os
 import stat
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 
 from scrubd.config.settings import DISKS_MAX, Config, DiskRule
@@ -14,7 +14,7 @@ from scrubd.linux.block import Block, whole_blocks
 from scrubd.linux.candidates import Candidate, Image, gather, is_offline, with_other_paths
 from scrubd.linux.disk import Disk
 from scrubd.linux.identity import assign_ids, identify
-from scrubd.linux.rules import Match, policy_from, resolve, why_no_disk
+from scrubd.linux.rules import Match, policy_from, reasons_to_take, resolve, why_no_disk
 from scrubd.linux.sysfs import user_path
 from scrubd.text import printable, quoted
 
@@ -26,6 +26,7 @@ _NONE_KNOWN: Mapping[str, str] = MappingProxyType({})
 class Skipped:
     path: str
     reason: str
+    unwanted_id: str | None = field(default=None, compare=False)  # if the config leaves it out
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ class _Survey:
             if match.names(candidate) or any(named in match.found for named in parts)
         ]
         disk = candidate.disk(self.ids[candidate], policy_from(self._config, rules), part)
+        named_by = reasons_to_take(self._config, rules, drive=not candidate.why_no_drive)
+        disk = dataclasses.replace(disk, named_by=named_by)
         block = part or next(iter(candidate.paths), None)
         if block in self._named_as and not block.is_at(block.node):
             return dataclasses.replace(disk, path=self._named_as[block])
@@ -140,14 +143,15 @@ class _Survey:
         return None if last is None else f"skipped by {self.matches[last].rule.place}"
 
     def _take(self, candidate: Candidate, part: Block | None, reason: str | None) -> bool:
+        disk = self.describe(candidate, part)
+        unwanted_id = disk.id if reason else None
         if reason is None:
-            disk = self.describe(candidate, part)
             reason = _why_not_now(candidate, disk)
             if reason is None:
                 self.disks.append(disk)
                 self.warnings += self._doubts(candidate, disk)
                 return True
-        self.skipped.append(Skipped(part.node if part else candidate.name, reason))
+        self.skipped.append(Skipped(part.node if part else candidate.name, reason, unwanted_id))
         return False
 
     def _doubts(self, candidate: Candidate, disk: Disk) -> Iterator[str]:

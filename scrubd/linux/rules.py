@@ -109,6 +109,16 @@ class Match:
         return why_no_disk(rule.path)
 
 
+def reasons_to_take(config: Config, rules: Iterable[DiskRule], *, drive: bool) -> tuple[str, ...]:
+    patterns = (r.path or f"model={r.model} serial={r.serial}" for r in rules if not r.skip)
+    return (*(["discover"] if config.discover and drive else []), *patterns)
+
+
+def still_wanted(named_by: Iterable[str], config: Config) -> bool:
+    """Say whether the config would take a disk that is absent: if so it is missing."""
+    return not set(named_by).isdisjoint(reasons_to_take(config, config.disks, drive=True))
+
+
 def policy_from(config: Config, rules: Iterable[DiskRule]) -> Policy:
     """Apply rules in turn, so that later ones win key by key."""
     overrides = {key: value for rule in rules for key, value in rule.overrides.items()}

@@ -44,7 +44,7 @@ class Acceleration:
         sweep.newest_bytes = offset_bytes
         if not swept:
             error = Extent(offset_bytes, offset_bytes + 1)
-            sweep.covered.remove(layout.segments_round(error, layout.region_bytes))
+            sweep.covered.remove(layout.segments_round(error, max(NEAR_BYTES, layout.region_bytes)))
             sweep.piece = None
             sweep.pacer = Pacer()  # its first burst starts at once
 

@@ -28,6 +28,7 @@ class Facts(NamedTuple):
     week_s: float = 0.0  # since Monday 00:00, local time
     hold: str | None = None  # why the host wants the disk left alone: battery, a busy array
     blind: bool = False  # the disk's counters do not show I/O
+    retry_in_s: float = 0.0  # the disk gave trouble, and is not to be tried again before then
 
 
 class Read(NamedTuple):

@@ -26,7 +26,7 @@ class Finding:
     source: Source
     found_unix_s: float
     acknowledged: bool = False
-    location: dict[str, Any] | None = None  # what lies there, as `scrubd locate --json` gives it
+    locations: tuple[dict[str, Any], ...] = ()  # as `scrubd locate --json` gives them
 
     @property
     def needs_attention(self) -> bool:
@@ -73,8 +73,9 @@ class Findings:
         """Acknowledge every open finding, and return those that were not."""
         return self._change(lambda finding: finding.needs_attention, acknowledged=True)
 
-    def set_location(self, extent: Extent, location: dict[str, Any]) -> None:
-        self._change(lambda finding: finding.extent == extent, location=location)
+    def set_locations(self, extent: Extent, locations: tuple[dict[str, Any], ...]) -> None:
+        """Note what lies at the finding with just this extent, if there still is one."""
+        self._change(lambda finding: finding.extent == extent, locations=locations)
 
     def _change(self, chosen: Callable[[Finding], bool], **changes: Any) -> list[Finding]:
         changed = []
@@ -157,5 +158,5 @@ def _joined(low: Finding, high: Finding) -> Finding:
         extent=Extent(low.extent.start, high.extent.end),
         exact=low.exact and high.exact and low.extent.end == high.extent.start,
         acknowledged=low.acknowledged and high.acknowledged,
-        location=older.location if older.status == "healed" else None,
+        locations=older.locations if older.status == "healed" else (),
     )

@@ -20,8 +20,8 @@ def limit_celsius(policy: Policy, *, flash: bool) -> float | None:
 @dataclass
 class Heat:
     celsius: float | None = None
+    hot: bool = False
     _read_s: float = LONG_AGO_S
-    _hot: bool = False
 
     def note(self, celsius: float | None, now_s: float) -> None:
         self.celsius, self._read_s = celsius, now_s
@@ -29,9 +29,7 @@ class Heat:
     def too_hot(self, limit: float | None, now_s: float) -> bool:
         """An unknown temperature stops nothing."""
         if limit is None or self.celsius is None or now_s - self._read_s > _FRESH_S:
-            self._hot = False
+            self.hot = False
         else:
-            self._hot = (
-                self.celsius > limit - COOLER_CELSIUS if self._hot else self.celsius >= limit
-            )
-        return self._hot
+            self.hot = self.celsius > limit - COOLER_CELSIUS if self.hot else self.celsius >= limit
+        return self.hot

@@ -45,7 +45,7 @@ class Revisits:
             age_s = now_s - site.found_s
             if (window := layout.segments_round(site.window)).length:
                 self.left = window
-            if age_s < _OFTEN_FOR_S + _SELDOM_FOR_S:
+            if age_s < _SELDOM_FOR_S:
                 site.due_s = now_s + (_OFTEN_S if age_s < _OFTEN_FOR_S else _SELDOM_S)
                 self.sites = sorted([*self.sites, site], key=lambda site: site.due_s)
         if self.left:

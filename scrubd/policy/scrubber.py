@@ -82,14 +82,15 @@ class Scrubber:
         cost_s = self.gate.note_read(duration_s, now_s, self.policy)
         if outcome is Outcome.OK and task.job.moves_cursor:
             memory.deadline.note_read(task.examination.wanted.length, cost_s)
-        memory.sleep.note_own_read(now_s, self.policy, sleeper=False)  # a slow read is no silence
+        memory.sleep.note_own_read(now_s)
         news = self._tasks.record(outcome, duration_s, self.policy, now_s, unix_s)
         if news and news.trouble:
             self.let_go()
         return news
 
-    def _stand_down(self, facts: Facts) -> Wait | None:
-        memory, now_s = self.memory, facts.now_s
+    def stopped(self, now_s: float) -> Wait | None:
+        """Return the wait of a disk that is failing or paused."""
+        memory = self.memory
         if memory.failing:
             return _FAILING
         if memory.paused:
@@ -98,6 +99,14 @@ class Scrubber:
             if now_s < memory.paused_until_s:
                 return Wait("paused", "for a set time", memory.paused_until_s - now_s)
             memory.paused = False
+        return None
+
+    def _stand_down(self, facts: Facts) -> Wait | None:
+        memory, now_s = self.memory, facts.now_s
+        if stopped := self.stopped(now_s):
+            return stopped
+        if facts.retry_in_s:
+            return Wait("unusable", "to be tried again", facts.retry_in_s)
         if facts.hold:
             return Wait("held", facts.hold, _HELD_POLL_S)
         if not memory.agenda.requested and (
@@ -187,7 +196,8 @@ class Scrubber:
     def _begin(self, task: Task, now_s: float) -> Read:
         memory = self.memory
         self._tasks.current = task
-        memory.sleep.note_own_read(now_s, self.policy, sleeper=self.sleeper)
+        if self.sleeper:
+            memory.sleep.count_wake(now_s, self.policy)
         if self._host_wait_from_s is not None:
             memory.deadline.note_read(0, now_s - self._host_wait_from_s)
             self._host_wait_from_s = None
@@ -213,6 +223,10 @@ class Scrubber:
         if agenda.passes.step == 0 and layout != agenda.passes.layout:
             agenda.relayout(layout)
 
+    def configure(self, policy: Policy, now_s: float, week_s: float) -> None:
+        self.memory.agenda.accrue(self.policy, now_s, week_s)
+        self.policy = policy
+
     def let_go(self) -> None:
         """Stop holding the disk awake, or waiting to."""
         self.kept_up, self._host_wait_from_s = False, None
@@ -223,10 +237,10 @@ class Scrubber:
         if use.read or use.wrote:
             self.memory.sleep.note_use(now_s, self.policy, sleeper=self.sleeper)
 
-    def note_standby(self, now_s: float) -> None:
-        """The disk was seen asleep, though in a ride that answer may be out of date by now."""
+    def note_standby(self, asked_s: float) -> None:
+        """The disk was found asleep. For a sleeper, I/O since it was asked outdates that."""
         sleep = self.memory.sleep
-        if not (self.sleeper and sleep.spinning(now_s, self.policy)):
+        if not (self.sleeper and sleep.active_s > asked_s):
             sleep.note_standby()
         sleep.learnt = True
 
@@ -237,7 +251,8 @@ class Scrubber:
             self.memory.geometry, self.memory.retry = geometry, None
             self.memory.agenda.relayout(layout_for(self.policy, geometry))
 
-    def note_smart_error(self, lbas: tuple[int, ...], now_s: float, week_s: float) -> None:
+    def note_smart_error(self, lbas: tuple[int, ...], now_s: float, week_s: float) -> bool:
+        """Say whether the error is new, which it is not if all its addresses are known bad."""
         agenda, (size_bytes, sector_bytes, _) = self.memory.agenda, self.memory.geometry
         offsets = [lba * sector_bytes for lba in lbas if lba * sector_bytes < size_bytes]
         new = [at for at in offsets if at not in self.findings.unreadable]
@@ -247,6 +262,7 @@ class Scrubber:
             agenda.note_error(Extent(at, at + sector_bytes), self.policy, now_s)
         if not offsets:
             agenda.note_error(None, self.policy, now_s)
+        return bool(new) or not offsets
 
     def abandon(self, now_s: float) -> None:
         """The disk went away between two reads."""

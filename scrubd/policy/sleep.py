@@ -31,6 +31,7 @@ class Sleep:
     wake_s: float | None = None  # a wake is under way, until all is read that was older than this
     _used_s: float = LONG_AGO_S  # when someone else last moved data
     _active_s: float = LONG_AGO_S  # when anyone did
+    _read_s: float = LONG_AGO_S  # when scrubd did
     _riding: bool = False
     _lead_s: float = 0.0
 
@@ -41,6 +42,10 @@ class Sleep:
     @property
     def active_s(self) -> float:
         return self._active_s
+
+    @property
+    def read_s(self) -> float:
+        return self._read_s
 
     @property
     def lead_s(self) -> float:
@@ -64,9 +69,13 @@ class Sleep:
     def note_standby(self) -> None:
         self._riding, self._used_s, self._active_s = False, LONG_AGO_S, LONG_AGO_S
 
-    def note_own_read(self, now_s: float, policy: Policy, *, sleeper: bool) -> None:
-        self.spinups_own += sleeper and self._was_down(now_s, policy) and not self._riding
+    def count_wake(self, now_s: float, policy: Policy) -> None:
+        """A read is about to be made."""
+        self.spinups_own += not self._riding and self._was_down(now_s, policy)
         self._active_s = now_s
+
+    def note_own_read(self, now_s: float) -> None:
+        self._active_s = self._read_s = now_s
 
     def note_pass_end(self) -> None:
         self._lead_s = 0.0  # running ahead is no reason to read the disk twice in one ride

@@ -1,0 +1,177 @@
+"""`scrubd errors`: the findings, as a table or for other tools."""
+
+import time
+
+import click
+
+from scrubd.cli import control, options
+from scrubd.cli.wording import Document, local_time, sectors, short_name
+from scrubd.config.load import load_config
+from scrubd.config.settings import Config
+from scrubd.daemon.client import DaemonDownError, ask, pick_disk, read_errors, read_status
+from scrubd.errors import Exit, ScrubdError, UsageError
+from scrubd.policy.ranges import Extent
+from scrubd.units import KIB, parse_time
+
+_RECHECK_WAIT_S = 60.0
+_RECHECK_POLL_S = 0.2
+_BADBLOCKS_BYTES = KIB  # as badblocks itself
+
+
+@click.command()
+@control.disk_argument
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "json", "badblocks", "ddrescue"], case_sensitive=False),
+    default="table",
+    help="badblocks is a list for e2fsck -l, and ddrescue a domain mapfile for ddrescue -m. Both "
+    "count from the start of DISK, which may be a partition.",
+)
+@click.option(
+    "--block-size",
+    "block_bytes",
+    type=options.BYTES,
+    help="For --format badblocks: the filesystem's block size. [default: 1024]",
+)
+@click.option("--recheck", is_flag=True, help="First read the findings again; wakes the disk.")
+@click.option("--ack", is_flag=True, help="Acknowledge the findings and SMART growth so far.")
+@options.config_option
+@options.json_option
+def command(
+    disk: str | None,
+    form: str,
+    block_bytes: int | None,
+    recheck: bool,
+    ack: bool,
+    config_path: str | None,
+    as_json: bool,
+) -> int:
+    """List the unreadable, corrupt and healed ranges.
+
+    Works with the daemon up or down. Exits 3 while a finding is unacknowledged.
+    """
+    if as_json and form not in ("table", "json"):
+        raise UsageError(f"--json and --format {form} ask for two formats", "give only one")
+    if block_bytes is not None and form != "badblocks":
+        raise UsageError("--block-size has no meaning here", "use it with --format badblocks")
+    config = load_config(config_path)
+    status = read_status(config)
+    chosen, window = _choose(disk, status, config)
+    if form in ("badblocks", "ddrescue") and chosen is None:
+        if len(status["disks"]) != 1:
+            raise UsageError(f"--format {form} is for one disk", "name the disk or its partition")
+        chosen = status["disks"][0]
+    disk_id = chosen["id"] if chosen else None
+    if recheck:
+        _recheck(config, disk_id)
+    if ack:
+        _acknowledge(config, disk_id)
+    errors = [e for e in read_errors(config, disk_id) if not window or window.overlaps(_extent(e))]
+    if as_json or form == "json":
+        options.print_json({"errors": errors})
+    elif chosen and form != "table":
+        _export(errors, form, block_bytes, window or Extent(0, chosen["size_bytes"]))
+    else:
+        _print_table(errors, [*status["disks"], *status["former_disks"]])
+    new = any(error["status"] != "healed" and not error["acknowledged"] for error in errors)
+    return Exit.DAMAGE if new else Exit.OK
+
+
+def _extent(error: Document) -> Extent:
+    return Extent(error["offset_bytes"], error["offset_bytes"] + error["length_bytes"])
+
+
+def _choose(
+    name: str | None, status: Document, config: Config
+) -> tuple[Document | None, Extent | None]:
+    """Return the disk, and the part of it if `name` is a partition of a disk that is read whole."""
+    if name is None:
+        return None, None
+    try:
+        return pick_disk(name, status, config), None
+    except ScrubdError:
+        from scrubd.locate.partition import partition_window
+
+        if (place := partition_window(name if "/" in name else f"/dev/{name}")) is None:
+            raise
+        return pick_disk(place[0], status, config), place[1]
+
+
+def _recheck(config: Config, disk_id: str | None) -> None:
+    results = ask(config, "recheck", disk=disk_id)["results"]
+    if refused := [result for result in results if not result["done"]]:
+        problems = [f"{result['device']} {result['message']}" for result in refused]
+        if len(refused) == len(results):
+            raise ScrubdError(problems[0])
+        for problem in problems:
+            options.warn(problem)
+    asked = {result["disk"] for result in results if result["done"]}
+    deadline_s = time.monotonic() + _RECHECK_WAIT_S
+    while left := [
+        d for d in ask(config, "status")["disks"] if d["id"] in asked and d["recheck_bytes"]
+    ]:
+        if time.monotonic() > deadline_s:
+            for disk in left:
+                options.warn(
+                    f"{disk['device']} is not done yet ({disk['reason']}); look again later"
+                )
+            return
+        time.sleep(_RECHECK_POLL_S)
+
+
+def _acknowledge(config: Config, disk_id: str | None) -> None:
+    try:
+        reply = ask(config, "ack", disk=disk_id)
+    except DaemonDownError:
+        from scrubd.daemon.offline import acknowledge_all
+
+        reply = acknowledge_all(config, disk_id)
+    for result in reply["results"]:
+        if disk_id or result["message"].startswith("acknowledged"):
+            options.tell(f"{result['device']}: {result['message']}")
+    control.warn_if_unsaved(reply)
+
+
+def _export(errors: list[Document], form: str, block_bytes: int | None, window: Extent) -> None:
+    from scrubd.locate.exports import badblocks_lines, ddrescue_lines
+
+    # A corrupt range reads well: neither tool should keep away from it.
+    bad = [_extent(error) for error in errors if error["status"] == "unreadable"]
+    if form == "ddrescue":
+        lines = ddrescue_lines(bad, window)
+    else:
+        lines = badblocks_lines(
+            bad, _BADBLOCKS_BYTES if block_bytes is None else block_bytes, window
+        )
+        if block_bytes is None:
+            options.warn(
+                "these are blocks of 1024 bytes; e2fsck needs the filesystem's --block-size"
+            )
+    for line in lines:
+        options.say(line)
+
+
+def _print_table(errors: list[Document], disks: list[Document]) -> None:
+    if not errors:
+        options.say("No findings.")
+    for disk in disks:
+        if own := [error for error in errors if error["disk"] == disk["id"]]:
+            name = short_name(disk)
+            options.say(name if name == disk["id"] else f"{disk['device']} ({disk['id']})")
+            _print_row("STATUS", "BYTE OFFSET", "LENGTH", "FOUND", "")
+            for error in own:
+                _print_finding(error)
+
+
+def _print_finding(error: Document) -> None:
+    is_open = error["status"] != "healed"
+    note = ("acknowledged" if error["acknowledged"] else "NEW") if is_open else ""
+    found = local_time(parse_time(error["found_at"]))
+    _print_row(error["status"], error["offset_bytes"], sectors(error), found, note)
+    for place in error["locations"] if is_open else ():
+        options.say(f"    {place['summary']}")
+
+
+def _print_row(status: str, offset: object, length: str, found: str, note: str) -> None:
+    options.say(f"  {status:10}  {offset:>14}  {length:18}  {found:16}  {note}".rstrip())

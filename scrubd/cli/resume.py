@@ -1,0 +1,17 @@
+"""`scrubd resume`."""
+
+import click
+
+from scrubd.cli import control, options
+
+
+@click.command()
+@control.disk_argument
+@options.config_option
+@options.json_option
+def command(disk: str | None, config_path: str | None, as_json: bool) -> int:
+    """Go on scrubbing a disk, or all.
+
+    Ends a pause. A disk that was given up on as failing gets a new allowance of failed reads.
+    """
+    return control.order("resume", disk, config_path, as_json)

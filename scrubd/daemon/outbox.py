@@ -1,0 +1,140 @@
+"""Runs `on_event`: the first event of a kind at once, those that follow as one, and again if
+it fails. Events stay in the state until the command has taken them."""
+
+import json
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from scrubd.daemon.events import Event
+from scrubd.linux.tools import ToolError, run_tool
+from scrubd.text import counted, quoted
+from scrubd.units import MINUTE_S
+
+log = logging.getLogger(__name__)
+
+HOOK_LIMIT_S = 30.0
+_QUIET_S = 10 * MINUTE_S
+_RETRY_S_MIN, _RETRY_S_MAX = 5.0, 10 * MINUTE_S
+_LISTED_MAX = 1000  # of one kind in one call; the rest are counted by disk
+
+Document = dict[str, Any]
+
+
+@dataclass
+class Batch:
+    events: list[Document] = field(default_factory=list)
+    unlisted: dict[str, int] = field(default_factory=dict)  # by disk
+
+    def add(self, event: Document) -> None:
+        if len(self.events) < _LISTED_MAX:
+            self.events.append(event)
+        else:
+            self.unlisted[event["disk"]] = self.unlisted.get(event["disk"], 0) + 1
+
+    def followed_by(self, later: "Batch") -> "Batch":
+        both = Batch(list(self.events), dict(self.unlisted))
+        for event in later.events:
+            both.add(event)
+        for disk, count in later.unlisted.items():
+            both.unlisted[disk] = both.unlisted.get(disk, 0) + count
+        return both
+
+    def to_json(self) -> Document:
+        """Return the first event, with all of them under `events`."""
+        first, count = self.events[0], len(self.events) + sum(self.unlisted.values())
+        disks = list(dict.fromkeys([*(event["disk"] for event in self.events), *self.unlisted]))
+        message = first["message"]
+        if count > 1:
+            message += f" (and {count - 1:,} more like it, on {counted(len(disks), 'disk')})"
+        return first | {"message": message, "count": count, "disks": disks, "events": self.events}
+
+
+def run_hook(command: tuple[str, ...], batch: Batch) -> str | None:
+    """Return why the command failed, or None."""
+    text = json.dumps(batch.to_json()) + "\n"
+    try:
+        result = run_tool(command, timeout_s=HOOK_LIMIT_S, stdin=text.encode(), plain_locale=False)
+    except ToolError as error:
+        return error.one_line()
+    if not result.exit_code:
+        return None
+    code = result.exit_code
+    ending = f"exited with status {code}" if code > 0 else f"was killed by signal {-code}"
+    said = result.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+    return f"{command[0]} {ending}" + (f", saying {quoted(said, 200)}" if said else "")
+
+
+class Outbox:
+    def __init__(self, waiting: dict[str, Batch]) -> None:
+        self.problem: str | None = None
+        self.on_sent: Callable[[], None] = lambda: None
+        self._changed = threading.Condition()
+        self._command: tuple[str, ...] | None = None
+        self._waiting = waiting  # by kind
+        self._sending: dict[str, Batch] = {}
+        self._not_before_s: dict[str, float] = {}
+        self._retry_s = _RETRY_S_MIN
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="events", daemon=True).start()
+
+    def configure(self, command: tuple[str, ...] | None) -> None:
+        with self._changed:
+            if command != self._command:
+                self._command, self._not_before_s, self.problem = command, {}, None
+                self._changed.notify()
+
+    def with_events(self, events: Iterable[Event]) -> dict[str, Batch]:
+        """Return what to store: all that is not yet delivered, and these."""
+        with self._changed:
+            return self._joined(self._joined(self._sending, self._waiting), self._batches(events))
+
+    def post(self, events: Iterable[Event]) -> None:
+        with self._changed:
+            self._waiting = self._joined(self._waiting, self._batches(events))
+            self._changed.notify()
+
+    def _batches(self, events: Iterable[Event]) -> dict[str, Batch]:
+        batches: dict[str, Batch] = {}
+        for event in events if self._command else ():
+            batches.setdefault(event.kind, Batch()).add(event.to_json())
+        return batches
+
+    @staticmethod
+    def _joined(earlier: dict[str, Batch], later: dict[str, Batch]) -> dict[str, Batch]:
+        return earlier | {
+            kind: earlier.get(kind, Batch()).followed_by(batch) for kind, batch in later.items()
+        }
+
+    def _run(self) -> None:
+        while True:
+            kind, batch, command = self._take()
+            problem = run_hook(command, batch)
+            with self._changed:
+                if problem:
+                    self._waiting = self._joined(self._sending, self._waiting)
+                    if problem != self.problem:
+                        log.error("on_event failed, and will be tried again: %s", problem)
+                if command == self._command:
+                    wait_s = self._retry_s if problem else _QUIET_S
+                    self._not_before_s[kind] = time.monotonic() + wait_s
+                self._retry_s = min(2 * self._retry_s, _RETRY_S_MAX) if problem else _RETRY_S_MIN
+                self._sending, self.problem = {}, problem
+            if not problem:
+                self.on_sent()
+
+    def _take(self) -> tuple[str, Batch, tuple[str, ...]]:
+        with self._changed:
+            while True:
+                wait_s = None
+                if self._command and self._waiting:
+                    kind = min(self._waiting, key=lambda kind: self._not_before_s.get(kind, 0))
+                    wait_s = self._not_before_s.get(kind, 0) - time.monotonic()
+                    if wait_s <= 0:
+                        self._sending = {kind: self._waiting.pop(kind)}
+                        return kind, self._sending[kind], self._command
+                self._changed.wait(wait_s)

@@ -1,0 +1,34 @@
+"""The state folder, and the lock that keeps it to one writer."""
+
+import errno
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from scrubd.errors import ScrubdError, describe
+
+
+@contextmanager
+def locked_folder(state_dir: str) -> Iterator[None]:
+    """The lock is on the folder itself, so that it also works on a full or read-only disk."""
+    try:
+        os.makedirs(state_dir, mode=0o700, exist_ok=True)
+        fd = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        way_out = "run as root, or " if error.errno in (errno.EACCES, errno.EPERM) else ""
+        raise ScrubdError(
+            f"cannot use {state_dir} for the state: {describe(error)}",
+            f"{way_out}set state_dir to a folder that can be written",
+        ) from None
+    try:
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ScrubdError(
+                f"another scrubd is using {state_dir}",
+                "stop that one, or give this one its own state_dir and socket",
+            ) from None
+        yield
+    finally:
+        os.close(fd)

@@ -1,0 +1,68 @@
+"""What is stored. Field names are part of the format: see `codec`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from scrubd.policy.findings import Finding
+from scrubd.policy.memory import Memory
+from scrubd.policy.smart_watch import SmartWatch
+
+
+@dataclass
+class SmartLog:
+    watch: SmartWatch = field(default_factory=SmartWatch)
+    report: dict[str, Any] | None = None  # the last, as `scrubd smart --json` gives it
+    read_unix_s: float | None = None
+    noted_unix_s: float | None = None  # when the history last got an entry
+    warnings: list[str] = field(default_factory=list)  # not yet acknowledged
+    self_test_s: float | None = None
+
+
+@dataclass
+class DiskRecord:
+    id: str
+    memory: Memory
+    device: str = ""
+    aliases: tuple[str, ...] = ()
+    model: str | None = None
+    serial: str | None = None
+    place: str = ""
+    medium: str = "none"
+    usb: bool = False
+    named_by: tuple[str, ...] = ()
+    forgotten: bool = False
+    read_bytes: int = 0
+    errors_found: dict[str, int] = field(default_factory=dict)  # by source
+    announced: list[str] = field(default_factory=list)  # conditions that hold, and were told of
+    smart: SmartLog = field(default_factory=SmartLog)
+
+
+@dataclass(frozen=True)
+class HistoryEntry:
+    kind: str  # pass or smart
+    unix_s: float
+    data: dict[str, Any]
+
+
+@dataclass
+class StoredDisk:
+    record: DiskRecord
+    status: dict[str, Any]  # as `scrubd status --json` last gave it
+    findings: list[Finding]
+
+
+@dataclass
+class DiskChange:
+    """One disk's part of a save."""
+
+    id: str
+    record: dict[str, Any]  # an encoded DiskRecord
+    status: dict[str, Any]
+    findings: tuple[Finding, ...] | None = None  # all of them, if any has changed
+    history: tuple[HistoryEntry, ...] = ()
+
+
+@dataclass
+class Stored:
+    disks: list[StoredDisk] = field(default_factory=list)
+    meta: dict[str, Any] = field(default_factory=dict)
