@@ -81,7 +81,7 @@ def disk_options(*, wear: str) -> Callable[[F], F]:
             "--wear",
             type=click.Choice(list(WEAR_LEVELS)),
             default=wear,
-            help=f"How readily use causes errors: sets the next two. [default: {wear}]",
+            help=f"How readily use causes errors; a preset for the next two. [default: {wear}]",
         ),
         click.option(
             "--error-rate",

@@ -94,6 +94,8 @@ def command(
         result = compare(model, config.policy, disks=disks or _DISKS, seed=seed, advance=advance)
     if (clusters := int(result.policies["sequential"].clusters)) < _CLUSTERS_MIN:
         warn(f"{counted(clusters, 'cluster')} of errors cannot rank policies; raise --disks")
+    if "adaptive" not in result.policies:
+        warn("adaptive is left out: with no cap, its own reading would cause errors without end")
     if as_json:
         print_json(_document(result, seed))
     else:

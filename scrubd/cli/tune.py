@@ -39,8 +39,8 @@ def command(
     from scrubd.models.workers import all_cores
 
     model = fleet.error_model(**disk)
-    with all_cores() as mapper, fleet.progress("searching") as advance:
-        advice = advise(model, policy, seed=seed, mapper=mapper, advance=advance)
+    with all_cores() as workers, fleet.progress("searching") as advance:
+        advice = advise(model, policy, seed=seed, workers=workers, advance=advance)
     if as_json:
         print_json(_document(advice, seed))
     else:

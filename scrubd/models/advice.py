@@ -11,9 +11,9 @@ from scrubd.models.fleet import BeyondModelError, run_fleet, run_named, sample_d
 from scrubd.models.measures import Tally, ratio
 from scrubd.models.sector_errors import ErrorModel
 from scrubd.models.strategies import Rates, Strategy, budget_bytes_per_h, configured
-from scrubd.models.tuner import HEAT_CLUSTERS, RACES, Search, grid
+from scrubd.models.tuner import HEAT_CLUSTERS, RACES, Search
 from scrubd.models.wear import WEAR_LEVELS
-from scrubd.models.workers import Mapper
+from scrubd.models.workers import THIS_PROCESS, Workers
 
 
 @dataclass(frozen=True)
@@ -97,15 +97,15 @@ def _other_assumptions(model: ErrorModel) -> dict[str, ErrorModel]:
 
 def _outcome(search: Search, pair: dict[str, Strategy], clusters: int) -> Outcome:
     """Judge on other random numbers than the search saw, which would flatter their winner."""
-    model, seed, mapper = search.model, search.seed + 1, search.mapper
+    model, seed, workers = search.model, search.seed + 1, search.workers
     disks = sample_disks(model, pair.values(), clusters)
-    tallies = run_named(model, pair, disks=disks, seed=seed, mapper=mapper)
+    tallies = run_named(model, pair, disks=disks, seed=seed, workers=workers)
 
     rules = replace(search.rules, adapts=False)
-    steady = [Rates.fixed(rate) for rate in grid(search.top_bytes_per_h)]
+    steady = [Rates.fixed(rate) for rate in search.ordinary]
     steady = [rates for rates in steady if within_model(model, rules, rates)]
     disks = sample_disks(model, [Strategy(rules, rates) for rates in steady], clusters)
-    curve = run_fleet(model, rules, steady, disks=disks, seed=seed, mapper=mapper)
+    curve = run_fleet(model, rules, steady, disks=disks, seed=seed, workers=workers)
     mlet_by_rate = {rates.normal: tally.mlet for rates, tally in zip(steady, curve, strict=True)}
     return Outcome(model, search.best_fixed(), tallies["present"], tallies["advised"], mlet_by_rate)
 
@@ -116,7 +116,7 @@ def advise(
     *,
     seed: int,
     heat_clusters: int = HEAT_CLUSTERS,
-    mapper: Mapper = map,
+    workers: Workers = THIS_PROCESS,
     advance: Callable[[float], None] = lambda share: None,
 ) -> Advice:
     """Tune the daemon's own policy. `advance` is told each share of the work that gets done."""
@@ -127,7 +127,7 @@ def advise(
     # Judging one set of assumptions takes about a quarter as long as a race.
     race_share = 1 / (RACES + (1 + len(others)) / 4)
 
-    quiet = Search(model, present.rules, seed, budget_bytes_per_h(policy), heat_clusters, mapper)
+    quiet = Search(model, present.rules, seed, budget_bytes_per_h(policy), heat_clusters, workers)
     search = replace(quiet, advance=lambda races: advance(races * race_share))
     block = policy_block(search.best_adaptive(search.best_fixed()), model)
     advised = configured(_with_block(policy, block, model), model.size_bytes)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from scrubd.config.settings import Policy
-from scrubd.models.fleet import BeyondModelError, run_named, sample_disks
+from scrubd.models.fleet import BeyondModelError, run_named, sample_disks, within_model
 from scrubd.models.measures import Tally
 from scrubd.models.sector_errors import ErrorModel
 from scrubd.models.strategies import contenders
@@ -19,7 +19,7 @@ _MAIN_SHARE = 0.7  # of the progress bar
 class Comparison:
     model: ErrorModel
     base_bytes_per_h: float
-    policies: dict[str, Tally]
+    policies: dict[str, Tally]  # without adaptive, where its uncapped sweeps wear a disk out
     by_wear: dict[str, dict[str, Tally]]  # sequential and scrubd, for the levels within the model
 
 
@@ -33,6 +33,8 @@ def compare(
 ) -> Comparison:
     """Simulate the four policies. `advance` is told each share of the work that gets done."""
     strategies = contenders(policy, model.size_bytes)
+    if not within_model(model, *strategies["adaptive"]):
+        del strategies["adaptive"]
     policies = run_named(
         model, strategies, disks=disks, seed=seed, advance=lambda s: advance(s * _MAIN_SHARE)
     )

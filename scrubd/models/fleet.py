@@ -12,7 +12,7 @@ from scrubd.models.reacting import run_reacting
 from scrubd.models.sector_errors import MONTH_H, ErrorModel, disk_keys
 from scrubd.models.steady import run_steady
 from scrubd.models.strategies import Rates, Rules, Strategy
-from scrubd.models.workers import Mapper
+from scrubd.models.workers import THIS_PROCESS, Workers
 
 # Large enough to hide the cost of a NumPy call, and small enough for about 100 MiB.
 BATCH_CLUSTERS = 12_000
@@ -109,20 +109,21 @@ def run_fleet(
     *,
     disks: int,
     seed: int,
-    mapper: Mapper = map,
+    workers: Workers = THIS_PROCESS,
     advance: Callable[[float], None] = lambda share: None,
 ) -> list[Tally]:
     """Return each candidate's tally. `advance` is told each share of the work that gets done."""
     if not all(within_model(model, rules, rates) for rates in candidates):
         raise BeyondModelError
     clusters = disks * sum(clusters_per_disk(model, rules, rates) for rates in candidates)
-    count = min(math.ceil(max(clusters / BATCH_CLUSTERS, disks / BATCH_DISKS_MAX)), disks)
+    per_core = math.ceil(max(clusters / BATCH_CLUSTERS, disks / BATCH_DISKS_MAX) / workers.cores)
+    count = min(per_core * workers.cores, disks)
     batches = [
         Batch(model, rules, candidates, seed, range(disks * n // count, disks * (n + 1) // count))
         for n in range(count)
     ]
     totals = [Tally()] * len(candidates)
-    for tallies in mapper(run_batch, batches):
+    for tallies in workers.map(run_batch, batches):
         totals = [total + tally for total, tally in zip(totals, tallies, strict=True)]
         advance(1 / count)
     return totals
@@ -146,7 +147,7 @@ def run_named(
     *,
     disks: int,
     seed: int,
-    mapper: Mapper = map,
+    workers: Workers = THIS_PROCESS,
     advance: Callable[[float], None] = lambda share: None,
 ) -> dict[str, Tally]:
     """Like `run_fleet`, for policies whose rules differ too."""
@@ -159,7 +160,7 @@ def run_named(
             [rates],
             disks=disks,
             seed=seed,
-            mapper=mapper,
+            workers=workers,
             advance=lambda share: advance(share / len(strategies)),
         )[0]
         for name, (rules, rates) in strategies.items()

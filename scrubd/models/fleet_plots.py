@@ -63,7 +63,8 @@ def plot_advice(advice: Advice, path: str) -> None:
         for name, outcome in advice.outcomes.items():
             curve = {days(rate): 100 * mlet for rate, mlet in outcome.mlet_by_rate.items() if mlet}
             width = 3 if outcome is advice.assumed else 1.2
-            axes.plot(list(curve), list(curve.values()), label=name, linewidth=width)
+            style = "--" if name == "wear low" else "-"  # it often lies on top of "wear none"
+            axes.plot(list(curve), list(curve.values()), style, label=name, linewidth=width)
         for name, rates, tally, marker in (
             ("present config", advice.present, advice.assumed.present, "o"),
             ("advised config", advice.advised, advice.assumed.advised, "*"),
@@ -73,7 +74,7 @@ def plot_advice(advice: Advice, path: str) -> None:
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("")
-        ticks = [step * 10**power for power in range(5) for step in (1, 2, 5)]
+        ticks = [step * 10**power for power in range(5) for step in (1, 2, 3, 5)]
         shortest, longest = axes.get_xlim()
         axes.set_xticks([tick for tick in ticks if shortest <= tick <= longest])
         axes.set_xlabel("Days per pass (lines: one steady rate, with no reaction to errors)")

@@ -10,15 +10,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from scrubd.models.fleet import BeyondModelError, run_fleet, sample_disks, within_model
-from scrubd.models.sector_errors import ErrorModel
+from scrubd.models.sector_errors import YEAR_H, ErrorModel
 from scrubd.models.strategies import Rates, Rules, Strategy
-from scrubd.models.workers import Mapper
+from scrubd.models.workers import THIS_PROCESS, Workers
 
 GRID_STEPS = 40
 FASTEST_PASS_H = 25  # the paper's 20 GB/h on 500 GB, which it calls a pass a day
+# What is never read stays latent only until the horizon, so the model is too kind to slower passes.
+SLOWEST_PASS_H = YEAR_H
 INTERVAL_STEP_H = 3
 RACES = 5
-HEAT_CLUSTERS = 80_000
+HEAT_CLUSTERS = 40_000
 _GOING_ON = 1 / 3
 
 
@@ -33,23 +35,25 @@ class Search:
     seed: int
     budget_bytes_per_h: float = math.inf
     heat_clusters: int = HEAT_CLUSTERS
-    mapper: Mapper = map
+    workers: Workers = THIS_PROCESS
     advance: Callable[[float], None] = lambda races: None
 
     @property
-    def top_bytes_per_h(self) -> float:
-        """The fastest ordinary rate. A budget shrinks the grid, which keeps all its steps."""
-        return min(self.model.size_bytes / FASTEST_PASS_H, self.budget_bytes_per_h)
+    def ordinary(self) -> list[float]:
+        """The rates that a pass may have. A budget shrinks the grid, which keeps all its steps."""
+        rates = grid(min(self.model.size_bytes / FASTEST_PASS_H, self.budget_bytes_per_h))
+        slowest = min(self.model.size_bytes / SLOWEST_PASS_H, rates[-1])
+        return [rate for rate in rates if rate >= slowest]
 
     def best_fixed(self) -> float:
         """Return the best rate for scrubbing that never reacts. This is one race."""
-        candidates = [Rates.fixed(rate) for rate in grid(self.top_bytes_per_h)]
+        candidates = [Rates.fixed(rate) for rate in self.ordinary]
         return self._race(replace(self.rules, adapts=False), candidates).normal
 
     def best_adaptive(self, fixed_bytes_per_h: float) -> Rates:
         """Go on from the best fixed rate through the other races, one parameter at a time."""
         best = self._race(self.rules, self._accelerations(Rates.fixed(fixed_bytes_per_h)))
-        ordinary = grid(self.top_bytes_per_h)
+        ordinary = self.ordinary
         if self.model.young_h:
             best = self._race(self.rules, [best._replace(young=rate) for rate in ordinary])
         else:
@@ -81,7 +85,7 @@ class Search:
                 candidates,
                 disks=sample_disks(self.model, strategies, self.heat_clusters),
                 seed=self.seed,
-                mapper=self.mapper,
+                workers=self.workers,
                 advance=lambda share: self.advance(share / (len(sizes) - 1)),
             )
             # Of two that are equally good, the one that reads less is better.

@@ -7,14 +7,19 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from scrubd.errors import ScrubdError
 
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+WORKERS_MAX = 32  # past this, a batch is too small to gain from being split
 
-# A round of the search has few batches, and each worker holds its own NumPy.
-WORKERS_MAX = 32
+
+class Workers(NamedTuple):
+    map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+    cores: int
+
+
+THIS_PROCESS = Workers(map, 1)
 
 
 def _follow_parent() -> None:
@@ -31,13 +36,13 @@ def _follow_parent() -> None:
 
 
 @contextmanager
-def all_cores() -> Iterator[Mapper]:
-    """Yield a `map` that runs on every core that this process may use."""
-    workers = min(len(os.sched_getaffinity(0)), WORKERS_MAX)
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _follow_parent)
+def all_cores() -> Iterator[Workers]:
+    """Yield a worker for every core that this process may use."""
+    cores = min(len(os.sched_getaffinity(0)), WORKERS_MAX)
+    pool = ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _follow_parent)
     try:
         pool.submit(int).result()  # forks the workers now, before a progress bar has a thread
-        yield pool.map
+        yield Workers(pool.map, cores)
     except BrokenExecutor:
         raise ScrubdError(
             "a simulation's process was killed, perhaps for want of memory",

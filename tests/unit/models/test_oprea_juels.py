@@ -12,7 +12,7 @@ from pytest import approx
 from scrubd.models.fleet import run_fleet, sample_disks
 from scrubd.models.sector_errors import MONTH_H, ErrorModel
 from scrubd.models.strategies import Rates, Rules
-from scrubd.models.tuner import Search, grid
+from scrubd.models.tuner import Search
 from scrubd.models.wear import WEAR_LEVELS, Wear
 
 GB = 1e9
@@ -46,8 +46,15 @@ def fixed_mlet(model, gb_per_h, rules=SEQUENTIAL):
 
 
 def test_the_grid_is_the_papers_for_a_disk_of_500_gb():
-    top = Search(ErrorModel(), ADAPTIVE, seed=1).top_bytes_per_h
-    assert grid(top) == approx([step * 0.5 * GB for step in range(1, 41)])
+    rates = Search(ErrorModel(), ADAPTIVE, seed=1).ordinary
+    assert rates == approx([step * 0.5 * GB for step in range(1, 41)])
+
+
+@pytest.mark.parametrize(("budget_tb", "days"), [(90, (81.1, 360.5)), (10, (730, 730))])
+def test_a_large_disks_passes_range_from_the_budget_to_a_year(budget_tb, days):
+    search = Search(ErrorModel(size_bytes=20 * 10**12), ADAPTIVE, 1, budget_tb * 1e12 / 8760)
+    passes = [20e12 / rate / 24 for rate in search.ordinary]
+    assert (min(passes), max(passes)) == approx(days, abs=0.1)
 
 
 @pytest.mark.parametrize("table", [TABLE_4, REFERENCE], ids=["paper", "reference"])

@@ -76,6 +76,13 @@ def test_a_fleet_without_errors_gives_a_warning_and_no_made_up_figures(run):
     assert run("simulate", "--disks", "1", "--horizon", "1d", "--plot", "empty.svg")[0] == 0
 
 
+def test_the_other_policies_are_still_compared_where_adaptive_would_run_away(run):
+    code, out, err = run("simulate", "--json", "--size", "20TB", "--wear", "high", "--disks", "5")
+    names = [policy["name"] for policy in json.loads(out)["policies"]]
+    assert (code, names) == (0, ["sequential", "staggered", "scrubd"])
+    assert "adaptive is left out" in err
+
+
 @pytest.mark.parametrize(
     ("args", "code", "words"),
     [
@@ -154,6 +161,6 @@ def die(_):
 
 
 def test_work_goes_to_other_processes_and_a_killed_one_is_an_error_not_a_hang():
-    with pytest.raises(ScrubdError, match="was killed"), all_cores() as mapper:
-        assert list(mapper(abs, [-1, -2, -3])) == [1, 2, 3]
-        list(mapper(die, [0]))
+    with pytest.raises(ScrubdError, match="was killed"), all_cores() as workers:
+        assert list(workers.map(abs, [-1, -2, -3])) == [1, 2, 3]
+        list(workers.map(die, [0]))
