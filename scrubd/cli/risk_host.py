@@ -4,13 +4,16 @@ import time
 
 import click
 
-from scrubd.cli.options import print_json
+from scrubd.cli.options import print_json, warn
 from scrubd.cli.risk_options import AFR, SPAN_H, Shared, shared_options
-from scrubd.cli.risk_text import chance, paragraph, print_table, span
+from scrubd.cli.risk_text import chance, paragraph, print_table, share, span
 from scrubd.config.load import load_config
 from scrubd.errors import ScrubdError
 from scrubd.models.host import BLOCK_MTBF_H, UNKNOWN_AGE_H, HostDisk, host_disks
 from scrubd.models.weibull import WARNED_HAZARD, YEAR_H, Life
+
+# The model is too rough for a smaller chance to mean anything.
+_LATENT_MIN = 1e-4
 
 
 @click.command("host")
@@ -30,19 +33,25 @@ def command(shared: Shared, horizon_h: float, afr: float | None) -> None:
     from scrubd.models.risk_plots import plot_host
 
     life = Life() if afr is None else Life.with_first_year_failure(afr, Life.shape)
-    disks = host_disks(read_status(load_config(shared.config_path)), time.time())
+    status = read_status(load_config(shared.config_path))
+    disks = host_disks(status, time.time())
+    if not disks and status["running"]:
+        raise ScrubdError("the daemon scrubs no disks", "`scrubd plan` says why")
     if not disks:
         raise ScrubdError(
-            "scrubd knows no disks on this host",
-            "`scrubd plan` says why; `scrubd risk --help` lists what needs no daemon",
+            "the daemon is not running, and has left no record of a disk",
+            "start it with `systemctl start scrubd`, or see `scrubd risk --help`",
         )
+    if not status["running"]:
+        warn(f"the daemon is not running; this is what it knew at {status['saved_at']}")
     disks.sort(key=lambda disk: (-disk.failure(life, horizon_h), -disk.latent, disk.name))
     if shared.plot_path is not None:
         plot_host(disks, life, horizon_h, shared.plot_path)
     assumptions = _assumptions(life, disks)
     if shared.as_json:
         documents = [_to_json(disk, life, horizon_h) for disk in disks]
-        print_json({"disks": documents, "horizon_hours": horizon_h, "assumes": assumptions})
+        basis = {"running": status["running"], "horizon_hours": horizon_h, "assumes": assumptions}
+        print_json({"disks": documents} | basis)
         return
     paragraph("This host's disks, the most likely to fail first.")
     print_table(
@@ -59,7 +68,7 @@ def _row(disk: HostDisk, life: Life, horizon_h: float) -> tuple[str, ...]:
         disk.warnings[0] if disk.warnings else "none" if disk.has_smart else "no SMART",
         chance(disk.failure(life, horizon_h)),
         "no pass yet" if disk.unread_h is None else span(disk.unread_h),
-        chance(disk.latent),
+        chance(disk.latent) if disk.latent >= _LATENT_MIN else f"under {share(_LATENT_MIN)}",
     )
 
 

@@ -61,7 +61,8 @@ def _disk(entry: Mapping[str, Any], now_s: float) -> HostDisk:
         unread_h = max(0.0, now_s - parse_time(entry["oldest_read_at"])) / HOUR_S
     return HostDisk(
         id=entry["id"],
-        device=entry.get("device"),
+        # The name of a missing disk may be another's by now.
+        device=None if entry["state"] == "missing" else entry["device"],
         age_h=age_h if age_h is not None and 0 <= age_h <= _AGE_H_MAX else None,
         has_smart=bool(smart),
         warnings=_warnings(entry, smart),
@@ -71,11 +72,12 @@ def _disk(entry: Mapping[str, Any], now_s: float) -> HostDisk:
 
 def _warnings(entry: Mapping[str, Any], smart: Mapping[str, Any]) -> tuple[str, ...]:
     signs = {
-        "too many failed reads": entry.get("state") == "failing",
+        "too many failed reads": entry["state"] == "failing",
         "failed SMART health": smart.get("healthy") is False,
         "degrading": entry.get("degrading"),
         "unreadable sectors": entry.get("unreadable_bytes"),
     }
     misnamed = smart.get("misnamed") or ()
     signs |= {sign: smart.get(key) for key, sign in _SMART_COUNTS.items() if key not in misnamed}
+    signs["new SMART errors"] = entry.get("smart_warnings")
     return tuple(sign for sign, seen in signs.items() if seen)

@@ -40,6 +40,7 @@ def test_a_sound_disk_is_judged_by_its_age_and_its_oldest_read():
         ({"reallocated_sectors": 1}, {}, "reallocated sectors"),
         ({"uncorrectable_errors": 1}, {}, "uncorrectable errors"),
         ({}, {"unreadable_bytes": 512}, "unreadable sectors"),
+        ({}, {"smart_warnings": ["a self-test failed"]}, "new SMART errors"),
         ({}, {"degrading": True}, "degrading"),
         ({}, {"state": "failing"}, "too many failed reads"),
     ],
@@ -50,6 +51,10 @@ def test_any_warning_makes_failure_ten_times_as_likely_and_several_no_more(
     warned = disk(report, **changes)
     assert warned.warnings[0] == warning
     assert round(1 - warned.failure(Life(), YEAR_H), 4) == 0.4417
+
+
+def test_an_attribute_that_means_something_else_is_no_warning():
+    assert disk(smart={"pending_sectors": 9, "misnamed": ["pending_sectors"]}).warnings == ()
 
 
 def test_before_the_first_pass_the_whole_life_counts_as_unread():
@@ -69,5 +74,5 @@ def test_a_clock_set_back_gives_no_negative_chance():
     assert disk(oldest_read_at=format_time(NOW_S + DAY_S)).latent == 0
 
 
-def test_a_disk_without_a_device_goes_by_its_id():
-    assert (disk().name, disk(device=None).name) == ("/dev/sdx", "wwn-1")
+def test_a_disk_that_is_missing_goes_by_its_id():
+    assert (disk().name, disk(state="missing").name) == ("/dev/sdx", "wwn-1")
