@@ -200,7 +200,8 @@ class RigDisk:
         with contextlib.suppress(FileNotFoundError):
             self.detach()
         while self._left_open:
-            self._left_open.pop().remove()
+            if not (loop := self._left_open.pop()).remove():
+                loop.restore_queue()
 
     def log(self):
         """Return every request in the order of arrival, in the kernel's pieces."""

@@ -89,14 +89,17 @@ class Loop:
         file.write_text(str(value))
         self._queue_before.setdefault(file, before)
 
+    def restore_queue(self):
+        """Undo `set_queue`. Like it, this waits for every request in flight."""
+        for file, before in self._queue_before.items():
+            with contextlib.suppress(OSError):
+                file.write_text(before)
+
     def refresh_size(self):
         _ioctl(self.path, LOOP_SET_CAPACITY)
 
     def detach(self):
         """Let go of the file. While someone has the device open, the kernel puts that off."""
-        for file, before in self._queue_before.items():
-            with contextlib.suppress(OSError):
-                file.write_text(before)
         with contextlib.suppress(OSError):
             _ioctl(self.path, LOOP_CLR_FD)
 
@@ -139,7 +142,8 @@ class PlainLoop:
 
     def close(self):
         self.loop.detach()
-        self.loop.remove()
+        if not self.loop.remove():
+            self.loop.restore_queue()
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def __enter__(self):
