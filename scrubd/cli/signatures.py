@@ -10,6 +10,7 @@ from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
 from scrubd.cli.signatures_text import show_report, show_saved
 from scrubd.config.load import load_config
 from scrubd.config.values import SEGMENT_BYTES_MAX
+from scrubd.daemon.client import pick_disk, read_status
 from scrubd.errors import UsageError
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.device import Device
@@ -17,7 +18,7 @@ from scrubd.linux.disk import Disk
 from scrubd.linux.inventory import find_disk
 from scrubd.signatures import compare as groups
 from scrubd.signatures import reading
-from scrubd.signatures.export import find_signed_disk, open_export
+from scrubd.signatures.export import open_export
 from scrubd.signatures.fileformat import open_signatures
 from scrubd.signatures.output import save
 from scrubd.text import quoted
@@ -112,12 +113,12 @@ def export(
 ) -> int:
     """Write the daemon's signatures to a file, reading no disk."""
     config = load_config(config_path)
-    disk_id, path = find_signed_disk(name, config)
+    disk = pick_disk(name, read_status(config), config)
     with (
-        open_export(config.state_dir, disk_id, start, end) as stored,
-        _progress(disk_id, stored.header.span.length) as advance,
+        open_export(config.state_dir, disk["id"], start, end) as stored,
+        _progress(disk["id"], stored.header.span.length) as advance,
     ):
-        marks = save(output, stored.header, stored.entries(advance), source=path)
+        marks = save(output, stored.header, stored.entries(advance), source=disk["device"])
     return show_saved(output, stored.header, marks, stored.corrupt_segments, as_json=as_json)
 
 

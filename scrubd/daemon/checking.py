@@ -1,5 +1,6 @@
 """Turns the verdicts on a disk's signatures into findings."""
 
+import threading
 import time
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ from scrubd.daemon.ward import Ward
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import News
 from scrubd.policy.narrowing import Damage
+from scrubd.policy.order import Layout
 from scrubd.policy.ranges import Extent
 
 
@@ -18,23 +20,36 @@ class Checking:
         self.signer: Signer | None = None
         self._ward, self._disk, self._state_dir = ward, disk, state_dir
         self._on: bool | None = None
+        # A retired worker must not open the table while its successor has it.
+        self._switching = threading.Lock()
+        self._closed = False
         self._accepted: set[Extent] = set()
         self._accepted_version = -1
+
+    @property
+    def _layout(self) -> Layout:
+        return self._ward.record.memory.agenda.passes.layout
 
     def prepare(self, *, after_rest: bool) -> None:
         """Follow the config and the acknowledgements. Call it between reads."""
         if (on := self._ward.scrubber.policy.signatures) != self._on:
             self._on = on
-            if on:
-                self.signer = Signer(self._state_dir, self._disk)
-                self._report(self.signer)
-            else:
-                self.close(watching_ends=True)
+            self._switch(on=on)
         if signer := self.signer:
             if self._accepted_version != self._ward.findings.version:
                 self._accept(signer)
             if after_rest:
                 signer.before_read()
+
+    def _switch(self, *, on: bool) -> None:
+        with self._switching:
+            if self._closed:
+                return
+            if on:
+                self.signer = Signer(self._state_dir, self._disk)
+                self._report(self.signer)
+            else:
+                self._drop_signer(watching_ends=True)
 
     def _accept(self, signer: Signer) -> None:
         with self._ward.lock:
@@ -48,33 +63,29 @@ class Checking:
     def check(
         self, extent: Extent, data: memoryview, reread: Callable[[], memoryview | None]
     ) -> News | None:
-        ward = self._ward
-        layout = ward.record.memory.agenda.passes.layout
-        if not self.signer or extent != layout.segment_at(extent.start):
+        if not (signer := self.signer):
             return None
-        verdict = self.signer.check(extent, data, layout, reread)
-        if verdict is not Verdict.CORRUPT and not ward.findings.corrupt:
+        verdict = signer.check(extent, data, self._layout, reread)
+        if verdict not in (Verdict.CORRUPT, Verdict.HEALED):
             return None
-        with ward.lock:
-            # An acknowledged segment is signed anew, so a match there says nothing of the old data.
-            accepted = any(extent.overlaps(other) for other in self._accepted)
-            if verdict is Verdict.MATCHES and not accepted:
-                return News(healed=ward.findings.heal(extent, "corrupt"))
-            if verdict is not Verdict.CORRUPT:
-                return None
-            if accepted:
-                ward.findings.heal(extent, "corrupt")  # it has changed again, which is news
+        with self._ward.lock:
+            findings = self._ward.findings
+            if verdict is Verdict.HEALED:
+                return News(healed=findings.heal(extent, "corrupt"))
+            if any(extent.overlaps(other) for other in self._accepted):
+                findings.heal(extent, "corrupt")  # it has changed once more, which is news
             damage = Damage(extent, exact=True)
-            return News(found=ward.findings.add(damage, "corrupt", "signature", time.time()))
+            return News(found=findings.add(damage, "corrupt", "signature", time.time()))
 
     def follow(self, news: News) -> None:
         if not (signer := self.signer):
             return
-        for finding in news.found:
+        with self._ward.lock:
+            # Once a pass all of them, since some may be older than the table.
+            findings = list(self._ward.findings) if news.ended else news.found
+        for finding in findings:
             if finding.status == "unreadable":
-                signer.mark_unreadable(
-                    finding.extent, self._ward.record.memory.agenda.passes.layout
-                )
+                signer.mark_unreadable(finding.extent, self._layout)
         if news.ended:
             signer.end_pass()
         self._report(signer)
@@ -85,6 +96,11 @@ class Checking:
             self._report(signer)
 
     def close(self, *, watching_ends: bool) -> None:
+        with self._switching:
+            self._closed = True
+            self._drop_signer(watching_ends=watching_ends)
+
+    def _drop_signer(self, *, watching_ends: bool) -> None:
         signer, self.signer = self.signer, None
         if signer:
             signer.close()

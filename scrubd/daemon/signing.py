@@ -25,8 +25,9 @@ log = logging.getLogger(__name__)
 class Verdict(Enum):
     STORED = "stored"  # there was no old value, or the disk may have been written
     MATCHES = "matches"
+    HEALED = "healed"  # a corrupt segment has its old signature again
     CORRUPT = "corrupt"  # said again at each read, until the segment matches or is accepted
-    UNDECIDED = "undecided"  # the second read or the state disk failed; nothing has changed
+    UNDECIDED = "undecided"  # not a whole segment, or the second read or state disk failed
 
 
 def _unwritten_since(header: TableHeader, look: Look | None) -> bool:
@@ -127,7 +128,7 @@ class Signer:
         if not binding:
             return Verdict.STORED
         self._count(verified_bytes=extent.length)
-        return Verdict.MATCHES
+        return Verdict.HEALED if old.generation == PINNED else Verdict.MATCHES
 
     def _confirm(self, index: int, new: Record, extent: Extent, before: Look | None) -> Verdict:
         with self._lock:

@@ -1,12 +1,9 @@
 """Turns the daemon's table into a signature file, without touching the disk."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
-from scrubd.config.settings import Config
 from scrubd.errors import ScrubdError, describe
-from scrubd.linux.inventory import find_disk
 from scrubd.signatures.fileformat import BATCH_ENTRIES, Header
 from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark
 from scrubd.signatures.span import check_aligned, choose_span
@@ -49,17 +46,6 @@ class Export:
         elif record.generation != self._table.header.generation:
             return UNSIGNED
         return Entry(Mark.SIGNED, record.signature)
-
-
-def find_signed_disk(name: str, config: Config) -> tuple[str, str | None]:
-    """Return a disk's id and its path. One that is not attached has none, and goes by its id."""
-    try:
-        disk = find_disk(name, config)
-    except ScrubdError:
-        if "/" not in name and os.path.exists(table_path(config.state_dir, name)):
-            return name, None
-        raise
-    return disk.id, disk.path
 
 
 @contextmanager

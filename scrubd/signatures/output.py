@@ -14,9 +14,7 @@ from scrubd.signatures.signature import Entry, Mark
 _ANOTHER_NAME = "give -o the name of a new file, such as disk.sig"
 
 
-def save(
-    path: str, header: Header, entries: Iterable[Entry], *, source: str | None
-) -> Counter[Mark]:
+def save(path: str, header: Header, entries: Iterable[Entry], *, source: str) -> Counter[Mark]:
     """Write the signatures of the disk at `source`, and return how many segments got each mark."""
     marks: Counter[Mark] = Counter()
 
@@ -37,7 +35,7 @@ def save(
     return marks
 
 
-def _checked_target(path: str, source: str | None) -> str:
+def _checked_target(path: str, source: str) -> str:
     target = os.path.realpath(path)
     try:
         status = os.stat(path if os.path.exists(path) else target)
@@ -48,7 +46,7 @@ def _checked_target(path: str, source: str | None) -> str:
     if not stat.S_ISREG(status.st_mode):
         kind = "a block device" if stat.S_ISBLK(status.st_mode) else "not a regular file"
         raise ScrubdError(f"will not write to {path}: it is {kind}", _ANOTHER_NAME)
-    if source and os.path.exists(source) and os.path.samestat(status, os.stat(source)):
+    if os.path.exists(source) and os.path.samestat(status, os.stat(source)):
         raise ScrubdError(f"will not write to {path}: it is the disk being signed", _ANOTHER_NAME)
     # An image can lie under a disk in more ways than can be traced, so spare every other file.
     with open(target, "rb") as file:

@@ -124,7 +124,7 @@ def test_writing_and_comparing_take_no_more_memory_for_a_larger_disk(tmp_path):
         tracemalloc.start()
         try:
             for name in "ab":
-                save(f"{tmp_path}/{name}", header, repeat(ENTRIES[0], segments), source=None)
+                save(f"{tmp_path}/{name}", header, repeat(ENTRIES[0], segments), source="")
             with open_signatures(f"{tmp_path}/a") as a, open_signatures(f"{tmp_path}/b") as b:
                 assert compare([a, b], PARITY, lambda _: None).compared_bytes == segments * MIB
             return tracemalloc.get_traced_memory()[1]

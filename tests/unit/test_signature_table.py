@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -246,10 +247,12 @@ def test_no_mix_of_writes_crashes_and_power_loss_gives_a_false_alarm(disk, state
     assert verdicts == {Verdict.STORED, Verdict.MATCHES}
 
 
-def export(disk, *options, name="ARCHIVE1"):
+def export(disk, *options):
     folder = disk.table.parents[2]
-    (folder / "config").write_text(f"state_dir: {disk.state_dir}")
-    return signatures("export", name, "-o", folder / "out", "-c", folder / "config", *options)
+    (folder / "config").write_text(f"state_dir: {disk.state_dir}\nsocket: {folder}/none")
+    with mock.patch("scrubd.cli.signatures.pick_disk") as pick:  # no daemon has stored this disk
+        pick.return_value = {"id": disk.disk.id, "device": disk.disk.path}
+        return signatures("export", "sda", "-o", folder / "out", "-c", folder / "config", *options)
 
 
 def exported(disk):
@@ -268,7 +271,7 @@ def test_export_gives_what_make_would_even_after_the_disk_is_gone(disk):
     assert exported(disk) == entries_of(disk)
     disk.block.remove()
     disk.signer.close()
-    assert export(disk, "--start", "8KiB", "--end", "20KiB", name=disk.disk.id).code == 0
+    assert export(disk, "--start", "8KiB", "--end", "20KiB").code == 0
     assert exported(disk) == entries_of(disk)[2:5]
 
 
@@ -297,7 +300,6 @@ def test_export_gives_a_corrupt_segment_its_old_signature_and_says_so(disk):
 
 def test_export_refuses_with_the_cause(disk):
     assert "has no signatures" in export(disk).err
-    assert "no attached disk" in export(disk, name="OTHER").err
     disk.read_all()
     assert "use 4096 or 8192" in export(disk, "--start", "4608").err
     assert "use 4096 or 8192" in export(disk, "--end", "4608").err

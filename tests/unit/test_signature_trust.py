@@ -32,7 +32,7 @@ def test_a_flipped_bit_is_corrupt_until_it_matches_again(disk):
     assert disk.read_all() == disk.read_all() == CAUGHT
     assert disk.signer.verified_share == 1
     disk.flip(3)
-    assert disk.read_all() == MATCHING
+    assert (disk.read_all(), disk.read_all()) == ("MMMHMMMM", MATCHING)
 
 
 def test_a_corrupt_segment_outlives_writes_and_crashes_and_a_restore_heals_it(disk):
@@ -45,7 +45,7 @@ def test_a_corrupt_segment_outlives_writes_and_crashes_and_a_restore_heals_it(di
     assert disk.read_all() == "SSSCSSSS"
     disk.flip(3)
     disk.block.count_io(written_bytes=SEGMENT)
-    assert disk.read_all() == "SSSMSSSS"
+    assert disk.read_all() == "SSSHSSSS"
 
 
 def test_accepting_signs_the_corrupt_segments_anew_and_no_others(disk):
