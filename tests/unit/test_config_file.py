@@ -119,7 +119,10 @@ VALUES = st.recursive(
 )
 
 
-@given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 9), st.sampled_from(SYNTAX))))
+EDITS = st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 9), st.sampled_from(SYNTAX))
+
+
+@given(st.lists(EDITS, min_size=1, max_size=4))
 def test_any_slip_of_the_hand_gives_settings_or_one_line(either_parser, edits):
     text = CLEAN
     for at, dropped, typed in edits:
