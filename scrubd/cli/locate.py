@@ -1,91 +1,118 @@
 """`scrubd locate`: the layers and the file at an offset, or at every finding."""
 
-import textwrap
 from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.cli.options import BYTES, DURATION, config_option, json_option, print_json, say
-from scrubd.errors import UsageError
+from scrubd.cli import control, options
+from scrubd.cli.findings import damaged_disks, say_wrapped
+from scrubd.config.load import load_config
+from scrubd.config.settings import Config
+from scrubd.errors import Exit, UsageError
 from scrubd.policy.ranges import Extent
-from scrubd.text import printable
 from scrubd.units import format_size
 
 if TYPE_CHECKING:
     from scrubd.locate.location import Location
 
-_COLUMNS = 80
-_LABEL_COLUMNS = 12
+Found = list[tuple[str, str, "Location"]]  # with the disk's id and path
 
 
-@click.command("locate")
-@click.argument("disk", required=False)
-@click.argument("offset", required=False, type=BYTES)
+@click.command()
+@control.disk_argument
+@click.argument("offset", required=False, type=options.BYTES)
 @click.option("--lba", is_flag=True, help="OFFSET is a number of the disk's logical sectors.")
-@click.option("--length", type=BYTES, help="How much to look at. [default: to the sector's end]")
-@click.option("--time-limit", type=DURATION, default="1h", show_default=True, help="For each disk.")
-@config_option
-@json_option
+@click.option("--length", type=options.BYTES, help="How much to look at. [default: one sector]")
+@click.option(
+    "--time-limit",
+    "limit_s",
+    type=options.DURATION,
+    default="1h",
+    help="How long to search on each disk. [default: 1h]",
+)
+@options.config_option
+@options.json_option
 def command(
     disk: str | None,
     offset: int | None,
     lba: bool,
     length: int | None,
-    time_limit: float,
+    limit_s: float,
     config_path: str | None,
     as_json: bool,
-) -> int | None:
+) -> int:
     """Name the file at a byte OFFSET of DISK, or at every finding.
 
-    This reads filesystem metadata, and so wakes the disks that hold it.
+    This reads filesystem metadata, and so wakes the disks that hold it. Without OFFSET, it
+    exits 3 if there are findings.
     """
-    from scrubd.config.load import load_config
+    if offset is None and (lba or length is not None):
+        raise UsageError("--lba and --length need an OFFSET", "give one after the disk")
+    if length == 0:
+        raise UsageError("--length is zero", "leave it out to look at one sector")
+    config = load_config(config_path)
+    if disk is not None and offset is not None:
+        found, code = _at_offset(disk, offset, lba, length, limit_s, config), Exit.OK
+    else:
+        found, code = _at_findings(disk, limit_s, config)
+    if as_json:
+        options.print_json({"locations": [one.to_json(disk_id) for disk_id, _, one in found]})
+    elif code == Exit.OK and not found:
+        options.say("No findings to locate. For any other sector, give DISK and OFFSET.")
+    else:
+        for _, path, location in found:
+            _show(path, location, "advice" if offset is None else "if bad")
+    return code
+
+
+def _at_offset(
+    name: str, offset: int, lba: bool, length: int | None, limit_s: float, config: Config
+) -> Found:
+    from scrubd.linux.device import Device
     from scrubd.linux.inventory import find_disk
     from scrubd.locate.location import locate
 
-    config = load_config(config_path)
-    assert disk is not None and offset is not None
-    found = find_disk(disk, config)
-    start = offset * found.logical_bytes if lba else offset
-    if length == 0:
-        raise UsageError("--length is zero", "leave it out to look at one sector")
-    end = start + (length or found.logical_bytes - start % found.logical_bytes)
-    locations = locate(found.path, [Extent(start, end)], time_limit)
-    if as_json:
-        print_json({"locations": [location.to_json(found.id) for location in locations]})
-    else:
-        for location in locations:
-            _show(found.path, location, "if bad")
-    return None
+    disk = find_disk(name, config)
+    Device(disk.path).close()  # a lack of rights is better said once than by each tool
+    start = offset * disk.logical_bytes if lba else offset
+    end = start + (length or disk.logical_bytes - start % disk.logical_bytes)
+    if length is None and start < disk.size_bytes:
+        end = min(end, disk.size_bytes)  # an image can end inside a sector
+    return [(disk.id, disk.path, one) for one in locate(disk.path, [Extent(start, end)], limit_s)]
+
+
+def _at_findings(name: str | None, limit_s: float, config: Config) -> tuple[Found, Exit]:
+    from scrubd.locate.location import locate_findings
+
+    disks, some_missing = damaged_disks(name, config)
+    found = [
+        (disk.id, disk.path, location)
+        for disk in disks
+        for locations in locate_findings(disk.path, disk.findings, limit_s)
+        for location in locations
+    ]
+    return found, Exit.DAMAGE if found else Exit.FAILED if some_missing else Exit.OK
 
 
 def _show(device: str, location: "Location", advice_label: str) -> None:
-    start, size = location.extent.start, format_size(location.extent.length, binary=True)
-    say(f"{device}, {size} at byte {start}")
-    for layer in location.trail.layers[:-1]:
+    start, answer = location.extent.start, location.trail.answer
+    options.say(f"{device}, {format_size(location.extent.length, binary=True)} at byte {start}")
+    *lower, last = location.trail.layers
+    for layer in lower:
         name = layer.detail if layer.type == "md" and layer.detail else layer.type
-        _field(name, f"{layer.device}, byte {start + layer.shift_bytes}")
-    answer = location.trail.answer
+        options.say(f"{_head(name)}{layer.device}, byte {start + layer.shift_bytes}")
     if location.kind == "file":
-        _field(answer.layer, location.trail.layers[-1].device)
+        where = f"on {last.device}" + (", not mounted" if not answer.paths else "")
+        options.say(_head(last.type) + where)
         # Never wrapped, so that a name can be copied.
         for path in answer.paths:
-            say(f"  {'file':<{_LABEL_COLUMNS}}{path}")
+            options.say(_head("file") + path)
         for path in answer.unmounted_paths:
-            say(f"  {'file':<{_LABEL_COLUMNS}}{path}  (from the filesystem's top; not mounted)")
+            options.say(f"{_head('file')}{path}  (from the filesystem's top)")
     else:
-        _field(location.kind, location.what)
-    _field(advice_label, location.advice)
+        say_wrapped(_head(location.kind), location.what)
+    say_wrapped(_head(advice_label), location.advice)
 
 
-def _field(label: str, text: str) -> None:
-    head = f"  {label:<{_LABEL_COLUMNS - 1}} "
-    for line in textwrap.wrap(
-        printable(text),
-        _COLUMNS,
-        initial_indent=head,
-        subsequent_indent=" " * len(head),
-        break_long_words=False,
-        break_on_hyphens=False,
-    ):
-        say(line)
+def _head(label: str) -> str:
+    return f"  {label:<11} "

@@ -2,11 +2,10 @@
 
 import glob
 import os
-import re
-from dataclasses import dataclass
 
 from scrubd.linux.block import Block, block_at, block_numbered, blocks_in, reach
 from scrubd.linux.disk import Disk
+from scrubd.linux.mounts import Mount, all_mounts, unescape
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
 
 _MD_ACTIONS = {
@@ -113,42 +112,17 @@ def is_array_member(disk: Disk) -> bool:
     )
 
 
-@dataclass(frozen=True)
-class _Mount:
-    number: str
-    point: str
-    kind: str
-    source: str
-    writable: bool
-
-    def blocks(self) -> list[Block]:
-        # btrfs and FUSE have made-up numbers, so that only the source tells the device.
-        block = block_numbered(self.number)
-        if block is None and self.source.startswith("/dev/"):
-            block = block_at(user_path(self.source))
-        if block is None:
-            return []
-        return (_btrfs_members(block) if self.kind == "btrfs" else []) or [block]
+def _blocks_of(mount: Mount) -> list[Block]:
+    # btrfs and FUSE have made-up numbers, so that only the source tells the device.
+    block = block_numbered(mount.number)
+    if block is None and mount.source.startswith("/dev/"):
+        block = block_at(user_path(mount.source))
+    if block is None:
+        return []
+    return (_btrfs_members(block) if mount.type == "btrfs" else []) or [block]
 
 
-def _unescape(field: str) -> str:
-    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)
-
-
-def _mounts() -> list[_Mount]:
-    mounts = []
-    for line in (read_text(system_path("/proc/self/mountinfo")) or "").split("\n"):
-        own, shared = (half.split(" ") for half in line.partition(" - ")[::2])
-        if len(own) >= 5 and len(shared) >= 3:
-            # The superblock's options count: in the unit's sandbox every mount is read-only.
-            writable = "ro" not in shared[2].split(",")
-            mounts.append(
-                _Mount(own[2], _unescape(own[4]), shared[0], _unescape(shared[1]), writable)
-            )
-    return mounts
-
-
-def _mount_of(path: str, mounts: list[_Mount]) -> _Mount | None:
+def _mount_of(path: str, mounts: list[Mount]) -> Mount | None:
     inside = os.path.realpath(path) + "/"
     above = [mount for mount in mounts if inside.startswith(mount.point.rstrip("/") + "/")]
     return max(reversed(above), key=lambda mount: len(mount.point), default=None)
@@ -156,30 +130,30 @@ def _mount_of(path: str, mounts: list[_Mount]) -> _Mount | None:
 
 def holds_path(disk: Disk, path: str) -> bool:
     """Say whether writing at `path`, which need not exist yet, writes to this disk."""
-    mounts = _mounts()
+    mounts = all_mounts()
     mount = _mount_of(path, mounts)
     if mount is None:
         return False
     wholes = _wholes(disk)
-    if mount.kind == "zfs":
+    if mount.type == "zfs":
         return mount.source.partition("/")[0] in map(_zfs_pool, _above(wholes))
 
     def down(block: Block) -> list[Block]:
         outer = _mount_of(block.backing_file, mounts) if block.backing_file else None
-        return [block.whole, *block.slaves, *(outer.blocks() if outer else [])]
+        return [block.whole, *block.slaves, *(_blocks_of(outer) if outer else [])]
 
-    return any(b in wholes or b.backing_file == disk.path for b in reach(mount.blocks(), down))
+    return any(b in wholes or b.backing_file == disk.path for b in reach(_blocks_of(mount), down))
 
 
 def in_use_for_writing(disk: Disk) -> bool:
     """Say whether something has the disk in a way that lets it write. In doubt, it has."""
-    wholes, mounts = _wholes(disk), _mounts()
+    wholes, mounts = _wholes(disk), all_mounts()
     if not mounts or not wholes or not os.path.isdir(wholes[0].folder):
         return True  # that includes an image file, which any program may have open
     stack = _above(wholes)
-    mounted = {block: mount.writable for mount in mounts for block in mount.blocks()}
+    mounted = {block: mount.writable for mount in mounts for block in _blocks_of(mount)}
     swaps = (read_text(system_path("/proc/swaps")) or "").split("\n")[1:]
-    writers = [block_at(user_path(_unescape(line.partition(" ")[0]))) for line in swaps]
+    writers = [block_at(user_path(unescape(line.partition(" ")[0]))) for line in swaps]
     writers += [
         block_at(user_path(loop.backing_file))
         for loop in map(Block, glob.glob(glob.escape(system_path("/sys/block")) + "/loop*"))

@@ -6,6 +6,7 @@ filesystem it reads through the kernel's own cache of the metadata, and so sees 
 
 import os
 import re
+import stat
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -16,13 +17,21 @@ from scrubd.linux.volume import Volume
 from scrubd.policy.ranges import Extent, RangeSet
 
 # A command must fit into debugfs's line of 8 KiB.
-NUMBERS_PER_COMMAND_MAX = 256
+BATCH_MAX = 256
+ROOT_INODE = 2
+_FOLDERS_PER_RUN = 1024
+_ENCRYPTED = 0x800
+_INODE_HEAD = re.compile(r"Type: (\w+).*?Flags: (\w+).*?File ACL: (\d+).*?Links: (\d+)", re.DOTALL)
+_INODE_BLOCKS = re.compile(r"\n(?:EXTENTS|BLOCKS):\n(.*)\n(?:TOTAL: \d+\n+)?\Z")
+# Names are printed raw, but between slashes, which is the one thing that they cannot hold.
+_LISTED = re.compile(r"debugfs: ls -p <(\d+)>\n|/(\d+)/([0-7]+)/-?\d+/-?\d+/([^/]*)/\d*/\n")
 _RUN = re.compile(r"\((\d*)[^)]*?(\[u\])?\):(\d+)(?:-(\d+))?")
 
 
 @dataclass(frozen=True)
 class Inode:
-    type: str
+    is_folder: bool
+    is_encrypted: bool
     links: int
     uses: list[Use]
 
@@ -72,51 +81,59 @@ class Debugfs:
             yield self._blocks(inodes), "an inode bitmap"
             yield self._blocks(table, table_blocks), "an inode table"
 
-    def free(self, extents: Sequence[Extent]) -> RangeSet:
-        """Return which of the blocks that the extents touch are free."""
+    def free(self, extents: Sequence[Extent]) -> RangeSet | None:
+        """Return the free ones of the blocks that the extents touch; None if no bitmap tells."""
         commands = []
         for start, end in extents:
             first, last = start // self.block_bytes, (end - 1) // self.block_bytes
             commands.append(f"testb {first} {last - first + 1}")
-        found = re.findall(r"(?m)^Block (\d+) not in use$", self._run(commands, bitmaps=True))
+        try:
+            answer = self._run(commands, bitmaps=True)
+        except ToolError:
+            return None
+        found = re.findall(r"(?m)^Block (\d+) not in use$", answer)
         return RangeSet.of(self._blocks(int(block)) for block in found)
 
-    def owners(self, blocks: Collection[int]) -> set[int]:
-        """Return the inodes that own the blocks. This reads every inode in use."""
+    def owners(self, blocks: Collection[int]) -> dict[int, int]:
+        """Return the inode of each block that has one. This reads every inode in use."""
         answer = self._run(["icheck " + " ".join(map(str, blocks))])
-        return set(map(int, re.findall(r"(?m)^\d+\t(\d+)$", answer)))
+        found = re.findall(r"(?m)^(\d+)\t(\d+)$", answer)
+        return {int(block): int(inode) for block, inode in found}
 
     def inodes(self, numbers: Collection[int]) -> dict[int, Inode]:
-        rest = self._run([f"stat <{number}>" for number in numbers])
+        """Describe those of the inodes that can be read."""
+        rest = self._run([f"stat <{number}>" for number in numbers], partly=True)
         inodes = {}
         for number in reversed(list(numbers)):
             rest, _, report = rest.rpartition(f"debugfs: stat <{number}>\n")
-            inodes[number] = self._inode(number, report)
+            if head := _INODE_HEAD.search(report):
+                kind, flags, attributes, links = head.groups()
+                uses = list(self._uses(number, int(attributes), report))
+                encrypted = bool(int(flags, 16) & _ENCRYPTED)
+                inodes[number] = Inode(kind == "directory", encrypted, int(links), uses)
         return inodes
 
-    def _inode(self, number: int, report: str) -> Inode:
-        head = re.search(r"Type: (\w+).*?File ACL: (\d+).*?Links: (\d+)", report, re.DOTALL)
-        if not head:
-            raise ToolError(f"debugfs did not describe inode {number}")
-        uses = [Use(self._blocks(int(head[2])), number, content=False)] if int(head[2]) else []
-        listed = re.search(r"\n(?:EXTENTS|BLOCKS):\n(.*)\n(?:TOTAL: \d+\n+)?\Z", report)
+    def _uses(self, number: int, attribute_block: int, report: str) -> Iterator[Use]:
+        if attribute_block:
+            yield Use(self._blocks(attribute_block), number, content=False)
+        listed = _INODE_BLOCKS.search(report)
         for logical, unwritten, first, last in _RUN.findall(listed[1] if listed else ""):
             extent = self._blocks(int(first), int(last or first) - int(first) + 1)
-            uses.append(Use(extent, number, unwritten=bool(unwritten), content=bool(logical)))
-        return Inode(head[1], int(head[3]), uses)
+            yield Use(extent, number, unwritten=bool(unwritten), content=bool(logical))
 
-    def names(self, links: dict[int, int]) -> dict[int, list[str]]:
-        """Return the paths of inodes, given how many each has. This reads every folder."""
-        numbers = "|".join(map(str, links))
-        # A folder that cannot be read costs the names in it, and no others.
-        answer = self._run(["ncheck " + " ".join(map(str, links))], partly=True)
-        _, *fields = re.split(rf"\n({numbers})\t(?=/|\.\.\.|<)", answer.removesuffix("\n"))
-        names: dict[int, list[str]] = {number: [] for number in links}
-        for number, path in zip(fields[::2], fields[1::2], strict=True):
-            names[int(number)].append(re.sub("^//", "/", path))
-        # Names are printed raw, so one with a newline in it can pass for a further line.
-        if all(len(names[number]) <= count for number, count in links.items()):
-            return names
-        if len(links) == 1:
-            return {number: [] for number in links}
-        return {number: self.names({number: count})[number] for number, count in links.items()}
+    def walk(self) -> Iterator[tuple[str, int]]:
+        """Yield every path and its inode. An unreadable folder costs only the names in it."""
+        yield "/", ROOT_INODE
+        waiting, seen = [(ROOT_INODE, "")], {ROOT_INODE}
+        while waiting:
+            batch, waiting[-_FOLDERS_PER_RUN:] = dict(waiting[-_FOLDERS_PER_RUN:]), []
+            listing = self._run([f"ls -p <{number}>" for number in sorted(batch)], partly=True)
+            folder = ""
+            for listed, inode, mode, name in _LISTED.findall(listing):
+                if listed:
+                    folder = batch[int(listed)]
+                elif (number := int(inode)) and name not in (".", ".."):
+                    yield f"{folder}/{name}", number
+                    if stat.S_ISDIR(int(mode, 8)) and number not in seen:
+                        seen.add(number)
+                        waiting.append((number, f"{folder}/{name}"))

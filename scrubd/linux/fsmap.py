@@ -1,4 +1,4 @@
-"""The ioctls that tell who owns a block of a mounted filesystem, and where a file lies."""
+"""The ioctls that tell who owns a block of a mounted XFS, and where a file lies."""
 
 import array
 import fcntl
@@ -27,6 +27,7 @@ _FIEMAP_LAST, _FIEMAP_UNWRITTEN, _FIEMAP_SHARED = 0x1, 0x800, 0x2000
 # Not yet placed, or kept inside the inode: the address is not that of a block of the file.
 _FIEMAP_NO_ADDRESS = 0x2 | 0x4 | 0x200
 
+_XFS_GEOMETRY, _XFS_GEOMETRY_BYTES = 0x8100587E, 256
 _XFS_BULKSTAT = 0x8040587F
 _XFS_BULK_HEAD = struct.Struct("=QIII44x")
 _XFS_BULK_INODE = struct.Struct("=Q8xQQ32xI64xH58x")
@@ -80,7 +81,7 @@ def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Use]:
         low = records[-_FSMAP.size :]
 
 
-def file_uses(descriptor: int, inode: int) -> Iterator[Use]:
+def _file_uses(descriptor: int, inode: int) -> Iterator[Use]:
     """Yield where an open file or folder lies on its device."""
     position = 0
     while True:
@@ -125,10 +126,21 @@ def xfs_inodes(descriptor: int, first: int) -> tuple[list[XfsInode], int | None]
     return inodes, following if count else None
 
 
-def xfs_open(descriptor: int, inode: XfsInode) -> int:
-    """Open a file or folder for reading, by its inode."""
+def xfs_size_bytes(descriptor: int) -> int:
+    geometry = bytearray(_XFS_GEOMETRY_BYTES)
+    fcntl.ioctl(descriptor, _XFS_GEOMETRY, geometry)
+    block_bytes, blocks = struct.unpack_from("=I28xQ", geometry)
+    return int(block_bytes * blocks)
+
+
+def xfs_file_uses(descriptor: int, inode: XfsInode) -> list[Use]:
+    """Return where a file or folder lies, given its inode."""
     # The 14 is the length of what follows it.
     handle = array.array("B", _XFS_HANDLE.pack(14, inode.generation, inode.number))
-    flags = os.O_RDONLY | os.O_NOATIME | os.O_NONBLOCK
+    flags = os.O_RDONLY | os.O_NONBLOCK
     request = _XFS_HANDLE_REQUEST.pack(0, 0, flags, *handle.buffer_info(), 0, 0)
-    return int(fcntl.ioctl(descriptor, _XFS_OPEN_BY_HANDLE, bytearray(request)))
+    file = fcntl.ioctl(descriptor, _XFS_OPEN_BY_HANDLE, bytearray(request))
+    try:
+        return list(_file_uses(file, inode.number))
+    finally:
+        os.close(file)

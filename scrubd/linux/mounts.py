@@ -6,50 +6,53 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from scrubd.linux.sysfs import read_bytes, system_path
+from scrubd.linux.sysfs import read_text, system_path
 
 
 class Mount(NamedTuple):
+    id: str
+    parent_id: str
     number: str  # of the filesystem's device, as major:minor; btrfs makes one up
     root: str  # the folder of the filesystem that shows here
     point: str
     options: str
     type: str
+    source: str
+    filesystem_options: str
+
+    @property
+    def writable(self) -> bool:
+        """The filesystem's options count: in the unit's sandbox every mount is read-only."""
+        return "ro" not in self.filesystem_options.split(",")
+
+
+def unescape(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)
+
+
+def all_mounts() -> list[Mount]:
+    mounts = []
+    for line in (read_text(system_path("/proc/self/mountinfo")) or "").split("\n"):
+        own, shared = (half.split(" ") for half in line.partition(" - ")[::2])
+        if len(own) >= 6 and len(shared) >= 3:
+            mounts.append(Mount._make(map(unescape, own[:6] + shared[:3])))
+    return mounts
 
 
 def read_mounts() -> list[Mount]:
     """Return the mounts that no other one covers, those that show the most first."""
-    by_point: dict[str, Mount] = {}
-    parents: dict[bytes, tuple[bytes, str]] = {}
-    rows = []
-    for line in (read_bytes(system_path("/proc/self/mountinfo")) or b"").split(b"\n"):
-        own, _, of_filesystem = line.partition(b" - ")
-        if of_filesystem:
-            mount_id, parent_id, *fields = own.split(b" ")[:6]
-            mount = Mount(*map(_unescape, (*fields, of_filesystem.split(b" ")[0])))
-            rows.append((mount_id, mount))
-            parents[mount_id] = (parent_id, mount.point)
+    mounts = all_mounts()
     # A mount is covered by one that sits on its very root.
-    covered = {
-        parent_id
-        for mount_id, (parent_id, point) in parents.items()
-        if parent_id != mount_id and parents.get(parent_id, (b"", ""))[1] == point
-    }
-    for mount_id, mount in rows:
-        if mount_id not in covered:
-            by_point[mount.point] = mount
+    covered = {(mount.parent_id, mount.point) for mount in mounts if mount.parent_id != mount.id}
+    by_point = {mount.point: mount for mount in mounts if (mount.id, mount.point) not in covered}
     return sorted(by_point.values(), key=lambda mount: (len(mount.root), len(mount.point)))
-
-
-def _unescape(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda m: bytes([int(m[1], 8)]), field))
 
 
 class Mounted:
     """One filesystem, and every place where all or a part of it is mounted."""
 
     def __init__(self, number: str, mounts: list[Mount]) -> None:
-        self.points = {mount.point for mount in mounts}
+        self.points = {"/", *(mount.point for mount in mounts)}
         self.mounts = [mount for mount in mounts if mount.number == number]
 
     def shown_at(self, inner_path: str) -> str | None:

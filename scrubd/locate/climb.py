@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from scrubd.errors import ScrubdError, describe
-from scrubd.linux.btrfs import device_names, filesystem_of
+from scrubd.linux.btrfs import filesystem_of
 from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.queries import Deadline
 from scrubd.linux.volume import Volume
@@ -123,13 +123,3 @@ def _claims(
     where = volume.label if layer == "device" else f"the {layer} on {volume.label}"
     what = f"{where}, which scrubd cannot see into ({cause})"
     return claims + [Answer(extent, layer, "unknown", what, hint) for extent in left]
-
-
-def disks_involved(volume: Volume, ranges: RangeSet) -> set[str]:
-    """Return every whole disk that climbing might read. This itself reads none."""
-    disks = volume.disks()
-    if filesystem := filesystem_of(volume):
-        disks.update(*(Volume.named(name).disks() for name in device_names(filesystem)))
-    uppers = volume.holders() + volume.loops()
-    uppers += [part for part in volume.partitions() if ranges.within(part.window)]
-    return disks.union(*(disks_involved(upper, RangeSet.of([upper.whole])) for upper in uppers))

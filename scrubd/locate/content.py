@@ -6,7 +6,7 @@ from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.queries import Deadline, probe, remembered_type
 from scrubd.linux.tools import ToolError
 from scrubd.linux.volume import Volume
-from scrubd.locate import btrfs, dm, ext4, fsmap, partition
+from scrubd.locate import btrfs, dm, ext4, partition, xfs
 from scrubd.locate.answers import Claims, Explainer
 from scrubd.policy.ranges import RangeSet
 
@@ -42,7 +42,7 @@ def choose(volume: Volume, deadline: Deadline) -> tuple[str, Explainer]:
         if kind in ("ext2", "ext3", "ext4"):
             return ext4.explain(volume, kind, mounted, ranges, deadline)
         if kind == "xfs" and mounted.mounts:
-            return fsmap.explain(volume, kind, mounted, ranges, deadline)
+            return xfs.explain(volume, mounted, ranges, deadline)
         if kind == "btrfs":
             return btrfs.explain(volume, ranges, deadline)
         if kind == "partition":

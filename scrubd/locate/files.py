@@ -1,13 +1,10 @@
-"""From inodes to the names of files, and from there to answers."""
+"""The answers that all filesystems give alike."""
 
-import os
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from scrubd.linux.fsmap import Use
 from scrubd.linux.mounts import Mounted
-from scrubd.linux.queries import Deadline
 from scrubd.linux.volume import Volume
 from scrubd.locate.answers import Answer
 from scrubd.policy.ranges import Extent
@@ -23,64 +20,9 @@ class Names(NamedTuple):
 
 def placed(inner_paths: Iterable[str], mounted: Mounted, is_folder: bool = False) -> Names:
     """Turn paths from the top of a filesystem into ones that work, as far as mounts allow."""
-    shown = {path: mounted.shown_at(path) if path[0] == "/" else None for path in inner_paths}
+    shown = {path: mounted.shown_at(path) for path in inner_paths}
     hidden = [inner for inner, path in shown.items() if path is None]
     return Names(list(filter(None, shown.values())), hidden, is_folder)
-
-
-def open_unseen(path: str, flags: int = 0) -> int:
-    """Open for reading, if possible without a new access time: that is a write to the disk."""
-    flags |= os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-    try:
-        return os.open(path, flags | os.O_NOATIME)
-    except PermissionError:  # it is another's, and the service lacks CAP_FOWNER
-        return os.open(path, flags)
-
-
-def walk(mounted: Mounted, deadline: Deadline) -> Iterator[tuple[str, int, bool]]:
-    """Yield the path and inode of all that is mounted, and whether it is a file or a folder.
-
-    No other filesystem is entered or even looked at: it might be asleep, or a dead server's.
-    """
-    folders = [
-        mount.point for mount in mounted.mounts if mounted.shown_at(mount.root) == mount.point
-    ]
-    for point in folders:
-        yield point, os.stat(point).st_ino, True
-    while folders:
-        folder = folders.pop()
-        with suppress(OSError):  # unreadable, or gone meanwhile
-            descriptor = open_unseen(folder, os.O_DIRECTORY)
-            try:
-                with os.scandir(descriptor) as entries:
-                    for entry in entries:
-                        deadline.check()
-                        path = os.path.join(folder, entry.name)
-                        if path in mounted.points:
-                            continue
-                        is_folder = entry.is_dir(follow_symlinks=False)
-                        if is_folder:
-                            folders.append(path)
-                        yield path, entry.inode(), is_folder or entry.is_file(follow_symlinks=False)
-            finally:
-                os.close(descriptor)
-
-
-def find_names(mounted: Mounted, inodes: Collection[int], deadline: Deadline) -> dict[int, Names]:
-    """Walk the tree until every link of every inode is found."""
-    found: dict[int, Names] = {}
-    missing = set(inodes)
-    for path, inode, _ in walk(mounted, deadline) if missing else ():
-        if inode not in missing:
-            continue
-        is_folder = os.path.isdir(path) and not os.path.islink(path)
-        found[inode] = Names([*found.get(inode, Names()).paths, path], (), is_folder)
-        with suppress(OSError):
-            if is_folder or len(found[inode].paths) >= os.lstat(path).st_nlink:
-                missing.remove(inode)
-        if not missing:
-            break
-    return found
 
 
 def _check_advice(layer: str) -> str:
@@ -102,7 +44,7 @@ def file_answer(volume: Volume, layer: str, use: Use, owners: Sequence[Names]) -
     hidden = tuple(sorted({path for names in owners for path in names.unmounted_paths}))
     if not paths and not hidden:
         what = f"inode {use.inode} of the {layer} on {volume.label}, for which no name was found"
-        advice = "it may be deleted but open, or hidden by a mount; search with find -xdev -inum"
+        advice = "it may be encrypted, deleted or under a mount; search with find -xdev -inum"
         return Answer(use.extent, layer, "unknown", what, advice)
     name = paths[0] if paths else f"{hidden[0]} on {volume.label}"
     if use.unwritten:

@@ -1,6 +1,7 @@
 """From bad sectors to what lies there, and what to do about it."""
 
-from collections.abc import Iterable
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from scrubd.linux.queries import Deadline
 from scrubd.linux.volume import Volume
 from scrubd.locate import content
 from scrubd.locate.answers import Kind
-from scrubd.locate.climb import Trail, climb, disks_involved
+from scrubd.locate.climb import Trail, climb
 from scrubd.policy.ranges import Extent, RangeSet
 from scrubd.text import counted
 from scrubd.units import HOUR_S
@@ -106,7 +107,7 @@ def locate(
 ) -> list[Location]:
     """Return locations that cover the extents exactly, in order.
 
-    This reads metadata, on other disks too: see `disks_read`. What it cannot explain, for lack
+    This reads metadata, on other disks too: see `reach`. What it cannot explain, for lack
     of time or otherwise, comes back as `unknown` with the reason.
     """
     volume = Volume.at(device_path)
@@ -121,13 +122,21 @@ def locate(
     return locations
 
 
+def locate_findings(
+    device_path: str, findings: Sequence[tuple[Extent, bool]], time_limit_s: float
+) -> list[list[Location]]:
+    """Return the locations of each finding, which is an extent and whether it is corrupt."""
+    found = locate(device_path, [extent for extent, _ in findings], time_limit_s)
+    starts = [location.extent.start for location in found]
+    by_finding = []
+    for extent, corrupt in findings:
+        own = found[bisect_right(starts, extent.start) - 1 : bisect_left(starts, extent.end)]
+        by_finding.append([Location(one.extent.clipped(extent), one.trail, corrupt) for one in own])
+    return by_finding
+
+
 def _continues(first: Location, second: Location) -> bool:
     def gist(location: Location) -> object:
         return location.kind, location.summary, location.paths
 
     return first.extent.end == second.extent.start and gist(first) == gist(second)
-
-
-def disks_read(device_path: str, extents: Iterable[Extent]) -> set[str]:
-    """Return the path of every whole disk that locating or repairing the extents may read."""
-    return disks_involved(Volume.at(device_path), RangeSet.of(extents))

@@ -21,7 +21,7 @@ from scrubd.errors import ScrubdError, describe
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.md import read_array, set_sync
 from scrubd.linux.own_module import module_argv, module_env
-from scrubd.linux.sysfs import list_dir, system_path
+from scrubd.linux.sysfs import list_dir, read_bytes, system_path
 from scrubd.linux.volume import Volume
 from scrubd.policy.ranges import Extent, RangeSet, round_down, round_up
 from scrubd.units import KIB, MINUTE_S, format_duration
@@ -173,7 +173,7 @@ def restore_leftovers() -> list[str]:
     """Put back what killed repairs left behind, and return the arrays concerned."""
     restored = []
     for entry in list_dir(system_path(_FOLDER)):
-        if entry.startswith(_PREFIX):
+        if entry.startswith(_PREFIX) and read_bytes(system_path(f"{_FOLDER}/{entry}")):
             volume = Volume.named(entry.removeprefix(_PREFIX))
             with _intent_file(volume.name) as intent:
                 if _lock(intent) and _restore(volume, intent):

@@ -1,19 +1,28 @@
 """Asks the layer that holds a second copy to rewrite unreadable sectors. scrubd writes nothing."""
 
 import errno
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux import btrfs as btrfs_calls
+from scrubd.linux.device import Device
 from scrubd.linux.queries import Deadline
 from scrubd.linux.volume import Volume
 from scrubd.locate import btrfs, md_check
-from scrubd.locate.answers import Repairer
+from scrubd.locate.answers import Repairer, cut
 from scrubd.locate.climb import climb
 from scrubd.locate.location import TIME_LIMIT_S, locate, ranges_on
+from scrubd.policy.narrowing import Outcome
 from scrubd.policy.ranges import Extent, RangeSet
-from scrubd.units import format_size
+from scrubd.units import MIB, format_size
+
+
+class Result(NamedTuple):
+    extent: Extent
+    status: Literal["healed", "unreadable", "refused", "planned"]
+    message: str
 
 
 @dataclass
@@ -25,28 +34,27 @@ class Job:
     on_disk: RangeSet = field(default_factory=RangeSet)
     in_layer: RangeSet = field(default_factory=RangeSet)
 
-    @property
-    def action(self) -> str:
-        """What the job does, to follow "would" or "will"."""
-        assert self.repairer
+    def preview(self) -> list[Result]:
+        if self.refusal or not self.repairer:
+            return [Result(extent, "refused", self.refusal or "") for extent in self.on_disk]
         volume = self.repairer.volume
         if self.repairer.type == "btrfs":
-            return f"have btrfs scrub the chunks concerned on {volume.label}"
-        size = format_size(md_check.stripes(volume, self.in_layer).size_bytes, binary=True)
-        return f"have {volume.label} check the {size} concerned"
+            plan = f"btrfs would scrub the chunks concerned on {volume.label}"
+        else:
+            size = format_size(md_check.stripes(volume, self.in_layer).size_bytes, binary=True)
+            plan = f"{volume.label} would check the stripes concerned, {size} in all"
+        return [Result(extent, "planned", plan) for extent in self.on_disk]
 
 
 def plan_repair(device_path: str, extents: Iterable[Extent], *, md_only: bool = False) -> list[Job]:
-    """Return jobs that cover the extents. With `md_only`, no disk is read to find them."""
+    """Return jobs for all the extents; with `md_only`, for those in arrays, and read no disk."""
     volume = Volume.at(device_path)
     trails = climb(volume, ranges_on(volume, extents), lambda *_: None, Deadline(TIME_LIMIT_S))
     parts: list[tuple[Extent, Repairer | None, str]] = [
         (trail.extent, trail.repairer, "") for trail in trails if trail.repairer
     ]
     others = [trail.extent for trail in trails if not trail.repairer]
-    if md_only:
-        parts += [(extent, None, "no md array holds a second copy") for extent in others]
-    elif others:
+    if others and not md_only:
         for location in locate(device_path, others):
             seen = "scrubd knows of no" if location.kind == "unknown" else "there is no"
             refusal = f"{seen} redundancy to rewrite it from; {location.summary}"
@@ -73,9 +81,35 @@ def _why_not(repairer: Repairer) -> str | None:
     return None
 
 
-def carry_out(job: Job) -> None:
-    """Do a job that was not refused. Only a later read tells whether it helped."""
-    assert job.repairer and not job.refusal
+def carry_out(device_path: str, job: Job) -> list[Result]:
+    """Do a job unless it is refused, and read its bytes again: nothing else proves a repair."""
+    if job.refusal or not job.repairer:
+        return job.preview()
+    holder = job.repairer.volume.label if job.repairer.type == "md" else "btrfs"
+    try:
+        _ask_layer(job)
+        with Device(device_path) as device:
+            readable = RangeSet.of(p for extent in job.on_disk for p in _readable(device, extent))
+    except ScrubdError as error:
+        return [Result(extent, "refused", error.one_line()) for extent in job.on_disk]
+    good = f"{holder} has rewritten it, and it reads again"
+    bad = f"{holder} has checked it, and it is still unreadable; replace the disk"
+    return sorted(
+        [Result(extent, "healed", good) for extent in readable]
+        + [Result(p, "unreadable", bad) for extent in job.on_disk for p in readable.gaps(extent)]
+    )
+
+
+def _readable(device: Device, extent: Extent) -> Iterator[Extent]:
+    """Stop at the first failure: each costs the drive seconds."""
+    for piece in cut(extent, MIB):
+        if device.read(piece) is not Outcome.OK:
+            return
+        yield piece
+
+
+def _ask_layer(job: Job) -> None:
+    assert job.repairer
     volume = job.repairer.volume
     if job.repairer.type == "md":
         md_check.check(volume, job.in_layer)

@@ -12,7 +12,7 @@ EXT4 = ("mkfs.ext4", "-qF", "-b", "4096", "-E", "nodiscard,lazy_itable_init=0,la
 
 def run(program, *arguments, stdin="", check=True):
     need_tools(program)
-    argv = [find_tool(program), *map(str, arguments)]
+    argv = [find_tool(program), *(a if isinstance(a, bytes) else str(a) for a in arguments)]
     done = subprocess.run(argv, input=stdin, capture_output=True, text=True)
     assert not (check and done.returncode), f"{argv}: {done.stdout}{done.stderr}"
     return done.stdout

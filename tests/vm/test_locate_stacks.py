@@ -85,7 +85,8 @@ def test_locate_names_the_file_that_damage_changes(guest, script, expected, mirr
             populate({MOUNT!r}, {60 if is_large else 10} * MIB, paint={not is_large})
             assert os.system("mount -o remount,ro {MOUNT}") == 0
             disk = {disks[1]!r}
-            seen = verify(disk, disk, {top!r}, {MOUNT!r}, sample(disk, 400), lambda: os.system({drop!r}))
+            drop = lambda: os.system({drop!r})
+            seen = verify(disk, disk, {top!r}, {MOUNT!r}, sample(disk, 400), drop)
             print(json.dumps(seen))
             """,
         )

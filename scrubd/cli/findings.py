@@ -1,0 +1,76 @@
+"""What `locate` and `repair` share: the open findings of each disk, and wrapped lines."""
+
+import textwrap
+from dataclasses import dataclass
+
+from scrubd.cli import options
+from scrubd.config.settings import Config
+from scrubd.daemon.client import Document, pick_disk, read_errors, read_status
+from scrubd.errors import ScrubdError
+from scrubd.policy.ranges import Extent
+from scrubd.text import printable
+
+_COLUMNS = 80
+
+
+@dataclass(frozen=True)
+class Damaged:
+    id: str
+    path: str
+    findings: list[tuple[Extent, bool]]  # each with whether it is corrupt
+
+
+def extent_of(error: Document) -> Extent:
+    return Extent(error["offset_bytes"], error["offset_bytes"] + error["length_bytes"])
+
+
+def pick_part(
+    name: str | None, status: Document, config: Config
+) -> tuple[Document | None, Extent | None]:
+    """Return the disk, and the part of it if `name` is a partition of a disk that is read whole."""
+    if name is None:
+        return None, None
+    try:
+        return pick_disk(name, status, config), None
+    except ScrubdError:
+        from scrubd.locate.partition import partition_window
+
+        if (place := partition_window(name if "/" in name else f"/dev/{name}")) is None:
+            raise
+        return pick_disk(place[0], status, config), place[1]
+
+
+def damaged_disks(name: str | None, config: Config) -> tuple[list[Damaged], bool]:
+    """Return the disks with open findings, and whether some had to be left out."""
+    from scrubd.daemon.offline import known_places
+    from scrubd.linux.inventory import find_disk
+
+    chosen, window = pick_part(name, read_status(config), config)
+    by_disk: dict[str, list[Document]] = {}
+    for error in read_errors(config, chosen["id"] if chosen else None):
+        if error["status"] != "healed" and (not window or window.overlaps(extent_of(error))):
+            by_disk.setdefault(error["disk"], []).append(error)
+    damaged = []
+    for disk_id, errors in by_disk.items():
+        try:
+            # By id, since its last name may by now be another disk's.
+            disk = find_disk(disk_id, config, known_places(config))
+        except ScrubdError:
+            options.complain(f"{disk_id} has findings but is not attached; attach it first")
+            continue
+        findings = [(extent_of(error), error["status"] == "corrupt") for error in errors]
+        inside = [finding for finding in findings if finding[0].end <= disk.size_bytes]
+        damaged.append(Damaged(disk_id, disk.path, inside))
+    return damaged, len(damaged) < len(by_disk)
+
+
+def say_wrapped(head: str, text: str) -> None:
+    for line in textwrap.wrap(
+        printable(text),
+        _COLUMNS,
+        initial_indent=head,
+        subsequent_indent=" " * len(head),
+        break_long_words=False,
+        break_on_hyphens=False,
+    ):
+        options.say(line)

@@ -1,0 +1,108 @@
+"""`scrubd repair`: has md or btrfs rewrite the unreadable sectors."""
+
+import signal
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from scrubd.cli import control, options
+from scrubd.cli.findings import Damaged, damaged_disks, say_wrapped
+from scrubd.config.load import load_config
+from scrubd.config.settings import Config
+from scrubd.daemon.client import DaemonDownError
+from scrubd.errors import Exit, ScrubdError, UsageError
+from scrubd.policy.ranges import Extent
+from scrubd.units import format_size
+
+if TYPE_CHECKING:
+    from scrubd.locate.repair import Result
+
+_CORRUPT = "it reads, but has changed; scrubd locate names what to compare with a backup"
+
+
+@click.command()
+@control.disk_argument
+@click.option("--dry-run", is_flag=True, help="Only say what would be done.")
+@click.option(
+    "--restore", is_flag=True, help="Only put back the md settings that a killed repair left."
+)
+@options.config_option
+@options.json_option
+def command(
+    disk: str | None, dry_run: bool, restore: bool, config_path: str | None, as_json: bool
+) -> int:
+    """Have md or btrfs rewrite the unreadable sectors.
+
+    scrubd itself writes nothing. It reads each sector again afterwards, and marks it healed if
+    that works. Exits 1 if a repair is refused, and 3 if a sector is still bad.
+    """
+    from scrubd.locate.md_check import restore_leftovers
+
+    if restore and (disk or dry_run):
+        raise UsageError("--restore takes no DISK and no --dry-run")
+    restored = [] if dry_run else restore_leftovers()
+    for array in restored:
+        options.tell(f"{array}: put back the settings that a killed repair had left")
+    if restore:
+        if as_json:
+            options.print_json({"restored": restored})
+        return Exit.OK
+    # As an exception, a signal has md's settings put back before this process ends.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    config = load_config(config_path)
+    disks, some_missing = damaged_disks(disk, config)
+    repairs = []
+    for damaged in disks:
+        results = _repair(damaged, dry_run)
+        repairs += [_to_json(damaged, result) for result in results]
+        for result in () if as_json else results:
+            _show(damaged, result)
+        if healed := [result.extent for result in results if result.status == "healed"]:
+            _mark_healed(damaged, healed, config)
+    if as_json:
+        options.print_json({"repairs": repairs})
+    elif not repairs and not some_missing:
+        options.say("Nothing to repair.")
+    statuses = {repair["status"] for repair in repairs}
+    if some_missing or "refused" in statuses:
+        return Exit.FAILED
+    return Exit.DAMAGE if "unreadable" in statuses else Exit.OK
+
+
+def _repair(disk: Damaged, dry_run: bool) -> list["Result"]:
+    from scrubd.locate.repair import Result, carry_out, plan_repair
+
+    results = [Result(extent, "refused", _CORRUPT) for extent, corrupt in disk.findings if corrupt]
+    for job in plan_repair(disk.path, [extent for extent, corrupt in disk.findings if not corrupt]):
+        results += job.preview() if dry_run else carry_out(disk.path, job)
+    return sorted(results)
+
+
+def _mark_healed(disk: Damaged, extents: list[Extent], config: Config) -> None:
+    try:
+        try:
+            control.recheck(config, disk.id)
+        except DaemonDownError:
+            from scrubd.daemon.offline import heal
+
+            heal(config, disk.id, extents)
+    except ScrubdError as error:
+        options.warn(f"it is not yet marked healed: {error.one_line()}")
+
+
+def _to_json(disk: Damaged, result: "Result") -> dict[str, Any]:
+    return {
+        "disk": disk.id,
+        "device": disk.path,
+        "offset_bytes": result.extent.start,
+        "length_bytes": result.extent.length,
+        "status": result.status,
+        "message": result.message,
+    }
+
+
+def _show(disk: Damaged, result: "Result") -> None:
+    size = format_size(result.extent.length, binary=True)
+    options.say(f"{disk.path}, {size} at byte {result.extent.start}: {result.status}")
+    say_wrapped("  ", result.message)

@@ -1,0 +1,69 @@
+"""The process that locates and repairs for the daemon: a JSON request in, a JSON answer out.
+
+Apart from the daemon, it can hang on a bad sector or fill its memory with paths and harm nothing.
+"""
+
+import json
+import os
+import signal
+import sys
+import threading
+import time
+from typing import Any
+
+from scrubd.errors import ScrubdError
+from scrubd.linux.device import set_idle_priority
+from scrubd.locate.location import Location, locate_findings
+from scrubd.locate.repair import carry_out, plan_repair
+from scrubd.policy.ranges import Extent
+
+_PARENT_POLL_S = 0.5
+# The daemon keeps these for every finding; `scrubd locate` has the rest.
+_LOCATIONS_MAX = 5
+_PATHS_MAX = 10
+_GRAVEST_FIRST = ("file", "metadata", "unknown", "redundancy", "free")
+
+
+def _digest(disk: str, locations: list[Location]) -> list[dict[str, Any]]:
+    """Return the gravest of a finding's locations, no two of which say the same."""
+    distinct = {location.summary: location for location in reversed(locations)}.values()
+    ranked = sorted(distinct, key=lambda one: (_GRAVEST_FIRST.index(one.kind), one.extent))
+    digest = [location.to_json(disk) for location in ranked[:_LOCATIONS_MAX]]
+    for entry in digest:
+        del entry["paths"][_PATHS_MAX:], entry["unmounted_paths"][_PATHS_MAX:]
+    if left_out := len(ranked) - len(digest):
+        digest[0]["summary"] += f" (scrubd locate lists {left_out + _LOCATIONS_MAX} places in all)"
+    return digest
+
+
+def _answer(request: dict[str, Any]) -> list[Any]:
+    device = request["device"]
+    findings = [(Extent(*extent), corrupt) for extent, corrupt in request["findings"]]
+    if request["task"] == "repair":
+        jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True)
+        return [result for job in jobs for result in carry_out(device, job)]
+    set_idle_priority(True)
+    found = locate_findings(device, findings, request["time_limit_s"])
+    return [_digest(request["disk"], locations) for locations in found]
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_PARENT_POLL_S)
+    # As an exception, so that tools are stopped and md's settings put back on the way out.
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+
+def _main() -> None:
+    request = json.load(sys.stdin)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    threading.Thread(target=_end_with_parent, args=[request["parent"]], daemon=True).start()
+    try:
+        json.dump(_answer(request), sys.stdout)
+    except ScrubdError as error:
+        sys.exit(error.one_line())
+
+
+if __name__ == "__main__":
+    _main()
