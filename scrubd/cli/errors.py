@@ -1,20 +1,17 @@
 """`scrubd errors`: the findings, as a table or for other tools."""
 
-import time
-
 import click
 
 from scrubd.cli import control, options
+from scrubd.cli.findings import extent_of, pick_part
 from scrubd.cli.wording import Document, local_time, sectors, short_name
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
-from scrubd.daemon.client import DaemonDownError, ask, pick_disk, read_errors, read_status
-from scrubd.errors import Exit, ScrubdError, UsageError
+from scrubd.daemon.client import DaemonDownError, ask, read_errors, read_status
+from scrubd.errors import Exit, UsageError
 from scrubd.policy.ranges import Extent
 from scrubd.units import KIB, parse_time
 
-_RECHECK_WAIT_S = 60.0
-_RECHECK_POLL_S = 0.2
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
 
 
@@ -57,17 +54,19 @@ def command(
         raise UsageError("--block-size has no meaning here", "use it with --format badblocks")
     config = load_config(config_path)
     status = read_status(config)
-    chosen, window = _choose(disk, status, config)
+    chosen, window = pick_part(disk, status, config)
     if form in ("badblocks", "ddrescue") and chosen is None:
         if len(status["disks"]) != 1:
             raise UsageError(f"--format {form} is for one disk", "name the disk or its partition")
         chosen = status["disks"][0]
     disk_id = chosen["id"] if chosen else None
     if recheck:
-        _recheck(config, disk_id)
+        control.recheck(config, disk_id)
     if ack:
         _acknowledge(config, disk_id)
-    errors = [e for e in read_errors(config, disk_id) if not window or window.overlaps(_extent(e))]
+    errors = [
+        e for e in read_errors(config, disk_id) if not window or window.overlaps(extent_of(e))
+    ]
     if as_json or form == "json":
         options.print_json({"errors": errors})
     elif chosen and form != "table":
@@ -76,48 +75,6 @@ def command(
         _print_table(errors, [*status["disks"], *status["former_disks"]])
     new = any(error["status"] != "healed" and not error["acknowledged"] for error in errors)
     return Exit.DAMAGE if new else Exit.OK
-
-
-def _extent(error: Document) -> Extent:
-    return Extent(error["offset_bytes"], error["offset_bytes"] + error["length_bytes"])
-
-
-def _choose(
-    name: str | None, status: Document, config: Config
-) -> tuple[Document | None, Extent | None]:
-    """Return the disk, and the part of it if `name` is a partition of a disk that is read whole."""
-    if name is None:
-        return None, None
-    try:
-        return pick_disk(name, status, config), None
-    except ScrubdError:
-        from scrubd.locate.partition import partition_window
-
-        if (place := partition_window(name if "/" in name else f"/dev/{name}")) is None:
-            raise
-        return pick_disk(place[0], status, config), place[1]
-
-
-def _recheck(config: Config, disk_id: str | None) -> None:
-    results = ask(config, "recheck", disk=disk_id)["results"]
-    if refused := [result for result in results if not result["done"]]:
-        problems = [f"{result['device']} {result['message']}" for result in refused]
-        if len(refused) == len(results):
-            raise ScrubdError(problems[0])
-        for problem in problems:
-            options.warn(problem)
-    asked = {result["disk"] for result in results if result["done"]}
-    deadline_s = time.monotonic() + _RECHECK_WAIT_S
-    while left := [
-        d for d in ask(config, "status")["disks"] if d["id"] in asked and d["recheck_bytes"]
-    ]:
-        if time.monotonic() > deadline_s:
-            for disk in left:
-                options.warn(
-                    f"{disk['device']} is not done yet ({disk['reason']}); look again later"
-                )
-            return
-        time.sleep(_RECHECK_POLL_S)
 
 
 def _acknowledge(config: Config, disk_id: str | None) -> None:
@@ -137,7 +94,7 @@ def _export(errors: list[Document], form: str, block_bytes: int | None, window: 
     from scrubd.locate.exports import badblocks_lines, ddrescue_lines
 
     # A corrupt range reads well: neither tool should keep away from it.
-    bad = [_extent(error) for error in errors if error["status"] == "unreadable"]
+    bad = [extent_of(error) for error in errors if error["status"] == "unreadable"]
     if form == "ddrescue":
         lines = ddrescue_lines(bad, window)
     else:

@@ -4,6 +4,7 @@ from typing import Any
 
 from scrubd.config.settings import Config
 from scrubd.policy.findings import Findings
+from scrubd.policy.ranges import Extent
 from scrubd.store.codec import encode
 from scrubd.store.database import Store
 from scrubd.store.findings import acknowledge, finding_to_json
@@ -79,3 +80,21 @@ def acknowledge_all(config: Config, disk_id: str | None) -> Document:
             changes.append(DiskChange(record.id, encode(record), shown, tuple(findings)))
         store.save(changes, {})
     return {"results": results}
+
+
+def heal(config: Config, disk_id: str, extents: list[Extent]) -> None:
+    """Mark as healed what the caller has just read."""
+    from scrubd.daemon.ward import Published
+
+    with locked_folder(config.state_dir):
+        for disk in _chosen(config, disk_id):
+            findings = Findings(disk.findings)
+            for extent in extents:
+                findings.heal(extent, "unreadable")
+            published = Published.of(findings, disk.record.errors_found)
+            shown = disk.status | {
+                "unreadable_bytes": published.unreadable_bytes,
+                "unacknowledged": disk.status["unacknowledged"] | published.unacknowledged,
+            }
+            change = DiskChange(disk_id, encode(disk.record), shown, published.findings)
+            Store(config.state_dir).save([change], {})

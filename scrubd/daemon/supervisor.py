@@ -33,6 +33,7 @@ from scrubd.daemon.clock import Clock, ClockMark
 from scrubd.daemon.commands import Commands, Reply, Request
 from scrubd.daemon.control import ControlServer
 from scrubd.daemon.exporter import Exporter
+from scrubd.daemon.locating import Locator
 from scrubd.daemon.log import start_logging
 from scrubd.daemon.metrics import Collector
 from scrubd.daemon.outbox import Batch, Outbox
@@ -137,6 +138,7 @@ class Supervisor:
         self._saver.start()
         self._apply(self._config)
         self._outbox.start()
+        Locator(self._roster, self._saver, lambda: self._config).start()
         self._started.set()
         self._outside.tick(self._roster.shown)
         self._outside.tell("READY=1")
