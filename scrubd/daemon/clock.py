@@ -7,6 +7,7 @@ from scrubd.linux.sysfs import read_text
 from scrubd.units import DAY_S, HOUR_S, MINUTE_S
 
 _JUMP_S = 2.0
+_SET_WITHIN_S = 15 * MINUTE_S  # of its boot, a host without a battery clock has learnt the time
 
 
 @dataclass(frozen=True)
@@ -19,23 +20,36 @@ class ClockMark:
     boot_s: float
 
 
+def _boot_s() -> float:
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
 class Clock:
     """Counts the time since boot, suspends included. Only across a reboot is the wall clock
-    asked how much time has passed."""
+    asked how much time has passed. `not_before_s` is a moment known to be past."""
 
-    def __init__(self, last: ClockMark | None) -> None:
+    def __init__(self, last: ClockMark | None, not_before_s: float = 0.0) -> None:
         self._boot_id = read_text("/proc/sys/kernel/random/boot_id")
-        boot_s, unix_s = time.clock_gettime(time.CLOCK_BOOTTIME), time.time()
-        now_s = unix_s
-        if last:
-            same_boot = self._boot_id is not None and last.boot_id == self._boot_id
-            now_s = last.now_s + max(boot_s - last.boot_s if same_boot else unix_s - last.unix_s, 0)
-        self._base_s = now_s - boot_s
+        self._before_reboot: ClockMark | None = None
+        self._base_s = not_before_s - _boot_s()
         self._to_unix_s = last.unix_s - last.now_s if last else 0.0
+        if last is None:
+            self._reach(time.time())
+        elif self._boot_id is not None and last.boot_id == self._boot_id:
+            self._reach(last.now_s + max(_boot_s() - last.boot_s, 0))
+        else:
+            self._before_reboot = last
+            self._count_downtime(last)
         self.follow_wall()
 
+    def _reach(self, moment_s: float) -> None:
+        self._base_s = max(self._base_s, moment_s - _boot_s())
+
+    def _count_downtime(self, last: ClockMark) -> None:
+        self._reach(last.now_s + max(time.time() - last.unix_s, 0))
+
     def now_s(self) -> float:
-        return time.clock_gettime(time.CLOCK_BOOTTIME) + self._base_s
+        return _boot_s() + self._base_s
 
     def unix_s(self, moment_s: float) -> float:
         """Return a moment as the wall clock would now date it, so that ages stay true."""
@@ -43,11 +57,12 @@ class Clock:
 
     def follow_wall(self) -> bool:
         """Say whether the wall clock has jumped since the last call."""
-        to_unix_s = time.time() - self.now_s()
-        jumped = abs(to_unix_s - self._to_unix_s) > _JUMP_S
-        if jumped:
-            self._to_unix_s = to_unix_s
-        return jumped
+        if abs(time.time() - self.unix_s(self.now_s())) <= _JUMP_S:
+            return False
+        if self._before_reboot and _boot_s() < _SET_WITHIN_S:
+            self._count_downtime(self._before_reboot)  # or old reads would pass for recent ones
+        self._to_unix_s = time.time() - self.now_s()
+        return True
 
     def mark(self) -> ClockMark:
         now_s = self.now_s()

@@ -14,7 +14,7 @@ from scrubd.daemon.outbox import Outbox
 from scrubd.daemon.snapshot import status_of
 from scrubd.daemon.ward import Published, Ward
 from scrubd.store.codec import encode
-from scrubd.store.database import DamagedError, Store, StoreError
+from scrubd.store.database import DamagedError, EmptyError, Store, StoreError
 from scrubd.store.records import DiskChange
 from scrubd.units import MINUTE_S
 
@@ -24,6 +24,7 @@ _APART_S = 5.0
 _WITHIN_BURST_S = MINUTE_S
 _RETRY_S = 15.0
 _WRITE_LIMIT_S = 10.0
+_SET_ASIDE_MAX = 5  # in one run, or a disk that spoils every new file would fill up with them
 
 
 @dataclass
@@ -34,31 +35,41 @@ class _Parcel:
     events: list[Event]
 
 
-def _pack(ward: Ward) -> _Parcel:
+def _pack(ward: Ward, *, whole: bool) -> _Parcel:
     with ward.lock:
-        published, events, ward.events = ward.published, ward.events, []
-        counts = ward.record.errors_found
+        published, counts = ward.published, ward.record.errors_found
         if (published.version, published.errors_found) != (ward.findings.version, counts):
             published = Published.of(ward.findings, counts)
         change = DiskChange(
             ward.id,
             encode(ward.record),
             status_of(ward, published) | {"shown": ward.shown},
-            None if published.version == ward.stored_version else published.findings,
+            published.findings if whole or published.version != ward.stored_version else None,
             tuple(ward.history),
         )
-    return _Parcel(ward, change, published, events)
+        return _Parcel(ward, change, published, list(ward.events))
+
+
+def _events_of(parcels: list[_Parcel]) -> list[Event]:
+    return sorted((e for parcel in parcels for e in parcel.events), key=lambda e: e.unix_s)
 
 
 class Saver:
-    """If the state disk fails, all is announced anyway, kept in memory and saved when it can be."""
+    """If the state disk fails, all is announced anyway, kept in memory and saved when it can be.
 
-    def __init__(self, store: Store, clock: Clock, outbox: Outbox) -> None:
+    A file that is damaged or gone is written anew from memory. `damage` was found at the start.
+    """
+
+    def __init__(
+        self, store: Store, clock: Clock, outbox: Outbox, damage: DamagedError | None = None
+    ) -> None:
         self.problem: str | None = None
+        self.set_aside: list[str] = []  # a warning for each damaged file
         self.saved_s = -math.inf  # by time.monotonic()
+        self.all_wards: Callable[[], Iterable[Ward]] = tuple
         self.before_save: Callable[[], None] = lambda: None
         self.after_save: Callable[[], None] = lambda: None
-        self._store, self._clock, self._outbox = store, clock, outbox
+        self._store, self._clock, self._outbox, self._damage = store, clock, outbox, damage
         self._changed = threading.Condition()
         self._dirty: set[Ward] = set()
         self._due_s = math.inf
@@ -98,49 +109,76 @@ class Saver:
                 wards, self._dirty, self._due_s = self._dirty, set(), math.inf
                 self._begun += 1
                 self.saved_s = time.monotonic()
-            self._save([_pack(ward) for ward in wards])
+            self._save(wards)
             with self._changed:
                 self._ended += 1
                 self._changed.notify_all()
             self.after_save()
 
-    def _save(self, parcels: list[_Parcel]) -> None:
-        events = sorted((e for parcel in parcels for e in parcel.events), key=lambda e: e.unix_s)
-        meta = {"clock": self._clock.mark(), "outbox": self._outbox.with_events(events)}
-        problem = self._write([parcel.change for parcel in parcels], encode(meta))
+    def _save(self, wards: set[Ward]) -> None:
+        parcels = [_pack(ward, whole=False) for ward in wards]
+        error = self._write(parcels, whole=False)
+        if isinstance(error, DamagedError | EmptyError):
+            parcels = [_pack(ward, whole=True) for ward in {*wards, *self.all_wards()}]
+            error = self._write(parcels, whole=True)
+        self._note_problem(error)
+        self._announce(parcels, stored=error is None)
+        if error:
+            self._ask(wards, time.monotonic() + _RETRY_S)
+
+    def _note_problem(self, error: StoreError | None) -> None:
+        problem = error.one_line() if error else None
         if problem != self.problem:
             if problem:
                 log.error("the state is not being saved, but scrubbing goes on: %s", problem)
             else:
                 log.info("the state is being saved again")
         self.problem = problem
+
+    def _announce(self, parcels: list[_Parcel], *, stored: bool) -> None:
+        events = _events_of(parcels)
         for event in events:
             event.log()
         for parcel in parcels:
             with parcel.ward.lock:
                 parcel.ward.published = parcel.published
-                if not problem:
+                del parcel.ward.events[: len(parcel.events)]
+                if stored:
                     parcel.ward.note_stored(parcel.published.version, parcel.change.history)
         self._outbox.post(events)
-        if problem:
-            self._ask((parcel.ward for parcel in parcels), time.monotonic() + _RETRY_S)
 
-    def _write(self, changes: list[DiskChange], meta: dict[str, Any]) -> str | None:
+    def _write(self, parcels: list[_Parcel], *, whole: bool) -> StoreError | None:
         """Write in a thread of its own, since the state may be on the very disk that hangs."""
-        problems: list[str | None] = [f"the disk that holds {self._store.path} does not answer"]
-
-        def write() -> None:
-            self.before_save()
-            try:
-                self._store.save(changes, meta)
-                problems.append(None)
-            except DamagedError as error:
-                problems.append(f"{error.message}; restart scrubd, which sets it aside")
-            except StoreError as error:
-                problems.append(error.one_line())
-
+        changes = [parcel.change for parcel in parcels]
+        waiting = self._outbox.with_events(_events_of(parcels))
+        meta = encode({"clock": self._clock.mark(), "outbox": waiting})
+        errors: list[StoreError | None] = [
+            StoreError(f"the disk that holds {self._store.path} does not answer")
+        ]
         if not (self._writer and self._writer.is_alive()):
-            self._writer = threading.Thread(target=write, name="write", daemon=True)
+            self._writer = threading.Thread(
+                target=lambda: errors.append(self._try_to_write(changes, meta, whole=whole)),
+                name="write",
+                daemon=True,
+            )
             self._writer.start()
             self._writer.join(_WRITE_LIMIT_S)
-        return problems[-1]
+        return errors[-1]
+
+    def _try_to_write(
+        self, changes: list[DiskChange], meta: dict[str, Any], *, whole: bool
+    ) -> StoreError | None:
+        self.before_save()
+        try:
+            if self._damage and len(self.set_aside) < _SET_ASIDE_MAX:
+                aside = self._store.set_aside()
+                self.set_aside.append(f"{self._damage.message}; it was set aside as {aside}")
+                log.error("%s", self.set_aside[-1])
+            self._damage = None
+            self._store.save(changes, meta, create=whole)
+        except DamagedError as error:
+            self._damage = error
+            return error
+        except StoreError as error:
+            return error
+        return None

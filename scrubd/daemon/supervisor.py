@@ -14,16 +14,15 @@ A read can hang for minutes, so nothing waits for a worker. This loop only ticks
 follows hot-plug and reloads, spots spin-ups and stuck disks, and feeds systemd's watchdog.
 """
 
-import dataclasses
 import logging
 import os
 import queue
 import resource
 import signal
-import sys
 import threading
 import time
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 
 from scrubd import __version__
 from scrubd.config.load import load_config
@@ -48,7 +47,7 @@ from scrubd.linux.hotplug import ChangeWatch
 from scrubd.store.codec import decode
 from scrubd.store.database import DamagedError, Store
 from scrubd.store.folder import locked_folder
-from scrubd.store.records import Stored
+from scrubd.store.records import StoredDisk
 from scrubd.text import counted
 
 log = logging.getLogger(__name__)
@@ -57,6 +56,8 @@ _TICK_S = 1.0
 _BATTERY_EVERY_S = 5.0
 _STOP_LIMIT_S = 1.7
 _FILES_MAX = 8192
+_FIRST_SAVE_WAIT_S = 2.0
+_BUG = 0  # comes in among the signals, none of which has this number
 
 
 def run(config_path: str | None) -> None:
@@ -64,15 +65,28 @@ def run(config_path: str | None) -> None:
     signals: queue.SimpleQueue[int] = queue.SimpleQueue()  # its put is safe in a handler
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: signals.put(number))
+
+    def stop_for_bug(failure: threading.ExceptHookArgs) -> None:
+        """Without one of its threads the daemon would only seem to work. systemd restarts it."""
+        log.error("bug in scrubd, please report it", exc_info=failure.exc_value)
+        signals.put(_BUG)
+
+    threading.excepthook = stop_for_bug
     config = load_config(config_path)
     start_logging()
     _allow_more_files()
     with ExitStack() as resources:
         resources.enter_context(locked_folder(config.state_dir))
-        Supervisor(config_path, config, resources).run(signals)
+        exit_code = Supervisor(config_path, config, resources).run(signals)
     # A worker that hangs in a read keeps the process alive even so, but it holds nothing now.
-    sys.stderr.flush()
-    os._exit(Exit.OK)
+    os._exit(exit_code)
+
+
+def _next_signal(signals: "queue.SimpleQueue[int]", wait_s: float) -> int | None:
+    try:
+        return signals.get(timeout=wait_s)
+    except queue.Empty:
+        return None
 
 
 def _allow_more_files() -> None:
@@ -81,35 +95,43 @@ def _allow_more_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _FILES_MAX)), hard))
 
 
-def _load(store: Store) -> tuple[Stored, ClockMark | None, dict[str, Batch], str | None]:
-    """Return the state, its clock and its waiting events, and a warning if it had to start anew."""
+@dataclass
+class _Meta:
+    """What the state holds besides the disks."""
+
+    clock: ClockMark | None = None
+    outbox: dict[str, Batch] = field(default_factory=dict)
+
+
+def _load(store: Store) -> tuple[list[StoredDisk], _Meta, DamagedError | None]:
+    """Return what is intact of the state, and the damage if that is not all."""
     try:
-        stored = store.load(check=True)
-        mark = stored.meta.get("clock")
-        waiting = decode(dict[str, Batch], stored.meta.get("outbox", {}))
-        return stored, mark and decode(ClockMark, mark), waiting, None
-    except (DamagedError, ValueError, TypeError) as error:
-        cause = error.message if isinstance(error, DamagedError) else f"{store.path} is damaged"
-        warning = f"{cause}; it was set aside as {store.set_aside()}, and scrubbing starts anew"
-        log.error("%s", warning)
-        return Stored(), None, {}, warning
+        stored, damage = store.load(check=True), None
+    except DamagedError as error:
+        stored, damage = store.salvage(), error
+        log.warning("intact in the damaged state: %s", counted(len(stored.disks), "disk"))
+    try:
+        return stored.disks, decode(_Meta, stored.meta), damage
+    except (ValueError, TypeError) as error:
+        return stored.disks, _Meta(), DamagedError(store.path, str(error))
 
 
 class Supervisor:
     def __init__(self, config_path: str | None, config: Config, resources: ExitStack) -> None:
         self._config_path, self._config = config_path, config
         store = Store(config.state_dir)
-        stored, mark, waiting, damage = _load(store)
-        self._clock = Clock(mark)
-        self._outbox = Outbox(waiting)
-        self._saver = Saver(store, self._clock, self._outbox)
+        disks, meta, damage = _load(store)
+        latest_s = max((disk.record.memory.agenda.accrued_s for disk in disks), default=0.0)
+        self._clock = Clock(meta.clock, latest_s)
+        self._outbox = Outbox(meta.outbox)
+        self._saver = Saver(store, self._clock, self._outbox, damage)
         self._surroundings = Surroundings(config.state_dir, self._saver)
-        self._roster = Roster(stored.disks, config, self._clock, self._surroundings)
+        self._roster = Roster(disks, config, self._clock, self._surroundings)
         self._commands = Commands(self._roster, self._saver, self._outbox, lambda: self._config)
-        self._warn("state", damage)
         self._exporter = Exporter(Collector(self._snapshots, self._faults))
         self._outside = Outside(config.socket)
         self._started = threading.Event()
+        self._saver.all_wards = lambda: self._roster.wards
         self._saver.before_save = self._roster.flush_signatures
         self._saver.after_save = self._exporter.note_change
         self._outbox.on_sent = lambda: self._saver.save_now(wait_s=0)
@@ -133,12 +155,15 @@ class Supervisor:
             "reload": "reload" in self._commands.warnings,
         }
 
-    def run(self, signals: "queue.SimpleQueue[int]") -> None:
+    def run(self, signals: "queue.SimpleQueue[int]") -> Exit:
         self._surroundings.on_battery = on_battery()
         self._saver.start()
         self._apply(self._config)
         self._outbox.start()
         Locator(self._roster, self._saver, lambda: self._config).start()
+        # So that a state which is damaged, or cannot be written, is known from the start.
+        self._saver.save_now(wait_s=_FIRST_SAVE_WAIT_S)
+        self._warn_of_damage()
         self._started.set()
         self._outside.tick(self._roster.shown)
         self._outside.tell("READY=1")
@@ -147,12 +172,16 @@ class Supervisor:
         tick_s = min(_TICK_S, self._outside.tick_s_max)
         try:
             while True:
-                try:
-                    if signals.get(timeout=tick_s) != signal.SIGHUP:
-                        break
-                    self._reload()
-                except queue.Empty:
+                number = _next_signal(signals, tick_s)
+                if number is None:
                     self._tick()
+                elif number == signal.SIGHUP:
+                    self._reload()
+                else:
+                    return Exit.FAILED if number == _BUG else Exit.OK
+        except Exception:
+            log.exception("bug in scrubd, please report it")
+            return Exit.FAILED
         finally:
             self._stop()
 
@@ -165,6 +194,7 @@ class Supervisor:
         if self._clock.follow_wall():
             self._saver.save_soon()
         self._roster.tick()
+        self._warn_of_damage()
         self._warn("textfile", self._exporter.textfile_problem)
         self._outside.tick(self._roster.shown)
 
@@ -179,6 +209,7 @@ class Supervisor:
 
     def _reload(self) -> None:
         self._outside.tell("RELOADING=1")
+        time.tzset()  # for `hours`, if the host has moved to another time zone
         try:
             config = load_config(self._config_path)
             self._exporter.listen(config.metrics_listen)
@@ -191,9 +222,12 @@ class Supervisor:
             if any(getattr(config, key) != value for key, value in fixed.items()):
                 log.warning("a change of state_dir or socket needs a restart")
             self._warn("reload", None)
-            self._apply(dataclasses.replace(config, **fixed))  # type: ignore[arg-type]
+            self._apply(replace(config, **fixed))  # type: ignore[arg-type]
             log.info("config reloaded")
         self._outside.tell("READY=1")
+
+    def _warn_of_damage(self) -> None:
+        self._warn("state", next(reversed(self._saver.set_aside), None))
 
     def _warn(self, subject: str, warning: str | None) -> None:
         others = {key: text for key, text in self._commands.warnings.items() if key != subject}
@@ -211,5 +245,7 @@ class Supervisor:
         thread.join(_STOP_LIMIT_S)
         if thread.is_alive():
             log.warning("stopping without the last save, since the state disk is slow to answer")
+        elif self._saver.problem:
+            log.warning("stopping without the last save: %s", self._saver.problem)
         else:
             log.info("stopped")

@@ -1,25 +1,23 @@
 """The state file: SQLite with a rollback journal, so that nothing is written while idle."""
 
-import json
 import os
 import sqlite3
 import time
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
-from typing import Any
+from typing import Any, NoReturn
 from urllib.parse import quote
 
 from scrubd.errors import ScrubdError, describe
-from scrubd.policy.findings import Finding
-from scrubd.store import schema
-from scrubd.store.codec import decode
-from scrubd.store.records import DiskChange, DiskRecord, HistoryEntry, Stored, StoredDisk
+from scrubd.store import rows, schema
+from scrubd.store.records import DiskChange, HistoryEntry, Stored
+from scrubd.text import printable
 
 FILE_NAME = "state.db"
 HISTORY_MAX = 1000  # entries of one kind for one disk
 _BUSY_WAIT_S = 5.0
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+_BAD_SECTOR_CODES = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_SHORT_READ)
 
 
 class StoreError(ScrubdError):
@@ -27,7 +25,15 @@ class StoreError(ScrubdError):
 
 
 class DamagedError(StoreError):
-    pass
+    def __init__(self, path: str, cause: str) -> None:
+        super().__init__(
+            f"{path} is damaged ({printable(' '.join(cause.split())[:120])})",
+            "start scrubd, which sets it aside and keeps what is intact",
+        )
+
+
+class EmptyError(StoreError):
+    """There is no state that changes could be added to."""
 
 
 class Store:
@@ -50,32 +56,38 @@ class Store:
         if not self.exists():
             return Stored()
         with self._connected("read") as db:
-            if check and (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-                raise self._damaged(verdict)
-            if not schema.version_of(db):
-                return Stored()
-            try:
-                return _read_all(db)
-            except (ValueError, TypeError) as error:
-                raise self._damaged(str(error)) from None
+            version = self._version(db)
+            if check and (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+                self._damaged(verdict)
+            return rows.read_state(db, self._damaged) if version else Stored()
+
+    def salvage(self) -> Stored:
+        """Return what is intact in a damaged file."""
+        with suppress(StoreError), self._connected("read", lenient=True) as db:
+            return rows.read_state(db, lambda cause: None)
+        return Stored()
 
     def history(self, disk_id: str, kind: str) -> list[HistoryEntry]:
         """Return the entries, oldest first."""
         if not self.exists():
             return []
         with self._connected("read") as db:
-            query = "SELECT unix_s, data FROM history WHERE disk = ? AND kind = ? ORDER BY rowid"
-            rows = db.execute(query, (disk_id, kind)) if schema.version_of(db) else ()
-            return [HistoryEntry(kind, unix_s, json.loads(data)) for unix_s, data in rows]
+            return rows.read_history(db, disk_id, kind) if self._version(db) else []
 
-    def save(self, changes: Sequence[DiskChange], meta: Mapping[str, Any]) -> None:
+    def save(
+        self, changes: Sequence[DiskChange], meta: Mapping[str, Any], *, create: bool = True
+    ) -> None:
         """Write all of it to stable storage, or none."""
         with self._connected("write") as db:
+            if not self._version(db):
+                if not create:
+                    raise EmptyError(f"{self.path} is empty")
+                with suppress(OSError):  # findings name other people's files
+                    os.chmod(self.path, 0o600)
             schema.migrate(db)
-            pairs = [(key, json.dumps(value)) for key, value in meta.items()]
-            db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", pairs)
+            rows.write_meta(db, meta)
             for change in changes:
-                _write_disk(db, change)
+                rows.write_disk(db, change, HISTORY_MAX)
             db.execute("COMMIT")
 
     def set_aside(self) -> str:
@@ -84,9 +96,9 @@ class Store:
         while os.path.lexists(aside):
             aside += "+"
         try:
-            with suppress(FileNotFoundError):
-                os.rename(f"{self.path}-journal", f"{aside}-journal")
-            os.rename(self.path, aside)
+            for suffix in ("-journal", ""):
+                with suppress(FileNotFoundError):
+                    os.rename(self.path + suffix, aside + suffix)
         except OSError as error:
             raise StoreError(
                 f"{self.path} is damaged, and cannot be set aside: {describe(error)}",
@@ -95,97 +107,42 @@ class Store:
         return aside
 
     @contextmanager
-    def _connected(self, action: str) -> Iterator[sqlite3.Connection]:
+    def _connected(self, action: str, *, lenient: bool = False) -> Iterator[sqlite3.Connection]:
         # Even a reader opens the file for writing where it may: after a crash it must roll back.
         uri = f"file:{quote(os.fsencode(self.path))}?mode={'rw' if action == 'read' else 'rwc'}"
         try:
             connection = sqlite3.connect(uri, _BUSY_WAIT_S, uri=True, isolation_level=None)
             with closing(connection) as db:
+                if lenient:
+                    db.execute("PRAGMA writable_schema = ON")  # SQLite then opens a file cut short
                 db.execute("PRAGMA synchronous = EXTRA")  # also syncs the journal's removal
                 db.execute("PRAGMA cache_size = -256")
                 db.execute("BEGIN" if action == "read" else "BEGIN IMMEDIATE")
-                self._check_version(db)
                 yield db
         except (sqlite3.Error, UnicodeDecodeError) as error:
-            if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF in _DAMAGE_CODES:
-                raise self._damaged(str(error)) from None
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT)
+            if code & 0xFF in _DAMAGE_CODES or code in _BAD_SECTOR_CODES:
+                self._damaged(str(error))
             raise StoreError(
                 f"cannot {action} {self.path}: {error}",
                 "check that its disk has room and is writable, and run as root",
             ) from None
 
-    def _check_version(self, db: sqlite3.Connection) -> None:
+    def _version(self, db: sqlite3.Connection) -> int:
+        """Return the file's format, or 0 if it is empty."""
         version = schema.version_of(db)
-        has_tables = db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+        if not version and not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+            return 0
+        is_ours = db.execute("PRAGMA application_id").fetchone()[0] == schema.APPLICATION_ID
+        if version < 1 or not is_ours:
+            self._damaged("it is not a state file of scrubd")
         if version > schema.VERSION:
             raise StoreError(
                 f"{self.path} is of format {version}, from a newer scrubd than this one, which "
                 f"knows format {schema.VERSION}",
                 "upgrade scrubd, or give it another state_dir",
             )
-        if version < 0 or bool(version) != bool(has_tables):
-            raise self._damaged("it is not a state file of scrubd")
+        return version
 
-    def _damaged(self, cause: str) -> DamagedError:
-        return DamagedError(
-            f"{self.path} is damaged ({' '.join(cause.split())[:120]})",
-            "start scrubd, which sets it aside and begins anew",
-        )
-
-
-def _read_all(db: sqlite3.Connection) -> Stored:
-    findings: dict[str, list[Finding]] = defaultdict(list)
-    for row in db.execute("SELECT * FROM findings"):
-        disk, offset_bytes, length_bytes, exact, status, source, found_unix_s, acked, where = row
-        fields = {
-            "extent": [offset_bytes, offset_bytes + length_bytes],
-            "exact": bool(exact),
-            "status": status,
-            "source": source,
-            "found_unix_s": found_unix_s,
-            "acknowledged": bool(acked),
-            "locations": json.loads(where),
-        }
-        findings[disk].append(decode(Finding, fields))
-    disks = [
-        StoredDisk(decode(DiskRecord, json.loads(record)), json.loads(status), findings[disk])
-        for disk, record, status in db.execute("SELECT * FROM disks ORDER BY id")
-    ]
-    return Stored(disks, {key: json.loads(text) for key, text in db.execute("SELECT * FROM meta")})
-
-
-def _write_disk(db: sqlite3.Connection, change: DiskChange) -> None:
-    db.execute(
-        "INSERT OR REPLACE INTO disks VALUES (?, ?, ?)",
-        (change.id, json.dumps(change.record), json.dumps(change.status)),
-    )
-    if change.findings is not None:
-        db.execute("DELETE FROM findings WHERE disk = ?", (change.id,))
-        db.executemany(
-            "INSERT INTO findings VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            ((change.id, *_row(finding)) for finding in change.findings),
-        )
-    db.executemany(
-        "INSERT INTO history VALUES (?, ?, ?, ?)",
-        ((change.id, entry.kind, entry.unix_s, json.dumps(entry.data)) for entry in change.history),
-    )
-    for kind in {entry.kind for entry in change.history}:
-        db.execute(
-            """DELETE FROM history WHERE rowid IN (
-                SELECT rowid FROM history WHERE disk = ? AND kind = ?
-                ORDER BY rowid DESC LIMIT -1 OFFSET ?)""",
-            (change.id, kind, HISTORY_MAX),
-        )
-
-
-def _row(finding: Finding) -> tuple[object, ...]:
-    return (
-        finding.extent.start,
-        finding.extent.length,
-        finding.exact,
-        finding.status,
-        finding.source,
-        finding.found_unix_s,
-        finding.acknowledged,
-        json.dumps(finding.locations),
-    )
+    def _damaged(self, cause: str) -> NoReturn:
+        raise DamagedError(self.path, cause) from None

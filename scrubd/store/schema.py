@@ -8,24 +8,14 @@ APPLICATION_ID = 0x53435242  # "SCRB"
 _STEPS: tuple[tuple[str, ...], ...] = (
     (
         f"PRAGMA application_id = {APPLICATION_ID}",
-        "CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-        "CREATE TABLE disks (id TEXT PRIMARY KEY, record TEXT NOT NULL, status TEXT NOT NULL)",
-        """CREATE TABLE findings (
-            disk TEXT NOT NULL,
-            offset_bytes INTEGER NOT NULL,
-            length_bytes INTEGER NOT NULL,
-            exact INTEGER NOT NULL,
-            status TEXT NOT NULL,
-            source TEXT NOT NULL,
-            found_unix_s REAL NOT NULL,
-            acknowledged INTEGER NOT NULL,
-            locations TEXT NOT NULL
+        """CREATE TABLE documents (
+            kind TEXT NOT NULL, name TEXT NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL,
+            PRIMARY KEY (kind, name)
         )""",
-        "CREATE INDEX findings_by_disk ON findings (disk)",
         """CREATE TABLE history (
-            disk TEXT NOT NULL, kind TEXT NOT NULL, unix_s REAL NOT NULL, data TEXT NOT NULL
+            kind TEXT NOT NULL, name TEXT NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL,
+            UNIQUE (kind, name, crc)
         )""",
-        "CREATE INDEX history_by_disk ON history (disk, kind)",
     ),
 )
 VERSION = len(_STEPS)
