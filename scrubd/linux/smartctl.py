@@ -23,6 +23,7 @@ _ERROR_RECOVERY = ("-l", "scterc")
 _PLAIN_ATA_TYPES = ("sat", "ata")
 # smartctl talks to these RAID bridges by overwriting a sector of the volume.
 _WRITING_TYPES = ("jmb39x", "jms56x")
+_RAID_TYPES = ("megaraid", "cciss", "3ware", "areca", "aacraid", "hpt", "sssraid")
 _NOT_SCSI_TYPES = ("sat", "ata", "nvme", "usb", "snt")
 
 _NOT_INSTALLED = "smartctl is not installed; install smartmontools, or set `smart_every: off`"
@@ -43,6 +44,11 @@ class Smartctl:
         self.smart_type = smart_type
         self._format: tuple[str, ...] = ("--json=o",)
         self._lock = threading.Lock()
+
+    @property
+    def asks_raid_member(self) -> bool:
+        """The report is then that of one member, whose addresses are not the volume's."""
+        return any(kind in self.smart_type for kind in _RAID_TYPES)
 
     def poll(self, *, ask_power: bool) -> SmartAnswer:
         """Read the report. With `ask_power`, only from a drive that says that it is awake."""
