@@ -88,9 +88,12 @@ def _details(plan: DiskPlan) -> Iterator[str]:
     pace, policy = plan.pace, plan.disk.policy
     during = "" if policy.hours.share == 1 else f" during {'; '.join(policy.hours.written)}"
     yield f"pace        {format_speed(pace.bytes_per_s)}{during}, set by {pace.limit}"
+    first = format_duration(plan.first_pace.pass_s)
+    if plan.first_pace.limit == "host_speed" != pace.limit:
+        first += ", set by host_speed"
     yield (
-        f"a pass      {format_duration(pace.pass_s)} (the first: "
-        f"{format_duration(plan.first_pace.pass_s)}), {format_size(plan.yearly_bytes)} a year"
+        f"a pass      {format_duration(pace.pass_s)} (the first: {first}), "
+        f"{format_size(plan.yearly_bytes)} a year"
     )
     yield f"sleeper     {_sleep_words(plan)}"
     yield f"SMART       {_smart_words(plan)}"

@@ -1,10 +1,12 @@
 """Gathers what `scrubd plan` shows: each disk's pace, and what is likely to bite."""
 
+import math
 import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+from scrubd.cli.plan_state import is_sleeper, places_of, stored_records
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.linux import conditions
@@ -13,9 +15,6 @@ from scrubd.linux.inventory import Skipped, take_inventory
 from scrubd.linux.smart_ask import ask_disk
 from scrubd.linux.tools import find_tool
 from scrubd.policy.pace import Pace, pace_for
-from scrubd.policy.sleep import presumed_sleeper
-from scrubd.store.database import Store, StoreError
-from scrubd.store.records import DiskRecord
 from scrubd.units import YEAR_S, format_speed
 
 _POLLS_AT_ONCE_MAX = 16
@@ -50,41 +49,43 @@ def some_of(names: list[str]) -> str:
     return f"{', '.join(names[: _NAMES_MAX - 1])} and {len(names) - _NAMES_MAX + 1:,} more"
 
 
-def _is_sleeper(disk: Disk, learnt: bool | None) -> bool:
-    hard_disk = disk.medium == "hdd"
-    return presumed_sleeper(disk.policy, hard_disk=hard_disk, usb=disk.usb, learnt=learnt)
+def _within_host_speed(paces: list[Pace], config: Config) -> list[Pace]:
+    """Share host_speed as the daemon does: evenly, and what one disk leaves goes to the rest."""
+    left_bytes_per_s, shared = config.host_bytes_per_s or math.inf, list(paces)
+    slowest_first = sorted(range(len(paces)), key=lambda index: paces[index].bytes_per_s)
+    for served, index in enumerate(slowest_first):
+        pace, share = paces[index], left_bytes_per_s / (len(paces) - served)
+        if share < pace.bytes_per_s:
+            shared[index] = Pace(share, pace.pass_s * pace.bytes_per_s / share, "host_speed")
+        left_bytes_per_s -= shared[index].bytes_per_s
+    return shared
 
 
-def _stored_records(config: Config, disks: tuple[Disk, ...]) -> list[DiskRecord]:
-    """Return what the daemon has learnt, if that can be had without waking a known sleeper."""
-    for disk in disks:
-        may_be_down = _is_sleeper(disk, learnt=False) or conditions.runtime_suspended(disk)
-        if may_be_down and conditions.holds_path(disk, config.state_dir):
-            return []
-    try:
-        return [stored.record for stored in Store(config.state_dir).load().disks]
-    except StoreError:
-        return []  # the plan is then that of a first start; `status` says what is wrong
+def _paces(disks: tuple[Disk, ...], config: Config, *, first_pass: bool) -> list[Pace]:
+    wanted = [pace_for(disk.policy, disk.size_bytes, "normal", first_pass) for disk in disks]
+    return _within_host_speed(wanted, config)
 
 
 def make_plan(config: Config) -> Plan:
     inventory = take_inventory(config)
-    records = _stored_records(config, inventory.disks)
+    records = stored_records(config, inventory.disks)
     if records:
-        inventory = take_inventory(config, {record.id: record.place for record in records})
+        inventory = take_inventory(config, places_of(records))
     learnt = {record.id: record.memory.sleep.learnt for record in records}
     has_smartctl = find_tool("smartctl") is not None
     battery = "the host is on battery" if conditions.on_battery() else None
+    paces = _paces(inventory.disks, config, first_pass=False)
+    first_paces = _paces(inventory.disks, config, first_pass=True)
     plans = [
         DiskPlan(
             disk,
-            pace_for(disk.policy, disk.size_bytes, "normal"),
-            pace_for(disk.policy, disk.size_bytes, "normal", first_pass=True),
-            sleeper=_is_sleeper(disk, learnt.get(disk.id)),
+            pace,
+            first_pace,
+            sleeper=is_sleeper(disk, learnt.get(disk.id)),
             smart=has_smartctl and disk.smart_type is not None,
             held=conditions.array_hold(disk) or battery,
         )
-        for disk in inventory.disks
+        for disk, pace, first_pace in zip(inventory.disks, paces, first_paces, strict=True)
     ]
     warnings = [*config_warnings(config), *inventory.warnings]
     warnings += [*_access(plans), *_error_recovery(plans)]
@@ -148,9 +149,9 @@ def _sleep(config: Config, plans: list[DiskPlan]) -> Iterator[str]:
 
 
 def _host_speed(config: Config, plans: list[DiskPlan]) -> Iterator[str]:
-    wanted_bytes_per_s = sum(plan.pace.bytes_per_s for plan in plans)
-    if config.host_bytes_per_s and wanted_bytes_per_s > config.host_bytes_per_s:
+    slowed = [plan.disk.path for plan in plans if plan.pace.limit == "host_speed"]
+    if slowed and config.host_bytes_per_s:
         yield (
-            f"these paces add up to {format_speed(wanted_bytes_per_s)}, more than host_speed "
-            f"({format_speed(config.host_bytes_per_s)}), so passes may take longer than shown"
+            f"host_speed ({format_speed(config.host_bytes_per_s)}) holds {some_of(slowed)} below "
+            "the rate asked for; raise it, or lower the rates"
         )

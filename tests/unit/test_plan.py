@@ -118,6 +118,33 @@ def test_the_plan_has_the_daemons_ids_and_what_it_learnt_of_sleep(host, plan, tm
     assert summary()[1] == (False, True)
 
 
+def test_state_on_a_hard_disk_is_read_only_while_that_spins(host, plan, tmp_path, fake_smartctl):
+    block = host.sata("sda")
+    host.mount(block, tmp_path)
+    drive = fake_smartctl.add(block.path)
+    remember(tmp_path, inventory().disks[0].id, learnt=False)
+    assert plan()["disks"][0]["sleeper"] is False
+    drive.set(power="standby")
+    assert plan()["disks"][0]["sleeper"] is True
+    assert drive.wakeups() == []
+
+
+def test_a_runtime_suspended_disk_is_a_sleeper_as_it_is_to_the_daemon(host, plan):
+    host.sata("sda", rotational=False).runtime_status("suspended")
+    assert plan()["disks"][0]["sleeper"] is True
+
+
+def test_host_speed_is_shared_out_among_the_disks_that_want_more(host, plan):
+    for name in ("sda", "sdb", "sdc"):
+        host.sata(name, size_bytes=TB)
+    rules = "policy: {rate: {normal: 2MB/s}}\ndisks: [{match: /dev/sda, rate: {normal: 1MB/s}}]\n"
+    disks = plan(f"{rules}host_speed: 4MB/s")["disks"]
+    assert [disk["limit"] for disk in disks] == ["rate.normal", "host_speed", "host_speed"]
+    assert [disk["bytes_per_second"] for disk in disks] == [1e6, 1.5e6, 1.5e6]
+    assert disks[1]["pass_seconds"] == pytest.approx(TB / 1.5e6)
+    assert "30d (the first: 12d, set by host_speed)" in plan("host_speed: 3MB/s", text=True)
+
+
 def test_damaged_state_does_not_stop_the_plan(host, plan, tmp_path):
     host.sata("sda")
     remember(tmp_path, "x")
