@@ -63,7 +63,8 @@ def daemon():
         made.append(Daemon(f"{folder}/{len(made)}", *disks, **options))
         return made[-1].start() if start else made[-1]
 
-    with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:  # short, for the socket's path
+    # Short, for the socket's path. A hook that outlives its daemon may still write there.
+    with tempfile.TemporaryDirectory(prefix="scrubd-", ignore_cleanup_errors=True) as folder:
         yield make
         for each in made:
             each.end()

@@ -69,13 +69,16 @@ class Checking:
         if verdict not in (Verdict.CORRUPT, Verdict.HEALED):
             return None
         with self._ward.lock:
-            findings = self._ward.findings
+            findings, news = self._ward.findings, News()
             if verdict is Verdict.HEALED:
-                return News(healed=findings.heal(extent, "corrupt"))
-            if any(extent.overlaps(other) for other in self._accepted):
-                findings.heal(extent, "corrupt")  # it has changed once more, which is news
-            damage = Damage(extent, exact=True)
-            return News(found=findings.add(damage, "corrupt", "signature", time.time()))
+                news.healed = findings.heal(extent, "corrupt")
+            else:
+                if any(extent.overlaps(other) for other in self._accepted):
+                    findings.heal(extent, "corrupt")  # it has changed once more, which is news
+                damage = Damage(extent, exact=True)
+                news.found = findings.add(damage, "corrupt", "signature", time.time())
+            self._ward.take_news(news)
+        return news
 
     def follow(self, news: News) -> None:
         if not (signer := self.signer):

@@ -49,6 +49,7 @@ class Roster:
         ]
         self._workers: dict[str, Worker] = {}
         self._counters: dict[Worker, list[bytes]] = {}
+        self._closing: dict[str, threading.Thread] = {}
         self._ticks = 0
 
     @property
@@ -101,7 +102,7 @@ class Roster:
         if ward.id not in self._workers:
             worker = Worker(ward, disk, self._surroundings)
             self._workers = self._workers | {ward.id: worker}
-            worker.start()
+            worker.start(after=self._closing.pop(ward.id, None))
 
     def _detach(self, ward: Ward, *, wanted: bool) -> None:
         self._retire(ward, watching_ends=not wanted)
@@ -112,8 +113,7 @@ class Roster:
         if worker := self._workers.get(ward.id):
             self._workers = {key: other for key, other in self._workers.items() if key != ward.id}
             self._counters.pop(worker, None)
-            worker.retire()
-            worker.checking.close(watching_ends=watching_ends)
+            self._closing[ward.id] = worker.retire(watching_ends=watching_ends)
 
     def tick(self) -> None:
         """Once a second: spot the spin-ups of sleepers, and announce what has gone wrong."""
@@ -159,8 +159,5 @@ class Roster:
             worker.checking.flush()
 
     def stop(self) -> None:
-        workers = list(self._workers.values())
-        for worker in workers:
-            worker.retire()
-        for worker in workers:
-            worker.checking.close(watching_ends=False)
+        for closing in [worker.retire(watching_ends=False) for worker in self._workers.values()]:
+            closing.join()

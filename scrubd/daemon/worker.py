@@ -57,19 +57,27 @@ class Worker:
         self._unsaved = False
         self._rested = True
 
-    def start(self) -> None:
-        threading.Thread(target=self._run, name="worker", daemon=True).start()
+    def start(self, after: threading.Thread | None) -> None:
+        """`after` is what `retire` returned for the disk's last worker."""
+        threading.Thread(target=self._run, args=(after,), name="worker", daemon=True).start()
 
-    def retire(self) -> None:
-        """Return at once: a thread that hangs in a read ends when the read does."""
+    def retire(self, *, watching_ends: bool) -> threading.Thread:
+        """Return at once, with the thread that closes the signatures: either disk may hang."""
         with self.ward.lock:
             self._retired = self._poller.retired = True
             self.ward.scrubber.abandon(self.ward.clock.now_s())
             self.ward.trouble = None
         self._poked.set()
+        closing = threading.Thread(
+            target=self.checking.close, kwargs={"watching_ends": watching_ends}, daemon=True
+        )
+        closing.start()
+        return closing
 
-    def _run(self) -> None:
+    def _run(self, after: threading.Thread | None) -> None:
         poked = self._poked
+        if after:
+            after.join()
         self._holds_state = holds_path(self.disk, self._surroundings.state_dir)
         while not self._retired:
             try:
@@ -117,10 +125,10 @@ class Worker:
             now_s = clock.now_s()
             scrubber.note_use(use, now_s)
             if suspended and not use.in_flight:
-                scrubber.note_standby(now_s)
+                scrubber.memory.sleep.note_standby()
             ask_in_s = self._poller.step(now_s)
             decision: Read | Wait | News
-            if hold_s := self._poller.asking.hold_reads_s(now_s):
+            if (hold_s := self._poller.asking.hold_reads_s(now_s)) and not scrubber.stopped(now_s):
                 decision = Wait("resting", "asking the drive how it is", hold_s)
             else:
                 week_s = clock.week_s() if scrubber.policy.hours.share < 1 else 0.0
@@ -198,8 +206,6 @@ class Worker:
             return device.data(extent) if self.access.read(extent)[0] is Outcome.OK else None
 
         if news := self.checking.check(extent, device.data(extent), reread):
-            with self.ward.lock:
-                self.ward.take_news(news)
             self._settle(news)
 
     def _settle(self, news: News) -> None:

@@ -123,7 +123,7 @@ class Asking:
         stopped = self._awake_s is not None and self._awake_s >= scrubber.memory.sleep.used_s
         if scrubber.sleeper and is_up(scrubber, now_s) and (scrubber.kept_up or not stopped):
             return
-        scrubber.note_standby(now_s)
+        scrubber.memory.sleep.note_standby()
 
     def _report_due_s(self, now_s: float) -> float:
         scrubber, asked_s = self.scrubber, self._asked_s[Question.REPORT]

@@ -124,11 +124,11 @@ class Scrubber:
         sleep, agenda, policy = self.memory.sleep, self.memory.agenda, self.policy
         wake_in_s = self._wake_in_s(now_s)
         riding = sleep.riding(now_s, policy)
-        if agenda.urgent or (wake_in_s <= 0 and (self.kept_up or not riding)):
-            spinning = sleep.spinning(now_s, policy)
-            wait_s = self._host.wake_in_s(
-                self.drive.id, now_s, spinning=spinning, urgent=agenda.urgent
-            )
+        spinning = sleep.spinning(now_s, policy)
+        # A failed read is followed up even past `linger`: the next ride may be months away.
+        urgent = agenda.urgent or (spinning and self._tasks.narrowing)
+        if urgent or (wake_in_s <= 0 and (self.kept_up or not riding)):
+            wait_s = self._host.wake_in_s(self.drive.id, now_s, spinning=spinning, urgent=urgent)
             self.kept_up = not wait_s
             if wait_s:
                 return Wait("asleep", "waiting its turn to be woken (max_wakes)", wait_s)
@@ -236,13 +236,6 @@ class Scrubber:
         self.gate.note_use(use, now_s)
         if use.read or use.wrote:
             self.memory.sleep.note_use(now_s, self.policy, sleeper=self.sleeper)
-
-    def note_standby(self, asked_s: float) -> None:
-        """The disk was found asleep. For a sleeper, I/O since it was asked outdates that."""
-        sleep = self.memory.sleep
-        if not (self.sleeper and sleep.active_s > asked_s):
-            sleep.note_standby()
-        sleep.learnt = True
 
     def note_geometry(self, geometry: Geometry, now_s: float) -> None:
         """Take the disk's shape after it was opened. A resized disk starts its pass anew."""

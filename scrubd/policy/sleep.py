@@ -9,6 +9,7 @@ from scrubd.units import HOUR_S, MINUTE_S
 PROOF_SILENCE_S = 6 * HOUR_S  # a disk that still spins after this long has no standby timer
 _UP_FOR_S = 30.0  # after any I/O, no standby timer in use has run out yet
 _SPUN_DOWN_S = 10 * MINUTE_S  # I/O after a silence this long is counted as a spin-up
+_NOTICED_LATE_S = 1.0  # the counters of a sleeper are looked at once a second
 _GAP_WEIGHT = 0.25
 
 
@@ -19,6 +20,10 @@ def presumed_sleeper(
     if policy.sleeps is not None:
         return policy.sleeps
     return usb or (hard_disk if learnt is None else learnt)
+
+
+def _linger_s(policy: Policy) -> float:
+    return max(policy.linger_s - _NOTICED_LATE_S, policy.linger_s / 2)
 
 
 @dataclass
@@ -67,6 +72,7 @@ class Sleep:
         self._riding = True
 
     def note_standby(self) -> None:
+        self.learnt = True
         self._riding, self._used_s, self._active_s = False, LONG_AGO_S, LONG_AGO_S
 
     def count_wake(self, now_s: float, policy: Policy) -> None:
@@ -89,11 +95,11 @@ class Sleep:
 
     def in_use_for_s(self, now_s: float, policy: Policy) -> float:
         """Return how much longer the last use by someone else vouches for the disk being up."""
-        return max(self._used_s + min(_UP_FOR_S, policy.linger_s) - now_s, 0.0)
+        return max(self._used_s + min(_UP_FOR_S, _linger_s(policy)) - now_s, 0.0)
 
     def riding(self, now_s: float, policy: Policy) -> bool:
         if self._riding and (
-            now_s - self._used_s >= policy.linger_s or not self.spinning(now_s, policy)
+            now_s - self._used_s >= _linger_s(policy) or not self.spinning(now_s, policy)
         ):
             self._riding = False
         return self._riding

@@ -22,6 +22,7 @@ class Task:
     job: Job
     examination: Examination
     began_s: float
+    failed: bool = False
 
 
 class Tasks:
@@ -34,6 +35,10 @@ class Tasks:
         self._fresh = RangeSet()  # found in this pass, and so not probed in it
         self._last_good_bytes: int | None = None
         self._now_s = 0.0
+
+    @property
+    def narrowing(self) -> bool:
+        return self.current is not None and self.current.failed
 
     def prepare(self, job: Job, policy: Policy, now_s: float) -> Task:
         """Return the task for a job. It becomes `current` only with its first read."""
@@ -67,6 +72,7 @@ class Tasks:
         if outcome is Outcome.OK:
             self._last_good_bytes = examination.wanted.start
         elif outcome is Outcome.BAD:
+            task.failed = True
             self._memory.strain.hold(duration_s)
         examination.record(outcome)
         if examination.found:

@@ -1,0 +1,101 @@
+"""Giving way: to other I/O on the disk, to heat, and to the other disks of the host."""
+
+import math
+
+import pytest
+from pytest import approx
+
+from scrubd.policy.decisions import Drive
+from scrubd.policy.host import Host
+from scrubd.policy.idle import Counters, Traffic, Use
+from scrubd.units import GIB, MIB
+from tests.rigs.simulation import Simulation, hardware, policy_of, run_together
+
+FLAT_OUT = "first_pass: 1ms"
+
+
+def busy_until(end_s):
+    return lambda now_s: min(now_s, end_s)
+
+
+def test_own_reads_are_not_taken_for_other_io():
+    traffic = Traffic()
+    assert traffic.look(Counters(100, 0, 0, 0)).touched  # nothing is known of the time before
+    traffic.note_own_read(MIB)
+    assert traffic.look(Counters(2148, 0, 0, 0)) == Use()
+    traffic.note_own_read(MIB)
+    assert traffic.look(Counters(4197, 0, 0, 0)) == Use(read=True, touched=True)
+    assert traffic.look(Counters(4197, 8, 1, 0)) == Use(wrote=True, touched=True)
+    assert traffic.look(Counters(4197, 8, 2, 0)) == Use(touched=True)  # a flush
+    assert traffic.look(Counters(4197, 8, 2, 1)) == Use(touched=True, in_flight=1)
+    assert traffic.look(Counters(0, 0, 0, 0)) == Use(touched=True)  # attached anew
+
+
+def test_counters_that_miss_own_reads_are_blind_until_they_move():
+    traffic = Traffic()
+    for _ in range(4):
+        assert not traffic.blind
+        traffic.note_own_read(MIB)
+        traffic.look(Counters(0, 0, 0, 0))
+    assert traffic.blind
+    traffic.look(Counters(8, 0, 0, 0))
+    assert not traffic.blind
+
+
+def test_reading_starts_once_the_disk_has_been_quiet_for_idle_wait():
+    disk = hardware(GIB, last_use=busy_until(5))
+    assert 5.1 <= Simulation(disk, policy_of(FLAT_OUT)).run_for(6).log[0].time_s <= 5.151
+
+
+@pytest.mark.parametrize("percent", [0, 2, 20])
+def test_a_disk_that_is_never_idle_gives_its_busy_share_after_ten_seconds(percent):
+    disk = hardware(100 * GIB, last_use=busy_until(math.inf))
+    simulation = Simulation(disk, policy_of(f"{FLAT_OUT}, busy_share: {percent}%")).run_for(110)
+    assert all(request.time_s >= 10 for request in simulation.log)
+    assert simulation.read_bytes / disk.bytes_per_s == approx(percent, rel=0.02)
+    assert all("busy_share" in request.reason for request in simulation.log)
+
+
+def test_a_disk_that_gives_nothing_falls_overdue():
+    disk = hardware(GIB, last_use=busy_until(math.inf))
+    policy = policy_of("rate: {normal: 10s}, busy_share: 0%")
+    assert Simulation(disk, policy).run_for(21).ever_overdue
+
+
+def test_a_hot_disk_rests_until_it_is_three_degrees_cooler():
+    simulation = Simulation(hardware(100 * GIB), policy_of(FLAT_OUT), Drive("d", flash=False))
+    states = []
+    for celsius in (54, 55, 54, 53, 52, 54, 60, None):
+        simulation.scrubber.heat.note(celsius, simulation.now_s)
+        states.append(getattr(simulation.step(), "state", "reading"))
+    assert states == ["reading", "hot", "hot", "hot", "reading", "reading", "hot", "reading"]
+
+
+def fleet(bytes_per_s, policies, speeds=None):
+    host = Host()
+    host.configure(bytes_per_s, 4, min(policy.segment_bytes for policy in policies))
+    return [
+        Simulation(hardware(100 * GIB, bytes_per_s=speed), policy, Drive(str(n)), host, False)
+        for n, (policy, speed) in enumerate(zip(policies, speeds or [200e6] * 100, strict=False))
+    ]
+
+
+def test_host_speed_is_held_and_shared_evenly_whatever_the_segment():
+    disks = fleet(50e6, [policy_of(f"{FLAT_OUT}, segment: {mib}MiB") for mib in (1, 1, 2, 4)])
+    run_together(disks, 60)
+    assert [disk.read_bytes / 60 for disk in disks] == approx([12.5e6] * 4, rel=0.02)
+
+
+def test_what_a_slow_disk_leaves_of_its_share_goes_to_the_others():
+    disks = fleet(50e6, [policy_of(FLAT_OUT)] * 2, speeds=[5e6, 200e6])
+    run_together(disks, 60)
+    assert [disk.read_bytes / 60 for disk in disks] == approx([5e6, 45e6], abs=1e6)
+
+
+@pytest.mark.parametrize("accelerated, expected", [("30MB/s", 30e6), ("1GB/s", 50e6)])
+def test_an_accelerated_disk_comes_first_within_host_speed(accelerated, expected):
+    disks = fleet(50e6, [policy_of(f"{FLAT_OUT}, rate: {{accelerated: {accelerated}}}")] * 10)
+    disks[3].scrubber.note_smart_error((), 0, 0)
+    run_together(disks, 120)
+    assert disks[3].read_bytes / 120 == approx(expected, rel=0.05)
+    assert sum(disk.read_bytes for disk in disks) / 120 == approx(50e6, rel=0.02)
