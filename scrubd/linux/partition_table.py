@@ -40,8 +40,8 @@ def read_table(volume: Volume) -> Table | None:
         return _mbr(device, volume, sizes[0])
 
 
-def _read(device: Device, volume: Volume, offset_bytes: int, length_bytes: int) -> bytes:
-    """Return the bytes, or none if they cannot be read."""
+def read_part(device: Device, volume: Volume, offset_bytes: int, length_bytes: int) -> bytes:
+    """Return bytes of a volume from its open device, or none if they cannot be read."""
     start = volume.base_bytes + offset_bytes
     aligned = Extent(round_down(start, device.geometry.logical_bytes), start + length_bytes)
     if not 0 <= offset_bytes <= volume.size_bytes - length_bytes:
@@ -52,7 +52,7 @@ def _read(device: Device, volume: Volume, offset_bytes: int, length_bytes: int) 
 
 
 def _gpt(device: Device, volume: Volume, header_at: int, sector_bytes: int) -> Table | None:
-    header = _read(device, volume, header_at, sector_bytes)
+    header = read_part(device, volume, header_at, sector_bytes)
     if not header.startswith(b"EFI PART"):
         return None
     _, size, crc, here, other, first, last, entries_at, count, entry_bytes, entries_crc = (
@@ -63,7 +63,7 @@ def _gpt(device: Device, volume: Volume, header_at: int, sector_bytes: int) -> T
         return None
     if entry_bytes < 128 or not 0 < entries_bytes <= _GPT_ENTRIES_BYTES_MAX:
         return None
-    entries = _read(device, volume, entries_at * sector_bytes, entries_bytes)
+    entries = read_part(device, volume, entries_at * sector_bytes, entries_bytes)
     if not entries or zlib.crc32(entries) != entries_crc:
         return None
     partitions = {}
@@ -88,7 +88,7 @@ def _mbr(device: Device, volume: Volume, sector_bytes: int) -> Table | None:
     def sectors(first: int, count: int) -> Extent:
         return Extent(first * sector_bytes, (first + count) * sector_bytes)
 
-    boot_sector = _read(device, volume, 0, sector_bytes)
+    boot_sector = read_part(device, volume, 0, sector_bytes)
     primaries = _entries(boot_sector)
     if primaries is None or any(kind == _PROTECTIVE_TYPE for kind, _, _ in primaries):
         return None
@@ -102,7 +102,7 @@ def _mbr(device: Device, volume: Volume, sector_bytes: int) -> Table | None:
     number = 5
     # Each logical partition has a sector of table before it, which points at the next.
     while extended is not None and link is not None:
-        entries = _entries(_read(device, volume, link * sector_bytes, sector_bytes))
+        entries = _entries(read_part(device, volume, link * sector_bytes, sector_bytes))
         if entries is None or len(table.own) > _LOGICAL_PARTITIONS_MAX:
             return None
         table.own.append(sectors(link, 1))

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from scrubd.errors import ScrubdError
 from scrubd.linux.block import SECTOR_BYTES
+from scrubd.linux.device import Device
+from scrubd.linux.partition_table import read_part
 from scrubd.linux.tools import ToolError, ToolResult, run_tool
 from scrubd.linux.volume import Volume
 from scrubd.policy.ranges import Extent
@@ -15,6 +17,7 @@ from scrubd.units import MIB, format_duration
 
 _OUTPUT_BYTES_MAX = 64 * MIB
 _BLKID_FOUND_NOTHING = 2
+_LUKS_MAGIC = b"LUKS\xba\xbe"
 
 
 class Deadline:
@@ -55,22 +58,28 @@ def complaint(result: ToolResult) -> str:
     return lines[-1].strip() if lines else f"exit code {result.exit_code}"
 
 
-def probe(volume: Volume, deadline: Deadline) -> dict[str, str]:
-    """Return what the volume holds, under blkid's names: TYPE, LABEL, PTTYPE."""
+def probe(volume: Volume, deadline: Deadline) -> str | None:
+    """Return what the volume holds, under blkid's name for it, or "partition" for a table."""
+    # blkid would look for LUKS and VMFS at a dozen more places, any of which may be the bad sector.
+    with Device(volume.path) as device:
+        if read_part(device, volume, 0, SECTOR_BYTES).startswith(_LUKS_MAGIC):
+            return "crypto_LUKS"
+    # It gives up at a read error. Then udev may remember, or else the start may still tell.
+    return (
+        _blkid(volume, "nocrypto_LUKS,VMFS,VMFS_volume_member", deadline)
+        or (volume.block and volume.block.udev_value("ID_FS_TYPE"))
+        or _blkid(volume, "ext2,ext3,ext4,xfs,LVM2_member", deadline)
+    )
+
+
+def _blkid(volume: Volume, types: str, deadline: Deadline) -> str | None:
     # -p leaves blkid's cache alone; refreshing that would read every disk.
-    argv = ["blkid", "-p", "-o", "export"]
+    argv = ["blkid", "-p", "-o", "export", "--match-types", types]
     if volume.base_bytes:
         argv += ["--offset", str(volume.base_bytes), "--size", str(volume.size_bytes)]
     result = ask([*argv, volume.path], deadline, good_codes=(0, _BLKID_FOUND_NOTHING))
     found = dict(line.partition("=")[::2] for line in os.fsdecode(result.stdout).split("\n"))
-    if "TYPE" in found or "PTTYPE" in found or not result.stderr:
-        return found
-    raise ToolError(f"blkid failed: {complaint(result)}")
-
-
-def remembered_type(volume: Volume) -> str:
-    """Return what udev last saw on the volume: a hint for when it can no longer be probed."""
-    return volume.block.udev_value("ID_FS_TYPE") if volume.block else ""
+    return found.get("TYPE") or ("partition" if "PTTYPE" in found else None)
 
 
 class Target(NamedTuple):

@@ -3,8 +3,7 @@
 from scrubd.errors import ScrubdError
 from scrubd.linux.btrfs import filesystem_of
 from scrubd.linux.mounts import Mounted, read_mounts
-from scrubd.linux.queries import Deadline, probe, remembered_type
-from scrubd.linux.tools import ToolError
+from scrubd.linux.queries import Deadline, probe
 from scrubd.linux.volume import Volume
 from scrubd.locate import btrfs, dm, ext4, partition, xfs
 from scrubd.locate.answers import Claims, Explainer
@@ -13,6 +12,7 @@ from scrubd.policy.ranges import RangeSet
 _MOUNT_IT = ("it is not mounted", "mount it, read-only will do, and ask again")
 # By blkid's name: the layer's name, why the search ends there, and what would help.
 _CLOSED = {
+    "": ("device", "blkid knows nothing on it", "see what uses it with lsblk and fuser"),
     "xfs": ("xfs", *_MOUNT_IT),
     "crypto_LUKS": ("luks", "it is locked", "unlock it with cryptsetup open, and ask again"),
     "linux_raid_member": ("md", "its array is stopped", "start it with mdadm --assemble"),
@@ -33,7 +33,7 @@ def choose(volume: Volume, deadline: Deadline) -> tuple[str, Explainer]:
     elif filesystem_of(volume):
         kind = "btrfs"
     else:
-        kind = "partition" if volume.partitions() else _probe(volume, deadline)
+        kind = "partition" if volume.partitions() else probe(volume, deadline) or ""
     layer, cause, hint = _CLOSED.get(
         kind, (kind, "scrubd does not know this format", "reading every file shows which one fails")
     )
@@ -47,22 +47,8 @@ def choose(volume: Volume, deadline: Deadline) -> tuple[str, Explainer]:
             return btrfs.explain(volume, ranges, deadline)
         if kind == "partition":
             return partition.explain_table(volume, ranges)
-        if kind == "lvm":
+        if kind == "LVM2_member":
             return dm.explain_physical_volume(volume, ranges, deadline)
         raise ScrubdError(cause, hint)
 
-    return layer, explain
-
-
-def _probe(volume: Volume, deadline: Deadline) -> str:
-    try:
-        found = probe(volume, deadline)
-    except ToolError:
-        found = {}
-        if not remembered_type(volume):
-            raise
-    # Where the bad sector is in the signature itself, only udev still knows what was there.
-    kind = found.get("TYPE") or ("partition" if "PTTYPE" in found else remembered_type(volume))
-    if not kind:
-        raise ScrubdError("blkid knows nothing on it", "see what uses it with lsblk and fuser")
-    return "lvm" if kind == "LVM2_member" else kind
+    return "lvm" if kind == "LVM2_member" else layer, explain

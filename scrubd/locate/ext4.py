@@ -31,6 +31,8 @@ def explain(
 ) -> Claims:
     debugfs = Debugfs(volume, deadline)
     beyond = Extent(int(debugfs.header["Block count"]) * debugfs.block_bytes, volume.size_bytes)
+    if beyond.length < 0:  # as when it begins on the first member of a stopped array
+        raise ScrubdError("it is larger than its device", "if that is part of an array, start it")
     for extent in ranges.within(beyond):
         yield files.free_answer(volume, layer, extent)
     for place, part in debugfs.fixed_metadata():

@@ -8,13 +8,14 @@ can do it: this process; a guard process, if this one is killed or stopped; and 
 
 import errno
 import fcntl
+import mmap
 import os
 import select
 import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from scrubd.errors import ScrubdError, describe
@@ -32,6 +33,7 @@ _GUARD_GRACE_S = MINUTE_S
 _SETTLE_S_MAX = 5
 _POLL_S = 0.05
 _MIRROR_UNIT_BYTES = 64 * KIB
+_CACHE_GROWTH = 16  # the stripe cache grows past its set size under load, unseen
 _FOLDER = "/run/scrubd"
 _PREFIX = "md-check-"
 _INTENT_BYTES = 64
@@ -63,8 +65,22 @@ def stripes(volume: Volume, ranges: RangeSet) -> RangeSet:
     )
 
 
-def check(volume: Volume, ranges: RangeSet) -> None:
-    """Check the stripes that hold the ranges. Only a later read tells whether that helped."""
+def surroundings(volume: Volume, ranges: RangeSet) -> list[Extent]:
+    """Return enough other stripes to push those of the ranges out of md's cache, if it has one.
+
+    RAID 4, 5 and 6 check a stripe that they still have in memory without reading the disks.
+    """
+    cache_bytes = (volume.integer("md/stripe_cache_size") or 0) * mmap.PAGESIZE
+    if not cache_bytes or not ranges:
+        return []
+    own, margin = stripes(volume, ranges), _CACHE_GROWTH * cache_bytes
+    window = Extent(own.edges[0] - margin, own.edges[1] + margin)
+    inside = window.clipped(Extent(0, read_array(volume).component_bytes))
+    return list(stripes(volume, RangeSet.of(own.gaps(inside))))
+
+
+def check(volume: Volume, extents: Iterable[Extent]) -> None:
+    """Check whole stripes, in the order given. Only a later read tells whether that helped."""
     try:
         with _intent_file(volume.name) as intent:
             if not _lock(intent):
@@ -72,7 +88,7 @@ def check(volume: Volume, ranges: RangeSet) -> None:
             _restore(volume, intent)
             end_s = time.monotonic() + CHECK_S_MAX
             with _guarded(volume, intent):
-                for extent in stripes(volume, ranges):
+                for extent in extents:
                     try:
                         _check_one(volume, extent, intent, end_s)
                     finally:

@@ -1,8 +1,9 @@
 """Asks the layer that holds a second copy to rewrite unreadable sectors. scrubd writes nothing."""
 
 import errno
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Literal, NamedTuple
 
 from scrubd.errors import ScrubdError, describe
@@ -87,9 +88,7 @@ def carry_out(device_path: str, job: Job) -> list[Result]:
         return job.preview()
     holder = job.repairer.volume.label if job.repairer.type == "md" else "btrfs"
     try:
-        _ask_layer(job)
-        with Device(device_path) as device:
-            readable = RangeSet.of(p for extent in job.on_disk for p in _readable(device, extent))
+        readable = _mend(device_path, job, job.repairer)
     except ScrubdError as error:
         return [Result(extent, "refused", error.one_line()) for extent in job.on_disk]
     good = f"{holder} has rewritten it, and it reads again"
@@ -100,23 +99,35 @@ def carry_out(device_path: str, job: Job) -> list[Result]:
     )
 
 
-def _readable(device: Device, extent: Extent) -> Iterator[Extent]:
-    """Stop at the first failure: each costs the drive seconds."""
-    for piece in cut(extent, MIB):
-        if device.read(piece) is not Outcome.OK:
-            return
-        yield piece
+def _mend(device_path: str, job: Job, repairer: Repairer) -> RangeSet:
+    """Return what can be read afterwards."""
+    volume = repairer.volume
+    if repairer.type == "btrfs":
+        _scrub(volume, job.in_layer)
+        return _readable(device_path, job.on_disk)
+    stripes = md_check.stripes(volume, job.in_layer)
+    md_check.check(volume, stripes)
+    readable = _readable(device_path, job.on_disk)
+    if readable != job.on_disk and (others := md_check.surroundings(volume, job.in_layer)):
+        md_check.check(volume, [*others, *stripes])
+        return _readable(device_path, job.on_disk)
+    return readable
 
 
-def _ask_layer(job: Job) -> None:
-    assert job.repairer
-    volume = job.repairer.volume
-    if job.repairer.type == "md":
-        md_check.check(volume, job.in_layer)
-        return
+def _readable(device_path: str, ranges: RangeSet) -> RangeSet:
+    """Each range is read up to its first failure, since a failure costs the drive seconds."""
+    readable = RangeSet()
+    with Device(device_path) as device:
+        for extent in ranges:
+            for piece in takewhile(lambda part: device.read(part) is Outcome.OK, cut(extent, MIB)):
+                readable.add(piece)
+    return readable
+
+
+def _scrub(volume: Volume, ranges: RangeSet) -> None:
     try:
         with btrfs.opened(volume) as (filesystem, device, _):
-            stripes = (s for extent in job.in_layer for s in filesystem.stripes(device, extent))
+            stripes = (s for extent in ranges for s in filesystem.stripes(device, extent))
             for extent in sorted({stripe.extent for stripe in stripes}):
                 filesystem.scrub(device, extent)
     except OSError as error:

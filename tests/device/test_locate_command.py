@@ -72,6 +72,19 @@ def test_unreadable_sectors_in_a_file_in_free_space_and_in_metadata(rig, tmp_pat
         assert Path("/sys/fs/ext4", Path(part).name, "errors_count").read_text() == "0\n"
 
 
+@pytest.mark.parametrize("offset", [4 * MIB, 32 * MIB - 2 * PAGE])
+def test_a_bad_sector_where_blkid_looks_does_not_hide_an_unmounted_ext4(rig, offset):
+    disk = rig(32 * MIB, seed=None)
+    run(*EXT4, "-O", "^has_journal", disk.path)
+    disk.fail(offset, 512)
+    assert at(disk.path, offset).kind == "free"
+
+
+def test_the_start_of_a_larger_ext4_gives_no_answer(ext4, tmp_path):
+    run("dd", f"if={ext4}", f"of={tmp_path}/start.img", "bs=1M", "count=16")
+    assert at(f"{tmp_path}/start.img", 12 * MIB).kind == "unknown"
+
+
 def test_the_command_shows_each_layer_and_the_file(plain_loop, tmp_path):
     disk = plain_loop(32 * MIB, 4096, partitions=True)
     part = partition(disk, "label: dos\n3MiB,\n")[1]

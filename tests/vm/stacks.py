@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import textwrap
 from pathlib import Path
 
@@ -13,7 +14,7 @@ ARRAY = "/dev/md42"
 
 # Each function takes the devices below, and prints the device that it makes.
 FUNCTIONS = f"""
-mkdir -p {FOLDER} {MOUNT}
+mkdir -p {FOLDER}; md={ARRAY}; folder={MOUNT}
 disk() {{ truncate -s "$2" {FOLDER}/$1; losetup -Pf --show {FOLDER}/$1; }}
 disks() {{ for n in $(seq 0 $(($1 - 1))); do disk $n "$2"; done; }}
 partition() {{
@@ -22,7 +23,7 @@ partition() {{
 }}
 array() {{
     local options=$1; shift
-    mdadm -q --create {ARRAY} --run --assume-clean -n $# $options "$@" >&2; echo {ARRAY}
+    mdadm -q --create $md --run --assume-clean -n $# $options "$@" >&2; echo $md
 }}
 luks() {{
     printf key | cryptsetup -q luksFormat --pbkdf pbkdf2 --pbkdf-force-iterations 1000 \\
@@ -39,17 +40,21 @@ END
 }}
 ext4() {{
     mkfs.ext4 -qF -b 4096 -E nodiscard,lazy_itable_init=0,lazy_journal_init=0 "$1"
-    mount "$1" {MOUNT}
+    mkdir -p $folder; mount "$1" $folder
 }}
 """
 
 TAKE_DOWN = f"""
-umount {MOUNT}
+systemctl stop stack-scrubd
+umount -q {MOUNT}*
 udevadm settle
-for _ in 1 2 3; do
-    for name in $(ls /dev/mapper | grep ^stack-); do dmsetup remove --retry $name; done
+for name in stack-data stack-wide stack-paths; do
+    [ -e /dev/mapper/$name ] && dmsetup remove --retry $name
 done
-mdadm -q --stop {ARRAY}
+# LUKS lies above the array in one stack, and below it in another.
+[ -e /dev/mapper/stack-luks ] && mdadm -q --stop {ARRAY}
+[ -e /dev/mapper/stack-luks ] && dmsetup remove --retry stack-luks
+mdadm -q --stop /dev/md4[2-9]
 losetup -nO NAME,BACK-FILE | while read -r loop file; do
     [[ $file == {FOLDER}/* ]] && losetup -d $loop
 done
@@ -70,3 +75,12 @@ def in_guest(guest, script):
     """Run Python with the names of tests.rigs.truth, and return the JSON that it prints."""
     source = Path(truth.__file__).read_text()
     return json.loads(guest.python(f"{source}\nimport json\n{textwrap.dedent(script)}").stdout)
+
+
+def assert_opened_only_to_read(guest, trace):
+    """Check the output of `strace -y`, and return the disks and volumes that were opened."""
+    pattern = r"(?m)^(.*)= \d+<(/dev/(?:sd|vd|nvme|loop|md|dm-)\w+)"
+    opens = re.findall(pattern, guest.get(trace).decode())
+    assert opens
+    assert [call for call, _ in opens if "O_RDONLY" not in call or "O_EXCL" in call] == []
+    return {device for _, device in opens}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.vm.stacks import ARRAY, MOUNT, in_guest, stack
+from tests.vm.stacks import ARRAY, FOLDER, MOUNT, assert_opened_only_to_read, in_guest, stack
 
 full = pytest.mark.vm_full
 
@@ -60,7 +60,7 @@ CASES = [
         case(
             f"raid5-{name}",
             f"""d=($(disks 3 160M)); top=$(array '-l 5 -c 64' ${{d[@]}})
-            {make} $top >&2; mount {options} $top {MOUNT}""",
+            {make} $top >&2; mkdir -p {MOUNT}; mount {options} $top {MOUNT}""",
             ["md redundancy"],
             full,
         )
@@ -141,3 +141,18 @@ def test_every_chunk_of_every_member_is_where_the_kernel_put_it(guest, options, 
             """,
         )
     assert checked[0] >= checked[1] > 0
+
+
+@full
+def test_the_tools_open_nothing_but_the_stack_and_only_to_read(guest):
+    with stack(guest, EVERYTHING + "echo ${d[@]}") as disks:
+        trace = f"strace -fqq -z -y -e trace=/^open -e signal=none -o {FOLDER}/trace"
+        guest.run(f"{trace} scrubd locate {disks[1]} 0 --length 20MiB")
+        opened = assert_opened_only_to_read(guest, f"{FOLDER}/trace")
+        named = guest.python(f"""
+            from scrubd.locate.reach import Extent, disks_read
+            print(*sorted(disks_read({disks[1]!r}, [Extent(9 << 20, 10 << 20)])))
+        """)
+    assert {device for device in opened if not device.startswith("/dev/dm-")} == {disks[1]}
+    assert len(opened) == 3  # lvm has looked at the physical volume, and debugfs at the logical
+    assert named.stdout.split() == sorted(disks)
