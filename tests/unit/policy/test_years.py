@@ -30,6 +30,9 @@ CHOICES = {
     "wake_after": ["120d", "20d"],
     "give_up_after": ["256", "20"],
 }
+DISTURBANCES = (
+    "bad", "heal", "reload", "restart", "crash", "pause", "hold", "now", "smart", "other", "resize",
+)  # fmt: skip
 
 
 class World:

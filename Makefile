@@ -1,0 +1,46 @@
+# Each target sets up what it needs first: see scripts/setup. docs/developing.md has the details.
+
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+PYTHON := .venv/bin/python
+# The device tests mostly wait, so they run in more processes than there are cores.
+JOBS ?= 6
+PYTEST := $(PYTHON) -m pytest
+
+.PHONY: help demo test test-vm soak lint bench deb clean
+
+help:
+	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 15
+
+demo: ## watch the daemon find planted bad sectors
+	@scripts/setup demo
+	@$(PYTHON) -m tests.demo
+
+test: ## the unit and device tests; names those that this machine cannot run
+	@scripts/setup test
+	$(PYTEST) -q -n $(JOBS) --dist worksteal tests/device tests/unit $(ARGS)
+
+test-vm: ## the tests that need a real kernel and systemd, in QEMU
+	@scripts/setup test vm
+	$(PYTEST) -q tests/vm $(ARGS)
+
+soak: ## the tests with many more kills, seeds and random inputs; takes an hour or more
+	@scripts/setup test
+	SCRUBD_SOAK=1 $(PYTEST) -q -n $(JOBS) --dist worksteal --timeout 7200 tests/device tests/unit $(ARGS)
+
+lint: ## ruff, mypy and import-linter
+	@scripts/setup lint
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+bench: ## speed, memory and the effect on other I/O, beside peers; needs root and a quiet machine
+	@scripts/setup test bench
+	$(PYTHON) -m tests.bench $(ARGS)
+
+deb: ## the Debian package, in dist/
+	@scripts/setup deb
+	packaging/build-deb
+
+clean: ## remove the venv and what was built
+	rm -rf .venv build dist *.egg-info
