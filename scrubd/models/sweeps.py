@@ -1,7 +1,8 @@
 """Acceleration, as the simulator sees it: a stretch that has been read, growing round an error.
 
 The paper's sweep starts afresh at each new error. The daemon's goes on from the newest error
-without reading anything twice, and past its allowance it stays near the errors.
+without reading anything twice, and past its allowance it stays near the errors. If a revisit
+finds an error in what it has read, it sets that stretch aside and reads near the error first.
 """
 
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ class _State(Columns):
     read_high: Floats
     near_low: Floats  # what is read whatever the allowance
     near_high: Floats
+    aside_low: Floats  # no stretch is set aside if this is not below the next
+    aside_high: Floats
 
 
 @dataclass
@@ -40,7 +43,7 @@ class Sweeps:
 
     def __init__(self, rules: Rules, size_bytes: int, disks: int) -> None:
         self._rules, self._size_bytes = rules, float(size_bytes)
-        self._state = _State(*np.zeros((6, disks)))
+        self._state = _State(*np.zeros((8, disks)))
         self._spent = _Spent(NO_INTS, NO_FLOATS, NO_FLOATS)
         self._low = self._high = self._left_bytes = NO_FLOATS
         self.active: Mask = np.zeros(disks, dtype=bool)
@@ -53,7 +56,7 @@ class Sweeps:
             spent = self._spent = self._spent.rows(self._spent.until_h > now_h[self._spent.disk])
             used_bytes = np.bincount(spent.disk, spent.length_bytes, len(state))
             allowance_bytes = self._size_bytes - used_bytes
-        allowed = allowance_bytes > SLACK_BYTES
+        allowed = (allowance_bytes > SLACK_BYTES) & ~self._still_aside()
         self._low = np.where(allowed, 0, np.minimum(state.near_low, state.read_low))
         self._high = np.where(
             allowed, self._size_bytes, np.maximum(state.near_high, state.read_high)
@@ -62,6 +65,17 @@ class Sweeps:
         self._left_bytes = np.minimum(unread_bytes, np.where(allowed, allowance_bytes, np.inf))
         self.active = (now_h < state.until_h) & (unread_bytes > SLACK_BYTES)
         state.until_h *= self.active  # an allowance that comes back revives no sweep
+
+    def _still_aside(self) -> Mask:
+        """Take back each stretch that was set aside, once the new error's surroundings are read."""
+        state = self._state
+        aside = state.aside_low < state.aside_high
+        unread = np.maximum(state.read_low - state.near_low, state.near_high - state.read_high)
+        done = np.flatnonzero(aside & (unread <= SLACK_BYTES))
+        state.read_low[done] = np.minimum(state.read_low[done], state.aside_low[done])
+        state.read_high[done] = np.maximum(state.read_high[done], state.aside_high[done])
+        state.aside_high[done], aside[done] = 0, False
+        return aside
 
     def ends_h(self, now_h: Floats, bytes_per_h: Floats) -> Floats:
         """Return when each plan runs out."""
@@ -95,12 +109,17 @@ class Sweeps:
 
     def start(self, disk: Ints, offset_bytes: Floats, until_h: Floats) -> None:
         """Take one new error for each of these disks."""
-        state, margin = self._state, self._rules.region_bytes
-        goes_on = (
-            (self.active[disk] & self._rules.like_daemon)
-            & (offset_bytes > state.read_low[disk] - margin)
-            & (offset_bytes < state.read_high[disk] + margin)
-        )
+        state = self._state
+        read_low, read_high = state.read_low[disk], state.read_high[disk]
+        # A sweep finds errors at its edges. Any other was found by a revisit.
+        depth_bytes = np.minimum(offset_bytes - read_low, read_high - offset_bytes)
+        sweeping = self.active[disk] & self._rules.like_daemon
+        goes_on = sweeping & (np.abs(depth_bytes) <= SLACK_BYTES)
+        state.aside_high[disk] *= sweeping
+        aside = sweeping & (depth_bytes > SLACK_BYTES)
+        aside &= state.aside_low[disk] >= state.aside_high[disk]
+        state.aside_low[disk[aside]] = read_low[aside]
+        state.aside_high[disk[aside]] = read_high[aside]
         for lows, highs, reach_bytes in (
             (state.read_low, state.read_high, 0),
             (state.near_low, state.near_high, NEAR_BYTES),

@@ -61,7 +61,7 @@ def test_a_speed_counts_only_in_the_allowed_hours():
     assert configured(settings, SIZE).rates.normal == approx(1e9)
 
 
-def test_a_lone_error_is_revisited_about_140_times_for_35_gib():
+def test_a_lone_error_is_revisited_140_times_for_35_gib():
     watches = Watches(Rules(), SIZE, 1)
     watches.add(ONE, np.array([1e11]), np.array([5.0]))
     near_and_far = np.array([1e11 + 100 * MIB, 1e11 + 200 * MIB])
@@ -69,7 +69,7 @@ def test_a_lone_error_is_revisited_about_140_times_for_35_gib():
     first_day, month = (watches.advance(np.array([5.0 + h]))[0] for h in (24, 720))
     assert (first_day, first_day + month) == (24 * 257 * MIB, 140 * 257 * MIB)
     assert (first_day + month) / GIB == approx(35, rel=0.01)
-    assert watches.advance(np.array([1e4]))[0] <= 4 * 257 * MIB
+    assert watches.advance(np.array([1e4]))[0] == 0
 
 
 def test_an_error_within_a_watched_window_widens_it_instead_of_adding_one():
@@ -96,6 +96,21 @@ def test_only_the_daemon_sweeps_no_more_than_a_disks_worth_in_30_days(like_daemo
     sweeps = Sweeps(Rules(like_daemon=like_daemon), SIZE, 1)
     read = [swept_bytes(sweeps, day * 24, 1e11) for day in (0, 29, 60)]
     assert read == approx([SIZE, second, SIZE])
+
+
+def test_an_error_in_what_a_sweep_has_read_costs_its_surroundings_and_no_more():
+    sweeps = Sweeps(Rules(like_daemon=True), SIZE, 1)
+    sweeps.start(ONE, np.array([2e11]), np.array([24.0]))
+    for read_bytes, error in ((1e11, 2e11 + MIB), (2 * GIB, None)):
+        sweeps.plan(np.zeros(1))
+        sweeps.advance(np.array([float(read_bytes)]), np.zeros(1))
+        if error:
+            sweeps.start(ONE, np.array([error]), np.array([24.0]))
+            sweeps.plan(np.zeros(1))
+            assert sweeps.ahead_bytes(ONE, np.array([error + 500 * MIB])) == 1000 * MIB
+    sweeps.plan(np.zeros(1))
+    ahead = sweeps.ahead_bytes(np.zeros(2, int), np.array([2.4e11, 2.6e11]))
+    assert ahead == approx([np.inf, 2e10], rel=0.001)
 
 
 def test_a_sweep_reads_both_sides_alike_until_one_ends():
