@@ -18,7 +18,7 @@ from scrubd.daemon.log import fields
 from scrubd.daemon.roster import Roster
 from scrubd.daemon.saver import Saver
 from scrubd.daemon.ward import Ward
-from scrubd.errors import ScrubdError, describe
+from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import array_hold, runtime_suspended
 from scrubd.linux.disk import Disk
 from scrubd.linux.inventory import find_disk
@@ -38,7 +38,8 @@ _POLL_S = 1.0
 _LOOK_AGAIN_S = 5.0
 _LOCATE_S_MAX = 10 * MINUTE_S
 _CHILD_S_MAX = max(_LOCATE_S_MAX, md_check.CHECK_S_MAX) + MINUTE_S
-_FINDINGS_PER_JOB_MAX = 200
+_REPAIRS_PER_JOB_MAX = 200
+_LOCATED_MAX = 200  # open findings of a disk; their answers are kept in memory
 # A decaying disk has new findings all the time, and each search can read all of its metadata.
 _REST_PER_SEARCH = 4
 _UP_FOR_S = 30.0  # no standby timer in use is shorter
@@ -76,8 +77,10 @@ class Locator:
         threading.Thread(target=self._run, name="locator", daemon=True).start()
 
     def _run(self) -> None:
+        restore_s = 0.0
         while True:
-            _restore_md()
+            if time.monotonic() >= restore_s:
+                restore_s = time.monotonic() + _restore_md()
             for ward in self._roster.shown:
                 published = ward.published
                 is_due = time.monotonic() >= self._next_look_s.get(ward.id, 0)
@@ -108,12 +111,15 @@ class Locator:
         ]
         to_repair = self._due_for_repair(ward, findings) if disk.policy.repair else []
         to_locate = [finding for finding in findings if not finding.locations]
+        room = _LOCATED_MAX - (len(findings) - len(to_locate))
+        if to_locate and room <= 0 and not to_repair:
+            self._put_off(ward, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
         if time.monotonic() < self._next_search_s.get(ward.id, 0):
             to_locate = []
-        chosen = (to_repair or to_locate)[:_FINDINGS_PER_JOB_MAX]
+        chosen = to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
         if not chosen:
             return
-        if obstacle := self._obstacle(disk, chosen):
+        if obstacle := self._obstacle(ward, disk, chosen):
             self._put_off(ward, obstacle, _LOOK_AGAIN_S)
             return
         self._told.pop(ward.id, None)
@@ -133,20 +139,21 @@ class Locator:
             told = fields(disk=ward.id, dev=device, reason=reason, command=command)
             log.warning("findings left for later: %s", told)
 
-    def _obstacle(self, disk: Disk, findings: Sequence[Finding]) -> str | None:
+    def _obstacle(self, ward: Ward, disk: Disk, findings: Sequence[Finding]) -> str | None:
         from scrubd.locate.reach import disks_read  # most daemons never need it
 
         if hold := array_hold(disk):
             return hold
         paths = sorted(disks_read(disk.path, [finding.extent for finding in findings]))
         # Every disk is looked at, so that the counters of all are fresh the next time.
-        states = [(path, self._unfit_state(path)) for path in paths]
+        states = [(disk.path, _unfit_state(ward, disk))]
+        states += [(path, self._unfit_state(path)) for path in paths]
         return next((f"{path} is {state}" for path, state in states if state), None)
 
     def _unfit_state(self, path: str) -> str | None:
         wards = self._roster.shown
         for ward in wards:
-            if (disk := ward.disk) and disk.is_named(path):
+            if (disk := ward.disk) and path in (disk.path, *disk.aliases):
                 return _unfit_state(ward, disk)
         disk = find_disk(path, self._config(), {ward.id: ward.record.place for ward in wards})
         in_use = self._activity.setdefault(path, _Activity()).is_recent(disk)
@@ -236,10 +243,12 @@ def _ask_child(task: str, disk: Disk, findings: Sequence[Finding]) -> list[Any]:
     return answer
 
 
-def _restore_md() -> None:
+def _restore_md() -> float:
+    """Put back what a killed repair has left, and return when to look again."""
     try:
         for array in md_check.restore_leftovers():
             log.warning("md settings put back after a killed repair: %s", fields(array=array))
-    except OSError as error:
-        log.error("cannot put md's settings back: %s; run scrubd repair --restore", describe(error))
-        time.sleep(_RETRY_S)
+    except Exception as error:  # nothing here is worth stopping the scrubbing for
+        log.error("cannot put md's settings back: %s; run scrubd repair --restore", error)
+        return _RETRY_S
+    return _LOOK_AGAIN_S

@@ -1,0 +1,72 @@
+"""What is peculiar to XFS and btrfs."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from scrubd.locate.location import locate, locate_findings
+from scrubd.locate.repair import carry_out, plan_repair
+from scrubd.policy.ranges import Extent
+from tests.rigs.filesystems import first_byte, mounted, run
+from tests.rigs.truth import MIB, PAGE
+
+
+def sectors_holding(file, content):
+    image, found = Path(file).read_bytes(), []
+    while (at := image.find(content, found[-1].end if found else 0)) >= 0:
+        found.append(Extent(at - at % 512, at - at % 512 + 512))
+    return found
+
+
+def write(path, content):
+    Path(path).write_bytes(content)
+    run("sync", "-f", path)
+    return content
+
+
+def test_btrfs_names_a_compressed_file_in_mounted_and_unmounted_subvolumes(plain_loop, tmp_path):
+    disk, noise = plain_loop(128 * MIB), os.urandom(4 * PAGE)
+    run("mkfs.btrfs", "-qK", disk.path)
+    with mounted(disk.path, tmp_path / "top", "-o", "compress-force=lzo") as top:
+        run("btrfs", "subvolume", "create", f"{top}/@home")
+        write(f"{top}/@home/a\nb", bytes(20 * PAGE) + noise)
+        run("btrfs", "subvolume", "snapshot", f"{top}/@home", f"{top}/monday")
+    with mounted(disk.path, tmp_path / "home", "-o", "subvol=@home") as home:
+        (answer,) = locate(disk.path, sectors_holding(disk.file, noise[-PAGE // 2 :][:32]))
+    assert answer.paths == [f"{home}/a\nb", "/monday/a\nb"]
+    assert answer.to_json("")["unmounted_paths"] == ["/monday/a\nb"]
+
+
+@pytest.mark.parametrize(("options", "cause"), [("degraded", "degraded"), ("ro", "read-only")])
+def test_a_btrfs_that_cannot_mend_itself_is_refused(plain_loop, tmp_path, options, cause):
+    first, second = (plain_loop(128 * MIB) for _ in range(2))
+    run("mkfs.btrfs", "-qK", "-d", "raid1", "-m", "raid1", first.path, second.path)
+    with mounted(first.path, tmp_path / "m", "-o", f"device={second.path}") as folder:
+        content = write(f"{folder}/a", os.urandom(4 * PAGE))
+    if options == "degraded":
+        run("wipefs", "-qa", second.path)
+        run("btrfs", "device", "scan", "--forget", first.path)
+    (sector,) = sectors_holding(first.file, content[:32])
+    with mounted(first.path, folder, "-o", options):
+        (job,) = plan_repair(first.path, [sector])
+        (result,) = carry_out(first.path, job)
+        ((corrupt,),) = locate_findings(first.path, [(sector, True)], 60)
+    assert result.status == "refused"
+    assert cause in result.message
+    assert "scrubd repair" not in corrupt.advice
+
+
+def test_xfs_finds_a_file_past_unreadable_inodes_and_calls_nothing_else_a_file(rig, tmp_path):
+    disk = rig(300 * MIB, seed=None)
+    run("mkfs.xfs", "-qK", "-m", "rmapbt=0", disk.path)
+    with mounted(disk.path, tmp_path / "m") as folder:
+        for number in range(200):
+            Path(folder, f"empty{number}").touch()
+        write(f"{folder}/a", os.urandom(PAGE))
+        photo = first_byte(f"{folder}/a")
+        inodes = os.stat(f"{folder}/empty100").st_ino * 512  # true in the first group
+    disk.fail(inodes, 512)
+    with mounted(disk.path, folder, "-o", "ro"):
+        answers = locate(disk.path, [Extent(at, at + 512) for at in (inodes, photo)])
+    assert [(a.kind, a.paths) for a in answers] == [("unknown", []), ("file", [f"{folder}/a"])]
