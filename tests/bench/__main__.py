@@ -1,0 +1,27 @@
+"""Runs the benchmarks: all, or those named, as in `python -m tests.bench speed fleet`."""
+
+import importlib
+import sys
+
+from tests.rigs.needs import MissingError
+
+NAMES = ("speed", "impact", "order", "memory", "fleet", "signatures", "models")
+
+
+def main(names):
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"no benchmark is called {unknown.pop()}; choose from {', '.join(NAMES)}")
+    missed = []
+    for name in names or NAMES:
+        print(f"\n== {name}", flush=True)
+        try:
+            if importlib.import_module(f"tests.bench.bench_{name}").main():
+                missed.append(name)
+        except MissingError as error:
+            print(f"not run: {error}")
+            missed.append(name)
+    if missed:
+        sys.exit(f"\nnot all targets were met in: {', '.join(missed)}")
+
+
+main(sys.argv[1:])

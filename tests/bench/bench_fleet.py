@@ -1,0 +1,105 @@
+"""A hundred disks: resting, asleep, and sharing `host_speed`."""
+
+import os
+import tempfile
+import time
+from contextlib import contextmanager
+
+import psutil
+
+from tests.bench.bench_memory import allowed_mib, resident_mib
+from tests.bench.results import Targets
+from tests.rigs.daemon import FLAT_OUT, Daemon
+from tests.rigs.disk import RigServer
+
+DISKS = 100
+ROUNDS = 7
+WATCH_S = 60
+HOST_BYTES_PER_S = 200e6
+# A burst of one segment at the start, and the next in an hour.
+RESTING = {"rate": {"normal": "1MiB/h"}, "first_pass": "off"}
+
+
+def timed(work):
+    def once():
+        began_s = time.monotonic()
+        work()
+        return time.monotonic() - began_s
+
+    return [once() for _ in range(ROUNDS)]
+
+
+@contextmanager
+def running(disks, policy, **settings):
+    with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:
+        daemon = Daemon(folder, *disks, policy=policy, **settings)
+        began_s = time.monotonic()
+        with daemon:
+            yield daemon, time.monotonic() - began_s
+
+
+def cpu_s(daemon):
+    threads = f"/proc/{daemon.process.pid}/task"
+    with_children = psutil.Process(daemon.process.pid).cpu_times()
+    nanoseconds = 0
+    for thread in os.listdir(threads):
+        with open(f"{threads}/{thread}/schedstat") as file:
+            nanoseconds += int(file.read().split()[0])
+    return nanoseconds / 1e9 + with_children.children_user + with_children.children_system
+
+
+def at_rest(disks, state, policy, targets):
+    with running(disks, policy) as (daemon, ready_s):
+        daemon.wait(lambda: all(disk["state"] == state for disk in daemon.disks()))
+        time.sleep(8)  # for the save that follows the start
+        state_file = daemon.state_dir / "state.db"
+        written_ns, before_s = state_file.stat().st_mtime_ns, cpu_s(daemon)
+        time.sleep(WATCH_S)
+        label = f"{len(disks)} {state}"
+        targets.within(
+            f"{label}: % of a core", [(cpu_s(daemon) - before_s) / WATCH_S * 100], high=0.5
+        )
+        targets.check(
+            f"{label}: no write to the state", state_file.stat().st_mtime_ns == written_ns
+        )
+        targets.within(f"{label}: ready, s", [ready_s], high=5)
+        targets.within(f"{label}: scrape, s", timed(daemon.scrape), high=0.25, digits=3)
+        targets.within(f"{label}: status, s", timed(lambda: daemon.run("status")), high=0.6)
+        targets.within(
+            f"{label}: MiB", [resident_mib(daemon)], high=allowed_mib(DISKS, 0), digits=1
+        )
+
+
+def reading(disks, targets):
+    def read_so_far():
+        stats = [(disk.loop.sysfs / "stat").read_text() for disk in disks]
+        return time.monotonic(), [int(stat.split()[2]) * 512 for stat in stats]
+
+    with running(disks, FLAT_OUT, host_speed=f"{HOST_BYTES_PER_S:.0f}B/s") as (daemon, _):
+        time.sleep(5)
+        began_s, before = read_so_far()
+        time.sleep(WATCH_S / 2)
+        ended_s, after = read_so_far()
+        targets.within(
+            "100 reading: MiB", [resident_mib(daemon)], high=allowed_mib(DISKS, DISKS), digits=1
+        )
+    amounts = [b - a for a, b in zip(before, after, strict=True)]
+    speed = sum(amounts) / (ended_s - began_s)
+    targets.within(
+        "100 reading: speed / host_speed", [speed / HOST_BYTES_PER_S], 0.9, 1.1, digits=3
+    )
+    targets.within("100 reading: least share / greatest", [min(amounts) / max(amounts)], low=0.9)
+
+
+def main():
+    targets = Targets()
+    with RigServer() as server:
+        disks = [server.add(20 * 10**12, seed=None) for _ in range(DISKS)]
+        with running(disks[:1], {"sleeps": "yes"}) as (daemon, _):
+            targets.within("1 disk: status, s", timed(lambda: daemon.run("status")), high=0.3)
+        at_rest(disks, "asleep", {"sleeps": "yes"}, targets)
+        reading(disks, targets)
+        for disk in disks:
+            disk.resize(500 << 20)  # so that the first burst is over at once
+        at_rest(disks, "resting", RESTING, targets)
+    return targets.missed

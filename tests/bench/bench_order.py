@@ -1,0 +1,39 @@
+"""The staggered order beside the sequential one, by segment size, on the modelled hard disk."""
+
+import tempfile
+
+from scrubd.units import MIB
+from tests.bench.results import Targets, ratios, spread
+from tests.rigs.daemon import Daemon
+from tests.rigs.disk import RigServer
+from tests.rigs.medium import HardDisk
+
+SIZE_BYTES = 4 * 128 * MIB
+ROUNDS = 3
+SEGMENTS_KIB = (256, 1024, 4096, 16384)
+MODEL = HardDisk(stroke_bytes=4 * 10**12)  # a narrow band of a 4 TB drive
+
+
+def speed(disk, segment_kib, order):
+    with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:
+        policy = {"segment": f"{segment_kib}KiB", "order": order}
+        disk.clear_log()
+        assert Daemon(folder, policy=policy).run("scan", disk.path).returncode == 0
+    log = disk.log()
+    return disk.size_bytes / (log[-1].end_s - log[0].start_s)
+
+
+def main():
+    with RigServer() as server:
+        disk = server.add(SIZE_BYTES, seed=None, hard_disk=MODEL)
+        for kib in SEGMENTS_KIB:
+            staggered, sequential = (
+                [speed(disk, kib, order) for _ in range(ROUNDS)]
+                for order in ("staggered", "sequential")
+            )
+            Targets.note(
+                f"{kib:>6} KiB: staggered {spread([value / 1e6 for value in staggered], 0)} MB/s, "
+                f"{spread(ratios(staggered, sequential))} of sequential; "
+                f"{kib * 1024e3 / max(staggered):.0f} ms a read"
+            )
+    return 0

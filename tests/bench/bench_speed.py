@@ -1,0 +1,78 @@
+"""`scan` beside fio, badblocks and ddrescue, and the daemon beside `scan`, on a loop device.
+
+The device is as fast as the machine, so this shows what each program itself costs.
+"""
+
+import subprocess
+import tempfile
+import time
+
+from scrubd.units import GIB, MIB
+from tests.bench.results import Targets, ratios, spread
+from tests.rigs.command import SCRUBD
+from tests.rigs.daemon import ONE_PASS, Daemon
+from tests.rigs.loop import PlainLoop
+from tests.rigs.needs import find_tool, need_tools
+
+SIZE_BYTES = 32 * GIB
+SLOW_PEERS_BYTES = 8 * GIB
+ROUNDS = 5
+
+
+def bytes_read(loop):
+    return int((loop.loop.sysfs / "stat").read_text().split()[2]) * 512
+
+
+def steady_speed(loop, size_bytes):
+    """Return the speed, by the kernel's counters, between 10% and 90% of what is being read."""
+    start_bytes, marks = bytes_read(loop), []
+    for share in (0.1, 0.9):
+        while (done_bytes := bytes_read(loop) - start_bytes) < share * size_bytes:
+            time.sleep(0.05)
+        marks.append((done_bytes, time.monotonic()))
+    return (marks[1][0] - marks[0][0]) / (marks[1][1] - marks[0][1])
+
+
+def speeds(argv, loop, size_bytes):
+    """Return a program's speed from its start to its exit, and its steady speed."""
+    began_s = time.monotonic()
+    with subprocess.Popen(list(map(str, argv)), stdout=subprocess.DEVNULL) as process:
+        steady = steady_speed(loop, size_bytes)
+    assert process.returncode == 0, argv
+    return size_bytes / (time.monotonic() - began_s), steady
+
+
+def one_round(loop):
+    fio = f"--name=peer --filename={loop.path} --readonly --rw=read --direct=1 --bs=1M --iodepth=1"
+    badblocks = [find_tool("badblocks"), loop.path, SLOW_PEERS_BYTES // 1024 - 1]
+    ddrescue = ["ddrescue", "-qf", "-s", SLOW_PEERS_BYTES, loop.path, "/dev/null"]
+    with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:
+        daemon = Daemon(folder, loop, policy=ONE_PASS)
+        scan = [*SCRUBD, "scan", "-c", daemon.config_path, loop.path]
+        found = {
+            "fio": speeds(["fio", *fio.split()], loop, SIZE_BYTES),
+            "scan": speeds(scan, loop, SIZE_BYTES),
+            "badblocks": speeds(badblocks, loop, SLOW_PEERS_BYTES),
+            "ddrescue": speeds(ddrescue, loop, SLOW_PEERS_BYTES),
+        }
+        try:
+            daemon.start(wait=False)
+            return found | {"daemon": (None, steady_speed(loop, SIZE_BYTES))}
+        finally:
+            daemon.end()
+
+
+def main():
+    need_tools("fio", "badblocks", "ddrescue")
+    targets = Targets()
+    with PlainLoop(SIZE_BYTES, direct_io=True) as loop:
+        rounds = [one_round(loop) for _ in range(ROUNDS)]
+    whole = {name: [each[name][0] for each in rounds] for name in rounds[0]}
+    steady = {name: [each[name][1] for each in rounds] for name in rounds[0]}
+    for name, values in steady.items():
+        targets.note(f"{name}: {spread([value / MIB for value in values], 0)} MiB/s once under way")
+    targets.within("scan / fio, start to exit", ratios(whole["scan"], whole["fio"]), low=0.9)
+    for peer in ("badblocks", "ddrescue"):
+        targets.within(f"scan / {peer}, start to exit", ratios(whole["scan"], whole[peer]), low=1)
+    targets.within("daemon / scan, under way", ratios(steady["daemon"], steady["scan"]), low=0.85)
+    return targets.missed
