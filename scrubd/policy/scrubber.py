@@ -106,7 +106,7 @@ class Scrubber:
         if stopped := self.stopped(now_s):
             return stopped
         if facts.retry_in_s:
-            return Wait("unusable", "to be tried again", facts.retry_in_s)
+            return Wait("resting", "to be tried again", facts.retry_in_s)
         if facts.hold:
             return Wait("held", facts.hold, _HELD_POLL_S)
         if not memory.agenda.requested and (

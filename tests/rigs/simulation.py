@@ -152,11 +152,13 @@ class Simulation:
                 self.watch_age()
         return decision
 
-    def skip_busy_pause(self):
-        """On a disk that is never idle, leave out the looks at its counters between two reads."""
-        gate = self.scrubber.gate
-        if gate.sharing and self.wait and self.wait.state == "yielding":
+    def skip_looks(self):
+        """On a disk that is never idle, leave out the looks at its counters that change nothing."""
+        gate, state = self.scrubber.gate, self.wait and self.wait.state
+        if state == "yielding" and gate.sharing:
             self.now_s = gate._asked_s = max(self.now_s, gate._share_due_s)
+        elif state == "resting" and self.scrubber.sleeper:
+            self.now_s += HOUR_S / 2
 
     def watch_age(self):
         self.oldest_age_s = max(self.oldest_age_s, self.now_s - self.passes.oldest_read_s)

@@ -113,7 +113,7 @@ def test_a_database_server_ends_its_passes_on_busy_share_and_says_so():
     for simulation in disks:
         while simulation.now_s < YEAR_S:
             simulation.step()
-            simulation.skip_busy_pause()
+            simulation.skip_looks()
             simulation.watch_age()
         assert all("busy_share" in request.reason for request in simulation.log)
         assert simulation.read_bytes / simulation.disk.bytes_per_s <= 0.0201 * YEAR_S
