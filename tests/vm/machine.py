@@ -12,10 +12,11 @@ from tests.vm.image import ensure_image
 
 QEMU = "qemu-system-x86_64"
 SERIALS = {"ata": "LABATA", "scsi": "LABSCSI", "nvme": "LABNVME"}
-DISK_BYTES = 256 * 2**20
+DISK_BYTES = 32 * 2**20
 KVM_PROBE_S = 8
 MONITOR_TIMEOUT_S = 60
-KERNEL_OPTIONS = "console=ttyS0 mitigations=off cryptomgr.notests init_on_alloc=0 audit=0"
+# All but the console are for speed. With fixed addresses, QEMU translates a library only once.
+KERNEL_OPTIONS = "console=ttyS0 mitigations=off cryptomgr.notests init_on_alloc=0 norandmaps"
 BARE_MACHINE = "-M q35 -smp 2 -m 1536M -nodefaults -display none"
 
 
