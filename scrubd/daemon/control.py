@@ -1,6 +1,7 @@
 """The control socket: one line of JSON in, one line out, for root and the daemon's own user."""
 
 import json
+import logging
 import os
 import socket
 import stat
@@ -9,11 +10,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from scrubd.daemon.listener import Listener
+from scrubd.daemon.listener import REQUEST_BYTES_MAX, Listener
 from scrubd.errors import ScrubdError, describe
-from scrubd.units import KIB
 
-REQUEST_BYTES_MAX = 64 * KIB
+log = logging.getLogger(__name__)
+
+_CREDENTIALS = struct.Struct("iII")  # pid, uid, gid
 
 Handler = Callable[[dict[str, Any]], dict[str, Any]]
 
@@ -35,33 +37,36 @@ def parse_request(line: bytes) -> dict[str, Any]:
 class ControlServer:
     def __init__(self, path: str, handle: Handler) -> None:
         self._path, self._handle = path, handle
-        self._listener = Listener(_listen(path), self._serve)
+        self._listener = Listener(_bind(path), (b"\n",), self._answer)
 
     def close(self) -> None:
         with suppress(OSError):
             os.unlink(self._path)
         self._listener.close()
 
-    def _serve(self, client: socket.socket) -> None:
-        credentials = client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+    def _answer(self, client: socket.socket, request: bytes) -> bytes:
+        credentials = client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
         try:
-            if struct.unpack("iII", credentials)[1] not in (0, os.geteuid()):
+            # The socket's mode says the same, but someone may have changed that.
+            if _CREDENTIALS.unpack(credentials)[1] not in (0, os.geteuid()):
                 raise ScrubdError("only root may control the daemon", "use sudo")
-            with client.makefile("rb") as stream:
-                reply = self._handle(parse_request(stream.readline(REQUEST_BYTES_MAX + 1)))
+            reply = self._handle(parse_request(request.partition(b"\n")[0]))
         except ScrubdError as error:
             reply = {"error": error.message, "hint": error.hint}
-        client.sendall(json.dumps(reply).encode() + b"\n")
+        except Exception as error:  # with no reply, the command would take the daemon for dead
+            log.exception("bug in scrubd, please report it")
+            reply = {"error": f"bug in scrubd: {error!r}", "hint": "see `journalctl -u scrubd`"}
+        return json.dumps(reply).encode() + b"\n"
 
 
-def _listen(path: str) -> socket.socket:
+def _bind(path: str) -> socket.socket:
     listening = socket.socket(socket.AF_UNIX)
     try:
         os.makedirs(os.path.dirname(path), mode=0o755, exist_ok=True)
         _clear(path)
         listening.bind(path)
         os.chmod(path, 0o600)
-        listening.listen(128)
+        listening.listen(socket.SOMAXCONN)
     except OSError as error:
         listening.close()
         raise ScrubdError(

@@ -1,25 +1,37 @@
-"""Serves a listening socket with a thread for each client, so that none holds up another."""
+"""Answers one request on each connection, in a thread of its own, so that none holds up another."""
 
 import logging
 import socket
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from scrubd.units import KIB
 
 log = logging.getLogger(__name__)
 
-CLIENT_WAIT_S = 10.0
-_CLIENTS_MAX = 64
+REQUEST_BYTES_MAX = 64 * KIB
+CLIENT_WAIT_S = 10.0  # to send the whole request, and again to take the whole reply
+AWAITED_MAX = 64
+_THREADS_MAX = 2 * AWAITED_MAX
+_ACCEPT_AGAIN_S = 0.1
+
+# Gets the client and its request, which may be cut short or past the limit, and returns the reply.
+Answer = Callable[[socket.socket, bytes], bytes]
 
 
 class Listener:
-    """With too many clients the oldest is dropped, so idle ones cannot lock others out."""
+    """A request is complete once it holds one of `ends`.
 
-    def __init__(self, listening: socket.socket, serve: Callable[[socket.socket], object]) -> None:
-        self._socket, self._serve = listening, serve
+    When too many clients keep it waiting, the oldest is dropped, so they cannot lock others out.
+    """
+
+    def __init__(self, listening: socket.socket, ends: tuple[bytes, ...], answer: Answer) -> None:
+        self._socket, self._ends, self._answer = listening, ends, answer
         self._lock = threading.Lock()
-        self._clients: list[socket.socket] = []
+        self._awaited: list[socket.socket] = []
+        self._threads = threading.BoundedSemaphore(_THREADS_MAX)
         self._closed = False
         threading.Thread(target=self._accept, name="listener", daemon=True).start()
 
@@ -30,28 +42,55 @@ class Listener:
 
     def _accept(self) -> None:
         while not self._closed:
+            self._threads.acquire()
             try:
                 client, _ = self._socket.accept()
-            except OSError:
-                time.sleep(0.1)  # closed, or out of descriptors
-                continue
-            with self._lock:
-                self._clients.append(client)
-                if len(self._clients) > _CLIENTS_MAX:
-                    _hang_up(self._clients.pop(0))
-            threading.Thread(target=self._run, args=(client,), name="client", daemon=True).start()
+                threading.Thread(
+                    target=self._run, args=[client], name="client", daemon=True
+                ).start()
+            except (OSError, RuntimeError):  # closed, or out of descriptors or threads
+                self._threads.release()
+                time.sleep(_ACCEPT_AGAIN_S)
 
     def _run(self, client: socket.socket) -> None:
         try:
-            client.settimeout(CLIENT_WAIT_S)
-            with suppress(OSError):  # the client left, or said nothing
-                self._serve(client)
+            if request := self._receive(client):
+                self._send(client, self._answer(client, request))
         except Exception:
             log.exception("bug in scrubd, please report it")
         finally:
-            with self._lock, suppress(ValueError):
-                self._clients.remove(client)
             client.close()
+            self._threads.release()
+
+    def _receive(self, client: socket.socket) -> bytes | None:
+        request, deadline_s = bytearray(), time.monotonic() + CLIENT_WAIT_S
+        with self._awaiting(client):
+            while len(request) <= REQUEST_BYTES_MAX and not any(e in request for e in self._ends):
+                client.settimeout(max(deadline_s - time.monotonic(), 0))
+                if not (chunk := client.recv(REQUEST_BYTES_MAX + 1 - len(request))):
+                    break
+                request += chunk
+            return bytes(request)
+        return None
+
+    def _send(self, client: socket.socket, reply: bytes) -> None:
+        with self._awaiting(client):
+            client.settimeout(CLIENT_WAIT_S)
+            client.sendall(reply)
+
+    @contextmanager
+    def _awaiting(self, client: socket.socket) -> Iterator[None]:
+        """A client that leaves, or takes too long, just ends the block."""
+        with self._lock:
+            self._awaited.append(client)
+            if len(self._awaited) > AWAITED_MAX:
+                _hang_up(self._awaited.pop(0))
+        try:
+            with suppress(OSError):
+                yield
+        finally:
+            with self._lock, suppress(ValueError):
+                self._awaited.remove(client)
 
 
 def _hang_up(connection: socket.socket) -> None:

@@ -1,10 +1,13 @@
 """The Prometheus metrics, made from snapshots: a scrape never touches a disk."""
 
 import itertools
+import math
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+from prometheus_client import generate_latest
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
@@ -46,8 +49,11 @@ def _one_of(key: str, values: tuple[str, ...]) -> Callable[[Status], Any]:
 
 def _smart(key: str, convert: Callable[[Any], float] = float) -> Callable[[Status], Any]:
     def value(disk: Status) -> float | None:
-        reading = (disk["smart"] or {}).get(key)
-        return None if reading is None else convert(reading)
+        smart = disk["smart"] or {}
+        # On some drives an attribute's id holds something else, such as the bytes ever read.
+        if smart.get(key) is None or key in smart.get("misnamed", ()):
+            return None
+        return convert(smart[key])
 
     return value
 
@@ -128,6 +134,17 @@ class Collector:
         self, snapshots: Callable[[], list[Snapshot]], faults: Callable[[], Mapping[str, bool]]
     ) -> None:
         self._snapshots, self._faults = snapshots, faults
+        self._lock = threading.Lock()
+        self._page, self._begun_s = b"", -math.inf
+
+    def page(self) -> bytes:
+        """Return the metrics as text. Callers that wait together share one fresh page."""
+        asked_s = time.monotonic()
+        with self._lock:
+            if self._begun_s <= asked_s:
+                begun_s = time.monotonic()
+                self._page, self._begun_s = generate_latest(cast(Any, self)), begun_s
+            return self._page
 
     def collect(self) -> Iterator[Metric]:
         build = GaugeMetricFamily("scrubd_build_info", "scrubd's version.", labels=["version"])
