@@ -11,7 +11,7 @@ from scrubd.units import format_time
 log = logging.getLogger(__name__)
 
 # For each kind, the level of its log line and the fixed phrase by which to search for it.
-_KINDS = {
+KINDS = {
     "unreadable": (logging.ERROR, "unreadable range found"),
     "corrupt": (logging.ERROR, "corrupt range found"),
     "healed": (logging.INFO, "range healed"),
@@ -24,7 +24,6 @@ _KINDS = {
     "unusable": (logging.ERROR, "disk is unusable"),
     "overdue": (logging.WARNING, "pass is overdue"),
     "pass": (logging.INFO, "pass ended"),
-    "test": (logging.INFO, "test event"),
 }
 
 
@@ -47,5 +46,5 @@ class Event:
         } | self.details
 
     def log(self) -> None:
-        level, phrase = _KINDS[self.kind]
+        level, phrase = KINDS[self.kind]
         log.log(level, "%s: %s", phrase, fields(disk=self.disk, dev=self.device, **self.details))

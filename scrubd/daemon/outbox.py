@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from scrubd.daemon.events import Event
 from scrubd.linux.tools import ToolError, run_tool
@@ -46,7 +46,8 @@ class Batch:
     def to_json(self) -> Document:
         """Return the first event, with all of them under `events`."""
         first, count = self.events[0], len(self.events) + sum(self.unlisted.values())
-        disks = list(dict.fromkeys([*(event["disk"] for event in self.events), *self.unlisted]))
+        named = (event["disk"] for event in self.events if event["disk"])
+        disks = list(dict.fromkeys([*named, *self.unlisted]))
         message = first["message"]
         if count > 1:
             message += f" (and {count - 1:,} more like it, on {counted(len(disks), 'disk')})"
@@ -68,25 +69,38 @@ def run_hook(command: tuple[str, ...], batch: Batch) -> str | None:
     return f"{command[0]} {ending}" + (f", saying {quoted(said, 200)}" if said else "")
 
 
+class _Failure(NamedTuple):
+    problem: str
+    retry_s: float
+
+
 class Outbox:
     def __init__(self, waiting: dict[str, Batch]) -> None:
-        self.problem: str | None = None
         self.on_sent: Callable[[], None] = lambda: None
         self._changed = threading.Condition()
         self._command: tuple[str, ...] | None = None
         self._waiting = waiting  # by kind
         self._sending: dict[str, Batch] = {}
         self._not_before_s: dict[str, float] = {}
-        self._retry_s = _RETRY_S_MIN
+        # By kind too: a hook that ignores one kind succeeds at that, however broken it is.
+        self._failures: dict[str, _Failure] = {}
+
+    @property
+    def problem(self) -> str | None:
+        with self._changed:
+            return next((failure.problem for failure in self._failures.values()), None)
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="events", daemon=True).start()
 
     def configure(self, command: tuple[str, ...] | None) -> None:
+        """What has failed is tried again at once, since the admin may have just mended it."""
         with self._changed:
+            for kind in self._failures:
+                self._not_before_s.pop(kind, None)
             if command != self._command:
-                self._command, self._not_before_s, self.problem = command, {}, None
-                self._changed.notify()
+                self._command, self._not_before_s, self._failures = command, {}, {}
+            self._changed.notify()
 
     def with_events(self, events: Iterable[Event]) -> dict[str, Batch]:
         """Return what to store: all that is not yet delivered, and these."""
@@ -117,15 +131,25 @@ class Outbox:
             with self._changed:
                 if problem:
                     self._waiting = self._joined(self._sending, self._waiting)
-                    if problem != self.problem:
-                        log.error("on_event failed, and will be tried again: %s", problem)
+                self._sending = {}
                 if command == self._command:
-                    wait_s = self._retry_s if problem else _QUIET_S
-                    self._not_before_s[kind] = time.monotonic() + wait_s
-                self._retry_s = min(2 * self._retry_s, _RETRY_S_MAX) if problem else _RETRY_S_MIN
-                self._sending, self.problem = {}, problem
+                    self._not_before_s[kind] = time.monotonic() + self._note_result(kind, problem)
             if not problem:
                 self.on_sent()
+
+    def _note_result(self, kind: str, problem: str | None) -> float:
+        """Return how long the next call of this kind must wait."""
+        known = [failure.problem for failure in self._failures.values()]
+        before = self._failures.pop(kind, None)
+        if problem is None:
+            if before and not self._failures:
+                log.info("on_event works again")
+            return _QUIET_S
+        if problem not in known:
+            log.error("on_event failed, and will be tried again: %s", problem)
+        retry_s = min(2 * before.retry_s, _RETRY_S_MAX) if before else _RETRY_S_MIN
+        self._failures[kind] = _Failure(problem, retry_s)
+        return retry_s
 
     def _take(self) -> tuple[str, Batch, tuple[str, ...]]:
         with self._changed:
