@@ -2,12 +2,14 @@
 
 import random
 import re
+import shutil
 import signal
 import time
 from datetime import datetime
 
 import pytest
 
+from scrubd.store.database import Store
 from tests.conftest import SOAK
 from tests.rigs.coverage import (
     KIB,
@@ -52,6 +54,22 @@ def test_a_host_switched_off_daily_still_ends_its_pass_and_does_not_repeat_it(ri
     scrubd.start().wait(lambda: "between bursts" in scrubd.disk()["reason"])
     assert (scrubd.disk()["passes"], disk.log()) == (1, [])
     assert complaints(scrubd) == []
+
+
+def test_commands_and_the_daemon_carry_on_from_a_state_of_format_1(daemon, tmp_path):
+    shutil.copyfile(REPOSITORY / "tests/fixtures/state-1.db", tmp_path / "state.db")
+    store, disk_id = Store(str(tmp_path)), "wwn-0x5000000000000a01"
+    scrubd = daemon(state_dir=tmp_path, start=False)
+    offline = scrubd.run("status", disk_id)
+    assert "Traceback" not in offline.stderr and "EXAMPLE HDD" in offline.stdout
+    before = store.load().disks
+    scrubd.start().wait(lambda: len(scrubd.events()) == 6, "the events that were waiting")
+    assert scrubd.events("unreadable")[0]["count"] == 5
+    assert len(scrubd.ask("errors", disk=disk_id)["errors"]) == 6
+    assert scrubd.stop() == 0
+    for old, new in zip(before, store.load(check=True).disks, strict=True):
+        assert (new.findings, new.record.smart) == (old.findings, old.record.smart)
+        assert new.record.memory.agenda.passes == old.record.memory.agenda.passes
 
 
 class Decaying:

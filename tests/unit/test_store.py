@@ -7,8 +7,6 @@ import sqlite3
 from pathlib import Path
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from scrubd.config.settings import Policy
 from scrubd.errors import ScrubdError
@@ -22,12 +20,6 @@ from scrubd.store.database import HISTORY_MAX, DamagedError, EmptyError, Store, 
 from scrubd.store.folder import locked_folder
 from scrubd.store.records import DiskChange, DiskRecord, HistoryEntry, Stored
 from tests.conftest import SOAK
-
-JSON = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text(max_size=3),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner),
-    max_leaves=4,
-)
 
 
 def record_of(disk_id, step=7):
@@ -150,7 +142,9 @@ def spoil(content, dice):
     elif way == "header":
         spoilt[at - at % 4096 + dice.randrange(110)] = dice.randrange(256)
     elif way == "bit":
-        spoilt[dice.choice([i for i in range(at, len(content)) if content[i]] or [0])] ^= 1
+        while not content[at]:  # most of a small file is unused
+            at = dice.randrange(len(content))
+        spoilt[at] ^= 1
     else:
         spoilt[at : at + 20] = dice.randbytes(20)
     return spoilt
@@ -179,14 +173,15 @@ def places_in(document):
             yield from places_in(document[key])
 
 
-@given(st.data(), JSON)
-def test_a_record_of_another_shape_is_refused_or_taken_as_it_is(data, value):
+@pytest.mark.parametrize("value", [None, True, -1, 0.5, "text", [], [[]], [1, 2], {}, {"a": []}])
+def test_a_record_of_another_shape_is_refused_or_taken_as_it_is(value):
     document = encode(record_of("a"))
-    parent, key = data.draw(st.sampled_from(list(places_in(document))))
-    parent[key] = value
-    with contextlib.suppress(ValueError, TypeError):
-        taken = encode(decode(DiskRecord, document))
-        assert taken == document or isinstance(value, dict)  # whose fields all have defaults
+    for parent, key in list(places_in(document)):
+        right, parent[key] = parent[key], value
+        with contextlib.suppress(ValueError, TypeError):
+            taken = encode(decode(DiskRecord, document))
+            assert taken == document or isinstance(value, dict)  # whose fields all have defaults
+        parent[key] = right
 
 
 @pytest.mark.parametrize("record", [[], "text", {}, {"id": "a", "memory": 5}])
