@@ -144,8 +144,7 @@ class Roster:
                 ward.scrubber.let_go()
             state, reason = ward.state
             # Disks can be slow to turn up at boot.
-            booted = time.clock_gettime(time.CLOCK_BOOTTIME) > _BOOT_GRACE_S
-            if state != "missing" or booted:
+            if ward.was_attached or time.clock_gettime(time.CLOCK_BOOTTIME) > _BOOT_GRACE_S:
                 changed |= ward.note_condition(
                     "missing", state == "missing" and not ward.record.usb
                 )

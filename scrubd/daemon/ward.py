@@ -75,6 +75,7 @@ class Ward:
         self.scrubber = Scrubber(self._drive(), policy, record.memory, findings, host)
         self.disk: Disk | None = None
         self.wanted = True  # by the config
+        self.was_attached = False  # since the daemon started
         self.activity: tuple[State, str] = ("resting", "starting")
         self.resume_s: float | None = None  # when the present rest ends
         self.trouble: tuple[State, str] | None = None
@@ -112,7 +113,8 @@ class Ward:
         record.device, record.aliases, record.place = disk.path, disk.aliases, disk.place
         record.model, record.serial, record.named_by = disk.model, disk.serial, disk.named_by
         record.medium, record.usb, record.forgotten = disk.medium, disk.usb, False
-        self.disk, self.wanted, self.scrubber.drive = disk, True, self._drive()
+        self.disk, self.scrubber.drive = disk, self._drive()
+        self.wanted = self.was_attached = True
         self.scrubber.configure(disk.policy, self.clock.now_s(), self.clock.week_s())
         self.poked.set()
 
