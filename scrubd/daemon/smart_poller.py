@@ -5,12 +5,14 @@ answer in between two reads: a drive counts a failing read long before the kerne
 and that growth is no error of its own.
 """
 
+import logging
 import math
 import threading
 import time
 from collections.abc import Callable
 from functools import partial
 
+from scrubd.daemon.log import fields
 from scrubd.daemon.saver import Saver
 from scrubd.daemon.ward import Ward
 from scrubd.linux.conditions import hwmon_celsius, runtime_suspended
@@ -21,6 +23,8 @@ from scrubd.policy.asking import Asking, Question, is_up
 from scrubd.policy.smart_report import SmartReport
 from scrubd.store.records import HistoryEntry
 from scrubd.units import DAY_S
+
+log = logging.getLogger(__name__)
 
 _AT_ONCE_MAX = threading.BoundedSemaphore(16)
 _WARNINGS_MAX = 20
@@ -92,9 +96,13 @@ class SmartPoller:
             with _AT_ONCE_MAX:
                 if not self.retired:
                     answer = ask()
-        finally:
-            self._answer = answer
-            self._ward.poked.set()
+        except Exception as error:  # scrubbing goes on without SMART
+            problem = f"bug in scrubd: {error!r}"
+            if problem != self._ward.problems.get(_NO_SMART):
+                log.exception("bug in scrubd, please report it: %s", fields(disk=self._ward.id))
+            answer = partial(self._take, SmartAnswer(Power.UNKNOWN, problem=problem))
+        self._answer = answer
+        self._ward.poked.set()
 
     def _ask(self, question: Question) -> Taking:
         with self._ward.lock:

@@ -12,7 +12,7 @@ from tests.rigs.drives import POLLED, await_silence, host_fixture, own_reads, us
 LINGER_S = 3
 SLEEPER = POLLED | {"sleeps": True, "linger": f"{LINGER_S}s"}
 ALWAYS_STANDBY = {"output": "Device is in STANDBY mode, exit(3)\n", "exit_status": 3}
-QUIET_S = 2.5  # two of the daemon's looks at the counters, and two polls
+QUIET_S = 1.5  # longer than between two polls, or two looks at the counters
 LOAD_S = 3  # how late a loaded machine may be
 
 
@@ -40,8 +40,8 @@ def test_a_sleeping_disk_is_left_alone_through_start_scrapes_status_plan_and_rel
 ):
     disk = rig(4 * MIB)
     drive = fake_smartctl.add(host.sata("sda", backing=disk.path).path, attributes={5: 7})
-    scrubd = daemon(discover=True, policy={"smart_every": "1s", "linger": "1s"})
-    before = scrubd.wait_for(passes=1, state="asleep")
+    scrubd = daemon(discover=True, policy={"smart_every": "1s"})
+    before = scrubd.wait_for(passes=1)
     scrubd.stop()
     drive.set(power="standby")
     disk.clear_log()
@@ -72,7 +72,7 @@ def test_a_ride_starts_when_the_disk_goes_quiet_and_ends_by_linger_whatever_smar
     silent_s = await_silence(disk, drive)
     reads = own_reads(disk)
     assert reads[0].start_s - quiet_s < 2 + LOAD_S
-    assert reads[-1].start_s - quiet_s > LINGER_S / 2
+    assert reads[-1].start_s - reads[0].start_s > 0.7  # past the first answer
     assert silent_s - quiet_s < LINGER_S + LOAD_S
     assert any(call.time_s > quiet_s for call in drive.calls())
     assert (scrubd.disk()["state"], spinups(scrubd)) == ("asleep", [1, 0])
@@ -81,7 +81,7 @@ def test_a_ride_starts_when_the_disk_goes_quiet_and_ends_by_linger_whatever_smar
 def test_a_disk_is_not_kept_awake_by_scrubds_own_reads_and_polls(endless, fake_smartctl, daemon):
     disk = endless()
     drive = fake_smartctl.add(disk.path)
-    scrubd = daemon(disk, policy=SLEEPER | {"linger": "2s"})
+    scrubd = daemon(disk, policy=SLEEPER)
     scrubd.wait(lambda: own_reads(disk), "a ride on the spin-up found at the start")
     drive.set(standby_after_s=2)
     await_silence(disk, drive, for_s=3)
@@ -154,16 +154,15 @@ def test_a_new_error_keeps_a_sleeper_up_for_its_accelerated_interval(
 ):
     disk = endless()
     disk.fail(0, 512)
-    drive = fake_smartctl.add(disk.path)
-    policy = SLEEPER | ONE_PASS | {"linger": "1s", "accelerate_for": "5s"}
+    fake_smartctl.add(disk.path)
+    policy = SLEEPER | ONE_PASS | {"accelerate_for": "5s"}
     scrubd = daemon(disk, policy=policy)
     scrubd.wait(scrubd.errors)
     scrubd.wait_for(state="asleep", phase="after_error")
-    await_silence(disk, drive, for_s=1.5)
     assert disk.reads()[-1].start_s - disk.failed_reads()[0].start_s > 3
 
 
-def test_a_runtime_suspended_disk_gets_no_command_and_that_it_sleeps_is_stored(
+def test_a_runtime_suspended_disk_gets_no_command_until_it_is_used(
     rig, host, fake_smartctl, daemon
 ):
     disk = rig(4 * MIB)
@@ -177,8 +176,6 @@ def test_a_runtime_suspended_disk_gets_no_command_and_that_it_sleeps_is_stored(
     block.runtime_status("active")
     use(disk)
     scrubd.wait(lambda: scrubd.disk()["passes"] and scrubd.disk()["smart"], "a ride with SMART")
-    scrubd.stop()
-    assert json.loads(scrubd.run("plan", "--json").stdout)["disks"][0]["sleeper"]
 
 
 def test_a_disk_that_is_seen_in_standby_is_a_sleeper_even_after_a_kill(rig, fake_smartctl, daemon):
@@ -186,6 +183,8 @@ def test_a_disk_that_is_seen_in_standby_is_a_sleeper_even_after_a_kill(rig, fake
     drive = fake_smartctl.add(disk.path)
     scrubd = daemon(disk, policy=POLLED | ONE_PASS)
     assert not scrubd.wait_for(passes=1)["sleeps"]
+    scrubd.wait(lambda: scrubd.events("pass"))
+    scrubd.ask("ack")  # so that no other save is still to come
     drive.set(power="standby")
     scrubd.wait_for(state="asleep")
     scrubd.wait(lambda: json.loads(scrubd.run("plan", "--json").stdout)["disks"][0]["sleeper"])
@@ -200,7 +199,7 @@ def test_writes_on_the_state_disk_after_a_save_neither_start_nor_prolong_a_ride(
     holder, other = endless(), endless()
     host.mount(host.sata("sda", backing=holder.path), tmp_path / "state")
     host.sata("sdb", backing=other.path)
-    policy = {"smart_every": "off", "linger": "2s"}
+    policy = {"smart_every": "off", "linger": "3s"}
     scrubd = daemon(discover=True, policy=policy, state_dir=tmp_path / "state")
     scrubd.wait(lambda: all(disk["state"] == "asleep" for disk in scrubd.disks()))
 

@@ -14,9 +14,9 @@ from tests.rigs.drives import POLLED, await_polls, own_reads
 SIZE_BYTES = 16 * MIB
 # One segment at the start, and then a rest of hours, unless an error accelerates it.
 AT_REST = POLLED | {"first_pass": "off", "rate": {"accelerated": "1000GB/s"}}
-WITHOUT_SBIN = """
-import runpy, sys, scrubd.linux.tools
-scrubd.linux.tools.SBIN_FOLDERS = ()
+PATCHED = """
+import runpy, sys, scrubd.linux.smartctl
+scrubd.linux.{}
 sys.argv[1:] = sys.argv[sys.argv.index("run") :]
 runpy.run_module("scrubd", run_name="__main__")
 """
@@ -157,13 +157,18 @@ def test_bad_smartctl_output_costs_one_log_line_and_scrubbing_goes_on(rig, fake_
     assert scrubd.stop() == 0
 
 
-def test_a_host_without_smartctl_is_scrubbed_and_told_once(rig, daemon):
+@pytest.mark.parametrize(
+    ("patch", "words"),
+    [("tools.SBIN_FOLDERS = ()", "install smartmontools"), ("smartctl.find_tool = 0", "bug in")],
+    ids=["without_smartctl", "with_a_bug"],
+)
+def test_a_daemon_that_cannot_ask_says_so_once_and_scrubs(rig, daemon, patch, words):
     disk = rig(SIZE_BYTES)
     scrubd = daemon(disk, policy=POLLED | ONE_PASS, env={"PATH": "/nonexistent"}, start=False)
-    scrubd.start(prefix=[sys.executable, "-c", WITHOUT_SBIN])
-    [problem] = scrubd.wait_for(passes=1)["problems"]
+    scrubd.start(prefix=[sys.executable, "-c", PATCHED.format(patch)])
+    [problem] = scrubd.wait(lambda: scrubd.wait_for(passes=1)["problems"])
     time.sleep(1.5)
-    assert "install smartmontools" in problem and scrubd.log().count("smartctl") == 1
+    assert words in problem and scrubd.log().count("no SMART") == 1
     assert disk.read_ranges() == [(0, SIZE_BYTES)]
 
 
