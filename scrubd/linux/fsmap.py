@@ -82,7 +82,7 @@ def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Use]:
 
 
 def _file_uses(descriptor: int, inode: int) -> Iterator[Use]:
-    """Yield where an open file or folder lies on its device."""
+    """Yield where an open file lies on its device."""
     position = 0
     while True:
         buffer = bytearray(_FIEMAP_HEAD.pack(position, U64_MAX, 0, 0, _RECORDS_PER_CALL))
@@ -134,7 +134,7 @@ def xfs_size_bytes(descriptor: int) -> int:
 
 
 def xfs_file_uses(descriptor: int, inode: XfsInode) -> list[Use]:
-    """Return where a file or folder lies, given its inode."""
+    """Return where a file lies, given its inode."""
     # The 14 is the length of what follows it.
     handle = array.array("B", _XFS_HANDLE.pack(14, inode.generation, inode.number))
     flags = os.O_RDONLY | os.O_NONBLOCK

@@ -93,7 +93,8 @@ def _every_file(filesystem: int) -> Iterator[list[Use] | None]:
             failures += 1
             yield None
         for inode in inodes:
-            if stat.S_ISREG(inode.mode) or stat.S_ISDIR(inode.mode):
+            # A folder cannot be asked where it lies, but its blocks are metadata anyway.
+            if stat.S_ISREG(inode.mode):
                 try:
                     yield fsmap.xfs_file_uses(filesystem, inode)
                 except OSError:

@@ -1,7 +1,10 @@
 """Filesystems and partition tables, at many offsets each, against an independent truth."""
 
+import os
+
 import pytest
 
+from tests.conftest import SOAK
 from tests.rigs import truth
 from tests.rigs.filesystems import EXT4, mounted, partition, run
 from tests.rigs.truth import MIB
@@ -57,24 +60,19 @@ def test_xfs(plain_loop, tmp_path, rmapbt):
     run("mkfs.xfs", "-qK", "-m", f"rmapbt={rmapbt},reflink=1", disk.path)
     with mounted(disk.path, tmp_path / "m") as folder:
         truth.populate(folder, 100 * MIB, paint=False)
+        for number in range(30):  # so that a folder has blocks of its own
+            os.symlink("nowhere", f"{folder}/{number:0100}")
         run("cp", "--reflink=always", f"{folder}/d1/e1/file1", f"{folder}/clone")
         run("mount", "-o", "remount,ro", folder)
         seen = truth.verify(disk.path, disk.file, disk.path, folder, truth.sample(disk.path, 400))
     assert min(seen[kind] for kind in ("file", "free", "metadata")) >= 20
 
 
-@pytest.mark.parametrize(
-    ("profile", "count"),
-    [
-        ("single", 1),
-        ("dup", 1),
-        ("raid0", 3),
-        ("raid1", 2),
-        ("raid10", 4),
-        ("raid5", 3),
-        ("raid6", 4),
-    ],
-)
+BTRFS_PROFILES = [("single", 1), ("raid10", 4), ("raid5", 3)]
+BTRFS_PROFILES += [("dup", 1), ("raid0", 3), ("raid1", 2), ("raid6", 4)] * SOAK
+
+
+@pytest.mark.parametrize(("profile", "count"), BTRFS_PROFILES)
 def test_btrfs(plain_loop, tmp_path, profile, count):
     loops = [plain_loop(200 * MIB) for _ in range(count)]
     disks = [loop.path for loop in loops]
