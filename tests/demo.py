@@ -153,7 +153,8 @@ def play(stack):
     try:
         need_loop()
         need_tools("mke2fs", "debugfs")
-        disk = make_disk(stack.enter_context(RigServer()), folder)
+        with stops_deferred():  # half a rig could not be taken down
+            disk = make_disk(stack.enter_context(RigServer()), folder)
     except MissingError as lack:
         disk, scrub = folder / "demo.img", scrub_image
         disk.write_bytes(b"x" * SEGMENTS * MIB)
@@ -176,6 +177,15 @@ def play(stack):
     return ending
 
 
+@contextlib.contextmanager
+def stops_deferred():
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+
+
 def interrupt(number, frame):
     ignore_stops()
     raise KeyboardInterrupt
@@ -196,6 +206,8 @@ def main():
     except KeyboardInterrupt:
         narrate("Stopped. The daemon and its disk are gone.")
         return 130
+    except BrokenPipeError:  # as in `make demo | head`
+        os._exit(1)
     narrate(f"The daemon and its disk are gone again. {ending}")
     return 0
 
