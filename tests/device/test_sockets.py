@@ -103,11 +103,14 @@ def test_an_unprivileged_user_cannot_pause_and_is_told_why(scrubd):
 @pytest.mark.parametrize("which", REQUESTS)
 def test_silent_and_slow_clients_hold_up_nobody(scrubd, which):
     with contextlib.ExitStack() as stack:
-        clients = [stack.enter_context(connect(scrubd, which)) for _ in range(4 * AWAITED_MAX)]
+        (other,) = REQUESTS.keys() - {which}
+        witness = stack.enter_context(connect(scrubd, other))
+        for _ in range(4 * AWAITED_MAX):
+            stack.enter_context(connect(scrubd, which))
         slow = stack.enter_context(connect(scrubd, which))
         slow.sendall(REQUESTS[which][:-1])
         assert scrubd.disk() and scrubd.scrape()
-        assert is_open(clients[-1])  # so the answers did not wait for its time to run out
+        assert is_open(witness)  # so the answers did not wait for any client's time to run out
         assert psutil.Process(scrubd.process.pid).num_threads() < 3 * AWAITED_MAX
         slow.sendall(b"\n")
         assert b"size_bytes" in stack.enter_context(slow.makefile("rb")).read()
