@@ -100,7 +100,7 @@ class Commands:
 
 def _pause(ward: Ward, request: Request) -> str:
     for_s, now_s = request.get("for_s"), ward.clock.now_s()
-    if for_s is not None and not (isinstance(for_s, int | float) and 0 < for_s <= DURATION_S_MAX):
+    if for_s is not None and not (type(for_s) in (int, float) and 0 < for_s <= DURATION_S_MAX):
         raise ScrubdError("a pause needs a duration above zero")
     ward.scrubber.pause(now_s + for_s if for_s else None)
     if stopped := ward.scrubber.stopped(now_s):

@@ -142,6 +142,7 @@ class Saver:
         for parcel in parcels:
             with parcel.ward.lock:
                 parcel.ward.published = parcel.published
+                parcel.ward.lock.notify_all()
                 del parcel.ward.events[: len(parcel.events)]
                 if stored:
                     parcel.ward.note_stored(parcel.published.version, parcel.change.history)

@@ -19,6 +19,7 @@ class Snapshot:
     status: dict[str, Any]  # one disk of `scrubd status --json`
     read_counts: tuple[int, ...]
     read_total_s: float
+    read_bytes: int  # since the daemon started: the stored total steps back after a crash
 
 
 def is_overdue(ward: Ward, now_s: float) -> bool:
@@ -79,7 +80,11 @@ def status_of(ward: Ward, published: Published) -> dict[str, Any]:
 
 def wait_until_settled(ward: Ward, deadline_s: float) -> None:
     """Give news a moment to be stored, so that no report has a pass's end without its findings."""
-    ward.lock.wait_for(lambda: not ward.settling, max(deadline_s - time.monotonic(), 0))
+
+    def settled() -> bool:
+        return not ward.settling and ward.published.version == ward.findings.version
+
+    ward.lock.wait_for(settled, max(deadline_s - time.monotonic(), 0))
 
 
 def snapshots(wards: Iterable[Ward]) -> list[Snapshot]:
@@ -89,5 +94,6 @@ def snapshots(wards: Iterable[Ward]) -> list[Snapshot]:
         with ward.lock:
             wait_until_settled(ward, deadline_s)
             status = status_of(ward, ward.published)
-            taken.append(Snapshot(status, tuple(ward.read_counts), ward.read_total_s))
+            read_bytes = ward.record.read_bytes - ward.read_bytes_before
+            taken.append(Snapshot(status, tuple(ward.read_counts), ward.read_total_s, read_bytes))
     return taken

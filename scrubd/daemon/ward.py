@@ -83,9 +83,10 @@ class Ward:
         self.verified_share: float | None = None
         self.read_counts = [0] * (len(READ_BUCKETS_S) + 1)
         self.read_total_s = 0.0
+        self.read_bytes_before = record.read_bytes  # by earlier runs of the daemon
         self.published = Published.of(findings, record.errors_found)
         self.stored_version = findings.version
-        self.settling = False  # news is on its way to the store; reports wait a moment for it
+        self.settling = False  # the worker is following news up; reports wait a moment for it
         self.events: list[Event] = []  # announced once they are stored
         self.history: deque[HistoryEntry] = deque(maxlen=HISTORY_MAX)  # not yet stored
 

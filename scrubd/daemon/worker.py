@@ -209,12 +209,12 @@ class Worker:
             self._settle(news)
 
     def _settle(self, news: News) -> None:
-        """Store what the ward has just taken in, before anything more is read."""
+        """Follow up what the ward has just taken in."""
         ward = self.ward
         try:
             self.checking.follow(news)
             if news.found or news.healed or news.gave_up:
-                self._saver.save_now(ward)
+                self._saver.save_now(ward, wait_s=0)  # so that a flood of findings shares saves
             elif news.ended:
                 self._saver.save_soon(ward)
         finally:
