@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from scrubd.store.database import Store
 from scrubd.units import GIB, MIB
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.drives import POLLED, await_silence, host_fixture, own_reads, use  # noqa: F401
@@ -187,7 +188,7 @@ def test_a_disk_that_is_seen_in_standby_is_a_sleeper_even_after_a_kill(rig, fake
     scrubd.ask("ack")  # so that no other save is still to come
     drive.set(power="standby")
     scrubd.wait_for(state="asleep")
-    scrubd.wait(lambda: json.loads(scrubd.run("plan", "--json").stdout)["disks"][0]["sleeper"])
+    scrubd.wait(lambda: Store(str(scrubd.state_dir)).load().disks[0].status["sleeps"], "a save")
     scrubd.kill()
     scrubd.configure(policy={"smart_every": "off"})
     assert scrubd.start().disk()["sleeps"] and drive.wakeups() == []
