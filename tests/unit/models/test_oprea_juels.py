@@ -122,30 +122,38 @@ def test_ten_times_the_workload_matters_at_high_wear_but_not_at_low(wear, low, h
     assert low < fixed_mlet(heavy, best_fixed(heavy)) / fixed_mlet(light, best_fixed(light)) < high
 
 
-# MLET, first detection and time latent against sequential scrubbing: what two references span.
+def ratios_to_sequential(rules):
+    """Return each measure's ratios, for passes of 7, 14 and 30 days and sweeps of 3 and 24 h."""
+    policies = [
+        Rates.fixed(500 * GB / (days * 24))._replace(accelerated=20 * GB, accelerate_h=hours)
+        for days in (7, 14, 30)
+        for hours in (3, 24)
+    ]
+    bases, ours = (
+        run_fleet(ErrorModel(), each, policies, disks=100_000, seed=1)
+        for each in (SEQUENTIAL, rules)
+    )
+    return {
+        measure: [
+            getattr(a, measure) / getattr(b, measure) for a, b in zip(ours, bases, strict=True)
+        ]
+        for measure in ("mlet", "first_detection_h", "error_latent_h")
+    }
+
+
+# What two references span, for each measure.
 @pytest.mark.parametrize(
-    ("rules", "intervals_h", "spans"),
+    ("rules", "spans"),
     [
-        (STAGGERED, [0], [(1.17, 1.20), (0.71, 0.82), (1.0, 1.0)]),
-        (ADAPTIVE, [3, 24], [(0.67, 0.84), (0.75, 0.82), (0.23, 0.46)]),
-        (Rules(revisit=True), [3, 24], [(0.49, 0.80), (0.70, 0.82), (0.17, 0.24)]),
+        (STAGGERED, [(1.17, 1.20), (0.71, 0.82), (1.0, 1.0)]),
+        (ADAPTIVE, [(0.67, 0.84), (0.75, 0.82), (0.23, 0.46)]),
+        (Rules(revisit=True), [(0.49, 0.80), (0.70, 0.82), (0.17, 0.24)]),
     ],
     ids=["staggered alone", "with acceleration", "with revisits"],
 )
-def test_the_ratios_to_sequential_scrubbing_are_those_of_the_references(rules, intervals_h, spans):
-    speeds = [500 * GB / (days * 24) for days in (7, 14, 30) for _ in intervals_h]
-    policies = [
-        Rates.fixed(speed)._replace(accelerated=20 * GB, accelerate_h=interval_h)
-        for speed, interval_h in zip(speeds, intervals_h * 3, strict=True)
-    ]
-    fleet = {"disks": 100_000, "seed": 1}
-    bases = run_fleet(ErrorModel(), SEQUENTIAL, [Rates.fixed(s) for s in speeds], **fleet)
-    for base, ours in zip(bases, run_fleet(ErrorModel(), rules, policies, **fleet), strict=True):
-        measures = ("mlet", "first_detection_h", "error_latent_h")
-        for measure, (low, high) in zip(measures, spans, strict=True):
-            # Sweeps of 24 h take our MLET up to 0.06 below the span: see docs/papers.md.
-            assert (
-                low - (0.07 if measure == "mlet" else 0.03)
-                < getattr(ours, measure) / getattr(base, measure)
-                < high + 0.03
-            )
+def test_the_ratios_to_sequential_scrubbing_are_those_of_the_references(rules, spans):
+    measured = ratios_to_sequential(rules).items()
+    for (measure, ratios), (low, high) in zip(measured, spans, strict=True):
+        # Sweeps of 24 h take our MLET 0.06 below the span, which is not noise: see docs/papers.md.
+        assert min(ratios) > low - (0.07 if measure == "mlet" and rules.adapts else 0.03)
+        assert max(ratios) < high + 0.03
