@@ -64,7 +64,7 @@ _DISK_SERIES = (
     _Series("removable", "1 for a USB disk, which may be unplugged.", _key("removable")),
     _Series("state", "1 for what the disk is doing.", _one_of("state", STATES), "state"),
     _Series("phase", "1 for the phase that sets the rate.", _one_of("phase", PHASES), "phase"),
-    _Series("read_bytes_total", "Bytes that scrubd has read.", _key("read_bytes")),
+    _Series("read_bytes_total", "Bytes read since the daemon started.", _key("read_bytes")),
     _Series("pass_progress_ratio", "How far the present pass has come.", _key("pass_progress")),
     _Series("passes_total", "Complete passes.", _key("passes")),
     _Series("last_pass_timestamp_seconds", "When the last complete pass ended; 0 before the first.",
@@ -158,7 +158,8 @@ class Collector:
             faults.add_metric([part], failing)
         yield faults
         snapshots = self._snapshots()
-        disks = [snapshot.status for snapshot in snapshots]
+        # A counter that stepped back to the stored total would count all of that anew in rate().
+        disks = [snapshot.status | {"read_bytes": snapshot.read_bytes} for snapshot in snapshots]
         yield _info(disks)
         yield _durations(snapshots)
         yield from (_family(series, disks) for series in _DISK_SERIES)

@@ -89,6 +89,8 @@ def test_a_missing_disk_keeps_its_series_across_a_restart_until_it_is_forgotten(
     assert samples(scrubd.scrape()).keys() == series
     assert scrubd.metric("scrubd_disk_state", state="missing") == 1
     assert scrubd.metric("scrubd_disk_unacknowledged_errors") == 1
+    assert scrubd.metric("scrubd_disk_passes_total") == 1
+    assert scrubd.metric("scrubd_disk_read_bytes_total") == 0 < scrubd.disk()["read_bytes"]
 
     assert scrubd.run("forget", disk_id).returncode == 0
     assert disk_id not in scrubd.scrape()

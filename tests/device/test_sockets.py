@@ -178,7 +178,7 @@ def test_a_value_of_the_wrong_type_is_refused_for_every_argument(scrubd):
         for command in set(COMMANDS) - {"status", "test-event"}:
             assert "no disk has the id" in scrubd.ask(command, disk=value)["error"]
         (result,) = scrubd.ask("pause", for_s=value)["results"]
-        assert not result["done"] or value is True, value  # which Python takes for 1
+        assert not result["done"], value
 
 
 def test_nesting_of_any_depth_is_refused(scrubd):
