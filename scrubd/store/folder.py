@@ -27,7 +27,8 @@ def locked_folder(state_dir: str) -> Iterator[None]:
         except BlockingIOError:
             raise ScrubdError(
                 f"another scrubd is using {state_dir}",
-                "stop that one, or give this one its own state_dir and socket",
+                "stop that one (even killed, it lasts while a read hangs), or give this one its "
+                "own state_dir and socket",
             ) from None
         yield
     finally:

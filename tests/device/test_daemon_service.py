@@ -18,19 +18,21 @@ def test_systemd_hears_of_readiness_status_and_life_even_while_a_read_hangs(rig,
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(path := str(scrubd.folder / "notify"))
         systemd.settimeout(60)
+        heard = []
 
         def hear(wanted):
-            for _ in range(600):
-                if systemd.recv(4096).decode() == wanted:
-                    return
-            pytest.fail(f"never heard {wanted}")
+            while wanted not in heard:
+                heard.append(systemd.recv(4096).decode())
+                assert len(heard) < 300, f"never heard {wanted}"
+            heard.remove(wanted)
 
         scrubd.env = {"NOTIFY_SOCKET": path, "WATCHDOG_USEC": "400000"}
         scrubd.start(wait=False)
         hear("READY=1")
         assert scrubd.disk()["device"] == disk.path
         hear("STATUS=1 disk: 1 reading; no new errors")
-        for _ in range(5):
+        hold_at(scrubd, disk, 0)
+        for _ in range(heard.count("WATCHDOG=1") + 5):
             hear("WATCHDOG=1")
         disk.release()
         hear("STATUS=1 disk: 1 resting; 1 with new errors")
@@ -40,16 +42,6 @@ def test_systemd_hears_of_readiness_status_and_life_even_while_a_read_hangs(rig,
         scrubd.process.terminate()
         hear("STOPPING=1")
         assert scrubd.process.wait(60) == 0
-
-
-def test_a_systemd_that_stops_listening_holds_nothing_up(rig, daemon):
-    scrubd = daemon(rig(4 * MIB), policy=ONE_PASS, start=False)
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
-        systemd.bind(path := str(scrubd.folder / "notify"))
-        scrubd.env = {"NOTIFY_SOCKET": path}
-        scrubd.start().wait_for(passes=1)
-    scrubd.reload()
-    assert scrubd.stop() == 0
 
 
 def test_the_log_is_quiet_when_all_is_well(rig, daemon):

@@ -72,7 +72,7 @@ def test_a_finding_past_the_end_of_a_shrunk_disk_is_kept_and_hinders_nothing(rig
     assert "bug" not in scrubd.log()
 
 
-@pytest.mark.parametrize("last_read", ["ends well", "fails"])
+@pytest.mark.parametrize("last_read", ["returns nothing", "fails"])
 def test_a_disk_pulled_in_a_read_is_missing_and_goes_on_when_it_is_back(rig, daemon, last_read):
     disk = rig(16 * MIB)
     order = staggered(disk.size_bytes)

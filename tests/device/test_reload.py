@@ -80,17 +80,19 @@ def test_a_disk_that_is_dropped_and_named_again_keeps_its_place_and_findings(rig
     assert scrubd.errors() == [(0, 512)]
 
 
-def test_a_reload_leaves_a_disk_in_each_state_as_it_is(rig, daemon):
+def test_a_reload_leaves_a_disk_in_each_state_as_it_is(rig, daemon, fake_smartctl):
     names = ("reading", "resting", "yielding", "asleep", "paused", "held", "failing", "missing")
-    disks = {name: rig(8 * MIB) for name in (*names, "unusable")}
+    disks = {name: rig(8 * MIB) for name in (*names, "unusable", "hot")}
     disks["reading"].hang(4 * MIB, 512)
     disks["failing"].fail(0, MIB)
     disks["unusable"].fail()
+    fake_smartctl.add(disks["hot"].path, temperature=70)
     other_day = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")[time.localtime().tm_wday - 3]
     own = {
-        "yielding": {"idle_wait": "1m", "busy_share": "0%"},
+        "yielding": {"idle_wait": "1h", "busy_share": "0%"},
         "asleep": {"sleeps": True},
         "held": {"hours": other_day},
+        "hot": {"smart_type": "sat", "sleeps": False, "max_temperature": 50},
         "failing": {"give_up_after": 5},
     }
     scrubd = daemon(*({"match": d} | own.get(name, {}) for name, d in disks.items()), policy=QUICK)

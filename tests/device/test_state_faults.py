@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import random
 import sqlite3
 
@@ -9,7 +10,7 @@ import pytest
 
 from tests.rigs.coverage import MIB, complaints, left_behind, long_reads, save, wait_until_located
 from tests.rigs.daemon import ONE_PASS
-from tests.rigs.filesystems import EXT4, mounted, run
+from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.wait import wait_until
 
 FIRST, SECOND = (MIB + 512, 512), (3 * MIB, 512)
@@ -127,6 +128,22 @@ def test_a_state_disk_that_hangs_holds_up_neither_findings_nor_reports(rig, daem
         finally:
             state_disk.release()
         assert_stored_after_a_kill(scrubd, [FIRST, SECOND])
+
+
+def test_a_bad_sector_under_the_state_costs_only_what_lay_in_it(rig, daemon, disk, tmp_path):
+    state_disk = rig(16 * MIB, seed=None)
+    run(*EXT4, state_disk.path)
+    with mounted(state_disk.path, tmp_path / "state") as folder:
+        scrubd = daemon(disk, policy=ONE_PASS, state_dir=folder)
+        scrubd.wait_for(passes=1)
+        scrubd.stop()
+        with open(path := f"{folder}/state.db") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        state_disk.fail(first_byte(path) + 3 * 4096, 512, errno.ENODATA)  # the history's page
+        disk.clear_log()
+        scrubd.start().wait(lambda: "set aside" in warnings(scrubd))
+        assert (scrubd.disk()["passes"], long_reads(disk)) == (1, [])
+        assert_stored_after_a_kill(scrubd, [FIRST])
 
 
 def cut_short(scrubd, path):

@@ -43,7 +43,8 @@ def wait_until_located(scrubd):
 def left_behind(scrubd):
     """Return the stored disks of a dead daemon, leaving a half-done save for the next to find."""
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copytree(scrubd.state_dir, folder, dirs_exist_ok=True)
+        others = shutil.ignore_patterns("*.damaged-*")
+        shutil.copytree(scrubd.state_dir, folder, ignore=others, dirs_exist_ok=True)
         return Store(folder).load(check=True).disks
 
 

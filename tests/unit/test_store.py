@@ -164,6 +164,7 @@ def test_a_spoilt_file_never_gives_anything_that_was_not_saved(store):
             assert isinstance(error, DamagedError) or "newer" in error.message, seed
             assert all(disk in saved.disks for disk in store.salvage().disks), seed
     assert noticed > rounds / 4
+    print(f"{rounds} spoilt files: {noticed} refused, the rest read back as saved")
 
 
 def places_in(document):
