@@ -71,3 +71,43 @@ def test_a_stopped_array_compares_clean_and_one_damaged_sector_is_found(
     assert found["clean"] == [0, []]
     assert found["verified"] == [3, [segment | {"suspect": None}]]
     assert found["damaged"] == [3, [segment | {"suspect": suspect}]]
+
+
+CONFIG = """
+discover: false
+state_dir: /var/tmp/signing/state
+socket: /run/signing.sock
+metrics: {listen: off}
+policy: {signatures: on, first_pass: 1ms, sleeps: no, smart_every: off}
+disks: [{match: {serial: ARCHIVE}}]
+"""
+
+
+def findings_after_pass(guest, number):
+    """Run the daemon until that pass has ended."""
+    scrubd = "scrubd {} -c /var/tmp/signing/scrubd.yaml".format
+    guest.run(f"systemd-run --unit=signing --collect {scrubd('run')}")
+    try:
+        guest.wait_until(scrubd("now") if number > 1 else "true")
+        guest.wait_until(f"({scrubd('status --json')} || true) | grep '\"passes\": {number}'")
+    finally:
+        guest.run("systemctl stop signing")
+    errors = guest.run(scrubd("errors --json"), check=False).json()["errors"]
+    return [(error["status"], error["offset_bytes"]) for error in errors]
+
+
+@pytest.mark.vm_full
+def test_a_change_across_a_real_reboot_is_corrupt_unless_the_kernel_wrote_it(guest, tmp_path):
+    image = tmp_path / "archive.img"
+    image.write_bytes(bytes(8 * MIB))
+    guest.put("/var/tmp/signing/scrubd.yaml", CONFIG)
+    with guest.plugged(image, "ARCHIVE"):
+        assert findings_after_pass(guest, 1) == []
+        with image.open("r+b") as file:
+            file.seek(DAMAGE_BYTES)
+            file.write(b"\1")
+        guest.reboot()
+        assert findings_after_pass(guest, 2) == [("corrupt", 5 * MIB)]
+        guest.run(f"dd if=/dev/urandom of={guest.disk('ARCHIVE')} bs=1M count=2 conv=fsync")
+        assert findings_after_pass(guest, 3) == [("corrupt", 5 * MIB)]
+    guest.run("rm -r /var/tmp/signing")
