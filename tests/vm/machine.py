@@ -17,7 +17,9 @@ KVM_PROBE_S = 8
 MONITOR_TIMEOUT_S = 60
 # All but the console are for speed. With fixed addresses, QEMU translates a library only once.
 KERNEL_OPTIONS = "console=ttyS0 mitigations=off cryptomgr.notests init_on_alloc=0 norandmaps"
-BARE_MACHINE = "-M q35 -smp 2 -m 1536M -nodefaults -display none"
+BOOT_OPTIONS = "root=/dev/vda rw loglevel=5 systemd.show_status=error modprobe.blacklist=ip_tables"
+# One core: on a busy host, two emulated ones spend their time waiting for each other.
+BARE_MACHINE = "-M q35 -smp 1 -m 1536M -nodefaults -display none"
 
 
 class GuestError(Exception):
@@ -98,7 +100,7 @@ def _start(folder):
         *("-pidfile", folder / "pid", "-serial", f"file:{folder}/console.log"),
         *("-qmp", f"unix:{folder}/qmp,server=on,wait=off"),
         *("-kernel", image / "vmlinuz", "-initrd", image / "initrd"),
-        *("-append", f"{KERNEL_OPTIONS} root=/dev/vda rw loglevel=5 systemd.show_status=error"),
+        *("-append", f"{KERNEL_OPTIONS} {BOOT_OPTIONS}"),
         *("-fw_cfg", f"name=opt/agent,file={Path(__file__).with_name('agent.py')}"),
         *("-chardev", f"socket,id=agent,path={folder}/agent,server=on,wait=off"),
         *("-device", "virtio-serial-pci", "-device", "virtserialport,chardev=agent,nr=1"),
