@@ -118,7 +118,8 @@ def _claims(
         cause, hint = error.message, error.hint
     except OSError as error:
         cause, hint = describe(error), "run as root" if isinstance(error, PermissionError) else None
-    except (ValueError, LookupError):  # a tool's words have changed, or the stack just did
+    except (ValueError, LookupError, ArithmeticError):
+        # A tool's words have changed, or the stack just did.
         cause, hint = "its answer made no sense", "ask again"
     where = volume.label if layer == "device" else f"the {layer} on {volume.label}"
     what = f"{where}, which scrubd cannot see into ({cause})"

@@ -18,7 +18,7 @@ def through_mappings(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Cl
     for holder in volume.holders():
         uuid = holder.text("dm/uuid")
         if not holder.text("dm/name"):
-            opaque = (holder, "driver")  # such as bcache or DRBD
+            opaque = (holder, holder.name.rstrip("0123456789"))  # such as bcache or drbd
             continue
         layer = next((v for prefix, v in _LAYERS_BY_UUID.items() if uuid.startswith(prefix)), "dm")
         for target in mapping_table(holder, deadline):
@@ -34,7 +34,7 @@ def through_mappings(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Cl
     if opaque and ranges:
         holder, kind = opaque
         raise ScrubdError(
-            f"the {kind} mapping of {holder.label} is not linear",
+            f"the {kind} mapping of {holder.label} is none that scrubd can follow",
             _ADVICE_BY_TARGET.get(kind, "reading every file on it shows which one fails"),
         )
 

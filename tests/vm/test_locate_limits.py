@@ -22,6 +22,7 @@ TWO_VOLUMES = "d=($(disks 2 24M)); vgcreate -q -s 1m stack ${d[@]} >&2"
             "dm",
             "striped",
             id="striped-volume",
+            marks=pytest.mark.vm_full,
         ),
         pytest.param(
             "d=($(disks 2 24M)); luks ${d[1]} >&2; cryptsetup close stack-luks",

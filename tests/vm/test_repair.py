@@ -176,7 +176,8 @@ def test_sigterm_puts_the_settings_back(broken):
     broken.wait_until_restored()
 
 
-@pytest.mark.parametrize("by_daemon", [False, pytest.param(True, marks=full)])
+@full
+@pytest.mark.parametrize("by_daemon", [False, True])
 def test_what_a_killed_guard_leaves_is_put_back_later(broken, by_daemon):
     with broken.repairing() as pid:
         broken.guest.run(f"kill -9 $(pgrep -P {pid}) {pid}")
