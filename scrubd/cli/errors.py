@@ -59,6 +59,8 @@ def command(
         if len(status["disks"]) != 1:
             raise UsageError(f"--format {form} is for one disk", "name the disk or its partition")
         chosen = status["disks"][0]
+    if ack and chosen and window:
+        raise UsageError("--ack is for a whole disk", f"look at {chosen['device']}, and name that")
     disk_id = chosen["id"] if chosen else None
     if recheck:
         control.recheck(config, disk_id)

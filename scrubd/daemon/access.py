@@ -24,7 +24,6 @@ class Access:
         self.device: Device | None = None
         self.last_error: OSError | None = None
         self.must_open = True  # to learn its geometry, or that it cannot be opened
-        self.retry_s = 0.0  # by time.monotonic()
         self.waiting_since_s: float | None = None
         self._disk = disk
         self._backoff_s = _RETRY_S_MIN
@@ -69,11 +68,13 @@ class Access:
         cause = describe(self.last_error) if self.last_error else "no data"
         return state, f"every read fails ({cause}); see the kernel's log (dmesg)"
 
-    def back_off(self, state: State) -> None:
+    def back_off(self, state: State) -> float:
+        """Return how long to leave the disk alone."""
         self.close()
-        self.retry_s = time.monotonic() + self._backoff_s
+        wait_s = self._backoff_s
         if state != "missing":
-            self._backoff_s = min(2 * self._backoff_s, _RETRY_S_MAX)
+            self._backoff_s = min(2 * wait_s, _RETRY_S_MAX)
+        return wait_s
 
     def close(self) -> None:
         device, self.device = self.device, None

@@ -116,15 +116,17 @@ def _resume(ward: Ward, request: Request) -> str:
     return "resumed"
 
 
-def _require_readable(ward: Ward) -> None:
+def _make_ready(ward: Ward) -> None:
+    """Refuse if the disk cannot be read now, and cut short its rest after trouble."""
     if ward.disk is None:
         raise ScrubdError("is missing", "attach it first")
     if stopped := ward.scrubber.stopped(ward.clock.now_s()):
         raise ScrubdError(f"is {stopped.state}", "run `scrubd resume` first")
+    ward.retry_s = 0.0
 
 
 def _now(ward: Ward, request: Request) -> str:
-    _require_readable(ward)
+    _make_ready(ward)
     ward.record.memory.agenda.hurry = True
     return "finishing its pass as fast as idle time allows"
 
@@ -132,7 +134,7 @@ def _now(ward: Ward, request: Request) -> str:
 def _recheck(ward: Ward, request: Request) -> str:
     extents = list(RangeSet.of([*ward.findings.unreadable, *ward.findings.corrupt]))
     if extents:
-        _require_readable(ward)
+        _make_ready(ward)
         ward.scrubber.recheck(extents)
     return f"reading {counted(len(extents), 'range')} again"
 

@@ -79,6 +79,7 @@ class Ward:
         self.activity: tuple[State, str] = ("resting", "starting")
         self.resume_s: float | None = None  # when the present rest ends
         self.trouble: tuple[State, str] | None = None
+        self.retry_s = 0.0  # after trouble, by time.monotonic()
         self.problems: dict[str, str] = {}  # by the part that has one
         self.verified_share: float | None = None
         self.read_counts = [0] * (len(READ_BUCKETS_S) + 1)
@@ -100,6 +101,9 @@ class Ward:
             return "missing", "unplugged" if self.record.usb else "not attached"
         if "stuck" in self.record.announced:
             return "stuck", "a read has not returned for over a minute"
+        if self.trouble and self.activity[0] == "asleep":
+            state, reason = self.trouble
+            return state, f"{reason}; it is tried again at its next spin-up, or by `scrubd now`"
         if self.trouble and self.activity[0] not in ("paused", "failing"):
             return self.trouble
         return self.activity
@@ -114,6 +118,10 @@ class Ward:
         record.device, record.aliases, record.place = disk.path, disk.aliases, disk.place
         record.model, record.serial, record.named_by = disk.model, disk.serial, disk.named_by
         record.medium, record.usb, record.forgotten = disk.medium, disk.usb, False
+        if self.disk is None:
+            self.scrubber.policy = disk.policy  # the time that it was away falls due by its own
+            if disk.medium == "flash":
+                record.memory.sleep.learnt = None  # it sleeps only while the kernel suspends it
         self.disk, self.scrubber.drive = disk, self._drive()
         self.wanted = self.was_attached = True
         self.scrubber.configure(disk.policy, self.clock.now_s(), self.clock.week_s())
@@ -158,7 +166,8 @@ class Ward:
             self.activity, self.resume_s = ("reading", decision.reason), None
         else:
             self.activity = decision.state, decision.reason
-            self.resume_s = now_s + decision.wait_s if decision.wait_s < math.inf else None
+            ends = decision.wait_s < math.inf and not decision.open_ended
+            self.resume_s = now_s + decision.wait_s if ends else None
 
     def note_geometry(self, geometry: Geometry) -> bool:
         """Say whether the disk's shape has changed."""

@@ -12,8 +12,8 @@ from scrubd.daemon.saver import Saver
 from scrubd.daemon.smart_poller import SmartPoller
 from scrubd.daemon.ward import Ward
 from scrubd.linux.conditions import array_hold, holds_path, runtime_suspended
-from scrubd.linux.device import set_idle_priority
 from scrubd.linux.disk import Disk
+from scrubd.linux.priority import IoPriority
 from scrubd.policy.decisions import Facts, News, Read, State, Wait
 from scrubd.policy.idle import PATIENCE_S, Use
 from scrubd.policy.narrowing import Outcome
@@ -52,7 +52,7 @@ class Worker:
         self._retired = False
         self._holds_state = False
         self._hold: tuple[float, str | None] = (-math.inf, None)
-        self._sharing: bool | None = None
+        self._priority = IoPriority()
         self._read_s = -math.inf
         self._unsaved = False
         self._rested = True
@@ -66,7 +66,8 @@ class Worker:
         with self.ward.lock:
             self._retired = self._poller.retired = True
             self.ward.scrubber.abandon(self.ward.clock.now_s())
-            self.ward.trouble = None
+            self.ward.record.memory.sleep.end_ride()
+            self.ward.trouble, self.ward.retry_s = None, 0.0
         self._poked.set()
         closing = threading.Thread(
             target=self.checking.close, kwargs={"watching_ends": watching_ends}, daemon=True
@@ -87,7 +88,7 @@ class Worker:
             except Exception as error:
                 log.exception("bug in scrubd, please report it: %s", fields(disk=self.ward.id))
                 self._note_trouble(("unusable", f"bug in scrubd: {error!r}"))
-                wait_s = self.access.retry_s - time.monotonic()
+                wait_s = self.ward.retry_s - time.monotonic()
             if wait_s > 0:
                 self._rested = True
                 if poked.wait(min(wait_s, _WAIT_S_MAX)):
@@ -98,7 +99,7 @@ class Worker:
     def _step(self) -> float:
         """Do one thing, and return how long to wait before the next."""
         access = self.access
-        retry_in_s = access.retry_s - time.monotonic()
+        retry_in_s = self.ward.retry_s - time.monotonic()
         if access.must_open and retry_in_s <= 0:
             self._open()
             access.close()
@@ -183,10 +184,7 @@ class Worker:
 
     def _read(self, extent: Extent) -> None:
         ward, access = self.ward, self.access
-        if self._sharing != ward.scrubber.gate.sharing:
-            # On a disk that is never idle, the idle class would starve the share that is due.
-            self._sharing = ward.scrubber.gate.sharing
-            set_idle_priority(not self._sharing)
+        self._priority.follow(sharing=ward.scrubber.gate.sharing)
         outcome, duration_s = access.read(extent)
         if outcome is Outcome.OK and self.checking.signer:
             self._check_signature(extent)
@@ -225,11 +223,11 @@ class Worker:
             self._note_trouble(self.access.explain(news.trouble))
 
     def _note_trouble(self, trouble: tuple[State, str]) -> None:
-        self.access.back_off(trouble[0])
+        wait_s = self.access.back_off(trouble[0])
         with self.ward.lock:
             if not self._retired:
                 self.ward.scrubber.abandon(self.ward.clock.now_s())
-                self.ward.trouble = trouble
+                self.ward.trouble, self.ward.retry_s = trouble, time.monotonic() + wait_s
 
     def _check_retired(self) -> None:
         if self._retired:

@@ -6,10 +6,7 @@ import mmap
 import os
 import stat
 import struct
-import threading
 from types import TracebackType
-
-import psutil
 
 from scrubd.errors import ScrubdError, describe
 from scrubd.policy.narrowing import Geometry, Outcome
@@ -135,15 +132,3 @@ class Device:
         traceback: TracebackType | None,
     ) -> None:
         self.close()
-
-
-def set_idle_priority(idle: bool) -> None:
-    """Give the calling thread the idle I/O class, or else the lowest ordinary priority."""
-    try:
-        thread = psutil.Process(threading.get_native_id())
-        if idle:
-            thread.ionice(psutil.IOPRIO_CLASS_IDLE)
-        else:
-            thread.ionice(psutil.IOPRIO_CLASS_BE, 7)
-    except (OSError, psutil.Error):
-        return  # a sandbox may forbid it; it is the idle gate that protects other I/O

@@ -12,7 +12,7 @@ import time
 from typing import Any
 
 from scrubd.errors import ScrubdError
-from scrubd.linux.device import set_idle_priority
+from scrubd.linux.priority import IoPriority
 from scrubd.locate.location import Location, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
 from scrubd.policy.ranges import Extent
@@ -42,7 +42,7 @@ def _answer(request: dict[str, Any]) -> list[Any]:
     if request["task"] == "repair":
         jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True)
         return [result for job in jobs for result in carry_out(device, job)]
-    set_idle_priority(True)
+    IoPriority().follow(sharing=False)
     found = locate_findings(device, findings, request["time_limit_s"])
     return [_digest(request["disk"], locations) for locations in found]
 

@@ -60,7 +60,8 @@ class Agenda:
     @property
     def requested(self) -> bool:
         """A user is waiting for this work."""
-        return self.hurry or bool(self.rechecks)
+        sweep = self.acceleration.sweep
+        return self.hurry or bool(self.rechecks) or bool(sweep and sweep.hurry)
 
     def phase(self, now_s: float) -> Phase:
         sweep = self.acceleration.sweep
@@ -86,6 +87,18 @@ class Agenda:
             self._paces[key] = pace_for(policy, layout.size_bytes, *key)
         return self._paces[key]
 
+    def pass_pace(self, policy: Policy, now_s: float) -> Pace:
+        return self.pace(policy, self.pass_phase(now_s))
+
+    def sweep_left_s(self, policy: Policy, now_s: float) -> float:
+        """Return the longest that acceleration may yet hold the pass up."""
+        if not (sweep := self.acceleration.sweep):
+            return 0.0
+        return min(max(sweep.until_s - now_s, 0), self.pace(policy, "accelerated").pass_s)
+
+    def pass_time_s(self, policy: Policy, now_s: float) -> float:
+        return self.pass_pace(policy, now_s).pass_s + self.sweep_left_s(policy, now_s)
+
     def accrue(self, policy: Policy, now_s: float, week_s: float) -> None:
         """Let the time since the last call make bytes due."""
         since_s, self.accrued_s = self.accrued_s, max(now_s, self.accrued_s)
@@ -95,7 +108,7 @@ class Agenda:
             sweep.pacer.owed_bytes += allowed_s * self.pace(policy, "accelerated").bytes_per_s
             since_s += swept_s  # the pass stands still meanwhile, and owes nothing for it
         allowed_s = policy.hours.allowed_s(week_s, max(now_s - since_s, 0))
-        due_bytes = allowed_s * self.pace(policy, self.pass_phase(now_s)).bytes_per_s
+        due_bytes = allowed_s * self.pass_pace(policy, now_s).bytes_per_s
         # Lost time is made up within its own pass, and never by the next.
         self.pacer.owed_bytes = min(self.pacer.owed_bytes + due_bytes, self.passes.left_bytes)
         self.acceleration.settle(self.passes.layout, now_s)
@@ -125,7 +138,9 @@ class Agenda:
 
     def _sweep_job(self, sweep: Sweep, policy: Policy, now_s: float) -> Job | float:
         speed = self.pace(policy, "accelerated").bytes_per_s
-        if not self.hurry and (rest_s := sweep.pacer.rest_s(now_s, speed, self._burst_bytes)):
+        if not (self.hurry or sweep.hurry) and (
+            rest_s := sweep.pacer.rest_s(now_s, speed, self._burst_bytes)
+        ):
             return min(rest_s, sweep.until_s - now_s)
         if sweep.piece:
             return Job(self.passes.layout.segment_at(sweep.piece.start), "sweep")
@@ -134,7 +149,7 @@ class Agenda:
     def _pass_job(self, policy: Policy, now_s: float, lead_s: float | None) -> Job | float:
         if self.hurry or lead_s == math.inf or (lead_s is not None and not self.passes.ended):
             return Job(self.passes.next_extent, "extra")
-        pace = self.pace(policy, self.pass_phase(now_s))
+        pace = self.pass_pace(policy, now_s)
         lead_bytes = (
             None if lead_s is None else self.passes.layout.size_bytes * lead_s / pace.pass_s
         )
@@ -164,7 +179,9 @@ class Agenda:
         if not job.moves_cursor:
             return None
         if record := self.passes.advance(began_s, now_s):
-            self.hurry = self.hurry and self.acceleration.sweep is not None
+            if sweep := self.acceleration.sweep:
+                sweep.hurry |= self.hurry
+            self.hurry = False
             self.pacer.owed_bytes = min(self.pacer.owed_bytes, -self._burst_bytes)
             self.pacer.burst_left_bytes = 0
         return record

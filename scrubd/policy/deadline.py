@@ -37,8 +37,13 @@ class Deadline:
         self.last_pass_s = max(self.paced_s, self.reading_s(size_bytes, policy))
         self.paced_s, self.cost_s, self.cost_bytes = 0.0, 0.0, 0
 
-    def age_limit_s(self, size_bytes: int, policy: Policy, *, sleeper: bool) -> float:
+    def age_limit_s(
+        self, size_bytes: int, policy: Policy, pass_s: float, *, sleeper: bool
+    ) -> float:
+        """`pass_s` is the pass time in force now."""
         reading_s = self.reading_s(size_bytes, policy)
         if sleeper and policy.wake_after_s:
             return max(_WAKE_FACTOR * policy.wake_after_s, _PASS_FACTOR * reading_s)
-        return max(_PASS_FACTOR * max(self.paced_s, reading_s, self.last_pass_s), _LIMIT_S_MIN)
+        return max(
+            _PASS_FACTOR * max(pass_s, self.paced_s, reading_s, self.last_pass_s), _LIMIT_S_MIN
+        )

@@ -42,6 +42,7 @@ class Wait(NamedTuple):
     state: State
     reason: str
     wait_s: float
+    open_ended: bool = False  # `wait_s` is when to look again, not when the state ends
 
 
 @dataclass

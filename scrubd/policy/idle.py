@@ -7,6 +7,7 @@ from scrubd.config.settings import Policy
 from scrubd.policy.pace import LONG_AGO_S
 
 PATIENCE_S = 10.0
+_WAIT_S_MIN = 1e-4
 _POLL_S_MIN = 0.005
 _POLL_S_MAX = 1.0
 _BLIND_AFTER_READS = 3
@@ -68,12 +69,19 @@ class Traffic:
 
 @dataclass
 class Gate:
-    sharing: bool = False  # the disk is never idle, and scrubd takes its `busy_share`
+    """Time spent waiting adds up, and each read pays off as much as `busy_share` prices it at.
+
+    Once ten seconds are outstanding, a read goes ahead whoever uses the disk. So gaps that let
+    only a read or two through give no less than a disk with no gaps; a longer gap clears the sum.
+    """
+
+    sharing: bool = False  # the disk is too busy to wait for, and scrubd takes its `busy_share`
     _used_s: float = LONG_AGO_S
     _in_flight: int = 0
     _asked_s: float = LONG_AGO_S
-    _waiting_since_s: float | None = None
-    _share_due_s: float = LONG_AGO_S
+    _waiting: bool = False
+    _waited_s: float = 0.0  # since the last read
+    _outstanding_s: float = 0.0
 
     def note_use(self, use: Use, now_s: float) -> None:
         self._in_flight = use.in_flight
@@ -82,29 +90,42 @@ class Gate:
 
     def wait_s(self, now_s: float, policy: Policy, *, blind: bool = False) -> float:
         """Return how long to wait before looking again, or 0 to read now."""
-        if now_s - self._asked_s > PATIENCE_S:
-            self._waiting_since_s = None  # nobody was looking, so there may have been gaps
-        self._asked_s = now_s
-        unsettled_s = self._used_s + policy.idle_wait_s - now_s
-        if unsettled_s <= 0 and not self._in_flight and not blind:
-            self._waiting_since_s, self.sharing = None, False
+        self._count_wait(now_s)
+        quiet_s = now_s - self._used_s
+        if quiet_s >= policy.idle_wait_s and not self._in_flight and not blind:
+            if quiet_s >= 2 * policy.idle_wait_s:
+                self._outstanding_s = 0.0
+            self._waiting = self.sharing = False
             return 0.0
-        if self._waiting_since_s is None:
-            self._waiting_since_s = now_s
-        self.sharing = blind or self._used_s - self._waiting_since_s >= PATIENCE_S
-        poll_s = min(policy.idle_wait_s / 2, _POLL_S_MAX, _POLL_S_MAX if blind else unsettled_s)
-        poll_s = max(poll_s, _POLL_S_MIN)
-        if self.sharing and policy.busy_share:
-            return max(min(self._share_due_s - now_s, poll_s), 0.0)
-        return poll_s
+        poll_s = min(policy.idle_wait_s / 2, _POLL_S_MAX)
+        poll_s = max(poll_s if blind else min(poll_s, policy.idle_wait_s - quiet_s), _POLL_S_MIN)
+        patience_s = 0.0 if blind else max(PATIENCE_S, 2 * policy.idle_wait_s)
+        self._outstanding_s = min(self._outstanding_s, patience_s + poll_s)
+        due_in_s = patience_s - self._outstanding_s
+        is_due = due_in_s < _WAIT_S_MIN
+        self.sharing |= is_due
+        self._waiting = not (is_due and policy.busy_share)
+        if not self._waiting:
+            return 0.0
+        return poll_s if is_due else min(poll_s, due_in_s)
+
+    def _count_wait(self, now_s: float) -> None:
+        elapsed_s, self._asked_s = now_s - self._asked_s, now_s
+        if elapsed_s > PATIENCE_S:  # nobody was looking, so there may have been gaps
+            self._outstanding_s, self._waited_s, self.sharing = 0.0, 0.0, False
+        elif self._waiting:
+            self._outstanding_s += elapsed_s
+            self._waited_s += elapsed_s
 
     def note_read(self, duration_s: float, now_s: float, policy: Policy) -> float:
-        """Note a read that just ended, and return what it cost, the pause it earns included."""
-        self._asked_s = now_s
-        if not (self.sharing and policy.busy_share):
+        """Note a read that just ended. Return its cost: with the wait that `busy_share` explains."""
+        waited_s, self._waited_s, self._asked_s = self._waited_s, 0.0, now_s
+        if not policy.busy_share:
             return duration_s
         # Part of the read's time was spent behind the requests that were already under way.
         served_s = duration_s * max(0.25, 2 / (2 + 0.75 * self._in_flight))
-        cycle_s = max(served_s / policy.busy_share, duration_s)
-        self._share_due_s = now_s - duration_s + cycle_s
-        return cycle_s
+        price_s = max(served_s / policy.busy_share - duration_s, 0.0)
+        self._outstanding_s -= (
+            price_s if self.sharing else min(price_s, max(self._outstanding_s, 0))
+        )
+        return duration_s + min(waited_s, price_s)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from scrubd.policy.ranges import Extent, RangeSet, round_down
 from scrubd.units import KIB
 
+OTHER_TRIES_MAX = 3  # for an error that is not the medium's
 _STEPS_BYTES = (64 * KIB, 4 * KIB)
 _RUN_PROBES_BYTES = (4 * KIB, 32 * KIB)  # and then one in every stride
 _RUN_STRIDE_BYTES = 64 * KIB
@@ -90,6 +91,7 @@ class Examination:
         self.found: list[Damage] = []
         self.good = RangeSet()
         self.ending: Ending | None = None
+        self.probing = False  # `wanted` is a sector that is known bad
         self._geometry = geometry
         self._sector_bytes = geometry.physical_bytes
         self._known = known
@@ -97,6 +99,7 @@ class Examination:
         self._last_good_bytes = last_good_bytes
         self._settled = RangeSet()
         self._part = piece  # the stretch between known ranges that is being read
+        # While single sectors are tried: what is bad if this read fails and is the last.
         self._suspect: Extent | None = None
         self._answered = True  # a read went well since the first failure in this part
         self._reads = self._examine(edges)
@@ -127,12 +130,15 @@ class Examination:
         ends = ((part.start, edges.first), (part.end - 1, edges.last))
         self._suspect = None
         for sector in dict.fromkeys(self._sector(at, part) for at, wanted in ends if wanted):
-            if (yield from self._try(sector)):
+            self.probing = True
+            reads = yield from self._try(sector)
+            self.probing = False
+            if reads:
                 return True
         return False
 
     def _cover(self, part: Extent, before: Extent | None) -> _Reads:
-        self._suspect = self._part = part
+        self._part, self._suspect = part, None
         if (yield from self._try(part)):
             return
         self._answered = False
@@ -146,7 +152,7 @@ class Examination:
         for start in range(round_down(failed.start, step_bytes), failed.end, step_bytes):
             cell = Extent(start, start + step_bytes).clipped(failed)
             while gaps := self._settled.gaps(cell):
-                self._suspect = part = gaps[0]
+                part, self._suspect = gaps[0], None
                 if not finer:
                     yield from self._single(part)
                 elif part == failed or not (yield from self._try(part)):
@@ -186,10 +192,10 @@ class Examination:
 
     def _trim(self, run: Extent, failed: RangeSet) -> _Reads:
         """Read backward until two neighbours fail: one alone may lie apart from the run."""
-        self._suspect = run
         end, in_a_row = run.end, 0
         while end > run.start and in_a_row < 2:
             sector = self._sector(end - 1, run)
+            self._suspect = Extent(run.start, max(sector.end, failed.edges[-1]))
             if sector.start not in failed and (yield from self._try(sector)):
                 in_a_row = 0
             else:
@@ -209,10 +215,11 @@ class Examination:
         if outcome is Outcome.OTHER:
             yield from self._control()
             raise _Stop(Ending.OTHER)
-        if self._spent():
+        # A disk is not given up on before it has one finding to show for it.
+        if not self.probing and (self._suspect or self._known) and self._spent():
             yield from self._control()
             for rest in self._settled.gaps(self._suspect) if self._suspect else ():
-                self._found(rest, exact=False)
+                self._found(rest, exact=rest.length <= self._sector_bytes)
             raise _Stop(Ending.SPENT)
         return False
 

@@ -8,9 +8,8 @@ def overdue_s(scrubber: Scrubber, now_s: float) -> float:
     """Return the moment after which the disk is overdue, unless it is read meanwhile."""
     memory, policy = scrubber.memory, scrubber.policy
     agenda = memory.agenda
-    memory.deadline.note_pace(agenda.pace(policy, agenda.pass_phase(now_s)).pass_s)
-    size_bytes = memory.geometry.size_bytes
-    limit_s = memory.deadline.age_limit_s(size_bytes, policy, sleeper=scrubber.sleeper)
+    size_bytes, pass_s = memory.geometry.size_bytes, agenda.pass_time_s(policy, now_s)
+    limit_s = memory.deadline.age_limit_s(size_bytes, policy, pass_s, sleeper=scrubber.sleeper)
     return agenda.passes.oldest_read_s + limit_s
 
 
@@ -24,9 +23,7 @@ def pass_left_s(scrubber: Scrubber, now_s: float) -> float | None:
     if scrubber.sleeper and (memory.sleep.wake_s is not None or not agenda.passes.ended):
         in_sight = scrubber.kept_up or memory.sleep.riding(now_s, policy)
         return reading_s or None if in_sight else None
-    pace = agenda.pace(policy, agenda.pass_phase(now_s))
+    pace = agenda.pass_pace(policy, now_s)
     paced_bytes = max(left_bytes - agenda.pacer.owed_bytes, left_bytes / CATCH_UP_FACTOR_MAX)
     left_s = paced_bytes / pace.bytes_per_s / policy.hours.share - (now_s - agenda.accrued_s)
-    if sweep := agenda.acceleration.sweep:
-        left_s += min(max(sweep.until_s - now_s, 0), agenda.pace(policy, "accelerated").pass_s)
-    return max(left_s, reading_s)
+    return max(left_s + agenda.sweep_left_s(policy, now_s), reading_s)

@@ -49,7 +49,7 @@ class Scrubber:
         self._host = host
         self._tasks = Tasks(memory, findings)
         self._host_wait_from_s: float | None = None
-        self._take_layout()
+        self._wants_waking = False  # the host has it in its queue, or counts it as up
 
     @property
     def sleeper(self) -> bool:
@@ -61,12 +61,17 @@ class Scrubber:
     def next(self, facts: Facts) -> Read | Wait | News:
         """Decide. News comes instead where a job needed no read, all of it being known bad."""
         now_s = facts.now_s
-        self.memory.agenda.accrue(self.policy, now_s, facts.week_s)
-        if wait := self._stand_down(facts):
+        agenda = self.memory.agenda
+        agenda.accrue(self.policy, now_s, facts.week_s)
+        self.memory.deadline.note_pace(agenda.pass_time_s(self.policy, now_s))
+        task: Task | Wait | None = self._stand_down(facts)
+        if task is None and self.sleeper:
+            task = self._awake_task(now_s)
+        else:
             self.let_go()
-            return wait
-        task = self._awake_task(now_s) if self.sleeper else self._task(now_s, None)
+            task = task or self._task(now_s, None)
         if isinstance(task, Wait):
+            self._host_wait_from_s = None
             return task
         if task.examination.ending:
             self._tasks.close(task, news := News(), self.policy, now_s)
@@ -108,7 +113,7 @@ class Scrubber:
         if facts.retry_in_s:
             return Wait("resting", "to be tried again", facts.retry_in_s)
         if facts.hold:
-            return Wait("held", facts.hold, _HELD_POLL_S)
+            return Wait("held", facts.hold, _HELD_POLL_S, open_ended=True)
         if not memory.agenda.requested and (
             closed_s := self.policy.hours.closed_for_s(facts.week_s)
         ):
@@ -116,7 +121,7 @@ class Scrubber:
         limit = limit_celsius(self.policy, flash=self.drive.flash)
         if limit is not None and self.heat.too_hot(limit, now_s):
             reason = f"{self.heat.celsius:.0f} C; reading goes on at {limit - COOLER_CELSIUS:.0f} C"
-            return Wait("hot", reason, MINUTE_S)
+            return Wait("hot", reason, MINUTE_S, open_ended=True)
         return None
 
     def _awake_task(self, now_s: float) -> Task | Wait:
@@ -129,7 +134,7 @@ class Scrubber:
         urgent = agenda.urgent or (spinning and self._tasks.narrowing)
         if urgent or (wake_in_s <= 0 and (self.kept_up or not riding)):
             wait_s = self._host.wake_in_s(self.drive.id, now_s, spinning=spinning, urgent=urgent)
-            self.kept_up = not wait_s
+            self.kept_up, self._wants_waking = not wait_s, True
             if wait_s:
                 return Wait("asleep", "waiting its turn to be woken (max_wakes)", wait_s)
         else:
@@ -146,7 +151,9 @@ class Scrubber:
 
     def _unneeded(self, wake_in_s: float, now_s: float) -> Wait:
         if in_use_s := self.memory.sleep.in_use_for_s(now_s, self.policy):
-            return Wait("resting", "in use, and nothing is owed", min(in_use_s, wake_in_s))
+            return Wait(
+                "resting", "in use, and nothing is owed", min(in_use_s, wake_in_s), open_ended=True
+            )
         return Wait("asleep", "waiting for someone else to spin it up", wake_in_s)
 
     def _wake_in_s(self, now_s: float) -> float:
@@ -165,11 +172,9 @@ class Scrubber:
         memory, agenda = self.memory, self.memory.agenda
         if agenda.passes.step == 0:
             self._take_layout()
-        pace = agenda.pace(self.policy, agenda.pass_phase(now_s))
-        memory.deadline.note_pace(pace.pass_s)
         job = agenda.next_job(self.policy, now_s, lead_s)
         if not isinstance(job, Job):
-            limit = "rate.accelerated" if agenda.acceleration.sweep else pace.limit
+            limit = agenda.pace(self.policy, agenda.phase(now_s)).limit
             return Wait("resting", f"between bursts; {limit} sets the pace", job)
         if job.moves_cursor and memory.retry and now_s < memory.retry.due_s and not agenda.hurry:
             reason = "a read failed, though not on the medium, and will be tried again"
@@ -214,7 +219,7 @@ class Scrubber:
             return "finishing the pass, as `scrubd now` asked"
         if self.sleeper:
             return "woken, as wake_after asks" if self.kept_up else "riding someone else's spin-up"
-        return f"{agenda.pace(self.policy, agenda.pass_phase(now_s)).limit} sets the pace"
+        return f"{agenda.pass_pace(self.policy, now_s).limit} sets the pace"
 
     def _take_layout(self) -> None:
         """A new order, segment or region applies between passes."""
@@ -229,8 +234,9 @@ class Scrubber:
 
     def let_go(self) -> None:
         """Stop holding the disk awake, or waiting to."""
-        self.kept_up, self._host_wait_from_s = False, None
-        self._host.release(self.drive.id)
+        if self._wants_waking:
+            self.kept_up = self._wants_waking = False
+            self._host.release(self.drive.id)
 
     def note_use(self, use: Use, now_s: float) -> None:
         self.gate.note_use(use, now_s)
@@ -258,9 +264,8 @@ class Scrubber:
         return bool(new) or not offsets
 
     def abandon(self, now_s: float) -> None:
-        """The disk went away between two reads."""
+        """The disk went away, or would not open, between two reads."""
         self._tasks.abandon(now_s)
-        self.memory.sleep.end_ride()
         self.let_go()
 
     def pause(self, until_s: float | None) -> None:

@@ -7,14 +7,23 @@ from scrubd.policy.agenda import Job
 from scrubd.policy.decisions import News
 from scrubd.policy.findings import Findings, Source
 from scrubd.policy.memory import Memory, Retry
-from scrubd.policy.narrowing import BOTH_EDGES, NO_EDGES, Edges, Ending, Examination, Outcome
+from scrubd.policy.narrowing import (
+    BOTH_EDGES,
+    NO_EDGES,
+    OTHER_TRIES_MAX,
+    Edges,
+    Ending,
+    Examination,
+    Outcome,
+)
 from scrubd.policy.ranges import Extent, RangeSet
-from scrubd.units import HOUR_S
+from scrubd.policy.tally import Tally
+from scrubd.units import DAY_S, HOUR_S
 
 _NO_NEWS = News()
-_OTHER_TRIES_MAX = 3
 _OTHER_APART_S = HOUR_S
-_PROBING_SHARE_MAX = 0.5  # of the failed reads allowed, so that old errors never fail a disk
+# Failed probes never make a disk failing. Past a few a pass, they have a daily limit of their own.
+_PROBES_ALWAYS, _PROBES_SHARE_MAX = 8, 0.5
 
 
 @dataclass
@@ -34,6 +43,7 @@ class Tasks:
         self._findings = findings
         self._fresh = RangeSet()  # found in this pass, and so not probed in it
         self._last_good_bytes: int | None = None
+        self._probes, self._probes_in_pass = Tally(DAY_S), 0
         self._now_s = 0.0
 
     @property
@@ -57,7 +67,8 @@ class Tasks:
             return BOTH_EDGES
         if not job.moves_cursor or self._fresh.within(job.extent):
             return NO_EDGES
-        if self._memory.strain.used_share(policy.give_up_after, now_s) >= _PROBING_SHARE_MAX:
+        limit = _PROBES_SHARE_MAX * policy.give_up_after
+        if self._probes_in_pass >= _PROBES_ALWAYS and self._probes.total(now_s) >= limit:
             return NO_EDGES
         odd = self._memory.agenda.passes.ended % 2 == 1
         return Edges(first=odd, last=not odd)
@@ -71,6 +82,9 @@ class Tasks:
         self._now_s = now_s
         if outcome is Outcome.OK:
             self._last_good_bytes = examination.wanted.start
+        elif examination.probing:
+            self._probes.add(1, now_s)
+            self._probes_in_pass += 1
         elif outcome is Outcome.BAD:
             task.failed = True
             self._memory.strain.hold(duration_s)
@@ -111,7 +125,7 @@ class Tasks:
                 memory.retry = None
             news.ended = memory.agenda.finish(task.job, task.began_s, now_s)
         if news.ended:
-            self._fresh = RangeSet()
+            self._fresh, self._probes_in_pass = RangeSet(), 0
             memory.sleep.note_pass_end()
             memory.deadline.note_pass_end(memory.geometry.size_bytes, policy)
 
@@ -123,7 +137,7 @@ class Tasks:
         tries = 1 + (memory.retry.tries if memory.retry else 0)
         # Next to a range that is unread already, two hours of waiting would teach nothing new.
         expected = passes.unread.within(Extent(job.extent.start - 1, job.extent.end + 1))
-        if tries < _OTHER_TRIES_MAX and not expected:
+        if tries < OTHER_TRIES_MAX and not expected:
             memory.retry = Retry(tries, now_s + _OTHER_APART_S)
             return False
         passes.skip()

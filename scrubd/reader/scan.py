@@ -6,16 +6,15 @@ from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
 from scrubd.errors import UsageError, describe
-from scrubd.linux.device import Device, set_idle_priority
+from scrubd.linux.device import Device
+from scrubd.linux.priority import IoPriority
 from scrubd.policy.findings import Findings
 from scrubd.policy.idle import Gate
-from scrubd.policy.narrowing import Damage, Ending, Examination, Geometry, Outcome
+from scrubd.policy.narrowing import OTHER_TRIES_MAX, Damage, Ending, Examination, Geometry, Outcome
 from scrubd.policy.order import layout_for
 from scrubd.policy.ranges import Extent, round_down, round_up
 from scrubd.policy.strain import Strain
 from scrubd.reader.traffic import TrafficWatch
-
-_OTHER_TRIES_MAX = 3
 
 
 def window_of(device: Device, start_bytes: int | None, end_bytes: int | None) -> Extent:
@@ -46,7 +45,7 @@ class IdleWaiter:
         self._watch = TrafficWatch(stat_dirs)
         self._gate = Gate()
         self._policy = policy
-        self._sharing: bool | None = None
+        self._priority = IoPriority()
 
     def wait(self) -> None:
         while True:
@@ -54,9 +53,7 @@ class IdleWaiter:
             if not (wait_s := self._gate.wait_s(now_s, self._policy, blind=self._watch.blind)):
                 break
             time.sleep(wait_s)
-        if self._sharing != self._gate.sharing:
-            self._sharing = self._gate.sharing
-            set_idle_priority(not self._sharing)
+        self._priority.follow(sharing=self._gate.sharing)
 
     def note_read(self, extent: Extent, duration_s: float) -> None:
         self._watch.note_own_read(extent.length)
@@ -92,7 +89,7 @@ class Scan:
 
     def run(self, pieces: Iterable[Extent]) -> "Scan":
         for piece in pieces:
-            for _ in range(_OTHER_TRIES_MAX):
+            for _ in range(OTHER_TRIES_MAX):
                 examination = self._examine(piece)
                 if examination.ending is not Ending.OTHER:
                     break

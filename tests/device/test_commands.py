@@ -9,7 +9,7 @@ import pytest
 
 from scrubd.units import KIB, MIB
 from tests.rigs.command import SCRUBD
-from tests.rigs.daemon import ONE_PASS
+from tests.rigs.daemon import FLAT_OUT, ONE_PASS
 from tests.rigs.needs import REPOSITORY
 
 SMALL = ONE_PASS | {"region": "4MiB"}
@@ -146,3 +146,18 @@ def test_an_unknown_disk_is_refused_in_one_line(damaged):
         result = daemon.run(command, "sdzz\x1b[2J")
         assert (result.returncode, result.stdout) == (1, "")
         assert result.stderr.startswith("error: scrubd has no disk called 'sdzz\\x1b[2J'; ")
+
+
+def test_now_tries_an_unusable_disk_again_and_downtime_falls_due_at_its_own_rate(rig, daemon):
+    disk = rig(64 * MIB)
+    disk.fail()
+    own = {"match": disk, "rate": {"normal": "30d"}, "first_pass": "off"}
+    running = daemon(own, policy=FLAT_OUT)
+    running.wait_for(state="unusable")
+    disk.heal()
+    assert running.run("now").returncode == 0
+    running.wait_for(passes=1, state="resting")
+    running.stop()
+    disk.clear_log()
+    running.start().wait(lambda: "between bursts" in running.disk()["reason"])
+    assert disk.log() == []

@@ -11,7 +11,7 @@ from scrubd.config.load import parse_config
 from scrubd.policy.decisions import Drive, Facts, News, Read
 from scrubd.policy.findings import Findings
 from scrubd.policy.host import Host
-from scrubd.policy.idle import UNUSED, Use
+from scrubd.policy.idle import PATIENCE_S, UNUSED, Use
 from scrubd.policy.memory import Memory
 from scrubd.policy.narrowing import Geometry, Outcome
 from scrubd.policy.outlook import overdue_s
@@ -156,7 +156,11 @@ class Simulation:
         """On a disk that is never idle, leave out the looks at its counters that change nothing."""
         gate, state = self.scrubber.gate, self.wait and self.wait.state
         if state == "yielding" and gate.sharing:
-            self.now_s = gate._asked_s = max(self.now_s, gate._share_due_s)
+            skipped_s = max(PATIENCE_S - gate._outstanding_s - self.wait.wait_s, 0)
+            self.now_s += skipped_s
+            gate._asked_s += skipped_s
+            gate._outstanding_s += skipped_s
+            gate._waited_s += skipped_s
         elif state == "resting" and self.scrubber.sleeper:
             self.now_s += HOUR_S / 2
 

@@ -125,3 +125,17 @@ def test_errors_on_three_days_in_30_mark_a_disk_degrading():
         verdicts.append(agenda.degrading(day * DAY_S))
     assert verdicts == [False] * 5 + [True]
     assert not agenda.degrading(51 * DAY_S)
+
+
+def test_now_ends_with_the_sweep_of_an_error_in_the_last_segment():
+    simulation = Simulation(hardware(64 * MIB, bad=[(64 * MIB - 512, 512)]), policy_of())
+    simulation.memory.agenda.hurry = True
+    assert (simulation.run_for(60).passes.ended, simulation.phase) == (1, "after_error")
+    assert simulation.read_bytes == approx(128 * MIB, abs=MIB)
+
+
+def test_a_pass_that_waits_for_a_slow_sweep_is_not_overdue():
+    rates = "rate: {normal: 10s, after_error: 10s, accelerated: 1MB/s}, yearly_budget: off"
+    simulation = with_error(64 * MIB, 0, rates)
+    for _ in range(100):
+        assert not simulation.run_for(1).ever_overdue

@@ -107,7 +107,7 @@ def test_a_disk_that_dies_or_goes_in_mid_narrowing_gets_no_false_finding(reads, 
     assert simulation.run_passes().findings() == [(8 * KIB, 64 * KIB)]
 
 
-@pytest.mark.parametrize("limit", [2, 10, 40])
+@pytest.mark.parametrize("limit", [4, 10, 40])
 def test_a_dying_disk_is_given_up_on_at_the_limit_with_a_finding(limit):
     simulation = scrub(hardware(SIZE, bad=[(4 * MIB, 4 * MIB)]), f"give_up_after: {limit}")
     simulation.run_for(30 * DAY_S)
@@ -184,3 +184,19 @@ def test_findings_agree_with_a_plain_set_of_bytes(operations):
         listed = [at for f in findings if f.status == status for at in range(*f.extent)]
         assert listed == sorted(expected)
     assert [at for extent in findings.unreadable for at in range(*extent)] == sorted(bad)
+
+
+def test_giving_up_marks_nothing_bad_that_was_not_narrowed():
+    bad = [(n * 4 * MIB + 8 * KIB, 512) for n in range(4)]
+    simulation = scrub(hardware(SIZE, bad=bad), "give_up_after: 5").run_for(30 * DAY_S)
+    assert (simulation.memory.failing, simulation.findings()) == (True, bad[:1])
+    simulation.configure(policy_of("region: 4MiB"))
+    simulation.scrubber.resume()
+    assert simulation.run_passes().findings() == bad
+
+
+def test_a_mended_sector_is_healed_however_many_passes_probed_it():
+    simulation = scrub(hardware(SIZE, bad=[(MIB, 512)]), "give_up_after: 8").run_passes()
+    simulation.configure(policy_of("give_up_after: 8, rate: {after_error: 1s}, yearly_budget: off"))
+    simulation.run_passes(20).disk.bad = RangeSet()
+    assert simulation.run_passes().findings("healed") == [(MIB, 512)]

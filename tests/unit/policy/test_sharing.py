@@ -1,6 +1,9 @@
 """Giving way: to other I/O on the disk, to heat, and to the other disks of the host."""
 
 import math
+import random
+from bisect import bisect
+from itertools import accumulate
 
 import pytest
 from pytest import approx
@@ -8,6 +11,7 @@ from pytest import approx
 from scrubd.policy.decisions import Drive
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Counters, Traffic, Use
+from scrubd.policy.outlook import overdue_s
 from scrubd.units import GIB, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of, run_together
 
@@ -99,3 +103,30 @@ def test_an_accelerated_disk_comes_first_within_host_speed(accelerated, expected
     run_together(disks, 120)
     assert disks[3].read_bytes / 120 == approx(expected, rel=0.05)
     assert sum(disk.read_bytes for disk in disks) / 120 == approx(50e6, rel=0.02)
+
+
+def test_short_gaps_give_no_less_than_no_gaps_and_raise_no_alarm():
+    chance = random.Random(1)
+    moments_s = list(accumulate(chance.expovariate(45) for _ in range(20_000)))
+    disk = hardware(20 * 10**12, last_use=lambda now_s: moments_s[bisect(moments_s, now_s) - 1])
+    simulation = Simulation(disk, policy_of()).run_for(310)
+    assert simulation.read_bytes / disk.bytes_per_s / 300 == approx(0.02, rel=0.15)
+    pass_s = disk.geometry.size_bytes / simulation.read_bytes * simulation.now_s
+    assert overdue_s(simulation.scrubber, simulation.now_s) > 1.2 * pass_s
+
+
+def test_the_share_is_not_taken_once_the_load_has_gaps_again():
+    disk = hardware(GIB, last_use=lambda now_s: now_s if now_s < 15 else now_s // 1)
+    policy = policy_of("first_pass: off, rate: {normal: 0.5MiB/s}")
+    later = [r for r in Simulation(disk, policy).run_for(100).log if r.time_s > 20]
+    assert later and all(request.time_s % 1 >= 0.0999 for request in later)
+
+
+def test_a_disk_that_stops_being_a_sleeper_gives_up_its_place_for_waking():
+    host = Host()
+    policy = policy_of("sleeps: yes, wake_after: 100s")
+    disks = [Simulation(hardware(GIB), policy, Drive(str(n)), host) for n in range(3)]
+    run_together(disks, 110)
+    disks[1].configure(policy_of("sleeps: no"))
+    run_together(disks, 200)
+    assert disks[2].passes.completed == 1
