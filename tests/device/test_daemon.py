@@ -21,6 +21,7 @@ from tests.rigs.coverage import (
     save,
     spans,
     staggered,
+    wait_for_errors,
     wait_until_located,
 )
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
@@ -107,8 +108,8 @@ def test_bad_sectors_are_found_to_the_sector_in_few_failed_reads(
         disk.fail(offset, length, errno.ENODATA)
     scrubd = daemon(disk, policy=QUICK)
     scrubd.wait_for(passes=1, state="resting")
+    wait_for_errors(scrubd, bad)
     wait_until_located(scrubd)
-    assert scrubd.errors() == bad
     assert disk.read_ranges() == all_but(disk.size_bytes, bad)
     assert len(disk.failed_reads()) <= failed_reads_max
     assert scrubd.metric("scrubd_disk_unreadable_bytes") == sum(length for _, length in bad)
@@ -123,9 +124,9 @@ def test_on_a_4kn_disk_every_read_is_aligned_and_einval_is_no_bad_sector(rig, da
     scrubd = daemon(disk, refusing.file, policy=QUICK)
     scrubd.wait_for(disk, passes=1)
     scrubd.wait(lambda: "tried again" in scrubd.disk(refusing.file)["reason"])
+    wait_for_errors(scrubd, [(size_bytes - 2 * 4096, 4096)])
     (error,) = scrubd.ask("errors")["errors"]
     assert (error["device"], error["sector_bytes"], error["exact"]) == (disk.path, 4096, True)
-    assert scrubd.errors() == [(size_bytes - 2 * 4096, 4096)]
     assert disk.read_ranges() == all_but(size_bytes, scrubd.errors())
     assert all(request.offset % 4096 == request.length % 4096 == 0 for request in disk.log())
     assert scrubd.disk(refusing.file)["passes"] == 0

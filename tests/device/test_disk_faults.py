@@ -129,7 +129,7 @@ def test_a_dying_disk_is_told_of_at_once_and_then_left_alone(rig, daemon):
     assert (scrubd.errors(), long_reads(disk), disk.failed_reads()) == before
     scrubd.ask("resume")
     scrubd.wait_for(passes=1)
-    assert sum(length for _, length in scrubd.errors()) >= 3 * MIB
+    scrubd.wait(lambda: sum(length for _, length in scrubd.errors()) >= 3 * MIB)
 
 
 def test_a_hung_read_stalls_no_other_disk_no_report_no_stop_and_no_restart(rig, daemon):

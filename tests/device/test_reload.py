@@ -4,7 +4,17 @@ import signal
 import socket
 import time
 
-from tests.rigs.coverage import KIB, MIB, REGIONS, complaints, hold_at, long_reads, spans, staggered
+from tests.rigs.coverage import (
+    KIB,
+    MIB,
+    REGIONS,
+    complaints,
+    hold_at,
+    long_reads,
+    spans,
+    staggered,
+    wait_for_errors,
+)
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS, free_port
 
 QUICK = ONE_PASS | REGIONS
@@ -77,7 +87,7 @@ def test_a_disk_that_is_dropped_and_named_again_keeps_its_place_and_findings(rig
     scrubd.reload(disks=[disk])
     scrubd.wait_for(passes=1)
     assert spans(long_reads(disk)) == staggered(12 * MIB)[4:]
-    assert scrubd.errors() == [(0, 512)]
+    wait_for_errors(scrubd, [(0, 512)])
 
 
 def test_a_reload_leaves_a_disk_in_each_state_as_it_is(rig, daemon, fake_smartctl):
@@ -109,6 +119,7 @@ def test_a_reload_leaves_a_disk_in_each_state_as_it_is(rig, daemon, fake_smartct
         logs = [long_reads(disk) for name, disk in disks.items() if name != "unusable"]
         return [(s["id"], s["passes"], s["pass_progress"]) for s in statuses], logs, scrubd.errors()
 
+    scrubd.wait(lambda: scrubd.events("failing"))  # which follows the save of its findings
     before = picture()
     for max_wakes in (1, 2, 3):
         scrubd.reload(max_wakes=max_wakes)

@@ -8,7 +8,15 @@ import sqlite3
 
 import pytest
 
-from tests.rigs.coverage import MIB, complaints, left_behind, long_reads, save, wait_until_located
+from tests.rigs.coverage import (
+    MIB,
+    complaints,
+    left_behind,
+    long_reads,
+    save,
+    wait_for_errors,
+    wait_until_located,
+)
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.wait import wait_until
@@ -49,7 +57,7 @@ def find_another(scrubd, disk):
     disk.fail(*SECOND)
     scrubd.ask("now")
     scrubd.wait_for(passes=passes + 1)
-    assert scrubd.errors() == [FIRST, SECOND]
+    wait_for_errors(scrubd, [FIRST, SECOND])
     assert f"offset_bytes={SECOND[0]} " in scrubd.log()
 
 
@@ -69,7 +77,7 @@ def test_a_state_disk_full_from_the_start_is_written_once_there_is_room(disk, da
     fill(small_folder)
     scrubd = daemon(disk, policy=ONE_PASS, state_dir=small_folder)
     scrubd.wait_for(passes=1)
-    assert scrubd.errors() == [FIRST]
+    wait_for_errors(scrubd, [FIRST])
     scrubd.wait(lambda: scrubd.events("unreadable"))
     assert_unsaved(scrubd, "full")
     result = scrubd.run("status")
@@ -178,6 +186,7 @@ def test_a_damaged_state_is_set_aside_and_the_disk_is_read_anew(disk, daemon, sp
     assert aside.read_bytes() == spoilt
     scrubd.wait(lambda: str(aside) in warnings(scrubd))
     assert sum(length for _, length in disk.read_ranges()) == disk.size_bytes - 512
+    wait_for_errors(scrubd, [FIRST])
     assert_stored_after_a_kill(scrubd, [FIRST])
 
 
@@ -202,6 +211,7 @@ def test_a_changed_cursor_costs_that_disk_its_pass_and_the_others_nothing(rig, d
 def test_a_state_lost_under_the_daemon_is_written_anew_from_memory(disk, daemon, spoil):
     scrubd = daemon(disk, policy=ONE_PASS, on_event="off")
     scrubd.wait_for(passes=1, state="resting")
+    wait_for_errors(scrubd, [FIRST])
     wait_until_located(scrubd)  # whose save must not meet the spoiling
     save(scrubd)
     spoil(scrubd, scrubd.state_dir / "state.db")
@@ -232,4 +242,4 @@ def test_a_second_daemon_is_refused_and_leaves_the_first_alone(rig, disk, daemon
     assert result.returncode == 1 and "another scrubd" in line
     assert other.log() == []
     first.wait_for(passes=1)
-    assert first.errors() == [FIRST]
+    wait_for_errors(first, [FIRST])

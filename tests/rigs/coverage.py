@@ -36,6 +36,11 @@ def hold_at(scrubd, disk, offset_bytes):
     scrubd.wait(lambda: any(r.offset == offset_bytes for r in disk.in_flight()), "the hung read")
 
 
+def wait_for_errors(scrubd, wanted):
+    """Findings show once they are stored, which on a loaded machine can be after the pass ends."""
+    scrubd.wait(lambda: scrubd.errors() == wanted, f"the findings {wanted}")
+
+
 def wait_until_located(scrubd):
     scrubd.wait(lambda: all(e["locations"] for e in scrubd.ask("errors")["errors"]), "locating")
 
