@@ -1,0 +1,38 @@
+"""The tests in this folder share one installation of the real package."""
+
+import subprocess
+
+import pytest
+
+from tests.rigs.needs import REPOSITORY, need_tools
+from tests.vm.guest import SOURCE_COMMAND, SOURCE_FOLDER
+from tests.vm.service.service import DEB, Service
+
+
+@pytest.fixture(scope="package")
+def deb(tmp_path_factory):
+    need_tools("dpkg-buildpackage", "dh", "dh_python3", "scdoc")
+    folder = tmp_path_factory.mktemp("deb")
+    subprocess.run([REPOSITORY / "packaging/build-deb", folder], check=True)
+    return next(folder.glob("*.deb"))
+
+
+@pytest.fixture(scope="package")
+def package(guest, deb):
+    """The package, ready to install, with the working tree's copy of scrubd out of its way."""
+    guest.put(DEB, deb.read_bytes())
+    guest.run(f"rm -r {SOURCE_COMMAND} {SOURCE_FOLDER}/{{scrubd,pySMART}}")
+    service = Service(guest)
+    yield service
+    service.purge()
+    guest.install_source()
+
+
+@pytest.fixture
+def service(package):
+    """The package installed, with its service stopped and no state."""
+    if not package.is_installed():
+        package.install()
+        package.reset()
+    yield package
+    package.reset()
