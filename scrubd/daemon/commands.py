@@ -11,7 +11,7 @@ from scrubd.daemon.log import fields
 from scrubd.daemon.outbox import Batch, Outbox, run_hook
 from scrubd.daemon.roster import Roster
 from scrubd.daemon.saver import Saver
-from scrubd.daemon.snapshot import snapshots, wait_until_settled
+from scrubd.daemon.snapshot import SETTLE_WAIT_S, snapshots, wait_until_settled
 from scrubd.daemon.ward import Ward
 from scrubd.errors import ScrubdError
 from scrubd.policy.ranges import RangeSet
@@ -66,7 +66,7 @@ class Commands:
         }
 
     def _errors(self, request: Request) -> Reply:
-        errors, deadline_s = [], time.monotonic() + 1
+        errors, deadline_s = [], time.monotonic() + SETTLE_WAIT_S
         for ward in self._chosen(request):
             with ward.lock:
                 wait_until_settled(ward, deadline_s)

@@ -10,7 +10,7 @@ from scrubd.policy.findings import SOURCES
 from scrubd.policy.outlook import overdue_s, pass_left_s
 from scrubd.units import format_time
 
-_SETTLE_WAIT_S = 1.0
+SETTLE_WAIT_S = 4.0
 _NO_END_IN_SIGHT = ("paused", "failing", "stuck", "missing", "unusable")
 
 
@@ -88,7 +88,7 @@ def wait_until_settled(ward: Ward, deadline_s: float) -> None:
 
 
 def snapshots(wards: Iterable[Ward]) -> list[Snapshot]:
-    deadline_s = time.monotonic() + _SETTLE_WAIT_S
+    deadline_s = time.monotonic() + SETTLE_WAIT_S
     taken = []
     for ward in wards:
         with ward.lock:

@@ -118,7 +118,7 @@ class Gate:
             self._waited_s += elapsed_s
 
     def note_read(self, duration_s: float, now_s: float, policy: Policy) -> float:
-        """Note a read that just ended. Return its cost: with the wait that `busy_share` explains."""
+        """Note a read that ended. Return its time, with the wait that `busy_share` explains."""
         waited_s, self._waited_s, self._asked_s = self._waited_s, 0.0, now_s
         if not policy.busy_share:
             return duration_s

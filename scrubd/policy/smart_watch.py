@@ -40,7 +40,7 @@ class Lapsing:
 
 @dataclass
 class SmartWatch:
-    """What must be remembered of one drive, across restarts too. Times are the wall clock's."""
+    """What must be remembered of one drive, across restarts too."""
 
     serial: str | None = None
     protocol: str | None = None
@@ -71,7 +71,6 @@ class SmartWatch:
             vars(self).update(vars(SmartWatch()))  # smart_type now leads to another drive
         self.serial = report.serial or self.serial
         self.protocol = report.protocol or self.protocol
-        self._follow_clock_back(now_s)
 
         pending_is_new = "pending_sectors" not in self.highs
         log_messages, lbas = self._read_logs(report, now_s)
@@ -167,11 +166,6 @@ class SmartWatch:
         if left := [entry for entry in entries if entry.amount and entry.until_s > now_s]:
             self.expected[name] = left
         return growth > 0
-
-    def _follow_clock_back(self, now_s: float) -> None:
-        for entries in (*self.highs.values(), *self.expected.values()):
-            for entry in entries:
-                entry.until_s = min(entry.until_s, now_s + WINDOW_S)
 
 
 def _bounded(entries: list[Lapsing], *, add: bool) -> list[Lapsing]:

@@ -174,12 +174,6 @@ def test_another_drive_behind_the_same_volume_gets_its_own_baseline():
     assert Drive().poll(serial="B", reallocated_sectors=50) == NOTHING
 
 
-def test_a_clock_that_was_years_ahead_hides_nothing_for_years():
-    drive = Drive(pending_sectors=8)
-    drive.poll(-3000 * DAY_S, pending_sectors=0)
-    assert drive.poll(31 * DAY_S, pending_sectors=1).new_error
-
-
 def test_the_state_stays_small_and_keeps_the_highest_value():
     watch = SmartWatch()
     for step in range(600):

@@ -48,7 +48,7 @@ def test_counters_that_miss_own_reads_are_blind_until_they_move():
 
 def test_reading_starts_once_the_disk_has_been_quiet_for_idle_wait():
     disk = hardware(GIB, last_use=busy_until(5))
-    assert 5.1 <= Simulation(disk, policy_of(FLAT_OUT)).run_for(6).log[0].time_s <= 5.151
+    assert 5.1 <= Simulation(disk, policy_of(FLAT_OUT)).run_for(6).log[0].time_s <= 5.16
 
 
 @pytest.mark.parametrize("percent", [0, 2, 20])

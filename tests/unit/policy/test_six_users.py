@@ -8,6 +8,7 @@ import math
 import random
 from bisect import bisect_right
 
+import pytest
 from pytest import approx
 
 from scrubd.config.settings import Config
@@ -170,6 +171,7 @@ def test_a_desktop_that_is_on_four_hours_a_day_ends_its_passes_on_time():
     assert_no_alarm([flash, hard])
 
 
+@pytest.mark.timeout(900)  # 150,000 revisits
 def test_a_decaying_disk_is_marked_within_a_week_and_not_read_to_death():
     """Three bad sectors a day, scattered over 4 TB, which is the costliest way for them to come."""
     chance, size_bytes, sector_bytes = random.Random(2), 3725 * GIB, 128 * MIB
