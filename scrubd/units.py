@@ -12,7 +12,6 @@ from scrubd.text import quoted
 KIB = 1024
 MIB = 1024 * KIB
 GIB = 1024 * MIB
-TIB = 1024 * GIB
 
 MINUTE_S = 60
 HOUR_S = 60 * MINUTE_S

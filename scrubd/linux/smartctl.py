@@ -8,6 +8,7 @@ from dataclasses import replace
 from scrubd.linux import smart_parse
 from scrubd.linux.block import block_at
 from scrubd.linux.smart_parse import Power, SmartAnswer, parse_report
+from scrubd.linux.sysfs import list_dir
 from scrubd.linux.tools import ToolError, ToolResult, find_tool, run_tool
 
 __all__ = ["Power", "SmartAnswer", "Smartctl", "parse_report"]
@@ -24,6 +25,7 @@ _PLAIN_ATA_TYPES = ("sat", "ata")
 # smartctl talks to these RAID bridges by overwriting a sector of the volume.
 _WRITING_TYPES = ("jmb39x", "jms56x")
 _RAID_TYPES = ("megaraid", "cciss", "3ware", "areca", "aacraid", "hpt", "sssraid")
+_GENERIC_TYPES = ("cciss", "areca")
 _NOT_SCSI_TYPES = ("sat", "ata", "nvme", "usb", "snt")
 
 _NOT_INSTALLED = "smartctl is not installed; install smartmontools, or set `smart_every: off`"
@@ -110,10 +112,17 @@ class Smartctl:
         raise ToolError(failure.message, _WAY_OUT)
 
     def _target(self) -> str:
-        """Name a MegaRAID controller itself: smartctl would open its volume for writing."""
-        block = block_at(self.path) if "megaraid" in self.smart_type else None
-        host = re.search(r"/host(\d+)/", os.path.realpath(block.folder)) if block else None
-        return f"/dev/bus/{host[1]}" if host else self.path
+        """With some RAID types smartctl would open the volume for writing, so name another way."""
+        by_controller = "megaraid" in self.smart_type
+        generic = any(kind in self.smart_type for kind in _GENERIC_TYPES)
+        block = block_at(self.path) if by_controller or generic else None
+        if not block or not (host := re.search(r"/host(\d+)/", os.path.realpath(block.folder))):
+            return self.path
+        if by_controller:
+            return f"/dev/bus/{host[1]}"
+        if names := list_dir(f"{block.whole.folder}/device/scsi_generic"):
+            return f"/dev/{names[0]}"
+        raise ToolError("this smart_type needs the kernel's module sg, which is not loaded")
 
 
 def _answer(result: ToolResult) -> SmartAnswer:

@@ -54,14 +54,6 @@ def list_dir(path: str) -> list[str]:
         return []
 
 
-def link_name(path: str) -> str | None:
-    """Return the last part of a link's target, which is how sysfs names a driver or a bus."""
-    try:
-        return os.path.basename(os.readlink(path))
-    except OSError:
-        return None
-
-
 def ancestors(folder: str) -> list[str]:
     """Return the folders above one under /sys/devices, nearest first."""
     top, mark, rest = folder.rpartition("/sys/devices/")

@@ -121,6 +121,15 @@ def test_a_megaraid_member_is_reached_without_opening_the_volume(
     assert "scterc" not in drive.calls()[0].argv
 
 
+def test_a_cciss_member_is_reached_without_opening_the_volume(fake_smartctl, tmp_path, monkeypatch):
+    volume = Host(tmp_path / "host").enter(monkeypatch).scsi("sda", "HP", "LOGICAL VOLUME")
+    assert "module sg" in Smartctl(volume.path, "cciss,1").poll(ask_power=True).problem
+    assert fake_smartctl.calls() == []
+    (volume.folder / "device" / "scsi_generic" / "sg7").mkdir(parents=True)
+    fake_smartctl.add("/dev/sg7", type="cciss,1")
+    assert Smartctl(volume.path, "cciss,1").poll(ask_power=True).report.healthy
+
+
 @pytest.mark.parametrize("smart_type", ["jmb39x,0", "jms56x,1,force+sat", "sat+jmb39x-q,0"])
 def test_a_type_that_works_by_writing_a_sector_is_never_run(fake_smartctl, path, smart_type):
     asker = Smartctl(path, smart_type)
