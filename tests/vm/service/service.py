@@ -5,7 +5,7 @@ from shlex import quote
 
 from tests.rigs.wait import wait_until
 
-DEB = "/tmp/scrubd.deb"
+DEB = "/root/scrubd.deb"  # A reboot empties /tmp.
 CONFIG = "/etc/scrubd.yaml"
 STATE = "/var/lib/scrubd"
 DROP_IN = "/etc/systemd/system/scrubd.service.d/test.conf"
@@ -39,7 +39,7 @@ class Service:
     def reset(self):
         """Stop it, and drop its state and whatever a test added to the unit."""
         self._guest.run(f"""
-            systemctl stop scrubd
+            systemctl stop scrubd || [ $? = 5 ]  # 5: not installed
             systemctl reset-failed
             rm -rf {STATE} /run/scrubd
             if [ -e {DROP_IN} ]; then rm {DROP_IN}; systemctl daemon-reload; fi

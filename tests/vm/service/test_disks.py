@@ -126,6 +126,7 @@ def test_a_disk_pulled_in_mid_read_is_missing_and_resumes_under_another_name(
         guest.run("systemctl stop scrubd")
 
 
+@pytest.mark.vm_full
 def test_progress_survives_a_reboot(guest, service, large_file):
     with guest.plugged(large_file, "REBOOTED"):
         service.start()

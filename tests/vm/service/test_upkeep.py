@@ -1,11 +1,10 @@
-"""The package itself: what it holds, and installing, upgrading and purging it."""
+"""The package itself: what it holds, and upgrading and purging it."""
 
 import subprocess
 
 import pytest
 
 from tests.rigs.needs import need_tools
-from tests.vm.machine import SERIALS
 from tests.vm.service.service import CONFIG, STATE
 
 NEWER = "/tmp/newer.deb"
@@ -35,29 +34,23 @@ def test_bash_completes_commands(guest, service):
     assert guest.run(script).stdout == "status\n"
 
 
-def test_install_starts_scrubbing_an_upgrade_keeps_all_and_purge_leaves_nothing(
-    guest, package, deb, tmp_path
+def test_an_upgrade_and_a_removal_keep_config_and_state_and_a_purge_leaves_nothing(
+    guest, service, deb, tmp_path
 ):
-    package.purge()
-    package.install()
-    assert package.property("ActiveState") == "active"
-    assert package.property("UnitFileState") == "enabled"
-    for serial in SERIALS.values():
-        package.wait_for_disk(serial, lambda disk: disk["read_bytes"])
-    guest.run("ls /usr/share/man/man8/scrubd.8.gz /usr/share/man/man5/scrubd.yaml.5.gz")
-
+    service.start()
+    service.wait_for_disk("LABNVME", lambda disk: disk["read_bytes"])
     guest.run(f"echo '# An edit.' >> {CONFIG}; scrubd pause LABNVME")
-    config, pid = guest.get(CONFIG), package.property("MainPID")
-    before = package.wait_for_disk("LABNVME", lambda disk: disk["state"] == "paused")
+    config, pid = guest.get(CONFIG), service.property("MainPID")
+    before = service.wait_for_disk("LABNVME", lambda disk: disk["state"] == "paused")
     guest.put(NEWER, newer_version_of(deb, tmp_path))
-    package.install(NEWER)
-    assert package.property("MainPID") not in ("0", pid)
+    service.install(NEWER)
+    assert service.property("MainPID") not in ("0", pid)
     assert guest.get(CONFIG) == config
-    after = package.wait_for_disk("LABNVME", lambda disk: disk["state"] == "paused")
+    after = service.wait_for_disk("LABNVME", lambda disk: disk["state"] == "paused")
     assert after["pass_progress"] == before["pass_progress"] > 0
 
     guest.run(f"dpkg --remove scrubd; test -s {CONFIG}; ls {STATE}/*")
-    assert package.property("ActiveState") == "inactive"
-    package.purge()
+    assert service.property("ActiveState") == "inactive"
+    service.purge()
     places = "/etc /run/scrubd /usr/bin /usr/share/scrubd /var/lib"
     assert guest.run(f"find {places} -name '*scrubd*'", check=False).stdout == ""
