@@ -184,16 +184,19 @@ class Ward:
         self, extent: Extent, outcome: Outcome, duration_s: float, cause: str | None
     ) -> News | None:
         now_s = self.clock.now_s()
-        self.read_counts[bisect_left(READ_BUCKETS_S, duration_s)] += 1
-        self.read_total_s += duration_s
+        self.count_read(extent.length if outcome is Outcome.OK else 0, duration_s)
         if outcome is Outcome.OK:
-            self.record.read_bytes += extent.length
             self.trouble = None
         elif outcome is Outcome.BAD:
             self.record.smart.watch.note_failed_reads(1, now_s)
         if news := self.scrubber.record(outcome, duration_s, now_s, time.time()):
             self.take_news(news, cause)
         return news
+
+    def count_read(self, read_bytes: int, duration_s: float) -> None:
+        self.record.read_bytes += read_bytes
+        self.read_counts[bisect_left(READ_BUCKETS_S, duration_s)] += 1
+        self.read_total_s += duration_s
 
     def count_error(self, source: str) -> None:
         self.record.errors_found[source] = self.record.errors_found.get(source, 0) + 1

@@ -15,7 +15,7 @@ from scrubd.linux.conditions import array_hold, holds_path, runtime_suspended
 from scrubd.linux.disk import Disk
 from scrubd.linux.priority import IoPriority
 from scrubd.policy.decisions import Facts, News, Read, State, Wait
-from scrubd.policy.idle import PATIENCE_S, Use
+from scrubd.policy.idle import PATIENCE_S, UNUSED, Use
 from scrubd.policy.narrowing import Outcome
 from scrubd.policy.ranges import Extent
 from scrubd.units import MINUTE_S
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _WAIT_S_MAX = MINUTE_S  # timers stand still in a suspend, and `hours` follows the wall clock
 _SHORT_REST_S = 0.05  # not worth closing the disk for
+_QUICK_READ_S, _STREAK_S_MAX = 0.001, 0.02
 _HOLD_FRESH_S = 1.0
 _OWN_WRITES_S = 35.0  # by then the kernel has written back all that a save left
 
@@ -81,6 +82,8 @@ class Worker:
             after.join()
         self._holds_state = holds_path(self.disk, self._surroundings.state_dir)
         while not self._retired:
+            if poked.is_set():
+                poked.clear()  # before deciding, so that no change is missed
             try:
                 wait_s = self._step()
             except _Retired:
@@ -91,8 +94,7 @@ class Worker:
                 wait_s = self.ward.retry_s - time.monotonic()
             if wait_s > 0:
                 self._rested = True
-                if poked.wait(min(wait_s, _WAIT_S_MAX)):
-                    poked.clear()
+                poked.wait(0 if self._retired else min(wait_s, _WAIT_S_MAX))
         self.access.close()
         self.access.watch.close()
 
@@ -188,6 +190,40 @@ class Worker:
         outcome, duration_s = access.read(extent)
         if outcome is Outcome.OK and self.checking.signer:
             self._check_signature(extent)
+        self._record(extent, outcome, duration_s)
+        if outcome is Outcome.OK and duration_s < _QUICK_READ_S and not self.checking.signer:
+            self._read_streak()
+
+    def _read_streak(self) -> None:
+        """On a very fast disk, deciding on each read would take a third of the time."""
+        ward, scrubber, access = self.ward, self.ward.scrubber, self.access
+        with ward.lock:
+            extents, began_s = scrubber.streak(), ward.clock.now_s()
+        durations_s: list[float] = []
+        use, failure, now_s = UNUSED, None, began_s
+        for extent in extents:
+            if self._poked.is_set() or now_s - began_s > _STREAK_S_MAX:
+                break
+            if (use := self._others_use()).touched or not scrubber.pay(extent, now_s):
+                break
+            outcome, duration_s = access.read(extent)
+            if outcome is not Outcome.OK:
+                failure = extent, outcome, duration_s
+                break
+            durations_s.append(duration_s)
+            now_s = ward.clock.now_s()
+        with ward.lock:
+            self._check_retired()
+            scrubber.note_use(use, now_s)
+            for extent, duration_s in zip(extents, durations_s, strict=False):
+                ward.count_read(extent.length, duration_s)
+            failed = failure[0] if failure else None
+            scrubber.record_streak(extents[: len(durations_s)], failed, began_s, now_s)
+        if failure:
+            self._record(*failure)
+
+    def _record(self, extent: Extent, outcome: Outcome, duration_s: float) -> None:
+        ward, access = self.ward, self.access
         self._read_s, self._unsaved = time.monotonic(), True
         with ward.lock:
             self._check_retired()

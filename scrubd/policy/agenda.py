@@ -161,6 +161,15 @@ class Agenda:
         layout = self.passes.layout
         return -(-layout.steps // BURSTS_PER_PASS) * layout.segment_bytes
 
+    def streak_after(self, job: Job, count_max: int) -> list[Extent]:
+        """Return the segments that follow a finished job at once, short of the pass's last."""
+        layout, step = self.passes.layout, self.passes.step
+        if job.purpose not in ("pass", "extra") or step == 0 or self.acceleration.sweep:
+            return []
+        if job.purpose == "pass":
+            count_max = min(count_max, self.pacer.burst_left_bytes // layout.segment_bytes)
+        return [layout.extent_at(n) for n in range(step, min(step + count_max, layout.steps - 1))]
+
     def finish(self, job: Job, began_s: float, now_s: float) -> PassRecord | None:
         """Take a job off the agenda. Returns a record if that ended the pass."""
         extent, purpose = job

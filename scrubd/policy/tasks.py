@@ -1,6 +1,7 @@
 """Carries out one job: its reads, and what they mean for the findings and the agenda."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 
 from scrubd.config.settings import Policy
 from scrubd.policy.agenda import Job
@@ -39,6 +40,7 @@ class Tasks:
 
     def __init__(self, memory: Memory, findings: Findings) -> None:
         self.current: Task | None = None
+        self._done: Job | None = None  # the last job, if it was done
         self._memory = memory
         self._findings = findings
         self._fresh = RangeSet()  # found in this pass, and so not probed in it
@@ -111,7 +113,7 @@ class Tasks:
     def close(self, task: Task, news: News, policy: Policy, now_s: float) -> None:
         """Draw the conclusions of a task whose examination has ended."""
         memory, ending = self._memory, task.examination.ending
-        self.current = None
+        self.current, self._done = None, task.job if ending is Ending.DONE else None
         if self._findings.unreadable:
             for extent in task.examination.good:
                 news.healed += self._findings.heal(extent, "unreadable")
@@ -143,6 +145,25 @@ class Tasks:
         passes.skip()
         news.skipped = job.extent
         return True
+
+    def streak(self, count_max: int) -> list[Extent]:
+        """Return what follows the job just done, as far as nothing there is known to be bad."""
+        if self.current or not self._done:
+            return []
+        extents = self._memory.agenda.streak_after(self._done, count_max)
+        known = self._findings.unreadable
+        return (
+            list(takewhile(lambda extent: not known.within(extent), extents)) if known else extents
+        )
+
+    def record_streak(self, extents: list[Extent], began_s: float, now_s: float) -> None:
+        for extent in extents:
+            assert self._done
+            self._memory.agenda.finish(Job(extent, self._done.purpose), began_s, now_s)
+
+    def adopt(self, extent: Extent, policy: Policy, now_s: float) -> None:
+        assert self._done
+        self.current = self.prepare(Job(extent, self._done.purpose), policy, now_s)
 
     def abandon(self, now_s: float) -> None:
         """Drop the job under way. It is done again from its start."""

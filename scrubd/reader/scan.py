@@ -12,7 +12,7 @@ from scrubd.policy.findings import Findings
 from scrubd.policy.idle import Gate
 from scrubd.policy.narrowing import OTHER_TRIES_MAX, Damage, Ending, Examination, Geometry, Outcome
 from scrubd.policy.order import layout_for
-from scrubd.policy.ranges import Extent, round_down, round_up
+from scrubd.policy.ranges import Extent, RangeSet, round_down, round_up
 from scrubd.policy.strain import Strain
 from scrubd.reader.traffic import TrafficWatch
 
@@ -34,8 +34,8 @@ def pieces_of(window: Extent, policy: Policy, geometry: Geometry) -> Iterator[Ex
     """Yield a window's segments in the policy's order."""
     layout = layout_for(policy, geometry._replace(size_bytes=window.length))
     for step in range(layout.steps):
-        start, end = layout.extent_at(step)
-        yield Extent(window.start + start, window.start + end)
+        start, end = extent = layout.extent_at(step)
+        yield Extent(window.start + start, window.start + end) if window.start else extent
 
 
 class IdleWaiter:
@@ -89,42 +89,47 @@ class Scan:
 
     def run(self, pieces: Iterable[Extent]) -> "Scan":
         for piece in pieces:
-            for _ in range(OTHER_TRIES_MAX):
-                examination = self._examine(piece)
-                if examination.ending is not Ending.OTHER:
-                    break
-            self.read_bytes += examination.good.size_bytes
-            if examination.ending is not Ending.DONE:
-                self.problem = self._explain(examination)
-                if examination.ending is not Ending.OTHER:
-                    return self
+            if (outcome := self._read(piece, piece)) is Outcome.OK:
+                self.read_bytes += piece.length
+            elif not self._follow_up(piece, outcome):
+                return self
             if self.on_piece:
                 self.on_piece(piece)
         self.complete = self.problem is None
         return self
 
-    def _examine(self, piece: Extent) -> Examination:
+    def _follow_up(self, piece: Extent, outcome: Outcome) -> bool:
+        """Narrow a piece whose read has failed, and say whether the scan can go on."""
+        examination = self._examine(piece, outcome)
+        for _ in range(OTHER_TRIES_MAX - 1):
+            if examination.ending is Ending.OTHER:
+                examination = self._examine(piece, self._read(piece, piece))
+        self.read_bytes += examination.good.size_bytes
+        if examination.ending is not Ending.DONE:
+            self.problem = self._explain(examination)
+        return examination.ending in (Ending.DONE, Ending.OTHER)
+
+    def _examine(self, piece: Extent, outcome: Outcome) -> Examination:
+        """`outcome` is that of reading the piece whole, so the search starts from nothing known."""
+        known = RangeSet(list(self._findings.unreadable.edges))
+        known.remove(piece)
         examination = Examination(
             piece,
             self.device.geometry,
-            self._findings.unreadable,
+            known,
             spent=self._spent,
             last_good_bytes=self._last_good_bytes,
         )
-        while examination.ending is None:
-            extent = examination.wanted
-            outcome = self._read(extent)
+        while True:
             examination.record(outcome)
-            if outcome is Outcome.OK:
-                self._last_good_bytes = extent.start
-                if self.on_data and piece.overlaps(extent):
-                    self.on_data(extent, self.device.data(extent))
             while examination.found:
                 self._findings.add(examination.found.pop(), "unreadable", "read", 0.0)
-        self._strain.settle(time.monotonic(), counts=True)
-        return examination
+            if examination.ending:
+                self._strain.settle(time.monotonic(), counts=True)
+                return examination
+            outcome = self._read(examination.wanted, piece)
 
-    def _read(self, extent: Extent) -> Outcome:
+    def _read(self, extent: Extent, piece: Extent) -> Outcome:
         if self.idle:
             self.idle.wait()
         began_s = time.monotonic()
@@ -132,7 +137,11 @@ class Scan:
         duration_s = time.monotonic() - began_s
         if self.idle:
             self.idle.note_read(extent, duration_s)
-        if outcome is Outcome.BAD:
+        if outcome is Outcome.OK:
+            self._last_good_bytes = extent.start
+            if self.on_data and piece.overlaps(extent):
+                self.on_data(extent, self.device.data(extent))
+        elif outcome is Outcome.BAD:
             self._strain.hold(duration_s)
         return outcome
 

@@ -30,7 +30,7 @@ def test_status_says_what_is_wrong_and_its_advice_clears_it(damaged):
     result = daemon.run("status")
     assert (result.returncode, result.stdout.splitlines()[0]) == (3, "This disk needs attention.")
     assert re.search(rf"{disk.name} .* resting .* 512 B", result.stdout)
-    assert (daemon.socket_path.parent / "notice").exists()
+    daemon.wait((daemon.socket_path.parent / "notice").exists)
     assert f"scrubd errors {disk.path} --ack" in result.stdout
 
     assert daemon.run("errors", disk.path, "--ack").returncode == 0
