@@ -1,24 +1,27 @@
 """Runs the `scrubd` command of this checkout as a user would."""
 
+import atexit
 import contextlib
+import importlib.util
 import os
+import shutil
 import subprocess
 import sys
-import sysconfig
+import tempfile
 from functools import cache
 
 from tests.rigs.needs import REPOSITORY, SYSTEM_PYTHON, lacking, need_root
 
 SCRUBD = (sys.executable, "-m", "scrubd")
 NO_GROUP = 65534
-IMPORT_PATH_OF_USERS = os.pathsep.join([str(REPOSITORY), sysconfig.get_path("purelib")])
+_LIBRARIES = ("click", "prometheus_client", "psutil", "rich", "sdnotify", "yaml")
 
 
 def scrubd(*args, env=None, user=None, timeout_s=120, **popen_options):
     """Return the completed process, with text output. `env` adds to this environment."""
     program, import_path = SCRUBD, str(REPOSITORY)
     if user is not None:
-        program, import_path = (_python_of(user), *SCRUBD[1:]), IMPORT_PATH_OF_USERS
+        program, import_path = (_python_of(user), *SCRUBD[1:]), _copy_for_users()
         popen_options = _options_of(user) | popen_options
     return subprocess.run(
         [*program, *map(str, args)],
@@ -28,6 +31,17 @@ def scrubd(*args, env=None, user=None, timeout_s=120, **popen_options):
         timeout=timeout_s,
         **popen_options,
     )
+
+
+@cache
+def _copy_for_users():
+    """Return a folder with scrubd and its libraries, since the checkout may be in root's home."""
+    folder = tempfile.mkdtemp(prefix="scrubd-public-")
+    atexit.register(shutil.rmtree, folder)
+    libraries = [os.path.dirname(importlib.util.find_spec(name).origin) for name in _LIBRARIES]
+    subprocess.run(["cp", "-r", REPOSITORY / "scrubd", *libraries, folder], check=True)
+    subprocess.run(["chmod", "-R", "a+rX", folder], check=True)
+    return folder
 
 
 def _options_of(user):
@@ -42,10 +56,10 @@ def _python_of(user):
         with contextlib.suppress(OSError, subprocess.CalledProcessError):
             subprocess.run(
                 [python, "-c", "import scrubd.cli.main, scrubd.config.load"],
-                env={"PYTHONPATH": IMPORT_PATH_OF_USERS},
+                env={"PYTHONPATH": _copy_for_users()},
                 capture_output=True,
                 check=True,
                 **_options_of(user),
             )
             return python
-    return lacking(f"needs a checkout and a Python that the user {user} can read")
+    return lacking(f"needs a Python that the user {user} can run")
