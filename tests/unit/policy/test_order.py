@@ -146,6 +146,7 @@ def test_streaks_read_just_what_single_decisions_would(made, length_max):
 
     assert in_pieces(streaking) == in_pieces(single)
     assert streaking.findings() == single.findings()
+    assert streaking.news[-1].ended  # no streak has swallowed the end of the pass
 
 
 def test_a_streak_ends_with_its_burst():
