@@ -61,13 +61,15 @@ def test_the_documented_drop_ins_grant_what_they_say(guest, service):
     path = "/etc/systemd/system/scrubd.service.d/documented.conf"
     guest.put(path, drop_ins)
     guest.run("install -d -o nobody /var/lib/node_exporter; install -d /srv/scrubd")
+    guest.run("modprobe sg; udevadm settle")
     wanted = {
         "textfile": "touch /var/lib/node_exporter/scrubd.prom",
         "state": "touch /srv/scrubd/file",
-        "controller": f"exec 3<>{guest.disk('LABSCSI')}",
+        "controller": "exec 3<>/dev/sg0",
         "node": "mknod /dev/controller c 1 3",
     }
     try:
-        assert attempts(service, **wanted) == set(wanted)
+        disk = f"exec 3<>{guest.disk('LABSCSI')}"
+        assert attempts(service, disk=disk, **wanted) == set(wanted)
     finally:
         guest.run(f"rm -rf {path} /var/lib/node_exporter /srv/scrubd /dev/controller")
