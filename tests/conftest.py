@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import tempfile
 
 import hypothesis
@@ -13,6 +14,9 @@ from tests.rigs.loop import PlainLoop
 from tests.rigs.smartctl import FakeSmartctl
 
 SOAK = os.environ.get("SCRUBD_SOAK") == "1"
+
+# A run in the background starts with SIGINT ignored, which the commands under test would inherit.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 hypothesis.settings.register_profile(
     "scrubd",

@@ -73,6 +73,7 @@ class Saver:
         self._changed = threading.Condition()
         self._dirty: set[Ward] = set()
         self._due_s = math.inf
+        self._last = math.inf  # the number of the last save
         self._begun = self._ended = 0  # saves
         self._writer: threading.Thread | None = None
 
@@ -94,6 +95,12 @@ class Saver:
             mine = self._begun + 1
             self._changed.wait_for(lambda: self._ended >= mine, wait_s)
 
+    def save_last(self, *wards: Ward) -> None:
+        """Save, and begin no save after that: the exit would cut it off, and leave a journal."""
+        with self._changed:
+            self._last = self._begun + 1
+            self.save_now(*wards)
+
     def _ask(self, wards: Iterable[Ward], due_s: float) -> None:
         with self._changed:
             self._dirty.update(wards)
@@ -102,7 +109,7 @@ class Saver:
                 self._changed.notify_all()
 
     def _run(self) -> None:
-        while True:
+        while self._begun < self._last:
             with self._changed:
                 while (wait_s := self._due_s - time.monotonic()) > 0:
                     self._changed.wait(wait_s if wait_s < math.inf else None)

@@ -238,7 +238,7 @@ class Supervisor:
 
         def wind_up() -> None:
             self._roster.stop()
-            self._saver.save_now(*self._roster.wards)
+            self._saver.save_last(*self._roster.wards)
 
         thread = threading.Thread(target=wind_up, name="stop", daemon=True)
         thread.start()

@@ -182,7 +182,7 @@ def test_a_damaged_state_is_set_aside_and_the_disk_is_read_anew(disk, daemon, sp
     assert (result.returncode, result.stderr.count("\n")) == (1, 1) and "damaged" in result.stderr
     disk.clear_log()
     scrubd.start().wait_for(passes=1)
-    (aside,) = scrubd.state_dir.glob("state.db.damaged-*")
+    (aside,) = scrubd.state_dir.glob("state.db.damaged-*[0-9]")
     assert aside.read_bytes() == spoilt
     scrubd.wait(lambda: str(aside) in warnings(scrubd))
     assert sum(length for _, length in disk.read_ranges()) == disk.size_bytes - 512
