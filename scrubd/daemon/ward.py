@@ -184,7 +184,7 @@ class Ward:
         self, extent: Extent, outcome: Outcome, duration_s: float, cause: str | None
     ) -> News | None:
         now_s = self.clock.now_s()
-        self.count_read(extent.length if outcome is Outcome.OK else 0, duration_s)
+        self.count_reads(extent.length if outcome is Outcome.OK else 0, [duration_s])
         if outcome is Outcome.OK:
             self.trouble = None
         elif outcome is Outcome.BAD:
@@ -193,10 +193,11 @@ class Ward:
             self.take_news(news, cause)
         return news
 
-    def count_read(self, read_bytes: int, duration_s: float) -> None:
+    def count_reads(self, read_bytes: int, durations_s: list[float]) -> None:
         self.record.read_bytes += read_bytes
-        self.read_counts[bisect_left(READ_BUCKETS_S, duration_s)] += 1
-        self.read_total_s += duration_s
+        for duration_s in durations_s:
+            self.read_counts[bisect_left(READ_BUCKETS_S, duration_s)] += 1
+        self.read_total_s += sum(durations_s)
 
     def count_error(self, source: str) -> None:
         self.record.errors_found[source] = self.record.errors_found.get(source, 0) + 1

@@ -215,10 +215,9 @@ class Worker:
         with ward.lock:
             self._check_retired()
             scrubber.note_use(use, now_s)
-            for extent, duration_s in zip(extents, durations_s, strict=False):
-                ward.count_read(extent.length, duration_s)
             failed = failure[0] if failure else None
-            scrubber.record_streak(extents[: len(durations_s)], failed, began_s, now_s)
+            read_bytes = scrubber.record_streak(len(durations_s), failed, began_s, now_s)
+            ward.count_reads(read_bytes, durations_s)
         if failure:
             self._record(*failure)
 

@@ -22,15 +22,18 @@ class CounterFiles:
         """Return the files' text, which is enough to tell that something changed."""
         texts = []
         for fd in self._fds:
-            with suppress(OSError):  # the disk, or one path to it, is gone
+            try:
                 texts.append(os.pread(fd, 512, 0))
+            except OSError:  # the disk, or one path to it, is gone
+                continue
         return texts
 
     def read(self) -> Counters:
         read_sectors = changed_sectors = other_requests = in_flight = 0
         for text in self.raw():
             fields = text.split()
-            fields += [b"0"] * (_FIELDS - len(fields))  # old kernels count no discards or flushes
+            if len(fields) < _FIELDS:  # old kernels count no discards or flushes
+                fields += [b"0"] * _FIELDS
             read_sectors += int(fields[2])
             changed_sectors += int(fields[6]) + int(fields[13])
             other_requests += int(fields[4]) + int(fields[11]) + int(fields[15])

@@ -2,13 +2,13 @@
 
 import errno
 import fcntl
-import mmap
 import os
 import stat
 import struct
 from types import TracebackType
 
 from scrubd.errors import ScrubdError, describe
+from scrubd.linux.buffers import new_buffer
 from scrubd.policy.narrowing import Geometry, Outcome
 from scrubd.policy.ranges import Extent, round_up
 
@@ -96,7 +96,7 @@ class Device:
         # Only an image file can end inside a sector, and O_DIRECT still wants the whole of it.
         length_bytes = round_up(end - start, self.geometry.logical_bytes)
         if len(self._buffer) < length_bytes:
-            self._buffer = memoryview(mmap.mmap(-1, length_bytes))
+            self._buffer = new_buffer(length_bytes)
         try:
             count = os.preadv(self._fd, (self._buffer[:length_bytes],), start)
         except OSError as error:

@@ -170,6 +170,19 @@ class Agenda:
             count_max = min(count_max, self.pacer.burst_left_bytes // layout.segment_bytes)
         return [layout.extent_at(n) for n in range(step, min(step + count_max, layout.steps - 1))]
 
+    def finish_streak(self, job: Job, steps: int, began_s: float, now_s: float) -> int:
+        """Move past the first `steps` of what `streak_after` gave, and return their bytes."""
+        left_bytes = self.passes.left_bytes
+        self.passes.advance(began_s, now_s, steps)
+        self._spend(job.purpose, read_bytes := left_bytes - self.passes.left_bytes)
+        return read_bytes
+
+    def _spend(self, purpose: Purpose, length_bytes: int) -> None:
+        if purpose == "pass":
+            self.pacer.spend(length_bytes)
+        else:
+            self.pacer.owed_bytes = max(self.pacer.owed_bytes - length_bytes, -self._burst_bytes)
+
     def finish(self, job: Job, began_s: float, now_s: float) -> PassRecord | None:
         """Take a job off the agenda. Returns a record if that ended the pass."""
         extent, purpose = job
@@ -179,10 +192,8 @@ class Agenda:
             self.rechecks.remove(extent)
         elif purpose == "revisit":
             self.revisits.note_read(extent)
-        elif purpose == "pass":
-            self.pacer.spend(extent.length)
-        elif purpose == "extra":
-            self.pacer.owed_bytes = max(self.pacer.owed_bytes - extent.length, -self._burst_bytes)
+        elif purpose in ("pass", "extra"):
+            self._spend(purpose, extent.length)
         else:
             self.acceleration.note_read(extent, now_s, in_order=purpose == "hasten")
         if not job.moves_cursor:

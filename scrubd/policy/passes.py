@@ -71,8 +71,9 @@ class Passes:
         if len(self.unread) < _UNREAD_RANGES_MAX:
             self.unread.add(self.next_extent)
 
-    def advance(self, began_s: float, now_s: float) -> PassRecord | None:
-        """Move past the next extent. At the end of the pass, begin another and say so."""
+    def advance(self, began_s: float, now_s: float, steps: int = 1) -> PassRecord | None:
+        """Move past the next extents. At the end of the pass, begin another and say so."""
+        self.step += steps - 1
         while len(self.marks_s) <= self._slice:
             self.marks_s.append(began_s)
         self.step += 1

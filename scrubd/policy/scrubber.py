@@ -23,7 +23,7 @@ from scrubd.policy.tasks import Task, Tasks
 from scrubd.units import MINUTE_S
 
 _HELD_POLL_S = 5.0
-_STREAK_SEGMENTS_MAX = 64
+_STREAK_SEGMENTS_MAX = 128
 _READING_FOR = {
     "hint": "an address that SMART named",
     "recheck": "trying findings again",
@@ -105,14 +105,16 @@ class Scrubber:
         """Say whether `host_speed` allows a read of a streak. This alone needs no lock."""
         return not self._host.turn_in_s(self.drive.id, extent.length, now_s, first=False)
 
-    def record_streak(
-        self, read: list[Extent], failed: Extent | None, began_s: float, now_s: float
-    ) -> None:
-        """Take what a streak read well. The outcome of one that failed then goes to `record`."""
-        self._tasks.record_streak(read, began_s, now_s)
-        self.memory.deadline.note_read(sum(extent.length for extent in read), now_s - began_s)
+    def record_streak(self, steps: int, failed: Extent | None, began_s: float, now_s: float) -> int:
+        """Take the segments that a streak read well, and return their bytes.
+
+        The outcome of one that failed then goes to `record`.
+        """
+        read_bytes = self._tasks.record_streak(steps, began_s, now_s)
+        self.memory.deadline.note_read(read_bytes, now_s - began_s)
         if failed:
             self._tasks.adopt(failed, self.policy, now_s)
+        return read_bytes
 
     def stopped(self, now_s: float) -> Wait | None:
         """Return the wait of a disk that is failing or paused."""

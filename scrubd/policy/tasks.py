@@ -156,10 +156,11 @@ class Tasks:
             list(takewhile(lambda extent: not known.within(extent), extents)) if known else extents
         )
 
-    def record_streak(self, extents: list[Extent], began_s: float, now_s: float) -> None:
-        for extent in extents:
-            assert self._done
-            self._memory.agenda.finish(Job(extent, self._done.purpose), began_s, now_s)
+    def record_streak(self, steps: int, began_s: float, now_s: float) -> int:
+        if not steps:
+            return 0
+        assert self._done
+        return self._memory.agenda.finish_streak(self._done, steps, began_s, now_s)
 
     def adopt(self, extent: Extent, policy: Policy, now_s: float) -> None:
         assert self._done

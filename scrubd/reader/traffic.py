@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from scrubd.linux.counters import CounterFiles
 from scrubd.policy.idle import UNUSED, Traffic, Use
 
-_COMPLETION_LAGS_S = (0.0, 0.0002)
+_COMPLETION_LAG_S = 0.0002
 
 
 class TrafficWatch:
@@ -31,12 +31,11 @@ class TrafficWatch:
             return UNUSED
         counters = self.files.read()
         # The kernel wakes a reader a moment before it stops counting the request as in flight.
-        for lag_s in _COMPLETION_LAGS_S if self._just_read else ():
-            if not counters.in_flight:
-                break
-            if lag_s:
-                time.sleep(lag_s)
+        if counters.in_flight and self._just_read:
             counters = self.files.read()
+            if counters.in_flight:
+                time.sleep(_COMPLETION_LAG_S)
+                counters = self.files.read()
         self._just_read = False
         return self._traffic.look(counters)
 

@@ -1,8 +1,10 @@
 """`scan` beside fio, badblocks and ddrescue, and the daemon beside `scan`, on a loop device.
 
-The device is as fast as the machine, so this shows what each program itself costs.
+One device holds data, and so is as fast as the disk under it. The other is all holes, and as fast
+as memory, which shows what each program itself costs.
 """
 
+import os
 import subprocess
 import tempfile
 import time
@@ -14,8 +16,8 @@ from tests.rigs.daemon import ONE_PASS, Daemon
 from tests.rigs.loop import PlainLoop
 from tests.rigs.needs import find_tool, need_tools
 
-SIZE_BYTES = 32 * GIB
-SLOW_PEERS_BYTES = 8 * GIB
+DATA_BYTES, HOLES_BYTES = 8 * GIB, 64 * GIB
+SLOW_PEERS_SHARE = 8  # they read one part in so many
 ROUNDS = 5
 
 
@@ -44,29 +46,36 @@ def speeds(argv, loop, size_bytes):
 
 def one_round(loop):
     fio = f"--name=peer --filename={loop.path} --readonly --rw=read --direct=1 --bs=1M --iodepth=1"
-    badblocks = [find_tool("badblocks"), loop.path, SLOW_PEERS_BYTES // 1024 - 1]
-    ddrescue = ["ddrescue", "-qf", "-s", SLOW_PEERS_BYTES, loop.path, "/dev/null"]
+    size_bytes, part_bytes = loop.size_bytes, loop.size_bytes // SLOW_PEERS_SHARE
+    badblocks = [find_tool("badblocks"), loop.path, part_bytes // 1024 - 1]
+    ddrescue = ["ddrescue", "-qf", "-s", part_bytes, loop.path, "/dev/null"]
     with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:
         daemon = Daemon(folder, loop, policy=ONE_PASS)
         scan = [*SCRUBD, "scan", "-c", daemon.config_path, loop.path]
         found = {
-            "fio": speeds(["fio", *fio.split()], loop, SIZE_BYTES),
-            "scan": speeds(scan, loop, SIZE_BYTES),
-            "badblocks": speeds(badblocks, loop, SLOW_PEERS_BYTES),
-            "ddrescue": speeds(ddrescue, loop, SLOW_PEERS_BYTES),
+            "fio": speeds(["fio", *fio.split()], loop, size_bytes),
+            "scan": speeds(scan, loop, size_bytes),
+            "badblocks": speeds(badblocks, loop, part_bytes),
+            "ddrescue": speeds(ddrescue, loop, part_bytes),
         }
         try:
             daemon.start(wait=False)
-            return found | {"daemon": (None, steady_speed(loop, SIZE_BYTES))}
+            return found | {"daemon": (None, steady_speed(loop, size_bytes))}
         finally:
             daemon.end()
 
 
-def main():
-    need_tools("fio", "badblocks", "ddrescue")
-    targets = Targets()
-    with PlainLoop(SIZE_BYTES, direct_io=True) as loop:
-        rounds = [one_round(loop) for _ in range(ROUNDS)]
+def fill(loop):
+    chunk = os.urandom(16 * MIB)
+    with open(loop.file, "r+b") as file:
+        for _ in range(loop.size_bytes // len(chunk)):
+            file.write(chunk)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def judge(loop, targets):
+    rounds = [one_round(loop) for _ in range(ROUNDS)]
     whole = {name: [each[name][0] for each in rounds] for name in rounds[0]}
     steady = {name: [each[name][1] for each in rounds] for name in rounds[0]}
     for name, values in steady.items():
@@ -75,4 +84,17 @@ def main():
     for peer in ("badblocks", "ddrescue"):
         targets.within(f"scan / {peer}, start to exit", ratios(whole["scan"], whole[peer]), low=1)
     targets.within("daemon / scan, under way", ratios(steady["daemon"], steady["scan"]), low=0.85)
+    targets.note(f"daemon / fio, under way: {spread(ratios(steady['daemon'], steady['fio']))}")
+
+
+def main():
+    need_tools("fio", "badblocks", "ddrescue")
+    targets = Targets()
+    targets.note("a loop device on a file of data")
+    with PlainLoop(DATA_BYTES, direct_io=True) as loop:
+        fill(loop)
+        judge(loop, targets)
+    targets.note("a loop device on a file of holes")
+    with PlainLoop(HOLES_BYTES, direct_io=True) as loop:
+        judge(loop, targets)
     return targets.missed

@@ -9,6 +9,7 @@ import threading
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 from tests.rigs.coverage import (
@@ -25,6 +26,7 @@ from tests.rigs.coverage import (
     wait_until_located,
 )
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
+from tests.rigs.loop import PlainLoop
 from tests.rigs.request_log import covered
 
 QUICK = ONE_PASS | REGIONS
@@ -53,6 +55,15 @@ def test_a_pass_is_staggered_reads_every_byte_once_and_writes_nothing(rig, daemo
     assert scrubd.stop() == 0
     assert spans(disk.reads()) == staggered(disk.size_bytes)
     assert disk.writes() == []
+
+
+def test_a_disk_so_fast_that_it_is_read_in_streaks_is_still_read_once(daemon):
+    with PlainLoop(2000 * MIB + 512) as disk:
+        scrubd = daemon(disk, policy=ONE_PASS)
+        assert scrubd.wait_for(passes=1, state="resting")["read_bytes"] == disk.size_bytes
+        assert scrubd.metric("scrubd_disk_read_duration_seconds_count") == 2001
+        assert psutil.Process(scrubd.process.pid).io_counters().read_bytes >= disk.size_bytes
+        assert scrubd.stop() == 0
 
 
 def test_an_image_file_is_read_to_its_last_odd_byte(rig, daemon):

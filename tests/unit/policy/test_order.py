@@ -137,7 +137,8 @@ def test_streaks_read_just_what_single_decisions_would(made, length_max):
                 failed = extent
                 break
             read.append(extent)
-        scrubber.record_streak(read, failed, streaking.now_s, streaking.now_s)
+        read_bytes = scrubber.record_streak(len(read), failed, streaking.now_s, streaking.now_s)
+        assert read_bytes == sum(extent.length for extent in read)
         if failed:
             scrubber.record(Outcome.BAD, 0, streaking.now_s, 0)
 
@@ -147,6 +148,7 @@ def test_streaks_read_just_what_single_decisions_would(made, length_max):
     assert in_pieces(streaking) == in_pieces(single)
     assert streaking.findings() == single.findings()
     assert streaking.news[-1].ended  # no streak has swallowed the end of the pass
+    assert len(streaking.passes.last_marks_s) == len(single.passes.last_marks_s)
 
 
 def test_a_streak_ends_with_its_burst():
