@@ -9,9 +9,10 @@ import click
 from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
 from scrubd.cli.signatures_text import show_report, show_saved
 from scrubd.config.load import load_config
+from scrubd.config.settings import Config
 from scrubd.config.values import SEGMENT_BYTES_MAX
 from scrubd.daemon.client import pick_disk, read_status
-from scrubd.errors import UsageError
+from scrubd.errors import ScrubdError, UsageError
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.device import Device
 from scrubd.linux.disk import Disk
@@ -60,6 +61,14 @@ def _reader(disk: Disk) -> Iterator[reading.SegmentReader]:
         if disk.sysfs_dir and in_use_for_writing(disk):
             warn(f"{disk.path} is in use for writing, and any write will show as a difference")
         yield reading.SegmentReader(device, disk.policy.give_up_after)
+
+
+def _attached(disk_id: str, path: str, config: Config) -> Disk | None:
+    try:
+        disk = find_disk(path, config)
+    except ScrubdError:
+        return None
+    return disk if disk.id == disk_id else None
 
 
 @click.group()
@@ -119,6 +128,9 @@ def export(
         _progress(disk["id"], stored.header.span.length) as advance,
     ):
         marks = save(output, stored.header, stored.entries(advance), source=disk["device"])
+        attached = _attached(disk["id"], disk["device"], config)
+        if attached and stored.outdated_by(attached):
+            warn(f"{attached.path} has been written since it was signed; expect differences")
     return show_saved(output, stored.header, marks, stored.corrupt_segments, as_json=as_json)
 
 

@@ -66,6 +66,10 @@ def show_report(report: Report, *, as_json: bool) -> Exit:
             {
                 "differences": _as_json(report.differences, "suspect"),
                 "unreadable": _as_json(report.unreadable, "file"),
+                "unsigned": [
+                    {"file": path, "length_bytes": length_bytes}
+                    for path, length_bytes in report.unsigned_bytes.items()
+                ],
                 "truncated": report.differences.truncated or report.unreadable.truncated,
                 "size_bytes": report.size_bytes,
                 "compared_bytes": report.compared_bytes,
@@ -79,4 +83,6 @@ def show_report(report: Report, *, as_json: bool) -> Exit:
         say(f"{_size(report.compared_bytes)} compared, {differing} differs")
         if left_bytes := report.size_bytes - report.compared_bytes:
             say(f"{_size(left_bytes)} not compared: unreadable, or not signed")
+        for path, length_bytes in report.unsigned_bytes.items():
+            say(f"{path} has no signatures for {_size(length_bytes)}; that part of it is unchecked")
     return Exit.DAMAGE if report.damaged else Exit.OK

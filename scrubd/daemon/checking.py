@@ -108,7 +108,7 @@ class Checking:
         if signer:
             signer.close()
         if watching_ends:
-            stop_watching(self._state_dir, self._disk)
+            stop_watching(self._state_dir, self._disk.id)
             self._report(None)
 
     def _report(self, signer: Signer | None) -> None:

@@ -34,10 +34,10 @@ def _unwritten_since(header: TableHeader, look: Look | None) -> bool:
     """Say whether the signatures that an earlier run left still hold."""
     if look is None or look.writing or header.watch is Watch.LEFT_IN_USE:
         return False
-    if look.attachment == header.attachment:
-        return look.writes == header.writes
-    # A reboot or a replug has reset the counters. Only a last look can vouch for the old ones.
-    return header.watch is Watch.LEFT_IDLE and look.writes == 0
+    if look.shows_write_since(header.attachment, header.writes):
+        return False
+    # After a reboot or a replug, only a last look can vouch for the counters that were reset.
+    return look.attachment == header.attachment or header.watch is Watch.LEFT_IDLE
 
 
 def _how_left(disk: Disk) -> Watch:
@@ -46,12 +46,13 @@ def _how_left(disk: Disk) -> Watch:
     return Watch.LEFT_IN_USE if in_use_for_writing(disk) else Watch.LEFT_IDLE
 
 
-def stop_watching(state_dir: str, disk: Disk) -> None:
-    """Note that a disk goes on with `signatures: off`, so that no later start trusts a gap."""
-    ledger = Ledger(table_path(state_dir, disk.id))
+def stop_watching(state_dir: str, disk_id: str) -> None:
+    """Note that a disk goes on unwatched, so that no later start trusts or counts the gap."""
+    ledger = Ledger(table_path(state_dir, disk_id))
+    ledger.header = ledger.header._replace(verified_bytes=0, checked_bytes=0, verified_share=-1.0)
     if ledger.header.watch is Watch.LEFT_IDLE:
         ledger.header = ledger.header._replace(watch=Watch.OPEN)
-        ledger.save()
+    ledger.save()
     ledger.close()
 
 

@@ -82,13 +82,15 @@ def _all_signed(batch: bytes) -> bool:
 def _compare_segment(
     files: Sequence[SignatureFile], rule: Rule, index: int, row: Sequence[Entry], report: Report
 ) -> None:
+    extent = files[0].header.extent_of(index)
     for file, entry in zip(files, row, strict=True):
         if entry.mark is Mark.UNREADABLE:
             report.unreadable.add(file.header.extent_of(index), file.path)
+        elif entry.mark is Mark.UNSIGNED:
+            report.unsigned_bytes[file.path] += extent.length
     suspects = rule.judge(row)
     if suspects is None:
         return
-    extent = files[0].header.extent_of(index)
     report.compared_bytes += extent.length
     report.differing_bytes += extent.length if suspects else 0
     for member in suspects:

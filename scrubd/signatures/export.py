@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
 from scrubd.errors import ScrubdError, describe
+from scrubd.linux.disk import Disk
 from scrubd.signatures.fileformat import BATCH_ENTRIES, Header
 from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark
 from scrubd.signatures.span import check_aligned, choose_span
 from scrubd.signatures.table import PINNED, Record, Table, table_path
+from scrubd.signatures.writes import look_at
 
 
 class Export:
@@ -21,6 +23,11 @@ class Export:
         self.header = Header(disk_id, size_bytes, span, segment_bytes)
         self.corrupt_segments = 0  # they go out with the signature that they should have
         self._table = table
+
+    def outdated_by(self, disk: Disk) -> bool:
+        """Say whether the kernel has counted a write that the table does not know of."""
+        look, header = look_at(disk), self._table.header
+        return look is not None and look.shows_write_since(header.attachment, header.writes)
 
     def entries(self, advance: Callable[[int], None]) -> Iterator[Entry]:
         first = self.header.span.start // self.header.segment_bytes

@@ -89,7 +89,9 @@ def verify(file: SignatureFile, reader: SegmentReader, advance: Callable[[int], 
     report = Report(file.header.span.length)
     for index, stored in enumerate(file.entries()):
         segment = file.header.extent_of(index)
-        if stored.mark is not Mark.UNSIGNED:
+        if stored.mark is Mark.UNSIGNED:
+            report.unsigned_bytes[file.path] += segment.length
+        else:
             _verify_segment(reader, segment, stored, report)
         advance(segment.length)
     if not report.compared_bytes and not report.damaged:

@@ -1,5 +1,6 @@
 """What a comparison found, in memory that does not grow with the disk."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -42,6 +43,7 @@ class Report:
     differing_bytes: int = 0
     differences: Places = field(default_factory=Places)  # the path is the suspect
     unreadable: Places = field(default_factory=Places)
+    unsigned_bytes: Counter[str] = field(default_factory=Counter)  # by file
 
     @property
     def damaged(self) -> bool:

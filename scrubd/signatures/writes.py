@@ -23,6 +23,9 @@ class Look(NamedTuple):
     writing: bool  # a write may be under way, which `writes` shows too early or too late
     read_bytes: int | None  # None for an image file
 
+    def shows_write_since(self, attachment: bytes, writes: int) -> bool:
+        return self.writes != (writes if self.attachment == attachment else 0)
+
 
 def quiet_between(before: Look | None, after: Look | None) -> bool:
     """Say whether it is certain that nothing was written from one look to the next."""

@@ -298,6 +298,17 @@ def test_export_gives_a_corrupt_segment_its_old_signature_and_says_so(disk):
     assert (result.code, result.json()["corrupt_segments"], exported(disk)) == (3, 1, sound)
 
 
+@pytest.mark.parametrize("reboots", [False, True])
+def test_export_warns_of_a_write_that_the_table_does_not_know_of(disk, reboots):
+    disk.read_all()
+    disk.signer.close()
+    if reboots:
+        disk.reboot()
+    assert export(disk).err == ""
+    disk.write(0)
+    assert "has been written since" in export(disk).err
+
+
 def test_export_refuses_with_the_cause(disk):
     assert "has no signatures" in export(disk).err
     disk.read_all()

@@ -88,6 +88,20 @@ def test_the_share_counts_only_what_could_have_been_reported(disk):
     assert disk.signer.verified_share == 0.25
 
 
+def test_passes_with_signatures_off_do_not_inherit_an_older_share(disk):
+    disk.read_all()
+    for index in range(4):
+        disk.read(index)
+    disk.signer.close()
+    stop_watching(disk.state_dir, disk.disk.id)
+    disk.start()
+    assert disk.signer.verified_share is None
+    for index in range(6, 8):
+        disk.read(index)
+    disk.signer.end_pass()
+    assert disk.signer.verified_share == 0.25
+
+
 @pytest.mark.parametrize("field", [4, 6, 11, 13], ids=["writes", "written", "discards", "trimmed"])
 def test_each_counter_of_changes_explains_a_difference(disk, field):
     disk.flip(3)
@@ -151,7 +165,7 @@ STEPS = {
     "replug": SignedDisk.replug,
     "write": lambda disk: disk.write(0),
     "mount": lambda disk: disk.mount("rw"),
-    "off": lambda disk: stop_watching(disk.state_dir, disk.disk),
+    "off": lambda disk: stop_watching(disk.state_dir, disk.disk.id),
 }
 
 

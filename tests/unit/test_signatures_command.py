@@ -163,6 +163,13 @@ def test_an_unreadable_segment_is_reported_and_not_taken_for_zeros(kind):
     assert "nothing could be compared" in refused("compare", kind, *blank)
 
 
+def test_a_copy_that_took_no_part_is_not_passed_with_the_others():
+    files = written("a", [7, 8, 9]), written("b", [7, 8, 9]), written("c", [7, UNSIGNED, UNSIGNED])
+    assert "c has no signatures for 2 MiB" in signatures("compare", "--mirror", *files).out
+    unsigned = signatures("compare", "--mirror", *files, "--json").json()["unsigned"]
+    assert unsigned == [{"file": "c", "length_bytes": 2 * MIB}]
+
+
 def test_a_range_is_joined_across_batches():
     same = [1] * (BATCH_ENTRIES - 1)
     files = written("a", [*same, 1, 1, 1]), written("b", [*same, 2, 2, 1])
