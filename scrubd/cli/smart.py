@@ -35,7 +35,7 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
     that may be asleep is left alone without --wake. Exits 3 if the drive
     expects to fail or has pending sectors.
     """
-    answer = _answer(name, config_path, wake)
+    answer, saved = _answer(name, config_path, wake)
     report = answer.report
     if as_json:
         print_json((report or SmartReport()).to_json())
@@ -43,8 +43,10 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
         if answer.problem:
             raise ScrubdError(f"{name}: {answer.problem}")
         state = "is asleep" if answer.power.value == "asleep" else "may be asleep"
-        message = f"{name}: the disk {state}, and was not asked; --wake spins it up"
-        click.echo(printable(message), err=as_json)
+        message = f"the disk {state}, and was not asked; --wake spins it up"
+        if saved:
+            message = "the drive was asleep when this was saved, so it holds no values"
+        click.echo(printable(f"{name}: {message}"), err=as_json)
         return Exit.OK
     if not as_json:
         _show(report)
@@ -53,7 +55,8 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
     return Exit.DAMAGE if verdict_on(report) in (Verdict.FAILING, Verdict.DAMAGED) else Exit.OK
 
 
-def _answer(name: str, config_path: str | None, wake: bool) -> "SmartAnswer":
+def _answer(name: str, config_path: str | None, wake: bool) -> tuple["SmartAnswer", bool]:
+    """Return the answer, and whether it is a saved one."""
     from scrubd.cli.plan_state import places_of, stored_records
     from scrubd.config.load import load_config
     from scrubd.linux.inventory import find_disk, take_inventory
@@ -66,16 +69,16 @@ def _answer(name: str, config_path: str | None, wake: bool) -> "SmartAnswer":
         config = load_config(config_path)
         # Which of two twins has which id is known only to the state. A path needs no id.
         records = [] if "/" in name else stored_records(config, take_inventory(config).disks)
-        return ask_disk(find_disk(name, config, places_of(records)), wake=wake)
+        return ask_disk(find_disk(name, config, places_of(records)), wake=wake), False
     with click.open_file(name, "rb") as file:
         answer = parse_report(file.read(OUTPUT_BYTES_MAX + 1))
     if answer.problem not in (NOT_A_REPORT, TOO_LARGE):
-        return answer
+        return answer, True
     # With a smart_type in the config, an image file too counts as having SMART.
     if stat.S_ISREG(mode) and (config := load_config(config_path)).disks:
         disk = find_disk(name, config)
         if disk.smart_type:
-            return ask_disk(disk, wake=wake)
+            return ask_disk(disk, wake=wake), False
     raise ScrubdError(f"{name}: {answer.problem}")
 
 

@@ -48,10 +48,10 @@ def report_from_json(root: Node) -> SmartReport:
     nvme = root["nvme_smart_health_information_log"]
     protocol = root["device.protocol"].text
     model = root["model_name"] or root["scsi_model_name"]
-    temperature = (
-        root["temperature.current"]
-        or nvme["temperature"]
-        or root["scsi_environmental_reports.temperature_1.current"]
+    sensors = (
+        root["temperature.current"],  # 0 on some SAS drives whose other sensors work
+        nvme["temperature"],
+        root["scsi_environmental_reports.temperature_1.current"],
     )
     uncorrected = root["scsi_error_counter_log.read.total_uncorrected_errors"]
     defects = root["ata_pending_defects_log"] or root["scsi_pending_defects"]
@@ -62,7 +62,7 @@ def report_from_json(root: Node) -> SmartReport:
         serial=values.label(root["serial_number"].value),
         healthy=False if nvme["critical_warning"].count else root["smart_status.passed"].flag,
         power_on_hours=(root["power_on_time.hours"] or nvme["power_on_hours"]).count,
-        temperature_celsius=values.celsius(temperature.value),
+        temperature_celsius=next(filter(None, (values.celsius(s.value) for s in sensors)), None),
         reallocated_sectors=root["scsi_grown_defect_list"].count,
         pending_sectors=root["scsi_pending_defects.count"].count,
         uncorrectable_errors=(uncorrected or nvme["media_errors"]).count,

@@ -19,7 +19,9 @@ _JSON_VALUES_MAX = 50_000
 # A problem's words never vary from poll to poll, so that the daemon can say each one once.
 NOT_A_REPORT = "this is not a report from smartctl; `smartctl -a DEVICE` prints one"
 TOO_LARGE = f"a report from smartctl has at most {format_size(OUTPUT_BYTES_MAX, binary=True)}"
+SEVERAL = "this holds several reports, of which only the first is shown"
 JSON_ABORT = "smartctl gave up on its JSON output; run it without --json, or install 7.4 or later"
+TOO_OLD = "smartctl is too old for these options; install a later one"
 NO_POWER_STATE = (
     "the drive or its bridge does not tell whether it is asleep; "
     "if it never sleeps, set `sleeps: no`"
@@ -30,7 +32,7 @@ NO_READINGS = (
 _PROBLEMS = {
     r"Device is in SLEEP mode|CHECK POWER MODE (not impl|returned unk)": NO_POWER_STATE,
     r"Smartctl: Exception: json": JSON_ABORT,
-    r"UNRECOGNIZED OPTION|INVALID ARGUMENT TO -[nl]": "smartctl is too old; install 7.3 or later",
+    r"UNRECOGNIZED OPTION|INVALID ARGUMENT TO -[nl]": TOO_OLD,
     r"Unknown device type|INVALID ARGUMENT TO -d|Option '?-d": (
         "smartctl does not know this smart_type; see -d in `man smartctl`"
     ),
@@ -46,8 +48,9 @@ _PROBLEMS = {
     r"Smartctl open device": "smartctl cannot open the device; check its name and its smart_type",
     r"mandatory SMART command failed|Identi\w+ (Controller )?failed": NO_READINGS,
 }
-_ASLEEP = r"Device is in (STANDBY|LOW POWER|IDLE).* mode, exit|device is NOT READY"
+_ASLEEP = r"Device is in ((STANDBY|LOW POWER).* mode|IDLE.* mode, exit)|device is NOT READY"
 _AWAKE = r"(Device is in|Power mode is:|Power mode was:) (ACTIVE|IDLE)|NVMe device successfully"
+_HEADING = "=== START OF INFORMATION SECTION ==="
 
 
 class Power(Enum):
@@ -70,10 +73,12 @@ def parse_report(data: bytes) -> SmartAnswer:
     if len(data) > OUTPUT_BYTES_MAX:
         return SmartAnswer(Power.UNKNOWN, problem=TOO_LARGE)
     root, text = split_output(data)
+    several = max(text.count(_HEADING), data.count(b'"json_format_version"')) > 1
+    text = _HEADING.join(text.split(_HEADING, 2)[:2])
     # JSON is exact where it has a value, but has no key for some of what the text says.
     report = merged(report_from_json(root), report_from_text(text))
     if report.has_readings:
-        return SmartAnswer(Power.AWAKE, report)
+        return SmartAnswer(Power.AWAKE, report, SEVERAL if several else None)
     if re.search(_ASLEEP, text):
         return SmartAnswer(Power.ASLEEP)
     power = Power.AWAKE if re.search(_AWAKE, text) else Power.UNKNOWN

@@ -58,7 +58,9 @@ def ata_attributes(rows: list[str]) -> dict[int, values.Attribute]:
 
 def scsi_report(text: str) -> SmartReport:
     wanted = r"Elements in grown defect list|read:|Accumulated power on time|Current temperature"
-    parsed = _feed(_interface().SCSIAttributes(), "", re.findall(rf"(?m)^(?:{wanted}).*", text))
+    lines = re.findall(rf"(?m)^(?:{wanted}).*", text)
+    # Of several sensors pySMART keeps the last, and the first is the drive's main one.
+    parsed = _feed(_interface().SCSIAttributes(), "", lines[::-1])
     return SmartReport(
         power_on_hours=values.count(parsed.diagnostics.Power_On_Hours),
         temperature_celsius=values.celsius(parsed.temperature),

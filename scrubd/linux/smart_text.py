@@ -16,12 +16,15 @@ _PROTOCOL_SIGNS = {
     "NVMe": r"Model Number:|=== START OF SMART DATA SECTION|SMART/Health Information",
     "ATA": r"Device Model:|ATA Version is:|ID# ATTRIBUTE_NAME|SMART overall-health"
     r"|SMART (?:Extended|Error Log|Self-test log structure)",
-    "SCSI": r"Vendor:|Product:|SMART Health Status:|Current Drive Temperature:"
+    "SCSI": r"Vendor:|Product:|Device: .+ Version:|SMART Health Status:|Current Drive Temperature:"
     r"|Elements in grown defect list:|Error counter log:|SMART Self-test log$",
 }
 _ATTRIBUTE_ROW = r"(?:\d{1,3}|0x[0-9a-f]{2}) \S+ (?:0x[0-9a-f]{4}|[-POSRCK]{6}\+?) .*"
-# The columns between the name and the raw value, in the long format and in that of -x.
-_ATTRIBUTE_FIELDS = re.compile(r"(\S+) (\S+) (?:0x\w+(?: \S+){6}|\S+(?: \S+){4}) (.+)")
+# The columns between the name and the raw value: flags, three levels, and WHEN_FAILED. Before the
+# last, the long format has TYPE and, but in its oldest form, UPDATED.
+_ATTRIBUTE_FIELDS = re.compile(
+    r"(\S+) (\S+) (?:0x\w+(?: \S+){4}(?: Always| Offline)?|\S+(?: \S+){3}) \S+ (.+)"
+)
 # Each gives the hours and the address of a failed test.
 _FAILED_SELF_TESTS = {
     "ATA": r"# ?\d+ .*?(?:Completed: |Fatal or unknown).* \d+% (\d+) (\S+)$",
@@ -84,7 +87,11 @@ def _paragraph(heading: str, text: str) -> str:
 
 def _model(text: str) -> str:
     parts = (_value(rf"{key}: (.+)", text) for key in ("Vendor", "Product"))
-    return _value(r"(?:Device Model|Model Number): (.+)", text) or " ".join(filter(None, parts))
+    return (
+        _value(r"(?:Device Model|Model Number): (.+)", text)
+        or _value(r"Device: (.+) Version:", text)  # SCSI in smartctl 5
+        or " ".join(filter(None, parts))
+    )
 
 
 def _healthy(text: str) -> bool | None:
@@ -108,13 +115,20 @@ def _ata(text: str) -> SmartReport:
     recovery = _value(r"SCT Error Recovery Control.*\nRead: (\S+)", text)
     if _find(r"SCT Error Recovery Control command not supported", text):
         recovery = "Disabled"
+    celsius = _number(r"Current Temperature: (\d+) Celsius", text)
     rest = SmartReport(
-        temperature_celsius=values.celsius(_number(r"Current Temperature: (\d+) Celsius", text)),
+        power_on_hours=_statistic("Power-on Hours", text),
+        temperature_celsius=values.celsius(celsius or _statistic("Current Temperature", text)),
         logged_errors=tuple(islice(_ata_errors(text), LOG_ENTRIES_MAX)),
         pending_lbas=_numbers(r"\d+ (\d+) \S+$", _paragraph(r"Index LBA Hours", text)),
         error_recovery_limited=None if recovery is None else recovery != "Disabled",
     )
     return values.merged(values.from_attributes(_attributes(text)), rest)
+
+
+def _statistic(name: str, text: str) -> int | None:
+    """Return a row of the device statistics, which -x prints."""
+    return _number(rf"\w+ 0x\w+ \d (\d+)\S*(?: \S{{3}})? {name}$", text)
 
 
 def _attributes(text: str) -> dict[int, values.Attribute]:

@@ -21,6 +21,11 @@ _COUNT_ATTRIBUTES = {
     "uncorrectable_errors": (198, r"Uncor|_UNC_"),
 }
 _REPORTED_NAMES = r"Uncor|_Unc_|_UE_"
+_COUNT_BITS_MAX = 32  # a raw value that is wider packs other fields above a count of 16 bits
+# Not 231: of an SSD that smartctl does not know, it calls the life that is left a temperature.
+_TEMPERATURE_ATTRIBUTES = {194: "Temp", 190: "Temperature", 9: "Temperature", 220: "Temperature"}
+# WP is smartctl's name for the bit UNC when the newest command in the queue was a write.
+_MEDIUM_ERRORS = r"\b(UNC|WP|AMNF)\b"
 _PER_HOUR = {"Half_Minutes": 120, "Minutes": 60, "Seconds": 3600}
 
 
@@ -52,7 +57,7 @@ def label(value: object) -> str | None:
 
 def ata_medium_error(number: int | None, description: str) -> tuple[int, int | None] | None:
     """Return an error log entry if it blames the medium, and not the cable or the command."""
-    if number is None or not re.search(r"\bUNC\b", description):
+    if number is None or not re.search(_MEDIUM_ERRORS, description):
         return None
     address = re.search(r"at LBA = (0x\w+)", description)
     lba = first_number(address[1]) if address else None
@@ -72,22 +77,32 @@ def from_attributes(table: Mapping[int, Attribute]) -> SmartReport:
         fits = attribute and re.search(names, attribute.name, re.IGNORECASE)
         return first_number(attribute.raw) if attribute and fits else None
 
-    counts = {field: fitting(number, "") for field, (number, _) in _COUNT_ATTRIBUTES.items()}
+    counts: dict[str, int | None] = {}
+    misnamed = []
+    for field, (number, names) in _COUNT_ATTRIBUTES.items():
+        counts[field] = _unpacked(fitting(number, names))
+        if counts[field] is None and (other := fitting(number, "")) is not None:
+            counts[field] = other
+            misnamed.append(field)
+    degrees = (_raw_celsius(fitting(*place)) for place in _TEMPERATURE_ATTRIBUTES.items())
     return SmartReport(
         power_on_hours=_hours(table.get(9)),
-        temperature_celsius=celsius(fitting(194, "Temp"))
-        or celsius(fitting(190, "Temperature"))
-        or celsius(fitting(231, "Temperature_Celsius")),
+        temperature_celsius=next(filter(None, degrees), None),
         reallocated_sectors=counts["reallocated_sectors"],
         pending_sectors=counts["pending_sectors"],
         uncorrectable_errors=counts["uncorrectable_errors"],
-        misnamed=tuple(
-            field
-            for field, (number, names) in _COUNT_ATTRIBUTES.items()
-            if counts[field] is not None and fitting(number, names) is None
-        ),
-        reported_uncorrectable=fitting(187, _REPORTED_NAMES),
+        misnamed=tuple(misnamed),
+        reported_uncorrectable=_unpacked(fitting(187, _REPORTED_NAMES)),
     )
+
+
+def _unpacked(raw: int | None) -> int | None:
+    return raw & 0xFFFF if raw and raw.bit_length() > _COUNT_BITS_MAX else raw
+
+
+def _raw_celsius(raw: int | None) -> int | None:
+    """Old smartctl prints one number, in which the extremes lie above the temperature."""
+    return celsius(raw & 0xFF if raw and raw > 0xFFFF else raw)
 
 
 def _hours(attribute: Attribute | None) -> int | None:

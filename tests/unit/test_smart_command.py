@@ -68,6 +68,11 @@ def test_a_file_that_is_no_report_is_refused(smart, tmp_path, size_bytes, cause)
         smart(tmp_path / "file")
 
 
+def test_a_saved_answer_of_a_sleeping_drive_does_not_offer_to_wake_the_file(smart):
+    output = smart("-", stdin="Device is in STANDBY mode, exit(2)\n").output
+    assert "was asleep" in output and "--wake" not in output
+
+
 def test_an_image_with_a_smart_type_is_a_disk(smart, fake_smartctl, tmp_path):
     image = tmp_path / "image"
     image.write_bytes(bytes(4096))

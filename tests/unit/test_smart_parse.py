@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scrubd.linux.smart_parse import NOT_A_REPORT, TOO_LARGE, Power, parse_report
+from scrubd.linux.smart_parse import NOT_A_REPORT, SEVERAL, TOO_LARGE, Power, parse_report
 from scrubd.linux.tools import OUTPUT_BYTES_MAX
 from scrubd.policy.smart_report import FailedSelfTest, SmartReport
 from scrubd.policy.smart_watch import SmartWatch
@@ -187,6 +187,72 @@ def test_attribute_9_becomes_hours(name, raw, hours):
     assert report_of(f"Device Model: M\n{row}").power_on_hours == hours
 
 
+@pytest.mark.parametrize(
+    ("error", "lbas"), [("WP", [77]), ("AMNF", [77]), ("IDNF", []), ("ICRC, ABRT", [])]
+)
+def test_a_read_error_counts_whatever_smartctl_calls_it(error, lbas):
+    log = f"Error 3 occurred\n40 51 00 4d 00 00 40 Error: {error} at LBA = 0x0000004d = 77"
+    assert report_of(f"Device Model: M\n{log}").error_lbas == lbas
+
+
+@pytest.mark.parametrize(
+    ("line", "celsius"),
+    [
+        ("194 Temperature_Celsius 0x0022 033 050 000 Old_age Always - 81604378657", 33),
+        ("194 Temperature_Celsius 0x0022 091 087 042 Old_age - 24", 24),  # before 5.1-18
+        ("194 Temperature_Celsius 0x0022 100 100 000 Old_age Always - 330", None),
+        ("220 Temperature_Celsius 0x0022 100 100 000 Old_age Always - 41", 41),
+        ("0x05 0x008 1 39 --- Current Temperature", 39),
+        # The life that is left of an SSD that smartctl does not know. It would be hot for good.
+        ("231 Temperature_Celsius 0x0013 099 099 010 Pre-fail Always - 99", None),
+    ],
+)
+def test_where_an_ata_drive_has_its_temperature(line, celsius):
+    assert report_of(f"Device Model: M\n{line}").temperature_celsius == celsius
+
+
+def test_device_statistics_stand_in_for_attribute_9():
+    lines = ["0x01 0x010 4 812 --- Power-on Hours", "0x03 0x008 4 9 --- Spindle Power-on Hours"]
+    assert report_of("\n".join(["Device Model: M", *lines])).power_on_hours == 812
+
+
+def test_a_sas_drive_gives_its_first_sensor_that_works():
+    sensors = {"temperature_1": {"current": 38}, "temperature_2": {"current": 51}}
+    document = {"temperature": {"current": 0}, "scsi_environmental_reports": sensors}
+    text = "Vendor: V\nCurrent temperature = 38\nCurrent temperature = 51"
+    assert [report_of(s).temperature_celsius for s in (json.dumps(document), text)] == [38, 38]
+
+
+def test_smartctl_5_names_a_scsi_drive_on_one_line():
+    report = report_of("Device: ACME  U320      Version: D703\nSerial number: S1")
+    assert (report.protocol, report.model, report.serial) == ("SCSI", "ACME U320", "S1")
+
+
+@pytest.mark.parametrize("number", [5, 187, 197, 198])
+def test_only_the_count_in_a_packed_raw_value_is_compared(number):
+    def is_news(high, low):
+        name = "Realloc_Pending_Sector_Uncorrect"
+        row = f"{number} {name} 0x0032 100 100 000 Old_age Always - {high << 32 | low}"
+        return watch.observe(report_of(f"Device Model: M\n{row}"), 0).new_error
+
+    watch = SmartWatch()
+    assert [is_news(2000, 0), is_news(2001, 0), is_news(1999, 2)] == [False, False, True]
+
+
+def test_the_reports_of_two_drives_in_one_file_are_not_mixed():
+    row = "5 Reallocated_Sector_Ct 0x0032 100 100 000 Old_age Always - {}"
+    texts = [
+        f"=== START OF INFORMATION SECTION ===\nDevice Model: {n}\n{row.format(n)}" for n in "12"
+    ]
+    documents = [
+        json.dumps({"json_format_version": [1], "smartctl": {"output": [*t.split("\n")]}})
+        for t in texts
+    ]
+    for reports in (texts, documents):
+        answer = parse_report("\n".join(reports).encode())
+        assert (answer.report, answer.problem) == (report_of(texts[0]), SEVERAL)
+
+
 def test_unknown_health_is_not_failed_health():
     assert report_of(ATA.replace("PASSED", "UNKNOWN!")).healthy is None
 
@@ -203,7 +269,7 @@ def test_an_odd_line_costs_only_its_own_value():
         ("Smartctl open device: /dev/sda failed: please try adding '-d megaraid,N'", "set smart_t"),
         ("Smartctl open device: /dev/sda failed: Permission denied", "as root"),
         ("SMART Disabled. Use option -s with argument 'on' to enable it.", "-s on"),
-        ("=======> INVALID ARGUMENT TO -n: standby,3,5", "7.3 or later"),
+        ("=======> INVALID ARGUMENT TO -n: standby,3,5", "too old"),
     ],
 )
 def test_a_refusal_comes_with_its_way_out(line, advice):
