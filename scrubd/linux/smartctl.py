@@ -3,7 +3,9 @@
 import os
 import re
 import threading
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from scrubd.linux import smart_parse
 from scrubd.linux.block import block_at
@@ -16,9 +18,15 @@ __all__ = ["Power", "SmartAnswer", "Smartctl", "parse_report"]
 TIMEOUT_S = 30.0
 # Without the two statuses, standby looks like a failed open, and a drive that cannot be asked
 # is queried all the same.
-_POWER_CHECK = ("-n", "standby,3,5")
+_POWER_CHECK = "standby,3,5"
+_OLD_POWER_CHECK = "standby"
+_BY_STATUS = {
+    3: SmartAnswer(Power.ASLEEP),
+    5: SmartAnswer(Power.UNKNOWN, problem=smart_parse.NO_POWER_STATE),
+}
 # -a has only the low bits of addresses. smartctl skips the logs that a drive or protocol lacks.
-_REPORT = ("-a", "-l", "xerror", "-l", "xselftest", "-l", "defects")
+_REPORT = ("-a", "-l", "xerror", "-l", "xselftest")
+_PENDING_DEFECTS = ("-l", "defects")
 # Asking for this is a write to a log of the drive's, which bridges and controllers may mishandle.
 _ERROR_RECOVERY = ("-l", "scterc")
 _PLAIN_ATA_TYPES = ("sat", "ata")
@@ -44,7 +52,8 @@ class Smartctl:
         """With the type "auto" smartctl probes the device, which may wake it."""
         self.path = path
         self.smart_type = smart_type
-        self._format: tuple[str, ...] = ("--json=o",)
+        self._json = True
+        self._old = False  # smartctl is older than 7.3
         self._lock = threading.Lock()
 
     @property
@@ -54,17 +63,7 @@ class Smartctl:
 
     def poll(self, *, ask_power: bool) -> SmartAnswer:
         """Read the report. With `ask_power`, only from a drive that says that it is awake."""
-        options = [*(_POWER_CHECK if ask_power else ()), *_REPORT]
-        if self.smart_type in _PLAIN_ATA_TYPES:
-            options += _ERROR_RECOVERY
-        try:
-            answer = _answer(self._run(*self._format, *options))
-            if answer.problem == smart_parse.JSON_ABORT and self._format:
-                # smartctl 7.3 does this on a SCSI disk that lists a pending defect.
-                self._format = ()
-                answer = _answer(self._run(*options))
-        except ToolError as error:
-            return SmartAnswer(Power.UNKNOWN, problem=error.one_line())
+        answer = self._adapting(partial(self._report, ask_power))
         if answer.power is Power.AWAKE and not ask_power:  # some drives answer in their sleep
             return replace(answer, power=Power.UNKNOWN)
         return answer
@@ -73,12 +72,55 @@ class Smartctl:
         """Ask for the power state alone: of an ATA drive, with a single command."""
         if self.smart_type == "auto":
             return Power.UNKNOWN
-        # A stopped SCSI disk passes for active, unless -i has smartctl test whether it is ready.
-        readiness = () if self.smart_type.startswith(_NOT_SCSI_TYPES) else ("-i",)
+        return self._adapting(self._power).power
+
+    def _adapting(self, ask: Callable[[], SmartAnswer]) -> SmartAnswer:
+        """If smartctl cannot do it that way, ask more simply, from now on."""
         try:
-            return _answer(self._run("--json=o", *_POWER_CHECK, *readiness)).power
-        except ToolError:
-            return Power.UNKNOWN
+            answer = ask()
+            if answer.problem == smart_parse.TOO_OLD and not self._old:
+                self._old, self._json = True, False
+            elif answer.problem == smart_parse.JSON_ABORT and self._json:
+                self._json = False  # 7.3 does this on a SCSI disk that lists a pending defect
+            else:
+                return answer
+            return ask()
+        except ToolError as error:
+            return SmartAnswer(Power.UNKNOWN, problem=error.one_line())
+
+    def _report(self, ask_power: bool) -> SmartAnswer:
+        if ask_power and self._old:
+            # It would query a drive that cannot tell, so the check is a run of its own.
+            check = self._power()
+            if check.power is Power.ASLEEP:
+                return check
+            if check.power is Power.UNKNOWN:
+                failed = check.problem not in (smart_parse.NO_READINGS, _GARBAGE)
+                problem = check.problem if failed else smart_parse.NO_POWER_STATE
+                return SmartAnswer(Power.UNKNOWN, problem=problem)
+        options = [*_REPORT, *(() if self._old else _PENDING_DEFECTS)]
+        if self.smart_type in _PLAIN_ATA_TYPES:
+            options += _ERROR_RECOVERY
+        return self._ask(options, check_power=ask_power)
+
+    def _power(self) -> SmartAnswer:
+        # A stopped SCSI disk passes for active, unless -i has smartctl test whether it is ready.
+        scsi = self.smart_type == "scsi" or not (
+            self._old or self.smart_type.startswith(_NOT_SCSI_TYPES)
+        )
+        return self._ask(["-i"] if scsi else [], check_power=True)
+
+    def _ask(self, options: list[str], *, check_power: bool) -> SmartAnswer:
+        check = ("-n", _OLD_POWER_CHECK if self._old else _POWER_CHECK) if check_power else ()
+        result = self._run(*(["--json=o"] if self._json else []), *check, *options)
+        # Sick drives exit non-zero with a full report, so the output comes before the status.
+        answer = parse_report(result.stdout if result.stdout.strip() else result.stderr)
+        unclear = answer.problem in (smart_parse.NOT_A_REPORT, smart_parse.NO_READINGS)
+        if check_power and unclear and answer.report is None and result.exit_code in _BY_STATUS:
+            return _BY_STATUS[result.exit_code]
+        if answer.problem == smart_parse.NOT_A_REPORT:
+            return replace(answer, problem=_GARBAGE)
+        return answer
 
     def start_self_test(self) -> str | None:
         """Start the short self-test, which wakes the drive. Return a problem, or None."""
@@ -123,11 +165,3 @@ class Smartctl:
         if names := list_dir(f"{block.whole.folder}/device/scsi_generic"):
             return f"/dev/{names[0]}"
         raise ToolError("this smart_type needs the kernel's module sg, which is not loaded")
-
-
-def _answer(result: ToolResult) -> SmartAnswer:
-    # Sick drives exit non-zero with a full report, so the output decides and not the status.
-    answer = parse_report(result.stdout if result.stdout.strip() else result.stderr)
-    if answer.problem == smart_parse.NOT_A_REPORT:
-        return replace(answer, problem=_GARBAGE)
-    return answer

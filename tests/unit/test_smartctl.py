@@ -177,6 +177,48 @@ def test_after_an_abort_in_json_the_drive_is_asked_for_text(script, tmp_path, pa
     assert all("-n standby,3,5" in call for call in calls)
 
 
+@pytest.mark.parametrize(
+    ("status", "answer"),
+    [(3, SmartAnswer(Power.ASLEEP)), (5, SmartAnswer(Power.UNKNOWN, None, NO_POWER_STATE))],
+)
+def test_the_status_that_was_asked_for_holds_in_any_wording(script, path, status, answer):
+    script(f"echo 'in other words'; exit {status}")
+    asker = Smartctl(path, "sat")
+    assert (asker.poll(ask_power=True), asker.power()) == (answer, answer.power)
+    assert "no report" in asker.poll(ask_power=False).problem
+
+
+@pytest.mark.parametrize(
+    "refusal",
+    [
+        "*,3,5*) echo '=======> INVALID ARGUMENT TO -n: standby,3,5'",
+        "*--json*) echo '=======> UNRECOGNIZED OPTION: json=o'",
+    ],
+)
+@pytest.mark.parametrize(
+    ("line", "power", "problem"),
+    [
+        ("Device is in ACTIVE or IDLE mode", Power.AWAKE, None),
+        ("Device is in STANDBY mode, exit(2)", Power.ASLEEP, None),
+        ("CHECK POWER MODE not implemented, ignoring -n option", Power.UNKNOWN, NO_POWER_STATE),
+        ("SCSI device successfully opened", Power.UNKNOWN, NO_POWER_STATE),
+    ],
+)
+def test_an_older_smartctl_gets_a_report_only_from_a_drive_that_says_it_is_awake(
+    script, tmp_path, path, refusal, line, power, problem
+):
+    script(f"""
+        case "$*" in
+        {refusal}; exit 1;;
+        *" -a "*) echo asked >"$0.data"; echo 'Elements in grown defect list: 7';;
+        *"-n standby "*) echo '{line}';;
+        esac""")
+    answer, awake = Smartctl(path, "sat").poll(ask_power=True), power is Power.AWAKE
+    assert (answer.power, answer.problem, bool(answer.report)) == (power, problem, awake)
+    assert Smartctl(path, "sat").power() is power
+    assert (tmp_path / "smartctl.data").exists() == awake
+
+
 def test_a_host_without_smartctl_is_told_what_to_install(path, monkeypatch):
     monkeypatch.setenv("PATH", "/nonexistent")
     monkeypatch.setattr(tools, "SBIN_FOLDERS", ())
