@@ -140,12 +140,15 @@ def _sleep(config: Config, plans: list[DiskPlan]) -> Iterator[str]:
             "mid-scrub and then leave it spinning; prefer the drive's own timer (hdparm -S)"
         )
     sleepers = [plan.disk for plan in plans if plan.sleeper]
-    if under := [disk.path for disk in sleepers if conditions.holds_path(disk, config.state_dir)]:
-        yield (
-            f"state_dir ({config.state_dir}) is on {some_of(under)}, taken for a disk that "
-            "sleeps, and saving state wakes it; move state_dir, or set `sleeps: no` if it never "
-            "stops"
-        )
+    for key, path, effect in (
+        ("state_dir", config.state_dir, "saving state wakes it"),
+        ("metrics.textfile", config.metrics_textfile, "a write every minute keeps it awake"),
+    ):
+        if path and (under := [d.path for d in sleepers if conditions.holds_path(d, path)]):
+            yield (
+                f"{key} ({path}) is on {some_of(under)}, taken for a disk that sleeps, and "
+                f"{effect}; move {key}, or set `sleeps: no` if it never stops"
+            )
 
 
 def _host_speed(config: Config, plans: list[DiskPlan]) -> Iterator[str]:

@@ -96,6 +96,14 @@ def test_hd_idle_and_state_on_a_sleeper_draw_warnings(host, plan):
     assert "hd-idle" in idle and "state_dir" in state and "/dev/sda" in state
 
 
+def test_a_textfile_on_a_sleeper_draws_a_warning(host, plan):
+    host.mount(host.nvme("nvme0n1"), "/")
+    host.mount(host.sata("sda").partition(), "/srv")
+    assert plan("metrics: {textfile: /run/scrubd.prom}")["warnings"] == []
+    [warning] = plan("metrics: {textfile: /srv/scrubd.prom}")["warnings"]
+    assert "metrics.textfile (/srv/scrubd.prom)" in warning and "/dev/sda" in warning
+
+
 def remember(tmp_path, disk_id, place="", learnt=None):
     memory = Memory.new(Geometry(TB, 512, 512), Policy(), 0)
     memory.sleep.learnt = learnt
