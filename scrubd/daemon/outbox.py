@@ -1,5 +1,9 @@
 """Runs `on_event`: the first event of a kind at once, those that follow as one, and again if
-it fails. Events stay in the state until the command has taken them."""
+it fails. Events stay in the state until the command has taken them.
+
+What lies at a finding is told in the next call about findings, so that a flood of errors makes
+two calls in all. Only when none is in sight does it get a call of its own.
+"""
 
 import json
 import logging
@@ -18,6 +22,8 @@ log = logging.getLogger(__name__)
 
 HOOK_LIMIT_S = 30.0
 _QUIET_S = 10 * MINUTE_S
+_FINDINGS, _LOCATED = ("unreadable", "corrupt"), "located"
+_ALONE_AFTER_S = 10.0  # with no further finding for this long, the first was no start of a flood
 _RETRY_S_MIN, _RETRY_S_MAX = 5.0, 10 * MINUTE_S
 _LISTED_MAX = 1000  # of one kind in one call; the rest are counted by disk
 
@@ -54,9 +60,13 @@ class Batch:
         return first | {"message": message, "count": count, "disks": disks, "events": self.events}
 
 
-def run_hook(command: tuple[str, ...], batch: Batch) -> str | None:
+def run_hook(command: tuple[str, ...], batch: Batch, located: Batch | None = None) -> str | None:
     """Return why the command failed, or None."""
-    text = json.dumps(batch.to_json()) + "\n"
+    call = batch.to_json()
+    if located:
+        call[_LOCATED] = located.to_json()
+        call["message"] += f"; {call[_LOCATED]['message']}"
+    text = json.dumps(call) + "\n"
     try:
         result = run_tool(command, timeout_s=HOOK_LIMIT_S, stdin=text.encode(), plain_locale=False)
     except ToolError as error:
@@ -126,16 +136,23 @@ class Outbox:
 
     def _run(self) -> None:
         while True:
-            kind, batch, command = self._take()
-            problem = run_hook(command, batch)
+            command, batches = self._take()
+            problem = run_hook(command, *batches)
             with self._changed:
                 if problem:
                     self._waiting = self._joined(self._sending, self._waiting)
-                self._sending = {}
+                kinds, self._sending = list(self._sending), {}
                 if command == self._command:
-                    self._not_before_s[kind] = time.monotonic() + self._note_result(kind, problem)
+                    self._put_off(kinds, problem)
             if not problem:
                 self.on_sent()
+
+    def _put_off(self, kinds: list[str], problem: str | None) -> None:
+        now_s, not_before_s = time.monotonic(), self._not_before_s
+        if kinds[0] in _FINDINGS:
+            not_before_s[_LOCATED] = max(not_before_s.get(_LOCATED, 0), now_s + _ALONE_AFTER_S)
+        for kind in kinds:
+            not_before_s[kind] = now_s + self._note_result(kind, problem)
 
     def _note_result(self, kind: str, problem: str | None) -> float:
         """Return how long the next call of this kind must wait."""
@@ -151,14 +168,24 @@ class Outbox:
         self._failures[kind] = _Failure(problem, retry_s)
         return retry_s
 
-    def _take(self) -> tuple[str, Batch, tuple[str, ...]]:
+    def _take(self) -> tuple[tuple[str, ...], list[Batch]]:
+        """Wait until a call is due, and return its command and batches."""
         with self._changed:
             while True:
                 wait_s = None
                 if self._command and self._waiting:
-                    kind = min(self._waiting, key=lambda kind: self._not_before_s.get(kind, 0))
-                    wait_s = self._not_before_s.get(kind, 0) - time.monotonic()
+                    kinds = min(self._calls(), key=lambda call: self._not_before_s.get(call[0], 0))
+                    wait_s = self._not_before_s.get(kinds[0], 0) - time.monotonic()
                     if wait_s <= 0:
-                        self._sending = {kind: self._waiting.pop(kind)}
-                        return kind, self._sending[kind], self._command
+                        self._sending = {kind: self._waiting.pop(kind) for kind in kinds}
+                        return self._command, list(self._sending.values())
                 self._changed.wait(wait_s)
+
+    def _calls(self) -> list[list[str]]:
+        """Return the calls that wait, each as its own kind and any that goes along with it."""
+        joined = _LOCATED in self._waiting and any(kind in self._waiting for kind in _FINDINGS)
+        return [
+            [kind, _LOCATED] if joined and kind in _FINDINGS else [kind]
+            for kind in self._waiting
+            if not (joined and kind == _LOCATED)
+        ]

@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
@@ -12,6 +13,7 @@ from scrubd.text import printable
 from scrubd.units import parse_time
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
+from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.needs import need_tools
 from tests.rigs.sysfs import Host
 
@@ -112,19 +114,28 @@ def test_a_failing_hook_is_reported_and_what_it_then_takes_is_not_sent_twice(rig
     assert delivered(scrubd) == offsets
 
 
-def test_a_burst_of_errors_makes_one_call_at_once_and_one_for_the_rest(rig, daemon):
+def test_a_burst_of_errors_makes_two_calls_with_the_file_names_in_them(rig, daemon, tmp_path):
     count = 1000 if SOAK else 40  # each is a synced save; the outbox's own test has a thousand
-    disk = rig(count * 64 * KIB, sector_bytes=4096)
-    offsets = plant(disk, range(0, disk.size_bytes, 64 * KIB))
+    disk = rig(128 * MIB, sector_bytes=4096, seed=None)
+    run(*EXT4, disk.path)
+    with mounted(disk.path, tmp_path / "m") as folder:
+        Path(folder, "film").write_bytes(b"x" * count * 32 * KIB)
+        start = first_byte(f"{folder}/film")
+    offsets = plant(disk, range(start, start + count * 32 * KIB, 32 * KIB))
     scrubd = daemon(disk, policy=ONE_PASS | {"give_up_after": 100_000, "segment": "64KiB"})
     scrubd.wait_for(unreadable_bytes=count * 4096, timeout_s=250)
-    assert len(scrubd.wait(lambda: scrubd.events("unreadable"), "the first call")) == 1
+    located = min(count, 200)
+    scrubd.wait(lambda: scrubd.log().count("finding located") == located, "the file's name")
+    scrubd.wait(lambda: scrubd.events("pass"), "the end of the pass")
 
-    scrubd.kill()
+    scrubd.stop()
     scrubd.start()  # which cuts the ten minutes short
-    scrubd.wait(lambda: len(scrubd.events("unreadable")) == 2, "the second call")
-    assert delivered(scrubd) == offsets
-    assert "more like it, on 1 disk)" in scrubd.events("unreadable")[1]["message"]
+    scrubd.wait(lambda: delivered(scrubd) == offsets, "the second call")
+    calls = [call for call in scrubd.events() if call["event"] not in ("pass", "overdue")]
+    assert [call["event"] for call in calls] == ["unreadable"] * 2
+    first, rest = calls
+    assert (first["count"] + rest["count"], rest["located"]["count"]) == (count, located)
+    assert "more like it, on 1 disk)" in rest["message"] and "/film" in rest["message"]
 
 
 def test_test_event_says_how_the_hook_ended(daemon):

@@ -57,6 +57,19 @@ def test_a_name_stays_text_in_the_mail(mail_server, tmp_path):
     assert "disk: D1" in mail.get_content()
 
 
+def test_a_mail_of_many_events_has_a_line_for_each(mail_server, tmp_path):
+    def call(*messages):
+        events = [{**EVENT, "message": message} for message in messages]
+        return {**EVENT, "count": len(events), "events": events}
+
+    event = call("at byte 1", "at byte 2") | {"located": call(f"in {NASTY}")}
+    assert mail_to(mail_server, event=event).returncode == 0
+    mail = email.message_from_bytes((tmp_path / "mail").read_bytes(), policy=email.policy.SMTP)
+    lines = mail.get_content().splitlines()
+    assert {"at byte 1", "at byte 2"} <= set(lines) and "{" not in mail.get_content()
+    assert any(line.startswith(r'in a"b\nBcc') for line in lines)
+
+
 def test_a_password_goes_only_over_tls_to_a_trusted_server(
     mail_server, login, tmp_path, monkeypatch
 ):

@@ -1,7 +1,6 @@
 """Batching and retries, with a real hook and the waits cut short."""
 
 import json
-import time
 from types import SimpleNamespace
 
 import pytest
@@ -51,6 +50,18 @@ def outbox(hook):
     box.configure(None)
 
 
+@pytest.fixture
+def jump_to(outbox, monkeypatch):
+    """The outbox's clock stands still, but for these jumps."""
+
+    def jump(now_s):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now_s))
+        outbox.post([])
+
+    jump(0)
+    return jump
+
+
 def event(number=0, kind="unreadable", disk="A"):
     return Event(kind, disk, "/dev/sda", 0, f"error {number}", {"number": number})
 
@@ -59,19 +70,17 @@ def numbers(*calls):
     return [each["number"] for call in calls for each in call["events"]]
 
 
-def test_a_thousand_errors_make_two_calls(outbox, hook, monkeypatch):
-    outbox.post([event(0)])
-    hook.calls(1)
-    wait_until(lambda: not outbox.with_events([]))
+def deliver(outbox, one):
+    outbox.post([one])
+    wait_until(lambda: one.kind not in outbox.with_events([]))
+
+
+def test_a_thousand_errors_make_two_calls(outbox, hook, jump_to):
+    deliver(outbox, event(0))
     for number in range(1, 1000):
         outbox.post([event(number, disk="AB"[number % 2])])
     outbox.post([event(kind="smart")])
     assert [call["event"] for call in hook.calls(2)] == ["unreadable", "smart"]
-
-    def jump_to(ahead_s):
-        later = SimpleNamespace(monotonic=lambda: time.monotonic() + ahead_s)
-        monkeypatch.setattr(module, "time", later)
-        outbox.post([])
 
     jump_to(500)
     outbox.post([event(kind="stuck")])
@@ -81,6 +90,44 @@ def test_a_thousand_errors_make_two_calls(outbox, hook, monkeypatch):
     assert numbers(first, rest) == list(range(1000))
     assert (rest["count"], rest["disks"]) == (999, ["B", "A"])
     assert rest["message"] == "error 1 (and 998 more like it, on 2 disks)"
+
+
+@pytest.mark.parametrize("kind", ["unreadable", "corrupt"])
+def test_what_lies_at_many_errors_makes_no_call_of_its_own(kind, outbox, hook, jump_to):
+    deliver(outbox, event(0, kind))
+    outbox.post([event(0, "located")])
+    deliver(outbox, event(kind="smart"))  # which would have had to queue behind it
+    outbox.post([event(1, kind), event(1, "located"), event(2, kind)])
+    jump_to(500)
+    deliver(outbox, event(kind="stuck"))
+    jump_to(600)
+    wait_until(lambda: not outbox.with_events([]))
+    calls = hook.calls()
+    assert [call["event"] for call in calls] == [kind, "smart", "stuck", kind]
+    assert (numbers(calls[3]), numbers(calls[3]["located"])) == ([1, 2], [0, 1])
+    assert calls[3]["message"] == (
+        "error 1 (and 1 more like it, on 1 disk); error 0 (and 1 more like it, on 1 disk)"
+    )
+
+
+def test_what_lies_at_a_lone_error_is_told_soon(outbox, hook, jump_to):
+    deliver(outbox, event(0))
+    outbox.post([event(0, "located")])
+    jump_to(10)
+    assert [call["event"] for call in hook.calls(2)] == ["unreadable", "located"]
+
+
+def test_a_failed_call_keeps_its_locations(outbox, hook, jump_to):
+    hook.broken.touch()
+    outbox.post([event(0, "located")])
+    wait_until(lambda: outbox.problem)
+    outbox.post([event(1)])
+    hook.wait_for_failures(2)
+    deliver(outbox, event(kind="pass"))
+    hook.broken.unlink()
+    jump_to(5)
+    assert numbers(hook.calls(2)[1]["located"]) == [0]
+    wait_until(lambda: outbox.problem is None and not outbox.with_events([]))
 
 
 def test_a_failed_call_is_tried_again_with_what_came_since(outbox, hook, monkeypatch):
