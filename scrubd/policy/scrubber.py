@@ -20,6 +20,7 @@ from scrubd.policy.ranges import Extent
 from scrubd.policy.sleep import presumed_sleeper
 from scrubd.policy.strain import Strain
 from scrubd.policy.tasks import Task, Tasks
+from scrubd.policy.waking import Waking
 from scrubd.units import MINUTE_S
 
 _HELD_POLL_S = 5.0
@@ -46,11 +47,14 @@ class Scrubber:
         self.findings = findings
         self.heat = Heat()
         self.gate = Gate()
-        self.kept_up = False  # a sleeper that scrubd itself holds awake
         self._host = host
         self._tasks = Tasks(memory, findings)
+        self._waking = Waking(drive.id, memory, host)
         self._host_wait_from_s: float | None = None
-        self._wants_waking = False  # the host has it in its queue, or counts it as up
+
+    @property
+    def kept_up(self) -> bool:
+        return self._waking.kept_up
 
     @property
     def sleeper(self) -> bool:
@@ -67,7 +71,7 @@ class Scrubber:
         self.memory.deadline.note_pace(agenda.pass_time_s(self.policy, now_s))
         task: Task | Wait | None = self._stand_down(facts)
         if task is None and self.sleeper:
-            task = self._awake_task(now_s)
+            task = self._sleepers_task(now_s)
         else:
             self.let_go()
             task = task or self._task(now_s, None)
@@ -147,47 +151,14 @@ class Scrubber:
             return Wait("hot", reason, MINUTE_S, open_ended=True)
         return None
 
-    def _awake_task(self, now_s: float) -> Task | Wait:
-        """Return a sleeper's task, if it is up or may be woken."""
-        sleep, agenda, policy = self.memory.sleep, self.memory.agenda, self.policy
-        wake_in_s = self._wake_in_s(now_s)
-        riding = sleep.riding(now_s, policy)
-        spinning = sleep.spinning(now_s, policy)
-        # A failed read is followed up even past `linger`: the next ride may be months away.
-        urgent = agenda.urgent or (spinning and self._tasks.narrowing)
-        if urgent or (wake_in_s <= 0 and (self.kept_up or not riding)):
-            wait_s = self._host.wake_in_s(self.drive.id, now_s, spinning=spinning, urgent=urgent)
-            self.kept_up, self._wants_waking = not wait_s, True
-            if wait_s:
-                return Wait("asleep", "waiting its turn to be woken (max_wakes)", wait_s)
-        else:
-            self.let_go()
-            if not riding:
-                return self._unneeded(wake_in_s, now_s)
-        if wake_in_s <= 0 and sleep.wake_s is None:
-            sleep.wake_s = now_s
-        task = self._task(now_s, math.inf if wake_in_s <= 0 else sleep.lead_s)
+    def _sleepers_task(self, now_s: float) -> Task | Wait:
+        lead_s = self._waking.lead_s(self.policy, now_s, narrowing=self._tasks.narrowing)
+        if isinstance(lead_s, Wait):
+            return lead_s
+        task = self._task(now_s, lead_s)
         if isinstance(task, Wait) and not self.kept_up:
-            sleep.end_ride()
-            return self._unneeded(wake_in_s, now_s)
+            return self._waking.leave_alone(self.policy, now_s)
         return task
-
-    def _unneeded(self, wake_in_s: float, now_s: float) -> Wait:
-        if in_use_s := self.memory.sleep.in_use_for_s(now_s, self.policy):
-            return Wait(
-                "resting", "in use, and nothing is owed", min(in_use_s, wake_in_s), open_ended=True
-            )
-        return Wait("asleep", "waiting for someone else to spin it up", wake_in_s)
-
-    def _wake_in_s(self, now_s: float) -> float:
-        sleep, covered_s = self.memory.sleep, self.memory.agenda.passes.covered_since_s
-        if self.policy.wake_after_s is None or (
-            sleep.wake_s is not None and covered_s >= sleep.wake_s
-        ):
-            sleep.wake_s = None
-        if self.policy.wake_after_s is None:
-            return math.inf
-        return 0.0 if sleep.wake_s is not None else covered_s + self.policy.wake_after_s - now_s
 
     def _task(self, now_s: float, lead_s: float | None) -> Task | Wait:
         if self._tasks.current:
@@ -256,10 +227,7 @@ class Scrubber:
         self.policy = policy
 
     def let_go(self) -> None:
-        """Stop holding the disk awake, or waiting to."""
-        if self._wants_waking:
-            self.kept_up = self._wants_waking = False
-            self._host.release(self.drive.id)
+        self._waking.let_go()
 
     def note_use(self, use: Use, now_s: float) -> None:
         self.gate.note_use(use, now_s)

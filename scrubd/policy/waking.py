@@ -1,0 +1,60 @@
+"""Whether a sleeping disk may be read now: in a ride, or because scrubd wakes it."""
+
+import math
+
+from scrubd.config.settings import Policy
+from scrubd.policy.decisions import Wait
+from scrubd.policy.host import Host
+from scrubd.policy.memory import Memory
+
+
+class Waking:
+    def __init__(self, disk_id: str, memory: Memory, host: Host) -> None:
+        self.kept_up = False  # scrubd itself holds the disk awake
+        self._disk_id, self._memory, self._host = disk_id, memory, host
+        self._booked = False  # the host has it in its queue, or counts it as up
+
+    def lead_s(self, policy: Policy, now_s: float, *, narrowing: bool) -> float | Wait:
+        """Return how far the pass may run ahead of its pace, or the wait if the disk is down."""
+        sleep = self._memory.sleep
+        due = self._due_in_s(policy, now_s) <= 0
+        riding, spinning = sleep.riding(now_s, policy), sleep.spinning(now_s, policy)
+        # A failed read is followed up even past `linger`: the next ride may be months away.
+        urgent = self._memory.agenda.urgent or (spinning and narrowing)
+        if urgent or (due and (self.kept_up or not riding)):
+            wait_s = self._host.wake_in_s(self._disk_id, now_s, spinning=spinning, urgent=urgent)
+            self.kept_up, self._booked = not wait_s, True
+            if wait_s:
+                return Wait("asleep", "waiting its turn to be woken (max_wakes)", wait_s)
+        else:
+            self.let_go()
+            if not riding:
+                return self.leave_alone(policy, now_s)
+        if due and sleep.wake_s is None:
+            sleep.wake_s = now_s
+        return math.inf if due else sleep.lead_s
+
+    def leave_alone(self, policy: Policy, now_s: float) -> Wait:
+        """End the ride, if there is one, and wait for the next or for `wake_after`."""
+        sleep, due_in_s = self._memory.sleep, self._due_in_s(policy, now_s)
+        sleep.end_ride()
+        if in_use_s := sleep.in_use_for_s(now_s, policy):
+            reason = "in use, and nothing is owed"
+            return Wait("resting", reason, min(in_use_s, due_in_s), open_ended=True)
+        return Wait("asleep", "waiting for someone else to spin it up", due_in_s)
+
+    def let_go(self) -> None:
+        """Stop holding the disk awake, or waiting to."""
+        if self._booked:
+            self.kept_up = self._booked = False
+            self._host.release(self._disk_id)
+
+    def _due_in_s(self, policy: Policy, now_s: float) -> float:
+        """Return the time until `wake_after` asks for the disk, and end a wake that is done."""
+        sleep, covered_s = self._memory.sleep, self._memory.agenda.passes.covered_since_s
+        if policy.wake_after_s is None:
+            sleep.wake_s = None
+            return math.inf
+        if sleep.wake_s is not None and covered_s >= sleep.wake_s:
+            sleep.wake_s = None
+        return 0.0 if sleep.wake_s is not None else covered_s + policy.wake_after_s - now_s
