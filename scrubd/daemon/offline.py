@@ -75,26 +75,26 @@ def acknowledge_all(config: Config, disk_id: str | None) -> Document:
             results.append(
                 {"disk": record.id, "device": record.device, "done": True, "message": message}
             )
-            none = dict.fromkeys(disk.status["unacknowledged"], 0)
-            shown = disk.status | {"unacknowledged": none, "smart_warnings": []}
-            changes.append(DiskChange(record.id, encode(record), shown, tuple(findings)))
+            changes.append(_with_findings(disk, findings))
         store.save(changes, {})
     return {"results": results}
 
 
 def heal(config: Config, disk_id: str, extents: list[Extent]) -> None:
     """Mark as healed what the caller has just read."""
-    from scrubd.daemon.ward import Published
-
     with locked_folder(config.state_dir):
         for disk in _chosen(config, disk_id):
             findings = Findings(disk.findings)
             for extent in extents:
                 findings.heal(extent, "unreadable")
-            published = Published.of(findings, disk.record.errors_found)
-            shown = disk.status | {
-                "unreadable_bytes": published.unreadable_bytes,
-                "unacknowledged": disk.status["unacknowledged"] | published.unacknowledged,
-            }
-            change = DiskChange(disk_id, encode(disk.record), shown, published.findings)
-            Store(config.state_dir).save([change], {})
+            Store(config.state_dir).save([_with_findings(disk, findings)], {})
+
+
+def _with_findings(disk: StoredDisk, findings: Findings) -> DiskChange:
+    from scrubd.daemon.snapshot import damage_of  # here, so that `status` need not load a ward
+    from scrubd.daemon.ward import Published
+
+    record = disk.record
+    published = Published.of(findings, record.errors_found)
+    shown = disk.status | damage_of(record, published)
+    return DiskChange(record.id, encode(record), shown, published.findings)

@@ -8,6 +8,7 @@ from typing import Any
 from scrubd.daemon.ward import Published, Ward
 from scrubd.policy.findings import SOURCES
 from scrubd.policy.outlook import overdue_s, pass_left_s
+from scrubd.store.records import DiskRecord
 from scrubd.units import format_time
 
 SETTLE_WAIT_S = 4.0
@@ -28,6 +29,17 @@ def is_overdue(ward: Ward, now_s: float) -> bool:
     return not unplugged and now_s > overdue_s(ward.scrubber, now_s)
 
 
+def damage_of(record: DiskRecord, published: Published) -> dict[str, Any]:
+    """Return the part of a disk's status that changes with its findings and SMART warnings."""
+    return {
+        "unreadable_bytes": published.unreadable_bytes,
+        "corrupt_bytes": published.corrupt_bytes,
+        "errors_found": {source: published.errors_found.get(source, 0) for source in SOURCES},
+        "unacknowledged": published.unacknowledged | {"smart": len(record.smart.warnings)},
+        "smart_warnings": list(record.smart.warnings),
+    }
+
+
 def status_of(ward: Ward, published: Published) -> dict[str, Any]:
     record, scrubber = ward.record, ward.scrubber
     memory, now_s = record.memory, ward.clock.now_s()
@@ -36,7 +48,6 @@ def status_of(ward: Ward, published: Published) -> dict[str, Any]:
     phase = agenda.phase(now_s)
     pace = agenda.pace(scrubber.policy, phase)
     left_s = None if state in _NO_END_IN_SIGHT else pass_left_s(scrubber, now_s)
-    unacknowledged = published.unacknowledged | {"smart": len(smart.warnings)}
 
     def dated(moment_s: float | None) -> str | None:
         return None if moment_s is None else format_time(ward.clock.unix_s(moment_s))
@@ -65,15 +76,11 @@ def status_of(ward: Ward, published: Published) -> dict[str, Any]:
         "degrading": agenda.degrading(now_s),
         "read_bytes": record.read_bytes,
         "unread_bytes": passes.unread.size_bytes,
-        "unreadable_bytes": published.unreadable_bytes,
-        "corrupt_bytes": published.corrupt_bytes,
         "recheck_bytes": agenda.rechecks.size_bytes,
-        "errors_found": {source: published.errors_found.get(source, 0) for source in SOURCES},
-        "unacknowledged": unacknowledged,
+        **damage_of(record, published),
         "spinups": {"other": memory.sleep.spinups_other, "scrubd": memory.sleep.spinups_own},
         "verified_share": ward.verified_share,
         "smart": smart.report and smart.report | {"read_at": format_time(smart.read_unix_s or 0)},
-        "smart_warnings": list(smart.warnings),
         "problems": [f"{part}: {problem}" for part, problem in ward.problems.items()],
     }
 
