@@ -73,7 +73,7 @@ class Candidate:
             stat_dirs=tuple(b.folder for path in self.paths for b in path.nvme_paths or [path]),
             sysfs_dir=block.folder if block else None,
             attachment=block.whole.integer("diskseq") if block else image.inode,
-            place=self.identity.place,
+            place=self.identity.whereabouts,
             policy=policy,
         )
 

@@ -27,7 +27,7 @@ class Disk:
     stat_dirs: tuple[str, ...] = ()
     sysfs_dir: str | None = None  # None for an image file
     attachment: int | None = None  # the kernel's diskseq, or an image's inode
-    place: str = ""  # the port, which tells two disks with one serial apart
+    place: str = ""  # the port and maybe the serial, which tell apart two disks that claim one id
     named_by: tuple[str, ...] = ()  # what in the config asks for it; see `rules.still_wanted`
     policy: Policy = field(default_factory=Policy)
 

@@ -4,7 +4,7 @@ import os
 import re
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scrubd.linux.block import Block
 from scrubd.linux.kinds import is_ata, is_nvme
@@ -26,6 +26,12 @@ class Identity:
     serial: str | None = None
     vendor: str | None = None
     weakness: str | None = None  # what stands in for a serial, if anything has to
+    second_claim: str = ""  # by model and serial, for when the WWN turns out to be a whole batch's
+
+    @property
+    def whereabouts(self) -> str:
+        """What to store with the id, so that it later goes to this disk and not to a twin."""
+        return f"{self.place} {self.serial}" if self.second_claim else self.place
 
 
 def _digest(text: str) -> str:
@@ -56,17 +62,21 @@ def identify(block: Block) -> Identity:
     model, serial = _model(block), _serial(block)
     name, weakness = _word(model or "disk"), None
     table = block.udev_value("ID_PART_TABLE_UUID") or block.udev_value("ID_FS_UUID")
-    if wwn := _wwn(block):
-        claim = f"wwn-0x{wwn}"
-    elif serial and not _is_placeholder(serial):
+    by_serial = second_claim = ""
+    if serial and not _is_placeholder(serial):
         namespace = block.integer("nsid") or 1
-        claim = f"{name}_{_word(serial)}" + (f"_{namespace}" if namespace != 1 else "")
+        by_serial = f"{name}_{_word(serial)}" + (f"_{namespace}" if namespace != 1 else "")
+    if wwn := _wwn(block):
+        claim, second_claim = f"wwn-0x{wwn}", by_serial
+    elif by_serial:
+        claim = by_serial
     elif block.usb_dir and table:
         # Disks take turns in a dock, and a plug goes into whichever port is free.
         claim, weakness = f"{name}_{_word(table)}", "the UUID written on it"
     else:
         claim, weakness = f"{name}@{place}", "its port" if place != block.name else "its name"
-    return Identity(claim, place, model, serial, block.text("device/vendor") or None, weakness)
+    vendor = block.text("device/vendor") or None
+    return Identity(claim, place, model, serial, vendor, weakness, second_claim)
 
 
 def _volume_claim(block: Block) -> str | None:
@@ -151,12 +161,31 @@ def _place(block: Block) -> str:
     return _word("-".join(parts) or block.name)
 
 
-def assign_ids(identities: Sequence[Identity], known_places: Mapping[str, str]) -> list[str]:
-    """Return a different id for each disk. `known_places` says where each stored id last was."""
+def without_shared_wwns(identities: Sequence[Identity], known: Mapping[str, str]) -> list[Identity]:
+    """Have a disk go by its serial if one with another serial has, or has had, its WWN."""
+    serials: dict[str, set[str | None]] = {}
+    for identity in identities:
+        if identity.second_claim:
+            serials.setdefault(identity.claim, set()).add(identity.serial)
+
+    def is_shared(identity: Identity) -> bool:
+        if owner := known.get(identity.claim, "").partition(" ")[2]:
+            return owner != identity.serial
+        return len(serials[identity.claim]) > 1 or identity.second_claim in known
+
+    return [
+        replace(who, claim=who.second_claim) if who.second_claim and is_shared(who) else who
+        for who in identities
+    ]
+
+
+def assign_ids(identities: Sequence[Identity], known: Mapping[str, str]) -> list[str]:
+    """Return a different id for each disk. `known` has the last `whereabouts` of each stored id."""
+    known_places = {disk_id: seen.partition(" ")[0] for disk_id, seen in known.items()}
     claimants: dict[str, list[int]] = {}
     for index, identity in enumerate(identities):
         claimants.setdefault(identity.claim, []).append(index)
-    had_twins = {known.rpartition("@")[0] for known in known_places}
+    had_twins = {disk_id.rpartition("@")[0] for disk_id in known_places}
     ids = _made_unique([f"{identity.claim}@{identity.place}" for identity in identities])
     for claim, indexes in claimants.items():
         free = [index for index in indexes if ids[index] not in known_places]

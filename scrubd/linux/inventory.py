@@ -13,7 +13,7 @@ from scrubd.errors import ScrubdError
 from scrubd.linux.block import Block, whole_blocks
 from scrubd.linux.candidates import Candidate, Image, gather, is_offline, with_other_paths
 from scrubd.linux.disk import Disk
-from scrubd.linux.identity import assign_ids, identify
+from scrubd.linux.identity import assign_ids, identify, without_shared_wwns
 from scrubd.linux.rules import Match, policy_from, reasons_to_take, resolve, why_no_disk
 from scrubd.linux.sysfs import user_path
 from scrubd.text import printable, quoted
@@ -59,7 +59,12 @@ class _Survey:
             whole_blocks() if everything else with_other_paths(block.whole for block in blocks),
             [target for target in self._named_as if isinstance(target, Image)],
         )
-        ids = assign_ids([candidate.identity for candidate in candidates], known_places)
+        identities = without_shared_wwns([c.identity for c in candidates], known_places)
+        candidates = [
+            dataclasses.replace(candidate, identity=identity)
+            for candidate, identity in zip(candidates, identities, strict=True)
+        ]
+        ids = assign_ids(identities, known_places)
         self.ids = dict(zip(candidates, ids, strict=True))
         self._claims = Counter(candidate.identity.claim for candidate in candidates)
         self._named_parts: dict[Block, list[Block]] = {}
@@ -252,4 +257,5 @@ def still_attached(disk: Disk) -> bool:
     if disk.attachment is not None:
         return block.whole.integer("diskseq") == disk.attachment
     # Before Linux 5.15 there is no diskseq, so the device is asked who it is.
-    return disk.id.startswith(identify(block.whole).claim)
+    who = identify(block.whole)
+    return disk.id.startswith((who.claim, who.second_claim or who.claim))

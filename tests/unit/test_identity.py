@@ -80,6 +80,25 @@ def test_twins_and_a_disk_with_no_serial_are_three_disks_with_lasting_ids(
     assert ids(known) == ids() == {"sdc": before["sda"], "sda": before["sdb"], "sdb": before["sdc"]}
 
 
+def test_disks_of_a_batch_with_one_wwn_are_told_by_their_serials_in_any_port(host):
+    def plug(**ports):
+        for block in list(host.blocks.values()):
+            block.remove()
+        for serial, port in ports.items():
+            host.sata(f"sd{serial.lower()}", model="SSD", serial=serial, wwn=wwn, port=port)
+        assert inventory(known=known).warnings == ()
+        known.update(places(known))
+        return ids(known)
+
+    wwn, known = "502b2a201d1c1b1a", {}
+    assert plug(A=1, B=2) == plug(A=2, B=1) == {"sda": "SSD_A", "sdb": "SSD_B"}
+    assert plug(A=1) == {"sda": "SSD_A"}
+    known = {}
+    assert plug(A=1) == {"sda": f"wwn-0x{wwn}"}
+    assert plug(B=1) == {"sdb": "SSD_B"}  # a replacement does not pass for read
+    assert plug(A=2, B=1) == {"sda": f"wwn-0x{wwn}", "sdb": "SSD_B"}
+
+
 def test_each_twin_keeps_its_id_as_the_other_comes_and_goes(host):
     first = host.usb("sda", serial="TWIN", port=5)
     known = places()
