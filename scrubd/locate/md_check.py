@@ -112,6 +112,7 @@ def _check_one(volume: Volume, extent: Extent, intent: int, end_s: float) -> Non
     _when_free(lambda: set_sync(volume, "sync_min", low))
     _when_free(lambda: set_sync(volume, "sync_max", high))
     _when_free(lambda: set_sync(volume, "sync_action", "check"))
+    settled_s = time.monotonic() + _SETTLE_S_MAX  # every check is "delayed" for a moment
     # At sync_max md does not finish, but waits; only at the array's end does it turn idle.
     while volume.text("md/sync_action") == "check":
         done = volume.text("md/sync_completed").partition(" ")[0]
@@ -119,11 +120,14 @@ def _check_one(volume: Volume, extent: Extent, intent: int, end_s: float) -> Non
             return
         if volume.integer("md/degraded"):
             raise ScrubdError(f"{volume.label} lost a member during the check", "see dmesg")
-        if done == "delayed":
+        if done == "delayed" and time.monotonic() > settled_s:
             raise ScrubdError(f"{volume.label} is busy (another array on its disks is syncing)")
         if time.monotonic() > end_s:
             raise too_long
         time.sleep(_POLL_S)
+    # md clears the limit after a check that ran to the end, and after no other.
+    if volume.text("md/sync_max") != "max":
+        raise ScrubdError(f"the check of {volume.label} was interrupted", "see dmesg")
 
 
 def _when_free(write: Callable[[], None]) -> None:
