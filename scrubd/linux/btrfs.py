@@ -8,13 +8,14 @@ import struct
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from scrubd.linux.block import block_at
 from scrubd.linux.fsmap import U64_MAX
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path
 from scrubd.linux.volume import Volume
 from scrubd.policy.ranges import Extent
-from scrubd.units import GIB, MIB
+from scrubd.units import GIB, KIB, MIB
 
 _TREE_SEARCH, _INO_LOOKUP, _SCRUB = 0xD0009411, 0xD0009412, 0xC400941B
 _DEV_INFO, _FS_INFO, _LOGICAL_INO_V2 = 0xD000941E, 0x8400941F, 0xC038943B
@@ -25,11 +26,15 @@ _DEVICE_PATH_AT = 3072
 _OWNERS_BYTES_MAX = MIB
 _DEVICE_EXTENT_BYTES_MAX = 10 * GIB
 _SUBVOLUME_DEPTH_MAX = 256
+# How far before an offset the extent that holds it may start. Looking near first is quicker.
+_EXTENT_REACHES_BYTES = (128 * KIB, 4 * MIB, 256 * MIB)
 
-_ROOT_TREE, _CHUNK_TREE, _DEVICE_TREE, _TOP_SUBVOLUME = 1, 3, 4, 5
+_ROOT_TREE, _EXTENT_TREE, _CHUNK_TREE, _DEVICE_TREE, _TOP_SUBVOLUME = 1, 2, 3, 4, 5
 _FIRST_FREE_OBJECT = _CHUNK_OBJECT = 256
 _LAST_FREE_OBJECT = U64_MAX - 255
 _INODE_REF, _INODE_EXTREF, _ROOT_BACKREF, _DEV_EXTENT, _CHUNK_ITEM = 12, 13, 144, 204, 228
+_EXTENT_DATA, _EXTENT_ITEM, _METADATA_ITEM = 108, 168, 169
+_TREE_BLOCK_FLAG, _PREALLOCATED_TYPE = 0x2, 2
 
 _HOLDS_DATA, _HOLDS_METADATA = 0x1, 0x2 | 0x4
 _PROFILES = {
@@ -50,6 +55,14 @@ class Stripe:
     profile: str | None
     holds_data: bool
     holds_metadata: bool
+
+
+class Owner(NamedTuple):
+    """A file that uses a block."""
+
+    inode: int
+    offset_bytes: int  # within the file
+    tree: int
 
 
 def filesystem_of(volume: Volume) -> str | None:
@@ -80,8 +93,8 @@ def _folder(filesystem: str) -> str:
 class Filesystem:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
-        self._last_device, identity, self.block_bytes = struct.unpack_from(
-            "=Q8x16s4xI", self._call(_FS_INFO, b"")
+        self._last_device, identity, self._node_bytes, self.block_bytes = struct.unpack_from(
+            "=Q8x16sII", self._call(_FS_INFO, b"")
         )
         self.uuid = str(uuid.UUID(bytes=identity))
 
@@ -141,16 +154,35 @@ class Filesystem:
                     holds_metadata=bool(flags & _HOLDS_METADATA),
                 )
 
-    def owners(self, logical: int) -> set[tuple[int, int]]:
-        """Return the tree and the inode of every file that uses the block at an address."""
+    def owners(self, logical: int) -> list[Owner]:
+        """Return every file that uses the block at an address."""
         found = array.array("Q", bytes(_OWNERS_BYTES_MAX))
         argument = struct.pack("=QQ32xQ", logical, _OWNERS_BYTES_MAX, found.buffer_info()[0])
         try:
             self._call(_LOGICAL_INO_V2, argument)
         except FileNotFoundError:
-            return set()
+            return []
         values = found[2 : 2 + struct.unpack_from("=8xI", found)[0]]
-        return set(zip(values[2::3], values[::3], strict=True))
+        return [Owner(*values[at : at + 3]) for at in range(0, len(values), 3)]
+
+    def is_unwritten(self, owner: Owner) -> bool:
+        """Say whether the file has only reserved the block, and never reads it."""
+        for reach_bytes in _EXTENT_REACHES_BYTES:
+            low = max(0, owner.offset_bytes - reach_bytes)
+            if items := list(
+                self._items(owner.tree, owner.inode, _EXTENT_DATA, low, owner.offset_bytes)
+            ):
+                return struct.unpack_from("<20xB", items[-1][1]) == (_PREALLOCATED_TYPE,)
+        return False
+
+    def is_tree_block(self, logical: int) -> bool:
+        """Say whether the block at an address is part of a node of metadata."""
+        return any(
+            struct.unpack_from("<16xQ", body)[0] & _TREE_BLOCK_FLAG
+            for start in range(logical, max(logical - self._node_bytes, -1), -self.block_bytes)
+            for kind in (_METADATA_ITEM, _EXTENT_ITEM)
+            for _, body in self._items(_EXTENT_TREE, start, kind)
+        )
 
     def names(self, tree: int, inode: int) -> list[str]:
         """Return a file's paths from the top of the filesystem; none in a deleted subvolume."""

@@ -65,6 +65,8 @@ class Debugfs:
     def fixed_metadata(self) -> Iterator[tuple[Extent, str]]:
         """Yield the places of the metadata that belongs to no inode."""
         yield Extent(0, 1024), "the boot sectors"
+        if block := int(self.header.get("MMP block number", 0)):
+            yield self._blocks(block), "the multiple mount protection block"
         table_blocks = int(self.header["Inode blocks per group"])
         reserved_blocks = int(self.header.get("Reserved GDT blocks", 0))
         listing = ask(["dumpe2fs", "-g", "-f", self._device], self._deadline).stdout.decode()
@@ -127,9 +129,8 @@ class Debugfs:
         waiting, seen = [(ROOT_INODE, "")], {ROOT_INODE}
         while waiting:
             batch, waiting[-_FOLDERS_PER_RUN:] = dict(waiting[-_FOLDERS_PER_RUN:]), []
-            listing = self._run([f"ls -p <{number}>" for number in sorted(batch)], partly=True)
             folder = ""
-            for listed, inode, mode, name in _LISTED.findall(listing):
+            for listed, inode, mode, name in self._listed(sorted(batch)):
                 if listed:
                     folder = batch[int(listed)]
                 elif (number := int(inode)) and name not in (".", ".."):
@@ -137,3 +138,13 @@ class Debugfs:
                     if stat.S_ISDIR(int(mode, 8)) and number not in seen:
                         seen.add(number)
                         waiting.append((number, f"{folder}/{name}"))
+
+    def _listed(self, folders: Sequence[int]) -> Iterator[tuple[str, ...]]:
+        try:
+            listing = self._run([f"ls -p <{number}>" for number in folders], partly=True)
+        except ToolError:  # such as more names than one answer may hold
+            if half := len(folders) // 2:
+                yield from self._listed(folders[:half])
+                yield from self._listed(folders[half:])
+        else:
+            yield from (line.groups() for line in _LISTED.finditer(listing))

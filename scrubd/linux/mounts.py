@@ -40,12 +40,31 @@ def all_mounts() -> list[Mount]:
 
 
 def read_mounts() -> list[Mount]:
-    """Return the mounts that no other one covers, those that show the most first."""
+    """Return the mounts that a path still leads to, those that show the most first."""
     mounts = all_mounts()
-    # A mount is covered by one that sits on its very root.
-    covered = {(mount.parent_id, mount.point) for mount in mounts if mount.parent_id != mount.id}
-    by_point = {mount.point: mount for mount in mounts if (mount.id, mount.point) not in covered}
-    return sorted(by_point.values(), key=lambda mount: (len(mount.root), len(mount.point)))
+    ids = {mount.id for mount in mounts}
+    children: dict[str, dict[str, Mount]] = {}
+    waiting = []
+    for mount in mounts:
+        if mount.parent_id == mount.id or mount.parent_id not in ids:
+            waiting.append(mount)
+        elif mount.point != "/":  # a process keeps its root, whatever is mounted over that
+            children.setdefault(mount.parent_id, {})[mount.point] = mount
+    shown = []
+    while waiting:
+        mount = waiting.pop()
+        inside = children.get(mount.id, {})
+        if mount.point not in inside:
+            shown.append(mount)
+        # A later mount on a folder hides the earlier ones under that folder.
+        waiting += [one for one in inside.values() if inside.keys().isdisjoint(_above(one.point))]
+    return sorted(shown, key=lambda mount: (len(mount.root), len(mount.point), mount.point))
+
+
+def _above(path: str) -> Iterator[str]:
+    """Yield the folders that a path lies in, nearest first."""
+    while path != (path := os.path.dirname(path)):
+        yield path
 
 
 class Mounted:
@@ -61,19 +80,20 @@ class Mounted:
             if os.path.commonpath((mount.root, inner_path)) != mount.root:
                 continue
             path = os.path.normpath(f"{mount.point}/./{os.path.relpath(inner_path, mount.root)}")
-            above = path = "/" + path.lstrip("/")
-            while above not in self.points:
-                above = os.path.dirname(above)
-            if above == mount.point:
+            path = "/" + path.lstrip("/")
+            if next(one for one in (path, *_above(path)) if one in self.points) == mount.point:
                 return path
         return None
+
+    def folders(self) -> list[Mount]:
+        """Leave out the mounts of single files."""
+        return [mount for mount in self.mounts if os.path.isdir(mount.point)]
 
     @contextmanager
     def opened(self) -> Iterator[int]:
         """Yield a descriptor of a folder in the filesystem, for its ioctls."""
-        # A mount can also be of a single file; and a btrfs scrub needs one that is writable.
-        folders = [mount for mount in self.mounts if os.path.isdir(mount.point)] or self.mounts
-        best = min(folders, key=lambda mount: mount.options.startswith("ro"))
+        # A btrfs scrub needs a mount that is writable.
+        best = min(self.folders() or self.mounts, key=lambda mount: mount.options.startswith("ro"))
         descriptor = os.open(best.point, os.O_RDONLY | os.O_DIRECTORY)
         try:
             yield descriptor

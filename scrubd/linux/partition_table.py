@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scrubd.linux.device import Device
 from scrubd.linux.volume import Volume
@@ -25,10 +25,11 @@ class Table:
     own: list[Extent]  # the sectors that hold the table
     partitions: dict[int, Extent]  # by number
     has_boot_code: bool = False
+    is_whole: bool = True  # otherwise there may be more partitions
 
 
 def read_table(volume: Volume) -> Table | None:
-    """Return the table, or None if there is no whole and readable one."""
+    """Return the table, or None if there is no readable one."""
     with Device(volume.path) as device:
         # An image does not say what sectors it was made for.
         sizes = (device.geometry.logical_bytes,) if volume.name else (512, 4096)
@@ -103,9 +104,9 @@ def _mbr(device: Device, volume: Volume, sector_bytes: int) -> Table | None:
     # Each logical partition has a sector of table before it, which points at the next.
     while extended is not None and link is not None:
         entries = _entries(read_part(device, volume, link * sector_bytes, sector_bytes))
-        if entries is None or len(table.own) > _LOGICAL_PARTITIONS_MAX:
-            return None
         table.own.append(sectors(link, 1))
+        if entries is None or len(table.own) > _LOGICAL_PARTITIONS_MAX:
+            return replace(table, is_whole=False)
         here, link = link, None
         for kind, first, count in entries:
             if kind in _EXTENDED_TYPES:

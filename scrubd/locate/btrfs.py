@@ -1,5 +1,6 @@
 """A mounted btrfs: from a device to a chunk, and from there to the files."""
 
+import errno
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -28,13 +29,14 @@ def opened(volume: Volume) -> Iterator[tuple[Filesystem, int, Mounted]]:
     """Yield the btrfs that the volume belongs to, the volume's id in it, and its mounts."""
     wanted, mounts = btrfs.filesystem_of(volume), read_mounts()
     for number in {mount.number for mount in mounts if mount.type == "btrfs"}:
-        mounted = Mounted(number, mounts)
+        if not (mounted := Mounted(number, mounts)).folders():
+            continue
         with mounted.opened() as descriptor:
             filesystem = Filesystem(descriptor)
             if filesystem.uuid == wanted and (device := filesystem.device_id(volume)):
                 yield filesystem, device, mounted
                 return
-    raise ScrubdError("it is not mounted here", "mount it, read-only will do, and ask again")
+    raise ScrubdError("it is not mounted here", files.MOUNT_IT)
 
 
 def logical_address(stripe: Stripe, offset_bytes: int) -> int | None:
@@ -98,14 +100,19 @@ def _explain_block(
     logical = logical_address(stripe, round_down(piece.start, filesystem.block_bytes))
     if logical is None:
         return Answer(piece, "btrfs", "redundancy", f"parity of the btrfs on {volume.label}")
-    owners = filesystem.owners(logical) if stripe.holds_data else set()
-    of_users = [owner for owner in owners if btrfs.is_subvolume(owner[0])]
-    if of_users:
-        use = Use(piece, of_users[0][1])
-        return files.file_answer(volume, "btrfs", use, [names(*owner) for owner in of_users])
-    if stripe.holds_data and stripe.holds_metadata and not owners:
-        what = f"metadata or free space of the btrfs on {volume.label}, which mixes them"
-        return Answer(piece, "btrfs", "unknown", what, "run btrfs scrub start")
-    if owners or stripe.holds_metadata:
+    owners = filesystem.owners(logical) if stripe.holds_data else []
+    if of_users := [owner for owner in owners if btrfs.is_subvolume(owner.tree)]:
+        use = Use(piece, of_users[0].inode, unwritten=all(map(filesystem.is_unwritten, of_users)))
+        return files.file_answer(volume, "btrfs", use, [names(o.tree, o.inode) for o in of_users])
+    if owners or (stripe.holds_metadata and _may_be_metadata(filesystem, logical)):
         return files.metadata_answer(volume, "btrfs", piece, "the metadata")
     return files.free_answer(volume, "btrfs", piece)
+
+
+def _may_be_metadata(filesystem: Filesystem, logical: int) -> bool:
+    try:
+        return filesystem.is_tree_block(logical)
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
+        return True  # the bad sector may be in the very tree that would tell

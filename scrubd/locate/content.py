@@ -5,15 +5,14 @@ from scrubd.linux.btrfs import filesystem_of
 from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.queries import Deadline, probe
 from scrubd.linux.volume import Volume
-from scrubd.locate import btrfs, dm, ext4, partition, xfs
+from scrubd.locate import btrfs, dm, ext4, files, partition, xfs
 from scrubd.locate.answers import Claims, Explainer
 from scrubd.policy.ranges import RangeSet
 
-_MOUNT_IT = ("it is not mounted", "mount it, read-only will do, and ask again")
 # By blkid's name: the layer's name, why the search ends there, and what would help.
 _CLOSED = {
     "": ("device", "blkid knows nothing on it", "see what uses it with lsblk and fuser"),
-    "xfs": ("xfs", *_MOUNT_IT),
+    "xfs": ("xfs", "it is not mounted", files.MOUNT_IT),
     "crypto_LUKS": ("luks", "it is locked", "unlock it with cryptsetup open, and ask again"),
     "linux_raid_member": ("md", "its array is stopped", "start it with mdadm --assemble"),
     "swap": ("swap", "it holds no files", "no file is lost; swapoff, then mkswap -c, spares it"),

@@ -42,7 +42,7 @@ def explain(
         return
     is_live = volume.name and os.path.isdir(system_path(f"/sys/fs/ext4/{volume.name}"))
     if "needs_recovery" in debugfs.header["Filesystem features"] and not is_live:
-        raise ScrubdError("its journal holds changes not yet in place", "mount it and ask again")
+        raise ScrubdError("its journal holds changes not yet in place", files.MOUNT_IT)
     if ranges.size_bytes > _BLOCKS_MAX * debugfs.block_bytes:
         raise ScrubdError(f"that is over {_BLOCKS_MAX:,} blocks", "ask about less")
     free = debugfs.free(list(ranges))
@@ -57,7 +57,10 @@ def explain(
         for extent in (part for place in unowned for part in ranges.within(place)):
             yield files.free_answer(volume, layer, extent)
     if ranges:
-        raise ScrubdError("no readable inode owns it; it may be of a deleted file that is open")
+        slack = ", or the unused rest of a cluster" if "Cluster size" in debugfs.header else ""
+        raise ScrubdError(
+            f"no readable inode owns it; it may be of a deleted file that is open{slack}"
+        )
 
 
 def _owners(debugfs: Debugfs, ranges: RangeSet) -> tuple[dict[int, Inode], RangeSet]:
@@ -106,7 +109,7 @@ def _explain_owned(
     own = {
         int(number): f"the {key.lower().removesuffix(' inode')}"
         for key, number in debugfs.header.items()
-        if key.endswith(" inode") and key != "First inode"
+        if key.endswith(" inode") and not key.startswith("First ")  # these two are users' files
     }
     first_of_users = int(debugfs.header.get("First inode", 11))
     of_users, uses = {}, []

@@ -9,6 +9,8 @@ from scrubd.linux.volume import Volume
 from scrubd.locate.answers import Answer
 from scrubd.policy.ranges import Extent
 
+# Two systems that mount one filesystem ruin it, and even a read-only mount replays a journal.
+MOUNT_IT = "unless a virtual machine or another host is using it, mount it and ask again"
 _CHECKS = {"xfs": "unmount it and run xfs_repair", "btrfs": "run btrfs scrub start"}
 
 

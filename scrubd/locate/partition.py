@@ -2,7 +2,7 @@
 
 from scrubd.errors import ScrubdError
 from scrubd.linux.block import SECTOR_BYTES, block_at
-from scrubd.linux.partition_table import read_table
+from scrubd.linux.partition_table import Table, read_table
 from scrubd.linux.queries import Deadline
 from scrubd.linux.volume import Volume
 from scrubd.locate.answers import Claims, answered, shifted
@@ -31,18 +31,19 @@ def through_loops(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claim
 
 def explain_table(volume: Volume, ranges: RangeSet) -> Claims:
     """Explain, from the table itself, what lies in no partition that the kernel knows."""
-    table = read_table(volume)
+    first_sector = Extent(0, volume.integer("queue/logical_block_size") or SECTOR_BYTES)
+    table = read_table(volume) or Table("unknown", [first_sector], {}, is_whole=False)
     where = f"the partition table of {volume.label}"
     advice = f"save the table with sfdisk --dump {volume.label}, and write it again from that"
-    if table is None:
-        yield from answered(ranges.within(Extent(0, SECTOR_BYTES)), "partition", "metadata", where)
-        raise ScrubdError("its table cannot be read", f"look with fdisk -l {volume.label}")
     for extent in table.own:
-        yield from answered(ranges.within(extent), "partition", "metadata", where, advice)
+        own = ranges.within(extent)
+        yield from answered(own, "partition", "metadata", where, advice if table.is_whole else None)
     for number, extent in table.partitions.items():
         label = f"partition {number} of {volume.label}"
         upper = Volume(volume.path, label, extent.length, None, volume.base_bytes + extent.start)
         yield from shifted(ranges, extent, "partition", upper, detail=table.scheme)
+    if not table.is_whole:
+        raise ScrubdError("its table cannot be read", f"look with fdisk -l {volume.label}")
     if table.has_boot_code:
         first = min((extent.start for extent in table.partitions.values()), default=0)
         yield from answered(

@@ -19,6 +19,11 @@ from scrubd.policy.narrowing import Outcome
 from scrubd.policy.ranges import Extent, RangeSet
 from scrubd.units import MIB, format_size
 
+_LACKS = {
+    "free": "there is nothing to rewrite",
+    "unknown": "scrubd knows of no redundancy to rewrite it from",
+}
+
 
 class Result(NamedTuple):
     extent: Extent
@@ -57,8 +62,8 @@ def plan_repair(device_path: str, extents: Iterable[Extent], *, md_only: bool = 
     others = [trail.extent for trail in trails if not trail.repairer]
     if others and not md_only:
         for location in locate(device_path, others):
-            seen = "scrubd knows of no" if location.kind == "unknown" else "there is no"
-            refusal = f"{seen} redundancy to rewrite it from; {location.summary}"
+            lack = _LACKS.get(location.kind, "there is no redundancy to rewrite it from")
+            refusal = f"{lack}; {location.summary}"
             parts.append((location.extent, location.trail.repairer, refusal))
     jobs: dict[Volume | str, Job] = {}
     for extent, repairer, refusal in parts:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from scrubd.linux import queries
 from scrubd.locate.location import locate
 from scrubd.locate.reach import disks_read
 from scrubd.policy.ranges import Extent
@@ -169,12 +170,45 @@ def test_a_file_under_another_mount_is_not_given_that_mounts_path(ext4, tmp_path
             assert at(ext4, offset).to_json("")["unmounted_paths"] == ["/sub dir/a"]
 
 
+def test_a_mount_that_a_later_one_hides_from_above_gives_no_path(ext4, tmp_path):
+    with mounted(ext4, tmp_path / "srv/data") as folder:
+        offset = write(f"{folder}/a")
+        with mounted("none", tmp_path / "srv", "-t", "tmpfs"):
+            assert at(ext4, offset).to_json("")["unmounted_paths"] == ["/a"]
+
+
+def test_a_file_that_is_being_truncated_is_still_that_file(ext4, tmp_path):
+    with mounted(ext4, tmp_path / "m") as folder:
+        offset, inode = write(f"{folder}/a"), os.stat(f"{folder}/a").st_ino
+    run("debugfs", "-w", "-R", f"set_super_value last_orphan {inode}", ext4)
+    assert at(ext4, offset).paths == ["/a"]
+
+
+def test_folders_too_large_for_one_listing_hide_only_their_own_names(ext4, tmp_path, monkeypatch):
+    with mounted(ext4, tmp_path / "m") as folder:
+        for name, count in {"a": 40, "b": 40, "c": 40, "huge": 200}.items():
+            os.mkdir(f"{folder}/{name}")
+            for number in range(count):
+                Path(f"{folder}/{name}/{number:0200}").touch()
+        offsets = write(f"{folder}/b/photo"), write(f"{folder}/huge/photo")
+    monkeypatch.setattr(queries, "_OUTPUT_BYTES_MAX", 4 * PAGE)
+    assert [at(ext4, offset).paths for offset in offsets] == [["/b/photo"], []]
+
+
+def test_the_block_of_multiple_mount_protection_is_metadata(plain_loop):
+    disk = plain_loop(32 * MIB).path
+    run(*EXT4, "-O", "mmp", disk)
+    block = int(re.search(r"MMP block number: +(\d+)", run("dumpe2fs", "-h", disk))[1])
+    assert at(disk, block * PAGE).kind == "metadata"
+
+
 def test_a_journal_that_awaits_replay_gives_no_answer(ext4, tmp_path):
     with mounted(ext4, tmp_path / "m") as folder:
         offset = write(f"{folder}/a")
         run("dd", f"if={ext4}", f"of={tmp_path}/crashed.img", "iflag=direct", "bs=1M")
     answer = at(f"{tmp_path}/crashed.img", offset)
-    assert (answer.kind, answer.advice) == ("unknown", "mount it and ask again")
+    assert answer.kind == "unknown"
+    assert re.match("unless a virtual machine .*, mount it", answer.advice)
 
 
 @pytest.mark.parametrize(
@@ -211,6 +245,15 @@ def test_a_bad_sector_in_the_partition_table_is_metadata(rig):
     for offset in (0, 512, 32 * MIB - 512):
         assert "partition table" in at(disk.path, offset).what
     assert at(disk.path, 2 * MIB).kind == "free"
+
+
+@pytest.mark.parametrize("bad", [0, 4 * MIB], ids=["first", "logical"])
+def test_an_unreadable_sector_of_an_mbr_is_metadata_and_no_gap_is_called_free(rig, bad):
+    disk = rig(32 * MIB, sector_bytes=4096, seed=None, partitions=True)
+    partition(disk, "label: dos\n1MiB,2MiB\n4MiB,,E\n6MiB,8MiB\n")
+    disk.fail(bad, 4096)
+    assert [one.kind for one in locate(disk.path, [Extent(bad, bad + 4096)])] == ["metadata"]
+    assert at(disk.path, 20 * MIB).kind == "unknown"
 
 
 def test_a_search_that_runs_out_of_time_says_so(ext4):

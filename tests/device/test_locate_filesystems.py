@@ -1,13 +1,14 @@
 """What is peculiar to XFS and btrfs."""
 
 import os
+import re
 from pathlib import Path
 
 import pytest
 
 from scrubd.locate.location import locate, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
-from scrubd.policy.ranges import Extent
+from scrubd.policy.ranges import Extent, RangeSet
 from tests.rigs.filesystems import first_byte, mounted, run
 from tests.rigs.truth import MIB, PAGE
 
@@ -36,6 +37,63 @@ def test_btrfs_names_a_compressed_file_in_mounted_and_unmounted_subvolumes(plain
         (answer,) = locate(disk.path, sectors_holding(disk.file, noise[-PAGE // 2 :][:32]))
     assert answer.paths == [f"{home}/a\nb", "/monday/a\nb"]
     assert answer.to_json("")["unmounted_paths"] == ["/monday/a\nb"]
+
+
+def test_btrfs_does_not_condemn_a_file_for_space_that_it_has_only_reserved(plain_loop, tmp_path):
+    disk, noise = plain_loop(128 * MIB), os.urandom(PAGE)
+    run("mkfs.btrfs", "-qK", disk.path)
+    with mounted(disk.path, tmp_path / "m") as folder:
+        run("fallocate", "-l", "6M", f"{folder}/a")
+        with open(f"{folder}/a", "r+b") as file:
+            os.pwrite(file.fileno(), noise, 3 * MIB)
+        run("sync", "-f", folder)
+        ((written, _),) = sectors_holding(disk.file, noise[:32])
+        answers = locate(disk.path, [Extent(written - 3 * MIB, written + 3 * MIB)])
+    assert [(a.kind, a.extent.length) for a in answers] == [
+        ("free", 3 * MIB),
+        ("file", PAGE),
+        ("free", 3 * MIB - PAGE),
+    ]
+
+
+@pytest.mark.parametrize("options", [(), ("-O", "^skinny-metadata"), ("--mixed",)], ids=str)
+def test_btrfs_tells_metadata_from_the_unused_room_beside_it(plain_loop, tmp_path, options):
+    disk = plain_loop(128 * MIB)
+    run("mkfs.btrfs", "-qK", *options, disk.path)
+    with mounted(disk.path, tmp_path / "m") as folder:
+        for number in range(40):  # each commit leaves old nodes behind
+            write(f"{folder}/{number}", bytes(1500))
+        run("mount", "-o", "remount,ro", folder)
+        answers = locate(disk.path, [Extent(MIB, 60 * MIB)])
+        unused = [answer.extent for answer in answers if answer.kind == "free"]
+        job = plan_repair(disk.path, [Extent(unused[-1].start, unused[-1].start + 512)])[0]
+    dump = run("btrfs", "inspect-internal", "dump-tree", disk.path)
+    live = set(map(int, re.findall(r"(?m)^(?:leaf|node) (\d+)", dump)))
+    node_bytes = PAGE if "--mixed" in options else 4 * PAGE
+    image = Path(disk.file).read_bytes()
+    # A node starts with a checksum, the filesystem's id, and its own address.
+    truth = RangeSet.of(
+        Extent(at, at + node_bytes)
+        for at in range(MIB, 60 * MIB, PAGE)
+        if int.from_bytes(image[at + 48 : at + 56], "little") in live
+    )
+    assert truth == RangeSet.of(answer.extent for answer in answers if answer.kind == "metadata")
+    assert job.refusal.startswith("there is nothing to rewrite")
+
+
+def test_another_btrfs_of_which_only_a_file_is_mounted_is_passed_over(plain_loop, tmp_path):
+    other, disk = (plain_loop(128 * MIB).path for _ in range(2))
+    for device in (other, disk):
+        run("mkfs.btrfs", "-qK", device)
+    (tmp_path / "file").touch()
+    with mounted(other, tmp_path / "other") as folder:
+        write(f"{folder}/a", b"")
+        run("mount", "--bind", f"{folder}/a", tmp_path / "file")
+    try:
+        (answer,) = locate(disk, [Extent(120 * MIB, 120 * MIB + 512)])
+    finally:
+        run("umount", tmp_path / "file")
+    assert "not mounted" in answer.what
 
 
 @pytest.mark.parametrize(("options", "cause"), [("degraded", "degraded"), ("ro", "read-only")])
