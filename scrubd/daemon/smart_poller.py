@@ -9,7 +9,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from scrubd.daemon.log import fields
@@ -139,21 +139,27 @@ class SmartPoller:
     def _judge(self, report: SmartReport, now_s: float) -> bool:
         """Act on what is new in a report, and say whether anything is."""
         ward, smart, scrubber = self._ward, self._ward.record.smart, self._ward.scrubber
-        own_addresses = not self._smartctl.asks_raid_member
-        if own_addresses and not (smart.watch.has_baseline or scrubber.sleeper):
+        if not (smart.watch.has_baseline or scrubber.sleeper):
             # Old complaints are no error, and no reason to keep a sleeper up, but worth a look.
             size_bytes, sector_bytes, _ = scrubber.memory.geometry
-            offsets = (lba * sector_bytes for lba in report.error_lbas)
+            offsets = (lba * sector_bytes for lba in self._own(report.error_lbas))
             scrubber.memory.agenda.note_hints([at for at in offsets if at < size_bytes])
         news = smart.watch.observe(report, now_s)
         if news.messages:
             smart.warnings = [*smart.warnings, *news.messages][-_WARNINGS_MAX:]
             reason = "; ".join(news.messages)
             ward.announce("smart", f"reports that {reason}", reason=reason)
-        lbas = news.lbas if own_addresses else ()
+        lbas = self._own(news.lbas)
         if news.new_error and scrubber.note_smart_error(lbas, now_s, ward.clock.week_s()):
             ward.count_error("smart")
         return bool(news.messages or news.new_error)
+
+    def _own(self, lbas: Iterable[int]) -> tuple[int, ...]:
+        """Turn the drive's addresses into those of the device that is read."""
+        if self._smartctl.asks_raid_member:
+            return ()
+        start = self._disk.start_bytes // self._disk.logical_bytes
+        return tuple(lba - start for lba in lbas if lba >= start)
 
     def _remember(self, report: SmartReport) -> bool:
         """Keep the report. The history takes one a day, and each in which a count has moved."""

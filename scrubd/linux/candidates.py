@@ -66,6 +66,7 @@ class Candidate:
             serial=self.identity.serial,
             size_bytes=block.size_bytes if block else image.size_bytes,
             logical_bytes=(first and first.integer("queue/logical_block_size")) or SECTOR_BYTES,
+            start_bytes=((partition and partition.integer("start")) or 0) * SECTOR_BYTES,
             medium=kinds.medium_of(drive) if drive else "none",
             usb=usb,
             smart_type=smart_type,

@@ -19,6 +19,7 @@ class Disk:
     serial: str | None = None
     size_bytes: int = 0
     logical_bytes: int = 512
+    start_bytes: int = 0  # where a partition lies on its drive
     medium: Medium = "none"  # none: there is no drive to ask, as for loop, dm, md or an image
     usb: bool = False
     smart_type: str | None = None  # for smartctl's -d; None: smartctl is never run

@@ -9,7 +9,7 @@ import pytest
 
 from scrubd.units import GIB, HOUR_S, MIB
 from tests.rigs.daemon import ONE_PASS
-from tests.rigs.drives import POLLED, await_polls, own_reads
+from tests.rigs.drives import POLLED, await_polls, host_fixture, own_reads  # noqa: F401
 
 SIZE_BYTES = 16 * MIB
 # One segment at the start, and then a rest of hours, unless an error accelerates it.
@@ -104,6 +104,20 @@ def test_an_old_failed_self_test_gets_one_look_and_is_no_error(watched):
     await_polls(drive)
     assert sorted(read.offset for read in disk.reads()) == [0, 9 * MIB]
     assert (scrubd.events(), scrubd.disk()["phase"]) == ([], "normal")
+
+
+def test_a_drives_addresses_count_from_the_start_of_the_disk_and_not_of_a_partition(
+    rig, host, fake_smartctl, daemon
+):
+    disk = rig(GIB // 2)
+    part = host.sata("sda", rotational=False).partition(start_bytes=100 * MIB, backing=disk.path)
+    drive = fake_smartctl.add(part.path, self_test_lba=109 * MIB // 512)
+    scrubd = daemon("/dev/sda1", policy=AT_REST | {"rate": {"accelerated": "1d"}})
+    await_polls(drive, 2)
+    scrubd.wait_for(state="resting")
+    assert sorted(read.offset for read in disk.reads()) == [0, 9 * MIB]
+    drive.set(self_test_lba=433 * MIB // 512)
+    assert scrubd.wait(lambda: disk.reads()[2:])[0].offset == 333 * MIB
 
 
 def test_a_read_that_the_drive_counts_while_it_still_fails_is_no_second_error(watched):
