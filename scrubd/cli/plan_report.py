@@ -96,7 +96,8 @@ def _details(plan: DiskPlan) -> Iterator[str]:
         f"{format_size(plan.yearly_bytes)} a year"
     )
     yield f"sleeper     {_sleep_words(plan)}"
-    yield f"SMART       {_smart_words(plan)}"
+    smart = f"yes, type {plan.disk.smart_type}" if plan.smart else f"no: {plan.why_no_smart}"
+    yield f"SMART       {smart}"
     if plan.held:
         yield f"held now    {plan.held}"
 
@@ -108,15 +109,6 @@ def _sleep_words(plan: DiskPlan) -> str:
     if wake_after_s is None:
         return "yes; never woken"
     return f"yes; woken once data has gone unread for {format_duration(wake_after_s)}"
-
-
-def _smart_words(plan: DiskPlan) -> str:
-    disk = plan.disk
-    if disk.policy.smart_every_s is None:
-        return "no: smart_every is off"
-    if disk.smart_type is None:
-        return "no: there is no drive to ask"
-    return f"yes, type {disk.smart_type}" if plan.smart else "no: smartctl is not installed"
 
 
 def _skipped_lines(skipped: tuple[Skipped, ...]) -> Iterator[str]:

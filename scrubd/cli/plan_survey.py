@@ -13,12 +13,14 @@ from scrubd.linux import conditions
 from scrubd.linux.disk import Disk
 from scrubd.linux.inventory import Skipped, take_inventory
 from scrubd.linux.smart_ask import ask_disk
+from scrubd.linux.smartctl import writes_to_disk
 from scrubd.linux.tools import find_tool
 from scrubd.policy.pace import Pace, pace_for
 from scrubd.units import YEAR_S, format_speed
 
 _POLLS_AT_ONCE_MAX = 16
 _NAMES_MAX = 4
+_NO_SMARTCTL = "smartctl is not installed"
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,12 @@ class DiskPlan:
     pace: Pace
     first_pace: Pace
     sleeper: bool
-    smart: bool
+    why_no_smart: str | None
     held: str | None  # why the daemon would stand down just now
+
+    @property
+    def smart(self) -> bool:
+        return self.why_no_smart is None
 
     @property
     def yearly_bytes(self) -> int:
@@ -82,7 +88,7 @@ def make_plan(config: Config) -> Plan:
             pace,
             first_pace,
             sleeper=is_sleeper(disk, learnt.get(disk.id)),
-            smart=has_smartctl and disk.smart_type is not None,
+            why_no_smart=_why_no_smart(disk, has_smartctl=has_smartctl),
             held=conditions.array_hold(disk) or battery,
         )
         for disk, pace, first_pace in zip(inventory.disks, paces, first_paces, strict=True)
@@ -91,6 +97,16 @@ def make_plan(config: Config) -> Plan:
     warnings += [*_access(plans), *_error_recovery(plans)]
     warnings += [*_sleep(config, plans), *_host_speed(config, plans)]
     return Plan(plans, inventory.skipped, warnings)
+
+
+def _why_no_smart(disk: Disk, *, has_smartctl: bool) -> str | None:
+    if disk.policy.smart_every_s is None:
+        return "smart_every is off"
+    if disk.smart_type is None:
+        return "there is no drive to ask"
+    if writes_to_disk(disk.smart_type):
+        return f"smart_type {disk.smart_type} would have smartctl write to the disk"
+    return None if has_smartctl else _NO_SMARTCTL
 
 
 def _is_readable(disk: Disk) -> bool:
@@ -103,9 +119,9 @@ def _access(plans: list[DiskPlan]) -> Iterator[str]:
             f"this user may not read {some_of(denied)}; the daemon needs root, and so do the "
             "checks that ask a drive"
         )
-    if any(plan.disk.smart_type and not plan.smart for plan in plans):
+    if any(plan.why_no_smart == _NO_SMARTCTL for plan in plans):
         yield (
-            "smartctl is not installed, so there is no SMART and no power check; install "
+            f"{_NO_SMARTCTL}, so there is no SMART and no power check; install "
             "smartmontools, or set `smart_every: off`"
         )
 

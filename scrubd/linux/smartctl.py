@@ -13,7 +13,7 @@ from scrubd.linux.smart_parse import Power, SmartAnswer, parse_report
 from scrubd.linux.sysfs import list_dir
 from scrubd.linux.tools import ToolError, ToolResult, find_tool, run_tool
 
-__all__ = ["Power", "SmartAnswer", "Smartctl", "parse_report"]
+__all__ = ["Power", "SmartAnswer", "Smartctl", "parse_report", "writes_to_disk"]
 
 TIMEOUT_S = 30.0
 # Without the two statuses, standby looks like a failed open, and a drive that cannot be asked
@@ -45,6 +45,10 @@ _NO_SELF_TEST = (
 
 # By device, so that a reload does not add a second smartctl to one that is stuck in the kernel.
 _last_failures: dict[str, ToolError] = {}
+
+
+def writes_to_disk(smart_type: str) -> bool:
+    return any(kind in smart_type for kind in _WRITING_TYPES)
 
 
 class Smartctl:
@@ -135,7 +139,7 @@ class Smartctl:
         return smart_parse.problem_in(text) or _NO_SELF_TEST
 
     def _run(self, *options: str) -> ToolResult:
-        if any(kind in self.smart_type for kind in _WRITING_TYPES):
+        if writes_to_disk(self.smart_type):
             raise ToolError("this smart_type would have smartctl write to the disk", "remove it")
         program = find_tool("smartctl")
         if program is None:

@@ -62,6 +62,14 @@ def test_sleepers_and_smart_follow_the_kind_of_disk_and_the_rules(host, plan):
     assert [disk["smart"] for disk in disks] == [True, True, True, True, False]
 
 
+def test_a_smart_type_that_scrubd_refuses_is_not_promised(host, plan):
+    host.sata("sda")
+    config = "policy: {smart_type: 'jmb39x,0'}"
+    assert plan(config)["disks"][0]["smart"] is False
+    output = words(plan(config, text=True), host)
+    assert "write to the disk" in output and "not installed" not in output
+
+
 def test_a_cloud_vm_gets_nothing_read_and_is_told_why_in_few_lines(host, plan):
     host.nvme("nvme0n1", model="Amazon Elastic Block Store")
     for number in range(12):
