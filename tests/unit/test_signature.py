@@ -54,6 +54,13 @@ def test_the_signature_of_a_whole_follows_from_those_of_its_parts(first, second)
     assert sign(first + second) == shifted ^ sign(second)
 
 
+@given(st.binary(max_size=99), st.binary(min_size=8, max_size=8), st.binary(max_size=99))
+def test_the_signature_after_a_change_follows_from_the_old_one_and_the_change(head, both, tail):
+    old, new = both[:4], both[4:]
+    shifted = bit_by_bit(bytes(len(tail)), sign(xor(old, new)))
+    assert sign(head + new + tail) == sign(head + old + tail) ^ shifted
+
+
 def test_every_one_bit_change_of_a_sector_is_seen_and_told_from_the_others():
     sector = int.from_bytes(SEGMENT[:512])
     changed = {sign((sector ^ 1 << bit).to_bytes(512)) for bit in range(4096)}

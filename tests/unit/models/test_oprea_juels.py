@@ -3,24 +3,31 @@
 "Reference" figures come from independent implementations of the same reading of the paper.
 """
 
+import random
 from dataclasses import replace
 from functools import cache
 
 import pytest
 from pytest import approx
 
+from scrubd.models import reacting
 from scrubd.models.fleet import run_fleet, sample_disks
 from scrubd.models.sector_errors import MONTH_H, ErrorModel
 from scrubd.models.strategies import Rates, Rules
+from scrubd.models.sweeps import Sweeps
 from scrubd.models.tuner import Search
 from scrubd.models.wear import WEAR_LEVELS, Wear
+from scrubd.units import MIB
+from tests.rigs.medium import HardDisk, Head
 
 GB = 1e9
+NOISE = 0.03  # in a ratio between two policies, on 100,000 disks
 SEQUENTIAL, STAGGERED, ADAPTIVE = Rules(False, adapts=False), Rules(adapts=False), Rules()
 BASELINES_H = (720, 336, 168, 48)
 # The best fixed rate in GB/h, by the error rate's exponent, for weights 1, 3, 5, 7 and 9.
 TABLE_4 = {14: (2, 6, 9.5, 12.5, 17.5), 14.5: (6.5, 19, 20, 20, 20), 15: (20, 20, 20, 20, 20)}
 REFERENCE = {13.5: (0.5, 1, 2, 2.5, 3.5), 14: (2, 6.5, 10.5, 16, 20), 14.5: (8, 20, 20), 15: (20,)}
+PROTOTYPE = {14: (1.5, 6, 10.5, 14.5, 19)}
 
 
 def worn(exponent, weight, **changes):
@@ -57,7 +64,9 @@ def test_a_large_disks_passes_range_from_the_budget_to_a_year(budget_tb, days):
     assert (min(passes), max(passes)) == approx(days, abs=0.1)
 
 
-@pytest.mark.parametrize("table", [TABLE_4, REFERENCE], ids=["paper", "reference"])
+@pytest.mark.parametrize(
+    "table", [TABLE_4, REFERENCE, PROTOTYPE], ids=["paper", "reference", "prototype"]
+)
 def test_the_best_fixed_rates_are_within_half_or_one_step_of_table_4(table):
     for exponent, row in table.items():
         ours = [best_fixed(worn(exponent, weight)) for weight in (1, 3, 5, 7, 9)[: len(row)]]
@@ -141,6 +150,15 @@ def ratios_to_sequential(rules):
     }
 
 
+class EvenSweeps(Sweeps):
+    """Gives each side half of the time, even past an end of the disk, where ours turns away."""
+
+    def plan(self, now_h):
+        super().plan(now_h)
+        self._low -= self._size_bytes
+        self._high += self._size_bytes
+
+
 # What two references span, for each measure.
 @pytest.mark.parametrize(
     ("rules", "spans"),
@@ -151,9 +169,31 @@ def ratios_to_sequential(rules):
     ],
     ids=["staggered alone", "with acceleration", "with revisits"],
 )
-def test_the_ratios_to_sequential_scrubbing_are_those_of_the_references(rules, spans):
-    measured = ratios_to_sequential(rules).items()
-    for (measure, ratios), (low, high) in zip(measured, spans, strict=True):
-        # Sweeps of 24 h take our MLET 0.06 below the span, which is not noise: see docs/papers.md.
-        assert min(ratios) > low - (0.07 if measure == "mlet" and rules.adapts else 0.03)
-        assert max(ratios) < high + 0.03
+def test_the_ratios_to_sequential_scrubbing_are_those_of_the_references(monkeypatch, rules, spans):
+    monkeypatch.setattr(reacting, "Sweeps", EvenSweeps)
+    measured = ratios_to_sequential(rules).values()
+    for ratios, (low, high) in zip(measured, spans, strict=True):
+        assert low - NOISE < min(ratios) <= max(ratios) < high + NOISE
+
+
+@pytest.mark.parametrize(
+    ("rules", "spans"),
+    [
+        (ADAPTIVE, [(0.61, 0.82), (0.79, 0.83), (0.32, 0.47)]),
+        (Rules(revisit=True), [(0.43, 0.68), (0.79, 0.83), (0.16, 0.25)]),
+    ],
+    ids=["with acceleration", "with revisits"],
+)
+def test_a_sweep_that_wastes_no_time_does_better_than_the_references_as_documented(rules, spans):
+    for ratios, span in zip(ratios_to_sequential(rules).values(), spans, strict=True):
+        assert (min(ratios), max(ratios)) == approx(span, abs=0.01)
+
+
+@pytest.mark.parametrize(("mib", "mb_per_s"), [(1, 101), (4, 183), (8, 211), (16, 229)])
+def test_staggering_costs_a_modelled_hard_disk_far_more_than_the_papers_2_percent(mib, mb_per_s):
+    disk = HardDisk(bytes_per_s=250e6, track_seek_s=0.002, full_seek_s=0.002)
+    head, draw, now_s = Head(disk, 10**12), random.Random(1), 0.0
+    for _ in range(10_000):  # at random places, so that a read waits half a turn on average
+        now_s = head.serve(now_s, draw.randrange(10**12), mib * MIB, 0)
+    assert 10_000 * mib * MIB / now_s / 1e6 == approx(mb_per_s, rel=0.01)
+    assert round(MIB / Head(disk, 10**12).serve(0, 0, MIB, extra_s=0.001) / 1e6) == 202

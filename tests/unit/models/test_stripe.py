@@ -49,6 +49,11 @@ def test_replacing_a_drive_within_a_day_cuts_the_risk():
     assert Stripe(4, 1, 0.01, replace_h=24).yearly_loss() == pytest.approx(3.3e-6, abs=0.05e-6)
 
 
+def test_unpowered_drives_span_table_v_at_a_tenth_to_a_half_of_the_running_rate():
+    best, worst = Stripe(4, 1, 0.01 / 10), Stripe(4, 1, 0.03 / 2)
+    assert [f"{stripe.yearly_loss():.1e}" for stripe in (best, worst)] == ["6.0e-06", "1.3e-03"]
+
+
 def test_with_two_parities_a_loss_needs_two_more_failures_in_the_window():
     in_window = 0.01 * 24 / 8760
     expected = 6 * 0.01 * comb(5, 2) * in_window**2
@@ -74,6 +79,14 @@ def test_a_rebuild_of_14_drives_meets_the_papers_errors(size_gb, rate, errors, c
     rebuild = Rebuild(14, 1, size_gb * GB, rate)
     assert three_digits(rebuild.expected_errors) == errors
     assert three_digits(rebuild.probability) == chance
+
+
+def test_a_parity_block_every_3_6_gb_inside_each_drive_leaves_about_2e_5():
+    stretch = Rebuild(14, 1, 36 * GB // 10, 1e-14)
+    assert stretch.probability == pytest.approx(Rebuild(14, 1, 36 * GB, 1e-15).probability)
+    # The paper rounds that chance to 0.004, squares it, and rounds again.
+    assert f"{round(stretch.probability, 3) ** 2:.0e}" == "2e-05"
+    assert three_digits(stretch.probability**2) == 1.4e-5
 
 
 def test_with_two_parities_the_rebuild_at_risk_reads_two_drives_fewer():
