@@ -14,11 +14,12 @@ from scrubd.config.load import load_config
 from scrubd.config.settings import DISKS_MAX
 from scrubd.errors import UsageError
 from scrubd.models.plotting import check_plot_path
-from scrubd.models.weibull import parse_afr, parse_span_h
+from scrubd.models.weibull import parse_afr, parse_hours, parse_mean_h, parse_span_h
 
 AFR = Parsed("percent", parse_afr)
 PERCENT = Parsed("percent", units.parse_percent)
 SPAN_H = Parsed("duration", parse_span_h)
+MEAN_H = Parsed("duration", parse_mean_h)
 
 drives_option = click.option(
     "--drives",
@@ -27,6 +28,11 @@ drives_option = click.option(
     metavar="N",
     help="The drives in the stripe, parity included.",
 )
+
+
+def hours_or(word: str, meaning: float | None) -> Parsed:
+    """Return the type of a duration in hours that also takes the word in its help."""
+    return Parsed("duration", lambda t: meaning if t.strip().lower() == word else parse_hours(t))
 
 
 def check_parity(drives: int, parity: int) -> None:

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd import units
-from scrubd.cli.options import DURATION, print_json
+from scrubd.cli.options import print_json
 from scrubd.cli.risk_options import (
     AFR,
+    MEAN_H,
     PERCENT,
-    SPAN_H,
     Shared,
     check_parity,
     drives_option,
+    hours_or,
     shared_options,
 )
 from scrubd.cli.risk_text import chance, odds, paragraph, print_table, share, span
@@ -37,7 +37,7 @@ _USUAL_AFR = 0.01
     help="How many may fail: 1 for RAID 5 or a pair, 2 for RAID 6.",
 )
 @click.option("--afr", type=AFR, help="A drive's annual failure rate. [default: 1%]")
-@click.option("--mtbf", "mtbf_h", type=SPAN_H, help="In place of --afr, such as 1200000h.")
+@click.option("--mtbf", "mtbf_h", type=MEAN_H, help="In place of --afr, such as 1200000h.")
 @click.option(
     "--predicted",
     type=PERCENT,
@@ -47,8 +47,8 @@ _USUAL_AFR = 0.01
 )
 @click.option(
     "--replace-in",
-    "replace_s",
-    type=DURATION,
+    "replace_h",
+    type=hours_or("never", None),
     help="The time from a failure to the end of its rebuild. [default: never]",
 )
 @shared_options
@@ -59,14 +59,13 @@ def command(
     afr: float | None,
     mtbf_h: float | None,
     predicted: float,
-    replace_s: float | None,
+    replace_h: float | None,
 ) -> None:
     """The yearly chance that too many drives of a stripe fail."""
     from scrubd.models.risk_plots import plot_stripe
     from scrubd.models.stripe import Stripe
 
     check_parity(drives, parity)
-    replace_h = None if replace_s is None else replace_s / units.HOUR_S
     stripe = Stripe(drives, parity, _afr(afr, mtbf_h), predicted, replace_h)
     cases = _cases(stripe)
     if shared.plot_path is not None:

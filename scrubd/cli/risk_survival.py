@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd import units
-from scrubd.cli.options import DURATION, print_json, say
-from scrubd.cli.risk_options import SPAN_H, Shared, shared_options
+from scrubd.cli.options import print_json, say
+from scrubd.cli.risk_options import SPAN_H, Shared, hours_or, shared_options
 from scrubd.cli.risk_text import chance, odds, paragraph, print_table, share, span
 from scrubd.config.yamlfile import read_yaml
 from scrubd.errors import UsageError
@@ -34,13 +33,13 @@ _ASSUMPTIONS = (
 @click.option("--horizon", "horizon_h", type=SPAN_H, help="How far to look. [default: LAYOUT's]")
 @click.option(
     "--replace-in",
-    "replace_s",
-    type=DURATION,
-    default="0s",
+    "replace_h",
+    type=hours_or("now", 0.0),
+    default="now",
     help="When the replacements that are compared would be made. [default: now]",
 )
 @shared_options
-def command(shared: Shared, layout_path: str, horizon_h: float | None, replace_s: float) -> None:
+def command(shared: Shared, layout_path: str, horizon_h: float | None, replace_h: float) -> None:
     """The chance that data on several disks and sites lasts.
 
     It also says which disk to replace first. LAYOUT is a YAML file such as:
@@ -64,7 +63,7 @@ def command(shared: Shared, layout_path: str, horizon_h: float | None, replace_s
     layout = layout_of(read_yaml(layout_path))
     if horizon_h is not None:
         layout = replace(layout, horizon_h=horizon_h)
-    if (replace_h := replace_s / units.HOUR_S) >= layout.horizon_h:
+    if replace_h >= layout.horizon_h:
         raise UsageError(
             f"--replace-in is not before the horizon of {span(layout.horizon_h)}",
             "give a shorter time, or a longer --horizon",

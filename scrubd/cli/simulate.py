@@ -8,12 +8,14 @@ from click.core import ParameterSource
 
 from scrubd.cli import fleet
 from scrubd.cli.extra import need_models, plot_option, seed_option
-from scrubd.cli.options import DURATION, config_option, json_option, print_json, say, warn
+from scrubd.cli.options import Parsed, config_option, json_option, print_json, say, warn
+from scrubd.cli.risk_options import MEAN_H
 from scrubd.config.load import load_config
 from scrubd.config.settings import Policy
 from scrubd.errors import UsageError
 from scrubd.models.plotting import check_plot_path
 from scrubd.models.wear import WEAR_LEVELS
+from scrubd.models.weibull import parse_hours
 from scrubd.policy.pace import pace_for
 from scrubd.text import counted
 from scrubd.units import format_duration, format_size
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 _DISKS = 100_000
 _DISKS_MAX = 100_000_000
 _CLUSTERS_MIN = 100  # for figures that are worth comparing
+_ARCHIVE_OPTIONS = ("access_every", "mttf", "cycle_wear")
+_HOURS = Parsed("duration", parse_hours)
 
 
 @click.command("simulate", short_help="Compare scrubbing policies on a modelled fleet.")
@@ -38,13 +42,18 @@ _CLUSTERS_MIN = 100  # for figures that are worth comparing
 @click.option("--archive", is_flag=True, help="Simulate an archive of disks that are mostly off.")
 @click.option(
     "--access-every",
-    type=DURATION,
+    type=_HOURS,
     help="With --archive: the mean time between uses of a disk. [default: 100d]",
 )
 @click.option(
     "--mttf",
-    type=DURATION,
+    type=MEAN_H,
     help="With --archive: a disk's mean powered time to failure. [default: 100000h]",
+)
+@click.option(
+    "--cycle-wear",
+    type=_HOURS,
+    help="With --archive: the running time that wears like a power cycle. [default: 8h]",
 )
 @seed_option
 @json_option
@@ -55,6 +64,7 @@ def command(
     archive: bool,
     access_every: float | None,
     mttf: float | None,
+    cycle_wear: float | None,
     seed: int,
     as_json: bool,
     plot_path: str | None,
@@ -68,28 +78,30 @@ def command(
     if archive:
         _refuse(disk, "does not apply to --archive", "leave one of them out")
     else:
-        _refuse(("access_every", "mttf"), "applies to --archive only", "add that, or leave it out")
+        _refuse(_ARCHIVE_OPTIONS, "applies to --archive only", "add that, or leave it out")
     need_models()
     config = load_config(config_path)
     check_plot_path(plot_path)
     if archive:
         from scrubd.cli import simulate_archive
+        from scrubd.models.archive import Archive
 
-        simulate_archive.run(
-            config,
-            disks=disks,
-            seed=seed,
-            as_json=as_json,
-            plot_path=plot_path,
-            access_every_s=access_every,
-            mttf_s=mttf,
+        usual = Archive()
+        given = Archive(
+            disks or usual.disks,
+            usual.access_gap_h if access_every is None else access_every,
+            mttf or usual.mttf_h,
+            usual.cycle_h if cycle_wear is None else cycle_wear,
         )
+        simulate_archive.run(config, given, seed=seed, as_json=as_json, plot_path=plot_path)
         return
 
     from scrubd.models.comparison import compare
     from scrubd.models.fleet_plots import plot_comparison
 
     model = fleet.error_model(**disk)
+    if disk["rw_weight"] and not model.errors_per_byte:
+        warn("--rw-weight changes nothing while use causes no errors; add --wear or --error-rate")
     with fleet.progress("simulating") as advance:
         result = compare(model, config.policy, disks=disks or _DISKS, seed=seed, advance=advance)
     if (clusters := int(result.policies["sequential"].clusters)) < _CLUSTERS_MIN:

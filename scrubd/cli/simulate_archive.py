@@ -8,25 +8,12 @@ from scrubd.config.settings import Config
 from scrubd.models import archive as model
 from scrubd.models.archive_plot import plot_archive
 from scrubd.text import counted
-from scrubd.units import HOUR_S, format_duration, format_size
+from scrubd.units import format_duration, format_size
 
 
 def run(
-    config: Config,
-    *,
-    disks: int | None,
-    seed: int,
-    as_json: bool,
-    plot_path: str | None,
-    access_every_s: float | None = None,
-    mttf_s: float | None = None,
+    config: Config, archive: model.Archive, *, seed: int, as_json: bool, plot_path: str | None
 ) -> None:
-    usual = model.Archive()
-    archive = model.Archive(
-        usual.disks if disks is None else disks,
-        usual.access_gap_h if access_every_s is None else access_every_s / HOUR_S,
-        usual.mttf_h if mttf_s is None else mttf_s / HOUR_S,
-    )
     study = model.study(archive, config.policy, seed)
     if plot_path is not None:
         plot_archive(study, plot_path)
@@ -37,6 +24,7 @@ def run(
                 "disks": archive.disks,
                 "access_every_hours": archive.access_gap_h,
                 "mttf_hours": archive.mttf_h,
+                "cycle_wear_hours": archive.cycle_h,
                 "seed": seed,
                 "schemes": [asdict(outcome) for outcome in study.present],
                 "by_interval": [asdict(outcome) for outcome in study.sweep],
@@ -105,7 +93,7 @@ def _assumptions(archive: model.Archive, config: Config) -> str:
         f"{format_size(model.DISK_BYTES)} that take {span(model.SCRUB_H)} to read, start new, "
         f"retire at 5 to 7 years and fail once in {archive.mttf_h:,.0f} powered hours, with "
         f"{model.BLOCK_FAILURES_PER_DISK_FAILURE} bad blocks to each failure. A use counts as "
-        f"{span(model.ACCESS_H)} and a power cycle as {span(model.CYCLE_H)}. A loss is a rebuild "
+        f"{span(model.ACCESS_H)} and a power cycle as {span(archive.cycle_h)}. A loss is a rebuild "
         "that fails. Compare the rows, and do not trust their level: the last column shows how "
         f"it moves if a disk that is off ages at {model.OFF_WEAR:.0%} of the running rate."
     )

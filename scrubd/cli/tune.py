@@ -69,13 +69,17 @@ def _document(advice: "Advice", seed: int) -> dict[str, object]:
     }
 
 
-def _verdict(outcome: "Outcome") -> str:
+def _verdict(outcome: "Outcome") -> tuple[str, str]:
+    best = "The best that the search found is below."
     if outcome.gain is None or not outcome.clear:
-        return "The gain is within chance, so keep the present config."
+        return "The gain is within chance, so keep the present config.", best
     if outcome.gain < 0:
-        return "The search found nothing as good as the present config, so keep that."
+        return "The search found nothing as good as the present config, so keep that.", best
     reads = fleet.times_text(outcome.advised.read_bytes / outcome.present.read_bytes)
-    return f"The gain: {outcome.gain:.0%} less MLET than at present, for {reads} the reading."
+    return (
+        f"The gain: {outcome.gain:.0%} less MLET than at present, for {reads} the reading.",
+        "To follow the advice, set these keys in the config and keep its others.",
+    )
 
 
 def _print(advice: "Advice", policy: Policy) -> None:
@@ -92,8 +96,8 @@ def _print(advice: "Advice", policy: Policy) -> None:
     say()
     _print_otherwise(advice)
     say()
-    say(_verdict(assumed))
-    say("To follow the advice, set these keys in the config and keep its others.")
+    for line in _verdict(assumed):
+        say(line)
     say()
     click.echo(advice.block)
 

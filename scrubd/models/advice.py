@@ -7,13 +7,17 @@ from dataclasses import dataclass, replace
 
 from scrubd.config.load import parse_config
 from scrubd.config.settings import Policy
+from scrubd.errors import UsageError
 from scrubd.models.fleet import BeyondModelError, run_fleet, run_named, sample_disks, within_model
 from scrubd.models.measures import Tally, ratio
 from scrubd.models.sector_errors import ErrorModel
 from scrubd.models.strategies import Rates, Strategy, budget_bytes_per_h, configured
 from scrubd.models.tuner import HEAT_CLUSTERS, RACES, Search
 from scrubd.models.wear import WEAR_LEVELS
+from scrubd.models.weibull import YEAR_H
 from scrubd.models.workers import THIS_PROCESS, Workers
+
+_PASS_YEARS_MAX = 100
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,11 @@ def advise(
     advance: Callable[[float], None] = lambda share: None,
 ) -> Advice:
     """Tune the daemon's own policy. `advance` is told each share of the work that gets done."""
+    if model.size_bytes / budget_bytes_per_h(policy) > _PASS_YEARS_MAX * YEAR_H:
+        raise UsageError(
+            f"within the yearly budget a pass would take over {_PASS_YEARS_MAX} years",
+            "raise yearly_budget in the config, or lower --size",
+        )
     present = configured(policy, model.size_bytes)
     if not within_model(model, *present):
         raise BeyondModelError

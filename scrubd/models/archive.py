@@ -18,7 +18,6 @@ from scrubd.units import HOUR_S, YEAR_S, format_duration
 DISK_BYTES = 100 * 10**9
 SCRUB_H = 4.0  # to read a whole disk, and so to rebuild one
 ACCESS_H = 4.0  # that an access keeps a disk powered
-CYCLE_H = 8.0  # of running that wear a disk as much as one power cycle
 BLOCK_FAILURES_PER_DISK_FAILURE = 5
 RAID5_DISKS = 4
 CENTURY = 100
@@ -29,6 +28,7 @@ HYBRID_DEADLINE = 1.5
 INTERVALS_H = tuple(24.0 * days for days in (14, 30, 60, 120, 240, 365, 730))
 _USUAL_INTERVAL_H = 24.0 * 120
 _GAP_H_MIN = 24.0
+_CYCLE_H_MAX = 24.0 * 7
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Archive:
     disks: int = 10_000
     access_gap_h: float = 2400.0
     mttf_h: float = 100_000.0
+    cycle_h: float = 8.0  # of running that wear a disk as much as one power cycle
 
     def __post_init__(self) -> None:
         if self.disks < 2:
@@ -49,6 +50,11 @@ class Archive:
             )
         if self.mttf_h < YEAR_H:
             raise UsageError("the MTTF is under a year", "give one like --mttf 100000h")
+        if self.cycle_h > _CYCLE_H_MAX:
+            raise UsageError(
+                "a power cycle that wears more than a week of running is beyond the model",
+                "give one like --cycle-wear 8h",
+            )
 
     @property
     def accesses_per_year(self) -> float:
@@ -57,7 +63,7 @@ class Archive:
     def failures_per_year(self, wakes: float, passes: float, off_wear: float = 0.0) -> float:
         """Return one disk's failure rate, given its yearly wakes and passes."""
         powered_h = self.accesses_per_year * ACCESS_H + passes * SCRUB_H
-        cycles_h = (self.accesses_per_year + wakes) * CYCLE_H
+        cycles_h = (self.accesses_per_year + wakes) * self.cycle_h
         return (powered_h + cycles_h + off_wear * (YEAR_H - powered_h)) / self.mttf_h
 
     def losses(self, failures_per_year: float, latent: float, group: int = 2) -> float:

@@ -10,7 +10,15 @@ from scrubd.config import values
 from scrubd.config.settings import DISKS_MAX
 from scrubd.config.yamlfile import Node
 from scrubd.models.survival import PAPER_BATCH, Batch, Disk, Layout, Site, System
-from scrubd.models.weibull import YEAR_H, Life, Record, fit, parse_afr, parse_span_h
+from scrubd.models.weibull import (
+    Life,
+    Record,
+    fit,
+    parse_afr,
+    parse_hours,
+    parse_mean_h,
+    parse_span_h,
+)
 from scrubd.text import counted, quoted
 
 T = TypeVar("T")
@@ -140,7 +148,7 @@ def _events_per_h(keys: Keys) -> float:
             raise node.error(
                 f"the event {quoted(name)} has no 'every:'; add its mean interval, like 100y"
             )
-        total += 1 / inner["every"].parse("every", _interval_h)
+        total += 1 / inner["every"].parse("every", parse_mean_h)
     return total
 
 
@@ -148,7 +156,7 @@ def _batch(name: str, keys: Keys) -> Batch:
     if "afr" in keys and "scale" in keys:
         raise keys["scale"].error("afr and scale both set how long disks last; keep only one")
     shape = _optional(keys, "shape", _number_between(0.1, 10), Life.shape)
-    life = Life(shape, _optional(keys, "scale", parse_span_h, Life.scale_h))
+    life = Life(shape, _optional(keys, "scale", parse_mean_h, Life.scale_h))
     if "afr" in keys:
         life = Life.with_first_year_failure(keys["afr"].parse("afr", parse_afr), shape)
     weight = _optional(keys, "prior_weight", _number_between(1, 1_000_000), 1.0)
@@ -186,13 +194,7 @@ def _age_h(text: str) -> float:
         return 0.0
     if re.fullmatch(r"[0-9.,]+\s*m", text.strip()):
         raise ValueError(f"{quoted(text)} would be minutes; write {text.strip()[:20]}o for months")
-    return units.parse_duration(text) / units.HOUR_S
-
-
-def _interval_h(text: str) -> float:
-    """Disasters can be rarer than the 1000 years at which other durations end."""
-    match = re.fullmatch(r"([0-9]{4,9})\s*(?:y|yrs?|years?)", text.strip(), re.IGNORECASE)
-    return int(match[1]) * YEAR_H if match and int(match[1]) else parse_span_h(text)
+    return parse_hours(text)
 
 
 def _target(text: str) -> float:
@@ -213,8 +215,13 @@ def _number_between(lowest: float, highest: float) -> Callable[[str], float]:
 def _parity(text: str, disks: int) -> int:
     word = text.strip().lower()
     level = re.sub(r"[-_\s]", "", word)
-    if re.fullmatch(r"[0-9]{1,9}", word):
-        parity = int(word)
+    if word in ("5", "6", "10"):
+        raise ValueError(
+            f"{quoted(text)} could be a RAID level; write '{word} disks' if that many may fail, "
+            "or a level such as raid5"
+        )
+    if count := re.fullmatch(r"([0-9]{1,9})(?:\s*disks?)?", word):
+        parity = int(count[1])
     elif level in ("mirror", "raid1"):
         parity = max(disks - 1, 1)
     elif level in _PARITY_OF_LEVEL:

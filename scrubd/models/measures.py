@@ -6,7 +6,8 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from scrubd.models.columns import Columns
-from scrubd.models.sector_errors import YEAR_H, Floats, Ints
+from scrubd.models.sector_errors import Floats, Ints
+from scrubd.models.weibull import YEAR_H
 
 
 @dataclass

@@ -19,7 +19,6 @@ Keys = NDArray[np.uint64]
 Mask = NDArray[np.bool_]
 
 MONTH_H = 720
-YEAR_H = 8760
 YOUNG_H = 2 * MONTH_H
 STUDY_H = 24 * MONTH_H
 AGE_CLUSTER = 0  # a disk's usage clusters are numbered from 1

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scrubd.config.settings import Policy
-from scrubd.models.sector_errors import YEAR_H, Floats
+from scrubd.models.sector_errors import Floats
+from scrubd.models.weibull import YEAR_H
 from scrubd.policy.pace import PHASES, pace_for
 from scrubd.units import HOUR_S, MIB
 

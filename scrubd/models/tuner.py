@@ -10,8 +10,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from scrubd.models.fleet import BeyondModelError, run_fleet, sample_disks, within_model
-from scrubd.models.sector_errors import YEAR_H, ErrorModel
+from scrubd.models.sector_errors import ErrorModel
 from scrubd.models.strategies import Rates, Rules, Strategy
+from scrubd.models.weibull import YEAR_H
 from scrubd.models.workers import THIS_PROCESS, Workers
 
 GRID_STEPS = 40

@@ -1,6 +1,7 @@
 """How disks age (Li, Miller and Long, sections 3.4 to 3.7), and the fit to one's own records."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,12 @@ YEAR_H = YEAR_S / HOUR_S
 # A disk with a SMART warning is this many times as likely to fail, at every later moment.
 WARNED_HAZARD = 10
 _NORMAL_95TH_PERCENTILE = 1.645
+# As datasheets print it: 1200000h, 1,200,000 hours or 1.2e6 h. A single comma may be a decimal one.
+_LARGE_TIME = re.compile(
+    r"([0-9]+|[0-9]{1,3}(?:,[0-9]{3}){2,}|[0-9](?:\.[0-9]+)?e[0-9])\s*(h|hours?|y|yrs?|years?)",
+    re.IGNORECASE,
+)
+_MEAN_H_MAX = 1e9 * YEAR_H
 
 
 @dataclass(frozen=True)
@@ -41,11 +48,27 @@ def parse_afr(text: str) -> float:
     return afr
 
 
+def parse_hours(text: str) -> float:
+    """Parse a duration for which seconds would be no help as a hint."""
+    if re.fullmatch(r"[0-9.]{1,20}", number := text.strip()):
+        raise ValueError(f"{quoted(text)} needs a unit, like {number}h or {number}y")
+    return parse_duration(text) / HOUR_S
+
+
 def parse_span_h(text: str) -> float:
-    """Parse a horizon, a life or the time between disasters into hours."""
-    if (span_h := parse_duration(text) / HOUR_S) < 24:
+    """Parse a horizon into hours."""
+    if (span_h := parse_hours(text)) < 24:
         raise ValueError(f"{quoted(text)} must be at least 1d (m is minutes, mo is months)")
     return span_h
+
+
+def parse_mean_h(text: str) -> float:
+    """Parse a life or the time between disasters, which may be longer than other durations."""
+    if match := _LARGE_TIME.fullmatch(text.strip()):
+        mean_h = float(match[1].replace(",", "")) * parse_hours(f"1{match[2]}")
+        if 24 <= mean_h <= _MEAN_H_MAX:
+            return mean_h
+    return parse_span_h(text)
 
 
 @dataclass(frozen=True)

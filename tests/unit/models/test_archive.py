@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import replace
+from itertools import combinations
 
 import pytest
 
@@ -61,6 +62,16 @@ def test_disks_of_half_the_mttf_lose_about_two_a_century():
     assert round(outcome(Archive(mttf_h=5e4), deterministic(3), seed=1).losses) == 2
 
 
+def test_the_8_hours_of_a_power_cycle_are_the_highest_that_seagates_three_points_give():
+    """The paper fits multiplier = cycling / hours a year + running, at one cycle a day."""
+    costs_h = []
+    for (hours, high), (more_hours, low) in combinations([(492, 2.05), (2400, 1), (8760, 0.6)], 2):
+        cycling = (high - low) / (1 / hours - 1 / more_hours)
+        costs_h.append(round(cycling / 365 / (high - cycling / hours), 1))
+    assert costs_h == [2.4, 4.0, 8.1]
+    assert PAPER.cycle_h == round(max(costs_h))
+
+
 def test_failures_by_the_calendar_would_give_six_thousand_losses():
     schedule = simulate(deterministic(3), PAPER.access_gap_h, seed=1)
     losses = PAPER.losses(*model.failures_and_latent(PAPER, schedule, off_wear=1))
@@ -108,11 +119,11 @@ def test_with_daily_use_scrubd_keeps_its_pace_and_wakes_nothing(policy, passes):
 def report(capsys, monkeypatch):
     monkeypatch.setattr(archive_schedule, "EVENTS", 1000)
 
-    def report(policy=None, **options):
-        usual = {"disks": None, "seed": 1, "as_json": True, "plot_path": None}
-        run(Config(policy=policy or Policy()), **usual | options)
+    def report(policy=None, *, seed=1, as_json=True, plot_path=None, **archive):
+        config = Config(policy=policy or Policy())
+        run(config, Archive(**archive), seed=seed, as_json=as_json, plot_path=plot_path)
         output = capsys.readouterr().out
-        return json.loads(output) if options.get("as_json", True) else output
+        return json.loads(output) if as_json else output
 
     return report
 
@@ -137,16 +148,22 @@ def test_scrubd_is_simulated_as_configured(report):
     assert (ours["name"], ours["wakes_per_year"], ours["interval_hours"]) == ("scrubd", 0, None)
 
 
-@pytest.mark.parametrize("days", [1, 365_000])
-def test_extreme_settings_give_finite_losses(report, days):
+@pytest.mark.parametrize(("days", "mttf_years"), [(1, 1), (365_000, 1e9)])
+def test_extreme_settings_give_finite_losses(report, days, mttf_years):
     policy = replace(Policy(), wake_after_s=days * 86400, linger_s=0.001, yearly_budget_bytes=1)
-    found = report(policy, access_every_s=days * 86400, mttf_s=max(days, 365) * 86400)
+    found = report(policy, access_gap_h=days * 24, mttf_h=mttf_years * YEAR_H)
     assert all(0 < row["losses"] < math.inf for row in found["schemes"] + found["by_interval"])
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"disks": 1}, {"access_every_s": 0}, {"mttf_s": 60}, {"policy": Policy(wake_after_s=60)}],
+    [
+        {"disks": 1},
+        {"access_gap_h": 0},
+        {"mttf_h": 60},
+        {"cycle_h": 1000},
+        {"policy": Policy(wake_after_s=60)},
+    ],
 )
 def test_what_is_no_archive_is_refused(report, options):
     with pytest.raises(UsageError):

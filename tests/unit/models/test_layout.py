@@ -73,6 +73,14 @@ def test_redundancy_becomes_the_number_of_disks_that_may_fail(word, parity):
     assert load(EXAMPLE.replace("raid5", word)).sites[0].systems[0].parity == parity
 
 
+@pytest.mark.parametrize("number", [5, 6, 10])
+def test_a_number_that_is_also_a_raid_level_must_say_which_it_means(number):
+    text = "sites: [{systems: [{redundancy: %s, disks: [{count: 12}]}]}]"
+    with pytest.raises(ConfigError, match=f"write '{number} disks'"):
+        load(text % number)
+    assert load(text % f"{number} disks").sites[0].systems[0].parity == number
+
+
 def test_events_add_up_and_may_be_rarer_than_a_thousand_years():
     text = EXAMPLE.replace("every: 200y}", "every: 10000 years}\n      - every: 2500y")
     assert 1 / load(text).sites[1].events_per_h == pytest.approx(2000 * YEAR_H)
@@ -85,7 +93,8 @@ def test_events_add_up_and_may_be_rarer_than_a_thousand_years():
         ("redundancy: raid5", "parity: 1", "under the name 'redundancy'"),
         ("target: 99%", "disks: []", "belongs in an entry of 'systems:'"),
         ("target: 99%", "horizon: 2y", "repeated from line 2"),
-        ("5y", "5", "needs a unit"),
+        ("5y", "5", "needs a unit, like 5h or 5y"),
+        ("age: 6y", "age: 17520", "needs a unit, like 17520h"),
         ("5y", "60m", "mo is months"),
         ("18 months", "18m", "write 18mo for months"),
         ("age: 6y", "age: -6y", "not a duration"),

@@ -38,6 +38,8 @@ def risk(capsys, monkeypatch):
         ([*STRIPE, "--predicted", "50%"], "probability", 1.49e-4),
         ([*STRIPE, "--replace-in", "1 day"], "probability", 3.32e-6),
         (["stripe", "--drives", "4", "--mtbf", "876000h"], "probability", 5.92e-4),
+        ([*STRIPE, "--replace-in", "never"], "probability", 5.92e-4),
+        ([*SURVIVAL, "--replace-in", "now"], "replace_in_hours", 0),
         (REBUILD, "probability", 0.229),
         ([*REBUILD, "--parity", "2"], "expected_errors", 0.24),
         (SURVIVAL, "loss", 0.0574),
@@ -74,6 +76,11 @@ def test_an_error_rate_is_read_as_datasheets_print_it(risk, rate):
     assert risk(*REBUILD, "--ure", rate, "--json")["ure"] == pytest.approx(1e-14, abs=0, rel=1e-9)
 
 
+@pytest.mark.parametrize("mtbf", ["1.2e6h", "1,200,000 hours", "1200000 H"])
+def test_an_mtbf_is_read_as_datasheets_print_it(risk, mtbf):
+    assert risk("stripe", "--drives", 4, "--mtbf", mtbf, "--json")["afr"] == pytest.approx(0.0073)
+
+
 @pytest.mark.parametrize(
     ("arguments", "code", "message"),
     [
@@ -81,6 +88,7 @@ def test_an_error_rate_is_read_as_datasheets_print_it(risk, rate):
         ([*STRIPE, "--afr", "0.01"], 2, "needs a percent sign"),
         ([*STRIPE, "--mtbf", "100y"], 2, "give only one"),
         (["stripe", "--drives", "4", "--mtbf", "100d"], 2, "over a year"),
+        (["stripe", "--drives", "4", "--mtbf", "1200000"], 2, "like 1200000h"),
         (["stripe", "--drives", "1025"], 2, "1024"),
         ([*REBUILD, "--size", "250"], 2, "like 20TB"),
         *(([*REBUILD, "--ure", r], 2, "like 1e-14") for r in ("1e14", "nan", "inf", "1/0", "")),

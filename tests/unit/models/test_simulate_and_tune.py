@@ -12,7 +12,7 @@ from pytest import approx
 from scrubd.cli import main
 from scrubd.config.load import parse_config
 from scrubd.errors import ScrubdError
-from scrubd.models import advice
+from scrubd.models import advice, archive_schedule
 from scrubd.models.sector_errors import ErrorModel
 from scrubd.models.strategies import Rates
 from scrubd.models.tuner import grid
@@ -76,6 +76,32 @@ def test_a_fleet_without_errors_gives_a_warning_and_no_made_up_figures(run):
     assert run("simulate", "--disks", "1", "--horizon", "1d", "--plot", "empty.svg")[0] == 0
 
 
+def test_a_weight_that_can_change_nothing_gives_a_warning(run):
+    assert "add --wear or --error-rate" in run("simulate", *SMALL, "--rw-weight", "9")[2]
+
+
+def test_the_cost_of_a_power_cycle_can_be_set(run, monkeypatch):
+    def unscrubbed_losses(*options):
+        return json.loads(run("simulate", "--archive", "--json", *options)[1])["schemes"][0][
+            "losses"
+        ]
+
+    monkeypatch.setattr(archive_schedule, "EVENTS", 1000)
+    # A use then wears a disk by 4 h and not by 12, and a loss needs two faults.
+    assert unscrubbed_losses("--cycle-wear", "0s") == approx(unscrubbed_losses() / 9, rel=0.02)
+
+
+def test_tune_refuses_a_budget_in_which_no_pass_ends(run):
+    code, _, err = run("tune", "--size", "20TB", config="policy: {yearly_budget: 1GB}")
+    assert (code, "raise yearly_budget" in err) == (2, True)
+
+
+def test_tune_does_not_urge_advice_that_it_has_just_called_no_better(run, monkeypatch):
+    monkeypatch.setattr(advice.Outcome, "clear", False)
+    out = run("tune", "--horizon", "2d", "--age-errors", "100%")[1]
+    assert "keep the present config" in out and "To follow the advice" not in out
+
+
 def test_the_other_policies_are_still_compared_where_adaptive_would_run_away(run):
     code, out, err = run("simulate", "--json", "--size", "20TB", "--wear", "high", "--disks", "5")
     names = [policy["name"] for policy in json.loads(out)["policies"]]
@@ -94,6 +120,7 @@ def test_the_other_policies_are_still_compared_where_adaptive_would_run_away(run
         ("simulate --wear high --workload 1GB/s", 2, "beyond the model"),
         ("simulate --archive --size 1TB", 2, "--size does not apply to --archive"),
         ("simulate --mttf 5y", 2, "--mttf applies to --archive only"),
+        ("simulate --archive --mttf 100000", 2, "like 100000h"),
         ("simulate --plot figure.doc", 2, "end its name in .png"),
         ("tune --plot nowhere/figure.png", 1, "there is no folder nowhere"),
         ("tune --horizon 100y", 2, "give 1d to 20y"),
