@@ -27,6 +27,7 @@ _BARS_MAX = 24
 _LABEL_LENGTH_MAX = 32
 # A logarithmic axis ends here, so that it neither meets zero nor spans hundreds of decades.
 _PERCENT_MIN = 1e-30
+_LATENT_AXIS_PERCENT_MIN = 0.1  # so that a negligible chance does not fill the picture
 
 
 def plain_log_labels(axis: "Axis") -> None:
@@ -111,6 +112,7 @@ def plot_host(disks: Sequence[HostDisk], life: Life, horizon_h: float, path: str
         _bars(left, failures, "Fails", _within(horizon_h))
         latent = [(disk.name, disk.latent) for disk in shown]
         _bars(right, latent, "Holds a bad sector not yet found", "chance now (%)")
+        right.set_xlim(0, max(right.get_xlim()[1], _LATENT_AXIS_PERCENT_MIN))
 
 
 @contextmanager

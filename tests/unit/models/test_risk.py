@@ -4,9 +4,13 @@ import json
 import sys
 
 import pytest
+from matplotlib.figure import Figure
 
 from scrubd.cli import main
 from scrubd.cli.risk_text import chance, figure_text, odds
+from scrubd.models.host import HostDisk
+from scrubd.models.risk_plots import plot_host
+from scrubd.models.weibull import Life
 from tests.rigs.needs import REPOSITORY
 
 EXAMPLE = str(REPOSITORY / "docs/examples/layout.yaml")
@@ -106,6 +110,14 @@ def test_bad_input_is_refused_with_the_way_out(risk, arguments, code, message):
 def test_without_numpy_it_says_how_to_install_it(risk, monkeypatch):
     monkeypatch.setitem(sys.modules, "numpy", None)
     assert "python3-numpy" in risk(*STRIPE, code=1)
+
+
+def test_a_negligible_chance_is_not_drawn_as_a_full_bar(tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda picture, *_, **__: drawn.extend(picture.axes))
+    just_read = HostDisk("id", "/dev/sda", 100, has_smart=True, warnings=(), unread_h=0.01)
+    plot_host([just_read], Life(), 8760, str(tmp_path / "host.png"))
+    assert drawn[1].patches[0].get_width() < 0.01 * drawn[1].get_xlim()[1]
 
 
 def test_like_disks_are_one_choice_of_replacement(risk):
