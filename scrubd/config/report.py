@@ -33,7 +33,14 @@ def config_warnings(config: Config) -> list[str]:
         warnings.append("metrics.textfile: node_exporter reads only names that end in .prom")
     if not config.discover and all(rule.skip for rule in config.disks):
         warnings.append("no disk will be scrubbed: discover is off, and disks adds none")
+    if _is_ever_on(config, "self_test_s") and not _is_ever_on(config, "smart_every_s"):
+        warnings.append("self_test: none will be started while smart_every is off; turn that on")
     return warnings
+
+
+def _is_ever_on(config: Config, attribute: str) -> bool:
+    policies = (vars(config.policy), *(rule.overrides for rule in config.disks))
+    return any(policy.get(attribute) for policy in policies)
 
 
 def _entry(rule: DiskRule) -> dict[str, Any]:

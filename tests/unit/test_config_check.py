@@ -83,6 +83,8 @@ def test_a_path_that_is_no_file_gets_one_line_and_exit_78(tmp_path, name, cause)
         ("on_event: mail -s scrubd root", "list of words"),
         ("metrics: {textfile: /tmp/scrubd.txt}", ".prom"),
         ("discover: no", "no disk will be scrubbed"),
+        ("policy: {self_test: 7d, smart_every: off}", "self_test"),
+        ("policy: {smart_every: off}\ndisks: [{match: /dev/sda, self_test: 7d}]", "self_test"),
     ],
 )
 def test_a_setting_that_will_not_work_draws_a_warning(text, cause):
@@ -90,8 +92,16 @@ def test_a_setting_that_will_not_work_draws_a_warning(text, cause):
     assert cause in warning
 
 
-def test_a_command_on_the_path_draws_no_warning():
-    assert config_warnings(parse("on_event: [sh, -c, 'exit 0']")) == []
+@pytest.mark.parametrize(
+    "text",
+    [
+        "on_event: [sh, -c, 'exit 0']",
+        "policy: {self_test: 7d}\ndisks: [{match: /dev/sda, smart_every: off}]",
+        "policy: {self_test: 7d, smart_every: off}\ndisks: [{match: /dev/sda, smart_every: 1h}]",
+    ],
+)
+def test_a_setting_that_can_work_draws_no_warning(text):
+    assert config_warnings(parse(text)) == []
 
 
 @pytest.mark.parametrize("name", reference.FILES)
