@@ -68,11 +68,11 @@ def command(
 def _at_offset(
     name: str, offset: int, lba: bool, length: int | None, limit_s: float, config: Config
 ) -> Found:
+    from scrubd.cli.naming import named_disk
     from scrubd.linux.device import Device
-    from scrubd.linux.inventory import find_disk
     from scrubd.locate.location import locate
 
-    disk = find_disk(name, config)
+    disk = named_disk(name, config)
     Device(disk.path).close()  # a lack of rights is better said once than by each tool
     start = offset * disk.logical_bytes if lba else offset
     end = start + (length or disk.logical_bytes - start % disk.logical_bytes)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from scrubd.cli.plan_state import is_sleeper, places_of, stored_records
+from scrubd.cli.stored import is_sleeper, places_of, stored_records
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.linux import conditions

@@ -1,4 +1,4 @@
-"""`scrubd scan`: one pass now, with no daemon and no state."""
+"""`scrubd scan`: one pass now, with no daemon, and nothing stored."""
 
 import dataclasses
 import signal
@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import click
 
 from scrubd.cli import options
+from scrubd.cli.naming import named_disk
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.errors import Exit, ScrubdError
 from scrubd.linux.device import Device
-from scrubd.linux.inventory import find_disk
 from scrubd.policy.ranges import Extent
 from scrubd.reader.scan import IdleWaiter, Scan, pieces_of, window_of
 from scrubd.text import counted
@@ -54,7 +54,7 @@ class _Target:
         self.took_s = time.monotonic() - began_s
 
     def _run(self, request: _Request, add_bar: AddBar) -> None:
-        disk = find_disk(self.name, request.config)
+        disk = named_disk(self.name, request.config)
         policy = dataclasses.replace(disk.policy, order=request.order or disk.policy.order)
         waiter = closing(IdleWaiter(disk.stat_dirs, policy)) if request.idle else nullcontext()
         with Device(disk.path) as device, waiter as idle:

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 
 import click
 
+from scrubd.cli.naming import named_disk
 from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
 from scrubd.cli.signatures_text import show_report, show_saved
 from scrubd.config.load import load_config
@@ -16,7 +17,6 @@ from scrubd.errors import ScrubdError, UsageError
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.device import Device
 from scrubd.linux.disk import Disk
-from scrubd.linux.inventory import find_disk
 from scrubd.signatures import compare as groups
 from scrubd.signatures import reading
 from scrubd.signatures.export import open_export
@@ -63,12 +63,11 @@ def _reader(disk: Disk) -> Iterator[reading.SegmentReader]:
         yield reading.SegmentReader(device, disk.policy.give_up_after)
 
 
-def _attached(disk_id: str, path: str, config: Config) -> Disk | None:
+def _attached(disk_id: str, config: Config) -> Disk | None:
     try:
-        disk = find_disk(path, config)
+        return named_disk(disk_id, config)
     except ScrubdError:
         return None
-    return disk if disk.id == disk_id else None
 
 
 @click.group()
@@ -102,7 +101,7 @@ def make(
     as_json: bool,
 ) -> int:
     """Read a disk or an image, and write its signatures to a file."""
-    disk = find_disk(name, load_config(config_path))
+    disk = named_disk(name, load_config(config_path))
     with _reader(disk) as reader:
         header = reader.header_for(disk.id, start, end, segment or disk.policy.segment_bytes)
         with _progress(disk.path, header.span.length) as advance:
@@ -128,7 +127,7 @@ def export(
         _progress(disk["id"], stored.header.span.length) as advance,
     ):
         marks = save(output, stored.header, stored.entries(advance), source=disk["device"])
-        attached = _attached(disk["id"], disk["device"], config)
+        attached = _attached(disk["id"], config)
         if attached and stored.outdated_by(attached):
             warn(f"{attached.path} has been written since it was signed; expect differences")
     return show_saved(output, stored.header, marks, stored.corrupt_segments, as_json=as_json)
@@ -142,7 +141,7 @@ def export(
 @json_option
 def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: bool) -> int:
     """Read a disk or an image, and check it against its file."""
-    disk = find_disk(name, load_config(config_path))
+    disk = named_disk(name, load_config(config_path))
     with open_signatures(path) as file, _reader(disk) as reader:
         if not copy:
             reading.check_same_disk(file, reader.device, disk.id)

@@ -57,19 +57,16 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
 
 def _answer(name: str, config_path: str | None, wake: bool) -> tuple["SmartAnswer", bool]:
     """Return the answer, and whether it is a saved one."""
-    from scrubd.cli.plan_state import places_of, stored_records
+    from scrubd.cli.naming import named_disk
     from scrubd.config.load import load_config
-    from scrubd.linux.inventory import find_disk, take_inventory
+    from scrubd.linux.inventory import find_disk
     from scrubd.linux.smart_ask import ask_disk
     from scrubd.linux.smart_parse import NOT_A_REPORT, TOO_LARGE, parse_report
     from scrubd.linux.tools import OUTPUT_BYTES_MAX
 
     mode = os.stat(name).st_mode if os.path.exists(name) else 0
     if not (name == "-" or stat.S_ISREG(mode) or stat.S_ISFIFO(mode)):
-        config = load_config(config_path)
-        # Which of two twins has which id is known only to the state. A path needs no id.
-        records = [] if "/" in name else stored_records(config, take_inventory(config).disks)
-        return ask_disk(find_disk(name, config, places_of(records)), wake=wake), False
+        return ask_disk(named_disk(name, load_config(config_path)), wake=wake), False
     with click.open_file(name, "rb") as file:
         answer = parse_report(file.read(OUTPUT_BYTES_MAX + 1))
     if answer.problem not in (NOT_A_REPORT, TOO_LARGE):

@@ -1,13 +1,16 @@
 """`scrubd plan` on made-up hosts."""
 
 import json
+import sys
 
 import pytest
 from click.testing import CliRunner
 
-from scrubd.cli import plan_survey
+from scrubd.cli import main, plan_survey
 from scrubd.cli.plan import command
 from scrubd.config.settings import Policy
+from scrubd.errors import ScrubdError
+from scrubd.linux.device import Device
 from scrubd.policy.memory import Memory
 from scrubd.policy.narrowing import Geometry
 from scrubd.store.codec import encode
@@ -132,6 +135,30 @@ def test_the_plan_has_the_daemons_ids_and_what_it_learnt_of_sleep(host, plan, tm
     assert summary() == [(False, True), (True, False)]
     host.mount(host.usb("sdc"), tmp_path)  # reading the state would now wake a disk
     assert summary()[1] == (False, True)
+
+
+@pytest.mark.parametrize(
+    "words", [["scan", "ID"], ["locate", "ID", "0"], ["signatures", "make", "ID", "-o", "a.sig"]]
+)
+def test_other_commands_take_an_id_for_the_twin_that_the_daemon_means(
+    host, tmp_path, capsys, monkeypatch, words
+):
+    host.sata("sdb", serial="TWIN", port=2)
+    [first] = inventory().disks
+    remember(tmp_path, first.id, first.place)
+    host.sata("sda", serial="TWIN", port=1)
+    (tmp_path / "scrubd.yaml").write_text(f"state_dir: {tmp_path}/state")
+
+    def refuse(_, path):
+        raise ScrubdError(f"opened {path}")
+
+    monkeypatch.setattr(Device, "__init__", refuse)
+    monkeypatch.chdir(tmp_path)
+    words = [first.id if word == "ID" else word for word in words]
+    monkeypatch.setattr(sys, "argv", ["scrubd", *words, "-c", "scrubd.yaml"])
+    with pytest.raises(SystemExit):
+        main.main()
+    assert f"opened {first.path}" in "".join(capsys.readouterr())
 
 
 def test_state_on_a_hard_disk_is_read_only_while_that_spins(host, plan, tmp_path, fake_smartctl):
