@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from statistics import median
 
 import psutil
 
@@ -11,7 +12,7 @@ from tests.rigs.daemon import FLAT_OUT, Daemon
 from tests.rigs.disk import RigServer
 from tests.rigs.smartctl import FakeSmartctl
 
-SOAK_S = 120
+SOAK_S = 360
 
 
 def resident_mib(daemon):
@@ -48,10 +49,13 @@ def soak(server, folder, targets):
             disk.clear_log()
             time.sleep(1)
             samples.append((daemon.disk()["passes"], resident_mib(daemon)))
-    (early_passes, early_mib), (passes, mib) = samples[SOAK_S // 2], samples[-1]
+    # Single samples lie up to 1 MiB apart, as the allocator takes memory and gives it back.
+    third = SOAK_S // 3
+    middle, last = (median(mib for _, mib in samples[n * third :][:third]) for n in (1, 2))
     targets.check(
-        f"soak: {early_mib:.1f} MiB after {early_passes} passes, {mib:.1f} after {passes}; flat",
-        mib - early_mib < 0.5,
+        f"soak of {samples[-1][0]} passes: {middle:.1f} MiB in its second third, "
+        f"{last:.1f} in its last; flat",
+        last - middle < 0.5,
     )
 
 
