@@ -23,7 +23,7 @@ test-vm: ## the tests that need a real kernel and systemd, in QEMU
 	@scripts/setup test vm
 	$(PYTEST) -q tests/vm $(ARGS)
 
-soak: ## the tests with many more kills, seeds and random inputs; takes an hour or more
+soak: ## the tests with many more kills, seeds and random inputs; takes about 20 minutes
 	@scripts/setup test
 	SCRUBD_SOAK=1 $(PYTEST) -q -n $(JOBS) --dist worksteal --timeout 7200 tests/device tests/unit $(ARGS)
 
