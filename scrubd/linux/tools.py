@@ -7,8 +7,8 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from scrubd.errors import ScrubdError, describe
@@ -54,10 +54,10 @@ def run_tool(
 ) -> ToolResult:
     """Run a program to its end. A non-zero exit is a result, for the caller to judge."""
     name = argv[0]
-    process = _start(argv, _environment(env_extra or {}, plain_locale))
+    process = _start(argv, stdin, _environment(env_extra or {}, plain_locale))
     deadline_s = time.monotonic() + timeout_s
     try:
-        stdout, stderr = _exchange(process, stdin, deadline_s, output_bytes_max)
+        stdout, stderr = _collect(process, deadline_s, output_bytes_max)
         return ToolResult(process.wait(max(0, deadline_s - time.monotonic())), stdout, stderr)
     except (TimeoutError, subprocess.TimeoutExpired):
         error = ToolError(f"{name} did not finish in {format_duration(timeout_s)}")
@@ -79,38 +79,54 @@ def _environment(extra: Mapping[str, str], plain_locale: bool) -> dict[str, str]
     return {**kept, **({"LC_ALL": "C"} if plain_locale else {}), **extra}
 
 
-def _start(argv: Sequence[str], environment: dict[str, str]) -> subprocess.Popen[bytes]:
+@contextmanager
+def _in_memory(data: bytes) -> Iterator[int]:
+    """Give a descriptor that reads `data`, and is on no disk.
+
+    A pipe would be fed after the program's start, so our death would cut its input short.
+    """
+    if hasattr(os, "memfd_create"):
+        fd = os.memfd_create("input")
+    else:  # a Python built for an old C library
+        fd = os.open("/dev/shm", os.O_TMPFILE | os.O_RDWR, 0o600)
+    with open(fd, "wb") as file:
+        file.write(data)
+        file.seek(0)
+        yield fd
+
+
+def _start(
+    argv: Sequence[str], stdin: bytes, environment: dict[str, str]
+) -> subprocess.Popen[bytes]:
     name = argv[0]
     # A path goes to the kernel as it is, which then says what is wrong with it.
     path = name if os.sep in name else find_tool(name)
     if path is None:
         raise ToolError(f"{name} is not installed")
     try:
-        return subprocess.Popen(
-            [path, *argv[1:]],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            bufsize=0,
-            env=environment,
-            start_new_session=True,
-        )
+        with _in_memory(stdin) as input_fd:
+            return subprocess.Popen(
+                [path, *argv[1:]],
+                stdin=input_fd,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                bufsize=0,
+                env=environment,
+                start_new_session=True,
+            )
     except OSError as error:
         raise ToolError(f"cannot start {name}: {describe(error)}") from error
     except ValueError as error:  # such as a NUL in an argument
         raise ToolError(f"cannot start {name}: {error}") from error
 
 
-def _exchange(
-    process: subprocess.Popen[bytes], stdin: bytes, deadline_s: float, output_bytes_max: int
+def _collect(
+    process: subprocess.Popen[bytes], deadline_s: float, output_bytes_max: int
 ) -> tuple[bytes, bytes]:
-    """Feed the program and collect its output, until it closes its pipes or exits."""
-    assert process.stdin and process.stdout and process.stderr
+    """Collect the program's output, until it closes its pipes or exits."""
+    assert process.stdout and process.stderr
     stdout, stderr = bytearray(), bytearray()
-    unsent = memoryview(stdin)
-    os.set_blocking(process.stdin.fileno(), False)
     with selectors.PollSelector() as selector:
-        selector.register(process.stdin, selectors.EVENT_WRITE)
         selector.register(process.stdout, selectors.EVENT_READ, stdout)
         selector.register(process.stderr, selectors.EVENT_READ, stderr)
         while selector.get_map():
@@ -122,27 +138,13 @@ def _exchange(
             if exited and not ready:
                 break
             for key, _ in ready:
-                if key.data is None:
-                    unsent = _send(key.fd, unsent)
-                    if not unsent:
-                        selector.unregister(key.fd)
-                        process.stdin.close()
-                elif chunk := os.read(key.fd, _CHUNK_BYTES):
+                if chunk := os.read(key.fd, _CHUNK_BYTES):
                     key.data.extend(chunk)
                 else:
                     selector.unregister(key.fd)
             if len(stdout) + len(stderr) > output_bytes_max:
                 raise OverflowError
     return bytes(stdout), bytes(stderr)
-
-
-def _send(fd: int, unsent: memoryview) -> memoryview:
-    try:
-        return unsent[os.write(fd, unsent[:_CHUNK_BYTES]) :]
-    except BlockingIOError:
-        return unsent
-    except BrokenPipeError:  # a program need not read its input
-        return unsent[:0]
 
 
 def _end(process: subprocess.Popen[bytes]) -> threading.Event:
@@ -153,7 +155,7 @@ def _end(process: subprocess.Popen[bytes]) -> threading.Event:
         process.wait()
         gone.set()
 
-    for pipe in filter(None, (process.stdin, process.stdout, process.stderr)):
+    for pipe in filter(None, (process.stdout, process.stderr)):
         pipe.close()
     # Once it is reaped, its number may be another's, and is not to be signalled.
     if process.returncode is not None:

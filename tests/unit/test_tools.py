@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -36,10 +38,25 @@ def test_arguments_meet_no_shell():
     assert run_tool(["echo", "$HOME; *"], timeout_s=60).stdout == b"$HOME; *\n"
 
 
-def test_input_larger_than_a_pipe_arrives_whole_and_need_not_be_read():
+@pytest.mark.parametrize("has_memfd", [True, False])
+def test_input_larger_than_a_pipe_arrives_whole_and_need_not_be_read(has_memfd, monkeypatch):
+    if not has_memfd:
+        monkeypatch.delattr(os, "memfd_create", raising=False)
     data = os.urandom(1 << 20)
     assert sh("cat", stdin=data).stdout == data
+    assert sh("cat /dev/stdin", stdin=data).stdout == data
     assert sh("exit 0", stdin=data).exit_code == 0
+
+
+def test_input_arrives_whole_though_the_caller_is_killed_before_it_is_read(tmp_path):
+    caller = (
+        "import sys; from scrubd.linux.tools import run_tool;"
+        "run_tool(['sh', '-c', sys.argv[1]], timeout_s=60, stdin=bytes(1 << 20))"
+    )
+    script = f"kill -9 $PPID; cd {tmp_path}; cat >part; mv part input"
+    assert subprocess.run([sys.executable, "-c", caller, script]).returncode == -signal.SIGKILL
+    wait_until((tmp_path / "input").exists)
+    assert (tmp_path / "input").stat().st_size == 1 << 20
 
 
 def test_the_locale_is_plain_and_systemd_is_out_of_reach(monkeypatch):
