@@ -21,7 +21,7 @@ def damaged(rig, daemon):
     disk = rig(16 * MIB)
     disk.fail(5 * MIB + KIB, 512)
     running = daemon(disk, policy=SMALL)
-    running.wait_for(passes=1, state="resting")
+    running.wait_for(passes=1, state="resting", unreadable_bytes=512)
     return disk, running
 
 

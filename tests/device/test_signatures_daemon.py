@@ -9,6 +9,7 @@ import subprocess
 import threading
 
 from scrubd.units import MIB
+from tests.rigs.coverage import wait_until_located
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
 from tests.rigs.needs import need_tools
 from tests.rigs.signatures import places, signatures
@@ -193,6 +194,7 @@ def test_export_reads_nothing_and_gives_the_very_file_that_make_does(rig, daemon
     running.reload(policy=SIGNING | {"revisit": "off"})
     disk_id = another_pass(running)["id"]
     running.wait_for(state="resting")
+    wait_until_located(running)  # which reads the disk too
     made, exported = tmp_path / "made.sig", tmp_path / "exported.sig"
     disk.clear_log()
     assert signatures("export", disk.path, "-o", exported, "-c", running.config_path).code == 3

@@ -42,7 +42,11 @@ def wait_for_errors(scrubd, wanted):
 
 
 def wait_until_located(scrubd):
-    scrubd.wait(lambda: all(e["locations"] for e in scrubd.ask("errors")["errors"]), "locating")
+    def located():
+        errors = scrubd.ask("errors")["errors"]
+        return errors and all(error["locations"] for error in errors)
+
+    scrubd.wait(located, "locating")
 
 
 def left_behind(scrubd):
