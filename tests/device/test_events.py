@@ -123,7 +123,10 @@ def test_a_burst_of_errors_makes_two_calls_with_the_file_names_in_them(rig, daem
         Path(folder, "film").write_bytes(b"x" * count * 32 * KIB)
         start = first_byte(f"{folder}/film")
     offsets = plant(disk, range(start, start + count * 32 * KIB, 32 * KIB))
+    disk.hang(offsets[4], 512)  # or one slow save could put them all in the first call
     scrubd = daemon(disk, policy=ONE_PASS | {"give_up_after": 100_000, "segment": "64KiB"})
+    scrubd.wait(lambda: delivered(scrubd), "the first call")
+    disk.release()
     scrubd.wait_for(unreadable_bytes=count * 4096, timeout_s=250)
     located = min(count, 200)
     scrubd.wait(lambda: scrubd.log().count("finding located") == located, "the file's name")
