@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import signal
 import subprocess
 
@@ -96,6 +97,7 @@ def test_the_default_regions_are_128_mib_and_no_cache_hides_a_read(rig, scan, tm
     disk = rig(259 * MIB)
     (tmp_path / "scrubd.yaml").write_text("discover: false")
     with open(disk.path, "rb") as cached:
+        os.posix_fadvise(cached.fileno(), 0, 0, os.POSIX_FADV_RANDOM)  # no read-ahead to log late
         cached.read(MIB)
         disk.clear_log()
         scan(disk.path)
