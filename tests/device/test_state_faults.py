@@ -90,6 +90,7 @@ def test_a_state_disk_full_from_the_start_is_written_once_there_is_room(disk, da
 def test_a_state_disk_that_fills_up_loses_nothing(disk, daemon, small_folder):
     scrubd = daemon(disk, policy=ONE_PASS, state_dir=small_folder, on_event="off")
     scrubd.wait_for(passes=1)
+    wait_until_located(scrubd)  # whose save would free its journal's room after the filling
     save(scrubd)
     fill(small_folder)
     find_another(scrubd, disk)
