@@ -29,9 +29,14 @@ _HOOK = "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())"
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Reserve a port until this process ends: the kernel hands it to nobody else, even while
+    its server is down, but a server that names it and sets SO_REUSEADDR can listen there."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    port = holder.getsockname()[1]
+    holder.detach()
+    return port
 
 
 def _entry(disk):
