@@ -90,7 +90,7 @@ def test_a_hook_in_trouble_delays_no_read_and_loses_no_event_in_a_restart(
     assert scrubd.stop(stop) == (0 if stop == signal.SIGTERM else -stop)
 
     # A call that outlives the daemon must stay in trouble, or it would deliver its events too.
-    scrubd.configure(on_event=["/bin/sh", "-c", 'cat >> "$0"/events', str(scrubd.folder)])
+    scrubd.configure(on_event=scrubd.recording_hook)
     assert not scrubd.events()
     scrubd.start()
     scrubd.wait(lambda: delivered(scrubd), "the events")

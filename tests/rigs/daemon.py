@@ -62,13 +62,14 @@ class Daemon:
         self.port = free_port()
         self.env = env or {}
         self.process = None
+        self.recording_hook = [sys.executable, "-ISc", _HOOK, str(self.folder / "events")]
         self.settings = {
             "discover": False,
             "state_dir": str(self.state_dir),
             "socket": str(self.socket_path),
             "host_speed": "off",
             "metrics": {"listen": f"127.0.0.1:{self.port}"},
-            "on_event": [sys.executable, "-ISc", _HOOK, str(self.folder / "events")],
+            "on_event": self.recording_hook,
         }
         self.configure(disks=disks, policy=policy or {}, **settings)
 

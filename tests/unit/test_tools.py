@@ -2,7 +2,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -10,17 +9,11 @@ import pytest
 
 from scrubd.linux import tools
 from scrubd.linux.tools import ToolError, ToolResult, find_tool, run_tool
+from tests.rigs.wait import wait_until
 
 
 def sh(script, **options):
     return run_tool(["sh", "-c", script], **{"timeout_s": 60, **options})
-
-
-def wait_until(condition):
-    deadline_s = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline_s
-        time.sleep(0.01)
 
 
 def is_dead(pid):
