@@ -257,13 +257,14 @@ def test_a_busy_machine_stays_usable_as_scrubd_stops_takes_its_share_and_says_wh
     with someone_reading(*disks):
         scrubd.wait(lambda: all(any(r.length == 4096 for r in disk.log()) for disk in disks))
         busy_s = {disk: next(r.start_s for r in disk.log() if r.length == 4096) for disk in disks}
-        scrubd.wait(lambda: len(own_reads(shared, busy_s[shared])) > 12, "its share")
+        scrubd.wait(lambda: len(own_reads(shared, busy_s[shared])) > 20, "its share")
         assert "busy_share" in scrubd.disk(shared)["reason"]
         scrubd.wait_for(starved, state="yielding", overdue=True, timeout_s=120)
         scrubd.wait(lambda: scrubd.events("overdue"))
         assert len(own_reads(starved, busy_s[starved])) <= 1
-        share = own_reads(shared, busy_s[shared] + 9)
-        assert len(own_reads(shared, busy_s[shared])) - len(share) <= 2
+        # The wait before the first read, of up to twice idle_wait, counts towards the ten seconds.
+        share = own_reads(shared, busy_s[shared] + 5)
+        assert len(own_reads(shared, busy_s[shared])) - len(share) <= 1
     reading_s = sum(read.end_s - read.start_s for read in share[:-1])
     assert reading_s / (share[-1].start_s - share[0].start_s) < 0.2
     scrubd.wait_for(starved, overdue=False)
