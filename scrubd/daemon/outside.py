@@ -50,11 +50,12 @@ class Outside:
             self._write_notice(in_trouble)
 
     def _write_notice(self, in_trouble: int) -> None:
-        with suppress(OSError):  # a convenience: the log and `status` say the same
-            if not in_trouble:
-                os.unlink(self._notice_path)
-                return
-            with open(self._notice_path, "w") as file:
-                disks = counted(in_trouble, "disk")
-                file.write(f"scrubd: new errors on {disks}; see `sudo scrubd status`\n")
-            os.chmod(self._notice_path, 0o644)
+        with suppress(OSError):
+            os.unlink(self._notice_path)
+        if not in_trouble:
+            return
+        # A convenience: the log and `status` say the same. Mode "x" follows no link.
+        with suppress(OSError), open(self._notice_path, "x") as file:
+            os.fchmod(file.fileno(), 0o644)
+            disks = counted(in_trouble, "disk")
+            file.write(f"scrubd: new errors on {disks}; see `sudo scrubd status`\n")

@@ -18,6 +18,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
+from scrubd.devices import refuse_device
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.md import read_array, set_sync
@@ -174,7 +175,9 @@ def _stop_check(volume: Volume) -> None:
 def _intent_file(name: str) -> Iterator[int]:
     folder = system_path(_FOLDER)
     os.makedirs(folder, 0o755, exist_ok=True)
-    descriptor = os.open(f"{folder}/{_PREFIX}{name}", os.O_RDWR | os.O_CREAT, 0o600)
+    path = f"{folder}/{_PREFIX}{name}"
+    refuse_device(path)
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
     try:
         yield descriptor
     finally:

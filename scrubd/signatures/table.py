@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
+from scrubd.devices import refuse_device
 from scrubd.errors import ScrubdError
 from scrubd.policy.order import Layout
 from scrubd.signatures.output import replacing
@@ -109,6 +110,7 @@ class Table:
 
     def __init__(self, path: str, *, writable: bool) -> None:
         self.path = path
+        refuse_device(path)
         self._fd = os.open(path, (os.O_RDWR if writable else os.O_RDONLY) | os.O_NOFOLLOW)
         try:
             self.header = self._read_header()  # as it is on stable storage

@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import Any, NoReturn
 from urllib.parse import quote
 
+from scrubd.devices import refuse_device
 from scrubd.errors import ScrubdError, describe
 from scrubd.store import rows, schema
 from scrubd.store.records import DiskChange, HistoryEntry, Stored
@@ -108,6 +109,11 @@ class Store:
 
     @contextmanager
     def _connected(self, action: str, *, lenient: bool = False) -> Iterator[sqlite3.Connection]:
+        try:
+            for suffix in ("", "-journal"):
+                refuse_device(self.path + suffix)  # SQLite would take a disk for an empty file
+        except ScrubdError as error:
+            raise StoreError(error.message, error.hint) from None
         # Even a reader opens the file for writing where it may: after a crash it must roll back.
         uri = f"file:{quote(os.fsencode(self.path))}?mode={'rw' if action == 'read' else 'rwc'}"
         try:

@@ -244,3 +244,28 @@ def test_a_second_daemon_is_refused_and_leaves_the_first_alone(rig, disk, daemon
     assert other.log() == []
     first.wait_for(passes=1)
     wait_for_errors(first, [FIRST])
+
+
+def test_a_link_to_a_disk_in_place_of_the_state_is_refused(disk, rig, daemon):
+    bystander = rig(4 * MIB)
+    scrubd = daemon(disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1)
+    (scrubd.state_dir / "link").symlink_to(bystander.path)
+    (scrubd.state_dir / "link").replace(scrubd.state_dir / "state.db")
+    scrubd.wait(lambda: "it is a device" in (scrubd.ask("pause").get("unsaved") or ""))
+    scrubd.kill()
+    result = scrubd.run("run", timeout_s=20)
+    assert result.returncode == 1 and "state.db: it is a device" in result.stderr
+    assert bystander.writes() == []
+
+
+def test_a_link_to_a_disk_in_place_of_the_login_notice_is_replaced(disk, rig, daemon):
+    bystander = rig(4 * MIB)
+    disk.hang(0, 512)
+    scrubd = daemon(disk, policy=ONE_PASS)
+    notice = scrubd.socket_path.with_name("notice")
+    notice.symlink_to(bystander.path)
+    disk.release()
+    scrubd.wait(lambda: notice.is_file() or bystander.writes())
+    assert bystander.writes() == []
+    assert scrubd.wait(notice.read_text).startswith("scrubd: new errors on 1 disk;")

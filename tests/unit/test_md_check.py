@@ -55,3 +55,10 @@ def test_a_check_that_reaches_the_end_of_the_array_is_done(check):
 def test_a_check_that_something_else_ends_does_not_count_as_done(check, action):
     with pytest.raises(ScrubdError, match="interrupted"):
         check({"sync_action": action})
+
+
+def test_a_device_in_place_of_the_note_of_what_to_put_back_is_refused(check, tmp_path):
+    (tmp_path / "run/scrubd").mkdir(parents=True)
+    (tmp_path / "run/scrubd/md-check-md0").symlink_to("/dev/null")
+    with pytest.raises(ScrubdError, match="md-check-md0: it is a device"):
+        check()

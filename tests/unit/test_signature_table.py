@@ -320,3 +320,8 @@ def test_export_refuses_with_the_cause(disk):
     shutil.copy(FIXTURES / "version-1.sig", disk.table)
     assert "is damaged" in export(disk).err
     assert not (disk.table.parents[2] / "out").exists()
+
+
+def test_a_device_in_place_of_the_table_is_refused(tmp_path):
+    (tmp_path / "table").symlink_to("/dev/null")
+    assert "table: it is a device" in ledger.Ledger(str(tmp_path / "table")).problem
