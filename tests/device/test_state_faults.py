@@ -248,8 +248,10 @@ def test_a_second_daemon_is_refused_and_leaves_the_first_alone(rig, disk, daemon
 
 def test_a_link_to_a_disk_in_place_of_the_state_is_refused(disk, rig, daemon):
     bystander = rig(4 * MIB)
-    scrubd = daemon(disk, policy=ONE_PASS)
+    scrubd = daemon(disk, policy=ONE_PASS, on_event="off")
     scrubd.wait_for(passes=1)
+    wait_until_located(scrubd)  # so that the link does not appear in the middle of a save
+    save(scrubd)
     (scrubd.state_dir / "link").symlink_to(bystander.path)
     (scrubd.state_dir / "link").replace(scrubd.state_dir / "state.db")
     scrubd.wait(lambda: "it is a device" in (scrubd.ask("pause").get("unsaved") or ""))
