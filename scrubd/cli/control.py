@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
+from scrubd.api.client import ask, pick_disk
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
-from scrubd.daemon.client import ask, pick_disk
 from scrubd.errors import Exit, ScrubdError
 
 _RECHECK_WAIT_S = 60.0

@@ -2,14 +2,14 @@
 
 import click
 
+from scrubd.api.client import DaemonDownError, ask, read_errors, read_status
+from scrubd.api.wording import Document, local_time, sectors, short_name
 from scrubd.cli import control, options
 from scrubd.cli.findings import extent_of, pick_part
-from scrubd.cli.wording import Document, local_time, sectors, short_name
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
-from scrubd.daemon.client import DaemonDownError, ask, read_errors, read_status
+from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, UsageError
-from scrubd.policy.ranges import Extent
 from scrubd.units import KIB, parse_time
 
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
@@ -83,7 +83,7 @@ def _acknowledge(config: Config, disk_id: str | None) -> None:
     try:
         reply = ask(config, "ack", disk=disk_id)
     except DaemonDownError:
-        from scrubd.daemon.offline import acknowledge_all
+        from scrubd.api.offline import acknowledge_all
 
         reply = acknowledge_all(config, disk_id)
     for result in reply["results"]:

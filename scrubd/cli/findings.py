@@ -3,11 +3,11 @@
 import textwrap
 from dataclasses import dataclass
 
+from scrubd.api.client import Document, pick_disk, read_errors, read_status
 from scrubd.cli import options
 from scrubd.config.settings import Config
-from scrubd.daemon.client import Document, pick_disk, read_errors, read_status
+from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
-from scrubd.policy.ranges import Extent
 from scrubd.text import printable
 
 _COLUMNS = 80
@@ -42,8 +42,8 @@ def pick_part(
 
 def damaged_disks(name: str | None, config: Config) -> tuple[list[Damaged], bool]:
     """Return the disks with open findings, and whether some had to be left out."""
-    from scrubd.daemon.offline import known_places
-    from scrubd.linux.inventory import find_disk
+    from scrubd.api.offline import known_places
+    from scrubd.linux.discovery.inventory import find_disk
 
     chosen, window = pick_part(name, read_status(config), config)
     by_disk: dict[str, list[Document]] = {}

@@ -8,8 +8,8 @@ from scrubd.cli import control, options
 from scrubd.cli.findings import damaged_disks, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
+from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, UsageError
-from scrubd.policy.ranges import Extent
 from scrubd.units import format_size
 
 if TYPE_CHECKING:
@@ -68,8 +68,8 @@ def command(
 def _at_offset(
     name: str, offset: int, lba: bool, length: int | None, limit_s: float, config: Config
 ) -> Found:
-    from scrubd.cli.naming import named_disk
-    from scrubd.linux.device import Device
+    from scrubd.api.naming import named_disk
+    from scrubd.linux.io.device import Device
     from scrubd.locate.location import locate
 
     disk = named_disk(name, config)

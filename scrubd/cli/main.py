@@ -11,7 +11,7 @@ from scrubd import __version__
 from scrubd.cli.options import complain
 from scrubd.errors import Exit, ScrubdError, describe
 
-# Each lives in the module of its name, as `command`, and is imported only when it is called:
+# Each lives in the module or folder of its name, and is imported only when it is called:
 # that keeps rich and NumPy out of the daemon, and `status` quick.
 COMMANDS = (
     "status", "errors", "plan", "scan", "pause", "resume", "now", "forget", "smart", "locate",
@@ -27,6 +27,8 @@ class _LazyGroup(click.Group):
         if cmd_name not in COMMANDS:
             return None
         module = importlib.import_module(f"scrubd.cli.{cmd_name.replace('-', '_')}")
+        if hasattr(module, "__path__"):
+            module = importlib.import_module(f"{module.__name__}.command")
         command: click.Command = module.command
         return command
 

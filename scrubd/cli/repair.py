@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from scrubd.api.client import DaemonDownError
 from scrubd.cli import control, options
 from scrubd.cli.findings import Damaged, damaged_disks, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
-from scrubd.daemon.client import DaemonDownError
+from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, ScrubdError, UsageError
-from scrubd.policy.ranges import Extent
 from scrubd.units import format_size
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def _mark_healed(disk: Damaged, extents: list[Extent], config: Config) -> None:
         try:
             control.recheck(config, disk.id)
         except DaemonDownError:
-            from scrubd.daemon.offline import heal
+            from scrubd.api.offline import heal
 
             heal(config, disk.id, extents)
     except ScrubdError as error:

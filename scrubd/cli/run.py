@@ -13,6 +13,6 @@ def command(config_path: str | None) -> None:
     SIGHUP reloads the config; a bad file keeps the old settings. SIGTERM saves the state and
     stops it.
     """
-    from scrubd.daemon.supervisor import run
+    from scrubd.daemon.main import run
 
     run(config_path)

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import click
 
+from scrubd.api.naming import named_disk
 from scrubd.cli import options
-from scrubd.cli.naming import named_disk
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
+from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, ScrubdError
-from scrubd.linux.device import Device
-from scrubd.policy.ranges import Extent
+from scrubd.linux.io.device import Device
 from scrubd.reader.scan import IdleWaiter, Scan, pieces_of, window_of
 from scrubd.text import counted
 from scrubd.units import format_duration, format_size, format_speed

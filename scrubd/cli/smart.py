@@ -10,13 +10,13 @@ import click
 
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.errors import Exit, ScrubdError
-from scrubd.policy.smart_report import COUNTS, SmartReport
-from scrubd.policy.smart_verdict import Verdict, verdict_on
+from scrubd.policy.smart.report import COUNTS, SmartReport
+from scrubd.policy.smart.verdict import Verdict, verdict_on
 from scrubd.text import printable
 from scrubd.units import DAY_S, HOUR_S, format_duration
 
 if TYPE_CHECKING:
-    from scrubd.linux.smart_parse import SmartAnswer
+    from scrubd.linux.smart.parse import SmartAnswer
 
 _LABEL_WIDTH = 30
 _LINE_WIDTH = 79
@@ -57,11 +57,11 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
 
 def _answer(name: str, config_path: str | None, wake: bool) -> tuple["SmartAnswer", bool]:
     """Return the answer, and whether it is a saved one."""
-    from scrubd.cli.naming import named_disk
+    from scrubd.api.naming import named_disk
     from scrubd.config.load import load_config
-    from scrubd.linux.inventory import find_disk
-    from scrubd.linux.smart_ask import ask_disk
-    from scrubd.linux.smart_parse import NOT_A_REPORT, TOO_LARGE, parse_report
+    from scrubd.linux.discovery.inventory import find_disk
+    from scrubd.linux.smart.parse import NOT_A_REPORT, TOO_LARGE, parse_report
+    from scrubd.linux.smart.query import ask_disk
     from scrubd.linux.tools import OUTPUT_BYTES_MAX
 
     mode = os.stat(name).st_mode if os.path.exists(name) else 0

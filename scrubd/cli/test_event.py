@@ -4,9 +4,9 @@ import shlex
 
 import click
 
+from scrubd.api.client import ask
 from scrubd.cli import options
 from scrubd.config.load import load_config
-from scrubd.daemon.client import ask
 from scrubd.errors import ScrubdError
 
 

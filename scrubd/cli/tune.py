@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from scrubd.cli import fleet
-from scrubd.cli.extra import need_models, plot_option, seed_option
+from scrubd.cli.modelling import fleet
+from scrubd.cli.modelling.extra import need_models, plot_option, seed_option
 from scrubd.cli.options import config_option, json_option, print_json, say
 from scrubd.config.load import load_config
 from scrubd.config.settings import Policy
@@ -13,7 +13,7 @@ from scrubd.models.plotting import check_plot_path
 from scrubd.units import format_size
 
 if TYPE_CHECKING:
-    from scrubd.models.advice import Advice, Outcome
+    from scrubd.models.fleet.tuning import Advice, Outcome
 
 
 @click.command("tune", short_help="Search for the best rates on a modelled fleet.")
@@ -34,9 +34,9 @@ def command(
     policy = load_config(config_path).policy
     check_plot_path(plot_path)
 
-    from scrubd.models.advice import advise
-    from scrubd.models.fleet_plots import plot_advice
-    from scrubd.models.workers import all_cores
+    from scrubd.models.fleet.plots import plot_advice
+    from scrubd.models.fleet.tuning import advise
+    from scrubd.models.fleet.workers import all_cores
 
     model = fleet.error_model(**disk)
     with all_cores() as workers, fleet.progress("searching") as advance:
@@ -104,7 +104,7 @@ def _print(advice: "Advice", policy: Policy) -> None:
 
 def _print_otherwise(advice: "Advice") -> None:
     from scrubd.cli.display import console, table
-    from scrubd.models.measures import ratio
+    from scrubd.models.fleet.measures import ratio
 
     rows = table("", ">best steady pass", ">MLET present", ">advised", "", "")
     for name, outcome in advice.outcomes.items():

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from scrubd.core.codec import encode
 from scrubd.daemon.clock import Clock
-from scrubd.daemon.events import Event
-from scrubd.daemon.outbox import Outbox
-from scrubd.daemon.snapshot import status_of
-from scrubd.daemon.ward import Published, Ward
-from scrubd.store.codec import encode
+from scrubd.daemon.disk.snapshot import status_of
+from scrubd.daemon.disk.state import Published, Ward
+from scrubd.daemon.notify.events import Event
+from scrubd.daemon.notify.outbox import Outbox
 from scrubd.store.database import DamagedError, EmptyError, Store, StoreError
 from scrubd.store.records import DiskChange
 from scrubd.units import MINUTE_S

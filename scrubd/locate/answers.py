@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import Volume
-from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 
 Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
 

@@ -6,16 +6,16 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
+from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.errors import ScrubdError
-from scrubd.linux import btrfs
-from scrubd.linux.btrfs import Filesystem, Stripe
-from scrubd.linux.fsmap import Use
+from scrubd.linux.layers import btrfs
+from scrubd.linux.layers.btrfs import Filesystem, Stripe
+from scrubd.linux.layers.fsmap import Use
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
-from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import Volume
 from scrubd.locate import files
 from scrubd.locate.answers import Answer, Claims, Repairer, answered, cut
-from scrubd.policy.ranges import Extent, RangeSet, round_down
 from scrubd.units import GIB, KIB, MIB
 
 _BLOCKS_MAX = 65_536

@@ -11,11 +11,11 @@ import threading
 import time
 from typing import Any
 
+from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
-from scrubd.linux.priority import IoPriority
+from scrubd.linux.io.priority import IoPriority
 from scrubd.locate.location import Location, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
-from scrubd.policy.ranges import Extent
 
 _PARENT_POLL_S = 0.5
 # The daemon keeps these for every finding; `scrubd locate` has the rest.

@@ -11,14 +11,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError, describe
-from scrubd.linux.btrfs import filesystem_of
+from scrubd.linux.layers.btrfs import filesystem_of
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
-from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import Volume
 from scrubd.locate import dm, md, partition
 from scrubd.locate.answers import Answer, Explainer, Repairer, Step
-from scrubd.policy.ranges import Extent, RangeSet
 
 _STOREYS_MAX = 32
 # Says what a volume holds once no block layer claims it; None leaves it unexplained.

@@ -1,13 +1,13 @@
 """The top of a stack: finds out what a volume holds, and hands it to the module for that."""
 
+from scrubd.core.ranges import RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.linux.btrfs import filesystem_of
+from scrubd.linux.layers.btrfs import filesystem_of
+from scrubd.linux.layers.queries import Deadline, probe
+from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
-from scrubd.linux.queries import Deadline, probe
-from scrubd.linux.volume import Volume
 from scrubd.locate import btrfs, dm, ext4, files, partition, xfs
 from scrubd.locate.answers import Claims, Explainer
-from scrubd.policy.ranges import RangeSet
 
 # By blkid's name: the layer's name, why the search ends there, and what would help.
 _CLOSED = {

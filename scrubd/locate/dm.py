@@ -1,10 +1,10 @@
 """From a device to the device mapper's volumes on it: LVM, LUKS, multipath and kpartx."""
 
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.linux.queries import Deadline, mapping_table, physical_segments
-from scrubd.linux.volume import Volume
+from scrubd.linux.layers.queries import Deadline, mapping_table, physical_segments
+from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Claims, answered, shifted
-from scrubd.policy.ranges import Extent, RangeSet
 
 _LAYERS_BY_UUID = {"LVM-": "lvm", "CRYPT-LUKS": "luks", "mpath-": "multipath", "part": "partition"}
 _ADVICE_BY_TARGET = {

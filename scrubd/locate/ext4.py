@@ -8,17 +8,17 @@ import os
 from collections.abc import Iterator
 from itertools import islice
 
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.linux.debugfs import BATCH_MAX, ROOT_INODE, Debugfs, Inode
+from scrubd.linux.layers.debugfs import BATCH_MAX, ROOT_INODE, Debugfs, Inode
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
-from scrubd.linux.queries import Deadline
 from scrubd.linux.sysfs import system_path
 from scrubd.linux.tools import ToolError
-from scrubd.linux.volume import Volume
 from scrubd.locate import files
 from scrubd.locate.answers import Claims, answered
 from scrubd.locate.files import Names
-from scrubd.policy.ranges import Extent, RangeSet
 
 _BLOCKS_MAX = 262_144
 # Each round reads every inode, and finds the owners of a sample of the blocks that are left.

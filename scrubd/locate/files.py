@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from scrubd.linux.fsmap import Use
+from scrubd.core.ranges import Extent
+from scrubd.linux.layers.fsmap import Use
+from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
-from scrubd.linux.volume import Volume
 from scrubd.locate.answers import Answer
-from scrubd.policy.ranges import Extent
 
 # Two systems that mount one filesystem ruin it, and even a read-only mount replays a journal.
 MOUNT_IT = "unless a virtual machine or another host is using it, mount it and ask again"

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import UsageError
-from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import Volume
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 from scrubd.locate import content
 from scrubd.locate.answers import Kind
 from scrubd.locate.climb import Trail, climb
-from scrubd.policy.ranges import Extent, RangeSet
 from scrubd.text import counted
 from scrubd.units import HOUR_S
 

@@ -1,12 +1,12 @@
 """From a member of an md array to the array."""
 
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.linux.md import Array, Member, is_array, read_array
-from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import Volume
+from scrubd.linux.layers.md import Array, Member, is_array, read_array
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 from scrubd.locate import md_layouts
 from scrubd.locate.answers import Answer, Claims, Repairer, Step, answered, cut
-from scrubd.policy.ranges import Extent, RangeSet
 
 _CHUNKS_MAX = 20_000
 _LEVELS = ("raid0", "raid1", "raid4", "raid5", "raid6", "raid10")

@@ -18,14 +18,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
+from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
 from scrubd.devices import refuse_device
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.block import SECTOR_BYTES
-from scrubd.linux.md import read_array, set_sync
+from scrubd.linux.layers.md import read_array, set_sync
+from scrubd.linux.layers.volume import Volume
 from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.sysfs import list_dir, read_bytes, system_path
-from scrubd.linux.volume import Volume
-from scrubd.policy.ranges import Extent, RangeSet, round_down, round_up
 from scrubd.units import KIB, MINUTE_S, format_duration
 
 # A drive can take minutes over one bad sector.

@@ -1,12 +1,12 @@
 """MBR and GPT partitions, and loop devices, which are windows in the same way."""
 
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.block import SECTOR_BYTES, block_at
-from scrubd.linux.partition_table import Table, read_table
-from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import Volume
+from scrubd.linux.layers.partition_table import Table, read_table
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Claims, answered, shifted
-from scrubd.policy.ranges import Extent, RangeSet
 
 # The kernel shows an MBR's extended partition as a stub of at most this size.
 _STUB_BYTES_MAX = 4096

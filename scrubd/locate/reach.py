@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from scrubd.linux.btrfs import device_names, filesystem_of
-from scrubd.linux.volume import Volume
-from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.linux.layers.btrfs import device_names, filesystem_of
+from scrubd.linux.layers.volume import Volume
 
 
 def disks_read(device_path: str, extents: Iterable[Extent]) -> set[str]:

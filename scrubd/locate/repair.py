@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Literal, NamedTuple
 
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import Outcome
 from scrubd.errors import ScrubdError, describe
-from scrubd.linux import btrfs as btrfs_calls
-from scrubd.linux.device import Device
-from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import Volume
+from scrubd.linux.io.device import Device
+from scrubd.linux.layers import btrfs as btrfs_calls
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 from scrubd.locate import btrfs, md_check
 from scrubd.locate.answers import Repairer, cut
 from scrubd.locate.climb import climb
 from scrubd.locate.location import TIME_LIMIT_S, locate, ranges_on
-from scrubd.policy.narrowing import Outcome
-from scrubd.policy.ranges import Extent, RangeSet
 from scrubd.units import MIB, format_size
 
 _LACKS = {

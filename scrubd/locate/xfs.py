@@ -9,16 +9,16 @@ import stat
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 
+from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.errors import ScrubdError
-from scrubd.linux import fsmap
-from scrubd.linux.fsmap import Use
+from scrubd.linux.layers import fsmap
+from scrubd.linux.layers.fsmap import Use
+from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
-from scrubd.linux.queries import Deadline
-from scrubd.linux.volume import Volume
 from scrubd.locate import files
 from scrubd.locate.answers import Claims
 from scrubd.locate.files import Names
-from scrubd.policy.ranges import Extent, RangeSet, round_down
 
 _INODES_PER_CHUNK = 64
 _UNREADABLE_CHUNKS_MAX = 64

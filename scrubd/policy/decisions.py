@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
 
-from scrubd.policy.findings import Finding
-from scrubd.policy.passes import PassRecord
-from scrubd.policy.ranges import Extent
+from scrubd.core.findings import Finding
+from scrubd.core.ranges import Extent
+from scrubd.policy.schedule.passes import PassRecord
 
 State = Literal[
     "reading", "resting", "yielding", "asleep", "paused", "held", "hot", "failing", "stuck",

@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
-from scrubd.policy.pace import LONG_AGO_S
+from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.units import HOUR_S, MIB
 
 WAKES_APART_S = 30.0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from scrubd.config.settings import Policy
-from scrubd.policy.pace import LONG_AGO_S
+from scrubd.policy.schedule.pace import LONG_AGO_S
 
 PATIENCE_S = 10.0
 _WAIT_S_MIN = 1e-4

@@ -7,13 +7,13 @@ name. A field may be added with a default; renaming or dropping one takes a migr
 from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
-from scrubd.policy.agenda import Agenda
-from scrubd.policy.deadline import Deadline
-from scrubd.policy.narrowing import Geometry
-from scrubd.policy.order import layout_for
-from scrubd.policy.passes import Passes
-from scrubd.policy.sleep import Sleep
-from scrubd.policy.strain import Strain
+from scrubd.core.reads import Geometry
+from scrubd.policy.faults.failure_budget import Strain
+from scrubd.policy.power.sleep import Sleep
+from scrubd.policy.schedule.agenda import Agenda
+from scrubd.policy.schedule.deadline import Deadline
+from scrubd.policy.schedule.order import layout_for
+from scrubd.policy.schedule.passes import Passes
 
 
 @dataclass

@@ -7,20 +7,20 @@ daemon, the simulator and years of a test all run this same code.
 import math
 
 from scrubd.config.settings import Policy
-from scrubd.policy.agenda import Job
+from scrubd.core.findings import Findings
+from scrubd.core.ranges import Extent
+from scrubd.core.reads import Geometry, Outcome
 from scrubd.policy.decisions import Drive, Facts, News, Read, Wait
-from scrubd.policy.findings import Findings
-from scrubd.policy.heat import COOLER_CELSIUS, Heat, limit_celsius
+from scrubd.policy.faults.failure_budget import Strain
+from scrubd.policy.faults.tasks import Task, Tasks
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Gate, Use
 from scrubd.policy.memory import Memory
-from scrubd.policy.narrowing import Geometry, Outcome
-from scrubd.policy.order import layout_for
-from scrubd.policy.ranges import Extent
-from scrubd.policy.sleep import presumed_sleeper
-from scrubd.policy.strain import Strain
-from scrubd.policy.tasks import Task, Tasks
-from scrubd.policy.waking import Waking
+from scrubd.policy.power.heat import COOLER_CELSIUS, Heat, limit_celsius
+from scrubd.policy.power.sleep import presumed_sleeper
+from scrubd.policy.power.waking import Waking
+from scrubd.policy.schedule.agenda import Job
+from scrubd.policy.schedule.order import layout_for
 from scrubd.units import MINUTE_S
 
 _HELD_POLL_S = 5.0

@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
+from scrubd.core.findings import Damage, Findings
+from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
+from scrubd.core.reads import Geometry, Outcome
 from scrubd.errors import UsageError, describe
-from scrubd.linux.device import Device
-from scrubd.linux.priority import IoPriority
-from scrubd.policy.findings import Findings
+from scrubd.linux.io.device import Device
+from scrubd.linux.io.priority import IoPriority
+from scrubd.policy.faults.failure_budget import Strain
+from scrubd.policy.faults.narrowing import OTHER_TRIES_MAX, Ending, Examination
 from scrubd.policy.idle import Gate
-from scrubd.policy.narrowing import OTHER_TRIES_MAX, Damage, Ending, Examination, Geometry, Outcome
-from scrubd.policy.order import layout_for
-from scrubd.policy.ranges import Extent, RangeSet, round_down, round_up
-from scrubd.policy.strain import Strain
+from scrubd.policy.schedule.order import layout_for
 from scrubd.reader.traffic import TrafficWatch
 
 

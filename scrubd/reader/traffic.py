@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 
-from scrubd.linux.counters import CounterFiles
+from scrubd.linux.io.counters import CounterFiles
 from scrubd.policy.idle import UNUSED, Traffic, Use
 
 _COMPLETION_LAG_S = 0.0002

@@ -14,8 +14,8 @@ from itertools import islice, starmap
 from typing import BinaryIO
 
 from scrubd.config.values import SEGMENT_BYTES_MAX
+from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError, describe
-from scrubd.policy.ranges import Extent
 from scrubd.signatures.signature import Entry, Mark, sign
 from scrubd.units import SIZE_BYTES_MAX
 

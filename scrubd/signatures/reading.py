@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.linux.device import Device
-from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.linux.io.device import Device
 from scrubd.reader.scan import Scan
 from scrubd.signatures.fileformat import Header, SignatureFile
 from scrubd.signatures.report import Report

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from scrubd.policy.ranges import Extent
+from scrubd.core.ranges import Extent
 
 PLACES_MAX = 10_000
 

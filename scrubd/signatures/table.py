@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from scrubd.devices import refuse_device
 from scrubd.errors import ScrubdError
-from scrubd.policy.order import Layout
+from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.output import replacing
 from scrubd.signatures.signature import sign
 

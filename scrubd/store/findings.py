@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from scrubd.policy.findings import Finding, Findings
+from scrubd.core.findings import Finding, Findings
 from scrubd.store.records import DiskRecord
 from scrubd.text import counted
 from scrubd.units import format_time

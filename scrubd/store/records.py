@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from scrubd.policy.findings import Finding
+from scrubd.core.findings import Finding
 from scrubd.policy.memory import Memory
-from scrubd.policy.smart_watch import SmartWatch
+from scrubd.policy.smart.watch import SmartWatch
 
 
 @dataclass

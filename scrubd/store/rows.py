@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from scrubd.store.codec import decode, encode
+from scrubd.core.codec import decode, encode
 from scrubd.store.records import DiskChange, HistoryEntry, Stored, StoredDisk
 
 _MISSHAPEN = (ValueError, TypeError, LookupError, RecursionError)

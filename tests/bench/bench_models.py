@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from scrubd.config.settings import Policy
-from scrubd.models.sector_errors import ErrorModel
+from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.units import GIB, MIB
 from tests.rigs.command import SCRUBD
 from tests.unit.models.replay import cross_check

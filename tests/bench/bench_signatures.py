@@ -18,11 +18,11 @@ import crc32c
 import psutil
 
 from scrubd.config.settings import Config
-from scrubd.daemon.signing import Signer
-from scrubd.linux.inventory import find_disk
-from scrubd.policy.order import Layout
+from scrubd.linux.discovery.inventory import find_disk
+from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.ledger import Ledger
 from scrubd.signatures.signature import sign
+from scrubd.signatures.signer import Signer
 from scrubd.signatures.table import Record, table_path
 from scrubd.units import GIB, MIB, format_size
 from tests.rigs.command import SCRUBD

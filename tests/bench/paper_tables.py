@@ -5,8 +5,8 @@ Run as `python -m tests.bench.paper_tables`. The tests check the same with small
 
 from dataclasses import replace
 
-from scrubd.models.strategies import Rates
-from scrubd.models.tuner import Search
+from scrubd.models.fleet.strategies import Rates
+from scrubd.models.fleet.tuner import Search
 from tests.unit.models.test_oprea_juels import (
     ADAPTIVE,
     BASELINES_H,

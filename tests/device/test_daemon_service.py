@@ -116,11 +116,11 @@ def test_one_bad_disk_never_stops_the_others(rig, daemon, tmp_path):
     hung.release()
 
 
-@pytest.mark.parametrize("broken", ["saver.Saver._announce", "roster.Roster.tick"])
+@pytest.mark.parametrize("broken", ["saver.Saver._announce", "registry.Roster.tick"])
 def test_a_bug_that_ends_a_thread_ends_the_daemon_so_that_it_is_restarted(rig, daemon, broken):
     scrubd = daemon(rig(4 * MIB), policy=ONE_PASS, start=False)
     (scrubd.folder / "sitecustomize.py").write_text(
-        f"from scrubd.daemon import roster, saver\n{broken} = lambda *a, **k: 1 / 0"
+        f"from scrubd.daemon import registry, saver\n{broken} = lambda *a, **k: 1 / 0"
     )
     scrubd.env = {"PYTHONPATH": f"{scrubd.folder}:{REPOSITORY}"}
     assert scrubd.start(wait=False).process.wait(60) == 1

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from scrubd.linux import queries
+from scrubd.core.ranges import Extent
+from scrubd.linux.layers import queries
 from scrubd.locate.location import locate
 from scrubd.locate.reach import disks_read
-from scrubd.policy.ranges import Extent
 from tests.rigs.command import scrubd
 from tests.rigs.filesystems import EXT4, first_byte, mounted, partition, run
 from tests.rigs.truth import MIB, PAGE

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.locate.location import locate, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
-from scrubd.policy.ranges import Extent, RangeSet
 from tests.rigs.filesystems import first_byte, mounted, run
 from tests.rigs.truth import MIB, PAGE
 

@@ -4,8 +4,8 @@ import json
 import os
 import stat
 
-from scrubd.linux.hotplug import ChangeWatch
-from scrubd.linux.inventory import find_disk, still_attached
+from scrubd.linux.discovery.hotplug import ChangeWatch
+from scrubd.linux.discovery.inventory import find_disk, still_attached
 from scrubd.units import MIB
 from tests.rigs.command import scrubd
 from tests.rigs.discovery import config_of, inventory

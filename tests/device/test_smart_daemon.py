@@ -15,7 +15,7 @@ SIZE_BYTES = 16 * MIB
 # One segment at the start, and then a rest of hours, unless an error accelerates it.
 AT_REST = POLLED | {"first_pass": "off", "rate": {"accelerated": "1000GB/s"}}
 PATCHED = """
-import runpy, sys, scrubd.linux.smartctl
+import runpy, sys, scrubd.linux.smart.smartctl
 scrubd.linux.{}
 sys.argv[1:] = sys.argv[sys.argv.index("run") :]
 runpy.run_module("scrubd", run_name="__main__")
@@ -173,7 +173,10 @@ def test_bad_smartctl_output_costs_one_log_line_and_scrubbing_goes_on(rig, fake_
 
 @pytest.mark.parametrize(
     ("patch", "words"),
-    [("tools.SBIN_FOLDERS = ()", "install smartmontools"), ("smartctl.find_tool = 0", "bug in")],
+    [
+        ("tools.SBIN_FOLDERS = ()", "install smartmontools"),
+        ("smart.smartctl.find_tool = 0", "bug in"),
+    ],
     ids=["without_smartctl", "with_a_bug"],
 )
 def test_a_daemon_that_cannot_ask_says_so_once_and_scrubs(rig, daemon, patch, words):

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from scrubd.daemon.listener import AWAITED_MAX
+from scrubd.daemon.serve.listener import AWAITED_MAX
 from tests.rigs.daemon import FLAT_OUT, Daemon, free_port
 
 KIB, MIB = 1 << 10, 1 << 20

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from scrubd.config.load import parse_config
-from scrubd.linux.inventory import take_inventory
+from scrubd.linux.discovery.inventory import take_inventory
 from tests.rigs.sysfs import Host
 
 

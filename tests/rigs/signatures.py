@@ -9,10 +9,10 @@ from unittest import mock
 
 from scrubd.cli.main import main
 from scrubd.config.settings import Config
-from scrubd.daemon.signing import Signer
-from scrubd.linux.inventory import find_disk
-from scrubd.policy.order import Layout
+from scrubd.linux.discovery.inventory import find_disk
+from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.fileformat import write_signatures
+from scrubd.signatures.signer import Signer
 from tests.rigs.needs import REPOSITORY
 
 FIXTURES = REPOSITORY / "tests/fixtures/signatures"

@@ -8,16 +8,16 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from scrubd.config.load import parse_config
+from scrubd.core.codec import decode, encode
+from scrubd.core.findings import Findings
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import Geometry, Outcome
 from scrubd.policy.decisions import Drive, Facts, News, Read
-from scrubd.policy.findings import Findings
+from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
 from scrubd.policy.idle import PATIENCE_S, UNUSED, Use
 from scrubd.policy.memory import Memory
-from scrubd.policy.narrowing import Geometry, Outcome
-from scrubd.policy.outlook import overdue_s
-from scrubd.policy.ranges import Extent, RangeSet
 from scrubd.policy.scrubber import Scrubber
-from scrubd.store.codec import decode, encode
 from scrubd.units import HOUR_S, WEEK_S
 
 USED = Use(read=True, touched=True)

@@ -13,8 +13,8 @@ import random
 from collections import Counter
 from pathlib import Path
 
+from scrubd.core.ranges import Extent
 from scrubd.locate.location import locate
-from scrubd.policy.ranges import Extent
 
 SECTOR = 512
 CELL = 16

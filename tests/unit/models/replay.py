@@ -5,14 +5,14 @@ import itertools
 
 import numpy as np
 
-from scrubd.models.reacting import run_reacting
-from scrubd.models.sector_errors import disk_keys
-from scrubd.models.strategies import configured
+from scrubd.core.findings import Findings
+from scrubd.core.reads import Geometry, Outcome
+from scrubd.models.fleet.reacting import run_reacting
+from scrubd.models.fleet.sector_errors import disk_keys
+from scrubd.models.fleet.strategies import configured
 from scrubd.policy.decisions import Drive, Facts, Read, Wait
-from scrubd.policy.findings import Findings
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
-from scrubd.policy.narrowing import Geometry, Outcome
 from scrubd.policy.scrubber import Scrubber
 from scrubd.units import HOUR_S, WEEK_S
 

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from scrubd.config.load import parse_config
-from scrubd.models.sector_errors import ErrorModel
+from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.units import GIB
 from tests.unit.models.replay import cross_check
 

@@ -7,14 +7,14 @@ from itertools import combinations
 
 import pytest
 
-from scrubd.cli.simulate_archive import run
+from scrubd.cli.simulate.archive import run
 from scrubd.config.settings import Config, Policy
 from scrubd.config.values import Rate
 from scrubd.errors import UsageError
-from scrubd.models import archive as model
-from scrubd.models import archive_schedule
-from scrubd.models.archive import Archive, outcome, paper_schemes, scrubd_scheme
-from scrubd.models.archive_schedule import Scheme, simulate
+from scrubd.models.archive import loss as model
+from scrubd.models.archive import schedule as archive_schedule
+from scrubd.models.archive.loss import Archive, outcome, paper_schemes, scrubd_scheme
+from scrubd.models.archive.schedule import Scheme, simulate
 from scrubd.models.weibull import YEAR_H
 
 PAPER = Archive()

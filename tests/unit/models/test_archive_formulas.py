@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from scrubd.models import archive_formulas as formulas
-from scrubd.models import archive_schedule
-from scrubd.models.archive_schedule import Scheme, simulate
+from scrubd.models.archive import formulas
+from scrubd.models.archive import schedule as archive_schedule
+from scrubd.models.archive.schedule import Scheme, simulate
 from scrubd.models.weibull import YEAR_H
 
 # The set-up of the paper's Figure 3, in hours.

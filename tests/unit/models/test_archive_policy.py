@@ -7,15 +7,15 @@ from statistics import fmean
 import pytest
 
 from scrubd.config.settings import Policy
-from scrubd.models import archive_schedule
-from scrubd.models.archive import SCRUB_H, Archive, scrubd_scheme
+from scrubd.core.findings import Findings
+from scrubd.core.reads import Geometry, Outcome
+from scrubd.models.archive import schedule as archive_schedule
+from scrubd.models.archive.loss import SCRUB_H, Archive, scrubd_scheme
 from scrubd.models.weibull import YEAR_H
 from scrubd.policy.decisions import Drive, Facts, Wait
-from scrubd.policy.findings import Findings
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
 from scrubd.policy.memory import Memory
-from scrubd.policy.narrowing import Geometry, Outcome
 from scrubd.policy.scrubber import Scrubber
 from scrubd.units import HOUR_S, MIB
 

@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from scrubd.models.host import host_disks
+from scrubd.models.risk.host import host_disks
 from scrubd.models.weibull import YEAR_H, Life
-from scrubd.policy.smart_report import SmartReport
+from scrubd.policy.smart.report import SmartReport
 from scrubd.units import DAY_S, format_time
 
 NOW_S = 1_800_000_000

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from scrubd.config.yamlfile import parse_yaml
 from scrubd.errors import ConfigError
-from scrubd.models.layout import layout_of
-from scrubd.models.survival import replacements
+from scrubd.models.risk.layout import layout_of
+from scrubd.models.risk.survival import replacements
 from scrubd.models.weibull import YEAR_H, Life
 from tests.rigs.needs import REPOSITORY
 

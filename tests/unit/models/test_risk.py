@@ -7,9 +7,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from scrubd.cli import main
-from scrubd.cli.risk_text import chance, figure_text, odds
-from scrubd.models.host import HostDisk
-from scrubd.models.risk_plots import plot_host
+from scrubd.cli.modelling.text import chance, figure_text, odds
+from scrubd.models.risk.host import HostDisk
+from scrubd.models.risk.plots import plot_host
 from scrubd.models.weibull import Life
 from tests.rigs.needs import REPOSITORY
 

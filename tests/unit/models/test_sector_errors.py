@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from scrubd.models.sector_errors import MONTH_H, ErrorModel, disk_keys, subkeys
+from scrubd.models.fleet.sector_errors import MONTH_H, ErrorModel, disk_keys, subkeys
 from scrubd.units import GIB, MIB
 
 MODEL = ErrorModel(errors_per_byte=1e-14)

@@ -12,11 +12,12 @@ from pytest import approx
 from scrubd.cli import main
 from scrubd.config.load import parse_config
 from scrubd.errors import ScrubdError
-from scrubd.models import advice, archive_schedule
-from scrubd.models.sector_errors import ErrorModel
-from scrubd.models.strategies import Rates
-from scrubd.models.tuner import grid
-from scrubd.models.workers import all_cores
+from scrubd.models.archive import schedule as archive_schedule
+from scrubd.models.fleet import tuning as advice
+from scrubd.models.fleet.sector_errors import ErrorModel
+from scrubd.models.fleet.strategies import Rates
+from scrubd.models.fleet.tuner import grid
+from scrubd.models.fleet.workers import all_cores
 
 SMALL = ("--disks", "4000", "--horizon", "40d", "--age-errors", "100%")
 PNG = b"\x89PNG"

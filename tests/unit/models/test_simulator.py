@@ -8,14 +8,14 @@ from pytest import approx
 
 from scrubd.config.load import parse_config
 from scrubd.config.settings import Policy
-from scrubd.models import fleet
-from scrubd.models.fleet import BeyondModelError, run_fleet, run_named
-from scrubd.models.measures import History, Tally, tally_errors
-from scrubd.models.sector_errors import ErrorModel
-from scrubd.models.strategies import Rates, Rules, configured, contenders
-from scrubd.models.sweeps import Sweeps
-from scrubd.models.watches import Watches
-from scrubd.policy.order import Layout
+from scrubd.models.fleet import runner as fleet
+from scrubd.models.fleet.measures import History, Tally, tally_errors
+from scrubd.models.fleet.revisits import Watches
+from scrubd.models.fleet.runner import BeyondModelError, run_fleet, run_named
+from scrubd.models.fleet.sector_errors import ErrorModel
+from scrubd.models.fleet.strategies import Rates, Rules, configured, contenders
+from scrubd.models.fleet.sweeps import Sweeps
+from scrubd.policy.schedule.order import Layout
 from scrubd.units import GIB, MIB
 
 SIZE = 500 * 10**9

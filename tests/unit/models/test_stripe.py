@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scrubd.models.stripe import Rebuild, Stripe, afr_of_mtbf
+from scrubd.models.risk.stripe import Rebuild, Stripe, afr_of_mtbf
 
 GB = 10**9
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from scrubd.models.stripe import more_fail_than
-from scrubd.models.survival import Batch, Disk, Layout, Site, System, replacements
+from scrubd.models.risk.stripe import more_fail_than
+from scrubd.models.risk.survival import Batch, Disk, Layout, Site, System, replacements
 from scrubd.models.weibull import YEAR_H, Life
 
 FIVE_YEARS_H = 5 * YEAR_H

@@ -2,7 +2,7 @@
 
 from pytest import approx
 
-from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.units import DAY_S, GIB, HOUR_S, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of
 

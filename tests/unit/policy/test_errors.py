@@ -4,9 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scrubd.policy.findings import FINDINGS_MAX, Findings
-from scrubd.policy.narrowing import Damage
-from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.core.findings import FINDINGS_MAX, Damage, Findings
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.units import DAY_S, HOUR_S, KIB, MIB, MINUTE_S
 from tests.rigs.simulation import Simulation, hardware, policy_of
 

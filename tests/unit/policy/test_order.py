@@ -5,9 +5,9 @@ from itertools import pairwise
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scrubd.policy.narrowing import Outcome
-from scrubd.policy.order import Layout
-from scrubd.policy.ranges import Extent, RangeSet
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import Outcome
+from scrubd.policy.schedule.order import Layout
 from scrubd.units import KIB, MIB
 from tests.rigs.simulation import Request, Simulation, hardware, policy_of
 

@@ -9,9 +9,9 @@ import pytest
 from pytest import approx
 
 from scrubd.policy.decisions import Drive
+from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Counters, Traffic, Use
-from scrubd.policy.outlook import overdue_s
 from scrubd.units import GIB, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of, run_together
 

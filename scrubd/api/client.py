@@ -1,0 +1,99 @@
+"""How commands reach the daemon, or what it left in the state when it is down."""
+
+import json
+import os
+import socket
+from typing import Any
+
+from scrubd.config.settings import Config
+from scrubd.errors import ScrubdError, describe
+from scrubd.linux.disk import Disk
+from scrubd.text import quoted
+
+_REPLY_WAIT_S = 45.0  # longer than the daemon lets `on_event` run
+
+Document = dict[str, Any]
+
+
+class DaemonDownError(ScrubdError):
+    pass
+
+
+def ask(config: Config, command: str, **arguments: object) -> Document:
+    """Send one request. A refusal is raised as a ScrubdError."""
+    path = config.socket
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(_REPLY_WAIT_S)
+            connection.connect(path)
+            connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+            with connection.makefile("rb") as stream:
+                reply: Document = json.loads(stream.readline())
+    except (FileNotFoundError, NotADirectoryError, ConnectionError, ValueError):
+        raise DaemonDownError(
+            f"the daemon is not running (nothing answers on {path})",
+            "start it with `systemctl start scrubd`",
+        ) from None
+    except PermissionError:
+        raise ScrubdError(
+            f"permission denied: {path} is open only to root and the daemon's user", "use sudo"
+        ) from None
+    except OSError as error:
+        raise ScrubdError(
+            f"the daemon does not answer on {path}: {describe(error)}",
+            "see `systemctl status scrubd`",
+        ) from None
+    if "error" in reply:
+        raise ScrubdError(reply["error"], reply.get("hint"))
+    return reply
+
+
+def read_status(config: Config) -> Document:
+    """Return `disks`, `former_disks`, `warnings` and `running`. No disk is touched."""
+    try:
+        return {"running": True} | ask(config, "status")
+    except DaemonDownError:
+        from scrubd.api import offline
+
+        return {"running": False} | offline.status(config)
+
+
+def read_errors(config: Config, disk_id: str | None) -> list[Document]:
+    """Return the findings of one disk, or of all that `status` shows."""
+    try:
+        errors: list[Document] = ask(config, "errors", disk=disk_id)["errors"]
+    except DaemonDownError:
+        from scrubd.api import offline
+
+        errors = offline.errors(config, disk_id)
+    return errors
+
+
+def pick_disk(name: str, status: Document, config: Config) -> Document:
+    """Return the disk of `status` that a path, a link, an id or a serial names."""
+    disks: list[Document] = [*status["disks"], *status["former_disks"]]
+    named = [disk for disk in disks if disk["id"] == name]
+    if not named and not status["running"] and os.path.exists(name):
+        from scrubd.api import offline
+
+        # Names may have been dealt anew since the daemon last ran.
+        disk_id = offline.id_of(name, config)
+        named = [disk for disk in disks if disk["id"] == disk_id]
+    elif not named:
+        named = [disk for disk in disks if _is_named(disk, name)]
+        present = [d for d in named if d["state"] != "missing" and d in status["disks"]]
+        named = present or named
+    if len(named) > 1:
+        ids = ", ".join(disk["id"] for disk in named[:4])
+        raise ScrubdError(f"{quoted(name)} names several disks", f"give an id: {ids}")
+    if not named:
+        raise ScrubdError(
+            f"scrubd has no disk called {quoted(name, 200)}",
+            "give a path, an id or a serial that `scrubd status` shows",
+        )
+    return named[0]
+
+
+def _is_named(disk: Document, name: str) -> bool:
+    known = Disk(disk["id"], disk["device"], tuple(disk["aliases"]), serial=disk["serial"])
+    return known.is_named(name) or known.is_named(os.path.abspath(name))

@@ -1,0 +1,1 @@
+"""What `simulate`, `tune` and `risk` share."""

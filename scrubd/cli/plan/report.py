@@ -1,0 +1,119 @@
+"""A plan as JSON, and as lines to read."""
+
+import textwrap
+from collections.abc import Iterator
+
+from scrubd.api.plan import DiskPlan, Plan, some_of
+from scrubd.linux.discovery.inventory import Skipped
+from scrubd.text import counted, printable
+from scrubd.units import format_duration, format_size, format_speed
+
+_COLUMNS = 80
+_SLEEPER_NOTE = (
+    "A sleeper is read only while someone else has it spinning, so its passes can take longer. "
+    "With `sleeps: auto`, a hard disk counts as one until it is found spinning after six silent "
+    "hours."
+)
+
+
+def plan_json(plan: Plan) -> dict[str, object]:
+    return {
+        "disks": [_disk_json(disk) for disk in plan.disks],
+        "skipped": [{"device": skip.path, "reason": skip.reason} for skip in plan.skipped],
+        "warnings": plan.warnings,
+    }
+
+
+def _disk_json(plan: DiskPlan) -> dict[str, object]:
+    disk = plan.disk
+    return {
+        "id": disk.id,
+        "device": disk.path,
+        "model": disk.model,
+        "serial": disk.serial,
+        "size_bytes": disk.size_bytes,
+        "bytes_per_second": plan.pace.bytes_per_s,
+        "pass_seconds": round(plan.pace.pass_s, 3),
+        "limit": plan.pace.limit,
+        "first_pass_seconds": round(plan.first_pace.pass_s, 3),
+        "yearly_bytes": plan.yearly_bytes,
+        "sleeper": plan.sleeper,
+        "smart": plan.smart,
+        "smart_type": disk.smart_type,
+        "held": plan.held,
+    }
+
+
+def _wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
+    return textwrap.wrap(
+        printable(text),
+        _COLUMNS,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def plan_lines(plan: Plan) -> Iterator[str]:
+    if plan.disks:
+        yearly = format_size(sum(disk.yearly_bytes for disk in plan.disks))
+        yield f"scrubd would read {counted(len(plan.disks), 'disk')}, {yearly} a year in all."
+    else:
+        yield "scrubd would read no disk. To add one, name it under `disks:` in the config."
+    alike: dict[tuple[str, ...], list[DiskPlan]] = {}
+    for disk in plan.disks:
+        alike.setdefault(tuple(_details(disk)), []).append(disk)
+    for details, disks in alike.items():
+        yield ""
+        for disk in disks:
+            yield from _heading(disk)
+        for line in details:
+            yield from _wrapped(line, "  ", " " * 14)
+    if any(disk.sleeper for disk in plan.disks):
+        yield ""
+        yield from _wrapped(_SLEEPER_NOTE)
+    if plan.skipped:
+        yield from ("", "Left out:")
+        yield from _skipped_lines(plan.skipped)
+
+
+def _heading(plan: DiskPlan) -> list[str]:
+    disk = plan.disk
+    what = " ".join(filter(None, (format_size(disk.size_bytes), disk.model)))
+    return _wrapped(f"{disk.path}  {what}  {disk.id}", rest="    ")
+
+
+def _details(plan: DiskPlan) -> Iterator[str]:
+    pace, policy = plan.pace, plan.disk.policy
+    during = "" if policy.hours.share == 1 else f" during {'; '.join(policy.hours.written)}"
+    yield f"pace        {format_speed(pace.bytes_per_s)}{during}, set by {pace.limit}"
+    first = format_duration(plan.first_pace.pass_s)
+    if plan.first_pace.limit == "host_speed" != pace.limit:
+        first += ", set by host_speed"
+    yield (
+        f"a pass      {format_duration(pace.pass_s)} (the first: {first}), "
+        f"{format_size(plan.yearly_bytes)} a year"
+    )
+    yield f"sleeper     {_sleep_words(plan)}"
+    smart = f"yes, type {plan.disk.smart_type}" if plan.smart else f"no: {plan.why_no_smart}"
+    yield f"SMART       {smart}"
+    if plan.held:
+        yield f"held now    {plan.held}"
+
+
+def _sleep_words(plan: DiskPlan) -> str:
+    wake_after_s = plan.disk.policy.wake_after_s
+    if not plan.sleeper:
+        return "no"
+    if wake_after_s is None:
+        return "yes; never woken"
+    return f"yes; woken once data has gone unread for {format_duration(wake_after_s)}"
+
+
+def _skipped_lines(skipped: tuple[Skipped, ...]) -> Iterator[str]:
+    by_reason: dict[str, list[str]] = {}
+    for skip in skipped:
+        by_reason.setdefault(skip.reason, []).append(skip.path)
+    for reason, paths in by_reason.items():
+        yield from _wrapped(f"{some_of(paths)}: {reason}", "  ", "      ")

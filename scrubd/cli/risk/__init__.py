@@ -1,0 +1,1 @@
+"""`scrubd risk` and its subcommands."""

@@ -1,0 +1,1 @@
+"""`scrubd signatures` and its subcommands."""

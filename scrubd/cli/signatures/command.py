@@ -1,0 +1,172 @@
+"""`scrubd signatures`: make, export, verify and compare files of signatures."""
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import click
+
+from scrubd.api.client import pick_disk, read_status
+from scrubd.api.naming import named_disk
+from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
+from scrubd.cli.signatures.report import show_report, show_saved
+from scrubd.config.load import load_config
+from scrubd.config.settings import Config
+from scrubd.config.values import SEGMENT_BYTES_MAX
+from scrubd.errors import ScrubdError, UsageError
+from scrubd.linux.conditions import in_use_for_writing
+from scrubd.linux.disk import Disk
+from scrubd.linux.io.device import Device
+from scrubd.signatures import compare as groups
+from scrubd.signatures import reading
+from scrubd.signatures.export import open_export
+from scrubd.signatures.fileformat import open_signatures
+from scrubd.signatures.output import save
+from scrubd.text import quoted
+from scrubd.units import KIB, parse_size
+
+
+def _parse_segment(text: str) -> int:
+    size_bytes = parse_size(text, binary=True, bare=True)
+    if size_bytes % (4 * KIB) or not 0 < size_bytes <= SEGMENT_BYTES_MAX:
+        raise ValueError(f"{quoted(text)} is not a multiple of 4KiB from 4KiB to 256MiB")
+    return size_bytes
+
+
+_output_option = click.option(
+    "-o", "--output", metavar="FILE", required=True, help="The signature file to write."
+)
+_start_option = click.option(
+    "--start", type=BYTES, default=0, help="The first byte, such as a RAID member's data offset."
+)
+_end_option = click.option("--end", type=BYTES, help="Stop before this byte.")
+
+
+@contextmanager
+def _progress(label: str, total_bytes: int) -> Iterator[Callable[[int], None]]:
+    from scrubd.cli.display import progress_bars  # rich is slow to import
+
+    with progress_bars() as add, ExitStack() as stack:
+        # Stopping as for Ctrl-C takes the half-written file away. nohup's choice stands.
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, signal.SIG_DFL)
+        yield add(label, total_bytes)
+
+
+@contextmanager
+def _reader(disk: Disk) -> Iterator[reading.SegmentReader]:
+    with Device(disk.path) as device:
+        if disk.sysfs_dir and in_use_for_writing(disk):
+            warn(f"{disk.path} is in use for writing, and any write will show as a difference")
+        yield reading.SegmentReader(device, disk.policy.give_up_after)
+
+
+def _attached(disk_id: str, config: Config) -> Disk | None:
+    try:
+        return named_disk(disk_id, config)
+    except ScrubdError:
+        return None
+
+
+@click.group()
+def command() -> None:
+    """Catch silent corruption, and compare copies without moving them.
+
+    A signature file holds 5 bytes for each segment of a disk. It is no defence against
+    someone who changes data on purpose.
+    """
+
+
+@command.command()
+@click.argument("name", metavar="DEVICE")
+@_output_option
+@_start_option
+@_end_option
+@click.option(
+    "--segment",
+    type=Parsed("bytes", _parse_segment),
+    help="The bytes to each signature. [default: the config's, 1MiB]",
+)
+@config_option
+@json_option
+def make(
+    name: str,
+    output: str,
+    start: int,
+    end: int | None,
+    segment: int | None,
+    config_path: str | None,
+    as_json: bool,
+) -> int:
+    """Read a disk or an image, and write its signatures to a file."""
+    disk = named_disk(name, load_config(config_path))
+    with _reader(disk) as reader:
+        header = reader.header_for(disk.id, start, end, segment or disk.policy.segment_bytes)
+        with _progress(disk.path, header.span.length) as advance:
+            marks = save(output, header, reader.entries(header, advance), source=disk.path)
+    return show_saved(output, header, marks, as_json=as_json)
+
+
+@command.command()
+@click.argument("name", metavar="DISK")
+@_output_option
+@_start_option
+@_end_option
+@config_option
+@json_option
+def export(
+    name: str, output: str, start: int, end: int | None, config_path: str | None, as_json: bool
+) -> int:
+    """Write the daemon's signatures to a file, reading no disk."""
+    config = load_config(config_path)
+    disk = pick_disk(name, read_status(config), config)
+    with (
+        open_export(config.state_dir, disk["id"], start, end) as stored,
+        _progress(disk["id"], stored.header.span.length) as advance,
+    ):
+        marks = save(output, stored.header, stored.entries(advance), source=disk["device"])
+        attached = _attached(disk["id"], config)
+        if attached and stored.outdated_by(attached):
+            warn(f"{attached.path} has been written since it was signed; expect differences")
+    return show_saved(output, stored.header, marks, stored.corrupt_segments, as_json=as_json)
+
+
+@command.command()
+@click.argument("name", metavar="DEVICE")
+@click.argument("path", metavar="FILE")
+@click.option("--copy", is_flag=True, help="DEVICE is a copy of the disk that FILE was made of.")
+@config_option
+@json_option
+def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: bool) -> int:
+    """Read a disk or an image, and check it against its file."""
+    disk = named_disk(name, load_config(config_path))
+    with open_signatures(path) as file, _reader(disk) as reader:
+        if not copy:
+            reading.check_same_disk(file, reader.device, disk.id)
+        with _progress(disk.path, file.header.span.length) as advance:
+            report = reading.verify(file, reader, advance)
+    return show_report(report, as_json=as_json)
+
+
+@command.command()
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True)
+@click.option("--mirror", is_flag=True, help="The disks are copies of each other.")
+@click.option("--parity", is_flag=True, help="The disks are all the members of a RAID 4 or 5.")
+@config_option
+@json_option
+def compare(
+    paths: tuple[str, ...], mirror: bool, parity: bool, config_path: str | None, as_json: bool
+) -> int:
+    """Check a mirror or a parity group from its members' files alone."""
+    load_config(config_path)
+    if mirror == parity:
+        raise UsageError("give either --mirror or --parity")
+    if len(paths) < 2:
+        raise UsageError("one file is not enough to compare", "name the file of every member")
+    with ExitStack() as stack:
+        files = [stack.enter_context(open_signatures(path)) for path in paths]
+        with _progress("comparing", files[0].header.span.length) as advance:
+            report = groups.compare(files, groups.MIRROR if mirror else groups.PARITY, advance)
+    return show_report(report, as_json=as_json)

@@ -1,0 +1,1 @@
+"""`scrubd status`."""

@@ -1,0 +1,115 @@
+"""`scrubd status`: is my data all right, what is each disk doing, and what should I do?"""
+
+import time
+from contextlib import nullcontext
+from typing import TYPE_CHECKING
+
+import click
+
+from scrubd.api.client import pick_disk, read_errors, read_status
+from scrubd.api.wording import Document, ago
+from scrubd.cli import control, options
+from scrubd.config.load import load_config
+from scrubd.config.settings import Config
+from scrubd.errors import Exit
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+_WATCH_EVERY_S = 2.0
+
+
+@click.command()
+@control.disk_argument
+@click.option("--watch", is_flag=True, help="Show it anew every two seconds, until Ctrl-C.")
+@options.config_option
+@options.json_option
+def command(disk: str | None, watch: bool, config_path: str | None, as_json: bool) -> int:
+    """Show what each disk is doing and why.
+
+    With DISK, adds a map of its surface, past passes and the SMART trend. Wakes no disk. Exits 3
+    while a finding is unacknowledged, and 1 if the daemon is down.
+    """
+    config = load_config(config_path)
+    if watch:
+        return _watch(config, disk, as_json)
+    status = _gather(config, disk)
+    _show(status, disk, as_json)
+    if not status["running"]:
+        return Exit.FAILED
+    new = [d["unacknowledged"][kind] for d in status["disks"] for kind in ("unreadable", "corrupt")]
+    return Exit.DAMAGE if any(new) else Exit.OK
+
+
+def _gather(config: Config, name: str | None) -> Document:
+    status = read_status(config)
+    if name is not None:
+        from scrubd.api.offline import history
+
+        disk = pick_disk(name, status, config)
+        if disk in status["former_disks"]:
+            status["warnings"].append("this disk was forgotten, or is no longer in the config")
+        status["disks"] = [
+            disk | {"errors": read_errors(config, disk["id"])} | history(config, disk["id"])
+        ]
+    del status["former_disks"]
+    return status
+
+
+def _notes(status: Document) -> list[str]:
+    if status["running"]:
+        return [f"warning: {warning}" for warning in status["warnings"]]
+    known = f"this is what it last knew, {ago(status['saved_at'])}" if status["saved_at"] else None
+    return [
+        f"error: the daemon is not running{f', and {known}' if known else ''}; "
+        "start it with `systemctl start scrubd`"
+    ]
+
+
+def _view(status: Document, name: str | None) -> "RenderableType":
+    if name is not None:
+        from scrubd.cli.status.disk_page import page
+
+        return page(status["disks"][0])
+    from scrubd.cli.status.overview import overview
+
+    return overview(status)
+
+
+def _show(status: Document, name: str | None, as_json: bool) -> None:
+    if as_json:
+        options.print_json(status)
+    elif status["disks"] or status["running"]:
+        from scrubd.cli.display import console
+
+        console().print(_view(status, name))
+    if not (as_json and status["running"]):
+        for note in _notes(status):
+            options.tell(note)
+
+
+def _watch(config: Config, name: str | None, as_json: bool) -> int:
+    from rich.console import Group
+    from rich.live import Live
+
+    from scrubd.cli.display import cell, console
+
+    terminal = console()
+    live = terminal.is_terminal and not as_json
+    try:
+        with (
+            Live(console=terminal, auto_refresh=False, screen=True)
+            if live
+            else nullcontext() as screen
+        ):
+            while True:
+                status = _gather(config, name)
+                if screen:
+                    notes = (cell(note, "yellow") for note in _notes(status))
+                    screen.update(Group(*notes, _view(status, name)), refresh=True)
+                else:
+                    _show(status, name, as_json)
+                    options.say()
+                time.sleep(_WATCH_EVERY_S)
+    except KeyboardInterrupt:
+        return Exit.OK

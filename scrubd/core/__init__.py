@@ -1,0 +1,1 @@
+"""The values that every layer shares: ranges, reads and findings, and their way to JSON."""

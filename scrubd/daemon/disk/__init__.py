@@ -1,0 +1,1 @@
+"""One disk in the daemon: the owner of its state, and the threads that work for it."""

@@ -1,0 +1,254 @@
+"""Finds out what lies at new findings, and with `repair: auto` has md rewrite them.
+
+Both read other disks too, so they wait until all of those are awake and sound. One thread does
+one job at a time, each in a child process with a time limit.
+"""
+
+import json
+import logging
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from scrubd.config.settings import Config
+from scrubd.core.findings import Finding
+from scrubd.core.ranges import Extent
+from scrubd.daemon.disk.state import Ward
+from scrubd.daemon.log import fields
+from scrubd.daemon.registry import Roster
+from scrubd.daemon.saver import Saver
+from scrubd.errors import ScrubdError
+from scrubd.linux.conditions import array_hold, runtime_suspended
+from scrubd.linux.discovery.inventory import find_disk
+from scrubd.linux.disk import Disk
+from scrubd.linux.layers.queries import complaint
+from scrubd.linux.own_module import module_argv, module_env
+from scrubd.linux.sysfs import read_text
+from scrubd.linux.tools import ToolError, run_tool
+from scrubd.locate import md_check
+from scrubd.policy.power.sleep import presumed_sleeper
+from scrubd.units import DAY_S, MINUTE_S
+
+log = logging.getLogger(__name__)
+
+_POLL_S = 1.0
+_LOOK_AGAIN_S = 5.0
+_LOCATE_S_MAX = 10 * MINUTE_S
+_CHILD_S_MAX = max(_LOCATE_S_MAX, md_check.CHECK_S_MAX) + MINUTE_S
+_REPAIRS_PER_JOB_MAX = 200
+_LOCATED_MAX = 200  # open findings of a disk; their answers are kept in memory
+# A decaying disk has new findings all the time, and each search can read all of its metadata.
+_REST_PER_SEARCH = 4
+_UP_FOR_S = 30.0  # no standby timer in use is shorter
+_RETRY_S = 10 * MINUTE_S
+_REPAIR_AGAIN_S = DAY_S
+_FIT_STATES = ("reading", "resting", "yielding", "asleep")
+
+
+class _Activity:
+    """Of a disk that is not scrubbed, only its counters tell whether it spins."""
+
+    def __init__(self) -> None:
+        self._counters: list[str | None] = []
+        self._looked_s = self._used_s = -math.inf
+
+    def is_recent(self, disk: Disk) -> bool:
+        counters = [read_text(f"{folder}/stat") for folder in disk.stat_dirs]
+        if counters != self._counters:
+            self._used_s = self._looked_s  # at some time since then
+        self._counters, self._looked_s = counters, time.monotonic()
+        return self._looked_s - self._used_s < _UP_FOR_S
+
+
+class Locator:
+    def __init__(self, roster: Roster, saver: Saver, config: Callable[[], Config]) -> None:
+        self._roster, self._saver, self._config = roster, saver, config
+        # Each by the disk's id.
+        self._next_look_s: dict[str, float] = {}
+        self._next_search_s: dict[str, float] = {}
+        self._next_repair_s: dict[str, dict[tuple[Extent, float], float]] = {}
+        self._told: dict[str, str] = {}
+        self._activity: dict[str, _Activity] = {}  # by path
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="locator", daemon=True).start()
+
+    def _run(self) -> None:
+        restore_s = 0.0
+        while True:
+            if time.monotonic() >= restore_s:
+                restore_s = time.monotonic() + _restore_md()
+            for ward in self._roster.shown:
+                published = ward.published
+                is_due = time.monotonic() >= self._next_look_s.get(ward.id, 0)
+                if is_due and (published.unreadable_bytes or published.corrupt_bytes):
+                    self._look_after(ward)
+            time.sleep(_POLL_S)
+
+    def _look_after(self, ward: Ward) -> None:
+        try:
+            self._do_next_job(ward)
+        except ScrubdError as error:
+            self._put_off(ward, error.one_line(), _RETRY_S)
+            # A child that hangs in the kernel would only be joined by the next.
+            if isinstance(error, ToolError) and error.gone:
+                error.gone.wait()
+        except Exception:
+            log.exception("bug in scrubd, please report it: %s", fields(disk=ward.id))
+            self._next_look_s[ward.id] = time.monotonic() + _RETRY_S
+
+    def _do_next_job(self, ward: Ward) -> None:
+        if (disk := ward.disk) is None:
+            return
+        # A finding past the end is left from before the disk shrank.
+        findings = [
+            finding
+            for finding in ward.published.findings
+            if finding.status != "healed" and finding.extent.end <= disk.size_bytes
+        ]
+        to_repair = self._due_for_repair(ward, findings) if disk.policy.repair else []
+        to_locate = [finding for finding in findings if not finding.locations]
+        room = _LOCATED_MAX - (len(findings) - len(to_locate))
+        if to_locate and room <= 0 and not to_repair:
+            self._put_off(ward, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
+        if time.monotonic() < self._next_search_s.get(ward.id, 0):
+            to_locate = []
+        chosen = to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
+        if not chosen:
+            return
+        if obstacle := self._obstacle(ward, disk, chosen):
+            self._put_off(ward, obstacle, _LOOK_AGAIN_S)
+            return
+        self._told.pop(ward.id, None)
+        (self._repair if to_repair else self._locate)(ward, disk, chosen)
+
+    def _due_for_repair(self, ward: Ward, findings: list[Finding]) -> list[Finding]:
+        now_s, waiting = time.monotonic(), self._next_repair_s.get(ward.id, {})
+        waiting = self._next_repair_s[ward.id] = {k: s for k, s in waiting.items() if s > now_s}
+        return [f for f in findings if f.status == "unreadable" and _key(f) not in waiting]
+
+    def _put_off(self, ward: Ward, reason: str, wait_s: float) -> None:
+        self._next_look_s[ward.id] = time.monotonic() + wait_s
+        if self._told.get(ward.id) != reason:
+            self._told[ward.id] = reason
+            device = ward.record.device
+            command = f"scrubd locate {device}"
+            told = fields(disk=ward.id, dev=device, reason=reason, command=command)
+            log.warning("findings left for later: %s", told)
+
+    def _obstacle(self, ward: Ward, disk: Disk, findings: Sequence[Finding]) -> str | None:
+        from scrubd.locate.reach import disks_read  # most daemons never need it
+
+        if hold := array_hold(disk):
+            return hold
+        paths = sorted(disks_read(disk.path, [finding.extent for finding in findings]))
+        # Every disk is looked at, so that the counters of all are fresh the next time.
+        states = [(disk.path, _unfit_state(ward, disk))]
+        states += [(path, self._unfit_state(path)) for path in paths]
+        return next((f"{path} is {state}" for path, state in states if state), None)
+
+    def _unfit_state(self, path: str) -> str | None:
+        wards = self._roster.shown
+        for ward in wards:
+            if (disk := ward.disk) and path in (disk.path, *disk.aliases):
+                return _unfit_state(ward, disk)
+        disk = find_disk(path, self._config(), {ward.id: ward.record.place for ward in wards})
+        in_use = self._activity.setdefault(path, _Activity()).is_recent(disk)
+        sleeps = presumed_sleeper(disk.policy, hard_disk=disk.medium == "hdd", usb=disk.usb)
+        return "perhaps asleep" if (sleeps and not in_use) or runtime_suspended(disk) else None
+
+    def _locate(self, ward: Ward, disk: Disk, findings: Sequence[Finding]) -> None:
+        began_s = time.monotonic()
+        answers = _ask_child("locate", disk, findings)
+        ended_s = time.monotonic()
+        self._next_search_s[ward.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
+        with ward.lock:
+            still_there = {_key(finding) for finding in ward.findings}
+            for finding, locations in zip(findings, answers, strict=True):
+                if _key(finding) in still_there:
+                    ward.findings.set_locations(finding.extent, tuple(locations))
+                    _announce(ward, finding.extent, locations)
+        self._saver.save_now(ward)
+
+    def _repair(self, ward: Ward, disk: Disk, findings: Sequence[Finding]) -> None:
+        results = _ask_child("repair", disk, findings)
+        refused = any(status == "refused" for _, status, _ in results)
+        next_s = time.monotonic() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
+        self._next_repair_s[ward.id] |= dict.fromkeys(map(_key, findings), next_s)
+        for (start, end), status, message in results:
+            where = fields(
+                disk=ward.id, dev=disk.path, offset_bytes=start, length_bytes=end - start
+            )
+            level = logging.INFO if status == "healed" else logging.WARNING
+            log.log(level, "repair: %s: %s", message, where)
+        if healed := [Extent(*extent) for extent, status, _ in results if status == "healed"]:
+            # The worker's own read marks them healed, after which they need no locating.
+            with ward.lock:
+                ward.scrubber.recheck(healed)
+            ward.poked.set()
+            self._next_search_s[ward.id] = time.monotonic() + 3 * _LOOK_AGAIN_S
+
+
+def _key(finding: Finding) -> tuple[Extent, float]:
+    return finding.extent, finding.found_unix_s
+
+
+def _unfit_state(ward: Ward, disk: Disk) -> str | None:
+    suspended = runtime_suspended(disk)
+    with ward.lock:
+        scrubber, (state, _) = ward.scrubber, ward.state
+        spinning = scrubber.memory.sleep.spinning(ward.clock.now_s(), scrubber.policy)
+        if state not in _FIT_STATES:
+            return state
+        return "asleep" if suspended or (scrubber.sleeper and not spinning) else None
+
+
+def _announce(ward: Ward, extent: Extent, locations: list[dict[str, Any]]) -> None:
+    gravest = locations[0]
+    if gravest["layers"][0]["type"] == "device":
+        return  # nothing on the disk is recognisable, which is no news
+    ward.announce(
+        "located",
+        f"at byte {extent.start}: {gravest['summary']}",
+        offset_bytes=extent.start,
+        length_bytes=extent.length,
+        lies_in=gravest["kind"],
+        paths=[path for location in locations for path in location["paths"]],
+        summary=gravest["summary"],
+    )
+
+
+def _ask_child(task: str, disk: Disk, findings: Sequence[Finding]) -> list[Any]:
+    request = {
+        "task": task,
+        "parent": os.getpid(),
+        "disk": disk.id,
+        "device": disk.path,
+        "findings": [(finding.extent, finding.status == "corrupt") for finding in findings],
+        "time_limit_s": _LOCATE_S_MAX,
+    }
+    result = run_tool(
+        module_argv("scrubd.locate.child"),
+        timeout_s=_CHILD_S_MAX,
+        stdin=json.dumps(request).encode(),
+        env_extra=module_env(),
+        plain_locale=False,
+    )
+    if result.exit_code:
+        raise ScrubdError(complaint(result))
+    answer: list[Any] = json.loads(result.stdout)
+    return answer
+
+
+def _restore_md() -> float:
+    """Put back what a killed repair has left, and return when to look again."""
+    try:
+        for array in md_check.restore_leftovers():
+            log.warning("md settings put back after a killed repair: %s", fields(array=array))
+    except Exception as error:  # nothing here is worth stopping the scrubbing for
+        log.error("cannot put md's settings back: %s; run scrubd repair --restore", error)
+        return _RETRY_S
+    return _LOOK_AGAIN_S

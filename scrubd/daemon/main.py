@@ -1,0 +1,251 @@
+"""The daemon's main loop. The story of one pass, from discovery to report:
+
+The `Roster` takes an inventory of the host, and gives each disk a `Ward`, which holds all that is
+known of it under a stable id, and a `Worker` thread. The worker looks at the disk's I/O counters
+and asks the policy's `Scrubber`, which answers "read this range" or "wait, for this reason". The
+worker reads, and hands the outcome back. Off to the side, a `SmartPoller` asks the drive about
+itself whenever that wakes nothing.
+
+When a read fails, the policy narrows it to the sector and the ward queues an event. The `Saver`
+writes finding, progress and event in one transaction; only then is the finding logged, shown and
+given to the `Outbox`, which runs `on_event`. `status` and the metrics are snapshots of the wards.
+
+A read can hang for minutes, so nothing waits for a worker. This loop only ticks once a second: it
+follows hot-plug and reloads, spots spin-ups and stuck disks, and feeds systemd's watchdog.
+"""
+
+import logging
+import os
+import queue
+import resource
+import signal
+import threading
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
+
+from scrubd import __version__
+from scrubd.config.load import load_config
+from scrubd.config.report import config_warnings
+from scrubd.config.settings import Config
+from scrubd.core.codec import decode
+from scrubd.daemon.clock import Clock, ClockMark
+from scrubd.daemon.disk.snapshot import Snapshot, snapshots
+from scrubd.daemon.disk.worker import Surroundings
+from scrubd.daemon.locator import Locator
+from scrubd.daemon.log import start_logging
+from scrubd.daemon.notify.outbox import Batch, Outbox
+from scrubd.daemon.notify.service import Outside
+from scrubd.daemon.registry import Roster
+from scrubd.daemon.saver import Saver
+from scrubd.daemon.serve.commands import Commands, Reply, Request
+from scrubd.daemon.serve.control import ControlServer
+from scrubd.daemon.serve.exporter import Exporter
+from scrubd.daemon.serve.metrics import Collector
+from scrubd.errors import Exit, ScrubdError
+from scrubd.linux.conditions import on_battery
+from scrubd.linux.discovery.hotplug import ChangeWatch
+from scrubd.store.database import DamagedError, Store
+from scrubd.store.folder import locked_folder
+from scrubd.store.records import StoredDisk
+from scrubd.text import counted
+
+log = logging.getLogger(__name__)
+
+_TICK_S = 1.0
+_BATTERY_EVERY_S = 5.0
+_STOP_LIMIT_S = 1.7
+_FILES_MAX = 8192
+_FIRST_SAVE_WAIT_S = 2.0
+_BUG = 0  # comes in among the signals, none of which has this number
+
+
+def run(config_path: str | None) -> None:
+    """Run until SIGTERM or SIGINT, and then end the process."""
+    signals: queue.SimpleQueue[int] = queue.SimpleQueue()  # its put is safe in a handler
+    for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, frame: signals.put(number))
+
+    def stop_for_bug(failure: threading.ExceptHookArgs) -> None:
+        """Without one of its threads the daemon would only seem to work. systemd restarts it."""
+        log.error("bug in scrubd, please report it", exc_info=failure.exc_value)
+        signals.put(_BUG)
+
+    threading.excepthook = stop_for_bug
+    config = load_config(config_path)
+    start_logging()
+    _allow_more_files()
+    with ExitStack() as resources:
+        resources.enter_context(locked_folder(config.state_dir))
+        exit_code = Supervisor(config_path, config, resources).run(signals)
+    # A worker that hangs in a read keeps the process alive even so, but it holds nothing now.
+    os._exit(exit_code)
+
+
+def _next_signal(signals: "queue.SimpleQueue[int]", wait_s: float) -> int | None:
+    try:
+        return signals.get(timeout=wait_s)
+    except queue.Empty:
+        return None
+
+
+def _allow_more_files() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _FILES_MAX)), hard))
+
+
+@dataclass
+class _Meta:
+    """What the state holds besides the disks."""
+
+    clock: ClockMark | None = None
+    outbox: dict[str, Batch] = field(default_factory=dict)
+
+
+def _load(store: Store) -> tuple[list[StoredDisk], _Meta, DamagedError | None]:
+    """Return what is intact of the state, and the damage if that is not all."""
+    try:
+        stored, damage = store.load(check=True), None
+    except DamagedError as error:
+        stored, damage = store.salvage(), error
+        log.warning("intact in the damaged state: %s", counted(len(stored.disks), "disk"))
+    try:
+        return stored.disks, decode(_Meta, stored.meta), damage
+    except (ValueError, TypeError) as error:
+        return stored.disks, _Meta(), DamagedError(store.path, str(error))
+
+
+class Supervisor:
+    def __init__(self, config_path: str | None, config: Config, resources: ExitStack) -> None:
+        self._config_path, self._config = config_path, config
+        store = Store(config.state_dir)
+        disks, meta, damage = _load(store)
+        latest_s = max((disk.record.memory.agenda.accrued_s for disk in disks), default=0.0)
+        self._clock = Clock(meta.clock, latest_s)
+        self._outbox = Outbox(meta.outbox)
+        self._saver = Saver(store, self._clock, self._outbox, damage)
+        self._surroundings = Surroundings(config.state_dir, self._saver)
+        self._roster = Roster(disks, config, self._clock, self._surroundings)
+        self._commands = Commands(self._roster, self._saver, self._outbox, lambda: self._config)
+        self._exporter = Exporter(Collector(self._snapshots, self._faults))
+        self._outside = Outside(config.socket)
+        self._started = threading.Event()
+        self._saver.all_wards = lambda: self._roster.wards
+        self._saver.before_save = self._roster.flush_signatures
+        self._saver.after_save = self._exporter.note_change
+        self._outbox.on_sent = lambda: self._saver.save_now(wait_s=0)
+        self._battery_s = 0.0
+        resources.callback(ControlServer(config.socket, self._handle).close)
+        resources.callback(self._exporter.close)
+        self._exporter.listen(config.metrics_listen)
+
+    def _handle(self, request: Request) -> Reply:
+        self._started.wait()  # before the first inventory, every stored disk would look missing
+        return self._commands.handle(request)
+
+    def _snapshots(self) -> list[Snapshot]:
+        self._started.wait()
+        return snapshots(self._roster.shown)
+
+    def _faults(self) -> dict[str, bool]:
+        return {
+            "state": self._saver.problem is not None,
+            "on_event": self._outbox.problem is not None,
+            "reload": "reload" in self._commands.warnings,
+        }
+
+    def run(self, signals: "queue.SimpleQueue[int]") -> Exit:
+        self._surroundings.on_battery = on_battery()
+        self._saver.start()
+        self._apply(self._config)
+        self._outbox.start()
+        Locator(self._roster, self._saver, lambda: self._config).start()
+        # So that a state which is damaged, or cannot be written, is known from the start.
+        self._saver.save_now(wait_s=_FIRST_SAVE_WAIT_S)
+        self._warn_of_damage()
+        self._started.set()
+        self._outside.tick(self._roster.shown)
+        self._outside.tell("READY=1")
+        attached = sum(ward.disk is not None for ward in self._roster.wards)
+        log.info("scrubd %s is scrubbing %s", __version__, counted(attached, "disk"))
+        tick_s = min(_TICK_S, self._outside.tick_s_max)
+        try:
+            while True:
+                number = _next_signal(signals, tick_s)
+                if number is None:
+                    self._tick()
+                elif number == signal.SIGHUP:
+                    self._reload()
+                else:
+                    return Exit.FAILED if number == _BUG else Exit.OK
+        except Exception:
+            log.exception("bug in scrubd, please report it")
+            return Exit.FAILED
+        finally:
+            self._stop()
+
+    def _tick(self) -> None:
+        if self._watch.changed() or self._roster.wants_refresh:
+            self._roster.refresh(self._config)
+        if (now_s := time.monotonic()) >= self._battery_s:
+            self._battery_s = now_s + _BATTERY_EVERY_S
+            self._surroundings.on_battery = on_battery()
+        if self._clock.follow_wall():
+            self._saver.save_soon()
+        self._roster.tick()
+        self._warn_of_damage()
+        self._warn("textfile", self._exporter.textfile_problem)
+        self._outside.tick(self._roster.shown)
+
+    def _apply(self, config: Config) -> None:
+        self._config = config
+        for warning in config_warnings(config):
+            log.warning("%s", warning)
+        self._outbox.configure(config.on_event)
+        self._watch = ChangeWatch(config)
+        self._roster.refresh(config)
+        self._exporter.write_to(config.metrics_textfile)
+
+    def _reload(self) -> None:
+        self._outside.tell("RELOADING=1")
+        time.tzset()  # for `hours`, if the host has moved to another time zone
+        try:
+            config = load_config(self._config_path)
+            self._exporter.listen(config.metrics_listen)
+        except ScrubdError as error:
+            problem = f"the config was not reloaded, and the old one holds: {error.one_line()}"
+            log.error("%s", problem)
+            self._warn("reload", problem)
+        else:
+            fixed = {"state_dir": self._config.state_dir, "socket": self._config.socket}
+            if any(getattr(config, key) != value for key, value in fixed.items()):
+                log.warning("a change of state_dir or socket needs a restart")
+            self._warn("reload", None)
+            self._apply(replace(config, **fixed))  # type: ignore[arg-type]
+            log.info("config reloaded")
+        self._outside.tell("READY=1")
+
+    def _warn_of_damage(self) -> None:
+        self._warn("state", next(reversed(self._saver.set_aside), None))
+
+    def _warn(self, subject: str, warning: str | None) -> None:
+        others = {key: text for key, text in self._commands.warnings.items() if key != subject}
+        self._commands.warnings = others | ({subject: warning} if warning else {})
+
+    def _stop(self) -> None:
+        self._outside.tell("STOPPING=1")
+
+        def wind_up() -> None:
+            self._roster.stop()
+            self._saver.save_last(*self._roster.wards)
+
+        thread = threading.Thread(target=wind_up, name="stop", daemon=True)
+        thread.start()
+        thread.join(_STOP_LIMIT_S)
+        if thread.is_alive():
+            log.warning("stopping without the last save, since the state disk is slow to answer")
+        elif self._saver.problem:
+            log.warning("stopping without the last save: %s", self._saver.problem)
+        else:
+            log.info("stopped")

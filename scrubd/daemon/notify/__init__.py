@@ -1,0 +1,1 @@
+"""What the daemon announces: events, and its state to systemd."""

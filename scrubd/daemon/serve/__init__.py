@@ -1,0 +1,1 @@
+"""What the daemon answers: the control socket and the metrics."""

@@ -1,0 +1,1 @@
+"""Which disks the host has, and who each of them is."""

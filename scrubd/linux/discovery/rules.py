@@ -1,0 +1,130 @@
+"""Works out what each entry of `disks` names, and the policy that results."""
+
+import dataclasses
+import errno
+import glob
+import itertools
+import os
+import stat
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from scrubd.config.settings import DISKS_MAX, Config, DiskRule, Policy
+from scrubd.core.ranges import round_up
+from scrubd.errors import describe
+from scrubd.linux.block import Block, block_at
+from scrubd.linux.discovery.candidates import Candidate, Image
+from scrubd.linux.sysfs import user_path
+from scrubd.text import printable, quoted
+
+_GLOB_MATCHES_MAX = 32 * DISKS_MAX  # a disk has several links, and so has each partition
+_NO_DISKS = {
+    stat.S_IFDIR: "a folder",
+    stat.S_IFCHR: "a character device",
+    stat.S_IFIFO: "a pipe",
+    stat.S_IFSOCK: "a socket",
+    stat.S_IFBLK: "a block device that sysfs does not list",
+}
+
+
+def expand(pattern: str) -> list[str]:
+    """Return the paths that a pattern names. A file may have brackets in its very name."""
+    path = user_path(pattern)
+    if os.path.lexists(path):
+        return [path]
+    root = path.removesuffix(pattern)
+    return sorted(itertools.islice(glob.iglob(glob.escape(root) + pattern), _GLOB_MATCHES_MAX))
+
+
+def resolve(path: str) -> Block | Image | None:
+    """Return the device or the image file at a path, links followed."""
+    if block := block_at(path):
+        return block
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    is_file = stat.S_ISREG(status.st_mode)
+    return Image(os.path.realpath(path), status.st_size, status.st_ino) if is_file else None
+
+
+def why_no_disk(name: str) -> str:
+    """Say what is at a path that `resolve` has turned down."""
+    path, shown = user_path(name), printable(name)
+    try:
+        kind = _NO_DISKS.get(stat.S_IFMT(os.stat(path).st_mode), "something else")
+    except ValueError:
+        return f"{shown} does not exist"
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR):
+            return f"cannot look at {shown}: {describe(error)}"
+        return f"{shown} {'is a link to nothing' if os.path.islink(path) else 'does not exist'}"
+    return f"{shown} is {kind}, not a disk or an image file"
+
+
+def _fits(pattern: str | None, *values: str | None) -> bool:
+    """Compare loosely: lsblk, udev and smartctl differ in case, spaces and underscores."""
+
+    def plain(text: str) -> str:
+        return " ".join(text.replace("_", " ").casefold().split())
+
+    if pattern is None:
+        return True
+    wanted = plain(pattern)
+    return any(plain(v) == wanted or fnmatchcase(plain(v), wanted) for v in values if v)
+
+
+@dataclass
+class Match:
+    """A rule, and what its path leads to now."""
+
+    rule: DiskRule
+    found: dict[Block | Image, str] = field(default_factory=dict)  # with the path that led there
+
+    @classmethod
+    def of(cls, rule: DiskRule) -> "Match":
+        paths = expand(rule.path) if rule.path else []
+        return cls(rule, {target: path for path in paths if (target := resolve(path))})
+
+    def names(self, candidate: Candidate) -> bool:
+        """Say whether the rule names the whole of a medium."""
+        if self.rule.path:
+            ways = (*candidate.paths, *candidate.maps, candidate.image)
+            return any(way in self.found for way in ways)
+        who = candidate.identity
+        with_vendor = who.vendor and who.model and f"{who.vendor} {who.model}"
+        return _fits(self.rule.model, who.model, with_vendor) and _fits(
+            self.rule.serial, who.serial
+        )
+
+    def why_nothing(self) -> str:
+        rule = self.rule
+        if rule.path is None:
+            wanted = {"model": rule.model, "serial": rule.serial}
+            words = [f"{key} {quoted(value)}" for key, value in wanted.items() if value]
+            return f"no disk has {' and '.join(words)}"
+        if glob.escape(rule.path) != rule.path:
+            return f"no disk or image file fits {printable(rule.path)}"
+        return why_no_disk(rule.path)
+
+
+def reasons_to_take(config: Config, rules: Iterable[DiskRule], *, drive: bool) -> tuple[str, ...]:
+    patterns = (r.path or f"model={r.model} serial={r.serial}" for r in rules if not r.skip)
+    return (*(["discover"] if config.discover and drive else []), *patterns)
+
+
+def still_wanted(named_by: Iterable[str], config: Config) -> bool:
+    """Say whether the config would take a disk that is absent: if so it is missing."""
+    return not set(named_by).isdisjoint(reasons_to_take(config, config.disks, drive=True))
+
+
+def policy_from(config: Config, rules: Iterable[DiskRule]) -> Policy:
+    """Apply rules in turn, so that later ones win key by key."""
+    overrides = {key: value for rule in rules for key, value in rule.overrides.items()}
+    if not overrides:
+        return config.policy
+    policy = dataclasses.replace(config.policy, **overrides)
+    # Each rule was checked alone, but one may set the segment and another the region.
+    region_bytes = round_up(policy.region_bytes, policy.segment_bytes)
+    return dataclasses.replace(policy, region_bytes=region_bytes)

@@ -1,0 +1,1 @@
+"""Reading a device, and its I/O counters."""

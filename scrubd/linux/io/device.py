@@ -1,0 +1,134 @@
+"""Reads a block device or an image file with O_DIRECT. The only place that opens a disk."""
+
+import errno
+import fcntl
+import os
+import stat
+import struct
+from types import TracebackType
+
+from scrubd.core.ranges import Extent, round_up
+from scrubd.core.reads import Geometry, Outcome
+from scrubd.errors import ScrubdError, describe
+from scrubd.linux.io.buffers import new_buffer
+
+_BLKSSZGET = 0x1268
+_BLKPBSZGET = 0x127B
+_GONE = (errno.ENODEV, errno.ENXIO, errno.ENOMEDIUM, errno.ENOENT)
+_MEDIUM = (errno.ENODATA, errno.EILSEQ, errno.EIO)
+
+
+class DeviceError(ScrubdError):
+    """The device cannot be opened. `gone` tells an absent disk from one that refuses."""
+
+    def __init__(self, message: str, hint: str, *, gone: bool = False) -> None:
+        super().__init__(message, hint)
+        self.gone = gone
+
+
+def _open_error(path: str, error: OSError) -> DeviceError:
+    message = f"cannot open {path} for reading: {describe(error)}"
+    if error.errno in _GONE:
+        return DeviceError(message, "check the name with lsblk", gone=True)
+    if error.errno == errno.EINVAL:
+        return DeviceError(
+            f"cannot read {path} past the page cache: its filesystem has no O_DIRECT",
+            "move the file to a filesystem on a disk",
+        )
+    if isinstance(error, PermissionError):
+        return DeviceError(message, "run as root, or as a member of the group disk")
+    return DeviceError(message, "see the kernel's log (dmesg)")
+
+
+class Device:
+    """An open disk, and the one buffer that its reads go to."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.last_error: OSError | None = None
+        self._buffer = memoryview(b"")
+        try:
+            # Looking first avoids opening what is no disk: a FIFO blocks, and a tape rewinds.
+            mode = os.stat(path).st_mode
+            if not (stat.S_ISBLK(mode) or stat.S_ISREG(mode)):
+                raise DeviceError(
+                    f"{path} is neither a block device nor an image file",
+                    "name a disk such as /dev/sda or /dev/nvme0n1",
+                )
+            self._fd = os.open(path, os.O_RDONLY | os.O_DIRECT)
+        except OSError as error:
+            raise _open_error(path, error) from None
+        try:
+            self.geometry = self._measure(is_block=stat.S_ISBLK(mode))
+        except OSError as error:
+            self.close()
+            raise _open_error(path, error) from None
+        if self.geometry.size_bytes == 0:
+            self.close()
+            raise DeviceError(f"{path} is empty", "check that it holds a disk", gone=True)
+
+    def _measure(self, *, is_block: bool) -> Geometry:
+        size_bytes = os.lseek(self._fd, 0, os.SEEK_END)
+        if not is_block:
+            sector_bytes = self._image_sector_bytes()
+            return Geometry(size_bytes, sector_bytes, sector_bytes)
+        logical_bytes, physical_bytes = (
+            struct.unpack("I", fcntl.ioctl(self._fd, request, bytes(4)))[0]
+            for request in (_BLKSSZGET, _BLKPBSZGET)
+        )
+        return Geometry(size_bytes, logical_bytes, max(physical_bytes, logical_bytes))
+
+    def _image_sector_bytes(self) -> int:
+        """Return the alignment that O_DIRECT needs here: that of the disk under the file."""
+        number = os.fstat(self._fd).st_dev
+        folder = f"/sys/dev/block/{os.major(number)}:{os.minor(number)}"
+        for queue in ("queue", "../queue"):  # a partition has only its disk's
+            try:
+                with open(f"{folder}/{queue}/logical_block_size") as file:
+                    return int(file.read())
+            except OSError:
+                continue
+        return 4096
+
+    def read(self, extent: Extent) -> Outcome:
+        """Read an extent that starts on a sector. After OK, `data(extent)` holds its bytes."""
+        start, end = extent
+        # Only an image file can end inside a sector, and O_DIRECT still wants the whole of it.
+        length_bytes = round_up(end - start, self.geometry.logical_bytes)
+        if len(self._buffer) < length_bytes:
+            self._buffer = new_buffer(length_bytes)
+        try:
+            count = os.preadv(self._fd, (self._buffer[:length_bytes],), start)
+        except OSError as error:
+            self.last_error = error
+            if error.errno in _MEDIUM:
+                return Outcome.BAD
+            return Outcome.GONE if error.errno in _GONE else Outcome.OTHER
+        # A disk that was pulled or has shrunk answers with too few bytes, not with an error.
+        return Outcome.OK if count >= end - start else Outcome.GONE
+
+    def resized(self) -> bool:
+        """Say whether the size is no longer that in `geometry`. This asks only the kernel."""
+        try:
+            return os.lseek(self._fd, 0, os.SEEK_END) != self.geometry.size_bytes
+        except OSError:
+            return True
+
+    def data(self, extent: Extent) -> memoryview:
+        """Return what the last read brought. The next read overwrites it."""
+        return self._buffer[: extent.length]
+
+    def close(self) -> None:
+        self._buffer = memoryview(b"")
+        os.close(self._fd)
+
+    def __enter__(self) -> "Device":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""What lies on a disk: partitions, md, LVM and filesystems."""

@@ -1,0 +1,131 @@
+"""Asks blkid, dmsetup and lvm about one device. None of them is let near any other."""
+
+import json
+import os
+import time
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from scrubd.core.ranges import Extent
+from scrubd.errors import ScrubdError
+from scrubd.linux.block import SECTOR_BYTES
+from scrubd.linux.io.device import Device
+from scrubd.linux.layers.partition_table import read_part
+from scrubd.linux.layers.volume import Volume
+from scrubd.linux.tools import ToolError, ToolResult, run_tool
+from scrubd.units import MIB, format_duration
+
+_OUTPUT_BYTES_MAX = 64 * MIB
+_BLKID_FOUND_NOTHING = 2
+_LUKS_MAGIC = b"LUKS\xba\xbe"
+
+
+class Deadline:
+    """The time that one search may take, shared by all its steps."""
+
+    def __init__(self, limit_s: float) -> None:
+        self._limit_s = limit_s
+        self._end_s = time.monotonic() + limit_s
+
+    def check(self) -> float:
+        """Return the seconds that are left, or raise if there are none."""
+        left_s = self._end_s - time.monotonic()
+        if left_s <= 0:
+            raise ScrubdError(
+                f"the search took over {format_duration(self._limit_s)}",
+                "run scrubd locate with a longer --time-limit",
+            )
+        return left_s
+
+
+def ask(
+    argv: Sequence[str], deadline: Deadline, stdin: bytes = b"", good_codes: Collection[int] = (0,)
+) -> ToolResult:
+    try:
+        result = run_tool(
+            argv, timeout_s=deadline.check(), output_bytes_max=_OUTPUT_BYTES_MAX, stdin=stdin
+        )
+    except ToolError:
+        deadline.check()
+        raise
+    if result.exit_code not in good_codes:
+        raise ToolError(f"{argv[0]} failed: {complaint(result)}")
+    return result
+
+
+def complaint(result: ToolResult) -> str:
+    lines = os.fsdecode(result.stderr).strip().splitlines()
+    return lines[-1].strip() if lines else f"exit code {result.exit_code}"
+
+
+def probe(volume: Volume, deadline: Deadline) -> str | None:
+    """Return what the volume holds, under blkid's name for it, or "partition" for a table."""
+    # blkid would look for LUKS and VMFS at a dozen more places, any of which may be the bad sector.
+    with Device(volume.path) as device:
+        if read_part(device, volume, 0, SECTOR_BYTES).startswith(_LUKS_MAGIC):
+            return "crypto_LUKS"
+    # It gives up at a read error. Then udev may remember, or else the start may still tell.
+    return (
+        _blkid(volume, "nocrypto_LUKS,VMFS,VMFS_volume_member", deadline)
+        or (volume.block and volume.block.udev_value("ID_FS_TYPE"))
+        or _blkid(volume, "ext2,ext3,ext4,xfs,LVM2_member", deadline)
+    )
+
+
+def _blkid(volume: Volume, types: str, deadline: Deadline) -> str | None:
+    # -p leaves blkid's cache alone; refreshing that would read every disk.
+    argv = ["blkid", "-p", "-o", "export", "--match-types", types]
+    if volume.base_bytes:
+        argv += ["--offset", str(volume.base_bytes), "--size", str(volume.size_bytes)]
+    result = ask([*argv, volume.path], deadline, good_codes=(0, _BLKID_FOUND_NOTHING))
+    found = dict(line.partition("=")[::2] for line in os.fsdecode(result.stdout).split("\n"))
+    return found.get("TYPE") or ("partition" if "PTTYPE" in found else None)
+
+
+class Target(NamedTuple):
+    """One line of a device mapper table."""
+
+    extent: Extent
+    type: str
+    # For the types that only shift their data: the device number below, and the offset on it.
+    sources: dict[str, int]
+
+
+def mapping_table(volume: Volume, deadline: Deadline) -> list[Target]:
+    """Return the table. dmsetup blanks the keys, and nothing else of a line is kept."""
+    major, _, minor = volume.number.partition(":")
+    result = ask(["dmsetup", "table", "-j", major, "-m", minor], deadline)
+    targets = []
+    for line in filter(str.strip, os.fsdecode(result.stdout).split("\n")):
+        start, length, kind, *words = line.split()
+        sources: dict[str, int] = {}
+        if kind in ("linear", "crypt"):
+            number, offset = words[:2] if kind == "linear" else words[3:5]
+            sources = {number: int(offset) * SECTOR_BYTES}
+        elif kind in ("multipath", "snapshot-origin"):
+            sources = {word: int(start) * SECTOR_BYTES for word in words if ":" in word}
+        extent = Extent(int(start) * SECTOR_BYTES, (int(start) + int(length)) * SECTOR_BYTES)
+        targets.append(Target(extent, kind, sources))
+    return targets
+
+
+def physical_segments(volume: Volume, deadline: Deadline) -> list[tuple[Extent, str | None]]:
+    """Return the data area of an LVM physical volume: each part, and its volume if it has one."""
+    fields = "pv_name,pe_start,vg_name,vg_extent_size,pvseg_start,pvseg_size,lv_name,segtype"
+    # --devices keeps lvm from scanning, and so from waking, every disk of the machine.
+    argv = ["lvm", "pvs", "--readonly", "--devices", volume.path, "--segments", "-o", fields]
+    result = ask([*argv, "--units", "b", "--nosuffix", "--reportformat", "json"], deadline)
+    segments = []
+    (rows,) = json.loads(result.stdout)["report"][0].values()
+    # The other physical volumes of the group are listed too, as "[unknown]".
+    for row in (row for row in rows if row["pv_name"].startswith("/")):
+        unit_bytes = int(row["vg_extent_size"] or 0)
+        # Without a copy of the group's metadata on this very volume, lvm knows nothing of it.
+        if not unit_bytes:
+            raise ToolError("lvm finds no volume group on it", "look with pvs --segments")
+        start = int(row["pe_start"]) + int(row["pvseg_start"]) * unit_bytes
+        owner = None if row["segtype"] == "free" else f"{row['vg_name']}/{row['lv_name']}"
+        segments.append((Extent(start, start + int(row["pvseg_size"]) * unit_bytes), owner))
+    if not segments:
+        raise ToolError("lvm finds no physical volume on it", "look with pvs --segments")
+    return segments

@@ -1,0 +1,87 @@
+"""One storey of a stack: a block device, an image, or a partition that the kernel does not know."""
+
+import os
+import stat
+from dataclasses import dataclass
+
+from scrubd.core.ranges import Extent
+from scrubd.errors import ScrubdError, describe
+from scrubd.linux.block import SECTOR_BYTES, Block, block_at, reach, whole_blocks
+from scrubd.linux.sysfs import system_path
+
+
+@dataclass(frozen=True)
+class Volume:
+    path: str  # what to open
+    label: str  # what a person calls it
+    size_bytes: int
+    block: Block | None = None
+    base_bytes: int = 0  # where it starts in `path`
+
+    @classmethod
+    def of(cls, block: Block) -> "Volume":
+        mapped = block.text("dm/name")
+        label = f"/dev/mapper/{mapped}" if mapped else block.node
+        return cls(block.node, label, block.size_bytes, block)
+
+    @classmethod
+    def named(cls, kernel_name: str) -> "Volume":
+        return cls.of(Block.at(system_path(f"/sys/class/block/{kernel_name}")))
+
+    @classmethod
+    def at(cls, path: str) -> "Volume":
+        if block := block_at(path):
+            return cls.of(block)
+        try:
+            status = os.stat(path)
+        except OSError as error:
+            raise ScrubdError(f"{path}: {describe(error)}", "check the name with lsblk") from None
+        if not stat.S_ISREG(status.st_mode):
+            raise ScrubdError(f"{path} is neither a disk nor an image file", "see lsblk")
+        return cls(os.path.realpath(path), path, status.st_size)
+
+    @property
+    def whole(self) -> Extent:
+        return Extent(0, self.size_bytes)
+
+    @property
+    def name(self) -> str:
+        return self.block.name if self.block else ""
+
+    @property
+    def number(self) -> str:
+        return self.text("dev")
+
+    def text(self, attribute: str) -> str:
+        return self.block.text(attribute) if self.block else ""
+
+    def integer(self, attribute: str) -> int | None:
+        return self.block.integer(attribute) if self.block else None
+
+    @property
+    def window(self) -> Extent:
+        """Where a partition lies on its disk, or a loop device in its file."""
+        start = self.integer("loop/offset") or (self.integer("start") or 0) * SECTOR_BYTES
+        return Extent(start, start + self.size_bytes)
+
+    def holders(self) -> list["Volume"]:
+        return list(map(Volume.of, self.block.holders if self.block else ()))
+
+    def partitions(self) -> list["Volume"]:
+        found = self.block.partitions if self.block else ()
+        return [Volume.of(block) for block in found if block.partition]
+
+    def loops(self) -> list["Volume"]:
+        """Return the loop devices on top of this. They are no holders, so all are looked at."""
+        return [
+            Volume.of(block)
+            for block in (() if self.base_bytes else whole_blocks())
+            if block.name.startswith("loop") and block.text("loop/backing_file") == self.path
+        ]
+
+    def disks(self) -> set[str]:
+        """Return the paths of the whole disks that this rests on."""
+        if self.block is None:
+            return {self.path}
+        below = reach([self.block.whole], lambda block: [slave.whole for slave in block.slaves])
+        return {block.node for block in below if not block.slaves}

@@ -1,0 +1,1 @@
+"""Runs smartctl and parses what it prints."""

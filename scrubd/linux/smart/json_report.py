@@ -1,0 +1,130 @@
+"""Reads smartctl's JSON. Any key may be absent, or hold something of another type."""
+
+from collections.abc import Iterator
+
+from scrubd.linux.smart import values
+from scrubd.policy.smart.report import LOG_ENTRIES_MAX, FailedSelfTest, SmartReport
+
+_PROTOCOLS = ("ATA", "SCSI", "NVMe")
+_SCSI_SELF_TESTS = 20
+# The results of self-tests, as each standard numbers them.
+_ATA_FAILED, _SCSI_FAILED, _NVME_FAILED = range(3, 9), range(4, 8), range(5, 8)
+_IN_PROGRESS = 15
+_NVME_TEST_KINDS = (1, 2, 14)  # some USB bridges pad the log with noise
+
+
+class Node:
+    """A place in a document, where a wrong turn leads to nothing and not to an exception."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __getitem__(self, path: str) -> "Node":
+        value = self.value
+        for key in path.split("."):
+            value = value.get(key) if isinstance(value, dict) else None
+        return Node(value)
+
+    def __iter__(self) -> Iterator["Node"]:
+        return map(Node, self.value if isinstance(self.value, list) else ())
+
+    def __bool__(self) -> bool:
+        return self.value is not None
+
+    @property
+    def count(self) -> int | None:
+        return values.count(self.value)
+
+    @property
+    def flag(self) -> bool | None:
+        return self.value if isinstance(self.value, bool) else None
+
+    @property
+    def text(self) -> str:
+        return self.value if isinstance(self.value, str) else ""
+
+
+def report_from_json(root: Node) -> SmartReport:
+    nvme = root["nvme_smart_health_information_log"]
+    protocol = root["device.protocol"].text
+    model = root["model_name"] or root["scsi_model_name"]
+    sensors = (
+        root["temperature.current"],  # 0 on some SAS drives whose other sensors work
+        nvme["temperature"],
+        root["scsi_environmental_reports.temperature_1.current"],
+    )
+    uncorrected = root["scsi_error_counter_log.read.total_uncorrected_errors"]
+    defects = root["ata_pending_defects_log"] or root["scsi_pending_defects"]
+    pending_lbas = [lba for row in defects["table"] if (lba := row["lba"].count) is not None]
+    report = SmartReport(
+        protocol=protocol if protocol in _PROTOCOLS else None,
+        model=values.label(model.value),
+        serial=values.label(root["serial_number"].value),
+        healthy=False if nvme["critical_warning"].count else root["smart_status.passed"].flag,
+        power_on_hours=(root["power_on_time.hours"] or nvme["power_on_hours"]).count,
+        temperature_celsius=next(filter(None, (values.celsius(s.value) for s in sensors)), None),
+        reallocated_sectors=root["scsi_grown_defect_list"].count,
+        pending_sectors=root["scsi_pending_defects.count"].count,
+        uncorrectable_errors=(uncorrected or nvme["media_errors"]).count,
+        failed_self_tests=tuple(_failed_self_tests(root))[:LOG_ENTRIES_MAX],
+        logged_errors=tuple(_logged_errors(root))[:LOG_ENTRIES_MAX],
+        pending_lbas=tuple(pending_lbas[:LOG_ENTRIES_MAX]),
+        self_test_running=_self_test_running(root),
+        error_recovery_limited=_error_recovery_limited(root),
+    )
+    return values.merged(report, values.from_attributes(_attributes(root)))
+
+
+def _attributes(root: Node) -> dict[int, values.Attribute]:
+    return {
+        number: values.Attribute(
+            row["name"].text, row["raw.string"].text or str(row["raw.value"].count)
+        )
+        for row in root["ata_smart_attributes.table"]
+        if (number := row["id"].count) is not None
+    }
+
+
+def _failed_self_tests(root: Node) -> Iterator[FailedSelfTest]:
+    log = root["ata_smart_self_test_log"]
+    # The extended logs hold whole addresses, and the others only their low bits.
+    for row in log["extended.table"] or log["standard.table"]:
+        result = (row["status.value"].count or 0) >> 4
+        if result in _ATA_FAILED or row["status.passed"].flag is False:
+            yield FailedSelfTest(row["lifetime_hours"].count, row["lba"].count)
+    for number in range(_SCSI_SELF_TESTS):
+        row = root[f"scsi_self_test_{number}"]
+        if row["result.value"].count in _SCSI_FAILED:
+            lba = row["lba_first_failure.value"].count
+            yield FailedSelfTest(row["power_on_time.hours"].count, lba)
+    for row in root["nvme_self_test_log.table"]:
+        failed = row["self_test_result.value"].count in _NVME_FAILED
+        if failed and row["self_test_code.value"].count in _NVME_TEST_KINDS:
+            yield FailedSelfTest(row["power_on_hours"].count, row["lba"].count)
+
+
+def _logged_errors(root: Node) -> Iterator[tuple[int, int | None]]:
+    log = root["ata_smart_error_log"]
+    for row in log["extended.table"] or log["summary.table"]:
+        # The description has the whole address, which the short log's registers split in two.
+        entry = values.ata_medium_error(row["error_number"].count, row["error_description"].text)
+        if entry:
+            yield entry
+    for row in root["nvme_error_information_log.table"]:
+        number = row["error_count"].count
+        if number and values.is_nvme_medium_error(row["status_field.value"].count or 0):
+            yield number, row["lba.value"].count
+
+
+def _self_test_running(root: Node) -> bool:
+    return (
+        (root["ata_smart_data.self_test.status.value"].count or 0) >> 4 == _IN_PROGRESS
+        or root["scsi_self_test_0.result.value"].count == _IN_PROGRESS
+        or bool(root["nvme_self_test_log.current_self_test_operation.value"].count)
+    )
+
+
+def _error_recovery_limited(root: Node) -> bool | None:
+    if root["ata_sct_capabilities.error_recovery_control_supported"].flag is False:
+        return False
+    return root["ata_sct_erc.read.enabled"].flag

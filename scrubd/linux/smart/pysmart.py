@@ -1,0 +1,83 @@
+"""pySMART's parsers, without the rest of it.
+
+Its Device class runs smartctl up to eight times, with no time limit and no care for a sleeping
+disk. Only the parsers behind it are used, and each gets only the lines whose values scrubd
+needs: they raise on an odd line, and some of their patterns take minutes on a long one.
+"""
+
+import functools
+import importlib
+import logging
+import os
+import re
+import sys
+import threading
+from contextlib import suppress
+from types import ModuleType
+from typing import Any
+
+from scrubd.linux.smart import values
+from scrubd.policy.smart.report import SmartReport
+
+_LINES_MAX = 256
+_import_lock = threading.Lock()
+
+
+@functools.cache
+def _interface() -> ModuleType:
+    """Import pySMART, and undo what that does to the process."""
+    with _import_lock:
+        language, logger_class = os.environ.get("LANG"), logging.getLoggerClass()
+        # Only pySMART's runner uses chardet, which would cost megabytes.
+        stand_in = ModuleType("chardet")
+        sys.modules.setdefault("chardet", stand_in)
+        try:
+            return importlib.import_module("pySMART.interface")
+        finally:
+            if sys.modules["chardet"] is stand_in:
+                del sys.modules["chardet"]
+            logging.setLoggerClass(logger_class)
+            if language is None:
+                os.environ.pop("LANG", None)
+            else:
+                os.environ["LANG"] = language
+
+
+def _feed(parser: Any, heading: str, lines: list[str]) -> Any:
+    """Feed a parser line by line, so that an odd line costs only its own value."""
+    for line in lines[:_LINES_MAX]:
+        with suppress(ValueError, IndexError, OverflowError):
+            parser.parse(iter([heading, line, ""]))
+    return parser
+
+
+def ata_attributes(rows: list[str]) -> dict[int, values.Attribute]:
+    parsed = _feed(_interface().AtaAttributes(), "Specific SMART Attributes", rows)
+    return {row.num: values.Attribute(row.name, row.raw) for row in parsed.legacyAttributes if row}
+
+
+def scsi_report(text: str) -> SmartReport:
+    wanted = r"Elements in grown defect list|read:|Accumulated power on time|Current temperature"
+    lines = re.findall(rf"(?m)^(?:{wanted}).*", text)
+    # Of several sensors pySMART keeps the last, and the first is the drive's main one.
+    parsed = _feed(_interface().SCSIAttributes(), "", lines[::-1])
+    return SmartReport(
+        power_on_hours=values.count(parsed.diagnostics.Power_On_Hours),
+        temperature_celsius=values.celsius(parsed.temperature),
+        reallocated_sectors=values.count(parsed.diagnostics.Reallocated_Sector_Ct),
+        uncorrectable_errors=values.count(parsed.diagnostics._Uncorrected_Reads),
+    )
+
+
+def nvme_report(text: str) -> SmartReport:
+    lines = re.findall(r"(?m)^(?:Critical Warning|Temperature):.*", text)
+    counts = re.findall(r"(?m)^(Power On Hours|Media and Data Integrity Errors):(.*)", text)
+    # smartctl groups digits as the locale does, and pySMART knows few of the ways.
+    lines += [f"{name}: {re.sub('[^0-9]', '', digits)}" for name, digits in counts[:_LINES_MAX]]
+    parsed = _feed(_interface().NvmeAttributes(), "SMART/Health Information (NVMe Log 0x02)", lines)
+    return SmartReport(
+        healthy=False if parsed.criticalWarning else None,
+        power_on_hours=values.count(parsed.powerOnHours),
+        temperature_celsius=values.celsius(parsed.temperature),
+        uncorrectable_errors=values.count(parsed.integrityErrors),
+    )

@@ -1,0 +1,52 @@
+"""One look at a disk's SMART report, for a command that has no history of the disk's use."""
+
+import time
+from contextlib import closing
+
+from scrubd.errors import ScrubdError
+from scrubd.linux.conditions import runtime_suspended
+from scrubd.linux.disk import Disk
+from scrubd.linux.io.counters import CounterFiles
+from scrubd.linux.smart.parse import NO_POWER_STATE
+from scrubd.linux.smart.smartctl import Power, SmartAnswer, Smartctl
+
+_WATCH_S = 0.5
+
+
+def ask_disk(disk: Disk, *, wake: bool) -> SmartAnswer:
+    """An answer with neither report nor problem is of a disk that was left to sleep."""
+    if disk.policy.smart_every_s is None:
+        raise ScrubdError(f"SMART is off for {disk.path}", "remove `smart_every: off` to read it")
+    if disk.smart_type is None:
+        raise ScrubdError(
+            f"{disk.path} has no drive to ask",
+            "name the disk beneath it, or set smart_type for it in the config",
+        )
+    smartctl = Smartctl(disk.path, disk.smart_type)
+    if not wake:
+        if runtime_suspended(disk):
+            return SmartAnswer(Power.ASLEEP)
+        if disk.can_ask_power:
+            answer = smartctl.poll(ask_power=True)
+            if answer.problem != NO_POWER_STATE:
+                return answer
+        if not (_never_sleeps(disk) or _in_use(disk)):
+            return SmartAnswer(Power.UNKNOWN)
+    return smartctl.poll(ask_power=False)
+
+
+def _never_sleeps(disk: Disk) -> bool:
+    if disk.policy.sleeps is not None:
+        return not disk.policy.sleeps
+    return not disk.usb and (disk.medium == "flash" or disk.smart_type == "nvme")
+
+
+def _in_use(disk: Disk) -> bool:
+    """Say whether data moves. Flushes and smartctl's own commands prove no spinning."""
+    with closing(CounterFiles(disk.stat_dirs)) as files:
+        before = files.read()
+        time.sleep(_WATCH_S)
+        after = files.read()
+    return (
+        after.read_sectors > before.read_sectors or after.changed_sectors > before.changed_sectors
+    )

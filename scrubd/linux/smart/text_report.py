@@ -1,0 +1,172 @@
+"""Reads smartctl's text: the counts through pySMART, and here what it lacks or gets wrong."""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from scrubd.linux.smart import pysmart, values
+from scrubd.policy.smart.report import LOG_ENTRIES_MAX, FailedSelfTest, SmartReport
+
+# Patterns see lines of bounded length, with single spaces and none at either end.
+LINES_MAX = 6_000  # -x on a SAS drive with a full log of background scans has about 2,300
+_LINE_LENGTH_MAX = 200
+
+_PROTOCOL_SIGNS = {
+    "NVMe": r"Model Number:|=== START OF SMART DATA SECTION|SMART/Health Information",
+    "ATA": r"Device Model:|ATA Version is:|ID# ATTRIBUTE_NAME|SMART overall-health"
+    r"|SMART (?:Extended|Error Log|Self-test log structure)",
+    "SCSI": r"Vendor:|Product:|Device: .+ Version:|SMART Health Status:|Current Drive Temperature:"
+    r"|Elements in grown defect list:|Error counter log:|SMART Self-test log$",
+}
+_ATTRIBUTE_ROW = r"(?:\d{1,3}|0x[0-9a-f]{2}) \S+ (?:0x[0-9a-f]{4}|[-POSRCK]{6}\+?) .*"
+# The columns between the name and the raw value: flags, three levels, and WHEN_FAILED. Before the
+# last, the long format has TYPE and, but in its oldest form, UPDATED.
+_ATTRIBUTE_FIELDS = re.compile(
+    r"(\S+) (\S+) (?:0x\w+(?: \S+){4}(?: Always| Offline)?|\S+(?: \S+){3}) \S+ (.+)"
+)
+# Each gives the hours and the address of a failed test.
+_FAILED_SELF_TESTS = {
+    "ATA": r"# ?\d+ .*?(?:Completed: |Fatal or unknown).* \d+% (\d+) (\S+)$",
+    "SCSI": r"# ?\d+ .*?(?:segment failed|Failed in ).* (\S+) (\S+) ?\[.*\]$",
+    "NVMe": r"\d+ (?:Short|Extended|Vendor specific) (?:Completed: |Fatal )\D+ (\d+) (\S+)",
+}
+_SELF_TEST_RUNNING = (
+    r"Self-test execution status: \( ?2[45]\d\)|# ?1 .*Self test in progress"
+    r"|Self-test status: (?!No ).*in progress"
+)
+
+
+def tidy(lines: list[str]) -> str:
+    """Return lines as the patterns here expect them, whatever was done to their spacing."""
+    return "\n".join(" ".join(line[:_LINE_LENGTH_MAX].split()) for line in lines[:LINES_MAX])
+
+
+def report_from_text(text: str) -> SmartReport:
+    """Read text that has been through `tidy`."""
+    protocol = next((name for name, sign in _PROTOCOL_SIGNS.items() if _find(sign, text)), None)
+    if protocol is None:
+        return SmartReport()
+    shared = SmartReport(
+        protocol=protocol,
+        model=values.label(_model(text)),
+        serial=values.label(_value(r"Serial [Nn]umber: (.+)", text)),
+        healthy=_healthy(text),
+        failed_self_tests=_failed_self_tests(text, protocol),
+        self_test_running=bool(_find(_SELF_TEST_RUNNING, text)),
+    )
+    return values.merged({"ATA": _ata, "SCSI": _scsi, "NVMe": _nvme}[protocol](text), shared)
+
+
+def _lines(pattern: str, text: str) -> Iterator[re.Match[str]]:
+    return re.finditer(rf"^(?:{pattern})", text, re.MULTILINE | re.ASCII)
+
+
+def _find(pattern: str, text: str) -> re.Match[str] | None:
+    return next(_lines(pattern, text), None)
+
+
+def _value(pattern: str, text: str) -> str | None:
+    found = _find(pattern, text)
+    return found[1] if found else None
+
+
+def _number(pattern: str, text: str) -> int | None:
+    return values.first_number(_value(pattern, text))
+
+
+def _numbers(pattern: str, text: str) -> tuple[int, ...]:
+    found = (values.first_number(row[1]) for row in islice(_lines(pattern, text), LOG_ENTRIES_MAX))
+    return tuple(number for number in found if number is not None)
+
+
+def _paragraph(heading: str, text: str) -> str:
+    found = _find(heading, text)
+    return text[found.end() :].partition("\n\n")[0] if found else ""
+
+
+def _model(text: str) -> str:
+    parts = (_value(rf"{key}: (.+)", text) for key in ("Vendor", "Product"))
+    return (
+        _value(r"(?:Device Model|Model Number): (.+)", text)
+        or _value(r"Device: (.+) Version:", text)  # SCSI in smartctl 5
+        or " ".join(filter(None, parts))
+    )
+
+
+def _healthy(text: str) -> bool | None:
+    if result := _value(r"SMART overall-health .*result: (PASSED|FAILED)", text):
+        return result == "PASSED"
+    status = _value(r"SMART Health Status: (.+)", text)
+    return None if status is None else status == "OK"
+
+
+def _failed_self_tests(text: str, protocol: str) -> tuple[FailedSelfTest, ...]:
+    # The extended logs hold whole addresses, and the others only their low bits.
+    extended = _paragraph(r"SMART Extended Self-test Log Version.*", text)
+    rows = _lines(_FAILED_SELF_TESTS[protocol], extended if "\n#" in extended else text)
+    return tuple(
+        FailedSelfTest(values.first_number(row[1]), values.first_number(row[2]))
+        for row in islice(rows, LOG_ENTRIES_MAX)
+    )
+
+
+def _ata(text: str) -> SmartReport:
+    recovery = _value(r"SCT Error Recovery Control.*\nRead: (\S+)", text)
+    if _find(r"SCT Error Recovery Control command not supported", text):
+        recovery = "Disabled"
+    celsius = _number(r"Current Temperature: (\d+) Celsius", text)
+    rest = SmartReport(
+        power_on_hours=_statistic("Power-on Hours", text),
+        temperature_celsius=values.celsius(celsius or _statistic("Current Temperature", text)),
+        logged_errors=tuple(islice(_ata_errors(text), LOG_ENTRIES_MAX)),
+        pending_lbas=_numbers(r"\d+ (\d+) \S+$", _paragraph(r"Index LBA Hours", text)),
+        error_recovery_limited=None if recovery is None else recovery != "Disabled",
+    )
+    return values.merged(values.from_attributes(_attributes(text)), rest)
+
+
+def _statistic(name: str, text: str) -> int | None:
+    """Return a row of the device statistics, which -x prints."""
+    return _number(rf"\w+ 0x\w+ \d (\d+)\S*(?: \S{{3}})? {name}$", text)
+
+
+def _attributes(text: str) -> dict[int, values.Attribute]:
+    rows = [row[0] for row in _lines(_ATTRIBUTE_ROW, text)]
+    table = pysmart.ata_attributes(rows)
+    # pySMART skips the format of -x, ids in hex, and rows with --- for a value.
+    for fields in filter(None, map(_ATTRIBUTE_FIELDS.fullmatch, rows)):
+        number = values.first_number(fields[1]) or 0
+        table.setdefault(number, values.Attribute(fields[2], fields[3]))
+    return table
+
+
+def _ata_errors(text: str) -> Iterator[tuple[int, int | None]]:
+    # The extended log's entries have a slot in brackets after their number.
+    has_extended = bool(_find(r"Error \d+ \[\d+\] occurred", text))
+    number = None
+    for line in _lines(r"Error (\d+) (\[\d+\] )?occurred|[0-9a-f]{2} [-0-9a-f ]+Error: (.*)", text):
+        if line[1]:
+            number = values.first_number(line[1]) if bool(line[2]) == has_extended else None
+        elif entry := values.ata_medium_error(number, line[3]):
+            yield entry
+
+
+def _scsi(text: str) -> SmartReport:
+    rest = SmartReport(
+        power_on_hours=_number(r"number of hours powered up = (\d+)", text),
+        temperature_celsius=values.celsius(_number(r"Current Drive Temperature: (\d+) C", text)),
+        pending_sectors=_number(r"Pending defect count: ?(\d+)", text),
+        pending_lbas=_numbers(r"\d+: (0x[0-9a-f]+) ?,", text),
+    )
+    return values.merged(pysmart.scsi_report(text), rest)
+
+
+def _nvme(text: str) -> SmartReport:
+    rows = _lines(r"\d+ (\d+) \S+ \S+ (0x[0-9a-f]{4}) \S+ (\S+)", _paragraph("Num ErrCount", text))
+    errors = (
+        (values.first_number(row[1]) or 0, values.first_number(row[3]))
+        for row in rows
+        if values.is_nvme_medium_error(int(row[2], 16) >> 1)
+    )
+    rest = SmartReport(logged_errors=tuple(islice(errors, LOG_ENTRIES_MAX)))
+    return values.merged(pysmart.nvme_report(text), rest)

@@ -1,0 +1,1 @@
+"""An archive whose disks are mostly off, for `simulate --archive`."""

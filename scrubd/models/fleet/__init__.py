@@ -1,0 +1,1 @@
+"""Scrubbing policies on a modelled fleet, for `simulate` and `tune`."""

@@ -1,0 +1,1 @@
+"""Spin-ups, standby and heat."""

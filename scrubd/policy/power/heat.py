@@ -1,0 +1,35 @@
+"""Standing down while a disk is hot."""
+
+from dataclasses import dataclass
+
+from scrubd.config.settings import Policy
+from scrubd.policy.schedule.pace import LONG_AGO_S
+from scrubd.units import MINUTE_S
+
+COOLER_CELSIUS = 3
+_HARD_DISK_CELSIUS, _FLASH_CELSIUS = 55, 70
+_FRESH_S = 20 * MINUTE_S  # a disk that went to sleep hot gives no reading that says it cooled
+
+
+def limit_celsius(policy: Policy, *, flash: bool) -> float | None:
+    if policy.max_temperature_celsius == "auto":
+        return _FLASH_CELSIUS if flash else _HARD_DISK_CELSIUS
+    return policy.max_temperature_celsius
+
+
+@dataclass
+class Heat:
+    celsius: float | None = None
+    hot: bool = False
+    _read_s: float = LONG_AGO_S
+
+    def note(self, celsius: float | None, now_s: float) -> None:
+        self.celsius, self._read_s = celsius, now_s
+
+    def too_hot(self, limit: float | None, now_s: float) -> bool:
+        """An unknown temperature stops nothing."""
+        if limit is None or self.celsius is None or now_s - self._read_s > _FRESH_S:
+            self.hot = False
+        else:
+            self.hot = self.celsius > limit - COOLER_CELSIUS if self.hot else self.celsius >= limit
+        return self.hot

@@ -1,0 +1,108 @@
+"""What is known of whether a disk spins, and the rides on other people's spin-ups."""
+
+from dataclasses import dataclass
+
+from scrubd.config.settings import Policy
+from scrubd.policy.schedule.pace import LONG_AGO_S
+from scrubd.units import HOUR_S, MINUTE_S
+
+PROOF_SILENCE_S = 6 * HOUR_S  # a disk that still spins after this long has no standby timer
+_UP_FOR_S = 30.0  # after any I/O, no standby timer in use has run out yet
+_SPUN_DOWN_S = 10 * MINUTE_S  # I/O after a silence this long is counted as a spin-up
+_NOTICED_LATE_S = 1.0  # the counters of a sleeper are looked at once a second
+_GAP_WEIGHT = 0.25
+
+
+def presumed_sleeper(
+    policy: Policy, *, hard_disk: bool, usb: bool, learnt: bool | None = None
+) -> bool:
+    """Say whether to treat a disk as one that sleeps, given what was `learnt` by watching it."""
+    if policy.sleeps is not None:
+        return policy.sleeps
+    return usb or (hard_disk if learnt is None else learnt)
+
+
+def _linger_s(policy: Policy) -> float:
+    return max(policy.linger_s - _NOTICED_LATE_S, policy.linger_s / 2)
+
+
+@dataclass
+class Sleep:
+    learnt: bool | None = None
+    usual_gap_s: float = 0.0  # between other people's spin-ups
+    last_spinup_s: float | None = None
+    spinups_other: int = 0
+    spinups_own: int = 0
+    wake_s: float | None = None  # a wake is under way, until all is read that was older than this
+    _used_s: float = LONG_AGO_S  # when someone else last moved data
+    _active_s: float = LONG_AGO_S  # when anyone did
+    _read_s: float = LONG_AGO_S  # when scrubd did
+    _riding: bool = False
+    _lead_s: float = 0.0
+
+    @property
+    def used_s(self) -> float:
+        return self._used_s
+
+    @property
+    def active_s(self) -> float:
+        return self._active_s
+
+    @property
+    def read_s(self) -> float:
+        return self._read_s
+
+    @property
+    def lead_s(self) -> float:
+        """How far this ride may run ahead of the pace."""
+        return self._lead_s
+
+    def note_use(self, now_s: float, policy: Policy, *, sleeper: bool) -> None:
+        """Someone else moved data."""
+        if sleeper and self._was_down(now_s, policy):
+            self.spinups_other += 1
+            if self.last_spinup_s is not None:
+                weight = _GAP_WEIGHT if self.usual_gap_s else 1.0
+                self.usual_gap_s += weight * (now_s - self.last_spinup_s - self.usual_gap_s)
+            self.last_spinup_s, self._lead_s = now_s, self.usual_gap_s
+        self.note_spinning(now_s)
+
+    def note_spinning(self, now_s: float) -> None:
+        self._used_s = self._active_s = now_s
+        self._riding = True
+
+    def note_standby(self) -> None:
+        self.learnt = True
+        self._riding, self._used_s, self._active_s = False, LONG_AGO_S, LONG_AGO_S
+
+    def count_wake(self, now_s: float, policy: Policy) -> None:
+        """A read is about to be made."""
+        self.spinups_own += not self._riding and self._was_down(now_s, policy)
+        self._active_s = now_s
+
+    def note_own_read(self, now_s: float) -> None:
+        self._active_s = self._read_s = now_s
+
+    def note_pass_end(self) -> None:
+        self._lead_s = 0.0  # running ahead is no reason to read the disk twice in one ride
+
+    def end_ride(self) -> None:
+        self._riding = False
+
+    def spinning(self, now_s: float, policy: Policy) -> bool:
+        """The disk moved data a moment ago, so reading it now wakes nothing."""
+        return now_s - self._active_s < max(_UP_FOR_S, 2 * policy.idle_wait_s)
+
+    def in_use_for_s(self, now_s: float, policy: Policy) -> float:
+        """Return how much longer the last use by someone else vouches for the disk being up."""
+        return max(self._used_s + min(_UP_FOR_S, _linger_s(policy)) - now_s, 0.0)
+
+    def riding(self, now_s: float, policy: Policy) -> bool:
+        if self._riding and (
+            now_s - self._used_s >= _linger_s(policy) or not self.spinning(now_s, policy)
+        ):
+            self._riding = False
+        return self._riding
+
+    def _was_down(self, now_s: float, policy: Policy) -> bool:
+        return now_s - self._active_s >= min(policy.linger_s, _SPUN_DOWN_S)

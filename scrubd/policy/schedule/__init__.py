@@ -1,0 +1,1 @@
+"""Which segment comes next, and when it is due."""

@@ -1,0 +1,232 @@
+"""What to read next on one disk, and when it falls due.
+
+In order of urgency: addresses that SMART or a user named, the surroundings of a new error,
+revisits, the rest of an accelerated sweep, and the pass.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from scrubd.config.settings import Policy
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.policy.schedule.acceleration import Acceleration, Sweep
+from scrubd.policy.schedule.order import Layout
+from scrubd.policy.schedule.pace import BURSTS_PER_PASS, LONG_AGO_S, Pace, Pacer, Phase, pace_for
+from scrubd.policy.schedule.passes import Passes, PassRecord
+from scrubd.policy.schedule.revisits import Revisits
+from scrubd.units import DAY_S
+
+YOUNG_HOURS = 60 * 24
+AFTER_ERROR_S = 180 * DAY_S
+_DEGRADING_DAYS, _DEGRADING_WITHIN_DAYS = 3, 30
+_HINTS_MAX = 64
+
+Purpose = Literal["hint", "recheck", "sweep", "revisit", "hasten", "extra", "pass"]
+
+
+class Job(NamedTuple):
+    """One segment to read. `hasten` is the pass at the accelerated rate, `extra` with no pace."""
+
+    extent: Extent
+    purpose: Purpose
+
+    @property
+    def moves_cursor(self) -> bool:
+        return self.purpose in ("pass", "extra", "hasten")
+
+
+@dataclass
+class Agenda:
+    passes: Passes
+    accrued_s: float
+    pacer: Pacer = field(default_factory=Pacer)
+    acceleration: Acceleration = field(default_factory=Acceleration)
+    revisits: Revisits = field(default_factory=Revisits)
+    hints: list[int] = field(default_factory=list)
+    rechecks: RangeSet = field(default_factory=RangeSet)
+    hurry: bool = False  # `scrubd now`: no rests until the pass ends
+    last_error_s: float = LONG_AGO_S
+    error_days: list[int] = field(default_factory=list)
+    power_on_hours: int | None = None
+    _paces: dict[tuple[Phase, bool], Pace] = field(default_factory=dict)
+    _paces_for: tuple[Policy, Layout] | None = None
+
+    @property
+    def urgent(self) -> bool:
+        """There is work for which a sleeping disk is kept up."""
+        return bool(self.acceleration.sweep or self.hints or self.requested)
+
+    @property
+    def requested(self) -> bool:
+        """A user is waiting for this work."""
+        sweep = self.acceleration.sweep
+        return self.hurry or bool(self.rechecks) or bool(sweep and sweep.hurry)
+
+    def phase(self, now_s: float) -> Phase:
+        sweep = self.acceleration.sweep
+        return "accelerated" if sweep and now_s < sweep.until_s else self.pass_phase(now_s)
+
+    def pass_phase(self, now_s: float) -> Phase:
+        if now_s < self.last_error_s + AFTER_ERROR_S:
+            return "after_error"
+        young = self.power_on_hours is not None and self.power_on_hours < YOUNG_HOURS
+        return "young" if young else "normal"
+
+    def degrading(self, now_s: float) -> bool:
+        since_day = now_s // DAY_S - _DEGRADING_WITHIN_DAYS
+        return sum(day > since_day for day in self.error_days) >= _DEGRADING_DAYS
+
+    def pace(self, policy: Policy, phase: Phase) -> Pace:
+        layout = self.passes.layout
+        kept_for = self._paces_for
+        if not kept_for or kept_for[0] is not policy or kept_for[1] is not layout:
+            self._paces, self._paces_for = {}, (policy, layout)
+        key = (phase, not self.passes.ended)
+        if key not in self._paces:
+            self._paces[key] = pace_for(policy, layout.size_bytes, *key)
+        return self._paces[key]
+
+    def pass_pace(self, policy: Policy, now_s: float) -> Pace:
+        return self.pace(policy, self.pass_phase(now_s))
+
+    def sweep_left_s(self, policy: Policy, now_s: float) -> float:
+        """Return the longest that acceleration may yet hold the pass up."""
+        if not (sweep := self.acceleration.sweep):
+            return 0.0
+        return min(max(sweep.until_s - now_s, 0), self.pace(policy, "accelerated").pass_s)
+
+    def pass_time_s(self, policy: Policy, now_s: float) -> float:
+        return self.pass_pace(policy, now_s).pass_s + self.sweep_left_s(policy, now_s)
+
+    def accrue(self, policy: Policy, now_s: float, week_s: float) -> None:
+        """Let the time since the last call make bytes due."""
+        since_s, self.accrued_s = self.accrued_s, max(now_s, self.accrued_s)
+        if sweep := self.acceleration.sweep:
+            swept_s = max(min(now_s, sweep.until_s) - since_s, 0)
+            allowed_s = policy.hours.allowed_s(week_s - (now_s - since_s - swept_s), swept_s)
+            sweep.pacer.owed_bytes += allowed_s * self.pace(policy, "accelerated").bytes_per_s
+            since_s += swept_s  # the pass stands still meanwhile, and owes nothing for it
+        allowed_s = policy.hours.allowed_s(week_s, max(now_s - since_s, 0))
+        due_bytes = allowed_s * self.pass_pace(policy, now_s).bytes_per_s
+        # Lost time is made up within its own pass, and never by the next.
+        self.pacer.owed_bytes = min(self.pacer.owed_bytes + due_bytes, self.passes.left_bytes)
+        self.acceleration.settle(self.passes.layout, now_s)
+
+    def next_job(self, policy: Policy, now_s: float, lead_s: float | None = None) -> Job | float:
+        """Return what to read, or how long to rest.
+
+        A sleeper gives `lead_s`, how far its pass may run ahead. It owes its first pass at once.
+        """
+        layout = self.passes.layout
+        if self.hints:
+            return Job(layout.segment_at(self.hints[0]), "hint")
+        if self.rechecks:
+            return Job(layout.segment_at(self.rechecks.edges[0]), "recheck")
+        sweep = self.acceleration.settle(layout, now_s)
+        job = (
+            self._sweep_job(sweep, policy, now_s)
+            if sweep
+            else self._pass_job(policy, now_s, lead_s)
+        )
+        if not policy.revisit or (isinstance(job, Job) and sweep and sweep.piece_is_near):
+            return job
+        revisit_s = self.revisits.due_in_s(layout, now_s)
+        if self.revisits.left:
+            return Job(layout.segment_at(self.revisits.left.start), "revisit")
+        return job if isinstance(job, Job) else min(job, revisit_s)
+
+    def _sweep_job(self, sweep: Sweep, policy: Policy, now_s: float) -> Job | float:
+        speed = self.pace(policy, "accelerated").bytes_per_s
+        if not (self.hurry or sweep.hurry) and (
+            rest_s := sweep.pacer.rest_s(now_s, speed, self._burst_bytes)
+        ):
+            return min(rest_s, sweep.until_s - now_s)
+        if sweep.piece:
+            return Job(self.passes.layout.segment_at(sweep.piece.start), "sweep")
+        return Job(self.passes.next_extent, "hasten")
+
+    def _pass_job(self, policy: Policy, now_s: float, lead_s: float | None) -> Job | float:
+        if self.hurry or lead_s == math.inf or (lead_s is not None and not self.passes.ended):
+            return Job(self.passes.next_extent, "extra")
+        pace = self.pass_pace(policy, now_s)
+        lead_bytes = (
+            None if lead_s is None else self.passes.layout.size_bytes * lead_s / pace.pass_s
+        )
+        rest_s = self.pacer.rest_s(now_s, pace.bytes_per_s, self._burst_bytes, lead_bytes)
+        return rest_s or Job(self.passes.next_extent, "pass")
+
+    @property
+    def _burst_bytes(self) -> int:
+        layout = self.passes.layout
+        return -(-layout.steps // BURSTS_PER_PASS) * layout.segment_bytes
+
+    def streak_after(self, job: Job, count_max: int) -> list[Extent]:
+        """Return the segments that follow a finished job at once, short of the pass's last."""
+        layout, step = self.passes.layout, self.passes.step
+        if job.purpose not in ("pass", "extra") or step == 0 or self.acceleration.sweep:
+            return []
+        if job.purpose == "pass":
+            count_max = min(count_max, self.pacer.burst_left_bytes // layout.segment_bytes)
+        return [layout.extent_at(n) for n in range(step, min(step + count_max, layout.steps - 1))]
+
+    def finish_streak(self, job: Job, steps: int, began_s: float, now_s: float) -> int:
+        """Move past the first `steps` of what `streak_after` gave, and return their bytes."""
+        left_bytes = self.passes.left_bytes
+        self.passes.advance(began_s, now_s, steps)
+        self._spend(job.purpose, read_bytes := left_bytes - self.passes.left_bytes)
+        return read_bytes
+
+    def _spend(self, purpose: Purpose, length_bytes: int) -> None:
+        if purpose == "pass":
+            self.pacer.spend(length_bytes)
+        else:
+            self.pacer.owed_bytes = max(self.pacer.owed_bytes - length_bytes, -self._burst_bytes)
+
+    def finish(self, job: Job, began_s: float, now_s: float) -> PassRecord | None:
+        """Take a job off the agenda. Returns a record if that ended the pass."""
+        extent, purpose = job
+        if purpose == "hint":
+            self.hints = [at for at in self.hints if not extent.start <= at < extent.end]
+        elif purpose == "recheck":
+            self.rechecks.remove(extent)
+        elif purpose == "revisit":
+            self.revisits.note_read(extent)
+        elif purpose in ("pass", "extra"):
+            self._spend(purpose, extent.length)
+        else:
+            self.acceleration.note_read(extent, now_s, in_order=purpose == "hasten")
+        if not job.moves_cursor:
+            return None
+        if record := self.passes.advance(began_s, now_s):
+            if sweep := self.acceleration.sweep:
+                sweep.hurry |= self.hurry
+            self.hurry = False
+            self.pacer.owed_bytes = min(self.pacer.owed_bytes, -self._burst_bytes)
+            self.pacer.burst_left_bytes = 0
+        return record
+
+    def note_error(
+        self, error: Extent | None, policy: Policy, now_s: float, *, swept: bool = False
+    ) -> None:
+        """React to a new error, which has no address if only SMART knows of it."""
+        layout = self.passes.layout
+        self.last_error_s = now_s
+        self.error_days = sorted({*self.error_days, int(now_s // DAY_S)})[-_DEGRADING_DAYS:]
+        if policy.accelerate_for_s:
+            until_s = now_s + policy.accelerate_for_s
+            self.acceleration.start(error.start if error else None, layout, until_s, swept)
+        if error and policy.revisit:
+            self.revisits.add(error, layout, now_s)
+
+    def note_hints(self, offsets_bytes: list[int]) -> None:
+        self.hints = list(dict.fromkeys([*offsets_bytes, *self.hints]))[:_HINTS_MAX]
+
+    def relayout(self, layout: Layout) -> None:
+        """Start the pass anew, and drop whatever lies past the end of a disk that has shrunk."""
+        self.passes.restart(layout)
+        self.hints = [at for at in self.hints if at < layout.size_bytes]
+        self.rechecks = RangeSet.of(self.rechecks.within(Extent(0, layout.size_bytes)))
+        self.revisits.left = None
+        if sweep := self.acceleration.sweep:
+            sweep.piece, sweep.covered = None, RangeSet()

@@ -1,0 +1,71 @@
+"""The order in which a pass reads a disk. A pass's position is a step number, not a bitmap."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from scrubd.config.settings import Policy
+from scrubd.core.ranges import Extent, round_down, round_up
+from scrubd.core.reads import Geometry
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A disk cut into segments and regions.
+
+    The staggered order reads segment 0 of every region, then segment 1 of every region, and so
+    on. The last region and the last segment may be short.
+    """
+
+    size_bytes: int
+    segment_bytes: int
+    region_bytes: int
+    staggered: bool
+
+    @cached_property
+    def steps(self) -> int:
+        return -(-self.size_bytes // self.segment_bytes)
+
+    @cached_property
+    def _grid(self) -> tuple[int, int, int]:
+        """Segments per region, regions, and the rounds in which the last region takes part."""
+        per_region = max(self.region_bytes // self.segment_bytes, 1) if self.staggered else 1
+        regions = -(-self.steps // per_region)
+        return per_region, regions, self.steps - (regions - 1) * per_region
+
+    def extent_at(self, step: int) -> Extent:
+        per_region, regions, full_rounds = self._grid
+        if step < full_rounds * regions:
+            lap, region = divmod(step, regions)
+        else:
+            lap, region = divmod(step - full_rounds * regions, regions - 1)
+            lap += full_rounds
+        start = (region * per_region + lap) * self.segment_bytes
+        return Extent(start, min(start + self.segment_bytes, self.size_bytes))
+
+    def step_of(self, offset_bytes: int) -> int:
+        """Return the step that reads a byte."""
+        per_region, regions, full_rounds = self._grid
+        region, lap = divmod(offset_bytes // self.segment_bytes, per_region)
+        return lap * regions + region - max(lap - full_rounds, 0)
+
+    def segment_at(self, offset_bytes: int) -> Extent:
+        start = round_down(offset_bytes, self.segment_bytes)
+        return Extent(start, min(start + self.segment_bytes, self.size_bytes))
+
+    def bytes_before(self, step: int) -> int:
+        """Return how much a pass has covered when it comes to `step`."""
+        if step <= self.step_of(self.size_bytes - 1):
+            return step * self.segment_bytes
+        return self.size_bytes - (self.steps - step) * self.segment_bytes
+
+    def segments_round(self, extent: Extent, margin_bytes: int = 0) -> Extent:
+        """Return the whole segments that hold an extent and a margin on each side of it."""
+        start = round_down(extent.start - margin_bytes, self.segment_bytes)
+        end = round_up(extent.end + margin_bytes, self.segment_bytes)
+        return Extent(start, end).clipped(Extent(0, self.size_bytes))
+
+
+def layout_for(policy: Policy, geometry: Geometry) -> Layout:
+    segment_bytes = round_up(policy.segment_bytes, geometry.logical_bytes)
+    region_bytes = round_up(policy.region_bytes, segment_bytes)
+    return Layout(geometry.size_bytes, segment_bytes, region_bytes, policy.order == "staggered")

@@ -1,0 +1,92 @@
+"""How far a disk's pass has come, and what that proves about the age of its data."""
+
+from dataclasses import dataclass, field
+
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.policy.schedule.order import Layout
+
+_SLICES = 64
+_UNREAD_RANGES_MAX = 1000
+
+
+@dataclass(frozen=True)
+class PassRecord:
+    began_s: float
+    ended_s: float
+    size_bytes: int
+    unread_bytes: int  # what errors other than the medium's kept it from
+
+
+@dataclass
+class Passes:
+    """A pass is cut into slices, and the time at which each was begun is kept for two passes.
+
+    Everything ahead of the cursor was read in the last pass, after its slice was begun there.
+    """
+
+    layout: Layout
+    last_marks_s: list[float]  # before the first pass: when the disk was first seen
+    marks_s: list[float] = field(default_factory=list)
+    step: int = 0
+    ended: int = 0
+    completed: int = 0  # passes that left nothing unread
+    completed_s: float | None = None
+    unread: RangeSet = field(default_factory=RangeSet)
+    unread_bytes: int = 0
+    unread_since_s: float | None = None  # set from a skipped range until a pass is complete
+
+    @property
+    def next_extent(self) -> Extent:
+        return self.layout.extent_at(self.step)
+
+    @property
+    def left_bytes(self) -> int:
+        return self.layout.size_bytes - self.layout.bytes_before(self.step)
+
+    @property
+    def oldest_read_s(self) -> float:
+        """Every readable byte has been read since then."""
+        if self.unread_since_s is not None:
+            return self.unread_since_s
+        return self.covered_since_s
+
+    @property
+    def covered_since_s(self) -> float:
+        """Every byte has been tried since then."""
+        return self.last_marks_s[min(self._slice, len(self.last_marks_s) - 1)]
+
+    @property
+    def _slice(self) -> int:
+        return self.step * _SLICES // self.layout.steps
+
+    def restart(self, layout: Layout) -> None:
+        """Begin the pass anew in another layout, in which the old slices mean nothing."""
+        self.last_marks_s = [self.covered_since_s]
+        self._begin(layout)
+
+    def skip(self) -> None:
+        """Note that the next extent could not be read, before moving past it."""
+        self.unread_since_s = self.oldest_read_s
+        self.unread_bytes += self.next_extent.length
+        if len(self.unread) < _UNREAD_RANGES_MAX:
+            self.unread.add(self.next_extent)
+
+    def advance(self, began_s: float, now_s: float, steps: int = 1) -> PassRecord | None:
+        """Move past the next extents. At the end of the pass, begin another and say so."""
+        self.step += steps - 1
+        while len(self.marks_s) <= self._slice:
+            self.marks_s.append(began_s)
+        self.step += 1
+        if self.step < self.layout.steps:
+            return None
+        record = PassRecord(self.marks_s[0], now_s, self.layout.size_bytes, self.unread_bytes)
+        self.ended += 1
+        if not self.unread_bytes:
+            self.completed += 1
+            self.completed_s, self.unread_since_s, self.unread = now_s, None, RangeSet()
+        self.last_marks_s = self.marks_s
+        self._begin(self.layout)
+        return record
+
+    def _begin(self, layout: Layout) -> None:
+        self.layout, self.step, self.marks_s, self.unread_bytes = layout, 0, [], 0

@@ -1,0 +1,1 @@
+"""When to ask a drive for SMART, and what its reports mean."""

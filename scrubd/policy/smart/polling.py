@@ -1,0 +1,168 @@
+"""When to ask a drive about itself, and what its answers say of its sleep.
+
+Questions restart some drives' standby timers, as reads do.
+"""
+
+import math
+from dataclasses import dataclass, field
+from enum import Enum
+
+from scrubd.policy.power.heat import limit_celsius
+from scrubd.policy.power.sleep import PROOF_SILENCE_S
+from scrubd.policy.schedule.pace import LONG_AGO_S
+from scrubd.policy.scrubber import Scrubber
+from scrubd.units import MINUTE_S
+
+_FIRST_ANSWER_WAIT_S = 3.0
+_SENSOR_EVERY_S = 30.0
+_REPORT_FOR_HEAT_EVERY_S = 5 * MINUTE_S
+_READING_S = 5.0  # this soon after a read, scrubd is still warming the disk
+
+
+class Question(Enum):
+    REPORT = "report"  # SMART, behind a power check where the drive has one
+    POWER = "power"
+    SENSOR = "sensor"  # the temperature, from the kernel's hwmon
+
+
+def is_up(scrubber: Scrubber, now_s: float) -> bool:
+    """Say whether a question is sure to wake nothing that should sleep."""
+    sleep, policy = scrubber.memory.sleep, scrubber.policy
+    if not scrubber.sleeper or sleep.in_use_for_s(now_s, policy):
+        return True
+    return sleep.riding(now_s, policy) or (scrubber.kept_up and sleep.spinning(now_s, policy))
+
+
+@dataclass
+class Asking:
+    """The caller asks one question at a time, and notes its answer before it calls `next` again."""
+
+    scrubber: Scrubber
+    watched_since_s: float  # the disk was attached then, or the host came back from a suspend
+    has_smart: bool
+    can_ask_power: bool
+    has_sensor: bool  # it may have, until it has been tried
+    _sensor_works: bool = False
+    _asked_s: dict[Question, float] = field(
+        default_factory=lambda: dict.fromkeys(Question, LONG_AGO_S)
+    )
+    _starting: bool = True  # no report has been answered yet
+    _hold_until_s: float = LONG_AGO_S
+    _missed: bool = False  # the last report found the disk asleep, so the next use makes up for it
+    _awake_s: float | None = None  # when a power check last found it spinning
+
+    def next(self, now_s: float) -> Question | float:
+        """Return what to ask now, or how long there is nothing to ask unless the disk is used."""
+        if not (self.has_smart or self.has_sensor):
+            return math.inf
+        due_s = {
+            Question.REPORT: self._report_due_s(now_s),
+            Question.SENSOR: self._sensor_due_s(now_s),
+            Question.POWER: self._power_due_s(),
+        }
+        question = min(due_s, key=due_s.__getitem__)
+        if due_s[question] > now_s:
+            return due_s[question] - now_s
+        self._asked_s[question] = now_s
+        if question is Question.REPORT:
+            self._missed = False
+            riding = self.scrubber.sleeper and is_up(self.scrubber, now_s)
+            if self._starting and not riding:
+                self._hold_until_s = now_s + _FIRST_ANSWER_WAIT_S
+        return question
+
+    def still_safe(self, question: Question, now_s: float) -> bool:
+        """Say whether a question that had to wait for its turn may still be asked."""
+        at_start = question is Question.REPORT and self._starting and self.can_ask_power
+        return at_start or question is Question.POWER or is_up(self.scrubber, now_s)
+
+    def hold_reads_s(self, now_s: float) -> float:
+        """The first report may say that the disk is hot, young or asleep, so reads wait for it."""
+        return max(self._hold_until_s - now_s, 0.0)
+
+    def note_report(self, awake: bool | None, now_s: float) -> None:
+        """`awake` is what the power check said, if there was one."""
+        sleep = self.scrubber.memory.sleep
+        self._missed = awake is False and not sleep.spinning(now_s, self.scrubber.policy)
+        if awake:
+            self._awake_s = now_s
+            if self._starting:
+                sleep.note_spinning(now_s)
+        elif awake is False:
+            self._note_standby(now_s)
+        self._starting, self._hold_until_s = False, LONG_AGO_S
+
+    def note_reported_heat(self, celsius: float | None, now_s: float) -> None:
+        if celsius is not None or not self._sensor_works:
+            self.scrubber.heat.note(celsius, now_s)
+
+    def note_no_power_state(self, now_s: float) -> None:
+        """Unknown is not awake. From now on, only the disk's counters say when to ask."""
+        self.can_ask_power = False
+        self.note_report(False, now_s)
+        self._asked_s[Question.REPORT] = LONG_AGO_S
+
+    def note_power(self, awake: bool | None) -> None:
+        """A presumed sleeper that still spins after a long silence has no standby timer."""
+        if awake and self._silent_since_s + PROOF_SILENCE_S <= self._asked_s[Question.POWER]:
+            self.scrubber.memory.sleep.learnt = False
+
+    def note_sensor(self, celsius: float | None, now_s: float) -> None:
+        # One that has worked gets another chance, and meanwhile reports stand in for it.
+        self.has_sensor = celsius is not None or self._sensor_works
+        self._sensor_works = celsius is not None
+        if celsius is not None:
+            self.scrubber.heat.note(celsius, now_s)
+
+    def _note_standby(self, now_s: float) -> None:
+        scrubber = self.scrubber
+        if scrubber.drive.flash and not scrubber.sleeper:
+            return  # its standby stops no motor
+        # Some bridges say standby whatever the disk does. So the answer ends a ride only if the
+        # same check has found the disk spinning since it was last used.
+        stopped = self._awake_s is not None and self._awake_s >= scrubber.memory.sleep.used_s
+        if scrubber.sleeper and is_up(scrubber, now_s) and (scrubber.kept_up or not stopped):
+            return
+        scrubber.memory.sleep.note_standby()
+
+    def _report_due_s(self, now_s: float) -> float:
+        scrubber, asked_s = self.scrubber, self._asked_s[Question.REPORT]
+        policy, sleep = scrubber.policy, scrubber.memory.sleep
+        if not self.has_smart or (every_s := policy.smart_every_s) is None:
+            return math.inf
+        if asked_s == LONG_AGO_S and self.can_ask_power:
+            return LONG_AGO_S
+        if not is_up(scrubber, now_s):
+            return math.inf
+        if self._missed and sleep.spinning(now_s, policy):
+            return LONG_AGO_S
+        going = scrubber.kept_up or sleep.riding(now_s, policy)
+        if scrubber.sleeper and not going and sleep.used_s < asked_s:
+            return math.inf  # once the ride is over, one report for each use is all
+        if not self._sensor_works and self._warming(now_s):
+            every_s = min(every_s, _REPORT_FOR_HEAT_EVERY_S)
+        return asked_s + every_s
+
+    def _sensor_due_s(self, now_s: float) -> float:
+        if self.has_sensor and self._warming(now_s) and is_up(self.scrubber, now_s):
+            return self._asked_s[Question.SENSOR] + _SENSOR_EVERY_S
+        return math.inf
+
+    def _warming(self, now_s: float) -> bool:
+        """The temperature matters: the disk is hot, or scrubd is reading it."""
+        scrubber = self.scrubber
+        limit = limit_celsius(scrubber.policy, flash=scrubber.drive.flash)
+        reading = now_s - scrubber.memory.sleep.read_s < _READING_S
+        return limit is not None and (reading or scrubber.heat.too_hot(limit, now_s))
+
+    @property
+    def _silent_since_s(self) -> float:
+        active_s = self.scrubber.memory.sleep.active_s
+        return max(active_s, self._asked_s[Question.REPORT], self.watched_since_s)
+
+    def _power_due_s(self) -> float:
+        presumed = self.scrubber.sleeper and self.scrubber.policy.sleeps is None
+        since_s = self._silent_since_s
+        if not (presumed and self.can_ask_power) or self._asked_s[Question.POWER] > since_s:
+            return math.inf
+        return since_s + PROOF_SILENCE_S

@@ -1,0 +1,87 @@
+"""The Prometheus and Grafana files, and the manual's pages on them, agree with the code."""
+
+import json
+import re
+import subprocess
+
+import pytest
+import yaml
+
+from scrubd.daemon.notify.events import KINDS
+from scrubd.daemon.serve.metrics import Collector
+from tests.rigs.needs import REPOSITORY, need_tools
+
+PROMETHEUS = REPOSITORY / "packaging/prometheus"
+DASHBOARD = json.loads((REPOSITORY / "packaging/grafana/scrubd.json").read_text())
+GOLDEN = (REPOSITORY / "tests/fixtures/metrics.prom").read_text()
+
+
+def rules(name):
+    groups = yaml.safe_load((PROMETHEUS / name).read_text())["groups"]
+    return [rule for group in groups for rule in group["rules"]]
+
+
+def table(page, heading):
+    """Return the rows of the first table under a heading, without their backticks."""
+    section = (REPOSITORY / "docs" / page).read_text().partition(f"## {heading}\n")[2]
+    lines = re.search(r"(?m)(^\|.*\n)+", section)[0].replace("`", "").splitlines()[2:]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+
+
+@pytest.mark.parametrize(
+    "arguments", ["check config prometheus.yml", "test rules scrubd-tests.yml"]
+)
+def test_promtool_passes(arguments):
+    need_tools("promtool")
+    assert subprocess.run(["promtool", *arguments.split()], cwd=PROMETHEUS).returncode == 0
+
+
+def test_every_alert_says_how_it_clears_and_every_rule_has_a_test():
+    tests = (PROMETHEUS / "scrubd-tests.yml").read_text()
+    for alert in rules("scrubd-alerts.yml"):
+        assert "Clears " in alert["annotations"]["description"], alert["alert"]
+        assert alert["alert"] in tests
+    assert [rule for rule in rules("scrubd-rules.yml") if rule["record"] not in tests] == []
+
+
+def test_rules_and_dashboard_ask_only_for_metrics_and_label_values_that_exist():
+    targets = [target for panel in DASHBOARD["panels"] for target in panel.get("targets", ())]
+    for query in [*rules("scrubd-alerts.yml"), *rules("scrubd-rules.yml"), *targets]:
+        for name in re.findall(r"scrubd_\w+", query["expr"]):
+            assert re.search(f"(?m)^{name}[ {{]", GOLDEN), name
+        for label, values in re.findall(r'(state|kind)=~?"(.*?)"', query["expr"]):
+            assert all(f'{label}="{value}"' in GOLDEN for value in values.split("|")), values
+
+
+def test_the_dashboards_panels_use_the_chosen_datasource_and_do_not_overlap():
+    cells = []
+    for panel in DASHBOARD["panels"]:
+        x, y, width, height = (panel["gridPos"][key] for key in "xywh")
+        cells += [(x + i, y + j) for i in range(width) for j in range(height)]
+        assert panel["type"] == "row" or panel["datasource"]["uid"] == "${datasource}"
+    assert len(cells) == len(set(cells))
+
+
+def test_the_manual_lists_every_metric_with_its_labels_and_help():
+    helps = re.findall(r"# HELP (\S+) (.*)", Collector(list, dict).page().decode())
+    rows = []
+    for name, help_text in helps:
+        series = re.search(rf"(?m)^{name}(_count)?(\{{.*\}})? ", GOLDEN)[0]
+        labels = ",".join(label for label in re.findall(r'(\w+)="', series) if label != "disk")
+        rows.append([f"{name}{{{labels}}}" if labels else name, help_text])
+    assert table("metrics.md", "Metrics") == rows
+
+
+def test_the_manual_lists_every_alert_and_recording_rule():
+    alerts = [
+        [alert["alert"], alert["labels"]["severity"], alert.get("for", "")]
+        for alert in rules("scrubd-alerts.yml")
+    ]
+    assert [row[:3] for row in table("metrics.md", "Alerts")] == alerts
+    records = [rule["record"] for rule in rules("scrubd-rules.yml")]
+    assert [row[0] for row in table("metrics.md", "Recording rules")] == records
+
+
+def test_the_manual_lists_every_kind_of_event_with_its_log_line():
+    listed = [(row[0], row[-1]) for row in table("events.md", "Kinds")]
+    assert listed == [(kind, phrase) for kind, (_, phrase) in KINDS.items()]
