@@ -13,7 +13,7 @@ from scrubd.models.plotting import check_plot_path
 from scrubd.units import format_size
 
 if TYPE_CHECKING:
-    from scrubd.models.fleet.tuning import Advice, Outcome
+    from scrubd.models.fleet.tuning import Recommendation, Tuning
 
 
 @click.command("tune", short_help="Search for the best rates on a modelled fleet.")
@@ -49,7 +49,7 @@ def command(
         plot_advice(advice, plot_path)
 
 
-def _outcome_json(outcome: "Outcome") -> dict[str, object]:
+def _outcome_json(outcome: "Tuning") -> dict[str, object]:
     return {
         "gain": outcome.gain,
         "beyond_chance": outcome.clear,
@@ -60,7 +60,7 @@ def _outcome_json(outcome: "Outcome") -> dict[str, object]:
     }
 
 
-def _document(advice: "Advice", seed: int) -> dict[str, object]:
+def _document(advice: "Recommendation", seed: int) -> dict[str, object]:
     return {
         **_outcome_json(advice.assumed),
         "seed": seed,
@@ -69,7 +69,7 @@ def _document(advice: "Advice", seed: int) -> dict[str, object]:
     }
 
 
-def _verdict(outcome: "Outcome") -> tuple[str, str]:
+def _verdict(outcome: "Tuning") -> tuple[str, str]:
     best = "The best that the search found is below."
     if outcome.gain is None or not outcome.clear:
         return "The gain is within chance, so keep the present config.", best
@@ -82,7 +82,7 @@ def _verdict(outcome: "Outcome") -> tuple[str, str]:
     )
 
 
-def _print(advice: "Advice", policy: Policy) -> None:
+def _print(advice: "Recommendation", policy: Policy) -> None:
     assumed, budget_bytes = advice.assumed, policy.yearly_budget_bytes
     budget = f"within {format_size(budget_bytes)} a year" if budget_bytes else "with no budget"
     disks = f"disks of {format_size(assumed.model.size_bytes)}"
@@ -102,7 +102,7 @@ def _print(advice: "Advice", policy: Policy) -> None:
     click.echo(advice.block)
 
 
-def _print_otherwise(advice: "Advice") -> None:
+def _print_otherwise(advice: "Recommendation") -> None:
     from scrubd.cli.display import console, table
     from scrubd.models.fleet.measures import ratio
 

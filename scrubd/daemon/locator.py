@@ -16,9 +16,9 @@ from typing import Any
 from scrubd.config.settings import Config
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
-from scrubd.daemon.disk.state import Ward
+from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
-from scrubd.daemon.registry import Roster
+from scrubd.daemon.registry import Registry
 from scrubd.daemon.saver import Saver
 from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import array_hold, runtime_suspended
@@ -64,7 +64,7 @@ class _Activity:
 
 
 class Locator:
-    def __init__(self, roster: Roster, saver: Saver, config: Callable[[], Config]) -> None:
+    def __init__(self, roster: Registry, saver: Saver, config: Callable[[], Config]) -> None:
         self._roster, self._saver, self._config = roster, saver, config
         # Each by the disk's id.
         self._next_look_s: dict[str, float] = {}
@@ -88,7 +88,7 @@ class Locator:
                     self._look_after(ward)
             time.sleep(_POLL_S)
 
-    def _look_after(self, ward: Ward) -> None:
+    def _look_after(self, ward: DiskState) -> None:
         try:
             self._do_next_job(ward)
         except ScrubdError as error:
@@ -100,7 +100,7 @@ class Locator:
             log.exception("bug in scrubd, please report it: %s", fields(disk=ward.id))
             self._next_look_s[ward.id] = time.monotonic() + _RETRY_S
 
-    def _do_next_job(self, ward: Ward) -> None:
+    def _do_next_job(self, ward: DiskState) -> None:
         if (disk := ward.disk) is None:
             return
         # A finding past the end is left from before the disk shrank.
@@ -125,12 +125,12 @@ class Locator:
         self._told.pop(ward.id, None)
         (self._repair if to_repair else self._locate)(ward, disk, chosen)
 
-    def _due_for_repair(self, ward: Ward, findings: list[Finding]) -> list[Finding]:
+    def _due_for_repair(self, ward: DiskState, findings: list[Finding]) -> list[Finding]:
         now_s, waiting = time.monotonic(), self._next_repair_s.get(ward.id, {})
         waiting = self._next_repair_s[ward.id] = {k: s for k, s in waiting.items() if s > now_s}
         return [f for f in findings if f.status == "unreadable" and _key(f) not in waiting]
 
-    def _put_off(self, ward: Ward, reason: str, wait_s: float) -> None:
+    def _put_off(self, ward: DiskState, reason: str, wait_s: float) -> None:
         self._next_look_s[ward.id] = time.monotonic() + wait_s
         if self._told.get(ward.id) != reason:
             self._told[ward.id] = reason
@@ -139,7 +139,7 @@ class Locator:
             told = fields(disk=ward.id, dev=device, reason=reason, command=command)
             log.warning("findings left for later: %s", told)
 
-    def _obstacle(self, ward: Ward, disk: Disk, findings: Sequence[Finding]) -> str | None:
+    def _obstacle(self, ward: DiskState, disk: Disk, findings: Sequence[Finding]) -> str | None:
         from scrubd.locate.reach import disks_read  # most daemons never need it
 
         if hold := array_hold(disk):
@@ -160,7 +160,7 @@ class Locator:
         sleeps = presumed_sleeper(disk.policy, hard_disk=disk.medium == "hdd", usb=disk.usb)
         return "perhaps asleep" if (sleeps and not in_use) or runtime_suspended(disk) else None
 
-    def _locate(self, ward: Ward, disk: Disk, findings: Sequence[Finding]) -> None:
+    def _locate(self, ward: DiskState, disk: Disk, findings: Sequence[Finding]) -> None:
         began_s = time.monotonic()
         answers = _ask_child("locate", disk, findings)
         ended_s = time.monotonic()
@@ -173,7 +173,7 @@ class Locator:
                     _announce(ward, finding.extent, locations)
         self._saver.save_now(ward)
 
-    def _repair(self, ward: Ward, disk: Disk, findings: Sequence[Finding]) -> None:
+    def _repair(self, ward: DiskState, disk: Disk, findings: Sequence[Finding]) -> None:
         results = _ask_child("repair", disk, findings)
         refused = any(status == "refused" for _, status, _ in results)
         next_s = time.monotonic() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
@@ -196,7 +196,7 @@ def _key(finding: Finding) -> tuple[Extent, float]:
     return finding.extent, finding.found_unix_s
 
 
-def _unfit_state(ward: Ward, disk: Disk) -> str | None:
+def _unfit_state(ward: DiskState, disk: Disk) -> str | None:
     suspended = runtime_suspended(disk)
     with ward.lock:
         scrubber, (state, _) = ward.scrubber, ward.state
@@ -206,7 +206,7 @@ def _unfit_state(ward: Ward, disk: Disk) -> str | None:
         return "asleep" if suspended or (scrubber.sleeper and not spinning) else None
 
 
-def _announce(ward: Ward, extent: Extent, locations: list[dict[str, Any]]) -> None:
+def _announce(ward: DiskState, extent: Extent, locations: list[dict[str, Any]]) -> None:
     gravest = locations[0]
     if gravest["layers"][0]["type"] == "device":
         return  # nothing on the disk is recognisable, which is no news

@@ -1,6 +1,6 @@
 """The daemon's main loop. The story of one pass, from discovery to report:
 
-The `Roster` takes an inventory of the host, and gives each disk a `Ward`, which holds all that is
+The `Registry` takes an inventory of the host, and gives each disk a `Ward`, which holds all that is
 known of it under a stable id, and a `Worker` thread. The worker looks at the disk's I/O counters
 and asks the policy's `Scrubber`, which answers "read this range" or "wait, for this reason". The
 worker reads, and hands the outcome back. Off to the side, a `SmartPoller` asks the drive about
@@ -35,8 +35,8 @@ from scrubd.daemon.disk.worker import Surroundings
 from scrubd.daemon.locator import Locator
 from scrubd.daemon.log import start_logging
 from scrubd.daemon.notify.outbox import Batch, Outbox
-from scrubd.daemon.notify.service import Outside
-from scrubd.daemon.registry import Roster
+from scrubd.daemon.notify.service import ServiceNotifier
+from scrubd.daemon.registry import Registry
 from scrubd.daemon.saver import Saver
 from scrubd.daemon.serve.commands import Commands, Reply, Request
 from scrubd.daemon.serve.control import ControlServer
@@ -126,10 +126,10 @@ class Supervisor:
         self._outbox = Outbox(meta.outbox)
         self._saver = Saver(store, self._clock, self._outbox, damage)
         self._surroundings = Surroundings(config.state_dir, self._saver)
-        self._roster = Roster(disks, config, self._clock, self._surroundings)
+        self._roster = Registry(disks, config, self._clock, self._surroundings)
         self._commands = Commands(self._roster, self._saver, self._outbox, lambda: self._config)
         self._exporter = Exporter(Collector(self._snapshots, self._faults))
-        self._outside = Outside(config.socket)
+        self._outside = ServiceNotifier(config.socket)
         self._started = threading.Event()
         self._saver.all_wards = lambda: self._roster.wards
         self._saver.before_save = self._roster.flush_signatures

@@ -9,7 +9,7 @@ from scrubd.core.findings import Findings
 from scrubd.core.reads import Geometry
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.snapshot import is_overdue
-from scrubd.daemon.disk.state import Ward
+from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.disk.worker import Surroundings, Worker
 from scrubd.daemon.log import fields
 from scrubd.linux.discovery.inventory import take_inventory
@@ -33,7 +33,7 @@ def _attachment(disk: Disk) -> tuple[object, ...]:
     return disk.path, disk.attachment, disk.stat_dirs, disk.size_bytes, disk.smart_type
 
 
-class Roster:
+class Registry:
     """Only the main thread changes this. Others get whole lists, which are never changed."""
 
     def __init__(
@@ -44,7 +44,7 @@ class Roster:
         self._clock, self._surroundings = clock, surroundings
         self._host = Host(threading.Lock())
         self.wards = [
-            Ward(disk.record, Findings(disk.findings), config.policy, clock, self._host)
+            DiskState(disk.record, Findings(disk.findings), config.policy, clock, self._host)
             for disk in stored
         ]
         self._workers: dict[str, Worker] = {}
@@ -53,7 +53,7 @@ class Roster:
         self._ticks = 0
 
     @property
-    def shown(self) -> list[Ward]:
+    def shown(self) -> list[DiskState]:
         return [ward for ward in self.wards if ward.shown]
 
     def refresh(self, config: Config) -> None:
@@ -84,13 +84,13 @@ class Roster:
         if changed:
             self._surroundings.saver.save_soon(*changed)
 
-    def _new_ward(self, disk: Disk) -> Ward:
+    def _new_ward(self, disk: Disk) -> DiskState:
         geometry = Geometry(disk.size_bytes, disk.logical_bytes, disk.logical_bytes)
         record = DiskRecord(disk.id, Memory.new(geometry, disk.policy, self._clock.now_s()))
         log.info("new disk: %s", fields(disk=disk.id, dev=disk.path, size_bytes=disk.size_bytes))
-        return Ward(record, Findings(), disk.policy, self._clock, self._host)
+        return DiskState(record, Findings(), disk.policy, self._clock, self._host)
 
-    def _attach(self, ward: Ward, disk: Disk) -> None:
+    def _attach(self, ward: DiskState, disk: Disk) -> None:
         worker = self._workers.get(ward.id)
         if worker and _attachment(worker.disk) != _attachment(disk):
             if "stuck" in ward.record.announced and worker.disk.attachment == disk.attachment:
@@ -104,12 +104,12 @@ class Roster:
             self._workers = self._workers | {ward.id: worker}
             worker.start(after=self._closing.pop(ward.id, None))
 
-    def _detach(self, ward: Ward, *, wanted: bool) -> None:
+    def _detach(self, ward: DiskState, *, wanted: bool) -> None:
         self._retire(ward, watching_ends=not wanted)
         with ward.lock:
             ward.disk, ward.wanted = None, wanted
 
-    def _retire(self, ward: Ward, *, watching_ends: bool) -> None:
+    def _retire(self, ward: DiskState, *, watching_ends: bool) -> None:
         if worker := self._workers.get(ward.id):
             self._workers = {key: other for key, other in self._workers.items() if key != ward.id}
             self._counters.pop(worker, None)
@@ -131,7 +131,7 @@ class Roster:
         if changed := [ward for ward in self.shown if self._judge(ward, slow_too=slow_too)]:
             self._surroundings.saver.save_now(*changed, wait_s=0)
 
-    def _judge(self, ward: Ward, *, slow_too: bool) -> bool:
+    def _judge(self, ward: DiskState, *, slow_too: bool) -> bool:
         worker = self._workers.get(ward.id)
         since_s = worker and worker.access.waiting_since_s
         stuck = bool(since_s and time.monotonic() - since_s >= STUCK_S)

@@ -11,7 +11,7 @@ from typing import Any
 from scrubd.core.codec import encode
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.snapshot import status_of
-from scrubd.daemon.disk.state import Published, Ward
+from scrubd.daemon.disk.state import DiskState, Published
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.store.database import DamagedError, EmptyError, Store, StoreError
@@ -29,13 +29,13 @@ _SET_ASIDE_MAX = 5  # in one run, or a disk that spoils every new file would fil
 
 @dataclass
 class _Parcel:
-    ward: Ward
+    ward: DiskState
     change: DiskChange
     published: Published
     events: list[Event]
 
 
-def _pack(ward: Ward, *, whole: bool) -> _Parcel:
+def _pack(ward: DiskState, *, whole: bool) -> _Parcel:
     with ward.lock:
         published, counts = ward.published, ward.record.errors_found
         if (published.version, published.errors_found) != (ward.findings.version, counts):
@@ -66,12 +66,12 @@ class Saver:
         self.problem: str | None = None
         self.set_aside: list[str] = []  # a warning for each damaged file
         self.saved_s = -math.inf  # by time.monotonic()
-        self.all_wards: Callable[[], Iterable[Ward]] = tuple
+        self.all_wards: Callable[[], Iterable[DiskState]] = tuple
         self.before_save: Callable[[], None] = lambda: None
         self.after_save: Callable[[], None] = lambda: None
         self._store, self._clock, self._outbox, self._damage = store, clock, outbox, damage
         self._changed = threading.Condition()
-        self._dirty: set[Ward] = set()
+        self._dirty: set[DiskState] = set()
         self._due_s = math.inf
         self._last = math.inf  # the number of the last save
         self._begun = self._ended = 0  # saves
@@ -80,28 +80,28 @@ class Saver:
     def start(self) -> None:
         threading.Thread(target=self._run, name="saver", daemon=True).start()
 
-    def save_later(self, ward: Ward) -> None:
+    def save_later(self, ward: DiskState) -> None:
         """For progress within a burst."""
         if ward not in self._dirty:
             self._ask([ward], time.monotonic() + _WITHIN_BURST_S)
 
-    def save_soon(self, *wards: Ward) -> None:
+    def save_soon(self, *wards: DiskState) -> None:
         self._ask(wards, self.saved_s + _APART_S)
 
-    def save_now(self, *wards: Ward, wait_s: float = 2 * _WRITE_LIMIT_S) -> None:
+    def save_now(self, *wards: DiskState, wait_s: float = 2 * _WRITE_LIMIT_S) -> None:
         """Return once the wards are stored and announced. Hold no ward's lock."""
         with self._changed:
             self._ask(wards, -math.inf)
             mine = self._begun + 1
             self._changed.wait_for(lambda: self._ended >= mine, wait_s)
 
-    def save_last(self, *wards: Ward) -> None:
+    def save_last(self, *wards: DiskState) -> None:
         """Save, and begin no save after that: the exit would cut it off, and leave a journal."""
         with self._changed:
             self._last = self._begun + 1
             self.save_now(*wards)
 
-    def _ask(self, wards: Iterable[Ward], due_s: float) -> None:
+    def _ask(self, wards: Iterable[DiskState], due_s: float) -> None:
         with self._changed:
             self._dirty.update(wards)
             if due_s < self._due_s:
@@ -122,7 +122,7 @@ class Saver:
                 self._changed.notify_all()
             self.after_save()
 
-    def _save(self, wards: set[Ward]) -> None:
+    def _save(self, wards: set[DiskState]) -> None:
         parcels = [_pack(ward, whole=False) for ward in wards]
         error = self._write(parcels, whole=False)
         if isinstance(error, DamagedError | EmptyError):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 
 Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
@@ -48,7 +48,7 @@ class Answer:
 
 Claims = Iterator[Step | Answer]
 # Claims some or all of the ranges. What it leaves is offered to the next.
-Explainer = Callable[[Volume, RangeSet, Deadline], Iterable[Step | Answer]]
+Explainer = Callable[[Volume, RangeSet, TimeLimit], Iterable[Step | Answer]]
 
 
 def shifted(

@@ -9,9 +9,9 @@ from functools import cache
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers import btrfs
-from scrubd.linux.layers.btrfs import Filesystem, Stripe
-from scrubd.linux.layers.fsmap import Use
-from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.btrfs import ChunkStripe, Filesystem
+from scrubd.linux.layers.fsmap import Ownership
+from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.locate import files
@@ -39,7 +39,7 @@ def opened(volume: Volume) -> Iterator[tuple[Filesystem, int, Mounted]]:
     raise ScrubdError("it is not mounted here", files.MOUNT_IT)
 
 
-def logical_address(stripe: Stripe, offset_bytes: int) -> int | None:
+def logical_address(stripe: ChunkStripe, offset_bytes: int) -> int | None:
     """Return the address within btrfs of a byte of the device, or None for parity."""
     row, within_bytes = divmod(offset_bytes - stripe.extent.start, stripe.unit_bytes)
     width, position = 1, 0  # every stripe is a whole copy
@@ -55,7 +55,7 @@ def logical_address(stripe: Stripe, offset_bytes: int) -> int | None:
     return stripe.chunk_start + (row * width + position) * stripe.unit_bytes + within_bytes
 
 
-def explain(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     with opened(volume) as (filesystem, device, mounted):
         degraded = btrfs.is_degraded(filesystem.uuid)
         repairer = Repairer("btrfs", volume, 0, degraded)
@@ -91,7 +91,7 @@ def explain(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
 def _explain_block(
     volume: Volume,
     filesystem: Filesystem,
-    stripe: Stripe,
+    stripe: ChunkStripe,
     piece: Extent,
     names: Callable[[int, int], files.Names],
 ) -> Answer:
@@ -102,7 +102,9 @@ def _explain_block(
         return Answer(piece, "btrfs", "redundancy", f"parity of the btrfs on {volume.label}")
     owners = filesystem.owners(logical) if stripe.holds_data else []
     if of_users := [owner for owner in owners if btrfs.is_subvolume(owner.tree)]:
-        use = Use(piece, of_users[0].inode, unwritten=all(map(filesystem.is_unwritten, of_users)))
+        use = Ownership(
+            piece, of_users[0].inode, unwritten=all(map(filesystem.is_unwritten, of_users))
+        )
         return files.file_answer(volume, "btrfs", use, [names(o.tree, o.inode) for o in of_users])
     if owners or (stripe.holds_metadata and _may_be_metadata(filesystem, logical)):
         return files.metadata_answer(volume, "btrfs", piece, "the metadata")

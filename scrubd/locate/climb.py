@@ -14,7 +14,7 @@ from typing import NamedTuple
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.layers.btrfs import filesystem_of
-from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.locate import dm, md, partition
@@ -22,7 +22,7 @@ from scrubd.locate.answers import Answer, Explainer, Repairer, Step
 
 _STOREYS_MAX = 32
 # Says what a volume holds once no block layer claims it; None leaves it unexplained.
-Chooser = Callable[[Volume, Deadline], tuple[str, Explainer] | None]
+Chooser = Callable[[Volume, TimeLimit], tuple[str, Explainer] | None]
 
 
 class Layer(NamedTuple):
@@ -43,7 +43,7 @@ class Trail:
 
 
 def climb(
-    volume: Volume, ranges: RangeSet, choose: Chooser, deadline: Deadline, storey: int = 0
+    volume: Volume, ranges: RangeSet, choose: Chooser, deadline: TimeLimit, storey: int = 0
 ) -> list[Trail]:
     """Return trails that cover the ranges exactly, in order."""
     trails = []
@@ -88,7 +88,7 @@ def _brought_down(step: Step, above: list[Trail]) -> Iterator[Trail]:
 
 
 def _claims(
-    volume: Volume, left: RangeSet, choose: Chooser, deadline: Deadline, storey: int
+    volume: Volume, left: RangeSet, choose: Chooser, deadline: TimeLimit, storey: int
 ) -> list[Step | Answer]:
     claims: list[Step | Answer] = []
     layer, cause, hint = "device", "it was not looked into", None

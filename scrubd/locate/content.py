@@ -3,7 +3,7 @@
 from scrubd.core.ranges import RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.btrfs import filesystem_of
-from scrubd.linux.layers.queries import Deadline, probe
+from scrubd.linux.layers.queries import TimeLimit, probe
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.locate import btrfs, dm, ext4, files, partition, xfs
@@ -24,7 +24,7 @@ _CLOSED = {
 }
 
 
-def choose(volume: Volume, deadline: Deadline) -> tuple[str, Explainer]:
+def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
     """Return the name of the volume's last layer, and what explains it."""
     mounted = Mounted(volume.number, read_mounts())
     if mounted.mounts:
@@ -37,7 +37,7 @@ def choose(volume: Volume, deadline: Deadline) -> tuple[str, Explainer]:
         kind, (kind, "scrubd does not know this format", "reading every file shows which one fails")
     )
 
-    def explain(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+    def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
         if kind in ("ext2", "ext3", "ext4"):
             return ext4.explain(volume, kind, mounted, ranges, deadline)
         if kind == "xfs" and mounted.mounts:

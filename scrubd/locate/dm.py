@@ -2,7 +2,7 @@
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.linux.layers.queries import Deadline, mapping_table, physical_segments
+from scrubd.linux.layers.queries import TimeLimit, mapping_table, physical_segments
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Claims, answered, shifted
 
@@ -13,7 +13,7 @@ _ADVICE_BY_TARGET = {
 }
 
 
-def through_mappings(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     opaque = None
     for holder in volume.holders():
         uuid = holder.text("dm/uuid")
@@ -49,7 +49,7 @@ def explain_header(volume: Volume, extents: list[Extent]) -> Claims:
     )
 
 
-def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     """Explain what no active logical volume maps. Only LVM knows whether an idle one does."""
     for extent, owner in physical_segments(volume, deadline):
         if owner is None:

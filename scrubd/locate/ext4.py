@@ -11,7 +11,7 @@ from itertools import islice
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.debugfs import BATCH_MAX, ROOT_INODE, Debugfs, Inode
-from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
 from scrubd.linux.sysfs import system_path
@@ -27,7 +27,7 @@ _BAD_BLOCKS_INODE = 1
 
 
 def explain(
-    volume: Volume, layer: str, mounted: Mounted, ranges: RangeSet, deadline: Deadline
+    volume: Volume, layer: str, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit
 ) -> Claims:
     debugfs = Debugfs(volume, deadline)
     beyond = Extent(int(debugfs.header["Block count"]) * debugfs.block_bytes, volume.size_bytes)

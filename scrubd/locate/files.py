@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
-from scrubd.linux.layers.fsmap import Use
+from scrubd.linux.layers.fsmap import Ownership
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
 from scrubd.locate.answers import Answer
@@ -40,7 +40,7 @@ def free_answer(volume: Volume, layer: str, extent: Extent) -> Answer:
     return Answer(extent, layer, "free", f"free space of the {layer} on {volume.label}")
 
 
-def file_answer(volume: Volume, layer: str, use: Use, owners: Sequence[Names]) -> Answer:
+def file_answer(volume: Volume, layer: str, use: Ownership, owners: Sequence[Names]) -> Answer:
     """Answer for an extent that one file uses, or that several share."""
     paths = tuple(sorted({path for names in owners for path in names.paths}))
     hidden = tuple(sorted({path for names in owners for path in names.unmounted_paths}))
@@ -58,11 +58,11 @@ def file_answer(volume: Volume, layer: str, use: Use, owners: Sequence[Names]) -
 
 
 def file_answers(
-    volume: Volume, layer: str, uses: Sequence[Use], names: Mapping[int, Names]
+    volume: Volume, layer: str, uses: Sequence[Ownership], names: Mapping[int, Names]
 ) -> Iterator[Answer]:
     """Answer for uses that may overlap, as those of files with shared blocks do."""
     edges = sorted({edge for use in uses for edge in use.extent})
-    waiting, active = sorted(uses, key=lambda use: use.extent, reverse=True), list[Use]()
+    waiting, active = sorted(uses, key=lambda use: use.extent, reverse=True), list[Ownership]()
     for extent in map(Extent, edges, edges[1:]):
         while waiting and waiting[-1].extent.start <= extent.start:
             active.append(waiting.pop())

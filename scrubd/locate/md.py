@@ -3,7 +3,7 @@
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.md import Array, Member, is_array, read_array
-from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate import md_layouts
 from scrubd.locate.answers import Answer, Claims, Repairer, Step, answered, cut
@@ -12,7 +12,7 @@ _CHUNKS_MAX = 20_000
 _LEVELS = ("raid0", "raid1", "raid4", "raid5", "raid6", "raid10")
 
 
-def through_arrays(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+def through_arrays(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     arrays = [read_array(holder) for holder in volume.holders() if is_array(holder)]
     # A container (Intel's or DDF) is never running itself; the arrays in it are holders too.
     running = [array for array in arrays if array.state not in ("clear", "inactive")]

@@ -3,8 +3,8 @@
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.block import SECTOR_BYTES, block_at
-from scrubd.linux.layers.partition_table import Table, read_table
-from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.partition_table import PartitionTable, read_table
+from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Claims, answered, shifted
 
@@ -18,13 +18,13 @@ def partition_window(path: str) -> tuple[str, Extent] | None:
     return (block.whole.node, Volume.of(block).window) if block and block.partition else None
 
 
-def through_partitions(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+def through_partitions(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     for partition in volume.partitions():
         if partition.size_bytes > _STUB_BYTES_MAX:
             yield from shifted(ranges, partition.window, "partition", partition)
 
 
-def through_loops(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claims:
+def through_loops(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     for loop in volume.loops():
         yield from shifted(ranges, loop.window, "loop", loop)
 
@@ -32,7 +32,7 @@ def through_loops(volume: Volume, ranges: RangeSet, deadline: Deadline) -> Claim
 def explain_table(volume: Volume, ranges: RangeSet) -> Claims:
     """Explain, from the table itself, what lies in no partition that the kernel knows."""
     first_sector = Extent(0, volume.integer("queue/logical_block_size") or SECTOR_BYTES)
-    table = read_table(volume) or Table("unknown", [first_sector], {}, is_whole=False)
+    table = read_table(volume) or PartitionTable("unknown", [first_sector], {}, is_whole=False)
     where = f"the partition table of {volume.label}"
     advice = f"save the table with sfdisk --dump {volume.label}, and write it again from that"
     for extent in table.own:

@@ -11,7 +11,7 @@ from scrubd.core.reads import Outcome
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers import btrfs as btrfs_calls
-from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate import btrfs, md_check
 from scrubd.locate.answers import Repairer, cut
@@ -32,7 +32,7 @@ class Result(NamedTuple):
 
 
 @dataclass
-class Job:
+class RepairJob:
     """What one layer is to do for some bytes of a disk, or why nothing can be done."""
 
     repairer: Repairer | None
@@ -52,10 +52,12 @@ class Job:
         return [Result(extent, "planned", plan) for extent in self.on_disk]
 
 
-def plan_repair(device_path: str, extents: Iterable[Extent], *, md_only: bool = False) -> list[Job]:
+def plan_repair(
+    device_path: str, extents: Iterable[Extent], *, md_only: bool = False
+) -> list[RepairJob]:
     """Return jobs for all the extents; with `md_only`, for those in arrays, and read no disk."""
     volume = Volume.at(device_path)
-    trails = climb(volume, ranges_on(volume, extents), lambda *_: None, Deadline(TIME_LIMIT_S))
+    trails = climb(volume, ranges_on(volume, extents), lambda *_: None, TimeLimit(TIME_LIMIT_S))
     parts: list[tuple[Extent, Repairer | None, str]] = [
         (trail.extent, trail.repairer, "") for trail in trails if trail.repairer
     ]
@@ -65,11 +67,11 @@ def plan_repair(device_path: str, extents: Iterable[Extent], *, md_only: bool = 
             lack = _LACKS.get(location.kind, "there is no redundancy to rewrite it from")
             refusal = f"{lack}; {location.summary}"
             parts.append((location.extent, location.trail.repairer, refusal))
-    jobs: dict[Volume | str, Job] = {}
+    jobs: dict[Volume | str, RepairJob] = {}
     for extent, repairer, refusal in parts:
         key = repairer.volume if repairer else refusal
         if key not in jobs:
-            jobs[key] = Job(repairer, _why_not(repairer) if repairer else refusal)
+            jobs[key] = RepairJob(repairer, _why_not(repairer) if repairer else refusal)
         jobs[key].on_disk.add(extent)
         if repairer:
             jobs[key].in_layer.add(Extent(*(edge + repairer.shift_bytes for edge in extent)))
@@ -87,7 +89,7 @@ def _why_not(repairer: Repairer) -> str | None:
     return None
 
 
-def carry_out(device_path: str, job: Job) -> list[Result]:
+def carry_out(device_path: str, job: RepairJob) -> list[Result]:
     """Do a job unless it is refused, and read its bytes again: nothing else proves a repair."""
     if job.refusal or not job.repairer:
         return job.preview()
@@ -104,7 +106,7 @@ def carry_out(device_path: str, job: Job) -> list[Result]:
     )
 
 
-def _mend(device_path: str, job: Job, repairer: Repairer) -> RangeSet:
+def _mend(device_path: str, job: RepairJob, repairer: Repairer) -> RangeSet:
     """Return what can be read afterwards."""
     volume = repairer.volume
     if repairer.type == "btrfs":

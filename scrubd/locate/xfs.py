@@ -12,8 +12,8 @@ from contextlib import suppress
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers import fsmap
-from scrubd.linux.layers.fsmap import Use
-from scrubd.linux.layers.queries import Deadline
+from scrubd.linux.layers.fsmap import Ownership
+from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
 from scrubd.locate import files
@@ -29,7 +29,7 @@ _PARTS = {
 }
 
 
-def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: Deadline) -> Claims:
+def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     owned = []
     with mounted.opened() as descriptor:
         block_bytes = os.fstatvfs(descriptor).f_bsize
@@ -61,9 +61,9 @@ def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: Deadli
         yield files.metadata_answer(volume, "xfs", extent, "the metadata")
 
 
-def _search(filesystem: int, sought: RangeSet, deadline: Deadline) -> tuple[list[Use], bool]:
+def _search(filesystem: int, sought: RangeSet, deadline: TimeLimit) -> tuple[list[Ownership], bool]:
     """Return the uses of the sought ranges, and whether no file failed to answer."""
-    found: list[Use] = []
+    found: list[Ownership] = []
     unowned = RangeSet.of(sought)
     asked_all, shared = True, False
     for uses in _every_file(filesystem) if sought else ():
@@ -79,7 +79,7 @@ def _search(filesystem: int, sought: RangeSet, deadline: Deadline) -> tuple[list
     return found, asked_all
 
 
-def _every_file(filesystem: int) -> Iterator[list[Use] | None]:
+def _every_file(filesystem: int) -> Iterator[list[Ownership] | None]:
     """Going by inode leaves out no file, not even a hidden one. None stands for a failure."""
     following: int | None = 0
     failures = 0
@@ -101,7 +101,7 @@ def _every_file(filesystem: int) -> Iterator[list[Use] | None]:
                     yield None
 
 
-def _names(mounted: Mounted, inodes: Collection[int], deadline: Deadline) -> dict[int, Names]:
+def _names(mounted: Mounted, inodes: Collection[int], deadline: TimeLimit) -> dict[int, Names]:
     """Walk the tree until every link of every inode is found."""
     found: dict[int, Names] = {}
     missing = set(inodes)
@@ -117,7 +117,7 @@ def _names(mounted: Mounted, inodes: Collection[int], deadline: Deadline) -> dic
     return found
 
 
-def _walk(mounted: Mounted, deadline: Deadline) -> Iterator[tuple[str, int, bool]]:
+def _walk(mounted: Mounted, deadline: TimeLimit) -> Iterator[tuple[str, int, bool]]:
     """Yield the path and inode of all that is mounted, and whether it is a folder.
 
     No other filesystem is entered or even looked at: it might be asleep, or a dead server's.

@@ -72,7 +72,7 @@ def parse_mean_h(text: str) -> float:
 
 
 @dataclass(frozen=True)
-class Record:
+class LifeRecord:
     """Disks that failed at this age, or that were last seen working at it."""
 
     age_h: float
@@ -89,7 +89,7 @@ class Fit:
     alive: int
 
 
-def fit(prior: Life, records: Sequence[Record], prior_weight: float = 1.0) -> Fit:
+def fit(prior: Life, records: Sequence[LifeRecord], prior_weight: float = 1.0) -> Fit:
     """Fit the scale, at the prior's shape. The prior counts as `prior_weight` failed disks.
 
     Disks that still work count with their age so far. The paper's equation 15 leaves them out,

@@ -46,7 +46,7 @@ class Wait(NamedTuple):
 
 
 @dataclass
-class News:
+class Changes:
     """What a read brought to light."""
 
     found: list[Finding] = field(default_factory=list)

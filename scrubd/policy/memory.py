@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
 from scrubd.core.reads import Geometry
-from scrubd.policy.faults.failure_budget import Strain
+from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.power.sleep import Sleep
 from scrubd.policy.schedule.agenda import Agenda
 from scrubd.policy.schedule.deadline import Deadline
@@ -29,7 +29,7 @@ class Memory:
     geometry: Geometry
     agenda: Agenda
     sleep: Sleep = field(default_factory=Sleep)
-    strain: Strain = field(default_factory=Strain)
+    strain: FailureBudget = field(default_factory=FailureBudget)
     deadline: Deadline = field(default_factory=Deadline)
     retry: Retry | None = None
     failing: bool = False

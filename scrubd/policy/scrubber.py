@@ -10,15 +10,15 @@ from scrubd.config.settings import Policy
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Geometry, Outcome
-from scrubd.policy.decisions import Drive, Facts, News, Read, Wait
-from scrubd.policy.faults.failure_budget import Strain
+from scrubd.policy.decisions import Changes, Drive, Facts, Read, Wait
+from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.tasks import Task, Tasks
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Gate, Use
 from scrubd.policy.memory import Memory
 from scrubd.policy.power.heat import COOLER_CELSIUS, Heat, limit_celsius
 from scrubd.policy.power.sleep import presumed_sleeper
-from scrubd.policy.power.waking import Waking
+from scrubd.policy.power.waking import WakeControl
 from scrubd.policy.schedule.agenda import Job
 from scrubd.policy.schedule.order import layout_for
 from scrubd.units import MINUTE_S
@@ -49,7 +49,7 @@ class Scrubber:
         self.gate = Gate()
         self._host = host
         self._tasks = Tasks(memory, findings)
-        self._waking = Waking(drive.id, memory, host)
+        self._waking = WakeControl(drive.id, memory, host)
         self._host_wait_from_s: float | None = None
 
     @property
@@ -63,8 +63,8 @@ class Scrubber:
             self.policy, hard_disk=drive.hard_disk, usb=drive.usb, learnt=learnt
         )
 
-    def next(self, facts: Facts) -> Read | Wait | News:
-        """Decide. News comes instead where a job needed no read, all of it being known bad."""
+    def next(self, facts: Facts) -> Read | Wait | Changes:
+        """Decide. Changes come instead where a job needed no read, all of it being known bad."""
         now_s = facts.now_s
         agenda = self.memory.agenda
         agenda.accrue(self.policy, now_s, facts.week_s)
@@ -79,13 +79,13 @@ class Scrubber:
             self._host_wait_from_s = None
             return task
         if task.examination.ending:
-            self._tasks.close(task, news := News(), self.policy, now_s)
-            return news
+            self._tasks.close(task, changes := Changes(), self.policy, now_s)
+            return changes
         return self._wait_for_turn(task, facts) or self._begin(task, now_s)
 
     def record(
         self, outcome: Outcome, duration_s: float, now_s: float, unix_s: float
-    ) -> News | None:
+    ) -> Changes | None:
         """Take the outcome of the read that `next` asked for."""
         task, memory = self._tasks.current, self.memory
         assert task is not None
@@ -93,10 +93,10 @@ class Scrubber:
         if outcome is Outcome.OK and task.job.moves_cursor:
             memory.deadline.note_read(task.examination.wanted.length, cost_s)
         memory.sleep.note_own_read(now_s)
-        news = self._tasks.record(outcome, duration_s, self.policy, now_s, unix_s)
-        if news and news.trouble:
+        changes = self._tasks.record(outcome, duration_s, self.policy, now_s, unix_s)
+        if changes and changes.trouble:
             self.let_go()
-        return news
+        return changes
 
     def streak(self) -> list[Extent]:
         """Return segments that may be read straight after a quick read, without asking for each.
@@ -265,7 +265,7 @@ class Scrubber:
     def resume(self) -> None:
         """End a pause, and give a failing disk a new allowance of failed reads."""
         if self.memory.failing:
-            self.memory.strain = Strain()
+            self.memory.strain = FailureBudget()
         self.memory.paused = self.memory.failing = False
 
     def recheck(self, extents: list[Extent]) -> None:

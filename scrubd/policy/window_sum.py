@@ -6,7 +6,7 @@ _BUCKETS_MAX = 48
 
 
 @dataclass
-class Tally:
+class WindowSum:
     window_s: float
     buckets: list[tuple[float, float]] = field(default_factory=list)  # (when it ends, amount)
 

@@ -11,7 +11,7 @@ from scrubd.core.reads import Geometry, Outcome
 from scrubd.errors import UsageError, describe
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
-from scrubd.policy.faults.failure_budget import Strain
+from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.narrowing import OTHER_TRIES_MAX, Ending, Examination
 from scrubd.policy.idle import Gate
 from scrubd.policy.schedule.order import layout_for
@@ -81,7 +81,7 @@ class Scan:
     complete: bool = False  # every byte was read, or is in `unreadable`
     problem: str | None = None  # why not, and the way out
     _findings: Findings = field(default_factory=Findings)
-    _strain: Strain = field(default_factory=Strain)
+    _strain: FailureBudget = field(default_factory=FailureBudget)
     _last_good_bytes: int | None = None
 
     @property

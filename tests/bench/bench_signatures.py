@@ -20,7 +20,7 @@ import psutil
 from scrubd.config.settings import Config
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.policy.schedule.order import Layout
-from scrubd.signatures.ledger import Ledger
+from scrubd.signatures.buffered_table import BufferedTable
 from scrubd.signatures.signature import sign
 from scrubd.signatures.signer import Signer
 from scrubd.signatures.table import Record, table_path
@@ -95,7 +95,7 @@ def pass_targets(server, folder):
 
 def fill(path):
     """Sign the rest of a table with made-up values, since reading 20 TB would take a day."""
-    ledger = Ledger(path)
+    ledger = BufferedTable(path)
     layout = Layout(ledger.header.size_bytes, MIB, 128 * MIB, staggered=True)
     for step in range(layout.steps):
         ledger.put(layout.extent_at(step).start // MIB, Record(step, ledger.header.generation))

@@ -116,7 +116,7 @@ def test_one_bad_disk_never_stops_the_others(rig, daemon, tmp_path):
     hung.release()
 
 
-@pytest.mark.parametrize("broken", ["saver.Saver._announce", "registry.Roster.tick"])
+@pytest.mark.parametrize("broken", ["saver.Saver._announce", "registry.Registry.tick"])
 def test_a_bug_that_ends_a_thread_ends_the_daemon_so_that_it_is_restarted(rig, daemon, broken):
     scrubd = daemon(rig(4 * MIB), policy=ONE_PASS, start=False)
     (scrubd.folder / "sitecustomize.py").write_text(

@@ -93,7 +93,7 @@ class SignedDisk:
 
     def kill(self):
         """End as under SIGKILL: the descriptor closes, and nothing more is written."""
-        self.signer._ledger.close()
+        self.signer._table.close()
 
     def flip(self, index):
         self.data[index * SEGMENT + 7] ^= 1

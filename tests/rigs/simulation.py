@@ -12,7 +12,7 @@ from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome
-from scrubd.policy.decisions import Drive, Facts, News, Read
+from scrubd.policy.decisions import Changes, Drive, Facts, Read
 from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
 from scrubd.policy.idle import PATIENCE_S, UNUSED, Use
@@ -138,7 +138,7 @@ class Simulation:
         if isinstance(decision, Read):
             self.wait = None
             self._read(decision)
-        elif isinstance(decision, News):
+        elif isinstance(decision, Changes):
             self.news.append(decision)
         else:
             assert decision.wait_s > 0

@@ -15,7 +15,7 @@ from scrubd.models.weibull import WARNED_HAZARD, YEAR_H, Life
 from scrubd.text import counted, quoted
 
 if TYPE_CHECKING:
-    from scrubd.models.risk.survival import Batch, Disk, Layout, Replacement
+    from scrubd.models.risk.survival import LayoutDisk, ProductionBatch, Replacement, StorageLayout
 
 _STEPS = 5
 _REPLACEMENTS_SHOWN = 5
@@ -82,12 +82,12 @@ def command(shared: Shared, layout_path: str, horizon_h: float | None, replace_h
     paragraph(_ASSUMPTIONS)
 
 
-def _over_time(layout: "Layout") -> list[tuple[float, float]]:
+def _over_time(layout: "StorageLayout") -> list[tuple[float, float]]:
     times_h = [layout.horizon_h * step / _STEPS for step in range(1, _STEPS + 1)]
     return [(time_h, layout.loss(time_h)) for time_h in times_h]
 
 
-def _disks_of(batch: "Batch", layout: "Layout") -> int:
+def _disks_of(batch: "ProductionBatch", layout: "StorageLayout") -> int:
     return sum(disk.batch is batch for disk in layout.disks)
 
 
@@ -100,7 +100,7 @@ def _survival(loss: float) -> str:
     return f"{100 * (1 - loss):.{max(1, -math.floor(math.log10(loss)) - 1)}f}%"
 
 
-def _print_survival(layout: "Layout") -> None:
+def _print_survival(layout: "StorageLayout") -> None:
     systems = sum(len(site.systems) for site in layout.sites)
     paragraph(
         f"{counted(systems, 'copy', 'copies')} on {counted(len(layout.disks), 'disk')} at "
@@ -136,13 +136,15 @@ def _disk_name(swap: "Replacement") -> str:
     return swap.disk.name + (f" (1 of {count:,})" if count > 1 else "")
 
 
-def _condition(disk: "Disk") -> str:
+def _condition(disk: "LayoutDisk") -> str:
     if disk.failed:
         return "failed"
     return (span(disk.age_h) if disk.age_h else "new") + (", warning" if disk.warned else "")
 
 
-def _print_replacements(layout: "Layout", swaps: "list[Replacement]", replace_h: float) -> None:
+def _print_replacements(
+    layout: "StorageLayout", swaps: "list[Replacement]", replace_h: float
+) -> None:
     when = f"in {span(replace_h)}" if replace_h else "now"
     if not swaps:
         paragraph(f"Replacing one disk {when} would not lower the risk.")
@@ -151,7 +153,14 @@ def _print_replacements(layout: "Layout", swaps: "list[Replacement]", replace_h:
     loss = layout.loss(layout.horizon_h)
     paragraph(f"The disks whose replacement {when} helps most, one at a time:")
     print_table(
-        ("Site", "System", "Disk", "Age", f">Lost within {span(layout.horizon_h)}", ">Risk cut by"),
+        (
+            "Site",
+            "System",
+            "Disk",
+            "Age",
+            f">Lost within {span(layout.horizon_h)}",
+            ">Risk cut by",
+        ),
         (
             (
                 swap.site.name,
@@ -166,7 +175,7 @@ def _print_replacements(layout: "Layout", swaps: "list[Replacement]", replace_h:
     )
 
 
-def _batch_text(batch: "Batch", disks: int) -> str:
+def _batch_text(batch: "ProductionBatch", disks: int) -> str:
     text = (
         f"Batch {quoted(batch.name)} ({counted(disks, 'disk')}): "
         f"{chance(batch.life.failure(YEAR_H))} fail in their first year"
@@ -185,7 +194,7 @@ def _batch_text(batch: "Batch", disks: int) -> str:
     return f"{text}."
 
 
-def _batch_json(batch: "Batch", disks: int) -> dict[str, object]:
+def _batch_json(batch: "ProductionBatch", disks: int) -> dict[str, object]:
     fit = batch.fit
     return {
         "name": batch.name,
@@ -202,7 +211,9 @@ def _batch_json(batch: "Batch", disks: int) -> dict[str, object]:
     }
 
 
-def _to_json(layout: "Layout", swaps: "list[Replacement]", replace_h: float) -> dict[str, object]:
+def _to_json(
+    layout: "StorageLayout", swaps: "list[Replacement]", replace_h: float
+) -> dict[str, object]:
     horizon_h = layout.horizon_h
     loss = layout.loss(horizon_h)
     return {

@@ -18,7 +18,7 @@ from scrubd.units import HOUR_S
 _RETRY_S_MIN, _RETRY_S_MAX = 10.0, HOUR_S
 
 
-class Access:
+class DeviceHandle:
     def __init__(self, disk: Disk) -> None:
         self.watch = TrafficWatch(disk.stat_dirs)
         self.device: Device | None = None

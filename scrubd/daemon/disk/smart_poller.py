@@ -12,14 +12,14 @@ import time
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from scrubd.daemon.disk.state import Ward
+from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
 from scrubd.daemon.saver import Saver
 from scrubd.linux.conditions import hwmon_celsius, runtime_suspended
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart.parse import NO_POWER_STATE
 from scrubd.linux.smart.smartctl import Power, SmartAnswer, Smartctl
-from scrubd.policy.smart.polling import Asking, Question, is_up
+from scrubd.policy.smart.polling import PollSchedule, Question, is_up
 from scrubd.policy.smart.report import SmartReport
 from scrubd.store.records import HistoryEntry
 from scrubd.units import DAY_S
@@ -46,10 +46,10 @@ def _nothing(now_s: float) -> None:
 
 
 class SmartPoller:
-    def __init__(self, ward: Ward, disk: Disk, saver: Saver) -> None:
+    def __init__(self, ward: DiskState, disk: Disk, saver: Saver) -> None:
         self._ward, self._disk, self._saver = ward, disk, saver
         self._smartctl = Smartctl(disk.path, disk.smart_type or "auto")
-        self.asking = Asking(
+        self.asking = PollSchedule(
             ward.scrubber,
             ward.clock.now_s(),
             has_smart=disk.smart_type is not None,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from scrubd.core.findings import SOURCES
-from scrubd.daemon.disk.state import Published, Ward
+from scrubd.daemon.disk.state import DiskState, Published
 from scrubd.policy.forecast import overdue_s, pass_left_s
 from scrubd.store.records import DiskRecord
 from scrubd.units import format_time
@@ -23,7 +23,7 @@ class Snapshot:
     read_bytes: int  # since the daemon started: the stored total steps back after a crash
 
 
-def is_overdue(ward: Ward, now_s: float) -> bool:
+def is_overdue(ward: DiskState, now_s: float) -> bool:
     """An unplugged USB disk raises no alarm."""
     unplugged = ward.record.usb and ward.state[0] == "missing"
     return not unplugged and now_s > overdue_s(ward.scrubber, now_s)
@@ -40,7 +40,7 @@ def damage_of(record: DiskRecord, published: Published) -> dict[str, Any]:
     }
 
 
-def status_of(ward: Ward, published: Published) -> dict[str, Any]:
+def status_of(ward: DiskState, published: Published) -> dict[str, Any]:
     record, scrubber = ward.record, ward.scrubber
     memory, now_s = record.memory, ward.clock.now_s()
     agenda, passes, smart = memory.agenda, memory.agenda.passes, record.smart
@@ -85,7 +85,7 @@ def status_of(ward: Ward, published: Published) -> dict[str, Any]:
     }
 
 
-def wait_until_settled(ward: Ward, deadline_s: float) -> None:
+def wait_until_settled(ward: DiskState, deadline_s: float) -> None:
     """Give news a moment to be stored, so that no report has a pass's end without its findings."""
 
     def settled() -> bool:
@@ -94,7 +94,7 @@ def wait_until_settled(ward: Ward, deadline_s: float) -> None:
     ward.lock.wait_for(settled, max(deadline_s - time.monotonic(), 0))
 
 
-def snapshots(wards: Iterable[Ward]) -> list[Snapshot]:
+def snapshots(wards: Iterable[DiskState]) -> list[Snapshot]:
     deadline_s = time.monotonic() + SETTLE_WAIT_S
     taken = []
     for ward in wards:

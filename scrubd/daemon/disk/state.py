@@ -17,7 +17,7 @@ from scrubd.daemon.clock import Clock
 from scrubd.daemon.log import fields
 from scrubd.daemon.notify.events import Event
 from scrubd.linux.disk import Disk
-from scrubd.policy.decisions import Drive, News, Read, State, Wait
+from scrubd.policy.decisions import Changes, Drive, Read, State, Wait
 from scrubd.policy.host import Host
 from scrubd.policy.schedule.passes import PassRecord
 from scrubd.policy.scrubber import Scrubber
@@ -60,7 +60,7 @@ class Published:
         return cls(listed, dict(errors_found), findings.version, *sizes, counts)
 
 
-class Ward:
+class DiskState:
     """Hold `lock` to use any of this, and never across I/O: so a hung disk holds up nobody."""
 
     def __init__(
@@ -182,7 +182,7 @@ class Ward:
 
     def record_read(
         self, extent: Extent, outcome: Outcome, duration_s: float, cause: str | None
-    ) -> News | None:
+    ) -> Changes | None:
         now_s = self.clock.now_s()
         self.count_reads(extent.length if outcome is Outcome.OK else 0, [duration_s])
         if outcome is Outcome.OK:
@@ -202,7 +202,7 @@ class Ward:
     def count_error(self, source: str) -> None:
         self.record.errors_found[source] = self.record.errors_found.get(source, 0) + 1
 
-    def take_news(self, news: News, cause: str | None = None) -> None:
+    def take_news(self, news: Changes, cause: str | None = None) -> None:
         """`cause` names the error of the last failed read. The caller ends `settling`."""
         self.settling = True
         for finding in news.found:

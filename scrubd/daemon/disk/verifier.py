@@ -6,17 +6,17 @@ from collections.abc import Callable
 
 from scrubd.core.findings import Damage
 from scrubd.core.ranges import Extent
-from scrubd.daemon.disk.state import Ward
+from scrubd.daemon.disk.state import DiskState
 from scrubd.linux.disk import Disk
-from scrubd.policy.decisions import News
+from scrubd.policy.decisions import Changes
 from scrubd.policy.schedule.order import Layout
-from scrubd.signatures.signer import Signer, Verdict, stop_watching
+from scrubd.signatures.signer import Comparison, Signer, stop_watching
 
 
-class Checking:
+class Verifier:
     """Does nothing while `signatures` is off. Its methods take the ward's lock themselves."""
 
-    def __init__(self, ward: Ward, disk: Disk, state_dir: str) -> None:
+    def __init__(self, ward: DiskState, disk: Disk, state_dir: str) -> None:
         self.signer: Signer | None = None
         self._ward, self._disk, self._state_dir = ward, disk, state_dir
         self._on: bool | None = None
@@ -62,15 +62,15 @@ class Checking:
 
     def check(
         self, extent: Extent, data: memoryview, reread: Callable[[], memoryview | None]
-    ) -> News | None:
+    ) -> Changes | None:
         if not (signer := self.signer):
             return None
         verdict = signer.check(extent, data, self._layout, reread)
-        if verdict not in (Verdict.CORRUPT, Verdict.HEALED):
+        if verdict not in (Comparison.CORRUPT, Comparison.HEALED):
             return None
         with self._ward.lock:
-            findings, news = self._ward.findings, News()
-            if verdict is Verdict.HEALED:
+            findings, news = self._ward.findings, Changes()
+            if verdict is Comparison.HEALED:
                 news.healed = findings.heal(extent, "corrupt")
             else:
                 if any(extent.overlaps(other) for other in self._accepted):
@@ -80,7 +80,7 @@ class Checking:
             self._ward.take_news(news)
         return news
 
-    def follow(self, news: News) -> None:
+    def follow(self, news: Changes) -> None:
         if not (signer := self.signer):
             return
         with self._ward.lock:

@@ -7,16 +7,16 @@ import time
 
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Outcome
-from scrubd.daemon.disk.handle import Access
+from scrubd.daemon.disk.handle import DeviceHandle
 from scrubd.daemon.disk.smart_poller import SmartPoller
-from scrubd.daemon.disk.state import Ward
-from scrubd.daemon.disk.verifier import Checking
+from scrubd.daemon.disk.state import DiskState
+from scrubd.daemon.disk.verifier import Verifier
 from scrubd.daemon.log import fields
 from scrubd.daemon.saver import Saver
 from scrubd.linux.conditions import array_hold, holds_path, runtime_suspended
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.priority import IoPriority
-from scrubd.policy.decisions import Facts, News, Read, State, Wait
+from scrubd.policy.decisions import Changes, Facts, Read, State, Wait
 from scrubd.policy.idle import PATIENCE_S, UNUSED, Use
 from scrubd.units import MINUTE_S
 
@@ -43,10 +43,10 @@ class _Retired(Exception):
 
 
 class Worker:
-    def __init__(self, ward: Ward, disk: Disk, surroundings: Surroundings) -> None:
+    def __init__(self, ward: DiskState, disk: Disk, surroundings: Surroundings) -> None:
         self.ward, self.disk = ward, disk
-        self.access = Access(disk)
-        self.checking = Checking(ward, disk, surroundings.state_dir)
+        self.access = DeviceHandle(disk)
+        self.checking = Verifier(ward, disk, surroundings.state_dir)
         self._surroundings, self._saver = surroundings, surroundings.saver
         self._poller = SmartPoller(ward, disk, self._saver)
         self._poked = ward.poked = threading.Event()
@@ -112,13 +112,13 @@ class Worker:
         if isinstance(decision, Wait):
             self._rest(decision)
             return min(decision.wait_s, ask_in_s)
-        if isinstance(decision, News):
+        if isinstance(decision, Changes):
             self._settle(decision)
         elif (access.device and not access.device.resized()) or self._open():
             self._read(decision.extent)
         return 0.0
 
-    def _decide(self, retry_in_s: float) -> tuple[Read | Wait | News, float]:
+    def _decide(self, retry_in_s: float) -> tuple[Read | Wait | Changes, float]:
         ward, scrubber, clock = self.ward, self.ward.scrubber, self.ward.clock
         hold = self._why_held()
         suspended = self.access.device is None and runtime_suspended(self.disk)
@@ -130,14 +130,14 @@ class Worker:
             if suspended and not use.in_flight:
                 scrubber.memory.sleep.note_standby()
             ask_in_s = self._poller.step(now_s)
-            decision: Read | Wait | News
+            decision: Read | Wait | Changes
             if (hold_s := self._poller.asking.hold_reads_s(now_s)) and not scrubber.stopped(now_s):
                 decision = Wait("resting", "asking the drive how it is", hold_s)
             else:
                 week_s = clock.week_s() if scrubber.policy.hours.share < 1 else 0.0
                 facts = Facts(now_s, week_s, hold, self.access.watch.blind, max(retry_in_s, 0))
                 decision = scrubber.next(facts)
-            if isinstance(decision, News):
+            if isinstance(decision, Changes):
                 ward.take_news(decision)
             else:
                 ward.note_decision(decision, now_s)
@@ -241,7 +241,7 @@ class Worker:
         if news := self.checking.check(extent, device.data(extent), reread):
             self._settle(news)
 
-    def _settle(self, news: News) -> None:
+    def _settle(self, news: Changes) -> None:
         """Follow up what the ward has just taken in."""
         ward = self.ward
         try:

@@ -6,16 +6,16 @@ from contextlib import suppress
 
 import sdnotify
 
-from scrubd.daemon.disk.state import Ward
+from scrubd.daemon.disk.state import DiskState
 from scrubd.policy.decisions import STATES
 from scrubd.text import counted
 
 
-def _needs_attention(ward: Ward) -> bool:
+def _needs_attention(ward: DiskState) -> bool:
     return any(ward.published.unacknowledged.values()) or bool(ward.record.smart.warnings)
 
 
-class Outside:
+class ServiceNotifier:
     """sdnotify drops a whole message that is not Latin-1, so nothing here holds a disk's name."""
 
     def __init__(self, socket_path: str) -> None:
@@ -34,7 +34,7 @@ class Outside:
     def tell(self, message: str) -> None:
         self._notifier.notify(message)
 
-    def tick(self, wards: list[Ward]) -> None:
+    def tick(self, wards: list[DiskState]) -> None:
         if self._watchdog:
             self.tell("WATCHDOG=1")
         in_trouble = sum(map(_needs_attention, wards))

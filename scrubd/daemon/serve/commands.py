@@ -8,11 +8,11 @@ from typing import Any
 from scrubd.config.settings import Config
 from scrubd.core.ranges import RangeSet
 from scrubd.daemon.disk.snapshot import SETTLE_WAIT_S, snapshots, wait_until_settled
-from scrubd.daemon.disk.state import Ward
+from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.notify.outbox import Batch, Outbox, run_hook
-from scrubd.daemon.registry import Roster
+from scrubd.daemon.registry import Registry
 from scrubd.daemon.saver import Saver
 from scrubd.errors import ScrubdError
 from scrubd.store.findings import acknowledge, finding_to_json
@@ -24,12 +24,12 @@ log = logging.getLogger(__name__)
 Request = dict[str, Any]
 Reply = dict[str, Any]
 # Changes one ward under its lock and says what it did, or raises ScrubdError to refuse.
-Action = Callable[[Ward, Request], str]
+Action = Callable[[DiskState, Request], str]
 
 
 class Commands:
     def __init__(
-        self, roster: Roster, saver: Saver, outbox: Outbox, config: Callable[[], Config]
+        self, roster: Registry, saver: Saver, outbox: Outbox, config: Callable[[], Config]
     ) -> None:
         self.warnings: dict[str, str] = {}  # the daemon's own, by subject
         self._roster, self._saver, self._outbox, self._config = roster, saver, outbox, config
@@ -45,7 +45,7 @@ class Commands:
             f"the daemon knows no command {quoted(str(name))}", "restart it after an upgrade"
         )
 
-    def _chosen(self, request: Request) -> list[Ward]:
+    def _chosen(self, request: Request) -> list[DiskState]:
         if (disk_id := request.get("disk")) is None:
             return self._roster.shown
         if wards := [ward for ward in self._roster.wards if ward.id == disk_id]:
@@ -98,7 +98,7 @@ class Commands:
         return {"results": results, "unsaved": self._saver.problem}
 
 
-def _pause(ward: Ward, request: Request) -> str:
+def _pause(ward: DiskState, request: Request) -> str:
     for_s, now_s = request.get("for_s"), ward.clock.now_s()
     if for_s is not None and not (type(for_s) in (int, float) and 0 < for_s <= DURATION_S_MAX):
         raise ScrubdError("a pause needs a duration above zero")
@@ -108,7 +108,7 @@ def _pause(ward: Ward, request: Request) -> str:
     return f"paused for {format_duration(for_s)}" if for_s else "paused until `scrubd resume`"
 
 
-def _resume(ward: Ward, request: Request) -> str:
+def _resume(ward: DiskState, request: Request) -> str:
     if not ward.scrubber.stopped(ward.clock.now_s()):
         return "was not paused"
     ward.scrubber.resume()
@@ -116,7 +116,7 @@ def _resume(ward: Ward, request: Request) -> str:
     return "resumed"
 
 
-def _make_ready(ward: Ward) -> None:
+def _make_ready(ward: DiskState) -> None:
     """Refuse if the disk cannot be read now, and cut short its rest after trouble."""
     if ward.disk is None:
         raise ScrubdError("is missing", "attach it first")
@@ -125,13 +125,13 @@ def _make_ready(ward: Ward) -> None:
     ward.retry_s = 0.0
 
 
-def _now(ward: Ward, request: Request) -> str:
+def _now(ward: DiskState, request: Request) -> str:
     _make_ready(ward)
     ward.record.memory.agenda.hurry = True
     return "finishing its pass as fast as idle time allows"
 
 
-def _recheck(ward: Ward, request: Request) -> str:
+def _recheck(ward: DiskState, request: Request) -> str:
     extents = list(RangeSet.of([*ward.findings.unreadable, *ward.findings.corrupt]))
     if extents:
         _make_ready(ward)
@@ -139,11 +139,11 @@ def _recheck(ward: Ward, request: Request) -> str:
     return f"reading {counted(len(extents), 'range')} again"
 
 
-def _acknowledge(ward: Ward, request: Request) -> str:
+def _acknowledge(ward: DiskState, request: Request) -> str:
     return acknowledge(ward.record, ward.findings)
 
 
-def _forget(ward: Ward, request: Request) -> str:
+def _forget(ward: DiskState, request: Request) -> str:
     if ward.disk is not None:
         raise ScrubdError("is still attached", "remove it first, or give it `skip: true`")
     ward.record.forgotten, ward.record.announced = True, []

@@ -44,7 +44,7 @@ _PROFILES = {
 
 
 @dataclass(frozen=True)
-class Stripe:
+class ChunkStripe:
     """One device's share of a chunk."""
 
     extent: Extent  # on the device
@@ -132,7 +132,7 @@ class Filesystem:
                 return device
         return None
 
-    def stripes(self, device: int, wanted: Extent) -> Iterator[Stripe]:
+    def stripes(self, device: int, wanted: Extent) -> Iterator[ChunkStripe]:
         """Yield the stripes that overlap a part of a device."""
         low = max(0, wanted.start - _DEVICE_EXTENT_BYTES_MAX)
         for start, body in self._items(_DEVICE_TREE, device, _DEV_EXTENT, low, wanted.end - 1):
@@ -143,7 +143,7 @@ class Filesystem:
             for _, chunk in self._items(_CHUNK_TREE, _CHUNK_OBJECT, _CHUNK_ITEM, logical, logical):
                 unit_bytes, flags, count = struct.unpack_from("<16xQQ12xH", chunk)
                 places = list(struct.iter_unpack("<QQ16x", chunk[48:]))
-                yield Stripe(
+                yield ChunkStripe(
                     extent=extent,
                     index=places.index((device, start)),
                     count=count,

@@ -11,8 +11,8 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.linux.layers.fsmap import Use
-from scrubd.linux.layers.queries import Deadline, ask, complaint
+from scrubd.linux.layers.fsmap import Ownership
+from scrubd.linux.layers.queries import TimeLimit, ask, complaint
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.tools import ToolError
 
@@ -33,11 +33,11 @@ class Inode:
     is_folder: bool
     is_encrypted: bool
     links: int
-    uses: list[Use]
+    uses: list[Ownership]
 
 
 class Debugfs:
-    def __init__(self, volume: Volume, deadline: Deadline) -> None:
+    def __init__(self, volume: Volume, deadline: TimeLimit) -> None:
         if "?" in volume.path:
             raise ToolError("debugfs takes a ? in a path for an option", "rename the image")
         self._device = volume.path + (f"?offset={volume.base_bytes}" if volume.base_bytes else "")
@@ -115,13 +115,13 @@ class Debugfs:
                 inodes[number] = Inode(kind == "directory", encrypted, int(links), uses)
         return inodes
 
-    def _uses(self, number: int, attribute_block: int, report: str) -> Iterator[Use]:
+    def _uses(self, number: int, attribute_block: int, report: str) -> Iterator[Ownership]:
         if attribute_block:
-            yield Use(self._blocks(attribute_block), number, content=False)
+            yield Ownership(self._blocks(attribute_block), number, content=False)
         listed = _INODE_BLOCKS.search(report)
         for logical, unwritten, first, last in _RUN.findall(listed[1] if listed else ""):
             extent = self._blocks(int(first), int(last or first) - int(first) + 1)
-            yield Use(extent, number, unwritten=bool(unwritten), content=bool(logical))
+            yield Ownership(extent, number, unwritten=bool(unwritten), content=bool(logical))
 
     def walk(self) -> Iterator[tuple[str, int]]:
         """Yield every path and its inode. An unreadable folder costs only the names in it."""

@@ -37,7 +37,7 @@ _XFS_OPEN_BY_HANDLE = 0xC000586B | _XFS_HANDLE_REQUEST.size << 16
 _XFS_HANDLE = struct.Struct("=8xH2xIQ")
 
 
-class Use(NamedTuple):
+class Ownership(NamedTuple):
     """What a run of blocks is used for."""
 
     extent: Extent
@@ -48,7 +48,7 @@ class Use(NamedTuple):
     shared: bool = False
 
 
-def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Use]:
+def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Ownership]:
     """Yield the filesystem's own account of the part `wanted` of its device."""
     major, minor = map(int, device_number.split(":"))
     device = (minor & 0xFF) | major << 8 | (minor & ~0xFF) << 12
@@ -67,7 +67,7 @@ def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Use]:
                 return
             special = flags & _FSMAP_SPECIAL_OWNER
             if start + length > wanted.start:
-                yield Use(
+                yield Ownership(
                     Extent(start, start + length).clipped(wanted),
                     inode=None if special else owner,
                     special_owner=owner if special else None,
@@ -81,7 +81,7 @@ def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Use]:
         low = records[-_FSMAP.size :]
 
 
-def _file_uses(descriptor: int, inode: int) -> Iterator[Use]:
+def _file_uses(descriptor: int, inode: int) -> Iterator[Ownership]:
     """Yield where an open file lies on its device."""
     position = 0
     while True:
@@ -92,7 +92,7 @@ def _file_uses(descriptor: int, inode: int) -> Iterator[Use]:
         records = buffer[_FIEMAP_HEAD.size : _FIEMAP_HEAD.size + count * _FIEMAP_EXTENT.size]
         for logical, start, length, flags in _FIEMAP_EXTENT.iter_unpack(records):
             if not flags & _FIEMAP_NO_ADDRESS:
-                yield Use(
+                yield Ownership(
                     Extent(start, start + length),
                     inode,
                     unwritten=bool(flags & _FIEMAP_UNWRITTEN),
@@ -133,7 +133,7 @@ def xfs_size_bytes(descriptor: int) -> int:
     return int(block_bytes * blocks)
 
 
-def xfs_file_uses(descriptor: int, inode: XfsInode) -> list[Use]:
+def xfs_file_uses(descriptor: int, inode: XfsInode) -> list[Ownership]:
     """Return where a file lies, given its inode."""
     # The 14 is the length of what follows it.
     handle = array.array("B", _XFS_HANDLE.pack(14, inode.generation, inode.number))

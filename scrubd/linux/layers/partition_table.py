@@ -20,7 +20,7 @@ _LOGICAL_PARTITIONS_MAX = 256
 
 
 @dataclass(frozen=True)
-class Table:
+class PartitionTable:
     scheme: str
     own: list[Extent]  # the sectors that hold the table
     partitions: dict[int, Extent]  # by number
@@ -28,7 +28,7 @@ class Table:
     is_whole: bool = True  # otherwise there may be more partitions
 
 
-def read_table(volume: Volume) -> Table | None:
+def read_table(volume: Volume) -> PartitionTable | None:
     """Return the table, or None if there is no readable one."""
     with Device(volume.path) as device:
         # An image does not say what sectors it was made for.
@@ -52,7 +52,9 @@ def read_part(device: Device, volume: Volume, offset_bytes: int, length_bytes: i
     return bytes(device.data(aligned)[start - aligned.start :])
 
 
-def _gpt(device: Device, volume: Volume, header_at: int, sector_bytes: int) -> Table | None:
+def _gpt(
+    device: Device, volume: Volume, header_at: int, sector_bytes: int
+) -> PartitionTable | None:
     header = read_part(device, volume, header_at, sector_bytes)
     if not header.startswith(b"EFI PART"):
         return None
@@ -75,7 +77,7 @@ def _gpt(device: Device, volume: Volume, header_at: int, sector_bytes: int) -> T
     # Only the first copy says where its entries are; the second says where they must end.
     head_end = entries_at * sector_bytes + entries_bytes if here < other else first * sector_bytes
     tail = Extent((last + 1) * sector_bytes, (max(here, other) + 1) * sector_bytes)
-    return Table("GPT", [Extent(0, head_end), tail], partitions)
+    return PartitionTable("GPT", [Extent(0, head_end), tail], partitions)
 
 
 def _entries(sector: bytes) -> list[tuple[int, int, int]] | None:
@@ -85,7 +87,7 @@ def _entries(sector: bytes) -> list[tuple[int, int, int]] | None:
     return list(_MBR_ENTRY.iter_unpack(sector[446:510]))
 
 
-def _mbr(device: Device, volume: Volume, sector_bytes: int) -> Table | None:
+def _mbr(device: Device, volume: Volume, sector_bytes: int) -> PartitionTable | None:
     def sectors(first: int, count: int) -> Extent:
         return Extent(first * sector_bytes, (first + count) * sector_bytes)
 
@@ -93,7 +95,7 @@ def _mbr(device: Device, volume: Volume, sector_bytes: int) -> Table | None:
     primaries = _entries(boot_sector)
     if primaries is None or any(kind == _PROTECTIVE_TYPE for kind, _, _ in primaries):
         return None
-    table = Table("MBR", [sectors(0, 1)], {}, any(boot_sector[:_MBR_BOOT_CODE_BYTES]))
+    table = PartitionTable("MBR", [sectors(0, 1)], {}, any(boot_sector[:_MBR_BOOT_CODE_BYTES]))
     extended = link = None
     for number, (kind, first, count) in enumerate(primaries, 1):
         if kind in _EXTENDED_TYPES:

@@ -20,7 +20,7 @@ _BLKID_FOUND_NOTHING = 2
 _LUKS_MAGIC = b"LUKS\xba\xbe"
 
 
-class Deadline:
+class TimeLimit:
     """The time that one search may take, shared by all its steps."""
 
     def __init__(self, limit_s: float) -> None:
@@ -39,7 +39,7 @@ class Deadline:
 
 
 def ask(
-    argv: Sequence[str], deadline: Deadline, stdin: bytes = b"", good_codes: Collection[int] = (0,)
+    argv: Sequence[str], deadline: TimeLimit, stdin: bytes = b"", good_codes: Collection[int] = (0,)
 ) -> ToolResult:
     try:
         result = run_tool(
@@ -58,7 +58,7 @@ def complaint(result: ToolResult) -> str:
     return lines[-1].strip() if lines else f"exit code {result.exit_code}"
 
 
-def probe(volume: Volume, deadline: Deadline) -> str | None:
+def probe(volume: Volume, deadline: TimeLimit) -> str | None:
     """Return what the volume holds, under blkid's name for it, or "partition" for a table."""
     # blkid would look for LUKS and VMFS at a dozen more places, any of which may be the bad sector.
     with Device(volume.path) as device:
@@ -72,7 +72,7 @@ def probe(volume: Volume, deadline: Deadline) -> str | None:
     )
 
 
-def _blkid(volume: Volume, types: str, deadline: Deadline) -> str | None:
+def _blkid(volume: Volume, types: str, deadline: TimeLimit) -> str | None:
     # -p leaves blkid's cache alone; refreshing that would read every disk.
     argv = ["blkid", "-p", "-o", "export", "--match-types", types]
     if volume.base_bytes:
@@ -91,7 +91,7 @@ class Target(NamedTuple):
     sources: dict[str, int]
 
 
-def mapping_table(volume: Volume, deadline: Deadline) -> list[Target]:
+def mapping_table(volume: Volume, deadline: TimeLimit) -> list[Target]:
     """Return the table. dmsetup blanks the keys, and nothing else of a line is kept."""
     major, _, minor = volume.number.partition(":")
     result = ask(["dmsetup", "table", "-j", major, "-m", minor], deadline)
@@ -109,7 +109,7 @@ def mapping_table(volume: Volume, deadline: Deadline) -> list[Target]:
     return targets
 
 
-def physical_segments(volume: Volume, deadline: Deadline) -> list[tuple[Extent, str | None]]:
+def physical_segments(volume: Volume, deadline: TimeLimit) -> list[tuple[Extent, str | None]]:
     """Return the data area of an LVM physical volume: each part, and its volume if it has one."""
     fields = "pv_name,pe_start,vg_name,vg_extent_size,pvseg_start,pvseg_size,lv_name,segtype"
     # --devices keeps lvm from scanning, and so from waking, every disk of the machine.

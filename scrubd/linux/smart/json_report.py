@@ -13,20 +13,20 @@ _IN_PROGRESS = 15
 _NVME_TEST_KINDS = (1, 2, 14)  # some USB bridges pad the log with noise
 
 
-class Node:
+class JsonNode:
     """A place in a document, where a wrong turn leads to nothing and not to an exception."""
 
     def __init__(self, value: object) -> None:
         self.value = value
 
-    def __getitem__(self, path: str) -> "Node":
+    def __getitem__(self, path: str) -> "JsonNode":
         value = self.value
         for key in path.split("."):
             value = value.get(key) if isinstance(value, dict) else None
-        return Node(value)
+        return JsonNode(value)
 
-    def __iter__(self) -> Iterator["Node"]:
-        return map(Node, self.value if isinstance(self.value, list) else ())
+    def __iter__(self) -> Iterator["JsonNode"]:
+        return map(JsonNode, self.value if isinstance(self.value, list) else ())
 
     def __bool__(self) -> bool:
         return self.value is not None
@@ -44,7 +44,7 @@ class Node:
         return self.value if isinstance(self.value, str) else ""
 
 
-def report_from_json(root: Node) -> SmartReport:
+def report_from_json(root: JsonNode) -> SmartReport:
     nvme = root["nvme_smart_health_information_log"]
     protocol = root["device.protocol"].text
     model = root["model_name"] or root["scsi_model_name"]
@@ -75,7 +75,7 @@ def report_from_json(root: Node) -> SmartReport:
     return values.merged(report, values.from_attributes(_attributes(root)))
 
 
-def _attributes(root: Node) -> dict[int, values.Attribute]:
+def _attributes(root: JsonNode) -> dict[int, values.Attribute]:
     return {
         number: values.Attribute(
             row["name"].text, row["raw.string"].text or str(row["raw.value"].count)
@@ -85,7 +85,7 @@ def _attributes(root: Node) -> dict[int, values.Attribute]:
     }
 
 
-def _failed_self_tests(root: Node) -> Iterator[FailedSelfTest]:
+def _failed_self_tests(root: JsonNode) -> Iterator[FailedSelfTest]:
     log = root["ata_smart_self_test_log"]
     # The extended logs hold whole addresses, and the others only their low bits.
     for row in log["extended.table"] or log["standard.table"]:
@@ -103,7 +103,7 @@ def _failed_self_tests(root: Node) -> Iterator[FailedSelfTest]:
             yield FailedSelfTest(row["power_on_hours"].count, row["lba"].count)
 
 
-def _logged_errors(root: Node) -> Iterator[tuple[int, int | None]]:
+def _logged_errors(root: JsonNode) -> Iterator[tuple[int, int | None]]:
     log = root["ata_smart_error_log"]
     for row in log["extended.table"] or log["summary.table"]:
         # The description has the whole address, which the short log's registers split in two.
@@ -116,7 +116,7 @@ def _logged_errors(root: Node) -> Iterator[tuple[int, int | None]]:
             yield number, row["lba.value"].count
 
 
-def _self_test_running(root: Node) -> bool:
+def _self_test_running(root: JsonNode) -> bool:
     return (
         (root["ata_smart_data.self_test.status.value"].count or 0) >> 4 == _IN_PROGRESS
         or root["scsi_self_test_0.result.value"].count == _IN_PROGRESS
@@ -124,7 +124,7 @@ def _self_test_running(root: Node) -> bool:
     )
 
 
-def _error_recovery_limited(root: Node) -> bool | None:
+def _error_recovery_limited(root: JsonNode) -> bool | None:
     if root["ata_sct_capabilities.error_recovery_control_supported"].flag is False:
         return False
     return root["ata_sct_erc.read.enabled"].flag

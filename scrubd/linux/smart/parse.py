@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from enum import Enum
 
-from scrubd.linux.smart.json_report import Node, report_from_json
+from scrubd.linux.smart.json_report import JsonNode, report_from_json
 from scrubd.linux.smart.text_report import LINES_MAX, report_from_text, tidy
 from scrubd.linux.smart.values import merged
 from scrubd.linux.tools import OUTPUT_BYTES_MAX
@@ -93,7 +93,7 @@ def problem_in(text: str) -> str | None:
     return next((problem for sign, problem in _PROBLEMS.items() if re.search(sign, text)), None)
 
 
-def split_output(data: bytes) -> tuple[Node, str]:
+def split_output(data: bytes) -> tuple[JsonNode, str]:
     """Return the JSON document, if there is one, and the text: on its own or from within."""
     text = _decode(data)
     # A saved file may have a shell prompt or a warning before the document.
@@ -101,7 +101,7 @@ def split_output(data: bytes) -> tuple[Node, str]:
     if start is None or (root := _load(text[start.end() - 1 :])) is None:
         lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n", LINES_MAX)
         # Half a document is no text report, though its lines may look like one.
-        return Node(None), "" if '"json_format_version"' in text else tidy(lines)
+        return JsonNode(None), "" if '"json_format_version"' in text else tidy(lines)
     lines = [line.text for line in root["smartctl.output"]]
     lines += [message["string"].text for message in root["smartctl.messages"]]
     return root, tidy(lines)
@@ -116,10 +116,10 @@ def _decode(data: bytes) -> str:
     return data.decode("utf-8-sig", "replace")
 
 
-def _load(text: str) -> Node | None:
+def _load(text: str) -> JsonNode | None:
     if sum(map(text.count, ",[{")) > _JSON_VALUES_MAX:
         return None
     try:
-        return Node(json.JSONDecoder(strict=False).raw_decode(text)[0])
+        return JsonNode(json.JSONDecoder(strict=False).raw_decode(text)[0])
     except (ValueError, RecursionError):
         return None

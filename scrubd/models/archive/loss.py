@@ -75,7 +75,7 @@ class Archive:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SchemeResult:
     """Rates are per disk and year. Losses are per century, of mirrored pairs unless named."""
 
     name: str
@@ -95,8 +95,10 @@ class Outcome:
 class Study:
     archive: Archive
     interval_h: float
-    present: list[Outcome]  # no scrubbing, then each scheme at `interval_h`; scrubd as configured
-    sweep: list[Outcome]  # each scheme at each of INTERVALS_H
+    present: list[
+        SchemeResult
+    ]  # no scrubbing, then each scheme at `interval_h`; scrubd as configured
+    sweep: list[SchemeResult]  # each scheme at each of INTERVALS_H
 
 
 def study(archive: Archive, policy: Policy, seed: int) -> Study:
@@ -109,9 +111,9 @@ def study(archive: Archive, policy: Policy, seed: int) -> Study:
             "set it to 1d or more, or simulate without --archive",
         )
     interval_h = wake_after_h if math.isfinite(wake_after_h) else _USUAL_INTERVAL_H
-    known: dict[Scheme, Outcome] = {}
+    known: dict[Scheme, SchemeResult] = {}
 
-    def of(scheme: Scheme, at_h: float) -> Outcome:
+    def of(scheme: Scheme, at_h: float) -> SchemeResult:
         if scheme not in known:
             known[scheme] = outcome(archive, scheme, seed)
         return replace(known[scheme], interval_hours=at_h if math.isfinite(at_h) else None)
@@ -153,11 +155,11 @@ def scrubd_scheme(policy: Policy, wake_after_h: float) -> Scheme:
     )
 
 
-def outcome(archive: Archive, scheme: Scheme, seed: int) -> Outcome:
+def outcome(archive: Archive, scheme: Scheme, seed: int) -> SchemeResult:
     schedule = simulate(scheme, archive.access_gap_h, seed)
     failures, latent = failures_and_latent(archive, schedule)
     declustered = formulas.declustered_losses(archive.disks, failures, latent, SCRUB_H / YEAR_H)
-    return Outcome(
+    return SchemeResult(
         name=scheme.name,
         interval_hours=None,
         passes_per_year=schedule.passes_per_year,

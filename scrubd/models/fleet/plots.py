@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from scrubd.models.fleet.comparison import Comparison
 from scrubd.models.fleet.sector_errors import ErrorModel
-from scrubd.models.fleet.tuning import Advice
+from scrubd.models.fleet.tuning import Recommendation
 from scrubd.models.plotting import COLOURS, figure
 from scrubd.text import counted
 from scrubd.units import format_size
@@ -52,7 +52,7 @@ def plot_comparison(comparison: Comparison, path: str) -> None:
         canvas.suptitle(f"Less is better: {disks}, {_subject(comparison.model)}")
 
 
-def plot_advice(advice: Advice, path: str) -> None:
+def plot_advice(advice: Recommendation, path: str) -> None:
     model = advice.assumed.model
 
     def days(bytes_per_h: float) -> float:

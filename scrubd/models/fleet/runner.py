@@ -34,7 +34,7 @@ class BeyondModelError(UsageError):
 
 
 @dataclass(frozen=True)
-class Batch:
+class DiskBatch:
     model: ErrorModel
     rules: Rules
     candidates: Sequence[Rates]
@@ -73,7 +73,7 @@ def clusters_per_disk(model: ErrorModel, rules: Rules, rates: Rates) -> float:
     return first + min(first, 1) * (after_error + min(max(first, 1) * bred / (1 - bred), bred_max))
 
 
-def run_batch(batch: Batch) -> list[Tally]:
+def run_batch(batch: DiskBatch) -> list[Tally]:
     """Return a tally for each candidate. Only the disks that get an error are stepped through."""
     model, candidates = batch.model, batch.candidates
     keys = disk_keys(batch.seed, batch.disks)
@@ -119,7 +119,9 @@ def run_fleet(
     per_core = math.ceil(max(clusters / BATCH_CLUSTERS, disks / BATCH_DISKS_MAX) / workers.cores)
     count = min(per_core * workers.cores, disks)
     batches = [
-        Batch(model, rules, candidates, seed, range(disks * n // count, disks * (n + 1) // count))
+        DiskBatch(
+            model, rules, candidates, seed, range(disks * n // count, disks * (n + 1) // count)
+        )
         for n in range(count)
     ]
     totals = [Tally()] * len(candidates)

@@ -27,7 +27,7 @@ _PASS_YEARS_MAX = 100
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Tuning:
     """How the present and the advised settings fare under one set of assumptions."""
 
     model: ErrorModel
@@ -58,15 +58,15 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Advice:
+class Recommendation:
     block: str  # a config file of its own
     present: Rates
     advised: Rates  # as the block has them, rounded
-    assumed: Outcome
-    otherwise: dict[str, Outcome]
+    assumed: Tuning
+    otherwise: dict[str, Tuning]
 
     @property
-    def outcomes(self) -> dict[str, Outcome]:
+    def outcomes(self) -> dict[str, Tuning]:
         return {"as assumed": self.assumed, **self.otherwise}
 
 
@@ -105,7 +105,7 @@ def _other_assumptions(model: ErrorModel) -> dict[str, ErrorModel]:
     }
 
 
-def _outcome(search: Search, pair: dict[str, Strategy], clusters: int) -> Outcome:
+def _outcome(search: Search, pair: dict[str, Strategy], clusters: int) -> Tuning:
     """Judge on other random numbers than the search saw, which would flatter their winner."""
     model, seed, workers = search.model, search.seed + 1, search.workers
     disks = sample_disks(model, pair.values(), clusters)
@@ -117,7 +117,7 @@ def _outcome(search: Search, pair: dict[str, Strategy], clusters: int) -> Outcom
     disks = sample_disks(model, [Strategy(rules, rates) for rates in steady], clusters)
     curve = run_fleet(model, rules, steady, disks=disks, seed=seed, workers=workers)
     mlet_by_rate = {rates.normal: tally.mlet for rates, tally in zip(steady, curve, strict=True)}
-    return Outcome(model, search.best_fixed(), tallies["present"], tallies["advised"], mlet_by_rate)
+    return Tuning(model, search.best_fixed(), tallies["present"], tallies["advised"], mlet_by_rate)
 
 
 def advise(
@@ -128,7 +128,7 @@ def advise(
     heat_clusters: int = HEAT_CLUSTERS,
     workers: Workers = THIS_PROCESS,
     advance: Callable[[float], None] = lambda share: None,
-) -> Advice:
+) -> Recommendation:
     """Tune the daemon's own policy. `advance` is told each share of the work that gets done."""
     if model.size_bytes / budget_bytes_per_h(policy) > _PASS_YEARS_MAX * YEAR_H:
         raise UsageError(
@@ -156,4 +156,4 @@ def advise(
             if other != model:
                 otherwise[name] = _outcome(replace(quiet, model=other), pair, heat_clusters // 4)
         advance(race_share / 4)
-    return Advice(block, present.rates, advised.rates, assumed, otherwise)
+    return Recommendation(block, present.rates, advised.rates, assumed, otherwise)

@@ -9,10 +9,17 @@ from scrubd import units
 from scrubd.config import values
 from scrubd.config.settings import DISKS_MAX
 from scrubd.config.yamlfile import Node
-from scrubd.models.risk.survival import PAPER_BATCH, Batch, Disk, Layout, Site, System
+from scrubd.models.risk.survival import (
+    PAPER_BATCH,
+    LayoutDisk,
+    ProductionBatch,
+    Site,
+    StorageLayout,
+    System,
+)
 from scrubd.models.weibull import (
     Life,
-    Record,
+    LifeRecord,
     fit,
     parse_afr,
     parse_hours,
@@ -46,12 +53,12 @@ _PARITY_OF_LEVEL = {
 }  # fmt: skip
 
 
-def layout_of(root: Node) -> Layout:
+def layout_of(root: Node) -> StorageLayout:
     keys = root.keys("the file", _KEYS["the file"], _HOMES)
     batches = [_batch(name, inner) for name, inner, _ in _entries(keys, "batches", "batch")]
-    layout = Layout(
+    layout = StorageLayout(
         sites=_Sites(batches or [PAPER_BATCH]).read(keys, root),
-        horizon_h=_optional(keys, "horizon", parse_span_h, Layout.horizon_h),
+        horizon_h=_optional(keys, "horizon", parse_span_h, StorageLayout.horizon_h),
         target=_optional(keys, "target", _target, None),
     )
     return replace(layout, batches=tuple(batches)) if batches else layout
@@ -88,7 +95,7 @@ def _entries(
 class _Sites:
     """Reads sites, and counts their disks as it goes, so that it stops at the limit."""
 
-    def __init__(self, batches: list[Batch]) -> None:
+    def __init__(self, batches: list[ProductionBatch]) -> None:
         self._batches = {batch.name.casefold(): batch for batch in batches}
         self._first_batch = batches[0]
         self._disks = 0
@@ -111,14 +118,14 @@ class _Sites:
         parity = _optional(keys, "redundancy", lambda text: _parity(text, len(disks)), 0)
         return System(name, disks, parity, _events_per_h(keys))
 
-    def _like_disks(self, name: str, keys: Keys, node: Node) -> list[Disk]:
+    def _like_disks(self, name: str, keys: Keys, node: Node) -> list[LayoutDisk]:
         count = _count(keys)
         self._disks += count
         if self._disks > DISKS_MAX:
             raise node.error(
                 f"more than the limit of {DISKS_MAX:,} disks; list only those that hold the data"
             )
-        disk = Disk(
+        disk = LayoutDisk(
             name,
             age_h=_optional(keys, "age", _age_h, 0.0),
             batch=_optional(keys, "batch", self._batch_named, self._first_batch),
@@ -127,7 +134,7 @@ class _Sites:
         )
         return [disk] * count
 
-    def _batch_named(self, text: str) -> Batch:
+    def _batch_named(self, text: str) -> ProductionBatch:
         if (batch := self._batches.get(_name(text).casefold())) is None:
             raise ValueError(f"{quoted(text)} is not the name of an entry of 'batches:'; add one")
         return batch
@@ -152,7 +159,7 @@ def _events_per_h(keys: Keys) -> float:
     return total
 
 
-def _batch(name: str, keys: Keys) -> Batch:
+def _batch(name: str, keys: Keys) -> ProductionBatch:
     if "afr" in keys and "scale" in keys:
         raise keys["scale"].error("afr and scale both set how long disks last; keep only one")
     shape = _optional(keys, "shape", _number_between(0.1, 10), Life.shape)
@@ -167,19 +174,19 @@ def _batch(name: str, keys: Keys) -> Batch:
             "working disks under 'alive_at:', or write 'alive_at: []' if all have failed"
         )
     if not failed and not alive:
-        return Batch(name, life)
+        return ProductionBatch(name, life)
     fitted = fit(life, failed + alive, weight)
-    return Batch(name, fitted.life, fitted)
+    return ProductionBatch(name, fitted.life, fitted)
 
 
-def _records(keys: Keys, key: str) -> list[Record]:
+def _records(keys: Keys, key: str) -> list[LifeRecord]:
     records = []
     for node in keys[key].items(key) if key in keys else []:
         inner = node.keys(f"an entry of {key}", ("age", "count")) if node.is_mapping else {}
         if node.is_mapping and "age" not in inner:
             raise node.error(f"this entry of {key} has no 'age:'; add one, like 17520h or 2y")
         age_h = inner.get("age", node).parse(key, _age_h)
-        records.append(Record(age_h, _count(inner), failed=key == "failed_at"))
+        records.append(LifeRecord(age_h, _count(inner), failed=key == "failed_at"))
     return records
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scrubd.models.plotting import COLOURS, figure
 from scrubd.models.risk.host import HostDisk
 from scrubd.models.risk.stripe import Rebuild, Stripe
-from scrubd.models.risk.survival import Layout, Replacement
+from scrubd.models.risk.survival import Replacement, StorageLayout
 from scrubd.models.weibull import YEAR_H, Life
 from scrubd.text import counted, printable
 from scrubd.units import HOUR_S, format_duration, format_size
@@ -81,7 +81,7 @@ def plot_rebuild(cases: Mapping[str, Rebuild], path: str) -> None:
         axes.legend()
 
 
-def plot_survival(layout: Layout, swaps: Sequence[Replacement], path: str) -> None:
+def plot_survival(layout: StorageLayout, swaps: Sequence[Replacement], path: str) -> None:
     hours = np.linspace(0, layout.horizon_h, _POINTS + 1)[1:]
     with _figure_with_names(path, size_inches=(12 if swaps else 8, 5)) as picture:
         axes, *beside = picture.subplots(1, 2 if swaps else 1, squeeze=False)[0]

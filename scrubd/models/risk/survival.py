@@ -19,7 +19,7 @@ _GAIN_MIN = 1e-9
 
 
 @dataclass(frozen=True)
-class Batch:
+class ProductionBatch:
     """Disks that age alike."""
 
     name: str
@@ -27,14 +27,14 @@ class Batch:
     fit: Fit | None = None  # if `life` comes from failure records
 
 
-PAPER_BATCH = Batch("default", Life())
+PAPER_BATCH = ProductionBatch("default", Life())
 
 
 @dataclass(frozen=True)
-class Disk:
+class LayoutDisk:
     name: str
     age_h: float = 0.0
-    batch: Batch = PAPER_BATCH
+    batch: ProductionBatch = PAPER_BATCH
     warned: bool = False
     failed: bool = False
 
@@ -47,7 +47,7 @@ class Disk:
 @dataclass(frozen=True)
 class System:
     name: str
-    disks: tuple[Disk, ...]
+    disks: tuple[LayoutDisk, ...]
     parity: int  # how many of its disks may fail
     events_per_h: float = 0.0  # that destroy its copy: a controller, a bug, a slip
 
@@ -68,14 +68,14 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Layout:
+class StorageLayout:
     sites: tuple[Site, ...]
     horizon_h: float = 5 * YEAR_H
     target: float | None = None  # the chance of survival that the owner wants
-    batches: tuple[Batch, ...] = (PAPER_BATCH,)
+    batches: tuple[ProductionBatch, ...] = (PAPER_BATCH,)
 
     @property
-    def disks(self) -> list[Disk]:
+    def disks(self) -> list[LayoutDisk]:
         return [disk for site in self.sites for system in site.systems for disk in system.disks]
 
     def loss(self, within_h: float) -> float:
@@ -99,11 +99,11 @@ class Layout:
 class Replacement:
     site: Site
     system: System
-    disk: Disk
+    disk: LayoutDisk
     loss: float  # of the data within the horizon, with this one disk replaced
 
 
-def replacements(layout: Layout, at_h: float = 0.0) -> list[Replacement]:
+def replacements(layout: StorageLayout, at_h: float = 0.0) -> list[Replacement]:
     """Return the swaps of one disk for a new one of its batch at `at_h` that help, best first.
 
     Equal disks of one system are listed once.
@@ -125,7 +125,7 @@ def replacements(layout: Layout, at_h: float = 0.0) -> list[Replacement]:
 
 def _losses_after_swap(
     system: System, at_h: float, horizon_h: float
-) -> Iterator[tuple[Disk, float]]:
+) -> Iterator[tuple[LayoutDisk, float]]:
     """Yield each disk with the system's loss if that disk is swapped at `at_h`.
 
     The paper's section 3.6 just puts the new disk in the old one's place. That revives a system

@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass, field
 
-from scrubd.policy.window_sum import Tally
+from scrubd.policy.window_sum import WindowSum
 from scrubd.units import DAY_S, MINUTE_S
 
 FAILING_S_MAX = 30 * MINUTE_S
 
 
 @dataclass
-class Strain:
+class FailureBudget:
     """Failed reads of the last 24 hours, and the time spent in them.
 
     The newest are only held, since they do not count if the disk turns out to fail everywhere.
     """
 
-    reads: Tally = field(default_factory=lambda: Tally(DAY_S))
-    spent_s: Tally = field(default_factory=lambda: Tally(DAY_S))
+    reads: WindowSum = field(default_factory=lambda: WindowSum(DAY_S))
+    spent_s: WindowSum = field(default_factory=lambda: WindowSum(DAY_S))
     _held_reads: int = 0
     _held_s: float = 0.0
 

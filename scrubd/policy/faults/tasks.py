@@ -7,7 +7,7 @@ from scrubd.config.settings import Policy
 from scrubd.core.findings import Findings, Source
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Outcome
-from scrubd.policy.decisions import News
+from scrubd.policy.decisions import Changes
 from scrubd.policy.faults.narrowing import (
     BOTH_EDGES,
     NO_EDGES,
@@ -18,10 +18,10 @@ from scrubd.policy.faults.narrowing import (
 )
 from scrubd.policy.memory import Memory, Retry
 from scrubd.policy.schedule.agenda import Job
-from scrubd.policy.window_sum import Tally
+from scrubd.policy.window_sum import WindowSum
 from scrubd.units import DAY_S, HOUR_S
 
-_NO_NEWS = News()
+_NO_CHANGES = Changes()
 _OTHER_APART_S = HOUR_S
 # Failed probes never make a disk failing. Past a few a pass, they have a daily limit of their own.
 _PROBES_ALWAYS, _PROBES_SHARE_MAX = 8, 0.5
@@ -45,7 +45,7 @@ class Tasks:
         self._findings = findings
         self._fresh = RangeSet()  # found in this pass, and so not probed in it
         self._last_good_bytes: int | None = None
-        self._probes, self._probes_in_pass = Tally(DAY_S), 0
+        self._probes, self._probes_in_pass = WindowSum(DAY_S), 0
         self._now_s = 0.0
 
     @property
@@ -77,10 +77,10 @@ class Tasks:
 
     def record(
         self, outcome: Outcome, duration_s: float, policy: Policy, now_s: float, unix_s: float
-    ) -> News | None:
+    ) -> Changes | None:
         task = self.current
         assert task is not None
-        examination, news = task.examination, News()
+        examination, changes = task.examination, Changes()
         self._now_s = now_s
         if outcome is Outcome.OK:
             self._last_good_bytes = examination.wanted.start
@@ -92,46 +92,46 @@ class Tasks:
             self._memory.strain.hold(duration_s)
         examination.record(outcome)
         if examination.found:
-            self._take_damage(task, news, policy, now_s, unix_s)
+            self._take_damage(task, changes, policy, now_s, unix_s)
         if examination.ending:
-            self.close(task, news, policy, now_s)
-        return news if news != _NO_NEWS else None
+            self.close(task, changes, policy, now_s)
+        return changes if changes != _NO_CHANGES else None
 
     def _take_damage(
-        self, task: Task, news: News, policy: Policy, now_s: float, unix_s: float
+        self, task: Task, changes: Changes, policy: Policy, now_s: float, unix_s: float
     ) -> None:
         purpose = task.job.purpose
         source: Source = "smart" if purpose == "hint" else "read"
         self._memory.strain.settle(now_s, counts=True)
         for damage in task.examination.found:
             self._fresh.add(damage.extent)
-            news.found += self._findings.add(damage, "unreadable", source, unix_s)
+            changes.found += self._findings.add(damage, "unreadable", source, unix_s)
         task.examination.found.clear()
-        for finding in news.found:
+        for finding in changes.found:
             self._memory.agenda.note_error(finding.extent, policy, now_s, swept=purpose == "sweep")
 
-    def close(self, task: Task, news: News, policy: Policy, now_s: float) -> None:
+    def close(self, task: Task, changes: Changes, policy: Policy, now_s: float) -> None:
         """Draw the conclusions of a task whose examination has ended."""
         memory, ending = self._memory, task.examination.ending
         self.current, self._done = None, task.job if ending is Ending.DONE else None
         if self._findings.unreadable:
             for extent in task.examination.good:
-                news.healed += self._findings.heal(extent, "unreadable")
+                changes.healed += self._findings.heal(extent, "unreadable")
         memory.strain.settle(now_s, counts=ending not in (Ending.GONE, Ending.DEAD))
         if ending is Ending.SPENT:
-            memory.failing = news.gave_up = True
+            memory.failing = changes.gave_up = True
         elif ending in (Ending.GONE, Ending.DEAD):
-            news.trouble = "missing" if ending is Ending.GONE else "unusable"
-        elif ending is Ending.DONE or self._gives_up_on(task.job, news, now_s):
+            changes.trouble = "missing" if ending is Ending.GONE else "unusable"
+        elif ending is Ending.DONE or self._gives_up_on(task.job, changes, now_s):
             if task.job.moves_cursor:
                 memory.retry = None
-            news.ended = memory.agenda.finish(task.job, task.began_s, now_s)
-        if news.ended:
+            changes.ended = memory.agenda.finish(task.job, task.began_s, now_s)
+        if changes.ended:
             self._fresh, self._probes_in_pass = RangeSet(), 0
             memory.sleep.note_pass_end()
             memory.deadline.note_pass_end(memory.geometry.size_bytes, policy)
 
-    def _gives_up_on(self, job: Job, news: News, now_s: float) -> bool:
+    def _gives_up_on(self, job: Job, changes: Changes, now_s: float) -> bool:
         """After an error that is not the medium's: wait and try again, or move on without it."""
         if not job.moves_cursor:
             return True  # the pass will come by
@@ -143,7 +143,7 @@ class Tasks:
             memory.retry = Retry(tries, now_s + _OTHER_APART_S)
             return False
         passes.skip()
-        news.skipped = job.extent
+        changes.skipped = job.extent
         return True
 
     def streak(self, count_max: int) -> list[Extent]:

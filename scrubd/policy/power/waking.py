@@ -8,7 +8,7 @@ from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
 
 
-class Waking:
+class WakeControl:
     def __init__(self, disk_id: str, memory: Memory, host: Host) -> None:
         self.kept_up = False  # scrubd itself holds the disk awake
         self._disk_id, self._memory, self._host = disk_id, memory, host

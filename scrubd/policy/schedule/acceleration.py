@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.schedule.pace import Pacer
-from scrubd.policy.window_sum import Tally
+from scrubd.policy.window_sum import WindowSum
 from scrubd.units import DAY_S, GIB
 
 NEAR_BYTES = GIB  # on each side of an error; read even when the allowance is used up
@@ -31,7 +31,7 @@ class Sweep:
 @dataclass
 class Acceleration:
     sweep: Sweep | None = None
-    used_bytes: Tally = field(default_factory=lambda: Tally(_ALLOWANCE_WINDOW_S))
+    used_bytes: WindowSum = field(default_factory=lambda: WindowSum(_ALLOWANCE_WINDOW_S))
 
     def start(self, offset_bytes: int | None, layout: Layout, until_s: float, swept: bool) -> None:
         """Take a new error. `swept` says that this sweep came upon it, and so is there already."""

@@ -12,7 +12,7 @@ _SITES_MAX = 128
 
 
 @dataclass
-class Site:
+class RevisitSite:
     window: Extent
     found_s: float
     due_s: float
@@ -20,7 +20,7 @@ class Site:
 
 @dataclass
 class Revisits:
-    sites: list[Site] = field(default_factory=list)  # the one due first comes first
+    sites: list[RevisitSite] = field(default_factory=list)  # the one due first comes first
     left: Extent | None = None  # of the visit under way
 
     def add(self, error: Extent, layout: Layout, now_s: float) -> None:
@@ -35,7 +35,7 @@ class Revisits:
             else:
                 kept.append(site)
         kept.sort(key=lambda site: -site.found_s)
-        self.sites = [Site(window, now_s, now_s + _OFTEN_S), *kept][:_SITES_MAX]
+        self.sites = [RevisitSite(window, now_s, now_s + _OFTEN_S), *kept][:_SITES_MAX]
         self.sites.sort(key=lambda site: site.due_s)
 
     def due_in_s(self, layout: Layout, now_s: float) -> float:

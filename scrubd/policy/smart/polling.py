@@ -34,7 +34,7 @@ def is_up(scrubber: Scrubber, now_s: float) -> bool:
 
 
 @dataclass
-class Asking:
+class PollSchedule:
     """The caller asks one question at a time, and notes its answer before it calls `next` again."""
 
     scrubber: Scrubber

@@ -26,7 +26,7 @@ _LOW_BITS = 0x0FFF_FFFF  # of an address: all that every one of a drive's logs k
 
 
 @dataclass(frozen=True)
-class SmartNews:
+class SmartChanges:
     messages: tuple[str, ...] = ()  # to announce
     new_error: bool = False  # to accelerate
     lbas: tuple[int, ...] = ()  # logical sectors to read first
@@ -64,9 +64,9 @@ class SmartWatch:
             wait_s = WINDOW_S if name in late else _AT_ONCE_S
             self._expect(name, count * GROWTH_PER_FAILED_READ, now_s + wait_s)
 
-    def observe(self, report: SmartReport, now_s: float) -> SmartNews:
+    def observe(self, report: SmartReport, now_s: float) -> SmartChanges:
         if not report.has_readings:
-            return SmartNews()
+            return SmartChanges()
         if self.serial and report.serial and report.serial != self.serial:
             vars(self).update(vars(SmartWatch()))  # smart_type now leads to another drive
         self.serial = report.serial or self.serial
@@ -83,7 +83,7 @@ class SmartWatch:
 
         new_error = bool(count_messages or new_lbas or any(log_messages.values()))
         messages = (*self._read_health(report), *count_messages.values(), *log_messages)
-        return SmartNews(messages, new_error, new_lbas)
+        return SmartChanges(messages, new_error, new_lbas)
 
     def _read_health(self, report: SmartReport) -> list[str]:
         was_failed = self.health_failed

@@ -98,7 +98,7 @@ def test_tune_refuses_a_budget_in_which_no_pass_ends(run):
 
 
 def test_tune_does_not_urge_advice_that_it_has_just_called_no_better(run, monkeypatch):
-    monkeypatch.setattr(advice.Outcome, "clear", False)
+    monkeypatch.setattr(advice.Tuning, "clear", False)
     out = run("tune", "--horizon", "2d", "--age-errors", "100%")[1]
     assert "keep the present config" in out and "To follow the advice" not in out
 

@@ -7,12 +7,19 @@ from dataclasses import replace
 import pytest
 
 from scrubd.models.risk.stripe import more_fail_than
-from scrubd.models.risk.survival import Batch, Disk, Layout, Site, System, replacements
+from scrubd.models.risk.survival import (
+    LayoutDisk,
+    ProductionBatch,
+    Site,
+    StorageLayout,
+    System,
+    replacements,
+)
 from scrubd.models.weibull import YEAR_H, Life
 
 FIVE_YEARS_H = 5 * YEAR_H
 QUAKES_PER_H = 1 / (88 * YEAR_H)
-NEW = Disk("new")
+NEW = LayoutDisk("new")
 
 
 def site(*disks, parity=0, events_per_h=0.0):
@@ -20,7 +27,7 @@ def site(*disks, parity=0, events_per_h=0.0):
 
 
 def survival(*sites):
-    return round(1 - Layout(sites).loss(FIVE_YEARS_H), 4)
+    return round(1 - StorageLayout(sites).loss(FIVE_YEARS_H), 4)
 
 
 @pytest.mark.parametrize(
@@ -32,7 +39,7 @@ def test_new_disks_keep_data_for_five_years(disks, parity, expected):
 
 
 def test_an_old_disk_is_known_to_be_alive():
-    assert survival(site(NEW, Disk("old", 4 * YEAR_H), parity=1)) == 0.8798
+    assert survival(site(NEW, LayoutDisk("old", 4 * YEAR_H), parity=1)) == 0.8798
     unconditioned = [Life().failure(FIVE_YEARS_H), Life().failure(9 * YEAR_H)]
     assert round(1 - more_fail_than(1, unconditioned), 4) == 0.8247
 
@@ -67,7 +74,7 @@ def test_equation_7_overstates_survival(failures, parity, exact, equation_7):
 def test_a_later_replacement_does_not_revive_a_mirror_that_died_before_it():
     section_3_6 = 1 - more_fail_than(1, [NEW.failure(FIVE_YEARS_H), NEW.failure(2 * YEAR_H)])
     assert round(section_3_6, 4) == 0.9566
-    best = replacements(Layout((site(NEW, NEW, parity=1),)), at_h=3 * YEAR_H)[0]
+    best = replacements(StorageLayout((site(NEW, NEW, parity=1),)), at_h=3 * YEAR_H)[0]
     assert round(1 - best.loss, 4) == 0.9217
 
 
@@ -91,8 +98,8 @@ def loss_over_every_outcome(disks, parity, swapped, at_h):
 @pytest.mark.parametrize("at_h", [0, 2 * YEAR_H])
 @pytest.mark.parametrize("parity", [0, 1, 2, 3])
 def test_each_replacement_agrees_with_a_count_of_every_outcome(parity, at_h):
-    disks = [Disk(f"{i}", (i + 1) * YEAR_H, warned=i == 1) for i in range(4)]
-    swaps = replacements(Layout((site(*disks, parity=parity),)), at_h)
+    disks = [LayoutDisk(f"{i}", (i + 1) * YEAR_H, warned=i == 1) for i in range(4)]
+    swaps = replacements(StorageLayout((site(*disks, parity=parity),)), at_h)
     assert {swap.disk.name: swap.loss for swap in swaps} == pytest.approx(
         {f"{i}": loss_over_every_outcome(disks, parity, i, at_h) for i in range(4)}
     )
@@ -100,14 +107,16 @@ def test_each_replacement_agrees_with_a_count_of_every_outcome(parity, at_h):
 
 def test_the_warned_disk_comes_first_and_each_figure_is_that_of_the_changed_layout():
     disks = {
-        "old": Disk("old", 6 * YEAR_H),
-        "warned": Disk("warned", YEAR_H, warned=True),
-        "usb": Disk("usb", YEAR_H),
+        "old": LayoutDisk("old", 6 * YEAR_H),
+        "warned": LayoutDisk("warned", YEAR_H, warned=True),
+        "usb": LayoutDisk("usb", YEAR_H),
     }
 
     def layout(old, warned, usb):
         systems = (System("usb", (usb,), 0), System("nas", (old, warned, NEW), 1, 1e-6))
-        return Layout((Site("a", systems, 2e-6), site(NEW, NEW, parity=1, events_per_h=1e-6)))
+        return StorageLayout(
+            (Site("a", systems, 2e-6), site(NEW, NEW, parity=1, events_per_h=1e-6))
+        )
 
     swaps = replacements(layout(**disks))
     assert swaps[0].disk.name == "warned"
@@ -117,27 +126,27 @@ def test_the_warned_disk_comes_first_and_each_figure_is_that_of_the_changed_layo
 
 
 def test_a_failed_disk_uses_up_parity_until_it_is_replaced():
-    degraded = Layout((site(Disk("dead", failed=True), NEW, parity=1),))
+    degraded = StorageLayout((site(LayoutDisk("dead", failed=True), NEW, parity=1),))
     assert round(degraded.loss(FIVE_YEARS_H), 4) == 0.3275
     assert round(1 - replacements(degraded)[0].loss, 4) == 0.8928
 
 
 def test_no_replacement_helps_data_that_is_lost_already():
-    lost = Layout((site(*[Disk("dead", failed=True)] * 2, NEW, parity=1),))
+    lost = StorageLayout((site(*[LayoutDisk("dead", failed=True)] * 2, NEW, parity=1),))
     assert (lost.loss(0), replacements(lost)) == (1, [])
 
 
 def test_no_replacement_helps_where_new_disks_fail_most():
-    proven = Disk("proven", YEAR_H, Batch("infant", Life(shape=0.5)))
-    assert replacements(Layout((site(proven),))) == []
+    proven = LayoutDisk("proven", YEAR_H, ProductionBatch("infant", Life(shape=0.5)))
+    assert replacements(StorageLayout((site(proven),))) == []
 
 
 def test_the_target_is_missed_when_survival_reaches_it():
-    layout = Layout((site(NEW, NEW, parity=1),), target=0.99)
+    layout = StorageLayout((site(NEW, NEW, parity=1),), target=0.99)
     assert layout.loss(layout.below_target_after_h()) == pytest.approx(0.01)
     assert replace(layout, target=0.8).below_target_after_h() is None
 
 
 def test_a_hundred_copies_keep_the_digits_of_their_tiny_loss():
-    loss = Layout((site(*[NEW] * 100, parity=99),)).loss(FIVE_YEARS_H)
+    loss = StorageLayout((site(*[NEW] * 100, parity=99),)).loss(FIVE_YEARS_H)
     assert loss == pytest.approx(NEW.failure(FIVE_YEARS_H) ** 100, abs=0, rel=1e-9)

@@ -6,7 +6,7 @@ from statistics import fmean
 
 import pytest
 
-from scrubd.models.weibull import YEAR_H, Life, Record, fit
+from scrubd.models.weibull import YEAR_H, Life, LifeRecord, fit
 
 
 def test_a_third_of_new_disks_fail_within_five_years():
@@ -46,7 +46,7 @@ def equation_15(records):
 
 
 def test_the_fit_counts_the_disks_that_still_work():
-    records = [Record(8000, 1, True), Record(15000, 1, True), Record(17520, 98, False)]
+    records = [LifeRecord(8000, 1, True), LifeRecord(15000, 1, True), LifeRecord(17520, 98, False)]
     fitted = fit(Life(), records)
     assert (round(fitted.life.scale_h), fitted.failed, fitted.alive) == (423_549, 2, 98)
     assert equation_15(records) == 41_000
@@ -55,7 +55,7 @@ def test_the_fit_counts_the_disks_that_still_work():
 def watched_for_two_years(disks, seed):
     draw = random.Random(seed)
     lives = [draw.weibullvariate(Life.scale_h, Life.shape) for _ in range(disks)]
-    return [Record(min(life, 2 * YEAR_H), 1, life < 2 * YEAR_H) for life in lives]
+    return [LifeRecord(min(life, 2 * YEAR_H), 1, life < 2 * YEAR_H) for life in lives]
 
 
 def test_the_fit_finds_the_scale_of_a_young_fleet_where_equation_15_is_ten_times_off():
@@ -71,12 +71,14 @@ def test_the_range_holds_the_true_scale_nine_times_in_ten():
 
 
 def test_a_heavy_prior_outweighs_a_few_records():
-    fitted = fit(Life(), [Record(10, 3, True)], prior_weight=1e6)
+    fitted = fit(Life(), [LifeRecord(10, 3, True)], prior_weight=1e6)
     assert fitted.life.scale_h == pytest.approx(Life.scale_h, rel=1e-4)
 
 
 @pytest.mark.parametrize("shape", [0.1, 10])
-@pytest.mark.parametrize("record", [Record(0, 10**14, True), Record(1000 * YEAR_H, 10**14, False)])
+@pytest.mark.parametrize(
+    "record", [LifeRecord(0, 10**14, True), LifeRecord(1000 * YEAR_H, 10**14, False)]
+)
 def test_the_most_extreme_records_give_a_finite_life(shape, record):
     fitted = fit(Life(shape, 24), [record])
     assert 0 < fitted.shortest.scale_h < fitted.longest.scale_h < math.inf

@@ -11,7 +11,7 @@ from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
 from scrubd.policy.memory import Memory
 from scrubd.policy.scrubber import Scrubber
-from scrubd.policy.smart.polling import Asking, Question
+from scrubd.policy.smart.polling import PollSchedule, Question
 from scrubd.units import DAY_S, GIB, HOUR_S, MIB, MINUTE_S
 
 HARD_DISK, FLASH = Drive("hdd", hard_disk=True), Drive("ssd", flash=True)
@@ -28,7 +28,7 @@ class Bench:
         policy = parse_config(f"policy: {{{policy}}}".encode(), "test").policy
         memory = memory or Memory.new(Geometry(size_bytes, 512, 512), policy, 0)
         self.scrubber = Scrubber(drive, policy, memory, Findings(), Host())
-        self.asking = Asking(
+        self.asking = PollSchedule(
             self.scrubber, 0, has_smart=True, can_ask_power=not drive.usb, has_sensor=True
         )
         self.now_s = self.active_s = 0.0

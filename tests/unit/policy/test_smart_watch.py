@@ -6,10 +6,10 @@ import pytest
 
 from scrubd.linux.smart.parse import parse_report
 from scrubd.policy.smart.report import COUNTS, FailedSelfTest, SmartReport
-from scrubd.policy.smart.watch import SmartNews, SmartWatch
+from scrubd.policy.smart.watch import SmartChanges, SmartWatch
 from scrubd.units import DAY_S, HOUR_S
 
-NOTHING = SmartNews()
+NOTHING = SmartChanges()
 
 
 class Drive:
@@ -37,7 +37,7 @@ def failed(*tests):
 @pytest.mark.parametrize("name", COUNTS)
 def test_a_rise_is_one_new_error(name):
     drive = Drive()
-    assert drive.poll(**{name: 8}) == SmartNews((f"{COUNTS[name]} rose from 0 to 8",), True)
+    assert drive.poll(**{name: 8}) == SmartChanges((f"{COUNTS[name]} rose from 0 to 8",), True)
     assert drive.poll() == NOTHING
 
 
@@ -45,7 +45,7 @@ def test_a_standing_count_is_quiet_for_months_and_its_rise_is_not_whatever_healt
     drive = Drive(uncorrectable_errors=1, reallocated_sectors=2000, **failed((5, 77)))
     assert {drive.first, *(drive.poll(DAY_S) for _ in range(90))} == {NOTHING}
     news = drive.poll(uncorrectable_errors=5)
-    assert news == SmartNews(("uncorrectable errors rose from 1 to 5",), True)
+    assert news == SmartChanges(("uncorrectable errors rose from 1 to 5",), True)
 
 
 def test_packed_and_vendor_values_raise_nothing():
@@ -66,7 +66,7 @@ def test_packed_and_vendor_values_raise_nothing():
 
 def test_sectors_pending_at_the_first_reading_are_errors_now_with_the_logged_addresses():
     drive = Drive(pending_sectors=8, logged_errors=((3, 90), (2, 77)), **failed((5, 77)))
-    assert drive.first == SmartNews(("8 sectors are pending",), True, (77, 90))
+    assert drive.first == SmartChanges(("8 sectors are pending",), True, (77, 90))
     assert drive.poll() == NOTHING
 
 
@@ -133,18 +133,18 @@ def test_failed_reads_explain_only_so_much():
 def test_a_newly_failed_self_test_gives_its_address_though_hours_wrap_and_the_log_rolls():
     drive = Drive(**failed((65530, 10), (65000, 20)))
     news = drive.poll(**failed((4, 30), (65530, 10)))
-    assert news == SmartNews(("a self-test failed at LBA 30",), True, (30,))
+    assert news == SmartChanges(("a self-test failed at LBA 30",), True, (30,))
     assert drive.poll(**failed((4, 30))) == NOTHING
 
 
 def test_a_self_test_that_fails_at_a_known_address_is_announced_and_does_not_accelerate():
     drive = Drive()
     drive.poll(**failed((4, 30)))
-    assert drive.poll(**failed((9, 30), (4, 30))) == SmartNews(("a self-test failed at LBA 30",))
+    assert drive.poll(**failed((9, 30), (4, 30))) == SmartChanges(("a self-test failed at LBA 30",))
 
 
 def test_a_failed_self_test_without_an_address_is_a_new_error():
-    assert Drive().poll(**failed((4, None))) == SmartNews(("a self-test failed",), True)
+    assert Drive().poll(**failed((4, None))) == SmartChanges(("a self-test failed",), True)
 
 
 def test_one_self_test_in_the_long_and_the_short_log_is_one():
@@ -154,7 +154,7 @@ def test_one_self_test_in_the_long_and_the_short_log_is_one():
 def test_a_logged_error_is_new_once_however_often_others_read_the_sector():
     drive = Drive()
     news = drive.poll(logged_errors=((2, 0), (1, 0)))
-    assert news == SmartNews(("the drive logged 1 read error at LBA 0",), True, (0,))
+    assert news == SmartChanges(("the drive logged 1 read error at LBA 0",), True, (0,))
     assert drive.poll(logged_errors=((3, 0), (2, 0)), reported_uncorrectable=1) == NOTHING
 
 
@@ -165,7 +165,7 @@ def test_a_pending_sector_at_a_new_address_is_news_though_the_count_stands():
 
 def test_failed_health_is_announced_once_per_failure_even_at_the_first_reading():
     drive = Drive(healthy=False)
-    assert drive.first == SmartNews(("overall health failed",))
+    assert drive.first == SmartChanges(("overall health failed",))
     assert {drive.poll(healthy=state) for state in (False, None, False, True)} == {NOTHING}
     assert drive.poll(healthy=False) == drive.first
 

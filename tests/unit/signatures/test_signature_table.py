@@ -11,10 +11,10 @@ from unittest import mock
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.signatures import ledger
+from scrubd.signatures import buffered_table
 from scrubd.signatures.fileformat import open_signatures
 from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
-from scrubd.signatures.signer import Verdict
+from scrubd.signatures.signer import Comparison
 from scrubd.signatures.table import PINNED, Record, Table, TableHeader, Watch, table_path
 from scrubd.units import MIB
 from tests.conftest import SOAK
@@ -113,7 +113,7 @@ def test_nothing_is_written_while_idle(disk, state):
 
 
 def test_changes_go_out_by_themselves_before_they_fill_memory(disk, monkeypatch):
-    monkeypatch.setattr(ledger, "PENDING_MAX", 3)
+    monkeypatch.setattr(buffered_table, "PENDING_MAX", 3)
     for index in range(8):
         disk.read(index)
     disk.kill()
@@ -215,7 +215,7 @@ def test_no_record_reaches_the_state_disk_ahead_of_its_generation(disk, state):
     disk.write(3)
     state.full = False
     disk.start()
-    assert disk.read(3) is Verdict.STORED
+    assert disk.read(3) is Comparison.STORED
 
 
 @pytest.mark.parametrize("seed", range(200 if SOAK else 3))
@@ -244,7 +244,7 @@ def test_no_mix_of_writes_crashes_and_power_loss_gives_a_false_alarm(disk, state
                 state.full = False  # a start that leaves no trace is as if it had never been
                 disk.start()
                 state.full = sometimes
-    assert verdicts == {Verdict.STORED, Verdict.MATCHES}
+    assert verdicts == {Comparison.STORED, Comparison.MATCHES}
 
 
 def export(disk, *options):
@@ -326,4 +326,4 @@ def test_export_refuses_with_the_cause(disk):
 
 def test_a_device_in_place_of_the_table_is_refused(tmp_path):
     (tmp_path / "table").symlink_to("/dev/null")
-    assert "table: it is a device" in ledger.Ledger(str(tmp_path / "table")).problem
+    assert "table: it is a device" in buffered_table.BufferedTable(str(tmp_path / "table")).problem

@@ -8,7 +8,7 @@ import pytest
 from scrubd.config.settings import Config
 from scrubd.core.ranges import Extent
 from scrubd.linux.discovery.inventory import find_disk
-from scrubd.signatures.signer import Signer, Verdict, stop_watching
+from scrubd.signatures.signer import Comparison, Signer, stop_watching
 from tests.rigs.signatures import SEGMENT, SignedDisk
 from tests.rigs.sysfs import Host
 
@@ -37,7 +37,7 @@ def test_a_flipped_bit_is_corrupt_until_it_matches_again(disk):
 
 def test_a_corrupt_segment_outlives_writes_and_crashes_and_a_restore_heals_it(disk):
     disk.flip(3)
-    assert disk.read(3) is Verdict.CORRUPT
+    assert disk.read(3) is Comparison.CORRUPT
     disk.kill()
     disk.reboot()
     disk.start()
@@ -61,8 +61,8 @@ def test_accepting_signs_the_corrupt_segments_anew_and_no_others(disk):
 def test_a_difference_needs_a_second_read_to_confirm_it(disk):
     right = bytes(disk.data)
     disk.flip(3)
-    assert disk.read(3, reread=lambda: None) is Verdict.UNDECIDED
-    assert disk.read(3, meanwhile=lambda: disk.flip(3)) is Verdict.MATCHES
+    assert disk.read(3, reread=lambda: None) is Comparison.UNDECIDED
+    assert disk.read(3, meanwhile=lambda: disk.flip(3)) is Comparison.MATCHES
     assert disk.data == right and disk.read_all() == MATCHING
 
 
@@ -106,7 +106,7 @@ def test_passes_with_signatures_off_do_not_inherit_an_older_share(disk):
 def test_each_counter_of_changes_explains_a_difference(disk, field):
     disk.flip(3)
     disk.block._counters[field] += 1
-    assert disk.read(3) is Verdict.STORED
+    assert disk.read(3) is Comparison.STORED
 
 
 def test_a_write_that_races_with_the_read_does_not_leave_a_stale_signature(disk):
@@ -114,27 +114,27 @@ def test_a_write_that_races_with_the_read_does_not_leave_a_stale_signature(disk)
         disk.write(3)
         disk.signer.flush()
 
-    assert disk.read(3, meanwhile=write_and_save) is Verdict.STORED
-    assert disk.read(3) is Verdict.STORED
-    assert disk.read(3) is Verdict.MATCHES
+    assert disk.read(3, meanwhile=write_and_save) is Comparison.STORED
+    assert disk.read(3) is Comparison.STORED
+    assert disk.read(3) is Comparison.MATCHES
 
 
 def test_a_write_in_flight_counts_before_the_counters_show_it(disk):
     disk.flip(3)
     disk.block.set("inflight", "0 1")
-    assert disk.read(3) is Verdict.STORED
+    assert disk.read(3) is Comparison.STORED
 
 
 def test_a_write_that_was_counted_when_it_began_counts_until_it_has_ended(disk):
     disk.block.set("inflight", "0 1")
     disk.signer.before_read()
     disk.read(3, meanwhile=lambda: (disk.flip(3), disk.block.set("inflight", "0 0")))
-    assert disk.read(3) is Verdict.STORED
+    assert disk.read(3) is Comparison.STORED
 
 
 def test_a_write_during_the_second_read_is_no_corruption(disk):
     disk.flip(3)
-    assert disk.read(3, reread=lambda: (disk.write(3), disk.fetch(THIRD))[1]) is Verdict.STORED
+    assert disk.read(3, reread=lambda: (disk.write(3), disk.fetch(THIRD))[1]) is Comparison.STORED
 
 
 def test_counters_that_are_off_verify_nothing_and_say_so(disk):
@@ -146,15 +146,15 @@ def test_counters_that_are_off_verify_nothing_and_say_so(disk):
 
 def test_counters_that_miss_our_own_read_are_not_believed(disk):
     disk.flip(3)
-    assert disk.read(3, reread=lambda: memoryview(disk.data)[slice(*THIRD)]) is Verdict.STORED
+    assert disk.read(3, reread=lambda: memoryview(disk.data)[slice(*THIRD)]) is Comparison.STORED
 
 
 def test_nothing_is_judged_after_the_end_or_in_part_of_a_segment(disk):
     half = Extent(0, SEGMENT // 2)
-    assert disk.signer.check(half, disk.fetch(half), disk.layout, None) is Verdict.UNDECIDED
+    assert disk.signer.check(half, disk.fetch(half), disk.layout, None) is Comparison.UNDECIDED
     disk.flip(3)
     closing = lambda: (disk.signer.close(), disk.fetch(THIRD))[1]  # noqa: E731
-    assert disk.read(3, reread=closing) is disk.read(3) is Verdict.UNDECIDED
+    assert disk.read(3, reread=closing) is disk.read(3) is Comparison.UNDECIDED
 
 
 STEPS = {

@@ -18,7 +18,7 @@ _NO_TABLE = TableHeader(Watch.OPEN, 0, 0, generation=1, attachment=bytes(16), wr
 log = logging.getLogger(__name__)
 
 
-class Ledger:
+class BufferedTable:
     """Not safe for threads. Change `header` at will; `save` writes it."""
 
     def __init__(self, path: str) -> None:
