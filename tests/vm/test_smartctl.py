@@ -10,7 +10,7 @@ pytestmark = pytest.mark.vm_full
 def ask(guest, device, smart_type):
     script = f"""if True:
         import json
-        from scrubd.linux.smartctl import Smartctl
+        from scrubd.linux.smart.smartctl import Smartctl
         smartctl = Smartctl({device!r}, {smart_type!r})
         power, answer = smartctl.power(), smartctl.poll(ask_power=True)
         print(json.dumps([power.value, answer.power.value, answer.report and answer.report.serial]))

@@ -1,6 +1,5 @@
 """Turns whatever smartctl printed, now or into a file, into a report or the reason for none."""
 
-import codecs
 import json
 import re
 from dataclasses import dataclass
@@ -95,7 +94,7 @@ def problem_in(text: str) -> str | None:
 
 def split_output(data: bytes) -> tuple[JsonNode, str]:
     """Return the JSON document, if there is one, and the text: on its own or from within."""
-    text = _decode(data)
+    text = data.decode(json.detect_encoding(data), "replace")  # PowerShell saves UTF-16
     # A saved file may have a shell prompt or a warning before the document.
     start = re.search(r"(?m)^[ \t]{0,8}\{", text)
     if start is None or (root := _load(text[start.end() - 1 :])) is None:
@@ -105,15 +104,6 @@ def split_output(data: bytes) -> tuple[JsonNode, str]:
     lines = [line.text for line in root["smartctl.output"]]
     lines += [message["string"].text for message in root["smartctl.messages"]]
     return root, tidy(lines)
-
-
-def _decode(data: bytes) -> str:
-    """PowerShell saves UTF-16, and a Windows code page shows only in digit separators."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if data[1:8:2] == bytes(4):
-        return data.decode("utf-16-le", "replace")
-    return data.decode("utf-8-sig", "replace")
 
 
 def _load(text: str) -> JsonNode | None:

@@ -20,6 +20,13 @@ from scrubd.linux.smart import values
 from scrubd.policy.smart.report import SmartReport
 
 _LINES_MAX = 256
+_ATTRIBUTE_ROW = r"(?m)^(\d{1,3}|0x[0-9a-f]{2}) (\S+ (?:0x[0-9a-f]{4}|[-POSRCK]{6}\+?) .*)"
+# pySMART knows the table only as -a prints it today, so other forms are rewritten as that one.
+_TO_USUAL_FORM = {
+    r" [-POSRCK]{6}\+?((?: \S+){3})": r" 0x0000\1 Old_age Always",  # -x has no TYPE or UPDATED
+    r" (Pre-fail|Old_age) (?!Always|Offline)": r" \1 Always ",  # old versions have no UPDATED
+    r" ---(?= )": " 000",  # a level that the drive does not keep
+}
 _import_lock = threading.Lock()
 
 
@@ -51,9 +58,15 @@ def _feed(parser: Any, heading: str, lines: list[str]) -> Any:
     return parser
 
 
-def ata_attributes(rows: list[str]) -> dict[int, values.Attribute]:
-    parsed = _feed(_interface().AtaAttributes(), "Specific SMART Attributes", rows)
-    return {row.num: values.Attribute(row.name, row.raw) for row in parsed.legacyAttributes if row}
+def ata_report(text: str) -> SmartReport:
+    found = re.findall(_ATTRIBUTE_ROW, text)
+    table = "\n".join(f"{values.first_number(number)} {rest}" for number, rest in found)
+    for form, usual in _TO_USUAL_FORM.items():
+        table = re.sub(form, usual, table)
+    parsed = _feed(_interface().AtaAttributes(), "Specific SMART Attributes", table.split("\n"))
+    return values.from_attributes(
+        {row.num: values.Attribute(row.name, row.raw) for row in parsed.legacyAttributes if row}
+    )
 
 
 def scsi_report(text: str) -> SmartReport:

@@ -18,12 +18,6 @@ _PROTOCOL_SIGNS = {
     "SCSI": r"Vendor:|Product:|Device: .+ Version:|SMART Health Status:|Current Drive Temperature:"
     r"|Elements in grown defect list:|Error counter log:|SMART Self-test log$",
 }
-_ATTRIBUTE_ROW = r"(?:\d{1,3}|0x[0-9a-f]{2}) \S+ (?:0x[0-9a-f]{4}|[-POSRCK]{6}\+?) .*"
-# The columns between the name and the raw value: flags, three levels, and WHEN_FAILED. Before the
-# last, the long format has TYPE and, but in its oldest form, UPDATED.
-_ATTRIBUTE_FIELDS = re.compile(
-    r"(\S+) (\S+) (?:0x\w+(?: \S+){4}(?: Always| Offline)?|\S+(?: \S+){3}) \S+ (.+)"
-)
 # Each gives the hours and the address of a failed test.
 _FAILED_SELF_TESTS = {
     "ATA": r"# ?\d+ .*?(?:Completed: |Fatal or unknown).* \d+% (\d+) (\S+)$",
@@ -122,22 +116,12 @@ def _ata(text: str) -> SmartReport:
         pending_lbas=_numbers(r"\d+ (\d+) \S+$", _paragraph(r"Index LBA Hours", text)),
         error_recovery_limited=None if recovery is None else recovery != "Disabled",
     )
-    return values.merged(values.from_attributes(_attributes(text)), rest)
+    return values.merged(pysmart.ata_report(text), rest)
 
 
 def _statistic(name: str, text: str) -> int | None:
     """Return a row of the device statistics, which -x prints."""
     return _number(rf"\w+ 0x\w+ \d (\d+)\S*(?: \S{{3}})? {name}$", text)
-
-
-def _attributes(text: str) -> dict[int, values.Attribute]:
-    rows = [row[0] for row in _lines(_ATTRIBUTE_ROW, text)]
-    table = pysmart.ata_attributes(rows)
-    # pySMART skips the format of -x, ids in hex, and rows with --- for a value.
-    for fields in filter(None, map(_ATTRIBUTE_FIELDS.fullmatch, rows)):
-        number = values.first_number(fields[1]) or 0
-        table.setdefault(number, values.Attribute(fields[2], fields[3]))
-    return table
 
 
 def _ata_errors(text: str) -> Iterator[tuple[int, int | None]]:
