@@ -1,13 +1,13 @@
 """The `scrubd` command: finds a subcommand, and turns failures into messages and exit codes."""
 
 import importlib
-import os
 import signal
 import sys
 
 import click
 
 from scrubd import __version__
+from scrubd.cli import streams
 from scrubd.cli.options import complain
 from scrubd.errors import Exit, ScrubdError, describe
 
@@ -65,14 +65,10 @@ def _run() -> int:
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    output, messages = streams.take_over()
     exit_code = _run()
-    try:
-        sys.stdout.flush()
-    except OSError:
-        # Spare the interpreter's own flush at exit, which would print a traceback.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        exit_code = exit_code or Exit.FAILED
-    sys.exit(exit_code)
+    sys.stdout.flush()
+    if output.failure:
+        cause = f"cannot write to standard output: {describe(output.failure)}"
+        exit_code = _fail(ScrubdError(cause, "the result is incomplete, so send it elsewhere"))
+    sys.exit(exit_code or (Exit.FAILED if messages.failure else Exit.OK))

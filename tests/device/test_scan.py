@@ -120,6 +120,17 @@ def test_the_last_sector_of_20_terabytes_is_reached_and_reported(rig, scan):
     assert result.returncode == 3
 
 
+def test_a_bad_disk_gives_exit_code_3_though_nobody_reads_the_report(rig, options):
+    disk = rig(2 * MIB)
+    disk.fail(MIB, 512)
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        argv = [*SCRUBD, *options, disk.path]
+        result = subprocess.run(argv, stdout=pipe, stderr=subprocess.PIPE, timeout=60)
+    assert (result.returncode, result.stderr) == (3, b"")
+
+
 def test_start_and_end_are_widened_to_whole_sectors(rig, scan):
     disk = rig(8 * MIB, 4096)
     result = scan("--start", 5000, "--end", "3MiB", disk.path)
