@@ -182,9 +182,9 @@ A bare number where a unit is needed is an error, and so is a rate of zero.
 
 # THE FILE
 
-The file is YAML, in UTF-8 or UTF-16, with any line ends. An unknown or
-repeated key is an error, which names the line and the nearest right key;
-scrubd then exits with 78.
+The file is YAML, in UTF-8 or in UTF-16 with a byte order mark, with any line
+ends. An unknown or repeated key is an error, which names the line and the
+nearest right key; scrubd then exits with 78.
 
 Values are taken as written, quoted or not: a serial of *0123* keeps its zero,
 and *"off"* means *off*. Quotes are needed round a value that starts with *\**

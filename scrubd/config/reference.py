@@ -79,8 +79,9 @@ _UNITS = _Section(
 _FORMAT = _Section(
     "The file",
     (
-        "The file is YAML, in UTF-8 or UTF-16, with any line ends. An unknown or repeated key is "
-        "an error, which names the line and the nearest right key; scrubd then exits with 78.",
+        "The file is YAML, in UTF-8 or in UTF-16 with a byte order mark, with any line ends. An "
+        "unknown or repeated key is an error, which names the line and the nearest right key; "
+        "scrubd then exits with 78.",
         "Values are taken as written, quoted or not: a serial of `0123` keeps its zero, and "
         '`"off"` means `off`. Quotes are needed round a value that starts with `*` or `[`. A '
         "relative path counts from the file's folder. In `hours`, a window that passes midnight "

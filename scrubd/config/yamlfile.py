@@ -4,7 +4,6 @@ Scalars stay text, and each setting parses its own. So 22:00 never becomes 1320,
 of 0123 the number 83.
 """
 
-import codecs
 import difflib
 import re
 from collections.abc import Callable, Collection, Iterator
@@ -12,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import yaml
+from yaml.reader import Reader, ReaderError
 
 from scrubd.errors import ConfigError, describe
 from scrubd.text import quoted
@@ -23,12 +23,6 @@ NODES_MAX = 100_000
 
 T = TypeVar("T")
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What word processors and web pages leave in pasted text.
 _PASTED = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 _KEY_SYNTAX = "a key needs a colon and a space after it"
@@ -58,7 +52,7 @@ class Node:
             raise self.error(f"{name} has no value; give it one, or remove the line")
         if not isinstance(self.value, str):
             raise self.error(f"{name} takes one value, not a list or further keys")
-        if re.search("[\ufffd\ud800-\udfff]", self.value):
+        if re.search("[\ud800-\udfff]", self.value):
             raise self.error(f"{name} holds bytes that are not UTF-8; save the file as UTF-8")
         if "\0" in self.value:
             raise self.error(f"{name} holds a NUL character; remove it")
@@ -157,7 +151,7 @@ def read_yaml(path: str) -> Node:
 def parse_yaml(data: bytes, path: str) -> Node:
     if len(data) > FILE_BYTES_MAX:
         raise ConfigError(f"{path}: larger than the limit of 1 MiB; is this the right file?")
-    text = _without_tabs(_decode(data), path)
+    text = _without_tabs(_as_text(data, path), path)
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
     try:
         return _Composer(yaml.parse(text, loader), path).document()
@@ -186,22 +180,23 @@ def _syntax_fault(error: yaml.MarkedYAMLError, line: int, written: str) -> str:
     )
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and len(data) >= 2 and data[:2].count(0) == 1:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # A comment saved as Latin-1 does no harm, so stray bytes are refused only in a value.
-    text = data.decode(encoding, errors="replace").translate(_PASTED)
-    return re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+def _as_text(data: bytes, path: str) -> str:
+    try:
+        text: str = Reader(data.rstrip(b"\x1a")).prefix(len(data))
+    except ReaderError as error:
+        place, fault = error.position, f"holds bytes that are not {error.encoding.upper()}"
+        if error.encoding == "unicode":  # its position then counts characters, and not bytes
+            place = data.find(chr(error.character).encode())
+            fault = f"holds the control code {quoted(chr(error.character))}"
+        line = data.count(b"\n", 0, place) + 1
+        raise ConfigError(
+            f"{path}:{line}: {fault}; is this a text file? If so, save it as UTF-8"
+        ) from None
+    return re.sub(r"\r\n?", "\n", text.removesuffix("\0").translate(_PASTED))
 
 
 def _without_tabs(text: str, path: str) -> str:
-    """Turn tabs into spaces where only one meaning is possible, and refuse control codes."""
-    if bad := re.search("[\0-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]", text):
-        line = text.count("\n", 0, bad.start()) + 1
-        raise ConfigError(
-            f"{path}:{line}: holds the control code {quoted(bad[0])}; is this a text file?"
-        )
+    """Turn tabs into spaces where only one meaning is possible."""
     lines = text.split("\n")
     indents = {
         number: line[: len(line) - len(line.lstrip(" \t"))]

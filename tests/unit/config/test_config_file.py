@@ -33,9 +33,6 @@ SAVED = {
     "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16, big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
-    "utf-16 with no mark": CLEAN.encode("utf-16-le"),
-    "utf-32": CLEAN.encode("utf-32"),
-    "a comment in latin-1": b"# F\xfcr\n" + CLEAN.encode(),
 }
 TYPED = {
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -82,7 +79,11 @@ def test_a_file_that_sets_nothing_means_the_defaults(data):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (CLEAN.encode("latin-1"), ":3: state_dir holds bytes that are not UTF-8"),
+        (CLEAN.encode("latin-1"), ":1: holds bytes that are not UTF-8.*save it as UTF-8"),
+        (CLEAN.encode() + b"# F\xfcr\n", ":12: holds bytes that are not UTF-8"),
+        (CLEAN.encode("utf-16-le"), "save it as UTF-8"),
+        (CLEAN.encode("utf-32"), ":1: holds the control code.*save it as UTF-8"),
+        (("# " + "\u00fc" * 20 + "\n\n\x01").encode(), ":3: holds the control code"),
         (b"policy:\n  order: staggered\n\tsleeps: no", ":3: indented with a tab"),
         (b"discover: no\n\0\0\0\0", ":2: holds the control code"),
         (b"\x7fELF\x02\x01", "is this a text file"),
