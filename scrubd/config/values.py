@@ -20,6 +20,7 @@ SOCKET_PATH_BYTES_MAX = 107
 WINDOWS_MAX = 100
 _YES = ("yes", "on", "true")
 _NO = ("no", "off", "false")
+_SWITCH = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
 _OFF = (*_NO, "never", "none", "disabled")
 _KERNEL_NAME = re.compile(r"(?:[shv]|xv)d[a-z]{1,3}[0-9]*|(?:nvme|mmcblk|loop|md|dm-)[0-9][0-9np]*")
 
@@ -99,28 +100,13 @@ def _segment(text: str) -> int:
     return size_bytes
 
 
-def _switch(text: str) -> bool:
-    if (word := text.strip().lower()) not in _YES + _NO:
-        raise ValueError(f"{quoted(text)} is neither on nor off (nor yes, no, true or false)")
-    return word in _YES
+def _one_of(shown: str, meanings: dict[str, T]) -> Reader[T]:
+    def parse(text: str) -> T:
+        if (word := text.strip().lower()) not in meanings:
+            raise ValueError(f"{quoted(text)} is {shown}")
+        return meanings[word]
 
-
-def _switch_or_auto(text: str) -> bool | None:
-    if (word := text.strip().lower()) not in (*_YES, *_NO, "auto"):
-        raise ValueError(f"{quoted(text)} is not one of auto, yes, no")
-    return None if word == "auto" else word in _YES
-
-
-def _auto_or_off(text: str) -> bool:
-    if (word := text.strip().lower()) not in ("auto", *_NO):
-        raise ValueError(f"{quoted(text)} is not one of off, auto")
-    return word == "auto"
-
-
-def _order(text: str) -> str:
-    if (word := text.strip().lower()) not in ("staggered", "sequential"):
-        raise ValueError(f"{quoted(text)} is not one of staggered, sequential")
-    return word
+    return scalar(parse)
 
 
 def _count(text: str) -> int:
@@ -221,11 +207,11 @@ def _refuse_split_window(days: Node, window: Node, name: str) -> None:
 
 
 address = scalar(_address)
-auto_or_off = scalar(_auto_or_off)
+auto_or_off = _one_of("not one of off, auto", dict.fromkeys(_NO, False) | {"auto": True})
 block_size = scalar(_block_size)
 count = scalar(_count)
 duration = scalar(units.parse_duration)
-order = scalar(_order)
+order = _one_of("not one of staggered, sequential", {o: o for o in ("staggered", "sequential")})
 percent = scalar(units.parse_percent)
 period = scalar(_period)
 rate = scalar(_rate)
@@ -233,6 +219,6 @@ segment = scalar(_segment)
 size = scalar(lambda text: int(_above_zero(units.parse_size(text), text)))
 smart_type = scalar(_smart_type)
 speed = scalar(_speed)
-switch = scalar(_switch)
-switch_or_auto = scalar(_switch_or_auto)
+switch = _one_of("neither on nor off (nor yes, no, true or false)", _SWITCH)
+switch_or_auto = _one_of("not one of auto, yes, no", {**_SWITCH, "auto": None})
 temperature = scalar(_temperature)
