@@ -7,7 +7,7 @@ visited once, with all the ranges that lead to it, since asking a filesystem is 
 """
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,12 +17,10 @@ from scrubd.linux.layers.btrfs import filesystem_of
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
-from scrubd.locate import dm, md, partition
+from scrubd.locate import content, dm, md, partition
 from scrubd.locate.answers import Answer, Explainer, Repairer, Step
 
 _STOREYS_MAX = 32
-# Says what a volume holds once no block layer claims it; None leaves it unexplained.
-Chooser = Callable[[Volume, TimeLimit], tuple[str, Explainer] | None]
 
 
 class Layer(NamedTuple):
@@ -43,12 +41,12 @@ class Trail:
 
 
 def climb(
-    volume: Volume, ranges: RangeSet, choose: Chooser, deadline: TimeLimit, storey: int = 0
+    volume: Volume, ranges: RangeSet, deadline: TimeLimit, *, contents: bool, storey: int = 0
 ) -> list[Trail]:
-    """Return trails that cover the ranges exactly, in order."""
+    """Return trails that cover the ranges exactly, in order. Only `contents` reads a disk."""
     trails = []
     steps: dict[Volume, list[Step]] = {}
-    for claim in _claims(volume, RangeSet.of(ranges), choose, deadline, storey):
+    for claim in _claims(volume, RangeSet.of(ranges), deadline, contents, storey):
         if isinstance(claim, Step):
             steps.setdefault(claim.upper, []).append(claim)
         else:
@@ -56,7 +54,7 @@ def climb(
             trails.append(Trail(claim.extent, (layer,), claim, claim.repairer))
     for upper, leading_there in steps.items():
         wanted = RangeSet.of(map(_upper_extent, leading_there))
-        above = climb(upper, wanted, choose, deadline, storey + 1)
+        above = climb(upper, wanted, deadline, contents=contents, storey=storey + 1)
         for step in leading_there:
             trails += _brought_down(step, above)
     return sorted(trails, key=lambda trail: trail.extent)
@@ -88,7 +86,7 @@ def _brought_down(step: Step, above: list[Trail]) -> Iterator[Trail]:
 
 
 def _claims(
-    volume: Volume, left: RangeSet, choose: Chooser, deadline: TimeLimit, storey: int
+    volume: Volume, left: RangeSet, deadline: TimeLimit, contents: bool, storey: int
 ) -> list[Step | Answer]:
     claims: list[Step | Answer] = []
     layer, cause, hint = "device", "it was not looked into", None
@@ -102,8 +100,8 @@ def _claims(
         if not (Mounted(volume.number, read_mounts()).mounts or filesystem_of(volume)):
             yield "partition", partition.through_partitions
         layer = "device"
-        if left and (chosen := choose(volume, deadline)):
-            yield chosen
+        if left and contents:
+            yield content.choose(volume, deadline)
 
     try:
         if storey > _STOREYS_MAX:

@@ -30,23 +30,16 @@ def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> C
             window = Extent(start, start + target.extent.length)
             yield from shifted(ranges, window, layer, holder, target.extent.start, target.type)
             if layer == "luks":
-                yield from explain_header(volume, ranges.within(Extent(0, start)))
+                header = ranges.within(Extent(0, start))
+                what = f"the LUKS header of {volume.label}"
+                advice = "copy the data off while it is unlocked: it may not unlock again"
+                yield from answered(header, layer, "metadata", what, advice)
     if opaque and ranges:
         holder, kind = opaque
         raise ScrubdError(
             f"the {kind} mapping of {holder.label} is none that scrubd can follow",
             _ADVICE_BY_TARGET.get(kind, "reading every file on it shows which one fails"),
         )
-
-
-def explain_header(volume: Volume, extents: list[Extent]) -> Claims:
-    return answered(
-        extents,
-        "luks",
-        "metadata",
-        f"the LUKS header of {volume.label}",
-        "copy the data off while it is unlocked: it may not unlock again",
-    )
 
 
 def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:

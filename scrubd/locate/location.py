@@ -9,7 +9,6 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import UsageError
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
-from scrubd.locate import content
 from scrubd.locate.answers import Kind
 from scrubd.locate.climb import Trail, climb
 from scrubd.text import counted
@@ -111,7 +110,7 @@ def locate(
     of time or otherwise, comes back as `unknown` with the reason.
     """
     volume = Volume.at(device_path)
-    trails = climb(volume, ranges_on(volume, extents), content.choose, TimeLimit(time_limit_s))
+    trails = climb(volume, ranges_on(volume, extents), TimeLimit(time_limit_s), contents=True)
     locations: list[Location] = []
     for trail in trails:
         location = Location(trail.extent, trail)

@@ -57,7 +57,7 @@ def plan_repair(
 ) -> list[RepairJob]:
     """Return jobs for all the extents; with `md_only`, for those in arrays, and read no disk."""
     volume = Volume.at(device_path)
-    trails = climb(volume, ranges_on(volume, extents), lambda *_: None, TimeLimit(TIME_LIMIT_S))
+    trails = climb(volume, ranges_on(volume, extents), TimeLimit(TIME_LIMIT_S), contents=False)
     parts: list[tuple[Extent, Repairer | None, str]] = [
         (trail.extent, trail.repairer, "") for trail in trails if trail.repairer
     ]
