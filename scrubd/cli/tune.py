@@ -1,11 +1,13 @@
 """`scrubd tune`: searches for the best rates on a modelled fleet."""
 
+from itertools import starmap
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from scrubd.cli.modelling import fleet
-from scrubd.cli.modelling.extra import need_models, plot_option, seed_option
+from scrubd.cli.modelling.options import need_models, plot_option, seed_option
+from scrubd.cli.modelling.text import paragraph, print_table
 from scrubd.cli.options import config_option, json_option, print_json, say
 from scrubd.config.load import load_config
 from scrubd.config.settings import Policy
@@ -86,37 +88,32 @@ def _print(advice: "Recommendation", policy: Policy) -> None:
     assumed, budget_bytes = advice.assumed, policy.yearly_budget_bytes
     budget = f"within {format_size(budget_bytes)} a year" if budget_bytes else "with no budget"
     disks = f"disks of {format_size(assumed.model.size_bytes)}"
-    fleet.paragraph(f"Tuned for {disks}, {budget}. On fresh random numbers:")
-    say()
+    paragraph(f"Tuned for {disks}, {budget}. On fresh random numbers:")
     fleet.print_tallies("config", {"present": assumed.present, "advised": assumed.advised})
     say()
-    fleet.paragraph(fleet.assumptions_text(assumed.model))
+    paragraph(fleet.assumptions_text(assumed.model))
     say()
     say("If the truth is otherwise, the best rate moves, and the advice may do harm:")
-    say()
-    _print_otherwise(advice)
-    say()
+    headers = ("", ">best steady pass", ">MLET present", ">advised", "", "")
+    print_table(headers, starmap(_row, advice.outcomes.items()))
+    if any(outcome.at_limit for outcome in advice.outcomes.values()):
+        say("* the slowest or the fastest that was tried")
+        say()
     for line in _verdict(assumed):
         say(line)
     say()
     click.echo(advice.block)
 
 
-def _print_otherwise(advice: "Recommendation") -> None:
-    from scrubd.cli.display import console, table
+def _row(name: str, outcome: "Tuning") -> tuple[str, ...]:
     from scrubd.models.fleet.measures import ratio
 
-    rows = table("", ">best steady pass", ">MLET present", ">advised", "", "")
-    for name, outcome in advice.outcomes.items():
-        better = outcome.advised.mlet < outcome.present.mlet
-        rows.add_row(
-            name,
-            fleet.days_text(outcome.best_fixed_pass_h) + ("*" if outcome.at_limit else " "),
-            fleet.figure_text(100 * outcome.present.mlet, "%"),
-            fleet.figure_text(100 * outcome.advised.mlet, "%"),
-            fleet.times_text(ratio(outcome.advised.mlet, outcome.present.mlet)),
-            ("better" if better else "worse") if outcome.clear else "alike",
-        )
-    console().print(rows)
-    if any(outcome.at_limit for outcome in advice.outcomes.values()):
-        say("* the slowest or the fastest that was tried")
+    better = outcome.advised.mlet < outcome.present.mlet
+    return (
+        name,
+        fleet.days_text(outcome.best_fixed_pass_h) + ("*" if outcome.at_limit else " "),
+        fleet.figure_text(100 * outcome.present.mlet, "%"),
+        fleet.figure_text(100 * outcome.advised.mlet, "%"),
+        fleet.times_text(ratio(outcome.advised.mlet, outcome.present.mlet)),
+        ("better" if better else "worse") if outcome.clear else "alike",
+    )

@@ -2,18 +2,28 @@
 
 import io
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from scrubd.errors import ScrubdError, UsageError, describe
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 FORMATS = ("png", "svg", "pdf")
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+_STYLE: dict[str, object] = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "grid.alpha": 0.3,
+    "legend.frameon": False,
+}
 
 
 def _format_of(path: str) -> str:
@@ -46,17 +56,10 @@ def figure(path: str, *, size_inches: tuple[float, float] = (10, 4.5)) -> Iterat
     from matplotlib.figure import Figure
 
     image = io.BytesIO()
-    with matplotlib.rc_context(
-        {
-            "axes.prop_cycle": cycler(color=COLOURS),
-            "axes.spines.top": False,
-            "axes.spines.right": False,
-            "axes.axisbelow": True,
-            "axes.grid": True,
-            "grid.alpha": 0.3,
-            "legend.frameon": False,
-        }
-    ):
+    style: dict[Any, Any] = _STYLE | {"axes.prop_cycle": cycler(color=COLOURS)}
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        # A letter that the font lacks is drawn as a box, which needs no warning.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         result = Figure(figsize=size_inches, dpi=120, layout="constrained")
         yield result
         result.savefig(image, format=_format_of(path))
@@ -65,3 +68,14 @@ def figure(path: str, *, size_inches: tuple[float, float] = (10, 4.5)) -> Iterat
             file.write(image.getvalue())
     except OSError as error:
         raise ScrubdError(f"cannot write the plot to {path}: {describe(error)}") from None
+
+
+def plain_log_labels(axis: "Axis") -> None:
+    """Label a logarithmic axis 0.5, 1, 2 and not in powers of ten."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high / low < 300:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())

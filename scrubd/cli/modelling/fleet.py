@@ -1,7 +1,6 @@
 """What `simulate` and `tune` share: the options that describe the disks, and words for figures."""
 
 import math
-import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,7 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from scrubd import units
-from scrubd.cli.options import Parsed, say
+from scrubd.cli.modelling.text import paragraph, print_table
+from scrubd.cli.options import Parsed
 from scrubd.models.fleet.wear import WEAR_LEVELS
 from scrubd.text import quoted
 from scrubd.units import DAY_S, HOUR_S, YEAR_S, format_size
@@ -145,11 +145,6 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: advance(round(share * _BAR_STEPS))
 
 
-def paragraph(text: str) -> None:
-    for line in textwrap.wrap(text, 79):
-        say(line)
-
-
 def assumptions_text(model: "ErrorModel") -> str:
     wear = "Use causes none, so reading costs nothing here."
     if model.errors_per_byte:
@@ -212,16 +207,15 @@ def days_text(duration_h: float | None) -> str:
 
 def print_tallies(heading: str, tallies: "dict[str, Tally]") -> None:
     """Print the measures of each policy, and compare them with those of the first."""
-    from scrubd.cli.display import console, table
     from scrubd.models.fleet.measures import ratio
 
     base_name, base = next(iter(tallies.items()))
-    rows = table(
+    headers = (
         f"\n{heading}", ">error\nlatent", "", ">cluster\nfound in", ">\nMLET", ">\n+-95%", "",
         ">TB a\nyear", ">with\nerrors",
     )  # fmt: skip
-    for name, tally in tallies.items():
-        rows.add_row(
+    rows = (
+        (
             name,
             days_text(tally.error_latent_h),
             times_text(ratio(tally.error_latent_h, base.error_latent_h)),
@@ -232,8 +226,9 @@ def print_tallies(heading: str, tallies: "dict[str, Tally]") -> None:
             figure_text(tally.read_tb_per_year),
             figure_text(tally.hit_read_tb_per_year),
         )
-    console().print(rows)
-    say()
+        for name, tally in tallies.items()
+    )
+    print_table(headers, rows)
     paragraph(
         f"Less is better, and x compares with {base_name}. An error is latent until it is read; "
         "a cluster is found with its first error. MLET is the share of the time in which a disk "

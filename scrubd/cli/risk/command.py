@@ -2,8 +2,7 @@
 
 import click
 
-from scrubd.cli.modelling.extra import plot_option
-from scrubd.cli.modelling.options import Shared
+from scrubd.cli.modelling.options import Shared, plot_option
 from scrubd.cli.options import config_option, json_option
 from scrubd.cli.risk import host, rebuild, stripe, survival
 

@@ -7,8 +7,8 @@ import click
 from click.core import ParameterSource
 
 from scrubd.cli.modelling import fleet
-from scrubd.cli.modelling.extra import need_models, plot_option, seed_option
-from scrubd.cli.modelling.options import MEAN_H
+from scrubd.cli.modelling.options import MEAN_H, need_models, plot_option, seed_option
+from scrubd.cli.modelling.text import paragraph, print_table
 from scrubd.cli.options import Parsed, config_option, json_option, print_json, say, warn
 from scrubd.config.load import load_config
 from scrubd.config.settings import Policy
@@ -43,16 +43,19 @@ _HOURS = Parsed("duration", parse_hours)
 @click.option(
     "--access-every",
     type=_HOURS,
+    default="100d",
     help="With --archive: the mean time between uses of a disk. [default: 100d]",
 )
 @click.option(
     "--mttf",
     type=MEAN_H,
+    default="100000h",
     help="With --archive: a disk's mean powered time to failure. [default: 100000h]",
 )
 @click.option(
     "--cycle-wear",
     type=_HOURS,
+    default="8h",
     help="With --archive: the running time that wears like a power cycle. [default: 8h]",
 )
 @seed_option
@@ -62,9 +65,9 @@ def command(
     config_path: str | None,
     disks: int | None,
     archive: bool,
-    access_every: float | None,
-    mttf: float | None,
-    cycle_wear: float | None,
+    access_every: float,
+    mttf: float,
+    cycle_wear: float,
     seed: int,
     as_json: bool,
     plot_path: str | None,
@@ -86,13 +89,7 @@ def command(
         from scrubd.cli.simulate import archive as simulate_archive
         from scrubd.models.archive.loss import Archive
 
-        usual = Archive()
-        given = Archive(
-            disks or usual.disks,
-            usual.access_gap_h if access_every is None else access_every,
-            mttf or usual.mttf_h,
-            usual.cycle_h if cycle_wear is None else cycle_wear,
-        )
+        given = Archive(disks or Archive.disks, access_every, mttf, cycle_wear)
         simulate_archive.run(config, given, seed=seed, as_json=as_json, plot_path=plot_path)
         return
 
@@ -143,25 +140,21 @@ def _document(result: "Comparison", seed: int) -> dict[str, object]:
 def _print(result: "Comparison", policy: Policy) -> None:
     size_bytes = result.model.size_bytes
     base = pace_for(policy, size_bytes, "normal")
-    fleet.paragraph(
+    paragraph(
         f"{counted(int(result.policies['scrubd'].disks), 'disk')} of {format_size(size_bytes)}; "
         f"base rate: a pass in {format_duration(base.pass_s)} ({base.limit})"
     )
-    say()
     fleet.print_tallies("policy", result.policies)
     say()
     say("Nobody knows how much reading wears a disk. scrubd against sequential, by wear:")
-    say()
     _print_by_wear(result)
-    say()
-    fleet.paragraph(fleet.assumptions_text(result.model))
+    paragraph(fleet.assumptions_text(result.model))
 
 
 def _print_by_wear(result: "Comparison") -> None:
-    from scrubd.cli.display import console, table
     from scrubd.models.fleet.measures import ratio
 
-    rows = table("wear", ">a cluster per", ">error latent", ">MLET", ">errors", ">bytes read")
+    rows = []
     for name, wear in WEAR_LEVELS.items():
         life = ratio(wear.read_weight, wear.errors_per_byte)
         cells = ["beyond the model"]
@@ -170,5 +163,7 @@ def _print_by_wear(result: "Comparison") -> None:
                 fleet.times_text(ratio(*(getattr(pair[p], key) for p in ("scrubd", "sequential"))))
                 for key in ("error_latent_h", "mlet", "errors", "read_bytes")
             ]
-        rows.add_row(name, f"{format_size(life)} read" if life else "-", *cells)
-    console().print(rows)
+        rows.append((name, f"{format_size(life)} read" if life else "-", *cells))
+    print_table(
+        ("wear", ">a cluster per", ">error latent", ">MLET", ">errors", ">bytes read"), rows
+    )

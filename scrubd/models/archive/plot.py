@@ -1,8 +1,7 @@
 """The picture of `scrubd simulate --archive`."""
 
 from scrubd.models.archive.loss import INTERVALS_H, OFF_WEAR, Study
-from scrubd.models.plotting import figure
-from scrubd.models.risk.plots import plain_log_labels
+from scrubd.models.plotting import figure, plain_log_labels
 from scrubd.text import counted
 
 # Hollow and unlike, since several schemes often lie on one line.

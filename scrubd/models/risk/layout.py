@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from itertools import starmap
 from typing import TypeVar
 
 from scrubd import units
@@ -56,12 +56,13 @@ _PARITY_OF_LEVEL = {
 def layout_of(root: Node) -> StorageLayout:
     keys = root.keys("the file", _KEYS["the file"], _HOMES)
     batches = [_batch(name, inner) for name, inner, _ in _entries(keys, "batches", "batch")]
-    layout = StorageLayout(
-        sites=_Sites(batches or [PAPER_BATCH]).read(keys, root),
+    batches = batches or [PAPER_BATCH]
+    return StorageLayout(
+        sites=tuple(starmap(_Sites(batches).site, _entries(keys, "sites", "site", root))),
         horizon_h=_optional(keys, "horizon", parse_span_h, StorageLayout.horizon_h),
         target=_optional(keys, "target", _target, None),
+        batches=tuple(batches),
     )
-    return replace(layout, batches=tuple(batches)) if batches else layout
 
 
 def _optional(keys: Keys, key: str, parser: Callable[[str], T], default: T) -> T:
@@ -100,10 +101,7 @@ class _Sites:
         self._first_batch = batches[0]
         self._disks = 0
 
-    def read(self, keys: Keys, root: Node) -> tuple[Site, ...]:
-        return tuple(self._site(*entry) for entry in _entries(keys, "sites", "site", root))
-
-    def _site(self, name: str, keys: Keys, node: Node) -> Site:
+    def site(self, name: str, keys: Keys, node: Node) -> Site:
         systems = (self._system(*entry) for entry in _entries(keys, "systems", "system", node))
         return Site(name, tuple(systems), _events_per_h(keys))
 

@@ -1,14 +1,12 @@
 """The pictures of `scrubd risk`."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scrubd.models.plotting import COLOURS, figure
+from scrubd.models.plotting import COLOURS, figure, plain_log_labels
 from scrubd.models.risk.host import HostDisk
 from scrubd.models.risk.stripe import Rebuild, Stripe
 from scrubd.models.risk.survival import Replacement, StorageLayout
@@ -18,8 +16,6 @@ from scrubd.units import HOUR_S, format_duration, format_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
 
 _POINTS = 60
 _SITES_MAX = 5
@@ -28,17 +24,6 @@ _LABEL_LENGTH_MAX = 32
 # A logarithmic axis ends here, so that it neither meets zero nor spans hundreds of decades.
 _PERCENT_MIN = 1e-30
 _LATENT_AXIS_PERCENT_MIN = 0.1  # so that a negligible chance does not fill the picture
-
-
-def plain_log_labels(axis: "Axis") -> None:
-    """Label a logarithmic axis 0.5, 1, 2 and not in powers of ten."""
-    from matplotlib import ticker
-
-    low, high = axis.get_view_interval()
-    if high / low < 300:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def plot_stripe(cases: Mapping[str, Stripe], path: str) -> None:
@@ -83,7 +68,7 @@ def plot_rebuild(cases: Mapping[str, Rebuild], path: str) -> None:
 
 def plot_survival(layout: StorageLayout, swaps: Sequence[Replacement], path: str) -> None:
     hours = np.linspace(0, layout.horizon_h, _POINTS + 1)[1:]
-    with _figure_with_names(path, size_inches=(12 if swaps else 8, 5)) as picture:
+    with figure(path, size_inches=(12 if swaps else 8, 5)) as picture:
         axes, *beside = picture.subplots(1, 2 if swaps else 1, squeeze=False)[0]
         curves = [("the data", layout.loss, "-")]
         if 1 < len(layout.sites) <= _SITES_MAX:
@@ -104,7 +89,7 @@ def plot_survival(layout: StorageLayout, swaps: Sequence[Replacement], path: str
 
 def plot_host(disks: Sequence[HostDisk], life: Life, horizon_h: float, path: str) -> None:
     shown = disks[:_BARS_MAX]
-    with _figure_with_names(path, size_inches=(11, 2 + 0.3 * len(shown))) as picture:
+    with figure(path, size_inches=(11, 2 + 0.3 * len(shown))) as picture:
         if len(shown) < len(disks):
             picture.suptitle(f"The {len(shown)} of {len(disks):,} disks most likely to fail")
         left, right = picture.subplots(1, 2, sharey=True)
@@ -113,15 +98,6 @@ def plot_host(disks: Sequence[HostDisk], life: Life, horizon_h: float, path: str
         latent = [(disk.name, disk.latent) for disk in shown]
         _bars(right, latent, "Holds a bad sector not yet found", "chance now (%)")
         right.set_xlim(0, max(right.get_xlim()[1], _LATENT_AXIS_PERCENT_MIN))
-
-
-@contextmanager
-def _figure_with_names(path: str, size_inches: tuple[float, float]) -> Iterator["Figure"]:
-    """A letter that the font lacks is drawn as a box, which needs no warning."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        with figure(path, size_inches=size_inches) as picture:
-            yield picture
 
 
 def _bars(axes: "Axes", bars: Sequence[tuple[str, float]], title: str, unit: str) -> None:

@@ -5,6 +5,7 @@ of survival, because a float keeps the digits of 1e-20 but not those of 1 - 1e-2
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ import numpy as np
 from scrubd.models.risk.stripe import failure_counts, more_fail_than
 from scrubd.models.weibull import YEAR_H, Fit, Life
 
-_BISECTIONS = 40
+_TIME_STEPS = 2**40
 # A smaller gain from a replacement is rounding.
 _GAIN_MIN = 1e-9
 
@@ -85,14 +86,9 @@ class StorageLayout:
         """Return when survival falls below the target, or None if not within the horizon."""
         if self.target is None or self.loss(self.horizon_h) <= 1 - self.target:
             return None
-        above_h, below_h = 0.0, self.horizon_h
-        for _ in range(_BISECTIONS):
-            middle_h = (above_h + below_h) / 2
-            if self.loss(middle_h) > 1 - self.target:
-                below_h = middle_h
-            else:
-                above_h = middle_h
-        return above_h
+        step_h = self.horizon_h / _TIME_STEPS
+        steps = range(1, _TIME_STEPS)
+        return step_h * bisect_right(steps, 1 - self.target, key=lambda n: self.loss(n * step_h))
 
 
 @dataclass(frozen=True)
