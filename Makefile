@@ -6,10 +6,10 @@ PYTHON := .venv/bin/python
 JOBS ?= 6
 PYTEST := $(PYTHON) -m pytest
 
-.PHONY: help demo test test-vm soak lint bench deb clean
+.PHONY: help demo test test-newest test-vm soak lint bench deb clean
 
 help:
-	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 15
+	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 18
 
 demo: ## watch the daemon find planted bad sectors
 	@scripts/setup demo
@@ -18,6 +18,14 @@ demo: ## watch the daemon find planted bad sectors
 test: ## the unit and device tests; names those that this machine cannot run
 	@scripts/setup test
 	$(PYTEST) -q -n $(JOBS) --dist worksteal tests/device tests/unit $(ARGS)
+
+# The environment carries the filter to every scrubd that a test starts. Slashes mark a pattern.
+# test_six_users.py is left out, since it takes as long as all the other unit tests together.
+test-newest: export PYTHONWARNINGS := error::DeprecationWarning:/scrubd\b/
+test-newest: ## the unit tests and a real daemon on the newest Python; deprecations are errors
+	@scripts/setup test newest
+	.venv-newest/bin/python -m pytest -q -n auto --dist worksteal \
+		tests/device/test_clean_run.py tests/unit --ignore tests/unit/policy/test_six_users.py $(ARGS)
 
 test-vm: ## the tests that need a real kernel and systemd, in QEMU
 	@scripts/setup test vm
@@ -42,5 +50,5 @@ deb: ## the Debian package, in dist/
 	@scripts/setup deb
 	packaging/build-deb
 
-clean: ## remove the venv and what was built
-	rm -rf .venv build dist *.egg-info
+clean: ## remove the venvs and what was built
+	rm -rf .venv .venv-newest build dist *.egg-info
