@@ -2,10 +2,21 @@
 
 import importlib
 import sys
+import time
 
 from tests.rigs.needs import MissingError
 
-NAMES = ("speed", "impact", "order", "memory", "fleet", "signatures", "models")
+NAMES = (
+    "speed",
+    "impact",
+    "order",
+    "memory",
+    "fleet",
+    "findings",
+    "thousand",
+    "signatures",
+    "models",
+)
 
 
 def main(names):
@@ -14,12 +25,14 @@ def main(names):
     missed = []
     for name in names or NAMES:
         print(f"\n== {name}", flush=True)
+        began_s = time.monotonic()
         try:
             if importlib.import_module(f"tests.bench.bench_{name}").main():
                 missed.append(name)
         except MissingError as error:
             print(f"not run: {error}")
             missed.append(name)
+        print(f"{name} took {(time.monotonic() - began_s) / 60:.1f} minutes", flush=True)
     if missed:
         sys.exit(f"\nnot all targets were met in: {', '.join(missed)}")
 

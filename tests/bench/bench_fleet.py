@@ -14,19 +14,20 @@ from tests.rigs.disk import RigServer
 
 DISKS = 100
 ROUNDS = 7
-WATCH_S = 60
+WATCH_S = 60  # no shorter, since some of the daemon's work comes once a minute
 HOST_BYTES_PER_S = 200e6
 # A burst of one segment at the start, and the next in an hour.
 RESTING = {"rate": {"normal": "1MiB/h"}, "first_pass": "off"}
 
 
-def timed(work):
-    def once():
-        began_s = time.monotonic()
-        work()
-        return time.monotonic() - began_s
+def seconds_of(work):
+    began_s = time.monotonic()
+    work()
+    return time.monotonic() - began_s
 
-    return [once() for _ in range(ROUNDS)]
+
+def timed(work):
+    return [seconds_of(work) for _ in range(ROUNDS)]
 
 
 @contextmanager
@@ -48,17 +49,23 @@ def cpu_s(daemon):
     return nanoseconds / 1e9 + with_children.children_user + with_children.children_system
 
 
-def at_rest(disks, state, policy, targets):
+def cpu_percents(daemon, windows):
+    """Return the share of a core in each window. One starts in the middle of the one before."""
+    marks_s = [cpu_s(daemon)]
+    for _ in range(windows + 1):
+        time.sleep(WATCH_S / 2)
+        marks_s.append(cpu_s(daemon))
+    return [(marks_s[n + 2] - marks_s[n]) / WATCH_S * 100 for n in range(windows)]
+
+
+def at_rest(disks, state, policy, targets, windows=1):
     with running(disks, policy) as (daemon, ready_s):
         daemon.wait(lambda: all(disk["state"] == state for disk in daemon.disks()))
         time.sleep(8)  # for the save that follows the start
         state_file = daemon.state_dir / "state.db"
-        written_ns, before_s = state_file.stat().st_mtime_ns, cpu_s(daemon)
-        time.sleep(WATCH_S)
+        written_ns = state_file.stat().st_mtime_ns
         label = f"{len(disks)} {state}"
-        targets.within(
-            f"{label}: % of a core", [(cpu_s(daemon) - before_s) / WATCH_S * 100], high=0.5
-        )
+        targets.worst(f"{label}: % of a core", cpu_percents(daemon, windows), high=0.5)
         targets.check(
             f"{label}: no write to the state", state_file.stat().st_mtime_ns == written_ns
         )
@@ -97,7 +104,7 @@ def main():
         disks = [server.add(20 * 10**12, seed=None) for _ in range(DISKS)]
         with running(disks[:1], {"sleeps": "yes"}) as (daemon, _):
             targets.within("1 disk: status, s", timed(lambda: daemon.run("status")), high=0.3)
-        at_rest(disks, "asleep", {"sleeps": "yes"}, targets)
+        at_rest(disks, "asleep", {"sleeps": "yes"}, targets, windows=3)
         reading(disks, targets)
         for disk in disks:
             disk.resize(500 << 20)  # so that the first burst is over at once

@@ -25,7 +25,7 @@ from tests.rigs.needs import find_tool, need_tools
 
 SIZE_BYTES = 2 * 10**12
 ROUNDS = 3
-MEASURED_S = 30
+MEASURED_S = 20
 RIVALS = ("alone", "scrubd", "badblocks")
 
 

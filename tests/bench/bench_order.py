@@ -9,7 +9,7 @@ from tests.rigs.disk import RigServer
 from tests.rigs.medium import HardDisk
 
 SIZE_BYTES = 4 * 128 * MIB
-ROUNDS = 3
+ROUNDS = 2  # the modelled disk gives nearly the same speed each time
 SEGMENTS_KIB = (256, 1024, 4096, 16384)
 MODEL = HardDisk(stroke_bytes=4 * 10**12)  # a narrow band of a 4 TB drive
 

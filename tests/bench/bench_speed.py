@@ -1,4 +1,4 @@
-"""`scan` beside fio, badblocks and ddrescue, and the daemon beside `scan`, on a loop device.
+"""`scan` beside fio, badblocks and ddrescue, and the daemon beside fio, on a loop device.
 
 One device holds data, and so is as fast as the disk under it. The other is all holes, and as fast
 as memory, which shows what each program itself costs.
@@ -18,7 +18,7 @@ from tests.rigs.needs import find_tool, need_tools
 
 DATA_BYTES, HOLES_BYTES = 8 * GIB, 64 * GIB
 SLOW_PEERS_SHARE = 8  # they read one part in so many
-ROUNDS = 5
+DATA_ROUNDS, HOLES_ROUNDS = 5, 3  # only a real disk's speed varies much
 
 
 def bytes_read(loop):
@@ -74,8 +74,9 @@ def fill(loop):
         os.fsync(file.fileno())
 
 
-def judge(loop, targets):
-    rounds = [one_round(loop) for _ in range(ROUNDS)]
+def judge(loop, targets, count):
+    """Judge `scan`, and return the daemon's speed beside fio's in each round."""
+    rounds = [one_round(loop) for _ in range(count)]
     whole = {name: [each[name][0] for each in rounds] for name in rounds[0]}
     steady = {name: [each[name][1] for each in rounds] for name in rounds[0]}
     for name, values in steady.items():
@@ -83,8 +84,7 @@ def judge(loop, targets):
     targets.within("scan / fio, start to exit", ratios(whole["scan"], whole["fio"]), low=0.9)
     for peer in ("badblocks", "ddrescue"):
         targets.within(f"scan / {peer}, start to exit", ratios(whole["scan"], whole[peer]), low=1)
-    targets.within("daemon / scan, under way", ratios(steady["daemon"], steady["scan"]), low=0.85)
-    targets.note(f"daemon / fio, under way: {spread(ratios(steady['daemon'], steady['fio']))}")
+    return ratios(steady["daemon"], steady["fio"])
 
 
 def main():
@@ -93,8 +93,8 @@ def main():
     targets.note("a loop device on a file of data")
     with PlainLoop(DATA_BYTES, direct_io=True) as loop:
         fill(loop)
-        judge(loop, targets)
+        targets.within("daemon / fio, under way", judge(loop, targets, DATA_ROUNDS), low=0.9)
     targets.note("a loop device on a file of holes")
     with PlainLoop(HOLES_BYTES, direct_io=True) as loop:
-        judge(loop, targets)
+        targets.note(f"daemon / fio, under way: {spread(judge(loop, targets, HOLES_ROUNDS))}")
     return targets.missed

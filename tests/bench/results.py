@@ -30,6 +30,12 @@ class Targets:
         met = (low is None or middle >= low) and (high is None or middle <= high)
         self.check(f"{name}: {spread(values, digits)}; {' and '.join(bounds)}", met)
 
+    def worst(self, name, values, high, digits=2):
+        """Judge the greatest of some rounds."""
+        shown = spread(values, digits) if len(values) > 1 else f"{values[0]:.{digits}f}"
+        each = " each time" if len(values) > 1 else ""
+        self.check(f"{name}: {shown}; at most {high:g}{each}", max(values) <= high)
+
     @staticmethod
     def note(text):
         print(f"{'':8}{text}", flush=True)
