@@ -1,5 +1,6 @@
 """scrubd's own failures, and the exit codes. An unreadable sector is a finding, not a failure."""
 
+import os
 from enum import IntEnum
 
 
@@ -37,3 +38,8 @@ def describe(error: OSError) -> str:
     """Return the cause of a failed system call as the middle of a sentence needs it."""
     cause = error.strerror or str(error)
     return cause[:1].lower() + cause[1:]
+
+
+def describe_errno(number: int | None) -> str:
+    """Return the cause of a failed read. One that came back short has no number."""
+    return describe(OSError(number, os.strerror(number))) if number else "no data"

@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from scrubd.api.wording import Document, ago, argument
+from scrubd.api.status import (
+    DiskStatus,
+)
+from scrubd.api.wording import ago, argument
 from scrubd.text import counted
 from scrubd.units import format_size
 
@@ -13,61 +16,59 @@ class Advice(NamedTuple):
     commands: tuple[str, ...] = ()
 
 
-def advice_for(disk: Document) -> Iterator[Advice]:
+def advice_for(disk: DiskStatus) -> Iterator[Advice]:
     yield from _about_the_drive(disk)
     yield from _about_findings(disk)
     yield from _about_scrubbing(disk)
 
 
-def _about_the_drive(disk: Document) -> Iterator[Advice]:
+def _about_the_drive(disk: DiskStatus) -> Iterator[Advice]:
     name = argument(disk)
-    if disk["state"] == "failing":
+    if disk.state == "failing":
         yield Advice(
             "It is failing, and scrubd has stopped reading it. Copy the data off now.",
             (f"scrubd errors {name} --format ddrescue", f"scrubd resume {name}  # to read on"),
         )
-    elif disk["degrading"]:
+    elif disk.degrading:
         yield Advice("It grew new errors on three days in the last 30. Replace it.")
-    if disk["smart"] and disk["smart"]["healthy"] is False:
+    if disk.smart and disk.smart.healthy is False:
         yield Advice("It reports that its own health has failed. Back it up, and replace it.")
 
 
-def _about_findings(disk: Document) -> Iterator[Advice]:
-    name, new = argument(disk), disk["unacknowledged"]
-    if new["unreadable"]:
+def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
+    name, new = argument(disk), disk.unacknowledged
+    if new.unreadable:
         yield Advice(
-            f"It has {counted(new['unreadable'], 'new unreadable range')}.",
+            f"It has {counted(new.unreadable, 'new unreadable range')}.",
             (f"scrubd locate {name}  # which file?", f"scrubd repair {name}  # from RAID"),
         )
-    if new["corrupt"]:
+    if new.corrupt:
         yield Advice(
-            f"It has {counted(new['corrupt'], 'range')} that changed although nobody wrote to it.",
+            f"It has {counted(new.corrupt, 'range')} that changed although nobody wrote to it.",
             (f"scrubd locate {name}  # which file?",),
         )
-    if disk["smart_warnings"]:
-        yield Advice(
-            f"SMART says that {'; '.join(disk['smart_warnings'][-3:])}. Check your backup."
-        )
-    if any(new.values()):
+    if disk.smart_warnings:
+        yield Advice(f"SMART says that {'; '.join(disk.smart_warnings[-3:])}. Check your backup.")
+    if new.total:
         yield Advice("Once you have dealt with that:", (f"scrubd errors {name} --ack",))
 
 
-def _about_scrubbing(disk: Document) -> Iterator[Advice]:
-    name, state = argument(disk), disk["state"]
-    if state == "missing" and not disk["removable"]:
+def _about_scrubbing(disk: DiskStatus) -> Iterator[Advice]:
+    name, state = argument(disk), disk.state
+    if state == "missing" and not disk.removable:
         yield Advice(
             "It is missing. Check its cable, or if it is gone for good:", (f"scrubd forget {name}",)
         )
     elif state == "stuck":
         yield Advice("A read hangs. Check its cable and power, and the kernel's log (dmesg).")
     elif state == "unusable":
-        yield Advice(f"It is not being scrubbed: {disk['reason']}.")
-    elif disk["overdue"] and state != "failing":
+        yield Advice(f"It is not being scrubbed: {disk.reason}.")
+    elif disk.overdue and state != "failing":
         way_out = f"scrubd {'resume' if state == 'paused' else 'now'} {name}"
-        since = ago(disk["oldest_read_at"])
+        since = ago(disk.oldest_read_at)
         yield Advice(f"Its pass is overdue: some data was last checked {since}.", (way_out,))
-    if disk["unread_bytes"]:
+    if disk.unread_bytes:
         yield Advice(
-            f"{format_size(disk['unread_bytes'], binary=True)} of it could not be checked, for "
+            f"{format_size(disk.unread_bytes, binary=True)} of it could not be checked, for "
             "errors that are not the medium's. See the kernel's log (dmesg)."
         )

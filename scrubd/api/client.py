@@ -1,25 +1,28 @@
-"""How commands reach the daemon, or what it left in the state when it is down."""
+"""How commands reach the daemon, or what it left in the state when it is down.
+
+`offline` is imported only when it is needed, since it would make `status` a third slower.
+"""
 
 import json
 import os
 import socket
 from typing import Any
 
+from scrubd.api.status import ActionReply, DiskDetail, DiskStatus, FindingStatus, HostStatus
 from scrubd.config.settings import Config
+from scrubd.core.codec import decode
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.disk import Disk
 from scrubd.text import quoted
 
 _REPLY_WAIT_S = 45.0  # longer than the daemon lets `on_event` run
 
-Document = dict[str, Any]
-
 
 class DaemonDownError(ScrubdError):
     pass
 
 
-def ask(config: Config, command: str, **arguments: object) -> Document:
+def ask(config: Config, command: str, **arguments: object) -> dict[str, Any]:
     """Send one request. A refusal is raised as a ScrubdError."""
     path = config.socket
     try:
@@ -28,7 +31,7 @@ def ask(config: Config, command: str, **arguments: object) -> Document:
             connection.connect(path)
             connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
             with connection.makefile("rb") as stream:
-                reply: Document = json.loads(stream.readline())
+                reply: dict[str, Any] = json.loads(stream.readline())
     except (FileNotFoundError, NotADirectoryError, ConnectionError, ValueError):
         raise DaemonDownError(
             f"the daemon is not running (nothing answers on {path})",
@@ -48,43 +51,65 @@ def ask(config: Config, command: str, **arguments: object) -> Document:
     return reply
 
 
-def read_status(config: Config) -> Document:
-    """Return `disks`, `former_disks`, `warnings` and `running`. No disk is touched."""
+def order(config: Config, command: str, disk_id: str | None, **arguments: object) -> ActionReply:
+    """Have the daemon do something to one disk, or to all."""
+    return decode(ActionReply, ask(config, command, disk=disk_id, **arguments))
+
+
+def live_status(config: Config) -> HostStatus:
+    return decode(HostStatus, {"running": True} | ask(config, "status"))
+
+
+def read_status(config: Config) -> HostStatus:
+    """No disk is touched."""
     try:
-        return {"running": True} | ask(config, "status")
+        return live_status(config)
     except DaemonDownError:
         from scrubd.api import offline
 
-        return {"running": False} | offline.status(config)
+        return offline.status(config)
 
 
-def read_errors(config: Config, disk_id: str | None) -> list[Document]:
+def read_errors(config: Config, disk_id: str | None) -> list[FindingStatus]:
     """Return the findings of one disk, or of all that `status` shows."""
     try:
-        errors: list[Document] = ask(config, "errors", disk=disk_id)["errors"]
+        return decode(list[FindingStatus], ask(config, "errors", disk=disk_id)["errors"])
     except DaemonDownError:
         from scrubd.api import offline
 
-        errors = offline.errors(config, disk_id)
-    return errors
+        return offline.errors(config, disk_id)
 
 
-def pick_disk(name: str, status: Document, config: Config) -> Document:
+def read_detail(config: Config, disk_id: str) -> DiskDetail:
+    from scrubd.api import offline
+
+    return offline.detail(config, disk_id, read_errors(config, disk_id))
+
+
+def acknowledge(config: Config, disk_id: str | None) -> ActionReply:
+    try:
+        return order(config, "ack", disk_id)
+    except DaemonDownError:
+        from scrubd.api import offline
+
+        return offline.acknowledge_all(config, disk_id)
+
+
+def pick_disk(name: str, status: HostStatus, config: Config) -> DiskStatus:
     """Return the disk of `status` that a path, a link, an id or a serial names."""
-    disks: list[Document] = [*status["disks"], *status["former_disks"]]
-    named = [disk for disk in disks if disk["id"] == name]
-    if not named and not status["running"] and os.path.exists(name):
+    disks = [*status.disks, *status.former_disks]
+    named = [disk for disk in disks if disk.id == name]
+    if not named and not status.running and os.path.exists(name):
         from scrubd.api import offline
 
         # Names may have been dealt anew since the daemon last ran.
-        disk_id = offline.id_of(name, config)
-        named = [disk for disk in disks if disk["id"] == disk_id]
+        disk_id = offline.attached_disk(name, config).id
+        named = [disk for disk in disks if disk.id == disk_id]
     elif not named:
         named = [disk for disk in disks if _is_named(disk, name)]
-        present = [d for d in named if d["state"] != "missing" and d in status["disks"]]
-        named = present or named
+        named = [d for d in named if d.state != "missing" and d in status.disks] or named
     if len(named) > 1:
-        ids = ", ".join(disk["id"] for disk in named[:4])
+        ids = ", ".join(disk.id for disk in named[:4])
         raise ScrubdError(f"{quoted(name)} names several disks", f"give an id: {ids}")
     if not named:
         raise ScrubdError(
@@ -94,6 +119,6 @@ def pick_disk(name: str, status: Document, config: Config) -> Document:
     return named[0]
 
 
-def _is_named(disk: Document, name: str) -> bool:
-    known = Disk(disk["id"], disk["device"], tuple(disk["aliases"]), serial=disk["serial"])
+def _is_named(disk: DiskStatus, name: str) -> bool:
+    known = Disk(disk.id, disk.device, disk.aliases, serial=disk.serial)
     return known.is_named(name) or known.is_named(os.path.abspath(name))

@@ -1,18 +1,26 @@
-"""Answers from the state file while the daemon is down, in the shape of the daemon's replies."""
+"""Answers from the state file, in the shape of the daemon's replies."""
 
-from typing import Any
-
+from scrubd.api.findings import acknowledge, finding_status, with_damage
+from scrubd.api.status import (
+    ActionReply,
+    ActionResult,
+    DiskDetail,
+    DiskStatus,
+    FindingStatus,
+    HostStatus,
+    PastPass,
+    PastReading,
+)
 from scrubd.config.settings import Config
-from scrubd.core.codec import encode
+from scrubd.core.codec import Timestamp, decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
+from scrubd.linux.discovery.inventory import find_disk
+from scrubd.linux.disk import Disk
 from scrubd.store.database import Store
-from scrubd.store.findings import acknowledge, finding_to_json
 from scrubd.store.folder import locked_folder
 from scrubd.store.records import DiskChange, StoredDisk
 from scrubd.units import format_time
-
-Document = dict[str, Any]
 
 
 def _chosen(config: Config, disk_id: str | None) -> list[StoredDisk]:
@@ -20,64 +28,49 @@ def _chosen(config: Config, disk_id: str | None) -> list[StoredDisk]:
     return [d for d in disks if (d.record.id == disk_id if disk_id else d.status["shown"])]
 
 
-def status(config: Config) -> Document:
+def status(config: Config) -> HostStatus:
     stored = Store(config.state_dir).load()
-    groups: dict[bool, list[Document]] = {True: [], False: []}
+    groups: dict[bool, list[DiskStatus]] = {True: [], False: []}
     for disk in sorted(stored.disks, key=lambda d: (len(d.record.device), d.record.device)):
-        groups[disk.status.pop("shown")].append(disk.status)
+        groups[disk.status["shown"]].append(decode(DiskStatus, disk.status))
     mark = stored.meta.get("clock")
-    return {
-        "saved_at": mark and format_time(mark["unix_s"]),
-        "disks": groups[True],
-        "former_disks": groups[False],
-        "warnings": [],
-    }
+    return HostStatus(False, groups[True], groups[False], [], mark and Timestamp(mark["unix_s"]))
 
 
-def errors(config: Config, disk_id: str | None) -> list[Document]:
-    return [
-        finding_to_json(disk.record, finding)
-        for disk in _chosen(config, disk_id)
-        for finding in disk.findings
-    ]
+def errors(config: Config, disk_id: str | None) -> list[FindingStatus]:
+    disks = [(decode(DiskStatus, d.status), d.findings) for d in _chosen(config, disk_id)]
+    return [finding_status(disk, finding) for disk, findings in disks for finding in findings]
 
 
-def history(config: Config, disk_id: str) -> Document:
-    """Return past passes and SMART readings, which only the state file has, daemon up or down."""
+def detail(config: Config, disk_id: str, findings: list[FindingStatus]) -> DiskDetail:
+    """Only the state file has past passes and SMART readings, whether the daemon is up or down."""
     store = Store(config.state_dir)
-    return {
-        f"{kind}_history": [
-            {"time": format_time(entry.unix_s)} | entry.data
-            for entry in store.history(disk_id, kind)
-        ]
+    passes, readings = (
+        [{"time": format_time(entry.unix_s)} | entry.data for entry in store.history(disk_id, kind)]
         for kind in ("pass", "smart")
-    }
+    )
+    return DiskDetail(findings, decode(list[PastPass], passes), decode(list[PastReading], readings))
 
 
-def known_places(config: Config) -> dict[str, str]:
-    return {disk.record.id: disk.record.place for disk in Store(config.state_dir).load().disks}
+def attached_disk(name: str, config: Config) -> Disk:
+    """Find a disk on the host, under the id that the daemon gave it."""
+    places = {disk.record.id: disk.record.place for disk in Store(config.state_dir).load().disks}
+    return find_disk(name, config, places)
 
 
-def id_of(path: str, config: Config) -> str:
-    from scrubd.linux.discovery.inventory import find_disk
-
-    return find_disk(path, config, known_places(config)).id
-
-
-def acknowledge_all(config: Config, disk_id: str | None) -> Document:
-    store, results, changes = Store(config.state_dir), [], []
+def acknowledge_all(config: Config, disk_id: str | None) -> ActionReply:
+    store, results, unchanged, changes = Store(config.state_dir), [], [], []
     if not store.exists():
-        return {"results": []}
+        return ActionReply([])
     with locked_folder(config.state_dir):
         for disk in _chosen(config, disk_id):
             record, findings = disk.record, Findings(disk.findings)
-            message = acknowledge(record, findings)
-            results.append(
-                {"disk": record.id, "device": record.device, "done": True, "message": message}
-            )
+            changed, message = acknowledge(record, findings)
+            results.append(ActionResult(record.id, record.device, True, message))
+            unchanged += [] if changed else [record.id]
             changes.append(_with_findings(disk, findings))
         store.save(changes, {})
-    return {"results": results}
+    return ActionReply(results, unchanged=tuple(unchanged))
 
 
 def heal(config: Config, disk_id: str, extents: list[Extent]) -> None:
@@ -91,10 +84,6 @@ def heal(config: Config, disk_id: str, extents: list[Extent]) -> None:
 
 
 def _with_findings(disk: StoredDisk, findings: Findings) -> DiskChange:
-    from scrubd.daemon.disk.snapshot import damage_of  # here, so that `status` need not load a ward
-    from scrubd.daemon.disk.state import Published
-
     record = disk.record
-    published = Published.of(findings, record.errors_found)
-    shown = disk.status | damage_of(record, published)
-    return DiskChange(record.id, encode(record), shown, published.findings)
+    fresh = encode(with_damage(decode(DiskStatus, disk.status), record, findings))
+    return DiskChange(record.id, encode(record), disk.status | fresh, tuple(findings))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from scrubd.api.records import is_sleeper, places_of, stored_records
+from scrubd.api.disks import places_of, stored_records
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.linux import conditions
@@ -15,6 +15,7 @@ from scrubd.linux.disk import Disk
 from scrubd.linux.smart.query import ask_disk
 from scrubd.linux.smart.smartctl import writes_to_disk
 from scrubd.linux.tools import find_tool
+from scrubd.policy.power.sleep import presumed_sleeper
 from scrubd.policy.schedule.pace import Pace, pace_for
 from scrubd.units import YEAR_S, format_speed
 
@@ -87,7 +88,9 @@ def make_plan(config: Config) -> Plan:
             disk,
             pace,
             first_pace,
-            sleeper=is_sleeper(disk, learnt.get(disk.id)),
+            sleeper=presumed_sleeper(
+                disk.policy, disk.drive, conditions.runtime_suspended(disk) or learnt.get(disk.id)
+            ),
             why_no_smart=_why_no_smart(disk, has_smartctl=has_smartctl),
             held=conditions.array_hold(disk) or battery,
         )

@@ -3,40 +3,40 @@
 import os
 import shlex
 import time
-from typing import Any
 
+from scrubd.api.status import (
+    DiskStatus,
+    FindingStatus,
+)
 from scrubd.text import counted
-from scrubd.units import format_duration, parse_time
-
-Document = dict[str, Any]
+from scrubd.units import format_duration
 
 
-def ago(moment: str) -> str:
-    age_s = time.time() - parse_time(moment)
+def ago(unix_s: float) -> str:
+    age_s = time.time() - unix_s
     return "just now" if age_s < 1 else f"{format_duration(age_s)} ago"
 
 
-def within(moment: str) -> str:
-    return format_duration(max(parse_time(moment) - time.time(), 1))
+def within(unix_s: float) -> str:
+    return format_duration(max(unix_s - time.time(), 1))
 
 
 def local_time(unix_s: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M", time.localtime(unix_s))
 
 
-def short_name(disk: Document) -> str:
+def short_name(disk: DiskStatus) -> str:
     """A missing disk goes by its id, since another may have taken its name."""
-    name: str = disk["id"] if disk["state"] == "missing" else os.path.basename(disk["device"])
-    return name
+    return disk.id if disk.state == "missing" else os.path.basename(disk.device)
 
 
-def argument(disk: Document) -> str:
+def argument(disk: DiskStatus) -> str:
     """Return the disk as a command takes it, safe to paste into a shell."""
-    device: str = disk["device"]
-    plain = disk["state"] != "missing" and shlex.quote(device) == device and len(device) <= 20
-    return device if plain else shlex.quote(disk["id"])
+    device = disk.device
+    plain = disk.state != "missing" and shlex.quote(device) == device and len(device) <= 20
+    return device if plain else shlex.quote(disk.id)
 
 
-def sectors(error: Document) -> str:
-    count = -(-error["length_bytes"] // error["sector_bytes"])
-    return counted(count, "sector") if error["exact"] else f"up to {counted(count, 'sector')}"
+def sectors(error: FindingStatus) -> str:
+    count = -(-error.length_bytes // error.sector_bytes)
+    return counted(count, "sector") if error.exact else f"up to {counted(count, 'sector')}"

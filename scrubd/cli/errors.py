@@ -2,15 +2,20 @@
 
 import click
 
-from scrubd.api.client import DaemonDownError, ask, read_errors, read_status
-from scrubd.api.wording import Document, local_time, sectors, short_name
+from scrubd.api.client import acknowledge, read_errors, read_status
+from scrubd.api.status import (
+    DiskStatus,
+    FindingStatus,
+)
+from scrubd.api.wording import local_time, sectors, short_name
 from scrubd.cli import control, options
-from scrubd.cli.findings import extent_of, pick_part
+from scrubd.cli.findings import pick_part
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
+from scrubd.core.codec import encode
 from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, UsageError
-from scrubd.units import KIB, parse_time
+from scrubd.units import KIB
 
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
 
@@ -56,47 +61,42 @@ def command(
     status = read_status(config)
     chosen, window = pick_part(disk, status, config)
     if form in ("badblocks", "ddrescue") and chosen is None:
-        if len(status["disks"]) != 1:
+        if len(status.disks) != 1:
             raise UsageError(f"--format {form} is for one disk", "name the disk or its partition")
-        chosen = status["disks"][0]
+        chosen = status.disks[0]
     if ack and chosen and window:
-        raise UsageError("--ack is for a whole disk", f"look at {chosen['device']}, and name that")
-    disk_id = chosen["id"] if chosen else None
+        raise UsageError("--ack is for a whole disk", f"look at {chosen.device}, and name that")
+    disk_id = chosen.id if chosen else None
     if recheck:
         control.recheck(config, disk_id)
     if ack:
         _acknowledge(config, disk_id)
-    errors = [
-        e for e in read_errors(config, disk_id) if not window or window.overlaps(extent_of(e))
-    ]
+    errors = [e for e in read_errors(config, disk_id) if not window or window.overlaps(e.extent)]
     if as_json or form == "json":
-        options.print_json({"errors": errors})
+        options.print_json({"errors": encode(errors)})
     elif chosen and form != "table":
-        _export(errors, form, block_bytes, window or Extent(0, chosen["size_bytes"]))
+        _export(errors, form, block_bytes, window or Extent(0, chosen.size_bytes))
     else:
-        _print_table(errors, [*status["disks"], *status["former_disks"]])
-    new = any(error["status"] != "healed" and not error["acknowledged"] for error in errors)
+        _print_table(errors, [*status.disks, *status.former_disks])
+    new = any(error.status != "healed" and not error.acknowledged for error in errors)
     return Exit.DAMAGE if new else Exit.OK
 
 
 def _acknowledge(config: Config, disk_id: str | None) -> None:
-    try:
-        reply = ask(config, "ack", disk=disk_id)
-    except DaemonDownError:
-        from scrubd.api.offline import acknowledge_all
-
-        reply = acknowledge_all(config, disk_id)
-    for result in reply["results"]:
-        if disk_id or result["message"].startswith("acknowledged"):
-            options.tell(f"{result['device']}: {result['message']}")
+    reply = acknowledge(config, disk_id)
+    for result in reply.results:
+        if disk_id or result.disk not in reply.unchanged:
+            options.tell(f"{result.device}: {result.message}")
     control.warn_if_unsaved(reply)
 
 
-def _export(errors: list[Document], form: str, block_bytes: int | None, window: Extent) -> None:
+def _export(
+    errors: list[FindingStatus], form: str, block_bytes: int | None, window: Extent
+) -> None:
     from scrubd.locate.exports import badblocks_lines, ddrescue_lines
 
     # A corrupt range reads well: neither tool should keep away from it.
-    bad = [extent_of(error) for error in errors if error["status"] == "unreadable"]
+    bad = [error.extent for error in errors if error.status == "unreadable"]
     if form == "ddrescue":
         lines = ddrescue_lines(bad, window)
     else:
@@ -111,24 +111,24 @@ def _export(errors: list[Document], form: str, block_bytes: int | None, window: 
         options.say(line)
 
 
-def _print_table(errors: list[Document], disks: list[Document]) -> None:
+def _print_table(errors: list[FindingStatus], disks: list[DiskStatus]) -> None:
     if not errors:
         options.say("No findings.")
     for disk in disks:
-        if own := [error for error in errors if error["disk"] == disk["id"]]:
+        if own := [error for error in errors if error.disk == disk.id]:
             name = short_name(disk)
-            options.say(name if name == disk["id"] else f"{disk['device']} ({disk['id']})")
+            options.say(name if name == disk.id else f"{disk.device} ({disk.id})")
             _print_row("STATUS", "BYTE OFFSET", "LENGTH", "FOUND", "")
             for error in own:
                 _print_finding(error)
 
 
-def _print_finding(error: Document) -> None:
-    is_open = error["status"] != "healed"
-    note = ("acknowledged" if error["acknowledged"] else "NEW") if is_open else ""
-    found = local_time(parse_time(error["found_at"]))
-    _print_row(error["status"], error["offset_bytes"], sectors(error), found, note)
-    for place in error["locations"] if is_open else ():
+def _print_finding(error: FindingStatus) -> None:
+    is_open = error.status != "healed"
+    note = ("acknowledged" if error.acknowledged else "NEW") if is_open else ""
+    found = local_time(error.found_at)
+    _print_row(error.status, error.offset_bytes, sectors(error), found, note)
+    for place in error.locations if is_open else ():
         options.say(f"    {place['summary']}")
 
 

@@ -3,7 +3,12 @@
 import textwrap
 from dataclasses import dataclass
 
-from scrubd.api.client import Document, pick_disk, read_errors, read_status
+from scrubd.api.client import pick_disk, read_errors, read_status
+from scrubd.api.status import (
+    DiskStatus,
+    FindingStatus,
+    HostStatus,
+)
 from scrubd.cli import options
 from scrubd.config.settings import Config
 from scrubd.core.ranges import Extent
@@ -20,13 +25,9 @@ class Damaged:
     findings: list[tuple[Extent, bool]]  # each with whether it is corrupt
 
 
-def extent_of(error: Document) -> Extent:
-    return Extent(error["offset_bytes"], error["offset_bytes"] + error["length_bytes"])
-
-
 def pick_part(
-    name: str | None, status: Document, config: Config
-) -> tuple[Document | None, Extent | None]:
+    name: str | None, status: HostStatus, config: Config
+) -> tuple[DiskStatus | None, Extent | None]:
     """Return the disk, and the part of it if `name` is a partition of a disk that is read whole."""
     if name is None:
         return None, None
@@ -42,23 +43,22 @@ def pick_part(
 
 def damaged_disks(name: str | None, config: Config) -> tuple[list[Damaged], bool]:
     """Return the disks with open findings, and whether some had to be left out."""
-    from scrubd.api.offline import known_places
-    from scrubd.linux.discovery.inventory import find_disk
+    from scrubd.api.offline import attached_disk
 
     chosen, window = pick_part(name, read_status(config), config)
-    by_disk: dict[str, list[Document]] = {}
-    for error in read_errors(config, chosen["id"] if chosen else None):
-        if error["status"] != "healed" and (not window or window.overlaps(extent_of(error))):
-            by_disk.setdefault(error["disk"], []).append(error)
+    by_disk: dict[str, list[FindingStatus]] = {}
+    for error in read_errors(config, chosen.id if chosen else None):
+        if error.status != "healed" and (not window or window.overlaps(error.extent)):
+            by_disk.setdefault(error.disk, []).append(error)
     damaged = []
     for disk_id, errors in by_disk.items():
         try:
             # By id, since its last name may by now be another disk's.
-            disk = find_disk(disk_id, config, known_places(config))
+            disk = attached_disk(disk_id, config)
         except ScrubdError:
             options.complain(f"{disk_id} has findings but is not attached; attach it first")
             continue
-        findings = [(extent_of(error), error["status"] == "corrupt") for error in errors]
+        findings = [(error.extent, error.status == "corrupt") for error in errors]
         inside = [finding for finding in findings if finding[0].end <= disk.size_bytes]
         damaged.append(Damaged(disk_id, disk.path, inside))
     return damaged, len(damaged) < len(by_disk)

@@ -68,7 +68,7 @@ def command(
 def _at_offset(
     name: str, offset: int, lba: bool, length: int | None, limit_s: float, config: Config
 ) -> Found:
-    from scrubd.api.naming import named_disk
+    from scrubd.api.disks import named_disk
     from scrubd.linux.io.device import Device
     from scrubd.locate.location import locate
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import click
 
-from scrubd.api.naming import named_disk
+from scrubd.api.disks import named_disk
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
@@ -61,7 +61,7 @@ class _Target:
             window = window_of(device, request.start_bytes, request.end_bytes)
             advance = add_bar(self.name, window.length)
             give_up_after = None if request.keep_going else policy.give_up_after
-            self.scan = Scan(device, give_up_after, idle, on_piece=lambda p: advance(p.length))
+            self.scan = Scan(device, give_up_after, idle, advance)
             self.scan.run(pieces_of(window, policy, device.geometry))
 
     @property
@@ -76,12 +76,12 @@ class _Target:
             "device": self.name,
             "size_bytes": scan and scan.device.geometry.size_bytes,
             "sector_bytes": scan and scan.device.geometry.logical_bytes,
-            "read_bytes": scan.read_bytes if scan else 0,
+            "read_bytes": scan.policy.read_bytes if scan else 0,
             "complete": bool(scan and scan.complete),
             "problem": self.problem,
             "unreadable": [
                 {"offset_bytes": extent.start, "length_bytes": extent.length, "exact": exact}
-                for extent, exact in (scan.unreadable if scan else ())
+                for extent, exact in (scan.policy.unreadable if scan else ())
             ],
         }
 
@@ -145,7 +145,7 @@ def command(
 
 def _exit_code(targets: list[_Target]) -> int:
     """Damage outranks a failure: a script must not miss it because another disk was absent."""
-    if any(target.scan and target.scan.unreadable for target in targets):
+    if any(target.scan and target.scan.policy.unreadable for target in targets):
         return Exit.DAMAGE
     if all(target.scan and target.scan.complete for target in targets):
         return Exit.OK
@@ -153,13 +153,13 @@ def _exit_code(targets: list[_Target]) -> int:
 
 
 def _describe(name: str, scan: Scan, took_s: float) -> None:
-    damage = scan.unreadable
+    damage = scan.policy.unreadable
     verdict = counted(len(damage), "unreadable range") if damage else "no unreadable sector"
     timing = ""
     if took_s:
-        timing = f" in {format_duration(took_s)} ({format_speed(scan.read_bytes / took_s)})"
+        timing = f" in {format_duration(took_s)} ({format_speed(scan.policy.read_bytes / took_s)})"
     extent = "" if scan.complete else "INCOMPLETE: "
-    options.say(f"{name}: {extent}read {format_size(scan.read_bytes)}{timing}, {verdict}")
+    options.say(f"{name}: {extent}read {format_size(scan.policy.read_bytes)}{timing}, {verdict}")
     for found, exact in damage[:_RANGES_SHOWN_MAX]:
         note = "" if exact else ", not all of them tried"
         options.say(f"  {_sectors(found, scan.device.geometry.logical_bytes)}{note}")

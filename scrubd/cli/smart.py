@@ -57,7 +57,7 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
 
 def _answer(name: str, config_path: str | None, wake: bool) -> tuple["SmartAnswer", bool]:
     """Return the answer, and whether it is a saved one."""
-    from scrubd.api.naming import named_disk
+    from scrubd.api.disks import named_disk
     from scrubd.config.load import load_config
     from scrubd.linux.discovery.inventory import find_disk
     from scrubd.linux.smart.parse import NOT_A_REPORT, TOO_LARGE, parse_report

@@ -52,7 +52,7 @@ class Node:
             raise self.error(f"{name} has no value; give it one, or remove the line")
         if not isinstance(self.value, str):
             raise self.error(f"{name} takes one value, not a list or further keys")
-        if re.search("[\ud800-\udfff]", self.value):
+        if re.search("[\ufffd\ud800-\udfff]", self.value):
             raise self.error(f"{name} holds bytes that are not UTF-8; save the file as UTF-8")
         if "\0" in self.value:
             raise self.error(f"{name} holds a NUL character; remove it")
@@ -181,6 +181,8 @@ def _syntax_fault(error: yaml.MarkedYAMLError, line: int, written: str) -> str:
 
 
 def _as_text(data: bytes, path: str) -> str:
+    # A comment that was saved as Latin-1 does no harm, and must not keep the service down.
+    data = re.sub(rb"(?<!\S)#[^\0\r\n]*", lambda m: m[0].decode(errors="replace").encode(), data)
     try:
         text: str = Reader(data.rstrip(b"\x1a")).prefix(len(data))
     except ReaderError as error:

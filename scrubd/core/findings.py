@@ -33,24 +33,31 @@ class Finding:
     locations: tuple[dict[str, Any], ...] = ()  # as `scrubd locate --json` gives them
 
     @property
+    def key(self) -> tuple[Extent, float]:
+        """What stays the same while a finding is acknowledged, located or healed."""
+        return self.extent, self.found_unix_s
+
+    @property
     def needs_attention(self) -> bool:
         return self.status != "healed" and not self.acknowledged
 
 
 class Findings:
-    """Findings of one status never overlap. `version` rises with every change."""
+    """Findings of one status never overlap."""
 
     def __init__(self, findings: Iterable[Finding] = ()) -> None:
         self._lists: dict[Status, list[Finding]] = {status: [] for status in STATUSES}
         self.unreadable = RangeSet()
         self.corrupt = RangeSet()
-        self.version = 0
         for finding in sorted(findings, key=_start):
             self._lists[finding.status].append(finding)
             self._bytes_of(finding.status).add(finding.extent)
 
     def __iter__(self) -> Iterator[Finding]:
         return iter(sorted((f for group in self._lists.values() for f in group), key=_start))
+
+    def count_new(self, status: Status) -> int:
+        return sum(finding.needs_attention for finding in self._lists[status])
 
     def add(self, damage: Damage, status: Status, source: Source, unix_s: float) -> list[Finding]:
         """Record damage, and return the parts of it that were not known."""
@@ -77,9 +84,9 @@ class Findings:
         """Acknowledge every open finding, and return those that were not."""
         return self._change(lambda finding: finding.needs_attention, acknowledged=True)
 
-    def set_locations(self, extent: Extent, locations: tuple[dict[str, Any], ...]) -> None:
-        """Note what lies at the finding with just this extent, if there still is one."""
-        self._change(lambda finding: finding.extent == extent, locations=locations)
+    def set_locations(self, asked: Finding, locations: tuple[dict[str, Any], ...]) -> bool:
+        """Note what lies at a finding, and say whether it is still there."""
+        return bool(self._change(lambda finding: finding.key == asked.key, locations=locations))
 
     def _change(self, chosen: Callable[[Finding], bool], **changes: Any) -> list[Finding]:
         changed = []
@@ -88,7 +95,6 @@ class Findings:
                 if chosen(finding):
                     group[index] = dataclasses.replace(finding, **changes)
                     changed.append(group[index])
-        self.version += bool(changed)
         return changed
 
     def _bytes_of(self, status: Status) -> RangeSet:
@@ -106,7 +112,6 @@ class Findings:
             high += 1
         group[low:high] = [finding]
         self._bytes_of(finding.status).add(finding.extent)
-        self.version += 1
 
     def _cut(self, status: Status, extent: Extent) -> list[Finding]:
         """Take an extent out of the findings of one status, and return what was there."""
@@ -123,7 +128,6 @@ class Findings:
             for rest in hole.gaps(finding.extent)
         ]
         self._bytes_of(status).remove(extent)
-        self.version += 1
         return [dataclasses.replace(f, extent=f.extent.clipped(extent)) for f in touched]
 
     def _keep_limit(self) -> None:

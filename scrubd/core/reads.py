@@ -3,6 +3,8 @@
 from enum import Enum
 from typing import NamedTuple
 
+from scrubd.core.ranges import Extent
+
 
 class Geometry(NamedTuple):
     size_bytes: int
@@ -17,3 +19,11 @@ class Outcome(Enum):
     BAD = "bad"  # an error that the medium may have caused
     GONE = "gone"
     OTHER = "other"
+
+
+class ReadResult(NamedTuple):
+    extent: Extent
+    outcome: Outcome
+    duration_s: float
+    errno: int | None = None  # a failed read has one, unless it just came back short
+    data: memoryview | None = None  # a good read has it, until the next read overwrites it

@@ -51,6 +51,15 @@ class Clock:
     def now_s(self) -> float:
         return _boot_s() + self._base_s
 
+    @staticmethod
+    def wall_s() -> float:
+        return time.time()
+
+    @staticmethod
+    def suspended_s() -> float:
+        """Return how long the host has been suspended since it booted."""
+        return _boot_s() - time.monotonic()
+
     def unix_s(self, moment_s: float) -> float:
         """Return a moment as the wall clock would now date it, so that ages stay true."""
         return moment_s + self._to_unix_s

@@ -16,10 +16,9 @@ from typing import Any
 from scrubd.config.settings import Config
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
-from scrubd.daemon.disk.state import DiskState
-from scrubd.daemon.log import fields
+from scrubd.daemon.disk.state import WORKING, DiskState
+from scrubd.daemon.log import fields, log_bug
 from scrubd.daemon.registry import Registry
-from scrubd.daemon.saver import Saver
 from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import array_hold, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk
@@ -29,7 +28,7 @@ from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import ToolError, run_tool
 from scrubd.locate import md_check
-from scrubd.policy.power.sleep import presumed_sleeper
+from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)
@@ -45,7 +44,6 @@ _REST_PER_SEARCH = 4
 _UP_FOR_S = 30.0  # no standby timer in use is shorter
 _RETRY_S = 10 * MINUTE_S
 _REPAIR_AGAIN_S = DAY_S
-_FIT_STATES = ("reading", "resting", "yielding", "asleep")
 
 
 class _Activity:
@@ -64,8 +62,8 @@ class _Activity:
 
 
 class Locator:
-    def __init__(self, roster: Registry, saver: Saver, config: Callable[[], Config]) -> None:
-        self._roster, self._saver, self._config = roster, saver, config
+    def __init__(self, registry: Registry, config: Callable[[], Config]) -> None:
+        self._registry, self._config = registry, config
         # Each by the disk's id.
         self._next_look_s: dict[str, float] = {}
         self._next_search_s: dict[str, float] = {}
@@ -81,144 +79,114 @@ class Locator:
         while True:
             if time.monotonic() >= restore_s:
                 restore_s = time.monotonic() + _restore_md()
-            for ward in self._roster.shown:
-                published = ward.published
-                is_due = time.monotonic() >= self._next_look_s.get(ward.id, 0)
-                if is_due and (published.unreadable_bytes or published.corrupt_bytes):
-                    self._look_after(ward)
+            for state in self._registry.shown:
+                is_due = time.monotonic() >= self._next_look_s.get(state.id, 0)
+                if is_due and state.has_damage:
+                    self._look_after(state)
             time.sleep(_POLL_S)
 
-    def _look_after(self, ward: DiskState) -> None:
+    def _look_after(self, state: DiskState) -> None:
         try:
-            self._do_next_job(ward)
+            self._do_next_job(state)
         except ScrubdError as error:
-            self._put_off(ward, error.one_line(), _RETRY_S)
+            self._put_off(state, error.one_line(), _RETRY_S)
             # A child that hangs in the kernel would only be joined by the next.
             if isinstance(error, ToolError) and error.gone:
                 error.gone.wait()
         except Exception:
-            log.exception("bug in scrubd, please report it: %s", fields(disk=ward.id))
-            self._next_look_s[ward.id] = time.monotonic() + _RETRY_S
+            log_bug(disk=state.id)
+            self._next_look_s[state.id] = time.monotonic() + _RETRY_S
 
-    def _do_next_job(self, ward: DiskState) -> None:
-        if (disk := ward.disk) is None:
+    def _do_next_job(self, state: DiskState) -> None:
+        if (disk := state.disk) is None:
             return
         # A finding past the end is left from before the disk shrank.
         findings = [
             finding
-            for finding in ward.published.findings
+            for finding in state.findings()
             if finding.status != "healed" and finding.extent.end <= disk.size_bytes
         ]
-        to_repair = self._due_for_repair(ward, findings) if disk.policy.repair else []
+        to_repair = self._due_for_repair(state, findings) if disk.policy.repair else []
         to_locate = [finding for finding in findings if not finding.locations]
         room = _LOCATED_MAX - (len(findings) - len(to_locate))
         if to_locate and room <= 0 and not to_repair:
-            self._put_off(ward, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
-        if time.monotonic() < self._next_search_s.get(ward.id, 0):
+            self._put_off(state, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
+        if time.monotonic() < self._next_search_s.get(state.id, 0):
             to_locate = []
         chosen = to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
         if not chosen:
             return
-        if obstacle := self._obstacle(ward, disk, chosen):
-            self._put_off(ward, obstacle, _LOOK_AGAIN_S)
+        if obstacle := self._obstacle(state, disk, chosen):
+            self._put_off(state, obstacle, _LOOK_AGAIN_S)
             return
-        self._told.pop(ward.id, None)
-        (self._repair if to_repair else self._locate)(ward, disk, chosen)
+        self._told.pop(state.id, None)
+        (self._repair if to_repair else self._locate)(state, disk, chosen)
 
-    def _due_for_repair(self, ward: DiskState, findings: list[Finding]) -> list[Finding]:
-        now_s, waiting = time.monotonic(), self._next_repair_s.get(ward.id, {})
-        waiting = self._next_repair_s[ward.id] = {k: s for k, s in waiting.items() if s > now_s}
-        return [f for f in findings if f.status == "unreadable" and _key(f) not in waiting]
+    def _due_for_repair(self, state: DiskState, findings: list[Finding]) -> list[Finding]:
+        now_s, waiting = time.monotonic(), self._next_repair_s.get(state.id, {})
+        waiting = self._next_repair_s[state.id] = {k: s for k, s in waiting.items() if s > now_s}
+        return [f for f in findings if f.status == "unreadable" and f.key not in waiting]
 
-    def _put_off(self, ward: DiskState, reason: str, wait_s: float) -> None:
-        self._next_look_s[ward.id] = time.monotonic() + wait_s
-        if self._told.get(ward.id) != reason:
-            self._told[ward.id] = reason
-            device = ward.record.device
+    def _put_off(self, state: DiskState, reason: str, wait_s: float) -> None:
+        self._next_look_s[state.id] = time.monotonic() + wait_s
+        if self._told.get(state.id) != reason:
+            self._told[state.id] = reason
+            device = state.device
             command = f"scrubd locate {device}"
-            told = fields(disk=ward.id, dev=device, reason=reason, command=command)
+            told = fields(disk=state.id, dev=device, reason=reason, command=command)
             log.warning("findings left for later: %s", told)
 
-    def _obstacle(self, ward: DiskState, disk: Disk, findings: Sequence[Finding]) -> str | None:
+    def _obstacle(self, state: DiskState, disk: Disk, findings: Sequence[Finding]) -> str | None:
         from scrubd.locate.reach import disks_read  # most daemons never need it
 
         if hold := array_hold(disk):
             return hold
         paths = sorted(disks_read(disk.path, [finding.extent for finding in findings]))
         # Every disk is looked at, so that the counters of all are fresh the next time.
-        states = [(disk.path, _unfit_state(ward, disk))]
-        states += [(path, self._unfit_state(path)) for path in paths]
-        return next((f"{path} is {state}" for path, state in states if state), None)
+        reasons = [(disk.path, _why_unfit(state, disk))]
+        reasons += [(path, self._why_unfit(path)) for path in paths]
+        return next((f"{path} is {reason}" for path, reason in reasons if reason), None)
 
-    def _unfit_state(self, path: str) -> str | None:
-        wards = self._roster.shown
-        for ward in wards:
-            if (disk := ward.disk) and path in (disk.path, *disk.aliases):
-                return _unfit_state(ward, disk)
-        disk = find_disk(path, self._config(), {ward.id: ward.record.place for ward in wards})
+    def _why_unfit(self, path: str) -> str | None:
+        states = self._registry.shown
+        for state in states:
+            if (disk := state.disk) and path in (disk.path, *disk.aliases):
+                return _why_unfit(state, disk)
+        disk = find_disk(path, self._config(), {state.id: state.place for state in states})
         in_use = self._activity.setdefault(path, _Activity()).is_recent(disk)
-        sleeps = presumed_sleeper(disk.policy, hard_disk=disk.medium == "hdd", usb=disk.usb)
-        return "perhaps asleep" if (sleeps and not in_use) or runtime_suspended(disk) else None
+        suspended = runtime_suspended(disk)
+        asleep = may_be_asleep(disk.policy, disk.drive, seen_up=in_use, suspended=suspended)
+        return "perhaps asleep" if asleep else None
 
-    def _locate(self, ward: DiskState, disk: Disk, findings: Sequence[Finding]) -> None:
+    def _locate(self, state: DiskState, disk: Disk, findings: Sequence[Finding]) -> None:
         began_s = time.monotonic()
         answers = _ask_child("locate", disk, findings)
         ended_s = time.monotonic()
-        self._next_search_s[ward.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
-        with ward.lock:
-            still_there = {_key(finding) for finding in ward.findings}
-            for finding, locations in zip(findings, answers, strict=True):
-                if _key(finding) in still_there:
-                    ward.findings.set_locations(finding.extent, tuple(locations))
-                    _announce(ward, finding.extent, locations)
-        self._saver.save_now(ward)
+        self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
+        for finding, locations in zip(findings, answers, strict=True):
+            state.note_locations(finding, locations)
 
-    def _repair(self, ward: DiskState, disk: Disk, findings: Sequence[Finding]) -> None:
+    def _repair(self, state: DiskState, disk: Disk, findings: Sequence[Finding]) -> None:
         results = _ask_child("repair", disk, findings)
         refused = any(status == "refused" for _, status, _ in results)
         next_s = time.monotonic() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
-        self._next_repair_s[ward.id] |= dict.fromkeys(map(_key, findings), next_s)
+        self._next_repair_s[state.id] |= dict.fromkeys((f.key for f in findings), next_s)
         for (start, end), status, message in results:
             where = fields(
-                disk=ward.id, dev=disk.path, offset_bytes=start, length_bytes=end - start
+                disk=state.id, dev=disk.path, offset_bytes=start, length_bytes=end - start
             )
             level = logging.INFO if status == "healed" else logging.WARNING
             log.log(level, "repair: %s: %s", message, where)
         if healed := [Extent(*extent) for extent, status, _ in results if status == "healed"]:
             # The worker's own read marks them healed, after which they need no locating.
-            with ward.lock:
-                ward.scrubber.recheck(healed)
-            ward.poked.set()
-            self._next_search_s[ward.id] = time.monotonic() + 3 * _LOOK_AGAIN_S
+            state.recheck(healed)
+            self._next_search_s[state.id] = time.monotonic() + 3 * _LOOK_AGAIN_S
 
 
-def _key(finding: Finding) -> tuple[Extent, float]:
-    return finding.extent, finding.found_unix_s
-
-
-def _unfit_state(ward: DiskState, disk: Disk) -> str | None:
-    suspended = runtime_suspended(disk)
-    with ward.lock:
-        scrubber, (state, _) = ward.scrubber, ward.state
-        spinning = scrubber.memory.sleep.spinning(ward.clock.now_s(), scrubber.policy)
-        if state not in _FIT_STATES:
-            return state
-        return "asleep" if suspended or (scrubber.sleeper and not spinning) else None
-
-
-def _announce(ward: DiskState, extent: Extent, locations: list[dict[str, Any]]) -> None:
-    gravest = locations[0]
-    if gravest["layers"][0]["type"] == "device":
-        return  # nothing on the disk is recognisable, which is no news
-    ward.announce(
-        "located",
-        f"at byte {extent.start}: {gravest['summary']}",
-        offset_bytes=extent.start,
-        length_bytes=extent.length,
-        lies_in=gravest["kind"],
-        paths=[path for location in locations for path in location["paths"]],
-        summary=gravest["summary"],
-    )
+def _why_unfit(state: DiskState, disk: Disk) -> str | None:
+    if (doing := state.activity().state) not in (*WORKING, "asleep"):
+        return doing
+    return "asleep" if state.may_be_asleep(suspended=runtime_suspended(disk)) else None
 
 
 def _ask_child(task: str, disk: Disk, findings: Sequence[Finding]) -> list[Any]:

@@ -1,20 +1,22 @@
 """The daemon's main loop. The story of one pass, from discovery to report:
 
-The `Registry` takes an inventory of the host, and gives each disk a `Ward`, which holds all that is
-known of it under a stable id, and a `Worker` thread. The worker looks at the disk's I/O counters
-and asks the policy's `Scrubber`, which answers "read this range" or "wait, for this reason". The
-worker reads, and hands the outcome back. Off to the side, a `SmartPoller` asks the drive about
-itself whenever that wakes nothing.
+The `Registry` takes an inventory of the host, and gives each disk a `DiskState`, which owns all
+that is known of it under a stable id, and a `Worker` thread. The worker looks at the disk's I/O
+counters, and the policy answers "read this range" or "wait, for this reason". The read loop reads,
+shows the result to its observers, and hands it back. Off to the side, a `SmartPoller` asks the
+drive about itself whenever that wakes nothing.
 
-When a read fails, the policy narrows it to the sector and the ward queues an event. The `Saver`
-writes finding, progress and event in one transaction; only then is the finding logged, shown and
-given to the `Outbox`, which runs `on_event`. `status` and the metrics are snapshots of the wards.
+When a read fails, the policy narrows it to the sector and the disk's journal queues an event. The
+`Saver` writes finding, progress and event in one transaction; only then is the finding logged,
+shown and given to the `Outbox`, which runs `on_event`. `status` and the metrics are snapshots.
 
 A read can hang for minutes, so nothing waits for a worker. This loop only ticks once a second: it
 follows hot-plug and reloads, spots spin-ups and stuck disks, and feeds systemd's watchdog.
+docs/developing.md lists the threads, and what each of them owns.
 """
 
 import logging
+import math
 import os
 import queue
 import resource
@@ -23,6 +25,8 @@ import threading
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 from scrubd import __version__
 from scrubd.config.load import load_config
@@ -30,20 +34,19 @@ from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode
 from scrubd.daemon.clock import Clock, ClockMark
-from scrubd.daemon.disk.snapshot import Snapshot, snapshots
-from scrubd.daemon.disk.worker import Surroundings
+from scrubd.daemon.disk.snapshot import Snapshot
 from scrubd.daemon.locator import Locator
-from scrubd.daemon.log import start_logging
+from scrubd.daemon.log import flush_log, log_bug, start_logging
 from scrubd.daemon.notify.outbox import Batch, Outbox
 from scrubd.daemon.notify.service import ServiceNotifier
 from scrubd.daemon.registry import Registry
+from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import Saver
-from scrubd.daemon.serve.commands import Commands, Reply, Request
+from scrubd.daemon.serve.commands import Commands, Request
 from scrubd.daemon.serve.control import ControlServer
 from scrubd.daemon.serve.exporter import Exporter
 from scrubd.daemon.serve.metrics import Collector
 from scrubd.errors import Exit, ScrubdError
-from scrubd.linux.conditions import on_battery
 from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.store.database import DamagedError, Store
 from scrubd.store.folder import locked_folder
@@ -53,7 +56,6 @@ from scrubd.text import counted
 log = logging.getLogger(__name__)
 
 _TICK_S = 1.0
-_BATTERY_EVERY_S = 5.0
 _STOP_LIMIT_S = 1.7
 _FILES_MAX = 8192
 _FIRST_SAVE_WAIT_S = 2.0
@@ -76,6 +78,7 @@ def run(config_path: str | None) -> None:
     start_logging()
     _allow_more_files()
     with ExitStack() as resources:
+        resources.callback(flush_log)
         resources.enter_context(locked_folder(config.state_dir))
         exit_code = Supervisor(config_path, config, resources).run(signals)
     # A worker that hangs in a read keeps the process alive even so, but it holds nothing now.
@@ -111,7 +114,11 @@ def _load(store: Store) -> tuple[list[StoredDisk], _Meta, DamagedError | None]:
         stored, damage = store.salvage(), error
         log.warning("intact in the damaged state: %s", counted(len(stored.disks), "disk"))
     try:
-        return stored.disks, decode(_Meta, stored.meta), damage
+        meta = decode(_Meta, stored.meta)
+        for event in stored.events:
+            meta.outbox.setdefault(event["event"], Batch()).add(event)
+        meta.outbox = {kind: batch for kind, batch in meta.outbox.items() if batch.events}
+        return stored.disks, meta, damage
     except (ValueError, TypeError) as error:
         return stored.disks, _Meta(), DamagedError(store.path, str(error))
 
@@ -123,30 +130,26 @@ class Supervisor:
         disks, meta, damage = _load(store)
         latest_s = max((disk.record.memory.agenda.accrued_s for disk in disks), default=0.0)
         self._clock = Clock(meta.clock, latest_s)
-        self._outbox = Outbox(meta.outbox)
-        self._saver = Saver(store, self._clock, self._outbox, damage)
-        self._surroundings = Surroundings(config.state_dir, self._saver)
-        self._roster = Registry(disks, config, self._clock, self._surroundings)
-        self._commands = Commands(self._roster, self._saver, self._outbox, lambda: self._config)
+        self._saves = saves = SaveQueue()
+        self._outbox = Outbox(meta.outbox, on_sent=partial(saves.request, Urgency.NOW))
+        self._registry = Registry(disks, config, self._clock, saves)
+        self._saver = Saver(store, damage, self._clock, saves, self._registry, self._outbox)
+        self._commands = Commands(self._registry, saves, self._saver, self._outbox)
         self._exporter = Exporter(Collector(self._snapshots, self._faults))
-        self._outside = ServiceNotifier(config.socket)
+        self._service = ServiceNotifier(config.socket)
         self._started = threading.Event()
-        self._saver.all_wards = lambda: self._roster.wards
-        self._saver.before_save = self._roster.flush_signatures
-        self._saver.after_save = self._exporter.note_change
-        self._outbox.on_sent = lambda: self._saver.save_now(wait_s=0)
-        self._battery_s = 0.0
+        self._suspended_s = self._clock.suspended_s()
         resources.callback(ControlServer(config.socket, self._handle).close)
         resources.callback(self._exporter.close)
         self._exporter.listen(config.metrics_listen)
 
-    def _handle(self, request: Request) -> Reply:
+    def _handle(self, request: Request) -> dict[str, Any]:
         self._started.wait()  # before the first inventory, every stored disk would look missing
         return self._commands.handle(request)
 
     def _snapshots(self) -> list[Snapshot]:
         self._started.wait()
-        return snapshots(self._roster.shown)
+        return self._registry.snapshots(self._registry.shown)
 
     def _faults(self) -> dict[str, bool]:
         return {
@@ -156,20 +159,20 @@ class Supervisor:
         }
 
     def run(self, signals: "queue.SimpleQueue[int]") -> Exit:
-        self._surroundings.on_battery = on_battery()
-        self._saver.start()
+        self._saver.start(after_save=self._exporter.note_change)
         self._apply(self._config)
         self._outbox.start()
-        Locator(self._roster, self._saver, lambda: self._config).start()
+        Locator(self._registry, lambda: self._config).start()
         # So that a state which is damaged, or cannot be written, is known from the start.
-        self._saver.save_now(wait_s=_FIRST_SAVE_WAIT_S)
+        self._saves.request(Urgency.NOW)
+        self._saves.wait_until_saved(_FIRST_SAVE_WAIT_S)
         self._warn_of_damage()
         self._started.set()
-        self._outside.tick(self._roster.shown)
-        self._outside.tell("READY=1")
-        attached = sum(ward.disk is not None for ward in self._roster.wards)
+        self._service.tick([state.brief() for state in self._registry.shown])
+        self._service.tell("READY=1")
+        attached = sum(state.disk is not None for state in self._registry.states)
         log.info("scrubd %s is scrubbing %s", __version__, counted(attached, "disk"))
-        tick_s = min(_TICK_S, self._outside.tick_s_max)
+        tick_s = min(_TICK_S, self._service.tick_s_max)
         try:
             while True:
                 number = _next_signal(signals, tick_s)
@@ -180,23 +183,24 @@ class Supervisor:
                 else:
                     return Exit.FAILED if number == _BUG else Exit.OK
         except Exception:
-            log.exception("bug in scrubd, please report it")
+            log_bug()
             return Exit.FAILED
         finally:
             self._stop()
 
     def _tick(self) -> None:
-        if self._watch.changed() or self._roster.wants_refresh:
-            self._roster.refresh(self._config)
-        if (now_s := time.monotonic()) >= self._battery_s:
-            self._battery_s = now_s + _BATTERY_EVERY_S
-            self._surroundings.on_battery = on_battery()
+        if self._watch.changed() or self._registry.wants_refresh:
+            self._registry.refresh(self._config)
         if self._clock.follow_wall():
-            self._saver.save_soon()
-        self._roster.tick()
+            self._saves.request(Urgency.SOON)
+        if (suspended_s := self._clock.suspended_s()) > self._suspended_s + _TICK_S:
+            self._suspended_s = suspended_s
+            self._registry.wake_all()  # their timers stood still meanwhile
+        self._saver.event_log.write((), time.monotonic())
+        self._registry.tick()
         self._warn_of_damage()
         self._warn("textfile", self._exporter.textfile_problem)
-        self._outside.tick(self._roster.shown)
+        self._service.tick([state.brief() for state in self._registry.shown])
 
     def _apply(self, config: Config) -> None:
         self._config = config
@@ -204,11 +208,11 @@ class Supervisor:
             log.warning("%s", warning)
         self._outbox.configure(config.on_event)
         self._watch = ChangeWatch(config)
-        self._roster.refresh(config)
+        self._registry.refresh(config)
         self._exporter.write_to(config.metrics_textfile)
 
     def _reload(self) -> None:
-        self._outside.tell("RELOADING=1")
+        self._service.tell("RELOADING=1")
         time.tzset()  # for `hours`, if the host has moved to another time zone
         try:
             config = load_config(self._config_path)
@@ -224,7 +228,7 @@ class Supervisor:
             self._warn("reload", None)
             self._apply(replace(config, **fixed))  # type: ignore[arg-type]
             log.info("config reloaded")
-        self._outside.tell("READY=1")
+        self._service.tell("READY=1")
 
     def _warn_of_damage(self) -> None:
         self._warn("state", next(reversed(self._saver.set_aside), None))
@@ -234,16 +238,15 @@ class Supervisor:
         self._commands.warnings = others | ({subject: warning} if warning else {})
 
     def _stop(self) -> None:
-        self._outside.tell("STOPPING=1")
-
-        def wind_up() -> None:
-            self._roster.stop()
-            self._saver.save_last(*self._roster.wards)
-
-        thread = threading.Thread(target=wind_up, name="stop", daemon=True)
-        thread.start()
-        thread.join(_STOP_LIMIT_S)
-        if thread.is_alive():
+        self._service.tell("STOPPING=1")
+        deadline_s = time.monotonic() + _STOP_LIMIT_S
+        self._registry.stop()
+        self._registry.wait_for_tables(_STOP_LIMIT_S / 2)  # they may yet bring a finding
+        self._saves.request_last(*(state.id for state in self._registry.states))
+        saved = self._saves.wait_until_saved(deadline_s - time.monotonic())
+        self._registry.wait_for_tables(deadline_s - time.monotonic())
+        self._saver.event_log.write((), math.inf)
+        if not saved:
             log.warning("stopping without the last save, since the state disk is slow to answer")
         elif self._saver.problem:
             log.warning("stopping without the last save: %s", self._saver.problem)

@@ -1,17 +1,22 @@
-"""Keeps a ward for each disk ever seen, and a worker for each that is attached and wanted."""
+"""Keeps a state for each disk ever seen, and a worker for each that is attached and wanted."""
 
 import logging
 import threading
 import time
+from collections import defaultdict
+from functools import partial
 
 from scrubd.config.settings import Config
 from scrubd.core.findings import Findings
 from scrubd.core.reads import Geometry
+from scrubd.daemon.background import JobQueue
 from scrubd.daemon.clock import Clock
-from scrubd.daemon.disk.snapshot import is_overdue
+from scrubd.daemon.disk.snapshot import Snapshot
 from scrubd.daemon.disk.state import DiskState
-from scrubd.daemon.disk.worker import Surroundings, Worker
-from scrubd.daemon.log import fields
+from scrubd.daemon.disk.worker import Worker
+from scrubd.daemon.log import fields, flush_log
+from scrubd.daemon.save_queue import SaveQueue
+from scrubd.linux.conditions import on_battery
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.linux.discovery.rules import still_wanted
 from scrubd.linux.disk import Disk
@@ -24,8 +29,9 @@ log = logging.getLogger(__name__)
 
 STUCK_S = MINUTE_S
 _QUANTA_PER_READ_MAX = 64
-_SLOW_CONDITIONS_EVERY = 5  # ticks
+_BATTERY_EVERY, _SLOW_CONDITIONS_EVERY = 5, 5  # ticks
 _BOOT_GRACE_S = 2 * MINUTE_S
+_REPORT_WAIT_S_MAX, _REPORT_POLL_S = 4.0, 0.005
 
 
 def _attachment(disk: Disk) -> tuple[object, ...]:
@@ -37,28 +43,44 @@ class Registry:
     """Only the main thread changes this. Others get whole lists, which are never changed."""
 
     def __init__(
-        self, stored: list[StoredDisk], config: Config, clock: Clock, surroundings: Surroundings
+        self, stored: list[StoredDisk], config: Config, clock: Clock, saves: SaveQueue
     ) -> None:
         self.warnings: tuple[str, ...] = ()
         self.wants_refresh = False
-        self._clock, self._surroundings = clock, surroundings
+        self._clock, self._saves, self._state_dir = clock, saves, config.state_dir
         self._host = Host(threading.Lock())
-        self.wards = [
-            DiskState(disk.record, Findings(disk.findings), config.policy, clock, self._host)
+        self._on_battery = threading.Event()
+        self.states = [
+            DiskState(disk.record, Findings(disk.findings), config.policy, clock, self._host, saves)
             for disk in stored
         ]
         self._workers: dict[str, Worker] = {}
-        self._counters: dict[Worker, list[bytes]] = {}
-        self._closing: dict[str, threading.Thread] = {}
+        self._tables: dict[str, JobQueue] = defaultdict(partial(JobQueue, "tables"))
         self._ticks = 0
+        self._follow_battery()
 
     @property
     def shown(self) -> list[DiskState]:
-        return [ward for ward in self.wards if ward.shown]
+        return [state for state in self.states if state.shown]
+
+    def snapshots(self, states: list[DiskState]) -> list[Snapshot]:
+        """Return only what has been stored and logged, unless the state disk is slow."""
+        deadline_s, taken = time.monotonic() + _REPORT_WAIT_S_MAX, []
+        for state in states:
+            # So that no report has the end of a pass without its findings.
+            while (snapshot := state.snapshot()).verifying and time.monotonic() < deadline_s:
+                time.sleep(_REPORT_POLL_S)
+            taken.append(snapshot)
+        self.wait_until_told(deadline_s - time.monotonic())
+        return taken
+
+    def wait_until_told(self, limit_s: float = _REPORT_WAIT_S_MAX) -> None:
+        self._saves.wait_until_saved(limit_s)
+        flush_log()
 
     def refresh(self, config: Config) -> None:
         """Follow the disks that there are now, and the config."""
-        inventory = take_inventory(config, {ward.id: ward.record.place for ward in self.wards})
+        inventory = take_inventory(config, {state.id: state.place for state in self.states})
         for warning in inventory.warnings:
             if warning not in self.warnings:
                 log.warning("%s", warning)
@@ -68,95 +90,74 @@ class Registry:
         self._host.configure(config.host_bytes_per_s, config.max_wakes, quantum_bytes)
         present = {disk.id: disk for disk in inventory.disks}
         unwanted = {skipped.unwanted_id for skipped in inventory.skipped}
-        known = {ward.id for ward in self.wards}
-        wards = self.wards + [self._new_ward(d) for d in inventory.disks if d.id not in known]
-        changed = []
-        for ward in wards:
-            before = ward.disk, ward.wanted
-            if ward.id in present:
-                self._attach(ward, present[ward.id])
+        known = {state.id for state in self.states}
+        self.states = self.states + [self._new(d) for d in inventory.disks if d.id not in known]
+        for state in self.states:
+            if state.id in present:
+                self._attach(state, present[state.id])
             else:
-                wanted = ward.id not in unwanted and still_wanted(ward.record.named_by, config)
-                self._detach(ward, wanted=wanted)
-            if (ward.disk, ward.wanted) != before:
-                changed.append(ward)
-        self.wards = sorted(wards, key=lambda w: (len(w.record.device), w.record.device, w.id))
-        if changed:
-            self._surroundings.saver.save_soon(*changed)
+                wanted = state.id not in unwanted and still_wanted(state.named_by, config)
+                self._retire(state.id, for_good=not wanted)
+                state.detach(wanted=wanted)
+        self.states = sorted(self.states, key=lambda s: (len(s.device), s.device, s.id))
 
-    def _new_ward(self, disk: Disk) -> DiskState:
+    def _new(self, disk: Disk) -> DiskState:
         geometry = Geometry(disk.size_bytes, disk.logical_bytes, disk.logical_bytes)
         record = DiskRecord(disk.id, Memory.new(geometry, disk.policy, self._clock.now_s()))
         log.info("new disk: %s", fields(disk=disk.id, dev=disk.path, size_bytes=disk.size_bytes))
-        return DiskState(record, Findings(), disk.policy, self._clock, self._host)
+        state = DiskState(record, Findings(), disk.policy, self._clock, self._host, self._saves)
+        state.attach(disk)  # before other threads see it
+        return state
 
-    def _attach(self, ward: DiskState, disk: Disk) -> None:
-        worker = self._workers.get(ward.id)
+    def _attach(self, state: DiskState, disk: Disk) -> None:
+        worker = self._workers.get(disk.id)
         if worker and _attachment(worker.disk) != _attachment(disk):
-            if "stuck" in ward.record.announced and worker.disk.attachment == disk.attachment:
+            if worker.waiting_s >= STUCK_S and worker.disk.attachment == disk.attachment:
                 self.wants_refresh = True  # a second worker would queue a read behind this one
             else:
-                self._retire(ward, watching_ends=False)
-        with ward.lock:
-            ward.attach(disk)
-        if ward.id not in self._workers:
-            worker = Worker(ward, disk, self._surroundings)
-            self._workers = self._workers | {ward.id: worker}
-            worker.start(after=self._closing.pop(ward.id, None))
+                self._retire(disk.id, for_good=False)
+        state.attach(disk)
+        if disk.id not in self._workers:
+            files = self._state_dir, self._tables[disk.id]
+            worker = Worker(state, disk, self._saves, self._on_battery, *files)
+            self._workers = self._workers | {disk.id: worker}
 
-    def _detach(self, ward: DiskState, *, wanted: bool) -> None:
-        self._retire(ward, watching_ends=not wanted)
-        with ward.lock:
-            ward.disk, ward.wanted = None, wanted
-
-    def _retire(self, ward: DiskState, *, watching_ends: bool) -> None:
-        if worker := self._workers.get(ward.id):
-            self._workers = {key: other for key, other in self._workers.items() if key != ward.id}
-            self._counters.pop(worker, None)
-            self._closing[ward.id] = worker.retire(watching_ends=watching_ends)
+    def _retire(self, disk_id: str, *, for_good: bool) -> None:
+        if worker := self._workers.get(disk_id):
+            self._workers = {key: other for key, other in self._workers.items() if key != disk_id}
+            worker.retire(for_good=for_good)
 
     def tick(self) -> None:
         """Once a second: spot the spin-ups of sleepers, and announce what has gone wrong."""
-        for worker in self._workers.values():
-            if (
-                worker.ward.activity[0] not in ("reading", "yielding")
-                and worker.ward.scrubber.sleeper
-            ):
-                counters = worker.access.watch.files.raw()
-                if counters != self._counters.get(worker):
-                    self._counters[worker] = counters
-                    worker.ward.poked.set()
         self._ticks += 1
+        if self._ticks % _BATTERY_EVERY == 0:
+            self._follow_battery()
         slow_too = self._ticks % _SLOW_CONDITIONS_EVERY == 1
-        if changed := [ward for ward in self.shown if self._judge(ward, slow_too=slow_too)]:
-            self._surroundings.saver.save_now(*changed, wait_s=0)
+        booting = time.clock_gettime(time.CLOCK_BOOTTIME) < _BOOT_GRACE_S
+        for state in self.shown:
+            if worker := self._workers.get(state.id):
+                worker.watch_for_spinup()
+            stuck = worker is not None and worker.waiting_s >= STUCK_S
+            state.check_conditions(stuck=stuck, booting=booting, slow_too=slow_too)
 
-    def _judge(self, ward: DiskState, *, slow_too: bool) -> bool:
-        worker = self._workers.get(ward.id)
-        since_s = worker and worker.access.waiting_since_s
-        stuck = bool(since_s and time.monotonic() - since_s >= STUCK_S)
-        if not (slow_too or stuck or ward.record.announced or ward.trouble or not worker):
-            return False
-        with ward.lock:
-            now_s = self._clock.now_s()
-            changed = ward.note_condition("stuck", stuck)
-            if stuck:
-                ward.scrubber.let_go()
-            state, reason = ward.state
-            # Disks can be slow to turn up at boot.
-            if ward.was_attached or time.clock_gettime(time.CLOCK_BOOTTIME) > _BOOT_GRACE_S:
-                changed |= ward.note_condition(
-                    "missing", state == "missing" and not ward.record.usb
-                )
-            changed |= ward.note_condition("unusable", state == "unusable", reason)
-            changed |= ward.note_condition("failing", ward.record.memory.failing)
-            changed |= ward.note_condition("degrading", ward.record.memory.agenda.degrading(now_s))
-            return changed | ward.note_condition("overdue", is_overdue(ward, now_s))
+    def _follow_battery(self) -> None:
+        if (discharging := on_battery()) != self._on_battery.is_set():
+            (self._on_battery.set if discharging else self._on_battery.clear)()
+            self.wake_all()
 
-    def flush_signatures(self) -> None:
+    def wake_all(self) -> None:
+        for state in self.states:
+            state.wake()
+
+    def flush_observers(self) -> None:
         for worker in self._workers.values():
-            worker.checking.flush()
+            worker.flush_observers()
 
     def stop(self) -> None:
-        for closing in [worker.retire(watching_ends=False) for worker in self._workers.values()]:
-            closing.join()
+        for disk_id in self._workers:
+            self._retire(disk_id, for_good=False)
+
+    def wait_for_tables(self, limit_s: float) -> None:
+        deadline_s = time.monotonic() + limit_s
+        for jobs in self._tables.values():
+            jobs.wait_until_done(deadline_s - time.monotonic())

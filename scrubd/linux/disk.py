@@ -6,6 +6,7 @@ from typing import Literal
 
 from scrubd.config.settings import Policy
 from scrubd.linux.sysfs import user_path
+from scrubd.policy.decisions import Drive
 
 Medium = Literal["hdd", "flash", "none"]
 
@@ -31,6 +32,10 @@ class Disk:
     place: str = ""  # the port and maybe the serial, which tell apart two disks that claim one id
     named_by: tuple[str, ...] = ()  # what in the config asks for it; see `rules.still_wanted`
     policy: Policy = field(default_factory=Policy)
+
+    @property
+    def drive(self) -> Drive:
+        return Drive(self.id, self.medium == "hdd", self.medium == "flash", self.usb)
 
     def is_named(self, name: str) -> bool:
         """Say whether `name` is this disk's id, serial, kernel name, path or a link to that."""

@@ -7,7 +7,6 @@ from itertools import takewhile
 from typing import Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.reads import Outcome
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers import btrfs as btrfs_calls
@@ -126,7 +125,7 @@ def _readable(device_path: str, ranges: RangeSet) -> RangeSet:
     readable = RangeSet()
     with Device(device_path) as device:
         for extent in ranges:
-            for piece in takewhile(lambda part: device.read(part) is Outcome.OK, cut(extent, MIB)):
+            for piece in takewhile(lambda part: device.read(part).data, cut(extent, MIB)):
                 readable.add(piece)
     return readable
 

@@ -9,7 +9,7 @@ import math
 from scrubd.config.settings import Policy
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
-from scrubd.core.reads import Geometry, Outcome
+from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, Wait
 from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.tasks import Task, Tasks
@@ -24,10 +24,10 @@ from scrubd.policy.schedule.order import layout_for
 from scrubd.units import MINUTE_S
 
 _HELD_POLL_S = 5.0
-_STREAK_SEGMENTS_MAX = 128
 _READING_FOR = {
     "hint": "an address that SMART named",
     "recheck": "trying findings again",
+    "confirm": "a segment differs from its signature, and is read again",
     "sweep": "outward from a new error",
     "revisit": "revisiting an error's surroundings",
     "hasten": "faster, since SMART shows a new error",
@@ -58,16 +58,18 @@ class Scrubber:
 
     @property
     def sleeper(self) -> bool:
-        drive, learnt = self.drive, self.memory.sleep.learnt
-        return presumed_sleeper(
-            self.policy, hard_disk=drive.hard_disk, usb=drive.usb, learnt=learnt
-        )
+        return presumed_sleeper(self.policy, self.drive, self.memory.sleep.learnt)
+
+    @property
+    def confirming(self) -> bool:
+        return bool(self._tasks.confirmations)
 
     def next(self, facts: Facts) -> Read | Wait | Changes:
         """Decide. Changes come instead where a job needed no read, all of it being known bad."""
         now_s = facts.now_s
         agenda = self.memory.agenda
         agenda.accrue(self.policy, now_s, facts.week_s)
+        self.memory.sleep.expire_ride(now_s, self.policy)
         self.memory.deadline.note_pace(agenda.pass_time_s(self.policy, now_s))
         task: Task | Wait | None = self._stand_down(facts)
         if task is None and self.sleeper:
@@ -83,42 +85,18 @@ class Scrubber:
             return changes
         return self._wait_for_turn(task, facts) or self._begin(task, now_s)
 
-    def record(
-        self, outcome: Outcome, duration_s: float, now_s: float, unix_s: float
-    ) -> Changes | None:
-        """Take the outcome of the read that `next` asked for."""
+    def record(self, result: ReadResult, now_s: float, unix_s: float) -> Changes | None:
+        """Take the result of the read that `next` asked for."""
         task, memory = self._tasks.current, self.memory
         assert task is not None
-        cost_s = self.gate.note_read(duration_s, now_s, self.policy)
-        if outcome is Outcome.OK and task.job.moves_cursor:
-            memory.deadline.note_read(task.examination.wanted.length, cost_s)
+        cost_s = self.gate.note_read(result.duration_s, now_s, self.policy)
+        if result.outcome is Outcome.OK and task.job.moves_cursor:
+            memory.deadline.note_read(result.extent.length, cost_s)
         memory.sleep.note_own_read(now_s)
-        changes = self._tasks.record(outcome, duration_s, self.policy, now_s, unix_s)
+        changes = self._tasks.record(result, self.policy, now_s, unix_s)
         if changes and changes.trouble:
             self.let_go()
         return changes
-
-    def streak(self) -> list[Extent]:
-        """Return segments that may be read straight after a quick read, without asking for each.
-
-        The caller stops at other I/O, at a failure, or when `pay` refuses, and soon in any case.
-        """
-        return [] if self.gate.sharing else self._tasks.streak(_STREAK_SEGMENTS_MAX)
-
-    def pay(self, extent: Extent, now_s: float) -> bool:
-        """Say whether `host_speed` allows a read of a streak. This alone needs no lock."""
-        return not self._host.turn_in_s(self.drive.id, extent.length, now_s, first=False)
-
-    def record_streak(self, steps: int, failed: Extent | None, began_s: float, now_s: float) -> int:
-        """Take the segments that a streak read well, and return their bytes.
-
-        The outcome of one that failed then goes to `record`.
-        """
-        read_bytes = self._tasks.record_streak(steps, began_s, now_s)
-        self.memory.deadline.note_read(read_bytes, now_s - began_s)
-        if failed:
-            self._tasks.adopt(failed, self.policy, now_s)
-        return read_bytes
 
     def stopped(self, now_s: float) -> Wait | None:
         """Return the wait of a disk that is failing or paused."""
@@ -130,7 +108,6 @@ class Scrubber:
                 return Wait("paused", "until `scrubd resume`", math.inf)
             if now_s < memory.paused_until_s:
                 return Wait("paused", "for a set time", memory.paused_until_s - now_s)
-            memory.paused = False
         return None
 
     def _stand_down(self, facts: Facts) -> Wait | None:
@@ -146,13 +123,15 @@ class Scrubber:
         ):
             return Wait("held", "outside the allowed hours", closed_s)
         limit = limit_celsius(self.policy, flash=self.drive.flash)
-        if limit is not None and self.heat.too_hot(limit, now_s):
+        if limit is not None and self.heat.follow(limit, now_s):
             reason = f"{self.heat.celsius:.0f} C; reading goes on at {limit - COOLER_CELSIUS:.0f} C"
             return Wait("hot", reason, MINUTE_S, open_ended=True)
         return None
 
     def _sleepers_task(self, now_s: float) -> Task | Wait:
-        lead_s = self._waking.lead_s(self.policy, now_s, narrowing=self._tasks.narrowing)
+        lead_s = self._waking.lead_s(
+            self.policy, now_s, narrowing=self._tasks.narrowing or self.confirming
+        )
         if isinstance(lead_s, Wait):
             return lead_s
         task = self._task(now_s, lead_s)
@@ -166,6 +145,8 @@ class Scrubber:
         memory, agenda = self.memory, self.memory.agenda
         if agenda.passes.step == 0:
             self._take_layout()
+        if extent := next(iter(self._tasks.confirmations), None):
+            return self._tasks.prepare(Job(extent, "confirm"), self.policy, now_s)
         job = agenda.next_job(self.policy, now_s, lead_s)
         if not isinstance(job, Job):
             limit = agenda.pace(self.policy, agenda.phase(now_s)).limit
@@ -238,21 +219,21 @@ class Scrubber:
         """Take the disk's shape after it was opened. A resized disk starts its pass anew."""
         if geometry != self.memory.geometry:
             self._tasks.abandon(now_s)
+            self._tasks.confirmations.clear()
             self.memory.geometry, self.memory.retry = geometry, None
             self.memory.agenda.relayout(layout_for(self.policy, geometry))
 
-    def note_smart_error(self, lbas: tuple[int, ...], now_s: float, week_s: float) -> bool:
+    def note_smart_error(self, offsets_bytes: list[int], now_s: float, week_s: float) -> bool:
         """Say whether the error is new, which it is not if all its addresses are known bad."""
-        agenda, (size_bytes, sector_bytes, _) = self.memory.agenda, self.memory.geometry
-        offsets = [lba * sector_bytes for lba in lbas if lba * sector_bytes < size_bytes]
-        new = [at for at in offsets if at not in self.findings.unreadable]
+        agenda, sector_bytes = self.memory.agenda, self.memory.geometry.logical_bytes
+        new = [at for at in offsets_bytes if at not in self.findings.unreadable]
         agenda.accrue(self.policy, now_s, week_s)
         agenda.note_hints(new)
         for at in reversed(new):
             agenda.note_error(Extent(at, at + sector_bytes), self.policy, now_s)
-        if not offsets:
+        if not offsets_bytes:
             agenda.note_error(None, self.policy, now_s)
-        return bool(new) or not offsets
+        return bool(new) or not offsets_bytes
 
     def abandon(self, now_s: float) -> None:
         """The disk went away, or would not open, between two reads."""
@@ -262,11 +243,16 @@ class Scrubber:
     def pause(self, until_s: float | None) -> None:
         self.memory.paused, self.memory.paused_until_s = True, until_s
 
-    def resume(self) -> None:
+    def resume(self, *, even_if_failing: bool = True) -> None:
         """End a pause, and give a failing disk a new allowance of failed reads."""
-        if self.memory.failing:
-            self.memory.strain = FailureBudget()
-        self.memory.paused = self.memory.failing = False
+        self.memory.paused = False
+        if self.memory.failing and even_if_failing:
+            self.memory.failing, self.memory.strain = False, FailureBudget()
+
+    def confirm(self, segment: Extent) -> None:
+        """Read a segment once more, before anything else, but without waking the disk for it."""
+        if segment.end <= self.memory.geometry.size_bytes:
+            self._tasks.confirmations[segment] = None
 
     def recheck(self, extents: list[Extent]) -> None:
         agenda = self.memory.agenda

@@ -1,1 +1,1 @@
-"""Reads a range of a device and narrows its failures."""
+"""The read loop, and what the daemon and the commands need beside it."""

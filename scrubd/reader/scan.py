@@ -2,19 +2,18 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
-from scrubd.core.findings import Damage, Findings
-from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
-from scrubd.core.reads import Geometry, Outcome
-from scrubd.errors import UsageError, describe
+from scrubd.core.ranges import Extent, round_down, round_up
+from scrubd.core.reads import Geometry, ReadResult
+from scrubd.errors import UsageError, describe_errno
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
-from scrubd.policy.faults.failure_budget import FailureBudget
-from scrubd.policy.faults.narrowing import OTHER_TRIES_MAX, Ending, Examination
+from scrubd.policy.faults.narrowing import Ending
+from scrubd.policy.faults.scan import ScanPolicy
 from scrubd.policy.idle import Gate
 from scrubd.policy.schedule.order import layout_for
+from scrubd.reader.loop import Observer, read_loop
 from scrubd.reader.traffic import TrafficWatch
 
 
@@ -56,104 +55,53 @@ class IdleWaiter:
             time.sleep(wait_s)
         self._priority.follow(sharing=self._gate.sharing)
 
-    def note_read(self, extent: Extent, duration_s: float) -> None:
-        self._watch.note_own_read(extent.length)
-        self._gate.note_read(duration_s, time.monotonic(), self._policy)
+    def note_read(self, result: ReadResult) -> None:
+        self._watch.note_own_read(result.extent.length)
+        self._gate.note_read(result.duration_s, time.monotonic(), self._policy)
 
     def close(self) -> None:
         self._watch.close()
 
 
-@dataclass
 class Scan:
-    """One scan, whose fields say at any moment what it has learnt so far.
+    """Schedules the reads of a command. `on_progress` gets each number of bytes done with."""
 
-    `on_data` gets each extent that read well with its bytes, which the next read overwrites; a
-    piece without a fault comes whole. `on_piece` gets each piece once it is done with.
-    """
+    def __init__(
+        self,
+        device: Device,
+        give_up_after: int | None,
+        idle: IdleWaiter | None = None,
+        on_progress: Callable[[int], None] = lambda length_bytes: None,
+    ) -> None:
+        self.device = device
+        self.policy = ScanPolicy(device.geometry, give_up_after)
+        self.complete = False  # every byte was read, or is in a finding
+        self._idle, self._on_progress = idle, on_progress
 
-    device: Device
-    give_up_after: int | None = Policy().give_up_after
-    idle: IdleWaiter | None = None
-    on_data: Callable[[Extent, memoryview], None] | None = None
-    on_piece: Callable[[Extent], None] | None = None
-    read_bytes: int = 0
-    complete: bool = False  # every byte was read, or is in `unreadable`
-    problem: str | None = None  # why not, and the way out
-    _findings: Findings = field(default_factory=Findings)
-    _strain: FailureBudget = field(default_factory=FailureBudget)
-    _last_good_bytes: int | None = None
+    def run(self, pieces: Iterable[Extent], observers: Sequence[Observer] = ()) -> None:
+        self.policy.begin(pieces)
+        read_loop(self.device.read, self, observers)
+        self.complete = self.policy.failure is None
+
+    def next_read(self) -> Extent | None:
+        if (extent := self.policy.next()) and self._idle:
+            self._idle.wait()
+        return extent
+
+    def record(self, result: ReadResult) -> None:
+        if self._idle:
+            self._idle.note_read(result)
+        before_bytes = self.policy.done_bytes
+        self.policy.record(result, time.monotonic())
+        self._on_progress(self.policy.done_bytes - before_bytes)
 
     @property
-    def unreadable(self) -> list[Damage]:
-        return [Damage(finding.extent, finding.exact) for finding in self._findings]
-
-    def run(self, pieces: Iterable[Extent]) -> "Scan":
-        for piece in pieces:
-            if (outcome := self._read(piece, piece)) is Outcome.OK:
-                self.read_bytes += piece.length
-            elif not self._follow_up(piece, outcome):
-                return self
-            if self.on_piece:
-                self.on_piece(piece)
-        self.complete = self.problem is None
-        return self
-
-    def _follow_up(self, piece: Extent, outcome: Outcome) -> bool:
-        """Narrow a piece whose read has failed, and say whether the scan can go on."""
-        examination = self._examine(piece, outcome)
-        for _ in range(OTHER_TRIES_MAX - 1):
-            if examination.ending is Ending.OTHER:
-                examination = self._examine(piece, self._read(piece, piece))
-        self.read_bytes += examination.good.size_bytes
-        if examination.ending is not Ending.DONE:
-            self.problem = self._explain(examination)
-        return examination.ending in (Ending.DONE, Ending.OTHER)
-
-    def _examine(self, piece: Extent, outcome: Outcome) -> Examination:
-        """`outcome` is that of reading the piece whole, so the search starts from nothing known."""
-        known = RangeSet(list(self._findings.unreadable.edges))
-        known.remove(piece)
-        examination = Examination(
-            piece,
-            self.device.geometry,
-            known,
-            spent=self._spent,
-            last_good_bytes=self._last_good_bytes,
-        )
-        while True:
-            examination.record(outcome)
-            while examination.found:
-                self._findings.add(examination.found.pop(), "unreadable", "read", 0.0)
-            if examination.ending:
-                self._strain.settle(time.monotonic(), counts=True)
-                return examination
-            outcome = self._read(examination.wanted, piece)
-
-    def _read(self, extent: Extent, piece: Extent) -> Outcome:
-        if self.idle:
-            self.idle.wait()
-        began_s = time.monotonic()
-        outcome = self.device.read(extent)
-        duration_s = time.monotonic() - began_s
-        if self.idle:
-            self.idle.note_read(extent, duration_s)
-        if outcome is Outcome.OK:
-            self._last_good_bytes = extent.start
-            if self.on_data and piece.overlaps(extent):
-                self.on_data(extent, self.device.data(extent))
-        elif outcome is Outcome.BAD:
-            self._strain.hold(duration_s)
-        return outcome
-
-    def _spent(self) -> bool:
-        limit = self.give_up_after
-        return limit is not None and self._strain.used_share(limit, time.monotonic()) >= 1
-
-    def _explain(self, examination: Examination) -> str:
-        path, error = self.device.path, self.device.last_error
-        cause = describe(error) if error else "no data"
-        match examination.ending:
+    def problem(self) -> str | None:
+        """Why the scan is not complete, and the way out."""
+        if not (failure := self.policy.failure):
+            return None
+        path, cause = self.device.path, describe_errno(self.policy.errno)
+        match failure.ending:
             case Ending.GONE:
                 return f"{path} vanished or shrank while it was read; check its cable and power"
             case Ending.DEAD:
@@ -161,6 +109,6 @@ class Scan:
             case Ending.SPENT:
                 return f"{path} is failing, and more reads would harm it; copy the data off now"
         return (
-            f"{path} could not be read at byte {examination.piece.start} ({cause}), which is no "
+            f"{path} could not be read at byte {failure.piece.start} ({cause}), which is no "
             "fault of the medium; see the kernel's log (dmesg)"
         )

@@ -53,16 +53,17 @@ class BufferedTable:
             log.error("%s", problem)
         self.problem = problem
 
-    def fit(self, size_bytes: int, segment_bytes: int) -> None:
-        """Start anew if the disk is no longer cut the way that it was."""
+    def fit(self, size_bytes: int, segment_bytes: int) -> bool:
+        """Start anew if the disk is no longer cut the way that it was, and say whether it did."""
         if (size_bytes, segment_bytes) == (self.header.size_bytes, self.header.segment_bytes):
-            return
+            return False
         if self.header.size_bytes:
             log.warning("signatures start anew, as size or segment changed: path=%s", self.path)
         self.close()
         self.header = self.header._replace(
             size_bytes=size_bytes, segment_bytes=segment_bytes, verified_bytes=0, checked_bytes=0
         )
+        return True
 
     def get(self, index: int) -> Record | None:
         """Return None if the record cannot be read."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import ReadResult
 from scrubd.errors import ScrubdError
 from scrubd.linux.io.device import Device
 from scrubd.reader.scan import Scan
@@ -18,7 +19,7 @@ class SegmentReader:
 
     def __init__(self, device: Device, give_up_after: int) -> None:
         self.device = device
-        self._scan = Scan(device, give_up_after, on_data=self._take)
+        self._scan = Scan(device, give_up_after)
         self._segment = Extent(0, 0)
         self._entry = UNREADABLE
         self._parts = RangeSet()
@@ -32,13 +33,17 @@ class SegmentReader:
 
     def entry_of(self, segment: Extent) -> Entry:
         self._segment, self._entry, self._parts = segment, UNREADABLE, RangeSet()
-        if problem := self._scan.run([segment]).problem:
+        self._scan.run([segment], [self])
+        if problem := self._scan.problem:
             raise ScrubdError(problem)
         if not self._parts.gaps(segment):
             return Entry(Mark.SIGNED, sign(self._joined))
         return self._entry
 
-    def _take(self, extent: Extent, data: memoryview) -> None:
+    def observe(self, result: ReadResult) -> None:
+        extent, data = result.extent, result.data
+        if data is None or not extent.overlaps(self._segment):
+            return
         if extent == self._segment:
             self._entry = Entry(Mark.SIGNED, sign(data))
             return

@@ -6,16 +6,15 @@ read that gave it. In any doubt the new value replaces the old: a missed compari
 """
 
 import logging
-import threading
-from collections.abc import Callable
+from collections.abc import Iterator
 from enum import Enum
+from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.buffered_table import BufferedTable
-from scrubd.signatures.signature import sign
 from scrubd.signatures.table import PINNED, Record, TableHeader, Watch, next_generation, table_path
 from scrubd.signatures.writes import Look, counted_a_read, look_at, quiet_between
 
@@ -27,7 +26,14 @@ class Comparison(Enum):
     MATCHES = "matches"
     HEALED = "healed"  # a corrupt segment has its old signature again
     CORRUPT = "corrupt"  # said again at each read, until the segment matches or is accepted
-    UNDECIDED = "undecided"  # not a whole segment, or the second read or state disk failed
+    DIFFERS = "differs"  # and no write explains it, but a cable or memory can spoil a single read
+    UNDECIDED = "undecided"  # the state disk failed
+
+
+class Sample(NamedTuple):
+    extent: Extent
+    signature: int
+    look: Look | None  # taken just after the read
 
 
 def _unwritten_since(header: TableHeader, look: Look | None) -> bool:
@@ -59,18 +65,20 @@ def stop_watching(state_dir: str, disk_id: str) -> None:
 class Signer:
     """The signatures of one attachment of one disk. No method raises for a failing state disk.
 
-    `before_read`, `check`, `mark_unreadable` and `end_pass` belong to the thread that reads.
+    It is given the looks at the disk in the order in which they were taken, this one first.
     """
 
-    def __init__(self, state_dir: str, disk: Disk) -> None:
-        self._disk = disk
-        self._lock = threading.Lock()  # never held during a read of the disk
-        self._closed = False
+    def __init__(self, state_dir: str, disk: Disk, look: Look | None) -> None:
+        self._disk, self._look = disk, look
+        self._doubts: dict[Extent, Look | None] = {}  # the segments that await a second read
         self._table = BufferedTable(table_path(state_dir, disk.id))
-        self._look = look_at(disk)
-        self._note(self._look, quiet=_unwritten_since(self._table.header, self._look))
+        self._note(look, quiet=_unwritten_since(self._table.header, look))
         self._table.header = self._table.header._replace(watch=Watch.OPEN)
         self._table.save()
+
+    @property
+    def has_doubts(self) -> bool:
+        return bool(self._doubts)
 
     @property
     def verified_share(self) -> float | None:
@@ -84,46 +92,39 @@ class Signer:
             return self._table.problem
         return "nothing can be verified: the kernel does not count all writes to this disk"
 
-    def before_read(self) -> None:
-        """Call after a rest. A write during it would otherwise cost the next read its signature."""
-        with self._lock:
-            self._look_again()
+    def note_look(self, look: Look | None) -> None:
+        self._note(look, quiet=quiet_between(self._look, look))
 
-    def check(
-        self,
-        extent: Extent,
-        data: memoryview,
-        layout: Layout,
-        reread: Callable[[], memoryview | None],
-    ) -> Comparison:
-        """Judge a whole segment that has just been read. `reread` may overwrite `data`."""
-        signature = sign(data)
-        index = extent.start // layout.segment_bytes
-        with self._lock:
-            if self._closed or extent != layout.segment_at(extent.start):
-                return Comparison.UNDECIDED
-            self._table.fit(layout.size_bytes, layout.segment_bytes)
+    def check(self, sample: Sample, layout: Layout) -> Comparison:
+        """Judge a whole segment. After DIFFERS, its next sample settles the matter."""
+        extent, index = sample.extent, sample.extent.start // layout.segment_bytes
+        self._fit(layout)
+        # A write that raced with the read ends this generation, and the signature with it.
+        new = Record(sample.signature, self._table.header.generation)
+        self.note_look(sample.look)
+        if not (is_second := extent in self._doubts):
             self._count(checked_bytes=extent.length)
-            # A write that raced with the read ends this generation, and the signature with it.
-            new = Record(signature, self._table.header.generation)
-            self._look_again()
-            verdict = self._settle(index, new, extent)
-            look = self._look
-        if verdict is not None:
-            return verdict
-        second = reread()
-        if second is None:
-            return Comparison.UNDECIDED
-        return self._confirm(index, new._replace(signature=sign(second)), extent, look)
+        elif not counted_a_read(self._doubts.pop(extent), sample.look, extent.length):
+            self._note(sample.look, quiet=False)
+        comparison = self._compare(index, new, extent)
+        if comparison is Comparison.DIFFERS and is_second:
+            self._count(verified_bytes=extent.length)
+            self.pin(extent)
+            return Comparison.CORRUPT
+        if comparison is Comparison.DIFFERS:
+            self._doubts[extent] = sample.look
+        elif comparison is Comparison.MATCHES and is_second:
+            where = f"disk={self._disk.id} offset_bytes={extent.start}"
+            log.warning("wrong data on one read, right on the next: %s", where)
+        return comparison
 
-    def _settle(self, index: int, new: Record, extent: Extent) -> Comparison | None:
-        """Return None for a difference that no write explains."""
+    def _compare(self, index: int, new: Record, extent: Extent) -> Comparison:
         old = self._table.get(index)
         if old is None:
             return Comparison.UNDECIDED
         binding = old.generation in (PINNED, self._table.header.generation)
         if binding and old.signature != new.signature:
-            return None
+            return Comparison.DIFFERS
         if new != old:
             self._table.put(index, new)
         if not binding:
@@ -131,89 +132,54 @@ class Signer:
         self._count(verified_bytes=extent.length)
         return Comparison.HEALED if old.generation == PINNED else Comparison.MATCHES
 
-    def _confirm(self, index: int, new: Record, extent: Extent, before: Look | None) -> Comparison:
-        with self._lock:
-            if self._closed:
-                return Comparison.UNDECIDED
-            self._look_again()
-            if not counted_a_read(before, self._look, extent.length):
-                self._note(self._look, quiet=False)
-            verdict = self._settle(index, new, extent)
-            if verdict is Comparison.MATCHES:
-                log.warning(
-                    "wrong data on one read, right on the next: disk=%s offset_bytes=%d",
-                    self._disk.id,
-                    extent.start,
-                )
-            return verdict or self._pin(index, extent)
+    def drop_doubt(self, extent: Extent) -> None:
+        self._doubts = {at: look for at, look in self._doubts.items() if not at.overlaps(extent)}
 
-    def _pin(self, index: int, extent: Extent) -> Comparison:
-        old = self._table.get(index)
-        if old is None:
-            return Comparison.UNDECIDED
-        self._count(verified_bytes=extent.length)
-        if old != (pinned := Record(old.signature, PINNED)):
-            self._table.put(index, pinned)
-            self._table.save()  # before the finding, which could never heal without it
-        return Comparison.CORRUPT
+    def pin(self, extent: Extent) -> None:
+        """Keep the old signatures of corrupt segments through any write, so that they can heal."""
+        for index, old in self._records(extent):
+            if old.generation not in (0, PINNED):
+                self._table.put(index, Record(old.signature, PINNED))
 
     def mark_unreadable(self, extent: Extent, layout: Layout) -> None:
         """Mark the segments for `export`. They keep their signatures, in case they read again."""
-        with self._lock:
-            if self._closed:
-                return
-            self._table.fit(layout.size_bytes, layout.segment_bytes)
-            for index in self._indexes(extent):
-                old = self._table.get(index)
-                if old and not old.unreadable:
-                    self._table.put(index, old._replace(unreadable=True))
+        self._fit(layout)
+        for index, old in self._records(extent):
+            if not old.unreadable:
+                self._table.put(index, old._replace(unreadable=True))
 
     def accept(self, extent: Extent) -> None:
         """Have the next read sign the corrupt segments here anew. Others are left as they are."""
-        with self._lock:
-            if self._closed:
-                return
-            for index in self._indexes(extent):
-                old = self._table.get(index)
-                if old and old.generation == PINNED:
-                    self._table.put(index, Record(unreadable=old.unreadable))
-            self._table.save()
+        for index, old in self._records(extent):
+            if old.generation == PINNED:
+                self._table.put(index, Record(unreadable=old.unreadable))
+        self._table.save()
 
     def end_pass(self) -> None:
-        with self._lock:
-            header = self._table.header
-            if self._closed or not header.size_bytes:
-                return
+        header = self._table.header
+        if header.size_bytes:
             # Acceleration and revisits check some segments more than once.
             share = header.verified_bytes / max(header.checked_bytes, header.size_bytes)
             self._table.header = header._replace(
                 verified_bytes=0, checked_bytes=0, verified_share=share
             )
-            self._table.save()
 
     def flush(self) -> None:
-        # No look here: it would hide from `check` a write that races with the read under way.
-        with self._lock:
-            if not self._closed:
-                self._table.save()
+        self._table.save()
 
     def close(self) -> None:
         """Take a last look, on which a start after a reboot can rely, and save."""
-        with self._lock:
-            if self._closed:
-                return
-            self._closed = True
-            # Asked first, so that the writes of an unmount in between are in the look.
-            watch = _how_left(self._disk)
-            if look := look_at(self._disk):
-                self._note(look, quiet=quiet_between(self._look, look))
-                self._table.header = self._table.header._replace(watch=watch)
-            self._table.save()
-            self._table.close()
+        # Asked first, so that the writes of an unmount in between are in the look.
+        watch = _how_left(self._disk)
+        if look := look_at(self._disk):
+            self.note_look(look)
+            self._table.header = self._table.header._replace(watch=watch)
+        self._table.save()
+        self._table.close()
 
-    def _look_again(self) -> None:
-        look = look_at(self._disk)
-        self._note(look, quiet=quiet_between(self._look, look))
+    def _fit(self, layout: Layout) -> None:
+        if self._table.fit(layout.size_bytes, layout.segment_bytes):
+            self._doubts.clear()
 
     def _note(self, look: Look | None, *, quiet: bool) -> None:
         header = self._table.header
@@ -230,9 +196,10 @@ class Signer:
             verified_bytes=header.verified_bytes + verified_bytes,
         )
 
-    def _indexes(self, extent: Extent) -> range:
+    def _records(self, extent: Extent) -> Iterator[tuple[int, Record]]:
         header = self._table.header
         start, end = extent.clipped(Extent(0, header.size_bytes))
-        if start == end:
-            return range(0)
-        return range(start // header.segment_bytes, -(-end // header.segment_bytes))
+        if start < end:
+            for index in range(start // header.segment_bytes, -(-end // header.segment_bytes)):
+                if record := self._table.get(index):
+                    yield index, record

@@ -42,6 +42,7 @@ class Store:
 
     def __init__(self, state_dir: str) -> None:
         self.path = os.path.join(state_dir, FILE_NAME)
+        self._known: rows.KnownRows = {}
 
     def exists(self) -> bool:
         try:
@@ -60,12 +61,12 @@ class Store:
             version = self._version(db)
             if check and (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 self._damaged(verdict)
-            return rows.read_state(db, self._damaged) if version else Stored()
+            return rows.read_state(db, self._damaged, version) if version else Stored()
 
     def salvage(self) -> Stored:
         """Return what is intact in a damaged file."""
         with suppress(StoreError), self._connected("read", lenient=True) as db:
-            return rows.read_state(db, lambda cause: None)
+            return rows.read_state(db, lambda cause: None, schema.VERSION)
         return Stored()
 
     def history(self, disk_id: str, kind: str) -> list[HistoryEntry]:
@@ -76,20 +77,30 @@ class Store:
             return rows.read_history(db, disk_id, kind) if self._version(db) else []
 
     def save(
-        self, changes: Sequence[DiskChange], meta: Mapping[str, Any], *, create: bool = True
+        self,
+        changes: Sequence[DiskChange],
+        meta: Mapping[str, Any],
+        events: Sequence[dict[str, Any]] | None = None,
+        *,
+        create: bool = True,
     ) -> None:
         """Write all of it to stable storage, or none."""
+        known, self._known = self._known, {}  # after a failure, what the file holds is not known
         with self._connected("write") as db:
             if not self._version(db):
                 if not create:
                     raise EmptyError(f"{self.path} is empty")
+                known.clear()
                 with suppress(OSError):  # findings name other people's files
                     os.chmod(self.path, 0o600)
             schema.migrate(db)
             rows.write_meta(db, meta)
             for change in changes:
-                rows.write_disk(db, change, HISTORY_MAX)
+                rows.write_disk(db, known, change, HISTORY_MAX)
+            if events is not None:
+                rows.write_list(db, known, "events", "outbox", events)
             db.execute("COMMIT")
+        self._known = known
 
     def set_aside(self) -> str:
         """Move a damaged file and its journal out of the way, and return the new name."""
@@ -117,7 +128,7 @@ class Store:
         # Even a reader opens the file for writing where it may: after a crash it must roll back.
         uri = f"file:{quote(os.fsencode(self.path))}?mode={'rw' if action == 'read' else 'rwc'}"
         try:
-            connection = sqlite3.connect(uri, _BUSY_WAIT_S, uri=True, isolation_level=None)
+            connection = sqlite3.connect(uri, timeout=_BUSY_WAIT_S, uri=True, isolation_level=None)
             with closing(connection) as db:
                 if lenient:
                     db.execute("PRAGMA writable_schema = ON")  # SQLite then opens a file cut short

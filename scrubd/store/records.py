@@ -1,21 +1,24 @@
-"""What is stored. Field names are part of the format: see `codec`."""
+"""What is stored. Field names are part of the format: see `core.codec`."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from scrubd.core.findings import Finding
 from scrubd.policy.memory import Memory
+from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartWatch
 
 
 @dataclass
 class SmartLog:
     watch: SmartWatch = field(default_factory=SmartWatch)
-    report: dict[str, Any] | None = None  # the last, as `scrubd smart --json` gives it
+    report: SmartSummary | None = None  # the last
     read_unix_s: float | None = None
     noted_unix_s: float | None = None  # when the history last got an entry
     warnings: list[str] = field(default_factory=list)  # not yet acknowledged
     self_test_s: float | None = None
+    # For each error that SMART gave and no read has met yet, the offsets that it named.
+    counted_bytes: list[list[int]] = field(default_factory=list)
 
 
 @dataclass
@@ -58,7 +61,7 @@ class DiskChange:
     id: str
     record: dict[str, Any]  # an encoded DiskRecord
     status: dict[str, Any]
-    findings: tuple[Finding, ...] | None = None  # all of them, if any has changed
+    findings: tuple[Finding, ...] = ()  # all of them; the store writes those that are new
     history: tuple[HistoryEntry, ...] = ()
 
 
@@ -66,3 +69,4 @@ class DiskChange:
 class Stored:
     disks: list[StoredDisk] = field(default_factory=list)
     meta: dict[str, Any] = field(default_factory=dict)
+    events: list[dict[str, Any]] = field(default_factory=list)  # that wait for `on_event`

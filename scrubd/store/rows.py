@@ -6,13 +6,17 @@ SQLite does not notice a changed digit, and one in a cursor would count a gap as
 import json
 import sqlite3
 import zlib
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from scrubd.core.codec import decode, encode
 from scrubd.store.records import DiskChange, HistoryEntry, Stored, StoredDisk
 
 _MISSHAPEN = (ValueError, TypeError, LookupError, RecursionError)
+
+# By a list's kind and name, and then by an item's id(): the item, and the number of its row.
+KnownRows = dict[tuple[str, str], dict[int, tuple[object, int]]]
 
 _COLUMNS = "CAST(kind AS BLOB), CAST(name AS BLOB), CAST(json AS BLOB), crc"
 
@@ -21,10 +25,11 @@ def _checksum(kind: bytes, name: bytes, text: bytes) -> int:
     return zlib.crc32(b"\n".join((kind, name, text)))
 
 
-def _put(db: sqlite3.Connection, into: str, kind: str, name: str, document: Any) -> None:
+def _put(db: sqlite3.Connection, into: str, kind: str, name: str, document: Any) -> int:
     text = json.dumps(document, separators=(",", ":"))
     crc = _checksum(kind.encode(), name.encode(), text.encode())
-    db.execute(f"INSERT OR {into} VALUES (?, ?, ?, ?)", (kind, name, text, crc))
+    insert = f"INSERT OR {into} (kind, name, json, crc) VALUES (?, ?, ?, ?)"
+    return db.execute(insert, (kind, name, text, crc)).lastrowid or 0
 
 
 def _opened(kind: bytes, name: bytes, text: bytes, crc: int) -> tuple[str, str, Any]:
@@ -38,12 +43,33 @@ def write_meta(db: sqlite3.Connection, meta: Mapping[str, Any]) -> None:
         _put(db, "REPLACE INTO documents", "meta", name, document)
 
 
-def write_disk(db: sqlite3.Connection, change: DiskChange, history_max: int) -> None:
+def write_list(
+    db: sqlite3.Connection, known: KnownRows, kind: str, name: str, items: Sequence[object]
+) -> None:
+    """Store a list of values that never change, a row for each, and write only what is new.
+
+    Its length is a document of its own, so that a lost row is noticed.
+    """
+    where, before = "FROM items WHERE kind = ? AND name = ?", known.get((kind, name))
+    (count,) = db.execute(f"SELECT count(*) {where}", (kind, name)).fetchone()
+    if before is None or len(before) != count:
+        db.execute(f"DELETE {where}", (kind, name))
+        before, count = {}, None
+    rows = known[kind, name] = {}
+    for item in items:
+        row = before.pop(id(item), None)
+        rows[id(item)] = row or (item, _put(db, "ABORT INTO items", kind, name, encode(item)))
+    db.executemany("DELETE FROM items WHERE row = ?", [(row,) for _, row in before.values()])
+    if len(rows) != count:
+        _put(db, "REPLACE INTO documents", kind, name, len(rows))
+
+
+def write_disk(
+    db: sqlite3.Connection, known: KnownRows, change: DiskChange, history_max: int
+) -> None:
     disk = {"record": change.record, "status": change.status}
     _put(db, "REPLACE INTO documents", "disk", change.id, disk)
-    # Every disk has a row of findings, so that a lost one is noticed.
-    conflict = "IGNORE" if change.findings is None else "REPLACE"
-    _put(db, f"{conflict} INTO documents", "findings", change.id, encode(change.findings or ()))
+    write_list(db, known, "findings", change.id, change.findings)
     for entry in change.history:  # a save that seemed to fail may have stored it already
         _put(db, "IGNORE INTO history", entry.kind, change.id, encode(entry))
     for kind in {entry.kind for entry in change.history}:
@@ -55,26 +81,46 @@ def write_disk(db: sqlite3.Connection, change: DiskChange, history_max: int) -> 
         )
 
 
-def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None]) -> Stored:
-    """Return what is intact. A disk is, only if its findings are too."""
-    documents: dict[str, dict[str, Any]] = {"meta": {}, "disk": {}, "findings": {}}
+def _intact_rows(
+    db: sqlite3.Connection, table: str, on_damage: Callable[[str], None]
+) -> Iterator[tuple[str, str, Any]]:
     try:
-        for row in db.execute(f"SELECT {_COLUMNS} FROM documents"):
+        for row in db.execute(f"SELECT {_COLUMNS} FROM {table} ORDER BY rowid"):
             try:
-                kind, name, document = _opened(*row)
-                documents[kind][name] = document
+                yield _opened(*row)
             except _MISSHAPEN as error:
                 on_damage(str(error))
     except sqlite3.Error as error:
         on_damage(str(error))
+
+
+def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version: int) -> Stored:
+    """Return what is intact. A disk is, only if its findings are too."""
+    documents: dict[str, dict[str, Any]] = defaultdict(dict)
+    items: dict[tuple[str, str], list[Any]] = defaultdict(list)
+    for kind, name, document in _intact_rows(db, "documents", on_damage):
+        documents[kind][name] = document
+    for kind, name, item in _intact_rows(db, "items", on_damage) if version > 1 else ():
+        items[kind, name].append(item)
+
+    def whole_list(kind: str, name: str) -> list[Any]:
+        if isinstance(length := documents[kind][name], list):
+            return length  # format 1 kept the list itself there
+        if len(items[kind, name]) != length:
+            raise ValueError(f"some of its {kind} are lost")
+        return items[kind, name]
+
     disks = []
     for name in sorted(documents["disk"].keys() | documents["findings"].keys()):
         try:
-            disk = documents["disk"][name] | {"findings": documents["findings"][name]}
-            disks.append(decode(StoredDisk, disk))
+            findings = whole_list("findings", name)
+            disks.append(decode(StoredDisk, documents["disk"][name] | {"findings": findings}))
+            disks[-1].findings.sort(key=lambda finding: finding.extent.start)
         except _MISSHAPEN as error:
             on_damage(f"the entry of {name}: {error}")
-    return Stored(disks, documents["meta"])
+    if len(events := items["events", "outbox"]) != documents["events"].get("outbox", 0):
+        on_damage("some events are lost")
+    return Stored(disks, documents["meta"], events)
 
 
 def read_history(db: sqlite3.Connection, disk_id: str, kind: str) -> list[HistoryEntry]:

@@ -17,6 +17,13 @@ _STEPS: tuple[tuple[str, ...], ...] = (
             UNIQUE (kind, name, crc)
         )""",
     ),
+    (
+        """CREATE TABLE items (
+            kind TEXT NOT NULL, name TEXT NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL,
+            row INTEGER PRIMARY KEY
+        )""",
+        "CREATE INDEX items_by_list ON items (kind, name)",
+    ),
 )
 VERSION = len(_STEPS)
 

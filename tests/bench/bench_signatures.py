@@ -22,8 +22,9 @@ from scrubd.linux.discovery.inventory import find_disk
 from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.buffered_table import BufferedTable
 from scrubd.signatures.signature import sign
-from scrubd.signatures.signer import Signer
+from scrubd.signatures.signer import Sample, Signer
 from scrubd.signatures.table import Record, table_path
+from scrubd.signatures.writes import look_at
 from scrubd.units import GIB, MIB, format_size
 from tests.rigs.command import SCRUBD
 from tests.rigs.daemon import ONE_PASS, Daemon
@@ -55,10 +56,15 @@ def signing_targets(server, folder):
     data = memoryview(os.urandom(MIB))
     disk = server.add(LARGE_BYTES)
     layout = Layout(LARGE_BYTES, MIB, 128 * MIB, staggered=True)
-    signer = Signer(folder, find_disk(disk.path, Config(discover=False)))
+    found = find_disk(disk.path, Config(discover=False))
+    signer = Signer(folder, found, look_at(found))
     peer = gib_per_cpu_s(lambda _: zlib.crc32(data))
     alone = gib_per_cpu_s(lambda _: sign(data))
-    whole = gib_per_cpu_s(lambda step: signer.check(layout.extent_at(step), data, layout, None))
+    whole = gib_per_cpu_s(
+        lambda step: signer.check(
+            Sample(layout.extent_at(step), sign(data), look_at(found)), layout
+        )
+    )
     signer.close()
     kind = "hardware" if crc32c.hardware_based else "software"
     return {

@@ -57,7 +57,7 @@ def test_a_pass_is_staggered_reads_every_byte_once_and_writes_nothing(rig, daemo
     assert disk.writes() == []
 
 
-def test_a_disk_so_fast_that_it_is_read_in_streaks_is_still_read_once(daemon):
+def test_a_disk_as_fast_as_memory_is_still_read_once(daemon):
     with PlainLoop(2000 * MIB + 512) as disk:
         scrubd = daemon(disk, policy=ONE_PASS)
         assert scrubd.wait_for(passes=1, state="resting")["read_bytes"] == disk.size_bytes

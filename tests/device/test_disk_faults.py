@@ -127,7 +127,7 @@ def test_a_dying_disk_is_told_of_at_once_and_then_left_alone(rig, daemon):
     assert not scrubd.ask("now")["results"][0]["done"]
     scrubd.wait_for(state="failing")
     assert (scrubd.errors(), long_reads(disk), disk.failed_reads()) == before
-    scrubd.ask("resume")
+    scrubd.ask("resume", disk=scrubd.disk()["id"])
     scrubd.wait_for(passes=1)
     scrubd.wait(lambda: sum(length for _, length in scrubd.errors()) >= 3 * MIB)
 

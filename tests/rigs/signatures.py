@@ -12,7 +12,9 @@ from scrubd.config.settings import Config
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.fileformat import write_signatures
-from scrubd.signatures.signer import Signer
+from scrubd.signatures.signature import sign
+from scrubd.signatures.signer import Comparison, Sample, Signer
+from scrubd.signatures.writes import look_at
 from tests.rigs.needs import REPOSITORY
 
 FIXTURES = REPOSITORY / "tests/fixtures/signatures"
@@ -88,8 +90,9 @@ class SignedDisk:
         number = self.block.number if self.block else "8:0"
         self.host.write("proc/self/mountinfo", f"30 1 {number} / /mnt ro - ext4 /dev/sda {options}")
 
-    def start(self):
-        self.signer = Signer(self.state_dir, self.disk)
+    def start(self, disk=None):
+        self.disk = disk or self.disk
+        self.signer = Signer(self.state_dir, self.disk, look_at(self.disk))
 
     def kill(self):
         """End as under SIGKILL: the descriptor closes, and nothing more is written."""
@@ -112,11 +115,25 @@ class SignedDisk:
         extent = self.layout.segment_at(index * self.layout.segment_bytes)
         data = self.fetch(extent)
         meanwhile()
-        return self.signer.check(extent, data, self.layout, reread or (lambda: self.fetch(extent)))
+        if (comparison := self._check(extent, data)) is not Comparison.DIFFERS:
+            return comparison
+        if (data := reread() if reread else self.fetch(extent)) is None:
+            self.signer.drop_doubt(extent)
+            return Comparison.UNDECIDED
+        comparison = self._check(extent, data)
+        self.signer.flush()  # as the save of a finding does
+        return comparison
+
+    def _check(self, extent, data):
+        return self.signer.check(Sample(extent, sign(data), look_at(self.disk)), self.layout)
+
+    def look(self):
+        self.signer.note_look(look_at(self.disk))
 
     def read_all(self):
         """Make a pass, and return each segment's verdict by its first letter, such as MMCM."""
-        self.signer.before_read()
+        self.look()
         verdicts = "".join(self.read(index).name[0] for index in range(self.layout.steps))
         self.signer.end_pass()
+        self.signer.flush()
         return verdicts

@@ -11,7 +11,7 @@ from scrubd.config.load import parse_config
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.reads import Geometry, Outcome
+from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.policy.decisions import Changes, Drive, Facts, Read
 from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
@@ -177,7 +177,9 @@ class Simulation:
         if self.log is not None:
             self.log.append(Request(self.now_s, read.extent, ok, read.reason))
         self.now_s += duration_s
-        if news := self.scrubber.record(outcome, duration_s, self.now_s, self.now_s):
+        if news := self.scrubber.record(
+            ReadResult(read.extent, outcome, duration_s), self.now_s, self.now_s
+        ):
             self.news.append(news)
             self.now_s += _TROUBLE_WAIT_S * bool(news.trouble)
 

@@ -11,6 +11,7 @@ from scrubd.config.load import load_config
 from scrubd.errors import ScrubdError
 from scrubd.models.risk.host import BLOCK_MTBF_H, UNKNOWN_AGE_H, HostDisk, host_disks
 from scrubd.models.weibull import WARNED_HAZARD, YEAR_H, Life
+from scrubd.units import format_time
 
 # The model is too rough for a smaller chance to mean anything.
 _LATENT_MIN = 1e-4
@@ -34,23 +35,24 @@ def command(shared: Shared, horizon_h: float, afr: float | None) -> None:
 
     life = Life() if afr is None else Life.with_first_year_failure(afr, Life.shape)
     status = read_status(load_config(shared.config_path))
-    disks = host_disks(status, time.time())
-    if not disks and status["running"]:
+    disks = host_disks(status.disks, time.time())
+    if not disks and status.running:
         raise ScrubdError("the daemon scrubs no disks", "`scrubd plan` says why")
     if not disks:
         raise ScrubdError(
             "the daemon is not running, and has left no record of a disk",
             "start it with `systemctl start scrubd`, or see `scrubd risk --help`",
         )
-    if not status["running"]:
-        warn(f"the daemon is not running; this is what it knew at {status['saved_at']}")
+    if not status.running:
+        saved_at = format_time(status.saved_at or 0)
+        warn(f"the daemon is not running; this is what it knew at {saved_at}")
     disks.sort(key=lambda disk: (-disk.failure(life, horizon_h), -disk.latent, disk.name))
     if shared.plot_path is not None:
         plot_host(disks, life, horizon_h, shared.plot_path)
     assumptions = _assumptions(life, disks)
     if shared.as_json:
         documents = [_to_json(disk, life, horizon_h) for disk in disks]
-        basis = {"running": status["running"], "horizon_hours": horizon_h, "assumes": assumptions}
+        basis = {"running": status.running, "horizon_hours": horizon_h, "assumes": assumptions}
         print_json({"disks": documents} | basis)
         return
     paragraph("This host's disks, the most likely to fail first.")

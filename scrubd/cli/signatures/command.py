@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 import click
 
 from scrubd.api.client import pick_disk, read_status
-from scrubd.api.naming import named_disk
+from scrubd.api.disks import named_disk
 from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
 from scrubd.cli.signatures.report import show_report, show_saved
 from scrubd.config.load import load_config
@@ -123,11 +123,11 @@ def export(
     config = load_config(config_path)
     disk = pick_disk(name, read_status(config), config)
     with (
-        open_export(config.state_dir, disk["id"], start, end) as stored,
-        _progress(disk["id"], stored.header.span.length) as advance,
+        open_export(config.state_dir, disk.id, start, end) as stored,
+        _progress(disk.id, stored.header.span.length) as advance,
     ):
-        marks = save(output, stored.header, stored.entries(advance), source=disk["device"])
-        attached = _attached(disk["id"], config)
+        marks = save(output, stored.header, stored.entries(advance), source=disk.device)
+        attached = _attached(disk.id, config)
         if attached and stored.outdated_by(attached):
             warn(f"{attached.path} has been written since it was signed; expect differences")
     return show_saved(output, stored.header, marks, stored.corrupt_segments, as_json=as_json)

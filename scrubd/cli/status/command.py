@@ -2,15 +2,21 @@
 
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.api.client import pick_disk, read_errors, read_status
-from scrubd.api.wording import Document, ago
+from scrubd.api.client import pick_disk, read_detail, read_status
+from scrubd.api.status import (
+    DiskDetail,
+    HostStatus,
+)
+from scrubd.api.wording import ago
 from scrubd.cli import control, options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
+from scrubd.core.codec import encode
 from scrubd.errors import Exit
 
 if TYPE_CHECKING:
@@ -33,57 +39,56 @@ def command(disk: str | None, watch: bool, config_path: str | None, as_json: boo
     config = load_config(config_path)
     if watch:
         return _watch(config, disk, as_json)
-    status = _gather(config, disk)
-    _show(status, disk, as_json)
-    if not status["running"]:
+    status, detail = _gather(config, disk)
+    _show(status, detail, as_json)
+    if not status.running:
         return Exit.FAILED
-    new = [d["unacknowledged"][kind] for d in status["disks"] for kind in ("unreadable", "corrupt")]
-    return Exit.DAMAGE if any(new) else Exit.OK
+    new = any(d.unacknowledged.unreadable or d.unacknowledged.corrupt for d in status.disks)
+    return Exit.DAMAGE if new else Exit.OK
 
 
-def _gather(config: Config, name: str | None) -> Document:
+def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | None]:
     status = read_status(config)
-    if name is not None:
-        from scrubd.api.offline import history
-
-        disk = pick_disk(name, status, config)
-        if disk in status["former_disks"]:
-            status["warnings"].append("this disk was forgotten, or is no longer in the config")
-        status["disks"] = [
-            disk | {"errors": read_errors(config, disk["id"])} | history(config, disk["id"])
-        ]
-    del status["former_disks"]
-    return status
+    if name is None:
+        return status, None
+    disk = pick_disk(name, status, config)
+    if disk in status.former_disks:
+        status.warnings.append("this disk was forgotten, or is no longer in the config")
+    return replace(status, disks=[disk]), read_detail(config, disk.id)
 
 
-def _notes(status: Document) -> list[str]:
-    if status["running"]:
-        return [f"warning: {warning}" for warning in status["warnings"]]
-    known = f"this is what it last knew, {ago(status['saved_at'])}" if status["saved_at"] else None
+def _notes(status: HostStatus) -> list[str]:
+    if status.running:
+        return [f"warning: {warning}" for warning in status.warnings]
+    known = f"this is what it last knew, {ago(status.saved_at)}" if status.saved_at else None
     return [
         f"error: the daemon is not running{f', and {known}' if known else ''}; "
         "start it with `systemctl start scrubd`"
     ]
 
 
-def _view(status: Document, name: str | None) -> "RenderableType":
-    if name is not None:
+def _view(status: HostStatus, detail: DiskDetail | None) -> "RenderableType":
+    if detail:
         from scrubd.cli.status.disk_page import page
 
-        return page(status["disks"][0])
+        return page(status.disks[0], detail)
     from scrubd.cli.status.overview import overview
 
     return overview(status)
 
 
-def _show(status: Document, name: str | None, as_json: bool) -> None:
+def _show(status: HostStatus, detail: DiskDetail | None, as_json: bool) -> None:
     if as_json:
-        options.print_json(status)
-    elif status["disks"] or status["running"]:
+        document = encode(status)
+        del document["former_disks"]
+        if detail:
+            document["disks"][0] |= encode(detail)
+        options.print_json(document)
+    elif status.disks or status.running:
         from scrubd.cli.display import console
 
-        console().print(_view(status, name))
-    if not (as_json and status["running"]):
+        console().print(_view(status, detail))
+    if not (as_json and status.running):
         for note in _notes(status):
             options.tell(note)
 
@@ -103,12 +108,12 @@ def _watch(config: Config, name: str | None, as_json: bool) -> int:
             else nullcontext() as screen
         ):
             while True:
-                status = _gather(config, name)
+                status, detail = _gather(config, name)
                 if screen:
                     notes = (cell(note, "yellow") for note in _notes(status))
-                    screen.update(Group(*notes, _view(status, name)), refresh=True)
+                    screen.update(Group(*notes, _view(status, detail)), refresh=True)
                 else:
-                    _show(status, name, as_json)
+                    _show(status, detail, as_json)
                     options.say()
                 time.sleep(_WATCH_EVERY_S)
     except KeyboardInterrupt:

@@ -7,11 +7,19 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from scrubd.api.wording import Document, ago, local_time, sectors, within
+from scrubd.api.status import (
+    DiskDetail,
+    DiskStatus,
+    FindingStatus,
+    PastPass,
+    PastReading,
+)
+from scrubd.api.wording import ago, local_time, sectors, within
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import doing, indented, to_do, verdict
+from scrubd.policy.smart.summary import SmartSummary
 from scrubd.text import counted
-from scrubd.units import format_duration, format_size, format_speed, parse_time
+from scrubd.units import format_duration, format_size, format_speed
 
 _MAP_COLUMNS, _MAP_ROWS = 64, 4
 _MARKS = {
@@ -23,13 +31,12 @@ _ROWS_MAX = 8
 _COUNTS = ("reallocated_sectors", "pending_sectors", "uncorrectable_errors")
 
 
-def page(disk: Document) -> RenderableType:
-    """`disk` is one of `status`, with its `errors`, `pass_history` and `smart_history`."""
+def page(disk: DiskStatus, detail: DiskDetail) -> RenderableType:
     sections = {
-        "Surface": _surface(disk),
-        "Findings": _findings(disk["errors"]),
-        "Passes": _passes(disk["pass_history"]),
-        "SMART trend": _trend(disk["smart_history"]),
+        "Surface": _surface(disk, detail.errors),
+        "Findings": _findings(detail.errors),
+        "Passes": _passes(detail.pass_history),
+        "SMART trend": _trend(detail.smart_history),
     }
     parts: list[RenderableType] = [verdict([disk]), "", _facts(disk)]
     for title, body in sections.items():
@@ -38,53 +45,53 @@ def page(disk: Document) -> RenderableType:
     return Group(*parts, *to_do([disk]))
 
 
-def _facts(disk: Document) -> Table:
-    pace = disk["pace"]
-    eta = f", done in {within(disk['pass_eta'])}" if disk["pass_eta"] else ""
-    names = [disk["model"], disk["serial"] and f"serial {disk['serial']}"]
+def _facts(disk: DiskStatus) -> Table:
+    pace = disk.pace
+    eta = f", done in {within(disk.pass_eta)}" if disk.pass_eta else ""
+    names = [disk.model, disk.serial and f"serial {disk.serial}"]
     rows = {
-        "Disk": f"{disk['device']} ({disk['id']})",
-        "Drive": ", ".join(filter(None, [*names, format_size(disk["size_bytes"])])),
-        "State": f"{disk['state']}: {doing(disk)}",
-        "Pace": f"{format_speed(pace['bytes_per_s'])}, a pass in "
-        f"{format_duration(pace['pass_s'])} (set by {pace['limit']})",
-        "Pass": f"{int(disk['pass_progress'] * 100)}%{eta}; {disk['passes']:,} complete so far",
-        "Oldest data": f"{'read' if disk['passes'] else 'not read since the disk was first seen,'} "
-        f"{ago(disk['oldest_read_at'])}",
-        "SMART": _smart(disk["smart"]),
+        "Disk": f"{disk.device} ({disk.id})",
+        "Drive": ", ".join(filter(None, [*names, format_size(disk.size_bytes)])),
+        "State": f"{disk.state}: {doing(disk)}",
+        "Pace": f"{format_speed(pace.bytes_per_s)}, a pass in "
+        f"{format_duration(pace.pass_s)} (set by {pace.limit})",
+        "Pass": f"{int(disk.pass_progress * 100)}%{eta}; {disk.passes:,} complete so far",
+        "Oldest data": f"{'read' if disk.passes else 'not read since the disk was first seen,'} "
+        f"{ago(disk.oldest_read_at)}",
+        "SMART": _smart(disk.smart),
     }
-    if disk["sleeps"]:
-        spinups = disk["spinups"]
-        rows["Spin-ups"] = f"{spinups['other']:,} by others, {spinups['scrubd']:,} by scrubd"
-    if disk["verified_share"] is not None:
-        rows["Signatures"] = f"{int(disk['verified_share'] * 100)}% of the last pass was verified"
+    if disk.sleeps:
+        spinups = disk.spinups
+        rows["Spin-ups"] = f"{spinups.other:,} by others, {spinups.scrubd:,} by scrubd"
+    if disk.verified_share is not None:
+        rows["Signatures"] = f"{int(disk.verified_share * 100)}% of the last pass was verified"
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold", no_wrap=True)
     grid.add_column(overflow="fold")
-    for label, text in [*rows.items(), *(("Note", problem) for problem in disk["problems"])]:
+    for label, text in [*rows.items(), *(("Note", problem) for problem in disk.problems)]:
         grid.add_row(label, cell(text))
     return grid
 
 
-def _smart(smart: Document | None) -> str:
+def _smart(smart: SmartSummary | None) -> str:
     if not smart:
         return "no reading"
     words = [
-        {True: "healthy", False: "FAILED", None: None}[smart["healthy"]],
-        smart["temperature_celsius"] and f"{smart['temperature_celsius']} C",
-        smart["power_on_hours"] and f"on for {counted(smart['power_on_hours'], 'hour')}",
-        f"read {ago(smart['read_at'])}",
+        {True: "healthy", False: "FAILED", None: None}[smart.healthy],
+        smart.temperature_celsius and f"{smart.temperature_celsius} C",
+        smart.power_on_hours and f"on for {counted(smart.power_on_hours, 'hour')}",
+        smart.read_at and f"read {ago(smart.read_at)}",
     ]
-    return ", ".join(filter(None, words))
+    return ", ".join(str(word) for word in words if word)
 
 
-def _surface(disk: Document) -> RenderableType:
-    size_bytes, count = disk["size_bytes"], _MAP_COLUMNS * _MAP_ROWS
+def _surface(disk: DiskStatus, errors: list[FindingStatus]) -> RenderableType:
+    size_bytes, count = disk.size_bytes, _MAP_COLUMNS * _MAP_ROWS
     marks = [(".", "dim")] * count
     for status in reversed(_MARKS):  # the worst is drawn last
-        for error in (e for e in disk["errors"] if e["status"] == status):
-            first = error["offset_bytes"] * count // size_bytes
-            last = (error["offset_bytes"] + error["length_bytes"] - 1) * count // size_bytes
+        for error in (e for e in errors if e.status == status):
+            first = error.offset_bytes * count // size_bytes
+            last = (error.offset_bytes + error.length_bytes - 1) * count // size_bytes
             for index in range(first, min(last + 1, count)):
                 marks[index] = _MARKS[status]
     lines = [
@@ -100,45 +107,46 @@ def _surface(disk: Document) -> RenderableType:
     )
 
 
-def _findings(errors: list[Document]) -> RenderableType | None:
+def _findings(errors: list[FindingStatus]) -> RenderableType | None:
     def lines() -> Iterator[RenderableType]:
-        ordered = sorted(errors, key=lambda e: (e["status"] == "healed", e["acknowledged"]))
+        ordered = sorted(errors, key=lambda e: (e.status == "healed", e.acknowledged))
         for error in ordered[:_ROWS_MAX]:
-            seen = ", acknowledged" if error["acknowledged"] else ""
-            what = f"{error['status']}: {sectors(error)} at byte {error['offset_bytes']}"
-            yield indented(
-                cell(f"{what}, found {local_time(parse_time(error['found_at']))}{seen}"), 2
-            )
-            if error["status"] != "healed":
-                yield from (indented(cell(place["summary"]), 4) for place in error["locations"][:3])
+            seen = ", acknowledged" if error.acknowledged else ""
+            what = f"{error.status}: {sectors(error)} at byte {error.offset_bytes}"
+            yield indented(cell(f"{what}, found {local_time(error.found_at)}{seen}"), 2)
+            if error.status != "healed":
+                yield from (indented(cell(place["summary"]), 4) for place in error.locations[:3])
         if len(errors) > _ROWS_MAX:
             yield cell(f"  and {len(errors) - _ROWS_MAX:,} more: see `scrubd errors`")
 
     return Group(*lines()) if errors else None
 
 
-def _passes(history: list[Document]) -> RenderableType | None:
+def _passes(history: list[PastPass]) -> RenderableType | None:
     rows = table("  ENDED", ">TOOK", ">READ", ">UNREADABLE", "")
     for entry in history[-_ROWS_MAX:]:
-        unread_bytes, bad_bytes = entry["unread_bytes"], entry["unreadable_bytes"]
+        unread_bytes, bad_bytes = entry.unread_bytes, entry.unreadable_bytes
         rows.add_row(
-            f"  {local_time(parse_time(entry['time']))}",
-            format_duration(entry["duration_s"]),
-            format_size(entry["size_bytes"] - unread_bytes - bad_bytes),
+            f"  {local_time(entry.time)}",
+            format_duration(entry.duration_s),
+            format_size(entry.size_bytes - unread_bytes - bad_bytes),
             format_size(bad_bytes, binary=True) if bad_bytes else "none",
             f"incomplete: {format_size(unread_bytes)} not read" if unread_bytes else "",
         )
     return rows if history else None
 
 
-def _trend(history: list[Document]) -> RenderableType | None:
+def _trend(history: list[PastReading]) -> RenderableType | None:
     """Show each reading at which something moved."""
     rows = table("  SINCE", ">REALLOCATED", ">PENDING", ">UNCORRECTABLE", "HEALTH")
-    runs = groupby(history, lambda entry: [entry[key] for key in (*_COUNTS, "healthy")])
+    runs = groupby(history, lambda entry: [getattr(entry, key) for key in (*_COUNTS, "healthy")])
     for entry in [next(run) for _, run in runs][-_ROWS_MAX:]:
         rows.add_row(
-            f"  {local_time(parse_time(entry['time']))}",
-            *("-" if entry[key] is None else f"{entry[key]:,}" for key in _COUNTS),
-            {True: "passed", False: "FAILED", None: "-"}[entry["healthy"]],
+            f"  {local_time(entry.time)}",
+            *(
+                "-" if getattr(entry, key) is None else f"{getattr(entry, key):,}"
+                for key in _COUNTS
+            ),
+            {True: "passed", False: "FAILED", None: "-"}[entry.healthy],
         )
     return rows if history else None

@@ -7,7 +7,11 @@ from rich.padding import Padding
 from rich.text import Text
 
 from scrubd.api.advice import advice_for
-from scrubd.api.wording import Document, ago, short_name, within
+from scrubd.api.status import (
+    DiskStatus,
+    HostStatus,
+)
+from scrubd.api.wording import ago, short_name, within
 from scrubd.cli.display import cell
 from scrubd.text import counted, printable
 from scrubd.units import format_size
@@ -19,48 +23,46 @@ _NAME_WIDTH_MAX = 14
 _MODEL_WIDTH_MAX = 22
 
 
-def overview(status: Document) -> RenderableType:
-    disks = status["disks"]
+def overview(status: HostStatus) -> RenderableType:
+    disks = status.disks
     if not disks:
         return Group(cell("No disks are being scrubbed. `scrubd plan` says why.", "bold"))
     return Group(verdict(disks), "", Text("\n").join(_rows(disks)), *to_do(disks))
 
 
-def verdict(disks: list[Document]) -> Text:
+def verdict(disks: list[DiskStatus]) -> Text:
     troubled = sum(any(advice_for(disk)) for disk in disks)
     these = "This disk" if len(disks) == 1 else f"{troubled} of {len(disks)} disks"
     if troubled:
         return cell(f"{these} {'needs' if troubled == 1 else 'need'} attention.", "bold red")
-    known = any(disk["unreadable_bytes"] or disk["corrupt_bytes"] for disk in disks)
+    known = any(disk.unreadable_bytes or disk.corrupt_bytes for disk in disks)
     found = "No new errors" if known else "No errors"
-    if unchecked := sum(not disk["passes"] for disk in disks):
+    if unchecked := sum(not disk.passes for disk in disks):
         which = (
             "The first pass is"
             if len(disks) == 1
             else f"For {counted(unchecked, 'disk')} the first pass is"
         )
         return cell(f"{found} so far. {which} not done yet.", "bold")
-    oldest = min(disk["oldest_read_at"] for disk in disks)
+    oldest = min(disk.oldest_read_at for disk in disks)
     return cell(f"{found}. The data checked longest ago was read {ago(oldest)}.", "bold green")
 
 
-def doing(disk: Document) -> str:
+def doing(disk: DiskStatus) -> str:
     """Return why the disk is in its state, and until when."""
-    phase = {"accelerated": "accelerated: ", "after_error": "after an error: "}.get(
-        disk["phase"], ""
-    )
-    active = disk["state"] in ("reading", "resting", "yielding")
-    until = f"; {within(disk['state_until'])} to go" if disk["state_until"] else ""
-    return f"{phase if active else ''}{disk['reason']}{until}"
+    phase = {"accelerated": "accelerated: ", "after_error": "after an error: "}.get(disk.phase, "")
+    active = disk.state in ("reading", "resting", "yielding")
+    until = f"; {within(disk.state_until)} to go" if disk.state_until else ""
+    return f"{phase if active else ''}{disk.reason}{until}"
 
 
-def damage(disk: Document) -> tuple[str, str]:
+def damage(disk: DiskStatus) -> tuple[str, str]:
     """Return how much is bad, and the style for it."""
-    bad_bytes = disk["unreadable_bytes"] + disk["corrupt_bytes"]
-    style = "bold red" if any(disk["unacknowledged"].values()) else "yellow"
+    bad_bytes = disk.unreadable_bytes + disk.corrupt_bytes
+    style = "bold red" if disk.unacknowledged.total else "yellow"
     if bad_bytes:
         return format_size(bad_bytes, binary=True), style
-    return ("SMART", style) if disk["smart_warnings"] else ("none", "")
+    return ("SMART", style) if disk.smart_warnings else ("none", "")
 
 
 def _fitted(text: str, width: int) -> str:
@@ -68,10 +70,10 @@ def _fitted(text: str, width: int) -> str:
     return text.ljust(width) if len(text) <= width else text[: width - 2] + ".."
 
 
-def _rows(disks: list[Document]) -> Iterator[Text]:
+def _rows(disks: list[DiskStatus]) -> Iterator[Text]:
     """Lay the table out by hand: rich's own takes a third of a second for a hundred disks."""
     name_width = min(max(4, *(len(short_name(disk)) for disk in disks)), _NAME_WIDTH_MAX)
-    model_width = min(max(5, *(len(disk["model"] or "") for disk in disks)), _MODEL_WIDTH_MAX)
+    model_width = min(max(5, *(len(disk.model or "") for disk in disks)), _MODEL_WIDTH_MAX)
 
     def row(name: str, model: str, size: str, state: str, done: str, eta: str) -> Text:
         start = f"{_fitted(name, name_width)}  {_fitted(model, model_width)}  {size:>7}  "
@@ -83,9 +85,9 @@ def _rows(disks: list[Document]) -> Iterator[Text]:
     header.stylize("bold")
     yield header
     for disk in disks:
-        size, done = format_size(disk["size_bytes"]), f"{int(disk['pass_progress'] * 100)}%"
-        eta = within(disk["pass_eta"]) if disk["pass_eta"] else "-"
-        yield row(short_name(disk), disk["model"] or "-", size, disk["state"], done, eta).append(
+        size, done = format_size(disk.size_bytes), f"{int(disk.pass_progress * 100)}%"
+        eta = within(disk.pass_eta) if disk.pass_eta else "-"
+        yield row(short_name(disk), disk.model or "-", size, disk.state, done, eta).append(
             *damage(disk)
         )
         yield cell(f"  {doing(disk)}", "dim")
@@ -95,10 +97,10 @@ def indented(text: Text, width: int) -> RenderableType:
     return Padding(text, (0, 0, 0, width), expand=False)
 
 
-def to_do(disks: list[Document]) -> Iterator[RenderableType]:
+def to_do(disks: list[DiskStatus]) -> Iterator[RenderableType]:
     for disk in disks:
         if advice := list(advice_for(disk)):
-            serial = f" (serial {disk['serial']})" if disk["serial"] else ""
+            serial = f" (serial {disk.serial})" if disk.serial else ""
             yield ""
             yield cell(f"What to do about {short_name(disk)}{serial}:", "bold")
             for text, commands in advice:

@@ -1,13 +1,12 @@
 """A worker's hold on its disk: open within a burst, closed between, and retried after trouble."""
 
-import errno
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from scrubd.core.ranges import Extent
-from scrubd.core.reads import Outcome
-from scrubd.errors import describe
+from scrubd.core.reads import Outcome, ReadResult
+from scrubd.errors import describe_errno
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device, DeviceError
@@ -22,15 +21,11 @@ class DeviceHandle:
     def __init__(self, disk: Disk) -> None:
         self.watch = TrafficWatch(disk.stat_dirs)
         self.device: Device | None = None
-        self.last_error: OSError | None = None
         self.must_open = True  # to learn its geometry, or that it cannot be opened
         self.waiting_since_s: float | None = None
         self._disk = disk
+        self._errno: int | None = None
         self._backoff_s = _RETRY_S_MIN
-
-    @property
-    def error_name(self) -> str | None:
-        return errno.errorcode.get(self.last_error.errno or 0) if self.last_error else None
 
     def open(self) -> tuple[State, str] | None:
         """Open the disk, which does not wake it. Returns the trouble, if there is any."""
@@ -47,25 +42,23 @@ class DeviceHandle:
             return "missing", f"{self._disk.path} is another disk now"
         return None
 
-    def read(self, extent: Extent) -> tuple[Outcome, float]:
-        """Return how the read ended, and how long it took."""
+    def read(self, extent: Extent) -> ReadResult:
         assert self.device
-        self.waiting_since_s = began_s = time.monotonic()
-        outcome = self.device.read(extent)
-        duration_s = time.monotonic() - began_s
+        self.waiting_since_s = time.monotonic()
+        result = self.device.read(extent)
         self.waiting_since_s = None
         self.watch.note_own_read(extent.length)
-        if outcome is Outcome.OK:
+        if result.outcome is Outcome.OK:
             self._backoff_s = _RETRY_S_MIN
-            return outcome, duration_s
-        self.last_error = self.device.last_error
+            return result
+        self._errno = result.errno
         # Requests that were under way when a disk was pulled fail just as a bad sector does.
-        return outcome if still_attached(self._disk) else Outcome.GONE, duration_s
+        return result if still_attached(self._disk) else result._replace(outcome=Outcome.GONE)
 
     def explain(self, state: State) -> tuple[State, str]:
         if state == "missing":
             return state, "it no longer answers reads"
-        cause = describe(self.last_error) if self.last_error else "no data"
+        cause = describe_errno(self._errno)
         return state, f"every read fails ({cause}); see the kernel's log (dmesg)"
 
     def back_off(self, state: State) -> float:

@@ -1,244 +1,438 @@
-"""One disk in the daemon's care, attached or not: all that is known of it, under one lock."""
+"""The owner of all that the daemon knows of one disk, attached or not."""
 
 import logging
 import math
 import threading
-import time
-from bisect import bisect_left
-from collections import deque
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from scrubd.api.findings import acknowledge, count_unacknowledged
+from scrubd.api.status import DiskStatus
 from scrubd.config.settings import Policy
-from scrubd.core.findings import Finding, Findings
-from scrubd.core.ranges import Extent
-from scrubd.core.reads import Geometry, Outcome
+from scrubd.core.codec import encode
+from scrubd.core.findings import Damage, Finding, Findings
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.daemon.clock import Clock
-from scrubd.daemon.log import fields
+from scrubd.daemon.disk.journal import Journal
+from scrubd.daemon.disk.observers import ReadDurations
+from scrubd.daemon.disk.smart_poller import Answer
+from scrubd.daemon.disk.smart_tracker import SmartTracker
+from scrubd.daemon.disk.snapshot import Activity, Snapshot, is_overdue, status_of
 from scrubd.daemon.notify.events import Event
+from scrubd.daemon.save_queue import SaveQueue, Urgency
+from scrubd.errors import ScrubdError
 from scrubd.linux.disk import Disk
-from scrubd.policy.decisions import Changes, Drive, Read, State, Wait
+from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
 from scrubd.policy.host import Host
-from scrubd.policy.schedule.passes import PassRecord
+from scrubd.policy.idle import Use
+from scrubd.policy.power.sleep import may_be_asleep
+from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
-from scrubd.store.database import HISTORY_MAX
-from scrubd.store.records import DiskRecord, HistoryEntry
-from scrubd.units import format_duration, format_size
+from scrubd.policy.smart.polling import Question
+from scrubd.store.records import DiskChange, DiskRecord
 
-log = logging.getLogger(__name__)
-
-READ_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0)
-_CONDITIONS = {
-    "degrading": "keeps growing errors: replace it",
-    "failing": "is failing, and is no longer read: copy the data off",
-    "stuck": "has not answered a read for a minute",
-    "missing": "is missing",
-    "unusable": "cannot be read",
-    "overdue": "is overdue: some of it has gone unread for too long",
-}
+WORKING: tuple[State, ...] = ("reading", "resting", "yielding")
+_VERIFYING_S_MAX = 2.0
 
 
-@dataclass(frozen=True)
-class Published:
-    """The findings that others may be told of, because they have been stored."""
+class RetiredError(Exception):
+    """The disk is detached, or the daemon stops. What this worker learns no longer counts."""
 
-    findings: tuple[Finding, ...]
-    errors_found: dict[str, int]
-    version: int
-    unreadable_bytes: int
-    corrupt_bytes: int
-    unacknowledged: dict[str, int]  # by status
 
-    @classmethod
-    def of(cls, findings: Findings, errors_found: dict[str, int]) -> "Published":
-        listed = tuple(findings)
-        counts = {
-            status: sum(f.status == status and f.needs_attention for f in listed)
-            for status in ("unreadable", "corrupt")
-        }
-        sizes = findings.unreadable.size_bytes, findings.corrupt.size_bytes
-        return cls(listed, dict(errors_found), findings.version, *sizes, counts)
+@dataclass(eq=False)
+class Lease:
+    """One worker's right to read the disk. A worker that hangs in a read may outlive it."""
+
+    wake: threading.Event  # set after any change, so that the worker decides anew
+    smart: SmartTracker
+
+
+class Observed(NamedTuple):
+    """What a worker has seen since its last decision."""
+
+    use: Use
+    hold: str | None = None
+    suspended: bool = False
+    blind: bool = False
+    answer: Answer | None = None
+
+
+class Step(NamedTuple):
+    decision: Read | Wait | Changes
+    question: Question | float  # for the drive, or the time until there is one
+    check_power: bool
+    sharing: bool  # the disk is too busy to wait for
+
+
+class Unsaved(NamedTuple):
+    change: DiskChange
+    events: tuple[Event, ...]
 
 
 class DiskState:
-    """Hold `lock` to use any of this, and never across I/O: so a hung disk holds up nobody."""
+    """Any thread may call any method. None does I/O or waits, so a hung disk holds up nobody."""
 
     def __init__(
-        self, record: DiskRecord, findings: Findings, policy: Policy, clock: Clock, host: Host
+        self,
+        record: DiskRecord,
+        findings: Findings,
+        policy: Policy,
+        clock: Clock,
+        host: Host,
+        saves: SaveQueue,
     ) -> None:
         self.id = record.id
-        self.lock = threading.Condition()
-        self.poked = threading.Event()  # set it after a change, and the worker decides anew
-        self.record = record
-        self.findings = findings
-        self.clock = clock
-        self.scrubber = Scrubber(self._drive(), policy, record.memory, findings, host)
-        self.disk: Disk | None = None
-        self.wanted = True  # by the config
-        self.was_attached = False  # since the daemon started
-        self.activity: tuple[State, str] = ("resting", "starting")
-        self.resume_s: float | None = None  # when the present rest ends
-        self.trouble: tuple[State, str] | None = None
-        self.retry_s = 0.0  # after trouble, by time.monotonic()
-        self.problems: dict[str, str] = {}  # by the part that has one
-        self.verified_share: float | None = None
-        self.read_counts = [0] * (len(READ_BUCKETS_S) + 1)
-        self.read_total_s = 0.0
-        self.read_bytes_before = record.read_bytes  # by earlier runs of the daemon
-        self.published = Published.of(findings, record.errors_found)
-        self.stored_version = findings.version
-        self.settling = False  # the worker is following news up; reports wait a moment for it
-        self.events: list[Event] = []  # announced once they are stored
-        self.history: deque[HistoryEntry] = deque(maxlen=HISTORY_MAX)  # not yet stored
+        self.durations = ReadDurations()
+        self._lock = threading.RLock()
+        self._record, self._findings, self._clock = record, findings, clock
+        drive = Drive(record.id, record.medium == "hdd", record.medium == "flash", record.usb)
+        self._scrubber = Scrubber(drive, policy, record.memory, findings, host)
+        self._journal = Journal(record, clock, saves)
+        self._disk: Disk | None = None
+        self._lease: Lease | None = None
+        self._wanted, self._was_attached = True, False
+        self._decided = Activity("resting", "starting")
+        self._trouble: Activity | None = None  # `until_s` is when the disk is tried again
+        self._errno: int | None = None  # of the last failed read
+        self._read_bytes_before = record.read_bytes  # by earlier runs of the daemon
+        self._verified_share: float | None = None
+        self._verifying_until_s = -math.inf
+
+    # Queries, none of which changes anything.
+
+    @property
+    def disk(self) -> Disk | None:
+        return self._disk
+
+    @property
+    def device(self) -> str:
+        return self._record.device
+
+    @property
+    def place(self) -> str:
+        return self._record.place
+
+    @property
+    def named_by(self) -> tuple[str, ...]:
+        return self._record.named_by
 
     @property
     def shown(self) -> bool:
-        return self.wanted and not self.record.forgotten
+        return self._wanted and not self._record.forgotten
 
     @property
-    def state(self) -> tuple[State, str]:
-        if self.disk is None:
-            return "missing", "unplugged" if self.record.usb else "not attached"
-        if "stuck" in self.record.announced:
-            return "stuck", "a read has not returned for over a minute"
-        if self.trouble and self.activity[0] == "asleep":
-            state, reason = self.trouble
-            return state, f"{reason}; it is tried again at its next spin-up, or by `scrubd now`"
-        if self.trouble and self.activity[0] not in ("paused", "failing"):
-            return self.trouble
-        return self.activity
+    def layout(self) -> Layout:
+        return self._record.memory.agenda.passes.layout
 
-    def _drive(self) -> Drive:
-        record = self.record
-        return Drive(record.id, record.medium == "hdd", record.medium == "flash", record.usb)
+    @property
+    def awaits_spinup(self) -> bool:
+        return self._decided.state not in ("reading", "yielding") and self._scrubber.sleeper
+
+    @property
+    def has_damage(self) -> bool:
+        return bool(self._findings.unreadable or self._findings.corrupt)
+
+    def retry_in_s(self) -> float:
+        until_s = (trouble := self._trouble) and trouble.until_s
+        return max(until_s - self._clock.now_s(), 0.0) if until_s else 0.0
+
+    def activity(self) -> Activity:
+        with self._lock:
+            decided, trouble = self._decided, self._trouble
+            if self._disk is None:
+                return Activity("missing", "unplugged" if self._record.usb else "not attached")
+            if "stuck" in self._record.announced:
+                return Activity("stuck", "a read has not returned for over a minute")
+            if trouble and decided.state == "asleep":
+                when = "it is tried again at its next spin-up, or by `scrubd now`"
+                return Activity(trouble.state, f"{trouble.reason}; {when}")
+            return trouble if trouble and decided.state not in ("paused", "failing") else decided
+
+    def brief(self) -> tuple[State, bool]:
+        """Return the state, and whether there are errors that nobody has acknowledged."""
+        with self._lock:
+            suspect = self.has_damage or self._record.smart.warnings
+            new = suspect and count_unacknowledged(self._record, self._findings).total
+            return self.activity().state, bool(new)
+
+    def status(self) -> DiskStatus:
+        with self._lock:
+            notes = self._journal.problems, self._verified_share
+            return status_of(self._record, self._scrubber, self.activity(), *notes, self._clock)
+
+    def snapshot(self) -> Snapshot:
+        with self._lock:
+            return Snapshot(
+                self.status(),
+                tuple(self.durations.counts),
+                self.durations.total_s,
+                self._record.read_bytes - self._read_bytes_before,
+                verifying=self._clock.now_s() < self._verifying_until_s,
+            )
+
+    def findings(self) -> tuple[Finding, ...]:
+        with self._lock:
+            return tuple(self._findings)
+
+    def acknowledged_corruption(self) -> set[Extent]:
+        findings = self.findings() if self._findings.corrupt else ()
+        return {f.extent for f in findings if f.status == "corrupt" and f.acknowledged}
+
+    def may_be_asleep(self, *, suspended: bool) -> bool:
+        with self._lock:
+            policy, sleep = self._scrubber.policy, self._record.memory.sleep
+            up = sleep.spinning(self._clock.now_s(), policy)
+            drive, learnt = self._scrubber.drive, sleep.learnt
+            return may_be_asleep(policy, drive, seen_up=up, suspended=suspended, learnt=learnt)
+
+    def may_ask(self, lease: Lease, question: Question) -> bool:
+        with self._lock:
+            now_s = self._clock.now_s()
+            return lease is self._lease and lease.smart.schedule.still_safe(question, now_s)
+
+    def unsaved(self) -> Unsaved:
+        """Return the cursor, the findings and their events, all of one moment."""
+        with self._lock:
+            status = encode(self.status()) | {"shown": self.shown}
+            history = tuple(self._journal.history)
+            change = DiskChange(self.id, encode(self._record), status, self.findings(), history)
+            return Unsaved(change, tuple(self._journal.events))
+
+    # For the saver.
+
+    def note_announced(self, unsaved: Unsaved, *, stored: bool) -> None:
+        with self._lock:
+            del self._journal.events[: len(unsaved.events)]
+            if stored:
+                self._journal.forget_stored(unsaved.change.history)
+
+    # For the main thread.
 
     def attach(self, disk: Disk) -> None:
         """Take the disk's present names and policy."""
-        record = self.record
-        record.device, record.aliases, record.place = disk.path, disk.aliases, disk.place
-        record.model, record.serial, record.named_by = disk.model, disk.serial, disk.named_by
-        record.medium, record.usb, record.forgotten = disk.medium, disk.usb, False
-        if self.disk is None:
-            self.scrubber.policy = disk.policy  # the time that it was away falls due by its own
-            if disk.medium == "flash":
-                record.memory.sleep.learnt = None  # it sleeps only while the kernel suspends it
-        self.disk, self.scrubber.drive = disk, self._drive()
-        self.wanted = self.was_attached = True
-        self.scrubber.configure(disk.policy, self.clock.now_s(), self.clock.week_s())
-        self.poked.set()
+        with self._lock:
+            record, scrubber = self._record, self._scrubber
+            record.device, record.aliases, record.place = disk.path, disk.aliases, disk.place
+            record.model, record.serial, record.named_by = disk.model, disk.serial, disk.named_by
+            record.medium, record.usb, record.forgotten = disk.medium, disk.usb, False
+            if self._disk is None:
+                scrubber.policy = disk.policy  # the time that it was away falls due by its own
+                if disk.medium == "flash":
+                    record.memory.sleep.learnt = None  # it sleeps only while it is suspended
+            if disk != self._disk:
+                self._journal.save(Urgency.SOON)
+            self._disk, scrubber.drive = disk, disk.drive
+            self._wanted = self._was_attached = True
+            scrubber.configure(disk.policy, self._clock.now_s(), self._clock.week_s())
+            self.wake()
 
-    def announce(self, kind: str, predicate: str, **details: Any) -> None:
-        """Queue an event, whose message is the disk's name and then `predicate`."""
-        record = self.record
-        message = f"{record.device} ({record.id}) {predicate}"
-        self.events.append(Event(kind, record.id, record.device, time.time(), message, details))
+    def detach(self, *, wanted: bool) -> None:
+        with self._lock:
+            if self._disk or wanted != self._wanted:
+                self._journal.save(Urgency.SOON)
+            self._disk, self._wanted = None, wanted
 
-    def note_condition(self, kind: str, holds: bool, reason: str | None = None) -> bool:
-        """Announce a condition once each time that it begins. Returns whether it changed."""
-        if holds == (kind in self.record.announced):
-            return False
-        if holds:
-            self.record.announced.append(kind)
-            self.announce(
-                kind, _CONDITIONS[kind] + (f": {reason}" if reason else ""), reason=reason
-            )
+    def grant_lease(self) -> Lease:
+        with self._lock:
+            assert self._disk
+            parts = self._record.smart, self._scrubber, self._journal, self._clock
+            self._lease = Lease(threading.Event(), SmartTracker(self._disk, *parts))
+            return self._lease
+
+    def end_lease(self) -> None:
+        with self._lock:
+            self.wake()
+            self._scrubber.abandon(self._clock.now_s())
+            self._record.memory.sleep.end_ride()
+            self._lease = self._trouble = None
+
+    def wake(self) -> None:
+        if lease := self._lease:
+            lease.wake.set()
+
+    def check_conditions(self, *, stuck: bool, booting: bool, slow_too: bool) -> None:
+        """Announce what has gone wrong. Disks can be slow to turn up in a host that boots."""
+        if not (slow_too or stuck or self._record.announced or self._trouble or not self._lease):
+            return
+        with self._lock:
+            note, memory = self._journal.note_condition, self._record.memory
+            note("stuck", stuck)
+            if stuck:
+                self._scrubber.let_go()
+            (state, reason, _), now_s = self.activity(), self._clock.now_s()
+            if self._was_attached or not booting:
+                note("missing", state == "missing" and not self._record.usb)
+            note("unusable", state == "unusable", reason)
+            note("failing", memory.failing)
+            note("degrading", memory.agenda.degrading(now_s))
+            note("overdue", is_overdue(self._scrubber, state, now_s))
+
+    # For the worker that holds the lease. Any other gets a RetiredError.
+
+    def decide(self, lease: Lease, seen: Observed) -> Step:
+        with self._lock:
+            scrubber, smart, now_s = self._scrubber, lease.smart, self._check(lease)
+            scrubber.note_use(seen.use, now_s)
+            if seen.suspended and not seen.use.in_flight:
+                scrubber.memory.sleep.note_standby()
+            if seen.answer:
+                smart.take(seen.answer, now_s)
+            working = not self._trouble and self._decided.state in WORKING
+            question = smart.next(now_s, working=working)
+            decision = self._decision(seen, smart.schedule.hold_reads_s(now_s), now_s)
+            return Step(decision, question, smart.schedule.can_ask_power, scrubber.gate.sharing)
+
+    def record(self, lease: Lease, result: ReadResult) -> Changes | None:
+        with self._lock:
+            now_s = self._check(lease)
+            if result.outcome is Outcome.OK:
+                self._record.read_bytes += result.extent.length
+                self._trouble = None
+            else:
+                self._errno = result.errno
+            if result.outcome is Outcome.BAD:
+                self._record.smart.watch.note_failed_reads(1, now_s)
+            if changes := self._scrubber.record(result, now_s, self._clock.wall_s()):
+                self._take(changes)
+            self._journal.save(Urgency.LATER)
+            return changes
+
+    def note_opened(self, lease: Lease, geometry: Geometry, *, retried: bool) -> bool:
+        """Say whether the disk has the shape that the policy took it to have."""
+        with self._lock:
+            now_s, before = self._check(lease), self._record.memory.geometry
+            if retried:
+                self._trouble = None
+            if geometry.size_bytes != before.size_bytes:
+                sizes = {"old_bytes": before.size_bytes, "size_bytes": geometry.size_bytes}
+                self._journal.log(
+                    logging.WARNING, "disk was resized, so its pass starts anew", **sizes
+                )
+            self._scrubber.note_geometry(geometry, now_s)
+            return geometry == before
+
+    def note_trouble(self, lease: Lease, state: State, reason: str, wait_s: float) -> None:
+        with self._lock:
+            now_s = self._check(lease)
+            self._scrubber.abandon(now_s)
+            self._trouble = Activity(state, reason, now_s + wait_s)
+
+    def _check(self, lease: Lease) -> float:
+        if lease is not self._lease:
+            raise RetiredError
+        return self._clock.now_s()
+
+    def _decision(self, seen: Observed, hold_s: float, now_s: float) -> Read | Wait | Changes:
+        scrubber = self._scrubber
+        decision: Read | Wait | Changes
+        if hold_s and not scrubber.stopped(now_s):
+            decision = Wait("resting", "asking the drive how it is", hold_s)
         else:
-            self.record.announced.remove(kind)
-            log.info("disk is no longer %s: %s", kind, fields(disk=self.id, dev=self.record.device))
-        return True
+            week_s = self._clock.week_s() if scrubber.policy.hours.share < 1 else 0.0
+            decision = scrubber.next(Facts(now_s, week_s, seen.hold, seen.blind, self.retry_in_s()))
+        if isinstance(decision, Changes):
+            self._take(decision)
+        elif isinstance(decision, Read):
+            self._decided = Activity("reading", decision.reason)
+        else:
+            self._note_wait(decision, now_s)
+        return decision
+
+    def _note_wait(self, wait: Wait, now_s: float) -> None:
+        ends = wait.wait_s < math.inf and not wait.open_ended
+        self._decided = Activity(wait.state, wait.reason, now_s + wait.wait_s if ends else None)
+
+    def _take(self, changes: Changes) -> None:
+        self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
+        if changes.ended and self._scrubber.policy.signatures:
+            self._verifying_until_s = self._clock.now_s() + _VERIFYING_S_MAX
+
+    # For the comparison of signatures.
+
+    def confirm(self, segment: Extent) -> None:
+        with self._lock:
+            self._scrubber.confirm(segment)
+            self.wake()
+
+    def note_corrupt(self, segment: Extent, *, anew: bool) -> None:
+        """`anew` says that it has changed once more since it was acknowledged."""
+        with self._lock:
+            if anew:
+                self._findings.heal(segment, "corrupt")
+            damage, unix_s = Damage(segment, exact=True), self._clock.wall_s()
+            found = self._findings.add(damage, "corrupt", "signature", unix_s)
+            self._journal.note_changes(Changes(found=found), None, 0)
+
+    def note_restored(self, segment: Extent) -> None:
+        with self._lock:
+            self._take(Changes(healed=self._findings.heal(segment, "corrupt")))
+
+    def note_pass_verified(self, share: float | None) -> None:
+        with self._lock:
+            self._verified_share, self._verifying_until_s = share, -math.inf
 
     def note_problem(self, part: str, problem: str | None) -> None:
-        """Keep a lasting problem for `status`, and log it once."""
-        if problem is None:
-            self.problems.pop(part, None)
-        elif problem != self.problems.get(part):
-            self.problems[part] = problem
-            log.warning("%s: %s: %s", part, problem, fields(disk=self.id, dev=self.record.device))
+        with self._lock:
+            self._journal.note_problem(part, problem)
 
-    def note_stored(self, findings_version: int, history: tuple[HistoryEntry, ...]) -> None:
-        self.stored_version = findings_version
-        for entry in history:
-            if self.history and self.history[0] is entry:
-                self.history.popleft()
+    # For the locator.
 
-    def note_decision(self, decision: Read | Wait, now_s: float) -> None:
-        if isinstance(decision, Read):
-            self.activity, self.resume_s = ("reading", decision.reason), None
-        else:
-            self.activity = decision.state, decision.reason
-            ends = decision.wait_s < math.inf and not decision.open_ended
-            self.resume_s = now_s + decision.wait_s if ends else None
+    def note_locations(self, finding: Finding, locations: list[dict[str, Any]]) -> None:
+        with self._lock:
+            if self._findings.set_locations(finding, tuple(locations)):
+                self._journal.note_located(finding.extent, locations)
 
-    def note_geometry(self, geometry: Geometry) -> bool:
-        """Say whether the disk's shape has changed."""
-        before = self.record.memory.geometry
-        if geometry.size_bytes != before.size_bytes:
-            sizes = {"old_bytes": before.size_bytes, "size_bytes": geometry.size_bytes}
-            log.warning(
-                "disk was resized, so its pass starts anew: %s", fields(disk=self.id, **sizes)
-            )
-        self.scrubber.note_geometry(geometry, self.clock.now_s())
-        return geometry != before
+    # For commands. Those that need reads raise a ScrubdError if the disk cannot be read now.
 
-    def record_read(
-        self, extent: Extent, outcome: Outcome, duration_s: float, cause: str | None
-    ) -> Changes | None:
-        now_s = self.clock.now_s()
-        self.count_reads(extent.length if outcome is Outcome.OK else 0, [duration_s])
-        if outcome is Outcome.OK:
-            self.trouble = None
-        elif outcome is Outcome.BAD:
-            self.record.smart.watch.note_failed_reads(1, now_s)
-        if news := self.scrubber.record(outcome, duration_s, now_s, time.time()):
-            self.take_news(news, cause)
-        return news
+    def pause(self, for_s: float | None) -> None:
+        with self._lock:
+            now_s = self._clock.now_s()
+            self._scrubber.pause(now_s + for_s if for_s else None)
+            if stopped := self._scrubber.stopped(now_s):
+                self._note_wait(stopped, now_s)
 
-    def count_reads(self, read_bytes: int, durations_s: list[float]) -> None:
-        self.record.read_bytes += read_bytes
-        for duration_s in durations_s:
-            self.read_counts[bisect_left(READ_BUCKETS_S, duration_s)] += 1
-        self.read_total_s += sum(durations_s)
+    def resume(self, *, even_if_failing: bool) -> tuple[bool, bool]:
+        """Say whether the disk was stopped, and whether it still is."""
+        with self._lock:
+            now_s = self._clock.now_s()
+            before = self._scrubber.stopped(now_s)
+            self._scrubber.resume(even_if_failing=even_if_failing)
+            if not (after := self._scrubber.stopped(now_s)) and before:
+                self._decided = Activity("resting", "resuming")
+            return bool(before), bool(after)
 
-    def count_error(self, source: str) -> None:
-        self.record.errors_found[source] = self.record.errors_found.get(source, 0) + 1
+    def hurry(self) -> None:
+        with self._lock:
+            self._make_ready()
+            self._record.memory.agenda.hurry = True
 
-    def take_news(self, news: Changes, cause: str | None = None) -> None:
-        """`cause` names the error of the last failed read. The caller ends `settling`."""
-        self.settling = True
-        for finding in news.found:
-            self.count_error(finding.source)
-            self._announce_finding(finding, f"has {{}} of {finding.status} data", errno=cause)
-        for finding in news.healed:
-            self._announce_finding(finding, "has {} that is sound again")
-        if news.skipped:
-            where = {"offset_bytes": news.skipped.start, "length_bytes": news.skipped.length}
-            log.warning("range left unread: %s", fields(disk=self.id, **where, errno=cause))
-        if news.gave_up:
-            self.note_condition("failing", True)
-        if news.ended:
-            self._announce_pass(news.ended)
+    def recheck(self, extents: list[Extent] | None = None) -> int:
+        """Read these again, or else all open findings. Return the number of ranges."""
+        with self._lock:
+            findings = self._findings
+            extents = extents or list(RangeSet.of([*findings.unreadable, *findings.corrupt]))
+            if extents:
+                self._make_ready()
+                self._scrubber.recheck(extents)
+                self.wake()
+            return len(extents)
 
-    def _announce_finding(self, finding: Finding, template: str, **more: Any) -> None:
-        start, length_bytes = finding.extent.start, finding.extent.length
-        self.announce(
-            finding.status,
-            f"{template.format(format_size(length_bytes, binary=True))} at byte {start}",
-            offset_bytes=start,
-            length_bytes=length_bytes,
-            exact=finding.exact,
-            source=finding.source,
-            **more,
-        )
+    def acknowledge(self) -> tuple[bool, str]:
+        with self._lock:
+            return acknowledge(self._record, self._findings)
 
-    def _announce_pass(self, ended: PassRecord) -> None:
-        took_s = ended.ended_s - ended.began_s
-        details = {
-            "size_bytes": ended.size_bytes,
-            "duration_s": round(took_s, 1),
-            "complete": not ended.unread_bytes,
-            "unread_bytes": ended.unread_bytes,
-            "unreadable_bytes": self.findings.unreadable.size_bytes,
-        }
-        self.history.append(HistoryEntry("pass", time.time(), details))
-        unread = f", but for {format_size(ended.unread_bytes)}" if ended.unread_bytes else ""
-        self.announce("pass", f"was read through in {format_duration(took_s)}{unread}", **details)
+    def forget(self) -> None:
+        with self._lock:
+            if self._disk:
+                raise ScrubdError("is still attached", "remove it first, or give it `skip: true`")
+            self._record.forgotten, self._record.announced = True, []
+
+    def _make_ready(self) -> None:
+        """Refuse if the disk cannot be read now, and cut short its rest after trouble."""
+        if self._disk is None:
+            raise ScrubdError("is missing", "attach it first")
+        if stopped := self._scrubber.stopped(self._clock.now_s()):
+            name = f" {self.id}" if stopped.state == "failing" else ""
+            raise ScrubdError(f"is {stopped.state}", f"run `scrubd resume{name}` first")
+        self._trouble = self._trouble and self._trouble._replace(until_s=None)

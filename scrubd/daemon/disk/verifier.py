@@ -1,117 +1,146 @@
-"""Turns the verdicts on a disk's signatures into findings."""
+"""The observer that signs what is read, and turns what differs into findings.
 
-import threading
-import time
+The read loop only computes a signature and looks at the disk's counters. The table is on the state
+disk, which may hang, so all work on it is done later, in order, by a job queue.
+"""
+
 from collections.abc import Callable
+from functools import partial
 
-from scrubd.core.findings import Damage
+from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.core.reads import ReadResult
+from scrubd.daemon.background import JobQueue
+from scrubd.daemon.disk.observers import DiskObserver
 from scrubd.daemon.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes
 from scrubd.policy.schedule.order import Layout
-from scrubd.signatures.signer import Comparison, Signer, stop_watching
+from scrubd.signatures.signature import sign
+from scrubd.signatures.signer import Comparison, Sample, Signer, stop_watching
+from scrubd.signatures.writes import Look, look_at
+
+_JOBS_MAX = 8192  # beyond which segments go unverified, and `verified_share` shows it
+_BEHIND = "the state disk does not keep up, so some segments are not verified"
 
 
-class Verifier:
-    """Does nothing while `signatures` is off. Its methods take the ward's lock themselves."""
+class Verifier(DiskObserver):
+    """Does nothing while `signatures` is off."""
 
-    def __init__(self, ward: DiskState, disk: Disk, state_dir: str) -> None:
-        self.signer: Signer | None = None
-        self._ward, self._disk, self._state_dir = ward, disk, state_dir
+    def __init__(self, state: DiskState, disk: Disk, state_dir: str, jobs: JobQueue) -> None:
+        self._state, self._disk, self._state_dir, self._jobs = state, disk, state_dir, jobs
         self._on: bool | None = None
-        # A retired worker must not open the table while its successor has it.
-        self._switching = threading.Lock()
-        self._closed = False
+        self._retired = False
+        # Only the jobs use these.
+        self._signer: Signer | None = None
         self._accepted: set[Extent] = set()
-        self._accepted_version = -1
+        self._pass_ended = False
 
-    @property
-    def _layout(self) -> Layout:
-        return self._ward.record.memory.agenda.passes.layout
+    def observe(self, result: ReadResult) -> None:
+        if not self._on:
+            return
+        extent, layout = result.extent, self._state.layout
+        if result.data is None:
+            self._later(self._give_up_on, extent)
+        elif extent == layout.segment_at(extent.start):
+            self._later(self._check, Sample(extent, sign(result.data), look_at(self._disk)), layout)
 
-    def prepare(self, *, after_rest: bool) -> None:
-        """Follow the config and the acknowledgements. Call it between reads."""
-        if (on := self._ward.scrubber.policy.signatures) != self._on:
+    def resume(self) -> None:
+        disk = self._state.disk
+        if disk and (on := disk.policy.signatures) != self._on:
             self._on = on
-            self._switch(on=on)
-        if signer := self.signer:
-            if self._accepted_version != self._ward.findings.version:
-                self._accept(signer)
-            if after_rest:
-                signer.before_read()
+            self._jobs.submit(partial(self._switch, look_at(self._disk) if on else None, on=on))
+        if self._on:
+            # A write during the rest would otherwise cost the next read its signature.
+            self._later(self._catch_up, look_at(self._disk))
 
-    def _switch(self, *, on: bool) -> None:
-        with self._switching:
-            if self._closed:
-                return
-            if on:
-                self.signer = Signer(self._state_dir, self._disk)
-                self._report(self.signer)
-            else:
-                self._drop_signer(watching_ends=True)
+    def note_changes(self, changes: Changes) -> None:
+        if changes.ended:
+            # All findings once a pass, since some may be older than the table.
+            self._later(self._mark_unreadable, self._state.findings())
+            self._later(self._end_pass)
+        elif changes.found:
+            self._later(self._mark_unreadable, changes.found)
 
-    def _accept(self, signer: Signer) -> None:
-        with self._ward.lock:
-            findings = self._ward.findings
-            self._accepted_version = findings.version
-            acknowledged = {f.extent for f in findings if f.status == "corrupt" and f.acknowledged}
+    def flush(self) -> None:
+        self._later(self._flush)
+
+    def close(self, *, for_good: bool) -> None:
+        self._retired = True
+        if self._on or for_good:
+            self._jobs.submit(partial(self._close, for_good=for_good))
+
+    def _later(self, job: Callable[..., object], *arguments: object) -> None:
+        """Have `job` called with the signer and the arguments, if there still is a signer then."""
+        if self._on and len(self._jobs) < _JOBS_MAX:
+            self._jobs.submit(lambda: self._signer and job(self._signer, *arguments))
+        elif self._on:
+            self._state.note_problem("signatures", _BEHIND)
+
+    # The jobs.
+
+    def _switch(self, look: Look | None, *, on: bool) -> None:
+        if self._retired:
+            return  # a later worker may have the table by now
+        if not on:
+            self._close(for_good=True)
+            return
+        self._signer = Signer(self._state_dir, self._disk, look)
+        for finding in self._state.findings():
+            if finding.status == "corrupt" and not finding.acknowledged:
+                self._signer.pin(finding.extent)  # a crash may have come before the table's save
+        self._state.note_pass_verified(self._signer.verified_share)
+        self._flush(self._signer)
+
+    def _close(self, *, for_good: bool) -> None:
+        signer, self._signer = self._signer, None
+        if signer:
+            signer.close()
+        if for_good:
+            stop_watching(self._state_dir, self._disk.id)
+            self._state.note_pass_verified(None)
+            self._state.note_problem("signatures", None)
+
+    def _catch_up(self, signer: Signer, look: Look | None) -> None:
+        signer.note_look(look)
+        acknowledged = self._state.acknowledged_corruption()
         for extent in acknowledged - self._accepted:
             signer.accept(extent)
         self._accepted = acknowledged
 
-    def check(
-        self, extent: Extent, data: memoryview, reread: Callable[[], memoryview | None]
-    ) -> Changes | None:
-        if not (signer := self.signer):
-            return None
-        verdict = signer.check(extent, data, self._layout, reread)
-        if verdict not in (Comparison.CORRUPT, Comparison.HEALED):
-            return None
-        with self._ward.lock:
-            findings, news = self._ward.findings, Changes()
-            if verdict is Comparison.HEALED:
-                news.healed = findings.heal(extent, "corrupt")
-            else:
-                if any(extent.overlaps(other) for other in self._accepted):
-                    findings.heal(extent, "corrupt")  # it has changed once more, which is news
-                damage = Damage(extent, exact=True)
-                news.found = findings.add(damage, "corrupt", "signature", time.time())
-            self._ward.take_news(news)
-        return news
+    def _check(self, signer: Signer, sample: Sample, layout: Layout) -> None:
+        segment = sample.extent
+        match signer.check(sample, layout):
+            case Comparison.DIFFERS:
+                self._state.confirm(segment)
+            case Comparison.HEALED:
+                self._state.note_restored(segment)
+            case Comparison.CORRUPT:
+                accepted = set(filter(segment.overlaps, self._accepted))
+                self._accepted -= accepted
+                self._state.note_corrupt(segment, anew=bool(accepted))
+        self._finish_pass(signer)
 
-    def follow(self, news: Changes) -> None:
-        if not (signer := self.signer):
-            return
-        with self._ward.lock:
-            # Once a pass all of them, since some may be older than the table.
-            findings = list(self._ward.findings) if news.ended else news.found
+    def _give_up_on(self, signer: Signer, failed: Extent) -> None:
+        signer.drop_doubt(failed)  # the policy follows a failed read up
+        self._finish_pass(signer)
+
+    def _mark_unreadable(self, signer: Signer, findings: list[Finding]) -> None:
         for finding in findings:
             if finding.status == "unreadable":
-                signer.mark_unreadable(finding.extent, self._layout)
-        if news.ended:
+                signer.mark_unreadable(finding.extent, self._state.layout)
+
+    def _end_pass(self, signer: Signer) -> None:
+        self._pass_ended = True
+        self._finish_pass(signer)
+
+    def _finish_pass(self, signer: Signer) -> None:
+        if self._pass_ended and not signer.has_doubts:
+            self._pass_ended = False
             signer.end_pass()
-        self._report(signer)
+            self._flush(signer)
+            self._state.note_pass_verified(signer.verified_share)
 
-    def flush(self) -> None:
-        if signer := self.signer:
-            signer.flush()
-            self._report(signer)
-
-    def close(self, *, watching_ends: bool) -> None:
-        with self._switching:
-            self._closed = True
-            self._drop_signer(watching_ends=watching_ends)
-
-    def _drop_signer(self, *, watching_ends: bool) -> None:
-        signer, self.signer = self.signer, None
-        if signer:
-            signer.close()
-        if watching_ends:
-            stop_watching(self._state_dir, self._disk.id)
-            self._report(None)
-
-    def _report(self, signer: Signer | None) -> None:
-        with self._ward.lock:
-            self._ward.verified_share = signer.verified_share if signer else None
-            self._ward.note_problem("signatures", signer.problem if signer else None)
+    def _flush(self, signer: Signer) -> None:
+        signer.flush()
+        self._state.note_problem("signatures", signer.problem)

@@ -1,12 +1,15 @@
 """The things that the daemon announces, to the log and to `on_event`."""
 
 import logging
+import threading
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from scrubd.daemon.log import fields
 from scrubd.text import printable
-from scrubd.units import format_time
+from scrubd.units import MINUTE_S, format_time
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +28,7 @@ KINDS = {
     "overdue": (logging.WARNING, "pass is overdue"),
     "pass": (logging.INFO, "pass ended"),
 }
+_LINES_MAX, _WINDOW_S = 40, 10 * MINUTE_S
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,9 @@ class Event:
     message: str  # a sentence for people, which names the disk
     details: dict[str, Any] = field(default_factory=dict)
 
-    def to_json(self) -> dict[str, Any]:
+    @cached_property
+    def document(self) -> dict[str, Any]:
+        """The JSON. It is always the same object, by which the store knows that it has it."""
         return {
             "event": self.kind,
             "disk": self.disk,
@@ -45,6 +51,42 @@ class Event:
             "message": printable(self.message),
         } | self.details
 
-    def log(self) -> None:
-        level, phrase = KINDS[self.kind]
-        log.log(level, "%s: %s", phrase, fields(disk=self.disk, dev=self.device, **self.details))
+
+@dataclass
+class _Window:
+    ends_s: float
+    events: int = 0
+
+
+class EventLog:
+    """Of a flood of events about one disk's findings, logs the first few and then a count."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._windows: dict[tuple[str, str | None], _Window] = {}  # by kind and disk
+
+    def write(self, events: Iterable[Event], now_s: float) -> None:
+        """Call this now and then without events too, so that the counts are told."""
+        with self._lock:
+            self._end_windows(now_s)
+            for event in filter(lambda event: self._has_room(event, now_s), events):
+                level, phrase = KINDS[event.kind]
+                where = fields(disk=event.disk, dev=event.device, **event.details)
+                log.log(level, "%s: %s", phrase, where)
+
+    def _has_room(self, event: Event, now_s: float) -> bool:
+        if "offset_bytes" not in event.details:
+            return True
+        window = self._windows.setdefault((event.kind, event.disk), _Window(now_s + _WINDOW_S))
+        window.events += 1
+        if window.events == _LINES_MAX + 1:
+            where = fields(disk=event.disk, event=event.kind)
+            log.warning("too many to log each one; `scrubd errors` lists them all: %s", where)
+        return window.events <= _LINES_MAX
+
+    def _end_windows(self, now_s: float) -> None:
+        for (kind, disk), window in list(self._windows.items()):
+            if now_s >= window.ends_s:
+                del self._windows[kind, disk]
+                if (count := window.events - _LINES_MAX) > 0:
+                    log.warning("events not logged: %s", fields(disk=disk, event=kind, count=count))

@@ -85,10 +85,12 @@ class _Failure(NamedTuple):
 
 
 class Outbox:
-    def __init__(self, waiting: dict[str, Batch]) -> None:
-        self.on_sent: Callable[[], None] = lambda: None
+    def __init__(
+        self, waiting: dict[str, Batch], on_sent: Callable[[], None] = lambda: None
+    ) -> None:
+        self._on_sent = on_sent
         self._changed = threading.Condition()
-        self._command: tuple[str, ...] | None = None
+        self.command: tuple[str, ...] | None = None
         self._waiting = waiting  # by kind
         self._sending: dict[str, Batch] = {}
         self._not_before_s: dict[str, float] = {}
@@ -108,8 +110,8 @@ class Outbox:
         with self._changed:
             for kind in self._failures:
                 self._not_before_s.pop(kind, None)
-            if command != self._command:
-                self._command, self._not_before_s, self._failures = command, {}, {}
+            if command != self.command:
+                self.command, self._not_before_s, self._failures = command, {}, {}
             self._changed.notify()
 
     def with_events(self, events: Iterable[Event]) -> dict[str, Batch]:
@@ -124,8 +126,8 @@ class Outbox:
 
     def _batches(self, events: Iterable[Event]) -> dict[str, Batch]:
         batches: dict[str, Batch] = {}
-        for event in events if self._command else ():
-            batches.setdefault(event.kind, Batch()).add(event.to_json())
+        for event in events if self.command else ():
+            batches.setdefault(event.kind, Batch()).add(event.document)
         return batches
 
     @staticmethod
@@ -142,10 +144,10 @@ class Outbox:
                 if problem:
                     self._waiting = self._joined(self._sending, self._waiting)
                 kinds, self._sending = list(self._sending), {}
-                if command == self._command:
+                if command == self.command:
                     self._put_off(kinds, problem)
             if not problem:
-                self.on_sent()
+                self._on_sent()
 
     def _put_off(self, kinds: list[str], problem: str | None) -> None:
         now_s, not_before_s = time.monotonic(), self._not_before_s
@@ -173,12 +175,12 @@ class Outbox:
         with self._changed:
             while True:
                 wait_s = None
-                if self._command and self._waiting:
+                if self.command and self._waiting:
                     kinds = min(self._calls(), key=lambda call: self._not_before_s.get(call[0], 0))
                     wait_s = self._not_before_s.get(kinds[0], 0) - time.monotonic()
                     if wait_s <= 0:
                         self._sending = {kind: self._waiting.pop(kind) for kind in kinds}
-                        return self._command, list(self._sending.values())
+                        return self.command, list(self._sending.values())
                 self._changed.wait(wait_s)
 
     def _calls(self) -> list[list[str]]:

@@ -6,13 +6,8 @@ from contextlib import suppress
 
 import sdnotify
 
-from scrubd.daemon.disk.state import DiskState
-from scrubd.policy.decisions import STATES
+from scrubd.policy.decisions import STATES, State
 from scrubd.text import counted
-
-
-def _needs_attention(ward: DiskState) -> bool:
-    return any(ward.published.unacknowledged.values()) or bool(ward.record.smart.warnings)
 
 
 class ServiceNotifier:
@@ -34,14 +29,15 @@ class ServiceNotifier:
     def tell(self, message: str) -> None:
         self._notifier.notify(message)
 
-    def tick(self, wards: list[DiskState]) -> None:
+    def tick(self, disks: list[tuple[State, bool]]) -> None:
+        """Take each disk's state, and whether it has errors that are not acknowledged."""
         if self._watchdog:
             self.tell("WATCHDOG=1")
-        in_trouble = sum(map(_needs_attention, wards))
-        states = Counter(ward.state[0] for ward in wards)
+        in_trouble = sum(new_errors for _, new_errors in disks)
+        states = Counter(state for state, _ in disks)
         doing = ", ".join(f"{states[state]} {state}" for state in STATES if states[state])
         verdict = f"{in_trouble} with new errors" if in_trouble else "no new errors"
-        status = f"{counted(len(wards), 'disk')}: {doing}; {verdict}" if wards else "no disks"
+        status = f"{counted(len(disks), 'disk')}: {doing}; {verdict}" if disks else "no disks"
         if status != self._status:
             self._status = status
             self.tell(f"STATUS={status}")

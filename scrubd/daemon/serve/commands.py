@@ -5,149 +5,117 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from scrubd.config.settings import Config
-from scrubd.core.ranges import RangeSet
-from scrubd.daemon.disk.snapshot import SETTLE_WAIT_S, snapshots, wait_until_settled
+from scrubd.api.findings import finding_status
+from scrubd.api.status import ActionReply, ActionResult
+from scrubd.core.codec import encode
 from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.notify.outbox import Batch, Outbox, run_hook
 from scrubd.daemon.registry import Registry
-from scrubd.daemon.saver import Saver
+from scrubd.daemon.save_queue import SaveQueue, Urgency
+from scrubd.daemon.saver import WRITE_LIMIT_S, Saver
 from scrubd.errors import ScrubdError
-from scrubd.store.findings import acknowledge, finding_to_json
 from scrubd.text import counted, quoted
 from scrubd.units import DURATION_S_MAX, format_duration
 
 log = logging.getLogger(__name__)
 
 Request = dict[str, Any]
-Reply = dict[str, Any]
-# Changes one ward under its lock and says what it did, or raises ScrubdError to refuse.
-Action = Callable[[DiskState, Request], str]
+# Says whether there was anything to do and what it did, or raises ScrubdError to refuse.
+Action = Callable[[DiskState, Request], tuple[bool, str]]
 
 
 class Commands:
-    def __init__(
-        self, roster: Registry, saver: Saver, outbox: Outbox, config: Callable[[], Config]
-    ) -> None:
+    def __init__(self, registry: Registry, saves: SaveQueue, saver: Saver, outbox: Outbox) -> None:
         self.warnings: dict[str, str] = {}  # the daemon's own, by subject
-        self._roster, self._saver, self._outbox, self._config = roster, saver, outbox, config
+        self._registry, self._saves, self._saver, self._outbox = registry, saves, saver, outbox
 
-    def handle(self, request: Request) -> Reply:
-        name = request.get("command")
+    def handle(self, request: Request) -> dict[str, Any]:
+        name = str(request.get("command"))
         reports = {"status": self._status, "errors": self._errors, "test-event": self._test_event}
-        if isinstance(name, str) and name in reports:
-            return reports[name](request)
-        if isinstance(name, str) and name in _ACTIONS:
-            return self._act(name, request)
-        raise ScrubdError(
-            f"the daemon knows no command {quoted(str(name))}", "restart it after an upgrade"
-        )
+        if name not in reports and name not in _ACTIONS:
+            raise ScrubdError(
+                f"the daemon knows no command {quoted(name)}", "restart it after an upgrade"
+            )
+        reply: dict[str, Any] = encode(reports.get(name, self._act)(request))
+        return reply
 
     def _chosen(self, request: Request) -> list[DiskState]:
         if (disk_id := request.get("disk")) is None:
-            return self._roster.shown
-        if wards := [ward for ward in self._roster.wards if ward.id == disk_id]:
-            return wards
+            return self._registry.shown
+        if states := [state for state in self._registry.states if state.id == disk_id]:
+            return states
         raise ScrubdError(f"no disk has the id {quoted(str(disk_id))}", "see `scrubd status`")
 
-    def _status(self, request: Request) -> Reply:
-        warnings = [*self.warnings.values(), *self._roster.warnings]
+    def _status(self, request: Request) -> object:
+        states = self._registry.states
+        disks: dict[bool, list[object]] = {True: [], False: []}
+        for state, snapshot in zip(states, self._registry.snapshots(states), strict=True):
+            disks[state.shown].append(snapshot.status)
+        warnings = [*self.warnings.values(), *self._registry.warnings]
         if self._saver.problem:
             warnings.append(f"the state is not being saved: {self._saver.problem}")
         if self._outbox.problem:
             warnings.append(f"on_event fails, and will be tried again: {self._outbox.problem}")
-        former = [ward for ward in self._roster.wards if not ward.shown]
-        return {
-            "disks": [snapshot.status for snapshot in snapshots(self._roster.shown)],
-            "former_disks": [snapshot.status for snapshot in snapshots(former)],
-            "warnings": warnings,
-        }
+        return {"disks": disks[True], "former_disks": disks[False], "warnings": warnings}
 
-    def _errors(self, request: Request) -> Reply:
-        errors, deadline_s = [], time.monotonic() + SETTLE_WAIT_S
-        for ward in self._chosen(request):
-            with ward.lock:
-                wait_until_settled(ward, deadline_s)
-                findings = ward.published.findings
-            errors += [finding_to_json(ward.record, finding) for finding in findings]
-        return {"errors": errors}
+    def _errors(self, request: Request) -> object:
+        disks = [(state.status(), state.findings()) for state in self._chosen(request)]
+        self._registry.wait_until_told()
+        return {"errors": [finding_status(disk, f) for disk, findings in disks for f in findings]}
 
-    def _test_event(self, request: Request) -> Reply:
-        if not (command := self._config().on_event):
+    def _test_event(self, request: Request) -> object:
+        if not (command := self._outbox.command):
             raise ScrubdError("on_event is off", "set it in the config, and reload the daemon")
         event = Event("test", None, None, time.time(), "This is a test of scrubd's on_event.")
-        return {"command": command, "problem": run_hook(command, Batch([event.to_json()]))}
+        return {"command": command, "problem": run_hook(command, Batch([event.document]))}
 
-    def _act(self, name: str, request: Request) -> Reply:
-        results, changed = [], []
-        for ward in self._chosen(request):
-            result: Reply = {"disk": ward.id, "device": ward.record.device}
+    def _act(self, request: Request) -> object:
+        name, results, unchanged = request["command"], [], []
+        for state in self._chosen(request):
             try:
-                with ward.lock:
-                    message = _ACTIONS[name](ward, request)
+                changed, message = _ACTIONS[name](state, request)
             except ScrubdError as error:
-                results.append(result | {"done": False, "message": error.one_line()})
+                results.append(ActionResult(state.id, state.device, False, error.one_line()))
                 continue
-            log.info("%s: %s: %s", name, message, fields(disk=ward.id, dev=ward.record.device))
-            results.append(result | {"done": True, "message": message})
-            changed.append(ward)
-            ward.poked.set()
-        self._saver.save_now(*changed)
-        return {"results": results, "unsaved": self._saver.problem}
+            log.info("%s: %s: %s", name, message, fields(disk=state.id, dev=state.device))
+            results.append(ActionResult(state.id, state.device, True, message))
+            unchanged += [] if changed else [state.id]
+            state.wake()
+        self._saves.request(Urgency.NOW, *(result.disk for result in results if result.done))
+        self._registry.wait_until_told(2 * WRITE_LIMIT_S)
+        return ActionReply(results, self._saver.problem, tuple(unchanged))
 
 
-def _pause(ward: DiskState, request: Request) -> str:
-    for_s, now_s = request.get("for_s"), ward.clock.now_s()
+def _pause(state: DiskState, request: Request) -> tuple[bool, str]:
+    for_s = request.get("for_s")
     if for_s is not None and not (type(for_s) in (int, float) and 0 < for_s <= DURATION_S_MAX):
         raise ScrubdError("a pause needs a duration above zero")
-    ward.scrubber.pause(now_s + for_s if for_s else None)
-    if stopped := ward.scrubber.stopped(now_s):
-        ward.note_decision(stopped, now_s)
-    return f"paused for {format_duration(for_s)}" if for_s else "paused until `scrubd resume`"
+    state.pause(for_s)
+    return True, f"paused for {format_duration(for_s)}" if for_s else "paused until `scrubd resume`"
 
 
-def _resume(ward: DiskState, request: Request) -> str:
-    if not ward.scrubber.stopped(ward.clock.now_s()):
-        return "was not paused"
-    ward.scrubber.resume()
-    ward.activity, ward.resume_s = ("resting", "resuming"), None
-    return "resumed"
+def _resume(state: DiskState, request: Request) -> tuple[bool, str]:
+    was_stopped, still_is = state.resume(even_if_failing=request.get("disk") is not None)
+    if still_is:
+        return False, f"is failing, and is left alone; `scrubd resume {state.id}` reads it again"
+    return was_stopped, "resumed" if was_stopped else "was not paused"
 
 
-def _make_ready(ward: DiskState) -> None:
-    """Refuse if the disk cannot be read now, and cut short its rest after trouble."""
-    if ward.disk is None:
-        raise ScrubdError("is missing", "attach it first")
-    if stopped := ward.scrubber.stopped(ward.clock.now_s()):
-        raise ScrubdError(f"is {stopped.state}", "run `scrubd resume` first")
-    ward.retry_s = 0.0
+def _now(state: DiskState, request: Request) -> tuple[bool, str]:
+    state.hurry()
+    return True, "finishing its pass as fast as idle time allows"
 
 
-def _now(ward: DiskState, request: Request) -> str:
-    _make_ready(ward)
-    ward.record.memory.agenda.hurry = True
-    return "finishing its pass as fast as idle time allows"
+def _recheck(state: DiskState, request: Request) -> tuple[bool, str]:
+    count = state.recheck()
+    return bool(count), f"reading {counted(count, 'range')} again"
 
 
-def _recheck(ward: DiskState, request: Request) -> str:
-    extents = list(RangeSet.of([*ward.findings.unreadable, *ward.findings.corrupt]))
-    if extents:
-        _make_ready(ward)
-        ward.scrubber.recheck(extents)
-    return f"reading {counted(len(extents), 'range')} again"
-
-
-def _acknowledge(ward: DiskState, request: Request) -> str:
-    return acknowledge(ward.record, ward.findings)
-
-
-def _forget(ward: DiskState, request: Request) -> str:
-    if ward.disk is not None:
-        raise ScrubdError("is still attached", "remove it first, or give it `skip: true`")
-    ward.record.forgotten, ward.record.announced = True, []
-    return "forgotten; its history is kept, and it is taken up again if it comes back"
+def _forget(state: DiskState, request: Request) -> tuple[bool, str]:
+    state.forget()
+    return True, "forgotten; its history is kept, and it is taken up again if it comes back"
 
 
 _ACTIONS: dict[str, Action] = {
@@ -155,6 +123,6 @@ _ACTIONS: dict[str, Action] = {
     "resume": _resume,
     "now": _now,
     "recheck": _recheck,
-    "ack": _acknowledge,
+    "ack": lambda state, request: state.acknowledge(),
     "forget": _forget,
 }

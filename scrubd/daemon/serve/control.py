@@ -1,7 +1,6 @@
 """The control socket: one line of JSON in, one line out, for root and the daemon's own user."""
 
 import json
-import logging
 import os
 import socket
 import stat
@@ -10,10 +9,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from scrubd.daemon.log import log_bug
 from scrubd.daemon.serve.listener import REQUEST_BYTES_MAX, Listener
 from scrubd.errors import ScrubdError, describe
-
-log = logging.getLogger(__name__)
 
 _CREDENTIALS = struct.Struct("iII")  # pid, uid, gid
 
@@ -54,7 +52,7 @@ class ControlServer:
         except ScrubdError as error:
             reply = {"error": error.message, "hint": error.hint}
         except Exception as error:  # with no reply, the command would take the daemon for dead
-            log.exception("bug in scrubd, please report it")
+            log_bug()
             reply = {"error": f"bug in scrubd: {error!r}", "hint": "see `journalctl -u scrubd`"}
         return json.dumps(reply).encode() + b"\n"
 

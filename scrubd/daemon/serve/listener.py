@@ -1,15 +1,13 @@
 """Answers one request on each connection, in a thread of its own, so that none holds up another."""
 
-import logging
 import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from scrubd.daemon.log import log_bug
 from scrubd.units import KIB
-
-log = logging.getLogger(__name__)
 
 REQUEST_BYTES_MAX = 64 * KIB
 CLIENT_WAIT_S = 10.0  # to send the whole request, and again to take the whole reply
@@ -57,7 +55,7 @@ class Listener:
             if request := self._receive(client):
                 self._send(client, self._answer(client, request))
         except Exception:
-            log.exception("bug in scrubd, please report it")
+            log_bug()
         finally:
             client.close()
             self._threads.release()

@@ -5,10 +5,10 @@ import fcntl
 import os
 import stat
 import struct
-from types import TracebackType
+import time
 
 from scrubd.core.ranges import Extent, round_up
-from scrubd.core.reads import Geometry, Outcome
+from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.io.buffers import new_buffer
 
@@ -16,6 +16,7 @@ _BLKSSZGET = 0x1268
 _BLKPBSZGET = 0x127B
 _GONE = (errno.ENODEV, errno.ENXIO, errno.ENOMEDIUM, errno.ENOENT)
 _MEDIUM = (errno.ENODATA, errno.EILSEQ, errno.EIO)
+_OUTCOMES = dict.fromkeys(_MEDIUM, Outcome.BAD) | dict.fromkeys(_GONE, Outcome.GONE)
 
 
 class DeviceError(ScrubdError):
@@ -45,7 +46,6 @@ class Device:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.last_error: OSError | None = None
         self._buffer = memoryview(b"")
         try:
             # Looking first avoids opening what is no disk: a FIFO blocks, and a tape rewinds.
@@ -90,22 +90,23 @@ class Device:
                 continue
         return 4096
 
-    def read(self, extent: Extent) -> Outcome:
-        """Read an extent that starts on a sector. After OK, `data(extent)` holds its bytes."""
-        start, end = extent
+    def read(self, extent: Extent) -> ReadResult:
+        """Read an extent that starts on a sector."""
         # Only an image file can end inside a sector, and O_DIRECT still wants the whole of it.
-        length_bytes = round_up(end - start, self.geometry.logical_bytes)
+        length_bytes = round_up(extent.length, self.geometry.logical_bytes)
         if len(self._buffer) < length_bytes:
             self._buffer = new_buffer(length_bytes)
+        began_s = time.monotonic()
         try:
-            count = os.preadv(self._fd, (self._buffer[:length_bytes],), start)
+            count = os.preadv(self._fd, (self._buffer[:length_bytes],), extent.start)
         except OSError as error:
-            self.last_error = error
-            if error.errno in _MEDIUM:
-                return Outcome.BAD
-            return Outcome.GONE if error.errno in _GONE else Outcome.OTHER
+            outcome = _OUTCOMES.get(error.errno or 0, Outcome.OTHER)
+            return ReadResult(extent, outcome, time.monotonic() - began_s, error.errno)
+        duration_s = time.monotonic() - began_s
         # A disk that was pulled or has shrunk answers with too few bytes, not with an error.
-        return Outcome.OK if count >= end - start else Outcome.GONE
+        if count < extent.length:
+            return ReadResult(extent, Outcome.GONE, duration_s)
+        return ReadResult(extent, Outcome.OK, duration_s, None, self._buffer[: extent.length])
 
     def resized(self) -> bool:
         """Say whether the size is no longer that in `geometry`. This asks only the kernel."""
@@ -114,21 +115,16 @@ class Device:
         except OSError:
             return True
 
-    def data(self, extent: Extent) -> memoryview:
-        """Return what the last read brought. The next read overwrites it."""
-        return self._buffer[: extent.length]
+    def free_buffer(self) -> None:
+        """Give the memory back before a wait. The next read takes it anew."""
+        self._buffer = memoryview(b"")
 
     def close(self) -> None:
-        self._buffer = memoryview(b"")
+        self.free_buffer()
         os.close(self._fd)
 
     def __enter__(self) -> "Device":
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()

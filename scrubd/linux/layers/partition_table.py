@@ -5,7 +5,6 @@ import zlib
 from dataclasses import dataclass, replace
 
 from scrubd.core.ranges import Extent, round_down
-from scrubd.core.reads import Outcome
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.volume import Volume
 from scrubd.units import MIB
@@ -47,9 +46,7 @@ def read_part(device: Device, volume: Volume, offset_bytes: int, length_bytes: i
     aligned = Extent(round_down(start, device.geometry.logical_bytes), start + length_bytes)
     if not 0 <= offset_bytes <= volume.size_bytes - length_bytes:
         return b""
-    if device.read(aligned) is not Outcome.OK:
-        return b""
-    return bytes(device.data(aligned)[start - aligned.start :])
+    return bytes(device.read(aligned).data or b"")[start - aligned.start :]
 
 
 def _gpt(

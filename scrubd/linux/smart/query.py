@@ -2,6 +2,7 @@
 
 import time
 from contextlib import closing
+from functools import partial
 
 from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import runtime_suspended
@@ -9,6 +10,7 @@ from scrubd.linux.disk import Disk
 from scrubd.linux.io.counters import CounterFiles
 from scrubd.linux.smart.parse import NO_POWER_STATE
 from scrubd.linux.smart.smartctl import Power, SmartAnswer, Smartctl
+from scrubd.policy.power.sleep import may_be_asleep
 
 _WATCH_S = 0.5
 
@@ -30,15 +32,12 @@ def ask_disk(disk: Disk, *, wake: bool) -> SmartAnswer:
             answer = smartctl.poll(ask_power=True)
             if answer.problem != NO_POWER_STATE:
                 return answer
-        if not (_never_sleeps(disk) or _in_use(disk)):
+        # With nothing learnt of it, whatever is not known to be flash may have a motor.
+        drive = disk.drive._replace(hard_disk=disk.medium != "flash" and disk.smart_type != "nvme")
+        asleep = partial(may_be_asleep, disk.policy, drive, suspended=False)
+        if asleep(seen_up=False) and asleep(seen_up=_in_use(disk)):
             return SmartAnswer(Power.UNKNOWN)
     return smartctl.poll(ask_power=False)
-
-
-def _never_sleeps(disk: Disk) -> bool:
-    if disk.policy.sleeps is not None:
-        return not disk.policy.sleeps
-    return not disk.usb and (disk.medium == "flash" or disk.smart_type == "nvme")
 
 
 def _in_use(disk: Disk) -> bool:

@@ -1,12 +1,12 @@
-"""The risk to this host's disks, from the daemon's `status` document."""
+"""The risk to this host's disks, from their status."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from scrubd.api.status import DiskStatus
 from scrubd.models.weibull import YEAR_H, Life
-from scrubd.units import HOUR_S, parse_time
+from scrubd.policy.smart.summary import SmartSummary
+from scrubd.units import HOUR_S
 
 # Schwarz et al., section 2.2: the mean time to a bad block, on a drive rated at a million hours.
 BLOCK_MTBF_H = 300_000.0
@@ -48,36 +48,31 @@ class HostDisk:
         return -math.expm1(-unread_h / BLOCK_MTBF_H)
 
 
-def host_disks(status: Mapping[str, Any], now_s: float) -> list[HostDisk]:
-    return [_disk(entry, now_s) for entry in status["disks"]]
+def host_disks(disks: list[DiskStatus], now_s: float) -> list[HostDisk]:
+    return [_disk(disk, now_s) for disk in disks]
 
 
-def _disk(entry: Mapping[str, Any], now_s: float) -> HostDisk:
-    smart = entry.get("smart") or {}
-    age_h = smart.get("power_on_hours")
-    unread_h = None
-    # Before the first pass ends, `oldest_read_at` is only when the disk was first seen.
-    if entry.get("passes") and entry.get("oldest_read_at"):
-        unread_h = max(0.0, now_s - parse_time(entry["oldest_read_at"])) / HOUR_S
+def _disk(disk: DiskStatus, now_s: float) -> HostDisk:
+    age_h = disk.smart.power_on_hours if disk.smart else None
     return HostDisk(
-        id=entry["id"],
+        id=disk.id,
         # The name of a missing disk may be another's by now.
-        device=None if entry["state"] == "missing" else entry["device"],
+        device=None if disk.state == "missing" else disk.device,
         age_h=age_h if age_h is not None and 0 <= age_h <= _AGE_H_MAX else None,
-        has_smart=bool(smart),
-        warnings=_warnings(entry, smart),
-        unread_h=unread_h,
+        has_smart=bool(disk.smart),
+        warnings=_warnings(disk, disk.smart or SmartSummary()),
+        # Before the first pass ends, `oldest_read_at` is only when the disk was first seen.
+        unread_h=max(0.0, now_s - disk.oldest_read_at) / HOUR_S if disk.passes else None,
     )
 
 
-def _warnings(entry: Mapping[str, Any], smart: Mapping[str, Any]) -> tuple[str, ...]:
+def _warnings(disk: DiskStatus, smart: SmartSummary) -> tuple[str, ...]:
     signs = {
-        "too many failed reads": entry["state"] == "failing",
-        "failed SMART health": smart.get("healthy") is False,
-        "degrading": entry.get("degrading"),
-        "unreadable sectors": entry.get("unreadable_bytes"),
+        "too many failed reads": disk.state == "failing",
+        "failed SMART health": smart.healthy is False,
+        "degrading": disk.degrading,
+        "unreadable sectors": disk.unreadable_bytes,
+        **{sign: smart.trusted(key) for key, sign in _SMART_COUNTS.items()},
+        "new SMART errors": disk.smart_warnings,
     }
-    misnamed = smart.get("misnamed") or ()
-    signs |= {sign: smart.get(key) for key, sign in _SMART_COUNTS.items() if key not in misnamed}
-    signs["new SMART errors"] = entry.get("smart_warnings")
     return tuple(sign for sign, seen in signs.items() if seen)

@@ -1,12 +1,11 @@
 """Carries out one job: its reads, and what they mean for the findings and the agenda."""
 
 from dataclasses import dataclass
-from itertools import takewhile
 
 from scrubd.config.settings import Policy
 from scrubd.core.findings import Findings, Source
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.reads import Outcome
+from scrubd.core.reads import Outcome, ReadResult
 from scrubd.policy.decisions import Changes
 from scrubd.policy.faults.narrowing import (
     BOTH_EDGES,
@@ -40,7 +39,7 @@ class Tasks:
 
     def __init__(self, memory: Memory, findings: Findings) -> None:
         self.current: Task | None = None
-        self._done: Job | None = None  # the last job, if it was done
+        self.confirmations: dict[Extent, None] = {}  # segments to read once more, in order
         self._memory = memory
         self._findings = findings
         self._fresh = RangeSet()  # found in this pass, and so not probed in it
@@ -76,11 +75,11 @@ class Tasks:
         return Edges(first=odd, last=not odd)
 
     def record(
-        self, outcome: Outcome, duration_s: float, policy: Policy, now_s: float, unix_s: float
+        self, result: ReadResult, policy: Policy, now_s: float, unix_s: float
     ) -> Changes | None:
         task = self.current
         assert task is not None
-        examination, changes = task.examination, Changes()
+        examination, outcome, changes = task.examination, result.outcome, Changes()
         self._now_s = now_s
         if outcome is Outcome.OK:
             self._last_good_bytes = examination.wanted.start
@@ -89,7 +88,7 @@ class Tasks:
             self._probes_in_pass += 1
         elif outcome is Outcome.BAD:
             task.failed = True
-            self._memory.strain.hold(duration_s)
+            self._memory.strain.hold(result.duration_s)
         examination.record(outcome)
         if examination.found:
             self._take_damage(task, changes, policy, now_s, unix_s)
@@ -113,7 +112,7 @@ class Tasks:
     def close(self, task: Task, changes: Changes, policy: Policy, now_s: float) -> None:
         """Draw the conclusions of a task whose examination has ended."""
         memory, ending = self._memory, task.examination.ending
-        self.current, self._done = None, task.job if ending is Ending.DONE else None
+        self.current = None
         if self._findings.unreadable:
             for extent in task.examination.good:
                 changes.healed += self._findings.heal(extent, "unreadable")
@@ -125,7 +124,10 @@ class Tasks:
         elif ending is Ending.DONE or self._gives_up_on(task.job, changes, now_s):
             if task.job.moves_cursor:
                 memory.retry = None
-            changes.ended = memory.agenda.finish(task.job, task.began_s, now_s)
+            if task.job.purpose == "confirm":
+                self.confirmations.pop(task.job.extent, None)
+            else:
+                changes.ended = memory.agenda.finish(task.job, task.began_s, now_s)
         if changes.ended:
             self._fresh, self._probes_in_pass = RangeSet(), 0
             memory.sleep.note_pass_end()
@@ -145,26 +147,6 @@ class Tasks:
         passes.skip()
         changes.skipped = job.extent
         return True
-
-    def streak(self, count_max: int) -> list[Extent]:
-        """Return what follows the job just done, as far as nothing there is known to be bad."""
-        if self.current or not self._done:
-            return []
-        extents = self._memory.agenda.streak_after(self._done, count_max)
-        known = self._findings.unreadable
-        return (
-            list(takewhile(lambda extent: not known.within(extent), extents)) if known else extents
-        )
-
-    def record_streak(self, steps: int, began_s: float, now_s: float) -> int:
-        if not steps:
-            return 0
-        assert self._done
-        return self._memory.agenda.finish_streak(self._done, steps, began_s, now_s)
-
-    def adopt(self, extent: Extent, policy: Policy, now_s: float) -> None:
-        assert self._done
-        self.current = self.prepare(Job(extent, self._done.purpose), policy, now_s)
 
     def abandon(self, now_s: float) -> None:
         """Drop the job under way. It is done again from its start."""

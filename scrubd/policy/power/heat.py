@@ -26,10 +26,13 @@ class Heat:
     def note(self, celsius: float | None, now_s: float) -> None:
         self.celsius, self._read_s = celsius, now_s
 
-    def too_hot(self, limit: float | None, now_s: float) -> bool:
+    def too_hot(self, limit: float, now_s: float) -> bool:
         """An unknown temperature stops nothing."""
-        if limit is None or self.celsius is None or now_s - self._read_s > _FRESH_S:
-            self.hot = False
-        else:
-            self.hot = self.celsius > limit - COOLER_CELSIUS if self.hot else self.celsius >= limit
+        if self.celsius is None or now_s - self._read_s > _FRESH_S:
+            return False
+        return self.celsius > limit - COOLER_CELSIUS if self.hot else self.celsius >= limit
+
+    def follow(self, limit: float, now_s: float) -> bool:
+        """As `too_hot`, and remember the answer: a hot disk must cool well below the limit."""
+        self.hot = self.too_hot(limit, now_s)
         return self.hot

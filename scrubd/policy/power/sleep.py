@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from scrubd.config.settings import Policy
+from scrubd.policy.decisions import Drive
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.units import HOUR_S, MINUTE_S
 
@@ -13,13 +14,21 @@ _NOTICED_LATE_S = 1.0  # the counters of a sleeper are looked at once a second
 _GAP_WEIGHT = 0.25
 
 
-def presumed_sleeper(
-    policy: Policy, *, hard_disk: bool, usb: bool, learnt: bool | None = None
-) -> bool:
+def presumed_sleeper(policy: Policy, drive: Drive, learnt: bool | None = None) -> bool:
     """Say whether to treat a disk as one that sleeps, given what was `learnt` by watching it."""
     if policy.sleeps is not None:
         return policy.sleeps
-    return usb or (hard_disk if learnt is None else learnt)
+    return drive.usb or (drive.hard_disk if learnt is None else learnt)
+
+
+def may_be_asleep(
+    policy: Policy, drive: Drive, *, seen_up: bool, suspended: bool, learnt: bool | None = None
+) -> bool:
+    """Say whether a read or a command might wake a disk. All code that must not do so asks here.
+
+    `seen_up` is fresh proof that it spins, and `suspended` says that the kernel has stopped it.
+    """
+    return suspended or (presumed_sleeper(policy, drive, learnt) and not seen_up)
 
 
 def _linger_s(policy: Policy) -> float:
@@ -98,11 +107,12 @@ class Sleep:
         return max(self._used_s + min(_UP_FOR_S, _linger_s(policy)) - now_s, 0.0)
 
     def riding(self, now_s: float, policy: Policy) -> bool:
-        if self._riding and (
-            now_s - self._used_s >= _linger_s(policy) or not self.spinning(now_s, policy)
-        ):
-            self._riding = False
-        return self._riding
+        lingering = now_s - self._used_s < _linger_s(policy)
+        return self._riding and lingering and self.spinning(now_s, policy)
+
+    def expire_ride(self, now_s: float, policy: Policy) -> None:
+        """Call this before each decision, so that no later read of scrubd's revives a ride."""
+        self._riding = self.riding(now_s, policy)
 
     def _was_down(self, now_s: float, policy: Policy) -> bool:
         return now_s - self._active_s >= min(policy.linger_s, _SPUN_DOWN_S)

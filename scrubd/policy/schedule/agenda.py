@@ -22,7 +22,7 @@ AFTER_ERROR_S = 180 * DAY_S
 _DEGRADING_DAYS, _DEGRADING_WITHIN_DAYS = 3, 30
 _HINTS_MAX = 64
 
-Purpose = Literal["hint", "recheck", "sweep", "revisit", "hasten", "extra", "pass"]
+Purpose = Literal["hint", "recheck", "sweep", "revisit", "hasten", "extra", "pass", "confirm"]
 
 
 class Job(NamedTuple):
@@ -160,22 +160,6 @@ class Agenda:
     def _burst_bytes(self) -> int:
         layout = self.passes.layout
         return -(-layout.steps // BURSTS_PER_PASS) * layout.segment_bytes
-
-    def streak_after(self, job: Job, count_max: int) -> list[Extent]:
-        """Return the segments that follow a finished job at once, short of the pass's last."""
-        layout, step = self.passes.layout, self.passes.step
-        if job.purpose not in ("pass", "extra") or step == 0 or self.acceleration.sweep:
-            return []
-        if job.purpose == "pass":
-            count_max = min(count_max, self.pacer.burst_left_bytes // layout.segment_bytes)
-        return [layout.extent_at(n) for n in range(step, min(step + count_max, layout.steps - 1))]
-
-    def finish_streak(self, job: Job, steps: int, began_s: float, now_s: float) -> int:
-        """Move past the first `steps` of what `streak_after` gave, and return their bytes."""
-        left_bytes = self.passes.left_bytes
-        self.passes.advance(began_s, now_s, steps)
-        self._spend(job.purpose, read_bytes := left_bytes - self.passes.left_bytes)
-        return read_bytes
 
     def _spend(self, purpose: Purpose, length_bytes: int) -> None:
         if purpose == "pass":

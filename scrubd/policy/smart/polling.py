@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from scrubd.policy.power.heat import limit_celsius
-from scrubd.policy.power.sleep import PROOF_SILENCE_S
+from scrubd.policy.power.sleep import PROOF_SILENCE_S, may_be_asleep
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.policy.scrubber import Scrubber
 from scrubd.units import MINUTE_S
@@ -23,14 +23,18 @@ class Question(Enum):
     REPORT = "report"  # SMART, behind a power check where the drive has one
     POWER = "power"
     SENSOR = "sensor"  # the temperature, from the kernel's hwmon
+    SELF_TEST = "self-test"  # will it start one?
 
 
 def is_up(scrubber: Scrubber, now_s: float) -> bool:
     """Say whether a question is sure to wake nothing that should sleep."""
     sleep, policy = scrubber.memory.sleep, scrubber.policy
-    if not scrubber.sleeper or sleep.in_use_for_s(now_s, policy):
-        return True
-    return sleep.riding(now_s, policy) or (scrubber.kept_up and sleep.spinning(now_s, policy))
+    # That it spins is not enough: a question after the ride would restart its standby timer.
+    held_up = sleep.riding(now_s, policy) or (scrubber.kept_up and sleep.spinning(now_s, policy))
+    seen_up = held_up or sleep.in_use_for_s(now_s, policy) > 0
+    return not may_be_asleep(
+        policy, scrubber.drive, seen_up=seen_up, suspended=False, learnt=sleep.learnt
+    )
 
 
 @dataclass

@@ -33,6 +33,7 @@ SAVED = {
     "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16, big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+    "a comment in latin-1": b"# F\xfcr\n" + CLEAN.encode(),
 }
 TYPED = {
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -79,8 +80,8 @@ def test_a_file_that_sets_nothing_means_the_defaults(data):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (CLEAN.encode("latin-1"), ":1: holds bytes that are not UTF-8.*save it as UTF-8"),
-        (CLEAN.encode() + b"# F\xfcr\n", ":12: holds bytes that are not UTF-8"),
+        (CLEAN.encode("latin-1"), ":3: holds bytes that are not UTF-8.*save it as UTF-8"),
+        (b'state_dir: "/a #F\xfcr"', ":1: state_dir holds bytes that are not UTF-8"),
         (CLEAN.encode("utf-16-le"), "save it as UTF-8"),
         (CLEAN.encode("utf-32"), ":1: holds the control code.*save it as UTF-8"),
         (("# " + "\u00fc" * 20 + "\n\n\x01").encode(), ":3: holds the control code"),

@@ -192,5 +192,5 @@ def test_nothing_is_kept_while_on_event_is_off():
 
 def test_what_a_hook_says_as_it_dies_stays_text():
     command = ("/bin/sh", "-c", r"printf 'first\n\033[2Jlast\n' >&2; kill -9 $$")
-    problem = run_hook(command, Batch([event().to_json()]))
+    problem = run_hook(command, Batch([event().document]))
     assert problem == r"/bin/sh was killed by signal 9, saying '\x1b[2Jlast'"

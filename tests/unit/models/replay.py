@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 from scrubd.core.findings import Findings
-from scrubd.core.reads import Geometry, Outcome
+from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.models.fleet.reacting import run_reacting
 from scrubd.models.fleet.sector_errors import disk_keys
 from scrubd.models.fleet.strategies import configured
@@ -40,7 +40,8 @@ def replay(policy, size_bytes, horizon_h, errors):
             duration_s = (end - start) / BYTES_PER_S
             now_s += duration_s
             read_bytes += 0 if fails else end - start
-            news = scrubber.record(Outcome.BAD if fails else Outcome.OK, duration_s, now_s, now_s)
+            result = ReadResult(decision.extent, Outcome.BAD if fails else Outcome.OK, duration_s)
+            news = scrubber.record(result, now_s, now_s)
             for finding in news.found if news else ():
                 for sector in range(*finding.extent, SECTOR_BYTES):
                     found_h.setdefault(sector, now_h)

@@ -8,7 +8,7 @@ import pytest
 
 from scrubd.config.settings import Policy
 from scrubd.core.findings import Findings
-from scrubd.core.reads import Geometry, Outcome
+from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.models.archive import schedule as archive_schedule
 from scrubd.models.archive.loss import SCRUB_H, Archive, scrubd_scheme
 from scrubd.models.weibull import YEAR_H
@@ -50,7 +50,7 @@ def live(policy):
             waits_s.append(now_s - read_at_s.get(decision.extent.start, 0.0))
             read_at_s[decision.extent.start] = now_s
             active_s = now_s = now_s + READ_S
-            scrubber.record(Outcome.OK, READ_S, now_s, now_s)
+            scrubber.record(ReadResult(decision.extent, Outcome.OK, READ_S), now_s, now_s)
         scrubber.note_use(Use(read=True), now_s)
         active_s = now_s
     return wakes, len(waits_s) / SEGMENTS, fmean(waits_s, waits_s) / 2 / HOUR_S

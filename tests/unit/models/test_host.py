@@ -4,6 +4,8 @@ import math
 
 import pytest
 
+from scrubd.api.status import DiskStatus
+from scrubd.core.codec import decode
 from scrubd.models.risk.host import host_disks
 from scrubd.models.weibull import YEAR_H, Life
 from scrubd.policy.smart.report import SmartReport
@@ -17,13 +19,15 @@ def disk(report=None, **changes):
         "id": "wwn-1",
         "device": "/dev/sdx",
         "state": "resting",
+        "size_bytes": 10**12,
+        "pace": {"bytes_per_s": 1e6, "pass_s": 1e6, "limit": "rate.normal"},
         "passes": 3,
         "oldest_read_at": format_time(NOW_S - 30 * DAY_S),
         "unreadable_bytes": 0,
         "degrading": False,
         "smart": SmartReport(**{"power_on_hours": 17520} | (report or {})).to_json(),
     }
-    return host_disks({"disks": [entry | changes]}, NOW_S)[0]
+    return host_disks([decode(DiskStatus, entry | changes)], NOW_S)[0]
 
 
 def test_a_sound_disk_is_judged_by_its_age_and_its_oldest_read():

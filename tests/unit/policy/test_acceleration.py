@@ -108,12 +108,12 @@ def test_a_smart_error_with_no_address_hastens_the_pass_and_is_no_finding():
 
 def test_an_address_from_smart_is_read_first_and_a_known_one_is_no_news():
     simulation = Simulation(hardware(64 * MIB, bad=[(47 * MIB, 512)]), policy_of("region: 8MiB"))
-    lbas = (47 * MIB // 512, 10**12)
-    assert simulation.scrubber.note_smart_error(lbas, 0, 0)
+    offsets = [47 * MIB]
+    assert simulation.scrubber.note_smart_error(offsets, 0, 0)
     simulation.run_for(2 * DAY_S)
     assert simulation.log[0].extent.start == 47 * MIB
     assert [finding.source for finding in simulation.scrubber.findings] == ["smart"]
-    assert not simulation.scrubber.note_smart_error(lbas, simulation.now_s, 0)
+    assert not simulation.scrubber.note_smart_error(offsets, simulation.now_s, 0)
     assert simulation.phase == "after_error"
 
 

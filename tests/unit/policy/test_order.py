@@ -6,10 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.reads import Outcome
 from scrubd.policy.schedule.order import Layout
 from scrubd.units import KIB, MIB
-from tests.rigs.simulation import Request, Simulation, hardware, policy_of
+from tests.rigs.simulation import Simulation, hardware, policy_of
 
 QUIET = "accelerate_for: off, revisit: off, give_up_after: 100000"
 
@@ -116,42 +115,3 @@ def test_no_byte_is_older_than_the_oldest_read_says(megabytes, reads):
     oldest_s = min(last_read_s.values())
     gap_s = max((b.time_s - a.time_s for a, b in pairwise(simulation.log)), default=0)
     assert oldest_s - gap_s * (1 + megabytes / 64) <= simulation.passes.oldest_read_s <= oldest_s
-
-
-@given(disks(bad_max=2), st.integers(1, 70))
-def test_streaks_read_just_what_single_decisions_would(made, length_max):
-    disk, policy = made
-    if disk.bad.size_bytes > disk.geometry.size_bytes // 4:
-        disk.bad = RangeSet()
-    single, streaking = Simulation(disk, policy), Simulation(disk, policy)
-    for simulation in (single, streaking):
-        simulation.memory.agenda.hurry = True
-    single.run_passes()
-    while not streaking.passes.ended:
-        streaking.step()
-        scrubber, read, failed = streaking.scrubber, [], None
-        for extent in scrubber.streak()[:length_max]:
-            ok = disk.read(extent, 0)[0] is Outcome.OK
-            streaking.log.append(Request(0, extent, ok, ""))
-            if not ok:
-                failed = extent
-                break
-            read.append(extent)
-        read_bytes = scrubber.record_streak(len(read), failed, streaking.now_s, streaking.now_s)
-        assert read_bytes == sum(extent.length for extent in read)
-        if failed:
-            scrubber.record(Outcome.BAD, 0, streaking.now_s, 0)
-
-    def in_pieces(simulation):  # the reads that ask whether the disk answers at all may differ
-        return [r.extent for r in simulation.log if not r.ok or r.extent.length > 4 * KIB]
-
-    assert in_pieces(streaking) == in_pieces(single)
-    assert streaking.findings() == single.findings()
-    assert streaking.news[-1].ended  # no streak has swallowed the end of the pass
-    assert len(streaking.passes.last_marks_s) == len(single.passes.last_marks_s)
-
-
-def test_a_streak_ends_with_its_burst():
-    simulation = Simulation(hardware(720 * 5 * MIB), policy_of())
-    simulation.step()
-    assert [extent.start // MIB for extent in simulation.scrubber.streak()] == [128, 256, 384, 512]

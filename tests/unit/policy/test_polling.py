@@ -5,7 +5,7 @@ import pytest
 from scrubd.config.load import parse_config
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
-from scrubd.core.reads import Geometry, Outcome
+from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.policy.decisions import Drive, Facts, Read
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
@@ -54,7 +54,7 @@ class Bench:
             elif isinstance(decision := self.scrubber.next(Facts(self.now_s)), Read):
                 self._touch("read")
                 self.now_s += 1
-                self.scrubber.record(Outcome.OK, 1, self.now_s, 0)
+                self.scrubber.record(ReadResult(decision.extent, Outcome.OK, 1), self.now_s, 0)
             else:
                 self.now_s = min(self.now_s + max(min(wait_s, decision.wait_s), 1e-3), until_s)
         return self.log

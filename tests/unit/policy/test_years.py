@@ -116,8 +116,8 @@ class World:
                 scrubber.resume()
                 simulation.memory.agenda.hurry = True
             case "smart":
-                lbas = chance.choice([(), (self.somewhere().start // SECTOR,)])
-                scrubber.note_smart_error(lbas, now_s, now_s % WEEK_S)
+                offsets = chance.choice([[], [self.somewhere().start // SECTOR * SECTOR]])
+                scrubber.note_smart_error(offsets, now_s, now_s % WEEK_S)
             case "other":
                 disk.other_errors = RangeSet.of([] if disk.other_errors else [self.somewhere()])
             case "resize":

@@ -206,7 +206,7 @@ def test_a_write_that_could_not_be_noted_is_no_corruption_after_a_reboot(disk, s
 def test_no_record_reaches_the_state_disk_ahead_of_its_generation(disk, state):
     disk.read_all()
     disk.write(0)
-    disk.signer.before_read()
+    disk.look()
     disk.read(3)
     state.full = lambda: len(state.unsynced) == 2  # the power goes before the last sync
     disk.signer.flush()
@@ -253,7 +253,7 @@ def export(disk, *options):
     with mock.patch(
         "scrubd.cli.signatures.command.pick_disk"
     ) as pick:  # no daemon has stored this disk
-        pick.return_value = {"id": disk.disk.id, "device": disk.disk.path}
+        pick.return_value = mock.Mock(id=disk.disk.id, device=disk.disk.path)
         return signatures("export", "sda", "-o", folder / "out", "-c", folder / "config", *options)
 
 
@@ -280,7 +280,7 @@ def test_export_gives_what_make_would_even_after_the_disk_is_gone(disk):
 def test_export_marks_what_is_unreadable_and_leaves_out_what_a_write_retired(disk):
     disk.read_all()
     disk.write(0)
-    disk.signer.before_read()
+    disk.look()
     disk.read(1)
     disk.signer.mark_unreadable(Extent(3 * SEGMENT - 512, 3 * SEGMENT + 512), disk.layout)
     disk.signer.flush()

@@ -8,7 +8,7 @@ import pytest
 from scrubd.config.settings import Config
 from scrubd.core.ranges import Extent
 from scrubd.linux.discovery.inventory import find_disk
-from scrubd.signatures.signer import Comparison, Signer, stop_watching
+from scrubd.signatures.signer import Comparison, stop_watching
 from tests.rigs.signatures import SEGMENT, SignedDisk
 from tests.rigs.sysfs import Host
 
@@ -127,7 +127,7 @@ def test_a_write_in_flight_counts_before_the_counters_show_it(disk):
 
 def test_a_write_that_was_counted_when_it_began_counts_until_it_has_ended(disk):
     disk.block.set("inflight", "0 1")
-    disk.signer.before_read()
+    disk.look()
     disk.read(3, meanwhile=lambda: (disk.flip(3), disk.block.set("inflight", "0 0")))
     assert disk.read(3) is Comparison.STORED
 
@@ -147,14 +147,6 @@ def test_counters_that_are_off_verify_nothing_and_say_so(disk):
 def test_counters_that_miss_our_own_read_are_not_believed(disk):
     disk.flip(3)
     assert disk.read(3, reread=lambda: memoryview(disk.data)[slice(*THIRD)]) is Comparison.STORED
-
-
-def test_nothing_is_judged_after_the_end_or_in_part_of_a_segment(disk):
-    half = Extent(0, SEGMENT // 2)
-    assert disk.signer.check(half, disk.fetch(half), disk.layout, None) is Comparison.UNDECIDED
-    disk.flip(3)
-    closing = lambda: (disk.signer.close(), disk.fetch(THIRD))[1]  # noqa: E731
-    assert disk.read(3, reread=closing) is disk.read(3) is Comparison.UNDECIDED
 
 
 STEPS = {
@@ -212,7 +204,7 @@ def test_an_image_goes_by_its_mtime(disk, tmp_path):
     def restart_with(mtime_s):
         os.utime(image, (mtime_s, mtime_s))
         disk.signer.close()
-        disk.signer = Signer(disk.state_dir, find_disk(str(image), Config(discover=False)))
+        disk.start(find_disk(str(image), Config(discover=False)))
 
     image = tmp_path / "disk.img"
     image.write_bytes(disk.data)
@@ -231,5 +223,5 @@ def test_an_image_written_this_very_moment_may_be_written_again_unseen(disk, tmp
     image.write_bytes(disk.data)
     monkeypatch.setattr(time, "time_ns", lambda: image.stat().st_mtime_ns + 1000)
     disk.signer.close()
-    disk.signer = Signer(disk.state_dir, find_disk(str(image), Config(discover=False)))
+    disk.start(find_disk(str(image), Config(discover=False)))
     assert disk.read_all() == disk.read_all() == STORED

@@ -15,15 +15,16 @@ from scrubd.daemon.clock import ClockMark
 from scrubd.daemon.notify.outbox import Batch
 from scrubd.store import schema
 from scrubd.store.database import Store
+from scrubd.store.records import DiskChange
 from tests.rigs.needs import REPOSITORY
 
 FIXTURES = REPOSITORY / "tests/fixtures"
 DAMAGED, FORGOTTEN = "wwn-0x5000000000000a01", "wwn-0x5000000000000b02"
 
 
-@pytest.fixture
-def store(tmp_path):
-    shutil.copyfile(FIXTURES / "state-1.db", tmp_path / "state.db")
+@pytest.fixture(params=range(1, schema.VERSION + 1))
+def store(tmp_path, request):
+    shutil.copyfile(FIXTURES / f"state-{request.param}.db", tmp_path / "state.db")
     return Store(str(tmp_path))
 
 
@@ -38,14 +39,19 @@ def test_the_present_format_has_a_fixture():
     assert (FIXTURES / f"state-{schema.VERSION}.db").exists()
 
 
-def test_every_stored_field_of_format_1_comes_back_under_its_name(store):
+def test_every_stored_field_comes_back_under_its_name(store):
     with contextlib.closing(sqlite3.connect(store.path)) as db:
         rows = db.execute("SELECT kind, name, json FROM documents").fetchall()
+        items = db.execute("SELECT * FROM items").fetchall() if schema.version_of(db) > 1 else []
     written = {f"{kind} {name}": json.loads(text) for kind, name, text in rows}
+    written = {key: [] if isinstance(each, int) else each for key, each in written.items()}
+    for kind, name, text, *_ in items:
+        written[f"{kind} {name}"].append(json.loads(text))
     stored = store.load(check=True)
     opened = {
         "meta clock": decode(ClockMark, stored.meta["clock"]),
         "meta outbox": decode(dict[str, Batch], stored.meta["outbox"]),
+        "events outbox": stored.events,
     }
     for disk in stored.disks:
         opened[f"disk {disk.record.id}"] = {"record": disk.record, "status": disk.status}
@@ -56,7 +62,15 @@ def test_every_stored_field_of_format_1_comes_back_under_its_name(store):
     assert [entry.data["complete"] for entry in store.history(FORGOTTEN, "pass")] == [True]
 
 
-def test_the_cursor_of_format_1_still_names_the_same_segment(store):
+def test_a_save_of_one_disk_upgrades_the_file_and_keeps_all_disks(store):
+    before = store.load()
+    first = before.disks[0]
+    change = DiskChange(first.record.id, encode(first.record), first.status, tuple(first.findings))
+    store.save([change], {})
+    assert store.load(check=True) == before and first.findings
+
+
+def test_the_cursor_still_names_the_same_segment(store):
     passes = store.load().disks[0].record.memory.agenda.passes
     lap, region = divmod(805 - 33, 32)  # the first lap takes in a short 33rd region too
     assert passes.next_extent.start == (region * 128 + lap + 1) << 20

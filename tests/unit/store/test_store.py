@@ -34,7 +34,7 @@ def finding_at(offset):
 
 
 def change_of(disk_id, offsets=(4096, 1 << 39), step=7, history=()):
-    findings = None if offsets is None else tuple(map(finding_at, offsets))
+    findings = tuple(map(finding_at, offsets))
     return DiskChange(disk_id, encode(record_of(disk_id, step)), {"shown": True}, findings, history)
 
 
@@ -61,7 +61,7 @@ def test_what_is_saved_comes_back(store):
 
 
 def test_a_save_of_progress_alone_keeps_the_findings_and_the_other_disks(store):
-    store.save([change_of("a", None, step=8), change_of("new", None)], {})
+    store.save([change_of("a", step=8), change_of("new", ())], {})
     disks = store.load().disks
     assert [disk.record.memory.agenda.passes.step for disk in disks] == [8, 7, 7, 7]
     assert [len(disk.findings) for disk in disks] == [2, 2, 2, 0]
@@ -95,7 +95,7 @@ def test_reading_makes_no_file_and_any_folder_name_will_do(tmp_path, name):
 def test_changes_alone_are_not_saved_to_a_state_that_is_gone(store):
     Path(store.path).unlink()
     with pytest.raises(EmptyError):
-        store.save([change_of("a", None)], {}, create=False)
+        store.save([change_of("a")], {}, create=False)
     assert store.load(check=True) == Stored()
 
 
@@ -113,7 +113,8 @@ def test_a_newer_format_is_refused_untouched(store):
     ("script", "intact"),
     [
         ("UPDATE documents SET json = replace(json, 'p\":7', 'p\":9') WHERE name = 'b'", "ac"),
-        ("UPDATE documents SET json = replace(json, '[4096,', '[4095,') WHERE name = 'b'", "ac"),
+        ("DELETE FROM items WHERE row = 1", "bc"),
+        ("UPDATE items SET json = replace(json, '[4096,', '[4095,') WHERE name = 'b'", "ac"),
         ("UPDATE documents SET name = 'z' WHERE name = 'a'", "bc"),
         ("UPDATE documents SET json = x'ff00' WHERE name = 'clock'", "abc"),
         ("DELETE FROM documents WHERE kind = 'findings' AND name = 'c'", "ab"),
@@ -215,3 +216,26 @@ def test_a_folder_has_one_writer_at_a_time(tmp_path):
         locked_folder(folder).__enter__()
     with locked_folder(folder):
         assert Path(folder).stat().st_mode & 0o777 == 0o700
+
+
+def rows_of(store):
+    with contextlib.closing(sqlite3.connect(store.path)) as db:
+        return set(db.execute("SELECT row, json FROM items WHERE name = 'a'"))
+
+
+def test_a_save_writes_only_the_findings_that_have_changed(store):
+    change = change_of("a", range(0, 2000 * 8192, 8192))
+    store.save([change], {})
+    before = rows_of(store)
+    change.findings = (finding_at(1 << 30), *change.findings[1:])
+    store.save([change], {})
+    assert len(rows_of(store) ^ before) == 2
+    assert store.load().disks[0].findings == [*change.findings[1:], change.findings[0]]
+
+
+def test_a_save_after_one_that_failed_halfway_is_whole(store):
+    change = change_of("a", (0, 8192))
+    with pytest.raises(TypeError):
+        store.save([change, DiskChange("b", {"no": {"json"}}, {})], {})
+    store.save([change], {})
+    assert store.load().disks[0].findings == list(change.findings)

@@ -1,28 +1,24 @@
-"""What the daemon has stored of the disks, for commands that need no daemon and wake no disk."""
+"""The attached disks with what the daemon has stored of them. No disk is woken to find out."""
 
 from collections.abc import Iterable
 
 from scrubd.config.settings import Config
 from scrubd.linux.conditions import holds_path, runtime_suspended
+from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart.smartctl import Power, Smartctl
-from scrubd.policy.power.sleep import presumed_sleeper
+from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.store.database import Store, StoreError
 from scrubd.store.records import DiskRecord
 
 
-def is_sleeper(disk: Disk, learnt: bool | None = None) -> bool:
-    learnt = runtime_suspended(disk) or learnt
-    hard_disk = disk.medium == "hdd"
-    return presumed_sleeper(disk.policy, hard_disk=hard_disk, usb=disk.usb, learnt=learnt)
-
-
 def _may_be_down(disk: Disk) -> bool:
-    if not is_sleeper(disk):
+    suspended = runtime_suspended(disk)
+    if not may_be_asleep(disk.policy, disk.drive, seen_up=False, suspended=suspended):
         return False
-    if disk.smart_type and disk.can_ask_power and not runtime_suspended(disk):
-        return Smartctl(disk.path, disk.smart_type).power() is not Power.AWAKE
-    return True
+    if suspended or not (disk.smart_type and disk.can_ask_power):
+        return True
+    return Smartctl(disk.path, disk.smart_type).power() is not Power.AWAKE
 
 
 def stored_records(config: Config, disks: Iterable[Disk]) -> list[DiskRecord]:
@@ -37,3 +33,11 @@ def stored_records(config: Config, disks: Iterable[Disk]) -> list[DiskRecord]:
 
 def places_of(records: Iterable[DiskRecord]) -> dict[str, str]:
     return {record.id: record.place for record in records}
+
+
+def named_disk(name: str, config: Config) -> Disk:
+    """Return the attached disk that a command's argument names."""
+    if "/" in name:
+        return find_disk(name, config)
+    # Which of two twins has which id is known only to the state.
+    return find_disk(name, config, places_of(stored_records(config, take_inventory(config).disks)))

@@ -1,0 +1,52 @@
+"""What is done with a disk's findings, alike whether the daemon is up or down."""
+
+from dataclasses import replace
+
+from scrubd.api.status import DiskStatus, FindingStatus, Unacknowledged
+from scrubd.core.codec import Timestamp
+from scrubd.core.findings import SOURCES, Finding, Findings
+from scrubd.store.records import DiskRecord
+from scrubd.text import counted
+
+
+def finding_status(disk: DiskStatus, finding: Finding) -> FindingStatus:
+    return FindingStatus(
+        disk=disk.id,
+        device=disk.device,
+        offset_bytes=finding.extent.start,
+        length_bytes=finding.extent.length,
+        sector_bytes=disk.sector_bytes,
+        exact=finding.exact,
+        status=finding.status,
+        found_at=Timestamp(finding.found_unix_s),
+        source=finding.source,
+        acknowledged=finding.acknowledged,
+        locations=finding.locations,
+    )
+
+
+def count_unacknowledged(record: DiskRecord, findings: Findings) -> Unacknowledged:
+    return Unacknowledged(
+        findings.count_new("unreadable"), findings.count_new("corrupt"), len(record.smart.warnings)
+    )
+
+
+def with_damage(status: DiskStatus, record: DiskRecord, findings: Findings) -> DiskStatus:
+    """Fill in the part of a status that changes with the findings and the SMART warnings."""
+    return replace(
+        status,
+        unreadable_bytes=findings.unreadable.size_bytes,
+        corrupt_bytes=findings.corrupt.size_bytes,
+        errors_found={source: record.errors_found.get(source, 0) for source in SOURCES},
+        unacknowledged=count_unacknowledged(record, findings),
+        smart_warnings=tuple(record.smart.warnings),
+    )
+
+
+def acknowledge(record: DiskRecord, findings: Findings) -> tuple[bool, str]:
+    """Acknowledge the findings and the SMART warnings. Say whether there were any, and how many."""
+    warnings, record.smart.warnings = record.smart.warnings, []
+    counts = {"finding": len(findings.acknowledge()), "SMART warning": len(warnings)}
+    if words := [counted(count, noun) for noun, count in counts.items() if count]:
+        return True, f"acknowledged {' and '.join(words)}"
+    return False, "has nothing to acknowledge"

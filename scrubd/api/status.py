@@ -1,0 +1,147 @@
+"""What scrubd reports. `core.codec` turns these into the JSON of the socket, the commands and the
+state, so the names of the fields are fixed. A new field needs a default, for older states.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from scrubd.core.codec import Timestamp
+from scrubd.core.findings import Source, Status
+from scrubd.core.ranges import Extent
+from scrubd.policy.decisions import State
+from scrubd.policy.schedule.pace import Phase
+from scrubd.policy.smart.summary import SmartSummary
+
+
+@dataclass(frozen=True)
+class PaceStatus:
+    bytes_per_s: float
+    pass_s: float
+    limit: str
+
+
+@dataclass(frozen=True)
+class Unacknowledged:
+    unreadable: int = 0
+    corrupt: int = 0
+    smart: int = 0
+
+    @property
+    def total(self) -> int:
+        return sum(vars(self).values())
+
+
+@dataclass(frozen=True)
+class Spinups:
+    other: int = 0
+    scrubd: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiskStatus:
+    id: str
+    device: str
+    aliases: tuple[str, ...] = ()
+    model: str | None = None
+    serial: str | None = None
+    size_bytes: int
+    sector_bytes: int = 512
+    removable: bool = False
+    sleeps: bool = False
+    state: State
+    reason: str = ""
+    state_until: Timestamp | None = None
+    phase: Phase = "normal"
+    pace: PaceStatus
+    pass_progress: float = 0.0
+    passes: int = 0
+    last_pass_at: Timestamp | None = None
+    oldest_read_at: Timestamp
+    pass_eta: Timestamp | None = None
+    overdue: bool = False
+    degrading: bool = False
+    read_bytes: int = 0
+    unread_bytes: int = 0
+    recheck_bytes: int = 0
+    unreadable_bytes: int = 0
+    corrupt_bytes: int = 0
+    errors_found: dict[str, int] = field(default_factory=dict)  # by source
+    unacknowledged: Unacknowledged = field(default_factory=Unacknowledged)
+    smart_warnings: tuple[str, ...] = ()
+    spinups: Spinups = field(default_factory=Spinups)
+    verified_share: float | None = None
+    smart: SmartSummary | None = None
+    problems: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class HostStatus:
+    running: bool
+    disks: list[DiskStatus]
+    former_disks: list[DiskStatus]  # forgotten, or no longer in the config
+    warnings: list[str]
+    saved_at: Timestamp | None = None  # while the daemon is down
+
+
+@dataclass(frozen=True)
+class FindingStatus:
+    disk: str
+    device: str
+    offset_bytes: int
+    length_bytes: int
+    sector_bytes: int
+    exact: bool
+    status: Status
+    found_at: Timestamp
+    source: Source
+    acknowledged: bool
+    locations: tuple[dict[str, Any], ...]  # as `scrubd locate --json` gives them
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.offset_bytes, self.offset_bytes + self.length_bytes)
+
+
+@dataclass(frozen=True)
+class PastPass:
+    time: Timestamp
+    size_bytes: int
+    duration_s: float
+    complete: bool
+    unread_bytes: int
+    unreadable_bytes: int
+
+
+@dataclass(frozen=True)
+class PastReading:
+    time: Timestamp
+    healthy: bool | None = None
+    reallocated_sectors: int | None = None
+    pending_sectors: int | None = None
+    uncorrectable_errors: int | None = None
+    power_on_hours: int | None = None
+    temperature_celsius: int | None = None
+
+
+@dataclass(frozen=True)
+class DiskDetail:
+    """What `status DISK` adds to a disk's status."""
+
+    errors: list[FindingStatus]
+    pass_history: list[PastPass]
+    smart_history: list[PastReading]
+
+
+@dataclass(frozen=True)
+class ActionResult:
+    disk: str
+    device: str
+    done: bool
+    message: str
+
+
+@dataclass(frozen=True)
+class ActionReply:
+    results: list[ActionResult]
+    unsaved: str | None = None  # why it will not outlast a restart
+    unchanged: tuple[str, ...] = ()  # the disks on which there was nothing to do

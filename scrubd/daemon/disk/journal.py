@@ -1,0 +1,159 @@
+"""What one disk has to tell: its events and history until they are stored, and its problems."""
+
+import errno
+import logging
+from collections import deque
+from typing import Any
+
+from scrubd.core.findings import Finding
+from scrubd.core.ranges import Extent
+from scrubd.daemon.clock import Clock
+from scrubd.daemon.log import fields
+from scrubd.daemon.notify.events import Event
+from scrubd.daemon.save_queue import SaveQueue, Urgency
+from scrubd.policy.decisions import Changes
+from scrubd.policy.schedule.passes import PassRecord
+from scrubd.store.database import HISTORY_MAX
+from scrubd.store.records import DiskRecord, HistoryEntry
+from scrubd.units import format_duration, format_size
+
+log = logging.getLogger(__name__)
+
+_CONDITIONS = {
+    "degrading": "keeps growing errors: replace it",
+    "failing": "is failing, and is no longer read: copy the data off",
+    "stuck": "has not answered a read for a minute",
+    "missing": "is missing",
+    "unusable": "cannot be read",
+    "overdue": "is overdue: some of it has gone unread for too long",
+}
+_SMART_ERRORS_MAX = 16
+
+
+class Journal:
+    """A part of `DiskState`, and used only under its lock. Whatever is told asks for its save."""
+
+    def __init__(self, record: DiskRecord, clock: Clock, saves: SaveQueue) -> None:
+        self.events: list[Event] = []
+        self.history: deque[HistoryEntry] = deque(maxlen=HISTORY_MAX)
+        self.problems: dict[str, str] = {}  # by the part that has one
+        self._record, self._clock, self._saves = record, clock, saves
+
+    def save(self, urgency: Urgency) -> None:
+        self._saves.request(urgency, self._record.id)
+
+    def log(self, level: int, text: str, **details: object) -> None:
+        where = fields(disk=self._record.id, dev=self._record.device, **details)
+        log.log(level, "%s: %s", text, where)
+
+    def announce(self, kind: str, predicate: str, **details: Any) -> None:
+        """Queue an event, whose message is the disk's name and then `predicate`."""
+        record, unix_s = self._record, self._clock.wall_s()
+        message = f"{record.device} ({record.id}) {predicate}"
+        self.events.append(Event(kind, record.id, record.device, unix_s, message, details))
+        self.save(Urgency.SOON if kind == "pass" else Urgency.FINDING)
+
+    def remember(self, kind: str, data: dict[str, Any]) -> None:
+        self.history.append(HistoryEntry(kind, self._clock.wall_s(), data))
+        self.save(Urgency.SOON)
+
+    def forget_stored(self, history: tuple[HistoryEntry, ...]) -> None:
+        for entry in history:
+            if self.history and self.history[0] is entry:
+                self.history.popleft()
+
+    def note_condition(self, kind: str, holds: bool, reason: str | None = None) -> None:
+        """Announce a condition once each time that it begins."""
+        if holds == (kind in self._record.announced):
+            return
+        if holds:
+            self._record.announced.append(kind)
+            self.announce(
+                kind, _CONDITIONS[kind] + (f": {reason}" if reason else ""), reason=reason
+            )
+        else:
+            self._record.announced.remove(kind)
+            self.log(logging.INFO, f"disk is no longer {kind}")
+            self.save(Urgency.FINDING)
+
+    def note_problem(self, part: str, problem: str | None) -> None:
+        """Keep a lasting problem for `status`, and log it once."""
+        if problem is None:
+            self.problems.pop(part, None)
+        elif problem != self.problems.get(part):
+            self.problems[part] = problem
+            self.log(logging.WARNING, f"{part}: {problem}")
+
+    def note_smart_error(self, offsets_bytes: list[int]) -> None:
+        """Count it now. The read that confirms one of its addresses then finds no second error."""
+        self._count("smart")
+        smart = self._record.smart
+        smart.counted_bytes = [*smart.counted_bytes, offsets_bytes][-_SMART_ERRORS_MAX:]
+
+    def note_changes(self, changes: Changes, number: int | None, unreadable_bytes: int) -> None:
+        """`number` is the errno of the last failed read."""
+        cause = errno.errorcode.get(number or 0)
+        for finding in changes.found:
+            if not self._counted_by_smart(finding.extent):
+                self._count(finding.source)
+            self._announce_finding(finding, f"has {{}} of {finding.status} data", errno=cause)
+        for finding in changes.healed:
+            self._announce_finding(finding, "has {} that is sound again")
+        if changes.skipped:
+            where = {"offset_bytes": changes.skipped.start, "length_bytes": changes.skipped.length}
+            self.log(logging.WARNING, "range left unread", **where, errno=cause)
+        if changes.gave_up:
+            self.note_condition("failing", True)
+        if changes.ended:
+            self._announce_pass(changes.ended, unreadable_bytes)
+
+    def note_located(self, extent: Extent, locations: list[dict[str, Any]]) -> None:
+        self.save(Urgency.FINDING)
+        gravest = locations[0]
+        if gravest["layers"][0]["type"] == "device":
+            return  # nothing on the disk is recognisable, which is not worth an event
+        self.announce(
+            "located",
+            f"at byte {extent.start}: {gravest['summary']}",
+            offset_bytes=extent.start,
+            length_bytes=extent.length,
+            lies_in=gravest["kind"],
+            paths=[path for location in locations for path in location["paths"]],
+            summary=gravest["summary"],
+        )
+
+    def _count(self, source: str) -> None:
+        self._record.errors_found[source] = self._record.errors_found.get(source, 0) + 1
+
+    def _counted_by_smart(self, extent: Extent) -> bool:
+        smart = self._record.smart
+        before = smart.counted_bytes
+        smart.counted_bytes = [
+            named for named in before if not any(extent.start <= at < extent.end for at in named)
+        ]
+        return len(smart.counted_bytes) < len(before)
+
+    def _announce_finding(self, finding: Finding, template: str, **more: Any) -> None:
+        start, length_bytes = finding.extent.start, finding.extent.length
+        self.announce(
+            finding.status,
+            f"{template.format(format_size(length_bytes, binary=True))} at byte {start}",
+            offset_bytes=start,
+            length_bytes=length_bytes,
+            exact=finding.exact,
+            source=finding.source,
+            **more,
+        )
+
+    def _announce_pass(self, ended: PassRecord, unreadable_bytes: int) -> None:
+        took_s = ended.ended_s - ended.began_s
+        details = {
+            "size_bytes": ended.size_bytes,
+            "duration_s": round(took_s, 1),
+            "complete": not ended.unread_bytes,
+            "unread_bytes": ended.unread_bytes,
+            "unreadable_bytes": unreadable_bytes,
+        }
+        self.remember("pass", details)
+        unread = f", but for {format_size(ended.unread_bytes)}" if ended.unread_bytes else ""
+        self.announce("pass", f"was read through in {format_duration(took_s)}{unread}", **details)

@@ -1,0 +1,134 @@
+"""Says when a drive is to be asked about itself, and takes in its answers."""
+
+import math
+from dataclasses import replace
+
+from scrubd.core.codec import decode
+from scrubd.daemon.clock import Clock
+from scrubd.daemon.disk.journal import Journal
+from scrubd.daemon.disk.smart_poller import Answer
+from scrubd.daemon.save_queue import Urgency
+from scrubd.linux.disk import Disk
+from scrubd.linux.smart.parse import NO_POWER_STATE
+from scrubd.linux.smart.smartctl import Power
+from scrubd.policy.scrubber import Scrubber
+from scrubd.policy.smart.polling import PollSchedule, Question
+from scrubd.policy.smart.report import SmartReport
+from scrubd.policy.smart.summary import SmartSummary
+from scrubd.store.records import SmartLog
+from scrubd.units import DAY_S
+
+_WARNINGS_MAX = 20
+_SUSPEND_S_MIN = 1.0
+_TREND_KEYS = ("healthy", "reallocated_sectors", "pending_sectors", "uncorrectable_errors")
+_AWAKE = {Power.AWAKE: True, Power.ASLEEP: False, Power.UNKNOWN: None}
+_NO_SMART, _NO_SELF_TEST = "no SMART", "self-test"
+
+
+class SmartTracker:
+    """A part of `DiskState`, and used only under its lock. Each worker gets a new one."""
+
+    def __init__(
+        self, disk: Disk, smart: SmartLog, scrubber: Scrubber, journal: Journal, clock: Clock
+    ) -> None:
+        self.schedule = PollSchedule(
+            scrubber,
+            clock.now_s(),
+            has_smart=disk.smart_type is not None,
+            can_ask_power=disk.can_ask_power,
+            has_sensor=disk.medium != "none",
+        )
+        self._disk, self._smart, self._scrubber = disk, smart, scrubber
+        self._journal, self._clock = journal, clock
+        self._asking = False
+        self._just_reported: SmartReport | None = None
+        self._sleeper = scrubber.sleeper
+        self._suspended_s = clock.suspended_s()
+        for part in (_NO_SMART, _NO_SELF_TEST):  # they may be those of another smart_type
+            journal.note_problem(part, None)
+
+    def next(self, now_s: float, *, working: bool) -> Question | float:
+        """Return what to ask, or when to call again. A disk that is not `working` gets no test."""
+        if self._sleeper != self._scrubber.sleeper:
+            self._sleeper = not self._sleeper
+            self._journal.save(Urgency.SOON)
+        if (suspended_s := self._clock.suspended_s()) > self._suspended_s + _SUSPEND_S_MIN:
+            # Resuming spins disks up, so the silence before it proves nothing.
+            self._suspended_s, self.schedule.watched_since_s = suspended_s, now_s
+        if self._asking:
+            return math.inf
+        test_is_due = self._self_test_due(now_s) and working
+        question = Question.SELF_TEST if test_is_due else self.schedule.next(now_s)
+        self._asking = isinstance(question, Question)
+        return question
+
+    def take(self, answer: Answer, now_s: float) -> None:
+        self._asking = False
+        match answer.question:
+            case Question.SENSOR:
+                self.schedule.note_sensor(answer.celsius, now_s)
+            case Question.POWER:
+                self.schedule.note_power(_AWAKE[answer.power])
+            case Question.SELF_TEST:
+                self._smart.self_test_s = now_s
+                self._journal.note_problem(_NO_SELF_TEST, answer.problem)
+                self._journal.save(Urgency.SOON)
+            case Question.REPORT:
+                self._take_report(answer, now_s)
+
+    def _take_report(self, answer: Answer, now_s: float) -> None:
+        if answer.problem == NO_POWER_STATE and self.schedule.can_ask_power:
+            self.schedule.note_no_power_state(now_s)
+            return
+        self.schedule.note_report(_AWAKE[answer.power], now_s)
+        if answer.power is not Power.ASLEEP:
+            self._journal.note_problem(_NO_SMART, answer.problem)
+        if (report := answer.report) and report.has_readings:
+            self._just_reported = report
+            self.schedule.note_reported_heat(report.temperature_celsius, now_s)
+            self._scrubber.memory.agenda.power_on_hours = report.power_on_hours
+            self._remember(report)
+            self._judge(report, now_s, has_addresses=not answer.of_raid_member)
+
+    def _judge(self, report: SmartReport, now_s: float, *, has_addresses: bool) -> None:
+        """Act on what is new in a report."""
+        smart, scrubber = self._smart, self._scrubber
+        if has_addresses and not (smart.watch.has_baseline or scrubber.sleeper):
+            # Old complaints are no error, and no reason to keep a sleeper up, but worth a look.
+            scrubber.memory.agenda.note_hints(self._offsets_of(tuple(report.error_lbas)))
+        changes = smart.watch.observe(report, now_s)
+        if changes.messages:
+            smart.warnings = [*smart.warnings, *changes.messages][-_WARNINGS_MAX:]
+            reason = "; ".join(changes.messages)
+            self._journal.announce("smart", f"reports that {reason}", reason=reason)
+        if changes.new_error:
+            offsets_bytes = self._offsets_of(changes.lbas if has_addresses else ())
+            if scrubber.note_smart_error(offsets_bytes, now_s, self._clock.week_s()):
+                self._journal.note_smart_error(offsets_bytes)
+            self._journal.save(Urgency.FINDING)
+
+    def _offsets_of(self, lbas: tuple[int, ...]) -> list[int]:
+        """Turn the drive's addresses into offsets on the device that is read."""
+        size_bytes, sector_bytes, _ = self._scrubber.memory.geometry
+        offsets_bytes = (lba * sector_bytes - self._disk.start_bytes for lba in lbas)
+        return [at for at in offsets_bytes if 0 <= at < size_bytes]
+
+    def _remember(self, report: SmartReport) -> None:
+        """Keep the report. The history takes one a day, and each in which a count has moved."""
+        smart, unix_s = self._smart, self._clock.wall_s()
+        before, summary = smart.report, decode(SmartSummary, report.to_json())
+        smart.report, smart.read_unix_s = replace(summary, misnamed=report.misnamed), unix_s
+        watched = (key for key in _TREND_KEYS if key not in report.misnamed)
+        moved = not before or any(getattr(before, key) != getattr(report, key) for key in watched)
+        if moved or abs(unix_s - (smart.noted_unix_s or 0)) >= DAY_S:
+            keys = (*_TREND_KEYS, "power_on_hours", "temperature_celsius")
+            self._journal.remember("smart", {key: getattr(report, key) for key in keys})
+            smart.noted_unix_s = unix_s
+
+    def _self_test_due(self, now_s: float) -> bool:
+        """A self-test has no power check, so it starts only on the heels of a report."""
+        report, self._just_reported = self._just_reported, None
+        every_s, last_s = self._scrubber.policy.self_test_s, self._smart.self_test_s
+        if not (every_s and report) or report.self_test_running:
+            return False
+        return last_s is None or now_s - last_s >= every_s

@@ -1,0 +1,27 @@
+"""The part of a SMART report that is stored, and that `status` and the metrics show."""
+
+from dataclasses import dataclass
+
+from scrubd.core.codec import Timestamp
+
+
+@dataclass(frozen=True)
+class SmartSummary:
+    """The fields are those of `SmartReport`. Their names are stored, and are keys of the JSON."""
+
+    protocol: str | None = None
+    model: str | None = None
+    serial: str | None = None
+    healthy: bool | None = None
+    power_on_hours: int | None = None
+    temperature_celsius: int | None = None
+    reallocated_sectors: int | None = None
+    pending_sectors: int | None = None
+    uncorrectable_errors: int | None = None
+    error_lbas: tuple[int, ...] = ()
+    misnamed: tuple[str, ...] = ()
+    read_at: Timestamp | None = None
+
+    def trusted(self, field: str) -> int | None:
+        """Return a value, unless its attribute holds something else on this drive."""
+        return None if field in self.misnamed else getattr(self, field)
