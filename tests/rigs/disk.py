@@ -125,9 +125,12 @@ class RigDisk:
         self._inode = server.call(None, "add", name, size_bytes, seed)
         self.set_hard_disk(hard_disk)
 
-    def fail(self, offset=0, length=None, errno=errnos.EIO, delay_s=0, times=None):
-        """Fail the reads that touch the range, until it is written or `times` have failed."""
-        self._call("fail", *_span(offset, length), errno, delay_s, times)
+    def fail(self, offset=0, length=None, errno=errnos.EIO, delay_s=0, times=None, after=0):
+        """Fail the reads that touch the range, until it is written or `times` have failed.
+
+        The first `after` of them still succeed.
+        """
+        self._call("fail", *_span(offset, length), errno, delay_s, times, after)
 
     def slow(self, offset=0, length=None, delay_s=0.1):
         self._call("slow", *_span(offset, length), delay_s)

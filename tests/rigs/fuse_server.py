@@ -33,6 +33,7 @@ class Fault:
     errno: int = 0
     delay_s: float = 0
     times: float = float("inf")
+    after: int = 0
     released: trio.Event | None = None
 
 
@@ -47,8 +48,8 @@ class Disk:
         self._faults = []
         self._log = []
 
-    def fail(self, start, end, number, delay_s, times):
-        self._faults.append(Fault(start, end, number, delay_s, times or float("inf")))
+    def fail(self, start, end, number, delay_s, times, after):
+        self._faults.append(Fault(start, end, number, delay_s, times or float("inf"), after))
 
     def slow(self, start, end, delay_s):
         self._faults.append(Fault(start, end, delay_s=delay_s))
@@ -102,7 +103,10 @@ class Disk:
         if new is not None:
             self.heal(offset, offset + length, errors_only=True)
             self._contents.write(offset, new)
-        faults = self._faults_at(offset, length)
+        touched = self._faults_at(offset, length)
+        faults = [fault for fault in touched if fault.after <= 0]
+        for fault in touched:
+            fault.after -= 1
         number = next((fault.errno for fault in faults if fault.errno), 0)
         for fault in faults:
             fault.times -= 1
