@@ -27,3 +27,4 @@ class ReadResult(NamedTuple):
     duration_s: float
     errno: int | None = None  # a failed read has one, unless it just came back short
     data: memoryview | None = None  # a good read has it, until the next read overwrites it
+    disturbed: bool = False  # other I/O, or a stall of the daemon, may explain its duration
