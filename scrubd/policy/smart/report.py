@@ -10,6 +10,12 @@ COUNTS = {
     "uncorrectable_errors": "uncorrectable errors",
     "reported_uncorrectable": "errors reported to the host",
 }
+# The causes of failed health that do not mean that the drive is about to fail.
+HOT = "its temperature is out of range"
+WORN = "it has used up its rated life"
+SPARE_LOW = "it is running out of spare blocks"
+_NEARLY_WORN_PERCENT = 90
+_LITTLE_SPARE_PERCENT = 20
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,38 @@ class SmartReport:
     pending_lbas: tuple[int, ...] = ()  # from the list of pending defects, where a drive has one
     self_test_running: bool = False
     error_recovery_limited: bool | None = None  # SCT ERC for reads; False if off or unsupported
+    # Why `healthy` is False, where the drive says: HOT, WORN, SPARE_LOW, or a clause of that form.
+    alarms: tuple[str, ...] = ()
+    # The names of the ATA attributes that are at their threshold now. Those for heat are left out.
+    failing_attributes: tuple[str, ...] = ()
+    # Errors of the medium that no count above holds: those in ATA's device statistics, and SCSI's
+    # uncorrected writes and verifies and the medium errors of its background scans.
+    past_errors: int | None = None
+    crc_errors: int | None = None  # on the cable, not the medium: ATA 199, SAS invalid DWORDs
+    wear_percent: int | None = None  # of flash's rated life; it may pass 100
+    spare_percent: int | None = None  # of flash's spare blocks, that are left
+    size_bytes: int | None = None
+    sector_bytes: int | None = None  # the unit of the addresses here, whatever a bridge shows
+
+    @property
+    def expects_to_fail(self) -> bool:
+        """Its health has failed, and not for heat or wear alone."""
+        harmless = bool(self.alarms) and set(self.alarms) <= {HOT, WORN, SPARE_LOW}
+        return self.healthy is False and not harmless
+
+    @property
+    def too_hot(self) -> bool:
+        """By the drive's own limit."""
+        return HOT in self.alarms
+
+    @property
+    def worn_out(self) -> bool:
+        return WORN in self.alarms or SPARE_LOW in self.alarms or (self.wear_percent or 0) >= 100
+
+    @property
+    def nearly_worn_out(self) -> bool:
+        little_spare = self.spare_percent in range(_LITTLE_SPARE_PERCENT + 1)
+        return little_spare or (self.wear_percent or 0) >= _NEARLY_WORN_PERCENT
 
     @property
     def counts(self) -> dict[str, int]:
@@ -75,4 +113,11 @@ class SmartReport:
             "pending_sectors": self.pending_sectors,
             "uncorrectable_errors": self.uncorrectable_errors,
             "error_lbas": self.error_lbas,
+            "reported_uncorrectable": self.reported_uncorrectable,
+            "past_errors": self.past_errors,
+            "crc_errors": self.crc_errors,
+            "failing_attributes": list(self.failing_attributes),
+            "alarms": list(self.alarms),
+            "wear_percent": self.wear_percent,
+            "spare_percent": self.spare_percent,
         }
