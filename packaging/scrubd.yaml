@@ -131,6 +131,10 @@ policy:
   # How often to start the drive's short self-test, such as 7d; or off.
   self_test: off
 
+  # How often to start the drive's long self-test, which takes hours and
+  # ignores rate and idle time; or off.
+  long_self_test: off
+
   # After this many failed reads in 24 hours, or 30 minutes spent in them, the
   # disk is failing, and is left alone until `scrubd resume`.
   give_up_after: 256

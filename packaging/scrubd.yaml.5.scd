@@ -131,6 +131,10 @@ The keys under *policy* say how every disk is scrubbed.
 *self\_test* (default: off)
 	How often to start the drive's short self-test, such as 7d; or off.
 
+*long\_self\_test* (default: off)
+	How often to start the drive's long self-test, which takes hours and ignores
+	rate and idle time; or off.
+
 *give\_up\_after* (default: 256)
 	After this many failed reads in 24 hours, or 30 minutes spent in them, the disk
 	is failing, and is left alone until *scrubd resume*.

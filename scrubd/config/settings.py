@@ -116,6 +116,10 @@ class Policy:
     self_test_s: float | None = _setting(
         "self_test", "off", or_off(values.period),
         "How often to start the drive's short self-test, such as 7d; or off.")
+    long_self_test_s: float | None = _setting(
+        "long_self_test", "off", or_off(values.period),
+        "How often to start the drive's long self-test, which takes hours and ignores rate and "
+        "idle time; or off.")
     give_up_after: int = _setting(
         "give_up_after", "256", values.count,
         "After this many failed reads in 24 hours, or 30 minutes spent in them, the disk is "
