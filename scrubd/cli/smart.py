@@ -99,14 +99,24 @@ def _rows(report: SmartReport) -> Iterator[tuple[str, str]]:
     for name, label in COUNTS.items():
         count = getattr(report, name)
         note = " (ignored: it means something else here)" if name in report.misnamed else ""
-        absent = "" if name == "reported_uncorrectable" else _ABSENT
+        absent = "" if name in ("reported_uncorrectable", "past_errors") else _ABSENT
         yield label.capitalize(), absent if count is None else f"{count:,}{note}"
+    yield "Attributes failing now", ", ".join(report.failing_attributes)
+    yield "The drive warns that", "; ".join(report.alarms)
+    yield "Rated life used", _shown("{}%", report.wear_percent)
+    yield "Spare blocks left", _shown("{}%", report.spare_percent)
+    yield "Cable errors (CRC)", _shown("{:,}", report.crc_errors)
     yield "Failed self-tests in the log", str(len(report.failed_self_tests) or "")
     yield "Read errors in the log", str(len(report.logged_errors) or "")
     yield "Suspect sectors (LBA)", ", ".join(map(str, report.error_lbas))
+    yield "Sector size", _shown("{} bytes", report.sector_bytes if report.error_lbas else None)
     yield "Self-test", "running" if report.self_test_running else ""
     recovery = {True: "on", False: "off or unsupported", None: ""}
     yield "Error recovery time limit", recovery[report.error_recovery_limited]
+
+
+def _shown(form: str, value: int | None) -> str:
+    return "" if value is None else form.format(value)
 
 
 def _hours(hours: int | None) -> str:

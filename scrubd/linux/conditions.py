@@ -7,6 +7,7 @@ from scrubd.linux.block import Block, block_at, block_numbered, blocks_in, reach
 from scrubd.linux.disk import Disk
 from scrubd.linux.mounts import Mount, all_mounts, unescape
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
+from scrubd.policy.power.heat import is_temperature
 
 _MD_ACTIONS = {
     "recover": "is rebuilding",
@@ -15,7 +16,6 @@ _MD_ACTIONS = {
     "check": "is being checked",
     "repair": "is being repaired",
 }
-_PLAUSIBLE_CELSIUS = (0, 150)  # exclusive: a sensor with nothing to say gives 0, or 0 K
 
 
 def on_battery() -> bool:
@@ -55,13 +55,12 @@ def hwmon_celsius(disk: Disk) -> float | None:
     """Ask only of a disk that is awake: the kernel gets the answer by sending it a command."""
     if runtime_suspended(disk):
         return None
-    lowest, highest = _PLAUSIBLE_CELSIUS
     for folder in disk.stat_dirs:
         # drivetemp, then NVMe, then NVMe on older kernels
         for sensor in ("hwmon/hwmon*", "hwmon[0-9]*", "device/hwmon/hwmon*"):
             for path in glob.glob(f"{glob.escape(folder)}/device/{sensor}/temp1_input"):
                 celsius = (read_int(path) or 0) / 1000
-                if lowest < celsius < highest:
+                if is_temperature(celsius):
                     return celsius
     return None
 

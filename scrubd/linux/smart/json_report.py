@@ -11,6 +11,7 @@ _SCSI_SELF_TESTS = 20
 _ATA_FAILED, _SCSI_FAILED, _NVME_FAILED = range(3, 9), range(4, 8), range(5, 8)
 _IN_PROGRESS = 15
 _NVME_TEST_KINDS = (1, 2, 14)  # some USB bridges pad the log with noise
+_SCAN_UNMENDED = (1, 4, 7, 8)  # of a background scan's "reassign status"
 
 
 class JsonNode:
@@ -44,7 +45,7 @@ class JsonNode:
         return self.value if isinstance(self.value, str) else ""
 
 
-def report_from_json(root: JsonNode) -> SmartReport:
+def report_from_json(root: JsonNode, namespace: int | None) -> SmartReport:
     nvme = root["nvme_smart_health_information_log"]
     protocol = root["device.protocol"].text
     model = root["model_name"] or root["scsi_model_name"]
@@ -56,29 +57,63 @@ def report_from_json(root: JsonNode) -> SmartReport:
     uncorrected = root["scsi_error_counter_log.read.total_uncorrected_errors"]
     defects = root["ata_pending_defects_log"] or root["scsi_pending_defects"]
     pending_lbas = [lba for row in defects["table"] if (lba := row["lba"].count) is not None]
+    pending = SmartReport(
+        pending_sectors=root["scsi_pending_defects.count"].count,
+        pending_lbas=tuple(pending_lbas),
+    )
+    rpm = root["rotation_rate"].count
+    wear = (nvme["percentage_used"] or root["scsi_percentage_used_endurance_indicator"]).count
+    namespace = namespace or next((row["id"].count for row in root["nvme_namespaces"]), None)
     report = SmartReport(
         protocol=protocol if protocol in _PROTOCOLS else None,
         model=values.label(model.value),
         serial=values.label(root["serial_number"].value),
+        flash=True if nvme else None if rpm is None else rpm == 0,
+        size_bytes=root["user_capacity.bytes"].count,
+        sector_bytes=root["logical_block_size"].count,
+        alarms=values.nvme_alarms(nvme["critical_warning"].count, wear)
+        or values.scsi_alarms(root["smart_status.scsi.ie_string"].text),
+        wear_percent=wear,
+        spare_percent=nvme["available_spare"].count,
         healthy=False if nvme["critical_warning"].count else root["smart_status.passed"].flag,
         power_on_hours=(root["power_on_time.hours"] or nvme["power_on_hours"]).count,
         temperature_celsius=next(filter(None, (values.celsius(s.value) for s in sensors)), None),
         reallocated_sectors=root["scsi_grown_defect_list"].count,
-        pending_sectors=root["scsi_pending_defects.count"].count,
         uncorrectable_errors=(uncorrected or nvme["media_errors"]).count,
         failed_self_tests=tuple(_failed_self_tests(root))[:LOG_ENTRIES_MAX],
-        logged_errors=tuple(_logged_errors(root))[:LOG_ENTRIES_MAX],
-        pending_lbas=tuple(pending_lbas[:LOG_ENTRIES_MAX]),
+        logged_errors=tuple(_logged_errors(root, namespace))[:LOG_ENTRIES_MAX],
         self_test_running=_self_test_running(root),
         error_recovery_limited=_error_recovery_limited(root),
     )
-    return values.merged(report, values.from_attributes(_attributes(root)))
+    counters = root["scsi_error_counter_log"]
+    others = (counters[f"{kind}.total_uncorrected_errors"].count for kind in ("write", "verify"))
+    return values.merged(
+        report,
+        values.from_ata_tables(_attributes(root), _statistics(root), report),
+        values.from_scsi_logs(others, _scan_results(root), pending),
+    )
+
+
+def _statistics(root: JsonNode) -> dict[str, int | None]:
+    pages = root["ata_device_statistics.pages"]
+    return {row["name"].text: row["value"].count for page in pages for row in page["table"]}
+
+
+def _scan_results(root: JsonNode) -> Iterator[values.ScanResult]:
+    log = root["scsi_background_scan"]
+    for key in log.value if isinstance(log.value, dict) else ():
+        row = log[key]
+        mended = row["reassign_status.value"].count not in _SCAN_UNMENDED
+        yield values.ScanResult(row["lba"].count, row["sense_key.value"].count, mended)
 
 
 def _attributes(root: JsonNode) -> dict[int, values.Attribute]:
     return {
         number: values.Attribute(
-            row["name"].text, row["raw.string"].text or str(row["raw.value"].count)
+            row["name"].text,
+            row["raw.string"].text or str(row["raw.value"].count),
+            row["flags.value"].count or 0,
+            row["when_failed"].text == "now",
         )
         for row in root["ata_smart_attributes.table"]
         if (number := row["id"].count) is not None
@@ -103,7 +138,7 @@ def _failed_self_tests(root: JsonNode) -> Iterator[FailedSelfTest]:
             yield FailedSelfTest(row["power_on_hours"].count, row["lba"].count)
 
 
-def _logged_errors(root: JsonNode) -> Iterator[tuple[int, int | None]]:
+def _logged_errors(root: JsonNode, namespace: int | None) -> Iterator[tuple[int, int | None]]:
     log = root["ata_smart_error_log"]
     for row in log["extended.table"] or log["summary.table"]:
         # The description has the whole address, which the short log's registers split in two.
@@ -113,7 +148,7 @@ def _logged_errors(root: JsonNode) -> Iterator[tuple[int, int | None]]:
     for row in root["nvme_error_information_log.table"]:
         number = row["error_count"].count
         if number and values.is_nvme_medium_error(row["status_field.value"].count or 0):
-            yield number, row["lba.value"].count
+            yield number, values.nvme_address(row["lba.value"].count, row["nsid"].count, namespace)
 
 
 def _self_test_running(root: JsonNode) -> bool:

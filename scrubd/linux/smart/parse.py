@@ -2,10 +2,11 @@
 
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 from scrubd.linux.smart.json_report import JsonNode, report_from_json
+from scrubd.linux.smart.plausible import plausible
 from scrubd.linux.smart.text_report import LINES_MAX, report_from_text, tidy
 from scrubd.linux.smart.values import merged
 from scrubd.linux.tools import OUTPUT_BYTES_MAX
@@ -28,7 +29,9 @@ NO_POWER_STATE = (
 NO_READINGS = (
     "the device reports no SMART values; behind a USB bridge or RAID controller, set smart_type"
 )
+BECOMING_READY = "the drive is not ready yet; if that lasts, it may be unable to spin up"
 _PROBLEMS = {
+    r"device becoming ready": BECOMING_READY,
     r"Device is in SLEEP mode|CHECK POWER MODE (not impl|returned unk)": NO_POWER_STATE,
     r"Smartctl: Exception: json": JSON_ABORT,
     r"UNRECOGNIZED OPTION|INVALID ARGUMENT TO -[nl]": TOO_OLD,
@@ -47,7 +50,13 @@ _PROBLEMS = {
     r"Smartctl open device": "smartctl cannot open the device; check its name and its smart_type",
     r"mandatory SMART command failed|Identi\w+ (Controller )?failed": NO_READINGS,
 }
-_ASLEEP = r"Device is in ((STANDBY|LOW POWER).* mode|IDLE.* mode, exit)|device is NOT READY"
+_ASLEEP = r"Device is in ((STANDBY|LOW POWER).* mode|IDLE.* mode, exit)"
+# smartctl says the same of a SCSI drive that has been stopped and of one that is broken. Only with
+# "-r ioctl" does it print the drive's own answer, which tells them apart.
+_NOT_READY = "device is NOT READY"
+_SENSE = r"(?s).*sense_key=2 asc=(\w+) ascq=(\w+)"
+_STOPPED = ("04/02", "04/11")  # it waits for a command to start, or for its turn to spin up
+_BROKEN = r"Test Unit Ready \[medium or hardware error"
 _AWAKE = r"(Device is in|Power mode is:|Power mode was:) (ACTIVE|IDLE)|NVMe device successfully"
 _HEADING = "=== START OF INFORMATION SECTION ==="
 
@@ -65,27 +74,44 @@ class SmartAnswer:
     power: Power
     report: SmartReport | None = None
     problem: str | None = None
+    # It passes for asleep, but has only said that it is not ready.
+    maybe_broken: bool = field(default=False, compare=False)
+    fault: str | None = None  # why the drive cannot work, as a clause
 
 
-def parse_report(data: bytes) -> SmartAnswer:
-    """Read smartctl's output, as JSON or as text. Never raises."""
+def parse_report(data: bytes, namespace: int | None = None) -> SmartAnswer:
+    """Read smartctl's output, as JSON or as text, for one NVMe namespace if given. Never raises."""
     if len(data) > OUTPUT_BYTES_MAX:
         return SmartAnswer(Power.UNKNOWN, problem=TOO_LARGE)
     root, text = split_output(data)
     several = max(text.count(_HEADING), data.count(b'"json_format_version"')) > 1
     text = _HEADING.join(text.split(_HEADING, 2)[:2])
     # JSON is exact where it has a value, but has no key for some of what the text says.
-    report = merged(report_from_json(root), report_from_text(text))
+    report = plausible(merged(report_from_json(root, namespace), report_from_text(text, namespace)))
     if report.has_readings:
         return SmartAnswer(Power.AWAKE, report, SEVERAL if several else None)
     if re.search(_ASLEEP, text):
         return SmartAnswer(Power.ASLEEP)
+    if _NOT_READY in text or re.search(_BROKEN, text):
+        return _not_ready(text)
     power = Power.AWAKE if re.search(_AWAKE, text) else Power.UNKNOWN
     problem = problem_in(text)
     if report.model or report.serial:
         return SmartAnswer(power, report, problem or NO_READINGS)
     from_smartctl = root["smartctl"] or re.search(r"(?m)^smartctl (pre-)?\d", text)
     return SmartAnswer(power, problem=problem or (NO_READINGS if from_smartctl else NOT_A_REPORT))
+
+
+def _not_ready(text: str) -> SmartAnswer:
+    cause = "a medium or hardware error"
+    if _NOT_READY in text:
+        sense = re.match(_SENSE, text)
+        code = sense and f"{sense[1]:0>2.2}/{sense[2]:0>2.2}"
+        if code is None or code in _STOPPED:
+            return SmartAnswer(Power.ASLEEP, maybe_broken=code is None)
+        cause = f"additional sense {code}"
+    fault = f"it is not ready, and not because it sleeps ({cause})"
+    return SmartAnswer(Power.AWAKE, problem=f"the drive says that {fault}", fault=fault)
 
 
 def problem_in(text: str) -> str | None:

@@ -12,6 +12,7 @@ import os
 import re
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from types import ModuleType
 from typing import Any
@@ -22,8 +23,10 @@ from scrubd.policy.smart.report import SmartReport
 _LINES_MAX = 256
 _ATTRIBUTE_ROW = r"(?m)^(\d{1,3}|0x[0-9a-f]{2}) (\S+ (?:0x[0-9a-f]{4}|[-POSRCK]{6}\+?) .*)"
 # pySMART knows the table only as -a prints it today, so other forms are rewritten as that one.
-_TO_USUAL_FORM = {
-    r" [-POSRCK]{6}\+?((?: \S+){3})": r" 0x0000\1 Old_age Always",  # -x has no TYPE or UPDATED
+_TO_USUAL_FORM: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r" ([-POSRCK]{6})\+?((?: \S+){3})": lambda found: (  # -x has no TYPE or UPDATED
+        f" {_flags(found[1]):#06x}{found[2]} Old_age Always"
+    ),
     r" (Pre-fail|Old_age) (?!Always|Offline)": r" \1 Always ",  # old versions have no UPDATED
     r" ---(?= )": " 000",  # a level that the drive does not keep
 }
@@ -58,15 +61,21 @@ def _feed(parser: Any, heading: str, lines: list[str]) -> Any:
     return parser
 
 
-def ata_report(text: str) -> SmartReport:
+def _flags(letters: str) -> int:
+    return sum(1 << bit for bit, letter in enumerate(letters) if letter != "-")
+
+
+def ata_attributes(text: str) -> dict[int, values.Attribute]:
     found = re.findall(_ATTRIBUTE_ROW, text)
     table = "\n".join(f"{values.first_number(number)} {rest}" for number, rest in found)
     for form, usual in _TO_USUAL_FORM.items():
         table = re.sub(form, usual, table)
     parsed = _feed(_interface().AtaAttributes(), "Specific SMART Attributes", table.split("\n"))
-    return values.from_attributes(
-        {row.num: values.Attribute(row.name, row.raw) for row in parsed.legacyAttributes if row}
-    )
+    return {
+        row.num: values.Attribute(row.name, row.raw, row.flags, row.when_failed.endswith("NOW"))
+        for row in parsed.legacyAttributes
+        if row
+    }
 
 
 def scsi_report(text: str) -> SmartReport:
@@ -83,13 +92,18 @@ def scsi_report(text: str) -> SmartReport:
 
 
 def nvme_report(text: str) -> SmartReport:
-    lines = re.findall(r"(?m)^(?:Critical Warning|Temperature):.*", text)
+    lines = re.findall(
+        r"(?m)^(?:Critical Warning|Temperature|Available Spare|Percentage Used):.*", text
+    )
     counts = re.findall(r"(?m)^(Power On Hours|Media and Data Integrity Errors):(.*)", text)
     # smartctl groups digits as the locale does, and pySMART knows few of the ways.
     lines += [f"{name}: {re.sub('[^0-9]', '', digits)}" for name, digits in counts[:_LINES_MAX]]
     parsed = _feed(_interface().NvmeAttributes(), "SMART/Health Information (NVMe Log 0x02)", lines)
     return SmartReport(
         healthy=False if parsed.criticalWarning else None,
+        alarms=values.nvme_alarms(parsed.criticalWarning, parsed.percentageUsed),
+        wear_percent=values.count(parsed.percentageUsed),
+        spare_percent=values.count(parsed.availableSpare),
         power_on_hours=values.count(parsed.powerOnHours),
         temperature_celsius=values.celsius(parsed.temperature),
         uncorrectable_errors=values.count(parsed.integrityErrors),

@@ -28,6 +28,10 @@ _SELF_TEST_RUNNING = (
     r"Self-test execution status: \( ?2[45]\d\)|# ?1 .*Self test in progress"
     r"|Self-test status: (?!No ).*in progress"
 )
+_SIZE = r"(?:User Capacity|Namespace \d+ Size(?:/Capacity)?): ([^\[b\n]+)"
+_SECTOR_SIZE = r"(?:Sector Sizes?|Logical block size|Namespace \d+ Formatted LBA Size): (\d+)"
+_SCAN_RESULT = r"\d+ \d+:\d+ ([0-9a-f]{16}) \[(\w+),\S+ (.+)"
+_SCAN_UNMENDED = r"Require Write|Reassignment by disk failed|.*has no valid data|Unsuccessfully"
 
 
 def tidy(lines: list[str]) -> str:
@@ -35,20 +39,26 @@ def tidy(lines: list[str]) -> str:
     return "\n".join(" ".join(line[:_LINE_LENGTH_MAX].split()) for line in lines[:LINES_MAX])
 
 
-def report_from_text(text: str) -> SmartReport:
+def report_from_text(text: str, namespace: int | None) -> SmartReport:
     """Read text that has been through `tidy`."""
     protocol = next((name for name, sign in _PROTOCOL_SIGNS.items() if _find(sign, text)), None)
     if protocol is None:
         return SmartReport()
+    rotation = _value(r"Rotation Rate: (Solid|\d+ rpm)", text)
     shared = SmartReport(
         protocol=protocol,
         model=values.label(_model(text)),
         serial=values.label(_value(r"Serial [Nn]umber: (.+)", text)),
+        flash=True if protocol == "NVMe" else None if rotation is None else rotation == "Solid",
+        size_bytes=values.first_number(re.sub("[^0-9]", "", _value(_SIZE, text) or "")),
+        sector_bytes=_number(_SECTOR_SIZE, text),
         healthy=_healthy(text),
         failed_self_tests=_failed_self_tests(text, protocol),
         self_test_running=bool(_find(_SELF_TEST_RUNNING, text)),
     )
-    return values.merged({"ATA": _ata, "SCSI": _scsi, "NVMe": _nvme}[protocol](text), shared)
+    if protocol == "NVMe":
+        return values.merged(_nvme(text, namespace), shared)
+    return values.merged(_ata(text, shared) if protocol == "ATA" else _scsi(text), shared)
 
 
 def _lines(pattern: str, text: str) -> Iterator[re.Match[str]]:
@@ -104,24 +114,23 @@ def _failed_self_tests(text: str, protocol: str) -> tuple[FailedSelfTest, ...]:
     )
 
 
-def _ata(text: str) -> SmartReport:
+def _ata(text: str, drive: SmartReport) -> SmartReport:
     recovery = _value(r"SCT Error Recovery Control.*\nRead: (\S+)", text)
     if _find(r"SCT Error Recovery Control command not supported", text):
         recovery = "Disabled"
-    celsius = _number(r"Current Temperature: (\d+) Celsius", text)
     rest = SmartReport(
-        power_on_hours=_statistic("Power-on Hours", text),
-        temperature_celsius=values.celsius(celsius or _statistic("Current Temperature", text)),
+        temperature_celsius=values.celsius(_number(r"Current Temperature: (\d+) Celsius", text)),
         logged_errors=tuple(islice(_ata_errors(text), LOG_ENTRIES_MAX)),
         pending_lbas=_numbers(r"\d+ (\d+) \S+$", _paragraph(r"Index LBA Hours", text)),
         error_recovery_limited=None if recovery is None else recovery != "Disabled",
     )
-    return values.merged(pysmart.ata_report(text), rest)
+    tables = values.from_ata_tables(pysmart.ata_attributes(text), _statistics(text), drive)
+    return values.merged(tables, rest)
 
 
-def _statistic(name: str, text: str) -> int | None:
-    """Return a row of the device statistics, which -x prints."""
-    return _number(rf"\w+ 0x\w+ \d (\d+)\S*(?: \S{{3}})? {name}$", text)
+def _statistics(text: str) -> dict[str, int | None]:
+    rows = _lines(r"\w+ 0x\w+ \d (\d+)\S*(?: [-NDC]{3}\+?)? (.+)", text)
+    return {row[2]: values.first_number(row[1]) for row in rows}
 
 
 def _ata_errors(text: str) -> Iterator[tuple[int, int | None]]:
@@ -139,17 +148,37 @@ def _scsi(text: str) -> SmartReport:
     rest = SmartReport(
         power_on_hours=_number(r"number of hours powered up = (\d+)", text),
         temperature_celsius=values.celsius(_number(r"Current Drive Temperature: (\d+) C", text)),
+        alarms=values.scsi_alarms(_value(r"SMART Health Status: (.+)", text)),
+        wear_percent=_number(r"Percentage used endurance indicator: (\d+)", text),
+    )
+    defects = SmartReport(
         pending_sectors=_number(r"Pending defect count: ?(\d+)", text),
         pending_lbas=_numbers(r"\d+: (0x[0-9a-f]+) ?,", text),
     )
-    return values.merged(pysmart.scsi_report(text), rest)
+    scans = (
+        values.ScanResult(
+            values.first_number(f"0x{row[1]}"),
+            values.first_number(f"0x{row[2]}"),
+            mended=not re.match(_SCAN_UNMENDED, row[3]),
+        )
+        for row in _lines(_SCAN_RESULT, text)
+    )
+    uncorrected = _numbers(r"(?:write|verify):(?: \S+){6} (\d+)$", text)
+    logs = values.from_scsi_logs(uncorrected, scans, defects)
+    return values.merged(pysmart.scsi_report(text), rest, logs)
 
 
-def _nvme(text: str) -> SmartReport:
-    rows = _lines(r"\d+ (\d+) \S+ \S+ (0x[0-9a-f]{4}) \S+ (\S+)", _paragraph("Num ErrCount", text))
+def _nvme(text: str, namespace: int | None) -> SmartReport:
+    namespace = namespace or _number(r"Namespace (\d+) Size", text)
+    row_form = r"\d+ (\d+) \S+ \S+ (0x[0-9a-f]{4}) \S+ (\S+) ?(\S*)"
     errors = (
-        (values.first_number(row[1]) or 0, values.first_number(row[3]))
-        for row in rows
+        (
+            values.first_number(row[1]) or 0,
+            values.nvme_address(
+                values.first_number(row[3]), values.first_number(row[4]), namespace
+            ),
+        )
+        for row in _lines(row_form, _paragraph("Num ErrCount", text))
         if values.is_nvme_medium_error(int(row[2], 16) >> 1)
     )
     rest = SmartReport(logged_errors=tuple(islice(errors, LOG_ENTRIES_MAX)))

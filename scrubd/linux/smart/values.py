@@ -1,17 +1,35 @@
 """What smartctl's values mean, whether they came as text or as JSON."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from scrubd.policy.smart.report import SmartReport
+from scrubd.linux.smart.quirks import ignored_attributes
+from scrubd.policy.power.heat import is_temperature
+from scrubd.policy.smart.report import (
+    HOT,
+    LOG_ENTRIES_MAX,
+    NEARLY_WORN_PERCENT,
+    SPARE_LOW,
+    WORN,
+    SmartReport,
+)
 from scrubd.text import printable
 
 _NUMBER_MAX = 2**63 - 1  # what the store can hold
 _NAME_LENGTH_MAX = 80
-_CELSIUS = range(-60, 150)
-_LBA_28_OVERFLOW = 0x0FFF_FFFF  # what the short error log holds for an address that does not fit
 _NVME_MEDIUM_STATUSES = (0x280, 0x281)  # write fault, unrecovered read error
+_NVME_ALARMS = {  # by their bit in the critical warning
+    0x01: SPARE_LOW,
+    0x02: HOT,
+    0x04: "its reliability is degraded",
+    0x28: "it has become read-only",
+    0x10: "its protection against power loss has failed",
+    0xC0: "it has raised a critical warning",
+}
+_NVME_DEGRADED = 0x04  # many drives raise this for wear alone
+_SCSI_ALARMS = {"TEMPERATURE": HOT, "ENDURANCE LIMIT": WORN}
+_SCSI_MEDIUM_ERROR = 3  # a sense key
 
 # Vendors give ids their own meanings, such as Host_Reads_GiB for 198. These patterns take the
 # names in smartctl's drive database that keep the usual one.
@@ -22,6 +40,8 @@ _COUNT_ATTRIBUTES = {
 }
 _REPORTED_NAMES = r"Uncor|_Unc_|_UE_"
 _COUNT_BITS_MAX = 32  # a raw value that is wider packs other fields above a count of 16 bits
+_RAW_UNUSED = 2**48 - 1
+_RATE_FLAGS = 0x09  # "prefailure" and "error rate": with both, 187 is no count
 # Not 231: of an SSD that smartctl does not know, it calls the life that is left a temperature.
 _TEMPERATURE_ATTRIBUTES = {194: "Temp", 190: "Temperature", 9: "Temperature", 220: "Temperature"}
 # WP is smartctl's name for the bit UNC when the newest command in the queue was a write.
@@ -32,6 +52,16 @@ _PER_HOUR = {"Half_Minutes": 120, "Minutes": 60, "Seconds": 3600}
 class Attribute(NamedTuple):
     name: str
     raw: str  # as printed, which is unpacked: "16 (0 3)" for 196624
+    flags: int = 0
+    failing: bool = False  # it is at its threshold now
+
+
+class ScanResult(NamedTuple):
+    """An entry in the log of a SCSI drive's background scans."""
+
+    lba: int | None
+    sense_key: int | None
+    mended: bool
 
 
 def count(value: object) -> int | None:
@@ -44,8 +74,7 @@ def first_number(text: str | None) -> int | None:
 
 
 def celsius(value: object) -> int | None:
-    """Return a believable temperature. Those without a sensor say 0 or 255."""
-    return value if type(value) is int and value != 0 and value in _CELSIUS else None
+    return value if type(value) is int and is_temperature(value) else None
 
 
 def label(value: object) -> str | None:
@@ -60,8 +89,7 @@ def ata_medium_error(number: int | None, description: str) -> tuple[int, int | N
     if number is None or not re.search(_MEDIUM_ERRORS, description):
         return None
     address = re.search(r"at LBA = (0x\w+)", description)
-    lba = first_number(address[1]) if address else None
-    return number, None if lba == _LBA_28_OVERFLOW else lba
+    return number, first_number(address[1]) if address else None
 
 
 def is_nvme_medium_error(status: int) -> bool:
@@ -69,13 +97,57 @@ def is_nvme_medium_error(status: int) -> bool:
     return status & 0x7FF in _NVME_MEDIUM_STATUSES
 
 
-def from_attributes(table: Mapping[int, Attribute]) -> SmartReport:
-    """Return what an ATA attribute table says."""
+def nvme_address(lba: int | None, namespace: int | None, wanted: int | None) -> int | None:
+    """One log holds the errors of all namespaces, and each of those has its own addresses."""
+    return lba if not (namespace and wanted) or namespace == wanted else None
+
+
+def nvme_alarms(critical_warning: int | None, wear_percent: int | None) -> tuple[str, ...]:
+    worn = {_NVME_DEGRADED: WORN} if (wear_percent or 0) >= NEARLY_WORN_PERCENT else {}
+    alarms = _NVME_ALARMS | worn
+    return tuple(alarm for bits, alarm in alarms.items() if (critical_warning or 0) & bits)
+
+
+def scsi_alarms(status: str | None) -> tuple[str, ...]:
+    """Take the words of the drive's health status."""
+    words = label((status or "").partition(" [")[0])
+    if words in (None, "OK"):
+        return ()
+    known = (alarm for sign, alarm in _SCSI_ALARMS.items() if sign in str(words).upper())
+    return (next(known, f'its status is "{words}"'),)
+
+
+def from_scsi_logs(
+    uncorrected: Iterable[int | None], scans: Iterable[ScanResult], defects: SmartReport
+) -> SmartReport:
+    """Add to the pending defects the uncorrected writes and verifies, and what scans have found."""
+    last = {scan.lba: scan for scan in scans if scan.lba is not None}
+    unmended = [lba for lba in reversed(last) if not last[lba].mended]
+    # Most entries are of reads that a retry recovered, and are no errors.
+    mended = sum(scan.mended and scan.sense_key == _SCSI_MEDIUM_ERROR for scan in last.values())
+    counts = [number for number in (*uncorrected, mended or None) if number is not None]
+    lbas = tuple(dict.fromkeys((*defects.pending_lbas, *unmended)))
+    pending = defects.pending_sectors
+    return SmartReport(
+        past_errors=sum(counts) if counts else None,
+        pending_sectors=max(pending or 0, len(lbas)) if unmended else pending,
+        pending_lbas=lbas[:LOG_ENTRIES_MAX],
+    )
+
+
+def from_ata_tables(
+    table: Mapping[int, Attribute], statistics: Mapping[str, int | None], drive: SmartReport
+) -> SmartReport:
+    """Return what the attributes and the device statistics say, given what is known of a drive."""
+    ignored = ignored_attributes(drive.model)
+    if 187 in table and table[187].flags & _RATE_FLAGS == _RATE_FLAGS:
+        ignored.add(187)
 
     def fitting(number: int, names: str) -> int | None:
-        attribute = table.get(number)
+        attribute = None if number in ignored else table.get(number)
         fits = attribute and re.search(names, attribute.name, re.IGNORECASE)
-        return first_number(attribute.raw) if attribute and fits else None
+        raw = first_number(attribute.raw) if attribute and fits else None
+        return None if raw == _RAW_UNUSED else raw
 
     counts: dict[str, int | None] = {}
     misnamed = []
@@ -84,20 +156,42 @@ def from_attributes(table: Mapping[int, Attribute]) -> SmartReport:
         if counts[field] is None and (other := fitting(number, "")) is not None:
             counts[field] = other
             misnamed.append(field)
+    # The statistics count the same errors as 187, which hard disks keep in 16 bits.
+    reported = _unpacked(fitting(187, _REPORTED_NAMES), _COUNT_BITS_MAX if drive.flash else 16)
+    in_statistics = statistics.get("Number of Reported Uncorrectable Errors")
     degrees = (_raw_celsius(fitting(*place)) for place in _TEMPERATURE_ATTRIBUTES.items())
-    return SmartReport(
+    failing = [_name_of(number, row) for number, row in table.items() if row.failing]
+    not_heat = tuple(name for name in failing if "Temp" not in name)
+    attributes = SmartReport(
         power_on_hours=_hours(table.get(9)),
         temperature_celsius=next(filter(None, degrees), None),
         reallocated_sectors=counts["reallocated_sectors"],
         pending_sectors=counts["pending_sectors"],
         uncorrectable_errors=counts["uncorrectable_errors"],
         misnamed=tuple(misnamed),
-        reported_uncorrectable=_unpacked(fitting(187, _REPORTED_NAMES)),
+        reported_uncorrectable=reported,
+        crc_errors=_unpacked(fitting(199, "CRC")),
+        failing_attributes=not_heat,
+        # ATA does not say why health has failed, so heat is never taken for the cause.
+        alarms=(HOT,) if len(not_heat) < len(failing) and drive.healthy is not False else (),
     )
+    rest = SmartReport(
+        power_on_hours=statistics.get("Power-on Hours"),
+        temperature_celsius=celsius(statistics.get("Current Temperature")),
+        past_errors=in_statistics and max(in_statistics - (reported or 0), 0),
+        crc_errors=statistics.get("Number of Interface CRC Errors"),
+        wear_percent=statistics.get("Percentage Used Endurance Indicator"),
+    )
+    return merged(attributes, rest)
 
 
-def _unpacked(raw: int | None) -> int | None:
-    return raw & 0xFFFF if raw and raw.bit_length() > _COUNT_BITS_MAX else raw
+def _name_of(number: int, attribute: Attribute) -> str:
+    name = label(attribute.name) or "Unknown_Attribute"
+    return f"{name}_{number}" if name.startswith("Unknown") else name
+
+
+def _unpacked(raw: int | None, bits_max: int = _COUNT_BITS_MAX) -> int | None:
+    return raw & 0xFFFF if raw and raw.bit_length() > bits_max else raw
 
 
 def _raw_celsius(raw: int | None) -> int | None:
@@ -114,9 +208,10 @@ def _hours(attribute: Attribute | None) -> int | None:
     return number // _PER_HOUR.get(attribute.name.removeprefix("Power_On_"), 1)
 
 
-def merged(first: SmartReport, second: SmartReport) -> SmartReport:
-    """Return the first report, with the second's values where it has none."""
+def merged(*reports: SmartReport) -> SmartReport:
+    """Return each value from the first report that has it."""
     blank = vars(SmartReport())
-    return SmartReport(
-        **vars(second) | {key: value for key, value in vars(first).items() if value != blank[key]}
-    )
+    values = dict(blank)
+    for report in reversed(reports):
+        values |= {key: value for key, value in vars(report).items() if value != blank[key]}
+    return SmartReport(**values)

@@ -8,7 +8,13 @@ from scrubd.units import MINUTE_S
 
 COOLER_CELSIUS = 3
 _HARD_DISK_CELSIUS, _FLASH_CELSIUS = 55, 70
+_COLDEST_CELSIUS, _HOTTEST_CELSIUS = -40, 115
 _FRESH_S = 20 * MINUTE_S  # a disk that went to sleep hot gives no reading that says it cooled
+
+
+def is_temperature(celsius: float) -> bool:
+    """Say whether a working drive can be at this. With no sensor, it may say 0, -1 or 128."""
+    return _COLDEST_CELSIUS <= celsius <= _HOTTEST_CELSIUS and celsius not in (0, -1)
 
 
 def limit_celsius(policy: Policy, *, flash: bool) -> float | None:

@@ -9,12 +9,13 @@ COUNTS = {
     "reallocated_sectors": "reallocated sectors",
     "uncorrectable_errors": "uncorrectable errors",
     "reported_uncorrectable": "errors reported to the host",
+    "past_errors": "errors in other logs",
 }
 # The causes of failed health that do not mean that the drive is about to fail.
 HOT = "its temperature is out of range"
 WORN = "it has used up its rated life"
 SPARE_LOW = "it is running out of spare blocks"
-_NEARLY_WORN_PERCENT = 90
+NEARLY_WORN_PERCENT = 90
 _LITTLE_SPARE_PERCENT = 20
 
 
@@ -47,16 +48,17 @@ class SmartReport:
     pending_lbas: tuple[int, ...] = ()  # from the list of pending defects, where a drive has one
     self_test_running: bool = False
     error_recovery_limited: bool | None = None  # SCT ERC for reads; False if off or unsupported
-    # Why `healthy` is False, where the drive says: HOT, WORN, SPARE_LOW, or a clause of that form.
+    # What the drive warns of, where it says: HOT, WORN, SPARE_LOW, or a clause of that form.
     alarms: tuple[str, ...] = ()
     # The names of the ATA attributes that are at their threshold now. Those for heat are left out.
     failing_attributes: tuple[str, ...] = ()
     # Errors of the medium that no count above holds: those in ATA's device statistics, and SCSI's
     # uncorrected writes and verifies and the medium errors of its background scans.
     past_errors: int | None = None
-    crc_errors: int | None = None  # on the cable, not the medium: ATA 199, SAS invalid DWORDs
+    crc_errors: int | None = None  # on the cable, not the medium: ATA 199
     wear_percent: int | None = None  # of flash's rated life; it may pass 100
     spare_percent: int | None = None  # of flash's spare blocks, that are left
+    flash: bool | None = None
     size_bytes: int | None = None
     sector_bytes: int | None = None  # the unit of the addresses here, whatever a bridge shows
 
@@ -78,7 +80,7 @@ class SmartReport:
     @property
     def nearly_worn_out(self) -> bool:
         little_spare = self.spare_percent in range(_LITTLE_SPARE_PERCENT + 1)
-        return little_spare or (self.wear_percent or 0) >= _NEARLY_WORN_PERCENT
+        return little_spare or (self.wear_percent or 0) >= NEARLY_WORN_PERCENT
 
     @property
     def counts(self) -> dict[str, int]:
@@ -90,7 +92,7 @@ class SmartReport:
     def has_readings(self) -> bool:
         """False for a RAID volume or a bridge that gives little more than its name."""
         values = (self.healthy, self.power_on_hours, self.temperature_celsius)
-        logs = self.failed_self_tests or self.logged_errors
+        logs = self.failed_self_tests or self.logged_errors or self.failing_attributes
         return bool(self.counts or logs) or any(value is not None for value in values)
 
     @property
@@ -100,6 +102,10 @@ class SmartReport:
         lbas += [lba for _, lba in self.logged_errors]
         lbas += self.pending_lbas
         return [lba for lba in dict.fromkeys(lbas) if lba is not None]
+
+    def offset_bytes(self, lba: int, device_sector_bytes: int) -> int:
+        """Return where on the drive one of its addresses is. A bridge may show other sectors."""
+        return lba * (self.sector_bytes or device_sector_bytes)
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -120,4 +126,5 @@ class SmartReport:
             "alarms": list(self.alarms),
             "wear_percent": self.wear_percent,
             "spare_percent": self.spare_percent,
+            "sector_bytes": self.sector_bytes,
         }

@@ -8,7 +8,7 @@ already knows of explains the growth.
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from scrubd.policy.smart.report import COUNTS, SmartReport
+from scrubd.policy.smart.report import COUNTS, HOT, SmartReport
 from scrubd.text import counted
 from scrubd.units import DAY_S, MINUTE_S
 
@@ -53,6 +53,9 @@ class SmartWatch:
     seen_entries: list[str] = field(default_factory=list)
     known_lbas: list[int] = field(default_factory=list)
     has_baseline: bool = False
+    # The alarms and failing attributes that have been announced. They may come and go by the hour.
+    complaints: list[str] = field(default_factory=list)
+    not_ready: bool = False
 
     def note_failed_reads(self, count: int, now_s: float) -> None:
         """Take note of scrubd's own failed reads, which the drive will count too."""
@@ -64,9 +67,15 @@ class SmartWatch:
             wait_s = WINDOW_S if name in late else _AT_ONCE_S
             self._expect(name, count * GROWTH_PER_FAILED_READ, now_s + wait_s)
 
+    def observe_fault(self, fault: str) -> SmartChanges:
+        """The drive gave no report, but a reason why it cannot work."""
+        was_not_ready, self.not_ready = self.not_ready, True
+        return SmartChanges(() if was_not_ready else (fault,))
+
     def observe(self, report: SmartReport, now_s: float) -> SmartChanges:
         if not report.has_readings:
             return SmartChanges()
+        self.not_ready = False
         if self.serial and report.serial and report.serial != self.serial:
             vars(self).update(vars(SmartWatch()))  # smart_type now leads to another drive
         self.serial = report.serial or self.serial
@@ -88,15 +97,20 @@ class SmartWatch:
     def _read_health(self, report: SmartReport) -> list[str]:
         was_failed = self.health_failed
         if report.healthy is not None:
-            self.health_failed = not report.healthy
-        return ["overall health failed"] if self.health_failed and not was_failed else []
+            self.health_failed = report.expects_to_fail
+        complaints = [alarm for alarm in report.alarms if alarm != HOT]  # heat is no damage
+        complaints += [f"the attribute {name} is failing" for name in report.failing_attributes]
+        news = [complaint for complaint in complaints if complaint not in self.complaints]
+        self.complaints = _remembered(self.complaints, complaints)
+        return ["overall health failed", *news] if self.health_failed and not was_failed else news
 
     def _read_counts(self, report: SmartReport, now_s: float) -> dict[str, str]:
         """Return a message for each count that is a new error."""
         counts, messages = report.counts, {}
         if "pending_sectors" in counts and (highs := self.highs.get("pending_sectors")):
             repaired = highs[-1].amount - counts["pending_sectors"]
-            self._expect("reallocated_sectors", repaired, now_s + _REPAIR_S)
+            for name in ("reallocated_sectors", "past_errors"):
+                self._expect(name, repaired, now_s + _REPAIR_S)
         for name, value in counts.items():
             last, highest = self._record(name, value, now_s)
             if highest is None:
@@ -130,6 +144,7 @@ class SmartWatch:
         # Whoever reads a known bad sector has the drive log and count it once more.
         repeats = sum(lba in self.known_lbas for lba in logged)
         self._expect("reported_uncorrectable", repeats, now_s)
+        self._expect("past_errors", repeats, now_s)
         if self.protocol == "NVMe":
             self._expect("uncorrectable_errors", repeats, now_s)
         errors = [lba for lba in logged + pending if lba not in self.known_lbas]
@@ -146,7 +161,12 @@ class SmartWatch:
     def _unseen(self, log: str, entries: list[tuple[int | None, int | None]]) -> list[int | None]:
         """Remember a log's entries, and return the addresses of those that are new."""
         lbas = {f"{log} {mark} {lba and lba & _LOW_BITS}": lba for mark, lba in entries}
-        unseen = [lba for key, lba in lbas.items() if key not in self.seen_entries]
+        # An entry without an address may have been stored with one that is no longer believed.
+        seen = {
+            *self.seen_entries,
+            *(f"{key.rpartition(' ')[0]} None" for key in self.seen_entries),
+        }
+        unseen = [lba for key, lba in lbas.items() if key not in seen]
         self.seen_entries = _remembered(self.seen_entries, list(lbas))
         return unseen if self.has_baseline else []
 

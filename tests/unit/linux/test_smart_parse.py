@@ -138,6 +138,7 @@ def test_the_text_of_dash_x_gives_whole_addresses():
         pending_lbas=(4000,),
         self_test_running=True,
         error_recovery_limited=True,
+        failing_attributes=("Current_Pending_Sector",),
     )  # fmt: skip
 
 
@@ -151,6 +152,8 @@ def test_the_text_of_a_failing_sas_drive():
         "SCSI", "ACME SAS1", "S1", False, 5554, 41, 12, 1, 3,
         failed_self_tests=(FailedSelfTest(5500, 123456789), FailedSelfTest(5300, None)),
         pending_lbas=(4096,),
+        alarms=('its status is "DATA CHANNEL IMPENDING FAILURE"',),
+        past_errors=9,
         self_test_running=True,
     )  # fmt: skip
 
@@ -161,6 +164,8 @@ def test_the_text_of_a_failing_nvme_drive_in_any_locale(separator):
         "NVMe", "NV1", None, False, 12345, 44, None, None, 1002,
         failed_self_tests=(FailedSelfTest(12300, 555000),),
         logged_errors=((30, 777000),),
+        alarms=("its reliability is degraded",),
+        flash=True,
         self_test_running=True,
     )  # fmt: skip
 

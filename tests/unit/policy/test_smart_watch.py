@@ -5,7 +5,7 @@ from dataclasses import asdict
 import pytest
 
 from scrubd.linux.smart.parse import parse_report
-from scrubd.policy.smart.report import COUNTS, FailedSelfTest, SmartReport
+from scrubd.policy.smart.report import COUNTS, HOT, WORN, FailedSelfTest, SmartReport
 from scrubd.policy.smart.watch import SmartChanges, SmartWatch
 from scrubd.units import DAY_S, HOUR_S
 
@@ -182,3 +182,34 @@ def test_the_state_stays_small_and_keeps_the_highest_value():
         watch.observe(SmartReport(pending_sectors=9000 - step, logged_errors=log), step)
     assert len(json.dumps(asdict(watch))) < 16_000
     assert watch.highs["pending_sectors"][0].amount == 9000
+
+
+def test_each_new_entry_without_an_address_is_news():
+    drive = Drive(logged_errors=((1, None),))
+    news = drive.poll(logged_errors=((3, None), (2, None), (1, None)))
+    assert news == SmartChanges(("the drive logged 2 read errors",), True)
+    assert drive.poll(logged_errors=((4, None), (3, None))).new_error
+
+
+def test_an_entry_that_was_stored_with_a_false_address_is_no_news_without_it():
+    drive = Drive(logged_errors=((1, 0),), **failed((5, 2**32 - 1)))
+    assert drive.poll(logged_errors=((1, None),), **failed((5, None))) == NOTHING
+
+
+def test_wear_and_a_failing_attribute_are_named_once_and_heat_is_no_warning():
+    drive = Drive()
+    assert drive.poll(healthy=False, alarms=(HOT,)) == NOTHING
+    assert drive.poll(alarms=(HOT, WORN)) == SmartChanges((WORN,))
+    assert drive.poll(alarms=(WORN, "it is on fire")).messages == (
+        "overall health failed",
+        "it is on fire",
+    )
+    flickering = [drive.poll(failing_attributes=names).messages for names in [("A",), (), ("A",)]]
+    assert flickering == [("the attribute A is failing",), (), ()]
+
+
+def test_a_drive_that_is_not_ready_is_announced_each_time_that_it_begins():
+    drive = Drive()
+    for _ in range(2):
+        assert [drive.watch.observe_fault("broken").messages for _ in "12"] == [("broken",), ()]
+        assert drive.poll() == NOTHING
