@@ -18,7 +18,7 @@ def _may_be_down(disk: Disk) -> bool:
         return False
     if suspended or not (disk.smart_type and disk.can_ask_power):
         return True
-    return Smartctl(disk.path, disk.smart_type).power() is not Power.AWAKE
+    return Smartctl.of(disk).power() is not Power.AWAKE
 
 
 def stored_records(config: Config, disks: Iterable[Disk]) -> list[DiskRecord]:

@@ -12,8 +12,8 @@ from scrubd.config.settings import Config
 from scrubd.linux import conditions
 from scrubd.linux.discovery.inventory import Skipped, take_inventory
 from scrubd.linux.disk import Disk
+from scrubd.linux.smart.arguments import writes_to_disk
 from scrubd.linux.smart.query import ask_disk
-from scrubd.linux.smart.smartctl import writes_to_disk
 from scrubd.linux.tools import find_tool
 from scrubd.policy.power.sleep import presumed_sleeper
 from scrubd.policy.schedule.pace import Pace, pace_for
@@ -106,7 +106,7 @@ def _why_no_smart(disk: Disk, *, has_smartctl: bool) -> str | None:
     if disk.policy.smart_every_s is None:
         return "smart_every is off"
     if disk.smart_type is None:
-        return "there is no drive to ask"
+        return disk.smart_harm or "there is no drive to ask"
     if writes_to_disk(disk.smart_type):
         return f"smart_type {disk.smart_type} would have smartctl write to the disk"
     return None if has_smartctl else _NO_SMARTCTL

@@ -94,6 +94,12 @@ class Block:
         above = ancestors(self.folder)
         return next((f for f in above if _USB_DEVICE.fullmatch(os.path.basename(f))), None)
 
+    @property
+    def usb_id(self) -> str | None:
+        """The vendor and product of the USB device that this hangs on, as lsusb shows them."""
+        ids = (read_text(f"{self.usb_dir}/{name}") or "" for name in ("idVendor", "idProduct"))
+        return ":".join(ids) if self.usb_dir else None
+
     @cached_property
     def backing_file(self) -> str | None:
         return self.text("loop/backing_file").removesuffix(" (deleted)") or None

@@ -24,6 +24,7 @@ class Disk:
     medium: Medium = "none"  # none: there is no drive to ask, as for loop, dm, md or an image
     usb: bool = False
     smart_type: str | None = None  # for smartctl's -d; None: smartctl is never run
+    smart_harm: str | None = None  # what smartctl could do to it, if that is why it has no type
     can_ask_power: bool = False
     # The folders whose `stat` files, summed, count all I/O on the medium exactly once.
     stat_dirs: tuple[str, ...] = ()

@@ -31,6 +31,10 @@ class ToolError(ScrubdError):
         return self.gone is not None and not self.gone.is_set()
 
 
+class ToolTimeout(ToolError):
+    pass
+
+
 @dataclass(frozen=True)
 class ToolResult:
     exit_code: int  # negative for the signal that ended it
@@ -60,7 +64,7 @@ def run_tool(
         stdout, stderr = _collect(process, deadline_s, output_bytes_max)
         return ToolResult(process.wait(max(0, deadline_s - time.monotonic())), stdout, stderr)
     except (TimeoutError, subprocess.TimeoutExpired):
-        error = ToolError(f"{name} did not finish in {format_duration(timeout_s)}")
+        error: ToolError = ToolTimeout(f"{name} did not finish in {format_duration(timeout_s)}")
     except OverflowError:
         error = ToolError(f"{name} printed more than {format_size(output_bytes_max, binary=True)}")
     finally:

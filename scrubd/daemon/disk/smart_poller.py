@@ -35,7 +35,7 @@ class SmartPoller:
         self, disk: Disk, may_ask: Callable[[Question], bool], wake: Callable[[], None]
     ) -> None:
         self._disk, self._may_ask, self._wake = disk, may_ask, wake
-        self._smartctl = Smartctl(disk.path, disk.smart_type or "auto")
+        self._smartctl = Smartctl.of(disk)
         self._answers: list[Answer] = []
         self._bug: str | None = None
 

@@ -10,6 +10,7 @@ from scrubd.linux.block import SECTOR_BYTES, Block, kernel_order, reach, whole_b
 from scrubd.linux.discovery import kinds
 from scrubd.linux.discovery.identity import Identity, file_identity, identify
 from scrubd.linux.disk import Disk
+from scrubd.linux.smart.quirks import harm_of_asking
 from scrubd.linux.sysfs import system_path
 
 _OFFLINE = ("offline", "transport-offline", "deleted", "dead")
@@ -51,7 +52,10 @@ class Candidate:
         """Describe the whole medium, or one partition of it."""
         drive = self.paths[0] if self.why_no_drive is None else None
         smart_type = policy.smart_type or (kinds.smart_type_of(drive) if drive else None)
-        if policy.smart_every_s is None:
+        harm = None
+        if drive and not policy.smart_type:
+            harm = harm_of_asking(self.identity.model, drive.usb_id)
+        if harm or policy.smart_every_s is None:
             smart_type = None
         first = self.paths[0] if self.paths else None
         block = partition or first
@@ -70,6 +74,7 @@ class Candidate:
             medium=kinds.medium_of(drive) if drive else "none",
             usb=usb,
             smart_type=smart_type,
+            smart_harm=harm,
             can_ask_power=not (unaskable or not smart_type or smart_type.startswith(_BRIDGE_TYPES)),
             stat_dirs=tuple(b.folder for path in self.paths for b in path.nvme_paths or [path]),
             sysfs_dir=block.folder if block else None,

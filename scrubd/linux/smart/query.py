@@ -19,12 +19,14 @@ def ask_disk(disk: Disk, *, wake: bool) -> SmartAnswer:
     """An answer with neither report nor problem is of a disk that was left to sleep."""
     if disk.policy.smart_every_s is None:
         raise ScrubdError(f"SMART is off for {disk.path}", "remove `smart_every: off` to read it")
+    if disk.smart_harm:
+        raise ScrubdError(f"smartctl is not run on {disk.path}: {disk.smart_harm}")
     if disk.smart_type is None:
         raise ScrubdError(
             f"{disk.path} has no drive to ask",
             "name the disk beneath it, or set smart_type for it in the config",
         )
-    smartctl = Smartctl(disk.path, disk.smart_type)
+    smartctl = Smartctl.of(disk)
     if not wake:
         if runtime_suspended(disk):
             return SmartAnswer(Power.ASLEEP)

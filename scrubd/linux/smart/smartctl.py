@@ -8,12 +8,15 @@ from dataclasses import replace
 from functools import partial
 
 from scrubd.linux.block import block_at
-from scrubd.linux.smart import parse
+from scrubd.linux.disk import Disk
+from scrubd.linux.smart import arguments, parse
 from scrubd.linux.smart.parse import Power, SmartAnswer, parse_report
+from scrubd.linux.smart.quirks import harm_of_asking
 from scrubd.linux.sysfs import list_dir
-from scrubd.linux.tools import ToolError, ToolResult, find_tool, run_tool
+from scrubd.linux.tools import ToolError, ToolResult, ToolTimeout, find_tool, run_tool
+from scrubd.policy.smart.self_tests import Kind
 
-__all__ = ["Power", "SmartAnswer", "Smartctl", "parse_report", "writes_to_disk"]
+__all__ = ["Power", "SmartAnswer", "Smartctl", "parse_report"]
 
 TIMEOUT_S = 30.0
 # Without the two statuses, standby looks like a failed open, and a drive that cannot be asked
@@ -24,50 +27,56 @@ _BY_STATUS = {
     3: SmartAnswer(Power.ASLEEP),
     5: SmartAnswer(Power.UNKNOWN, problem=parse.NO_POWER_STATE),
 }
-# -a has only the low bits of addresses. smartctl skips the logs that a drive or protocol lacks.
-_REPORT = ("-a", "-l", "xerror", "-l", "xselftest")
-_PENDING_DEFECTS = ("-l", "defects")
-# Asking for this is a write to a log of the drive's, which bridges and controllers may mishandle.
-_ERROR_RECOVERY = ("-l", "scterc")
-_PLAIN_ATA_TYPES = ("sat", "ata")
-# smartctl talks to these RAID bridges by overwriting a sector of the volume.
-_WRITING_TYPES = ("jmb39x", "jms56x")
-_RAID_TYPES = ("megaraid", "cciss", "3ware", "areca", "aacraid", "hpt", "sssraid")
 _GENERIC_TYPES = ("cciss", "areca")
 _NOT_SCSI_TYPES = ("sat", "ata", "nvme", "usb", "snt")
 
 _NOT_INSTALLED = "smartctl is not installed; install smartmontools, or set `smart_every: off`"
 _WAY_OUT = "try `smartctl -a` on the device by hand, or set `smart_every: off`"
 _GARBAGE = f"smartctl printed no report; {_WAY_OUT}"
-_NO_SELF_TEST = (
-    "the drive did not start a self-test (NVMe needs smartctl 7.4); set `self_test: off`"
+_SELF_TESTS_OFF = "set self_test and long_self_test to off"
+_NO_SELF_TEST = f"the drive did not start a self-test (NVMe needs smartctl 7.4); {_SELF_TESTS_OFF}"
+_NO_BRIDGED_SELF_TEST = (
+    "a self-test may reset a USB bridge; "
+    f"for a SATA disk set `smart_type: sat`, or {_SELF_TESTS_OFF}"
+)
+_BRIDGE_HUNG = (
+    "smartctl did not finish through this USB bridge, which another try may reset; it is not "
+    "run again until scrubd restarts or the disk has another smart_type"
 )
 
 # By device, so that a reload does not add a second smartctl to one that is stuck in the kernel.
 _last_failures: dict[str, ToolError] = {}
-
-
-def writes_to_disk(smart_type: str) -> bool:
-    return any(kind in smart_type for kind in _WRITING_TYPES)
+# Why smartctl is run no more, by disk and type. Not by device: after a reset, that is a new one.
+_given_up: dict[tuple[str, str], str] = {}
 
 
 class Smartctl:
-    def __init__(self, path: str, smart_type: str) -> None:
+    def __init__(self, path: str, smart_type: str, *, usb: bool = False, disk_id: str = "") -> None:
         """With the type "auto" smartctl probes the device, which may wake it."""
         self.path = path
         self.smart_type = smart_type
+        self._usb = usb
+        self._key = disk_id or path, smart_type
         self._json = True
         self._old = False  # smartctl is older than 7.3
         self._lock = threading.Lock()
 
+    @classmethod
+    def of(cls, disk: Disk) -> "Smartctl":
+        return cls(disk.path, disk.smart_type or "auto", usb=disk.usb, disk_id=disk.id)
+
     @property
     def asks_raid_member(self) -> bool:
         """The report is then that of one member, whose addresses are not the volume's."""
-        return any(kind in self.smart_type for kind in _RAID_TYPES)
+        return arguments.reaches_raid_member(self.smart_type)
 
-    def poll(self, *, ask_power: bool) -> SmartAnswer:
+    def poll(self, *, ask_power: bool, self_tests: bool = False) -> SmartAnswer:
         """Read the report. With `ask_power`, only from a drive that says that it is awake."""
-        answer = self._adapting(partial(self._report, ask_power))
+        answer = self._adapting(partial(self._report, ask_power, self_tests))
+        # A bridge may have hidden the drive's model until now.
+        model = answer.report.model if answer.report else None
+        if self.smart_type == "auto" and (harm := harm_of_asking(model)):
+            _given_up[self._key] = harm
         if answer.power is Power.AWAKE and not ask_power:  # some drives answer in their sleep
             return replace(answer, power=Power.UNKNOWN)
         return answer
@@ -92,19 +101,19 @@ class Smartctl:
         except ToolError as error:
             return SmartAnswer(Power.UNKNOWN, problem=error.one_line())
 
-    def _report(self, ask_power: bool) -> SmartAnswer:
+    def _report(self, ask_power: bool, self_tests: bool) -> SmartAnswer:
         if ask_power and self._old:
             # It would query a drive that cannot tell, so the check is a run of its own.
             check = self._power()
-            if check.power is Power.ASLEEP:
+            if check.power is Power.ASLEEP or check.fault:
                 return check
             if check.power is Power.UNKNOWN:
                 failed = check.problem not in (parse.NO_READINGS, _GARBAGE)
                 problem = check.problem if failed else parse.NO_POWER_STATE
                 return SmartAnswer(Power.UNKNOWN, problem=problem)
-        options = [*_REPORT, *(() if self._old else _PENDING_DEFECTS)]
-        if self.smart_type in _PLAIN_ATA_TYPES:
-            options += _ERROR_RECOVERY
+        options = arguments.report_options(
+            self.smart_type, usb=self._usb, self_tests=self_tests, old=self._old
+        )
         return self._ask(options, check_power=ask_power)
 
     def _power(self) -> SmartAnswer:
@@ -112,13 +121,18 @@ class Smartctl:
         scsi = self.smart_type == "scsi" or not (
             self._old or self.smart_type.startswith(_NOT_SCSI_TYPES)
         )
-        return self._ask(["-i"] if scsi else [], check_power=True)
+        return self._ask(("-i",) if scsi else (), check_power=True)
 
-    def _ask(self, options: list[str], *, check_power: bool) -> SmartAnswer:
+    def _ask(self, options: tuple[str, ...], *, check_power: bool) -> SmartAnswer:
         check = ("-n", _OLD_POWER_CHECK if self._old else _POWER_CHECK) if check_power else ()
         result = self._run(*(["--json=o"] if self._json else []), *check, *options)
         # Sick drives exit non-zero with a full report, so the output comes before the status.
-        answer = parse_report(result.stdout if result.stdout.strip() else result.stderr)
+        answer = parse_report(
+            result.stdout if result.stdout.strip() else result.stderr, self._namespace()
+        )
+        if answer.maybe_broken:
+            closer = parse_report(self._run("-r", "ioctl", *check, "-i").stdout)
+            return closer if closer.fault else answer
         unclear = answer.problem in (parse.NOT_A_REPORT, parse.NO_READINGS)
         if check_power and unclear and answer.report is None and result.exit_code in _BY_STATUS:
             return _BY_STATUS[result.exit_code]
@@ -126,10 +140,16 @@ class Smartctl:
             return replace(answer, problem=_GARBAGE)
         return answer
 
-    def start_self_test(self) -> str | None:
-        """Start the short self-test, which wakes the drive. Return a problem, or None."""
+    def _namespace(self) -> int | None:
+        block = block_at(self.path) if self.smart_type == "nvme" else None
+        return block.whole.integer("nsid") if block else None
+
+    def start_self_test(self, kind: Kind = "short") -> str | None:
+        """Start a self-test, which wakes the drive. Return a problem, or None."""
+        if not arguments.can_self_test(self.smart_type, usb=self._usb):
+            return _NO_BRIDGED_SELF_TEST
         try:
-            result = self._run("-t", "short")
+            result = self._run("-t", kind)
         except ToolError as error:
             return error.one_line()
         _, text = parse.split_output(result.stdout)
@@ -139,12 +159,14 @@ class Smartctl:
         return parse.problem_in(text) or _NO_SELF_TEST
 
     def _run(self, *options: str) -> ToolResult:
-        if writes_to_disk(self.smart_type):
+        if self._key in _given_up:
+            raise ToolError(_given_up[self._key])
+        if arguments.writes_to_disk(self.smart_type):
             raise ToolError("this smart_type would have smartctl write to the disk", "remove it")
         program = find_tool("smartctl")
         if program is None:
             raise ToolError(_NOT_INSTALLED)
-        device_type = () if self.smart_type == "auto" else ("-d", self.smart_type)
+        device_type = arguments.type_options(self.smart_type)
         with self._lock:
             failure = _last_failures.get(self.path)
             if failure is None or not failure.still_running():
@@ -155,6 +177,11 @@ class Smartctl:
                     # Its traceback would keep megabytes of output alive.
                     failure = _last_failures[self.path] = ToolError(error.message)
                     failure.gone = error.gone
+                    bridged = arguments.is_bridged(self.smart_type, usb=self._usb)
+                    if bridged and isinstance(error, ToolTimeout):
+                        _given_up[self._key] = _BRIDGE_HUNG
+        if self._key in _given_up:
+            raise ToolError(_given_up[self._key])
         raise ToolError(failure.message, _WAY_OUT)
 
     def _target(self) -> str:

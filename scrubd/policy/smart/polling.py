@@ -14,6 +14,9 @@ from scrubd.policy.scrubber import Scrubber
 from scrubd.units import MINUTE_S
 
 _FIRST_ANSWER_WAIT_S = 3.0
+# One power check may fail on any drive. This many in a row show that it has none.
+_POWER_FAILURES_MAX = 3
+_POWER_RETRY_S = 1.0
 _SENSOR_EVERY_S = 30.0
 _REPORT_FOR_HEAT_EVERY_S = 5 * MINUTE_S
 _READING_S = 5.0  # this soon after a read, scrubd is still warming the disk
@@ -54,6 +57,8 @@ class PollSchedule:
     _hold_until_s: float = LONG_AGO_S
     _missed: bool = False  # the last report found the disk asleep, so the next use makes up for it
     _awake_s: float | None = None  # when a power check last found it spinning
+    _power_failures: int = 0  # in a row
+    _retry_s: float | None = None  # when to make up for the report that the last failure cost
 
     def next(self, now_s: float) -> Question | float:
         """Return what to ask now, or how long there is nothing to ask unless the disk is used."""
@@ -69,7 +74,7 @@ class PollSchedule:
             return due_s[question] - now_s
         self._asked_s[question] = now_s
         if question is Question.REPORT:
-            self._missed = False
+            self._missed, self._retry_s = False, None
             riding = self.scrubber.sleeper and is_up(self.scrubber, now_s)
             if self._starting and not riding:
                 self._hold_until_s = now_s + _FIRST_ANSWER_WAIT_S
@@ -88,6 +93,8 @@ class PollSchedule:
         """`awake` is what the power check said, if there was one."""
         sleep = self.scrubber.memory.sleep
         self._missed = awake is False and not sleep.spinning(now_s, self.scrubber.policy)
+        if awake is not None:
+            self._power_failures = 0
         if awake:
             self._awake_s = now_s
             if self._starting:
@@ -101,7 +108,14 @@ class PollSchedule:
             self.scrubber.heat.note(celsius, now_s)
 
     def note_no_power_state(self, now_s: float) -> None:
-        """Unknown is not awake. From now on, only the disk's counters say when to ask."""
+        """Unknown is not awake. If it lasts, only the disk's counters say when to ask."""
+        self._power_failures += 1
+        if self._power_failures < _POWER_FAILURES_MAX:
+            if self._starting or self.scrubber.sleeper:
+                self._retry_s = now_s + _POWER_RETRY_S
+            if self._starting and not self.scrubber.sleeper:
+                self._hold_until_s = now_s + _FIRST_ANSWER_WAIT_S
+            return
         self.can_ask_power = False
         self.note_report(False, now_s)
         self._asked_s[Question.REPORT] = LONG_AGO_S
@@ -138,6 +152,8 @@ class PollSchedule:
             return LONG_AGO_S
         if not is_up(scrubber, now_s):
             return math.inf
+        if self._retry_s is not None:
+            return self._retry_s
         if self._missed and sleep.spinning(now_s, policy):
             return LONG_AGO_S
         going = scrubber.kept_up or sleep.riding(now_s, policy)

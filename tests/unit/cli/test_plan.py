@@ -217,3 +217,17 @@ def test_control_codes_from_a_drive_do_not_reach_the_terminal(host, plan):
     host.usb("sda", model="a\x1b[2Jb")
     output = plan(text=True)
     assert "\x1b" not in output and "a\\x1b[2Jb" in output
+
+
+def test_a_drive_or_bridge_that_smartctl_may_harm_has_smart_only_with_a_type(host, plan):
+    host.sata("sda", model="SAMSUNG HD204UI")
+    for name, product in (("sdb", "0583"), ("sdc", "0578")):
+        bridge = host.usb(name).bridge
+        (bridge / "idVendor").write_text("152d\n")
+        (bridge / "idProduct").write_text(f"{product}\n")
+    assert [disk["smart_type"] for disk in plan()["disks"]] == [None, None, "auto"]
+    output = words(plan(text=True), host)
+    assert "can lose data" in output and "resets it" in output
+    assert [disk["smart_type"] for disk in plan("policy: {smart_type: sat}")["disks"]] == [
+        "sat"
+    ] * 3

@@ -244,3 +244,65 @@ def test_a_self_test_starts_or_says_why_not(fake_smartctl, path):
 def test_the_real_smartctl_takes_the_options(tmp_path, smart_type, problem):
     need_tools("smartctl")
     assert problem in Smartctl(str(tmp_path / "absent"), smart_type).poll(ask_power=True).problem
+
+
+@pytest.mark.parametrize("smart_type", ["auto", "sat", "sntjmicron", "usbjmicron", "scsi"])
+def test_no_log_is_read_through_a_usb_bridge(fake_smartctl, path, smart_type):
+    drive = fake_smartctl.add(path)
+    assert Smartctl(path, smart_type, usb=True).poll(ask_power=False).report.healthy
+    [call] = drive.calls()
+    assert call.argv[call.argv.index("--json=o") + 1 :] == ["-i", "-H", "-A", path]
+
+
+@pytest.mark.parametrize(("smart_type", "tested"), [("sat", True), ("auto", False), ("snt", False)])
+def test_through_a_bridge_only_a_drive_known_to_be_ata_gets_self_tests(
+    fake_smartctl, path, smart_type, tested
+):
+    drive, asker = fake_smartctl.add(path), Smartctl(path, smart_type, usb=True)
+    asker.poll(ask_power=False, self_tests=True)
+    assert (asker.start_self_test("long") is None) == tested
+    words = {word for call in drive.calls() for word in call.argv}
+    assert words & {"selftest", "long", "scterc"} == ({"selftest", "long"} if tested else set())
+
+
+@pytest.mark.parametrize("usb", [True, False])
+def test_a_bridge_that_has_hung_is_not_asked_again_under_any_name(
+    fake_smartctl, path, monkeypatch, usb
+):
+    fake_smartctl.add(path, mode="hang")
+    with monkeypatch.context() as impatient:
+        impatient.setattr(smartctl, "TIMEOUT_S", 0.05)
+        problem = Smartctl(path, "sat", usb=usb, disk_id=path).poll(ask_power=False).problem
+    after_reset = fake_smartctl.add(f"{path}2")
+    answer = Smartctl(f"{path}2", "sat", usb=usb, disk_id=path).poll(ask_power=False)
+    assert (answer.problem, len(after_reset.calls())) == ((problem, 0) if usb else (None, 1))
+
+
+def test_a_model_that_polls_harm_is_asked_no_more_once_it_has_given_its_name(fake_smartctl, path):
+    drive, asker = fake_smartctl.add(path, model="SAMSUNG HD204UI"), Smartctl(path, "auto")
+    assert asker.poll(ask_power=False).report
+    assert "lose data" in asker.poll(ask_power=False).problem
+    assert len(drive.calls()) == 1
+
+
+def test_an_nvme_drive_is_asked_for_all_its_namespaces(fake_smartctl, path):
+    drive, asker = fake_smartctl.add(path), Smartctl(path, "nvme")
+    asker.poll(ask_power=False)
+    asker.start_self_test()
+    assert [call.argv[:2] for call in drive.calls()] == [["-d", "nvme,0xffffffff"]] * 2
+
+
+@pytest.mark.parametrize(
+    ("sense", "fault"),
+    [("4 ascq=2", None), ("4 ascq=11", None), ("4 ascq=3", "04/03"), ("31 ascq=0", "31/00")],
+)
+def test_a_scsi_drive_that_is_not_ready_sleeps_only_if_it_says_so(script, path, sense, fault):
+    script(f"""
+        case "$*" in *"-r ioctl"*)
+            echo '  status=2: sense_key=2 asc=4 ascq=0'
+            echo '  status=2: [desc] sense_key=2 asc={sense}';;
+        esac
+        echo 'device is NOT READY (e.g. spun down, busy)'; exit 2""")
+    answer = Smartctl(path, "scsi").poll(ask_power=True)
+    assert answer.power is (Power.AWAKE if fault else Power.ASLEEP)
+    assert fault in answer.fault if fault else answer.fault is None

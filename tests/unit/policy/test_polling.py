@@ -190,11 +190,25 @@ def test_a_disk_that_is_seen_to_stop_in_mid_ride_is_left_alone():
 
 def test_a_drive_that_cannot_tell_its_power_is_a_sleeper_that_is_asked_only_in_use():
     bench = asleep(Drive("loop"))
-    assert bench.asking.next(0) is Question.REPORT
-    bench.asking.note_no_power_state(0)
+    for bench.now_s in range(3):
+        assert bench.asking.next(bench.now_s) is Question.REPORT
+        assert bench.asking.hold_reads_s(bench.now_s + 1)
+        bench.asking.note_no_power_state(bench.now_s)
     assert not any(bench.run(DAY_S).values())
     bench.use()
     assert bench.run(DAY_S)[Question.REPORT] and bench.wakes == 0
+
+
+@pytest.mark.parametrize("drive", [HARD_DISK, Drive("loop")])
+def test_a_power_check_that_fails_now_and_then_teaches_nothing(drive):
+    bench = Bench(drive)
+    assert bench.asking.next(0) is Question.REPORT
+    bench.asking.note_no_power_state(0)
+    for _ in range(5):
+        bench.run(DAY_S)
+        assert not bench.scrubber.sleeper
+        bench.asking.note_no_power_state(bench.now_s)
+        assert bench.asking.can_ask_power and not bench.scrubber.sleeper
 
 
 def test_a_question_that_waited_until_the_ride_was_over_is_dropped():
