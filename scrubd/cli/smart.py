@@ -99,8 +99,9 @@ def _rows(report: SmartReport) -> Iterator[tuple[str, str]]:
     for name, label in COUNTS.items():
         count = getattr(report, name)
         note = " (ignored: it means something else here)" if name in report.misnamed else ""
-        absent = "" if name in ("reported_uncorrectable", "past_errors") else _ABSENT
+        absent = "" if name == "reported_uncorrectable" else _ABSENT
         yield label.capitalize(), absent if count is None else f"{count:,}{note}"
+    yield "Errors in other logs", _shown("{:,}", report.past_errors or None)
     yield "Attributes failing now", ", ".join(report.failing_attributes)
     yield "The drive warns that", "; ".join(report.alarms)
     yield "Rated life used", _shown("{}%", report.wear_percent)

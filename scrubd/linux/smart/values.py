@@ -160,8 +160,6 @@ def from_ata_tables(
     reported = _unpacked(fitting(187, _REPORTED_NAMES), _COUNT_BITS_MAX if drive.flash else 16)
     in_statistics = statistics.get("Number of Reported Uncorrectable Errors")
     degrees = (_raw_celsius(fitting(*place)) for place in _TEMPERATURE_ATTRIBUTES.items())
-    failing = [_name_of(number, row) for number, row in table.items() if row.failing]
-    not_heat = tuple(name for name in failing if "Temp" not in name)
     attributes = SmartReport(
         power_on_hours=_hours(table.get(9)),
         temperature_celsius=next(filter(None, degrees), None),
@@ -171,9 +169,7 @@ def from_ata_tables(
         misnamed=tuple(misnamed),
         reported_uncorrectable=reported,
         crc_errors=_unpacked(fitting(199, "CRC")),
-        failing_attributes=not_heat,
-        # ATA does not say why health has failed, so heat is never taken for the cause.
-        alarms=(HOT,) if len(not_heat) < len(failing) and drive.healthy is not False else (),
+        failing_attributes=tuple(_name_of(at, row) for at, row in table.items() if row.failing),
     )
     rest = SmartReport(
         power_on_hours=statistics.get("Power-on Hours"),

@@ -9,7 +9,6 @@ COUNTS = {
     "reallocated_sectors": "reallocated sectors",
     "uncorrectable_errors": "uncorrectable errors",
     "reported_uncorrectable": "errors reported to the host",
-    "past_errors": "errors in other logs",
 }
 # The causes of failed health that do not mean that the drive is about to fail.
 HOT = "its temperature is out of range"
@@ -50,7 +49,7 @@ class SmartReport:
     error_recovery_limited: bool | None = None  # SCT ERC for reads; False if off or unsupported
     # What the drive warns of, where it says: HOT, WORN, SPARE_LOW, or a clause of that form.
     alarms: tuple[str, ...] = ()
-    # The names of the ATA attributes that are at their threshold now. Those for heat are left out.
+    # The names of the ATA attributes that are at their threshold now.
     failing_attributes: tuple[str, ...] = ()
     # Errors of the medium that no count above holds: those in ATA's device statistics, and SCSI's
     # uncorrected writes and verifies and the medium errors of its background scans.
@@ -91,7 +90,7 @@ class SmartReport:
     @property
     def has_readings(self) -> bool:
         """False for a RAID volume or a bridge that gives little more than its name."""
-        values = (self.healthy, self.power_on_hours, self.temperature_celsius)
+        values = (self.healthy, self.power_on_hours, self.temperature_celsius, self.past_errors)
         logs = self.failed_self_tests or self.logged_errors or self.failing_attributes
         return bool(self.counts or logs) or any(value is not None for value in values)
 

@@ -20,6 +20,7 @@ _AT_ONCE_S = 10 * MINUTE_S
 _REPAIR_S = DAY_S
 _HISTORY_MAX = 32
 _REMEMBERED_MAX = 256
+_WATCHED = COUNTS | {"past_errors": "errors in the drive's other logs"}
 _LOG = "logged_errors"
 _T = TypeVar("_T")
 _LOW_BITS = 0x0FFF_FFFF  # of an address: all that every one of a drive's logs keeps
@@ -63,7 +64,7 @@ class SmartWatch:
         late = ["reallocated_sectors"]
         if self.protocol in (None, "ATA"):
             late.append("uncorrectable_errors")
-        for name in (*COUNTS, _LOG):
+        for name in (*_WATCHED, _LOG):
             wait_s = WINDOW_S if name in late else _AT_ONCE_S
             self._expect(name, count * GROWTH_PER_FAILED_READ, now_s + wait_s)
 
@@ -107,6 +108,8 @@ class SmartWatch:
     def _read_counts(self, report: SmartReport, now_s: float) -> dict[str, str]:
         """Return a message for each count that is a new error."""
         counts, messages = report.counts, {}
+        if report.past_errors is not None:
+            counts["past_errors"] = report.past_errors
         if "pending_sectors" in counts and (highs := self.highs.get("pending_sectors")):
             repaired = highs[-1].amount - counts["pending_sectors"]
             for name in ("reallocated_sectors", "past_errors"):
@@ -118,7 +121,7 @@ class SmartWatch:
                 message = f"{counted(value, 'sector is', 'sectors are')} pending"
             else:
                 growth = value - highest
-                message = f"{COUNTS[name]} rose from {last:,} to {value:,}"
+                message = f"{_WATCHED[name]} rose from {last:,} to {value:,}"
             if self._unexplained(name, growth, now_s):
                 messages[name] = message
         return messages

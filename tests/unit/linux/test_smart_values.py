@@ -15,10 +15,10 @@ UNCORRECTABLE = "0x04 0x008 4 {} --- Number of Reported Uncorrectable Errors"
 FLASH = "Rotation Rate: Solid State Device"
 
 
-def ata(*lines, model="M", sectors=SECTORS, health="PASSED"):
+def ata(*lines, model="M", sectors=SECTORS):
     head = [f"Device Model: {model}", f"User Capacity: {sectors * 512:,} bytes [some TB]"]
     head += ["Sector Sizes: 512 bytes logical, 4096 bytes physical"]
-    head += [f"SMART overall-health self-assessment test result: {health}"]
+    head += ["SMART overall-health self-assessment test result: PASSED"]
     return parse_report("\n".join([*head, *lines]).encode()).report
 
 
@@ -85,7 +85,7 @@ def test_device_statistics_give_what_no_attribute_does():
     others = ["0x06 0x018 4 7 --- Number of Interface CRC Errors"]
     others += ["0x07 0x008 1 113 N-- Percentage Used Endurance Indicator"]
     report = ata(UNCORRECTABLE.format(5), *others)
-    assert (report.counts, report.crc_errors, report.worn_out) == ({"past_errors": 5}, 7, True)
+    assert (report.past_errors, report.crc_errors, report.worn_out) == (5, 7, True)
     assert ata(UNCORRECTABLE.format(5), attribute("187 Reported_Uncorrect", 5)).past_errors == 0
     rows = [{"name": "Number of Reported Uncorrectable Errors", "value": 5}]
     assert from_json(ata_device_statistics={"pages": [{"table": rows}]}).past_errors == 5
@@ -105,16 +105,14 @@ def test_attribute_199_counts_cable_errors_if_its_name_says_so(name, count):
     assert (report.crc_errors, report.counts) == (count, {})
 
 
-def test_attributes_that_are_failing_now_are_named_and_heat_is_an_alarm():
+def test_attributes_that_are_failing_now_are_named():
     rows = [
         attribute("1 Raw_Read_Error_Rate", 0, failed="Past"),
         attribute("169 Unknown_Attribute", 0, failed="NOW"),
         "184 End-to-End_Error 0x0032 090 090 099 Old_age Always FAILING_NOW 10",
-        attribute("190 Airflow_Temperature_Cel", 58, failed="NOW"),
     ]
     report = ata(*rows)
     assert report.failing_attributes == ("Unknown_Attribute_169", "End-to-End_Error")
-    assert report.too_hot and ata(rows[-1], health="FAILED!").expects_to_fail
     table = [{"id": 184, "name": "End-to-End_Error", "when_failed": "now"}]
     report = from_json(ata_smart_attributes={"table": table})
     assert report.failing_attributes == ("End-to-End_Error",)
@@ -207,4 +205,4 @@ def test_no_real_drive_has_a_value_that_it_cannot_have():
             assert all(count < sectors for count in report.counts.values()), report
         assert 0 < (report.temperature_celsius or 1) < 100, report
         failing = re.search(r"(?m)^ *\d+ \S+ .* (FAILING_)?NOW ", text)
-        assert bool(failing) <= bool(report.failing_attributes or report.too_hot), report
+        assert bool(failing) == bool(report.failing_attributes), report

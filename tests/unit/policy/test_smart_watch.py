@@ -213,3 +213,11 @@ def test_a_drive_that_is_not_ready_is_announced_each_time_that_it_begins():
     for _ in range(2):
         assert [drive.watch.observe_fault("broken").messages for _ in "12"] == [("broken",), ()]
         assert drive.poll() == NOTHING
+
+
+def test_errors_in_the_device_statistics_are_news_unless_scrubd_caused_them():
+    drive = Drive(past_errors=5)
+    assert drive.first == NOTHING
+    assert drive.poll(past_errors=6).new_error
+    drive.fail_reads(1)
+    assert drive.poll(past_errors=8) == NOTHING
