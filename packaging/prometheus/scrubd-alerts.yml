@@ -102,6 +102,17 @@ groups:
             Clears when it can be read, or when the config gives it `skip: true`.
           device: *device
 
+      # Reading stops at max_temperature, so a disk that stays hot is not heated by scrubd.
+      - alert: ScrubdDiskHot
+        expr: scrubd_disk_state{state="hot"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Disk {{ $labels.disk }} on {{ $labels.instance }} is too hot to be scrubbed.
+          description: >-
+            Check its fans and airflow. Clears when it is 3 degrees below `max_temperature`.
+          device: *device
+
       # A disk in one of these states has an alert of its own, which names the cause.
       - alert: ScrubdPassOverdue
         expr: |

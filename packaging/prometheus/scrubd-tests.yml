@@ -47,6 +47,7 @@ tests:
       - {series: 'scrubd_disk_state{disk="G", state="missing"}', values: 1x20 stale}
       - {series: 'scrubd_disk_removable{disk="G"}', values: 0x20 stale}
       - {series: 'scrubd_disk_state{disk="H", state="unusable"}', values: 1x20 0}
+      - {series: 'scrubd_disk_state{disk="I", state="hot"}', values: 1x20 0}
     promql_expr_test:
       - expr: &firing group by (alertname, disk, instance) (ALERTS{alertstate="firing"})
         eval_time: 20m
@@ -59,6 +60,7 @@ tests:
           - {labels: '{alertname="ScrubdDiskStuck", disk="F"}', value: 1}
           - {labels: '{alertname="ScrubdDiskMissing", disk="G"}', value: 1}
           - {labels: '{alertname="ScrubdDiskUnusable", disk="H"}', value: 1}
+          - {labels: '{alertname="ScrubdDiskHot", disk="I"}', value: 1}
       # A forgotten disk's last value holds for ten minutes.
       - expr: *firing
         eval_time: 21m

@@ -12,11 +12,12 @@ from scrubd.core.reads import Geometry
 from scrubd.daemon.background import JobQueue
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.snapshot import Snapshot
-from scrubd.daemon.disk.state import DiskState
+from scrubd.daemon.disk.state import Arrival, DiskState
 from scrubd.daemon.disk.worker import Worker
 from scrubd.daemon.log import fields, flush_log
 from scrubd.daemon.save_queue import SaveQueue
 from scrubd.linux.conditions import on_battery
+from scrubd.linux.discovery.docks import dock_of, guest_id, place_in
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.linux.discovery.rules import still_wanted
 from scrubd.linux.disk import Disk
@@ -80,7 +81,8 @@ class Registry:
 
     def refresh(self, config: Config) -> None:
         """Follow the disks that there are now, and the config."""
-        inventory = take_inventory(config, {state.id: state.place for state in self.states})
+        places, arrivals = self._follow_docks()
+        inventory = take_inventory(config, places)
         for warning in inventory.warnings:
             if warning not in self.warnings:
                 log.warning("%s", warning)
@@ -95,11 +97,27 @@ class Registry:
         for state in self.states:
             if state.id in present:
                 self._attach(state, present[state.id])
+                if state.id in arrivals:
+                    state.enter_dock(arrivals[state.id])
             else:
                 wanted = state.id not in unwanted and still_wanted(state.named_by, config)
                 self._retire(state.id, for_good=not wanted)
                 state.detach(wanted=wanted)
         self.states = sorted(self.states, key=lambda s: (len(s.device), s.device, s.id))
+
+    def _follow_docks(self) -> tuple[dict[str, str], dict[str, Arrival]]:
+        """Return each id's place, and the drives that have been found in another's dock."""
+        serials = {state.id: state.drive_serial for state in self.states}
+        guests: dict[str, str] = {}
+        arrivals = {}
+        for state in self.states:
+            if (serial := state.stranger) and state.disk:
+                dock_id = dock_of(state.disk)
+                disk_id = dock_id if serial == serials.get(dock_id) else guest_id(dock_id, serial)
+                arrivals[disk_id] = state.leave_dock(serial, is_guest=state.id != dock_id)
+                if disk_id != dock_id:
+                    guests[disk_id] = place_in(dock_id)
+        return {state.id: state.place for state in self.states} | guests, arrivals
 
     def _new(self, disk: Disk) -> DiskState:
         geometry = Geometry(disk.size_bytes, disk.logical_bytes, disk.logical_bytes)
@@ -137,6 +155,7 @@ class Registry:
         for state in self.shown:
             if worker := self._workers.get(state.id):
                 worker.watch_for_spinup()
+            self.wants_refresh |= bool(state.stranger)
             stuck = worker is not None and worker.waiting_s >= STUCK_S
             state.check_conditions(stuck=stuck, booting=booting, slow_too=slow_too)
 

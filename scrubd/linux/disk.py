@@ -38,6 +38,10 @@ class Disk:
     def drive(self) -> Drive:
         return Drive(self.id, self.medium == "hdd", self.medium == "flash", self.usb)
 
+    @property
+    def gets_self_tests(self) -> bool:
+        return bool(self.policy.self_test_s or self.policy.long_self_test_s)
+
     def is_named(self, name: str) -> bool:
         """Say whether `name` is this disk's id, serial, kernel name, path or a link to that."""
         paths = (self.path, *self.aliases)

@@ -1,9 +1,10 @@
-"""What the disks of one host share: `host_speed`, and the right to be woken."""
+"""What the disks of one host share: `host_speed`, and the rights to be woken and to self-test."""
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from scrubd.policy.schedule.pace import LONG_AGO_S
+from scrubd.policy.smart.self_tests import Kind, SelfTestTurns
 from scrubd.units import HOUR_S, MIB
 
 WAKES_APART_S = 30.0
@@ -36,6 +37,7 @@ class Host:
         self._up: set[str] = set()
         self._queue: list[str] = []
         self._woke_s = LONG_AGO_S
+        self._self_tests = SelfTestTurns()
 
     def configure(
         self, bytes_per_s: float | None, wakes_max: int, quantum_bytes: int = MIB
@@ -90,6 +92,15 @@ class Host:
         with self._lock:
             self._up.discard(disk)
             self._leave_queue(disk)
+
+    def may_self_test(self, disk: str, kind: Kind, now_s: float) -> bool:
+        """If so, the turn is this disk's until it is noted that no test is running on it."""
+        with self._lock:
+            return self._self_tests.take(disk, kind, now_s)
+
+    def note_self_test(self, disk: str, now_s: float, *, running: bool) -> None:
+        with self._lock:
+            self._self_tests.note_report(disk, now_s, running=running)
 
     def _admit(self, disk: str) -> float:
         self._up.add(disk)

@@ -16,7 +16,8 @@ class SmartLog:
     read_unix_s: float | None = None
     noted_unix_s: float | None = None  # when the history last got an entry
     warnings: list[str] = field(default_factory=list)  # not yet acknowledged
-    self_test_s: float | None = None
+    self_test_s: float | None = None  # when the last one of either kind began
+    long_self_test_s: float | None = None
     # For each error that SMART gave and no read has met yet, the offsets that it named.
     counted_bytes: list[list[int]] = field(default_factory=list)
 

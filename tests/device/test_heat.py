@@ -29,6 +29,8 @@ def test_heat_stops_reads_until_three_degrees_cooler_also_in_acceleration_but_un
     drive.set(attributes={197: 8})
     assert not is_read_at(56)
     assert scrubd.disk()["phase"] == "accelerated"
+    [event] = scrubd.wait(lambda: scrubd.events("hot"))
+    assert "is too hot: 5" in event["message"]
     assert is_read_at(None)
     assert scrubd.metric("scrubd_disk_smart_temperature_celsius") is None
 

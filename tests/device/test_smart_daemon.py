@@ -9,7 +9,7 @@ import pytest
 
 from scrubd.units import GIB, HOUR_S, MIB
 from tests.rigs.daemon import ONE_PASS
-from tests.rigs.drives import POLLED, await_polls, host_fixture, own_reads  # noqa: F401
+from tests.rigs.drives import POLLED, await_polls, host_fixture, own_reads, use  # noqa: F401
 
 SIZE_BYTES = 16 * MIB
 # One segment at the start, and then a rest of hours, unless an error accelerates it.
@@ -233,3 +233,74 @@ def test_a_self_test_starts_once_in_its_period_and_never_on_a_sleeping_or_paused
     await_polls(awake)
     assert [len(tests(drive)) for drive in (awake, asleep, paused)] == [1, 0, 0]
     assert asleep.wakeups() == []
+
+
+def test_self_tests_run_one_at_a_time_and_a_long_one_comes_first(rig, fake_smartctl, daemon):
+    disks = [rig(MIB) for _ in range(3)]
+    drives = [fake_smartctl.add(disk.path, self_test_lasts=True) for disk in disks]
+    scrubd = daemon(*disks, policy=POLLED | {"self_test": "7d", "long_self_test": "30d"})
+
+    def tests():
+        return [call for call in fake_smartctl.calls() if "-t" in call.argv]
+
+    [first] = scrubd.wait(tests)
+    await_polls(drives[first.drive - 1])
+    assert tests() == [first] and "long" in first.argv
+    drives[first.drive].end_self_test()
+    assert scrubd.wait(lambda: tests()[1:])[0].drive != first.drive
+
+
+def test_a_drives_addresses_are_in_its_own_sectors_whatever_a_bridge_shows(
+    rig, fake_smartctl, daemon
+):
+    disk = rig(GIB // 2, 4096)
+    drive = fake_smartctl.add(disk.path)
+    scrubd = daemon(disk, policy=AT_REST | {"rate": {"accelerated": "1d"}})
+    scrubd.wait(lambda: disk.reads() and scrubd.disk()["smart"])
+    drive.set(self_test_lba=50 * MIB // 512 + 3)
+    assert scrubd.wait(lambda: disk.reads()[1:])[0].offset == 50 * MIB
+
+
+def test_a_drive_that_is_not_ready_and_not_stopped_is_announced_and_is_no_sleeper(watched):
+    _, drive, scrubd = watched()
+    drive.set(output="status=2: sense_key=2 asc=4 ascq=3\ndevice is NOT READY", exit_status=2)
+    [event] = scrubd.wait(lambda: scrubd.events("smart"))
+    assert "not ready" in event["message"] and scrubd.disk()["state"] == "resting"
+
+
+def test_drives_that_take_turns_in_a_dock_each_keep_their_own_history(
+    rig, host, fake_smartctl, daemon
+):
+    first, second = rig(4 * MIB), rig(6 * MIB)
+    first.fail(MIB, 512)
+    block = host.usb("sda", serial="DOCK", backing=first.path)
+    drive = fake_smartctl.add(block.path, serial="FIRST")
+    policy = ONE_PASS | {"accelerate_for": "1ms", "revisit": False}
+    scrubd = daemon(discover=True, policy=policy)
+
+    def in_dock():
+        return next((disk for disk in scrubd.disks() if disk["state"] != "missing"), {})
+
+    def swap(disk, serial):
+        host.blocks["sda"].remove()
+        scrubd.wait(lambda: not in_dock())
+        drive.set(serial=serial)
+        host.usb("sda", serial="DOCK", backing=disk.path)
+        scrubd.wait(lambda: in_dock().get("state") == "asleep")
+
+    scrubd.ask("now")
+    dock_id = scrubd.wait_for(passes=1)["id"]
+    first.clear_log()
+    swap(second, "SECOND")
+    scrubd.ask("now")
+    scrubd.wait(lambda: in_dock().get("id") == f"{dock_id}_SECOND" and in_dock()["passes"])
+    assert second.read_ranges() == [(0, 6 * MIB)]
+    scrubd.stop()
+    scrubd.start()
+    assert (in_dock()["id"], in_dock()["unreadable_bytes"]) == (f"{dock_id}_SECOND", 0)
+    swap(first, "FIRST")
+    scrubd.wait(lambda: use(first) and in_dock().get("id") == dock_id)
+    assert (in_dock()["passes"], in_dock()["size_bytes"]) == (1, 4 * MIB)
+    assert [error["disk"] for error in scrubd.ask("errors")["errors"]] == [dock_id]
+    assert len(scrubd.disks()) == 2 and "resized" not in scrubd.log()
+    assert {tuple(call.argv[:-1]) for call in drive.calls()} == {("--json=o", "-i", "-H", "-A")}

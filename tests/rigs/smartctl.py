@@ -29,6 +29,7 @@ DEFAULTS = {
     # `set` adds to these.
     "attributes": {5: 0, 187: 0, 197: 0, 198: 0},
     "self_test_lba": None,  # where the newest self-test failed
+    "self_test_lasts": False,  # a self-test runs until `end_self_test`, and does not end at once
     "erc_deciseconds": 70,  # 0: off; None: not supported
     # Or "standby", until the block device sees I/O or smartctl asks for data.
     "power": "active",
@@ -79,6 +80,9 @@ class FakeDrive:
         with self._fake.lock:
             self.notice_io()
         return smartctl_program.is_asleep(self._fake.folder, self.settings)
+
+    def end_self_test(self):
+        Path(self._fake.folder, f"testing{self._number}").unlink()
 
     def calls(self):
         return [call for call in self._fake.calls() if call.drive == self._number]

@@ -172,6 +172,7 @@ def logs(drive):
         log |= {"count": 1, "error_count_total": 1, "error_count_outdated": 0}
         log["table"] = [test | {"lifetime_hours": hours, "lba": lba}]
     return lines, {
+        "ata_smart_data": {"self_test": {"status": {"value": 249 * drive["testing"]}}},
         "ata_smart_error_log": {"summary": {"revision": 1, "count": 0}},
         "ata_smart_self_test_log": {"standard": log},
     }
@@ -194,7 +195,9 @@ def report(drive, argv):
     """Return the text lines, the JSON fields and the exit status."""
     if values(argv, "-t", "--test"):
         return ["Testing has begun."], {}, 0
-    sections = [identity, attributes, logs]
+    sections = [identity, attributes]
+    if {"-a", "-x", "selftest"} & set(argv):
+        sections.append(logs)
     if "scterc" in values(argv, "-l", "--log") or "-x" in argv:
         sections.append(error_recovery)
     lines, fields = [], {}
@@ -262,7 +265,10 @@ def main(folder, argv):
         sys.stdout.write(drive["output"] or "")
         misbehave(folder, drive["mode"])
         return drive["exit_status"] or 0
-    lines, fields, status = report(drive, argv)
+    testing = f"{folder}/testing{number}"
+    if drive["self_test_lasts"] and values(argv, "-t", "--test"):
+        replace_file(testing, "")
+    lines, fields, status = report(drive | {"testing": os.path.exists(testing)}, argv)
     status = status if drive["exit_status"] is None else drive["exit_status"]
     show(argv, lines, fields, status)
     return status

@@ -25,6 +25,7 @@ _CONDITIONS = {
     "stuck": "has not answered a read for a minute",
     "missing": "is missing",
     "unusable": "cannot be read",
+    "hot": "is too hot",
     "overdue": "is overdue: some of it has gone unread for too long",
 }
 _SMART_ERRORS_MAX = 16

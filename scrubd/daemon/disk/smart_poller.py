@@ -26,6 +26,7 @@ class Answer:
     celsius: float | None = None
     problem: str | None = None
     of_raid_member: bool = False  # so its addresses are not those of the device that is read
+    fault: str | None = None  # why the drive cannot work
 
 
 class SmartPoller:
@@ -39,17 +40,17 @@ class SmartPoller:
         self._answers: list[Answer] = []
         self._bug: str | None = None
 
-    def ask(self, question: Question, *, check_power: bool) -> None:
-        arguments = (question, check_power)
+    def ask(self, question: Question, *, check_power: bool, self_tests: bool) -> None:
+        arguments = (question, check_power, self_tests)
         threading.Thread(target=self._run, args=arguments, name="smart", daemon=True).start()
 
     def take_answer(self) -> Answer | None:
         return self._answers.pop() if self._answers else None
 
-    def _run(self, question: Question, check_power: bool) -> None:
+    def _run(self, question: Question, check_power: bool, self_tests: bool) -> None:
         try:
             with _AT_ONCE_MAX:
-                answer = self._ask(question, check_power)
+                answer = self._ask(question, check_power, self_tests)
         except Exception as error:  # scrubbing goes on without SMART
             if (bug := f"bug in scrubd: {error!r}") != self._bug:
                 log_bug(disk=self._disk.id)
@@ -57,7 +58,7 @@ class SmartPoller:
         self._answers.append(answer)
         self._wake()
 
-    def _ask(self, question: Question, check_power: bool) -> Answer:
+    def _ask(self, question: Question, check_power: bool, self_tests: bool) -> Answer:
         if not self._may_ask(question):
             return Answer(None)
         if runtime_suspended(self._disk):
@@ -68,9 +69,9 @@ class SmartPoller:
             case Question.POWER:
                 return Answer(question, self._smartctl.power())
             case Question.SELF_TEST:
-                return Answer(question, problem=self._smartctl.start_self_test())
-        said, of_member = (
-            self._smartctl.poll(ask_power=check_power),
-            self._smartctl.asks_raid_member,
-        )
-        return Answer(question, said.power, said.report, None, said.problem, of_member)
+                return Answer(question, problem=self._smartctl.start_self_test("short"))
+            case Question.LONG_SELF_TEST:
+                return Answer(question, problem=self._smartctl.start_self_test("long"))
+        said = self._smartctl.poll(ask_power=check_power, self_tests=self_tests)
+        of_member = self._smartctl.asks_raid_member
+        return Answer(question, said.power, said.report, None, said.problem, of_member, said.fault)

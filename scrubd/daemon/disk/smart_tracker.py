@@ -1,6 +1,7 @@
 """Says when a drive is to be asked about itself, and takes in its answers."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 from scrubd.core.codec import decode
@@ -9,12 +10,16 @@ from scrubd.daemon.disk.journal import Journal
 from scrubd.daemon.disk.smart_poller import Answer
 from scrubd.daemon.save_queue import Urgency
 from scrubd.linux.disk import Disk
+from scrubd.linux.smart.arguments import is_bridged
 from scrubd.linux.smart.parse import NO_POWER_STATE
 from scrubd.linux.smart.smartctl import Power
+from scrubd.policy.host import Host
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import PollSchedule, Question
 from scrubd.policy.smart.report import SmartReport
+from scrubd.policy.smart.self_tests import due_self_test
 from scrubd.policy.smart.summary import SmartSummary
+from scrubd.policy.smart.watch import SmartChanges
 from scrubd.store.records import SmartLog
 from scrubd.units import DAY_S
 
@@ -23,13 +28,20 @@ _SUSPEND_S_MIN = 1.0
 _TREND_KEYS = ("healthy", "reallocated_sectors", "pending_sectors", "uncorrectable_errors")
 _AWAKE = {Power.AWAKE: True, Power.ASLEEP: False, Power.UNKNOWN: None}
 _NO_SMART, _NO_SELF_TEST = "no SMART", "self-test"
+_SELF_TESTS = {"short": Question.SELF_TEST, "long": Question.LONG_SELF_TEST}
 
 
 class SmartTracker:
     """A part of `DiskState`, and used only under its lock. Each worker gets a new one."""
 
     def __init__(
-        self, disk: Disk, smart: SmartLog, scrubber: Scrubber, journal: Journal, clock: Clock
+        self,
+        disk: Disk,
+        smart: SmartLog,
+        scrubber: Scrubber,
+        journal: Journal,
+        clock: Clock,
+        host: Host,
     ) -> None:
         self.schedule = PollSchedule(
             scrubber,
@@ -39,13 +51,21 @@ class SmartTracker:
             has_sensor=disk.medium != "none",
         )
         self._disk, self._smart, self._scrubber = disk, smart, scrubber
-        self._journal, self._clock = journal, clock
-        self._asking = False
+        self._journal, self._clock, self._host = journal, clock, host
+        self._asking: Question | None = None
+        self._bridged = bool(disk.smart_type and is_bridged(disk.smart_type, usb=disk.usb))
+        self.stranger: str | None = None  # the serial of another drive that is in this one's dock
         self._just_reported: SmartReport | None = None
         self._sleeper = scrubber.sleeper
         self._suspended_s = clock.suspended_s()
         for part in (_NO_SMART, _NO_SELF_TEST):  # they may be those of another smart_type
             journal.note_problem(part, None)
+
+    @property
+    def may_be_another_drive(self) -> bool:
+        """A dock may show each drive under the same name. Its reads would not be this drive's."""
+        named_by_dock = self._bridged and self._smart.watch.serial not in (None, self._disk.serial)
+        return bool(self.stranger) or (named_by_dock and not self.schedule.has_reported)
 
     def next(self, now_s: float, *, working: bool) -> Question | float:
         """Return what to ask, or when to call again. A disk that is not `working` gets no test."""
@@ -55,22 +75,25 @@ class SmartTracker:
         if (suspended_s := self._clock.suspended_s()) > self._suspended_s + _SUSPEND_S_MIN:
             # Resuming spins disks up, so the silence before it proves nothing.
             self._suspended_s, self.schedule.watched_since_s = suspended_s, now_s
-        if self._asking:
+        if self._asking or self.stranger:
             return math.inf
-        test_is_due = self._self_test_due(now_s) and working
-        question = Question.SELF_TEST if test_is_due else self.schedule.next(now_s)
-        self._asking = isinstance(question, Question)
+        question = self._self_test(now_s, working=working) or self.schedule.next(now_s)
+        self._asking = question if isinstance(question, Question) else None
         return question
 
     def take(self, answer: Answer, now_s: float) -> None:
-        self._asking = False
+        asked, self._asking = self._asking, None
+        if asked in _SELF_TESTS.values() and (answer.problem or not answer.question):
+            self._host.note_self_test(self._disk.id, now_s, running=False)
         match answer.question:
             case Question.SENSOR:
                 self.schedule.note_sensor(answer.celsius, now_s)
             case Question.POWER:
                 self.schedule.note_power(_AWAKE[answer.power])
-            case Question.SELF_TEST:
+            case Question.SELF_TEST | Question.LONG_SELF_TEST:
                 self._smart.self_test_s = now_s
+                if answer.question is Question.LONG_SELF_TEST:
+                    self._smart.long_self_test_s = now_s
                 self._journal.note_problem(_NO_SELF_TEST, answer.problem)
                 self._journal.save(Urgency.SOON)
             case Question.REPORT:
@@ -83,35 +106,47 @@ class SmartTracker:
         self.schedule.note_report(_AWAKE[answer.power], now_s)
         if answer.power is not Power.ASLEEP:
             self._journal.note_problem(_NO_SMART, answer.problem)
-        if (report := answer.report) and report.has_readings:
-            self._just_reported = report
-            self.schedule.note_reported_heat(report.temperature_celsius, now_s)
-            self._scrubber.memory.agenda.power_on_hours = report.power_on_hours
-            self._remember(report)
-            self._judge(report, now_s, has_addresses=not answer.of_raid_member)
+        if answer.fault:
+            self._warn(self._smart.watch.observe_fault(answer.fault))
+        if not ((report := answer.report) and report.has_readings):
+            return
+        known = self._smart.watch.serial
+        if self._bridged and known and report.serial not in (None, known):
+            self.stranger = report.serial
+            return
+        self._just_reported = report
+        self._host.note_self_test(self._disk.id, now_s, running=report.self_test_running)
+        self.schedule.note_reported_heat(report.temperature_celsius, now_s, alarm=report.too_hot)
+        self._scrubber.memory.agenda.power_on_hours = report.power_on_hours
+        self._remember(report)
+        self._judge(report, now_s, has_addresses=not answer.of_raid_member)
 
     def _judge(self, report: SmartReport, now_s: float, *, has_addresses: bool) -> None:
         """Act on what is new in a report."""
         smart, scrubber = self._smart, self._scrubber
         if has_addresses and not (smart.watch.has_baseline or scrubber.sleeper):
             # Old complaints are no error, and no reason to keep a sleeper up, but worth a look.
-            scrubber.memory.agenda.note_hints(self._offsets_of(tuple(report.error_lbas)))
+            scrubber.memory.agenda.note_hints(self._offsets_of(report, report.error_lbas))
         changes = smart.watch.observe(report, now_s)
-        if changes.messages:
-            smart.warnings = [*smart.warnings, *changes.messages][-_WARNINGS_MAX:]
-            reason = "; ".join(changes.messages)
-            self._journal.announce("smart", f"reports that {reason}", reason=reason)
+        self._warn(changes)
         if changes.new_error:
-            offsets_bytes = self._offsets_of(changes.lbas if has_addresses else ())
+            offsets_bytes = self._offsets_of(report, changes.lbas if has_addresses else ())
             if scrubber.note_smart_error(offsets_bytes, now_s, self._clock.week_s()):
                 self._journal.note_smart_error(offsets_bytes)
             self._journal.save(Urgency.FINDING)
 
-    def _offsets_of(self, lbas: tuple[int, ...]) -> list[int]:
+    def _warn(self, changes: SmartChanges) -> None:
+        if changes.messages:
+            self._smart.warnings = [*self._smart.warnings, *changes.messages][-_WARNINGS_MAX:]
+            reason = "; ".join(changes.messages)
+            self._journal.announce("smart", f"reports that {reason}", reason=reason)
+
+    def _offsets_of(self, report: SmartReport, lbas: Iterable[int]) -> list[int]:
         """Turn the drive's addresses into offsets on the device that is read."""
-        size_bytes, sector_bytes, _ = self._scrubber.memory.geometry
+        size_bytes, shown_bytes, _ = self._scrubber.memory.geometry
+        sector_bytes = report.sector_bytes or shown_bytes  # a bridge may show larger sectors
         offsets_bytes = (lba * sector_bytes - self._disk.start_bytes for lba in lbas)
-        return [at for at in offsets_bytes if 0 <= at < size_bytes]
+        return [at - at % shown_bytes for at in offsets_bytes if 0 <= at < size_bytes]
 
     def _remember(self, report: SmartReport) -> None:
         """Keep the report. The history takes one a day, and each in which a count has moved."""
@@ -125,10 +160,12 @@ class SmartTracker:
             self._journal.remember("smart", {key: getattr(report, key) for key in keys})
             smart.noted_unix_s = unix_s
 
-    def _self_test_due(self, now_s: float) -> bool:
+    def _self_test(self, now_s: float, *, working: bool) -> Question | None:
         """A self-test has no power check, so it starts only on the heels of a report."""
         report, self._just_reported = self._just_reported, None
-        every_s, last_s = self._scrubber.policy.self_test_s, self._smart.self_test_s
-        if not (every_s and report) or report.self_test_running:
-            return False
-        return last_s is None or now_s - last_s >= every_s
+        if not (report and working):
+            return None
+        last_s, last_long_s = self._smart.self_test_s, self._smart.long_self_test_s
+        kind = due_self_test(self._scrubber.policy, now_s, last_s=last_s, last_long_s=last_long_s)
+        has_turn = kind and self._host.may_self_test(self._disk.id, kind, now_s)
+        return _SELF_TESTS[kind] if kind and has_turn else None

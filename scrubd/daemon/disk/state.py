@@ -26,6 +26,7 @@ from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
+from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
@@ -34,6 +35,7 @@ from scrubd.store.records import DiskChange, DiskRecord
 
 WORKING: tuple[State, ...] = ("reading", "resting", "yielding")
 _VERIFYING_S_MAX = 2.0
+_DOCK_WAIT_S = 0.2
 
 
 class RetiredError(Exception):
@@ -65,6 +67,13 @@ class Step(NamedTuple):
     sharing: bool  # the disk is too busy to wait for
 
 
+class Arrival(NamedTuple):
+    """Of a drive that has answered in a dock, in another's place."""
+
+    serial: str
+    hurry: bool  # `scrubd now` was asked of that dock
+
+
 class Unsaved(NamedTuple):
     change: DiskChange
     events: tuple[Event, ...]
@@ -88,7 +97,7 @@ class DiskState:
         self._record, self._findings, self._clock = record, findings, clock
         drive = Drive(record.id, record.medium == "hdd", record.medium == "flash", record.usb)
         self._scrubber = Scrubber(drive, policy, record.memory, findings, host)
-        self._journal = Journal(record, clock, saves)
+        self._journal, self._host = Journal(record, clock, saves), host
         self._disk: Disk | None = None
         self._lease: Lease | None = None
         self._wanted, self._was_attached = True, False
@@ -112,6 +121,16 @@ class DiskState:
     @property
     def place(self) -> str:
         return self._record.place
+
+    @property
+    def drive_serial(self) -> str | None:
+        """As SMART gives it, which a dock does not hide."""
+        return self._record.smart.watch.serial
+
+    @property
+    def stranger(self) -> str | None:
+        """The serial of another drive that has been found in this one's dock."""
+        return lease.smart.stranger if (lease := self._lease) else None
 
     @property
     def named_by(self) -> tuple[str, ...]:
@@ -233,10 +252,26 @@ class DiskState:
                 self._journal.save(Urgency.SOON)
             self._disk, self._wanted = None, wanted
 
+    def leave_dock(self, serial: str, *, is_guest: bool) -> Arrival:
+        """The drive with this serial is in its place."""
+        with self._lock:
+            agenda = self._record.memory.agenda
+            hurry, agenda.hurry = agenda.hurry, False
+            if is_guest:
+                self._record.place = ""
+            return Arrival(serial, hurry)
+
+    def enter_dock(self, arrival: Arrival) -> None:
+        with self._lock:
+            self._record.smart.watch.serial = arrival.serial
+            self._record.memory.sleep.note_spinning(self._clock.now_s())
+            self._record.memory.agenda.hurry |= arrival.hurry
+            self.wake()
+
     def grant_lease(self) -> Lease:
         with self._lock:
             assert self._disk
-            parts = self._record.smart, self._scrubber, self._journal, self._clock
+            parts = self._record.smart, self._scrubber, self._journal, self._clock, self._host
             self._lease = Lease(threading.Event(), SmartTracker(self._disk, *parts))
             return self._lease
 
@@ -266,7 +301,16 @@ class DiskState:
             note("unusable", state == "unusable", reason)
             note("failing", memory.failing)
             note("degrading", memory.agenda.degrading(now_s))
+            note("hot", *self._why_hot(state, reason))
             note("overdue", is_overdue(self._scrubber, state, now_s))
+
+    def _why_hot(self, state: State, reason: str) -> tuple[bool, str]:
+        scrubber = self._scrubber
+        if state != "hot" and scrubber.heat.alarm:
+            return True, "the drive warns that its temperature is out of range"
+        limit = limit_celsius(scrubber.policy, flash=scrubber.drive.flash)
+        still = "hot" in self._record.announced and scrubber.heat.lingers(limit)
+        return state == "hot" or still, reason
 
     # For the worker that holds the lease. Any other gets a RetiredError.
 
@@ -280,7 +324,7 @@ class DiskState:
                 smart.take(seen.answer, now_s)
             working = not self._trouble and self._decided.state in WORKING
             question = smart.next(now_s, working=working)
-            decision = self._decision(seen, smart.schedule.hold_reads_s(now_s), now_s)
+            decision = self._decision(seen, smart, now_s)
             return Step(decision, question, smart.schedule.can_ask_power, scrubber.gate.sharing)
 
     def record(self, lease: Lease, result: ReadResult) -> Changes | None:
@@ -304,6 +348,8 @@ class DiskState:
             now_s, before = self._check(lease), self._record.memory.geometry
             if retried:
                 self._trouble = None
+            if lease.smart.may_be_another_drive:
+                return False
             if geometry.size_bytes != before.size_bytes:
                 sizes = {"old_bytes": before.size_bytes, "size_bytes": geometry.size_bytes}
                 self._journal.log(
@@ -323,14 +369,18 @@ class DiskState:
             raise RetiredError
         return self._clock.now_s()
 
-    def _decision(self, seen: Observed, hold_s: float, now_s: float) -> Read | Wait | Changes:
+    def _decision(self, seen: Observed, smart: SmartTracker, now_s: float) -> Read | Wait | Changes:
         scrubber = self._scrubber
         decision: Read | Wait | Changes
-        if hold_s and not scrubber.stopped(now_s):
+        if (hold_s := smart.schedule.hold_reads_s(now_s)) and not scrubber.stopped(now_s):
             decision = Wait("resting", "asking the drive how it is", hold_s)
         else:
             week_s = self._clock.week_s() if scrubber.policy.hours.share < 1 else 0.0
             decision = scrubber.next(Facts(now_s, week_s, seen.hold, seen.blind, self.retry_in_s()))
+        if isinstance(decision, Read) and smart.may_be_another_drive:
+            decision = Wait(
+                "resting", "asking which drive is in the dock", _DOCK_WAIT_S, open_ended=True
+            )
         if isinstance(decision, Changes):
             self._take(decision)
         elif isinstance(decision, Read):

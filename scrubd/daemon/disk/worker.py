@@ -116,7 +116,8 @@ class Worker:
                 handle.close()
             decision, question, check_power, sharing = self._state.decide(self._lease, self._look())
             if isinstance(question, Question):
-                self._poller.ask(question, check_power=check_power)
+                self_tests = (self._state.disk or self.disk).gets_self_tests  # after any reload
+                self._poller.ask(question, check_power=check_power, self_tests=self_tests)
                 question = math.inf
             if isinstance(decision, Read):
                 if (handle.device and not handle.device.resized()) or self._open():

@@ -25,6 +25,7 @@ KINDS = {
     "stuck": (logging.ERROR, "disk is stuck in a read"),
     "missing": (logging.WARNING, "disk is missing"),
     "unusable": (logging.ERROR, "disk is unusable"),
+    "hot": (logging.WARNING, "disk is too hot"),
     "overdue": (logging.WARNING, "pass is overdue"),
     "pass": (logging.INFO, "pass ended"),
 }

@@ -38,7 +38,7 @@ def _digest(text: str) -> str:
     return f"{zlib.crc32(os.fsencode(text)):08x}"
 
 
-def _word(text: str) -> str:
+def id_word(text: str) -> str:
     """Return text fit for an id, and so for a file name, a label and a command line."""
     word = re.sub(r"[^A-Za-z0-9.:+-]+", "_", text).strip("_").lstrip(".-")
     if word and len(word) <= _WORD_LENGTH_MAX and text.isascii():
@@ -49,7 +49,7 @@ def _word(text: str) -> str:
 def file_identity(path: str, offset_bytes: int = 0) -> Identity:
     """An image has one id, whether it is read as a file or through a loop device."""
     digest = _digest(f"{path}\0{offset_bytes}")
-    return Identity(f"file-{_word(os.path.basename(path))[:24]}-{digest}", place=digest)
+    return Identity(f"file-{id_word(os.path.basename(path))[:24]}-{digest}", place=digest)
 
 
 def identify(block: Block) -> Identity:
@@ -60,19 +60,19 @@ def identify(block: Block) -> Identity:
     if claim := _volume_claim(block):
         return Identity(claim, place)
     model, serial = _model(block), _serial(block)
-    name, weakness = _word(model or "disk"), None
+    name, weakness = id_word(model or "disk"), None
     table = block.udev_value("ID_PART_TABLE_UUID") or block.udev_value("ID_FS_UUID")
     by_serial = second_claim = ""
     if serial and not _is_placeholder(serial):
         namespace = block.integer("nsid") or 1
-        by_serial = f"{name}_{_word(serial)}" + (f"_{namespace}" if namespace != 1 else "")
+        by_serial = f"{name}_{id_word(serial)}" + (f"_{namespace}" if namespace != 1 else "")
     if wwn := _wwn(block):
         claim, second_claim = f"wwn-0x{wwn}", by_serial
     elif by_serial:
         claim = by_serial
     elif block.usb_dir and table:
         # Disks take turns in a dock, and a plug goes into whichever port is free.
-        claim, weakness = f"{name}_{_word(table)}", "the UUID written on it"
+        claim, weakness = f"{name}_{id_word(table)}", "the UUID written on it"
     else:
         claim, weakness = f"{name}@{place}", "its port" if place != block.name else "its name"
     vendor = block.text("device/vendor") or None
@@ -81,11 +81,11 @@ def identify(block: Block) -> Identity:
 
 def _volume_claim(block: Block) -> str | None:
     if name := block.text("dm/name"):
-        return f"dm-{_word(name)}-{_digest(block.text('dm/uuid'))}"
+        return f"dm-{id_word(name)}-{_digest(block.text('dm/uuid'))}"
     if uuid := re.sub("[:-]", "", block.text("md/uuid") or block.udev_value("MD_UUID")):
-        return f"md-{_word(uuid)}"
+        return f"md-{id_word(uuid)}"
     links = block.udev.links if block.udev else ()
-    return next((_word(link) for link in links if link.startswith("zvol/")), None)
+    return next((id_word(link) for link in links if link.startswith("zvol/")), None)
 
 
 def _wwn(block: Block) -> str | None:
@@ -146,7 +146,7 @@ def _serial(block: Block) -> str | None:
 def _place(block: Block) -> str:
     """Return the port as /dev/disk/by-path has it, or else its parts that a boot leaves alone."""
     if path := block.udev_value("ID_PATH"):
-        return _word(path)
+        return id_word(path)
     parts: list[str] = []
     for folder in reversed(ancestors((block.nvme_paths or [block])[0].folder)):
         name = os.path.basename(folder)
@@ -158,7 +158,7 @@ def _place(block: Block) -> str:
             parts.append(f"ata-{read_text(f'{folder}/ata_port/{name}/port_no') or name}")
         elif address := _SCSI_ADDRESS.fullmatch(name):
             parts.append(f"scsi-{address[1]}")
-    return _word("-".join(parts) or block.name)
+    return id_word("-".join(parts) or block.name)
 
 
 def without_shared_wwns(identities: Sequence[Identity], known: Mapping[str, str]) -> list[Identity]:

@@ -12,6 +12,7 @@ from scrubd.config.settings import DISKS_MAX, Config, DiskRule
 from scrubd.errors import ScrubdError
 from scrubd.linux.block import Block, whole_blocks
 from scrubd.linux.discovery.candidates import Candidate, Image, gather, is_offline, with_other_paths
+from scrubd.linux.discovery.docks import as_last_seen, guests_by_place
 from scrubd.linux.discovery.identity import assign_ids, identify, without_shared_wwns
 from scrubd.linux.discovery.rules import Match, policy_from, reasons_to_take, resolve, why_no_disk
 from scrubd.linux.disk import Disk
@@ -66,6 +67,7 @@ class _Survey:
         ]
         ids = assign_ids(identities, known_places)
         self.ids = dict(zip(candidates, ids, strict=True))
+        self._guests = guests_by_place(known_places)
         self._claims = Counter(candidate.identity.claim for candidate in candidates)
         self._named_parts: dict[Block, list[Block]] = {}
         for block in blocks:
@@ -94,7 +96,7 @@ class _Survey:
         ]
         disk = candidate.disk(self.ids[candidate], policy_from(self._config, rules), part)
         named_by = reasons_to_take(self._config, rules, drive=not candidate.why_no_drive)
-        disk = dataclasses.replace(disk, named_by=named_by)
+        disk = as_last_seen(dataclasses.replace(disk, named_by=named_by), self._guests)
         block = part or next(iter(candidate.paths), None)
         if block in self._named_as and not block.is_at(block.node):
             return dataclasses.replace(disk, path=self._named_as[block])

@@ -39,7 +39,7 @@ def ask_disk(disk: Disk, *, wake: bool) -> SmartAnswer:
         asleep = partial(may_be_asleep, disk.policy, drive, suspended=False)
         if asleep(seen_up=False) and asleep(seen_up=_in_use(disk)):
             return SmartAnswer(Power.UNKNOWN)
-    return smartctl.poll(ask_power=False)
+    return smartctl.poll(ask_power=False, self_tests=disk.gets_self_tests)
 
 
 def _in_use(disk: Disk) -> bool:

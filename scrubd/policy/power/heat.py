@@ -8,6 +8,7 @@ from scrubd.units import MINUTE_S
 
 COOLER_CELSIUS = 3
 _HARD_DISK_CELSIUS, _FLASH_CELSIUS = 55, 70
+_WELL_BELOW_CELSIUS = 10
 _COLDEST_CELSIUS, _HOTTEST_CELSIUS = -40, 115
 _FRESH_S = 20 * MINUTE_S  # a disk that went to sleep hot gives no reading that says it cooled
 
@@ -27,10 +28,17 @@ def limit_celsius(policy: Policy, *, flash: bool) -> float | None:
 class Heat:
     celsius: float | None = None
     hot: bool = False
+    alarm: bool = False  # the drive itself warns of its temperature
     _read_s: float = LONG_AGO_S
 
     def note(self, celsius: float | None, now_s: float) -> None:
         self.celsius, self._read_s = celsius, now_s
+
+    def lingers(self, limit: float | None) -> bool:
+        """A disk that cools in each rest, and heats up in each burst, has been hot only once."""
+        if limit is None:
+            return False
+        return self.celsius is None or self.celsius > limit - _WELL_BELOW_CELSIUS
 
     def too_hot(self, limit: float, now_s: float) -> bool:
         """An unknown temperature stops nothing."""

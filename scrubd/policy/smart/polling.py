@@ -26,7 +26,8 @@ class Question(Enum):
     REPORT = "report"  # SMART, behind a power check where the drive has one
     POWER = "power"
     SENSOR = "sensor"  # the temperature, from the kernel's hwmon
-    SELF_TEST = "self-test"  # will it start one?
+    SELF_TEST = "self-test"  # will it start a short one?
+    LONG_SELF_TEST = "long self-test"
 
 
 def is_up(scrubber: Scrubber, now_s: float) -> bool:
@@ -85,6 +86,11 @@ class PollSchedule:
         at_start = question is Question.REPORT and self._starting and self.can_ask_power
         return at_start or question is Question.POWER or is_up(self.scrubber, now_s)
 
+    @property
+    def has_reported(self) -> bool:
+        """Whether a report has been asked for and answered, if only with a problem."""
+        return not self._starting
+
     def hold_reads_s(self, now_s: float) -> float:
         """The first report may say that the disk is hot, young or asleep, so reads wait for it."""
         return max(self._hold_until_s - now_s, 0.0)
@@ -103,7 +109,8 @@ class PollSchedule:
             self._note_standby(now_s)
         self._starting, self._hold_until_s = False, LONG_AGO_S
 
-    def note_reported_heat(self, celsius: float | None, now_s: float) -> None:
+    def note_reported_heat(self, celsius: float | None, now_s: float, *, alarm: bool) -> None:
+        self.scrubber.heat.alarm = alarm
         if celsius is not None or not self._sensor_works:
             self.scrubber.heat.note(celsius, now_s)
 
@@ -154,7 +161,7 @@ class PollSchedule:
             return math.inf
         if self._retry_s is not None:
             return self._retry_s
-        if self._missed and sleep.spinning(now_s, policy):
+        if self._starting or (self._missed and sleep.spinning(now_s, policy)):
             return LONG_AGO_S
         going = scrubber.kept_up or sleep.riding(now_s, policy)
         if scrubber.sleeper and not going and sleep.used_s < asked_s:

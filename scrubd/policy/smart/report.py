@@ -102,10 +102,6 @@ class SmartReport:
         lbas += self.pending_lbas
         return [lba for lba in dict.fromkeys(lbas) if lba is not None]
 
-    def offset_bytes(self, lba: int, device_sector_bytes: int) -> int:
-        """Return where on the drive one of its addresses is. A bridge may show other sectors."""
-        return lba * (self.sector_bytes or device_sector_bytes)
-
     def to_json(self) -> dict[str, object]:
         return {
             "protocol": self.protocol,

@@ -233,3 +233,10 @@ def test_a_hot_disk_is_watched_until_it_cools():
     assert len(bench.run(HOUR_S)["read"]) == 1
     bench.sensor_celsius = 52
     assert bench.run(31)["read"]
+
+
+def test_a_first_report_that_was_dropped_is_asked_for_at_the_next_use():
+    bench = asleep(USB, "linger: 5s")
+    for bench.now_s in (0, 60):
+        bench.use()
+        assert bench.asking.next(bench.now_s) is Question.REPORT
