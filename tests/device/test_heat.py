@@ -31,6 +31,7 @@ def test_heat_stops_reads_until_three_degrees_cooler_also_in_acceleration_but_un
     assert scrubd.disk()["phase"] == "accelerated"
     [event] = scrubd.wait(lambda: scrubd.events("hot"))
     assert "is too hot: 5" in event["message"]
+    assert "no longer hot" not in scrubd.log()  # a rest of a few degrees does not end it
     assert is_read_at(None)
     assert scrubd.metric("scrubd_disk_smart_temperature_celsius") is None
 
