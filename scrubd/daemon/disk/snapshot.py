@@ -9,6 +9,7 @@ from scrubd.core.codec import Timestamp
 from scrubd.daemon.clock import Clock
 from scrubd.policy.decisions import State
 from scrubd.policy.forecast import overdue_s, pass_left_s
+from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.scrubber import Scrubber
 from scrubd.store.records import DiskRecord
 
@@ -28,6 +29,14 @@ class Snapshot:
     read_total_s: float
     read_bytes: int  # since the daemon started: the stored total steps back after a crash
     verifying: bool  # a pass has just ended, and its last signatures are still being compared
+
+
+def why_hot(scrubber: Scrubber, state: State, reason: str, *, told: bool) -> str | None:
+    """`told` says that its heat has been announced, and `reason` is that of its state."""
+    limit = limit_celsius(scrubber.policy, flash=scrubber.drive.flash)
+    if state == "hot" or (told and scrubber.heat.lingers(limit)):
+        return reason
+    return "the drive warns that its temperature is out of range" if scrubber.heat.alarm else None
 
 
 def is_overdue(scrubber: Scrubber, state: State, now_s: float) -> bool:

@@ -18,7 +18,7 @@ from scrubd.daemon.disk.journal import Journal
 from scrubd.daemon.disk.observers import ReadDurations
 from scrubd.daemon.disk.smart_poller import Answer
 from scrubd.daemon.disk.smart_tracker import SmartTracker
-from scrubd.daemon.disk.snapshot import Activity, Snapshot, is_overdue, status_of
+from scrubd.daemon.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.errors import ScrubdError
@@ -26,7 +26,6 @@ from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
-from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
@@ -301,16 +300,9 @@ class DiskState:
             note("unusable", state == "unusable", reason)
             note("failing", memory.failing)
             note("degrading", memory.agenda.degrading(now_s))
-            note("hot", *self._why_hot(state, reason))
+            heat = why_hot(self._scrubber, state, reason, told="hot" in self._record.announced)
+            note("hot", bool(heat), heat)
             note("overdue", is_overdue(self._scrubber, state, now_s))
-
-    def _why_hot(self, state: State, reason: str) -> tuple[bool, str]:
-        scrubber = self._scrubber
-        if state != "hot" and scrubber.heat.alarm:
-            return True, "the drive warns that its temperature is out of range"
-        limit = limit_celsius(scrubber.policy, flash=scrubber.drive.flash)
-        still = "hot" in self._record.announced and scrubber.heat.lingers(limit)
-        return state == "hot" or still, reason
 
     # For the worker that holds the lease. Any other gets a RetiredError.
 
