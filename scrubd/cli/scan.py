@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import dataclass
 
 import click
@@ -18,6 +18,7 @@ from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, ScrubdError
 from scrubd.linux.io.device import Device
 from scrubd.reader.scan import IdleWaiter, Scan, pieces_of, window_of
+from scrubd.reader.traffic import TrafficWatch
 from scrubd.text import counted
 from scrubd.units import format_duration, format_size, format_speed
 
@@ -56,12 +57,12 @@ class _Target:
     def _run(self, request: _Request, add_bar: AddBar) -> None:
         disk = named_disk(self.name, request.config)
         policy = dataclasses.replace(disk.policy, order=request.order or disk.policy.order)
-        waiter = closing(IdleWaiter(disk.stat_dirs, policy)) if request.idle else nullcontext()
-        with Device(disk.path) as device, waiter as idle:
+        with Device(disk.path) as device, closing(TrafficWatch(disk.stat_dirs)) as watch:
+            idle = IdleWaiter(watch, policy) if request.idle else None
             window = window_of(device, request.start_bytes, request.end_bytes)
             advance = add_bar(self.name, window.length)
             give_up_after = None if request.keep_going else policy.give_up_after
-            self.scan = Scan(device, give_up_after, idle, advance)
+            self.scan = Scan(device, give_up_after, idle, advance, watch)
             self.scan.run(pieces_of(window, policy, device.geometry))
 
     @property

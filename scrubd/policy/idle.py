@@ -20,6 +20,7 @@ class Counters(NamedTuple):
     changed_sectors: int  # written or discarded
     other_requests: int  # writes, discards and flushes, some of which move no data
     in_flight: int
+    read_ms: int = 0  # the time that finished reads took, summed
 
 
 class Use(NamedTuple):
@@ -65,6 +66,16 @@ class Traffic:
         if read or wrote or now.in_flight or now.other_requests != last.other_requests:
             return Use(read, wrote, True, now.in_flight)
         return UNUSED
+
+
+def is_disturbed(before: Counters, after: Counters, own_sectors: int, duration_s: float) -> bool:
+    """Say whether something other than the disk may explain the time that a read took."""
+    read_sectors = after.read_sectors - before.read_sectors
+    if read_sectors <= 0:  # the kernel counts nothing here
+        return False
+    shared = read_sectors > own_sectors or after.other_requests != before.other_requests
+    frozen = (after.read_ms - before.read_ms) / 1000 < duration_s / 2
+    return shared or frozen or after.in_flight > 0
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 from scrubd.config.settings import Policy
 from scrubd.core.ranges import Extent, round_down, round_up
@@ -41,8 +42,8 @@ def pieces_of(window: Extent, policy: Policy, geometry: Geometry) -> Iterator[Ex
 class IdleWaiter:
     """Holds a scan back while others use the disk, by the daemon's own rule."""
 
-    def __init__(self, stat_dirs: Sequence[str], policy: Policy) -> None:
-        self._watch = TrafficWatch(stat_dirs)
+    def __init__(self, watch: TrafficWatch, policy: Policy) -> None:
+        self._watch = watch
         self._gate = Gate()
         self._policy = policy
         self._priority = IoPriority()
@@ -56,11 +57,7 @@ class IdleWaiter:
         self._priority.follow(sharing=self._gate.sharing)
 
     def note_read(self, result: ReadResult) -> None:
-        self._watch.note_own_read(result.extent.length)
         self._gate.note_read(result.duration_s, time.monotonic(), self._policy)
-
-    def close(self) -> None:
-        self._watch.close()
 
 
 class Scan:
@@ -72,15 +69,17 @@ class Scan:
         give_up_after: int | None,
         idle: IdleWaiter | None = None,
         on_progress: Callable[[int], None] = lambda length_bytes: None,
+        watch: TrafficWatch | None = None,
     ) -> None:
         self.device = device
+        self._read = partial(watch.read, device) if watch else device.read
         self.policy = ScanPolicy(device.geometry, give_up_after)
         self.complete = False  # every byte was read, or is in a finding
         self._idle, self._on_progress = idle, on_progress
 
     def run(self, pieces: Iterable[Extent], observers: Sequence[Observer] = ()) -> None:
         self.policy.begin(pieces)
-        read_loop(self.device.read, self, observers)
+        read_loop(self._read, self, observers)
         self.complete = self.policy.failure is None
 
     def next_read(self) -> Extent | None:

@@ -1,12 +1,18 @@
 """Watches who else uses a disk."""
 
+import math
 import time
 from collections.abc import Sequence
 
+from scrubd.core.ranges import Extent
+from scrubd.core.reads import ReadResult
 from scrubd.linux.io.counters import CounterFiles
-from scrubd.policy.idle import UNUSED, Traffic, Use
+from scrubd.linux.io.device import Device
+from scrubd.policy.idle import UNUSED, Counters, Traffic, Use, is_disturbed
 
 _COMPLETION_LAG_S = 0.0002
+_SLOW_READ_S = 0.25
+_COUNTERS_FRESH_S = 0.02
 
 
 class TrafficWatch:
@@ -16,28 +22,41 @@ class TrafficWatch:
         self.files = CounterFiles(stat_dirs)
         self._counted = bool(stat_dirs)
         self._traffic = Traffic()
-        self._just_read = False
+        self._counters, self._counted_s = Counters(0, 0, 0, 0), -math.inf
+        self._own_sectors = 0  # read since then
 
     @property
     def blind(self) -> bool:
         return self._traffic.blind
 
-    def note_own_read(self, length_bytes: int) -> None:
-        self._traffic.note_own_read(length_bytes)
-        self._just_read = True
+    def read(self, device: Device, extent: Extent) -> ReadResult:
+        """Read the disk, and if that was slow, find out whether the read was disturbed."""
+        if not self._counted:
+            return device.read(extent)
+        if time.monotonic() - self._counted_s > _COUNTERS_FRESH_S:
+            self._count()
+        result = device.read(extent)
+        self._traffic.note_own_read(extent.length)
+        self._own_sectors += extent.length // 512
+        if result.duration_s < _SLOW_READ_S:
+            return result
+        before, own_sectors = self._counters, self._own_sectors
+        disturbed = is_disturbed(before, self._count(), own_sectors, result.duration_s)
+        return result._replace(disturbed=disturbed)
 
     def look(self) -> Use:
-        if not self._counted:
-            return UNUSED
+        return self._traffic.look(self._count()) if self._counted else UNUSED
+
+    def _count(self) -> Counters:
         counters = self.files.read()
         # The kernel wakes a reader a moment before it stops counting the request as in flight.
-        if counters.in_flight and self._just_read:
+        if counters.in_flight and self._own_sectors:
             counters = self.files.read()
             if counters.in_flight:
                 time.sleep(_COMPLETION_LAG_S)
                 counters = self.files.read()
-        self._just_read = False
-        return self._traffic.look(counters)
+        self._counters, self._counted_s, self._own_sectors = counters, time.monotonic(), 0
+        return counters
 
     def close(self) -> None:
         self.files.close()

@@ -45,9 +45,8 @@ class DeviceHandle:
     def read(self, extent: Extent) -> ReadResult:
         assert self.device
         self.waiting_since_s = time.monotonic()
-        result = self.device.read(extent)
+        result = self.watch.read(self.device, extent)
         self.waiting_since_s = None
-        self.watch.note_own_read(extent.length)
         if result.outcome is Outcome.OK:
             self._backoff_s = _RETRY_S_MIN
             return result

@@ -29,7 +29,7 @@ class CounterFiles:
         return texts
 
     def read(self) -> Counters:
-        read_sectors = changed_sectors = other_requests = in_flight = 0
+        read_sectors = changed_sectors = other_requests = in_flight = read_ms = 0
         for text in self.raw():
             fields = text.split()
             if len(fields) < _FIELDS:  # old kernels count no discards or flushes
@@ -38,7 +38,8 @@ class CounterFiles:
             changed_sectors += int(fields[6]) + int(fields[13])
             other_requests += int(fields[4]) + int(fields[11]) + int(fields[15])
             in_flight += int(fields[8])
-        return Counters(read_sectors, changed_sectors, other_requests, in_flight)
+            read_ms += int(fields[3])
+        return Counters(read_sectors, changed_sectors, other_requests, in_flight, read_ms)
 
     def close(self) -> None:
         fds, self._fds = self._fds, []

@@ -11,7 +11,7 @@ from pytest import approx
 from scrubd.policy.decisions import Drive
 from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
-from scrubd.policy.idle import Counters, Traffic, Use
+from scrubd.policy.idle import Counters, Traffic, Use, is_disturbed
 from scrubd.units import GIB, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of, run_together
 
@@ -44,6 +44,21 @@ def test_counters_that_miss_own_reads_are_blind_until_they_move():
     assert traffic.blind
     traffic.look(Counters(8, 0, 0, 0))
     assert not traffic.blind
+
+
+@pytest.mark.parametrize(
+    "after, disturbed",
+    [
+        (Counters(108, 0, 0, 0, 1990), False),
+        (Counters(116, 0, 0, 0, 1990), True),  # another's read
+        (Counters(108, 8, 1, 0, 1990), True),  # a write
+        (Counters(108, 0, 0, 1, 1990), True),  # a request that still waits
+        (Counters(108, 0, 0, 0, 1400), True),  # the kernel had the answer long before
+        (Counters(100, 0, 0, 0, 1000), False),  # nothing is counted
+    ],
+)
+def test_a_slow_read_is_disturbed_by_other_io_or_a_frozen_process(after, disturbed):
+    assert is_disturbed(Counters(100, 0, 0, 0, 1000), after, 8, 1.0) is disturbed
 
 
 def test_reading_starts_once_the_disk_has_been_quiet_for_idle_wait():
