@@ -8,6 +8,7 @@ import random
 import statistics
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -94,6 +95,63 @@ def test_a_detached_disk_reads_as_nothing_and_comes_back_under_another_name(rig)
         assert read_open(held.fileno(), 0, 512) == b""
     disk.resize(2 * MIB)
     assert read(disk.link, MIB, 512) == disk.peek(MIB, 512)
+
+
+def failures(disk, offsets):
+    """Read a segment at each offset, and return which of the reads failed, counting from 1."""
+    failed = []
+    for number, offset in enumerate(offsets, 1):
+        try:
+            read(disk.link, offset, MIB)
+        except OSError:
+            failed.append(number)
+    return failed
+
+
+def test_a_trap_fails_every_read_for_a_time_and_is_not_sprung_meanwhile(rig):
+    disk = rig(4 * MIB)
+    trap = disk.trap(MIB, down_s=2)
+    assert failures(disk, [0, MIB, 0, MIB]) == [2, 3, 4]
+    wait_until(lambda: not failures(disk, [0]))
+    assert time.monotonic() >= trap.returns_s[0] == trap.sprung_s[0] + 2
+    assert trap.count == 1
+    assert failures(disk, [MIB]) == [1] and trap.count == 2
+
+
+def test_a_trap_can_drop_the_disk_which_comes_back_under_a_new_name(rig):
+    disk = rig(4 * MIB)
+    trap = disk.drop(MIB, away_s=0.1)
+    for count in (1, 2):
+        old_path = disk.path
+        assert failures(disk, [0, MIB]) == [2]
+        wait_until(lambda count=count: len(trap.returns_s) == count)
+        assert disk.path != old_path and not os.path.exists(old_path)
+        assert trap.count == count
+
+
+def test_an_outage_starts_at_the_given_read(rig):
+    disk = rig(4 * MIB)
+    read(disk.path, 0, MIB)
+    outage = disk.outage(at_read=3, for_s=600)
+    assert failures(disk, [0, 0, MIB, 0]) == [3, 4]
+    assert outage.count == 1
+
+
+def test_a_sector_can_fail_one_read_in_three(rig):
+    disk = rig(4 * MIB)
+    sector = disk.fail(MIB, 512, after=1, every=3)
+    assert failures(disk, [MIB] * 8) == [2, 5, 8]
+    assert sector.count == 3
+
+
+def test_random_failures_follow_their_seed(rig):
+    disk = rig(4 * MIB, seed=None)
+    runs = []
+    for seed in (1, 1, 2):
+        noise = disk.fail_at_random(0.25, seed)
+        runs.append(failures(disk, [0, MIB] * 20))
+        assert 4 <= len(runs[-1]) == noise.count <= 16
+    assert runs[0] == runs[1] != runs[2]
 
 
 def test_the_hard_disk_serves_one_request_at_a_time(rig):

@@ -17,6 +17,7 @@ import os
 import subprocess
 import tempfile
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -28,6 +29,7 @@ from tests.rigs.request_log import PIECE_BYTES, Request, as_issued, covered
 MIB = 1 << 20
 BEYOND_ANY_DISK = 1 << 62
 FUSE_BACKGROUND_MAX = 1000
+BUS_POLL_S = 0.02
 
 
 class RigServer:
@@ -104,6 +106,31 @@ class RigServer:
                 subprocess.run(["umount", "--lazy", control], check=True)
 
 
+class Planted:
+    """A fault on a RigDisk."""
+
+    def __init__(self, ask, down_s=None):
+        self._ask = ask
+        self._down_s = down_s
+        self.replugged_s = []
+
+    @property
+    def sprung_s(self):
+        """When it struck, by time.monotonic()."""
+        return self._ask()
+
+    @property
+    def count(self):
+        return len(self.sprung_s)
+
+    @property
+    def returns_s(self):
+        """When the disk answered again after each time, or will."""
+        if self._down_s is None:
+            return list(self.replugged_s)
+        return [at_s + self._down_s for at_s in self.sprung_s]
+
+
 class RigDisk:
     """One disk. `path` is its loop device, `link` a lasting name for that, `file` its FUSE file.
 
@@ -122,21 +149,48 @@ class RigDisk:
         self._server = server
         self._partitions = partitions
         self._left_open = []
+        self._closing = threading.Event()
+        self._bus = None
         self._inode = server.call(None, "add", name, size_bytes, seed)
         self.set_hard_disk(hard_disk)
 
-    def fail(self, offset=0, length=None, errno=errnos.EIO, delay_s=0, times=None, after=0):
+    def fail(
+        self, offset=0, length=None, errno=errnos.EIO, delay_s=0, times=None, after=0, every=1
+    ):
         """Fail the reads that touch the range, until it is written or `times` have failed.
 
-        The first `after` of them still succeed.
+        The first `after` of them still succeed. From then on, one in `every` fails.
         """
-        self._call("fail", *_span(offset, length), errno, delay_s, times, after)
+        return self._plant("fail", *_span(offset, length), errno, delay_s, times, after, every)
+
+    def trap(self, offset, length=512, down_s=2):
+        """A read of the range resets the link: it fails, and so does every read for `down_s`."""
+        return self._plant("trap", *_span(offset, length), down_s, down_s=down_s)
+
+    def drop(self, offset, length=512, away_s=1):
+        """A read of the range knocks the disk off its bus. A disk can have one such range.
+
+        Every read fails, and the names go a moment later. After `away_s` it has a new one.
+        """
+        assert self._bus is None
+        planted = self._plant("trap", *_span(offset, length), None)
+        self._bus = threading.Thread(target=self._play_bus, args=(planted, away_s), daemon=True)
+        self._bus.start()
+        return planted
+
+    def outage(self, at_read, for_s=2):
+        """Fail every read for a time, starting with a read from now on; the next one is 1."""
+        return self._plant("outage", at_read, for_s, down_s=for_s)
+
+    def fail_at_random(self, share, seed=0):
+        """Fail this share of all reads, as a bad cable does. A share of 0 ends that."""
+        return self._plant("fail_at_random", share, seed)
 
     def slow(self, offset=0, length=None, delay_s=0.1):
         self._call("slow", *_span(offset, length), delay_s)
 
     def heal(self, offset=0, length=None):
-        """Undo `fail` and `slow`."""
+        """Undo `fail`, `trap`, `drop` and `slow`."""
         self._call("heal", *_span(offset, length))
 
     def hang(self, offset=0, length=None):
@@ -198,6 +252,9 @@ class RigDisk:
             os.unlink(loop.path)
 
     def close(self):
+        self._closing.set()
+        if self._bus:
+            self._bus.join()
         self.release()
         self.heal()
         with contextlib.suppress(FileNotFoundError):
@@ -229,6 +286,19 @@ class RigDisk:
 
     def in_flight(self):
         return [request for request in self.log() if request.end_s is None]
+
+    def _plant(self, name, *arguments, down_s=None):
+        number = self._call(name, *arguments)
+        return Planted(lambda: self._call("sprung", number), down_s)
+
+    def _play_bus(self, planted, away_s):
+        while not self._closing.wait(BUS_POLL_S):
+            if self._call("is_off_its_bus"):
+                self.detach()
+                if not self._closing.wait(away_s):
+                    self._call("replug")
+                    self.attach()
+                    planted.replugged_s.append(time.monotonic())
 
     def _show_size(self, size_bytes):
         self._call("resize", size_bytes)

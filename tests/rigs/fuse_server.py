@@ -6,13 +6,15 @@ the input ends, as it does if the test is killed, it cleans up after itself.
 
 import errno
 import json
+import math
 import os
+import random
 import shutil
 import stat
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pyfuse3
@@ -20,8 +22,10 @@ import trio
 
 from tests.rigs.loop import Loop
 from tests.rigs.medium import Contents, HardDisk, Head
+from tests.rigs.request_log import Request, as_issued
 
 REQUESTS_IN_FLIGHT_MAX = 1000
+SEGMENT_BYTES = 1 << 20
 FIRST_INODE = pyfuse3.ROOT_INODE + 1
 SLEEPERS = trio.CapacityLimiter(REQUESTS_IN_FLIGHT_MAX)
 
@@ -35,6 +39,51 @@ class Fault:
     times: float = float("inf")
     after: int = 0
     released: trio.Event | None = None
+    every: int = 1
+    down_s: float = 0  # how long every read fails once this one has
+    sprung_s: list[float] = field(default_factory=list)  # shared with the parts that `heal` leaves
+
+
+class Link:
+    """The way to a disk, whose faults strike a read wherever it lies."""
+
+    def __init__(self):
+        self.down_until_s = 0.0
+        self._reads = 0
+        self._last = None
+        self._outages = []
+        self._noise = None
+
+    def add_outage(self, at_read, for_s, sprung_s):
+        self._outages.append((self._reads + at_read, for_s, sprung_s))
+
+    def set_noise(self, share, seed, sprung_s):
+        self._noise = (share, random.Random(seed), sprung_s)
+
+    def go_down(self, now_s, for_s):
+        self.down_until_s = max(self.down_until_s, now_s + for_s)
+
+    def loses(self, piece):
+        """Whether a piece of a read fails on its way. Only a read's first piece springs a fault."""
+        now_s, is_first = piece.start_s, self._begins_a_read(piece)
+        self._reads += is_first
+        for at_read, for_s, sprung_s in self._outages:
+            if is_first and at_read == self._reads:
+                sprung_s.append(now_s)
+                self.go_down(now_s, for_s)
+        if now_s < self.down_until_s:
+            return True
+        if is_first and self._noise:
+            share, chance, sprung_s = self._noise
+            if chance.random() < share:
+                sprung_s.append(now_s)
+                return True
+        return False
+
+    def _begins_a_read(self, piece):
+        reads = as_issued([self._last, piece] if self._last else [piece], SEGMENT_BYTES)
+        self._last = reads[-1]
+        return self._last is piece
 
 
 class Disk:
@@ -46,10 +95,33 @@ class Disk:
         self._contents = Contents(seed)
         self._head = None
         self._faults = []
+        self._link = Link()
+        self._counts = []
         self._log = []
 
-    def fail(self, start, end, number, delay_s, times, after):
-        self._faults.append(Fault(start, end, number, delay_s, times or float("inf"), after))
+    def fail(self, start, end, number, delay_s, times, after, every):
+        return self._add(Fault(start, end, number, delay_s, times or math.inf, after, every=every))
+
+    def trap(self, start, end, down_s):
+        """With no `down_s` the link stays down until `replug`."""
+        return self._add(Fault(start, end, errno.EIO, down_s=down_s or math.inf))
+
+    def outage(self, at_read, for_s):
+        self._link.add_outage(at_read, for_s, sprung_s := [])
+        return self._counted(sprung_s)
+
+    def fail_at_random(self, share, seed):
+        self._link.set_noise(share, seed, sprung_s := [])
+        return self._counted(sprung_s)
+
+    def sprung(self, number):
+        return self._counts[number]
+
+    def is_off_its_bus(self):
+        return self._link.down_until_s == math.inf
+
+    def replug(self):
+        self._link.down_until_s = 0.0
 
     def slow(self, start, end, delay_s):
         self._faults.append(Fault(start, end, delay_s=delay_s))
@@ -100,16 +172,22 @@ class Disk:
         for fault in self._faults_at(offset, length):
             if fault.released:
                 await fault.released.wait()
+        if new is None and self._link.loses(Request(*entry)._replace(start_s=time.monotonic())):
+            entry[1], entry[5] = time.monotonic(), errno.EIO
+            raise pyfuse3.FUSEError(errno.EIO)
         if new is not None:
             self.heal(offset, offset + length, errors_only=True)
             self._contents.write(offset, new)
         touched = self._faults_at(offset, length)
-        faults = [fault for fault in touched if fault.after <= 0]
+        faults = [fault for fault in touched if fault.after <= 0 and not fault.after % fault.every]
         for fault in touched:
             fault.after -= 1
         number = next((fault.errno for fault in faults if fault.errno), 0)
         for fault in faults:
             fault.times -= 1
+            fault.sprung_s.append(now_s := time.monotonic())
+            if fault.down_s:
+                self._link.go_down(now_s, fault.down_s)
         done_at_s = self._done_at_s(offset, length, max((f.delay_s for f in faults), default=0))
         data = self._contents.read(offset, length) if new is None and not number else None
         if done_at_s > time.monotonic():
@@ -121,6 +199,14 @@ class Disk:
         if number:
             raise pyfuse3.FUSEError(number)
         return data
+
+    def _add(self, fault):
+        self._faults.append(fault)
+        return self._counted(fault.sprung_s)
+
+    def _counted(self, sprung_s):
+        self._counts.append(sprung_s)
+        return len(self._counts) - 1
 
     def _faults_at(self, offset, length):
         return [f for f in self._faults if f.start < offset + length and offset < f.end and f.times]
