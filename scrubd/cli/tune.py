@@ -30,7 +30,7 @@ def command(
     """Search for the rates at which a modelled disk spends least time with a latent error.
 
     The search keeps within yearly_budget, uses all cores, and ends with a policy block for the
-    config. No disk is read, and no setting is changed.
+    config, unless that would likely do harm. No disk is read, and no setting is changed.
     """
     need_models()
     policy = load_config(config_path).policy
@@ -67,16 +67,32 @@ def _document(advice: "Recommendation", seed: int) -> dict[str, object]:
         **_outcome_json(advice.assumed),
         "seed": seed,
         "otherwise": [{"name": name, **_outcome_json(o)} for name, o in advice.otherwise.items()],
-        "config": advice.block + "\n",
+        "config": "" if _objections(advice) else advice.block + "\n",
+        "objections": _objections(advice),
     }
 
 
-def _verdict(outcome: "Tuning") -> tuple[str, str]:
-    best = "The best that the search found is below."
+def _objections(advice: "Recommendation") -> list[str]:
+    """Return the reasons not to offer the rates that were found."""
+    assumed, outcomes = advice.assumed, advice.outcomes.values()
+    objections = []
+    if assumed.worse or 2 * sum(one.worse for one in outcomes) > len(outcomes):
+        worse = f"{sum(one.worse for one in outcomes)} of these {len(outcomes)} assumptions"
+        objections.append(f"The rates that the search found are worse under {worse}.")
+    if assumed.hides_longer:
+        longer, now = (
+            fleet.days_text(t.error_latent_h) for t in (assumed.advised, assumed.present)
+        )
+        objections.append(
+            f"The rates would hide errors for longer: {longer} on average, instead of {now}."
+        )
+    return objections
+
+
+def _conclusion(outcome: "Tuning") -> tuple[str, str]:
     if outcome.gain is None or not outcome.clear:
+        best = "The best that the search found is below."
         return "The gain is within chance, so keep the present config.", best
-    if outcome.gain < 0:
-        return "The search found nothing as good as the present config, so keep that.", best
     reads = fleet.times_text(outcome.advised.read_bytes / outcome.present.read_bytes)
     return (
         f"The gain: {outcome.gain:.0%} less MLET than at present, for {reads} the reading.",
@@ -99,7 +115,10 @@ def _print(advice: "Recommendation", policy: Policy) -> None:
     if any(outcome.at_limit for outcome in advice.outcomes.values()):
         say("* the slowest or the fastest that was tried")
         say()
-    for line in _verdict(assumed):
+    if objections := _objections(advice):
+        paragraph(f"{' '.join(objections)} So none are offered: keep the present config.")
+        return
+    for line in _conclusion(assumed):
         say(line)
     say()
     click.echo(advice.block)
@@ -108,12 +127,11 @@ def _print(advice: "Recommendation", policy: Policy) -> None:
 def _row(name: str, outcome: "Tuning") -> tuple[str, ...]:
     from scrubd.models.fleet.measures import ratio
 
-    better = outcome.advised.mlet < outcome.present.mlet
     return (
         name,
         fleet.days_text(outcome.best_fixed_pass_h) + ("*" if outcome.at_limit else " "),
         fleet.figure_text(100 * outcome.present.mlet, "%"),
         fleet.figure_text(100 * outcome.advised.mlet, "%"),
         fleet.times_text(ratio(outcome.advised.mlet, outcome.present.mlet)),
-        ("better" if better else "worse") if outcome.clear else "alike",
+        ("worse" if outcome.worse else "better") if outcome.clear else "alike",
     )

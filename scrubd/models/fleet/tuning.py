@@ -56,6 +56,15 @@ class Tuning:
         lows, highs = zip(self.present.mlet_ci95, self.advised.mlet_ci95, strict=True)
         return max(lows) > min(highs)
 
+    @property
+    def worse(self) -> bool:
+        return self.clear and self.advised.mlet > self.present.mlet
+
+    @property
+    def hides_longer(self) -> bool:
+        """Less reading causes fewer errors, so MLET can fall while each lies unseen longer."""
+        return (self.advised.error_latent_h or 0) > (self.present.error_latent_h or math.inf)
+
 
 @dataclass(frozen=True)
 class Recommendation:

@@ -14,6 +14,7 @@ from scrubd.config.load import parse_config
 from scrubd.errors import ScrubdError
 from scrubd.models.archive import schedule as archive_schedule
 from scrubd.models.fleet import tuning as advice
+from scrubd.models.fleet.measures import Tally
 from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.models.fleet.strategies import Rates
 from scrubd.models.fleet.tuner import grid
@@ -101,6 +102,30 @@ def test_tune_does_not_urge_advice_that_it_has_just_called_no_better(run, monkey
     monkeypatch.setattr(advice.Tuning, "clear", False)
     out = run("tune", "--horizon", "2d", "--age-errors", "100%")[1]
     assert "keep the present config" in out and "To follow the advice" not in out
+
+
+@pytest.mark.parametrize(
+    ("worse", "latent_h", "objection"),
+    [(2, 9, None), (3, 9, "worse under 3 of these 5"), (0, 11, "hide errors for longer")],
+)
+def test_tune_offers_no_block_that_would_likely_do_harm(
+    run, monkeypatch, worse, latent_h, objection
+):
+    def outcome(mlet):
+        present, advised = (
+            Tally(1e6, 1e6, 1e6, 1, 1, 1e6 * share, 1e6 * share**2, 1, hours, 1, hours)
+            for share, hours in ((0.2, 10), (mlet, latent_h))
+        )
+        return advice.Tuning(ErrorModel(), 1e9, present, advised, {1e9: mlet})
+
+    others = {str(n): outcome(0.3 if n < worse else 0.1) for n in range(4)}
+    found = advice.Recommendation(
+        "policy: {}", Rates.fixed(1), Rates.fixed(1), outcome(0.1), others
+    )
+    monkeypatch.setattr(advice, "advise", lambda *_, **__: found)
+    text, config = " ".join(run("tune")[1].split()), json.loads(run("tune", "--json")[1])["config"]
+    assert ("policy:" in text) == bool(config) == (objection is None)
+    assert (objection or "To follow the advice") in text
 
 
 def test_the_other_policies_are_still_compared_where_adaptive_would_run_away(run):
