@@ -16,6 +16,7 @@ NAMES = (
     "thousand",
     "signatures",
     "models",
+    "history",
 )
 
 

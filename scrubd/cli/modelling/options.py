@@ -95,7 +95,8 @@ def shared_options(function: Callable[..., None]) -> Callable[..., None]:
         )
         if shared.config_path is not None:
             load_config(shared.config_path)  # a wrong -c is an error also where no setting counts
-        need_models()
+        if shared.plot_path is not None:
+            need_models()
         check_plot_path(shared.plot_path)
         function(shared, **options)
 

@@ -4,13 +4,13 @@ import click
 
 from scrubd.cli.modelling.options import Shared, plot_option
 from scrubd.cli.options import config_option, json_option
-from scrubd.cli.risk import host, rebuild, stripe, survival
+from scrubd.cli.risk import history, host, rebuild, stripe, survival
 
 
 @click.group(
     "risk",
     invoke_without_command=True,
-    commands=[host.command, rebuild.command, stripe.command, survival.command],
+    commands=[host.command, history.command, rebuild.command, stripe.command, survival.command],
 )
 @config_option
 @json_option

@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING
 import click
 
 from scrubd import units
-from scrubd.cli.modelling.options import Shared, check_parity, drives_option, shared_options
+from scrubd.cli.modelling.options import (
+    Shared,
+    check_parity,
+    drives_option,
+    need_models,
+    shared_options,
+)
 from scrubd.cli.modelling.text import chance, figure_text, odds, paragraph, print_table
 from scrubd.cli.options import Parsed, print_json
 from scrubd.text import counted, quoted
@@ -77,6 +83,7 @@ def command(
     shared: Shared, drives: int, size_bytes: int, errors_per_bit: float, parity: int
 ) -> None:
     """The chance that a rebuild meets an unreadable sector."""
+    need_models()
     from scrubd.models.risk.plots import plot_rebuild
     from scrubd.models.risk.stripe import Rebuild
 

@@ -13,6 +13,7 @@ from scrubd.cli.modelling.options import (
     check_parity,
     drives_option,
     hours_or,
+    need_models,
     shared_options,
 )
 from scrubd.cli.modelling.text import chance, odds, paragraph, print_table, share, span
@@ -62,6 +63,7 @@ def command(
     replace_h: float | None,
 ) -> None:
     """The yearly chance that too many drives of a stripe fail."""
+    need_models()
     from scrubd.models.risk.plots import plot_stripe
     from scrubd.models.risk.stripe import Stripe
 

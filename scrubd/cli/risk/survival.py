@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.cli.modelling.options import SPAN_H, Shared, hours_or, shared_options
+from scrubd.cli.modelling.options import SPAN_H, Shared, hours_or, need_models, shared_options
 from scrubd.cli.modelling.text import chance, odds, paragraph, print_table, share, span
 from scrubd.cli.options import print_json, say
 from scrubd.config.yamlfile import read_yaml
@@ -56,6 +56,7 @@ def command(shared: Shared, layout_path: str, horizon_h: float | None, replace_h
                 - {name: sda, age: 4y, smart_warning: yes}
                 - {name: others, age: 2y, count: 3}
     """
+    need_models()
     from scrubd.models.risk.layout import layout_of
     from scrubd.models.risk.plots import plot_survival
     from scrubd.models.risk.survival import replacements

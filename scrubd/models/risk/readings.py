@@ -1,0 +1,180 @@
+"""Reads daily SMART readings from CSV files, such as Backblaze's Drive Stats.
+
+Only a new high of a count matters, so of each drive's rows it keeps the first day of each set of
+counts. The rows may therefore come in any order, and a year of daily files fits in memory.
+"""
+
+import bz2
+import csv
+import gzip
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cache, lru_cache
+from itertools import islice
+from operator import itemgetter
+from typing import IO
+
+from scrubd.errors import ScrubdError, describe
+from scrubd.text import counted, quoted
+
+Counts = tuple[tuple[str, int], ...]  # those that were reported, by their names in SmartReport
+
+_ATTRIBUTES = {
+    "smart_5": "reallocated_sectors",
+    "smart_187": "reported_uncorrectable",
+    "smart_197": "pending_sectors",
+    "smart_198": "uncorrectable_errors",
+}
+_SYNONYMS = {"serial_number": "drive", "serial": "drive"} | {f"{a}_raw": a for a in _ATTRIBUTES}
+_OPENERS: dict[str, Callable[..., IO[str]]] = {".gz": gzip.open, ".xz": lzma.open, ".bz2": bz2.open}
+_TITLE_LINES_MAX = 20
+_DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y")
+_TIME_OF_DAY = re.compile(r"[T ][0-9]{1,2}:[0-9]{2}.*")
+_NOT_REPORTED = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+_FAILED = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+# 1234 or 1234.0, or else 1,234 in any country's way. 1.000 could be either, and is neither.
+_PLAIN = re.compile(r"([0-9]{1,20})(?:[.,](?:00?|0{4,}))?")
+_GROUPED = re.compile(r"(?![0-9]+[.,]000$)[1-9][0-9]{0,2}(?:[.,'\s][0-9]{3}){1,6}(?:[.,]00?)?")
+# The files have no column for the medium. These are the names of the flash in Backblaze's.
+_FLASH = re.compile(r"SSD|MTFD|DELLBOSS|\bWDS[0-9]|\bSA510\b", re.IGNORECASE)
+
+
+@dataclass(slots=True)
+class DriveHistory:
+    model: str
+    last_day: int  # an ordinal, as in datetime
+    last_counts: Counts
+    first_days: dict[Counts, int] = field(default_factory=dict)
+    failed: bool | None = None  # None where the files do not say
+
+    @property
+    def flash(self) -> bool:
+        return bool(_FLASH.search(self.model))
+
+    @property
+    def first_day(self) -> int:
+        return min(self.first_days.values())
+
+    def readings(self) -> list[tuple[int, Counts]]:
+        return sorted((day, counts) for counts, day in self.first_days.items())
+
+
+def read_histories(paths: Iterable[str], date_format: str | None = None) -> dict[str, DriveHistory]:
+    drives: dict[str, DriveHistory] = {}
+    for path in paths:
+        opener = _OPENERS.get(os.path.splitext(path)[1].lower(), open)
+        try:
+            with opener(path, "rt", encoding="utf-8-sig", newline="") as file:
+                _read_file(file, path, drives, date_format)
+        except UnicodeDecodeError:
+            hint = "unpack it, or save it as CSV in UTF-8"
+            raise ScrubdError(f"{path} is not text in UTF-8", hint) from None
+        except OSError as error:
+            raise ScrubdError(f"{path}: {describe(error)}") from None
+        except (EOFError, lzma.LZMAError, zlib.error, csv.Error) as error:
+            raise ScrubdError(f"{path} is damaged: {error}") from None
+    if not drives:
+        raise ScrubdError("there are no readings under the names of the columns")
+    return drives
+
+
+def _read_file(
+    file: Iterator[str], path: str, drives: dict[str, DriveHistory], date_format: str | None
+) -> None:
+    header_line, delimiter, columns = _find_header(file, path)
+    # An absent column reads as the empty cell that is added to each row.
+    place = {name: columns.index(name) for name in columns}
+    attributes = itemgetter(*(place.get(name, -1) for name in _ATTRIBUTES))
+    others = itemgetter(*(place.get(name, -1) for name in ("drive", "date", "model", "failure")))
+    day_of = cache(lambda text: _day(text, date_format))
+    rows = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True)
+    for row in rows:
+        if not any(map(str.strip, row)):
+            continue
+        try:
+            if len(row) < len(columns) or any(map(str.strip, row[len(columns) :])):
+                cells = counted(len(row), "cell")
+                raise ValueError(f"it has {cells}, and the header has {len(columns)}")
+            row.append("")
+            name, date, model, failure = map(str.strip, others(row))
+            if not name:
+                raise ValueError("it names no drive")
+            day, counts, failed = day_of(date), _counts(attributes(row)), _failed(failure)
+        except ValueError as error:
+            if _column_names(row)[: len(columns)] == columns:
+                continue  # daily files that were joined with cat
+            raise ScrubdError(f"{path}, line {header_line + rows.line_num}: {error}") from None
+        drive = drives.get(name) or drives.setdefault(name, DriveHistory(model, day, counts))
+        drive.first_days[counts] = min(day, drive.first_days.get(counts, day))
+        drive.last_day, drive.last_counts = max((day, counts), (drive.last_day, drive.last_counts))
+        if failed is not None:
+            drive.failed = drive.failed or failed
+
+
+def _column_names(cells: list[str]) -> list[str]:
+    names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
+    while names and not names[-1]:
+        names.pop()
+    return [_SYNONYMS.get(name, name) for name in names]
+
+
+def _find_header(file: Iterator[str], path: str) -> tuple[int, str, list[str]]:
+    """Read past any title. Return the header's line number, its delimiter and its names."""
+    for number, line in enumerate(islice(file, _TITLE_LINES_MAX), 1):
+        for delimiter in ",;\t|":
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            names = _column_names(cells)
+            if {"date", "drive"} <= set(names) and not _ATTRIBUTES.keys().isdisjoint(names):
+                for name in ("date", "drive", *_ATTRIBUTES):
+                    if names.count(name) > 1:
+                        raise ScrubdError(f"{path} has two columns for {name}", "remove one")
+                return number, delimiter, names
+    raise ScrubdError(
+        f"{path} has no line that names the columns",
+        f"it needs date, drive or serial_number, and one or more of {', '.join(_ATTRIBUTES)}",
+    )
+
+
+def _day(text: str, date_format: str | None) -> int:
+    for form in [date_format] if date_format else _DATE_FORMATS:
+        for date in (text, _TIME_OF_DAY.sub("", text)):
+            with suppress(ValueError, re.error):
+                return datetime.strptime(date, form).toordinal()
+    if date_format:
+        raise ValueError(f"the date {quoted(text)} does not fit {quoted(date_format)}")
+    raise ValueError(
+        f"the date {quoted(text)} is not like 2016-09-30; save it so, or say which part is "
+        "which, as in --date-format %m/%d/%Y or --date-format %d/%m/%y"
+    )
+
+
+@lru_cache(maxsize=4096)
+def _counts(cells: tuple[str, ...]) -> Counts:
+    return tuple(
+        (name, _whole_number(cell.strip(), column))
+        for (column, name), cell in zip(_ATTRIBUTES.items(), cells, strict=True)
+        if cell.strip().lower() not in _NOT_REPORTED
+    )
+
+
+def _whole_number(text: str, column: str) -> int:
+    if plain := _PLAIN.fullmatch(text):
+        return int(plain[1])
+    if _GROUPED.fullmatch(text):
+        return int(re.sub(r"[.,]00?$|\D", "", text))
+    raise ValueError(f"{column} is {quoted(text)}; write the raw count in plain digits, like 1024")
+
+
+@lru_cache(maxsize=16)
+def _failed(text: str) -> bool | None:
+    if text.lower() in _NOT_REPORTED:
+        return None
+    if (failed := _FAILED.get(re.sub(r"[.,]0+$", "", text.lower()))) is None:
+        raise ValueError(f"failure is {quoted(text)}, and must be 0 or 1")
+    return failed

@@ -1,0 +1,145 @@
+"""The one verdict on a disk, from all that is known of it. Every command and report shows this."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from scrubd.policy.health.fitted import FITTED
+from scrubd.policy.health.prediction import Predictor
+from scrubd.policy.health.trend import Trend
+from scrubd.policy.smart.report import SmartReport
+from scrubd.text import counted
+from scrubd.units import format_size
+
+Level = Literal["ok", "watch", "replace", "urgent"]
+LEVELS: tuple[Level, ...] = get_args(Level)  # from the best to the worst
+_COUNTED = {
+    "pending_sectors": ("pending sector", "pending sectors"),
+    "reallocated_sectors": ("reallocated sector", "reallocated sectors"),
+    "uncorrectable_errors": ("uncorrectable error", "uncorrectable errors"),
+    "reported_uncorrectable": ("error reported to the host", "errors reported to the host"),
+}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What has been acknowledged is no part of it, so that `--ack` never improves a verdict."""
+
+    report: SmartReport = field(default_factory=SmartReport)  # the last
+    trend: Trend = field(default_factory=Trend)
+    flash: bool = False
+    unreadable_bytes: int = 0
+    corrupt_bytes: int = 0
+    errors_found: int = 0  # ever, by scrubd's own reads
+    weak_places: int = 0
+    degrading: bool = False
+    given_up: bool = False
+
+    @property
+    def measured(self) -> bool:
+        """Whether the disk is of the kind that the prediction was fitted on."""
+        report = self.report
+        return report.protocol == "ATA" and bool(report.counts) and not (self.flash or report.flash)
+
+
+@dataclass(frozen=True)
+class Health:
+    level: Level = "ok"
+    reasons: tuple[str, ...] = ()  # sentences, the gravest first
+    fails_within_year: float | None = None
+
+
+def judge(evidence: Evidence, now_s: float, predictor: Predictor = FITTED) -> Health:
+    signs: dict[Level, list[str]] = {
+        "urgent": list(_urgent(evidence)),
+        "replace": list(_replace(evidence, now_s)),
+        "watch": [*_found_by_reads(evidence), *_counted_by_drive(evidence), *_logged(evidence)],
+    }
+    level: Level = next((level for level, reasons in signs.items() if reasons), "ok")
+    reasons = tuple(reason for reasons in signs.values() for reason in reasons)
+    if not evidence.measured:
+        return Health(level, reasons)
+    if level == "ok":
+        return Health(level, reasons, predictor.clean_chance)
+    # The fit knows no graver state than `replace`, so for `urgent` its figure is a lower bound.
+    growth = evidence.trend.growth_at(now_s)
+    chance = predictor.chance(_highs(evidence), growth, condemned=level != "watch")
+    return Health(level, reasons, round(chance, 4))
+
+
+def chance_or_typical(health: Health) -> float:
+    """Return the chance of failing within a year, or else the least of a hard disk at its level."""
+    if health.fails_within_year is not None:
+        return health.fails_within_year
+    if health.level == "ok":
+        return FITTED.clean_chance
+    return FITTED.chance({}, {}, condemned=health.level != "watch")
+
+
+def _highs(evidence: Evidence) -> dict[str, int]:
+    """Return the highest that each count has been. One that is no longer believed is left out."""
+    highs = evidence.trend.highs
+    return {name: max(now, highs.get(name, 0)) for name, now in evidence.report.counts.items()}
+
+
+def _urgent(evidence: Evidence) -> Iterator[str]:
+    if evidence.report.expects_to_fail:
+        causes = " and ".join(evidence.report.alarms)
+        yield f"The drive expects to fail{causes and ': '}{causes}."
+    if evidence.given_up:
+        yield "So many reads failed that scrubd gave up on it."
+
+
+def _replace(evidence: Evidence, now_s: float) -> Iterator[str]:
+    report = evidence.report
+    if evidence.measured and evidence.trend.alarming(now_s):
+        yield "Its errors have grown as those of drives that fail do."
+    # The prediction is the better judge of counts alone. It knows nothing of scrubd's own reads.
+    elif evidence.degrading and (evidence.unreadable_bytes or not evidence.measured):
+        yield "It grew new errors on three days in the last 30."
+    if report.worn_out:
+        yield f"It is worn out{_wear(report)}."
+
+
+def _found_by_reads(evidence: Evidence) -> Iterator[str]:
+    if evidence.unreadable_bytes:
+        yield f"{format_size(evidence.unreadable_bytes, binary=True)} of it cannot be read."
+    if evidence.corrupt_bytes:
+        size = format_size(evidence.corrupt_bytes, binary=True)
+        yield f"{size} of it changed although nobody wrote to it."
+    if evidence.errors_found and not (evidence.unreadable_bytes or evidence.corrupt_bytes):
+        yield "scrubd has found damage on it before."
+    if evidence.weak_places:
+        yield f"It has {counted(evidence.weak_places, 'weak place')}."
+
+
+def _counted_by_drive(evidence: Evidence) -> Iterator[str]:
+    report = evidence.report
+    for name, high in _highs(evidence).items():
+        if now := report.counts[name]:
+            yield f"It has {counted(now, *_COUNTED[name])}."
+        elif high:
+            yield f"It had {counted(high, *_COUNTED[name])}."
+    for name in report.failing_attributes:
+        yield f"Its attribute {name} is failing."
+    if report.nearly_worn_out and not report.worn_out:
+        yield f"It is nearly worn out{_wear(report)}."
+
+
+def _logged(evidence: Evidence) -> Iterator[str]:
+    report = evidence.report
+    if report.pending_lbas and not report.counts.get("pending_sectors"):
+        yield f"It lists {counted(len(report.pending_lbas), 'pending sector')}."
+    if report.failed_self_tests:
+        yield f"Its log holds {counted(len(report.failed_self_tests), 'failed self-test')}."
+    if errors := max(len(report.logged_errors), report.past_errors or 0):
+        yield f"It has logged {counted(errors, 'error')} of the medium."
+
+
+def _wear(report: SmartReport) -> str:
+    shares = {
+        "of its rated life is used": report.wear_percent,
+        "of its spare blocks are left": report.spare_percent,
+    }
+    text = ", and ".join(f"{share}% {what}" for what, share in shares.items() if share is not None)
+    return text and f": {text}"

@@ -1,0 +1,107 @@
+"""`scrubd risk history`, on files as people save them and on Backblaze's drives."""
+
+import gzip
+import json
+from datetime import date
+
+import pytest
+from click.testing import CliRunner
+
+from scrubd.cli.risk.command import command
+from scrubd.errors import ScrubdError
+from scrubd.models.risk.history import Record, replay
+from scrubd.models.risk.readings import read_histories
+from tests.rigs.needs import shared_data
+
+HEADER = "date,drive,model,failure,smart_5,smart_187,smart_197,smart_198"
+ROWS = [
+    "2015-01-02,clean,ST4000,0,0,0,0,0",
+    "2015-01-02,dying,ST4000,0,0,,0,0",
+    "2015-01-02,flash,Some SSD,0,0,,,",
+    "2015-01-02,old,ST4000,0,1200,0,0,0",
+    "2015-03-04,dying,ST4000,0,0,90,1,0",
+    "2015-03-05,dying,ST4000,0,0,95,1600,8",
+    "2015-03-05,flash,Some SSD,0,900,,,",
+    "2015-03-08,dying,ST4000,1,0,95,1600,8",
+    "2016-01-02,clean,ST4000,0,0,0,0,0",
+    "2016-01-02,old,ST4000,0,1200,0,0,0",
+]
+CSV = "\n".join([HEADER, *ROWS, ""])
+
+
+@pytest.fixture
+def history(tmp_path):
+    def run(*contents, options=("--json",), suffix=".csv"):
+        paths = [tmp_path / f"{index}{suffix}" for index in range(len(contents))]
+        for path, content in zip(paths, contents, strict=True):
+            path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        arguments = ["history", *map(str, paths), *options]
+        return CliRunner().invoke(command, arguments, catch_exceptions=False).output
+
+    return run
+
+
+def test_each_drive_is_judged_as_of_its_last_row(history):
+    clean, dying, flash, old = drives = json.loads(history(CSV))["drives"]
+    assert [drive["level"] for drive in drives] == ["ok", "replace", "watch", "watch"]
+    assert [drive["first_replace_at"] for drive in drives] == [None, "2015-03-05", None, None]
+    assert clean["fails_within_year"] < old["fails_within_year"] < dying["fails_within_year"]
+    assert flash["fails_within_year"] is None
+    assert "before 1 of 1 failure" in " ".join(history(CSV, options=()).split())
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        "\ufeff" + CSV.replace("\n", "\r\n"),
+        "My drives\n\n" + CSV.replace(",", ";").replace("1600", "1.600") + ";;;;;;;\n",
+        CSV.replace("1200", '"1,200"').replace(",8\n", ",8.0\n").replace("2015-03-05", "5.3.2015"),
+        "\n".join([HEADER.upper(), *reversed(ROWS)]),
+        "".join(f"{HEADER}\n{row}\n" for row in ROWS),
+    ],
+)
+def test_a_file_as_a_spreadsheet_saves_it_gives_the_same(history, saved):
+    assert history(saved) == history(CSV)
+
+
+def test_backblazes_daily_files_give_the_same(history):
+    header = (
+        "date,serial_number,model,failure,smart_5_raw,smart_187_raw,smart_197_raw,smart_198_raw"
+    )
+    days = [gzip.compress(f"{header},smart_5_normalized\n{row},100\n".encode()) for row in ROWS]
+    assert history(*days, suffix=".csv.gz") == history(CSV)
+
+
+def test_dates_that_can_be_read_in_two_ways_take_an_option(history):
+    def american(row):
+        return f"{date.fromisoformat(row[:10]):%m/%d/%y}{row[10:]}"
+
+    saved = "\n".join([HEADER, *map(american, ROWS)])
+    with pytest.raises(ScrubdError, match=r"line 2: the date '01/02/15'.*--date-format"):
+        history(saved)
+    assert history(saved, options=("--json", "--date-format", "%m/%d/%y")) == history(CSV)
+
+
+@pytest.mark.parametrize(
+    ("saved", "cause"),
+    [
+        (CSV.encode("utf-16"), "not text in UTF-8"),
+        (CSV.replace("drive", "disk"), "no line that names the columns"),
+        (CSV.replace("1600", "1.6E+03"), "line 7: smart_197 is '1.6E"),
+        (CSV.replace("1600", "1.000"), "line 7: smart_197 is '1.000'"),
+        (CSV.replace("1600", "1,600"), "line 7: it has 9 cells"),
+        (CSV[:-5], "line 11: it has 6 cells"),
+        (HEADER, "no readings"),
+    ],
+)
+def test_what_cannot_be_read_is_named(history, saved, cause):
+    with pytest.raises(ScrubdError, match=cause):
+        history(saved)
+
+
+def test_the_shipped_numbers_meet_their_target_on_backblazes_drives():
+    drives = read_histories([str(shared_data("field-data") / "backblaze-2013-2016.csv.xz")])
+    record = Record.of(map(replay, drives.values()))
+    assert (len(drives), record.failures) == (60_773, 3_706)
+    assert record.foretold / record.failures >= 0.47
+    assert record.false_alarms_per_100_years <= 1.15
