@@ -160,9 +160,13 @@ class Host:
         attributes = {"loop/backing_file": file, "loop/offset": offset}
         return self.virtual(name, attributes=attributes, **options)
 
-    def md(self, name, members, **options):
+    def md(self, name, members, *, level="raid1", **options):
         uuid = f"{zlib.crc32(members[0].name.encode()):08x}-1111-2222-3333-444444444444"
         attributes = {"md/sync_action": "idle", "md/degraded": 0, "md/uuid": uuid}
+        attributes |= {"md/array_state": "clean", "md/level": level, "md/raid_disks": len(members)}
+        for slot, member in enumerate(members):
+            folder = f"md/dev-{member.name}"
+            attributes |= {f"{folder}/slot": slot, f"{folder}/state": "in_sync"}
         return self.virtual(name, attributes=attributes, **options).stack_on(members)
 
     def dm(self, name, slaves, *, label="vg-data", kind="LVM", **options):
