@@ -45,7 +45,8 @@ messages to standard error. Every command takes *-h* or *--help*.
 
 *3*
 	Done, and the disk has bad or corrupt sectors. For *status* and *errors*:
-	some that are not yet acknowledged.
+	some that are not yet acknowledged. For *status* also a SMART warning that is
+	not, or a disk whose health is urgent.
 
 *78*
 	The config is bad. systemd does not restart the service after this.

@@ -75,7 +75,8 @@ policy:
     # The pace of reading outward from a new error.
     accelerated: 1d
 
-    # The pace from then on, until 180 days pass with no new error.
+    # The pace from then on, until 180 days pass with no new error. A disk that
+    # has had damage is never read more slowly.
     after_error: 14d
 
   # A new disk's first pass is at least this fast; or off.

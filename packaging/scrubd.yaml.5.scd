@@ -76,7 +76,8 @@ The keys under *policy* say how every disk is scrubbed.
 	The pace of reading outward from a new error.
 
 *rate.after\_error* (default: 14d)
-	The pace from then on, until 180 days pass with no new error.
+	The pace from then on, until 180 days pass with no new error. A disk that has
+	had damage is never read more slowly.
 
 *first\_pass* (default: 7d)
 	A new disk's first pass is at least this fast; or off.

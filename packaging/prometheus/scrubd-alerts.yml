@@ -46,13 +46,36 @@ groups:
             Back it up and replace it. Clears with `scrubd forget {{ $labels.disk }}` once it is out.
           device: *device
 
+      # A disk that is no longer read has an alert of its own.
+      - alert: ScrubdReplaceDisk
+        expr: |
+          scrubd_disk_health{level=~"replace|urgent"} == 1
+          unless ignoring (level, state) scrubd_disk_state{state="failing"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Disk {{ $labels.disk }} on {{ $labels.instance }} should be replaced.
+          description: >-
+            `scrubd status {{ $labels.disk }}` gives the reasons, and `scrubd risk` what is at stake.
+            Clears with `scrubd forget {{ $labels.disk }}` once it is out.
+          device: *device
+
+      - alert: ScrubdArrayAtRisk
+        expr: scrubd_array_loss_probability > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Array {{ $labels.array }} on {{ $labels.instance }} may lose data.
+          description: >-
+            The chance within a year is {{ $value | humanizePercentage }}. `scrubd risk` names the
+            replacement that helps most, and its command. Clears when the chance is 1% or less.
+
       - alert: ScrubdDiskDegrading
         expr: last_over_time(scrubd_disk_degrading[10m]) == 1
         labels: {severity: warning}
         annotations:
           summary: Disk {{ $labels.disk }} on {{ $labels.instance }} keeps growing errors.
           description: >-
-            It had new errors on three days in the last 30: replace it. Clears with
+            It had new errors on three days in the last 30: check your backup. Clears with
             `scrubd forget {{ $labels.disk }}` once it is out, or when fewer such days are that recent.
           device: *device
 

@@ -48,6 +48,10 @@ tests:
       - {series: 'scrubd_disk_removable{disk="G"}', values: 0x20 stale}
       - {series: 'scrubd_disk_state{disk="H", state="unusable"}', values: 1x20 0}
       - {series: 'scrubd_disk_state{disk="I", state="hot"}', values: 1x20 0}
+      - {series: 'scrubd_disk_health{disk="J", level="replace"}', values: 1x20 0}
+      - {series: 'scrubd_disk_health{disk="E", level="urgent"}', values: 1x20 0}
+      - {series: 'scrubd_disk_health{disk="B", level="watch"}', values: 1x40}
+      - {series: 'scrubd_array_loss_probability{array="md0"}', values: 0.05x20 0.001x20}
     promql_expr_test:
       - expr: &firing group by (alertname, disk, instance) (ALERTS{alertstate="firing"})
         eval_time: 20m
@@ -61,6 +65,8 @@ tests:
           - {labels: '{alertname="ScrubdDiskMissing", disk="G"}', value: 1}
           - {labels: '{alertname="ScrubdDiskUnusable", disk="H"}', value: 1}
           - {labels: '{alertname="ScrubdDiskHot", disk="I"}', value: 1}
+          - {labels: '{alertname="ScrubdReplaceDisk", disk="J"}', value: 1}
+          - {labels: '{alertname="ScrubdArrayAtRisk"}', value: 1}
       # A forgotten disk's last value holds for ten minutes.
       - expr: *firing
         eval_time: 21m

@@ -23,16 +23,20 @@ def advice_for(disk: DiskStatus) -> Iterator[Advice]:
 
 
 def _about_the_drive(disk: DiskStatus) -> Iterator[Advice]:
-    name = argument(disk)
-    if disk.state == "failing":
+    name, health = argument(disk), disk.health
+    reasons = " ".join(health.reasons)
+    if health.level == "urgent":
+        stopped = disk.state == "failing"
         yield Advice(
-            "It is failing, and scrubd has stopped reading it. Copy the data off now.",
-            (f"scrubd errors {name} --format ddrescue", f"scrubd resume {name}  # to read on"),
+            f"Copy the data off now, and replace it. {reasons}"
+            + " scrubd has stopped reading it." * stopped,
+            (
+                f"scrubd errors {name} --format ddrescue",
+                *[f"scrubd resume {name}  # to read on"] * stopped,
+            ),
         )
-    elif disk.degrading:
-        yield Advice("It grew new errors on three days in the last 30. Replace it.")
-    if disk.smart and disk.smart.healthy is False:
-        yield Advice("It reports that its own health has failed. Back it up, and replace it.")
+    elif health.level == "replace":
+        yield Advice(f"Replace it. {reasons}", ("scrubd risk  # what is at stake",))
 
 
 def _about_findings(disk: DiskStatus) -> Iterator[Advice]:

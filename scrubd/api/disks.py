@@ -9,7 +9,7 @@ from scrubd.linux.disk import Disk
 from scrubd.linux.smart.smartctl import Power, Smartctl
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.store.database import Store, StoreError
-from scrubd.store.records import DiskRecord
+from scrubd.store.records import DiskRecord, StoredDisk
 
 
 def _may_be_down(disk: Disk) -> bool:
@@ -21,14 +21,18 @@ def _may_be_down(disk: Disk) -> bool:
     return Smartctl.of(disk).power() is not Power.AWAKE
 
 
-def stored_records(config: Config, disks: Iterable[Disk]) -> list[DiskRecord]:
+def stored_disks(config: Config, disks: Iterable[Disk]) -> list[StoredDisk]:
     """Return nothing where the state cannot be read, or lies on one of `disks` that may sleep."""
     if any(holds_path(disk, config.state_dir) and _may_be_down(disk) for disk in disks):
         return []
     try:
-        return [stored.record for stored in Store(config.state_dir).load().disks]
+        return Store(config.state_dir).load().disks
     except StoreError:
         return []  # all is then as at a first start; `status` says what is wrong
+
+
+def stored_records(config: Config, disks: Iterable[Disk]) -> list[DiskRecord]:
+    return [stored.record for stored in stored_disks(config, disks)]
 
 
 def places_of(records: Iterable[DiskRecord]) -> dict[str, str]:

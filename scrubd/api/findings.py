@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from scrubd.api.health import health_of
 from scrubd.api.status import DiskStatus, FindingStatus, Unacknowledged
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import SOURCES, Finding, Findings
@@ -35,6 +36,7 @@ def with_damage(status: DiskStatus, record: DiskRecord, findings: Findings) -> D
     """Fill in the part of a status that changes with the findings and the SMART warnings."""
     return replace(
         status,
+        health=health_of(record, findings),
         unreadable_bytes=findings.unreadable.size_bytes,
         corrupt_bytes=findings.corrupt.size_bytes,
         errors_found={source: record.errors_found.get(source, 0) for source in SOURCES},

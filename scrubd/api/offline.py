@@ -32,7 +32,8 @@ def status(config: Config) -> HostStatus:
     stored = Store(config.state_dir).load()
     groups: dict[bool, list[DiskStatus]] = {True: [], False: []}
     for disk in sorted(stored.disks, key=lambda d: (len(d.record.device), d.record.device)):
-        groups[disk.status["shown"]].append(decode(DiskStatus, disk.status))
+        known = with_damage(decode(DiskStatus, disk.status), disk.record, Findings(disk.findings))
+        groups[disk.status["shown"]].append(known)
     mark = stored.meta.get("clock")
     return HostStatus(False, groups[True], groups[False], [], mark and Timestamp(mark["unix_s"]))
 

@@ -9,6 +9,7 @@ from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Source, Status
 from scrubd.core.ranges import Extent
 from scrubd.policy.decisions import State
+from scrubd.policy.health.verdict import Health
 from scrubd.policy.schedule.pace import Phase
 from scrubd.policy.smart.summary import SmartSummary
 
@@ -60,6 +61,7 @@ class DiskStatus:
     pass_eta: Timestamp | None = None
     overdue: bool = False
     degrading: bool = False
+    health: Health = field(default_factory=Health)
     read_bytes: int = 0
     unread_bytes: int = 0
     recheck_bytes: int = 0

@@ -8,6 +8,7 @@ from scrubd.api.status import (
     DiskStatus,
     FindingStatus,
 )
+from scrubd.policy.health.verdict import Health
 from scrubd.text import counted
 from scrubd.units import format_duration
 
@@ -40,3 +41,12 @@ def argument(disk: DiskStatus) -> str:
 def sectors(error: FindingStatus) -> str:
     count = -(-error.length_bytes // error.sector_bytes)
     return counted(count, "sector") if error.exact else f"up to {counted(count, 'sector')}"
+
+
+def health_text(health: Health) -> str:
+    """Return a verdict in full: its level, its reasons and what they have meant for other disks."""
+    sentences = [f"{health.level}.", *(health.reasons or ["Nothing is known against it."])]
+    if (chance := health.fails_within_year) is not None:
+        least = "at least" if health.level == "urgent" else "about"
+        sentences.append(f"Of such disks, {least} {chance:.0%} fail within a year.")
+    return " ".join(sentences)

@@ -12,7 +12,7 @@ from scrubd.cli import control, options
 def command(disk: str | None, config_path: str | None, as_json: bool) -> int:
     """Go on scrubbing a disk, or all.
 
-    Ends a pause. A disk that was given up on as failing is read again only if it is named, and
+    Ends a pause. A disk that is left alone as failing is read again only if it is named, and
     then gets a new allowance of failed reads.
     """
     return control.order("resume", disk, config_path, as_json)

@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING
 
 import click
 
+from scrubd.api.wording import health_text
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
+from scrubd.core.codec import encode
 from scrubd.errors import Exit, ScrubdError
+from scrubd.policy.health.verdict import Evidence, Health, judge
 from scrubd.policy.smart.report import COUNTS, SmartReport
-from scrubd.policy.smart.verdict import Verdict, verdict_on
 from scrubd.text import printable
 from scrubd.units import DAY_S, HOUR_S, format_duration
 
 if TYPE_CHECKING:
+    from scrubd.linux.disk import Disk
     from scrubd.linux.smart.parse import SmartAnswer
 
 _LABEL_WIDTH = 30
@@ -35,28 +38,41 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
     that may be asleep is left alone without --wake. Exits 3 if the drive
     expects to fail or has pending sectors.
     """
-    answer, saved = _answer(name, config_path, wake)
+    answer, disk = _answer(name, config_path, wake)
     report = answer.report
+    health = _health(report, disk, config_path) if report else None
     if as_json:
-        print_json((report or SmartReport()).to_json())
-    if report is None:
+        print_json((report or SmartReport()).to_json() | {"health": encode(health)})
+    if report is None or health is None:
         if answer.problem:
             raise ScrubdError(f"{name}: {answer.problem}")
         state = "is asleep" if answer.power.value == "asleep" else "may be asleep"
         message = f"the disk {state}, and was not asked; --wake spins it up"
-        if saved:
+        if disk is None:
             message = "the drive was asleep when this was saved, so it holds no values"
         click.echo(printable(f"{name}: {message}"), err=as_json)
         return Exit.OK
     if not as_json:
-        _show(report)
+        _show(report, health)
     if answer.problem:
         warn(answer.problem)
-    return Exit.DAMAGE if verdict_on(report) in (Verdict.FAILING, Verdict.DAMAGED) else Exit.OK
+    failed = report.healthy is False and health.condemned
+    return Exit.DAMAGE if failed or _has_pending(report) else Exit.OK
 
 
-def _answer(name: str, config_path: str | None, wake: bool) -> tuple["SmartAnswer", bool]:
-    """Return the answer, and whether it is a saved one."""
+def _health(report: SmartReport, disk: "Disk | None", config_path: str | None) -> Health:
+    from scrubd.api.disks import stored_disks
+    from scrubd.api.health import health_with
+    from scrubd.config.load import load_config
+
+    for stored in stored_disks(load_config(config_path), [disk]) if disk else ():
+        if disk and stored.record.id == disk.id:
+            return health_with(report, stored)
+    return judge(Evidence(report, flash=bool(disk and disk.drive.flash)), 0)
+
+
+def _answer(name: str, config_path: str | None, wake: bool) -> tuple["SmartAnswer", "Disk | None"]:
+    """Return the answer, and the disk that gave it unless it is a saved one."""
     from scrubd.api.disks import named_disk
     from scrubd.config.load import load_config
     from scrubd.linux.discovery.inventory import find_disk
@@ -66,25 +82,44 @@ def _answer(name: str, config_path: str | None, wake: bool) -> tuple["SmartAnswe
 
     mode = os.stat(name).st_mode if os.path.exists(name) else 0
     if not (name == "-" or stat.S_ISREG(mode) or stat.S_ISFIFO(mode)):
-        return ask_disk(named_disk(name, load_config(config_path)), wake=wake), False
+        disk = named_disk(name, load_config(config_path))
+        return ask_disk(disk, wake=wake), disk
     with click.open_file(name, "rb") as file:
         answer = parse_report(file.read(OUTPUT_BYTES_MAX + 1))
     if answer.problem not in (NOT_A_REPORT, TOO_LARGE):
-        return answer, True
+        return answer, None
     # With a smart_type in the config, an image file too counts as having SMART.
     if stat.S_ISREG(mode) and (config := load_config(config_path)).disks:
         disk = find_disk(name, config)
         if disk.smart_type:
-            return ask_disk(disk, wake=wake), False
+            return ask_disk(disk, wake=wake), disk
     raise ScrubdError(f"{name}: {answer.problem}")
 
 
-def _show(report: SmartReport) -> None:
+def _show(report: SmartReport, health: Health) -> None:
     for label, value in _rows(report):
         for index, line in enumerate(textwrap.wrap(value, _LINE_WIDTH - _LABEL_WIDTH)):
             say(f"{'' if index else label:{_LABEL_WIDTH}}{line}")
     say()
-    say(verdict_on(report).value)
+    for line in textwrap.wrap(f"Health: {health_text(health)}", _LINE_WIDTH):
+        say(line)
+    say(_next_step(report, health))
+
+
+def _has_pending(report: SmartReport) -> bool:
+    return bool(report.counts.get("pending_sectors") or report.pending_lbas)
+
+
+def _next_step(report: SmartReport, health: Health) -> str:
+    if health.condemned:
+        return "Copy the data off, and replace it."
+    if _has_pending(report):
+        return "The drive has sectors that it could not read. `scrubd scan` finds them."
+    if health.reasons:
+        return "Steady counts are common; growth is the warning."
+    if report.healthy is None and not report.counts:
+        return "The device says nothing of its health. It can still be scrubbed."
+    return "The drive knows of no damage. Only reading every sector can rule it out."
 
 
 def _rows(report: SmartReport) -> Iterator[tuple[str, str]]:

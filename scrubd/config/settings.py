@@ -65,7 +65,8 @@ class Policy:
         "The pace of reading outward from a new error.")
     rate_after_error: Rate = _setting(
         "rate.after_error", "14d", values.rate,
-        "The pace from then on, until 180 days pass with no new error.")
+        "The pace from then on, until 180 days pass with no new error. A disk that has had damage "
+        "is never read more slowly.")
     first_pass_s: float | None = _setting(
         "first_pass", "7d", or_off(values.period),
         "A new disk's first pass is at least this fast; or off.")

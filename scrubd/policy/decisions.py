@@ -53,5 +53,4 @@ class Changes:
     healed: list[Finding] = field(default_factory=list)
     ended: PassRecord | None = None
     skipped: Extent | None = None  # left unread, for an error that is not the medium's
-    gave_up: bool = False
     trouble: Literal["missing", "unusable"] | None = None

@@ -32,7 +32,9 @@ class Memory:
     strain: FailureBudget = field(default_factory=FailureBudget)
     deadline: Deadline = field(default_factory=Deadline)
     retry: Retry | None = None
-    failing: bool = False
+    failing: bool = False  # scrubd has given up on it
+    urgent: bool = False  # by its verdict, for that or another reason
+    read_anyway: bool = False  # `scrubd resume` has named it since
     paused: bool = False
     paused_until_s: float | None = None
 

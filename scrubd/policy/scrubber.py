@@ -13,6 +13,7 @@ from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, Wait
 from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.tasks import Task, Tasks
+from scrubd.policy.health.verdict import Level
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Gate, Use
 from scrubd.policy.memory import Memory
@@ -33,6 +34,7 @@ _READING_FOR = {
     "hasten": "faster, since SMART shows a new error",
 }
 _FAILING = Wait("failing", "too many reads failed: copy the data off", math.inf)
+_URGENT = Wait("failing", "the drive expects to fail: copy the data off", math.inf)
 _BUSY = "the disk is never idle, so busy_share sets the pace"
 _BLIND = "the kernel counts no I/O here (queue/iostats), so busy_share sets the pace"
 
@@ -55,6 +57,11 @@ class Scrubber:
     @property
     def kept_up(self) -> bool:
         return self._waking.kept_up
+
+    @property
+    def left_alone(self) -> bool:
+        """Whether the disk is too near failure to be read, until `scrubd resume` names it."""
+        return self.memory.failing or (self.memory.urgent and not self.memory.read_anyway)
 
     @property
     def sleeper(self) -> bool:
@@ -101,8 +108,8 @@ class Scrubber:
     def stopped(self, now_s: float) -> Wait | None:
         """Return the wait of a disk that is failing or paused."""
         memory = self.memory
-        if memory.failing:
-            return _FAILING
+        if self.left_alone:
+            return _FAILING if memory.failing else _URGENT
         if memory.paused:
             if memory.paused_until_s is None:
                 return Wait("paused", "until `scrubd resume`", math.inf)
@@ -245,9 +252,16 @@ class Scrubber:
 
     def resume(self, *, even_if_failing: bool = True) -> None:
         """End a pause, and give a failing disk a new allowance of failed reads."""
-        self.memory.paused = False
-        if self.memory.failing and even_if_failing:
-            self.memory.failing, self.memory.strain = False, FailureBudget()
+        memory = self.memory
+        memory.paused = False
+        memory.read_anyway |= memory.urgent and even_if_failing
+        if memory.failing and even_if_failing:
+            memory.failing, memory.strain = False, FailureBudget()
+
+    def note_health(self, level: Level) -> None:
+        memory = self.memory
+        memory.agenda.damaged, memory.urgent = level != "ok", level == "urgent"
+        memory.read_anyway &= memory.urgent
 
     def confirm(self, segment: Extent) -> None:
         """Read a segment once more, before anything else, but without waking the disk for it."""

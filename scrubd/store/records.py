@@ -5,6 +5,7 @@ from typing import Any
 
 from scrubd.core.findings import Finding
 from scrubd.policy.memory import Memory
+from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartWatch
 
@@ -13,6 +14,7 @@ from scrubd.policy.smart.watch import SmartWatch
 class SmartLog:
     watch: SmartWatch = field(default_factory=SmartWatch)
     report: SmartSummary | None = None  # the last
+    whole_report: SmartReport | None = None  # the same with its logs, for the verdict
     read_unix_s: float | None = None
     noted_unix_s: float | None = None  # when the history last got an entry
     warnings: list[str] = field(default_factory=list)  # not yet acknowledged
@@ -38,6 +40,7 @@ class DiskRecord:
     read_bytes: int = 0
     errors_found: dict[str, int] = field(default_factory=dict)  # by source
     announced: list[str] = field(default_factory=list)  # conditions that hold, and were told of
+    announced_level: str = "ok"  # of its health, in the last event about that
     smart: SmartLog = field(default_factory=SmartLog)
 
 

@@ -34,6 +34,7 @@ def test_a_scrape_is_the_golden_one_and_passes_promtool(rig, daemon, fake_smartc
     host, disk = Host(tmp_path / "host"), rig(8 * MIB)
     disk.fail(5 * MIB, 1024)
     drive = host.sata("sda", serial="ZL2K8Q1C", backing=disk.path)
+    host.md("md0", [drive], level="linear")
     fake_smartctl.add(drive.path, attributes={5: 8, 198: 2})
     scrubd = daemon(policy=AWAKE | {"signatures": "on"}, discover=True, env=host.env)
     scrubd.wait(lambda: scrubd.disk()["smart"], "SMART")

@@ -34,7 +34,8 @@ def command(disk: str | None, watch: bool, config_path: str | None, as_json: boo
     """Show what each disk is doing and why.
 
     With DISK, adds a map of its surface, past passes and the SMART trend. Wakes no disk. Exits 3
-    while a finding is unacknowledged, and 1 if the daemon is down.
+    while a finding or a SMART warning is unacknowledged or a disk's health is urgent, and 1 if the
+    daemon is down.
     """
     config = load_config(config_path)
     if watch:
@@ -43,8 +44,8 @@ def command(disk: str | None, watch: bool, config_path: str | None, as_json: boo
     _show(status, detail, as_json)
     if not status.running:
         return Exit.FAILED
-    new = any(d.unacknowledged.unreadable or d.unacknowledged.corrupt for d in status.disks)
-    return Exit.DAMAGE if new else Exit.OK
+    alarm = any(d.unacknowledged.total or d.health.level == "urgent" for d in status.disks)
+    return Exit.DAMAGE if alarm else Exit.OK
 
 
 def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | None]:

@@ -14,7 +14,7 @@ from scrubd.api.status import (
     PastPass,
     PastReading,
 )
-from scrubd.api.wording import ago, local_time, sectors, within
+from scrubd.api.wording import ago, health_text, local_time, sectors, within
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import doing, indented, to_do, verdict
 from scrubd.policy.smart.summary import SmartSummary
@@ -52,6 +52,7 @@ def _facts(disk: DiskStatus) -> Table:
     rows = {
         "Disk": f"{disk.device} ({disk.id})",
         "Drive": ", ".join(filter(None, [*names, format_size(disk.size_bytes)])),
+        "Health": health_text(disk.health),
         "State": f"{disk.state}: {doing(disk)}",
         "Pace": f"{format_speed(pace.bytes_per_s)}, a pass in "
         f"{format_duration(pace.pass_s)} (set by {pace.limit})",

@@ -35,7 +35,7 @@ def verdict(disks: list[DiskStatus]) -> Text:
     these = "This disk" if len(disks) == 1 else f"{troubled} of {len(disks)} disks"
     if troubled:
         return cell(f"{these} {'needs' if troubled == 1 else 'need'} attention.", "bold red")
-    known = any(disk.unreadable_bytes or disk.corrupt_bytes for disk in disks)
+    known = any(disk.health.level != "ok" for disk in disks)
     found = "No new errors" if known else "No errors"
     if unchecked := sum(not disk.passes for disk in disks):
         which = (
@@ -62,7 +62,9 @@ def damage(disk: DiskStatus) -> tuple[str, str]:
     style = "bold red" if disk.unacknowledged.total else "yellow"
     if bad_bytes:
         return format_size(bad_bytes, binary=True), style
-    return ("SMART", style) if disk.smart_warnings else ("none", "")
+    if disk.smart_warnings or disk.health.condemned:
+        return "SMART", style
+    return ("none", "") if disk.health.level == "ok" else ("none new", "")
 
 
 def _fitted(text: str, width: int) -> str:
@@ -91,6 +93,9 @@ def _rows(disks: list[DiskStatus]) -> Iterator[Text]:
             *damage(disk)
         )
         yield cell(f"  {doing(disk)}", "dim")
+        if (health := disk.health).level != "ok":
+            style = "bold red" if health.condemned else "yellow"
+            yield cell(f"  health: {health.level}. {health.reasons[0]}", style)
 
 
 def indented(text: Text, width: int) -> RenderableType:

@@ -5,6 +5,7 @@ import logging
 from collections import deque
 from typing import Any
 
+from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.daemon.clock import Clock
@@ -12,6 +13,7 @@ from scrubd.daemon.log import fields
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.policy.decisions import Changes
+from scrubd.policy.health.verdict import Health
 from scrubd.policy.schedule.passes import PassRecord
 from scrubd.store.database import HISTORY_MAX
 from scrubd.store.records import DiskRecord, HistoryEntry
@@ -20,13 +22,19 @@ from scrubd.units import format_duration, format_size
 log = logging.getLogger(__name__)
 
 _CONDITIONS = {
-    "degrading": "keeps growing errors: replace it",
+    "degrading": "keeps growing errors",
     "failing": "is failing, and is no longer read: copy the data off",
     "stuck": "has not answered a read for a minute",
     "missing": "is missing",
     "unusable": "cannot be read",
     "hot": "is too hot",
     "overdue": "is overdue: some of it has gone unread for too long",
+}
+_LEVELS = {
+    "ok": "has nothing against it any more.",
+    "watch": "is steady now, and should be watched.",
+    "replace": "should be replaced.",
+    "urgent": "must be replaced: copy the data off now.",
 }
 _SMART_ERRORS_MAX = 16
 
@@ -77,6 +85,14 @@ class Journal:
             self.log(logging.INFO, f"disk is no longer {kind}")
             self.save(Urgency.FINDING)
 
+    def note_health(self, health: Health) -> None:
+        """Whatever makes a disk `watch` has an event of its own, so that change is not told."""
+        record, before = self._record, self._record.announced_level
+        if health.level != before and (health.condemned or before not in ("ok", "watch")):
+            record.announced_level = health.level
+            predicate = " ".join((_LEVELS[health.level], *health.reasons))
+            self.announce("health", predicate, **encode(health))
+
     def note_problem(self, part: str, problem: str | None) -> None:
         """Keep a lasting problem for `status`, and log it once."""
         if problem is None:
@@ -103,8 +119,6 @@ class Journal:
         if changes.skipped:
             where = {"offset_bytes": changes.skipped.start, "length_bytes": changes.skipped.length}
             self.log(logging.WARNING, "range left unread", **where, errno=cause)
-        if changes.gave_up:
-            self.note_condition("failing", True)
         if changes.ended:
             self._announce_pass(changes.ended, unreadable_bytes)
 

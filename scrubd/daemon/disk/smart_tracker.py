@@ -153,6 +153,9 @@ class SmartTracker:
         smart, unix_s = self._smart, self._clock.wall_s()
         before, summary = smart.report, decode(SmartSummary, report.to_json())
         smart.report, smart.read_unix_s = replace(summary, misnamed=report.misnamed), unix_s
+        last, smart.whole_report = smart.whole_report, report
+        if last and report.healthy is None:  # a report that is silent on health clears nothing
+            smart.whole_report = replace(report, healthy=last.healthy, alarms=last.alarms)
         watched = (key for key in _TREND_KEYS if key not in report.misnamed)
         moved = not before or any(getattr(before, key) != getattr(report, key) for key in watched)
         if moved or abs(unix_s - (smart.noted_unix_s or 0)) >= DAY_S:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from scrubd.api.findings import acknowledge, count_unacknowledged
+from scrubd.api.health import health_of
 from scrubd.api.status import DiskStatus
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
@@ -298,7 +299,7 @@ class DiskState:
             if self._was_attached or not booting:
                 note("missing", state == "missing" and not self._record.usb)
             note("unusable", state == "unusable", reason)
-            note("failing", memory.failing)
+            self._judge()
             note("degrading", memory.agenda.degrading(now_s))
             heat = why_hot(self._scrubber, state, reason, told="hot" in self._record.announced)
             note("hot", bool(heat), heat)
@@ -314,6 +315,7 @@ class DiskState:
                 scrubber.memory.sleep.note_standby()
             if seen.answer:
                 smart.take(seen.answer, now_s)
+                self._judge()
             working = not self._trouble and self._decided.state in WORKING
             question = smart.next(now_s, working=working)
             decision = self._decision(seen, smart, now_s)
@@ -385,8 +387,16 @@ class DiskState:
         ends = wait.wait_s < math.inf and not wait.open_ended
         self._decided = Activity(wait.state, wait.reason, now_s + wait.wait_s if ends else None)
 
+    def _judge(self) -> None:
+        """Act on the disk's verdict. Call it after whatever may have changed that."""
+        health = health_of(self._record, self._findings)
+        self._scrubber.note_health(health.level)
+        self._journal.note_condition("failing", self._scrubber.left_alone)
+        self._journal.note_health(health)
+
     def _take(self, changes: Changes) -> None:
         self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
+        self._judge()
         if changes.ended and self._scrubber.policy.signatures:
             self._verifying_until_s = self._clock.now_s() + _VERIFYING_S_MAX
 
@@ -405,6 +415,7 @@ class DiskState:
             damage, unix_s = Damage(segment, exact=True), self._clock.wall_s()
             found = self._findings.add(damage, "corrupt", "signature", unix_s)
             self._journal.note_changes(Changes(found=found), None, 0)
+            self._judge()
 
     def note_restored(self, segment: Extent) -> None:
         with self._lock:
@@ -440,6 +451,7 @@ class DiskState:
             now_s = self._clock.now_s()
             before = self._scrubber.stopped(now_s)
             self._scrubber.resume(even_if_failing=even_if_failing)
+            self._judge()
             if not (after := self._scrubber.stopped(now_s)) and before:
                 self._decided = Activity("resting", "resuming")
             return bool(before), bool(after)

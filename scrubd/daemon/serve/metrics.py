@@ -18,11 +18,13 @@ from prometheus_client.core import (
 )
 
 from scrubd import __version__
+from scrubd.api.health import host_array_risks
 from scrubd.api.status import DiskStatus
 from scrubd.daemon.disk.observers import READ_BUCKETS_S
 from scrubd.daemon.disk.snapshot import Snapshot
 from scrubd.daemon.log import dropped_lines
 from scrubd.policy.decisions import STATES
+from scrubd.policy.health.verdict import LEVELS
 from scrubd.policy.schedule.pace import PHASES
 from scrubd.text import printable
 from scrubd.units import HOUR_S
@@ -38,7 +40,7 @@ class _Series(NamedTuple):
 
 
 def _one_of(key: str, values: tuple[str, ...]) -> Callable[[DiskStatus], Any]:
-    return lambda disk: {value: value == getattr(disk, key) for value in values}
+    return lambda disk: {value: value == _key(key)(disk) for value in values}
 
 
 def _smart(key: str, unit: float = 1) -> Callable[[DiskStatus], Any]:
@@ -69,6 +71,7 @@ _DISK_SERIES = (
             _key("unacknowledged.total")),
     _Series("unacknowledged", "The same, by kind.", lambda d: vars(d.unacknowledged), "kind"),
     _Series("errors_found_total", "New errors.", _key("errors_found"), "source"),
+    _Series("health", "1 for the verdict on the disk.", _one_of("health.level", LEVELS), "level"),
     _Series("degrading", "1 after new errors on three days in 30.", _key("degrading")),
     _Series("spinups_total", "Spin-ups of a disk that sleeps.", lambda d: vars(d.spinups), "cause"),
     _Series("verified_ratio", "Share of the last pass that signatures could vouch for.",
@@ -107,6 +110,15 @@ def _info(disks: list[DiskStatus]) -> Metric:
     for disk in disks:
         info.add_metric([printable(getattr(disk, key) or "") for key in keys], 1)
     return info
+
+
+def _arrays(disks: list[DiskStatus]) -> Metric:
+    name, text = "scrubd_array_loss_probability", "Chance that an array loses data within a year."
+    family = GaugeMetricFamily(name, text, labels=["array"])
+    for risk in host_array_risks(disks):
+        if risk.loss_probability is not None:
+            family.add_metric([printable(risk.array.name)], risk.loss_probability)
+    return family
 
 
 def _durations(snapshots: list[Snapshot]) -> Metric:
@@ -156,4 +168,5 @@ class Collector:
         disks = [replace(each.status, read_bytes=each.read_bytes) for each in snapshots]
         yield _info(disks)
         yield _durations(snapshots)
+        yield _arrays(disks)
         yield from (_family(series, disks) for series in _DISK_SERIES)

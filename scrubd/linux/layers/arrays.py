@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from scrubd.core.arrays import ArrayMember, RedundancyGroup, RedundantArray
-from scrubd.linux.block import Block, block_at, blocks_in, kernel_order, reach, whole_blocks
+from scrubd.linux.block import Block, block_at, blocks_in, kernel_order, reach
 from scrubd.linux.layers import md
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.layers.zpool_cache import cached_pools
@@ -24,9 +24,16 @@ _ZFS_OUT = ("faulted", "removed", "offline", "not_present", "resilver_txg")
 
 
 def find_arrays() -> list[RedundantArray]:
-    blocks = sorted(whole_blocks(), key=lambda block: kernel_order(block.name))
-    arrays = [md.read_array(Volume.of(block)) for block in blocks if _is_md(block)]
-    return [*(_md(array) for array in arrays if array.slots), *_btrfs(), *_zfs()]
+    names = [name for name in list_dir(system_path("/sys/block")) if name.startswith("md")]
+    volumes = map(Volume.named, sorted(names, key=kernel_order))
+    arrays = [md.read_array(one) for one in volumes if one.block and _is_md(one.block)]
+    found: dict[str, RedundantArray] = {}
+    for array in (*(_md(array) for array in arrays if array.slots), *_zfs(), *_btrfs()):
+        name = array.name
+        while name in found:  # labels need not differ
+            name += "+"
+        found[name] = replace(array, name=name)
+    return list(found.values())
 
 
 def _is_md(block: Block) -> bool:

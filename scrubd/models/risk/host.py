@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from scrubd.api.status import DiskStatus
 from scrubd.models.weibull import YEAR_H, Life
+from scrubd.policy.health.verdict import Health
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.units import HOUR_S
 
@@ -26,8 +27,8 @@ class HostDisk:
     id: str
     device: str | None
     age_h: float | None
-    has_smart: bool
-    warnings: tuple[str, ...]
+    health: Health
+    warnings: tuple[str, ...]  # fixed words for programs; they judge nothing
     unread_h: float | None  # the longest that any byte has gone unread; None before a whole pass
 
     @property
@@ -38,8 +39,16 @@ class HostDisk:
     def assumed_age_h(self) -> float:
         return UNKNOWN_AGE_H if self.age_h is None else self.age_h
 
-    def failure(self, life: Life, within_h: float) -> float:
-        return life.failure(within_h, age_h=self.assumed_age_h, warned=bool(self.warnings))
+    def failure(self, life: Life | None, within_h: float) -> float | None:
+        """Return the measured chance, unless the owner's own curve `life` has more to say."""
+        yearly = self.health.fails_within_year
+        measured = None if yearly is None else 1 - math.pow(1 - yearly, within_h / YEAR_H)
+        if life is None:
+            return measured
+        if self.health.level == "ok":
+            return life.failure(within_h, age_h=self.assumed_age_h)
+        warned = measured is None
+        return max(measured or 0, life.failure(within_h, age_h=self.assumed_age_h, warned=warned))
 
     @property
     def latent(self) -> float:
@@ -59,7 +68,7 @@ def _disk(disk: DiskStatus, now_s: float) -> HostDisk:
         # The name of a missing disk may be another's by now.
         device=None if disk.state == "missing" else disk.device,
         age_h=age_h if age_h is not None and 0 <= age_h <= _AGE_H_MAX else None,
-        has_smart=bool(disk.smart),
+        health=disk.health,
         warnings=_warnings(disk, disk.smart or SmartSummary()),
         # Before the first pass ends, `oldest_read_at` is only when the disk was first seen.
         unread_h=max(0.0, now_s - disk.oldest_read_at) / HOUR_S if disk.passes else None,

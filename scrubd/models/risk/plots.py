@@ -1,5 +1,6 @@
 """The pictures of `scrubd risk`."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -87,13 +88,14 @@ def plot_survival(layout: StorageLayout, swaps: Sequence[Replacement], path: str
             _bars(beside[0], bars, "With one disk replaced", _within(layout.horizon_h))
 
 
-def plot_host(disks: Sequence[HostDisk], life: Life, horizon_h: float, path: str) -> None:
+def plot_host(disks: Sequence[HostDisk], life: Life | None, horizon_h: float, path: str) -> None:
     shown = disks[:_BARS_MAX]
     with figure(path, size_inches=(11, 2 + 0.3 * len(shown))) as picture:
         if len(shown) < len(disks):
             picture.suptitle(f"The {len(shown)} of {len(disks):,} disks most likely to fail")
         left, right = picture.subplots(1, 2, sharey=True)
-        failures = [(disk.name, disk.failure(life, horizon_h)) for disk in shown]
+        chances = (disk.failure(life, horizon_h) or math.nan for disk in shown)  # unknown: no bar
+        failures = [(disk.name, chance) for disk, chance in zip(shown, chances, strict=True)]
         _bars(left, failures, "Fails", _within(horizon_h))
         latent = [(disk.name, disk.latent) for disk in shown]
         _bars(right, latent, "Holds a bad sector not yet found", "chance now (%)")

@@ -118,7 +118,7 @@ class Tasks:
                 changes.healed += self._findings.heal(extent, "unreadable")
         memory.strain.settle(now_s, counts=ending not in (Ending.GONE, Ending.DEAD))
         if ending is Ending.SPENT:
-            memory.failing = changes.gave_up = True
+            memory.failing = True
         elif ending in (Ending.GONE, Ending.DEAD):
             changes.trouble = "missing" if ending is Ending.GONE else "unusable"
         elif ending is Ending.DONE or self._gives_up_on(task.job, changes, now_s):

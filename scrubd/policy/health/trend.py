@@ -1,7 +1,7 @@
 """How a drive's counts of damage have grown, in a few numbers that are kept across restarts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
 from scrubd.policy.health.fitted import FITTED
@@ -24,16 +24,16 @@ class Trend:
         self,
         counts: Mapping[str, int],
         now_s: float,
-        excused: Mapping[str, int] | None = None,
+        excused: Container[str] = (),
         predictor: Predictor = FITTED,
     ) -> None:
-        """Take a reading. A count's first is a baseline, and `excused` growth is no new damage."""
+        """Take a reading. A count's first is a baseline, and the `excused` may grow harmlessly."""
         for name, count in counts.items():
             high = self.highs.get(name, count)
             self.highs[name] = max(high, count)
-            if (grown := count - high - (excused or {}).get(name, 0)) > 0:
+            if count > high and name not in excused:
                 self.growth, self.grew_s = self.growth_at(now_s), now_s
-                self.growth[name] = self.growth.get(name, 0) + grown
+                self.growth[name] = self.growth.get(name, 0) + count - high
                 if predictor.score(self.growth) >= predictor.replace_score:
                     self.alarm_s = now_s
 

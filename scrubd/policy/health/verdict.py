@@ -30,7 +30,7 @@ class Evidence:
     flash: bool = False
     unreadable_bytes: int = 0
     corrupt_bytes: int = 0
-    errors_found: int = 0  # ever, by scrubd's own reads
+    errors_found: int = 0  # ever, healed ones too
     weak_places: int = 0
     degrading: bool = False
     given_up: bool = False
@@ -39,7 +39,13 @@ class Evidence:
     def measured(self) -> bool:
         """Whether the disk is of the kind that the prediction was fitted on."""
         report = self.report
-        return report.protocol == "ATA" and bool(report.counts) and not (self.flash or report.flash)
+        return report.protocol == "ATA" and bool(self.highs) and not (self.flash or report.flash)
+
+    @property
+    def highs(self) -> dict[str, int]:
+        """The highest that each count has been."""
+        highs = self.trend.highs
+        return highs | {name: max(n, highs.get(name, 0)) for name, n in self.report.counts.items()}
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,10 @@ class Health:
     reasons: tuple[str, ...] = ()  # sentences, the gravest first
     fails_within_year: float | None = None
 
+    @property
+    def condemned(self) -> bool:
+        return self.level in ("replace", "urgent")
+
 
 def judge(evidence: Evidence, now_s: float, predictor: Predictor = FITTED) -> Health:
     signs: dict[Level, list[str]] = {
@@ -55,6 +65,8 @@ def judge(evidence: Evidence, now_s: float, predictor: Predictor = FITTED) -> He
         "replace": list(_replace(evidence, now_s)),
         "watch": [*_found_by_reads(evidence), *_counted_by_drive(evidence), *_logged(evidence)],
     }
+    if evidence.errors_found and not signs["watch"]:
+        signs["watch"] = ["It has had errors before."]
     level: Level = next((level for level, reasons in signs.items() if reasons), "ok")
     reasons = tuple(reason for reasons in signs.values() for reason in reasons)
     if not evidence.measured:
@@ -63,7 +75,7 @@ def judge(evidence: Evidence, now_s: float, predictor: Predictor = FITTED) -> He
         return Health(level, reasons, predictor.clean_chance)
     # The fit knows no graver state than `replace`, so for `urgent` its figure is a lower bound.
     growth = evidence.trend.growth_at(now_s)
-    chance = predictor.chance(_highs(evidence), growth, condemned=level != "watch")
+    chance = predictor.chance(evidence.highs, growth, condemned=level != "watch")
     return Health(level, reasons, round(chance, 4))
 
 
@@ -73,13 +85,7 @@ def chance_or_typical(health: Health) -> float:
         return health.fails_within_year
     if health.level == "ok":
         return FITTED.clean_chance
-    return FITTED.chance({}, {}, condemned=health.level != "watch")
-
-
-def _highs(evidence: Evidence) -> dict[str, int]:
-    """Return the highest that each count has been. One that is no longer believed is left out."""
-    highs = evidence.trend.highs
-    return {name: max(now, highs.get(name, 0)) for name, now in evidence.report.counts.items()}
+    return FITTED.chance({}, {}, condemned=health.condemned)
 
 
 def _urgent(evidence: Evidence) -> Iterator[str]:
@@ -107,16 +113,14 @@ def _found_by_reads(evidence: Evidence) -> Iterator[str]:
     if evidence.corrupt_bytes:
         size = format_size(evidence.corrupt_bytes, binary=True)
         yield f"{size} of it changed although nobody wrote to it."
-    if evidence.errors_found and not (evidence.unreadable_bytes or evidence.corrupt_bytes):
-        yield "scrubd has found damage on it before."
     if evidence.weak_places:
         yield f"It has {counted(evidence.weak_places, 'weak place')}."
 
 
 def _counted_by_drive(evidence: Evidence) -> Iterator[str]:
     report = evidence.report
-    for name, high in _highs(evidence).items():
-        if now := report.counts[name]:
+    for name, high in evidence.highs.items():
+        if now := report.counts.get(name):
             yield f"It has {counted(now, *_COUNTED[name])}."
         elif high:
             yield f"It had {counted(high, *_COUNTED[name])}."

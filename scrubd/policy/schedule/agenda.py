@@ -49,6 +49,7 @@ class Agenda:
     last_error_s: float = LONG_AGO_S
     error_days: list[int] = field(default_factory=list)
     power_on_hours: int | None = None
+    damaged: bool = False  # by its verdict, so that it is read at least at `rate.after_error`
     _paces: dict[tuple[Phase, bool], Pace] = field(default_factory=dict)
     _paces_for: tuple[Policy, Layout] | None = None
 
@@ -85,6 +86,9 @@ class Agenda:
         key = (phase, not self.passes.ended)
         if key not in self._paces:
             self._paces[key] = pace_for(policy, layout.size_bytes, *key)
+        if self.damaged and phase in ("young", "normal"):
+            after_error = self.pace(policy, "after_error")
+            return max(self._paces[key], after_error, key=lambda pace: pace.bytes_per_s)
         return self._paces[key]
 
     def pass_pace(self, policy: Policy, now_s: float) -> Pace:

@@ -8,6 +8,7 @@ already knows of explains the growth.
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from scrubd.policy.health.trend import Trend
 from scrubd.policy.smart.report import COUNTS, HOT, SmartReport
 from scrubd.text import counted
 from scrubd.units import DAY_S, MINUTE_S
@@ -53,6 +54,7 @@ class SmartWatch:
     # Log entries are known by their content: their hours wrap, and their places roll over.
     seen_entries: list[str] = field(default_factory=list)
     known_lbas: list[int] = field(default_factory=list)
+    trend: Trend = field(default_factory=Trend)
     has_baseline: bool = False
     # The alarms and failing attributes that have been announced. They may come and go by the hour.
     complaints: list[str] = field(default_factory=list)
@@ -85,6 +87,9 @@ class SmartWatch:
         pending_is_new = "pending_sectors" not in self.highs
         log_messages, lbas = self._read_logs(report, now_s)
         count_messages = self._read_counts(report, now_s)
+        # This count rises with each read of a known bad sector. The others count sectors.
+        excused = {"reported_uncorrectable"} - count_messages.keys()
+        self.trend.observe(report.counts, now_s, excused)
         if pending_is_new and "pending_sectors" in count_messages:
             lbas += report.error_lbas
         new_lbas = tuple(lba for lba in dict.fromkeys(lbas) if lba not in self.known_lbas)

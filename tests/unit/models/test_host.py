@@ -30,10 +30,18 @@ def disk(report=None, **changes):
     return host_disks([decode(DiskStatus, entry | changes)], NOW_S)[0]
 
 
-def test_a_sound_disk_is_judged_by_its_age_and_its_oldest_read():
-    sound = disk({"healthy": True, "pending_sectors": 0})
-    assert (sound.warnings, round(1 - sound.failure(Life(), YEAR_H), 4)) == ((), 0.9215)
-    assert sound.latent == pytest.approx(1 - math.exp(-720 / 300_000))
+def test_a_hidden_error_goes_by_the_oldest_read():
+    assert disk().latent == pytest.approx(1 - math.exp(-720 / 300_000))
+
+
+def test_the_measured_chance_counts_unless_the_owners_own_rate_has_more_to_say():
+    sound = disk(health={"fails_within_year": 0.5})
+    assert sound.failure(None, 2 * YEAR_H) == 0.75
+    assert round(1 - sound.failure(Life(), YEAR_H), 4) == 0.9215
+    assert disk(health={"level": "watch", "fails_within_year": 0.5}).failure(Life(), YEAR_H) == 0.5
+    unmeasured = disk(health={"level": "watch"})
+    assert unmeasured.failure(None, YEAR_H) is None
+    assert round(1 - unmeasured.failure(Life(), YEAR_H), 4) == 0.4417
 
 
 @pytest.mark.parametrize(
@@ -49,12 +57,8 @@ def test_a_sound_disk_is_judged_by_its_age_and_its_oldest_read():
         ({}, {"state": "failing"}, "too many failed reads"),
     ],
 )
-def test_any_warning_makes_failure_ten_times_as_likely_and_several_no_more(
-    report, changes, warning
-):
-    warned = disk(report, **changes)
-    assert warned.warnings[0] == warning
-    assert round(1 - warned.failure(Life(), YEAR_H), 4) == 0.4417
+def test_programs_get_a_fixed_word_for_each_warning(report, changes, warning):
+    assert disk(report, **changes).warnings[0] == warning
 
 
 def test_an_attribute_that_means_something_else_is_no_warning():

@@ -11,6 +11,7 @@ from scrubd.cli.modelling.text import chance, figure_text, odds
 from scrubd.models.risk.host import HostDisk
 from scrubd.models.risk.plots import plot_host
 from scrubd.models.weibull import Life
+from scrubd.policy.health.verdict import Health
 from tests.rigs.needs import REPOSITORY
 
 EXAMPLE = str(REPOSITORY / "docs/examples/layout.yaml")
@@ -115,7 +116,7 @@ def test_without_numpy_it_says_how_to_install_it(risk, monkeypatch):
 def test_a_negligible_chance_is_not_drawn_as_a_full_bar(tmp_path, monkeypatch):
     drawn = []
     monkeypatch.setattr(Figure, "savefig", lambda picture, *_, **__: drawn.extend(picture.axes))
-    just_read = HostDisk("id", "/dev/sda", 100, has_smart=True, warnings=(), unread_h=0.01)
+    just_read = HostDisk("id", "/dev/sda", 100, Health(), warnings=(), unread_h=0.01)
     plot_host([just_read], Life(), 8760, str(tmp_path / "host.png"))
     assert drawn[1].patches[0].get_width() < 0.01 * drawn[1].get_xlim()[1]
 

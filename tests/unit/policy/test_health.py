@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scrubd.policy.health.trend import Trend
 from scrubd.policy.health.verdict import LEVELS, Evidence, judge
 from scrubd.policy.smart.report import COUNTS, HOT, WORN, FailedSelfTest, SmartReport
+from scrubd.policy.smart.watch import SmartWatch
 from scrubd.units import DAY_S
 
 CLEAN = SmartReport("ATA", healthy=True, **dict.fromkeys(COUNTS, 0))
@@ -89,11 +90,13 @@ def test_a_flickering_count_is_not_growth_and_is_remembered():
     assert (health.level, health.reasons) == ("watch", ("It had 8 pending sectors.",))
 
 
-def test_excused_growth_foretells_nothing():
-    trend = Trend()
+@pytest.mark.parametrize("own_reads", [0, 10])
+def test_errors_that_scrubds_own_retries_cause_foretell_nothing(own_reads):
+    watch = SmartWatch()
     for day in range(20):
-        trend.observe({"pending_sectors": 50 * day}, day * DAY_S, {"pending_sectors": 50})
-    assert not trend.alarming(20 * DAY_S)
+        watch.note_failed_reads(own_reads, day * DAY_S)
+        watch.observe(replace(CLEAN, reported_uncorrectable=10 * day), day * DAY_S)
+    assert watch.trend.alarming(20 * DAY_S) == (not own_reads)
 
 
 @pytest.mark.parametrize("kind", [{"flash": True}, {"protocol": "SCSI"}, {"protocol": "NVMe"}])

@@ -1,0 +1,52 @@
+"""Gathers what is known of a disk or an array for its verdict, whether the daemon is up or down."""
+
+from collections.abc import Iterable
+
+from scrubd.api.status import DiskStatus
+from scrubd.core.codec import decode, encode
+from scrubd.core.findings import Findings
+from scrubd.linux.layers.arrays import find_arrays
+from scrubd.policy.health.array_risk import REPLACE_IN_S, ArrayRisk, Condition, array_risks
+from scrubd.policy.health.verdict import Evidence, Health, judge
+from scrubd.policy.smart.report import SmartReport
+from scrubd.store.records import DiskRecord, SmartLog, StoredDisk
+
+
+def _last_report(smart: SmartLog) -> SmartReport:
+    """The state of an earlier version has only the summary."""
+    return smart.whole_report or decode(SmartReport, encode(smart.report) or {})
+
+
+def health_of(record: DiskRecord, findings: Findings) -> Health:
+    """Time counts only while the disk is attached, so a disk does not get better on a shelf."""
+    agenda = record.memory.agenda
+    evidence = Evidence(
+        report=_last_report(record.smart),
+        trend=record.smart.watch.trend,
+        flash=record.medium == "flash",
+        unreadable_bytes=findings.unreadable.size_bytes,
+        corrupt_bytes=findings.corrupt.size_bytes,
+        errors_found=sum(record.errors_found.values()),
+        degrading=agenda.degrading(agenda.accrued_s),
+        given_up=record.memory.failing,
+    )
+    return judge(evidence, agenda.accrued_s)
+
+
+def health_with(report: SmartReport, stored: StoredDisk) -> Health:
+    """Return the verdict that the daemon would give after this report. It changes `stored`."""
+    record = stored.record
+    record.smart.whole_report = report
+    record.smart.watch.observe(report, record.memory.agenda.accrued_s)
+    return health_of(record, Findings(stored.findings))
+
+
+def host_array_risks(
+    disks: Iterable[DiskStatus], replace_in_s: float = REPLACE_IN_S
+) -> list[ArrayRisk]:
+    conditions = {
+        disk.device: Condition.of(disk.health, disk.unreadable_bytes)
+        for disk in disks
+        if disk.state != "missing"  # its name may be another's by now
+    }
+    return array_risks(find_arrays(), conditions, replace_in_s)
