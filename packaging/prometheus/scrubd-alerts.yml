@@ -37,8 +37,11 @@ groups:
             Clears with `scrubd errors {{ $labels.disk }} --ack`.
           device: *device
 
+      # A drive may also call itself unhealthy for heat alone, which the verdict does not.
       - alert: ScrubdSmartFailed
-        expr: last_over_time(scrubd_disk_smart_healthy[10m]) == 0
+        expr: |
+          last_over_time(scrubd_disk_smart_healthy[10m]) == 0
+          unless ignoring (level) last_over_time(scrubd_disk_health{level=~"ok|watch"}[10m]) == 1
         labels: {severity: critical}
         annotations:
           summary: Disk {{ $labels.disk }} on {{ $labels.instance }} says that its health has failed.

@@ -48,6 +48,8 @@ tests:
       - {series: 'scrubd_disk_removable{disk="G"}', values: 0x20 stale}
       - {series: 'scrubd_disk_state{disk="H", state="unusable"}', values: 1x20 0}
       - {series: 'scrubd_disk_state{disk="I", state="hot"}', values: 1x20 0}
+      - {series: 'scrubd_disk_smart_healthy{disk="I"}', values: 0x20 1}
+      - {series: 'scrubd_disk_health{disk="I", level="ok"}', values: 1x21}
       - {series: 'scrubd_disk_health{disk="J", level="replace"}', values: 1x20 0}
       - {series: 'scrubd_disk_health{disk="E", level="urgent"}', values: 1x20 0}
       - {series: 'scrubd_disk_health{disk="B", level="watch"}', values: 1x40}

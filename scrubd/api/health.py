@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from scrubd.api.status import DiskStatus
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
+from scrubd.linux.discovery.docks import dock_of, guest_id
+from scrubd.linux.disk import Disk
 from scrubd.linux.layers.arrays import find_arrays
 from scrubd.policy.health.array_risk import REPLACE_IN_S, ArrayRisk, Condition, array_risks
 from scrubd.policy.health.verdict import Evidence, Health, judge
@@ -31,6 +33,14 @@ def health_of(record: DiskRecord, findings: Findings) -> Health:
         given_up=record.memory.failing,
     )
     return judge(evidence, agenda.accrued_s)
+
+
+def is_record_of(record: DiskRecord, disk: Disk, report: SmartReport) -> bool:
+    """In a dock, only the serial in the report says whose history it is."""
+    if not (report.serial and record.smart.watch.serial):
+        return record.id == disk.id
+    ids = dock_of(disk), guest_id(dock_of(disk), report.serial)
+    return record.id in ids and record.smart.watch.serial == report.serial
 
 
 def health_with(report: SmartReport, stored: StoredDisk) -> Health:

@@ -62,11 +62,11 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
 
 def _health(report: SmartReport, disk: "Disk | None", config_path: str | None) -> Health:
     from scrubd.api.disks import stored_disks
-    from scrubd.api.health import health_with
+    from scrubd.api.health import health_with, is_record_of
     from scrubd.config.load import load_config
 
     for stored in stored_disks(load_config(config_path), [disk]) if disk else ():
-        if disk and stored.record.id == disk.id:
+        if disk and is_record_of(stored.record, disk, report):
             return health_with(report, stored)
     return judge(Evidence(report, flash=bool(disk and disk.drive.flash)), 0)
 
@@ -115,6 +115,8 @@ def _next_step(report: SmartReport, health: Health) -> str:
         return "Copy the data off, and replace it."
     if _has_pending(report):
         return "The drive has sectors that it could not read. `scrubd scan` finds them."
+    if report.too_hot:
+        return "Check its cooling. Heat alone is no reason to replace it."
     if health.reasons:
         return "Steady counts are common; growth is the warning."
     if report.healthy is None and not report.counts:

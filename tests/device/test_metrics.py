@@ -35,7 +35,8 @@ def test_a_scrape_is_the_golden_one_and_passes_promtool(rig, daemon, fake_smartc
     disk.fail(5 * MIB, 1024)
     drive = host.sata("sda", serial="ZL2K8Q1C", backing=disk.path)
     host.md("md0", [drive], level="linear")
-    fake_smartctl.add(drive.path, attributes={5: 8, 198: 2})
+    wear = {"nvme_smart_health_information_log": {"percentage_used": 7, "available_spare": 98}}
+    fake_smartctl.add(drive.path, attributes={5: 8, 198: 2, 199: 3}, more_json=wear)
     scrubd = daemon(policy=AWAKE | {"signatures": "on"}, discover=True, env=host.env)
     scrubd.wait(lambda: scrubd.disk()["smart"], "SMART")
     scrubd.wait_for(passes=1, phase="after_error", state="resting")

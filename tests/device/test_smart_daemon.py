@@ -298,6 +298,10 @@ def test_drives_that_take_turns_in_a_dock_each_keep_their_own_history(
     scrubd.stop()
     scrubd.start()
     assert (in_dock()["id"], in_dock()["unreadable_bytes"]) == (f"{dock_id}_SECOND", 0)
+    assert (
+        json.loads(scrubd.run("smart", "--wake", "--json", "/dev/sda").stdout)["health"]["level"]
+        == "ok"
+    )
     swap(first, "FIRST")
     scrubd.wait(lambda: use(first) and in_dock().get("id") == dock_id)
     assert (in_dock()["passes"], in_dock()["size_bytes"]) == (1, 4 * MIB)

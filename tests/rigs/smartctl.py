@@ -40,6 +40,7 @@ DEFAULTS = {
     "needs_type": False,  # a RAID volume: only members added with a `type` answer
     # Or "garbage", "empty", "huge", "endless" (prints for ever), "hang" (silent for ever).
     "mode": "report",
+    "more_json": {},  # added to the report
     "output": None,  # printed in place of the report
     "exit_status": None,  # in place of the one that the report implies
     "delay_s": 0,

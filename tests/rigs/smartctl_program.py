@@ -200,7 +200,7 @@ def report(drive, argv):
         sections.append(logs)
     if "scterc" in values(argv, "-l", "--log") or "-x" in argv:
         sections.append(error_recovery)
-    lines, fields = [], {}
+    lines, fields = [], dict(drive["more_json"])
     for section in sections:
         more_lines, more_fields = section(drive)
         lines += [*more_lines, ""]

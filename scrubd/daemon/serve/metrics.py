@@ -43,10 +43,10 @@ def _one_of(key: str, values: tuple[str, ...]) -> Callable[[DiskStatus], Any]:
     return lambda disk: {value: value == _key(key)(disk) for value in values}
 
 
-def _smart(key: str, unit: float = 1) -> Callable[[DiskStatus], Any]:
+def _smart(key: str, unit: float = 1, *, per: int = 1) -> Callable[[DiskStatus], Any]:
     def value(disk: DiskStatus) -> float | None:
         number = disk.smart.trusted(key) if disk.smart else None
-        return None if number is None else int(number) * unit
+        return None if number is None else int(number) * unit / per
 
     return value
 
@@ -85,6 +85,11 @@ _DISK_SERIES = (
     _Series("smart_pending_sectors", "Sectors waiting to be rewritten.", _smart("pending_sectors")),
     _Series("smart_uncorrectable_errors", "Uncorrectable reads, or media errors.",
             _smart("uncorrectable_errors")),
+    _Series("smart_crc_errors", "Errors on the cable.", _smart("crc_errors")),
+    _Series("smart_wear_ratio", "Share of flash's rated life that is used; it may pass 1.",
+            _smart("wear_percent", per=100)),
+    _Series("smart_spare_ratio", "Share of flash's spare blocks that are left.",
+            _smart("spare_percent", per=100)),
     _Series("smart_timestamp_seconds", "When SMART was last read.", _smart("read_at")),
 )
 # fmt: on

@@ -69,6 +69,8 @@ def judge(evidence: Evidence, now_s: float, predictor: Predictor = FITTED) -> He
         signs["watch"] = ["It has had errors before."]
     level: Level = next((level for level, reasons in signs.items() if reasons), "ok")
     reasons = tuple(reason for reasons in signs.values() for reason in reasons)
+    if evidence.report.too_hot:  # which is no damage, and so has no level
+        reasons += ("It warns that its temperature is out of range.",)
     if not evidence.measured:
         return Health(level, reasons)
     if level == "ok":

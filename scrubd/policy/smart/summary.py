@@ -19,6 +19,10 @@ class SmartSummary:
     pending_sectors: int | None = None
     uncorrectable_errors: int | None = None
     error_lbas: tuple[int, ...] = ()
+    reported_uncorrectable: int | None = None
+    crc_errors: int | None = None
+    wear_percent: int | None = None
+    spare_percent: int | None = None
     misnamed: tuple[str, ...] = ()
     read_at: Timestamp | None = None
 

@@ -7,6 +7,7 @@ import re
 import pytest
 
 from scrubd.linux.smart.parse import parse_report
+from scrubd.policy.health.verdict import Evidence, judge
 from scrubd.policy.smart.report import HOT, SPARE_LOW, WORN
 from tests.rigs.needs import shared_data
 
@@ -152,6 +153,8 @@ def test_a_sas_warning_for_heat_is_no_failure():
     status = "Vendor: V\nSMART Health Status: Warning - specified temperature exceeded [asc=b]"
     report = parse_report(status.encode()).report
     assert (report.healthy, report.too_hot, report.expects_to_fail) == (False, True, False)
+    health = judge(Evidence(report), 0)
+    assert health.level == "ok" and "temperature" in health.reasons[0]
 
 
 def test_of_a_sas_drives_scans_what_is_not_mended_is_pending():
@@ -194,7 +197,7 @@ def test_the_cases_from_the_field(name, values):
     assert values.items() <= report.to_json().items()
 
 
-def test_no_real_drive_has_a_value_that_it_cannot_have():
+def test_no_real_drive_has_a_value_that_it_cannot_have_or_is_ok_with_damage():
     with lzma.open(shared_data("smart-samples") / "hw-probe.jsonl.xz") as file:
         texts = [json.loads(line)["report"] for line in file]
     for text in texts:
@@ -206,3 +209,5 @@ def test_no_real_drive_has_a_value_that_it_cannot_have():
         assert 0 < (report.temperature_celsius or 1) < 100, report
         failing = re.search(r"(?m)^ *\d+ \S+ .* (FAILING_)?NOW ", text)
         assert bool(failing) == bool(report.failing_attributes), report
+        pending = re.search(r"(?m)^197 Current_Pending_Sector .* [1-9]\d{0,5}$", text)
+        assert not (failing or pending) or judge(Evidence(report), 0).level != "ok", report

@@ -53,7 +53,7 @@ def test_one_report_gives_a_level_and_its_reason(changes, level, words):
     ],
 )
 def test_heat_cables_and_misnamed_counts_are_nothing_against_a_disk(changes):
-    assert after((0, changes)) == after((0, {}))
+    assert after((0, changes)).fails_within_year == after((0, {})).fails_within_year
     assert after((0, changes)).level == "ok"
 
 
