@@ -44,6 +44,9 @@ def runtime_suspended(disk: Disk) -> bool:
     if disk.sysfs_dir is None:
         return False
     whole = Block(disk.sysfs_dir).whole
+    # SD and eMMC cards are suspended after 3 s by default, and resuming one wears nothing.
+    if whole.name.startswith("mmcblk"):
+        return False
     return any(
         read_text(f"{folder}/power/runtime_status") in ("suspended", "suspending")
         for folder in (f"{whole.folder}/device", whole.usb_dir)
