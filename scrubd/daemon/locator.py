@@ -1,7 +1,8 @@
 """Finds out what lies at new findings, and with `repair: auto` has md rewrite them.
 
 Both read other disks too, so they wait until all of those are awake and sound. One thread does
-one job at a time, each in a child process with a time limit.
+one job at a time, each in a child process with a time limit. A search yields to other I/O, and
+gives up for a while if the disks stay busy.
 """
 
 import json
@@ -11,6 +12,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from scrubd.config.settings import Config
@@ -29,6 +31,7 @@ from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import ToolError, run_tool
 from scrubd.locate import md_check
 from scrubd.policy.power.sleep import may_be_asleep
+from scrubd.reader.traffic import own_reads
 from scrubd.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)
@@ -36,7 +39,10 @@ log = logging.getLogger(__name__)
 _POLL_S = 1.0
 _LOOK_AGAIN_S = 5.0
 _LOCATE_S_MAX = 10 * MINUTE_S
-_CHILD_S_MAX = max(_LOCATE_S_MAX, md_check.CHECK_S_MAX) + MINUTE_S
+# How long a search may wait for busy disks in all, and how long if another disk needs a search.
+_YIELD_S_MAX, _YIELD_IN_QUEUE_S_MAX = 10 * MINUTE_S, MINUTE_S
+_CHILD_S_MAX = max(_LOCATE_S_MAX + _YIELD_S_MAX, md_check.CHECK_S_MAX) + MINUTE_S
+_ANY_BYTES = 1 << 60
 _REPAIRS_PER_JOB_MAX = 200
 _LOCATED_MAX = 200  # open findings of a disk; their answers are kept in memory
 # A decaying disk has new findings all the time, and each search can read all of its metadata.
@@ -44,6 +50,10 @@ _REST_PER_SEARCH = 4
 _UP_FOR_S = 30.0  # no standby timer in use is shorter
 _RETRY_S = 10 * MINUTE_S
 _REPAIR_AGAIN_S = DAY_S
+
+
+class _BusyError(Exception):
+    """The child has given up waiting for its disks."""
 
 
 class _Activity:
@@ -86,8 +96,12 @@ class Locator:
             time.sleep(_POLL_S)
 
     def _look_after(self, state: DiskState) -> None:
+        began_s = time.monotonic()
         try:
             self._do_next_job(state)
+        except _BusyError:
+            # Soon after a short try, so that a sleeper is still up when its user has done.
+            self._put_off(state, "other I/O comes first", (time.monotonic() - began_s) / 2)
         except ScrubdError as error:
             self._put_off(state, error.one_line(), _RETRY_S)
             # A child that hangs in the kernel would only be joined by the next.
@@ -116,11 +130,13 @@ class Locator:
         chosen = to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
         if not chosen:
             return
-        if obstacle := self._obstacle(state, disk, chosen):
+        reached = self._reached(state, disk, chosen)
+        if obstacle := array_hold(disk) or self._obstacle(reached):
             self._put_off(state, obstacle, _LOOK_AGAIN_S)
             return
+        disks = [disk for _, disk in reached]
+        (self._repair if to_repair else self._locate)(state, disks, chosen)
         self._told.pop(state.id, None)
-        (self._repair if to_repair else self._locate)(state, disk, chosen)
 
     def _due_for_repair(self, state: DiskState, findings: list[Finding]) -> list[Finding]:
         now_s, waiting = time.monotonic(), self._next_repair_s.get(state.id, {})
@@ -136,44 +152,54 @@ class Locator:
             told = fields(disk=state.id, dev=device, reason=reason, command=command)
             log.warning("findings left for later: %s", told)
 
-    def _obstacle(self, state: DiskState, disk: Disk, findings: Sequence[Finding]) -> str | None:
+    def _reached(
+        self, state: DiskState, disk: Disk, findings: Sequence[Finding]
+    ) -> list[tuple[DiskState | None, Disk]]:
+        """Return the disk itself, and then all that the job may read."""
         from scrubd.locate.reach import disks_read  # most daemons never need it
 
-        if hold := array_hold(disk):
-            return hold
         paths = sorted(disks_read(disk.path, [finding.extent for finding in findings]))
-        # Every disk is looked at, so that the counters of all are fresh the next time.
-        reasons = [(disk.path, _why_unfit(state, disk))]
-        reasons += [(path, self._why_unfit(path)) for path in paths]
-        return next((f"{path} is {reason}" for path, reason in reasons if reason), None)
+        return [(state, disk), *map(self._disk_at, paths)]
 
-    def _why_unfit(self, path: str) -> str | None:
+    def _disk_at(self, path: str) -> tuple[DiskState | None, Disk]:
         states = self._registry.shown
         for state in states:
             if (disk := state.disk) and path in (disk.path, *disk.aliases):
-                return _why_unfit(state, disk)
-        disk = find_disk(path, self._config(), {state.id: state.place for state in states})
-        in_use = self._activity.setdefault(path, _Activity()).is_recent(disk)
+                return state, disk
+        return None, find_disk(path, self._config(), {state.id: state.place for state in states})
+
+    def _obstacle(self, reached: list[tuple[DiskState | None, Disk]]) -> str | None:
+        # Every disk is looked at, so that the counters of all are fresh the next time.
+        reasons = [(disk.path, self._why_unfit(state, disk)) for state, disk in reached]
+        return next((f"{path} is {reason}" for path, reason in reasons if reason), None)
+
+    def _why_unfit(self, state: DiskState | None, disk: Disk) -> str | None:
+        if state:
+            return _why_unfit(state, disk)
+        in_use = self._activity.setdefault(disk.path, _Activity()).is_recent(disk)
         suspended = runtime_suspended(disk)
         asleep = may_be_asleep(disk.policy, disk.drive, seen_up=in_use, suspended=suspended)
         return "perhaps asleep" if asleep else None
 
-    def _locate(self, state: DiskState, disk: Disk, findings: Sequence[Finding]) -> None:
+    def _locate(self, state: DiskState, disks: list[Disk], findings: Sequence[Finding]) -> None:
+        others = [other for other in self._registry.shown if other is not state and other.disk]
+        queue = any(f.status != "healed" and not f.locations for o in others for f in o.findings())
+        wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else _YIELD_S_MAX
         began_s = time.monotonic()
-        answers = _ask_child("locate", disk, findings)
+        answers = _ask_child("locate", disks, findings, wait_s_max)
         ended_s = time.monotonic()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
         for finding, locations in zip(findings, answers, strict=True):
             state.note_locations(finding, locations)
 
-    def _repair(self, state: DiskState, disk: Disk, findings: Sequence[Finding]) -> None:
-        results = _ask_child("repair", disk, findings)
+    def _repair(self, state: DiskState, disks: list[Disk], findings: Sequence[Finding]) -> None:
+        results = _ask_child("repair", disks, findings)
         refused = any(status == "refused" for _, status, _ in results)
         next_s = time.monotonic() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
         self._next_repair_s[state.id] |= dict.fromkeys((f.key for f in findings), next_s)
         for (start, end), status, message in results:
             where = fields(
-                disk=state.id, dev=disk.path, offset_bytes=start, length_bytes=end - start
+                disk=state.id, dev=disks[0].path, offset_bytes=start, length_bytes=end - start
             )
             level = logging.INFO if status == "healed" else logging.WARNING
             log.log(level, "repair: %s: %s", message, where)
@@ -189,22 +215,35 @@ def _why_unfit(state: DiskState, disk: Disk) -> str | None:
     return "asleep" if state.may_be_asleep(suspended=runtime_suspended(disk)) else None
 
 
-def _ask_child(task: str, disk: Disk, findings: Sequence[Finding]) -> list[Any]:
-    request = {
-        "task": task,
-        "parent": os.getpid(),
-        "disk": disk.id,
-        "device": disk.path,
-        "findings": [(finding.extent, finding.status == "corrupt") for finding in findings],
-        "time_limit_s": _LOCATE_S_MAX,
-    }
-    result = run_tool(
-        module_argv("scrubd.locate.child"),
-        timeout_s=_CHILD_S_MAX,
-        stdin=json.dumps(request).encode(),
-        env_extra=module_env(),
-        plain_locale=False,
-    )
+def _ask_child(
+    task: str, disks: list[Disk], findings: Sequence[Finding], wait_s_max: float = 0.0
+) -> list[Any]:
+    """The findings are on the first of the disks. The strictest of their policies holds."""
+    drives = {disk.stat_dirs for disk in disks}
+    with ExitStack() as stack:
+        threads = [t for drive in drives for t in stack.enter_context(own_reads(drive, _ANY_BYTES))]
+        request = {
+            "task": task,
+            "parent": os.getpid(),
+            "disk": disks[0].id,
+            "device": disks[0].path,
+            "findings": [(finding.extent, finding.status == "corrupt") for finding in findings],
+            "time_limit_s": _LOCATE_S_MAX,
+            "wait_s_max": wait_s_max,
+            "stat_dirs": list({folder for drive in drives for folder in drive}),
+            "scrubbers": [f"/proc/{os.getpid()}/task/{thread}" for thread in threads],
+            "idle_wait_s": max(disk.policy.idle_wait_s for disk in disks),
+            "busy_share": min(disk.policy.busy_share for disk in disks),
+        }
+        result = run_tool(
+            module_argv("scrubd.locate.child"),
+            timeout_s=_CHILD_S_MAX,
+            stdin=json.dumps(request).encode(),
+            env_extra=module_env(),
+            plain_locale=False,
+        )
+    if result.exit_code == os.EX_TEMPFAIL:
+        raise _BusyError
     if result.exit_code:
         raise ScrubdError(complaint(result))
     answer: list[Any] = json.loads(result.stdout)

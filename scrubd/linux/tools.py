@@ -7,7 +7,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -18,7 +18,11 @@ OUTPUT_BYTES_MAX = 4 * MIB
 SBIN_FOLDERS = ("/usr/local/sbin", "/usr/sbin", "/sbin")
 _CHUNK_BYTES = 65536
 _EXIT_CHECK_S = 0.05
+_GIVE_WAY_EVERY_S = 0.005
 _KILL_WAIT_S = 0.1
+
+# Waits for the disks, with the given process group stopped meanwhile, and returns for how long.
+GiveWay = Callable[[int | None], float]
 
 
 class ToolError(ScrubdError):
@@ -55,14 +59,13 @@ def run_tool(
     stdin: bytes = b"",
     env_extra: Mapping[str, str] | None = None,
     plain_locale: bool = True,
+    give_way: GiveWay | None = None,
 ) -> ToolResult:
     """Run a program to its end. A non-zero exit is a result, for the caller to judge."""
     name = argv[0]
-    process = _start(argv, stdin, _environment(env_extra or {}, plain_locale))
-    deadline_s = time.monotonic() + timeout_s
+    process = _start(argv, stdin, _environment(env_extra or {}, plain_locale), bool(give_way))
     try:
-        stdout, stderr = _collect(process, deadline_s, output_bytes_max)
-        return ToolResult(process.wait(max(0, deadline_s - time.monotonic())), stdout, stderr)
+        return _collect(process, time.monotonic() + timeout_s, output_bytes_max, give_way)
     except (TimeoutError, subprocess.TimeoutExpired):
         error: ToolError = ToolTimeout(f"{name} did not finish in {format_duration(timeout_s)}")
     except OverflowError:
@@ -100,7 +103,7 @@ def _in_memory(data: bytes) -> Iterator[int]:
 
 
 def _start(
-    argv: Sequence[str], stdin: bytes, environment: dict[str, str]
+    argv: Sequence[str], stdin: bytes, environment: dict[str, str], may_be_stopped: bool
 ) -> subprocess.Popen[bytes]:
     name = argv[0]
     # A path goes to the kernel as it is, which then says what is wrong with it.
@@ -116,7 +119,9 @@ def _start(
                 stderr=subprocess.PIPE,
                 bufsize=0,
                 env=environment,
-                start_new_session=True,
+                # If we are killed, the kernel ends a stopped group only in our own session.
+                start_new_session=not may_be_stopped,
+                process_group=0 if may_be_stopped else None,
             )
     except OSError as error:
         raise ToolError(f"cannot start {name}: {describe(error)}") from error
@@ -125,9 +130,13 @@ def _start(
 
 
 def _collect(
-    process: subprocess.Popen[bytes], deadline_s: float, output_bytes_max: int
-) -> tuple[bytes, bytes]:
-    """Collect the program's output, until it closes its pipes or exits."""
+    process: subprocess.Popen[bytes],
+    deadline_s: float,
+    output_bytes_max: int,
+    give_way: GiveWay | None,
+) -> ToolResult:
+    """Collect the program's output until it closes its pipes or exits, and wait for its end."""
+    check_s = _GIVE_WAY_EVERY_S if give_way else _EXIT_CHECK_S
     assert process.stdout and process.stderr
     stdout, stderr = bytearray(), bytearray()
     with selectors.PollSelector() as selector:
@@ -138,7 +147,9 @@ def _collect(
                 raise TimeoutError
             # What it left in the background may hold the pipes open for good.
             exited = process.poll() is not None
-            ready = selector.select(0 if exited else _EXIT_CHECK_S)
+            if give_way and not exited:
+                deadline_s += give_way(process.pid)
+            ready = selector.select(0 if exited else check_s)
             if exited and not ready:
                 break
             for key, _ in ready:
@@ -148,7 +159,8 @@ def _collect(
                     selector.unregister(key.fd)
             if len(stdout) + len(stderr) > output_bytes_max:
                 raise OverflowError
-    return bytes(stdout), bytes(stderr)
+    exit_code = process.wait(max(0, deadline_s - time.monotonic()))
+    return ToolResult(exit_code, bytes(stdout), bytes(stderr))
 
 
 def _end(process: subprocess.Popen[bytes]) -> threading.Event:

@@ -11,11 +11,13 @@ import threading
 import time
 from typing import Any
 
+from scrubd.config.settings import Policy
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
 from scrubd.linux.io.priority import IoPriority
 from scrubd.locate.location import Location, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
+from scrubd.locate.yielding import BusyError, SearchGate
 
 _PARENT_POLL_S = 0.5
 # The daemon keeps these for every finding; `scrubd locate` has the rest.
@@ -43,7 +45,9 @@ def _answer(request: dict[str, Any]) -> list[Any]:
         jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True)
         return [result for job in jobs for result in carry_out(device, job)]
     IoPriority().follow(sharing=False)
-    found = locate_findings(device, findings, request["time_limit_s"])
+    policy = Policy(idle_wait_s=request["idle_wait_s"], busy_share=request["busy_share"])
+    gate = SearchGate(request["stat_dirs"], request["scrubbers"], policy, request["wait_s_max"])
+    found = locate_findings(device, findings, request["time_limit_s"], gate.give_way)
     return [_digest(request["disk"], locations) for locations in found]
 
 
@@ -61,6 +65,8 @@ def _main() -> None:
     threading.Thread(target=_end_with_parent, args=[request["parent"]], daemon=True).start()
     try:
         json.dump(_answer(request), sys.stdout)
+    except BusyError:
+        sys.exit(os.EX_TEMPFAIL)
     except ScrubdError as error:
         sys.exit(error.one_line())
 

@@ -38,6 +38,7 @@ def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
     )
 
     def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+        deadline.check()
         if kind in ("ext2", "ext3", "ext4"):
             return ext4.explain(volume, kind, mounted, ranges, deadline)
         if kind == "xfs" and mounted.mounts:

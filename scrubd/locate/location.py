@@ -9,6 +9,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import UsageError
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
+from scrubd.linux.tools import GiveWay
 from scrubd.locate.answers import Kind
 from scrubd.locate.climb import Trail, climb
 from scrubd.text import counted
@@ -102,7 +103,10 @@ def ranges_on(volume: Volume, extents: Iterable[Extent]) -> RangeSet:
 
 
 def locate(
-    device_path: str, extents: Iterable[Extent], time_limit_s: float = TIME_LIMIT_S
+    device_path: str,
+    extents: Iterable[Extent],
+    time_limit_s: float = TIME_LIMIT_S,
+    give_way: GiveWay | None = None,
 ) -> list[Location]:
     """Return locations that cover the extents exactly, in order.
 
@@ -110,7 +114,8 @@ def locate(
     of time or otherwise, comes back as `unknown` with the reason.
     """
     volume = Volume.at(device_path)
-    trails = climb(volume, ranges_on(volume, extents), TimeLimit(time_limit_s), contents=True)
+    deadline = TimeLimit(time_limit_s, give_way)
+    trails = climb(volume, ranges_on(volume, extents), deadline, contents=True)
     locations: list[Location] = []
     for trail in trails:
         location = Location(trail.extent, trail)
@@ -122,10 +127,13 @@ def locate(
 
 
 def locate_findings(
-    device_path: str, findings: Sequence[tuple[Extent, bool]], time_limit_s: float
+    device_path: str,
+    findings: Sequence[tuple[Extent, bool]],
+    time_limit_s: float,
+    give_way: GiveWay | None = None,
 ) -> list[list[Location]]:
     """Return the locations of each finding, which is an extent and whether it is corrupt."""
-    found = locate(device_path, [extent for extent, _ in findings], time_limit_s)
+    found = locate(device_path, [extent for extent, _ in findings], time_limit_s, give_way)
     starts = [location.extent.start for location in found]
     by_finding = []
     for extent, corrupt in findings:

@@ -11,6 +11,7 @@ _WAIT_S_MIN = 1e-4
 _POLL_S_MIN = 0.005
 _POLL_S_MAX = 1.0
 _BLIND_AFTER_READS = 3
+_UNDER_WAY_S_MAX = 0.5
 
 
 class Counters(NamedTuple):
@@ -36,7 +37,7 @@ UNUSED = Use()
 
 
 class Traffic:
-    """Tells other people's I/O from scrubd's own."""
+    """Tells one reader's own I/O from all the rest."""
 
     def __init__(self) -> None:
         self._last: Counters | None = None
@@ -66,6 +67,55 @@ class Traffic:
         if read or wrote or now.in_flight or now.other_requests != last.other_requests:
             return Use(read, wrote, True, now.in_flight)
         return UNUSED
+
+
+class Ledger:
+    """Tells other people's reads of a drive from those of all parts of scrubd together."""
+
+    def __init__(self) -> None:
+        self.others_sectors = 0
+        self._read_sectors: int | None = None
+        self._under_way_sectors = 0
+        self._excused_sectors = 0  # scrubd's own, which the counters have yet to show
+
+    def begin(self, sectors: int) -> None:
+        """Some part of scrubd is about to read this much at most."""
+        self._under_way_sectors += sectors
+        self._excused_sectors += sectors
+
+    def end(self, sectors: int) -> None:
+        self._under_way_sectors -= sectors
+
+    def settle(self, read_sectors: int) -> None:
+        last, self._read_sectors = self._read_sectors, read_sectors
+        new = 0 if last is None else max(read_sectors - last, 0)
+        self.others_sectors += max(new - self._excused_sectors, 0)
+        self._excused_sectors = min(max(self._excused_sectors - new, 0), self._under_way_sectors)
+
+
+class SearchTraffic:
+    """Tells other people's I/O from scrubd's, of which only the sectors requested so far are known.
+
+    A request in flight may be anyone's, so those of others show once they have ended.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[Counters, int] | None = None
+        self._awaited_sectors = 0
+        self._requested_s = LONG_AGO_S
+
+    def look(self, now: Counters, own_sectors: int, now_s: float) -> Use:
+        before, self._last = self._last, (now, own_sectors)
+        if before is None:
+            return Use(touched=True)
+        last, last_own_sectors = before
+        if requested := max(own_sectors - last_own_sectors, 0):
+            self._requested_s = now_s
+        awaited = self._awaited_sectors + requested - (now.read_sectors - last.read_sectors)
+        # What does not turn up went to another disk, such as the one that holds the tools.
+        under_way = now.in_flight and now_s - self._requested_s < _UNDER_WAY_S_MAX
+        self._awaited_sectors = max(awaited if under_way else min(awaited, requested), 0)
+        return Use(touched=awaited < 0 or now.other_requests != last.other_requests)
 
 
 def is_disturbed(before: Counters, after: Counters, own_sectors: int, duration_s: float) -> bool:

@@ -1,18 +1,50 @@
-"""Watches who else uses a disk."""
+"""Watches who else uses a disk, and keeps account of scrubd's own reads of each drive."""
 
 import math
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
 
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
 from scrubd.linux.io.counters import CounterFiles
 from scrubd.linux.io.device import Device
-from scrubd.policy.idle import UNUSED, Counters, Traffic, Use, is_disturbed
+from scrubd.policy.idle import UNUSED, Counters, Ledger, Traffic, Use, is_disturbed
 
 _COMPLETION_LAG_S = 0.0002
 _SLOW_READ_S = 0.25
 _COUNTERS_FRESH_S = 0.02
+
+
+@dataclass
+class _Drive:
+    """What all watches of one drive share, whichever of its partitions they are for."""
+
+    ledger: Ledger = field(default_factory=Ledger)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    readers: dict[object, int] = field(default_factory=dict)  # each watch's thread
+
+    def end(self, sectors: int) -> None:
+        with self.lock:
+            self.ledger.end(sectors)
+
+    def settle(self, files: CounterFiles) -> Counters:
+        with self.lock:
+            counters = files.read()
+            self.ledger.settle(counters.read_sectors)
+        return counters
+
+
+_drives: WeakValueDictionary[tuple[str, ...], _Drive] = WeakValueDictionary()
+_drives_lock = threading.Lock()
+
+
+def _drive_at(stat_dirs: Sequence[str]) -> _Drive:
+    with _drives_lock:
+        return _drives.setdefault(tuple(stat_dirs), _Drive())
 
 
 class TrafficWatch:
@@ -22,6 +54,8 @@ class TrafficWatch:
         self.files = CounterFiles(stat_dirs)
         self._counted = bool(stat_dirs)
         self._traffic = Traffic()
+        self._drive = _drive_at(stat_dirs)
+        self._others_sectors: int | None = None
         self._counters, self._counted_s = Counters(0, 0, 0, 0), -math.inf
         self._own_sectors = 0  # read since then
 
@@ -35,9 +69,16 @@ class TrafficWatch:
             return device.read(extent)
         if time.monotonic() - self._counted_s > _COUNTERS_FRESH_S:
             self._count()
-        result = device.read(extent)
+        drive, sectors = self._drive, extent.length // 512
+        with drive.lock:
+            drive.readers[self] = threading.get_native_id()
+            drive.ledger.begin(sectors)
+        try:
+            result = device.read(extent)
+        finally:
+            drive.end(sectors)
         self._traffic.note_own_read(extent.length)
-        self._own_sectors += extent.length // 512
+        self._own_sectors += sectors
         if result.duration_s < _SLOW_READ_S:
             return result
         before, own_sectors = self._counters, self._own_sectors
@@ -45,18 +86,45 @@ class TrafficWatch:
         return result._replace(disturbed=disturbed)
 
     def look(self) -> Use:
-        return self._traffic.look(self._count()) if self._counted else UNUSED
+        """Reads by other parts of scrubd touch the disk, but do not count as `read`."""
+        if not self._counted:
+            return UNUSED
+        use = self._traffic.look(self._count())
+        before, self._others_sectors = self._others_sectors, self._drive.ledger.others_sectors
+        read = before not in (None, self._others_sectors)
+        return use if read == use.read else use._replace(read=read, touched=True)
 
     def _count(self) -> Counters:
-        counters = self.files.read()
+        counters = self._drive.settle(self.files)
         # The kernel wakes a reader a moment before it stops counting the request as in flight.
         if counters.in_flight and self._own_sectors:
-            counters = self.files.read()
+            counters = self._drive.settle(self.files)
             if counters.in_flight:
                 time.sleep(_COMPLETION_LAG_S)
-                counters = self.files.read()
+                counters = self._drive.settle(self.files)
         self._counters, self._counted_s, self._own_sectors = counters, time.monotonic(), 0
         return counters
 
     def close(self) -> None:
+        with self._drive.lock:
+            self._drive.readers.pop(self, None)
         self.files.close()
+
+
+@contextmanager
+def own_reads(stat_dirs: Sequence[str], bytes_max: int) -> Iterator[list[int]]:
+    """Take a drive's reads meanwhile, up to a limit, for those of a program that scrubd runs.
+
+    This gives the ids of the threads that scrub the drive.
+    """
+    drive, sectors = _drive_at(stat_dirs), bytes_max // 512
+    with closing(CounterFiles(stat_dirs)) as files:
+        drive.settle(files)
+        with drive.lock:
+            drive.ledger.begin(sectors)
+            readers = list(drive.readers.values())
+        try:
+            yield readers
+        finally:
+            drive.end(sectors)
+            drive.settle(files)

@@ -44,6 +44,7 @@ DEFAULTS = {
     "output": None,  # printed in place of the report
     "exit_status": None,  # in place of the one that the report implies
     "delay_s": 0,
+    "counted_as_read": False,  # as on some kernels: a report shows in the device's counters
 }
 
 

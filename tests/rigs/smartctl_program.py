@@ -4,6 +4,7 @@ It is copied out of the repository, so it imports only from the standard library
 """
 
 import json
+import mmap
 import os
 import sys
 import time
@@ -260,6 +261,8 @@ def main(folder, argv):
         message, status = refused
         show(argv, [message], {}, status, message)
         return status
+    if drive["counted_as_read"]:
+        os.preadv(os.open(drive["path"], os.O_RDONLY | os.O_DIRECT), [mmap.mmap(-1, 4096)], 0)
     time.sleep(drive["delay_s"])
     if drive["output"] is not None or drive["mode"] != "report":
         sys.stdout.write(drive["output"] or "")

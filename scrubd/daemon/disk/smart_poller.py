@@ -14,7 +14,10 @@ from scrubd.linux.disk import Disk
 from scrubd.linux.smart.smartctl import Power, Smartctl
 from scrubd.policy.smart.polling import Question
 from scrubd.policy.smart.report import SmartReport
+from scrubd.reader.traffic import own_reads
+from scrubd.units import KIB
 
+_ANSWER_BYTES_MAX = 512 * KIB
 _AT_ONCE_MAX = threading.BoundedSemaphore(16)
 
 
@@ -49,7 +52,7 @@ class SmartPoller:
 
     def _run(self, question: Question, check_power: bool, self_tests: bool) -> None:
         try:
-            with _AT_ONCE_MAX:
+            with _AT_ONCE_MAX, own_reads(self._disk.stat_dirs, self._excused_bytes()):
                 answer = self._ask(question, check_power, self_tests)
         except Exception as error:  # scrubbing goes on without SMART
             if (bug := f"bug in scrubd: {error!r}") != self._bug:
@@ -57,6 +60,11 @@ class SmartPoller:
             answer, self._bug = Answer(Question.REPORT, problem=bug), bug
         self._answers.append(answer)
         self._wake()
+
+    def _excused_bytes(self) -> int:
+        """Some kernels count a question as a read. But on a disk that may be asleep, where the
+        sensor would not be asked, a read is more likely someone's use, and must start a ride."""
+        return _ANSWER_BYTES_MAX if self._may_ask(Question.SENSOR) else 0
 
     def _ask(self, question: Question, check_power: bool, self_tests: bool) -> Answer:
         if not self._may_ask(question):

@@ -1,12 +1,21 @@
 """Reads a disk's I/O counters from sysfs. This sends nothing to the disk."""
 
 import os
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 
+from scrubd.linux.sysfs import read_text
 from scrubd.policy.idle import Counters
 
 _FIELDS = 17
+
+
+def requested_sectors(proc_dirs: Iterable[str]) -> int:
+    """Return what these processes or threads have asked of any disk so far, ended or not."""
+    # psutil has this for whole processes only.
+    text = "\n".join(read_text(f"{folder}/io") or "" for folder in proc_dirs)
+    return sum(map(int, re.findall(r"read_bytes: (\d+)", text))) // 512
 
 
 class CounterFiles:

@@ -5,11 +5,14 @@ from contextlib import suppress
 
 
 class IoPriority:
-    def __init__(self) -> None:
+    """That of the process `task`, or else of the calling thread."""
+
+    def __init__(self, task: int | None = None) -> None:
+        self._task = task
         self._sharing: bool | None = None
 
     def follow(self, *, sharing: bool) -> None:
-        """Give the calling thread the idle class, or while it takes its `busy_share`, which that
+        """Give it the idle class, or while it takes its `busy_share`, which that
         class would starve, the lowest ordinary priority."""
         if sharing == self._sharing:
             return
@@ -17,7 +20,7 @@ class IoPriority:
         import psutil  # slow to import, and a plain scan has no need of it
 
         with suppress(OSError, psutil.Error):  # a sandbox may forbid it
-            thread = psutil.Process(threading.get_native_id())
+            thread = psutil.Process(self._task or threading.get_native_id())
             if sharing:
                 thread.ionice(psutil.IOPRIO_CLASS_BE, 7)
             else:

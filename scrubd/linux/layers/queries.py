@@ -12,7 +12,7 @@ from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.partition_table import read_part
 from scrubd.linux.layers.volume import Volume
-from scrubd.linux.tools import ToolError, ToolResult, run_tool
+from scrubd.linux.tools import GiveWay, ToolError, ToolResult, run_tool
 from scrubd.units import MIB, format_duration
 
 _OUTPUT_BYTES_MAX = 64 * MIB
@@ -21,14 +21,25 @@ _LUKS_MAGIC = b"LUKS\xba\xbe"
 
 
 class TimeLimit:
-    """The time that one search may take, shared by all its steps."""
+    """The time that one search may take, shared by all its steps, apart from its waits."""
 
-    def __init__(self, limit_s: float) -> None:
+    def __init__(self, limit_s: float, give_way: GiveWay | None = None) -> None:
+        self._give_way = give_way
         self._limit_s = limit_s
         self._end_s = time.monotonic() + limit_s
 
+    @property
+    def tools_give_way(self) -> GiveWay | None:
+        return self._wait if self._give_way else None
+
+    def _wait(self, tool: int | None) -> float:
+        waited_s = self._give_way(tool) if self._give_way else 0.0
+        self._end_s += waited_s
+        return waited_s
+
     def check(self) -> float:
-        """Return the seconds that are left, or raise if there are none."""
+        """Wait for the search's turn. Return the seconds that are left, or raise if none are."""
+        self._wait(None)
         left_s = self._end_s - time.monotonic()
         if left_s <= 0:
             raise ScrubdError(
@@ -43,7 +54,11 @@ def ask(
 ) -> ToolResult:
     try:
         result = run_tool(
-            argv, timeout_s=deadline.check(), output_bytes_max=_OUTPUT_BYTES_MAX, stdin=stdin
+            argv,
+            timeout_s=deadline.check(),
+            output_bytes_max=_OUTPUT_BYTES_MAX,
+            stdin=stdin,
+            give_way=deadline.tools_give_way,
         )
     except ToolError:
         deadline.check()
@@ -61,6 +76,7 @@ def complaint(result: ToolResult) -> str:
 def probe(volume: Volume, deadline: TimeLimit) -> str | None:
     """Return what the volume holds, under blkid's name for it, or "partition" for a table."""
     # blkid would look for LUKS and VMFS at a dozen more places, any of which may be the bad sector.
+    deadline.check()
     with Device(volume.path) as device:
         if read_part(device, volume, 0, SECTOR_BYTES).startswith(_LUKS_MAGIC):
             return "crypto_LUKS"

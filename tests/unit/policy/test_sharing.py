@@ -11,7 +11,7 @@ from pytest import approx
 from scrubd.policy.decisions import Drive
 from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
-from scrubd.policy.idle import Counters, Traffic, Use, is_disturbed
+from scrubd.policy.idle import Counters, Ledger, SearchTraffic, Traffic, Use, is_disturbed
 from scrubd.units import GIB, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of, run_together
 
@@ -59,6 +59,50 @@ def test_counters_that_miss_own_reads_are_blind_until_they_move():
 )
 def test_a_slow_read_is_disturbed_by_other_io_or_a_frozen_process(after, disturbed):
     assert is_disturbed(Counters(100, 0, 0, 0, 1000), after, 8, 1.0) is disturbed
+
+
+def test_the_ledger_excuses_reads_under_way_and_keeps_no_credit_for_later():
+    ledger = Ledger()
+    ledger.settle(100)
+    ledger.begin(2048)
+    ledger.begin(2048)  # on another partition
+    ledger.settle(1124)  # half of one has ended
+    ledger.end(2048)
+    ledger.settle(4196)
+    ledger.end(2048)
+    ledger.settle(4196)
+    assert ledger.others_sectors == 0
+    ledger.begin(1024)  # a poll that reads less than it might
+    ledger.end(1024)
+    ledger.settle(4200)
+    ledger.settle(4201)
+    assert ledger.others_sectors == 1
+    ledger.begin(2048)
+    ledger.settle(4201 + 2048 + 8)
+    assert ledger.others_sectors == 9
+
+
+def test_a_search_tells_its_own_reads_by_what_it_has_requested():
+    traffic = SearchTraffic()
+
+    def touched(read_sectors, in_flight, own_sectors, now_s, writes=0):
+        return traffic.look(
+            Counters(read_sectors, 0, writes, in_flight), own_sectors, now_s
+        ).touched
+
+    assert touched(0, 0, 0, 0)  # nothing is known of the time before
+    assert not touched(0, 1, 256, 0.01)
+    assert not touched(128, 1, 256, 0.02)
+    assert not touched(256, 0, 256, 0.03)
+    assert touched(264, 0, 256, 0.04)
+    # What it reads of another disk hides nobody's reads for long, on a quiet or a busy disk.
+    assert not touched(264, 0, 5000, 1)
+    assert not touched(264, 0, 5000, 1.01)
+    assert touched(272, 0, 5000, 1.02)
+    assert not touched(272, 1, 9000, 2)
+    assert not touched(280, 1, 9000, 2.6)
+    assert touched(288, 1, 9000, 2.61)
+    assert touched(288, 0, 9000, 3, writes=1)
 
 
 def test_reading_starts_once_the_disk_has_been_quiet_for_idle_wait():
