@@ -115,7 +115,8 @@ class SearchTraffic:
         # What does not turn up went to another disk, such as the one that holds the tools.
         under_way = now.in_flight and now_s - self._requested_s < _UNDER_WAY_S_MAX
         self._awaited_sectors = max(awaited if under_way else min(awaited, requested), 0)
-        return Use(touched=awaited < 0 or now.other_requests != last.other_requests)
+        # A flush alone is no sign of others: the ext4 tools send one, although they only read.
+        return Use(touched=awaited < 0 or now.changed_sectors != last.changed_sectors)
 
 
 def is_disturbed(before: Counters, after: Counters, own_sectors: int, duration_s: float) -> bool:

@@ -85,10 +85,9 @@ def test_the_ledger_excuses_reads_under_way_and_keeps_no_credit_for_later():
 def test_a_search_tells_its_own_reads_by_what_it_has_requested():
     traffic = SearchTraffic()
 
-    def touched(read_sectors, in_flight, own_sectors, now_s, writes=0):
-        return traffic.look(
-            Counters(read_sectors, 0, writes, in_flight), own_sectors, now_s
-        ).touched
+    def touched(read_sectors, in_flight, own_sectors, now_s, written=0, flushes=0):
+        counters = Counters(read_sectors, written, flushes, in_flight)
+        return traffic.look(counters, own_sectors, now_s).touched
 
     assert touched(0, 0, 0, 0)  # nothing is known of the time before
     assert not touched(0, 1, 256, 0.01)
@@ -102,7 +101,8 @@ def test_a_search_tells_its_own_reads_by_what_it_has_requested():
     assert not touched(272, 1, 9000, 2)
     assert not touched(280, 1, 9000, 2.6)
     assert touched(288, 1, 9000, 2.61)
-    assert touched(288, 0, 9000, 3, writes=1)
+    assert not touched(288, 0, 9000, 3, flushes=2)
+    assert touched(288, 0, 9000, 4, written=8)
 
 
 def test_reading_starts_once_the_disk_has_been_quiet_for_idle_wait():
