@@ -122,7 +122,7 @@ def test_the_search_stops_for_other_io_but_not_for_the_scrub(long_search, daemon
         use(disk)
     assert searched(disk) == 0
     let_end()
-    assert scrubd.wait(lambda: scrubd.events("located"))[0]["lies_in"] == "free"
+    assert scrubd.wait(lambda: scrubd.ask("errors")["errors"][0]["locations"])[0]["kind"] == "free"
 
 
 def test_the_search_prolongs_no_ride(long_search, daemon):
