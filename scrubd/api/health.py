@@ -26,6 +26,7 @@ def health_of(record: DiskRecord, findings: Findings) -> Health:
         report=_last_report(record.smart),
         trend=record.smart.watch.trend,
         flash=record.medium == "flash",
+        not_ready=record.smart.watch.not_ready,
         unreadable_bytes=findings.unreadable.size_bytes,
         corrupt_bytes=findings.corrupt.size_bytes,
         errors_found=sum(record.errors_found.values()),

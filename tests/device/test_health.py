@@ -50,7 +50,7 @@ def test_the_risk_to_an_array_follows_its_disks(rig, host, fake_smartctl, daemon
     blocks = [host.sata(f"sd{letter}", backing=rig(4 * MIB).path) for letter in "abc"]
     drives = [fake_smartctl.add(block.path) for block in blocks]
     host.md("md0", [block.partition() for block in blocks], level="raid5")
-    scrubd = daemon(discover=True, policy=POLLED | ONE_PASS)
+    scrubd = daemon(discover=True, policy=POLLED | ONE_PASS | {"sleeps": False})
     scrubd.wait(lambda: sum(bool(disk["smart"]) for disk in scrubd.disks()) == 3)
     sound = scrubd.metric("scrubd_array_loss_probability", array="md0")
 

@@ -73,7 +73,7 @@ class _LossModel:
         members = (member for group in array.groups for member in group.members)
         suspects = [m for m in members if not m.rests_on or self._condition(m.rests_on) != _NEW]
         best = min(suspects, key=loss_without, default=None)
-        if best is None or loss_without(best) > loss * (1 - _GAIN_MIN):
+        if best is None or loss_without(best) >= loss * (1 - _GAIN_MIN):
             return ArrayRisk(array, loss)
         return ArrayRisk(array, loss, best, loss_without(best))
 

@@ -19,6 +19,10 @@ def logarithms(amounts: Mapping[str, float]) -> list[float]:
     return [math.log1p(amounts.get(name, 0)) for name in COUNTS]
 
 
+def damage_terms(highs: Mapping[str, float], score: float, *, condemned: bool) -> list[float]:
+    return [1, *logarithms(highs), math.log1p(score), condemned]
+
+
 def _weighted(weights: Sequence[float], terms: Sequence[float]) -> float:
     return sum(weight * term for weight, term in zip(weights, terms, strict=True))
 
@@ -30,19 +34,12 @@ class Predictor:
     growth_weights: tuple[float, ...]  # in the order of COUNTS
     replace_score: float
     clean_chance: float  # of failing within a year, with no damage
-    damage_weights: tuple[float, ...]  # of the log odds of that, with damage: see `terms`
+    damage_weights: tuple[float, ...]  # of the log odds of that, one for each of `damage_terms`
 
     def score(self, growth: Mapping[str, float]) -> float:
         return _weighted(self.growth_weights, logarithms(growth))
 
-    def terms(
-        self, highs: Mapping[str, float], growth: Mapping[str, float], *, condemned: bool
-    ) -> list[float]:
-        return [1, *logarithms(highs), math.log1p(self.score(growth)), condemned]
-
-    def chance(
-        self, highs: Mapping[str, float], growth: Mapping[str, float], *, condemned: bool
-    ) -> float:
+    def chance(self, highs: Mapping[str, float], score: float, *, condemned: bool) -> float:
         """Return the chance that a hard disk with damage fails within a year."""
-        terms = self.terms(highs, growth, condemned=condemned)
-        return min(1 / (1 + math.exp(-_weighted(self.damage_weights, terms))), _CHANCE_MAX)
+        log_odds = _weighted(self.damage_weights, damage_terms(highs, score, condemned=condemned))
+        return min(1 / (1 + math.exp(-log_odds)), _CHANCE_MAX)

@@ -28,6 +28,7 @@ class Evidence:
     report: SmartReport = field(default_factory=SmartReport)  # the last
     trend: Trend = field(default_factory=Trend)
     flash: bool = False
+    not_ready: bool = False  # it gave a reason why it cannot work, in place of a report
     unreadable_bytes: int = 0
     corrupt_bytes: int = 0
     errors_found: int = 0  # ever, healed ones too
@@ -75,19 +76,20 @@ def judge(evidence: Evidence, now_s: float, predictor: Predictor = FITTED) -> He
         return Health(level, reasons)
     if level == "ok":
         return Health(level, reasons, predictor.clean_chance)
-    # The fit knows no graver state than `replace`, so for `urgent` its figure is a lower bound.
-    growth = evidence.trend.growth_at(now_s)
-    chance = predictor.chance(evidence.highs, growth, condemned=level != "watch")
+    score = predictor.score(evidence.trend.growth_at(now_s))
+    if level == "urgent":  # it was not measured, and counts as a disk that has just been condemned
+        score = max(score, predictor.replace_score)
+    chance = predictor.chance(evidence.highs, score, condemned=level != "watch")
     return Health(level, reasons, round(chance, 4))
 
 
 def chance_or_typical(health: Health) -> float:
-    """Return the chance of failing within a year, or else the least of a hard disk at its level."""
+    """Return the chance of failing within a year, or else that of a hard disk at its level."""
     if health.fails_within_year is not None:
         return health.fails_within_year
     if health.level == "ok":
         return FITTED.clean_chance
-    return FITTED.chance({}, {}, condemned=health.condemned)
+    return FITTED.chance({}, FITTED.replace_score * health.condemned, condemned=health.condemned)
 
 
 def _urgent(evidence: Evidence) -> Iterator[str]:
@@ -121,12 +123,14 @@ def _found_by_reads(evidence: Evidence) -> Iterator[str]:
 
 def _counted_by_drive(evidence: Evidence) -> Iterator[str]:
     report = evidence.report
+    if evidence.not_ready:
+        yield "It says that it is not ready to work."
     for name, high in evidence.highs.items():
         if now := report.counts.get(name):
             yield f"It has {counted(now, *_COUNTED[name])}."
         elif high:
             yield f"It had {counted(high, *_COUNTED[name])}."
-    for name in report.failing_attributes:
+    for name in dict.fromkeys(report.failing_attributes):
         yield f"Its attribute {name} is failing."
     if report.nearly_worn_out and not report.worn_out:
         yield f"It is nearly worn out{_wear(report)}."

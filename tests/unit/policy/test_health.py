@@ -63,6 +63,7 @@ def test_heat_cables_and_misnamed_counts_are_nothing_against_a_disk(changes):
         ({"unreadable_bytes": 512}, "watch"),
         ({"corrupt_bytes": 512}, "watch"),
         ({"errors_found": 1}, "watch"),
+        ({"not_ready": True}, "watch"),
         ({"weak_places": 1}, "watch"),
         ({"degrading": True, "unreadable_bytes": 512}, "replace"),
         ({"given_up": True}, "urgent"),
@@ -78,6 +79,11 @@ def test_a_burst_of_errors_means_replace_until_half_a_year_has_been_quiet():
     assert [one.level for one in verdicts] == ["replace", "replace", "watch"]
     chances = [one.fails_within_year for one in verdicts]
     assert chances[0] > chances[1] > chances[2] > after((0, {})).fails_within_year
+
+
+def test_a_drive_that_expects_to_fail_is_no_safer_than_one_with_fresh_errors():
+    fresh = after((0, {}), (1, {"reallocated_sectors": 50}))
+    assert after((0, {"healthy": False})).fails_within_year > fresh.fails_within_year
 
 
 def test_the_same_growth_over_years_does_not():
