@@ -27,6 +27,26 @@ groups:
             Clears with `scrubd errors {{ $labels.disk }} --ack`.
           device: *device
 
+      - alert: ScrubdWeakPlaces
+        expr: last_over_time(scrubd_disk_unacknowledged_weak_places[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Disk {{ $labels.disk }} on {{ $labels.instance }} has places that barely read.
+          description: >-
+            `scrubd locate {{ $labels.disk }}` names the files: copy them while they can be read.
+            Clears with `scrubd errors {{ $labels.disk }} --ack`.
+          device: *device
+
+      - alert: ScrubdBadCable
+        expr: last_over_time(scrubd_disk_cable_suspected[10m]) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Reads of disk {{ $labels.disk }} on {{ $labels.instance }} fail at random.
+          description: >-
+            Check its cable and its power supply. Clears after a week without such failures, or
+            with `scrubd errors {{ $labels.disk }} --ack`.
+          device: *device
+
       - alert: ScrubdSmartWarning
         expr: last_over_time(scrubd_disk_unacknowledged{kind="smart"}[10m]) > 0
         labels: {severity: warning}
@@ -129,6 +149,16 @@ groups:
           device: *device
 
       # Reading stops at max_temperature, so a disk that stays hot is not heated by scrubd.
+      - alert: ScrubdDiskLocked
+        expr: scrubd_disk_state{state="locked"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A part of disk {{ $labels.disk }} on {{ $labels.instance }} seems to be locked.
+          description: >-
+            That part is not being checked. Clears once the disk is unlocked.
+          device: *device
+
       - alert: ScrubdDiskHot
         expr: scrubd_disk_state{state="hot"} == 1
         for: 10m
@@ -143,7 +173,7 @@ groups:
       - alert: ScrubdPassOverdue
         expr: |
           scrubd_disk_overdue == 1
-          unless ignoring (state) scrubd_disk_state{state=~"failing|stuck|missing|unusable"} == 1
+          unless ignoring (state) scrubd_disk_state{state=~"failing|stuck|missing|unusable|locked"} == 1
         for: 1h
         labels: {severity: warning}
         annotations:

@@ -47,6 +47,9 @@ tests:
       - {series: 'scrubd_disk_state{disk="G", state="missing"}', values: 1x20 stale}
       - {series: 'scrubd_disk_removable{disk="G"}', values: 0x20 stale}
       - {series: 'scrubd_disk_state{disk="H", state="unusable"}', values: 1x20 0}
+      - {series: 'scrubd_disk_unacknowledged_weak_places{disk="K"}', values: 1x20 0}
+      - {series: 'scrubd_disk_cable_suspected{disk="L"}', values: 1x20 0}
+      - {series: 'scrubd_disk_state{disk="M", state="locked"}', values: 1x20 0}
       - {series: 'scrubd_disk_state{disk="I", state="hot"}', values: 1x20 0}
       - {series: 'scrubd_disk_smart_healthy{disk="I"}', values: 0x20 1}
       - {series: 'scrubd_disk_health{disk="I", level="ok"}', values: 1x21}
@@ -66,6 +69,9 @@ tests:
           - {labels: '{alertname="ScrubdDiskStuck", disk="F"}', value: 1}
           - {labels: '{alertname="ScrubdDiskMissing", disk="G"}', value: 1}
           - {labels: '{alertname="ScrubdDiskUnusable", disk="H"}', value: 1}
+          - {labels: '{alertname="ScrubdWeakPlaces", disk="K"}', value: 1}
+          - {labels: '{alertname="ScrubdBadCable", disk="L"}', value: 1}
+          - {labels: '{alertname="ScrubdDiskLocked", disk="M"}', value: 1}
           - {labels: '{alertname="ScrubdDiskHot", disk="I"}', value: 1}
           - {labels: '{alertname="ScrubdReplaceDisk", disk="J"}', value: 1}
           - {labels: '{alertname="ScrubdArrayAtRisk"}', value: 1}

@@ -51,9 +51,20 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
             f"It has {counted(new.corrupt, 'range')} that changed although nobody wrote to it.",
             (f"scrubd locate {name}  # which file?",),
         )
+    if disk.new_weak_places:
+        yield Advice(
+            f"It has {counted(disk.new_weak_places, 'new weak place')}, where reads are slow or "
+            "fail now and then. Copy what lies there while it can still be read.",
+            (f"scrubd locate {name}  # which file?",),
+        )
+    if disk.cable:
+        yield Advice(
+            "Reads fail at random, or the drive counts errors on its link. Check the cable and the "
+            "power supply."
+        )
     if disk.smart_warnings:
         yield Advice(f"SMART says that {'; '.join(disk.smart_warnings[-3:])}. Check your backup.")
-    if new.total:
+    if new.total or disk.new_weak_places or disk.cable:
         yield Advice("Once you have dealt with that:", (f"scrubd errors {name} --ack",))
 
 
@@ -62,6 +73,13 @@ def _about_scrubbing(disk: DiskStatus) -> Iterator[Advice]:
     if state == "missing" and not disk.removable:
         yield Advice(
             "It is missing. Check its cable, or if it is gone for good:", (f"scrubd forget {name}",)
+        )
+    elif state == "locked":
+        yield Advice(
+            f"{format_size(disk.locked_bytes)} of it seems to be locked: reads there fail at once, "
+            "and the drive knows of no damage. Unlock it, and scrubd goes on by itself. If nothing "
+            "on it is encrypted, see the kernel's log (dmesg).",
+            (f"scrubd now {name}  # to look again at once",),
         )
     elif state == "stuck":
         yield Advice("A read hangs. Check its cable and power, and the kernel's log (dmesg).")

@@ -8,7 +8,7 @@ import os
 import socket
 from typing import Any
 
-from scrubd.api.status import ActionReply, DiskDetail, DiskStatus, FindingStatus, HostStatus
+from scrubd.api.status import ActionReply, DiskDetail, DiskStatus, HostStatus, Places
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode
 from scrubd.errors import ScrubdError, describe
@@ -70,20 +70,20 @@ def read_status(config: Config) -> HostStatus:
         return offline.status(config)
 
 
-def read_errors(config: Config, disk_id: str | None) -> list[FindingStatus]:
-    """Return the findings of one disk, or of all that `status` shows."""
+def read_places(config: Config, disk_id: str | None) -> Places:
+    """Return the findings and weak places of one disk, or of all that `status` shows."""
     try:
-        return decode(list[FindingStatus], ask(config, "errors", disk=disk_id)["errors"])
+        return decode(Places, ask(config, "errors", disk=disk_id))
     except DaemonDownError:
         from scrubd.api import offline
 
-        return offline.errors(config, disk_id)
+        return offline.places(config, disk_id)
 
 
 def read_detail(config: Config, disk_id: str) -> DiskDetail:
     from scrubd.api import offline
 
-    return offline.detail(config, disk_id, read_errors(config, disk_id))
+    return offline.detail(config, disk_id, read_places(config, disk_id))
 
 
 def acknowledge(config: Config, disk_id: str | None) -> ActionReply:

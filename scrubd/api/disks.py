@@ -1,8 +1,10 @@
 """The attached disks with what the daemon has stored of them. No disk is woken to find out."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from scrubd.config.settings import Config
+from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import holds_path, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.disk import Disk
@@ -45,3 +47,11 @@ def named_disk(name: str, config: Config) -> Disk:
         return find_disk(name, config)
     # Which of two twins has which id is known only to the state.
     return find_disk(name, config, places_of(stored_records(config, take_inventory(config).disks)))
+
+
+def disk_again(disk: Disk, name: str, config: Config) -> Disk:
+    """Return a disk that was gone. Its `name` may be another's by now."""
+    with suppress(ScrubdError):
+        if (found := named_disk(name, config)).id == disk.id:
+            return found
+    return named_disk(disk.id, config)

@@ -1,16 +1,26 @@
 """What is done with a disk's findings, alike whether the daemon is up or down."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from scrubd.api.health import health_of
-from scrubd.api.status import DiskStatus, FindingStatus, Unacknowledged
+from scrubd.api.status import DiskStatus, FindingStatus, Places, Unacknowledged
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import SOURCES, Finding, Findings
 from scrubd.store.records import DiskRecord
 from scrubd.text import counted
 
 
-def finding_status(disk: DiskStatus, finding: Finding) -> FindingStatus:
+def places_of(disks: Iterable[tuple[DiskStatus, Iterable[Finding]]]) -> Places:
+    places = Places([])
+    for disk, findings in disks:
+        for finding in findings:
+            listed = places.weak if finding.status == "weak" else places.errors
+            listed.append(_finding_status(disk, finding))
+    return places
+
+
+def _finding_status(disk: DiskStatus, finding: Finding) -> FindingStatus:
     return FindingStatus(
         disk=disk.id,
         device=disk.device,
@@ -23,6 +33,9 @@ def finding_status(disk: DiskStatus, finding: Finding) -> FindingStatus:
         source=finding.source,
         acknowledged=finding.acknowledged,
         locations=finding.locations,
+        errno=finding.errno,
+        trap=finding.trap,
+        reason=finding.reason,
     )
 
 
@@ -39,6 +52,9 @@ def with_damage(status: DiskStatus, record: DiskRecord, findings: Findings) -> D
         health=health_of(record, findings),
         unreadable_bytes=findings.unreadable.size_bytes,
         corrupt_bytes=findings.corrupt.size_bytes,
+        weak_places=len(findings.of("weak")),
+        new_weak_places=findings.count_new("weak"),
+        cable=record.memory.faults.link.blamed(record.memory.agenda.accrued_s),
         errors_found={source: record.errors_found.get(source, 0) for source in SOURCES},
         unacknowledged=count_unacknowledged(record, findings),
         smart_warnings=tuple(record.smart.warnings),
@@ -49,6 +65,9 @@ def acknowledge(record: DiskRecord, findings: Findings) -> tuple[bool, str]:
     """Acknowledge the findings and the SMART warnings. Say whether there were any, and how many."""
     warnings, record.smart.warnings = record.smart.warnings, []
     counts = {"finding": len(findings.acknowledge()), "SMART warning": len(warnings)}
+    counts["cable warning"] = (
+        record.memory.faults.link.acknowledge() and "cable" in record.announced
+    )
     if words := [counted(count, noun) for noun, count in counts.items() if count]:
         return True, f"acknowledged {' and '.join(words)}"
     return False, "has nothing to acknowledge"

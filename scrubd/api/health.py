@@ -29,6 +29,7 @@ def health_of(record: DiskRecord, findings: Findings) -> Health:
         not_ready=record.smart.watch.not_ready,
         unreadable_bytes=findings.unreadable.size_bytes,
         corrupt_bytes=findings.corrupt.size_bytes,
+        weak_places=len(findings.of("weak")),
         errors_found=sum(record.errors_found.values()),
         degrading=agenda.degrading(agenda.accrued_s),
         given_up=record.memory.failing,

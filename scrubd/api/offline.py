@@ -1,15 +1,15 @@
 """Answers from the state file, in the shape of the daemon's replies."""
 
-from scrubd.api.findings import acknowledge, finding_status, with_damage
+from scrubd.api.findings import acknowledge, places_of, with_damage
 from scrubd.api.status import (
     ActionReply,
     ActionResult,
     DiskDetail,
     DiskStatus,
-    FindingStatus,
     HostStatus,
     PastPass,
     PastReading,
+    Places,
 )
 from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode, encode
@@ -38,19 +38,26 @@ def status(config: Config) -> HostStatus:
     return HostStatus(False, groups[True], groups[False], [], mark and Timestamp(mark["unix_s"]))
 
 
-def errors(config: Config, disk_id: str | None) -> list[FindingStatus]:
-    disks = [(decode(DiskStatus, d.status), d.findings) for d in _chosen(config, disk_id)]
-    return [finding_status(disk, finding) for disk, findings in disks for finding in findings]
+def places(config: Config, disk_id: str | None) -> Places:
+    return places_of((decode(DiskStatus, d.status), d.findings) for d in _chosen(config, disk_id))
 
 
-def detail(config: Config, disk_id: str, findings: list[FindingStatus]) -> DiskDetail:
-    """Only the state file has past passes and SMART readings, whether the daemon is up or down."""
+def detail(config: Config, disk_id: str, places: Places) -> DiskDetail:
+    """All but the places comes from the state file, whether the daemon is up or down."""
+    records = [disk.record for disk in _chosen(config, disk_id)]
     store = Store(config.state_dir)
     passes, readings = (
         [{"time": format_time(entry.unix_s)} | entry.data for entry in store.history(disk_id, kind)]
         for kind in ("pass", "smart")
     )
-    return DiskDetail(findings, decode(list[PastPass], passes), decode(list[PastReading], readings))
+    return DiskDetail(
+        places.errors,
+        places.weak,
+        [extent for record in records for extent in record.memory.faults.locked],
+        [round(mean_us) for record in records for mean_us in record.surface.read_us],
+        decode(list[PastPass], passes),
+        decode(list[PastReading], readings),
+    )
 
 
 def attached_disk(name: str, config: Config) -> Disk:

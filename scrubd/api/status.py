@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scrubd.core.codec import Timestamp
-from scrubd.core.findings import Source, Status
+from scrubd.core.findings import Reason, Source, Status
 from scrubd.core.ranges import Extent
 from scrubd.policy.decisions import State
 from scrubd.policy.health.verdict import Health
@@ -65,8 +65,15 @@ class DiskStatus:
     read_bytes: int = 0
     unread_bytes: int = 0
     recheck_bytes: int = 0
+    rechecks_left: int = 0  # ranges that the last recheck left out, to spare the drive
     unreadable_bytes: int = 0
     corrupt_bytes: int = 0
+    weak_places: int = 0
+    new_weak_places: int = 0  # that nobody has acknowledged
+    failed_reads: int = 0
+    cable: bool = False  # is suspected
+    locked_bytes: int = 0
+    last_pass_read_s: float | None = None  # the mean time for a segment
     errors_found: dict[str, int] = field(default_factory=dict)  # by source
     unacknowledged: Unacknowledged = field(default_factory=Unacknowledged)
     smart_warnings: tuple[str, ...] = ()
@@ -98,10 +105,21 @@ class FindingStatus:
     source: Source
     acknowledged: bool
     locations: tuple[dict[str, Any], ...]  # as `scrubd locate --json` gives them
+    errno: str | None = None
+    trap: bool = False
+    reason: Reason | None = None  # of a weak place
 
     @property
     def extent(self) -> Extent:
         return Extent(self.offset_bytes, self.offset_bytes + self.length_bytes)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Weak places stand apart, since programs take every entry of `errors` for lost data."""
+
+    errors: list[FindingStatus]
+    weak: list[FindingStatus] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -112,6 +130,7 @@ class PastPass:
     complete: bool
     unread_bytes: int
     unreadable_bytes: int
+    mean_read_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -130,6 +149,9 @@ class DiskDetail:
     """What `status DISK` adds to a disk's status."""
 
     errors: list[FindingStatus]
+    weak: list[FindingStatus]
+    locked: list[Extent]
+    zone_read_us: list[int]  # the mean time for a segment, from the disk's start; 0 is unknown
     pass_history: list[PastPass]
     smart_history: list[PastReading]
 

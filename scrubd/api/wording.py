@@ -12,6 +12,9 @@ from scrubd.policy.health.verdict import Health
 from scrubd.text import counted
 from scrubd.units import format_duration
 
+WEAKNESSES: dict[str | None, str] = {"slow": "reads slowly", "intermittent": "fails now and then"}
+TRAP_WARNING = "Reading it resets the drive or hangs it, so keep other tools away from it."
+
 
 def ago(unix_s: float) -> str:
     age_s = time.time() - unix_s
@@ -50,3 +53,10 @@ def health_text(health: Health) -> str:
         least = "at least" if health.level == "urgent" else "about"
         sentences.append(f"Of such disks, {least} {chance:.0%} fail within a year.")
     return " ".join(sentences)
+
+
+def kind_of(place: FindingStatus) -> str:
+    """Return its status, with what else is known of why."""
+    if place.trap and place.status == "unreadable":
+        return "unreadable (resets or hangs the drive)"
+    return f"{place.status} ({WEAKNESSES[place.reason]})" if place.reason else place.status

@@ -1,6 +1,7 @@
 """What the commands that tell the daemon to do something have in common."""
 
 import time
+from collections.abc import Sequence
 
 import click
 
@@ -12,7 +13,9 @@ from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
+from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, ScrubdError
+from scrubd.text import counted
 
 _RECHECK_WAIT_S = 60.0
 _RECHECK_POLL_S = 0.2
@@ -44,8 +47,8 @@ def order(
     return Exit.FAILED if refused_all else Exit.OK
 
 
-def recheck(config: Config, disk_id: str | None) -> None:
-    results = client.order(config, "recheck", disk_id).results
+def recheck(config: Config, disk_id: str | None, repaired: Sequence[Extent] = ()) -> None:
+    results = client.order(config, "recheck", disk_id, repaired=repaired).results
     if refused := [result for result in results if not result.done]:
         problems = [f"{result.device} {result.message}" for result in refused]
         if len(refused) == len(results):
@@ -54,14 +57,20 @@ def recheck(config: Config, disk_id: str | None) -> None:
             options.warn(problem)
     asked = {result.disk for result in results if result.done}
     deadline_s = time.monotonic() + _RECHECK_WAIT_S
-    while left := [
-        d for d in client.live_status(config).disks if d.id in asked and d.recheck_bytes
-    ]:
+    while True:
+        disks = [disk for disk in client.live_status(config).disks if disk.id in asked]
+        if not (left := [disk for disk in disks if disk.recheck_bytes]):
+            break
         if time.monotonic() > deadline_s:
             for disk in left:
                 options.warn(f"{disk.device} is not done yet ({disk.reason}); look again later")
             return
         time.sleep(_RECHECK_POLL_S)
+    for disk in (disk for disk in disks if disk.rechecks_left):
+        options.warn(
+            f"{disk.device}: {counted(disk.rechecks_left, 'range was', 'ranges were')} not tried, "
+            "to stay within give_up_after; a recheck tomorrow starts with those"
+        )
 
 
 def warn_if_unsaved(reply: ActionReply) -> None:

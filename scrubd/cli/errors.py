@@ -2,12 +2,13 @@
 
 import click
 
-from scrubd.api.client import acknowledge, read_errors, read_status
+from scrubd.api.client import acknowledge, read_places, read_status
 from scrubd.api.status import (
     DiskStatus,
     FindingStatus,
+    Places,
 )
-from scrubd.api.wording import local_time, sectors, short_name
+from scrubd.api.wording import TRAP_WARNING, WEAKNESSES, local_time, sectors, short_name
 from scrubd.cli import control, options
 from scrubd.cli.findings import pick_part
 from scrubd.config.load import load_config
@@ -49,7 +50,7 @@ def command(
     config_path: str | None,
     as_json: bool,
 ) -> int:
-    """List the unreadable, corrupt and healed ranges.
+    """List the unreadable, corrupt and healed ranges, and the weak places.
 
     Works with the daemon up or down. Exits 3 while a finding is unacknowledged.
     """
@@ -71,13 +72,17 @@ def command(
         control.recheck(config, disk_id)
     if ack:
         _acknowledge(config, disk_id)
-    errors = [e for e in read_errors(config, disk_id) if not window or window.overlaps(e.extent)]
+    places = read_places(config, disk_id)
+    errors, weak = (
+        [place for place in listed if not window or window.overlaps(place.extent)]
+        for listed in (places.errors, places.weak)
+    )
     if as_json or form == "json":
-        options.print_json({"errors": encode(errors)})
+        options.print_json(encode(Places(errors, weak)))
     elif chosen and form != "table":
         _export(errors, form, block_bytes, window or Extent(0, chosen.size_bytes))
     else:
-        _print_table(errors, [*status.disks, *status.former_disks])
+        _print_table(errors + weak, [*status.disks, *status.former_disks])
     new = any(error.status != "healed" and not error.acknowledged for error in errors)
     return Exit.DAMAGE if new else Exit.OK
 
@@ -128,6 +133,10 @@ def _print_finding(error: FindingStatus) -> None:
     note = ("acknowledged" if error.acknowledged else "NEW") if is_open else ""
     found = local_time(error.found_at)
     _print_row(error.status, error.offset_bytes, sectors(error), found, note)
+    if error.reason:
+        options.say(f"    It {WEAKNESSES[error.reason]}.")
+    elif error.trap and is_open:
+        options.say(f"    {TRAP_WARNING}")
     for place in error.locations if is_open else ():
         options.say(f"    {place['summary']}")
 

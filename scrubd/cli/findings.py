@@ -3,7 +3,7 @@
 import textwrap
 from dataclasses import dataclass
 
-from scrubd.api.client import pick_disk, read_errors, read_status
+from scrubd.api.client import pick_disk, read_places, read_status
 from scrubd.api.status import (
     DiskStatus,
     FindingStatus,
@@ -11,6 +11,7 @@ from scrubd.api.status import (
 )
 from scrubd.cli import options
 from scrubd.config.settings import Config
+from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
 from scrubd.text import printable
@@ -22,7 +23,7 @@ _COLUMNS = 80
 class Damaged:
     id: str
     path: str
-    findings: list[tuple[Extent, bool]]  # each with whether it is corrupt
+    findings: list[tuple[Extent, Status]]
 
 
 def pick_part(
@@ -41,13 +42,16 @@ def pick_part(
         return pick_disk(place[0], status, config), place[1]
 
 
-def damaged_disks(name: str | None, config: Config) -> tuple[list[Damaged], bool]:
+def damaged_disks(
+    name: str | None, config: Config, *, weak_too: bool = False
+) -> tuple[list[Damaged], bool]:
     """Return the disks with open findings, and whether some had to be left out."""
     from scrubd.api.offline import attached_disk
 
     chosen, window = pick_part(name, read_status(config), config)
     by_disk: dict[str, list[FindingStatus]] = {}
-    for error in read_errors(config, chosen.id if chosen else None):
+    places = read_places(config, chosen.id if chosen else None)
+    for error in places.errors + (places.weak if weak_too else []):
         if error.status != "healed" and (not window or window.overlaps(error.extent)):
             by_disk.setdefault(error.disk, []).append(error)
     damaged = []
@@ -58,7 +62,7 @@ def damaged_disks(name: str | None, config: Config) -> tuple[list[Damaged], bool
         except ScrubdError:
             options.complain(f"{disk_id} has findings but is not attached; attach it first")
             continue
-        findings = [(error.extent, error.status == "corrupt") for error in errors]
+        findings = [(error.extent, error.status) for error in errors]
         inside = [finding for finding in findings if finding[0].end <= disk.size_bytes]
         damaged.append(Damaged(disk_id, disk.path, inside))
     return damaged, len(damaged) < len(by_disk)

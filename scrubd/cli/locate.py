@@ -84,7 +84,7 @@ def _at_offset(
 def _at_findings(name: str | None, limit_s: float, config: Config) -> tuple[Found, Exit]:
     from scrubd.locate.location import locate_findings
 
-    disks, some_missing = damaged_disks(name, config)
+    disks, some_missing = damaged_disks(name, config, weak_too=True)
     found = [
         (disk.id, disk.path, location)
         for disk in disks

@@ -73,8 +73,11 @@ def command(
 def _repair(disk: Damaged, dry_run: bool) -> list["Result"]:
     from scrubd.locate.repair import Result, carry_out, plan_repair
 
-    results = [Result(extent, "refused", _CORRUPT) for extent, corrupt in disk.findings if corrupt]
-    for job in plan_repair(disk.path, [extent for extent, corrupt in disk.findings if not corrupt]):
+    results = [
+        Result(extent, "refused", _CORRUPT) for extent, kind in disk.findings if kind == "corrupt"
+    ]
+    unreadable = [extent for extent, kind in disk.findings if kind == "unreadable"]
+    for job in plan_repair(disk.path, unreadable):
         results += job.preview() if dry_run else carry_out(disk.path, job)
     return sorted(results)
 
@@ -82,7 +85,7 @@ def _repair(disk: Damaged, dry_run: bool) -> list["Result"]:
 def _mark_healed(disk: Damaged, extents: list[Extent], config: Config) -> None:
     try:
         try:
-            control.recheck(config, disk.id)
+            control.recheck(config, disk.id, repaired=extents)
         except DaemonDownError:
             from scrubd.api.offline import heal
 

@@ -5,18 +5,22 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import click
 
-from scrubd.api.disks import named_disk
+from scrubd.api.disks import disk_again, named_disk
+from scrubd.api.wording import TRAP_WARNING
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
+from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, ScrubdError
+from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
+from scrubd.linux.smart.query import ask_disk
 from scrubd.reader.scan import IdleWaiter, Scan, pieces_of, window_of
 from scrubd.reader.traffic import TrafficWatch
 from scrubd.text import counted
@@ -42,6 +46,7 @@ class _Target:
     """One device's scan, as far as it has come."""
 
     name: str
+    disk_id: str = ""
     scan: Scan | None = None
     error: ScrubdError | None = None
     took_s: float = 0.0
@@ -57,13 +62,32 @@ class _Target:
     def _run(self, request: _Request, add_bar: AddBar) -> None:
         disk = named_disk(self.name, request.config)
         policy = dataclasses.replace(disk.policy, order=request.order or disk.policy.order)
-        with Device(disk.path) as device, closing(TrafficWatch(disk.stat_dirs)) as watch:
-            idle = IdleWaiter(watch, policy) if request.idle else None
+        with ExitStack() as opened:
+
+            def open_disk(disk: Disk) -> tuple[Device, TrafficWatch]:
+                device = opened.enter_context(Device(disk.path))
+                return device, opened.enter_context(closing(TrafficWatch(disk.stat_dirs)))
+
+            device, watch = open_disk(disk)
             window = window_of(device, request.start_bytes, request.end_bytes)
-            advance = add_bar(self.name, window.length)
-            give_up_after = None if request.keep_going else policy.give_up_after
-            self.scan = Scan(device, give_up_after, idle, advance, watch)
+            has_smart = disk.smart_type and policy.smart_every_s
+            self.disk_id, self.scan = (
+                disk.id,
+                Scan(
+                    device,
+                    None if request.keep_going else policy.give_up_after,
+                    watch,
+                    IdleWaiter(policy) if request.idle else None,
+                    add_bar(self.name, window.length),
+                    lambda: open_disk(disk_again(disk, self.name, request.config)),
+                    (lambda: ask_disk(disk, wake=True).report) if has_smart else None,
+                ),
+            )
             self.scan.run(pieces_of(window, policy, device.geometry))
+
+    @property
+    def unreadable(self) -> list[Finding]:
+        return self.scan.policy.findings.of("unreadable") if self.scan else []
 
     @property
     def problem(self) -> str | None:
@@ -80,11 +104,24 @@ class _Target:
             "read_bytes": scan.policy.read_bytes if scan else 0,
             "complete": bool(scan and scan.complete),
             "problem": self.problem,
-            "unreadable": [
-                {"offset_bytes": extent.start, "length_bytes": extent.length, "exact": exact}
-                for extent, exact in (scan.policy.unreadable if scan else ())
+            "unreadable": [_place(f) | {"exact": f.exact} for f in self.unreadable],
+            "traps": [_place(f) for f in self.unreadable if f.trap],
+            "weak": [
+                {"disk": self.disk_id, **_place(place), "reason": place.reason}
+                for place in (scan.policy.findings.of("weak") if scan else ())
             ],
+            "failed_reads": scan.policy.triage.log.failed_reads if scan else 0,
+            "cable": bool(scan and _blames_cable(scan)),
+            "locked_bytes": scan.policy.locked_bytes if scan else 0,
         }
+
+
+def _place(finding: Finding) -> dict[str, object]:
+    return {"offset_bytes": finding.extent.start, "length_bytes": finding.extent.length}
+
+
+def _blames_cable(scan: Scan) -> bool:
+    return scan.policy.triage.log.link.blamed(time.monotonic())
 
 
 @click.command()
@@ -146,7 +183,7 @@ def command(
 
 def _exit_code(targets: list[_Target]) -> int:
     """Damage outranks a failure: a script must not miss it because another disk was absent."""
-    if any(target.scan and target.scan.policy.unreadable for target in targets):
+    if any(target.unreadable for target in targets):
         return Exit.DAMAGE
     if all(target.scan and target.scan.complete for target in targets):
         return Exit.OK
@@ -154,20 +191,36 @@ def _exit_code(targets: list[_Target]) -> int:
 
 
 def _describe(name: str, scan: Scan, took_s: float) -> None:
-    damage = scan.policy.unreadable
+    policy = scan.policy
+    damage, weak = policy.findings.of("unreadable"), policy.findings.of("weak")
     verdict = counted(len(damage), "unreadable range") if damage else "no unreadable sector"
     timing = ""
     if took_s:
-        timing = f" in {format_duration(took_s)} ({format_speed(scan.policy.read_bytes / took_s)})"
+        timing = f" in {format_duration(took_s)} ({format_speed(policy.read_bytes / took_s)})"
     extent = "" if scan.complete else "INCOMPLETE: "
-    options.say(f"{name}: {extent}read {format_size(scan.policy.read_bytes)}{timing}, {verdict}")
-    for found, exact in damage[:_RANGES_SHOWN_MAX]:
-        note = "" if exact else ", not all of them tried"
-        options.say(f"  {_sectors(found, scan.device.geometry.logical_bytes)}{note}")
-    if len(damage) > _RANGES_SHOWN_MAX:
-        options.say(f"  and {len(damage) - _RANGES_SHOWN_MAX:,} more, which --json lists")
-    if damage:
-        options.say(f"  To see what lies there: scrubd locate {name} {damage[0].extent.start}")
+    options.say(f"{name}: {extent}read {format_size(policy.read_bytes)}{timing}, {verdict}")
+    _list(damage, scan)
+    if weak:
+        options.say(f"  {counted(len(weak), 'weak place')}, to be copied while there is time:")
+        _list(weak, scan)
+    failed = counted(policy.triage.log.failed_reads, "read")
+    if _blames_cable(scan):
+        options.say(f"  {failed} failed at random: check the cable and the power supply.")
+    elif policy.triage.log.failed_reads and not (damage or weak or scan.problem):
+        options.say(f"  {failed} failed while the disk did not answer: see dmesg.")
+    if first := next(iter(damage + weak), None):
+        options.say(f"  To see what lies there: scrubd locate {name} {first.extent.start}")
+
+
+def _list(findings: list[Finding], scan: Scan) -> None:
+    for finding in findings[:_RANGES_SHOWN_MAX]:
+        note = finding.reason or ("" if finding.exact else "not all of them tried")
+        sectors = _sectors(finding.extent, scan.device.geometry.logical_bytes)
+        options.say(f"  {sectors}{note and ', '}{note}")
+        if finding.trap:
+            options.say(f"    {TRAP_WARNING}")
+    if len(findings) > _RANGES_SHOWN_MAX:
+        options.say(f"  and {len(findings) - _RANGES_SHOWN_MAX:,} more, which --json lists")
 
 
 def _sectors(extent: Extent, sector_bytes: int) -> str:

@@ -4,6 +4,7 @@ import dataclasses
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
@@ -11,15 +12,18 @@ from scrubd.core.ranges import Extent, RangeSet
 FINDINGS_MAX = 10_000
 _MERGE_DOWN_TO = 9_900  # so that merging is not needed again at once
 
-Status = Literal["unreadable", "corrupt", "healed"]
+Status = Literal["unreadable", "corrupt", "healed", "weak"]
+Reason = Literal["slow", "intermittent"]
 Source = Literal["read", "smart", "signature"]
-STATUSES: tuple[Status, ...] = ("unreadable", "corrupt", "healed")
+STATUSES: tuple[Status, ...] = ("unreadable", "corrupt", "healed", "weak")
 SOURCES: tuple[Source, ...] = ("read", "smart", "signature")
 
 
 class Damage(NamedTuple):
     extent: Extent
     exact: bool  # every sector of it was tried
+    trap: bool = False
+    errno: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +35,11 @@ class Finding:
     found_unix_s: float
     acknowledged: bool = False
     locations: tuple[dict[str, Any], ...] = ()  # as `scrubd locate --json` gives them
+    errno: str | None = None
+    trap: bool = False  # reading it does harm, so no pass touches it
+    relapse: bool = False  # a weak place has failed once more, which is not announced
+    reason: Reason | None = None  # of a weak place
+    seen_unix_s: float = 0.0  # when a weak place was last slow or failed
 
     @property
     def key(self) -> tuple[Extent, float]:
@@ -49,6 +58,7 @@ class Findings:
         self._lists: dict[Status, list[Finding]] = {status: [] for status in STATUSES}
         self.unreadable = RangeSet()
         self.corrupt = RangeSet()
+        self.weak = RangeSet()
         for finding in sorted(findings, key=_start):
             self._lists[finding.status].append(finding)
             self._bytes_of(finding.status).add(finding.extent)
@@ -56,20 +66,66 @@ class Findings:
     def __iter__(self) -> Iterator[Finding]:
         return iter(sorted((f for group in self._lists.values() for f in group), key=_start))
 
+    def of(self, status: Status) -> list[Finding]:
+        return list(self._lists[status])
+
+    def at(self, extent: Extent, status: Status) -> list[Finding]:
+        return self._lists[status][self._touching(status, extent)]
+
+    def has_trap(self, extent: Extent) -> bool:
+        return any(finding.trap for finding in self.at(extent, "unreadable"))
+
     def count_new(self, status: Status) -> int:
         return sum(finding.needs_attention for finding in self._lists[status])
 
-    def add(self, damage: Damage, status: Status, source: Source, unix_s: float) -> list[Finding]:
+    def add(
+        self,
+        damage: Damage,
+        status: Status,
+        source: Source,
+        unix_s: float,
+        relapse_of: Finding | None = None,
+    ) -> list[Finding]:
         """Record damage, and return the parts of it that were not known."""
-        new = [
-            Finding(part, damage.exact, status, source, unix_s)
-            for part in self._bytes_of(status).gaps(damage.extent)
-        ]
+        if damage.trap:
+            self._change(self.at(damage.extent, status), trap=True)
+        like = Finding(damage.extent, damage.exact, status, source, unix_s)
+        like = dataclasses.replace(like, trap=damage.trap, errno=damage.errno)
+        if relapse_of:
+            like = dataclasses.replace(like, relapse=True, acknowledged=relapse_of.acknowledged)
+        parts = self._bytes_of(status).gaps(damage.extent)
+        new = [dataclasses.replace(like, extent=part) for part in parts]
         for finding in new:
             self._cut("healed", finding.extent)
             self._insert(finding)
         self._keep_limit()
         return new
+
+    def add_weak(self, damage: Damage, reason: Reason, unix_s: float) -> list[Finding]:
+        """Return the place if it is new. An exact one takes the place of a wide one round it."""
+        known = self._change(self.at(damage.extent, "weak"), seen_unix_s=unix_s)
+        if not known:
+            place = Finding(damage.extent, damage.exact, "weak", "read", unix_s)
+            self._insert(place := dataclasses.replace(place, reason=reason, seen_unix_s=unix_s))
+            self._keep_limit()
+            return [place]
+        if damage.exact and [(f.exact, f.reason) for f in known] == [(False, reason)]:
+            self._cut("weak", known[0].extent)
+            self._insert(
+                dataclasses.replace(known[0], extent=damage.extent, exact=True, locations=())
+            )
+        return []
+
+    def drop_weak(self, chosen: Callable[[Finding], bool]) -> None:
+        for finding in filter(chosen, self.of("weak")):
+            self._cut("weak", finding.extent)
+
+    def end_relapses(self, extent: Extent, before_unix_s: float) -> list[Finding]:
+        """Make ordinary findings of the relapses here that began before a time, and return them."""
+        old = [
+            f for f in self.at(extent, "unreadable") if f.relapse and f.found_unix_s < before_unix_s
+        ]
+        return self._change(old, relapse=False, acknowledged=False)
 
     def heal(self, extent: Extent, status: Status) -> list[Finding]:
         """Note that an extent is sound, and return what that heals."""
@@ -82,23 +138,26 @@ class Findings:
 
     def acknowledge(self) -> list[Finding]:
         """Acknowledge every open finding, and return those that were not."""
-        return self._change(lambda finding: finding.needs_attention, acknowledged=True)
+        return self._change([f for f in self if f.needs_attention], acknowledged=True)
 
     def set_locations(self, asked: Finding, locations: tuple[dict[str, Any], ...]) -> bool:
         """Note what lies at a finding, and say whether it is still there."""
-        return bool(self._change(lambda finding: finding.key == asked.key, locations=locations))
+        there = self.at(asked.extent, asked.status) + self.at(asked.extent, "healed")
+        return bool(self._change([f for f in there if f.key == asked.key], locations=locations))
 
-    def _change(self, chosen: Callable[[Finding], bool], **changes: Any) -> list[Finding]:
-        changed = []
-        for group in self._lists.values():
-            for index, finding in enumerate(group):
-                if chosen(finding):
-                    group[index] = dataclasses.replace(finding, **changes)
-                    changed.append(group[index])
+    def _change(self, chosen: list[Finding], **changes: Any) -> list[Finding]:
+        changed = [dataclasses.replace(finding, **changes) for finding in chosen]
+        for finding in changed:
+            self._lists[finding.status][self._touching(finding.status, finding.extent)] = [finding]
         return changed
 
+    def _touching(self, status: Status, extent: Extent) -> slice:
+        group = self._lists[status]
+        low = bisect_left(group, extent.start + 1, key=lambda finding: finding.extent.end)
+        return slice(low, bisect_left(group, extent.end, key=_start))
+
     def _bytes_of(self, status: Status) -> RangeSet:
-        return {"unreadable": self.unreadable, "corrupt": self.corrupt}.get(status, RangeSet())
+        return RangeSet() if status == "healed" else getattr(self, status)
 
     def _insert(self, finding: Finding) -> None:
         """Add a finding, joined to a neighbour that it touches unless that is acknowledged."""
@@ -115,14 +174,11 @@ class Findings:
 
     def _cut(self, status: Status, extent: Extent) -> list[Finding]:
         """Take an extent out of the findings of one status, and return what was there."""
-        group = self._lists[status]
-        low = bisect_left(group, extent.start + 1, key=lambda finding: finding.extent.end)
-        high = bisect_left(group, extent.end, key=_start)
-        touched = group[low:high]
+        touched = self.at(extent, status)
         if not touched:
             return []
         hole = RangeSet.of([extent])
-        group[low:high] = [
+        self._lists[status][self._touching(status, extent)] = [
             dataclasses.replace(finding, extent=rest)
             for finding in touched
             for rest in hole.gaps(finding.extent)
@@ -156,7 +212,8 @@ def _start(finding: Finding) -> int:
 
 
 def _continues(low: Finding, high: Finding) -> bool:
-    return low.extent.end == high.extent.start and low.acknowledged == high.acknowledged
+    alike = attrgetter("acknowledged", "trap", "relapse", "reason")
+    return low.extent.end == high.extent.start and alike(low) == alike(high)
 
 
 def _joined(low: Finding, high: Finding) -> Finding:
@@ -166,5 +223,7 @@ def _joined(low: Finding, high: Finding) -> Finding:
         extent=Extent(low.extent.start, high.extent.end),
         exact=low.exact and high.exact and low.extent.end == high.extent.start,
         acknowledged=low.acknowledged and high.acknowledged,
+        trap=low.trap or high.trap,
+        seen_unix_s=max(low.seen_unix_s, high.seen_unix_s),
         locations=older.locations if older.status == "healed" else (),
     )

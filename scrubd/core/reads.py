@@ -28,3 +28,7 @@ class ReadResult(NamedTuple):
     errno: int | None = None  # a failed read has one, unless it just came back short
     data: memoryview | None = None  # a good read has it, until the next read overwrites it
     disturbed: bool = False  # other I/O, or a stall of the daemon, may explain its duration
+
+    @property
+    def ok(self) -> bool:
+        return self.outcome is Outcome.OK

@@ -141,7 +141,9 @@ class Locator:
     def _due_for_repair(self, state: DiskState, findings: list[Finding]) -> list[Finding]:
         now_s, waiting = time.monotonic(), self._next_repair_s.get(state.id, {})
         waiting = self._next_repair_s[state.id] = {k: s for k, s in waiting.items() if s > now_s}
-        return [f for f in findings if f.status == "unreadable" and f.key not in waiting]
+        # md would have to read a trap, and the reset could cost the array this disk.
+        bad = (f for f in findings if f.status == "unreadable" and not f.trap)
+        return [finding for finding in bad if finding.key not in waiting]
 
     def _put_off(self, state: DiskState, reason: str, wait_s: float) -> None:
         self._next_look_s[state.id] = time.monotonic() + wait_s
@@ -210,7 +212,7 @@ class Locator:
 
 
 def _why_unfit(state: DiskState, disk: Disk) -> str | None:
-    if (doing := state.activity().state) not in (*WORKING, "asleep"):
+    if (doing := state.activity().state) not in (*WORKING, "asleep", "locked"):
         return doing
     return "asleep" if state.may_be_asleep(suspended=runtime_suspended(disk)) else None
 
@@ -227,7 +229,7 @@ def _ask_child(
             "parent": os.getpid(),
             "disk": disks[0].id,
             "device": disks[0].path,
-            "findings": [(finding.extent, finding.status == "corrupt") for finding in findings],
+            "findings": [(finding.extent, finding.status) for finding in findings],
             "time_limit_s": _LOCATE_S_MAX,
             "wait_s_max": wait_s_max,
             "stat_dirs": list({folder for drive in drives for folder in drive}),

@@ -189,7 +189,10 @@ class Supervisor:
             self._stop()
 
     def _tick(self) -> None:
-        if self._watch.changed() or self._registry.wants_refresh:
+        if (
+            self._watch.changed(closely=self._registry.awaits_return)
+            or self._registry.wants_refresh
+        ):
             self._registry.refresh(self._config)
         if self._clock.follow_wall():
             self._saves.request(Urgency.SOON)

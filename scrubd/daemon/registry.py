@@ -1,6 +1,7 @@
 """Keeps a state for each disk ever seen, and a worker for each that is attached and wanted."""
 
 import logging
+import math
 import threading
 import time
 from collections import defaultdict
@@ -21,6 +22,7 @@ from scrubd.linux.discovery.docks import dock_of, guest_id, place_in
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.linux.discovery.rules import still_wanted
 from scrubd.linux.disk import Disk
+from scrubd.linux.io import buffers
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
 from scrubd.store.records import DiskRecord, StoredDisk
@@ -31,7 +33,7 @@ log = logging.getLogger(__name__)
 STUCK_S = MINUTE_S
 _QUANTA_PER_READ_MAX = 64
 _BATTERY_EVERY, _SLOW_CONDITIONS_EVERY = 5, 5  # ticks
-_BOOT_GRACE_S = 2 * MINUTE_S
+_BOOT_GRACE_S = _RETURN_S_MAX = 2 * MINUTE_S
 _REPORT_WAIT_S_MAX, _REPORT_POLL_S = 4.0, 0.005
 
 
@@ -58,6 +60,7 @@ class Registry:
         self._workers: dict[str, Worker] = {}
         self._tables: dict[str, JobQueue] = defaultdict(partial(JobQueue, "tables"))
         self._ticks = 0
+        self._lost_s = -math.inf
         self._follow_battery()
 
     @property
@@ -144,12 +147,14 @@ class Registry:
         if worker := self._workers.get(disk_id):
             self._workers = {key: other for key, other in self._workers.items() if key != disk_id}
             worker.retire(for_good=for_good)
+            self._lost_s = self._lost_s if for_good else time.monotonic()
 
     def tick(self) -> None:
         """Once a second: spot the spin-ups of sleepers, and announce what has gone wrong."""
         self._ticks += 1
         if self._ticks % _BATTERY_EVERY == 0:
             self._follow_battery()
+            buffers.spare.clear()  # so that a daemon at rest has none
         slow_too = self._ticks % _SLOW_CONDITIONS_EVERY == 1
         booting = time.clock_gettime(time.CLOCK_BOOTTIME) < _BOOT_GRACE_S
         for state in self.shown:
@@ -158,6 +163,11 @@ class Registry:
             self.wants_refresh |= bool(state.stranger)
             stuck = worker is not None and worker.waiting_s >= STUCK_S
             state.check_conditions(stuck=stuck, booting=booting, slow_too=slow_too)
+
+    @property
+    def awaits_return(self) -> bool:
+        """Say whether a disk has just gone, which may be back in a moment."""
+        return time.monotonic() < self._lost_s + _RETURN_S_MAX
 
     def _follow_battery(self) -> None:
         if (discharging := on_battery()) != self._on_battery.is_set():

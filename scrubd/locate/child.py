@@ -40,7 +40,7 @@ def _digest(disk: str, locations: list[Location]) -> list[dict[str, Any]]:
 
 def _answer(request: dict[str, Any]) -> list[Any]:
     device = request["device"]
-    findings = [(Extent(*extent), corrupt) for extent, corrupt in request["findings"]]
+    findings = [(Extent(*extent), status) for extent, status in request["findings"]]
     if request["task"] == "repair":
         jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True)
         return [result for job in jobs for result in carry_out(device, job)]

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import UsageError
 from scrubd.linux.layers.queries import TimeLimit
@@ -23,13 +24,18 @@ _USUAL_ADVICE = {
     "redundancy": "no data is lost",
     "unknown": "reading every file shows which one fails",
 }
+_WEAK_ADVICE = dict.fromkeys(("metadata", "unknown"), "back up what the disk holds") | {
+    "file": "copy it now, while it can still be read",
+    "free": "no data is at risk",
+    "redundancy": "no data is at risk",
+}
 
 
 @dataclass(frozen=True)
 class Location:
     extent: Extent
     trail: Trail
-    corrupt: bool = False  # it reads, but wrongly
+    status: Status = "unreadable"
 
     @property
     def kind(self) -> Kind:
@@ -48,12 +54,14 @@ class Location:
     @property
     def advice(self) -> str:
         repairer = self.trail.repairer
+        if self.status == "weak":
+            return _WEAK_ADVICE[self.kind]
         if repairer is None:
             return self.trail.answer.advice or _USUAL_ADVICE[self.kind]
         holder = repairer.volume.label if repairer.type == "md" else "btrfs"
-        if self.corrupt and repairer.type == "md":
+        if self.status == "corrupt" and repairer.type == "md":
             return f"{holder} cannot tell which copy is right, so compare with a backup"
-        if self.corrupt:
+        if self.status == "corrupt":
             return "btrfs can rewrite it from its redundancy; run btrfs scrub start"
         if not repairer.degraded:
             return f"{holder} can rewrite it from its redundancy; run scrubd repair"
@@ -64,6 +72,8 @@ class Location:
     @property
     def summary(self) -> str:
         """One sentence for a sector known to be bad. File names in it are raw."""
+        if self.status == "weak":
+            return f"the weak place is in {self.what}: {self.advice}"
         if self.kind == "file" and self.trail.repairer is None:
             return f"{self.what} is damaged: {self.advice}"
         return f"the sector is in {self.what}: {self.advice}"
@@ -128,17 +138,17 @@ def locate(
 
 def locate_findings(
     device_path: str,
-    findings: Sequence[tuple[Extent, bool]],
+    findings: Sequence[tuple[Extent, Status]],
     time_limit_s: float,
     give_way: GiveWay | None = None,
 ) -> list[list[Location]]:
-    """Return the locations of each finding, which is an extent and whether it is corrupt."""
+    """Return the locations of each finding, which is an extent and its status."""
     found = locate(device_path, [extent for extent, _ in findings], time_limit_s, give_way)
     starts = [location.extent.start for location in found]
     by_finding = []
-    for extent, corrupt in findings:
+    for extent, status in findings:
         own = found[bisect_right(starts, extent.start) - 1 : bisect_left(starts, extent.end)]
-        by_finding.append([Location(one.extent.clipped(extent), one.trail, corrupt) for one in own])
+        by_finding.append([Location(one.extent.clipped(extent), one.trail, status) for one in own])
     return by_finding
 
 

@@ -9,7 +9,7 @@ from scrubd.policy.schedule.passes import PassRecord
 
 State = Literal[
     "reading", "resting", "yielding", "asleep", "paused", "held", "hot", "failing", "stuck",
-    "missing", "unusable",
+    "missing", "unusable", "locked",
 ]  # fmt: skip
 STATES: tuple[State, ...] = get_args(State)
 
@@ -45,12 +45,24 @@ class Wait(NamedTuple):
     open_ended: bool = False  # `wait_s` is when to look again, not when the state ends
 
 
+class Trouble(NamedTuple):
+    """The disk does not answer. It is `resting` while that may be no more than a reset."""
+
+    state: Literal["missing", "unusable", "resting"]
+    retry_in_s: float | None = None  # None leaves it to the caller, who may wait ever longer
+
+
 @dataclass
 class Changes:
     """What a read brought to light."""
 
     found: list[Finding] = field(default_factory=list)
     healed: list[Finding] = field(default_factory=list)
+    weak: list[Finding] = field(default_factory=list)
     ended: PassRecord | None = None
     skipped: Extent | None = None  # left unread, for an error that is not the medium's
-    trouble: Literal["missing", "unusable"] | None = None
+    told_failures: int = 0  # failed reads that the owner hears of, so that SMART may count them
+    store_first: bool = False  # nothing more is to be read until the state is stored
+    sprang_trap: bool = False
+    unlocked: bool = False
+    trouble: Trouble | None = None

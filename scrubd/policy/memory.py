@@ -9,16 +9,19 @@ from dataclasses import dataclass, field
 from scrubd.config.settings import Policy
 from scrubd.core.reads import Geometry
 from scrubd.policy.faults.failure_budget import FailureBudget
+from scrubd.policy.faults.log import FaultLog
 from scrubd.policy.power.sleep import Sleep
 from scrubd.policy.schedule.agenda import Agenda
 from scrubd.policy.schedule.deadline import Deadline
 from scrubd.policy.schedule.order import layout_for
 from scrubd.policy.schedule.passes import Passes
+from scrubd.policy.window_sum import WindowSum
+from scrubd.units import DAY_S
 
 
 @dataclass
 class Retry:
-    """The pass is held up at its cursor by an error that is not the medium's."""
+    """An earlier version held the pass up like this. A `FollowUp` has taken its place."""
 
     tries: int
     due_s: float
@@ -32,6 +35,8 @@ class Memory:
     strain: FailureBudget = field(default_factory=FailureBudget)
     deadline: Deadline = field(default_factory=Deadline)
     retry: Retry | None = None
+    faults: FaultLog = field(default_factory=FaultLog)
+    probes: WindowSum = field(default_factory=lambda: WindowSum(DAY_S))  # that failed
     failing: bool = False  # scrubd has given up on it
     urgent: bool = False  # by its verdict, for that or another reason
     read_anyway: bool = False  # `scrubd resume` has named it since

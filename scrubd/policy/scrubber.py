@@ -11,7 +11,6 @@ from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, Wait
-from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.tasks import Task, Tasks
 from scrubd.policy.health.verdict import Level
 from scrubd.policy.host import Host
@@ -29,6 +28,7 @@ _READING_FOR = {
     "hint": "an address that SMART named",
     "recheck": "trying findings again",
     "confirm": "a segment differs from its signature, and is read again",
+    "follow_up": "looking again at a place that failed or was slow",
     "sweep": "outward from a new error",
     "revisit": "revisiting an error's surroundings",
     "hasten": "faster, since SMART shows a new error",
@@ -51,6 +51,7 @@ class Scrubber:
         self.gate = Gate()
         self._host = host
         self._tasks = Tasks(memory, findings)
+        self.triage = self._tasks.triage
         self._waking = WakeControl(drive.id, memory, host)
         self._host_wait_from_s: float | None = None
 
@@ -68,8 +69,8 @@ class Scrubber:
         return presumed_sleeper(self.policy, self.drive, self.memory.sleep.learnt)
 
     @property
-    def confirming(self) -> bool:
-        return bool(self._tasks.confirmations)
+    def narrowing(self) -> bool:
+        return self._tasks.narrowing
 
     def next(self, facts: Facts) -> Read | Wait | Changes:
         """Decide. Changes come instead where a job needed no read, all of it being known bad."""
@@ -78,6 +79,9 @@ class Scrubber:
         agenda.accrue(self.policy, now_s, facts.week_s)
         self.memory.sleep.expire_ride(now_s, self.policy)
         self.memory.deadline.note_pace(agenda.pass_time_s(self.policy, now_s))
+        if (review_in_s := self.triage.review_in_s(now_s)) <= 0:
+            self.triage.review(changes := Changes(), now_s)
+            return changes
         task: Task | Wait | None = self._stand_down(facts)
         if task is None and self.sleeper:
             task = self._sleepers_task(now_s)
@@ -86,10 +90,10 @@ class Scrubber:
             task = task or self._task(now_s, None)
         if isinstance(task, Wait):
             self._host_wait_from_s = None
-            return task
-        if task.examination.ending:
-            self._tasks.close(task, changes := Changes(), self.policy, now_s)
-            return changes
+            sooner = review_in_s < task.wait_s
+            return task._replace(wait_s=review_in_s, open_ended=True) if sooner else task
+        if task.case.exam.ending:
+            return self._tasks.close_unread(task, self.policy, now_s)
         return self._wait_for_turn(task, facts) or self._begin(task, now_s)
 
     def record(self, result: ReadResult, now_s: float, unix_s: float) -> Changes | None:
@@ -121,6 +125,7 @@ class Scrubber:
         memory, now_s = self.memory, facts.now_s
         if stopped := self.stopped(now_s):
             return stopped
+        memory.paused = False  # its time may have run out
         if facts.retry_in_s:
             return Wait("resting", "to be tried again", facts.retry_in_s)
         if facts.hold:
@@ -136,39 +141,36 @@ class Scrubber:
         return None
 
     def _sleepers_task(self, now_s: float) -> Task | Wait:
-        lead_s = self._waking.lead_s(
-            self.policy, now_s, narrowing=self._tasks.narrowing or self.confirming
-        )
+        unsettled = self.narrowing or bool(self._tasks.confirmations)
+        lead_s = self._waking.lead_s(self.policy, now_s, narrowing=unsettled)
         if isinstance(lead_s, Wait):
             return lead_s
         task = self._task(now_s, lead_s)
-        if isinstance(task, Wait) and not self.kept_up:
+        if isinstance(task, Wait) and not (self.kept_up or self.triage.report_wanted_s):
             return self._waking.leave_alone(self.policy, now_s)
         return task
 
     def _task(self, now_s: float, lead_s: float | None) -> Task | Wait:
         if self._tasks.current:
             return self._tasks.current
-        memory, agenda = self.memory, self.memory.agenda
+        agenda = self.memory.agenda
         if agenda.passes.step == 0:
             self._take_layout()
-        if extent := next(iter(self._tasks.confirmations), None):
-            return self._tasks.prepare(Job(extent, "confirm"), self.policy, now_s)
-        job = agenda.next_job(self.policy, now_s, lead_s)
-        if not isinstance(job, Job):
-            limit = agenda.pace(self.policy, agenda.phase(now_s)).limit
-            return Wait("resting", f"between bursts; {limit} sets the pace", job)
-        if job.moves_cursor and memory.retry and now_s < memory.retry.due_s and not agenda.hurry:
-            reason = "a read failed, though not on the medium, and will be tried again"
-            return Wait("resting", reason, memory.retry.due_s - now_s)
-        return self._tasks.prepare(job, self.policy, now_s)
+        doubted = next(iter(self._tasks.confirmations), None)
+        job = Job(doubted, "confirm") if doubted else agenda.next_job(self.policy, now_s, lead_s)
+        if task := self._tasks.prepare(job if isinstance(job, Job) else None, self.policy, now_s):
+            return task
+        assert not isinstance(job, Job)
+        limit = agenda.pace(self.policy, agenda.phase(now_s)).limit
+        rest_s = min(job, self.triage.own_case_in_s(now_s))
+        return Wait("resting", f"between bursts; {limit} sets the pace", rest_s)
 
     def _wait_for_turn(self, task: Task, facts: Facts) -> Wait | None:
         now_s = facts.now_s
         if wait_s := self.gate.wait_s(now_s, self.policy, blind=facts.blind):
             self._host_wait_from_s = None
             return Wait("yielding", self._sharing_reason(facts) or "other I/O comes first", wait_s)
-        length_bytes, first = task.examination.wanted.length, self.memory.agenda.urgent
+        length_bytes, first = task.case.exam.wanted.length, self.memory.agenda.urgent
         if wait_s := self._host.turn_in_s(self.drive.id, length_bytes, now_s, first=first):
             if self._host_wait_from_s is None:
                 self._host_wait_from_s = now_s
@@ -188,8 +190,8 @@ class Scrubber:
         if self._host_wait_from_s is not None:
             memory.deadline.note_read(0, now_s - self._host_wait_from_s)
             self._host_wait_from_s = None
-            return Read(task.examination.wanted, "host_speed sets the pace")
-        return Read(task.examination.wanted, self._reason(task.job, now_s))
+            return Read(task.case.exam.wanted, "host_speed sets the pace")
+        return Read(task.case.exam.wanted, self._reason(task.job, now_s))
 
     def _reason(self, job: Job, now_s: float) -> str:
         agenda = self.memory.agenda
@@ -227,7 +229,8 @@ class Scrubber:
         if geometry != self.memory.geometry:
             self._tasks.abandon(now_s)
             self._tasks.confirmations.clear()
-            self.memory.geometry, self.memory.retry = geometry, None
+            self.triage.note_geometry(geometry)
+            self.memory.geometry = geometry
             self.memory.agenda.relayout(layout_for(self.policy, geometry))
 
     def note_smart_error(self, offsets_bytes: list[int], now_s: float, week_s: float) -> bool:
@@ -256,7 +259,8 @@ class Scrubber:
         memory.paused = False
         memory.read_anyway |= memory.urgent and even_if_failing
         if memory.failing and even_if_failing:
-            memory.failing, memory.strain = False, FailureBudget()
+            self.memory.failing = False
+            self.memory.strain.renew()
 
     def note_health(self, level: Level) -> None:
         memory = self.memory
@@ -268,7 +272,9 @@ class Scrubber:
         if segment.end <= self.memory.geometry.size_bytes:
             self._tasks.confirmations[segment] = None
 
-    def recheck(self, extents: list[Extent]) -> None:
-        agenda = self.memory.agenda
-        for extent in extents:
-            agenda.rechecks.add(agenda.passes.layout.segments_round(extent))
+    def hurry(self) -> None:
+        self.memory.agenda.hurry = True
+        self.triage.hasten()
+
+    def recheck(self, extents: list[Extent], *, repaired: bool = False) -> None:
+        self.memory.agenda.recheck(extents, repaired=repaired)

@@ -2,20 +2,25 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
 from scrubd.core.ranges import Extent, round_down, round_up
 from scrubd.core.reads import Geometry, ReadResult
-from scrubd.errors import UsageError, describe_errno
+from scrubd.errors import ScrubdError, UsageError, describe_errno
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
-from scrubd.policy.faults.narrowing import Ending
+from scrubd.policy.decisions import Trouble, Wait
 from scrubd.policy.faults.scan import ScanPolicy
 from scrubd.policy.idle import Gate
 from scrubd.policy.schedule.order import layout_for
+from scrubd.policy.smart.report import SmartReport
 from scrubd.reader.loop import Observer, read_loop
 from scrubd.reader.traffic import TrafficWatch
+from scrubd.units import format_size
+
+_RETURN_S_MAX, _REOPEN_EVERY_S = 20.0, 0.5
 
 
 def window_of(device: Device, start_bytes: int | None, end_bytes: int | None) -> Extent:
@@ -42,16 +47,15 @@ def pieces_of(window: Extent, policy: Policy, geometry: Geometry) -> Iterator[Ex
 class IdleWaiter:
     """Holds a scan back while others use the disk, by the daemon's own rule."""
 
-    def __init__(self, watch: TrafficWatch, policy: Policy) -> None:
-        self._watch = watch
+    def __init__(self, policy: Policy) -> None:
         self._gate = Gate()
         self._policy = policy
         self._priority = IoPriority()
 
-    def wait(self) -> None:
+    def wait(self, watch: TrafficWatch) -> None:
         while True:
-            self._gate.note_use(self._watch.look(), now_s := time.monotonic())
-            if not (wait_s := self._gate.wait_s(now_s, self._policy, blind=self._watch.blind)):
+            self._gate.note_use(watch.look(), now_s := time.monotonic())
+            if not (wait_s := self._gate.wait_s(now_s, self._policy, blind=watch.blind)):
                 break
             time.sleep(wait_s)
         self._priority.follow(sharing=self._gate.sharing)
@@ -60,54 +64,95 @@ class IdleWaiter:
         self._gate.note_read(result.duration_s, time.monotonic(), self._policy)
 
 
+@dataclass
 class Scan:
-    """Schedules the reads of a command. `on_progress` gets each number of bytes done with."""
+    """Schedules the reads of a command.
 
-    def __init__(
-        self,
-        device: Device,
-        give_up_after: int | None,
-        idle: IdleWaiter | None = None,
-        on_progress: Callable[[int], None] = lambda length_bytes: None,
-        watch: TrafficWatch | None = None,
-    ) -> None:
-        self.device = device
-        self._read = partial(watch.read, device) if watch else device.read
-        self.policy = ScanPolicy(device.geometry, give_up_after)
+    `on_progress` gets each number of bytes done with. `reopen` opens a disk that was gone, or
+    raises a ScrubdError. `ask_smart` gives the drive's report, if it has one.
+    """
+
+    device: Device
+    give_up_after: int | None
+    watch: TrafficWatch = field(default_factory=lambda: TrafficWatch(()))
+    idle: IdleWaiter | None = None
+    on_progress: Callable[[int], None] = lambda length_bytes: None
+    reopen: Callable[[], tuple[Device, TrafficWatch]] | None = None
+    ask_smart: Callable[[], SmartReport | None] | None = None
+
+    def __post_init__(self) -> None:
+        self.policy = ScanPolicy(self.device.geometry, self.give_up_after)
         self.complete = False  # every byte was read, or is in a finding
-        self._idle, self._on_progress = idle, on_progress
+        self.policy.triage.drive_is_clean = True if self.ask_smart else None  # until it is asked
+        self._stopped_by: Trouble | None = None
+        self._errno: int | None = None
+        self._down_since_s: float | None = None  # every read has failed since then
 
     def run(self, pieces: Iterable[Extent], observers: Sequence[Observer] = ()) -> None:
         self.policy.begin(pieces)
-        read_loop(self._read, self, observers)
-        self.complete = self.policy.failure is None
+        read_loop(lambda extent: self.watch.read(self.device, extent), self, observers)
+        self.complete = self.problem is None
 
     def next_read(self) -> Extent | None:
-        if (extent := self.policy.next()) and self._idle:
-            self._idle.wait()
-        return extent
+        triage = self.policy.triage
+        while not self._stopped_by:
+            if triage.report_wanted_s is not None and self.ask_smart:
+                clean = report.knows_no_bad_sector if (report := self.ask_smart()) else None
+                triage.note_report(time.monotonic(), clean=clean, new_error=clean is False)
+            if not isinstance(wanted := self.policy.next(time.monotonic()), Wait):
+                if wanted and self.idle:
+                    self.idle.wait(self.watch)
+                return wanted
+            time.sleep(wanted.wait_s)
+        return None
 
     def record(self, result: ReadResult) -> None:
-        if self._idle:
-            self._idle.note_read(result)
-        before_bytes = self.policy.done_bytes
-        self.policy.record(result, time.monotonic())
-        self._on_progress(self.policy.done_bytes - before_bytes)
+        if self.idle:
+            self.idle.note_read(result)
+        before_bytes, now_s = self.policy.done_bytes, time.monotonic()
+        self._down_since_s = None if result.ok else self._down_since_s or now_s
+        self._errno = result.errno or self._errno
+        trouble = self.policy.record(result, now_s, time.time())
+        self.on_progress(self.policy.done_bytes - before_bytes)
+        if trouble and not self._wait_out(trouble):
+            self._stopped_by = trouble
+
+    def _wait_out(self, trouble: Trouble) -> bool:
+        """Say whether the disk is worth another try."""
+        while time.monotonic() < (self._down_since_s or 0) + _RETURN_S_MAX:
+            if trouble.state != "missing":
+                time.sleep(trouble.retry_in_s or 0)
+                return trouble.retry_in_s is not None
+            if not self.reopen:
+                break
+            self.device.close()  # or the kernel could not give the disk its name again
+            time.sleep(_REOPEN_EVERY_S)
+            with suppress(ScrubdError):
+                device, self.watch = self.reopen()
+                if device.geometry != self.device.geometry:
+                    break
+                self.device = device
+                return True
+        return False
 
     @property
     def problem(self) -> str | None:
         """Why the scan is not complete, and the way out."""
-        if not (failure := self.policy.failure):
-            return None
-        path, cause = self.device.path, describe_errno(self.policy.errno)
-        match failure.ending:
-            case Ending.GONE:
-                return f"{path} vanished or shrank while it was read; check its cable and power"
-            case Ending.DEAD:
-                return f"every read of {path} fails ({cause}); see the kernel's log (dmesg)"
-            case Ending.SPENT:
-                return f"{path} is failing, and more reads would harm it; copy the data off now"
-        return (
-            f"{path} could not be read at byte {failure.piece.start} ({cause}), which is no "
-            "fault of the medium; see the kernel's log (dmesg)"
-        )
+        policy, path, cause = self.policy, self.device.path, describe_errno(self._errno)
+        if self._stopped_by and self._stopped_by.state == "missing":
+            return f"{path} vanished or shrank while it was read; check its cable and power"
+        if self._stopped_by:
+            return f"every read of {path} fails ({cause}); see the kernel's log (dmesg)"
+        if policy.gave_up:
+            return f"{path} is failing, and more reads would harm it; copy the data off now"
+        if policy.locked_bytes:
+            return (
+                f"{format_size(policy.locked_bytes)} of {path} seems to be locked: reads of it "
+                "fail at once, and the drive knows of no damage; unlock it, and scan again"
+            )
+        if policy.skipped:
+            return (
+                f"{path} could not be read at byte {policy.skipped.start} ({cause}), which is no "
+                "fault of the medium; see the kernel's log (dmesg)"
+            )
+        return None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scrubd.core.findings import Finding
+from scrubd.core.surface import Surface
 from scrubd.policy.memory import Memory
 from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.summary import SmartSummary
@@ -42,6 +43,7 @@ class DiskRecord:
     announced: list[str] = field(default_factory=list)  # conditions that hold, and were told of
     announced_level: str = "ok"  # of its health, in the last event about that
     smart: SmartLog = field(default_factory=SmartLog)
+    surface: Surface = field(default_factory=Surface)
 
 
 @dataclass(frozen=True)

@@ -134,7 +134,7 @@ def test_on_a_4kn_disk_every_read_is_aligned_and_einval_is_no_bad_sector(rig, da
     refusing.fail(4 * MIB, 4096, errno.EINVAL)
     scrubd = daemon(disk, refusing.file, policy=QUICK)
     scrubd.wait_for(disk, passes=1)
-    scrubd.wait(lambda: "tried again" in scrubd.disk(refusing.file)["reason"])
+    scrubd.wait_for(refusing.file, unread_bytes=MIB, state="resting")
     wait_for_errors(scrubd, [(size_bytes - 2 * 4096, 4096)])
     (error,) = scrubd.ask("errors")["errors"]
     assert (error["device"], error["sector_bytes"], error["exact"]) == (disk.path, 4096, True)

@@ -109,7 +109,7 @@ def test_a_btrfs_that_cannot_mend_itself_is_refused(plain_loop, tmp_path, option
     with mounted(first.path, folder, "-o", options):
         (job,) = plan_repair(first.path, [sector])
         (result,) = carry_out(first.path, job)
-        ((corrupt,),) = locate_findings(first.path, [(sector, True)], 60)
+        ((corrupt,),) = locate_findings(first.path, [(sector, "corrupt")], 60)
     assert result.status == "refused"
     assert cause in result.message
     assert "scrubd repair" not in corrupt.advice

@@ -13,7 +13,9 @@ from tests.rigs.sysfs import Host
 MIB = 1 << 20
 GOLDEN = REPOSITORY / "tests/fixtures/metrics.prom"
 # Times, and whatever follows the speed of the machine or the order of the reads.
-VARYING = r"\w+(timestamp_seconds|duration_seconds_\w+|read_bytes_total|verified_ratio)"
+VARYING = (
+    r"\w+(timestamp_seconds|duration_seconds_\w+|read_bytes_total|pass_read_seconds|verified_ratio)"
+)
 AWAKE = ONE_PASS | {"sleeps": "no"}
 
 
@@ -67,7 +69,7 @@ def test_counters_exist_at_zero_before_the_first_read_and_then_count(daemon, ima
     scrubd = daemon(policy=AWAKE | {"smart_every": "off"}, discover=True, env=host.env)
     before = samples(scrubd.scrape())
     counters = {s: value for s, value in before.items() if re.match(r"\w+_(total|count){", s)}
-    assert list(counters.values()) == [0] * 8
+    assert list(counters.values()) == [0] * 9
 
     host.battery(discharging=False)
     scrubd.wait(lambda: scrubd.ask("now") and scrubd.disk()["passes"], "a pass")

@@ -126,7 +126,9 @@ def test_a_reload_leaves_a_disk_in_each_state_as_it_is(rig, daemon, fake_smartct
         assert picture() == before
     disks["reading"].release()
     scrubd.wait_for(disks["reading"], passes=1)
-    assert spans(disks["reading"].reads()) == staggered(8 * MIB)
+    # The read that hung was slow, so it gets a second look before the pass's last segment.
+    reads = spans(disks["reading"].reads())
+    assert [*reads[:7], reads[-1]] == staggered(8 * MIB)
     assert "bug" not in scrubd.log()
 
 

@@ -1,9 +1,11 @@
 """Runs the daemon's real policy on simulated disks and simulated time, read by read."""
 
 import dataclasses
+import errno
 import heapq
 import json
 import math
+import random
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -22,6 +24,7 @@ from scrubd.units import HOUR_S, WEEK_S
 
 USED = Use(read=True, touched=True)
 _TROUBLE_WAIT_S = 10.0
+_REOPEN_S = 1.0
 
 
 def policy_of(text="", **fields):
@@ -40,6 +43,17 @@ class Request:
 
 
 @dataclass
+class Trap:
+    """A read of it takes `failing_s` to fail, and then the disk is away for `away_s`."""
+
+    extent: Extent
+    drops: bool = False  # off its bus; otherwise every read fails meanwhile
+    away_s: float = 2.0
+    failing_s: float = 0.01
+    sprung: int = 0
+
+
+@dataclass
 class Hardware:
     """A disk and its other users. `last_use(now_s)` is their last I/O, `next_use` their next."""
 
@@ -52,6 +66,20 @@ class Hardware:
     last_use: object = lambda now_s: -math.inf
     next_use: object = lambda now_s: math.inf
     gone: bool = False
+    gone_until_s: float = -math.inf
+    down_until_s: float = -math.inf  # until then, every read fails
+    down_for_reads: range = range(0)  # and so do those with these numbers, from 1
+    traps: list = field(default_factory=list)
+    flaky: RangeSet = field(default_factory=RangeSet)  # fails one read in three
+    slow: RangeSet = field(default_factory=RangeSet)
+    slow_s: float = 1.0
+    locked: RangeSet = field(default_factory=RangeSet)
+    cable_share: object = None  # gives the chance that a read of an extent fails
+    bad_errno: int = errno.ENODATA
+    chance: random.Random = field(default_factory=lambda: random.Random(0))
+    smart_is_clean: bool | None = None  # None for a drive without SMART
+    reads: int = 0
+    failed: list = field(default_factory=list)  # the numbers of the reads that met a bad sector
     read_s: float = -math.inf
     wakes: int = 0  # spin-ups that a read of scrubd caused
 
@@ -59,16 +87,41 @@ class Hardware:
         sector_bytes, size_bytes = self.geometry.logical_bytes, self.geometry.size_bytes
         assert extent.start % sector_bytes == 0 and extent.length > 0
         assert extent.end % sector_bytes == 0 or extent.end == size_bytes
-        if self.gone or extent.end > size_bytes:
+        if self.is_gone(now_s) or extent.end > size_bytes:
             return Outcome.GONE, 0.0
         self.wakes += now_s - max(self.read_s, self.last_use(now_s)) > self.standby_after_s
-        outcome, duration_s = Outcome.OK, extent.length / self.bytes_per_s
-        if self.bad and self.bad.within(extent):
-            outcome, duration_s = Outcome.BAD, self.failed_read_s
-        elif self.other_errors and self.other_errors.within(extent):
-            outcome = Outcome.OTHER
+        outcome, duration_s, *number = self._answer(extent, now_s)
         self.read_s = now_s + duration_s
-        return outcome, duration_s
+        return outcome, duration_s, *number
+
+    def is_gone(self, now_s):
+        return self.gone or now_s < self.gone_until_s
+
+    def _answer(self, extent, now_s):
+        self.reads += 1
+        if now_s < self.down_until_s or self.reads in self.down_for_reads:
+            return Outcome.BAD, 0.001, errno.EIO
+        if self.locked and self.locked.within(extent):
+            return Outcome.BAD, 0.001, errno.EIO
+        for trap in self.traps:
+            if trap.extent.overlaps(extent):
+                trap.sprung += 1
+                if trap.drops:
+                    self.gone_until_s = now_s + trap.away_s
+                    return Outcome.GONE, 0.01, errno.EIO
+                self.down_until_s = now_s + trap.failing_s + trap.away_s
+                return Outcome.BAD, trap.failing_s, errno.EIO
+        flaky = self.flaky and self.flaky.within(extent) and self.chance.random() < 1 / 3
+        stray = self.cable_share and self.chance.random() < self.cable_share(extent)
+        if flaky or stray or (self.bad and self.bad.within(extent)):
+            self.failed.append(self.reads)
+            return Outcome.BAD, self.failed_read_s, self.bad_errno
+        duration_s = extent.length / self.bytes_per_s
+        if self.other_errors and self.other_errors.within(extent):
+            return Outcome.OTHER, duration_s, errno.ENOLINK
+        return Outcome.OK, duration_s + (
+            self.slow_s if self.slow and self.slow.within(extent) else 0
+        )
 
 
 def hardware(size_bytes, sector_bytes=512, physical_bytes=None, bad=(), **more):
@@ -124,6 +177,8 @@ class Simulation:
         self.now_s += down_s
         self._looked_s = self.now_s
         self.scrubber.note_geometry(self.disk.geometry, self.now_s)
+        self.scrubber.triage.drive_is_clean = self.disk.smart_is_clean
+        self._await_return()
 
     def configure(self, policy):
         self.scrubber.configure(policy, self.now_s, self.now_s % WEEK_S)
@@ -134,6 +189,9 @@ class Simulation:
         used = self.disk.last_use(now_s) > self._looked_s
         self._looked_s = now_s
         scrubber.note_use(USED if used else UNUSED, now_s)
+        if scrubber.triage.report_wanted_s is not None or not self.disk.reads:
+            clean = self.disk.smart_is_clean
+            scrubber.triage.note_report(now_s, clean=clean, new_error=clean is False)
         decision = scrubber.next(Facts(now_s, now_s % WEEK_S, self.hold))
         if isinstance(decision, Read):
             self.wait = None
@@ -169,7 +227,8 @@ class Simulation:
         self.ever_overdue |= self.now_s > overdue_s(self.scrubber, self.now_s)
 
     def _read(self, read):
-        outcome, duration_s = self.disk.read(read.extent, self.now_s)
+        result = ReadResult(read.extent, *self.disk.read(read.extent, self.now_s))
+        outcome, duration_s = result.outcome, result.duration_s
         ok = outcome is Outcome.OK
         self.read_bytes += read.extent.length * ok
         self.bytes_by_reason[read.reason] += read.extent.length * ok
@@ -177,11 +236,17 @@ class Simulation:
         if self.log is not None:
             self.log.append(Request(self.now_s, read.extent, ok, read.reason))
         self.now_s += duration_s
-        if news := self.scrubber.record(
-            ReadResult(read.extent, outcome, duration_s), self.now_s, self.now_s
-        ):
+        if news := self.scrubber.record(result, self.now_s, self.now_s):
             self.news.append(news)
-            self.now_s += _TROUBLE_WAIT_S * bool(news.trouble)
+            if news.trouble and news.trouble.state == "missing":
+                self.now_s += _REOPEN_S
+                self._await_return()
+            elif news.trouble:
+                self.now_s += news.trouble.retry_in_s or _TROUBLE_WAIT_S
+
+    def _await_return(self):
+        """A disk that is gone cannot be opened, so no read is tried."""
+        self.now_s = max(self.now_s, self.disk.gone_until_s)
 
     def run_for(self, duration_s):
         until_s = self.now_s + duration_s

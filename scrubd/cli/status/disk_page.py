@@ -5,7 +5,6 @@ from itertools import groupby
 
 from rich.console import Group, RenderableType
 from rich.table import Table
-from rich.text import Text
 
 from scrubd.api.status import (
     DiskDetail,
@@ -14,27 +13,22 @@ from scrubd.api.status import (
     PastPass,
     PastReading,
 )
-from scrubd.api.wording import ago, health_text, local_time, sectors, within
+from scrubd.api.wording import ago, health_text, kind_of, local_time, sectors, within
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import doing, indented, to_do, verdict
+from scrubd.cli.status.surface import surface_map
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.text import counted
 from scrubd.units import format_duration, format_size, format_speed
 
-_MAP_COLUMNS, _MAP_ROWS = 64, 4
-_MARKS = {
-    "unreadable": ("X", "bold red"),
-    "corrupt": ("C", "bold magenta"),
-    "healed": ("h", "green"),
-}
 _ROWS_MAX = 8
 _COUNTS = ("reallocated_sectors", "pending_sectors", "uncorrectable_errors")
 
 
 def page(disk: DiskStatus, detail: DiskDetail) -> RenderableType:
     sections = {
-        "Surface": _surface(disk, detail.errors),
-        "Findings": _findings(detail.errors),
+        "Surface": surface_map(disk, detail),
+        "Findings": _findings(detail.errors + detail.weak),
         "Passes": _passes(detail.pass_history),
         "SMART trend": _trend(detail.smart_history),
     }
@@ -61,6 +55,8 @@ def _facts(disk: DiskStatus) -> Table:
         f"{ago(disk.oldest_read_at)}",
         "SMART": _smart(disk.smart),
     }
+    if disk.failed_reads:
+        rows["Failed reads"] = f"{disk.failed_reads:,} in all, retries included"
     if disk.sleeps:
         spinups = disk.spinups
         rows["Spin-ups"] = f"{spinups.other:,} by others, {spinups.scrubd:,} by scrubd"
@@ -86,34 +82,12 @@ def _smart(smart: SmartSummary | None) -> str:
     return ", ".join(str(word) for word in words if word)
 
 
-def _surface(disk: DiskStatus, errors: list[FindingStatus]) -> RenderableType:
-    size_bytes, count = disk.size_bytes, _MAP_COLUMNS * _MAP_ROWS
-    marks = [(".", "dim")] * count
-    for status in reversed(_MARKS):  # the worst is drawn last
-        for error in (e for e in errors if e.status == status):
-            first = error.offset_bytes * count // size_bytes
-            last = (error.offset_bytes + error.length_bytes - 1) * count // size_bytes
-            for index in range(first, min(last + 1, count)):
-                marks[index] = _MARKS[status]
-    lines = [
-        Text.assemble(
-            f"{format_size(size_bytes * row // _MAP_ROWS):>9}  ",
-            *marks[row * _MAP_COLUMNS : (row + 1) * _MAP_COLUMNS],
-        )
-        for row in range(_MAP_ROWS)
-    ]
-    legend = "  ".join(f"{mark} {status}" for status, (mark, _) in _MARKS.items())
-    return Group(
-        *lines, cell(f"{'':11}one mark is {format_size(size_bytes / count)}:  {legend}", "dim")
-    )
-
-
 def _findings(errors: list[FindingStatus]) -> RenderableType | None:
     def lines() -> Iterator[RenderableType]:
         ordered = sorted(errors, key=lambda e: (e.status == "healed", e.acknowledged))
         for error in ordered[:_ROWS_MAX]:
             seen = ", acknowledged" if error.acknowledged else ""
-            what = f"{error.status}: {sectors(error)} at byte {error.offset_bytes}"
+            what = f"{kind_of(error)}: {sectors(error)} at byte {error.offset_bytes}"
             yield indented(cell(f"{what}, found {local_time(error.found_at)}{seen}"), 2)
             if error.status != "healed":
                 yield from (indented(cell(place["summary"]), 4) for place in error.locations[:3])
@@ -124,7 +98,7 @@ def _findings(errors: list[FindingStatus]) -> RenderableType | None:
 
 
 def _passes(history: list[PastPass]) -> RenderableType | None:
-    rows = table("  ENDED", ">TOOK", ">READ", ">UNREADABLE", "")
+    rows = table("  ENDED", ">TOOK", ">READ", ">UNREADABLE", ">A SEGMENT", "")
     for entry in history[-_ROWS_MAX:]:
         unread_bytes, bad_bytes = entry.unread_bytes, entry.unreadable_bytes
         rows.add_row(
@@ -132,6 +106,7 @@ def _passes(history: list[PastPass]) -> RenderableType | None:
             format_duration(entry.duration_s),
             format_size(entry.size_bytes - unread_bytes - bad_bytes),
             format_size(bad_bytes, binary=True) if bad_bytes else "none",
+            f"{entry.mean_read_s * 1000:.1f}ms" if entry.mean_read_s else "-",
             f"incomplete: {format_size(unread_bytes)} not read" if unread_bytes else "",
         )
     return rows if history else None

@@ -17,7 +17,7 @@ from scrubd.text import counted, printable
 from scrubd.units import format_size
 
 _STATE_STYLES = dict.fromkeys(("failing", "stuck", "unusable"), "bold red") | dict.fromkeys(
-    ("missing", "hot", "paused"), "yellow"
+    ("missing", "hot", "paused", "locked"), "yellow"
 )
 _NAME_WIDTH_MAX = 14
 _MODEL_WIDTH_MAX = 22
@@ -37,6 +37,8 @@ def verdict(disks: list[DiskStatus]) -> Text:
         return cell(f"{these} {'needs' if troubled == 1 else 'need'} attention.", "bold red")
     known = any(disk.health.level != "ok" for disk in disks)
     found = "No new errors" if known else "No errors"
+    if failed := sum(disk.failed_reads for disk in disks if disk.health.level == "ok"):
+        found = f"{counted(failed, 'read')} failed, but no place is known to be bad"
     if unchecked := sum(not disk.passes for disk in disks):
         which = (
             "The first pass is"
@@ -64,6 +66,10 @@ def damage(disk: DiskStatus) -> tuple[str, str]:
         return format_size(bad_bytes, binary=True), style
     if disk.smart_warnings or disk.health.condemned:
         return "SMART", style
+    if disk.weak_places:
+        return f"{disk.weak_places:,} weak", style
+    if disk.cable or (disk.failed_reads and disk.health.level == "ok"):
+        return "cable" if disk.cable else f"{disk.failed_reads:,} failed", style
     return ("none", "") if disk.health.level == "ok" else ("none new", "")
 
 

@@ -15,6 +15,7 @@ from scrubd.reader.traffic import TrafficWatch
 from scrubd.units import HOUR_S
 
 _RETRY_S_MIN, _RETRY_S_MAX = 10.0, HOUR_S
+_MISSING_RETRY_S = 2.0
 
 
 class DeviceHandle:
@@ -57,15 +58,16 @@ class DeviceHandle:
     def explain(self, state: State) -> tuple[State, str]:
         if state == "missing":
             return state, "it no longer answers reads"
+        if state == "resting":
+            return state, "the disk has stopped answering, as in a reset of its link"
         cause = describe_errno(self._errno)
         return state, f"every read fails ({cause}); see the kernel's log (dmesg)"
 
     def back_off(self, state: State) -> float:
-        """Return how long to leave the disk alone."""
-        self.close()
-        wait_s = self._backoff_s
-        if state != "missing":
-            self._backoff_s = min(2 * wait_s, _RETRY_S_MAX)
+        """Return how long to leave the disk alone. Looking for a missing one costs it nothing."""
+        if state == "missing":
+            return _MISSING_RETRY_S
+        wait_s, self._backoff_s = self._backoff_s, min(2 * self._backoff_s, _RETRY_S_MAX)
         return wait_s
 
     def close(self) -> None:

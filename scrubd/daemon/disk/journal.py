@@ -5,6 +5,7 @@ import logging
 from collections import deque
 from typing import Any
 
+from scrubd.api.wording import WEAKNESSES
 from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
@@ -27,6 +28,8 @@ _CONDITIONS = {
     "stuck": "has not answered a read for a minute",
     "missing": "is missing",
     "unusable": "cannot be read",
+    "locked": "has a range that seems to be locked, and is not being checked",
+    "cable": "fails reads at random: check its cable and its power supply",
     "hot": "is too hot",
     "overdue": "is overdue: some of it has gone unread for too long",
 }
@@ -113,9 +116,17 @@ class Journal:
         for finding in changes.found:
             if not self._counted_by_smart(finding.extent):
                 self._count(finding.source)
-            self._announce_finding(finding, f"has {{}} of {finding.status} data", errno=cause)
+            harm = ", and reading it resets or hangs the drive" * finding.trap
+            text = f"has {{}} of {finding.status} data at byte {{}}{harm}"
+            trap = {"trap": True} if finding.trap else {}
+            self._announce_finding(finding, text, errno=finding.errno, **trap)
+        for finding in changes.weak:
+            text = f"has a weak place of {{}} at byte {{}}, which {WEAKNESSES[finding.reason]}"
+            self._announce_finding(finding, text, reason=finding.reason)
+        if changes.store_first:
+            self.save(Urgency.NOW)
         for finding in changes.healed:
-            self._announce_finding(finding, "has {} that is sound again")
+            self._announce_finding(finding, "has {} that is sound again at byte {}")
         if changes.skipped:
             where = {"offset_bytes": changes.skipped.start, "length_bytes": changes.skipped.length}
             self.log(logging.WARNING, "range left unread", **where, errno=cause)
@@ -152,7 +163,7 @@ class Journal:
         start, length_bytes = finding.extent.start, finding.extent.length
         self.announce(
             finding.status,
-            f"{template.format(format_size(length_bytes, binary=True))} at byte {start}",
+            template.format(format_size(length_bytes, binary=True), start),
             offset_bytes=start,
             length_bytes=length_bytes,
             exact=finding.exact,
@@ -162,12 +173,14 @@ class Journal:
 
     def _announce_pass(self, ended: PassRecord, unreadable_bytes: int) -> None:
         took_s = ended.ended_s - ended.began_s
+        self._record.surface.end_pass()
         details = {
             "size_bytes": ended.size_bytes,
             "duration_s": round(took_s, 1),
             "complete": not ended.unread_bytes,
             "unread_bytes": ended.unread_bytes,
             "unreadable_bytes": unreadable_bytes,
+            "mean_read_s": self._record.surface.last_pass_read_s,
         }
         self.remember("pass", details)
         unread = f", but for {format_size(ended.unread_bytes)}" if ended.unread_bytes else ""

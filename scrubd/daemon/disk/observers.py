@@ -1,11 +1,15 @@
 """What watches a disk's reads in the daemon. `Worker` has the list."""
 
+import math
+import time
 from bisect import bisect_left
+from collections.abc import Callable
 
 from scrubd.core.reads import ReadResult
 from scrubd.policy.decisions import Changes
 
 READ_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0)
+_AFTER_REST_S, _SPINUP_S = 5.0, 0.25
 
 
 class DiskObserver:
@@ -37,3 +41,17 @@ class ReadDurations(DiskObserver):
     def observe(self, result: ReadResult) -> None:
         self.counts[bisect_left(READ_BUCKETS_S, result.duration_s)] += 1
         self.total_s += result.duration_s
+
+
+class SurfaceTimes(DiskObserver):
+    """Passes on the reads whose time is the surface's own: not a spin-up's, nor other I/O's."""
+
+    def __init__(self, note_read_time: Callable[[ReadResult], None]) -> None:
+        self._note_read_time = note_read_time
+        self._ended_s = -math.inf
+
+    def observe(self, result: ReadResult) -> None:
+        before_s, self._ended_s = self._ended_s, time.monotonic()
+        rested = self._ended_s - result.duration_s - before_s > _AFTER_REST_S
+        if result.ok and not result.disturbed and not (rested and result.duration_s > _SPINUP_S):
+            self._note_read_time(result)

@@ -109,6 +109,7 @@ class SmartTracker:
         if answer.fault:
             self._warn(self._smart.watch.observe_fault(answer.fault))
         if not ((report := answer.report) and report.has_readings):
+            self._scrubber.triage.note_report(self.schedule.report_asked_s, clean=None)
             return
         known = self._smart.watch.serial
         if self._bridged and known and report.serial not in (None, known):
@@ -118,6 +119,7 @@ class SmartTracker:
         self._host.note_self_test(self._disk.id, now_s, running=report.self_test_running)
         self.schedule.note_reported_heat(report.temperature_celsius, now_s, alarm=report.too_hot)
         self._scrubber.memory.agenda.power_on_hours = report.power_on_hours
+        self._watch_link(report, now_s)
         self._remember(report)
         self._judge(report, now_s, has_addresses=not answer.of_raid_member)
 
@@ -127,13 +129,23 @@ class SmartTracker:
         if has_addresses and not (smart.watch.has_baseline or scrubber.sleeper):
             # Old complaints are no error, and no reason to keep a sleeper up, but worth a look.
             scrubber.memory.agenda.note_hints(self._offsets_of(report, report.error_lbas))
+        is_first = not smart.watch.has_baseline
         changes = smart.watch.observe(report, now_s)
         self._warn(changes)
+        # Errors of long ago say nothing about the reads that have just failed.
+        clean = report.knows_no_bad_sector or not (is_first or report.counts.get("pending_sectors"))
+        asked_s, new_error = self.schedule.report_asked_s, changes.new_error
+        scrubber.triage.note_report(asked_s, clean=clean, new_error=new_error)
         if changes.new_error:
             offsets_bytes = self._offsets_of(report, changes.lbas if has_addresses else ())
             if scrubber.note_smart_error(offsets_bytes, now_s, self._clock.week_s()):
                 self._journal.note_smart_error(offsets_bytes)
             self._journal.save(Urgency.FINDING)
+
+    def _watch_link(self, report: SmartReport, now_s: float) -> None:
+        before = last.crc_errors if (last := self._smart.whole_report) else None
+        if before is not None and (report.crc_errors or 0) > before:
+            self._scrubber.memory.faults.link.note_crc_errors(now_s)
 
     def _warn(self, changes: SmartChanges) -> None:
         if changes.messages:

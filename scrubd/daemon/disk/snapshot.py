@@ -13,7 +13,7 @@ from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.scrubber import Scrubber
 from scrubd.store.records import DiskRecord
 
-_NO_END_IN_SIGHT = ("paused", "failing", "stuck", "missing", "unusable")
+_NO_END_IN_SIGHT = ("paused", "failing", "stuck", "missing", "unusable", "locked")
 
 
 class Activity(NamedTuple):
@@ -86,6 +86,10 @@ def status_of(
         read_bytes=record.read_bytes,
         unread_bytes=passes.unread.size_bytes,
         recheck_bytes=agenda.rechecks.size_bytes,
+        rechecks_left=agenda.rechecks_left,
+        failed_reads=memory.faults.failed_reads,
+        locked_bytes=memory.faults.locked.size_bytes,
+        last_pass_read_s=record.surface.last_pass_read_s,
         spinups=Spinups(memory.sleep.spinups_other, memory.sleep.spinups_own),
         verified_share=verified_share,
         smart=smart.report and replace(smart.report, read_at=Timestamp(smart.read_unix_s or 0)),

@@ -48,6 +48,7 @@ class Lease:
 
     wake: threading.Event  # set after any change, so that the worker decides anew
     smart: SmartTracker
+    answer: Answer | None = None  # that waits to be taken in
 
 
 class Observed(NamedTuple):
@@ -150,7 +151,7 @@ class DiskState:
 
     @property
     def has_damage(self) -> bool:
-        return bool(self._findings.unreadable or self._findings.corrupt)
+        return bool(self._findings.unreadable or self._findings.corrupt or self._findings.weak)
 
     def retry_in_s(self) -> float:
         until_s = (trouble := self._trouble) and trouble.until_s
@@ -166,7 +167,11 @@ class DiskState:
             if trouble and decided.state == "asleep":
                 when = "it is tried again at its next spin-up, or by `scrubd now`"
                 return Activity(trouble.state, f"{trouble.reason}; {when}")
-            return trouble if trouble and decided.state not in ("paused", "failing") else decided
+            if trouble and decided.state not in ("paused", "failing"):
+                return trouble
+            if self._record.memory.faults.locked and decided.state in (*WORKING, "asleep"):
+                return Activity("locked", "a part of it is not read until it is unlocked")
+            return decided
 
     def brief(self) -> tuple[State, bool]:
         """Return the state, and whether there are errors that nobody has acknowledged."""
@@ -313,8 +318,11 @@ class DiskState:
             scrubber.note_use(seen.use, now_s)
             if seen.suspended and not seen.use.in_flight:
                 scrubber.memory.sleep.note_standby()
-            if seen.answer:
-                smart.take(seen.answer, now_s)
+            lease.answer = seen.answer or lease.answer
+            # The drive counts a failed read before it is known whether the owner will hear of it.
+            if lease.answer and not (scrubber.narrowing and self._decided.state in WORKING):
+                smart.take(lease.answer, now_s)
+                lease.answer = None
                 self._judge()
             working = not self._trouble and self._decided.state in WORKING
             question = smart.next(now_s, working=working)
@@ -329,12 +337,17 @@ class DiskState:
                 self._trouble = None
             else:
                 self._errno = result.errno
-            if result.outcome is Outcome.BAD:
-                self._record.smart.watch.note_failed_reads(1, now_s)
             if changes := self._scrubber.record(result, now_s, self._clock.wall_s()):
                 self._take(changes)
-            self._journal.save(Urgency.LATER)
+            self._journal.save(Urgency.LATER if result.ok else Urgency.SOON)
             return changes
+
+    def note_read_time(self, result: ReadResult) -> None:
+        with self._lock:
+            layout = self.layout
+            if result.extent.length == layout.segment_bytes and not self._scrubber.gate.sharing:
+                share = result.extent.start / layout.size_bytes
+                self._record.surface.note_read(share, result.duration_s)
 
     def note_opened(self, lease: Lease, geometry: Geometry, *, retried: bool) -> bool:
         """Say whether the disk has the shape that the policy took it to have."""
@@ -393,8 +406,12 @@ class DiskState:
         self._scrubber.note_health(health.level)
         self._journal.note_condition("failing", self._scrubber.left_alone)
         self._journal.note_health(health)
+        faults = self._record.memory.faults
+        self._journal.note_condition("locked", bool(faults.locked))
+        self._journal.note_condition("cable", faults.link.blamed(self._clock.now_s()))
 
     def _take(self, changes: Changes) -> None:
+        self._record.smart.watch.note_failed_reads(changes.told_failures, self._clock.now_s())
         self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
         self._judge()
         if changes.ended and self._scrubber.policy.signatures:
@@ -459,22 +476,24 @@ class DiskState:
     def hurry(self) -> None:
         with self._lock:
             self._make_ready()
-            self._record.memory.agenda.hurry = True
+            self._scrubber.hurry()
 
-    def recheck(self, extents: list[Extent] | None = None) -> int:
-        """Read these again, or else all open findings. Return the number of ranges."""
+    def recheck(self, repaired: list[Extent] | None = None) -> int:
+        """Read again what has just been repaired, or else all findings. Return how many ranges."""
         with self._lock:
             findings = self._findings
-            extents = extents or list(RangeSet.of([*findings.unreadable, *findings.corrupt]))
+            extents = repaired or list(RangeSet.of([*findings.unreadable, *findings.corrupt]))
             if extents:
                 self._make_ready()
-                self._scrubber.recheck(extents)
+                self._scrubber.recheck(extents, repaired=bool(repaired))
                 self.wake()
             return len(extents)
 
     def acknowledge(self) -> tuple[bool, str]:
         with self._lock:
-            return acknowledge(self._record, self._findings)
+            answer = acknowledge(self._record, self._findings)
+            self._judge()
+            return answer
 
     def forget(self) -> None:
         with self._lock:

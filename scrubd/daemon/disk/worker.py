@@ -10,7 +10,7 @@ from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
 from scrubd.daemon.background import JobQueue
 from scrubd.daemon.disk.handle import DeviceHandle
-from scrubd.daemon.disk.observers import DiskObserver
+from scrubd.daemon.disk.observers import DiskObserver, SurfaceTimes
 from scrubd.daemon.disk.smart_poller import SmartPoller
 from scrubd.daemon.disk.state import DiskState, Observed, RetiredError
 from scrubd.daemon.disk.verifier import Verifier
@@ -28,8 +28,9 @@ from scrubd.units import HOUR_S, MINUTE_S
 # `hours` follows the wall clock, and an array may begin a rebuild. Neither matters to a disk that
 # is asleep, whose worker the main thread wakes when it spins up.
 _WAIT_S_MAX, _ASLEEP_WAIT_S_MAX = MINUTE_S, HOUR_S
-_SHORT_REST_S = 0.05  # not worth closing the disk, or giving back its buffer
+_SHORT_REST_S = 0.05  # not worth closing the disk for
 _HOLD_FRESH_S = 1.0
+_STORE_FIRST_S_MAX = 4.0
 _OWN_WRITES_S = 35.0  # by then the kernel has written back all that a save left
 
 
@@ -51,6 +52,7 @@ class Worker:
         self._handle = DeviceHandle(disk)
         self._observers: list[DiskObserver] = [
             state.durations,
+            SurfaceTimes(state.note_read_time),
             Verifier(state, disk, state_dir, tables),
         ]
         self._poller = SmartPoller(disk, partial(state.may_ask, lease), lease.wake.set)
@@ -130,7 +132,10 @@ class Worker:
 
     def record(self, result: ReadResult) -> None:
         self._read_s, self._unsaved = time.monotonic(), True
-        if changes := self._state.record(self._lease, result):
+        changes = self._state.record(self._lease, result)
+        if self._handle.device:
+            self._handle.device.free_buffer()
+        if changes:
             self._follow(changes)
 
     def _look(self) -> Observed:
@@ -154,8 +159,6 @@ class Worker:
 
     def _rest(self, wait: Wait, ask_in_s: float) -> None:
         handle, in_burst = self._handle, wait.state in ("reading", "yielding")
-        if wait.wait_s > _SHORT_REST_S and handle.device:
-            handle.device.free_buffer()
         if (
             time.monotonic() - self._read_s > PATIENCE_S
             if in_burst
@@ -182,7 +185,12 @@ class Worker:
         for observer in self._observers:
             observer.note_changes(changes)
         if changes.trouble:
-            self._note_trouble(*self._handle.explain(changes.trouble))
+            self._note_trouble(
+                *self._handle.explain(changes.trouble.state), changes.trouble.retry_in_s
+            )
+        if changes.store_first:
+            self._saves.wait_until_saved(_STORE_FIRST_S_MAX)
 
-    def _note_trouble(self, state: State, reason: str) -> None:
-        self._state.note_trouble(self._lease, state, reason, self._handle.back_off(state))
+    def _note_trouble(self, state: State, reason: str, wait_s: float | None = None) -> None:
+        self._handle.close()
+        self._state.note_trouble(self._lease, state, reason, wait_s or self._handle.back_off(state))

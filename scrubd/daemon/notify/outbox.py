@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 HOOK_LIMIT_S = 30.0
 _QUIET_S = 10 * MINUTE_S
-_FINDINGS, _LOCATED = ("unreadable", "corrupt"), "located"
+_FINDINGS, _LOCATED = ("unreadable", "corrupt", "weak"), "located"
 _ALONE_AFTER_S = 10.0  # with no further finding for this long, the first was no start of a flood
 _RETRY_S_MIN, _RETRY_S_MAX = 5.0, 10 * MINUTE_S
 _LISTED_MAX = 1000  # of one kind in one call; the rest are counted by disk

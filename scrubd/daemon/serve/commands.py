@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from scrubd.api.findings import finding_status
+from scrubd.api.findings import places_of
 from scrubd.api.status import ActionReply, ActionResult
-from scrubd.core.codec import encode
+from scrubd.core.codec import decode, encode
+from scrubd.core.ranges import Extent
 from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
 from scrubd.daemon.notify.events import Event
@@ -63,7 +64,7 @@ class Commands:
     def _errors(self, request: Request) -> object:
         disks = [(state.status(), state.findings()) for state in self._chosen(request)]
         self._registry.wait_until_told()
-        return {"errors": [finding_status(disk, f) for disk, findings in disks for f in findings]}
+        return places_of(disks)
 
     def _test_event(self, request: Request) -> object:
         if not (command := self._outbox.command):
@@ -109,7 +110,11 @@ def _now(state: DiskState, request: Request) -> tuple[bool, str]:
 
 
 def _recheck(state: DiskState, request: Request) -> tuple[bool, str]:
-    count = state.recheck()
+    try:
+        repaired = decode(list[Extent], request.get("repaired") or [])
+    except (ValueError, TypeError):
+        raise ScrubdError("the ranges must be pairs of offsets") from None
+    count = state.recheck(repaired)
     return bool(count), f"reading {counted(count, 'range')} again"
 
 

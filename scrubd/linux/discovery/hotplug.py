@@ -50,7 +50,7 @@ class ChangeWatch:
         self._details: object = None
         self._survey()
 
-    def changed(self) -> bool:
+    def changed(self, *, closely: bool = False) -> bool:
         """Say whether the inventory is worth taking again. Call this once a second."""
         self._calls += 1
         events = _count_events()
@@ -58,7 +58,7 @@ class ChangeWatch:
             self._events, self._settling = events, _SETTLE_CALLS
         if self._calls % _LOOK_EVERY == 0 and list(map(_details, self._blocks)) != self._details:
             return self._survey()
-        if not self._settling and self._calls % _GLANCE_EVERY:
+        if not (self._settling or closely) and self._calls % _GLANCE_EVERY:
             return False
         self._settling = max(self._settling - 1, 0)
         listing = list_dir(system_path("/sys/block"))

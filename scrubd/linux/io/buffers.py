@@ -16,6 +16,16 @@ _HUGE_PAGE_BYTES = 2 * MIB
 _WORTH_IT_BYTES = 512 * KIB
 
 _huge: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+# A daemon's disks mostly wait, so they share the few buffers that are in use at one time.
+spare: list[memoryview] = []
+
+
+def take_buffer(length_bytes: int) -> memoryview:
+    """Return a spare buffer, or a new one. Any thread may call this."""
+    with suppress(IndexError):
+        if len(buffer := spare.pop()) >= length_bytes:
+            return buffer
+    return new_buffer(length_bytes)
 
 
 def new_buffer(length_bytes: int) -> memoryview:

@@ -10,13 +10,17 @@ import time
 from scrubd.core.ranges import Extent, round_up
 from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.errors import ScrubdError, describe
-from scrubd.linux.io.buffers import new_buffer
+from scrubd.linux.io import buffers
 
 _BLKSSZGET = 0x1268
 _BLKPBSZGET = 0x127B
 _GONE = (errno.ENODEV, errno.ENXIO, errno.ENOMEDIUM, errno.ENOENT)
-_MEDIUM = (errno.ENODATA, errno.EILSEQ, errno.EIO)
-_OUTCOMES = dict.fromkeys(_MEDIUM, Outcome.BAD) | dict.fromkeys(_GONE, Outcome.GONE)
+# The path, a reservation, a shortage or the caller. Any other error may belong to its place.
+_OTHER = (
+    errno.ENOLINK, errno.EBADE, errno.ENOMEM, errno.EBUSY, errno.EAGAIN, errno.EINVAL, errno.EPERM,
+    errno.EACCES, errno.EFAULT,
+)  # fmt: skip
+_OUTCOMES = dict.fromkeys(_OTHER, Outcome.OTHER) | dict.fromkeys(_GONE, Outcome.GONE)
 
 
 class DeviceError(ScrubdError):
@@ -95,12 +99,12 @@ class Device:
         # Only an image file can end inside a sector, and O_DIRECT still wants the whole of it.
         length_bytes = round_up(extent.length, self.geometry.logical_bytes)
         if len(self._buffer) < length_bytes:
-            self._buffer = new_buffer(length_bytes)
+            self._buffer = buffers.take_buffer(length_bytes)
         began_s = time.monotonic()
         try:
             count = os.preadv(self._fd, (self._buffer[:length_bytes],), extent.start)
         except OSError as error:
-            outcome = _OUTCOMES.get(error.errno or 0, Outcome.OTHER)
+            outcome = _OUTCOMES.get(error.errno or 0, Outcome.BAD)
             return ReadResult(extent, outcome, time.monotonic() - began_s, error.errno)
         duration_s = time.monotonic() - began_s
         # A disk that was pulled or has shrunk answers with too few bytes, not with an error.
@@ -116,12 +120,16 @@ class Device:
             return True
 
     def free_buffer(self) -> None:
-        """Give the memory back before a wait. The next read takes it anew."""
+        """Let other disks have the memory. The last read's data is then no longer its own."""
+        if self._buffer:
+            buffers.spare.append(self._buffer)
         self._buffer = memoryview(b"")
 
     def close(self) -> None:
-        self.free_buffer()
-        os.close(self._fd)
+        self._buffer = memoryview(b"")
+        descriptor, self._fd = self._fd, -1
+        if descriptor >= 0:
+            os.close(descriptor)
 
     def __enter__(self) -> "Device":
         return self

@@ -2,38 +2,32 @@
 
 A failed read costs a real drive seconds and some life, while a good one is nearly free. So the
 search goes forward in ever smaller steps instead of bisecting, and a run of bad sectors is
-trimmed from its two edges instead of tried all through.
+trimmed from its two edges instead of tried all through. Each edge must fail twice, since a link
+that was down for just one read looks like a bad sector.
 """
 
-from collections.abc import Callable, Generator, Iterator
-from enum import Enum
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from scrubd.core.findings import Damage
+from scrubd.core.findings import Damage, Findings
 from scrubd.core.ranges import Extent, RangeSet, round_down
-from scrubd.core.reads import Geometry, Outcome
+from scrubd.core.reads import Outcome
+from scrubd.policy.faults.examination import Ending, Examination, Glitch, Role, Steps, StopError
+from scrubd.policy.faults.locks import measure_stretch
 from scrubd.units import KIB
 
-OTHER_TRIES_MAX = 3  # for an error that is not the medium's
-_STEPS_BYTES = (64 * KIB, 4 * KIB)
-_RUN_PROBES_BYTES = (4 * KIB, 32 * KIB)  # and then one in every stride
-_RUN_STRIDE_BYTES = 64 * KIB
-# Where to ask whether the disk answers at all: far apart, and on no round number.
-_CONTROL_PLACES = (0.382, 0.618, 0.854, 0.146, 1.0, 0.0)
-
-
-class Ending(Enum):
-    """How the examination of a piece ended."""
-
-    DONE = "done"  # every byte was read, or is in a finding
-    GONE = "gone"
-    DEAD = "dead"  # reads fail everywhere, which says nothing about this piece
-    OTHER = "other"  # an error that is not the medium's, while other places read well
-    SPENT = "spent"  # the allowance of failed reads ran out
+CELL_BYTES = 32 * KIB
+_RUN_PROBE_BYTES, _RUN_STRIDE_BYTES = 4 * KIB, 64 * KIB
+_TRIES_IN_DOUBT = 3  # on a bad cable, and for an error that is not the medium's
+# The failures in a row that make a sector unreadable, and those on a disk that fails at random.
+_PROOF, _PROOF_IF_ERRATIC = 2, 8
+_LINK_TEST_READS = 48
+# These catch a sector that fails one read in three more than nine times in ten.
+_SWEEPS_MAX, _RETESTS_MAX, _FAILURES_TO_REPEAT = 10, 12, 3
 
 
 class Edges(NamedTuple):
-    """Which ends of a known bad range to try again."""
+    """Which ends of a known bad range to try again. A trap is tried only for `BOTH_EDGES`."""
 
     first: bool = False
     last: bool = False
@@ -43,190 +37,182 @@ NO_EDGES = Edges()
 BOTH_EDGES = Edges(True, True)
 
 
-class _Stop(Exception):
-    def __init__(self, ending: Ending) -> None:
-        self.ending = ending
-
-
-_Reads = Generator[Extent, Outcome, None]
-_Attempt = Generator[Extent, Outcome, bool]
-
-
-class Examination:
-    """Asks for one read at a time: do `wanted`, then `record` how it went, until `ending` is set.
-
-    `known` ranges are read round, except at `edges`. Damage appears in `found` as soon as it is
-    sure, which takes a failure, a good read and another failure, and then a good read again.
-    """
+class Narrowing:
+    """What is known to be bad or `locked` is read round. `spent` says when to give up."""
 
     def __init__(
         self,
-        piece: Extent,
-        geometry: Geometry,
-        known: RangeSet,
+        examination: Examination,
+        findings: Findings,
+        locked: RangeSet,
+        spent: Callable[[], bool],
         *,
-        edges: Edges = NO_EDGES,
-        spent: Callable[[], bool] = lambda: False,
-        last_good_bytes: int | None = None,
+        test_link: bool,
+        may_be_locked: bool,
     ) -> None:
-        self.piece = piece
-        self.found: list[Damage] = []
-        self.good = RangeSet()
-        self.ending: Ending | None = None
-        self.probing = False  # `wanted` is a sector that is known bad
-        self._geometry = geometry
-        self._sector_bytes = geometry.physical_bytes
-        self._known = known
-        self._spent = spent
-        self._last_good_bytes = last_good_bytes
+        self._exam, self._findings, self._locked, self._spent = examination, findings, locked, spent
+        self._test_link, self._may_be_locked = test_link, may_be_locked
+        self._sector_bytes = examination.geometry.physical_bytes
         self._settled = RangeSet()
-        self._part = piece  # the stretch between known ranges that is being read
-        # While single sectors are tried: what is bad if this read fails and is the last.
-        self._suspect: Extent | None = None
-        self._answered = True  # a read went well since the first failure in this part
-        self._reads = self._examine(edges)
-        self.wanted = piece
-        self._advance(None)
+        self._suspect: Extent | None = None  # what is bad if this read fails and is the last
 
-    def record(self, outcome: Outcome) -> None:
-        self._advance(outcome)
+    def steps(self, edges: Edges) -> Steps[None]:
+        known = self._findings.unreadable
+        for unlocked in self._locked.gaps(self._exam.piece):
+            known_parts = known.within(unlocked)
+            for part in known.gaps(unlocked):
+                yield from self._cover(part)
+            for part in known_parts:
+                if (yield from self._reads_again(part, edges)):
+                    for rest in self._settled.gaps(part):
+                        yield from self._cover(rest)
 
-    def _advance(self, outcome: Outcome | None) -> None:
-        try:
-            self.wanted = next(self._reads) if outcome is None else self._reads.send(outcome)
-        except StopIteration:
-            self.ending = Ending.DONE
-        except _Stop as stop:
-            self.ending = stop.ending
-
-    def _examine(self, edges: Edges) -> _Reads:
-        known_parts = self._known.within(self.piece)
-        for part in self._known.gaps(self.piece):
-            yield from self._cover(part, Extent(part.start - 1, part.start))
-        for part in known_parts:
-            if (yield from self._reads_again(part, edges)):
-                for rest in self._settled.gaps(part):
-                    yield from self._cover(rest, None)
-
-    def _reads_again(self, part: Extent, edges: Edges) -> _Attempt:
+    def _reads_again(self, part: Extent, edges: Edges) -> Steps[bool]:
+        self._exam.part, self._suspect = part, None
+        if self._findings.has_trap(part):
+            return edges == BOTH_EDGES and (yield from self._once(part, "probe"))
         ends = ((part.start, edges.first), (part.end - 1, edges.last))
-        self._suspect = None
-        for sector in dict.fromkeys(self._sector(at, part) for at, wanted in ends if wanted):
-            self.probing = True
-            reads = yield from self._try(sector)
-            self.probing = False
-            if reads:
+        for sector in dict.fromkeys(self._exam.sector_at(at, part) for at, on in ends if on):
+            if (yield from self._once(sector, "probe")):
                 return True
         return False
 
-    def _cover(self, part: Extent, before: Extent | None) -> _Reads:
-        self._part, self._suspect = part, None
+    def _cover(self, part: Extent) -> Steps[None]:
+        self._exam.part, self._suspect = part, None
         if (yield from self._try(part)):
             return
-        self._answered = False
-        if before and self._known.within(before):  # a known run may go on here
-            yield from self._single(self._sector(part.start, part))
-        steps = [step for step in _STEPS_BYTES if step > self._sector_bytes]
-        yield from self._search(part, [*steps, self._sector_bytes])
+        weak, failures = self._findings.weak, self._exam.failures
+        if weak.within(part) and weak.gaps(part):
+            self._exam.glitches += [Glitch(place, False) for place in weak.within(part)]
+            for each in sorted(weak.within(part) + weak.gaps(part)):
+                yield from self._cover(each)
+            return
+        first = self._exam.sector_at(part.start, part)
+        # A known run may go on here.
+        if first != part and self._is_edge(part.start) and not (yield from self._try(first)):
+            yield from self._single(first)
+        steps_bytes = [CELL_BYTES] if self._sector_bytes < CELL_BYTES else []
+        yield from self._search(part, [*steps_bytes, self._sector_bytes], failures)
 
-    def _search(self, failed: Extent, steps_bytes: list[int]) -> _Reads:
+    def _is_edge(self, offset_bytes: int) -> bool:
+        known = self._findings.unreadable
+        return offset_bytes - 1 in known and offset_bytes not in known
+
+    def _search(self, failed: Extent, steps_bytes: list[int], failures: int) -> Steps[None]:
+        """`failures` is their count just after `failed` failed. Sweep it until there is another."""
+        if not steps_bytes:
+            yield from self._single(failed)
+            return
         step_bytes, *finer = steps_bytes
-        for start in range(round_down(failed.start, step_bytes), failed.end, step_bytes):
-            cell = Extent(start, start + step_bytes).clipped(failed)
-            while gaps := self._settled.gaps(cell):
-                part, self._suspect = gaps[0], None
-                if not finer:
-                    yield from self._single(part)
-                elif part == failed or not (yield from self._try(part)):
-                    yield from self._search(part, finer)
+        if len(starts := range(round_down(failed.start, step_bytes), failed.end, step_bytes)) == 1:
+            if self._settled.within(failed) and not finer:
+                return
+            yield from self._search(failed, finer, failures)
+            return
+        for _ in range(_SWEEPS_MAX):
+            for start in starts:
+                while gaps := self._settled.gaps(Extent(start, start + step_bytes).clipped(failed)):
+                    self._suspect = None
+                    if not (yield from self._try(gaps[0])):
+                        yield from self._search(gaps[0], finer, self._exam.failures)
+            if self._exam.failures > failures:
+                return
+            self._exam.erratic = True
+            if self._exam.bad_cable:
+                break
+            self._settled.remove(failed)
+        self._settled.add(failed)
+        self._exam.glitches.append(Glitch(failed, False))
 
-    def _single(self, sector: Extent) -> _Reads:
-        if not self._answered:
-            yield from self._control()
-        self._suspect = sector
-        if not (yield from self._try(sector)):
+    def _single(self, sector: Extent) -> Steps[None]:
+        """Find out whether a sector that has just failed is unreadable, or fails now and then."""
+        exam, failures = self._exam, 1
+        if self._test_link:  # a cable that fails one read in twenty would pass for a bad sector
+            self._test_link = False
+            for _ in range(_LINK_TEST_READS):
+                if not exam.erratic:
+                    yield from exam.control()
+        while failures < (proof := _PROOF_IF_ERRATIC if exam.erratic else _PROOF):
+            failures += 1
+            self._suspect = sector if failures == proof else None
+            if (yield from self._once(sector)):
+                break
+        else:
             yield from self._trace_run(sector)
+            return
+        exam.erratic, self._suspect, failures = True, None, failures - 1
+        is_news = not exam.bad_cable and self._findings.weak.within(sector) != [sector]
+        for _ in range(_RETESTS_MAX if is_news else 0):
+            if failures < _FAILURES_TO_REPEAT:
+                failures += not (yield from self._once(sector))
+        exam.glitches.append(Glitch(sector, failures >= _FAILURES_TO_REPEAT))
 
-    def _trace_run(self, first: Extent) -> _Reads:
+    def _trace_run(self, first: Extent) -> Steps[None]:
         """Find where the bad sectors that start at `first` end."""
-        room = self._settled.gaps(Extent(first.start, self._part.end))[0]
+        exam, piece = self._exam, self._exam.piece
+        run = room = self._settled.gaps(Extent(first.start, exam.part.end))[0]
         failed = RangeSet.of([first])
         for probe in self._probes(room):
             self._suspect = Extent(first.start, probe.end)
             if (yield from self._try(probe)):
                 run = Extent(first.start, probe.start)
-                yield from self._trim(run, failed)
                 break
             failed.add(probe)
-        else:
-            run = room
-            yield from self._control()
-            if room.end < self.piece.end:
-                yield from self._trim(run, failed)
+        at_edge = run.start == piece.start or run.end == piece.end
+        if self._may_be_locked and at_edge and run.length >= min(_RUN_STRIDE_BYTES, piece.length):
+            yield from measure_stretch(exam, run)
+        if run.end < piece.end or run.length <= _RUN_PROBE_BYTES:
+            yield from self._trim(run, first, failed)
         for extent in self._settled.gaps(run):
             self._found(extent, exact=not failed.gaps(extent))
 
     def _probes(self, room: Extent) -> Iterator[Extent]:
         strides = range(_RUN_STRIDE_BYTES, room.length, _RUN_STRIDE_BYTES)
-        distances = {self._sector_bytes, *_RUN_PROBES_BYTES, *strides, room.length - 1}
-        sectors = (self._sector(room.start + d, room) for d in sorted(distances) if d < room.length)
+        distances = sorted({self._sector_bytes, _RUN_PROBE_BYTES, *strides, room.length - 1})
+        sectors = (self._exam.sector_at(room.start + d, room) for d in distances if d < room.length)
         return (sector for sector in dict.fromkeys(sectors) if sector.start > room.start)
 
-    def _trim(self, run: Extent, failed: RangeSet) -> _Reads:
+    def _trim(self, run: Extent, first: Extent, failed: RangeSet) -> Steps[None]:
         """Read backward until two neighbours fail: one alone may lie apart from the run."""
         end, in_a_row = run.end, 0
-        while end > run.start and in_a_row < 2:
-            sector = self._sector(end - 1, run)
+        while end > first.end and in_a_row < 2:
+            sector = self._exam.sector_at(end - 1, run)
             self._suspect = Extent(run.start, max(sector.end, failed.edges[-1]))
-            if sector.start not in failed and (yield from self._try(sector)):
-                in_a_row = 0
+            for _ in range((1 if in_a_row else 2) - (sector.start in failed)):
+                if (yield from self._try(sector)):
+                    in_a_row = 0
+                    break
             else:
                 failed.add(sector)
                 in_a_row += 1
             end = sector.start
 
-    def _try(self, extent: Extent) -> _Attempt:
-        outcome = yield extent
-        if outcome is Outcome.OK:
-            self.good.add(extent)
-            self._settled.add(extent)
-            self._answered = True
-            return True
-        if outcome is Outcome.GONE:
-            raise _Stop(Ending.GONE)
-        if outcome is Outcome.OTHER:
-            yield from self._control()
-            raise _Stop(Ending.OTHER)
-        # A disk is not given up on before it has one finding to show for it.
-        if not self.probing and (self._suspect or self._known) and self._spent():
-            yield from self._control()
-            for rest in self._settled.gaps(self._suspect) if self._suspect else ():
-                self._found(rest, exact=rest.length <= self._sector_bytes)
-            raise _Stop(Ending.SPENT)
+    def _try(self, extent: Extent) -> Steps[bool]:
+        for tries in range(_TRIES_IN_DOUBT):
+            if (yield from self._once(extent)):
+                self._exam.glitches += [Glitch(extent, False)] * bool(tries)
+                return True
+            if not self._exam.bad_cable:
+                break
         return False
 
-    def _control(self) -> _Reads:
-        """Go on only if some other place reads well."""
-        disk = Extent(0, self._geometry.size_bytes)
-        places = [int((disk.end - 1) * share) for share in _CONTROL_PLACES]
-        places.sort(key=lambda at: self.piece.start <= at < self.piece.end)
-        proven = self.good.edges[-2] if self.good else self._last_good_bytes
-        for at in dict.fromkeys((proven, *places)):
-            if at is None or at >= disk.end or at in self._known:
-                continue
-            outcome = yield self._sector(at, disk)
-            if outcome is Outcome.GONE:
-                raise _Stop(Ending.GONE)
-            if outcome is Outcome.OK:
-                self._answered = True
-                self._last_good_bytes = at
-                return
-        raise _Stop(Ending.DEAD)
+    def _once(self, extent: Extent, role: Role = "read") -> Steps[bool]:
+        for _ in range(_TRIES_IN_DOUBT):
+            if (outcome := (yield from self._exam.read(extent, role)).outcome) is not Outcome.OTHER:
+                break
+        else:
+            raise StopError(Ending.OTHER)
+        if outcome is Outcome.OK:
+            self._settled.add(extent)
+            return True
+        # A disk is not given up on before it has one finding to show for it.
+        if role == "read" and (self._suspect or self._findings.unreadable) and self._spent():
+            for rest in self._settled.gaps(self._suspect) if self._suspect else ():
+                self._found(rest, exact=rest.length <= self._sector_bytes)
+            raise StopError(Ending.SPENT)
+        return False
 
     def _found(self, extent: Extent, *, exact: bool) -> None:
-        self.found.append(Damage(extent, exact))
+        self._exam.found.append(Damage(extent, exact))
+        self._exam.good.remove(extent)  # it may have read in an earlier sweep
         self._settled.add(extent)
-
-    def _sector(self, offset_bytes: int, bounds: Extent) -> Extent:
-        start = round_down(offset_bytes, self._sector_bytes)
-        return Extent(start, start + self._sector_bytes).clipped(bounds)

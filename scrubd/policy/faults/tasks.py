@@ -1,27 +1,22 @@
-"""Carries out one job: its reads, and what they mean for the findings and the agenda."""
+"""Carries out one job at a time, and draws from its end the consequences for the agenda."""
 
 from dataclasses import dataclass
 
 from scrubd.config.settings import Policy
-from scrubd.core.findings import Findings, Source
+from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.reads import Outcome, ReadResult
-from scrubd.policy.decisions import Changes
-from scrubd.policy.faults.narrowing import (
-    BOTH_EDGES,
-    NO_EDGES,
-    OTHER_TRIES_MAX,
-    Edges,
-    Ending,
-    Examination,
-)
-from scrubd.policy.memory import Memory, Retry
+from scrubd.core.reads import ReadResult
+from scrubd.policy.decisions import Changes, Wait
+from scrubd.policy.faults.examination import Ending
+from scrubd.policy.faults.log import FollowUp
+from scrubd.policy.faults.narrowing import BOTH_EDGES, NO_EDGES, Edges
+from scrubd.policy.faults.triage import Case, Triage
+from scrubd.policy.memory import Memory
 from scrubd.policy.schedule.agenda import Job
-from scrubd.policy.window_sum import WindowSum
-from scrubd.units import DAY_S, HOUR_S
+from scrubd.units import HOUR_S
 
 _NO_CHANGES = Changes()
-_OTHER_APART_S = HOUR_S
+_UNREAD_AGAIN_S, _UNREAD_TRIES_MAX = HOUR_S, 2
 # Failed probes never make a disk failing. Past a few a pass, they have a daily limit of their own.
 _PROBES_ALWAYS, _PROBES_SHARE_MAX = 8, 0.5
 
@@ -29,124 +24,126 @@ _PROBES_ALWAYS, _PROBES_SHARE_MAX = 8, 0.5
 @dataclass
 class Task:
     job: Job
-    examination: Examination
+    case: Case
     began_s: float
-    failed: bool = False
 
 
 class Tasks:
-    """The reading of one disk, a job at a time. The cursor moves only when a job is done."""
+    """The cursor moves only when a job is done."""
 
     def __init__(self, memory: Memory, findings: Findings) -> None:
         self.current: Task | None = None
         self.confirmations: dict[Extent, None] = {}  # segments to read once more, in order
-        self._memory = memory
-        self._findings = findings
+        self.triage = Triage(memory.geometry, memory.faults, findings, memory.strain)
+        self._memory, self._findings = memory, findings
         self._fresh = RangeSet()  # found in this pass, and so not probed in it
-        self._last_good_bytes: int | None = None
-        self._probes, self._probes_in_pass = WindowSum(DAY_S), 0
-        self._now_s = 0.0
+        self._probes_in_pass = 0
+        self._now_s = self._unix_s = 0.0  # of the last read
 
     @property
     def narrowing(self) -> bool:
-        return self.current is not None and self.current.failed
+        return self.current is not None and self.current.case.exam.failures > 0
 
-    def prepare(self, job: Job, policy: Policy, now_s: float) -> Task:
-        """Return the task for a job. It becomes `current` only with its first read."""
-        examination = Examination(
-            job.extent,
-            self._memory.geometry,
-            self._findings.unreadable,
-            edges=self._edges(job, policy, now_s) if self._findings.unreadable else NO_EDGES,
-            spent=lambda: self._memory.strain.used_share(policy.give_up_after, self._now_s) >= 1,
-            last_good_bytes=self._last_good_bytes,
-        )
-        return Task(job, examination, now_s)
+    def prepare(self, job: Job | None, policy: Policy, now_s: float) -> Task | Wait | None:
+        """Return the task for a job, or what comes first. It is `current` from its first read."""
+        passes = self._memory.agenda.passes
+        at_end = job is None or (job.moves_cursor and passes.step == passes.layout.steps - 1)
+        own = self.triage.own_case(now_s, reading=job is not None, at_end=at_end)
+        if isinstance(own, Case):
+            return Task(Job(own.exam.piece, "follow_up"), own, now_s)
+        if own or not job:
+            return own
+        edges = self._edges(job, policy, now_s) if self._findings.unreadable else NO_EDGES
+        case = self.triage.examine(job.extent, now_s, lambda: self._spent(policy), edges)
+        case.source = "smart" if job.purpose == "hint" else "read"
+        return Task(job, case, now_s)
+
+    def _spent(self, policy: Policy) -> bool:
+        return self._memory.strain.used_share(policy.give_up_after, self._now_s) >= 1
 
     def _edges(self, job: Job, policy: Policy, now_s: float) -> Edges:
+        memory = self._memory
         if job.purpose == "recheck":
-            return BOTH_EDGES
+            cost = 2 * len(self._findings.unreadable.within(job.extent))
+            allowed = memory.probes.total(now_s) + cost <= max(policy.give_up_after, cost)
+            return BOTH_EDGES if allowed or memory.agenda.rechecks_repaired else NO_EDGES
         if not job.moves_cursor or self._fresh.within(job.extent):
             return NO_EDGES
         limit = _PROBES_SHARE_MAX * policy.give_up_after
-        if self._probes_in_pass >= _PROBES_ALWAYS and self._probes.total(now_s) >= limit:
+        if self._probes_in_pass >= _PROBES_ALWAYS and memory.probes.total(now_s) >= limit:
             return NO_EDGES
-        odd = self._memory.agenda.passes.ended % 2 == 1
+        odd = memory.agenda.passes.ended % 2 == 1
         return Edges(first=odd, last=not odd)
 
     def record(
         self, result: ReadResult, policy: Policy, now_s: float, unix_s: float
     ) -> Changes | None:
-        task = self.current
+        task, agenda = self.current, self._memory.agenda
         assert task is not None
-        examination, outcome, changes = task.examination, result.outcome, Changes()
-        self._now_s = now_s
-        if outcome is Outcome.OK:
-            self._last_good_bytes = examination.wanted.start
-        elif examination.probing:
-            self._probes.add(1, now_s)
+        self._now_s, self._unix_s = now_s, unix_s
+        if not (result.ok or task.case.own) and task.case.exam.role == "probe":
+            self._memory.probes.add(1, now_s)
             self._probes_in_pass += 1
-        elif outcome is Outcome.BAD:
-            task.failed = True
-            self._memory.strain.hold(result.duration_s)
-        examination.record(outcome)
-        if examination.found:
-            self._take_damage(task, changes, policy, now_s, unix_s)
-        if examination.ending:
-            self.close(task, changes, policy, now_s)
+        changes = self.triage.record(task.case, result, now_s, unix_s)
+        for finding in changes.found:
+            self._fresh.add(finding.extent)
+            grown = agenda.passes.has_read(finding.extent.start)
+            swept = task.job.purpose == "sweep"
+            agenda.note_error(finding.extent, policy, now_s, swept=swept, grown=grown)
+        if task.case.exam.ending:
+            self._close(task, changes, policy, now_s)
         return changes if changes != _NO_CHANGES else None
 
-    def _take_damage(
-        self, task: Task, changes: Changes, policy: Policy, now_s: float, unix_s: float
-    ) -> None:
-        purpose = task.job.purpose
-        source: Source = "smart" if purpose == "hint" else "read"
-        self._memory.strain.settle(now_s, counts=True)
-        for damage in task.examination.found:
-            self._fresh.add(damage.extent)
-            changes.found += self._findings.add(damage, "unreadable", source, unix_s)
-        task.examination.found.clear()
-        for finding in changes.found:
-            self._memory.agenda.note_error(finding.extent, policy, now_s, swept=purpose == "sweep")
+    def close_unread(self, task: Task, policy: Policy, now_s: float) -> Changes:
+        """Take a task that needed no read."""
+        self.triage.close(task.case, changes := Changes(), now_s, self._unix_s)
+        self._close(task, changes, policy, now_s)
+        return changes
 
-    def close(self, task: Task, changes: Changes, policy: Policy, now_s: float) -> None:
-        """Draw the conclusions of a task whose examination has ended."""
-        memory, ending = self._memory, task.examination.ending
+    def _close(self, task: Task, changes: Changes, policy: Policy, now_s: float) -> None:
+        """Take a task whose examination has ended. One that the disk broke off is done again."""
+        memory, case = self._memory, task.case
         self.current = None
-        if self._findings.unreadable:
-            for extent in task.examination.good:
-                changes.healed += self._findings.heal(extent, "unreadable")
-        memory.strain.settle(now_s, counts=ending not in (Ending.GONE, Ending.DEAD))
-        if ending is Ending.SPENT:
-            memory.failing = True
-        elif ending in (Ending.GONE, Ending.DEAD):
-            changes.trouble = "missing" if ending is Ending.GONE else "unusable"
-        elif ending is Ending.DONE or self._gives_up_on(task.job, changes, now_s):
-            if task.job.moves_cursor:
-                memory.retry = None
-            if task.job.purpose == "confirm":
-                self.confirmations.pop(task.job.extent, None)
-            else:
-                changes.ended = memory.agenda.finish(task.job, task.began_s, now_s)
+        if case.exam.ending is Ending.SPENT or (changes.sprang_trap and self._spent(policy)):
+            memory.failing = changes.store_first = True
+        elif changes.unlocked:
+            memory.faults.drop_follow_ups("unread")
+            memory.agenda.note_unlocked()
+        elif case.follow_up and case.follow_up.cause == "unread":
+            self._close_retry(case.follow_up, case.exam.ending, now_s)
+        elif case.own:
+            return
+        elif case.exam.ending in (Ending.DONE, Ending.OTHER) or (
+            task.job.purpose == "recheck" and self.triage.sprang_known_trap(case)
+        ):
+            self._finish(task, changes, now_s)
         if changes.ended:
             self._fresh, self._probes_in_pass = RangeSet(), 0
+            self.triage.end_pass(changes, now_s, self._unix_s)
             memory.sleep.note_pass_end()
             memory.deadline.note_pass_end(memory.geometry.size_bytes, policy)
 
-    def _gives_up_on(self, job: Job, changes: Changes, now_s: float) -> bool:
-        """After an error that is not the medium's: wait and try again, or move on without it."""
-        if not job.moves_cursor:
-            return True  # the pass will come by
-        memory, passes = self._memory, self._memory.agenda.passes
-        tries = 1 + (memory.retry.tries if memory.retry else 0)
-        # Next to a range that is unread already, two hours of waiting would teach nothing new.
-        expected = passes.unread.within(Extent(job.extent.start - 1, job.extent.end + 1))
-        if tries < OTHER_TRIES_MAX and not expected:
-            memory.retry = Retry(tries, now_s + _OTHER_APART_S)
-            return False
-        passes.skip()
-        changes.skipped = job.extent
-        return True
+    def _finish(self, task: Task, changes: Changes, now_s: float) -> None:
+        job, agenda, faults = task.job, self._memory.agenda, self._memory.faults
+        if job.purpose == "confirm":
+            self.confirmations.pop(job.extent, None)
+            return
+        if job.purpose == "recheck" and task.case.edges == NO_EDGES:
+            agenda.leave_unchecked(self._findings.unreadable.within(job.extent))
+        if job.moves_cursor and task.case.exam.ending is Ending.OTHER:
+            agenda.passes.skip()
+            faults.follow_up(FollowUp(job.extent, "unread", now_s + _UNREAD_AGAIN_S))
+            changes.skipped = job.extent
+        elif job.moves_cursor and faults.locked:
+            agenda.passes.skip_locked(sum(part.length for part in faults.locked.within(job.extent)))
+        changes.ended = agenda.finish(job, task.began_s, now_s)
+
+    def _close_retry(self, entry: FollowUp, ending: Ending | None, now_s: float) -> None:
+        if ending is Ending.DONE and not self._memory.faults.locked.within(entry.extent):
+            self._memory.agenda.passes.note_read_after_all(entry.extent)
+        elif ending is Ending.OTHER and entry.tries + 1 < _UNREAD_TRIES_MAX:
+            again = FollowUp(entry.extent, "unread", now_s + _UNREAD_AGAIN_S, entry.tries + 1)
+            self._memory.faults.follow_up(again)
 
     def abandon(self, now_s: float) -> None:
         """Drop the job under way. It is done again from its start."""

@@ -22,7 +22,9 @@ AFTER_ERROR_S = 180 * DAY_S
 _DEGRADING_DAYS, _DEGRADING_WITHIN_DAYS = 3, 30
 _HINTS_MAX = 64
 
-Purpose = Literal["hint", "recheck", "sweep", "revisit", "hasten", "extra", "pass", "confirm"]
+Purpose = Literal[
+    "hint", "recheck", "sweep", "revisit", "hasten", "extra", "pass", "confirm", "follow_up"
+]
 
 
 class Job(NamedTuple):
@@ -45,11 +47,15 @@ class Agenda:
     revisits: Revisits = field(default_factory=Revisits)
     hints: list[int] = field(default_factory=list)
     rechecks: RangeSet = field(default_factory=RangeSet)
+    rechecks_repaired: bool = False  # they have just been read well, so no limit applies
+    rechecks_left: int = 0  # ranges that the last recheck left out, to spare the drive
+    recheck_from_bytes: int = 0  # the first of those, at which the next one starts
     hurry: bool = False  # `scrubd now`: no rests until the pass ends
     last_error_s: float = LONG_AGO_S
     error_days: list[int] = field(default_factory=list)
     power_on_hours: int | None = None
     damaged: bool = False  # by its verdict, so that it is read at least at `rate.after_error`
+    _recheck_start_bytes: int = 0
     _paces: dict[tuple[Phase, bool], Pace] = field(default_factory=dict)
     _paces_for: tuple[Policy, Layout] | None = None
 
@@ -126,7 +132,8 @@ class Agenda:
         if self.hints:
             return Job(layout.segment_at(self.hints[0]), "hint")
         if self.rechecks:
-            return Job(layout.segment_at(self.rechecks.edges[0]), "recheck")
+            ahead = self.rechecks.within(Extent(self._recheck_start_bytes, layout.size_bytes))
+            return Job(layout.segment_at((ahead or list(self.rechecks))[0].start), "recheck")
         sweep = self.acceleration.settle(layout, now_s)
         job = (
             self._sweep_job(sweep, policy, now_s)
@@ -195,17 +202,48 @@ class Agenda:
         return record
 
     def note_error(
-        self, error: Extent | None, policy: Policy, now_s: float, *, swept: bool = False
+        self,
+        error: Extent | None,
+        policy: Policy,
+        now_s: float,
+        *,
+        swept: bool = False,
+        grown: bool = True,
     ) -> None:
-        """React to a new error, which has no address if only SMART knows of it."""
+        """React to a new error, which has no address if only SMART knows of it.
+
+        It has `grown` if its place once read well. What a first pass meets may be years old.
+        """
         layout = self.passes.layout
         self.last_error_s = now_s
-        self.error_days = sorted({*self.error_days, int(now_s // DAY_S)})[-_DEGRADING_DAYS:]
+        if grown:
+            self.error_days = sorted({*self.error_days, int(now_s // DAY_S)})[-_DEGRADING_DAYS:]
         if policy.accelerate_for_s:
             until_s = now_s + policy.accelerate_for_s
             self.acceleration.start(error.start if error else None, layout, until_s, swept)
         if error and policy.revisit:
             self.revisits.add(error, layout, now_s)
+
+    def recheck(self, extents: list[Extent], *, repaired: bool) -> None:
+        self.rechecks_repaired, self.rechecks_left = repaired, 0
+        self._recheck_start_bytes = self.recheck_from_bytes
+        for extent in extents:
+            self.rechecks.add(self.passes.layout.segments_round(extent))
+
+    def leave_unchecked(self, ranges: list[Extent]) -> None:
+        if ranges and not self.rechecks_left:
+            self.recheck_from_bytes = ranges[0].start
+        self.rechecks_left += len(ranges)
+
+    def note_unlocked(self) -> None:
+        """Start again if this pass has mostly skipped what was locked, and catch up."""
+        passes = self.passes
+        covered_bytes = passes.layout.size_bytes - passes.left_bytes
+        if not passes.completed or 2 * passes.unread_bytes > covered_bytes:
+            passes.restart(passes.layout)
+        if not passes.completed:
+            passes.ended = 0  # this is its first pass after all
+        self.pacer = Pacer(owed_bytes=passes.left_bytes)
 
     def note_hints(self, offsets_bytes: list[int]) -> None:
         self.hints = list(dict.fromkeys([*offsets_bytes, *self.hints]))[:_HINTS_MAX]

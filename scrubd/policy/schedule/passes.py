@@ -71,9 +71,22 @@ class Passes:
         if len(self.unread) < _UNREAD_RANGES_MAX:
             self.unread.add(self.next_extent)
 
-    def advance(self, began_s: float, now_s: float, steps: int = 1) -> PassRecord | None:
-        """Move past the next extents. At the end of the pass, begin another and say so."""
-        self.step += steps - 1
+    def skip_locked(self, length_bytes: int) -> None:
+        if length_bytes:
+            self.unread_since_s = self.oldest_read_s
+            self.unread_bytes += length_bytes
+
+    def note_read_after_all(self, extent: Extent) -> None:
+        """Take back a `skip` of this pass."""
+        self.unread.remove(extent)
+        self.unread_bytes -= extent.length
+
+    def has_read(self, offset_bytes: int) -> bool:
+        """Say whether some pass has come by a place."""
+        return self.ended > 0 or self.layout.step_of(offset_bytes) < self.step
+
+    def advance(self, began_s: float, now_s: float) -> PassRecord | None:
+        """Move past the next extent. At the end of the pass, begin another and say so."""
         while len(self.marks_s) <= self._slice:
             self.marks_s.append(began_s)
         self.step += 1

@@ -91,6 +91,10 @@ class PollSchedule:
         """Whether a report has been asked for and answered, if only with a problem."""
         return not self._starting
 
+    @property
+    def report_asked_s(self) -> float:
+        return self._asked_s[Question.REPORT]
+
     def hold_reads_s(self, now_s: float) -> float:
         """The first report may say that the disk is hot, young or asleep, so reads wait for it."""
         return max(self._hold_until_s - now_s, 0.0)
@@ -161,6 +165,8 @@ class PollSchedule:
             return math.inf
         if self._retry_s is not None:
             return self._retry_s
+        if (wanted_s := scrubber.triage.report_wanted_s) is not None and asked_s < wanted_s:
+            return wanted_s
         if self._starting or (self._missed and sleep.spinning(now_s, policy)):
             return LONG_AGO_S
         going = scrubber.kept_up or sleep.riding(now_s, policy)

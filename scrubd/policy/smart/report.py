@@ -88,6 +88,12 @@ class SmartReport:
         return {name: value for name, value in values.items() if value is not None}
 
     @property
+    def knows_no_bad_sector(self) -> bool:
+        """No read has failed on the medium, as far as the drive has logged."""
+        counts = (count for name, count in self.counts.items() if name != "reallocated_sectors")
+        return not (self.expects_to_fail or any(counts) or self.logged_errors or self.pending_lbas)
+
+    @property
     def has_readings(self) -> bool:
         """False for a RAID volume or a bridge that gives little more than its name."""
         values = (self.healthy, self.power_on_hours, self.temperature_celsius, self.past_errors)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from scrubd.core.findings import FINDINGS_MAX, Damage, Findings
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.units import DAY_S, HOUR_S, KIB, MIB, MINUTE_S
+from scrubd.units import DAY_S, HOUR_S, KIB, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of
 
 SIZE = 24 * MIB
@@ -89,7 +89,7 @@ def test_a_recheck_reads_a_finding_at_once_even_outside_the_hours():
 @pytest.mark.parametrize("limit", [1, 3, 256])
 def test_failure_everywhere_is_no_finding_and_does_not_count_against_the_disk(limit):
     simulation = scrub(hardware(SIZE, bad=[(0, SIZE)]), f"give_up_after: {limit}").run_for(HOUR_S)
-    assert {news.trouble for news in simulation.news} == {"unusable"}
+    assert {news.trouble.state for news in simulation.news} == {"unusable"}
     assert (simulation.findings(), simulation.passes.step) == ([], 0)
     simulation.disk.bad = RangeSet()
     assert simulation.run_passes().passes.completed == 1
@@ -117,12 +117,12 @@ def test_a_dying_disk_is_given_up_on_at_the_limit_with_a_finding(limit):
 
 
 def test_half_an_hour_in_failed_reads_is_enough_and_resume_goes_on():
-    disk = hardware(SIZE, bad=[(4 * MIB, 2 * MIB)], failed_read_s=MINUTE_S)
+    disk = hardware(SIZE, bad=[(4 * MIB, 6 * MIB)], failed_read_s=20)
     simulation = scrub(disk).run_for(30 * DAY_S)
-    assert (simulation.wait.state, simulation.failed_reads) == ("failing", 30)
+    assert (simulation.wait.state, simulation.failed_reads) == ("failing", 90)
     simulation.scrubber.resume()
     simulation.run_passes()
-    assert simulation.findings() == [(4 * MIB, 2 * MIB)]
+    assert simulation.findings() == [(4 * MIB, 6 * MIB)]
 
 
 def test_probing_known_errors_never_makes_a_disk_failing():
@@ -132,17 +132,24 @@ def test_probing_known_errors_never_makes_a_disk_failing():
     assert not simulation.run_passes(5).memory.failing
 
 
-def test_another_error_is_tried_three_times_an_hour_apart_and_the_pass_is_incomplete():
+def test_another_error_holds_up_no_pass_is_tried_again_later_and_leaves_the_pass_incomplete():
     simulation = scrub(hardware(SIZE))
     simulation.disk.other_errors = RangeSet.of([Extent(MIB, MIB + 1)])
     simulation.run_passes()
     tries_s = [request.time_s for request in simulation.log if not request.ok]
-    assert [round((at - tries_s[0]) / HOUR_S) for at in tries_s] == [0, 1, 2]
+    assert [round((at - tries_s[0]) / HOUR_S) for at in tries_s] == [0, 0, 0, 1, 1, 1, 2, 2, 2]
     assert (simulation.findings(), simulation.passes.completed) == ([], 0)
     assert (simulation.news[-1].ended.unread_bytes, simulation.passes.oldest_read_s) == (MIB, 0)
     simulation.disk.other_errors = RangeSet()
     assert simulation.run_passes().passes.completed == 1
     assert simulation.passes.oldest_read_s > tries_s[-1]
+
+
+def test_a_pass_is_complete_if_what_it_skipped_reads_later():
+    simulation = scrub(hardware(SIZE, other_errors=RangeSet.of([Extent(MIB, MIB + 1)])))
+    simulation.run_until(lambda: simulation.passes.unread_bytes)
+    simulation.disk.other_errors = RangeSet()
+    assert (simulation.run_passes().passes.completed, unread(simulation)) == (1, [])
 
 
 def test_past_the_limit_findings_merge_and_none_is_lost():

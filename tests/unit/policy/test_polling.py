@@ -6,7 +6,7 @@ from scrubd.config.load import parse_config
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.reads import Geometry, Outcome, ReadResult
-from scrubd.policy.decisions import Drive, Facts, Read
+from scrubd.policy.decisions import Drive, Facts, Read, Wait
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
 from scrubd.policy.memory import Memory
@@ -55,7 +55,7 @@ class Bench:
                 self._touch("read")
                 self.now_s += 1
                 self.scrubber.record(ReadResult(decision.extent, Outcome.OK, 1), self.now_s, 0)
-            else:
+            elif isinstance(decision, Wait):
                 self.now_s = min(self.now_s + max(min(wait_s, decision.wait_s), 1e-3), until_s)
         return self.log
 

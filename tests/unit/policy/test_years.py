@@ -80,21 +80,7 @@ class World:
     def disturb(self):
         simulation, chance = self.simulation, self.chance
         disk, scrubber, now_s = simulation.disk, simulation.scrubber, simulation.now_s
-        match chance.choice(
-            [
-                "bad",
-                "heal",
-                "reload",
-                "restart",
-                "crash",
-                "pause",
-                "hold",
-                "now",
-                "smart",
-                "other",
-                "resize",
-            ]
-        ):
+        match chance.choice(DISTURBANCES):
             case "bad" if disk.bad.size_bytes < disk.geometry.size_bytes / 8:
                 disk.bad.add(extent := self.somewhere())
                 self.ever_bad.add(extent)
@@ -159,10 +145,12 @@ class World:
     def take(self, news):
         simulation = self.simulation
         for finding in news.found:
-            self.announced.add(finding.extent)
             assert self.ever_bad.within(finding.extent), "a false finding"
-        for finding in news.healed:
-            self.announced.remove(finding.extent)
+        # A weak place that fails and heals again and again is stored, though not announced.
+        relapses = [f for f in simulation.scrubber.findings if f.relapse]
+        for finding in [*news.found, *relapses, *news.healed]:
+            sound = finding.status == "healed"
+            (self.announced.remove if sound else self.announced.add)(finding.extent)
         self.saved = simulation.saved()
 
     def check_coverage(self):

@@ -1,0 +1,169 @@
+"""The reads that are spent on one piece of a disk, one at a time, and what they have shown.
+
+A failed read says nothing about its place until the disk is known to answer. So each is followed
+at once by a control read, of a sector that is known to be good.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from enum import Enum
+from typing import Literal, NamedTuple, Self, TypeVar
+
+from scrubd.core.findings import Damage
+from scrubd.core.ranges import Extent, RangeSet, round_down
+from scrubd.core.reads import Geometry, Outcome, ReadResult
+
+# A read that takes this long to fail has outlasted the kernel's patience, at the cost of resets.
+TIMEOUT_S = 25.0
+# Where else to ask whether the disk answers at all: far apart, and on no round number.
+_CONTROL_PLACES = (0.382, 0.618, 0.854, 0.146, 1.0, 0.0)
+# So many failed control reads, or so much time in them, mean that the link was down.
+_DOWN_READS, _DOWN_READS_ON_BAD_CABLE, _DOWN_S = 2, 4, 1.0
+
+T = TypeVar("T")
+Steps = Generator[Extent, ReadResult, T]
+Role = Literal["read", "probe", "control"]  # a probe is a read that is expected to fail
+
+
+class Ending(Enum):
+    DONE = "done"  # every byte was read, or is accounted for
+    GONE = "gone"
+    DEAD = "dead"  # reads fail everywhere
+    RESET = "reset"  # they did for a moment
+    TIMEOUT = "timeout"
+    OTHER = "other"  # an error that is not the medium's, while other places read well
+    SPENT = "spent"  # the allowance of failed reads ran out
+    WIDE = "wide"  # a wide stretch fails at once, as if it were locked
+
+
+class StopError(Exception):
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
+
+
+class Glitch(NamedTuple):
+    """A place that failed and then read."""
+
+    extent: Extent
+    repeats: bool  # it is one sector, which failed several times
+
+
+class Examination:
+    """Do the read that is `wanted`, and `record` how it went, until `ending` is set.
+
+    `answering` says that the disk's last read went well. `avoids` names places to keep off.
+    """
+
+    def __init__(
+        self,
+        piece: Extent,
+        geometry: Geometry,
+        avoids: Callable[[int], bool],
+        last_good_bytes: int | None,
+        *,
+        answering: bool,
+    ) -> None:
+        self.piece = self.wanted = piece
+        self.part = piece  # the stretch between known ranges that is being read
+        self.geometry = geometry
+        self.role: Role = "read"
+        self.ending: Ending | None = None
+        self.good = RangeSet()
+        # For the caller to take as they come.
+        self.found: list[Damage] = []
+        self.glitches: list[Glitch] = []
+        self.slow: Extent | None = None
+        self.wide: Extent | None = None
+        self.failures = 0  # not counting control reads
+        self.failing_s = 0.0
+        self.errno: int | None = None
+        self.failed_at: Extent | None = None  # the stretch to blame for the last failed read
+        self.blamed = False  # the disk was well until a read of this piece, and not after it
+        self.erratic = False  # some read has failed that should not have
+        self.bad_cable = False  # the caller keeps this up to date
+        self.avoids = avoids
+        self._last_good_bytes, self._answering = last_good_bytes, answering
+
+    def begin(self, steps: Steps[None]) -> Self:
+        self._steps = steps
+        self.record(None)
+        return self
+
+    def record(self, result: ReadResult | None) -> None:
+        try:
+            # The steps may keep a result, and must not keep the read's buffer with it.
+            sent = result and result._replace(data=None)
+            self.wanted = self._steps.send(sent) if sent else next(self._steps)
+        except StopIteration:
+            self.ending = Ending.DONE
+        except StopError as stop:
+            self.ending = stop.ending
+
+    def read(self, extent: Extent, role: Role = "read") -> Steps[ReadResult]:
+        """Return only a good read, or one that has failed for a reason of its own place."""
+        self.role = role
+        result = yield extent
+        if result.outcome is Outcome.OK:
+            self.good.add(extent.clipped(self.piece))
+            self._answering, self._last_good_bytes = True, extent.start
+            return result
+        self.failures += 1
+        self.failing_s += result.duration_s
+        self.errno, self.blamed = result.errno, self._answering
+        self.failed_at = self.part if self.part.overlaps(extent) else extent
+        if result.outcome is Outcome.GONE:
+            raise StopError(Ending.GONE)
+        yield from self.control()
+        self.blamed = result.duration_s >= TIMEOUT_S
+        if self.blamed:
+            raise StopError(Ending.TIMEOUT)
+        return result
+
+    def control(self) -> Steps[None]:
+        """Go on only if the disk answers, and has not just been away."""
+        proven_bytes, failing_s = self._last_good_bytes, 0.0
+        if proven_bytes is not None and not self.avoids(proven_bytes):
+            for _ in range(_DOWN_READS_ON_BAD_CABLE if self.bad_cable else _DOWN_READS):
+                if (result := (yield from self._control_at(proven_bytes))).ok:
+                    self._answering = True
+                    return
+                self.erratic = True
+                if (failing_s := failing_s + result.duration_s) >= _DOWN_S:
+                    break
+        else:
+            proven_bytes = None
+        for at in self._control_places():
+            if at != proven_bytes and (yield from self._control_at(at)).ok:
+                break
+        else:
+            raise StopError(Ending.DEAD)
+        self._answering, self._last_good_bytes = True, at
+        # If the proven place still fails, that is the fault of the place and not of the link.
+        if proven_bytes is not None and (yield from self._control_at(proven_bytes)).ok:
+            raise StopError(Ending.RESET)
+
+    def poll(self, number: int) -> Steps[None]:
+        """Ask with a single read whether the disk is back: every other time, at the best place."""
+        places = list(self._control_places())
+        at = places[number % 2 and (number // 2 + 1) % len(places)] if places else None
+        if at is not None and not (yield from self._control_at(at)).ok:
+            raise StopError(Ending.DEAD)
+
+    def _control_places(self) -> Iterator[int]:
+        size_bytes = self.geometry.size_bytes
+        places = [int((size_bytes - 1) * share) for share in _CONTROL_PLACES]
+        places.sort(key=lambda at: self.piece.start <= at < self.piece.end)
+        for at in dict.fromkeys((self._last_good_bytes, *places)):
+            if at is not None and at < size_bytes and not self.avoids(at):
+                yield at
+
+    def _control_at(self, offset_bytes: int) -> Steps[ReadResult]:
+        self.role = "control"
+        result = yield self.sector_at(offset_bytes)
+        if result.outcome is Outcome.GONE:
+            raise StopError(Ending.GONE)
+        return result
+
+    def sector_at(self, offset_bytes: int, bounds: Extent | None = None) -> Extent:
+        size_bytes, _, sector_bytes = self.geometry
+        start = round_down(offset_bytes, sector_bytes)
+        return Extent(start, start + sector_bytes).clipped(bounds or Extent(0, size_bytes))

@@ -1,0 +1,66 @@
+"""Tells a bad cable from a bad surface: a cable's failures fall anywhere, and do not repeat."""
+
+from dataclasses import dataclass, field
+
+from scrubd.policy.schedule.pace import LONG_AGO_S
+from scrubd.policy.window_sum import WindowSum
+from scrubd.units import DAY_S, WEEK_S
+
+_STRAY_FAILURES_MIN = 4
+
+
+@dataclass
+class Link:
+    """Failures are weighed anew each day, so that a wrong suspicion does not keep itself alive."""
+
+    stray: WindowSum = field(default_factory=lambda: WindowSum(WEEK_S))
+    repeating: WindowSum = field(default_factory=lambda: WindowSum(WEEK_S))
+    suspected_s: float = LONG_AGO_S
+    blamed_s: float = LONG_AGO_S
+    medium_error_s: float = LONG_AGO_S  # when SMART last showed one that scrubd did not know of
+
+    def note_failure(self, now_s: float, *, repeats: bool) -> None:
+        """Take a failure that was no bad sector's."""
+        if self.suspected(now_s):
+            return
+        (self.repeating if repeats else self.stray).add(1, now_s)
+        stray, repeating = self.stray.total(now_s), self.repeating.total(now_s)
+        if stray >= _STRAY_FAILURES_MIN and stray > 2 * repeating and not self.excused(now_s):
+            self.suspected_s = now_s
+
+    def settle(self, now_s: float) -> None:
+        """Blame the cable, unless the drive has meanwhile taken the failures on itself."""
+        if self.excused(now_s):
+            self.suspected_s = LONG_AGO_S
+        else:
+            self.blamed_s = now_s
+
+    def note_crc_errors(self, now_s: float) -> None:
+        self.suspected_s = self.blamed_s = now_s
+
+    def acknowledge(self) -> bool:
+        """The owner has seen to the cable, so the count starts anew. Say whether it was blamed."""
+        blamed, self.blamed_s, self.suspected_s = self.blamed_s > LONG_AGO_S, LONG_AGO_S, LONG_AGO_S
+        if blamed:
+            self.stray.buckets = []
+        return blamed
+
+    @property
+    def undecided(self) -> bool:
+        return self.suspected_s > self.blamed_s
+
+    def suspected(self, now_s: float) -> bool:
+        return now_s < self.suspected_s + DAY_S
+
+    def blamed(self, now_s: float) -> bool:
+        return now_s < self.blamed_s + WEEK_S
+
+    def erratic(self, now_s: float) -> bool:
+        """Say whether a failed read proves less on this disk than on others."""
+        failures = self.stray.buckets or self.repeating.buckets
+        lately = failures and self.stray.total(now_s) + self.repeating.total(now_s)
+        return bool(lately) or self.blamed(now_s)
+
+    def excused(self, now_s: float) -> bool:
+        """Say whether the drive has lately owned up to errors of its medium."""
+        return now_s < self.medium_error_s + DAY_S

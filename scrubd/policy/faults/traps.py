@@ -1,0 +1,69 @@
+"""A trap is a place whose reading resets the link, drops the disk or runs into a timeout.
+
+It takes two such strikes at one place, and then a good read elsewhere: a disk that dies as a whole
+gets no finding. Each strike is stored before the next read, so that no restart forgets it.
+"""
+
+from dataclasses import dataclass, field
+
+from scrubd.core.ranges import Extent
+from scrubd.policy.faults.examination import Ending, Examination
+
+_STRIKES_MAX = 64
+
+
+@dataclass
+class Strike:
+    extent: Extent
+    count: int  # 0 if no good read came before, so that the disk may just be dead
+    errno: int | None = None
+    dropped: bool = False  # the disk left its bus, as it also does when it is unplugged
+    # One more try needs no good read before it: a disk that opens again is likely to work. A second
+    # strike that is had this way holds only if the disk stays when it is next back.
+    on_trust: bool = False
+    forgiven: bool = False
+
+
+@dataclass
+class Strikes:
+    places: list[Strike] = field(default_factory=list)
+
+    @property
+    def need_control(self) -> bool:
+        """Say whether the next read must follow a good one, for a failure to prove anything."""
+        return any(strike.count > 1 or not strike.on_trust for strike in self.places)
+
+    def at(self, extent: Extent) -> Strike | None:
+        return next((strike for strike in self.places if strike.extent.overlaps(extent)), None)
+
+    def note_harm(self, exam: Examination) -> bool:
+        """Take an examination that the disk broke off, and say whether that is a strike."""
+        dropped, place = exam.ending is Ending.GONE, exam.failed_at
+        strike = self.at(place) if place else None
+        trusted = bool(strike and strike.on_trust and strike.count < 2)
+        for each in self.places:
+            if each.on_trust and (each.count < 2 or dropped):
+                each.count, each.on_trust = min(each.count, 1), False
+        if not place or (strike and not (exam.blamed or trusted)):
+            return False
+        if not strike:
+            proven = exam.blamed or dropped
+            first = Strike(place, int(proven), exam.errno, dropped, on_trust=dropped or not proven)
+            self.places = [*self.places, first][-_STRIKES_MAX:]
+        elif exam.failures > 1 and exam.ending is not Ending.TIMEOUT and not strike.forgiven:
+            strike.forgiven = True  # it has just failed without harm, so this may well be chance
+        elif exam.blamed or dropped or not strike.count:
+            strike.count, strike.errno = strike.count + 1, exam.errno
+            strike.on_trust = strike.count > 1 and not exam.blamed
+        return True
+
+    def take_traps(self) -> list[Strike]:
+        """Call this once the disk has answered."""
+        traps = [strike for strike in self.places if strike.count > 1]
+        self.places = [strike for strike in self.places if strike.count < 2]
+        return traps
+
+    def clear(self, extent: Extent) -> Strike | None:
+        if strike := self.at(extent):
+            self.places.remove(strike)
+        return strike

@@ -1,0 +1,311 @@
+"""Decides what a disk's failed and slow reads mean, alike for the daemon and for `scan`.
+
+A place that fails again while others read is unreadable (`narrowing`). One that takes the disk down
+with it is a trap (`traps`). One that fails and then reads, or is slow twice (`timing`), is weak,
+unless the cable is to blame (`link`). A wide stretch that the drive does not own up to is locked.
+"""
+
+import errno
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from scrubd.core.findings import Damage, Findings, Source
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.policy.decisions import Changes, Trouble, Wait
+from scrubd.policy.faults.examination import Ending, Examination
+from scrubd.policy.faults.failure_budget import FailureBudget
+from scrubd.policy.faults.locks import try_lock
+from scrubd.policy.faults.log import FaultLog, FollowUp
+from scrubd.policy.faults.narrowing import NO_EDGES, Edges, Narrowing
+from scrubd.policy.faults.timing import Timing
+from scrubd.policy.faults.weak_places import WeakPlaces
+from scrubd.policy.schedule.pace import LONG_AGO_S
+from scrubd.units import HOUR_S, MINUTE_S
+
+_FRESH_S = 5.0  # a good read vouches for the link this long
+_RESET_S_MAX, _RESET_POLL_S = 10.0, 1.0
+_OUTAGE_S_MAX, _OUTAGE_POLL_S = 3 * MINUTE_S, 2.0
+_LINK_TEST_EVERY_S = HOUR_S
+_TRAP_COSTS_READS = 7
+_REST_PER_TIMEOUT = 2  # a few timeouts within ten minutes have the kernel slow the link for good
+_SLOW_AGAIN_S = 5.0
+_LOCK_AGAIN_S_MIN, _LOCK_AGAIN_S_MAX = 10.0, HOUR_S
+_REPORT_WAIT_S = 40.0
+_HARM = (Ending.GONE, Ending.DEAD, Ending.RESET, Ending.TIMEOUT)
+
+
+@dataclass
+class Case:
+    """An examination, and why it is made. One that is the triage's `own` moves no job on."""
+
+    exam: Examination
+    own: bool = False
+    follow_up: FollowUp | None = None
+    edges: Edges = NO_EDGES
+    source: Source = "read"
+    found_damage: bool = False
+    told_failures: int = 0
+
+
+class Triage:
+    def __init__(
+        self, geometry: Geometry, log: FaultLog, findings: Findings, budget: FailureBudget
+    ) -> None:
+        self.log, self.budget = log, budget
+        self.drive_is_clean: bool | None = None  # by its last SMART report, if it gives any
+        self.report_wanted_s: float | None = None  # a SMART report from after this is awaited
+        self._geometry, self._findings = geometry, findings
+        self._weak = WeakPlaces(log, findings)
+        self._timing = Timing()
+        self._last_good_bytes: int | None = None
+        self._answered_s = LONG_AGO_S  # when the last read ended, if it went well
+        self._down_since_s: float | None = None
+        self._unusable = False
+        self._polls = 0
+        self._link_tested_s = LONG_AGO_S
+        self._wide: Extent | None = None
+        self.hasten()
+
+    def examine(
+        self, piece: Extent, now_s: float, spent: Callable[[], bool], edges: Edges = NO_EDGES
+    ) -> Case:
+        """This and `own_case` change nothing, so a case need not be carried out."""
+        exam = self._examination(piece, now_s)
+        narrowing = Narrowing(
+            exam,
+            self._findings,
+            self.log.locked,
+            spent,
+            test_link=now_s > self._link_tested_s + _LINK_TEST_EVERY_S,
+            may_be_locked=bool(self.drive_is_clean),
+        )
+        return Case(exam.begin(narrowing.steps(edges)), edges=edges)
+
+    def own_case(self, now_s: float, *, reading: bool, at_end: bool) -> Case | Wait | None:
+        """Return what must come before the next read, if the caller is `reading`, or its rest."""
+        log, strikes = self.log, self.log.strikes
+        if now_s < log.rest_until_s:
+            return Wait("resting", "sparing the drive after a timeout", log.rest_until_s - now_s)
+        if self._wide:
+            return Wait("resting", "asking the drive how it is", self.review_in_s(now_s))
+        due = log.follow_ups and self._due_follow_up(now_s, at_end=at_end)
+        stale = (reading or due) and now_s > self._answered_s + _FRESH_S
+        if self._down_since_s is not None or (stale and strikes.need_control):
+            exam = self._examination(Extent(0, 0), now_s)
+            return Case(exam.begin(exam.poll(self._polls)), own=True)
+        if not due:
+            return None
+        if due.cause == "unread":
+            exam = self.examine(due.extent, now_s, lambda: False).exam
+        else:
+            exam = self._examination(due.extent, now_s)
+            exam.begin(
+                self._timing.steps(exam, due.took_s) if due.cause == "slow" else try_lock(exam)
+            )
+        return Case(exam, own=True, follow_up=due)
+
+    def own_case_in_s(self, now_s: float) -> float:
+        return min((entry.due_s - now_s for entry in self.log.follow_ups), default=math.inf)
+
+    def _due_follow_up(self, now_s: float, *, at_end: bool) -> FollowUp | None:
+        due = (f for f in self.log.follow_ups if f.due_s <= now_s or (at_end and f.cause == "slow"))
+        return next(due, None)
+
+    def _examination(self, piece: Extent, now_s: float) -> Examination:
+        answering = self._answered_s > LONG_AGO_S
+        exam = Examination(
+            piece, self._geometry, self._avoids, self._last_good_bytes, answering=answering
+        )
+        exam.bad_cable = self.log.link.suspected(now_s)
+        exam.erratic = self.log.link.erratic(now_s)
+        return exam
+
+    def _avoids(self, at: int) -> bool:
+        known = self._findings.unreadable, self._findings.weak, self.log.locked
+        is_struck = self.log.strikes.at(Extent(at, at + 1)) and at != self._last_good_bytes
+        return any(at in ranges for ranges in known) or bool(is_struck)
+
+    def record(self, case: Case, result: ReadResult, now_s: float, unix_s: float) -> Changes:
+        exam, changes = case.exam, Changes()
+        if result.ok:
+            self._note_good_read(case, result, now_s, unix_s)
+        else:
+            self._note_failed_read(case, result, changes, unix_s)
+        exam.record(result)
+        if exam.found or exam.glitches:
+            self._take_evidence(case, changes, now_s, unix_s)
+        if exam.ending:
+            self.close(case, changes, now_s, unix_s)
+        return changes
+
+    def _note_good_read(self, case: Case, result: ReadResult, now_s: float, unix_s: float) -> None:
+        extent = result.extent
+        self._answered_s, self._down_since_s, self._unusable = now_s, None, False
+        if not (self._findings.weak and self._findings.weak.within(extent)):
+            self._last_good_bytes = extent.start
+        if case.own or case.exam.failures or case.exam.role != "read":
+            return
+        if self._timing.is_slow(result) and not self._weak.note_slow_again(extent, unix_s):
+            self.log.follow_up(
+                FollowUp(extent, "slow", now_s + _SLOW_AGAIN_S, 0, result.duration_s)
+            )
+        self._timing.note_segment(result)
+
+    def _note_failed_read(
+        self, case: Case, result: ReadResult, changes: Changes, unix_s: float
+    ) -> None:
+        self._answered_s = LONG_AGO_S
+        self.log.failed_reads += result.outcome is not Outcome.GONE
+        if case.exam.role == "read" and result.outcome is Outcome.BAD:
+            # A drive that refuses a read has not tried the medium, so only the time counts.
+            self.budget.hold(result.duration_s, reads=result.errno != errno.EREMOTEIO)
+        elif case.exam.role == "probe" and self._findings.unreadable.within(result.extent):
+            changes.found += self._weak.note_still_unreadable(result.extent, unix_s)
+            self._tell_failures(case, changes, case.told_failures + 1)
+
+    def _take_evidence(self, case: Case, changes: Changes, now_s: float, unix_s: float) -> None:
+        exam = case.exam
+        for damage in exam.found:
+            self._add_damage(damage, case.source, exam.errno, changes, unix_s)
+            self.budget.settle(now_s, counts=True)
+            self._link_tested_s, case.found_damage = now_s, True
+        told = [self._weak.note_glitch(glitch, now_s, unix_s) for glitch in exam.glitches]
+        if exam.found or any(told):
+            self._tell_failures(case, changes, exam.failures)
+        exam.found, exam.glitches, exam.bad_cable = [], [], self.log.link.suspected(now_s)
+        self._ask_about_link(now_s)
+
+    @staticmethod
+    def _tell_failures(case: Case, changes: Changes, count: int) -> None:
+        changes.told_failures += count - case.told_failures
+        case.told_failures = count
+
+    def _add_damage(
+        self, damage: Damage, source: Source, number: int | None, changes: Changes, unix_s: float
+    ) -> None:
+        damage = damage._replace(errno=errno.errorcode.get(number or 0))
+        self._weak.add_unreadable(damage, source, changes, unix_s)
+
+    def close(self, case: Case, changes: Changes, now_s: float, unix_s: float) -> None:
+        """Draw the conclusions of an examination that has ended."""
+        exam, log = case.exam, self.log
+        if self._findings.unreadable:
+            for extent in exam.good:
+                self._weak.heal(extent, changes)
+        if exam.ending in _HARM:
+            self._note_harm(case, changes, now_s)
+        elif (strike := log.strikes.clear(exam.piece)) and strike.count and not strike.dropped:
+            log.link.note_failure(now_s, repeats=False)  # it was the link, and not this place
+            self._ask_about_link(now_s)
+        if log.strikes.places and self._answered_s > LONG_AGO_S:
+            for trap in log.strikes.take_traps():
+                damage = Damage(trap.extent, exact=False, trap=True)
+                self._add_damage(damage, case.source, trap.errno, changes, unix_s)
+                changes.store_first = changes.sprang_trap = True
+        self.budget.settle(now_s, counts=case.found_damage or exam.ending is Ending.SPENT)
+        if case.found_damage:
+            self._weak.drop_stray_doubts(exam.piece)
+        if exam.slow:
+            changes.weak += self._findings.add_weak(Damage(exam.slow, False), "slow", unix_s)
+        if exam.wide:
+            self._wide, self.report_wanted_s = exam.wide, now_s
+        if case.follow_up and (exam.ending not in _HARM or self.sprang_known_trap(case)):
+            self._close_follow_up(case.follow_up, exam, changes, now_s)
+
+    def sprang_known_trap(self, case: Case) -> bool:
+        """Say whether a piece that did harm is a trap by now, and so is not to be tried again."""
+        exam = case.exam
+        return exam.ending in _HARM and bool(
+            exam.failed_at and self._findings.has_trap(exam.failed_at)
+        )
+
+    def _note_harm(self, case: Case, changes: Changes, now_s: float) -> None:
+        exam, strikes = case.exam, self.log.strikes
+        is_lock = case.follow_up and case.follow_up.cause == "locked"  # which fails in any case
+        if not (is_lock or self.sprang_known_trap(case)) and strikes.note_harm(exam):
+            changes.store_first = True
+            if any(strike.count > 1 for strike in strikes.places):
+                self.budget.hold(exam.failing_s, reads=_TRAP_COSTS_READS)  # for both strikes
+                self.budget.settle(now_s, counts=True)
+                if exam.ending is Ending.TIMEOUT:
+                    self.log.rest_until_s = now_s + _REST_PER_TIMEOUT * exam.failing_s
+        if exam.ending is Ending.GONE:
+            changes.trouble = Trouble("missing")
+        elif exam.ending is Ending.DEAD:
+            changes.trouble = self._outage(now_s)
+
+    def _outage(self, now_s: float) -> Trouble:
+        if self._last_good_bytes is None and not self.log.strikes.need_control:
+            self._unusable = True
+            return Trouble("unusable")
+        if self._down_since_s is None:
+            self._down_since_s, self._polls = now_s, -1
+        self._polls += 1
+        down_s = now_s - self._down_since_s
+        self._unusable |= down_s >= _RESET_S_MAX
+        if not self._unusable:
+            return Trouble("resting", _RESET_POLL_S)
+        return Trouble("unusable", _OUTAGE_POLL_S if down_s < _OUTAGE_S_MAX else None)
+
+    def _close_follow_up(
+        self, entry: FollowUp, exam: Examination, changes: Changes, now_s: float
+    ) -> None:
+        if entry in self.log.follow_ups:
+            self.log.follow_ups.remove(entry)
+        if entry.cause == "locked" and exam.good:
+            self.log.locked.remove(entry.extent)
+            changes.unlocked = True
+        elif entry.cause == "locked":
+            self._look_again_at_lock(entry.extent, now_s, entry.tries + 1)
+
+    def _look_again_at_lock(self, extent: Extent, now_s: float, tries: int = 0) -> None:
+        wait_s = min(_LOCK_AGAIN_S_MIN * 2 ** min(tries, 20), _LOCK_AGAIN_S_MAX)
+        self.log.follow_up(FollowUp(extent, "locked", now_s + wait_s, tries))
+
+    def hasten(self) -> None:
+        """Have all that waits be looked at now."""
+        for entry in self.log.follow_ups:
+            entry.due_s = LONG_AGO_S
+
+    def _ask_about_link(self, now_s: float) -> None:
+        if self.log.link.undecided and self.drive_is_clean is not None:
+            self.report_wanted_s = self.report_wanted_s or now_s
+
+    def note_report(self, asked_s: float, *, clean: bool | None, new_error: bool = False) -> None:
+        """Take what SMART says: whether the drive is `clean` of unreadable sectors, if it tells."""
+        if new_error:
+            self.log.link.medium_error_s = asked_s
+        self.drive_is_clean = clean and not self.log.link.excused(asked_s)
+        if self.report_wanted_s is not None and asked_s >= self.report_wanted_s:
+            self.report_wanted_s = None
+
+    def review_in_s(self, now_s: float) -> float:
+        """Return the time until `review` has something to do."""
+        if self.report_wanted_s is not None:
+            return self.report_wanted_s + _REPORT_WAIT_S - now_s
+        return 0.0 if self._wide or self.log.link.undecided else self._weak.due_in_s(now_s)
+
+    def review(self, changes: Changes, now_s: float, *, at_end: bool = False) -> None:
+        """Settle what has waited for time to pass, or for a SMART report."""
+        if self.report_wanted_s is not None and self.review_in_s(now_s) > 0:
+            return
+        wide, self._wide, self.report_wanted_s = self._wide, None, None
+        if wide and self.drive_is_clean:
+            for extent in self.log.locked.gaps(wide):
+                self.log.locked.add(extent)
+                self._look_again_at_lock(extent, now_s)
+            changes.store_first = True
+        self._weak.review(changes, now_s, at_end=at_end)
+
+    def note_geometry(self, geometry: Geometry) -> None:
+        """Places that were noted on a disk of another shape mean nothing now."""
+        self._geometry, self._timing, self._wide = geometry, Timing(), None
+        self._last_good_bytes = None
+        self.log.locked, self.log.follow_ups, self.log.strikes.places = RangeSet(), [], []
+
+    def end_pass(self, changes: Changes, now_s: float, unix_s: float) -> None:
+        self.review(changes, now_s, at_end=True)
+        self.log.drop_follow_ups("unread")  # the next pass comes by anyway
+        self._weak.lapse(unix_s)

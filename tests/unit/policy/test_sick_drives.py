@@ -1,0 +1,283 @@
+"""Traps, outages, weak places, bad cables and locks, in the daemon's policy and in `scan`'s."""
+
+import errno
+import random
+
+import pytest
+
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import ReadResult
+from scrubd.policy.decisions import Wait
+from scrubd.policy.faults.scan import ScanPolicy
+from scrubd.units import DAY_S, KIB, MIB, MINUTE_S
+from tests.conftest import SOAK
+from tests.rigs.simulation import Simulation, Trap, hardware, policy_of
+
+SIZE = 32 * MIB
+AT = 5 * MIB + 70_144
+SECTOR = Extent(AT, AT + 512)
+SEEDS = range(300 if SOAK else 10)
+
+
+def scrub(disk, text=""):
+    """The first pass goes as fast as it can."""
+    policy = f"region: 4MiB, revisit: off, accelerate_for: off, first_pass: 1ms, {text}"
+    return Simulation(disk, policy_of(policy))
+
+
+def by_daemon(disk):
+    simulation = scrub(disk).run_passes().run_for(MINUTE_S)
+    return simulation.scrubber.findings, simulation.memory.faults, simulation.now_s
+
+
+def by_scan(disk):
+    policy, now_s = ScanPolicy(disk.geometry, 256), 0.0
+    policy.triage.drive_is_clean = disk.smart_is_clean
+    policy.begin(Extent(at, at + MIB) for at in range(0, disk.geometry.size_bytes, MIB))
+    while wanted := policy.next(now_s):
+        if isinstance(wanted, Wait):
+            now_s += wanted.wait_s
+            continue
+        result = ReadResult(wanted, *disk.read(wanted, now_s))
+        trouble = policy.record(result, now_s := now_s + result.duration_s, now_s)
+        now_s = max(now_s + (trouble.retry_in_s or 1 if trouble else 0), disk.gone_until_s)
+        if policy.triage.report_wanted_s is not None:
+            clean = disk.smart_is_clean
+            policy.triage.note_report(now_s, clean=clean, new_error=clean is False)
+    assert not policy.gave_up
+    return policy.findings, policy.triage.log, now_s
+
+
+either = pytest.mark.parametrize("read_through", [by_daemon, by_scan])
+TRAPS = [{}, {"away_s": 45}, {"drops": True}, {"away_s": 0, "failing_s": 180}]
+
+
+def sectors(count, seed):
+    places = random.Random(seed).sample(range(SIZE // 8192), count)
+    return [Extent(place * 8192, place * 8192 + 512) for place in sorted(places)]
+
+
+@either
+@pytest.mark.parametrize("kind", TRAPS)
+@pytest.mark.parametrize("at", [0, AT, SIZE - 512])
+def test_a_trap_is_sprung_twice_and_its_segment_is_recorded(read_through, kind, at):
+    trap = Trap(Extent(at, at + 512), **kind)
+    findings, _, _ = read_through(hardware(SIZE, traps=[trap]))
+    assert [(f.extent, f.exact, f.trap) for f in findings] == [
+        ((at - at % MIB, at - at % MIB + MIB), False, True)
+    ]
+    assert trap.sprung <= (2 if at else 3)  # the very first read follows no good one
+
+
+@pytest.mark.parametrize("kind", TRAPS[:3])
+def test_reading_goes_on_within_five_seconds_and_the_second_return_brings_the_finding(kind):
+    simulation = scrub(hardware(SIZE, traps=[trap := Trap(SECTOR, **kind)]))
+    for sprung in (1, 2):
+        simulation.run_until(lambda sprung=sprung: trap.sprung == sprung)
+        back_s = max(simulation.disk.down_until_s, simulation.disk.gone_until_s)
+        simulation.log.clear()
+        while not (simulation.log and simulation.log[-1].ok):
+            simulation.step()
+        assert simulation.log[-1].time_s < back_s + 5
+    simulation.run_until(simulation.findings)
+    assert simulation.now_s < back_s + 5
+
+
+@pytest.mark.parametrize("kind", TRAPS)
+def test_no_later_pass_and_no_restart_springs_a_trap_again(kind):
+    simulation = scrub(hardware(SIZE, traps=[trap := Trap(SECTOR, **kind)]))
+    for sprung in (1, 2):
+        simulation.run_until(lambda sprung=sprung: trap.sprung == sprung)
+        simulation.run_until(lambda: simulation.news and simulation.news[-1].store_first)
+        simulation.restart()
+        simulation.news.clear()
+    assert (simulation.run_passes(3).findings(), trap.sprung) == ([(5 * MIB, MIB)], 2)
+
+
+def test_a_recheck_tries_a_trap_once_and_heals_it_once_it_is_rewritten():
+    simulation = scrub(hardware(SIZE, traps=[trap := Trap(SECTOR)])).run_passes()
+    simulation.scrubber.recheck([SECTOR])
+    assert (simulation.run_for(MINUTE_S).findings(), trap.sprung) == ([(5 * MIB, MIB)], 3)
+    simulation.disk.traps = []
+    simulation.scrubber.recheck([SECTOR])
+    assert simulation.run_for(MINUTE_S).findings() == []
+
+
+def test_after_two_timeouts_the_drive_gets_a_rest():
+    simulation = scrub(hardware(SIZE, bad=[(AT, 512)], failed_read_s=180))
+    simulation.run_until(simulation.findings)
+    found_s, reads = simulation.now_s, len(simulation.log)
+    assert simulation.run_passes().failed_reads == 2
+    assert simulation.log[reads].time_s >= found_s + 360
+
+
+def test_a_disk_that_drops_at_every_read_until_its_cable_is_mended_gets_no_finding():
+    simulation = scrub(hardware(SIZE))
+    simulation.run_until(lambda: simulation.passes.step == 3)
+    simulation.disk.traps = [Trap(Extent(0, SIZE), drops=True)]
+    simulation.run_for(MINUTE_S).disk.traps = []
+    assert simulation.run_passes().findings() == []
+
+
+@either
+@pytest.mark.parametrize("length", [512, 1024, 8 * KIB])
+def test_no_outage_across_a_narrowing_changes_the_range(read_through, length):
+    read_through(calm := hardware(8 * MIB, bad=[(AT, length)]))
+    wrong = []
+    for start in range(2, calm.reads + 1):
+        near_a_failure = any(abs(start - number) <= 1 for number in calm.failed)
+        for reads in (1, 2, 3, 5, 8, 13, 40) if SOAK or near_a_failure or start % 40 == 0 else ():
+            disk = hardware(8 * MIB, bad=[(AT, length)], down_for_reads=range(start, start + reads))
+            if list(read_through(disk)[0].unreadable) != [(AT, AT + length)]:
+                wrong.append((start, reads))
+    assert wrong == []
+
+
+@either
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_bad_cable_is_blamed_and_the_surface_is_not(read_through, seed):
+    share = [lambda extent: 0.05, lambda extent: 0.3 * extent.length / MIB][seed % 2]
+    disk = hardware(8 * SIZE, cable_share=share, chance=random.Random(seed))
+    findings, log, now_s = read_through(disk)
+    assert (list(findings), log.link.blamed(now_s)) == ([], True)
+
+
+@either
+def test_a_bad_sector_is_still_found_behind_a_bad_cable(read_through):
+    findings, _, _ = read_through(hardware(SIZE, bad=[(AT, 512)], cable_share=lambda extent: 0.05))
+    assert list(findings.unreadable) == [SECTOR]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_each_sector_that_fails_one_read_in_three_becomes_a_weak_place(seed):
+    flaky = sectors(20, seed)
+    disk = hardware(SIZE, flaky=RangeSet.of(flaky), chance=random.Random(seed))
+    simulation = scrub(disk, "rate: {normal: 1h, after_error: 1h}").run_passes(40)
+    weak = simulation.scrubber.findings.of("weak")
+    assert all(simulation.scrubber.findings.weak.within(sector) for sector in flaky)
+    assert all(disk.flaky.within(place.extent) for place in weak) and len(weak) <= 20
+    assert sum(place.extent in flaky for place in weak) >= 15
+    assert not (simulation.memory.failing or simulation.memory.faults.link.blamed(simulation.now_s))
+
+
+@pytest.mark.parametrize(("smart_is_clean", "weak_places"), [(False, 10), (True, 0), (None, 0)])
+def test_places_that_fail_once_are_weak_if_the_drive_owns_up_to_them(smart_is_clean, weak_places):
+    disk = hardware(SIZE, smart_is_clean=smart_is_clean)
+    simulation = scrub(disk)
+    for step in range(1, 30, 3):
+        simulation.run_until(lambda step=step: simulation.passes.step == step)
+        disk.down_for_reads = range(disk.reads + 1, disk.reads + 2)
+    simulation.run_passes().run_for(MINUTE_S)
+    assert len(simulation.findings("weak")) == weak_places
+    assert simulation.memory.faults.link.blamed(simulation.now_s) == (not weak_places)
+    assert sum(news.told_failures for news in simulation.news) == 0  # so SMART's growth is told
+
+
+def test_a_sector_that_fails_and_heals_pass_after_pass_is_one_weak_place():
+    simulation = scrub(hardware(SIZE), "rate: {after_error: 1h}")
+    for _ in range(5):
+        simulation.disk.bad = RangeSet.of([SECTOR])
+        assert simulation.run_passes().findings() == [(AT, 512)]
+        simulation.scrubber.findings.acknowledge()
+        simulation.disk.bad = RangeSet()
+        assert simulation.run_passes().findings() == []
+    told = [sum(len(getattr(news, kind)) for news in simulation.news) for kind in ("found", "weak")]
+    assert (told, simulation.findings("weak")) == ([2, 1], [(AT, 512)])
+    simulation.disk.bad = RangeSet.of([SECTOR])
+    assert simulation.run_passes().scrubber.findings.count_new("unreadable") == 0
+    assert simulation.run_for(2 * DAY_S).scrubber.findings.count_new("unreadable") == 1
+
+
+@either
+def test_slow_places_are_named_within_one_pass(read_through):
+    slow = [Extent(0, 512), SECTOR, Extent(9 * MIB + 64 * KIB, 9 * MIB + 512 * KIB)]
+    findings, _, _ = read_through(hardware(SIZE, slow=RangeSet.of(slow)))
+    assert [(f.extent, f.reason) for f in findings] == [
+        ((0, 32 * KIB), "slow"),
+        ((5 * MIB + 64 * KIB, 5 * MIB + 96 * KIB), "slow"),
+        (slow[2], "slow"),
+    ]
+
+
+@either
+def test_a_disk_that_is_slow_all_over_has_no_weak_place(read_through):
+    assert list(read_through(hardware(SIZE, bytes_per_s=MIB))[0]) == []
+
+
+def test_a_read_that_was_slow_once_is_no_weak_place():
+    simulation = scrub(hardware(SIZE, slow=RangeSet.of([SECTOR])))
+    simulation.run_until(lambda: simulation.memory.faults.follow_ups).disk.slow = RangeSet()
+    assert (simulation.run_passes().findings("weak"), simulation.memory.faults.follow_ups) == (
+        [],
+        [],
+    )
+
+
+def test_a_weak_place_is_kept_for_half_a_year_after_its_last_sign():
+    simulation = scrub(hardware(SIZE, slow=RangeSet.of([SECTOR]))).run_for(200 * DAY_S)
+    simulation.disk.slow = RangeSet()
+    assert simulation.run_for(140 * DAY_S).findings("weak")
+    assert not simulation.run_for(80 * DAY_S).findings("weak")
+    assert sum(len(news.weak) for news in simulation.news) == 1
+
+
+@either
+@pytest.mark.parametrize("lock", [(16 * MIB, 63 * MIB), (0, 20 * MIB + 4096), (AT, 64 * MIB)])
+def test_a_locked_range_is_no_damage(read_through, lock):
+    disk = hardware(2 * SIZE, locked=RangeSet(list(lock)), smart_is_clean=True)
+    findings, log, _ = read_through(disk)
+    assert (list(findings), list(log.locked)) == ([], [lock])
+    assert log.failed_reads < 100
+
+
+def test_a_locked_disk_is_scrubbed_once_it_is_unlocked():
+    disk = hardware(2 * SIZE, locked=RangeSet([16 * MIB, 63 * MIB]), smart_is_clean=True)
+    simulation = scrub(disk).run_passes().run_for(DAY_S)
+    assert (simulation.passes.completed, simulation.memory.failing) == (0, False)
+    simulation.restart()
+    disk.locked = RangeSet()
+    simulation.log.clear()
+    assert simulation.run_for(MINUTE_S).passes.completed == 1
+    assert RangeSet.of(request.extent for request in simulation.log).edges == [0, 2 * SIZE]
+
+
+@pytest.mark.parametrize(
+    "how", [{"smart_is_clean": False}, {}, {"smart_is_clean": True, "failed_read_s": 1}]
+)
+def test_wide_damage_is_not_taken_for_a_lock(how):
+    simulation = scrub(hardware(2 * SIZE, bad=[(16 * MIB, 40 * MIB)], **how)).run_for(DAY_S)
+    assert simulation.memory.failing and simulation.findings()
+    assert not simulation.memory.faults.locked
+
+
+def test_a_tenth_of_the_disk_that_is_refused_is_a_finding_and_the_pass_goes_on():
+    disk = hardware(10 * SIZE, bad=[(4 * SIZE, SIZE)], bad_errno=errno.EREMOTEIO)
+    simulation = scrub(disk).run_passes()
+    assert [(f.extent.length, f.errno) for f in simulation.scrubber.findings] == [
+        (SIZE, "EREMOTEIO")
+    ]
+
+
+def test_rechecks_keep_within_the_allowance_and_the_next_goes_on_where_one_stopped():
+    bad = [(n * MIB, 512) for n in range(30)]
+    simulation = scrub(hardware(SIZE, bad=bad), "rate: {after_error: 9y}").run_passes()
+    simulation.configure(policy_of("give_up_after: 20, rate: {after_error: 9y}"))
+    simulation.run_for(2 * DAY_S).failed_reads = 0
+    for _ in range(2):
+        simulation.scrubber.recheck(list(simulation.scrubber.findings.unreadable))
+        simulation.run_for(MINUTE_S)
+        assert simulation.failed_reads <= 20 and simulation.memory.agenda.rechecks_left >= 10
+    simulation.disk.bad.remove(Extent(25 * MIB, 26 * MIB))
+    simulation.run_for(2 * DAY_S).scrubber.recheck(list(simulation.scrubber.findings.unreadable))
+    assert simulation.run_for(MINUTE_S).findings("healed") == [(25 * MIB, 512)]
+
+
+def test_old_sectors_that_a_first_pass_meets_on_three_days_are_no_growth():
+    bad = [(n * MIB, 512) for n in (2, 14, 28)]
+    policy = policy_of("order: sequential, revisit: off, accelerate_for: off, first_pass: 6d")
+    simulation = Simulation(hardware(SIZE, bad=bad), policy).run_passes()
+    assert len(simulation.findings()) == 3
+    assert not simulation.memory.agenda.degrading(simulation.now_s)
+    for n in (3, 15, 29):
+        simulation.disk.bad.add(Extent(n * MIB, n * MIB + 512))
+    assert simulation.run_passes().memory.agenda.degrading(simulation.now_s)
