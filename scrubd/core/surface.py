@@ -20,7 +20,8 @@ class Surface:
             self.read_us, self.reads = [0] * ZONES, [0] * ZONES
         zone = min(int(share * ZONES), ZONES - 1)
         self.reads[zone] += 1
-        self.read_us[zone] += (duration_s * 1e6 - self.read_us[zone]) / self.reads[zone]
+        mean_us = self.read_us[zone] + (duration_s * 1e6 - self.read_us[zone]) / self.reads[zone]
+        self.read_us[zone] = round(mean_us, 2)  # each digit is written with every save
 
     def end_pass(self) -> None:
         """Each zone counts alike, however often errors had it read."""

@@ -15,6 +15,7 @@ follows hot-plug and reloads, spots spin-ups and stuck disks, and feeds systemd'
 docs/developing.md lists the threads, and what each of them owns.
 """
 
+import gc
 import logging
 import math
 import os
@@ -168,6 +169,7 @@ class Supervisor:
         self._saves.wait_until_saved(_FIRST_SAVE_WAIT_S)
         self._warn_of_damage()
         self._started.set()
+        gc.freeze()  # or each large report would have the collector walk all that is loaded
         self._service.tick([state.brief() for state in self._registry.shown])
         self._service.tell("READY=1")
         attached = sum(state.disk is not None for state in self._registry.states)

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from scrubd.units import MINUTE_S
 
 _APART_S = 5.0
-_FINDINGS_APART_S = 0.5
+_FINDINGS_APART_S, _AWAITED_APART_S = 1.0, 0.4  # in a flood; and if a report waits for them
 
 
 class Urgency(Enum):
@@ -62,7 +62,8 @@ class SaveQueue:
     def wait_until_saved(self, limit_s: float) -> bool:
         """Wait until all that is urgent so far is stored, or has failed to be, and is announced."""
         with self._changed:
-            awaited = self._awaited
+            if (awaited := self._awaited) > self._begun:
+                self.request_by(self._findings_saved_s + _AWAITED_APART_S)
             return self._changed.wait_for(lambda: self._ended >= awaited, limit_s)
 
     def begin_save(self) -> set[str] | None:

@@ -36,6 +36,7 @@ from scrubd.store.records import DiskChange, DiskRecord
 WORKING: tuple[State, ...] = ("reading", "resting", "yielding")
 _VERIFYING_S_MAX = 2.0
 _DOCK_WAIT_S = 0.2
+_JUDGE_EVERY_S = 60.0  # for what changes with time alone
 
 
 class RetiredError(Exception):
@@ -107,7 +108,7 @@ class DiskState:
         self._errno: int | None = None  # of the last failed read
         self._read_bytes_before = record.read_bytes  # by earlier runs of the daemon
         self._verified_share: float | None = None
-        self._verifying_until_s = -math.inf
+        self._verifying_until_s = self._judged_s = -math.inf
 
     # Queries, none of which changes anything.
 
@@ -304,7 +305,8 @@ class DiskState:
             if self._was_attached or not booting:
                 note("missing", state == "missing" and not self._record.usb)
             note("unusable", state == "unusable", reason)
-            self._judge()
+            if now_s >= self._judged_s + _JUDGE_EVERY_S:
+                self._judge()
             note("degrading", memory.agenda.degrading(now_s))
             heat = why_hot(self._scrubber, state, reason, told="hot" in self._record.announced)
             note("hot", bool(heat), heat)
@@ -402,7 +404,7 @@ class DiskState:
 
     def _judge(self) -> None:
         """Act on the disk's verdict. Call it after whatever may have changed that."""
-        health = health_of(self._record, self._findings)
+        health, self._judged_s = health_of(self._record, self._findings), self._clock.now_s()
         self._scrubber.note_health(health.level)
         self._journal.note_condition("failing", self._scrubber.left_alone)
         self._journal.note_health(health)
