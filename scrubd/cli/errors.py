@@ -19,6 +19,7 @@ from scrubd.errors import Exit, UsageError
 from scrubd.units import KIB
 
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
+_USUAL_ERRNOS = (None, "EIO", "ENODATA")  # those of a plain bad sector
 
 
 @click.command()
@@ -137,6 +138,8 @@ def _print_finding(error: FindingStatus) -> None:
         options.say(f"    It {WEAKNESSES[error.reason]}.")
     elif error.trap and is_open:
         options.say(f"    {TRAP_WARNING}")
+    elif is_open and error.errno not in _USUAL_ERRNOS:
+        options.say(f"    Its reads fail with {error.errno}; see the kernel's log (dmesg).")
     for place in error.locations if is_open else ():
         options.say(f"    {place['summary']}")
 

@@ -32,7 +32,7 @@ from scrubd.linux.tools import ToolError, run_tool
 from scrubd.locate import md_check
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.reader.traffic import own_reads
-from scrubd.units import DAY_S, MINUTE_S
+from scrubd.units import DAY_S, MIB, MINUTE_S
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +50,7 @@ _REST_PER_SEARCH = 4
 _UP_FOR_S = 30.0  # no standby timer in use is shorter
 _RETRY_S = 10 * MINUTE_S
 _REPAIR_AGAIN_S = DAY_S
+_LABELS_BYTES = 4 * MIB  # at each end of a disk; every search starts by reading there
 
 
 class _BusyError(Exception):
@@ -129,6 +130,12 @@ class Locator:
             to_locate = []
         chosen = to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
         if not chosen:
+            return
+        inner = Extent(_LABELS_BYTES, disk.size_bytes - _LABELS_BYTES)
+        if not to_repair and any(
+            f.trap and (f.extent.start < inner.start or f.extent.end > inner.end) for f in findings
+        ):
+            self._put_off(state, "the search could spring a trap at an end of the disk", _RETRY_S)
             return
         reached = self._reached(state, disk, chosen)
         if obstacle := array_hold(disk) or self._obstacle(reached):

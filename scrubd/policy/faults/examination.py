@@ -77,6 +77,7 @@ class Examination:
         self.failing_s = 0.0
         self.errno: int | None = None
         self.failed_at: Extent | None = None  # the stretch to blame for the last failed read
+        self.failed_read = piece  # that read itself
         self.blamed = False  # the disk was well until a read of this piece, and not after it
         self.erratic = False  # some read has failed that should not have
         self.bad_cable = False  # the caller keeps this up to date
@@ -108,7 +109,7 @@ class Examination:
             return result
         self.failures += 1
         self.failing_s += result.duration_s
-        self.errno, self.blamed = result.errno, self._answering
+        self.errno, self.blamed, self.failed_read = result.errno, self._answering, extent
         self.failed_at = self.part if self.part.overlaps(extent) else extent
         if result.outcome is Outcome.GONE:
             raise StopError(Ending.GONE)

@@ -18,6 +18,7 @@ class Link:
     suspected_s: float = LONG_AGO_S
     blamed_s: float = LONG_AGO_S
     medium_error_s: float = LONG_AGO_S  # when SMART last showed one that scrubd did not know of
+    crc_errors_s: float = LONG_AGO_S
 
     def note_failure(self, now_s: float, *, repeats: bool) -> None:
         """Take a failure that was no bad sector's."""
@@ -36,7 +37,13 @@ class Link:
             self.blamed_s = now_s
 
     def note_crc_errors(self, now_s: float) -> None:
-        self.suspected_s = self.blamed_s = now_s
+        self.suspected_s = self.blamed_s = self.crc_errors_s = now_s
+
+    def note_medium_error(self, now_s: float) -> None:
+        """A drive may own up late. That clears a cable against which there is nothing else."""
+        self.medium_error_s = now_s
+        if self.suspected(now_s) and not self.undecided and now_s >= self.crc_errors_s + WEEK_S:
+            self.suspected_s = self.blamed_s = LONG_AGO_S
 
     def acknowledge(self) -> bool:
         """The owner has seen to the cable, so the count starts anew. Say whether it was blamed."""

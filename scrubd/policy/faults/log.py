@@ -20,6 +20,7 @@ class FollowUp:
     due_s: float
     tries: int = 0
     took_s: float = 0.0  # if it was slow
+    disturbed: bool = False  # something else may explain that, so it does not count yet
 
 
 @dataclass

@@ -147,5 +147,7 @@ class Tasks:
 
     def abandon(self, now_s: float) -> None:
         """Drop the job under way. It is done again from its start."""
+        if self.current:
+            self.triage.note_broken_off(self.current.case, now_s)
         self.current = None
         self._memory.strain.settle(now_s, counts=False)

@@ -12,6 +12,7 @@ from scrubd.policy.faults.narrowing import CELL_BYTES
 
 _SLOW_S_MIN, _SLOW_FACTOR = 0.5, 8
 _WEIGHT = 1 / 16
+_TRIES_IF_DISTURBED = 3
 
 
 @dataclass
@@ -41,7 +42,10 @@ class Timing:
             return
         if self._quick:
             yield from exam.control()  # which also waits for a spin-up
-            other_s = (yield from exam.read(self._quick, "probe")).duration_s
+            other = yield from exam.read(quick := self._quick, "probe")
+            if not other.ok:
+                exam.glitches.append(Glitch(quick, False))  # it read a moment ago
+            other_s = other.duration_s if other.ok else 0.0
         if not self._quick or other_s >= self.slow_s / 2:
             self.usual_s = max(self.usual_s, other_s)  # the whole disk is that slow
             return
@@ -55,7 +59,11 @@ class Timing:
 
     def _first_slow(self, exam: Examination, extents: list[Extent]) -> Steps[Extent | None]:
         for extent in extents:
-            if not (result := (yield from exam.read(extent))).ok:
+            for _ in range(_TRIES_IF_DISTURBED):
+                result = yield from exam.read(extent)
+                if not (result.ok and result.disturbed and result.duration_s >= self.slow_s):
+                    break
+            if not result.ok:
                 exam.glitches.append(Glitch(extent, False))  # it read a moment ago
                 break
             if self.is_slow(result):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from scrubd.core.ranges import Extent
 from scrubd.policy.faults.examination import Ending, Examination
 
-_STRIKES_MAX = 64
+_STRIKES_MAX, _READS_KEPT = 64, 4
 
 
 @dataclass
@@ -22,6 +22,13 @@ class Strike:
     # strike that is had this way holds only if the disk stays when it is next back.
     on_trust: bool = False
     forgiven: bool = False
+    reads: list[Extent] = field(default_factory=list)  # the last ones after which the disk was down
+
+    def may_be_chance(self, exam: Examination) -> bool:
+        """If the place has just failed without harm, it takes a third time and the same sectors."""
+        if exam.failures < 2 or exam.ending is Ending.TIMEOUT:
+            return False
+        return not (self.forgiven and any(map(exam.failed_read.overlaps, self.reads)))
 
 
 @dataclass
@@ -48,13 +55,14 @@ class Strikes:
             return False
         if not strike:
             proven = exam.blamed or dropped
-            first = Strike(place, int(proven), exam.errno, dropped, on_trust=dropped or not proven)
-            self.places = [*self.places, first][-_STRIKES_MAX:]
-        elif exam.failures > 1 and exam.ending is not Ending.TIMEOUT and not strike.forgiven:
-            strike.forgiven = True  # it has just failed without harm, so this may well be chance
-        elif exam.blamed or dropped or not strike.count:
+            strike = Strike(place, int(proven), exam.errno, dropped, on_trust=dropped or not proven)
+            self.places = [*self.places, strike][-_STRIKES_MAX:]
+        elif strike.may_be_chance(exam):
+            strike.forgiven = True
+        elif exam.blamed or dropped or strike.dropped or not strike.count:
             strike.count, strike.errno = strike.count + 1, exam.errno
             strike.on_trust = strike.count > 1 and not exam.blamed
+        strike.reads = [*strike.reads, exam.failed_read][-_READS_KEPT:]
         return True
 
     def take_traps(self) -> list[Strike]:

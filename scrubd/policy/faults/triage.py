@@ -30,7 +30,7 @@ _OUTAGE_S_MAX, _OUTAGE_POLL_S = 3 * MINUTE_S, 2.0
 _LINK_TEST_EVERY_S = HOUR_S
 _TRAP_COSTS_READS = 7
 _REST_PER_TIMEOUT = 2  # a few timeouts within ten minutes have the kernel slow the link for good
-_SLOW_AGAIN_S = 5.0
+_SLOW_AGAIN_S, _DISTURBED_TRIES_MAX = 5.0, 2
 _LOCK_AGAIN_S_MIN, _LOCK_AGAIN_S_MAX = 10.0, HOUR_S
 _REPORT_WAIT_S = 40.0
 _HARM = (Ending.GONE, Ending.DEAD, Ending.RESET, Ending.TIMEOUT)
@@ -97,7 +97,7 @@ class Triage:
             return Case(exam.begin(exam.poll(self._polls)), own=True)
         if not due:
             return None
-        if due.cause == "unread":
+        if due.cause == "unread" or due.disturbed:
             exam = self.examine(due.extent, now_s, lambda: False).exam
         else:
             exam = self._examination(due.extent, now_s)
@@ -145,13 +145,20 @@ class Triage:
         self._answered_s, self._down_since_s, self._unusable = now_s, None, False
         if not (self._findings.weak and self._findings.weak.within(extent)):
             self._last_good_bytes = extent.start
-        if case.own or case.exam.failures or case.exam.role != "read":
+        before = case.follow_up if case.follow_up and case.follow_up.disturbed else None
+        if (case.own and not before) or case.exam.failures or case.exam.role != "read":
             return
-        if self._timing.is_slow(result) and not self._weak.note_slow_again(extent, unix_s):
-            self.log.follow_up(
-                FollowUp(extent, "slow", now_s + _SLOW_AGAIN_S, 0, result.duration_s)
-            )
+        if result.duration_s >= self._timing.slow_s:
+            self._note_slow_read(result, before.tries + 1 if before else 0, now_s, unix_s)
         self._timing.note_segment(result)
+
+    def _note_slow_read(self, result: ReadResult, tries: int, now_s: float, unix_s: float) -> None:
+        extent, disturbed = result.extent, result.disturbed
+        if disturbed and (tries >= _DISTURBED_TRIES_MAX or self._findings.weak.within(extent)):
+            return
+        if disturbed or not self._weak.note_slow_again(extent, unix_s):
+            due_s = now_s + _SLOW_AGAIN_S
+            self.log.follow_up(FollowUp(extent, "slow", due_s, tries, result.duration_s, disturbed))
 
     def _note_failed_read(
         self, case: Case, result: ReadResult, changes: Changes, unix_s: float
@@ -213,6 +220,12 @@ class Triage:
             self._wide, self.report_wanted_s = exam.wide, now_s
         if case.follow_up and (exam.ending not in _HARM or self.sprang_known_trap(case)):
             self._close_follow_up(case.follow_up, exam, changes, now_s)
+
+    def note_broken_off(self, case: Case, now_s: float) -> None:
+        """A disk may leave its bus between a failed read and the control read that would tell."""
+        if case.exam.failed_at and self._answered_s == LONG_AGO_S:
+            case.exam.ending = Ending.GONE
+            self._note_harm(case, Changes(), now_s)
 
     def sprang_known_trap(self, case: Case) -> bool:
         """Say whether a piece that did harm is a trap by now, and so is not to be tried again."""
@@ -276,7 +289,7 @@ class Triage:
     def note_report(self, asked_s: float, *, clean: bool | None, new_error: bool = False) -> None:
         """Take what SMART says: whether the drive is `clean` of unreadable sectors, if it tells."""
         if new_error:
-            self.log.link.medium_error_s = asked_s
+            self.log.link.note_medium_error(asked_s)
         self.drive_is_clean = clean and not self.log.link.excused(asked_s)
         if self.report_wanted_s is not None and asked_s >= self.report_wanted_s:
             self.report_wanted_s = None
