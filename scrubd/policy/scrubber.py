@@ -141,6 +141,8 @@ class Scrubber:
         return None
 
     def _sleepers_task(self, now_s: float) -> Task | Wait:
+        if self.triage.just_dropped(now_s):
+            self.memory.sleep.note_spinning(now_s)  # the kernel has read it, to attach it anew
         unsettled = self.narrowing or bool(self._tasks.confirmations)
         lead_s = self._waking.lead_s(self.policy, now_s, narrowing=unsettled)
         if isinstance(lead_s, Wait):
@@ -167,6 +169,8 @@ class Scrubber:
 
     def _wait_for_turn(self, task: Task, facts: Facts) -> Wait | None:
         now_s = facts.now_s
+        if task.case.exam.pressing:
+            return None
         if wait_s := self.gate.wait_s(now_s, self.policy, blind=facts.blind):
             self._host_wait_from_s = None
             return Wait("yielding", self._sharing_reason(facts) or "other I/O comes first", wait_s)
@@ -270,7 +274,7 @@ class Scrubber:
     def confirm(self, segment: Extent) -> None:
         """Read a segment once more, before anything else, but without waking the disk for it."""
         if segment.end <= self.memory.geometry.size_bytes:
-            self._tasks.confirmations[segment] = None
+            self._tasks.confirmations.append(segment)
 
     def hurry(self) -> None:
         self.memory.agenda.hurry = True

@@ -68,6 +68,8 @@ def damage(disk: DiskStatus) -> tuple[str, str]:
         return "SMART", style
     if disk.weak_places:
         return f"{disk.weak_places:,} weak", style
+    if disk.locked_bytes:
+        return "locked", style
     if disk.cable or (disk.failed_reads and disk.health.level == "ok"):
         return "cable" if disk.cable else f"{disk.failed_reads:,} failed", style
     return ("none", "") if disk.health.level == "ok" else ("none new", "")

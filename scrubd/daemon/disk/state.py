@@ -1,5 +1,6 @@
 """The owner of all that the daemon knows of one disk, attached or not."""
 
+import errno
 import logging
 import math
 import threading
@@ -50,6 +51,7 @@ class Lease:
     wake: threading.Event  # set after any change, so that the worker decides anew
     smart: SmartTracker
     answer: Answer | None = None  # that waits to be taken in
+    reading: Extent | None = None
 
 
 class Observed(NamedTuple):
@@ -281,8 +283,11 @@ class DiskState:
             self._lease = Lease(threading.Event(), SmartTracker(self._disk, *parts))
             return self._lease
 
-    def end_lease(self) -> None:
+    def end_lease(self, *, vanished: bool = False) -> None:
+        """A disk may be seen to have `vanished` before the read that caused that has returned."""
         with self._lock:
+            if vanished and (lease := self._lease) and lease.reading:
+                self.record(lease, ReadResult(lease.reading, Outcome.GONE, 0.0, errno.ENODEV))
             self.wake()
             self._scrubber.abandon(self._clock.now_s())
             self._record.memory.sleep.end_ride()
@@ -329,11 +334,12 @@ class DiskState:
             working = not self._trouble and self._decided.state in WORKING
             question = smart.next(now_s, working=working)
             decision = self._decision(seen, smart, now_s)
+            lease.reading = decision.extent if isinstance(decision, Read) else None
             return Step(decision, question, smart.schedule.can_ask_power, scrubber.gate.sharing)
 
     def record(self, lease: Lease, result: ReadResult) -> Changes | None:
         with self._lock:
-            now_s = self._check(lease)
+            now_s, lease.reading = self._check(lease), None
             if result.outcome is Outcome.OK:
                 self._record.read_bytes += result.extent.length
                 self._trouble = None
@@ -365,11 +371,12 @@ class DiskState:
                     logging.WARNING, "disk was resized, so its pass starts anew", **sizes
                 )
             self._scrubber.note_geometry(geometry, now_s)
+            lease.reading = lease.reading if geometry == before else None
             return geometry == before
 
     def note_trouble(self, lease: Lease, state: State, reason: str, wait_s: float) -> None:
         with self._lock:
-            now_s = self._check(lease)
+            now_s, lease.reading = self._check(lease), None
             self._scrubber.abandon(now_s)
             self._trouble = Activity(state, reason, now_s + wait_s)
 

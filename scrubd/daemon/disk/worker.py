@@ -17,6 +17,7 @@ from scrubd.daemon.disk.verifier import Verifier
 from scrubd.daemon.log import log_bug
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.linux.conditions import array_hold, holds_path, runtime_suspended
+from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.priority import IoPriority
 from scrubd.policy.decisions import Changes, Read, State, Wait
@@ -84,7 +85,8 @@ class Worker:
 
     def retire(self, *, for_good: bool) -> None:
         """This does not wait for the thread, which may hang in a read."""
-        self._state.end_lease()
+        is_device = self.disk.sysfs_dir is not None  # asking about an image file could hang
+        self._state.end_lease(vanished=is_device and not still_attached(self.disk))
         for observer in self._observers:
             observer.close(for_good=for_good)
 

@@ -50,7 +50,8 @@ class Glitch(NamedTuple):
 class Examination:
     """Do the read that is `wanted`, and `record` how it went, until `ending` is set.
 
-    `answering` says that the disk's last read went well. `avoids` names places to keep off.
+    `answering` says that the disk's last read went well. Control reads are made within `unlocked`,
+    and keep off the places that `avoids` names.
     """
 
     def __init__(
@@ -82,7 +83,13 @@ class Examination:
         self.erratic = False  # some read has failed that should not have
         self.bad_cable = False  # the caller keeps this up to date
         self.avoids = avoids
+        self.unlocked = Extent(0, geometry.size_bytes)  # the caller's to narrow
         self._last_good_bytes, self._answering = last_good_bytes, answering
+
+    @property
+    def pressing(self) -> bool:
+        """Say whether the wanted read cannot wait, since a reset would be over by then."""
+        return self.role == "control" and self.failures > 0
 
     def begin(self, steps: Steps[None]) -> Self:
         self._steps = steps
@@ -150,8 +157,8 @@ class Examination:
             raise StopError(Ending.DEAD)
 
     def _control_places(self) -> Iterator[int]:
-        size_bytes = self.geometry.size_bytes
-        places = [int((size_bytes - 1) * share) for share in _CONTROL_PLACES]
+        size_bytes, within = self.geometry.size_bytes, self.unlocked
+        places = [within.start + int((within.length - 1) * share) for share in _CONTROL_PLACES]
         places.sort(key=lambda at: self.piece.start <= at < self.piece.end)
         for at in dict.fromkeys((self._last_good_bytes, *places)):
             if at is not None and at < size_bytes and not self.avoids(at):

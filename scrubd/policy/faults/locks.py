@@ -1,12 +1,13 @@
 """A locked range of an encrypted drive fails as bad sectors do, but at once, and it is wide."""
 
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.faults.examination import Ending, Examination, Steps, StopError
 from scrubd.units import MIB
 
 _WIDE_BYTES = 16 * MIB
 _AT_ONCE_S = 0.1  # a drive tries a bad sector for a second or more
 _STEPS_PER_DISK_MIN = 32
+_SPREAD = 0.618034  # steps of the golden ratio leave no wide gap
 
 
 def measure_stretch(exam: Examination, run: Extent) -> Steps[None]:
@@ -48,6 +49,11 @@ def _bisect(exam: Examination, bad_bytes: int, good_bytes: int) -> Steps[Extent]
     return exam.sector_at(bad_bytes)
 
 
-def try_lock(exam: Examination) -> Steps[None]:
-    """Read one sector of a locked range, which is in `good` afterwards if it is unlocked."""
-    yield from exam.read(exam.sector_at(sum(exam.piece) // 2), "probe")
+def try_lock(exam: Examination, tries: int, unreadable: RangeSet) -> Steps[None]:
+    """Read one sector of a locked range, which is in `good` afterwards if it is unlocked.
+
+    It is another each time, since that sector may be bad, or only a part may have been unlocked.
+    """
+    offset_bytes = exam.piece.start + int(exam.piece.length * ((0.5 + tries * _SPREAD) % 1))
+    if offset_bytes not in unreadable:
+        yield from exam.read(exam.sector_at(offset_bytes), "probe")

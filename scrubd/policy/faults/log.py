@@ -5,6 +5,7 @@ from typing import Literal
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.faults.link import Link
+from scrubd.policy.faults.timing import Timing
 from scrubd.policy.faults.traps import Strikes
 from scrubd.policy.schedule.pace import LONG_AGO_S
 
@@ -38,6 +39,7 @@ class FaultLog:
     failed_reads: int = 0
     strikes: Strikes = field(default_factory=Strikes)
     link: Link = field(default_factory=Link)
+    timing: Timing = field(default_factory=Timing)
     locked: RangeSet = field(default_factory=RangeSet)
     follow_ups: list[FollowUp] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)

@@ -33,7 +33,7 @@ class Tasks:
 
     def __init__(self, memory: Memory, findings: Findings) -> None:
         self.current: Task | None = None
-        self.confirmations: dict[Extent, None] = {}  # segments to read once more, in order
+        self.confirmations: list[Extent] = []  # segments to read once more, in order
         self.triage = Triage(memory.geometry, memory.faults, findings, memory.strain)
         self._memory, self._findings = memory, findings
         self._fresh = RangeSet()  # found in this pass, and so not probed in it
@@ -87,7 +87,7 @@ class Tasks:
         changes = self.triage.record(task.case, result, now_s, unix_s)
         for finding in changes.found:
             self._fresh.add(finding.extent)
-            grown = agenda.passes.has_read(finding.extent.start)
+            grown = agenda.has_read(finding.extent.start, now_s)
             swept = task.job.purpose == "sweep"
             agenda.note_error(finding.extent, policy, now_s, swept=swept, grown=grown)
         if task.case.exam.ending:
@@ -126,7 +126,7 @@ class Tasks:
     def _finish(self, task: Task, changes: Changes, now_s: float) -> None:
         job, agenda, faults = task.job, self._memory.agenda, self._memory.faults
         if job.purpose == "confirm":
-            self.confirmations.pop(job.extent, None)
+            del self.confirmations[0]
             return
         if job.purpose == "recheck" and task.case.edges == NO_EDGES:
             agenda.leave_unchecked(self._findings.unreadable.within(job.extent))

@@ -18,8 +18,8 @@ _TRIES_IF_DISTURBED = 3
 @dataclass
 class Timing:
     usual_s: float = 0.0
-    _quick: Extent | None = None  # the last segment that took no longer than usual
-    _last_slow_s: float = 0.0
+    quick: Extent | None = None  # the last segment that took no longer than usual
+    last_slow_s: float = 0.0
 
     @property
     def slow_s(self) -> float:
@@ -31,22 +31,22 @@ class Timing:
     def note_segment(self, result: ReadResult) -> None:
         if result.duration_s < self.slow_s:
             self.usual_s += _WEIGHT * (result.duration_s - self.usual_s)
-            self._quick = result.extent
+            self.quick = result.extent
         else:
-            self._last_slow_s = result.duration_s
+            self.last_slow_s = result.duration_s
 
     def steps(self, exam: Examination, took_s: float) -> Steps[None]:
         """Set `exam.slow` if its piece is slow a second time, while another place is not."""
-        piece, other_s = exam.piece, self._last_slow_s
+        piece, other_s = exam.piece, self.last_slow_s
         if took_s < self.slow_s:
             return
-        if self._quick:
+        if self.quick:
             yield from exam.control()  # which also waits for a spin-up
-            other = yield from exam.read(quick := self._quick, "probe")
+            other = yield from exam.read(quick := self.quick, "probe")
             if not other.ok:
                 exam.glitches.append(Glitch(quick, False))  # it read a moment ago
             other_s = other.duration_s if other.ok else 0.0
-        if not self._quick or other_s >= self.slow_s / 2:
+        if not self.quick or other_s >= self.slow_s / 2:
             self.usual_s = max(self.usual_s, other_s)  # the whole disk is that slow
             return
         starts = range(piece.start, piece.end, CELL_BYTES)

@@ -22,11 +22,16 @@ class Strike:
     # strike that is had this way holds only if the disk stays when it is next back.
     on_trust: bool = False
     forgiven: bool = False
+    came_back: bool = False  # so soon that nobody can have unplugged it
     reads: list[Extent] = field(default_factory=list)  # the last ones after which the disk was down
 
+    @property
+    def unplugged(self) -> bool:
+        return self.dropped and not self.came_back
+
     def may_be_chance(self, exam: Examination) -> bool:
-        """If the place has just failed without harm, it takes a third time and the same sectors."""
-        if exam.failures < 2 or exam.ending is Ending.TIMEOUT:
+        """On a bad cable, or after a harmless failure, it takes a third time in one spot."""
+        if exam.ending is Ending.TIMEOUT or not (exam.failures > 1 or exam.bad_cable):
             return False
         return not (self.forgiven and any(map(exam.failed_read.overlaps, self.reads)))
 
@@ -64,6 +69,10 @@ class Strikes:
             strike.on_trust = strike.count > 1 and not exam.blamed
         strike.reads = [*strike.reads, exam.failed_read][-_READS_KEPT:]
         return True
+
+    def note_quick_return(self) -> None:
+        for strike in self.places[-1:]:
+            strike.came_back = True
 
     def take_traps(self) -> list[Strike]:
         """Call this once the disk has answered."""

@@ -7,6 +7,7 @@ unless the cable is to blame (`link`). A wide stretch that the drive does not ow
 
 import errno
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,6 +34,7 @@ _REST_PER_TIMEOUT = 2  # a few timeouts within ten minutes have the kernel slow 
 _SLOW_AGAIN_S, _DISTURBED_TRIES_MAX = 5.0, 2
 _LOCK_AGAIN_S_MIN, _LOCK_AGAIN_S_MAX = 10.0, HOUR_S
 _REPORT_WAIT_S = 40.0
+_DROP_S_MAX = 2 * MINUTE_S  # a disk that is away for longer may just have been unplugged
 _HARM = (Ending.GONE, Ending.DEAD, Ending.RESET, Ending.TIMEOUT)
 
 
@@ -58,10 +60,11 @@ class Triage:
         self.report_wanted_s: float | None = None  # a SMART report from after this is awaited
         self._geometry, self._findings = geometry, findings
         self._weak = WeakPlaces(log, findings)
-        self._timing = Timing()
         self._last_good_bytes: int | None = None
         self._answered_s = LONG_AGO_S  # when the last read ended, if it went well
         self._down_since_s: float | None = None
+        self._gone_s = LONG_AGO_S  # when it left its bus in a read, if no read has worked since
+        self._shunned: deque[Extent] = deque(maxlen=3)  # control places that may be traps
         self._unusable = False
         self._polls = 0
         self._link_tested_s = LONG_AGO_S
@@ -94,17 +97,22 @@ class Triage:
         stale = (reading or due) and now_s > self._answered_s + _FRESH_S
         if self._down_since_s is not None or (stale and strikes.need_control):
             exam = self._examination(Extent(0, 0), now_s)
-            return Case(exam.begin(exam.poll(self._polls)), own=True)
+            if not exam.begin(exam.poll(self._polls)).ending:  # or there is no place to ask at
+                return Case(exam, own=True)
         if not due:
             return None
         if due.cause == "unread" or due.disturbed:
             exam = self.examine(due.extent, now_s, lambda: False).exam
+        elif due.cause == "slow":
+            exam = self._examination(due.extent, now_s)
+            exam.begin(log.timing.steps(exam, due.took_s))
         else:
             exam = self._examination(due.extent, now_s)
-            exam.begin(
-                self._timing.steps(exam, due.took_s) if due.cause == "slow" else try_lock(exam)
-            )
+            exam.begin(try_lock(exam, due.tries, self._findings.unreadable))
         return Case(exam, own=True, follow_up=due)
+
+    def just_dropped(self, now_s: float) -> bool:
+        return now_s < self._gone_s + _DROP_S_MAX
 
     def own_case_in_s(self, now_s: float) -> float:
         return min((entry.due_s - now_s for entry in self.log.follow_ups), default=math.inf)
@@ -120,12 +128,15 @@ class Triage:
         )
         exam.bad_cable = self.log.link.suspected(now_s)
         exam.erratic = self.log.link.erratic(now_s)
+        if self.log.locked and (gaps := self.log.locked.gaps(exam.unlocked)):
+            exam.unlocked = max(gaps, key=lambda gap: gap.length)
         return exam
 
     def _avoids(self, at: int) -> bool:
         known = self._findings.unreadable, self._findings.weak, self.log.locked
         is_struck = self.log.strikes.at(Extent(at, at + 1)) and at != self._last_good_bytes
-        return any(at in ranges for ranges in known) or bool(is_struck)
+        is_shunned = any(place.start <= at < place.end for place in self._shunned)
+        return any(at in ranges for ranges in known) or bool(is_struck) or is_shunned
 
     def record(self, case: Case, result: ReadResult, now_s: float, unix_s: float) -> Changes:
         exam, changes = case.exam, Changes()
@@ -143,14 +154,18 @@ class Triage:
     def _note_good_read(self, case: Case, result: ReadResult, now_s: float, unix_s: float) -> None:
         extent = result.extent
         self._answered_s, self._down_since_s, self._unusable = now_s, None, False
+        if self.just_dropped(now_s):
+            self.log.failed_reads += 1
+            self.log.strikes.note_quick_return()
+        self._gone_s = LONG_AGO_S
         if not (self._findings.weak and self._findings.weak.within(extent)):
             self._last_good_bytes = extent.start
         before = case.follow_up if case.follow_up and case.follow_up.disturbed else None
         if (case.own and not before) or case.exam.failures or case.exam.role != "read":
             return
-        if result.duration_s >= self._timing.slow_s:
+        if result.duration_s >= self.log.timing.slow_s:
             self._note_slow_read(result, before.tries + 1 if before else 0, now_s, unix_s)
-        self._timing.note_segment(result)
+        self.log.timing.note_segment(result)
 
     def _note_slow_read(self, result: ReadResult, tries: int, now_s: float, unix_s: float) -> None:
         extent, disturbed = result.extent, result.disturbed
@@ -203,7 +218,7 @@ class Triage:
                 self._weak.heal(extent, changes)
         if exam.ending in _HARM:
             self._note_harm(case, changes, now_s)
-        elif (strike := log.strikes.clear(exam.piece)) and strike.count and not strike.dropped:
+        elif (strike := log.strikes.clear(exam.piece)) and strike.count and not strike.unplugged:
             log.link.note_failure(now_s, repeats=False)  # it was the link, and not this place
             self._ask_about_link(now_s)
         if log.strikes.places and self._answered_s > LONG_AGO_S:
@@ -218,7 +233,7 @@ class Triage:
             changes.weak += self._findings.add_weak(Damage(exam.slow, False), "slow", unix_s)
         if exam.wide:
             self._wide, self.report_wanted_s = exam.wide, now_s
-        if case.follow_up and (exam.ending not in _HARM or self.sprang_known_trap(case)):
+        if case.follow_up and (exam.ending not in _HARM or self._expects_harm(case)):
             self._close_follow_up(case.follow_up, exam, changes, now_s)
 
     def note_broken_off(self, case: Case, now_s: float) -> None:
@@ -234,10 +249,13 @@ class Triage:
             exam.failed_at and self._findings.has_trap(exam.failed_at)
         )
 
+    def _expects_harm(self, case: Case) -> bool:
+        is_lock = case.follow_up and case.follow_up.cause == "locked"  # which fails in any case
+        return bool(is_lock) or self.sprang_known_trap(case)
+
     def _note_harm(self, case: Case, changes: Changes, now_s: float) -> None:
         exam, strikes = case.exam, self.log.strikes
-        is_lock = case.follow_up and case.follow_up.cause == "locked"  # which fails in any case
-        if not (is_lock or self.sprang_known_trap(case)) and strikes.note_harm(exam):
+        if not self._expects_harm(case) and strikes.note_harm(exam):
             changes.store_first = True
             if any(strike.count > 1 for strike in strikes.places):
                 self.budget.hold(exam.failing_s, reads=_TRAP_COSTS_READS)  # for both strikes
@@ -245,7 +263,9 @@ class Triage:
                 if exam.ending is Ending.TIMEOUT:
                     self.log.rest_until_s = now_s + _REST_PER_TIMEOUT * exam.failing_s
         if exam.ending is Ending.GONE:
-            changes.trouble = Trouble("missing")
+            changes.trouble, self._gone_s = Trouble("missing"), now_s
+            if exam.role == "control":
+                self._shunned.append(exam.wanted)
         elif exam.ending is Ending.DEAD:
             changes.trouble = self._outage(now_s)
 
@@ -302,8 +322,10 @@ class Triage:
 
     def review(self, changes: Changes, now_s: float, *, at_end: bool = False) -> None:
         """Settle what has waited for time to pass, or for a SMART report."""
-        if self.report_wanted_s is not None and self.review_in_s(now_s) > 0:
-            return
+        if self.report_wanted_s is not None:
+            if self.review_in_s(now_s) > 0:
+                return
+            self.drive_is_clean = None  # an old report cannot vouch for what has failed since
         wide, self._wide, self.report_wanted_s = self._wide, None, None
         if wide and self.drive_is_clean:
             for extent in self.log.locked.gaps(wide):
@@ -314,7 +336,7 @@ class Triage:
 
     def note_geometry(self, geometry: Geometry) -> None:
         """Places that were noted on a disk of another shape mean nothing now."""
-        self._geometry, self._timing, self._wide = geometry, Timing(), None
+        self._geometry, self.log.timing, self._wide = geometry, Timing(), None
         self._last_good_bytes = None
         self.log.locked, self.log.follow_ups, self.log.strikes.places = RangeSet(), [], []
 

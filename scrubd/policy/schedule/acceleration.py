@@ -55,7 +55,7 @@ class Acceleration:
         if sweep and now_s < sweep.until_s:
             if sweep.piece is None:
                 self._choose(sweep, layout, now_s)
-            if sweep.piece or (sweep.in_order_bytes > 0 and self._allowed(layout, now_s)):
+            if sweep.piece or (sweep.in_order_bytes > 0 and self.allowed(layout, now_s)):
                 return sweep
         self.sweep = None
         return None
@@ -72,7 +72,7 @@ class Acceleration:
                 rest = Extent(extent.end, sweep.piece.end)
                 sweep.piece = rest if rest.length > 0 else None
 
-    def _allowed(self, layout: Layout, now_s: float) -> bool:
+    def allowed(self, layout: Layout, now_s: float) -> bool:
         return self.used_bytes.total(now_s) < layout.size_bytes
 
     def _choose(self, sweep: Sweep, layout: Layout, now_s: float) -> None:
@@ -83,7 +83,7 @@ class Acceleration:
                 return
             del sweep.near[0]
         sweep.piece_is_near = False
-        if sweep.newest_bytes is not None and self._allowed(layout, now_s):
+        if sweep.newest_bytes is not None and self.allowed(layout, now_s):
             sweep.piece = _outward(sweep.newest_bytes, layout.size_bytes, sweep.covered, layout)
 
 

@@ -201,6 +201,11 @@ class Agenda:
             self.pacer.burst_left_bytes = 0
         return record
 
+    def has_read(self, offset_bytes: int, now_s: float) -> bool:
+        """Say whether a pass has come by a place, or acceleration has been over the whole disk."""
+        passes = self.passes
+        return passes.has_read(offset_bytes) or not self.acceleration.allowed(passes.layout, now_s)
+
     def note_error(
         self,
         error: Extent | None,

@@ -84,6 +84,19 @@ def test_what_a_retired_worker_learns_does_not_count():
     assert disk.run_passes().state.status().unreadable_bytes == 512
 
 
+def test_a_read_that_drops_the_disk_counts_even_if_the_disk_is_detached_before_it_returns():
+    disk, drops = HeldDisk("first_pass: 1ms"), 0
+    while not disk.state.findings() and drops < 4:
+        read = disk.decide().decision
+        if isinstance(read, Read) and read.extent.start == 3 * MIB:
+            drops += 1
+            disk.state.end_lease(vanished=True)
+            disk.lease = disk.state.grant_lease()
+        else:
+            disk.step()
+    assert (drops, [finding.trap for finding in disk.state.findings()]) == (2, [True])
+
+
 def report(disk, *lbas):
     tests = tuple(FailedSelfTest(number, lba) for number, lba in enumerate(lbas))
     said = SmartReport("ATA", healthy=True, failed_self_tests=tests)

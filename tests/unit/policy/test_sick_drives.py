@@ -7,9 +7,9 @@ import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
-from scrubd.policy.decisions import Wait
+from scrubd.policy.decisions import Drive, Wait
 from scrubd.policy.faults.scan import ScanPolicy
-from scrubd.units import DAY_S, KIB, MIB, MINUTE_S
+from scrubd.units import DAY_S, HOUR_S, KIB, MIB, MINUTE_S
 from tests.conftest import SOAK
 from tests.rigs.simulation import Simulation, Trap, hardware, policy_of
 
@@ -111,6 +111,49 @@ def test_after_two_timeouts_the_drive_gets_a_rest():
     assert simulation.log[reads].time_s >= found_s + 360
 
 
+@pytest.mark.parametrize("away_s", [0.5, 2])
+def test_other_io_does_not_hide_a_reset(away_s):
+    disk = hardware(SIZE, traps=[trap := Trap(SECTOR, away_s=away_s)], last_use=lambda now_s: now_s)
+    assert (scrub(disk).run_passes(2).findings(), trap.sprung) == ([(5 * MIB, MIB)], 2)
+
+
+def test_a_trap_where_the_disk_is_asked_whether_it_is_back_is_sprung_three_times():
+    at = int(0.382 * SIZE) // 512 * 512
+    traps = [Trap(Extent(4 * MIB, 4 * MIB + 512)), Trap(Extent(at, at + 512), drops=True)]
+    simulation = scrub(hardware(SIZE, traps=traps))
+    simulation.run_until(lambda: simulation.memory.faults.strikes.places).restart(down_s=5)
+    assert len(simulation.run_for(10 * MINUTE_S).findings()) == 2
+    assert [trap.sprung for trap in traps] == [2, 3]
+
+
+def test_a_sleeper_that_drops_has_its_trap_named_in_the_same_ride():
+    trap = Trap(SECTOR, drops=True, away_s=40)
+    disk = hardware(SIZE, traps=[trap], last_use=lambda now_s: 0)
+    policy = policy_of("region: 4MiB, first_pass: 1ms")
+    simulation = Simulation(disk, policy, Drive("d", hard_disk=True, usb=True))
+    assert simulation.run_for(10 * MINUTE_S).findings() == [(5 * MIB, MIB)]
+
+
+@pytest.mark.parametrize(("away_s", "failed_reads"), [(3, 5), (DAY_S, 0)])
+def test_drops_at_random_are_failed_reads_but_unplugging_is_not(away_s, failed_reads):
+    simulation = scrub(disk := hardware(SIZE))
+    for step in range(2, 27, 5):
+        simulation.run_until(lambda step=step: simulation.passes.step == step)
+        disk.traps = [trap := Trap(Extent(0, SIZE), drops=True, away_s=away_s)]
+        simulation.run_until(lambda trap=trap: trap.sprung)
+        disk.traps = []
+    faults = simulation.run_passes().memory.faults
+    assert (faults.failed_reads, simulation.findings()) == (failed_reads, [])
+    assert faults.link.blamed(simulation.now_s) == bool(failed_reads)
+
+
+def test_on_a_bad_cable_two_resets_make_no_trap():
+    simulation = scrub(hardware(SIZE, traps=[trap := Trap(SECTOR)]))
+    simulation.memory.faults.link.note_crc_errors(0)
+    simulation.run_until(lambda: trap.sprung == 2).disk.traps = []
+    assert simulation.run_passes().findings() == []
+
+
 def test_a_disk_that_drops_at_every_read_until_its_cable_is_mended_gets_no_finding():
     simulation = scrub(hardware(SIZE))
     simulation.run_until(lambda: simulation.passes.step == 3)
@@ -204,6 +247,12 @@ def test_a_disk_that_is_slow_all_over_has_no_weak_place(read_through):
     assert list(read_through(hardware(SIZE, bytes_per_s=MIB))[0]) == []
 
 
+def test_a_restart_does_not_forget_a_slow_read():
+    simulation = scrub(hardware(SIZE, slow=RangeSet.of([SECTOR])))
+    simulation.run_until(lambda: simulation.memory.faults.follow_ups).restart()
+    assert len(simulation.run_passes().findings("weak")) == 1
+
+
 def test_a_read_that_was_slow_once_is_no_weak_place():
     simulation = scrub(hardware(SIZE, slow=RangeSet.of([SECTOR])))
     simulation.run_until(lambda: simulation.memory.faults.follow_ups).disk.slow = RangeSet()
@@ -239,6 +288,35 @@ def test_a_locked_disk_is_scrubbed_once_it_is_unlocked():
     simulation.log.clear()
     assert simulation.run_for(MINUTE_S).passes.completed == 1
     assert RangeSet.of(request.extent for request in simulation.log).edges == [0, 2 * SIZE]
+
+
+@pytest.mark.parametrize("fault", ["bad", "trap", "half locked", "bad sector 0"])
+def test_no_one_sector_keeps_an_unlocked_range_from_being_read(fault):
+    disk = hardware(4 * SIZE, locked=RangeSet([16 * MIB, 4 * SIZE]), smart_is_clean=True)
+    simulation, middle = scrub(disk).run_passes(), Extent(72 * MIB, 72 * MIB + 512)
+    simulation.restart()
+    disk.locked, wanted = RangeSet(), 20 * MIB
+    if fault == "bad":
+        disk.bad.add(middle)
+    elif fault == "trap":
+        disk.traps = [Trap(middle)]
+    elif fault == "half locked":
+        disk.locked.add(Extent(60 * MIB, 4 * SIZE))
+    else:
+        disk.bad.add(Extent(0, 512))
+        disk.locked, wanted = RangeSet([16 * MIB, 4 * SIZE]), 10 * MIB
+        simulation.scrubber.hurry()
+    simulation.log.clear()
+    simulation.run_for(HOUR_S)
+    assert wanted in RangeSet.of(request.extent for request in simulation.log if request.ok)
+    assert all(trap.sprung <= 3 for trap in disk.traps)
+
+
+def test_without_a_fresh_report_no_range_is_called_locked():
+    simulation = scrub(hardware(2 * SIZE, bad=[(16 * MIB, 40 * MIB)], smart_is_clean=True))
+    simulation.step()
+    simulation.scrubber.triage.note_report = lambda *_, **__: None
+    assert simulation.run_for(HOUR_S).findings() and not simulation.memory.faults.locked
 
 
 @pytest.mark.parametrize(

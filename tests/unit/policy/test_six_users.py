@@ -164,7 +164,7 @@ def test_a_desktop_that_is_on_four_hours_a_day_ends_its_passes_on_time():
         for day in range(365):
             simulation.restart(down_s=day * DAY_S - simulation.now_s)
             simulation.run_for(4 * HOUR_S)
-        took_s = [news.ended.ended_s - news.ended.began_s for news in simulation.news]
+        took_s = [news.ended.ended_s - news.ended.began_s for news in simulation.news if news.ended]
         assert took_s[0] <= 8 * DAY_S and max(took_s) <= 31 * DAY_S
         assert simulation.passes.completed >= 12
     report("Desktop", [flash, hard])

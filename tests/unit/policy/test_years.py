@@ -59,6 +59,7 @@ class World:
         self.announced = RangeSet()
         self.ever_bad = RangeSet()
         self.tried_s = {}  # by sector: when it last read well, or was last known bad
+        self.just_failed = False
         self.born_s = {}  # by sector: when the disk grew to have it
 
     def last_use(self, now_s):
@@ -129,9 +130,10 @@ class World:
         if isinstance(decision, Read):
             policy, extent = scrubber.policy, decision.extent
             assert extent.length <= 256 * KIB
-            assert now_s - self.last_use(now_s) >= 0.0999 or (
-                scrubber.gate.sharing and policy.busy_share
-            )
+            idle = now_s - self.last_use(now_s) >= 0.0999
+            is_control = scrubber.narrowing and extent.length == SECTOR and self.just_failed
+            assert idle or is_control or (scrubber.gate.sharing and policy.busy_share)
+            self.just_failed = not simulation.log[-1].ok
             assert requested or not policy.hours.closed_for_s(now_s % WEEK_S)
             assert not simulation.hold and not simulation.memory.paused
             assert may_wake or simulation.disk.wakes == wakes, "woke a sleeping disk"
