@@ -24,6 +24,7 @@ class Damaged:
     id: str
     path: str
     findings: list[tuple[Extent, Status]]
+    traps: list[Extent]
 
 
 def pick_part(
@@ -64,7 +65,8 @@ def damaged_disks(
             continue
         findings = [(error.extent, error.status) for error in errors]
         inside = [finding for finding in findings if finding[0].end <= disk.size_bytes]
-        damaged.append(Damaged(disk_id, disk.path, inside))
+        traps = [error.extent for error in errors if error.trap]
+        damaged.append(Damaged(disk_id, disk.path, inside, traps))
     return damaged, len(damaged) < len(by_disk)
 
 

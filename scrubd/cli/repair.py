@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from scrubd.locate.repair import Result
 
 _CORRUPT = "it reads, but has changed; scrubd locate names what to compare with a backup"
+_TRAP = "reading it resets the drive, which could cost an array this disk; replace the disk"
 
 
 @click.command()
@@ -76,7 +77,8 @@ def _repair(disk: Damaged, dry_run: bool) -> list["Result"]:
     results = [
         Result(extent, "refused", _CORRUPT) for extent, kind in disk.findings if kind == "corrupt"
     ]
-    unreadable = [extent for extent, kind in disk.findings if kind == "unreadable"]
+    results += [Result(extent, "refused", _TRAP) for extent in disk.traps]
+    unreadable = [e for e, kind in disk.findings if kind == "unreadable" and e not in disk.traps]
     for job in plan_repair(disk.path, unreadable):
         results += job.preview() if dry_run else carry_out(disk.path, job)
     return sorted(results)

@@ -60,6 +60,9 @@ def test_a_trap_is_announced_at_its_second_spring_and_never_touched_again(rig, d
     assert trap.count == sprung
     assert len(scrubd.events("unreadable")) == 1
 
+    refused = scrubd.run("repair")
+    assert (refused.returncode, "resets the drive" in refused.stdout) == (1, True)
+
     # Only the owner can have it read again.
     disk.heal()
     done = scrubd.run("errors", "--recheck", "--json")
