@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from tests.conftest import SOAK
 from tests.rigs.coverage import KIB, MIB, REGIONS, all_but, wait_until_located
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.drives import POLLED
@@ -71,7 +72,7 @@ def locked(rig, fake_smartctl, number=errno.EIO, **smart):
 
 @pytest.mark.parametrize(
     ("number", "told"),
-    [(errno.EIO, False), (errno.ENODATA, True), (errno.EREMOTEIO, True)],
+    [(errno.EIO, not SOAK), (errno.ENODATA, True), (errno.EREMOTEIO, True)],
     ids=["SATA", "NVMe", "SAS"],
 )
 def test_a_locked_range_is_no_damage_and_is_read_once_it_is_unlocked(
@@ -87,7 +88,7 @@ def test_a_locked_range_is_no_damage_and_is_read_once_it_is_unlocked(
     assert "locked" in said and "copy the data" not in said.lower()
 
     disk.heal()
-    if told:
+    if told:  # otherwise it looks by itself, after ten seconds
         scrubd.ask("now")
     scrubd.wait(lambda: disk.read_ranges() == [(0, disk.size_bytes)], "the rest to be read")
     status = scrubd.wait_for(passes=1, state="resting", locked_bytes=0)
