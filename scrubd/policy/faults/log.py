@@ -22,6 +22,7 @@ class FollowUp:
     tries: int = 0
     took_s: float = 0.0  # if it was slow
     disturbed: bool = False  # something else may explain that, so it does not count yet
+    narrowed: bool = False  # it is the slow part of a segment that was slow
 
 
 @dataclass

@@ -35,7 +35,7 @@ class Timing:
         else:
             self.last_slow_s = result.duration_s
 
-    def steps(self, exam: Examination, took_s: float) -> Steps[None]:
+    def steps(self, exam: Examination, took_s: float, *, narrowed: bool) -> Steps[None]:
         """Set `exam.slow` if its piece is slow a second time, while another place is not."""
         piece, other_s = exam.piece, self.last_slow_s
         if took_s < self.slow_s:
@@ -48,6 +48,9 @@ class Timing:
             other_s = other.duration_s if other.ok else 0.0
         if not self.quick or other_s >= self.slow_s / 2:
             self.usual_s = max(self.usual_s, other_s)  # the whole disk is that slow
+            return
+        if narrowed:
+            exam.slow = yield from self._first_slow(exam, [piece])
             return
         starts = range(piece.start, piece.end, CELL_BYTES)
         cells = [Extent(start, start + CELL_BYTES).clipped(piece) for start in starts]

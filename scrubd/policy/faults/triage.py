@@ -105,7 +105,7 @@ class Triage:
             exam = self.examine(due.extent, now_s, lambda: False).exam
         elif due.cause == "slow":
             exam = self._examination(due.extent, now_s)
-            exam.begin(log.timing.steps(exam, due.took_s))
+            exam.begin(log.timing.steps(exam, due.took_s, narrowed=due.narrowed))
         else:
             exam = self._examination(due.extent, now_s)
             exam.begin(try_lock(exam, due.tries, self._findings.unreadable))
@@ -229,7 +229,11 @@ class Triage:
         self.budget.settle(now_s, counts=case.found_damage or exam.ending is Ending.SPENT)
         if case.found_damage:
             self._weak.drop_stray_doubts(exam.piece)
-        if exam.slow:
+        if exam.slow and case.follow_up and not case.follow_up.narrowed:
+            # Among the many reads of the search for it, one may have been slow by chance.
+            due_s, took_s = now_s + _SLOW_AGAIN_S, case.follow_up.took_s
+            log.follow_up(FollowUp(exam.slow, "slow", due_s, took_s=took_s, narrowed=True))
+        elif exam.slow:
             changes.weak += self._findings.add_weak(Damage(exam.slow, False), "slow", unix_s)
         if exam.wide:
             self._wide, self.report_wanted_s = exam.wide, now_s

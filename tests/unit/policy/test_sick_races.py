@@ -73,3 +73,16 @@ def test_outages_at_different_reads_of_one_narrowing_make_no_trap():
         )
         disk.down_until_s = simulation.now_s + 2
     assert simulation.run_passes().findings() == [(SEGMENT.end - 4096, 512)]
+
+
+@pytest.mark.parametrize("every", [10, 25])
+def test_timeouts_that_fall_anywhere_make_no_slow_place(every):
+    disk = hardware(SIZE)
+    plain_read = disk.read
+
+    def read(extent, now_s):
+        outcome, duration_s = plain_read(extent, now_s)
+        return outcome, duration_s + 2 * (disk.reads % every == 0)
+
+    disk.read = read
+    assert list(scrub(disk).run_passes().run_for(MINUTE_S).scrubber.findings) == []
