@@ -6,6 +6,8 @@ trimmed from its two edges instead of tried all through. Each edge must fail twi
 that was down for just one read looks like a bad sector.
 """
 
+import heapq
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -168,9 +170,11 @@ class Narrowing:
 
     def _probes(self, room: Extent) -> Iterator[Extent]:
         strides = range(_RUN_STRIDE_BYTES, room.length, _RUN_STRIDE_BYTES)
-        distances = sorted({self._sector_bytes, _RUN_PROBE_BYTES, *strides, room.length - 1})
+        distances = heapq.merge(
+            sorted([self._sector_bytes, _RUN_PROBE_BYTES, room.length - 1]), strides
+        )
         sectors = (self._exam.sector_at(room.start + d, room) for d in distances if d < room.length)
-        return (sector for sector in dict.fromkeys(sectors) if sector.start > room.start)
+        return (sector for sector, _ in itertools.groupby(sectors) if sector.start > room.start)
 
     def _trim(self, run: Extent, first: Extent, failed: RangeSet) -> Steps[None]:
         """Read backward until two neighbours fail: one alone may lie apart from the run."""
