@@ -12,7 +12,7 @@ from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.models.archive import schedule as archive_schedule
 from scrubd.models.archive.loss import SCRUB_H, Archive, scrubd_scheme
 from scrubd.models.weibull import YEAR_H
-from scrubd.policy.decisions import Drive, Facts, Wait
+from scrubd.policy.decisions import Changes, Drive, Facts, Wait
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
 from scrubd.policy.memory import Memory
@@ -43,6 +43,8 @@ def live(policy):
     for access_s in (*accesses_s(), LIFE_H * HOUR_S):
         while now_s < access_s:
             decision = scrubber.next(Facts(now_s))
+            if isinstance(decision, Changes):
+                continue
             if isinstance(decision, Wait):
                 now_s = min(now_s + max(decision.wait_s, 0.001), access_s)
                 continue
