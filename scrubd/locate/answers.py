@@ -11,6 +11,13 @@ from scrubd.linux.layers.volume import Volume
 Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
 
 
+class NextStep(NamedTuple):
+    """What the owner should do about a place."""
+
+    advice: str
+    command: str | None = None  # that does it, safe to paste into a shell
+
+
 class Repairer(NamedTuple):
     """A layer that holds the bytes a second time."""
 
@@ -44,6 +51,8 @@ class Answer:
     paths: tuple[str, ...] = ()
     unmounted_paths: tuple[str, ...] = ()  # from the filesystem's top, for want of a mount
     repairer: Repairer | None = None
+    command: str | None = None  # that follows `advice`
+    inode: int | None = None  # of the file
 
 
 Claims = Iterator[Step | Answer]

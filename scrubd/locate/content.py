@@ -6,13 +6,12 @@ from scrubd.linux.layers.btrfs import filesystem_of
 from scrubd.linux.layers.queries import TimeLimit, probe
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
-from scrubd.locate import btrfs, dm, ext4, files, partition, xfs
+from scrubd.locate import btrfs, dm, ext4, partition, xfs
 from scrubd.locate.answers import Claims, Explainer
 
 # By blkid's name: the layer's name, why the search ends there, and what would help.
 _CLOSED = {
     "": ("device", "blkid knows nothing on it", "see what uses it with lsblk and fuser"),
-    "xfs": ("xfs", "it is not mounted", files.MOUNT_IT),
     "crypto_LUKS": ("luks", "it is locked", "unlock it with cryptsetup open, and ask again"),
     "linux_raid_member": ("md", "its array is stopped", "start it with mdadm --assemble"),
     "swap": ("swap", "it holds no files", "no file is lost; swapoff, then mkswap -c, spares it"),
@@ -41,7 +40,7 @@ def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
         deadline.check()
         if kind in ("ext2", "ext3", "ext4"):
             return ext4.explain(volume, kind, mounted, ranges, deadline)
-        if kind == "xfs" and mounted.mounts:
+        if kind == "xfs":
             return xfs.explain(volume, mounted, ranges, deadline)
         if kind == "btrfs":
             return btrfs.explain(volume, ranges, deadline)

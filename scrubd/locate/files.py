@@ -52,7 +52,7 @@ def file_answer(volume: Volume, layer: str, use: Ownership, owners: Sequence[Nam
     if use.unwritten:
         return Answer(use.extent, layer, "free", f"space kept for {name} that holds no data yet")
     if use.content and not owners[0].is_folder:
-        return Answer(use.extent, layer, "file", name, None, paths, hidden)
+        return Answer(use.extent, layer, "file", name, None, paths, hidden, inode=use.inode)
     what = f"the folder {name}" if owners[0].is_folder else f"the metadata of {name}"
     return Answer(use.extent, layer, "metadata", what, _check_advice(layer), paths, hidden)
 

@@ -1,5 +1,6 @@
 """From bad sectors to what lies there, and what to do about it."""
 
+import shlex
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -11,24 +12,14 @@ from scrubd.errors import UsageError
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.tools import GiveWay
-from scrubd.locate.answers import Kind
+from scrubd.locate.answers import Kind, NextStep
 from scrubd.locate.climb import Trail, climb
+from scrubd.locate.mend_steps import without_redundancy
+from scrubd.locate.repair_steps import with_redundancy
 from scrubd.text import counted
 from scrubd.units import HOUR_S
 
 TIME_LIMIT_S = HOUR_S
-_USUAL_ADVICE = {
-    "file": "restore it from a backup",
-    "metadata": "back up what the disk holds",
-    "free": "no data is lost, and the drive mends the sector when it is next written",
-    "redundancy": "no data is lost",
-    "unknown": "reading every file shows which one fails",
-}
-_WEAK_ADVICE = dict.fromkeys(("metadata", "unknown"), "back up what the disk holds") | {
-    "file": "copy it now, while it can still be read",
-    "free": "no data is at risk",
-    "redundancy": "no data is at risk",
-}
 
 
 @dataclass(frozen=True)
@@ -53,21 +44,14 @@ class Location:
 
     @property
     def advice(self) -> str:
-        repairer = self.trail.repairer
-        if self.status == "weak":
-            return _WEAK_ADVICE[self.kind]
-        if repairer is None:
-            return self.trail.answer.advice or _USUAL_ADVICE[self.kind]
-        holder = repairer.volume.label if repairer.type == "md" else "btrfs"
-        if self.status == "corrupt" and repairer.type == "md":
-            return f"{holder} cannot tell which copy is right, so compare with a backup"
-        if self.status == "corrupt":
-            return "btrfs can rewrite it from its redundancy; run btrfs scrub start"
-        if not repairer.degraded:
-            return f"{holder} can rewrite it from its redundancy; run scrubd repair"
-        if self.kind == "file":
-            return f"{holder} is degraded, so read the file, and restore it if that fails"
-        return f"{holder} is degraded and a rebuild may fail here, so back up first"
+        return self.next_step("DISK").advice
+
+    def next_step(self, disk: str) -> NextStep:
+        """`disk` is how a command is to name the disk."""
+        trail, name = self.trail, shlex.quote(disk)
+        if trail.repairer and self.status != "weak":
+            return with_redundancy(trail, trail.repairer, self.status, name)
+        return without_redundancy(trail, self.status, name)
 
     @property
     def summary(self) -> str:
@@ -97,6 +81,7 @@ class Location:
             "paths": self.paths,
             "unmounted_paths": list(self.trail.answer.unmounted_paths),
             "advice": self.advice,
+            "command": self.next_step(disk).command,
             "summary": self.summary,
         }
 

@@ -30,6 +30,8 @@ _PARTS = {
 
 
 def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    if not mounted.mounts:
+        raise ScrubdError("it is not mounted", files.MOUNT_IT)
     owned = []
     with mounted.opened() as descriptor:
         block_bytes = os.fstatvfs(descriptor).f_bsize

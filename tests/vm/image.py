@@ -19,6 +19,7 @@ PACKAGES = """
     python3-sdnotify python3-crc32c python3-chardet python3-humanfriendly python3-venv
     smartmontools sg3-utils hdparm mdadm dmsetup lvm2 cryptsetup-bin
     e2fsprogs xfsprogs btrfs-progs fdisk gdisk strace curl
+    ntfs-3g snapraid thin-provisioning-tools
 """.split()  # noqa: SIM905
 
 # Most of the build's time would go into files that no test uses.
