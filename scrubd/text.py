@@ -1,5 +1,8 @@
 """Keeps text from users, disks and file names harmless in logs, terminals and metrics."""
 
+import os
+import shlex
+
 _NAMED_ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t"}
 # Python carries a byte that is not UTF-8 as one of these surrogates.
 _RAW_BYTES = range(0xDC80, 0xDD00)
@@ -26,6 +29,16 @@ def quoted(text: str, length_max: int = 60) -> str:
     if len(text) > length_max:
         text = text[: length_max - 3] + "..."
     return f"'{printable(text)}'"
+
+
+def shell_word(text: str) -> str:
+    """Return a word of a command that can be printed, and pasted into bash."""
+    if text.isprintable():
+        return shlex.quote(text)
+    plain = (
+        chr(b) if 32 <= b < 127 and b not in b"\\'!" else f"\\x{b:02x}" for b in os.fsencode(text)
+    )
+    return f"$'{''.join(plain)}'"
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:

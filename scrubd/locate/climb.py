@@ -38,6 +38,7 @@ class Trail:
     layers: tuple[Layer, ...]
     answer: Answer
     repairer: Repairer | None
+    volume: Volume  # the last one, which gave the answer
 
 
 def climb(
@@ -51,7 +52,7 @@ def climb(
             steps.setdefault(claim.upper, []).append(claim)
         else:
             layer = Layer(claim.layer, volume.label, 0, None)
-            trails.append(Trail(claim.extent, (layer,), claim, claim.repairer))
+            trails.append(Trail(claim.extent, (layer,), claim, claim.repairer, volume))
     for upper, leading_there in steps.items():
         wanted = RangeSet.of(map(_upper_extent, leading_there))
         above = climb(upper, wanted, deadline, contents=contents, storey=storey + 1)
@@ -82,7 +83,8 @@ def _brought_down(step: Step, above: list[Trail]) -> Iterator[Trail]:
         repairer = step.repairer
         if repairer is None and trail.repairer:
             repairer = trail.repairer._replace(shift_bytes=trail.repairer.shift_bytes + shift_bytes)
-        yield Trail(Extent(start - shift_bytes, end - shift_bytes), layers, trail.answer, repairer)
+        extent = Extent(start - shift_bytes, end - shift_bytes)
+        yield Trail(extent, layers, trail.answer, repairer, trail.volume)
 
 
 def _claims(

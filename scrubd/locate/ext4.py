@@ -34,7 +34,7 @@ def explain(
     if beyond.length < 0:  # as when it begins on the first member of a stopped array
         raise ScrubdError("it is larger than its device", "if that is part of an array, start it")
     for extent in ranges.within(beyond):
-        yield files.free_answer(volume, layer, extent)
+        yield files.free_answer(volume, layer, extent, allocatable=False)
     for place, part in debugfs.fixed_metadata():
         for extent in ranges.within(place):
             yield files.metadata_answer(volume, layer, extent, part)

@@ -36,8 +36,9 @@ def metadata_answer(volume: Volume, layer: str, extent: Extent, part: str) -> An
     return Answer(extent, layer, "metadata", what, _check_advice(layer))
 
 
-def free_answer(volume: Volume, layer: str, extent: Extent) -> Answer:
-    return Answer(extent, layer, "free", f"free space of the {layer} on {volume.label}")
+def free_answer(volume: Volume, layer: str, extent: Extent, *, allocatable: bool = True) -> Answer:
+    what = f"free space of the {layer} on {volume.label}"
+    return Answer(extent, layer, "free", what, allocatable=allocatable)
 
 
 def file_answer(volume: Volume, layer: str, use: Ownership, owners: Sequence[Names]) -> Answer:

@@ -49,7 +49,7 @@ def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLi
                     yield files.metadata_answer(volume, "xfs", part, name)
         beyond = Extent(fsmap.xfs_size_bytes(descriptor), volume.size_bytes)
         for extent in ranges.within(beyond):
-            yield files.free_answer(volume, "xfs", extent)
+            yield files.free_answer(volume, "xfs", extent, allocatable=False)
         sought = RangeSet.of(ranges)
         for use in owned:
             sought.remove(use.extent)
