@@ -12,6 +12,9 @@ shown and given to the `Outbox`, which runs `on_event`. `status` and the metrics
 
 A read can hang for minutes, so nothing waits for a worker. This loop only ticks once a second: it
 follows hot-plug and reloads, spots spin-ups and stuck disks, and feeds systemd's watchdog.
+
+`scrubd verify` needs all of this too. So where no daemon runs, it starts a `temporary` one, which
+reads only the disks that it is asked to, and gives way when the real one starts.
 docs/developing.md lists the threads, and what each of them owns.
 """
 
@@ -22,14 +25,18 @@ import os
 import queue
 import resource
 import signal
+import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from scrubd import __version__
+from scrubd.api import client
+from scrubd.api.verify import temporary_config
 from scrubd.config.load import load_config
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
@@ -50,7 +57,7 @@ from scrubd.daemon.serve.metrics import Collector
 from scrubd.errors import Exit, ScrubdError
 from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.store.database import DamagedError, Store
-from scrubd.store.folder import locked_folder
+from scrubd.store.folder import FolderBusyError, locked_folder
 from scrubd.store.records import StoredDisk
 from scrubd.text import counted
 
@@ -61,11 +68,15 @@ _STOP_LIMIT_S = 1.7
 _FILES_MAX = 8192
 _FIRST_SAVE_WAIT_S = 2.0
 _BUG = 0  # comes in among the signals, none of which has this number
+_LOCK_WAIT_S, _HAND_OVER_S_MAX, _LOCK_POLL_S = 0.5, 10.0, 0.02
+
+# What the main thread is to attend to: a signal's number, or a call for another thread.
+Inbox = queue.SimpleQueue[int | Callable[[], None]]
 
 
-def run(config_path: str | None) -> None:
+def run(config_path: str | None, *, temporary: bool = False) -> None:
     """Run until SIGTERM or SIGINT, and then end the process."""
-    signals: queue.SimpleQueue[int] = queue.SimpleQueue()  # its put is safe in a handler
+    signals: Inbox = queue.SimpleQueue()  # its put is safe in a handler
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: signals.put(number))
 
@@ -80,13 +91,38 @@ def run(config_path: str | None) -> None:
     _allow_more_files()
     with ExitStack() as resources:
         resources.callback(flush_log)
-        resources.enter_context(locked_folder(config.state_dir))
-        exit_code = Supervisor(config_path, config, resources).run(signals)
+        if temporary:
+            config = temporary_config(config)
+            resources.enter_context(locked_folder(config.state_dir))
+            threading.Thread(target=_stop_with_parent, args=[signals], daemon=True).start()
+        else:
+            _take_state_folder(config, resources)
+        exit_code = Supervisor(config_path, config, resources, signals, temporary=temporary).run()
     # A worker that hangs in a read keeps the process alive even so, but it holds nothing now.
     os._exit(exit_code)
 
 
-def _next_signal(signals: "queue.SimpleQueue[int]", wait_s: float) -> int | None:
+def _stop_with_parent(signals: Inbox) -> None:
+    os.read(sys.stdin.fileno(), 1)
+    signals.put(signal.SIGTERM)
+
+
+def _take_state_folder(config: Config, resources: ExitStack) -> None:
+    """Lock it, and ask a temporary daemon that has it to stop."""
+    began_s, limit_s = time.monotonic(), _LOCK_WAIT_S
+    while True:
+        try:
+            return resources.enter_context(locked_folder(config.state_dir))
+        except FolderBusyError:
+            if time.monotonic() > began_s + limit_s:
+                raise
+        with suppress(ScrubdError):
+            client.ask(temporary_config(config), "hand-over")
+            limit_s = _HAND_OVER_S_MAX
+        time.sleep(_LOCK_POLL_S)
+
+
+def _next_signal(signals: Inbox, wait_s: float) -> int | Callable[[], None] | None:
     try:
         return signals.get(timeout=wait_s)
     except queue.Empty:
@@ -125,17 +161,28 @@ def _load(store: Store) -> tuple[list[StoredDisk], _Meta, DamagedError | None]:
 
 
 class Supervisor:
-    def __init__(self, config_path: str | None, config: Config, resources: ExitStack) -> None:
+    def __init__(
+        self,
+        config_path: str | None,
+        config: Config,
+        resources: ExitStack,
+        signals: Inbox,
+        *,
+        temporary: bool,
+    ) -> None:
         self._config_path, self._config = config_path, config
+        self._signals, self._temporary = signals, temporary
         store = Store(config.state_dir)
         disks, meta, damage = _load(store)
+        if damage and temporary:
+            raise damage
         latest_s = max((disk.record.memory.agenda.accrued_s for disk in disks), default=0.0)
         self._clock = Clock(meta.clock, latest_s)
         self._saves = saves = SaveQueue()
         self._outbox = Outbox(meta.outbox, on_sent=partial(saves.request, Urgency.NOW))
-        self._registry = Registry(disks, config, self._clock, saves)
+        self._registry = Registry(disks, config, self._clock, saves, temporary=temporary)
         self._saver = Saver(store, damage, self._clock, saves, self._registry, self._outbox)
-        self._commands = Commands(self._registry, saves, self._saver, self._outbox)
+        self._commands = Commands(self._registry, saves, self._saver, self._outbox, self._in_main)
         self._exporter = Exporter(Collector(self._snapshots, self._faults))
         self._service = ServiceNotifier(config.socket)
         self._started = threading.Event()
@@ -145,8 +192,26 @@ class Supervisor:
         self._exporter.listen(config.metrics_listen)
 
     def _handle(self, request: Request) -> dict[str, Any]:
+        if self._temporary and request.get("command") == "hand-over":
+            self._signals.put(signal.SIGTERM)
+            return {}
         self._started.wait()  # before the first inventory, every stored disk would look missing
         return self._commands.handle(request)
+
+    def _in_main(self, function: Callable[[Config], None]) -> None:
+        outcome: queue.SimpleQueue[ScrubdError | None] = queue.SimpleQueue()
+
+        def call() -> None:
+            try:
+                function(self._config)
+            except ScrubdError as error:
+                outcome.put(error)
+            else:
+                outcome.put(None)
+
+        self._signals.put(call)
+        if error := outcome.get():
+            raise error
 
     def _snapshots(self) -> list[Snapshot]:
         self._started.wait()
@@ -159,28 +224,31 @@ class Supervisor:
             "reload": "reload" in self._commands.warnings,
         }
 
-    def run(self, signals: "queue.SimpleQueue[int]") -> Exit:
+    def run(self) -> Exit:
         self._saver.start(after_save=self._exporter.note_change)
         self._apply(self._config)
         self._outbox.start()
-        Locator(self._registry, lambda: self._config).start()
+        if not self._temporary:
+            Locator(self._registry, lambda: self._config).start()
         # So that a state which is damaged, or cannot be written, is known from the start.
         self._saves.request(Urgency.NOW)
         self._saves.wait_until_saved(_FIRST_SAVE_WAIT_S)
         self._warn_of_damage()
         self._started.set()
         gc.freeze()  # or each large report would have the collector walk all that is loaded
-        self._service.tick([state.brief() for state in self._registry.shown])
+        self._tell_host()
         self._service.tell("READY=1")
         attached = sum(state.disk is not None for state in self._registry.states)
         log.info("scrubd %s is scrubbing %s", __version__, counted(attached, "disk"))
         tick_s = min(_TICK_S, self._service.tick_s_max)
         try:
             while True:
-                number = _next_signal(signals, tick_s)
+                number = _next_signal(self._signals, tick_s)
                 if number is None:
                     self._tick()
-                elif number == signal.SIGHUP:
+                elif callable(number):
+                    number()
+                elif number == signal.SIGHUP and not self._temporary:
                     self._reload()
                 else:
                     return Exit.FAILED if number == _BUG else Exit.OK
@@ -205,7 +273,11 @@ class Supervisor:
         self._registry.tick()
         self._warn_of_damage()
         self._warn("textfile", self._exporter.textfile_problem)
-        self._service.tick([state.brief() for state in self._registry.shown])
+        self._tell_host()
+
+    def _tell_host(self) -> None:
+        if not self._temporary:
+            self._service.tick([state.brief() for state in self._registry.shown])
 
     def _apply(self, config: Config) -> None:
         self._config = config

@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
 
 from scrubd.config.settings import Config
@@ -17,15 +18,16 @@ from scrubd.daemon.disk.state import Arrival, DiskState
 from scrubd.daemon.disk.worker import Worker
 from scrubd.daemon.log import fields, flush_log
 from scrubd.daemon.save_queue import SaveQueue
+from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import on_battery
 from scrubd.linux.discovery.docks import dock_of, guest_id, place_in
-from scrubd.linux.discovery.inventory import take_inventory
+from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import still_wanted
 from scrubd.linux.disk import Disk
 from scrubd.linux.io import buffers
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
-from scrubd.store.records import DiskRecord, StoredDisk
+from scrubd.store.records import DiskRecord, StoredDisk, VerifyRequest
 from scrubd.units import MIB, MINUTE_S
 
 log = logging.getLogger(__name__)
@@ -42,11 +44,29 @@ def _attachment(disk: Disk) -> tuple[object, ...]:
     return disk.path, disk.attachment, disk.stat_dirs, disk.size_bytes, disk.smart_type
 
 
+def _find_again(disk_id: str, path: str, config: Config, places: dict[str, str]) -> Disk | None:
+    for name in (path, disk_id):
+        with suppress(ScrubdError):
+            if (disk := find_disk(name, config, places)).id == disk_id and disk.size_bytes:
+                return disk
+    return None
+
+
 class Registry:
-    """Only the main thread changes this. Others get whole lists, which are never changed."""
+    """Only the main thread changes this. Others get whole lists, which are never changed.
+
+    A `temporary` daemon's has only the disks that it is asked to verify, and leaves the others as
+    they are stored.
+    """
 
     def __init__(
-        self, stored: list[StoredDisk], config: Config, clock: Clock, saves: SaveQueue
+        self,
+        stored: list[StoredDisk],
+        config: Config,
+        clock: Clock,
+        saves: SaveQueue,
+        *,
+        temporary: bool = False,
     ) -> None:
         self.warnings: tuple[str, ...] = ()
         self.wants_refresh = False
@@ -57,6 +77,9 @@ class Registry:
             DiskState(disk.record, Findings(disk.findings), config.policy, clock, self._host, saves)
             for disk in stored
         ]
+        self._temporary = temporary
+        self._left_out, self.states = (self.states, []) if temporary else ([], self.states)
+        self._unconfigured: set[str] = set()  # the disks that are here only to be verified
         self._workers: dict[str, Worker] = {}
         self._tables: dict[str, JobQueue] = defaultdict(partial(JobQueue, "tables"))
         self._ticks = 0
@@ -95,8 +118,20 @@ class Registry:
         self._host.configure(config.host_bytes_per_s, config.max_wakes, quantum_bytes)
         present = {disk.id: disk for disk in inventory.disks}
         unwanted = {skipped.unwanted_id for skipped in inventory.skipped}
-        known = {state.id for state in self.states}
-        self.states = self.states + [self._new(d) for d in inventory.disks if d.id not in known]
+        requests = {state.id: state.verifying for state in self.states} | {
+            disk_id: arrival.verification and arrival.verification.request
+            for disk_id, arrival in arrivals.items()
+        }
+        unconfigured = {
+            disk_id: _find_again(disk_id, request.path, config, places)
+            for disk_id, request in requests.items()
+            if request and disk_id not in present
+        }
+        self._unconfigured = set(unconfigured)
+        present |= {disk.id: disk for disk in unconfigured.values() if disk}
+        for disk in present.values():
+            if disk.id in arrivals or not (self._temporary or disk.id in requests):
+                self._take_in(disk)
         for state in self.states:
             if state.id in present:
                 self._attach(state, present[state.id])
@@ -104,13 +139,50 @@ class Registry:
                     state.enter_dock(arrivals[state.id])
             else:
                 wanted = state.id not in unwanted and still_wanted(state.named_by, config)
+                wanted |= state.id in unconfigured
                 self._retire(state.id, for_good=not wanted)
                 state.detach(wanted=wanted)
         self.states = sorted(self.states, key=lambda s: (len(s.device), s.device, s.id))
 
+    def begin_verification(self, request: VerifyRequest, config: Config) -> None:
+        disk = find_disk(request.path, config, self._places)
+        if not disk.size_bytes:
+            raise ScrubdError("it is empty", "check that it has a medium")
+        self._take_in(disk).begin_verification(request)
+        self.refresh(config)
+
+    def verified_for(self, request: VerifyRequest, *, left_out: bool = False) -> DiskState | None:
+        for state in self._left_out if left_out else self.states:
+            if (last := state.verification()[0]) and last.request == request:
+                return state
+        return None
+
+    def resume_verification(self, request: VerifyRequest, config: Config) -> None:
+        """Carry on with one that another daemon began."""
+        if state := self.verified_for(request, left_out=True):
+            self._bring_back(state)
+            self.refresh(config)
+
+    @property
+    def _places(self) -> dict[str, str]:
+        return {state.id: state.place for state in self.states + self._left_out}
+
+    def _take_in(self, disk: Disk) -> DiskState:
+        for state in self.states + self._left_out:
+            if state.id == disk.id:
+                self._bring_back(state)
+                return state
+        self.states = [*self.states, state := self._new(disk)]
+        return state
+
+    def _bring_back(self, state: DiskState) -> None:
+        if state in self._left_out:
+            self.states = [*self.states, state]
+            self._left_out.remove(state)
+
     def _follow_docks(self) -> tuple[dict[str, str], dict[str, Arrival]]:
         """Return each id's place, and the drives that have been found in another's dock."""
-        serials = {state.id: state.drive_serial for state in self.states}
+        serials = {state.id: state.drive_serial for state in self.states + self._left_out}
         guests: dict[str, str] = {}
         arrivals = {}
         for state in self.states:
@@ -120,7 +192,7 @@ class Registry:
                 arrivals[disk_id] = state.leave_dock(serial, is_guest=state.id != dock_id)
                 if disk_id != dock_id:
                     guests[disk_id] = place_in(dock_id)
-        return {state.id: state.place for state in self.states} | guests, arrivals
+        return self._places | guests, arrivals
 
     def _new(self, disk: Disk) -> DiskState:
         geometry = Geometry(disk.size_bytes, disk.logical_bytes, disk.logical_bytes)
@@ -137,7 +209,7 @@ class Registry:
                 self.wants_refresh = True  # a second worker would queue a read behind this one
             else:
                 self._retire(disk.id, for_good=False)
-        state.attach(disk)
+        state.attach(disk, scrubbed=not (self._temporary or disk.id in self._unconfigured))
         if disk.id not in self._workers:
             files = self._state_dir, self._tables[disk.id]
             worker = Worker(state, disk, self._saves, self._on_battery, *files)
@@ -157,6 +229,10 @@ class Registry:
             buffers.spare.clear()  # so that a daemon at rest has none
         slow_too = self._ticks % _SLOW_CONDITIONS_EVERY == 1
         booting = time.clock_gettime(time.CLOCK_BOOTTIME) < _BOOT_GRACE_S
+        for state in self.states:
+            state.follow_verification()
+            if state.id in self._unconfigured:  # no hot-plug event tells of these
+                self.wants_refresh |= not state.verifying or state.activity().state == "missing"
         for state in self.shown:
             if worker := self._workers.get(state.id):
                 worker.watch_for_spinup()

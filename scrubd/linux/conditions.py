@@ -170,6 +170,24 @@ def in_use_for_writing(disk: Disk) -> bool:
     return False
 
 
+def why_in_use(disk: Disk) -> str | None:
+    """Return what would lose the disk if it were unplugged, if anything would."""
+    if not (wholes := _wholes(disk)):
+        return None
+    stack = _above(wholes)
+    for mount in all_mounts():
+        if any(block in stack for block in _blocks_of(mount)):
+            return f"it is mounted at {mount.point}"
+    for block in stack:
+        if block.whole not in wholes and not block.is_multipath_map:
+            return f"it is part of {block.name}"
+    loops = map(Block, glob.glob(glob.escape(system_path("/sys/block")) + "/loop*"))
+    for loop in loops:
+        if loop.backing_file and block_at(user_path(loop.backing_file)) in stack:
+            return f"{loop.name} is set up on it"
+    return "it is in use, as swap or by a pool or a container" if in_use_for_writing(disk) else None
+
+
 def _is_mounted_out_of_sight(block: Block) -> bool:
     """Find a ZFS pool, or a mount in a namespace other than this one."""
     signs = [f"/sys/fs/{kind}/{block.name}" for kind in ("ext4", "xfs", "f2fs")]

@@ -42,6 +42,7 @@ class Memory:
     read_anyway: bool = False  # `scrubd resume` has named it since
     paused: bool = False
     paused_until_s: float | None = None
+    pause_lifted: bool = False  # for a `scrubd verify` that came after it
 
     @classmethod
     def new(cls, geometry: Geometry, policy: Policy, now_s: float) -> "Memory":

@@ -72,6 +72,13 @@ class Scrubber:
     def narrowing(self) -> bool:
         return self._tasks.narrowing
 
+    @property
+    def settled(self) -> bool:
+        """Whether no place that has been read still awaits a second look."""
+        faults, tasks = self.memory.faults, self._tasks
+        slow = any(entry.cause == "slow" for entry in faults.follow_ups)
+        return not (tasks.current or tasks.confirmations or faults.doubts or slow)
+
     def next(self, facts: Facts) -> Read | Wait | Changes:
         """Decide. Changes come instead where a job needed no read, all of it being known bad."""
         now_s = facts.now_s
@@ -114,7 +121,7 @@ class Scrubber:
         memory = self.memory
         if self.left_alone:
             return _FAILING if memory.failing else _URGENT
-        if memory.paused:
+        if memory.paused and not memory.pause_lifted:
             if memory.paused_until_s is None:
                 return Wait("paused", "until `scrubd resume`", math.inf)
             if now_s < memory.paused_until_s:
@@ -125,7 +132,7 @@ class Scrubber:
         memory, now_s = self.memory, facts.now_s
         if stopped := self.stopped(now_s):
             return stopped
-        memory.paused = False  # its time may have run out
+        memory.paused &= memory.pause_lifted  # its time may have run out
         if facts.retry_in_s:
             return Wait("resting", "to be tried again", facts.retry_in_s)
         if facts.hold:
@@ -156,6 +163,8 @@ class Scrubber:
         if self._tasks.current:
             return self._tasks.current
         agenda = self.memory.agenda
+        if agenda.start_anew:
+            self._tasks.start_pass_anew()
         if agenda.passes.step == 0:
             self._take_layout()
         doubted = next(iter(self._tasks.confirmations), None)
@@ -163,8 +172,10 @@ class Scrubber:
         if task := self._tasks.prepare(job if isinstance(job, Job) else None, self.policy, now_s):
             return task
         assert not isinstance(job, Job)
-        limit = agenda.pace(self.policy, agenda.phase(now_s)).limit
         rest_s = min(job, self.triage.own_case_in_s(now_s))
+        if agenda.verifying:
+            return Wait("resting", "finishing its verification", rest_s, open_ended=True)
+        limit = agenda.pace(self.policy, agenda.phase(now_s)).limit
         return Wait("resting", f"between bursts; {limit} sets the pace", rest_s)
 
     def _wait_for_turn(self, task: Task, facts: Facts) -> Wait | None:
@@ -203,6 +214,8 @@ class Scrubber:
             return _BUSY
         if job.purpose in _READING_FOR:
             return _READING_FOR[job.purpose]
+        if agenda.verifying:
+            return "reading all of it, as `scrubd verify` asked"
         if agenda.hurry:
             return "finishing the pass, as `scrubd now` asked"
         if self.sleeper:
@@ -256,6 +269,7 @@ class Scrubber:
 
     def pause(self, until_s: float | None) -> None:
         self.memory.paused, self.memory.paused_until_s = True, until_s
+        self.memory.pause_lifted = False
 
     def resume(self, *, even_if_failing: bool = True) -> None:
         """End a pause, and give a failing disk a new allowance of failed reads."""
@@ -279,6 +293,16 @@ class Scrubber:
     def hurry(self) -> None:
         self.memory.agenda.hurry = True
         self.triage.hasten()
+
+    def begin_verifying(self) -> None:
+        agenda = self.memory.agenda
+        agenda.verifying = agenda.start_anew = self.memory.pause_lifted = True
+        self.hurry()
+
+    def end_verifying(self) -> None:
+        """What is left of the pass goes on at its usual pace."""
+        agenda = self.memory.agenda
+        agenda.verifying = agenda.start_anew = agenda.hurry = self.memory.pause_lifted = False
 
     def recheck(self, extents: list[Extent], *, repaired: bool = False) -> None:
         self.memory.agenda.recheck(extents, repaired=repaired)

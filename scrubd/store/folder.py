@@ -9,6 +9,10 @@ from contextlib import contextmanager
 from scrubd.errors import ScrubdError, describe
 
 
+class FolderBusyError(ScrubdError):
+    pass
+
+
 @contextmanager
 def locked_folder(state_dir: str) -> Iterator[None]:
     """The lock is on the folder itself, so that it also works on a full or read-only disk."""
@@ -25,7 +29,7 @@ def locked_folder(state_dir: str) -> Iterator[None]:
         try:
             fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise ScrubdError(
+            raise FolderBusyError(
                 f"another scrubd is using {state_dir}",
                 "stop that one (even killed, it lasts while a read hangs), or give this one its "
                 "own state_dir and socket",

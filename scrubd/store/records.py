@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Finding
 from scrubd.core.surface import Surface
+from scrubd.policy.health.verdict import Health
 from scrubd.policy.memory import Memory
 from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.summary import SmartSummary
@@ -23,6 +25,35 @@ class SmartLog:
     long_self_test_s: float | None = None
     # For each error that SMART gave and no read has met yet, the offsets that it named.
     counted_bytes: list[list[int]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class VerifyRequest:
+    token: str  # by which the command finds its verification again
+    path: str
+    erased: bool = False
+
+
+@dataclass
+class Verification:
+    """One run of `scrubd verify`. Once it has ended, it is also an entry of the history."""
+
+    request: VerifyRequest
+    began_at: Timestamp
+    ended_at: Timestamp | None = None
+    problem: str | None = None  # why not all of the disk was read
+    read_through: bool = False  # its pass has ended
+    size_bytes: int = 0
+    done_bytes: int = 0  # how far the pass came
+    unread_bytes: int = 0  # of those, for a lock or for errors that are not the medium's
+    failed_reads: int = 0
+    unreadable_bytes: int = 0
+    corrupt_bytes: int = 0
+    weak_places: int = 0
+    verified_share: float | None = None
+    smart_before: SmartSummary | None = None
+    smart_after: SmartSummary | None = None
+    health: Health = field(default_factory=Health)
 
 
 @dataclass
@@ -44,11 +75,12 @@ class DiskRecord:
     announced_level: str = "ok"  # of its health, in the last event about that
     smart: SmartLog = field(default_factory=SmartLog)
     surface: Surface = field(default_factory=Surface)
+    verification: Verification | None = None  # the one under way, or the last
 
 
 @dataclass(frozen=True)
 class HistoryEntry:
-    kind: str  # pass or smart
+    kind: str  # pass, smart or verify
     unix_s: float
     data: dict[str, Any]
 

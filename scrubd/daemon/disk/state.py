@@ -4,7 +4,7 @@ import errno
 import logging
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from scrubd.api.findings import acknowledge, count_unacknowledged
@@ -21,6 +21,7 @@ from scrubd.daemon.disk.observers import ReadDurations
 from scrubd.daemon.disk.smart_poller import Answer
 from scrubd.daemon.disk.smart_tracker import SmartTracker
 from scrubd.daemon.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
+from scrubd.daemon.disk.verification import VerificationTracker
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.errors import ScrubdError
@@ -32,12 +33,13 @@ from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import Question
-from scrubd.store.records import DiskChange, DiskRecord
+from scrubd.store.records import DiskChange, DiskRecord, Verification, VerifyRequest
 
 WORKING: tuple[State, ...] = ("reading", "resting", "yielding")
 _VERIFYING_S_MAX = 2.0
 _DOCK_WAIT_S = 0.2
 _JUDGE_EVERY_S = 60.0  # for what changes with time alone
+_NOT_SCRUBBED = Wait("resting", "`scrubd verify` has ended", math.inf)
 
 
 class RetiredError(Exception):
@@ -76,6 +78,7 @@ class Arrival(NamedTuple):
 
     serial: str
     hurry: bool  # `scrubd now` was asked of that dock
+    verification: Verification | None = None  # or this
 
 
 class Unsaved(NamedTuple):
@@ -102,6 +105,8 @@ class DiskState:
         drive = Drive(record.id, record.medium == "hdd", record.medium == "flash", record.usb)
         self._scrubber = Scrubber(drive, policy, record.memory, findings, host)
         self._journal, self._host = Journal(record, clock, saves), host
+        self._verification = VerificationTracker(record, self._scrubber, self._journal, clock)
+        self._scrubbed = True  # or else it is read only while it is verified
         self._disk: Disk | None = None
         self._lease: Lease | None = None
         self._wanted, self._was_attached = True, False
@@ -155,6 +160,16 @@ class DiskState:
     @property
     def has_damage(self) -> bool:
         return bool(self._findings.unreadable or self._findings.corrupt or self._findings.weak)
+
+    @property
+    def verifying(self) -> VerifyRequest | None:
+        return running.request if (running := self._verification.running) else None
+
+    def verification(self) -> tuple[Verification | None, int]:
+        """Return the one under way or the last, and how many bytes it has done."""
+        with self._lock:
+            last = self._record.verification
+            return last and replace(last), self._verification.done_bytes
 
     def retry_in_s(self) -> float:
         until_s = (trouble := self._trouble) and trouble.until_s
@@ -236,7 +251,7 @@ class DiskState:
 
     # For the main thread.
 
-    def attach(self, disk: Disk) -> None:
+    def attach(self, disk: Disk, *, scrubbed: bool = True) -> None:
         """Take the disk's present names and policy."""
         with self._lock:
             record, scrubber = self._record, self._scrubber
@@ -251,6 +266,7 @@ class DiskState:
                 self._journal.save(Urgency.SOON)
             self._disk, scrubber.drive = disk, disk.drive
             self._wanted = self._was_attached = True
+            self._scrubbed = scrubbed
             scrubber.configure(disk.policy, self._clock.now_s(), self._clock.week_s())
             self.wake()
 
@@ -263,17 +279,19 @@ class DiskState:
     def leave_dock(self, serial: str, *, is_guest: bool) -> Arrival:
         """The drive with this serial is in its place."""
         with self._lock:
-            agenda = self._record.memory.agenda
+            agenda, verification = self._record.memory.agenda, self._verification.hand_over()
             hurry, agenda.hurry = agenda.hurry, False
             if is_guest:
                 self._record.place = ""
-            return Arrival(serial, hurry)
+            return Arrival(serial, hurry, verification)
 
     def enter_dock(self, arrival: Arrival) -> None:
         with self._lock:
             self._record.smart.watch.serial = arrival.serial
             self._record.memory.sleep.note_spinning(self._clock.now_s())
             self._record.memory.agenda.hurry |= arrival.hurry
+            if arrival.verification:
+                self._verification.take_over(arrival.verification)
             self.wake()
 
     def grant_lease(self) -> Lease:
@@ -296,6 +314,12 @@ class DiskState:
     def wake(self) -> None:
         if lease := self._lease:
             lease.wake.set()
+
+    def follow_verification(self) -> None:
+        with self._lock:
+            if self.verifying:
+                smart = self._lease.smart.schedule if self._lease else None
+                self._verification.follow(self.activity(), smart)
 
     def check_conditions(self, *, stuck: bool, booting: bool, slow_too: bool) -> None:
         """Announce what has gone wrong. Disks can be slow to turn up in a host that boots."""
@@ -331,6 +355,7 @@ class DiskState:
                 smart.take(lease.answer, now_s)
                 lease.answer = None
                 self._judge()
+            self.follow_verification()
             working = not self._trouble and self._decided.state in WORKING
             question = smart.next(now_s, working=working)
             decision = self._decision(seen, smart, now_s)
@@ -345,6 +370,7 @@ class DiskState:
                 self._trouble = None
             else:
                 self._errno = result.errno
+            self._verification.note_read(result)
             if changes := self._scrubber.record(result, now_s, self._clock.wall_s()):
                 self._take(changes)
             self._journal.save(Urgency.LATER if result.ok else Urgency.SOON)
@@ -388,7 +414,10 @@ class DiskState:
     def _decision(self, seen: Observed, smart: SmartTracker, now_s: float) -> Read | Wait | Changes:
         scrubber = self._scrubber
         decision: Read | Wait | Changes
-        if (hold_s := smart.schedule.hold_reads_s(now_s)) and not scrubber.stopped(now_s):
+        if not (self._scrubbed or self.verifying):
+            scrubber.let_go()
+            decision = scrubber.stopped(now_s) or _NOT_SCRUBBED
+        elif (hold_s := smart.schedule.hold_reads_s(now_s)) and not scrubber.stopped(now_s):
             decision = Wait("resting", "asking the drive how it is", hold_s)
         else:
             week_s = self._clock.week_s() if scrubber.policy.hours.share < 1 else 0.0
@@ -423,6 +452,8 @@ class DiskState:
         self._record.smart.watch.note_failed_reads(changes.told_failures, self._clock.now_s())
         self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
         self._judge()
+        if changes.ended:
+            self._verification.note_pass_end(changes.ended)
         if changes.ended and self._scrubber.policy.signatures:
             self._verifying_until_s = self._clock.now_s() + _VERIFYING_S_MAX
 
@@ -450,6 +481,9 @@ class DiskState:
     def note_pass_verified(self, share: float | None) -> None:
         with self._lock:
             self._verified_share, self._verifying_until_s = share, -math.inf
+            self._verification.note_compared(share)
+            if self.verifying:
+                self.wake()
 
     def note_problem(self, part: str, problem: str | None) -> None:
         with self._lock:
@@ -486,6 +520,18 @@ class DiskState:
         with self._lock:
             self._make_ready()
             self._scrubber.hurry()
+
+    def begin_verification(self, request: VerifyRequest) -> None:
+        with self._lock:
+            self._verification.begin(request)
+            self._trouble = None
+            self._decided = Activity("resting", "starting")
+            self.wake()
+
+    def stop_verification(self) -> None:
+        with self._lock:
+            self._verification.end("it was interrupted")
+            self.wake()
 
     def recheck(self, repaired: list[Extent] | None = None) -> int:
         """Read again what has just been repaired, or else all findings. Return how many ranges."""

@@ -3,10 +3,13 @@
 import logging
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from scrubd.api.findings import places_of
 from scrubd.api.status import ActionReply, ActionResult
+from scrubd.api.verify import VerifyReport
+from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.ranges import Extent
 from scrubd.daemon.disk.state import DiskState
@@ -17,6 +20,7 @@ from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import WRITE_LIMIT_S, Saver
 from scrubd.errors import ScrubdError
+from scrubd.store.records import VerifyRequest
 from scrubd.text import counted, quoted
 from scrubd.units import DURATION_S_MAX, format_duration
 
@@ -25,16 +29,26 @@ log = logging.getLogger(__name__)
 Request = dict[str, Any]
 # Says whether there was anything to do and what it did, or raises ScrubdError to refuse.
 Action = Callable[[DiskState, Request], tuple[bool, str]]
+# Has the main thread call a function with the config, and waits for that.
+InMain = Callable[[Callable[[Config], None]], None]
 
 
 class Commands:
-    def __init__(self, registry: Registry, saves: SaveQueue, saver: Saver, outbox: Outbox) -> None:
+    def __init__(
+        self, registry: Registry, saves: SaveQueue, saver: Saver, outbox: Outbox, in_main: InMain
+    ) -> None:
+        self._in_main = in_main
         self.warnings: dict[str, str] = {}  # the daemon's own, by subject
         self._registry, self._saves, self._saver, self._outbox = registry, saves, saver, outbox
 
     def handle(self, request: Request) -> dict[str, Any]:
         name = str(request.get("command"))
-        reports = {"status": self._status, "errors": self._errors, "test-event": self._test_event}
+        reports = {
+            "status": self._status,
+            "errors": self._errors,
+            "test-event": self._test_event,
+            "verify": self._verify,
+        }
         if name not in reports and name not in _ACTIONS:
             raise ScrubdError(
                 f"the daemon knows no command {quoted(name)}", "restart it after an upgrade"
@@ -71,6 +85,34 @@ class Commands:
             raise ScrubdError("on_event is off", "set it in the config, and reload the daemon")
         event = Event("test", None, None, time.time(), "This is a test of scrubd's on_event.")
         return {"command": command, "problem": run_hook(command, Batch([event.document]))}
+
+    def _verify(self, request: Request) -> object:
+        """A step may be asked for twice, if a daemon stopped before it could reply."""
+        registry, step = self._registry, request.get("step")
+        try:
+            asked = decode(VerifyRequest, request.get("request"))
+        except (ValueError, TypeError):
+            raise ScrubdError("the request names no disk", "use the scrubd command") from None
+        if not registry.verified_for(asked):
+            start = registry.begin_verification if step == "begin" else registry.resume_verification
+            self._in_main(partial(start, asked))
+            registry.wait_until_told()
+        if (state := registry.verified_for(asked)) and step == "stop":
+            state.stop_verification()
+        verification, done_bytes = state.verification() if state else (None, 0)
+        if not (state and verification and verification.request == asked):
+            raise ScrubdError(
+                "another `scrubd verify` has started it anew, or the state was lost",
+                "see `scrubd status`",
+            )
+        if verification.ended_at is None:
+            return VerifyReport(verification, done_bytes, state.status())
+        status = state.status()
+        places = places_of([(status, state.findings())])
+        self._in_main(registry.refresh)  # which lets go of a disk that the config does not name
+        self._saves.request(Urgency.NOW, state.id)
+        registry.wait_until_told(2 * WRITE_LIMIT_S)
+        return VerifyReport(verification, done_bytes, status, places, self._saver.problem)
 
     def _act(self, request: Request) -> object:
         name, results, unchanged = request["command"], [], []

@@ -145,6 +145,13 @@ class Tasks:
             again = FollowUp(entry.extent, "unread", now_s + _UNREAD_AGAIN_S, entry.tries + 1)
             self._memory.faults.follow_up(again)
 
+    def start_pass_anew(self) -> None:
+        agenda = self._memory.agenda
+        agenda.start_anew = False
+        agenda.passes.restart(agenda.passes.layout)
+        self._memory.faults.drop_follow_ups("unread")
+        self._fresh, self._probes_in_pass = RangeSet(), 0
+
     def abandon(self, now_s: float) -> None:
         """Drop the job under way. It is done again from its start."""
         if self.current:

@@ -51,6 +51,8 @@ class Agenda:
     rechecks_left: int = 0  # ranges that the last recheck left out, to spare the drive
     recheck_from_bytes: int = 0  # the first of those, at which the next one starts
     hurry: bool = False  # `scrubd now`: no rests until the pass ends
+    start_anew: bool = False  # the pass does, as soon as no read is under way
+    verifying: bool = False  # `scrubd verify`: a fresh pass, and nothing after it until the verdict
     last_error_s: float = LONG_AGO_S
     error_days: list[int] = field(default_factory=list)
     power_on_hours: int | None = None
@@ -68,7 +70,7 @@ class Agenda:
     def requested(self) -> bool:
         """A user is waiting for this work."""
         sweep = self.acceleration.sweep
-        return self.hurry or bool(self.rechecks) or bool(sweep and sweep.hurry)
+        return self.hurry or self.verifying or bool(self.rechecks) or bool(sweep and sweep.hurry)
 
     def phase(self, now_s: float) -> Phase:
         sweep = self.acceleration.sweep
@@ -134,6 +136,8 @@ class Agenda:
         if self.rechecks:
             ahead = self.rechecks.within(Extent(self._recheck_start_bytes, layout.size_bytes))
             return Job(layout.segment_at((ahead or list(self.rechecks))[0].start), "recheck")
+        if self.verifying:  # which comes by the surroundings of every error anyway
+            return Job(self.passes.next_extent, "extra") if self.hurry else math.inf
         sweep = self.acceleration.settle(layout, now_s)
         job = (
             self._sweep_job(sweep, policy, now_s)
@@ -194,9 +198,11 @@ class Agenda:
         if not job.moves_cursor:
             return None
         if record := self.passes.advance(began_s, now_s):
-            if sweep := self.acceleration.sweep:
+            if self.verifying and not self.start_anew:
+                self.acceleration.sweep = None
+            elif sweep := self.acceleration.sweep:
                 sweep.hurry |= self.hurry
-            self.hurry = False
+            self.hurry &= self.start_anew
             self.pacer.owed_bytes = min(self.pacer.owed_bytes, -self._burst_bytes)
             self.pacer.burst_left_bytes = 0
         return record

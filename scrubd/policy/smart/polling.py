@@ -60,6 +60,8 @@ class PollSchedule:
     _awake_s: float | None = None  # when a power check last found it spinning
     _power_failures: int = 0  # in a row
     _retry_s: float | None = None  # when to make up for the report that the last failure cost
+    _wanted_s: float = LONG_AGO_S  # a report from after this is awaited
+    _answered_s: float = LONG_AGO_S  # when the last report that found it awake was asked for
 
     def next(self, now_s: float) -> Question | float:
         """Return what to ask now, or how long there is nothing to ask unless the disk is used."""
@@ -77,7 +79,7 @@ class PollSchedule:
         if question is Question.REPORT:
             self._missed, self._retry_s = False, None
             riding = self.scrubber.sleeper and is_up(self.scrubber, now_s)
-            if self._starting and not riding:
+            if (self._starting and not riding) or not self.answered_since(self._wanted_s):
                 self._hold_until_s = now_s + _FIRST_ANSWER_WAIT_S
         return question
 
@@ -95,6 +97,14 @@ class PollSchedule:
     def report_asked_s(self) -> float:
         return self._asked_s[Question.REPORT]
 
+    def want_report(self, since_s: float) -> bool:
+        """Have one asked for as soon as the disk is up. Say whether the drive is asked at all."""
+        self._wanted_s = since_s
+        return self.has_smart and self.scrubber.policy.smart_every_s is not None
+
+    def answered_since(self, since_s: float) -> bool:
+        return self._answered_s >= since_s
+
     def hold_reads_s(self, now_s: float) -> float:
         """The first report may say that the disk is hot, young or asleep, so reads wait for it."""
         return max(self._hold_until_s - now_s, 0.0)
@@ -103,6 +113,8 @@ class PollSchedule:
         """`awake` is what the power check said, if there was one."""
         sleep = self.scrubber.memory.sleep
         self._missed = awake is False and not sleep.spinning(now_s, self.scrubber.policy)
+        if not self._missed:
+            self._answered_s = self.report_asked_s
         if awake is not None:
             self._power_failures = 0
         if awake:
@@ -167,6 +179,8 @@ class PollSchedule:
             return self._retry_s
         if (wanted_s := scrubber.triage.report_wanted_s) is not None and asked_s < wanted_s:
             return wanted_s
+        if asked_s < self._wanted_s:
+            return LONG_AGO_S
         if self._starting or (self._missed and sleep.spinning(now_s, policy)):
             return LONG_AGO_S
         going = scrubber.kept_up or sleep.riding(now_s, policy)

@@ -1,0 +1,1 @@
+"""`scrubd verify`: one whole fresh read, and a verdict."""

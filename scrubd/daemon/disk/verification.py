@@ -1,0 +1,148 @@
+"""Takes one disk through `scrubd verify`: a SMART report, a fresh pass, and a second report."""
+
+import logging
+import math
+
+from scrubd.api.health import health_of
+from scrubd.core.codec import Timestamp, encode
+from scrubd.core.reads import ReadResult
+from scrubd.daemon.clock import Clock
+from scrubd.daemon.disk.journal import Journal
+from scrubd.daemon.disk.snapshot import Activity
+from scrubd.daemon.save_queue import Urgency
+from scrubd.policy.schedule.passes import PassRecord
+from scrubd.policy.scrubber import Scrubber
+from scrubd.policy.smart.polling import PollSchedule
+from scrubd.policy.smart.summary import SmartSummary
+from scrubd.store.records import DiskRecord, Verification, VerifyRequest
+from scrubd.units import HOUR_S, format_size
+
+_RETURN_S_MAX = 20.0  # for a disk that has left its bus, or fails every read
+_REPORT_S_MAX = 60.0
+_COMPARING_S_MAX = HOUR_S
+
+
+class VerificationTracker:
+    """A part of `DiskState`, and used only under its lock. All that must last is in the record."""
+
+    def __init__(
+        self, record: DiskRecord, scrubber: Scrubber, journal: Journal, clock: Clock
+    ) -> None:
+        self._record, self._scrubber, self._journal, self._clock = record, scrubber, journal, clock
+        self._down_since_s: float | None = None
+        self._comparing_until_s = -math.inf
+        self._report_wanted_s: float | None = None
+
+    @property
+    def running(self) -> Verification | None:
+        verification = self._record.verification
+        return verification if verification and verification.ended_at is None else None
+
+    def begin(self, request: VerifyRequest) -> None:
+        self.end("another `scrubd verify` has started anew")
+        self.take_over(Verification(request, Timestamp(self._clock.wall_s())))
+
+    def take_over(self, verification: Verification) -> None:
+        self._record.verification = verification
+        self._down_since_s, self._report_wanted_s = None, self._clock.now_s()
+        self._scrubber.begin_verifying()
+        self._journal.log(logging.INFO, "verification begun")
+        self._journal.save(Urgency.NOW)
+
+    def hand_over(self) -> Verification | None:
+        """Give it up to the drive that has been found in this one's dock."""
+        if verification := self.running:
+            self._record.verification = None
+            self._scrubber.end_verifying()
+        return verification
+
+    def note_read(self, result: ReadResult) -> None:
+        if verification := self.running:
+            verification.failed_reads += not result.ok
+            self._down_since_s = None if result.ok else self._down_since_s
+
+    def note_pass_end(self, ended: PassRecord) -> None:
+        if not (verification := self.running) or self._scrubber.memory.agenda.hurry:
+            return  # the fresh pass is yet to come
+        verification.read_through, verification.unread_bytes = True, ended.unread_bytes
+        self._report_wanted_s = now_s = self._clock.now_s()
+        if self._scrubber.policy.signatures:
+            self._comparing_until_s = now_s + _COMPARING_S_MAX
+
+    def note_compared(self, share: float | None) -> None:
+        if (verification := self.running) and self._comparing_until_s > -math.inf:
+            verification.verified_share, self._comparing_until_s = share, -math.inf
+
+    def follow(self, activity: Activity, smart: PollSchedule | None) -> None:
+        """Take the next step, if it is due. `smart` is None while the disk is away."""
+        if not (verification := self.running):
+            return
+        now_s = self._clock.now_s()
+        awaits_report = smart is not None and self._follow_smart(verification, smart, now_s)
+        awaited = awaits_report or now_s < self._comparing_until_s
+        if activity.state == "failing":
+            self.end(f"scrubd does not read a failing disk ({activity.reason})")
+        elif activity.state in ("missing", "unusable"):
+            self._down_since_s = self._down_since_s or now_s
+            never_read = activity.state == "unusable" and not self.done_bytes
+            if never_read or now_s >= self._down_since_s + _RETURN_S_MAX:
+                gone = "the disk vanished; check its cable and power"
+                self.end(gone if activity.state == "missing" else activity.reason)
+        elif verification.read_through and self._scrubber.settled and not awaited:
+            self.end(self._why_unread(verification))
+
+    @property
+    def done_bytes(self) -> int:
+        agenda, verification = self._scrubber.memory.agenda, self._record.verification
+        size_bytes = agenda.passes.layout.size_bytes
+        if not verification or verification.ended_at is not None:
+            return verification.done_bytes if verification else 0
+        if verification.read_through:
+            return size_bytes
+        return 0 if agenda.start_anew else size_bytes - agenda.passes.left_bytes
+
+    def _follow_smart(self, verification: Verification, smart: PollSchedule, now_s: float) -> bool:
+        """Say whether a report is still to come."""
+        if self._report_wanted_s is None and verification.read_through:
+            self._report_wanted_s = now_s  # the daemon has been restarted
+        if (wanted_s := self._report_wanted_s) is None:
+            return False
+        if not smart.answered_since(wanted_s):
+            return smart.want_report(wanted_s) and now_s < wanted_s + _REPORT_S_MAX
+        if verification.read_through:
+            verification.smart_after = self._report_since(wanted_s)
+        elif verification.smart_before is None:
+            verification.smart_before = self._report_since(wanted_s)
+        return False
+
+    def _report_since(self, since_s: float) -> SmartSummary | None:
+        smart = self._record.smart
+        age_s = self._clock.wall_s() - (smart.read_unix_s or 0)
+        return smart.report if age_s <= self._clock.now_s() - since_s else None
+
+    def _why_unread(self, verification: Verification) -> str | None:
+        if not verification.unread_bytes:
+            return None
+        size = format_size(verification.unread_bytes, binary=True)
+        if self._record.memory.faults.locked:
+            return f"{size} of it seems to be locked; unlock it, and verify it again"
+        return f"{size} gave errors that are not the medium's; see the kernel's log (dmesg)"
+
+    def end(self, problem: str | None) -> None:
+        """`problem` says why not all of the disk was read."""
+        if not (verification := self.running):
+            return
+        findings = self._scrubber.findings
+        verification.done_bytes = self.done_bytes
+        verification.size_bytes = self._record.memory.geometry.size_bytes
+        verification.ended_at, verification.problem = Timestamp(self._clock.wall_s()), problem
+        verification.unreadable_bytes = findings.unreadable.size_bytes
+        verification.corrupt_bytes = findings.corrupt.size_bytes
+        verification.weak_places = len(findings.of("weak"))
+        verification.health = health_of(self._record, findings)
+        self._comparing_until_s, self._report_wanted_s = -math.inf, None
+        self._scrubber.end_verifying()
+        self._journal.remember("verify", encode(verification))
+        level = verification.health.level
+        self._journal.log(logging.INFO, "verification ended", health=level, problem=problem)
+        self._journal.save(Urgency.NOW)

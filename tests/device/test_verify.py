@@ -1,0 +1,119 @@
+"""`scrubd verify`, with and without the daemon, judged by what the disks saw."""
+
+import json
+import os
+import signal
+import subprocess
+
+import pytest
+
+from scrubd.store.database import Store
+from scrubd.units import MIB
+from tests.rigs.command import SCRUBD
+from tests.rigs.coverage import REGIONS, hold_at, spans
+from tests.rigs.wait import wait_until
+
+SIZE_BYTES = 16 * MIB
+SEGMENTS = [(at, MIB) for at in range(0, SIZE_BYTES, MIB)]
+AT_REST = REGIONS | {"first_pass": "off"}  # one segment, and then a rest of hours
+
+
+def verify(scrubd, *arguments):
+    done = scrubd.run("verify", "--json", *arguments)
+    assert "Traceback" not in done.stderr
+    return done.returncode, *json.loads(done.stdout)["disks"]
+
+
+@pytest.fixture
+def held_verify():
+    """Start the command, and wait until its read at an offset hangs."""
+    started = []
+
+    def start(scrubd, disk, offset_bytes):
+        disk.hang(offset_bytes, MIB)
+        argv = [*SCRUBD, "verify", "--json", "-c", scrubd.config_path, disk.link]
+        started.append(subprocess.Popen(argv, stdout=subprocess.PIPE, text=True, env=os.environ))
+        wait_until(lambda: any(r.offset == offset_bytes for r in disk.in_flight()))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def outcome(process):
+    [result] = json.loads(process.communicate(timeout=60)[0])["disks"]
+    return process.returncode, result
+
+
+def test_with_the_daemon_it_reads_afresh_and_compares_smart(
+    rig, fake_smartctl, daemon, held_verify
+):
+    disk = rig(SIZE_BYTES)
+    drive = fake_smartctl.add(disk.path)
+    scrubd = daemon(disk, policy=AT_REST | {"smart_type": "sat"})
+    scrubd.wait(lambda: disk.reads() and scrubd.disk()["state"] == "resting")
+    disk.clear_log()
+    process = held_verify(scrubd, disk, 9 * MIB)
+    drive.set(attributes={5: 3})
+    disk.release()
+    exit_code, result = outcome(process)
+    assert sorted(spans(disk.reads())[: len(SEGMENTS)]) == SEGMENTS
+    counts = [result[when]["reallocated_sectors"] for when in ("smart_before", "smart_after")]
+    assert (exit_code, result["complete"], counts) == (3, True, [0, 3])
+    assert (result["health"]["level"], scrubd.disk()["passes"]) == ("watch", 1)
+
+
+def test_with_no_daemon_and_no_state_it_reads_only_the_named_disks_and_records_them(rig, daemon):
+    sound, bad, other = rig(SIZE_BYTES), rig(SIZE_BYTES), rig(SIZE_BYTES)
+    bad.fail(5 * MIB, 512)
+    scrubd = daemon(sound, other, policy=REGIONS, start=False)
+    done = scrubd.run("verify", sound.path, bad.path, sound.link)
+    assert (done.returncode, done.stdout.count("It may be unplugged now.")) == (3, 2)
+    assert "1 sector at byte 5242880: unreadable" in done.stdout
+    assert (sorted(spans(sound.reads())), other.reads()) == (SEGMENTS, [])
+    status = json.loads(scrubd.run("status", "--json").stdout)
+    assert [(d["device"], d["passes"]) for d in status["disks"]] == [(sound.path, 1)]
+    [error] = json.loads(scrubd.run("errors", "--json", bad.path).stdout)["errors"]
+    [entry] = Store(scrubd.state_dir).history(error["disk"], "verify")
+    assert (error["offset_bytes"], entry.data["unreadable_bytes"]) == (5 * MIB, 512)
+
+
+def test_the_daemon_lets_go_of_a_disk_that_its_config_does_not_name(rig, daemon):
+    disk = rig(SIZE_BYTES)
+    scrubd = daemon(policy=REGIONS)
+    exit_code, result = verify(scrubd, disk.path)
+    assert (exit_code, result["ok"], scrubd.disks()) == (0, True, [])
+    assert sorted(spans(disk.reads())) == SEGMENTS
+
+
+def test_it_goes_on_while_a_daemon_starts_and_is_killed(rig, daemon, held_verify):
+    disk = rig(SIZE_BYTES)
+    scrubd = daemon(disk, policy=AT_REST, start=False)
+    process = held_verify(scrubd, disk, 9 * MIB)
+    scrubd.start()
+    scrubd.ask("pause")  # so that the second hang is set up in time
+    disk.release()
+    disk.hang(14 * MIB, MIB)
+    scrubd.ask("resume")
+    hold_at(scrubd, disk, 14 * MIB)
+    scrubd.process.kill()
+    disk.release()
+    exit_code, result = outcome(process)
+    assert (exit_code, result["complete"]) == (0, True)
+    reads = spans(disk.reads())
+    assert sorted(set(reads)) == SEGMENTS
+    assert (reads.count((0, MIB)), reads.count((9 * MIB, MIB))) == (1, 2)
+
+
+def test_ctrl_c_leaves_a_paused_disk_paused(rig, daemon, held_verify):
+    disk = rig(SIZE_BYTES)
+    scrubd = daemon(disk, policy=AT_REST)
+    scrubd.ask("pause")
+    process = held_verify(scrubd, disk, 9 * MIB)
+    process.send_signal(signal.SIGINT)
+    exit_code, result = outcome(process)
+    assert (exit_code, result["ok"], result["problem"]) == (130, False, "it was interrupted")
+    disk.release()
+    assert scrubd.wait_for(state="paused")["passes"] == 0
