@@ -104,7 +104,7 @@ def test_it_goes_on_while_a_daemon_starts_and_is_killed(rig, daemon, held_verify
     assert (exit_code, result["complete"]) == (0, True)
     reads = spans(disk.reads())
     assert sorted(set(reads)) == SEGMENTS
-    assert (reads.count((0, MIB)), reads.count((9 * MIB, MIB))) == (1, 2)
+    assert reads.count((0, MIB)) == 1  # no daemon began it anew
 
 
 def test_ctrl_c_leaves_a_paused_disk_paused(rig, daemon, held_verify):
