@@ -121,6 +121,10 @@ policy:
   # long; or never.
   wake_after: 120d
 
+  # An unplugged disk is due to be plugged in and verified once some of its
+  # data has gone unread this long; or never.
+  shelf_due: 1y
+
   # How often to read SMART from a disk that is awake; or off, and smartctl is
   # never run.
   smart_every: 30m

@@ -121,6 +121,10 @@ The keys under *policy* say how every disk is scrubbed.
 	Wake a sleeping disk and read all of it once some data has gone unread this
 	long; or never.
 
+*shelf\_due* (default: 1y)
+	An unplugged disk is due to be plugged in and verified once some of its data
+	has gone unread this long; or never.
+
 *smart\_every* (default: 30m)
 	How often to read SMART from a disk that is awake; or off, and smartctl is
 	never run.

@@ -183,6 +183,17 @@ groups:
             been read, which `scrubd now {{ $labels.disk }}` hastens.
           device: *device
 
+      # It names no device, since another disk may have that name by now.
+      - alert: ScrubdDiskDue
+        expr: last_over_time(scrubd_disk_due[10m]) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Unplugged disk {{ $labels.disk }} of {{ $labels.instance }} is due to be verified.
+          description: >-
+            `scrubd status` gives its label and serial. Plug it in, and run
+            `scrubd verify {{ $labels.disk }}`. Clears when it is plugged in, or with
+            `scrubd forget {{ $labels.disk }}`.
+
   - name: scrubd-daemon
     rules:
       # The second half finds a target of any other job that had scrubd's metrics in the last day.

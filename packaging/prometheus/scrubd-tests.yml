@@ -109,6 +109,19 @@ tests:
           - &missing {labels: '{alertname="ScrubdDiskMissing", disk="B"}', value: 1}
       - {expr: *firing, eval_time: 62m, exp_samples: [*missing]}
 
+  - name: an unplugged disk is due through a restart of the daemon, until it is plugged in
+    interval: 1m
+    input_series:
+      - {series: 'scrubd_disk_due{disk="A"}', values: 0 1 stale _x3 1 0}
+      - {series: 'scrubd_disk_due{disk="B"}', values: 0x7}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 0m, exp_samples: []}
+      - expr: *firing
+        eval_time: 4m
+        exp_samples:
+          - {labels: '{alertname="ScrubdDiskDue", disk="A"}', value: 1}
+      - {expr: *firing, eval_time: 7m, exp_samples: []}
+
   - name: a dead daemon shows by either route, and a host without scrubd raises nothing
     interval: 1m
     input_series:

@@ -70,6 +70,12 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
 
 def _about_scrubbing(disk: DiskStatus) -> Iterator[Advice]:
     name, state = argument(disk), disk.state
+    if disk.due:
+        yield Advice(
+            f"It is due: some of its data was last checked {ago(disk.oldest_read_at)}. "
+            "Plug it in, and verify it:",
+            (f"scrubd verify {name}",),
+        )
     if state == "missing" and not disk.removable:
         yield Advice(
             "It is missing. Check its cable, or if it is gone for good:", (f"scrubd forget {name}",)

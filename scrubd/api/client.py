@@ -107,6 +107,7 @@ def pick_disk(name: str, status: HostStatus, config: Config) -> DiskStatus:
         named = [disk for disk in disks if disk.id == disk_id]
     elif not named:
         named = [disk for disk in disks if _is_named(disk, name)]
+        named = named or [disk for disk in disks if disk.label == name]
         named = [d for d in named if d.state != "missing" and d in status.disks] or named
     if len(named) > 1:
         ids = ", ".join(disk.id for disk in named[:4])

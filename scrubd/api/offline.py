@@ -1,6 +1,10 @@
 """Answers from the state file, in the shape of the daemon's replies."""
 
+import time
+from dataclasses import replace
+
 from scrubd.api.findings import acknowledge, places_of, with_damage
+from scrubd.api.names import last_seen
 from scrubd.api.status import (
     ActionReply,
     ActionResult,
@@ -15,11 +19,13 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
-from scrubd.linux.discovery.inventory import find_disk
+from scrubd.linux.discovery.inventory import find_disk, take_inventory
+from scrubd.linux.discovery.rules import policy_of_absent
 from scrubd.linux.disk import Disk
+from scrubd.policy.shelf import is_due
 from scrubd.store.database import Store
 from scrubd.store.folder import locked_folder
-from scrubd.store.records import DiskChange, StoredDisk
+from scrubd.store.records import DiskChange, DiskRecord, StoredDisk
 from scrubd.units import format_time
 
 
@@ -30,12 +36,29 @@ def _chosen(config: Config, disk_id: str | None) -> list[StoredDisk]:
 
 def status(config: Config) -> HostStatus:
     stored = Store(config.state_dir).load()
+    places = {disk.record.id: disk.record.place for disk in stored.disks}
+    attached = {disk.id for disk in take_inventory(config, places).disks} if places else set()
     groups: dict[bool, list[DiskStatus]] = {True: [], False: []}
     for disk in sorted(stored.disks, key=lambda d: (len(d.record.device), d.record.device)):
         known = with_damage(decode(DiskStatus, disk.status), disk.record, Findings(disk.findings))
+        known = _as_of_now(known, disk.record, config, absent=disk.record.id not in attached)
         groups[disk.status["shown"]].append(known)
     mark = stored.meta.get("clock")
     return HostStatus(False, groups[True], groups[False], [], mark and Timestamp(mark["unix_s"]))
+
+
+def _as_of_now(
+    known: DiskStatus, record: DiskRecord, config: Config, *, absent: bool
+) -> DiskStatus:
+    """Disks are unplugged, and fall due, while the daemon is down too."""
+    policy = policy_of_absent(config, last_seen(record))
+    due = absent and is_due(policy, known.oldest_read_at, time.time())
+    if absent and (due or known.removable):
+        reason = "unplugged" if known.removable else "not attached"
+        known = replace(known, state="missing", reason=reason, state_until=None, pass_eta=None)
+    elif known.state == "missing" and not absent:
+        known = replace(known, state="resting", reason="attached since the daemon last ran")
+    return replace(known, due=due)
 
 
 def places(config: Config, disk_id: str | None) -> Places:

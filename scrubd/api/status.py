@@ -45,6 +45,7 @@ class DiskStatus:
     aliases: tuple[str, ...] = ()
     model: str | None = None
     serial: str | None = None
+    label: str | None = None
     size_bytes: int
     sector_bytes: int = 512
     removable: bool = False
@@ -60,6 +61,7 @@ class DiskStatus:
     oldest_read_at: Timestamp
     pass_eta: Timestamp | None = None
     overdue: bool = False
+    due: bool = False  # it is absent, and should be plugged in and verified
     degrading: bool = False
     health: Health = field(default_factory=Health)
     read_bytes: int = 0

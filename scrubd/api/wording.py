@@ -1,6 +1,7 @@
 """How `status` and `errors` put times, disks and findings into words."""
 
 import os
+import re
 import shlex
 import time
 
@@ -8,6 +9,7 @@ from scrubd.api.status import (
     DiskStatus,
     FindingStatus,
 )
+from scrubd.linux.disk import Disk
 from scrubd.policy.health.verdict import Health
 from scrubd.text import counted
 from scrubd.units import format_duration
@@ -29,9 +31,17 @@ def local_time(unix_s: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M", time.localtime(unix_s))
 
 
+def absent_name(disk: DiskStatus | Disk) -> str:
+    """Return what to look for on the shelf. Another disk may have its /dev name by now."""
+    unique = disk.id
+    # Twins, partitions and the drives of one dock share a serial. Their ids go on after it.
+    if disk.serial and (disk.id.endswith(disk.serial) or re.fullmatch(r"wwn-\w+", disk.id)):
+        unique = disk.serial
+    return f"{disk.label} ({unique})" if disk.label else unique  # labels are often alike
+
+
 def short_name(disk: DiskStatus) -> str:
-    """A missing disk goes by its id, since another may have taken its name."""
-    return disk.id if disk.state == "missing" else os.path.basename(disk.device)
+    return absent_name(disk) if disk.state == "missing" else os.path.basename(disk.device)
 
 
 def argument(disk: DiskStatus) -> str:

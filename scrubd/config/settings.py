@@ -107,6 +107,10 @@ class Policy:
         "wake_after", "120d", or_off(values.period),
         "Wake a sleeping disk and read all of it once some data has gone unread this long; "
         "or never.")
+    shelf_due_s: float | None = _setting(
+        "shelf_due", "1y", or_off(values.period),
+        "An unplugged disk is due to be plugged in and verified once some of its data has gone "
+        "unread this long; or never.")
     smart_every_s: float | None = _setting(
         "smart_every", "30m", or_off(values.period),
         "How often to read SMART from a disk that is awake; or off, and smartctl is never run.")

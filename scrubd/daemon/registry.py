@@ -22,7 +22,7 @@ from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import on_battery
 from scrubd.linux.discovery.docks import dock_of, guest_id, place_in
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
-from scrubd.linux.discovery.rules import still_wanted
+from scrubd.linux.discovery.rules import policy_of_absent, still_wanted
 from scrubd.linux.disk import Disk
 from scrubd.linux.io import buffers
 from scrubd.policy.host import Host
@@ -108,7 +108,7 @@ class Registry:
     def refresh(self, config: Config) -> None:
         """Follow the disks that there are now, and the config."""
         places, arrivals = self._follow_docks()
-        inventory = take_inventory(config, places)
+        inventory = take_inventory(config, places, [state.last_seen for state in self.shown])
         for warning in inventory.warnings:
             if warning not in self.warnings:
                 log.warning("%s", warning)
@@ -138,10 +138,11 @@ class Registry:
                 if state.id in arrivals:
                     state.enter_dock(arrivals[state.id])
             else:
-                wanted = state.id not in unwanted and still_wanted(state.named_by, config)
+                seen = state.last_seen
+                wanted = state.id not in unwanted and still_wanted(seen.named_by, config)
                 wanted |= state.id in unconfigured
                 self._retire(state.id, for_good=not wanted)
-                state.detach(wanted=wanted)
+                state.detach(policy_of_absent(config, seen), wanted=wanted)
         self.states = sorted(self.states, key=lambda s: (len(s.device), s.device, s.id))
 
     def begin_verification(self, request: VerifyRequest, config: Config) -> None:

@@ -121,6 +121,12 @@ class Block:
     def udev_value(self, key: str) -> str:
         return self.udev.properties.get(key, "").strip() if self.udev else ""
 
+    def udev_text(self, key: str) -> str:
+        """Return a value that udev keeps with its odd bytes written as \\xNN."""
+        encoded = os.fsencode(self.udev_value(key))
+        decoded = re.sub(rb"\\x([0-9a-f]{2})", lambda match: bytes([int(match[1], 16)]), encoded)
+        return os.fsdecode(decoded)
+
     def awaits_udev(self) -> bool:
         """Say whether udev is at work on this host, and has yet to describe this attachment."""
         if self.udev is None:

@@ -18,6 +18,7 @@ class Disk:
     aliases: tuple[str, ...] = ()  # other paths and the map, links by id, the backing file
     model: str | None = None
     serial: str | None = None
+    label: str | None = None  # of its largest filesystem that has one
     size_bytes: int = 0
     logical_bytes: int = 512
     start_bytes: int = 0  # where a partition lies on its drive

@@ -64,6 +64,7 @@ class DiskRecord:
     aliases: tuple[str, ...] = ()
     model: str | None = None
     serial: str | None = None
+    label: str | None = None
     place: str = ""
     medium: str = "none"
     usb: bool = False

@@ -43,8 +43,9 @@ def _facts(disk: DiskStatus) -> Table:
     pace = disk.pace
     eta = f", done in {within(disk.pass_eta)}" if disk.pass_eta else ""
     names = [disk.model, disk.serial and f"serial {disk.serial}"]
+    names.append(disk.label and f"label {disk.label}")
     rows = {
-        "Disk": f"{disk.device} ({disk.id})",
+        "Disk": disk.id if disk.state == "missing" else f"{disk.device} ({disk.id})",
         "Drive": ", ".join(filter(None, [*names, format_size(disk.size_bytes)])),
         "Health": health_text(disk.health),
         "State": f"{disk.state}: {doing(disk)}",

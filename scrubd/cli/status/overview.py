@@ -12,12 +12,12 @@ from scrubd.api.status import (
     HostStatus,
 )
 from scrubd.api.wording import ago, short_name, within
-from scrubd.cli.display import cell
+from scrubd.cli.display import cell, table
 from scrubd.text import counted, printable
 from scrubd.units import format_size
 
 _STATE_STYLES = dict.fromkeys(("failing", "stuck", "unusable"), "bold red") | dict.fromkeys(
-    ("missing", "hot", "paused", "locked"), "yellow"
+    ("hot", "paused", "locked"), "yellow"
 )
 _NAME_WIDTH_MAX = 14
 _MODEL_WIDTH_MAX = 22
@@ -27,7 +27,14 @@ def overview(status: HostStatus) -> RenderableType:
     disks = status.disks
     if not disks:
         return Group(cell("No disks are being scrubbed. `scrubd plan` says why.", "bold"))
-    return Group(verdict(disks), "", Text("\n").join(_rows(disks)), *to_do(disks))
+    attached = [disk for disk in disks if disk.state != "missing"]
+    absent = [disk for disk in disks if disk.state == "missing"]
+    parts: list[RenderableType] = [verdict(disks)]
+    if attached:
+        parts += ["", Text("\n").join(_rows(attached))]
+    if absent:
+        parts += ["", _absent_table(absent)]
+    return Group(*parts, *to_do(disks))
 
 
 def verdict(disks: list[DiskStatus]) -> Text:
@@ -101,9 +108,31 @@ def _rows(disks: list[DiskStatus]) -> Iterator[Text]:
             *damage(disk)
         )
         yield cell(f"  {doing(disk)}", "dim")
-        if (health := disk.health).level != "ok":
-            style = "bold red" if health.condemned else "yellow"
-            yield cell(f"  health: {health.level}. {health.reasons[0]}", style)
+        yield from _health_line(disk, "  ")
+
+
+def _absent_table(disks: list[DiskStatus]) -> RenderableType:
+    """The disk that has gone unread longest comes first."""
+    rows = table("NOT ATTACHED", "MODEL", ">SIZE", "STATE", "LAST READ", "ERRORS")
+    notes: list[Text] = []
+    for disk in sorted(disks, key=lambda disk: disk.oldest_read_at):
+        state = "due" if disk.due else "unplugged" if disk.removable else "missing"
+        rows.add_row(
+            cell(short_name(disk)),
+            cell(disk.model or "-"),
+            format_size(disk.size_bytes),
+            cell(state, "" if state == "unplugged" else "yellow"),
+            ago(disk.oldest_read_at) if disk.passes else "never in full",
+            cell(*damage(disk)),
+        )
+        notes += _health_line(disk, f"  {short_name(disk)}, ")
+    return Group(rows, *notes)
+
+
+def _health_line(disk: DiskStatus, start: str) -> Iterator[Text]:
+    if (health := disk.health).level != "ok":
+        style = "bold red" if health.condemned else "yellow"
+        yield cell(f"{start}health: {health.level}. {health.reasons[0]}", style)
 
 
 def indented(text: Text, width: int) -> RenderableType:
@@ -113,7 +142,7 @@ def indented(text: Text, width: int) -> RenderableType:
 def to_do(disks: list[DiskStatus]) -> Iterator[RenderableType]:
     for disk in disks:
         if advice := list(advice_for(disk)):
-            serial = f" (serial {disk.serial})" if disk.serial else ""
+            serial = f" (serial {disk.serial})" if disk.serial and disk.state != "missing" else ""
             yield ""
             yield cell(f"What to do about {short_name(disk)}{serial}:", "bold")
             for text, commands in advice:

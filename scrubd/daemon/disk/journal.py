@@ -2,10 +2,13 @@
 
 import errno
 import logging
+import shlex
 from collections import deque
 from typing import Any
 
-from scrubd.api.wording import WEAKNESSES
+from scrubd.api.names import last_seen
+from scrubd.api.wording import WEAKNESSES, absent_name
+from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
@@ -16,9 +19,10 @@ from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.policy.decisions import Changes
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.schedule.passes import PassRecord
+from scrubd.policy.shelf import is_due
 from scrubd.store.database import HISTORY_MAX
 from scrubd.store.records import DiskRecord, HistoryEntry
-from scrubd.units import format_duration, format_size
+from scrubd.units import format_duration, format_size, format_time
 
 log = logging.getLogger(__name__)
 
@@ -86,6 +90,26 @@ class Journal:
         else:
             self._record.announced.remove(kind)
             self.log(logging.INFO, f"disk is no longer {kind}")
+            self.save(Urgency.FINDING)
+
+    def note_due(self, policy: Policy, *, absent: bool) -> None:
+        """Announce it once. A disk that is plugged in, but not read, has not fallen due anew."""
+        record, oldest_s = self._record, self._record.memory.agenda.passes.oldest_read_s
+        if not is_due(policy, oldest_s, self._clock.now_s()):
+            self.note_condition("due", False)
+        elif absent and "due" not in record.announced:
+            record.announced.append("due")
+            name = absent_name(last_seen(record))
+            message = (
+                f"{name} is due: some of its data has gone unread for "
+                f"{format_duration(self._clock.now_s() - oldest_s)}. "
+                f"Plug it in, and run: scrubd verify {shlex.quote(record.id)}"
+            )
+            details = {"name": name, "oldest_read_at": format_time(self._clock.unix_s(oldest_s))}
+            # Its last device may be another disk's by now.
+            self.events.append(
+                Event("due", record.id, None, self._clock.wall_s(), message, details)
+            )
             self.save(Urgency.FINDING)
 
     def note_health(self, health: Health) -> None:

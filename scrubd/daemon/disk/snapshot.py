@@ -11,6 +11,7 @@ from scrubd.policy.decisions import State
 from scrubd.policy.forecast import overdue_s, pass_left_s
 from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.scrubber import Scrubber
+from scrubd.policy.shelf import is_due
 from scrubd.store.records import DiskRecord
 
 _NO_END_IN_SIGHT = ("paused", "failing", "stuck", "missing", "unusable", "locked")
@@ -67,6 +68,7 @@ def status_of(
         aliases=record.aliases,
         model=record.model,
         serial=record.serial,
+        label=record.label,
         size_bytes=memory.geometry.size_bytes,
         sector_bytes=memory.geometry.logical_bytes,
         removable=record.usb,
@@ -82,6 +84,7 @@ def status_of(
         oldest_read_at=Timestamp(clock.unix_s(passes.oldest_read_s)),
         pass_eta=dated(None if left_s is None else now_s + left_s),
         overdue=is_overdue(scrubber, state, now_s),
+        due=state == "missing" and is_due(scrubber.policy, passes.oldest_read_s, now_s),
         degrading=agenda.degrading(now_s),
         read_bytes=record.read_bytes,
         unread_bytes=passes.unread.size_bytes,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from scrubd.api.findings import acknowledge, count_unacknowledged
 from scrubd.api.health import health_of
+from scrubd.api.names import last_seen, note_names
 from scrubd.api.status import DiskStatus
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
@@ -142,8 +143,8 @@ class DiskState:
         return lease.smart.stranger if (lease := self._lease) else None
 
     @property
-    def named_by(self) -> tuple[str, ...]:
-        return self._record.named_by
+    def last_seen(self) -> Disk:
+        return last_seen(self._record)
 
     @property
     def shown(self) -> bool:
@@ -255,8 +256,7 @@ class DiskState:
         """Take the disk's present names and policy."""
         with self._lock:
             record, scrubber = self._record, self._scrubber
-            record.device, record.aliases, record.place = disk.path, disk.aliases, disk.place
-            record.model, record.serial, record.named_by = disk.model, disk.serial, disk.named_by
+            note_names(record, disk)
             record.medium, record.usb, record.forgotten = disk.medium, disk.usb, False
             if self._disk is None:
                 scrubber.policy = disk.policy  # the time that it was away falls due by its own
@@ -270,11 +270,11 @@ class DiskState:
             scrubber.configure(disk.policy, self._clock.now_s(), self._clock.week_s())
             self.wake()
 
-    def detach(self, *, wanted: bool) -> None:
+    def detach(self, policy: Policy, *, wanted: bool) -> None:
         with self._lock:
             if self._disk or wanted != self._wanted:
                 self._journal.save(Urgency.SOON)
-            self._disk, self._wanted = None, wanted
+            self._disk, self._wanted, self._scrubber.policy = None, wanted, policy
 
     def leave_dock(self, serial: str, *, is_guest: bool) -> Arrival:
         """The drive with this serial is in its place."""
@@ -333,6 +333,7 @@ class DiskState:
             (state, reason, _), now_s = self.activity(), self._clock.now_s()
             if self._was_attached or not booting:
                 note("missing", state == "missing" and not self._record.usb)
+                self._journal.note_due(self._scrubber.policy, absent=state == "missing")
             note("unusable", state == "unusable", reason)
             if now_s >= self._judged_s + _JUDGE_EVERY_S:
                 self._judge()

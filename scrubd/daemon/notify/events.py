@@ -31,6 +31,7 @@ KINDS = {
     "unusable": (logging.ERROR, "disk is unusable"),
     "hot": (logging.WARNING, "disk is too hot"),
     "overdue": (logging.WARNING, "pass is overdue"),
+    "due": (logging.WARNING, "unplugged disk is due"),
     "pass": (logging.INFO, "pass ended"),
 }
 _LINES_MAX, _WINDOW_S = 40, 10 * MINUTE_S

@@ -65,6 +65,7 @@ _DISK_SERIES = (
     _Series("oldest_read_timestamp_seconds", "Every readable byte has been read since then.",
             lambda d: int(d.oldest_read_at)),
     _Series("overdue", "1 if some data has gone unread for too long.", _key("overdue")),
+    _Series("due", "1 if the disk is unplugged, and due to be verified.", _key("due")),
     _Series("unreadable_bytes", "Bytes that cannot be read.", _key("unreadable_bytes")),
     _Series("corrupt_bytes", "Bytes that differ from their signature.", _key("corrupt_bytes")),
     _Series("weak_places", "Places that read slowly, or fail now and then.", _key("weak_places")),

@@ -8,7 +8,7 @@ from functools import cached_property
 from scrubd.config.settings import Policy
 from scrubd.linux.block import SECTOR_BYTES, Block, kernel_order, reach, whole_blocks
 from scrubd.linux.discovery import kinds
-from scrubd.linux.discovery.identity import Identity, file_identity, identify
+from scrubd.linux.discovery.identity import Identity, file_identity, identify, label_of
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart.quirks import harm_of_asking
 from scrubd.linux.sysfs import system_path
@@ -68,6 +68,7 @@ class Candidate:
             aliases=_links(partition) if partition else self._aliases(),
             model=self.identity.model,
             serial=self.identity.serial,
+            label=label_of(block) if block else None,
             size_bytes=block.size_bytes if block else image.size_bytes,
             logical_bytes=(first and first.integer("queue/logical_block_size")) or SECTOR_BYTES,
             start_bytes=((partition and partition.integer("start")) or 0) * SECTOR_BYTES,

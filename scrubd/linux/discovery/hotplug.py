@@ -81,7 +81,9 @@ class ChangeWatch:
         self._blocks = list(dict.fromkeys(blocks + wholes))
         self._attributes = [f"{block.folder}/size" for block in self._blocks]
         self._attributes += [f"{block.folder}/diskseq" for block in wholes]
-        self._udev_files = [block.udev_file for block in wholes]
+        # A shelf disk's label may be in a partition's entry, which udev writes later.
+        parts = [part for block in wholes if block.usb_dir for part in block.partitions]
+        self._udev_files = [block.udev_file for block in wholes + parts]
         before = self._outline, self._details
         self._outline, self._details = self._glance(named), list(map(_details, self._blocks))
         return (self._outline, self._details) != before

@@ -112,11 +112,17 @@ def _tidy(text: str) -> str:
     return " ".join(text.replace("\0", " ").split())
 
 
+def label_of(block: Block) -> str | None:
+    """Return the label that udev has noted, of the largest filesystem that has one."""
+    for part in sorted([block, *block.partitions], key=lambda part: -part.size_bytes):
+        if label := _tidy(part.udev_text("ID_FS_LABEL_ENC") or part.udev_value("ID_FS_LABEL")):
+            return label
+    return None
+
+
 def _model(block: Block) -> str | None:
-    encoded = os.fsencode(block.udev_value("ID_MODEL_ENC"))
-    decoded = re.sub(rb"\\x([0-9a-f]{2})", lambda match: bytes([int(match[1], 16)]), encoded)
     return (
-        _tidy(os.fsdecode(decoded))
+        _tidy(block.udev_text("ID_MODEL_ENC"))
         or (_ata_model(block) if is_ata(block) else "")
         or _tidy(block.text("device/model") or block.text("device/name"))
         or None

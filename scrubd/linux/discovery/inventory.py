@@ -4,7 +4,7 @@ import dataclasses
 import os
 import stat
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 
@@ -14,7 +14,14 @@ from scrubd.linux.block import Block, whole_blocks
 from scrubd.linux.discovery.candidates import Candidate, Image, gather, is_offline, with_other_paths
 from scrubd.linux.discovery.docks import as_last_seen, guests_by_place
 from scrubd.linux.discovery.identity import assign_ids, identify, without_shared_wwns
-from scrubd.linux.discovery.rules import Match, policy_from, reasons_to_take, resolve, why_no_disk
+from scrubd.linux.discovery.rules import (
+    Match,
+    names_absent,
+    policy_from,
+    reasons_to_take,
+    resolve,
+    why_no_disk,
+)
 from scrubd.linux.disk import Disk
 from scrubd.linux.sysfs import user_path
 from scrubd.text import printable, quoted
@@ -189,15 +196,20 @@ def _why_not_now(candidate: Candidate, disk: Disk) -> str | None:
     return None if Block(disk.sysfs_dir).is_at(disk.path) else "it has no node in /dev"
 
 
-def take_inventory(config: Config, known_places: Mapping[str, str] = _NONE_KNOWN) -> Inventory:
-    """`known_places` has each stored id's last place, so that twins keep the ids they had."""
+def take_inventory(
+    config: Config, known_places: Mapping[str, str] = _NONE_KNOWN, seen: Sequence[Disk] = ()
+) -> Inventory:
+    """`known_places` has each stored id's last place, so that twins keep the ids they had.
+
+    An entry that names one of the disks `seen` before is no mistake, even if that disk is absent.
+    """
     survey = _Survey(config, known_places)
     for candidate in sorted(survey.ids, key=lambda c: c.partition_of is not None):
         survey.decide(candidate)
     warnings = survey.warnings + [
         f"{match.rule.place}: this entry of disks matches nothing: {match.why_nothing()}"
         for index, match in enumerate(survey.matches)
-        if index not in survey.used
+        if index not in survey.used and not any(names_absent(match.rule, disk) for disk in seen)
     ]
     disks, extra = survey.disks[:DISKS_MAX], survey.disks[DISKS_MAX:]
     if extra:
@@ -239,6 +251,7 @@ def _find_by_word(name: str, config: Config, known_places: Mapping[str, str]) ->
         for part in (None, *survey.named_parts(candidate))
     ]
     named = [disk for disk in disks if disk.id == name] or [d for d in disks if d.is_named(name)]
+    named = named or [disk for disk in disks if disk.label == name]
     if len({disk.stat_dirs or disk.path for disk in named}) > 1:
         ids = ", ".join(disk.id for disk in named[:4])
         raise ScrubdError(f"{quoted(name)} names several disks", f"give a path or an id: {ids}")

@@ -15,6 +15,7 @@ from scrubd.core.ranges import round_up
 from scrubd.errors import describe
 from scrubd.linux.block import Block, block_at
 from scrubd.linux.discovery.candidates import Candidate, Image
+from scrubd.linux.disk import Disk
 from scrubd.linux.sysfs import user_path
 from scrubd.text import printable, quoted
 
@@ -109,8 +110,25 @@ class Match:
         return why_no_disk(rule.path)
 
 
+def _pattern(rule: DiskRule) -> str:
+    return rule.path or f"model={rule.model} serial={rule.serial}"
+
+
+def names_absent(rule: DiskRule, disk: Disk) -> bool:
+    """Say whether a rule would name a disk that is absent, going by how it was last seen."""
+    if _pattern(rule) in disk.named_by:
+        return True
+    if rule.path:
+        return any(fnmatchcase(alias, user_path(rule.path)) for alias in disk.aliases)
+    return _fits(rule.model, disk.model) and _fits(rule.serial, disk.serial)
+
+
+def policy_of_absent(config: Config, disk: Disk) -> Policy:
+    return policy_from(config, (rule for rule in config.disks if names_absent(rule, disk)))
+
+
 def reasons_to_take(config: Config, rules: Iterable[DiskRule], *, drive: bool) -> tuple[str, ...]:
-    patterns = (r.path or f"model={r.model} serial={r.serial}" for r in rules if not r.skip)
+    patterns = (_pattern(rule) for rule in rules if not rule.skip)
     return (*(["discover"] if config.discover and drive else []), *patterns)
 
 
