@@ -1,6 +1,7 @@
 """Prints what the package says of the command line, from the commands themselves.
 
-`manual` gives scrubd(8) for scdoc; `bash`, `zsh` and `fish` give that shell's completion.
+`manual` gives scrubd(8) for scdoc, and `mend-manual` scrubd-mend(8).
+`bash`, `zsh` and `fish` give that shell's completion.
 """
 
 import inspect
@@ -13,6 +14,7 @@ import click
 from click.shell_completion import get_completion_class
 
 from scrubd.cli.main import cli
+from scrubd.mend.main import command as mend
 
 TEMPLATE = Path(__file__).with_name("scrubd.8.scd")
 
@@ -20,6 +22,11 @@ TEMPLATE = Path(__file__).with_name("scrubd.8.scd")
 def manual() -> str:
     commands = "\n\n".join(_subcommands(click.Context(cli, info_name="scrubd")))
     return TEMPLATE.read_text().replace("@COMMANDS@", commands)
+
+
+def mend_manual() -> str:
+    options = "\n\n".join(_options(click.Context(mend, info_name="scrubd-mend")))
+    return TEMPLATE.with_name("scrubd-mend.8.scd").read_text().replace("@OPTIONS@", options)
 
 
 def completion(shell: str) -> str:
@@ -51,7 +58,11 @@ def _paragraphs(context: click.Context) -> Iterator[str]:
             yield "```\n" + paragraph[2:].replace("\\", "\\\\") + "\n```"
         else:
             yield _escaped(paragraph)
-    for parameter in command.params:
+    yield from _options(context)
+
+
+def _options(context: click.Context) -> Iterator[str]:
+    for parameter in context.command.params:
         if record := parameter.get_help_record(context):
             names, meaning = record
             yield f"*{_escaped(names)}*\n\t{_escaped(meaning)}".rstrip()
@@ -63,4 +74,5 @@ def _escaped(text: str) -> str:
 
 
 if __name__ == "__main__":
-    print(manual() if sys.argv[1] == "manual" else completion(sys.argv[1]))
+    page = {"manual": manual, "mend-manual": mend_manual}.get(sys.argv[1])
+    print(page() if page else completion(sys.argv[1]))

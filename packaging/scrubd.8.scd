@@ -87,4 +87,4 @@ _/usr/share/doc/scrubd_
 
 # SEE ALSO
 
-*scrubd.yaml*(5), *smartctl*(8), *md*(4), *badblocks*(8), *ddrescue*(1)
+*scrubd-mend*(8), *scrubd.yaml*(5), *smartctl*(8), *md*(4), *badblocks*(8), *ddrescue*(1)

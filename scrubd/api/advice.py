@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from scrubd.api.remedies import NOT_LOCATED
 from scrubd.api.status import (
     DiskStatus,
 )
@@ -42,21 +43,20 @@ def _about_the_drive(disk: DiskStatus) -> Iterator[Advice]:
 def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
     name, new = argument(disk), disk.unacknowledged
     if new.unreadable:
-        yield Advice(
-            f"It has {counted(new.unreadable, 'new unreadable range')}.",
-            (f"scrubd locate {name}  # which file?", f"scrubd repair {name}  # from RAID"),
-        )
+        yield Advice(f"It has {counted(new.unreadable, 'new unreadable range')}.")
     if new.corrupt:
-        yield Advice(
-            f"It has {counted(new.corrupt, 'range')} that changed although nobody wrote to it.",
-            (f"scrubd locate {name}  # which file?",),
-        )
+        yield Advice(f"It has {counted(new.corrupt, 'range')} with wrong data, which still reads.")
     if disk.new_weak_places:
         yield Advice(
             f"It has {counted(disk.new_weak_places, 'new weak place')}, where reads are slow or "
-            "fail now and then. Copy what lies there while it can still be read.",
-            (f"scrubd locate {name}  # which file?",),
+            "fail now and then. Copy what lies there while it can still be read."
         )
+    for remedy in disk.remedies:
+        if remedy == NOT_LOCATED:
+            yield Advice("To see all that is hit, and what to do:", (f"scrubd locate {name}",))
+        else:
+            text = f"{remedy.summary[:1].upper()}{remedy.summary[1:].removesuffix('.')}."
+            yield Advice(text, (remedy.command,) if remedy.command else ())
     if disk.cable:
         yield Advice(
             "Reads fail at random, or the drive counts errors on its link. Check the cable and the "
@@ -65,7 +65,10 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
     if disk.smart_warnings:
         yield Advice(f"SMART says that {'; '.join(disk.smart_warnings[-3:])}. Check your backup.")
     if new.total or disk.new_weak_places or disk.cable:
-        yield Advice("Once you have dealt with that:", (f"scrubd errors {name} --ack",))
+        yield Advice(
+            "To silence what is left once you have dealt with that:",
+            (f"scrubd errors {name} --ack",),
+        )
 
 
 def _about_scrubbing(disk: DiskStatus) -> Iterator[Advice]:

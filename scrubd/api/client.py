@@ -8,9 +8,9 @@ import os
 import socket
 from typing import Any
 
-from scrubd.api.status import ActionReply, DiskDetail, DiskStatus, HostStatus, Places
+from scrubd.api.status import ActionReply, DiskDetail, DiskStatus, HostStatus, Mended, Places
 from scrubd.config.settings import Config
-from scrubd.core.codec import decode
+from scrubd.core.codec import decode, encode
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.disk import Disk
 from scrubd.text import quoted
@@ -93,6 +93,19 @@ def acknowledge(config: Config, disk_id: str | None) -> ActionReply:
         from scrubd.api import offline
 
         return offline.acknowledge_all(config, disk_id)
+
+
+def note_mended(config: Config, disk_id: str, mended: Mended) -> None:
+    """Return once it is stored."""
+    try:
+        reply = order(config, "mended", disk_id, mended=encode(mended))
+    except DaemonDownError:
+        from scrubd.api import offline
+
+        offline.note_mended(config, disk_id, mended)
+    else:
+        if problem := reply.unsaved or next((r.message for r in reply.results if not r.done), None):
+            raise ScrubdError(f"the daemon cannot store the result: {problem}")
 
 
 def pick_disk(name: str, status: HostStatus, config: Config) -> DiskStatus:

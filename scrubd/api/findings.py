@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from scrubd.api.health import health_of
-from scrubd.api.status import DiskStatus, FindingStatus, Places, Unacknowledged
+from scrubd.api.remedies import remedies_for
+from scrubd.api.status import DiskStatus, FindingStatus, Mended, Places, Unacknowledged
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import SOURCES, Finding, Findings
 from scrubd.store.records import DiskRecord
@@ -57,8 +58,18 @@ def with_damage(status: DiskStatus, record: DiskRecord, findings: Findings) -> D
         cable=record.memory.faults.link.blamed(record.memory.agenda.accrued_s),
         errors_found={source: record.errors_found.get(source, 0) for source in SOURCES},
         unacknowledged=count_unacknowledged(record, findings),
+        remedies=remedies_for(findings),
         smart_warnings=tuple(record.smart.warnings),
     )
+
+
+def apply_mended(findings: Findings, mended: Mended, unix_s: float) -> list[Finding]:
+    """Return the findings that are healed by it."""
+    for zeroed in mended.zeroed:
+        findings.note_zeroed(zeroed.extent, zeroed.location, unix_s)
+    for extent in mended.refreshed:
+        findings.note_refreshed(extent)
+    return [finding for extent in mended.healed for finding in findings.heal(extent, "unreadable")]
 
 
 def acknowledge(record: DiskRecord, findings: Findings) -> tuple[bool, str]:

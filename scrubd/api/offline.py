@@ -3,7 +3,7 @@
 import time
 from dataclasses import replace
 
-from scrubd.api.findings import acknowledge, places_of, with_damage
+from scrubd.api.findings import acknowledge, apply_mended, places_of, with_damage
 from scrubd.api.names import last_seen
 from scrubd.api.status import (
     ActionReply,
@@ -11,6 +11,7 @@ from scrubd.api.status import (
     DiskDetail,
     DiskStatus,
     HostStatus,
+    Mended,
     PastPass,
     PastReading,
     Places,
@@ -106,11 +107,14 @@ def acknowledge_all(config: Config, disk_id: str | None) -> ActionReply:
 
 def heal(config: Config, disk_id: str, extents: list[Extent]) -> None:
     """Mark as healed what the caller has just read."""
+    note_mended(config, disk_id, Mended(healed=extents))
+
+
+def note_mended(config: Config, disk_id: str, mended: Mended) -> None:
     with locked_folder(config.state_dir):
         for disk in _chosen(config, disk_id):
             findings = Findings(disk.findings)
-            for extent in extents:
-                findings.heal(extent, "unreadable")
+            apply_mended(findings, mended, time.time())
             Store(config.state_dir).save([_with_findings(disk, findings)], {})
 
 

@@ -38,6 +38,14 @@ class Spinups:
     scrubd: int = 0
 
 
+@dataclass(frozen=True)
+class Remedy:
+    """What lies at some findings, and what to do. It may name a file, so it is for root alone."""
+
+    summary: str
+    command: str | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class DiskStatus:
     id: str
@@ -78,6 +86,7 @@ class DiskStatus:
     last_pass_read_s: float | None = None  # the mean time for a segment
     errors_found: dict[str, int] = field(default_factory=dict)  # by source
     unacknowledged: Unacknowledged = field(default_factory=Unacknowledged)
+    remedies: tuple[Remedy, ...] = ()  # the first few, for what is not acknowledged
     smart_warnings: tuple[str, ...] = ()
     spinups: Spinups = field(default_factory=Spinups)
     verified_share: float | None = None
@@ -156,6 +165,21 @@ class DiskDetail:
     zone_read_us: list[int]  # the mean time for a segment, from the disk's start; 0 is unknown
     pass_history: list[PastPass]
     smart_history: list[PastReading]
+
+
+@dataclass(frozen=True)
+class Zeroed:
+    extent: Extent
+    location: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Mended:
+    """What `scrubd-mend` has to tell of one disk."""
+
+    healed: list[Extent] = field(default_factory=list)  # it has just read these
+    refreshed: list[Extent] = field(default_factory=list)
+    zeroed: list[Zeroed] = field(default_factory=list)  # it is about to give these up
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
+from rich.segment import Segment, Segments
+from rich.style import Style
 from rich.table import Table
 from rich.text import Text
 
@@ -17,6 +19,11 @@ def console(*, stderr: bool = False) -> Console:
 
 def cell(text: str, style: str = "") -> Text:
     return Text(printable(text), style=style)
+
+
+def command_line(command: str) -> Segments:
+    """It is never wrapped, so that it can be pasted. Print it with `crop=False`."""
+    return Segments([Segment(f"    {printable(command)}", Style(color="cyan")), Segment.line()])
 
 
 def table(*headers: str) -> Table:

@@ -142,6 +142,8 @@ def _print_finding(error: FindingStatus) -> None:
         options.say(f"    Its reads fail with {error.errno}; see the kernel's log (dmesg).")
     for place in error.locations if is_open else ():
         options.say(f"    {place['summary']}")
+        if place.get("command") and not error.trap:
+            options.say(f"      {place['command']}")
 
 
 def _print_row(status: str, offset: object, length: str, found: str, note: str) -> None:

@@ -70,13 +70,17 @@ def damaged_disks(
     return damaged, len(damaged) < len(by_disk)
 
 
-def say_wrapped(head: str, text: str) -> None:
-    for line in textwrap.wrap(
+def wrapped(head: str, text: str) -> list[str]:
+    return textwrap.wrap(
         printable(text),
         _COLUMNS,
         initial_indent=head,
         subsequent_indent=" " * len(head),
         break_long_words=False,
         break_on_hyphens=False,
-    ):
+    )
+
+
+def say_wrapped(head: str, text: str) -> None:
+    for line in wrapped(head, text):
         options.say(line)

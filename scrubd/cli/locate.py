@@ -1,5 +1,6 @@
 """`scrubd locate`: the layers and the file at an offset, or at every finding."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
@@ -62,6 +63,8 @@ def command(
     else:
         for _, path, location in found:
             _show(path, location, "advice" if offset is None else "if bad")
+            if offset is None and (step := location.next_step(path).command):
+                options.say(_head("run") + step)
     return code
 
 
@@ -86,7 +89,7 @@ def _at_findings(name: str | None, limit_s: float, config: Config) -> tuple[Foun
 
     disks, some_missing = damaged_disks(name, config, weak_too=True)
     found = [
-        (disk.id, disk.path, location)
+        (disk.id, disk.path, replace(location, trap=any(map(location.extent.overlaps, disk.traps))))
         for disk in disks
         for locations in locate_findings(disk.path, disk.findings, limit_s)
         for location in locations

@@ -50,9 +50,9 @@ def _fail(error: ScrubdError) -> int:
     return error.exit_code
 
 
-def _run() -> int:
+def _run(program: click.Command, name: str) -> int:
     try:
-        return int(cli.main(prog_name="scrubd", standalone_mode=False) or Exit.OK)
+        return int(program.main(prog_name=name, standalone_mode=False) or Exit.OK)
     except click.ClickException as error:
         error.show()
         return error.exit_code
@@ -66,8 +66,12 @@ def _run() -> int:
 
 
 def main() -> None:
+    run_program(cli, "scrubd")
+
+
+def run_program(program: click.Command, name: str) -> None:
     output, messages = streams.take_over()
-    exit_code = _run()
+    exit_code = _run(program, name)
     sys.stdout.flush()
     if output.failure:
         cause = f"cannot write to standard output: {describe(output.failure)}"

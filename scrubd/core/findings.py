@@ -14,7 +14,8 @@ _MERGE_DOWN_TO = 9_900  # so that merging is not needed again at once
 
 Status = Literal["unreadable", "corrupt", "healed", "weak"]
 Reason = Literal["slow", "intermittent"]
-Source = Literal["read", "smart", "signature"]
+# A finding from "mend" is corrupt: its data was given up, and it now holds zeros.
+Source = Literal["read", "smart", "signature", "mend"]
 STATUSES: tuple[Status, ...] = ("unreadable", "corrupt", "healed", "weak")
 SOURCES: tuple[Source, ...] = ("read", "smart", "signature")
 
@@ -120,6 +121,14 @@ class Findings:
         for finding in filter(chosen, self.of("weak")):
             self._cut("weak", finding.extent)
 
+    def note_refreshed(self, extent: Extent) -> None:
+        self._cut("weak", extent)
+
+    def note_zeroed(self, extent: Extent, location: dict[str, Any], unix_s: float) -> None:
+        self._cut("corrupt", extent)
+        self.add(Damage(extent, exact=True), "corrupt", "mend", unix_s)
+        self._change(self.at(extent, "corrupt"), locations=(location,))
+
     def end_relapses(self, extent: Extent, before_unix_s: float) -> list[Finding]:
         """Make ordinary findings of the relapses here that began before a time, and return them."""
         old = [
@@ -129,7 +138,13 @@ class Findings:
 
     def heal(self, extent: Extent, status: Status) -> list[Finding]:
         """Note that an extent is sound, and return what that heals."""
-        healed = [dataclasses.replace(f, status="healed") for f in self._cut(status, extent)]
+        cut = self._cut(status, extent)
+        zeroed = RangeSet.of(f.extent for f in self.at(extent, "corrupt") if f.source == "mend")
+        healed = [
+            dataclasses.replace(finding, status="healed", extent=part)
+            for finding in cut
+            for part in zeroed.gaps(finding.extent)
+        ]
         for finding in healed:
             self._cut("healed", finding.extent)
             self._insert(finding)
@@ -213,7 +228,8 @@ def _start(finding: Finding) -> int:
 
 def _continues(low: Finding, high: Finding) -> bool:
     alike = attrgetter("acknowledged", "trap", "relapse", "reason")
-    return low.extent.end == high.extent.start and alike(low) == alike(high)
+    both_or_none = (low.source == "mend") == (high.source == "mend")
+    return low.extent.end == high.extent.start and alike(low) == alike(high) and both_or_none
 
 
 def _joined(low: Finding, high: Finding) -> Finding:

@@ -19,6 +19,13 @@ class Extent(NamedTuple):
     def overlaps(self, other: "Extent") -> bool:
         return self.start < other.end and other.start < self.end
 
+    def shifted(self, by_bytes: int) -> "Extent":
+        return Extent(self.start + by_bytes, self.end + by_bytes)
+
+    def widened(self, unit_bytes: int) -> "Extent":
+        """Return the whole units that this touches."""
+        return Extent(round_down(self.start, unit_bytes), round_up(self.end, unit_bytes))
+
     def clipped(self, bounds: "Extent") -> "Extent":
         start = min(max(self.start, bounds.start), bounds.end)
         return Extent(start, max(min(self.end, bounds.end), start))

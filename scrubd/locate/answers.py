@@ -53,7 +53,7 @@ class Answer:
     repairer: Repairer | None = None
     command: str | None = None  # that follows `advice`
     inode: int | None = None  # of the file
-    allocatable: bool = False  # it is free space that a new file can be given
+    allocatable: bool = False  # it is free space of a mounted filesystem, open to a new file
 
 
 Claims = Iterator[Step | Answer]

@@ -34,7 +34,7 @@ def explain(
     if beyond.length < 0:  # as when it begins on the first member of a stopped array
         raise ScrubdError("it is larger than its device", "if that is part of an array, start it")
     for extent in ranges.within(beyond):
-        yield files.free_answer(volume, layer, extent, allocatable=False)
+        yield files.free_answer(volume, layer, extent)
     for place, part in debugfs.fixed_metadata():
         for extent in ranges.within(place):
             yield files.metadata_answer(volume, layer, extent, part)
@@ -47,7 +47,7 @@ def explain(
         raise ScrubdError(f"that is over {_BLOCKS_MAX:,} blocks", "ask about less")
     free = debugfs.free(list(ranges))
     for extent in (part for place in free or () for part in ranges.within(place)):
-        yield files.free_answer(volume, layer, extent)
+        yield files.free_answer(volume, layer, extent, allocatable=bool(mounted.mounts))
     try:
         owners, unowned = _owners(debugfs, ranges)
     except ToolError:
@@ -55,7 +55,7 @@ def explain(
     yield from _explain_owned(volume, layer, mounted, debugfs, owners, ranges)
     if free is None:
         for extent in (part for place in unowned for part in ranges.within(place)):
-            yield files.free_answer(volume, layer, extent)
+            yield files.free_answer(volume, layer, extent, allocatable=bool(mounted.mounts))
     if ranges:
         slack = ", or the unused rest of a cluster" if "Cluster size" in debugfs.header else ""
         raise ScrubdError(

@@ -36,7 +36,7 @@ def metadata_answer(volume: Volume, layer: str, extent: Extent, part: str) -> An
     return Answer(extent, layer, "metadata", what, _check_advice(layer))
 
 
-def free_answer(volume: Volume, layer: str, extent: Extent, *, allocatable: bool = True) -> Answer:
+def free_answer(volume: Volume, layer: str, extent: Extent, *, allocatable: bool = False) -> Answer:
     what = f"free space of the {layer} on {volume.label}"
     return Answer(extent, layer, "free", what, allocatable=allocatable)
 

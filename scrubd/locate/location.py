@@ -1,6 +1,5 @@
 """From bad sectors to what lies there, and what to do about it."""
 
-import shlex
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from scrubd.locate.answers import Kind, NextStep
 from scrubd.locate.climb import Trail, climb
 from scrubd.locate.mend_steps import without_redundancy
 from scrubd.locate.repair_steps import with_redundancy
-from scrubd.text import counted
+from scrubd.text import counted, shell_word
 from scrubd.units import HOUR_S
 
 TIME_LIMIT_S = HOUR_S
@@ -27,6 +26,7 @@ class Location:
     extent: Extent
     trail: Trail
     status: Status = "unreadable"
+    trap: bool = False  # reading it resets the drive
 
     @property
     def kind(self) -> Kind:
@@ -48,7 +48,9 @@ class Location:
 
     def next_step(self, disk: str) -> NextStep:
         """`disk` is how a command is to name the disk."""
-        trail, name = self.trail, shlex.quote(disk)
+        trail, name = self.trail, shell_word(disk)
+        if self.trap:
+            return NextStep("reading it resets or hangs the drive, so replace the disk")
         if trail.repairer and self.status != "weak":
             return with_redundancy(trail, trail.repairer, self.status, name)
         return without_redundancy(trail, self.status, name)

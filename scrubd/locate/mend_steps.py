@@ -1,8 +1,19 @@
 """The next step for a place of which there is no second copy."""
 
 from scrubd.core.findings import Status
+from scrubd.linux.mounts import read_mounts
 from scrubd.locate.answers import NextStep
 from scrubd.locate.climb import Trail
+from scrubd.text import shell_word
+
+# The filesystems in which scrubd-mend can find a file's blocks, and write them where they lie.
+IN_PLACE = ("ext2", "ext3", "ext4", "xfs")
+# The mappings that hand a write down to one fixed place, and read nothing to do so.
+_PLAIN_MAPPINGS = ("linear", "striped", "crypt", "multipath", "raid0")
+# Any other may be one of several copies, such as a member of a stopped array.
+_WITHOUT_COPIES = (
+    *IN_PLACE, "device", "partition", "swap", "vfat", "exfat", "ntfs", "ntfs3", "f2fs", "hfsplus"
+)  # fmt: skip
 
 _USUAL_ADVICE = {
     "file": "restore it from a backup",
@@ -18,8 +29,53 @@ _WEAK_ADVICE = dict.fromkeys(("metadata", "unknown"), "back up what the disk hol
 }
 
 
+def passes_writes(trail: Trail) -> bool:
+    """Say whether a write to the last volume goes to this place on the disk, and to no other."""
+    return not trail.repairer and all(
+        layer.type in ("partition", "loop") or layer.detail in _PLAIN_MAPPINGS
+        for layer in trail.layers[:-1]
+    )
+
+
+def may_be_zeroed(trail: Trail) -> bool:
+    layer = trail.layers[-1].type
+    return layer in _WITHOUT_COPIES or (layer, trail.answer.kind) == ("lvm", "free")
+
+
 def without_redundancy(trail: Trail, status: Status, disk: str) -> NextStep:
     answer = trail.answer
+    mend = f"scrubd-mend {disk}" if passes_writes(trail) else None
+    fill = " --fill-free-space" * answer.allocatable
     if status == "weak":
-        return NextStep(_WEAK_ADVICE[answer.kind])
-    return NextStep(answer.advice or _USUAL_ADVICE[answer.kind], answer.command)
+        return NextStep(_WEAK_ADVICE[answer.kind], mend and f"{mend} --refresh{fill}")
+    advice = answer.advice or _USUAL_ADVICE[answer.kind]
+    if status == "corrupt" or answer.command:
+        return NextStep(advice, answer.command)
+    if answer.kind == "file":
+        return _for_file(trail, advice, mend)
+    if answer.kind == "free" and trail.layers[-1].type == "btrfs":
+        return _for_btrfs_free_space(trail, advice, disk)
+    if answer.kind == "free" and mend and may_be_zeroed(trail):
+        return NextStep(advice, f"{mend} --zero{fill}")
+    return NextStep(advice)
+
+
+def _for_file(trail: Trail, advice: str, mend: str | None) -> NextStep:
+    answer = trail.answer
+    path = shell_word((*answer.paths, *answer.unmounted_paths)[0])
+    if mend and trail.layers[-1].type in IN_PLACE:
+        return NextStep(advice, f"{mend} --file {path} --from BACKUP_FILE")
+    advice += "; it cannot be rewritten in place, so copy the whole file, and then ask again"
+    return NextStep(advice, f"cp BACKUP_FILE {path}" if answer.paths else None)
+
+
+def _for_btrfs_free_space(trail: Trail, advice: str, disk: str) -> NextStep:
+    volume = trail.volume
+    mounts = (m for m in read_mounts() if m.source in (volume.path, volume.label) and m.writable)
+    if (mount := next(mounts, None)) is None:
+        return NextStep(advice)
+    filler = shell_word(f"{mount.point.rstrip('/')}/scrubd-filler")
+    return NextStep(
+        f"{advice}; btrfs chooses where it writes, so only filling it for a while hastens that",
+        f"cat /dev/urandom > {filler}; sync; rm {filler}; scrubd errors {disk} --recheck",
+    )

@@ -16,7 +16,7 @@ from scrubd.linux.layers.fsmap import Ownership
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
-from scrubd.locate import files
+from scrubd.locate import files, xfs_unmounted
 from scrubd.locate.answers import Claims
 from scrubd.locate.files import Names
 
@@ -31,7 +31,8 @@ _PARTS = {
 
 def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     if not mounted.mounts:
-        raise ScrubdError("it is not mounted", files.MOUNT_IT)
+        yield from xfs_unmounted.explain(volume, ranges, deadline)
+        return
     owned = []
     with mounted.opened() as descriptor:
         block_bytes = os.fstatvfs(descriptor).f_bsize
@@ -43,13 +44,13 @@ def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLi
                 if use.inode is not None:
                     owned.append(use._replace(extent=part))
                 elif use.special_owner == fsmap.OWNER_FREE:
-                    yield files.free_answer(volume, "xfs", part)
+                    yield files.free_answer(volume, "xfs", part, allocatable=True)
                 elif use.special_owner != fsmap.OWNER_UNKNOWN:
                     name = _PARTS.get(use.special_owner or 0, "the metadata")
                     yield files.metadata_answer(volume, "xfs", part, name)
         beyond = Extent(fsmap.xfs_size_bytes(descriptor), volume.size_bytes)
         for extent in ranges.within(beyond):
-            yield files.free_answer(volume, "xfs", extent, allocatable=False)
+            yield files.free_answer(volume, "xfs", extent)
         sought = RangeSet.of(ranges)
         for use in owned:
             sought.remove(use.extent)

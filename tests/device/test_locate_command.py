@@ -214,7 +214,6 @@ def test_a_journal_that_awaits_replay_gives_no_answer(ext4, tmp_path):
 @pytest.mark.parametrize(
     ("make", "layer", "advice"),
     [
-        (["mkfs.xfs", "-qK"], "xfs", "mount it"),
         (["mkfs.btrfs", "-qK"], "btrfs", "mount it"),
         (["mkswap"], "swap", "no file is lost"),
         (["true"], "device", "lsblk"),

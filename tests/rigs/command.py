@@ -13,6 +13,7 @@ from functools import cache
 from tests.rigs.needs import REPOSITORY, SYSTEM_PYTHON, lacking, need_root
 
 SCRUBD = (sys.executable, "-m", "scrubd")
+MEND = (sys.executable, "-m", "scrubd.mend")
 NO_GROUP = 65534
 _LIBRARIES = ("click", "prometheus_client", "psutil", "rich", "sdnotify", "yaml")
 

@@ -88,7 +88,7 @@ def _show(status: HostStatus, detail: DiskDetail | None, as_json: bool) -> None:
     elif status.disks or status.running:
         from scrubd.cli.display import console
 
-        console().print(_view(status, detail))
+        console().print(_view(status, detail), crop=False)
     if not (as_json and status.running):
         for note in _notes(status):
             options.tell(note)

@@ -12,7 +12,7 @@ from scrubd.api.status import (
     HostStatus,
 )
 from scrubd.api.wording import ago, short_name, within
-from scrubd.cli.display import cell, table
+from scrubd.cli.display import cell, command_line, table
 from scrubd.text import counted, printable
 from scrubd.units import format_size
 
@@ -147,4 +147,4 @@ def to_do(disks: list[DiskStatus]) -> Iterator[RenderableType]:
             yield cell(f"What to do about {short_name(disk)}{serial}:", "bold")
             for text, commands in advice:
                 yield indented(cell(text), 2)
-                yield from (cell(f"    {command}", "cyan") for command in commands)
+                yield from map(command_line, commands)

@@ -7,10 +7,10 @@ import threading
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from scrubd.api.findings import acknowledge, count_unacknowledged
+from scrubd.api.findings import acknowledge, apply_mended, count_unacknowledged
 from scrubd.api.health import health_of
 from scrubd.api.names import last_seen, note_names
-from scrubd.api.status import DiskStatus
+from scrubd.api.status import DiskStatus, Mended
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.findings import Damage, Finding, Findings
@@ -544,6 +544,10 @@ class DiskState:
                 self._scrubber.recheck(extents, repaired=bool(repaired))
                 self.wake()
             return len(extents)
+
+    def note_mended(self, mended: Mended) -> None:
+        with self._lock:
+            self._take(Changes(healed=apply_mended(self._findings, mended, self._clock.wall_s())))
 
     def acknowledge(self) -> tuple[bool, str]:
         with self._lock:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from scrubd.api.findings import places_of
-from scrubd.api.status import ActionReply, ActionResult
+from scrubd.api.status import ActionReply, ActionResult, Mended
 from scrubd.api.verify import VerifyReport
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
@@ -160,6 +160,15 @@ def _recheck(state: DiskState, request: Request) -> tuple[bool, str]:
     return bool(count), f"reading {counted(count, 'range')} again"
 
 
+def _mended(state: DiskState, request: Request) -> tuple[bool, str]:
+    try:
+        mended = decode(Mended, request.get("mended"))
+    except (ValueError, TypeError):
+        raise ScrubdError("that is no result of scrubd-mend") from None
+    state.note_mended(mended)
+    return True, "noted what scrubd-mend has done"
+
+
 def _forget(state: DiskState, request: Request) -> tuple[bool, str]:
     state.forget()
     return True, "forgotten; its history is kept, and it is taken up again if it comes back"
@@ -170,6 +179,7 @@ _ACTIONS: dict[str, Action] = {
     "resume": _resume,
     "now": _now,
     "recheck": _recheck,
+    "mended": _mended,
     "ack": lambda state, request: state.acknowledge(),
     "forget": _forget,
 }

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.linux.layers.fsmap import Ownership
+from scrubd.linux.layers.fsmap import FileMap, Ownership
 from scrubd.linux.layers.queries import TimeLimit, ask, complaint
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.tools import ToolError
@@ -23,6 +23,7 @@ _FOLDERS_PER_RUN = 1024
 _ENCRYPTED = 0x800
 _INODE_HEAD = re.compile(r"Type: (\w+).*?Flags: (\w+).*?File ACL: (\d+).*?Links: (\d+)", re.DOTALL)
 _INODE_BLOCKS = re.compile(r"\n(?:EXTENTS|BLOCKS):\n(.*)\n(?:TOTAL: \d+\n+)?\Z")
+_INODE_FACTS = re.compile(r"Size: (\d+).*?ctime: (\S+).*?mtime: 0x(\w+)", re.DOTALL)
 # Names are printed raw, but between slashes, which is the one thing that they cannot hold.
 _LISTED = re.compile(r"debugfs: ls -p <(\d+)>\n|/(\d+)/([0-7]+)/-?\d+/-?\d+/([^/]*)/\d*/\n")
 _RUN = re.compile(r"\((\d*)[^)]*?(\[u\])?\):(\d+)(?:-(\d+))?")
@@ -115,13 +116,21 @@ class Debugfs:
                 inodes[number] = Inode(kind == "directory", encrypted, int(links), uses)
         return inodes
 
+    def file_map(self, number: int) -> FileMap:
+        report = self._run([f"stat <{number}>"])
+        if not (facts := _INODE_FACTS.search(report)):
+            raise ToolError(f"debugfs cannot describe inode {number}")
+        runs = [use for use in self._uses(number, 0, report) if use.content]
+        return FileMap(int(facts[1]), runs, int(facts[3], 16), facts[2])
+
     def _uses(self, number: int, attribute_block: int, report: str) -> Iterator[Ownership]:
         if attribute_block:
             yield Ownership(self._blocks(attribute_block), number, content=False)
         listed = _INODE_BLOCKS.search(report)
         for logical, unwritten, first, last in _RUN.findall(listed[1] if listed else ""):
             extent = self._blocks(int(first), int(last or first) - int(first) + 1)
-            yield Ownership(extent, number, unwritten=bool(unwritten), content=bool(logical))
+            use = Ownership(extent, number, unwritten=bool(unwritten), content=bool(logical))
+            yield use._replace(offset_bytes=int(logical or 0) * self.block_bytes)
 
     def walk(self) -> Iterator[tuple[str, int]]:
         """Yield every path and its inode. An unreadable folder costs only the names in it."""

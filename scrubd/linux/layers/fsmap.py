@@ -23,6 +23,7 @@ OWNER_FREE, OWNER_UNKNOWN = 1, 2
 _FIEMAP = 0xC020660B
 _FIEMAP_HEAD = struct.Struct("=QQIII4x")
 _FIEMAP_EXTENT = struct.Struct("=QQQ16xI12x")
+_FIEMAP_SYNC = 0x1
 _FIEMAP_LAST, _FIEMAP_UNWRITTEN, _FIEMAP_SHARED = 0x1, 0x800, 0x2000
 # Not yet placed, or kept inside the inode: the address is not that of a block of the file.
 _FIEMAP_NO_ADDRESS = 0x2 | 0x4 | 0x200
@@ -46,6 +47,25 @@ class Ownership(NamedTuple):
     unwritten: bool = False
     content: bool = True  # False for a file's attributes and its map of extents
     shared: bool = False
+    offset_bytes: int = 0  # in the file, where a whole run of its contents is listed
+
+
+class FileMap(NamedTuple):
+    """Where a file lies. Two maps are equal only if it has neither moved nor changed between."""
+
+    size_bytes: int
+    runs: list[Ownership]
+    modified_unix_s: float
+    change_stamp: str
+
+    def parts(self, extent: Extent) -> list[tuple[Extent, int]]:
+        """Return the file's parts of an extent of the device, each with its offset in the file."""
+        clipped = ((extent.clipped(run.extent), run) for run in self.runs)
+        return sorted(
+            (part, run.offset_bytes + part.start - run.extent.start)
+            for part, run in clipped
+            if part.length
+        )
 
 
 def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Ownership]:
@@ -81,11 +101,18 @@ def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Owners
         low = records[-_FSMAP.size :]
 
 
-def _file_uses(descriptor: int, inode: int) -> Iterator[Ownership]:
+def file_map(descriptor: int) -> FileMap:
+    """What waits in the page cache is written first, so that the device has all of the file."""
+    status = os.fstat(descriptor)
+    runs = list(_file_uses(descriptor, status.st_ino, _FIEMAP_SYNC))
+    return FileMap(status.st_size, runs, status.st_mtime, str(status.st_ctime_ns))
+
+
+def _file_uses(descriptor: int, inode: int, options: int = 0) -> Iterator[Ownership]:
     """Yield where an open file lies on its device."""
     position = 0
     while True:
-        buffer = bytearray(_FIEMAP_HEAD.pack(position, U64_MAX, 0, 0, _RECORDS_PER_CALL))
+        buffer = bytearray(_FIEMAP_HEAD.pack(position, U64_MAX, options, 0, _RECORDS_PER_CALL))
         buffer += bytes(_RECORDS_PER_CALL * _FIEMAP_EXTENT.size)
         fcntl.ioctl(descriptor, _FIEMAP, buffer)
         count = _FIEMAP_HEAD.unpack_from(buffer)[3]
@@ -97,6 +124,7 @@ def _file_uses(descriptor: int, inode: int) -> Iterator[Ownership]:
                     inode,
                     unwritten=bool(flags & _FIEMAP_UNWRITTEN),
                     shared=bool(flags & _FIEMAP_SHARED),
+                    offset_bytes=logical,
                 )
             if flags & _FIEMAP_LAST:
                 return

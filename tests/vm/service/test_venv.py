@@ -35,7 +35,7 @@ def test_a_venv_runs_under_the_same_unit(guest, package, tmp_path):
     finally:
         guest.run(f"""
             systemctl disable --now scrubd || true
-            rm -rf /opt/scrubd /usr/local/bin/scrubd /etc/scrubd.yaml /var/lib/scrubd {WHEELS}
+            rm -rf /opt/scrubd /usr/local/bin/scrubd* /etc/scrubd.yaml /var/lib/scrubd {WHEELS}
             rm -rf /etc/systemd/system/scrubd.service /run/scrubd
             systemctl daemon-reload
         """)

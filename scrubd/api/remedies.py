@@ -1,0 +1,28 @@
+"""The next steps for a disk's findings, from what the daemon has found to lie there."""
+
+from scrubd.api.status import Remedy
+from scrubd.api.wording import TRAP_WARNING
+from scrubd.core.findings import Findings
+
+_REMEDIES_MAX = 3
+_GRAVEST_FIRST = ("file", "metadata", "unknown", "redundancy", "free")
+NOT_LOCATED = Remedy("", None)
+_FOR_TRAP = Remedy(f"{TRAP_WARNING} No rewrite is safe there; replace the disk.", None)
+
+
+def remedies_for(findings: Findings) -> tuple[Remedy, ...]:
+    """Return the gravest few, and then `NOT_LOCATED` if those do not cover every finding."""
+    ranks: dict[Remedy, tuple[bool, int]] = {}
+    is_whole = True
+    for status in ("unreadable", "corrupt", "weak"):
+        for finding in (f for f in findings.of(status) if f.needs_attention):
+            if finding.trap:
+                ranks[_FOR_TRAP] = (False, -1)
+                continue
+            # An earlier version stored no command.
+            is_whole &= bool(finding.locations) and "command" in finding.locations[0]
+            for place in finding.locations:
+                remedy = Remedy(place["summary"], place.get("command"))
+                ranks[remedy] = (status == "weak", _GRAVEST_FIRST.index(place["kind"]))
+    gravest = sorted(ranks, key=ranks.__getitem__)[:_REMEDIES_MAX]
+    return (*gravest, *[NOT_LOCATED] * (not is_whole or len(ranks) > len(gravest)))

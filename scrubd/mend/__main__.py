@@ -1,0 +1,3 @@
+from scrubd.mend.main import main
+
+main()

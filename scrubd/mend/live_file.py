@@ -1,0 +1,118 @@
+"""Writes through a file of a mounted ext4 or XFS, which both put an overwrite in the same place."""
+
+import fcntl
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from scrubd.core.ranges import Extent
+from scrubd.errors import describe
+from scrubd.linux.layers import fsmap
+from scrubd.linux.layers.fsmap import FileMap
+from scrubd.mend.journal import Journal, Padding
+from scrubd.mend.plan import RefusedError
+from scrubd.mend.target import Write, uninterrupted, write_direct
+
+_CAPABILITIES = "security.capability"  # which the kernel removes at a write
+
+
+class LiveFile(NamedTuple):
+    path: str
+    device: int
+    inode: int
+
+    @contextmanager
+    def opened(self, flags: int) -> Iterator[int]:
+        try:
+            descriptor = os.open(self.path, flags | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOATIME)
+        except OSError as error:
+            raise RefusedError(
+                f"cannot open {self.path}: {describe(error)}",
+                "unmount its filesystem, and run this again",
+            ) from None
+        try:
+            status = os.fstat(descriptor)
+            if (status.st_dev, status.st_ino) != (self.device, self.inode):
+                raise moved(self.path)
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def read_map(self) -> FileMap:
+        with self.opened(os.O_RDONLY) as descriptor:
+            return fsmap.file_map(descriptor)
+
+    @contextmanager
+    def leased(self) -> Iterator[int]:
+        """A lease is granted only if nobody else has the file open, and makes a newcomer wait."""
+        with self.opened(os.O_RDWR | os.O_DIRECT) as descriptor:
+            signal.signal(signal.SIGIO, signal.SIG_IGN)  # which tells of such a newcomer
+            try:
+                fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+            except OSError:
+                raise self._in_use() from None
+            yield descriptor
+
+    def _in_use(self) -> RefusedError:
+        return RefusedError(
+            f"another program has {self.path} open", "stop it (fuser names it), and run this again"
+        )
+
+    @contextmanager
+    def writer(self, planned: FileMap, journal: Journal) -> Iterator[Write]:
+        """The file keeps its size and its time of last change, as its contents are the same."""
+        with self.leased() as descriptor:
+            if fsmap.file_map(descriptor) != planned:
+                raise moved(self.path)
+            before, capabilities = os.fstat(descriptor), None
+            with suppress(OSError):
+                capabilities = os.getxattr(descriptor, _CAPABILITIES)
+
+            def write(start: int, data: bytes) -> None:
+                if fcntl.fcntl(descriptor, fcntl.F_GETLEASE) != fcntl.F_WRLCK:
+                    raise self._in_use()
+                with uninterrupted():
+                    try:
+                        self._write(descriptor, planned, journal, start, data)
+                    finally:
+                        os.utime(descriptor, ns=(before.st_atime_ns, before.st_mtime_ns))
+                        if capabilities:
+                            os.setxattr(descriptor, _CAPABILITIES, capabilities)
+
+            yield write
+
+    def _write(
+        self, descriptor: int, planned: FileMap, journal: Journal, start: int, data: bytes
+    ) -> None:
+        size_bytes = planned.size_bytes
+        for part, offset_bytes in planned.parts(Extent(start, start + len(data))):
+            piece = data[part.start - start : part.end - start]
+            if (end_bytes := offset_bytes + len(piece)) <= size_bytes:
+                write_direct(descriptor, offset_bytes, piece)
+                continue
+            # Only a whole block is written without being read first, and that lengthens the file.
+            journal.note_padding(Padding(*self, size_bytes, end_bytes))
+            try:
+                piece = piece[: size_bytes - offset_bytes].ljust(len(piece), b"\0")
+                write_direct(descriptor, offset_bytes, piece)
+            finally:
+                if os.fstat(descriptor).st_size == end_bytes:
+                    os.ftruncate(descriptor, size_bytes)
+                    os.fsync(descriptor)
+                journal.drop_padding()
+
+
+def moved(path: str) -> RefusedError:
+    return RefusedError(f"{path} has moved or changed since it was located", "run this again")
+
+
+def is_padded(descriptor: int, padding: Padding) -> bool:
+    """Say whether a file is just as a run left it that was killed before it could cut it back."""
+    status = os.fstat(descriptor)
+    if (status.st_size, status.st_ino) != (padding.padded_bytes, padding.inode):
+        return False
+    fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)  # no O_DIRECT, for a read of any length
+    length_bytes = padding.padded_bytes - padding.size_bytes
+    return os.pread(descriptor, length_bytes, padding.size_bytes) == bytes(length_bytes)

@@ -1,0 +1,110 @@
+"""The `scrubd-mend` command.
+
+A run first makes a plan, which only reads: it tries the findings again, locates them anew, and has
+`ways` choose a target for each, which is the device itself, a file, or free space. Once the owner
+has agreed, each job opens its target, which shuts other writers out and checks that nothing has
+changed. Then `lost` writes where a read has just failed, or `refresh` what it has just read twice.
+"""
+
+import click
+
+from scrubd import __version__
+from scrubd.cli import options
+from scrubd.cli.main import run_program
+from scrubd.config.load import load_config
+from scrubd.errors import UsageError
+from scrubd.mend.from_backup import Backup, plan_restore
+from scrubd.mend.journal import Journal
+from scrubd.mend.refresh import plan_weak_places, plan_whole_disk
+from scrubd.mend.run import Run
+from scrubd.mend.subject import find_subject
+from scrubd.mend.unfinished import plan_unfinished
+from scrubd.mend.zero import plan_zero
+
+
+@click.command(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="scrubd-mend")
+@click.argument("disk")
+@click.option(
+    "--from",
+    "backup_path",
+    metavar="BACKUP_FILE",
+    type=click.Path(),
+    help="Put a file's lost blocks back from this copy of it.",
+)
+@click.option("--zero", is_flag=True, help="Clear unreadable sectors in free space.")
+@click.option("--refresh", is_flag=True, help="Rewrite the weak places with their own data.")
+@click.option(
+    "--file",
+    metavar="PATH",
+    type=click.Path(readable=False),
+    help="With --from or --lose-data: the damaged file that is meant.",
+)
+@click.option(
+    "--lose-data", is_flag=True, help="With --zero: give up sectors in files and metadata too."
+)
+@click.option(
+    "--fill-free-space",
+    "may_fill",
+    is_flag=True,
+    help="With --zero or --refresh: a mounted filesystem may be full for a moment.",
+)
+@click.option("--whole-disk", is_flag=True, help="With --refresh: rewrite all of an unused disk.")
+@click.option("--dry-run", is_flag=True, help="Only say what would be written.")
+@click.option("--yes", is_flag=True, help="Do not ask before writing.")
+@options.config_option
+@options.json_option
+def command(
+    disk: str,
+    backup_path: str | None,
+    zero: bool,
+    refresh: bool,
+    file: str | None,
+    lose_data: bool,
+    may_fill: bool,
+    whole_disk: bool,
+    dry_run: bool,
+    yes: bool,
+    config_path: str | None,
+    as_json: bool,
+) -> int:
+    """Rewrite the bad sectors that scrubd has found on DISK, so that the drive replaces them.
+
+    It shows its plan and asks before it writes, and reads each place again afterwards.
+
+    \b
+    Exit codes: 0 done, 1 refused or failed, 2 wrong usage,
+    3 a place is still bad or its data was given up, 78 bad config.
+    """
+    restore = backup_path is not None
+    if restore + zero + refresh != 1:
+        raise UsageError("give one of --from, --zero and --refresh", "scrubd locate says which")
+    for flag, is_given, needed, is_there in (
+        ("--file", file is not None, "--from or --lose-data", restore or lose_data),
+        ("--lose-data", lose_data, "--zero", zero),
+        ("--fill-free-space", may_fill, "--zero or --refresh", zero or refresh),
+        ("--whole-disk", whole_disk, "--refresh", refresh),
+    ):
+        if is_given and not is_there:
+            raise UsageError(f"{flag} has no meaning here", f"use it with {needed}")
+    backup = None if backup_path is None else Backup(backup_path)
+    config = load_config(config_path)
+    subject = find_subject(disk, config, needs_record=not whole_disk)
+    journal = Journal(config.state_dir, subject.disk.id)
+    run = Run(subject, journal, dry_run, yes, as_json)
+    run.begin()
+    run.carry_out(plan_unfinished(subject, journal))
+    if backup:
+        plan = plan_restore(subject, journal, backup, file)
+    elif zero:
+        plan = plan_zero(subject, journal, file, lose_data=lose_data, may_fill=may_fill)
+    elif whole_disk:
+        plan = plan_whole_disk(subject, journal)
+    else:
+        plan = plan_weak_places(subject, journal, may_fill=may_fill)
+    run.carry_out(plan)
+    return run.end()
+
+
+def main() -> None:
+    run_program(command, "scrubd-mend")

@@ -1,0 +1,60 @@
+"""A way to write to some places of a volume, while nothing else can."""
+
+import mmap
+import os
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import NamedTuple
+
+from scrubd.core.ranges import Extent
+from scrubd.errors import ScrubdError, describe
+from scrubd.linux.layers.volume import Volume
+
+_STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP}
+
+# Takes an offset on the volume and whole units of data, and returns when they are on the disk.
+Write = Callable[[int, bytes], None]
+
+
+class Target(NamedTuple):
+    volume: Volume
+    unit_bytes: int  # every write is a multiple of this
+    way: str  # "through the mounted filesystem"
+    # Shuts others out, makes sure that all is still as it was planned, and yields the writer.
+    opened: Callable[[], AbstractContextManager[Write]]
+
+
+class Place(NamedTuple):
+    extent: Extent  # on the disk
+    shift_bytes: int  # added to that, gives the offset on the target's volume
+
+    @property
+    def on_volume(self) -> Extent:
+        return self.extent.shifted(self.shift_bytes)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Keep Ctrl-C and its like waiting until the block is done."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def write_direct(descriptor: int, offset_bytes: int, data: bytes) -> None:
+    """Write to a descriptor with O_DIRECT, and have the drive empty its cache."""
+    with mmap.mmap(-1, len(data)) as aligned:
+        aligned.write(data)
+        try:
+            count = os.pwrite(descriptor, aligned, offset_bytes)
+            os.fdatasync(descriptor)
+        except OSError as error:
+            raise ScrubdError(
+                f"the write failed: {describe(error)}",
+                "see the kernel's log (dmesg); if the drive refused it, replace the disk",
+            ) from None
+    if count < len(data):
+        raise ScrubdError("the write was cut short", "see the kernel's log (dmesg)")

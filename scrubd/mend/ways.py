@@ -1,0 +1,164 @@
+"""Chooses how a place can be written, from the stack above it, or says why it cannot."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+from scrubd.core.findings import Status
+from scrubd.core.ranges import RangeSet
+from scrubd.linux.layers.debugfs import Debugfs
+from scrubd.linux.layers.fsmap import FileMap
+from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.xfs_db import XfsDb
+from scrubd.linux.mounts import Mount, Mounted, read_mounts
+from scrubd.locate.answers import cut
+from scrubd.locate.climb import Trail
+from scrubd.locate.location import TIME_LIMIT_S, Location
+from scrubd.locate.mend_steps import IN_PLACE, passes_writes
+from scrubd.mend import free_space
+from scrubd.mend.journal import Journal
+from scrubd.mend.live_file import LiveFile, moved
+from scrubd.mend.plan import RefusedError
+from scrubd.mend.raw import raw_target
+from scrubd.mend.subject import Subject
+from scrubd.mend.target import Place, Target
+
+
+@dataclass(eq=False)
+class Group:
+    """Places that one target can write: those of one file, or of one volume's free space."""
+
+    subject: Subject
+    trails: list[Trail]
+    status: Status
+
+    @property
+    def location(self) -> Location:
+        return Location(self.trails[0].extent, self.trails[0], self.status)
+
+    @property
+    def layer(self) -> str:
+        return self.trails[0].layers[-1].type
+
+    @property
+    def places(self) -> list[Place]:
+        return [Place(trail.extent, trail.layers[-1].shift_bytes) for trail in self.trails]
+
+    @cached_property
+    def mount(self) -> Mount | None:
+        mounted = Mounted(self.trails[0].volume.number, read_mounts())
+        by_use = sorted(mounted.folders(), key=lambda mount: mount.options.startswith("ro"))
+        return next(iter(by_use), None)
+
+    @cached_property
+    def file_map(self) -> FileMap:
+        return self._read_map()
+
+    def refusal(self, cause: str) -> RefusedError:
+        """Return a refusal that gives the place's own next step."""
+        return RefusedError(cause, *self.location.next_step(self.subject.disk.path))
+
+    def check_stack(self) -> None:
+        trail, sector_bytes = self.trails[0], self.subject.geometry.physical_bytes
+        if trail.repairer:
+            raise self.refusal("there is a second copy of it, and only its holder may write here")
+        if not passes_writes(trail):
+            raise self.refusal(f"a write to {trail.volume.label} may not reach this sector")
+        # A drive that is given a part of a bad sector may fill in the rest with zeros.
+        if any(
+            n % sector_bytes for place in self.places for n in (*place.extent, place.shift_bytes)
+        ):
+            raise RefusedError(
+                f"the blocks of {trail.volume.label} do not line up with the drive's sectors",
+                "copy the data off, and make the partition anew",
+            )
+
+    def target(self, journal: Journal, *, may_fill: bool) -> Target:
+        self.check_stack()
+        answer, volume = self.trails[0].answer, self.trails[0].volume
+        sector_bytes = max(
+            self.subject.geometry.physical_bytes, volume.integer("queue/logical_block_size") or 0
+        )
+        if not self.mount:
+            return raw_target(volume, sector_bytes, self._recheck)
+        writable = self.mount.writable and not self.mount.options.startswith("ro")
+        if not (writable and self.layer in IN_PLACE and (answer.inode or answer.allocatable)):
+            raise RefusedError(
+                f"{self.location.what} cannot be written while {volume.label} is mounted"
+                + " read-only" * (not writable),
+                "unmount it, and run this again",
+            )
+        unit_bytes = max(sector_bytes, os.statvfs(self.mount.point).f_frsize)
+        units = RangeSet.of(place.on_volume.widened(unit_bytes) for place in self.places)
+        if answer.inode:
+            self._check_blocks(units, unit_bytes)
+            opened = partial(self._live_file().writer, self.file_map, journal)
+            return Target(volume, unit_bytes, "through the mounted filesystem", opened)
+        if not may_fill:
+            raise RefusedError(
+                f"to reach a free block, {self.mount.point} has to be full for a moment, and other "
+                "programs' writes to it may fail meanwhile",
+                "stop those programs and add --fill-free-space, or unmount it",
+                self.location.next_step(self.subject.disk.path).command,
+            )
+        way = f"through a temporary file, for which {self.mount.point} will be full for a moment"
+        opened = partial(free_space.writer, self.mount.point, self._device(), units)
+        return Target(volume, unit_bytes, way, opened)
+
+    def _check_blocks(self, units: RangeSet, unit_bytes: int) -> None:
+        hit = self.file_map._replace(runs=[r for r in self.file_map.runs if units.within(r.extent)])
+        if not hit.runs:
+            raise moved(self.location.what)
+        for unit in (unit for extent in units for unit in cut(extent, unit_bytes)):
+            own = [part for part, offset_bytes in hit.parts(unit) if offset_bytes < hit.size_bytes]
+            if own != [unit] or any(run.shared for run in hit.runs):
+                raise RefusedError(
+                    f"the block is not that of {self.location.what} alone, so a write through the "
+                    "filesystem would go elsewhere",
+                    "unmount it, and run this again",
+                )
+
+    def _device(self) -> int:
+        return os.makedev(*map(int, self.trails[0].volume.number.split(":")))
+
+    def _live_file(self) -> LiveFile:
+        answer = self.trails[0].answer
+        paths = [path for path in answer.paths if os.lstat(path).st_ino == answer.inode]
+        if not (paths and answer.inode):
+            raise RefusedError(f"no mount leads to {answer.what}", "unmount it, and run this again")
+        return LiveFile(paths[0], self._device(), answer.inode)
+
+    def _read_map(self) -> FileMap:
+        volume, inode = self.trails[0].volume, self.trails[0].answer.inode
+        assert inode is not None
+        if self.mount:
+            return self._live_file().read_map()
+        tool = XfsDb if self.layer == "xfs" else Debugfs
+        return tool(volume, TimeLimit(TIME_LIMIT_S)).file_map(inode)
+
+    def _recheck(self) -> None:
+        self.subject.check_attached()
+        if "file_map" in vars(self):
+            if self._read_map() != self.file_map:
+                raise moved(self.location.what)
+        elif self.subject.trails(trail.extent for trail in self.trails) != self.trails:
+            raise RefusedError("something else lies there by now", "run this again")
+
+
+def grouped(
+    subject: Subject, trails: Iterable[Trail], status: Status = "unreadable"
+) -> list[Group]:
+    groups: dict[object, Group] = {}
+    for trail in trails:
+        answer = trail.answer
+        key = (
+            trail.volume,
+            answer.kind,
+            answer.inode,
+            answer.what,
+            answer.allocatable,
+            trail.repairer,
+        )
+        groups.setdefault(key, Group(subject, [], status)).trails.append(trail)
+    return list(groups.values())
