@@ -45,7 +45,11 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
     if new.unreadable:
         yield Advice(f"It has {counted(new.unreadable, 'new unreadable range')}.")
     if new.corrupt:
-        yield Advice(f"It has {counted(new.corrupt, 'range')} with wrong data, which still reads.")
+        by_itself = disk.errors_found.get("signature")
+        how = (
+            "changed although nobody wrote to it" if by_itself else "was given up, and holds zeros"
+        )
+        yield Advice(f"It has {counted(new.corrupt, 'range')} that {how}.")
     if disk.new_weak_places:
         yield Advice(
             f"It has {counted(disk.new_weak_places, 'new weak place')}, where reads are slow or "

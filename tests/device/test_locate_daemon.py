@@ -120,7 +120,7 @@ def test_no_command_opens_a_disk_for_writing(damaged_btrfs, damaged_ext4, daemon
     scrubd = daemon(*disks, policy=ONE_PASS | {"repair": "auto"}, start=False)
     scrubd.start(prefix=[*strace, "-D"])
     scrubd.wait(lambda: len(located(scrubd)) == 2)
-    for words in (["scan", disks[1].path], ["locate"], ["repair"]):
+    for words in (["scan", disks[1].path], ["locate"], ["repair"], ["verify", disks[1].path]):
         run("strace", *strace[1:], *SCRUBD, *words, "-c", scrubd.config_path, check=False)
     assert scrubd.errors("healed")
     scrubd.stop()

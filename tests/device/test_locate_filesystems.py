@@ -115,6 +115,18 @@ def test_a_btrfs_that_cannot_mend_itself_is_refused(plain_loop, tmp_path, option
     assert "scrubd repair" not in corrupt.advice
 
 
+def test_an_unmounted_xfs_gives_odd_names_whole_and_nothing_if_it_was_cut_off(plain_loop, tmp_path):
+    disk, name = plain_loop(300 * MIB), 'a\n8  128  regular  0x0   1 "\udcff (good)'
+    run("mkfs.xfs", "-qK", disk.path)
+    with mounted(disk.path, tmp_path / "m") as folder:
+        Path(folder, name).write_bytes(b"x" * 4096)
+        place = [Extent(start := first_byte(f"{folder}/{name}"), start + 512)]
+        run("cp", "--sparse=always", disk.file, tmp_path / "cut-off.img")
+    assert [(one.kind, one.paths) for one in locate(disk.path, place)] == [("file", [f"/{name}"])]
+    (answer,) = locate(str(tmp_path / "cut-off.img"), place)
+    assert (answer.kind, "journal" in answer.what) == ("unknown", True)
+
+
 def test_xfs_finds_a_file_past_unreadable_inodes_and_calls_nothing_else_a_file(rig, tmp_path):
     disk = rig(300 * MIB, seed=None)
     run("mkfs.xfs", "-qK", "-m", "rmapbt=0", disk.path)

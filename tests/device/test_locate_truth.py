@@ -65,7 +65,13 @@ def test_xfs(plain_loop, tmp_path, rmapbt):
         run("cp", "--reflink=always", f"{folder}/d1/e1/file1", f"{folder}/clone")
         run("mount", "-o", "remount,ro", folder)
         seen = truth.verify(disk.path, disk.file, disk.path, folder, truth.sample(disk.path, 400))
+        offsets = truth.sample(disk.path, 400)
+        live = truth.located(disk.path, offsets).values()
     assert min(seen[kind] for kind in ("file", "free", "metadata")) >= 20
+    expected = [[p.removeprefix(folder) for p in a.paths] for a in live if a.kind == "file"]
+    unmounted = truth.located(disk.path, offsets).values()
+    assert [a.kind for a in unmounted] == [a.kind for a in live]
+    assert [a.paths for a in unmounted if a.kind == "file"] == expected
 
 
 BTRFS_PROFILES = [("single", 1), ("raid10", 4), ("raid5", 3)]

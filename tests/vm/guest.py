@@ -101,6 +101,7 @@ class Guest:
             stdin=archive.getvalue(),
         )
         self.put(SOURCE_COMMAND, LAUNCHER, 0o755)
+        self.put(f"{SOURCE_COMMAND}-mend", LAUNCHER.replace("cli.main", "mend.main"), 0o755)
 
     def disk(self, serial):
         """Return the /dev name that the disk with this serial has now, waiting for it."""

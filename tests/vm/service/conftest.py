@@ -21,7 +21,7 @@ def deb(tmp_path_factory):
 def package(guest, deb):
     """The package, ready to install, with the working tree's copy of scrubd out of its way."""
     guest.put(DEB, deb.read_bytes())
-    guest.run(f"rm -r {SOURCE_COMMAND} {SOURCE_FOLDER}/{{scrubd,pySMART}}")
+    guest.run(f"rm -r {SOURCE_COMMAND}* {SOURCE_FOLDER}/{{scrubd,pySMART}}")
     service = Service(guest)
     yield service
     service.purge()
