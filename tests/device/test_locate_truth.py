@@ -70,7 +70,9 @@ def test_xfs(plain_loop, tmp_path, rmapbt):
     assert min(seen[kind] for kind in ("file", "free", "metadata")) >= 20
     expected = [[p.removeprefix(folder) for p in a.paths] for a in live if a.kind == "file"]
     unmounted = truth.located(disk.path, offsets).values()
-    assert [a.kind for a in unmounted] == [a.kind for a in live]
+    # Each group sets a few free blocks aside for its own trees. The kernel calls those metadata.
+    differing = [(a.kind, b.kind) for a, b in zip(unmounted, live, strict=True) if a.kind != b.kind]
+    assert differing in ([], [("free", "metadata")])
     assert [a.paths for a in unmounted if a.kind == "file"] == expected
 
 
