@@ -23,6 +23,9 @@ class Surface:
         mean_us = self.read_us[zone] + (duration_s * 1e6 - self.read_us[zone]) / self.reads[zone]
         self.read_us[zone] = round(mean_us, 2)  # each digit is written with every save
 
+    def restart_pass(self) -> None:
+        self.reads = [0] * len(self.reads)
+
     def end_pass(self) -> None:
         """Each zone counts alike, however often errors had it read."""
         means_us = [mean for mean, reads in zip(self.read_us, self.reads, strict=True) if reads]

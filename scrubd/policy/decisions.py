@@ -60,6 +60,7 @@ class Changes:
     healed: list[Finding] = field(default_factory=list)
     weak: list[Finding] = field(default_factory=list)
     ended: PassRecord | None = None
+    restarted: bool = False  # the pass begins anew, so its counts do
     skipped: Extent | None = None  # left unread, for an error that is not the medium's
     told_failures: int = 0  # failed reads that the owner hears of, so that SMART may count them
     store_first: bool = False  # nothing more is to be read until the state is stored

@@ -89,12 +89,14 @@ class Scrubber:
         if (review_in_s := self.triage.review_in_s(now_s)) <= 0:
             self.triage.review(changes := Changes(), now_s)
             return changes
-        task: Task | Wait | None = self._stand_down(facts)
+        task: Task | Wait | Changes | None = self._stand_down(facts)
         if task is None and self.sleeper:
             task = self._sleepers_task(now_s)
         else:
             self.let_go()
             task = task or self._task(now_s, None)
+        if isinstance(task, Changes):
+            return task
         if isinstance(task, Wait):
             self._host_wait_from_s = None
             sooner = review_in_s < task.wait_s
@@ -147,7 +149,7 @@ class Scrubber:
             return Wait("hot", reason, MINUTE_S, open_ended=True)
         return None
 
-    def _sleepers_task(self, now_s: float) -> Task | Wait:
+    def _sleepers_task(self, now_s: float) -> Task | Wait | Changes:
         if self.triage.just_dropped(now_s):
             self.memory.sleep.note_spinning(now_s)  # the kernel has read it, to attach it anew
         unsettled = self.narrowing or bool(self._tasks.confirmations)
@@ -159,12 +161,12 @@ class Scrubber:
             return self._waking.leave_alone(self.policy, now_s)
         return task
 
-    def _task(self, now_s: float, lead_s: float | None) -> Task | Wait:
+    def _task(self, now_s: float, lead_s: float | None) -> Task | Wait | Changes:
         if self._tasks.current:
             return self._tasks.current
         agenda = self.memory.agenda
         if agenda.start_anew:
-            self._tasks.start_pass_anew()
+            return self._tasks.start_pass_anew()
         if agenda.passes.step == 0:
             self._take_layout()
         doubted = next(iter(self._tasks.confirmations), None)

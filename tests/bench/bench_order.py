@@ -1,4 +1,5 @@
-"""The staggered order beside the sequential one, by segment size, on the modelled hard disk."""
+"""The staggered order beside the sequential one, by segment size, on the modelled hard disk;
+and a sitting, which is staggered only in its first round."""
 
 import tempfile
 
@@ -10,20 +11,22 @@ from tests.rigs.medium import HardDisk
 
 SIZE_BYTES = 4 * 128 * MIB
 ROUNDS = 2  # the modelled disk gives nearly the same speed each time
+SITTING_ROUNDS = 5
 SEGMENTS_KIB = (256, 1024, 4096, 16384)
 MODEL = HardDisk(stroke_bytes=4 * 10**12)  # a narrow band of a 4 TB drive
 
 
-def speed(disk, segment_kib, order):
+def speed(disk, segment_kib, order, command="scan"):
     with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:
         policy = {"segment": f"{segment_kib}KiB", "order": order}
         disk.clear_log()
-        assert Daemon(folder, policy=policy).run("scan", disk.path).returncode == 0
+        assert Daemon(folder, policy=policy).run(command, disk.path).returncode == 0
     log = disk.log()
     return disk.size_bytes / (log[-1].end_s - log[0].start_s)
 
 
 def main():
+    targets = Targets()
     with RigServer() as server:
         disk = server.add(SIZE_BYTES, seed=None, hard_disk=MODEL)
         for kib in SEGMENTS_KIB:
@@ -36,4 +39,10 @@ def main():
                 f"{spread(ratios(staggered, sequential))} of sequential; "
                 f"{kib * 1024e3 / max(staggered):.0f} ms a read"
             )
-    return 0
+        pairs = [
+            (speed(disk, 1024, "staggered", "verify"), speed(disk, 1024, "sequential"))
+            for _ in range(SITTING_ROUNDS)
+        ]
+        shares = [sitting / sequential for sitting, sequential in pairs]
+        targets.within("a sitting's speed, of a sequential scan's", shares, low=0.93)
+    return targets.missed

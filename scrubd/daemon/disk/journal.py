@@ -154,6 +154,8 @@ class Journal:
         if changes.skipped:
             where = {"offset_bytes": changes.skipped.start, "length_bytes": changes.skipped.length}
             self.log(logging.WARNING, "range left unread", **where, errno=cause)
+        if changes.restarted:
+            self._record.surface.restart_pass()
         if changes.ended:
             self._announce_pass(changes.ended, unreadable_bytes)
 

@@ -47,7 +47,7 @@ class Tasks:
     def prepare(self, job: Job | None, policy: Policy, now_s: float) -> Task | Wait | None:
         """Return the task for a job, or what comes first. It is `current` from its first read."""
         passes = self._memory.agenda.passes
-        at_end = job is None or (job.moves_cursor and passes.step == passes.layout.steps - 1)
+        at_end = job is None or (job.moves_cursor and passes.left_bytes == job.extent.length)
         own = self.triage.own_case(now_s, reading=job is not None, at_end=at_end)
         if isinstance(own, Case):
             return Task(Job(own.exam.piece, "follow_up"), own, now_s)
@@ -131,7 +131,7 @@ class Tasks:
         if job.purpose == "recheck" and task.case.edges == NO_EDGES:
             agenda.leave_unchecked(self._findings.unreadable.within(job.extent))
         if job.moves_cursor and task.case.exam.ending is Ending.OTHER:
-            agenda.passes.skip()
+            agenda.passes.skip(job.extent)
             faults.follow_up(FollowUp(job.extent, "unread", now_s + _UNREAD_AGAIN_S))
             changes.skipped = job.extent
         elif job.moves_cursor and faults.locked:
@@ -145,12 +145,11 @@ class Tasks:
             again = FollowUp(entry.extent, "unread", now_s + _UNREAD_AGAIN_S, entry.tries + 1)
             self._memory.faults.follow_up(again)
 
-    def start_pass_anew(self) -> None:
-        agenda = self._memory.agenda
-        agenda.start_anew = False
-        agenda.passes.restart(agenda.passes.layout)
+    def start_pass_anew(self) -> Changes:
+        self._memory.agenda.start_pass_anew()
         self._memory.faults.drop_follow_ups("unread")
         self._fresh, self._probes_in_pass = RangeSet(), 0
+        return Changes(restarted=True)
 
     def abandon(self, now_s: float) -> None:
         """Drop the job under way. It is done again from its start."""

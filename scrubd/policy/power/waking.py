@@ -16,11 +16,11 @@ class WakeControl:
 
     def lead_s(self, policy: Policy, now_s: float, *, narrowing: bool) -> float | Wait:
         """Return how far the pass may run ahead of its pace, or the wait if the disk is down."""
-        sleep = self._memory.sleep
+        sleep, agenda = self._memory.sleep, self._memory.agenda
         due = self._due_in_s(policy, now_s) <= 0
         riding, spinning = sleep.riding(now_s, policy), sleep.spinning(now_s, policy)
         # A failed read is followed up even past `linger`: the next ride may be months away.
-        urgent = self._memory.agenda.urgent or (spinning and narrowing)
+        urgent = agenda.urgent or (spinning and narrowing)
         if urgent or (due and (self.kept_up or not riding)):
             wait_s = self._host.wake_in_s(self._disk_id, now_s, spinning=spinning, urgent=urgent)
             self.kept_up, self._booked = not wait_s, True
@@ -30,8 +30,10 @@ class WakeControl:
             self.let_go()
             if not riding:
                 return self.leave_alone(policy, now_s)
-        if due and sleep.wake_s is None:
+        if due and sleep.wake_s is None and not agenda.hurry:
+            # A wake reads the whole disk, and as one pass it can do that in order of address.
             sleep.wake_s = now_s
+            agenda.start_anew |= agenda.passes.step > 0
         return math.inf if due else sleep.lead_s
 
     def leave_alone(self, policy: Policy, now_s: float) -> Wait:

@@ -137,7 +137,7 @@ class Agenda:
             ahead = self.rechecks.within(Extent(self._recheck_start_bytes, layout.size_bytes))
             return Job(layout.segment_at((ahead or list(self.rechecks))[0].start), "recheck")
         if self.verifying:  # which comes by the surroundings of every error anyway
-            return Job(self.passes.next_extent, "extra") if self.hurry else math.inf
+            return Job(self.passes.next_in_sitting, "extra") if self.hurry else math.inf
         sweep = self.acceleration.settle(layout, now_s)
         job = (
             self._sweep_job(sweep, policy, now_s)
@@ -159,10 +159,12 @@ class Agenda:
             return min(rest_s, sweep.until_s - now_s)
         if sweep.piece:
             return Job(self.passes.layout.segment_at(sweep.piece.start), "sweep")
-        return Job(self.passes.next_extent, "hasten")
+        return Job(self.passes.next_in_sitting if self.hurry else self.passes.next_extent, "hasten")
 
     def _pass_job(self, policy: Policy, now_s: float, lead_s: float | None) -> Job | float:
-        if self.hurry or lead_s == math.inf or (lead_s is not None and not self.passes.ended):
+        if self.hurry or lead_s == math.inf:
+            return Job(self.passes.next_in_sitting, "extra")
+        if lead_s is not None and not self.passes.ended:
             return Job(self.passes.next_extent, "extra")
         pace = self.pass_pace(policy, now_s)
         lead_bytes = (
@@ -197,7 +199,7 @@ class Agenda:
             self.acceleration.note_read(extent, now_s, in_order=purpose == "hasten")
         if not job.moves_cursor:
             return None
-        if record := self.passes.advance(began_s, now_s):
+        if record := self.passes.advance(extent, began_s, now_s):
             if self.verifying and not self.start_anew:
                 self.acceleration.sweep = None
             elif sweep := self.acceleration.sweep:
@@ -255,6 +257,12 @@ class Agenda:
         if not passes.completed:
             passes.ended = 0  # this is its first pass after all
         self.pacer = Pacer(owed_bytes=passes.left_bytes)
+
+    def start_pass_anew(self) -> None:
+        """What the pass had read is owed again, so that it ends in time if the sitting does not."""
+        passes, self.start_anew = self.passes, False
+        self.pacer.owed_bytes += passes.layout.size_bytes - passes.left_bytes
+        passes.restart(passes.layout)
 
     def note_hints(self, offsets_bytes: list[int]) -> None:
         self.hints = list(dict.fromkeys([*offsets_bytes, *self.hints]))[:_HINTS_MAX]

@@ -43,7 +43,9 @@ class Deadline:
         """`pass_s` is the pass time in force now."""
         reading_s = self.reading_s(size_bytes, policy)
         if sleeper and policy.wake_after_s:
-            return max(_WAKE_FACTOR * policy.wake_after_s, _PASS_FACTOR * reading_s)
+            # A wake reads by address, so some of the oldest data waits until its end.
+            woken_s = policy.wake_after_s + _PASS_FACTOR * reading_s
+            return max(_WAKE_FACTOR * policy.wake_after_s, woken_s)
         return max(
             _PASS_FACTOR * max(pass_s, self.paced_s, reading_s, self.last_pass_s), _LIMIT_S_MIN
         )

@@ -32,6 +32,10 @@ class Layout:
         regions = -(-self.steps // per_region)
         return per_region, regions, self.steps - (regions - 1) * per_region
 
+    @property
+    def first_round_steps(self) -> int:
+        return self._grid[1]
+
     def extent_at(self, step: int) -> Extent:
         per_region, regions, full_rounds = self._grid
         if step < full_rounds * regions:
@@ -57,6 +61,29 @@ class Layout:
         if step <= self.step_of(self.size_bytes - 1):
             return step * self.segment_bytes
         return self.size_bytes - (self.steps - step) * self.segment_bytes
+
+    def first_step_above(self, offset_bytes: int, step: int) -> int:
+        """Return the first step from `step` on that reads nothing below an offset, or `steps`."""
+        per_region, low = self._grid[0], -(-offset_bytes // self.segment_bytes)
+        while step < self.steps and (index := self._index_at(step)) < low:
+            lap = index % per_region
+            index = low + (lap - low) % per_region
+            if index < self.steps:
+                return self.step_of(index * self.segment_bytes)
+            is_last = lap + 1 >= min(per_region, self.steps)
+            step = self.steps if is_last else self.step_of((lap + 1) * self.segment_bytes)
+        return step
+
+    def bytes_left_below(self, offset_bytes: int, step: int) -> int:
+        """Return how much the steps from `step` on read below the start of a segment."""
+        per_region, low = self._grid[0], offset_bytes // self.segment_bytes
+        region, lap = divmod(self._index_at(step), per_region)
+        whole, rest = divmod(low, per_region)
+        done = lap * whole + min(region, whole) + min(rest, lap + (whole < region))
+        return (low - done) * self.segment_bytes
+
+    def _index_at(self, step: int) -> int:
+        return self.extent_at(step).start // self.segment_bytes
 
     def segments_round(self, extent: Extent, margin_bytes: int = 0) -> Extent:
         """Return the whole segments that hold an extent and a margin on each side of it."""

@@ -22,12 +22,16 @@ class Passes:
     """A pass is cut into slices, and the time at which each was begun is kept for two passes.
 
     Everything ahead of the cursor was read in the last pass, after its slice was begun there.
+
+    A sitting, in which a disk is read without rests, leaves the staggered order after its first
+    round and goes on by address. So there are two cursors, and what is behind either has been read.
     """
 
     layout: Layout
     last_marks_s: list[float]  # before the first pass: when the disk was first seen
     marks_s: list[float] = field(default_factory=list)
-    step: int = 0
+    step: int = 0  # the first of the layout's order that has not been read
+    address_bytes: int = 0  # a sitting has read all below this
     ended: int = 0
     completed: int = 0  # passes that left nothing unread
     completed_s: float | None = None
@@ -40,8 +44,19 @@ class Passes:
         return self.layout.extent_at(self.step)
 
     @property
+    def next_in_sitting(self) -> Extent:
+        layout, offset_bytes = self.layout, self.address_bytes
+        if self.step < layout.first_round_steps:
+            return self.next_extent
+        while layout.step_of(offset_bytes) < self.step:
+            offset_bytes += layout.segment_bytes
+        return layout.segment_at(offset_bytes)
+
+    @property
     def left_bytes(self) -> int:
-        return self.layout.size_bytes - self.layout.bytes_before(self.step)
+        layout = self.layout
+        ahead_bytes = self.address_bytes and layout.bytes_left_below(self.address_bytes, self.step)
+        return layout.size_bytes - layout.bytes_before(self.step) - ahead_bytes
 
     @property
     def oldest_read_s(self) -> float:
@@ -64,12 +79,12 @@ class Passes:
         self.last_marks_s = [self.covered_since_s]
         self._begin(layout)
 
-    def skip(self) -> None:
+    def skip(self, extent: Extent) -> None:
         """Note that the next extent could not be read, before moving past it."""
         self.unread_since_s = self.oldest_read_s
-        self.unread_bytes += self.next_extent.length
+        self.unread_bytes += extent.length
         if len(self.unread) < _UNREAD_RANGES_MAX:
-            self.unread.add(self.next_extent)
+            self.unread.add(extent)
 
     def skip_locked(self, length_bytes: int) -> None:
         if length_bytes:
@@ -83,13 +98,21 @@ class Passes:
 
     def has_read(self, offset_bytes: int) -> bool:
         """Say whether some pass has come by a place."""
-        return self.ended > 0 or self.layout.step_of(offset_bytes) < self.step
+        in_sitting = offset_bytes < self.address_bytes
+        return self.ended > 0 or in_sitting or self.layout.step_of(offset_bytes) < self.step
 
-    def advance(self, began_s: float, now_s: float) -> PassRecord | None:
-        """Move past the next extent. At the end of the pass, begin another and say so."""
-        while len(self.marks_s) <= self._slice:
+    def advance(self, extent: Extent, began_s: float, now_s: float) -> PassRecord | None:
+        """Move past either next extent. At the end of the pass, begin another and say so."""
+        by_address = self.layout.step_of(extent.start) != self.step
+        # Reading by address begins every slice that is left.
+        while len(self.marks_s) <= (_SLICES - 1 if by_address else self._slice):
             self.marks_s.append(began_s)
-        self.step += 1
+        if by_address:
+            self.address_bytes = extent.end
+        else:
+            self.step += 1
+        if self.address_bytes:
+            self.step = self.layout.first_step_above(self.address_bytes, self.step)
         if self.step < self.layout.steps:
             return None
         record = PassRecord(self.marks_s[0], now_s, self.layout.size_bytes, self.unread_bytes)
@@ -103,3 +126,4 @@ class Passes:
 
     def _begin(self, layout: Layout) -> None:
         self.layout, self.step, self.marks_s, self.unread_bytes = layout, 0, [], 0
+        self.address_bytes = 0
