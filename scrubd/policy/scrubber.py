@@ -5,9 +5,10 @@ daemon, the simulator and years of a test all run this same code.
 """
 
 import math
+from dataclasses import replace
 
 from scrubd.config.settings import Policy
-from scrubd.core.findings import Findings
+from scrubd.core.findings import Finding, Findings
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, Wait
@@ -78,6 +79,12 @@ class Scrubber:
         faults, tasks = self.memory.faults, self._tasks
         slow = any(entry.cause == "slow" for entry in faults.follow_ups)
         return not (tasks.current or tasks.confirmations or faults.doubts or slow)
+
+    @property
+    def pass_segment(self) -> Extent | None:
+        """The segment that is being read, if it is read for the pass."""
+        task = self._tasks.current
+        return task.job.extent if task and task.job.moves_cursor else None
 
     def next(self, facts: Facts) -> Read | Wait | Changes:
         """Decide. Changes come instead where a job needed no read, all of it being known bad."""
@@ -263,6 +270,19 @@ class Scrubber:
         if not offsets_bytes:
             agenda.note_error(None, self.policy, now_s)
         return bool(new) or not offsets_bytes
+
+    def adopt(
+        self, findings: list[Finding], now_s: float, unix_s: float, *, whole: bool
+    ) -> Changes:
+        """Take what a scan has found. If it read the `whole` disk, there is no acceleration."""
+        agenda, changes = self.memory.agenda, Changes()
+        for finding in findings:
+            self.triage.adopt(finding, changes, unix_s)
+        policy = replace(self.policy, accelerate_for_s=None) if whole else self.policy
+        for finding in changes.found:
+            grown = agenda.has_read(finding.extent.start, now_s)
+            agenda.note_error(finding.extent, policy, now_s, grown=grown)
+        return changes
 
     def abandon(self, now_s: float) -> None:
         """The disk went away, or would not open, between two reads."""

@@ -155,6 +155,22 @@ class Signer:
                 self._table.put(index, Record(unreadable=old.unreadable))
         self._table.save()
 
+    def forget_unless(self, extent: Extent, signature: int | None) -> bool | None:
+        """Drop the signature of an erased segment, unless it matches. Say whether it did, if the
+        segment had one."""
+        header = self._table.header
+        for index, old in self._records(extent):
+            start = index * header.segment_bytes
+            is_whole = extent == (start, min(start + header.segment_bytes, header.size_bytes))
+            if old.generation and is_whole:
+                if old.signature != signature:
+                    self._table.put(index, Record())
+                return old.signature == signature
+        return None
+
+    def restart_pass(self) -> None:
+        self._table.header = self._table.header._replace(verified_bytes=0, checked_bytes=0)
+
     def end_pass(self) -> None:
         header = self._table.header
         if header.size_bytes:

@@ -6,6 +6,7 @@ from typing import Any
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Finding
 from scrubd.core.surface import Surface
+from scrubd.policy.erasure import Erasure
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.memory import Memory
 from scrubd.policy.smart.report import SmartReport
@@ -54,6 +55,7 @@ class Verification:
     smart_before: SmartSummary | None = None
     smart_after: SmartSummary | None = None
     health: Health = field(default_factory=Health)
+    erasure: Erasure | None = None  # with `--erased`
 
 
 @dataclass

@@ -11,6 +11,8 @@ from scrubd.store.database import Store
 from scrubd.units import MIB
 from tests.rigs.command import SCRUBD
 from tests.rigs.coverage import REGIONS, hold_at, spans
+from tests.rigs.daemon import ONE_PASS
+from tests.rigs.needs import find_tool
 from tests.rigs.wait import wait_until
 
 SIZE_BYTES = 16 * MIB
@@ -117,3 +119,46 @@ def test_ctrl_c_leaves_a_paused_disk_paused(rig, daemon, held_verify):
     assert (exit_code, result["ok"], result["problem"]) == (130, False, "it was interrupted")
     disk.release()
     assert scrubd.wait_for(state="paused")["passes"] == 0
+
+
+def test_an_erased_disk_raises_no_alarm_and_old_data_on_it_is_recognised(rig, daemon):
+    disk = rig(SIZE_BYTES, seed=None)
+    for at in (2 * MIB, 7 * MIB):
+        disk.corrupt(at + 5000)
+    scrubd = daemon(disk, policy=ONE_PASS | {"signatures": True})
+    scrubd.wait_for(passes=1)
+    disk.corrupt(2 * MIB + 5000)  # back to zero, unseen by the kernel, as a drive's own erase is
+    exit_code, result = verify(scrubd, "--erased", disk.path)
+    left = {"other_bytes": MIB, "first_other_bytes": 7 * MIB, "matching_bytes": MIB}
+    assert exit_code == 3
+    assert result["erasure"] == {"erased": False, "pattern": "00", "compared_bytes": MIB} | left
+    disk.corrupt(7 * MIB + 5000)
+    done = scrubd.run("verify", "--erased", disk.path)
+    assert (done.returncode, "Every byte holds zero." in done.stdout) == (0, True)
+    scrubd.ask("now")
+    assert (scrubd.wait_for(passes=4)["health"]["level"], scrubd.errors()) == ("ok", [])
+    history = Store(scrubd.state_dir).history(result["disk"], "verify")
+    assert [entry.data["erasure"]["erased"] for entry in history] == [False, True]
+
+
+def test_a_disk_that_is_mounted_even_read_only_may_not_be_unplugged(plain_loop, daemon, tmp_path):
+    disk = plain_loop(SIZE_BYTES)
+    subprocess.run([find_tool("mkfs.ext4"), "-q", disk.path], check=True)
+    subprocess.run(["mount", "-o", "ro", disk.path, tmp_path], check=True)
+    try:
+        exit_code, result = verify(daemon(start=False), disk.path)
+    finally:
+        subprocess.run(["umount", tmp_path], check=True)
+    assert (exit_code, result["in_use"]) == (0, f"it is mounted at {tmp_path}")
+
+
+def test_a_running_daemon_hears_of_what_a_scan_finds_without_reading_it_again(rig, daemon):
+    disk = rig(SIZE_BYTES)
+    scrubd = daemon(disk, policy=AT_REST)
+    scrubd.ask("pause")
+    disk.fail(5 * MIB, 1024)
+    for _ in range(2):
+        assert scrubd.run("scan", disk.link).returncode == 3
+        assert scrubd.errors() == [(5 * MIB, 1024)]
+    [event] = scrubd.wait(lambda: scrubd.events("unreadable"))
+    assert (event["count"], scrubd.disk()["failed_reads"]) == (1, 0)

@@ -74,7 +74,12 @@ class _Target:
 @click.argument("disks", metavar="DISK...", nargs=-1, required=True)
 @options.config_option
 @options.json_option
-def command(disks: tuple[str, ...], config_path: str | None, as_json: bool) -> int:
+@click.option(
+    "--erased",
+    is_flag=True,
+    help="Also say whether anything is left but one repeated pattern. scrubd erases nothing.",
+)
+def command(disks: tuple[str, ...], config_path: str | None, as_json: bool, erased: bool) -> int:
     """Read whole disks now, record the results, and give a verdict.
 
     Works with or without the daemon, and on disks that the config does not name. Several disks are
@@ -84,7 +89,7 @@ def command(disks: tuple[str, ...], config_path: str | None, as_json: bool) -> i
     from scrubd.cli.display import progress_bars
 
     config, interrupted = load_config(config_path), threading.Event()
-    targets = _targets(disks, config, erased=False)
+    targets = _targets(disks, config, erased=erased)
 
     def interrupt(number: int, frame: object) -> None:
         interrupted.set()

@@ -8,6 +8,7 @@ from scrubd.api.verify import VerifyReport
 from scrubd.api.wording import argument, health_text, kind_of, sectors
 from scrubd.cli import options
 from scrubd.cli.findings import say_wrapped
+from scrubd.cli.verify.erasure import erasure_lines
 from scrubd.core.codec import encode
 from scrubd.errors import Exit
 from scrubd.linux.conditions import why_in_use
@@ -60,7 +61,8 @@ class Verdict:
             return Exit.DAMAGE
         if self.result.problem or not self.recorded:
             return Exit.FAILED
-        return Exit.OK if level == "ok" else Exit.DAMAGE
+        data_left = self.result.erasure and not self.result.erasure.erased
+        return Exit.OK if level == "ok" and not data_left else Exit.DAMAGE
 
     def to_json(self) -> dict[str, object]:
         result = encode(self.result)
@@ -87,6 +89,9 @@ class Verdict:
             "SMART": self._smart(),
             "Health": iter([health_text(self.result.health)]),
         }
+        if erasure := self.result.erasure:
+            del parts["Signatures"]
+            parts["Erased"] = erasure_lines(self.result, erasure)
         for title, lines in parts.items():
             for index, line in enumerate(lines):
                 say_wrapped(f"  {'' if index else title:<12}", line)

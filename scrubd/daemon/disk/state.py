@@ -486,6 +486,10 @@ class DiskState:
             if self.verifying:
                 self.wake()
 
+    def note_old_signature(self, segment: Extent, *, matches: bool) -> None:
+        with self._lock:
+            self._verification.note_old_signature(segment.length, matches=matches)
+
     def note_problem(self, part: str, problem: str | None) -> None:
         with self._lock:
             self._journal.note_problem(part, problem)
@@ -548,6 +552,13 @@ class DiskState:
     def note_mended(self, mended: Mended) -> None:
         with self._lock:
             self._take(Changes(healed=apply_mended(self._findings, mended, self._clock.wall_s())))
+
+    def adopt(self, findings: list[Finding], *, whole: bool) -> int:
+        """Take what a scan has found, and return how much of it is new."""
+        with self._lock:
+            moment = self._clock.now_s(), self._clock.wall_s()
+            self._take(changes := self._scrubber.adopt(findings, *moment, whole=whole))
+            return len(changes.found + changes.weak)
 
     def acknowledge(self) -> tuple[bool, str]:
         with self._lock:

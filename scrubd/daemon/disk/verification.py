@@ -10,6 +10,7 @@ from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.journal import Journal
 from scrubd.daemon.disk.snapshot import Activity
 from scrubd.daemon.save_queue import Urgency
+from scrubd.policy.erasure import Erasure
 from scrubd.policy.schedule.passes import PassRecord
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import PollSchedule
@@ -40,7 +41,8 @@ class VerificationTracker:
 
     def begin(self, request: VerifyRequest) -> None:
         self.end("another `scrubd verify` has started anew")
-        self.take_over(Verification(request, Timestamp(self._clock.wall_s())))
+        erasure = Erasure() if request.erased else None
+        self.take_over(Verification(request, Timestamp(self._clock.wall_s()), erasure=erasure))
 
     def take_over(self, verification: Verification) -> None:
         self._record.verification = verification
@@ -57,9 +59,19 @@ class VerificationTracker:
         return verification
 
     def note_read(self, result: ReadResult) -> None:
-        if verification := self.running:
-            verification.failed_reads += not result.ok
-            self._down_since_s = None if result.ok else self._down_since_s
+        if not (verification := self.running):
+            return
+        verification.failed_reads += not result.ok
+        self._down_since_s = None if result.ok else self._down_since_s
+        if verification.erasure and result.data is not None:
+            # A read that was under way when the verification began is no part of its pass.
+            stale = self._scrubber.memory.agenda.start_anew
+            segment = None if stale else self._scrubber.pass_segment
+            verification.erasure.note_read(result.extent, result.data, segment)
+
+    def note_old_signature(self, length_bytes: int, *, matches: bool) -> None:
+        if (verification := self.running) and verification.erasure:
+            verification.erasure.note_compared(length_bytes, matches=matches)
 
     def note_pass_end(self, ended: PassRecord) -> None:
         if not (verification := self.running) or self._scrubber.memory.agenda.hurry:
@@ -140,6 +152,8 @@ class VerificationTracker:
         verification.corrupt_bytes = findings.corrupt.size_bytes
         verification.weak_places = len(findings.of("weak"))
         verification.health = health_of(self._record, findings)
+        if verification.erasure:
+            verification.erasure.conclude(all_read=not (problem or findings.unreadable))
         self._comparing_until_s, self._report_wanted_s = -math.inf, None
         self._scrubber.end_verifying()
         self._journal.remember("verify", encode(verification))

@@ -15,6 +15,7 @@ from scrubd.daemon.disk.observers import DiskObserver
 from scrubd.daemon.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes
+from scrubd.policy.erasure import pattern_of
 from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.signature import sign
 from scrubd.signatures.signer import Comparison, Sample, Signer, stop_watching
@@ -42,6 +43,10 @@ class Verifier(DiskObserver):
         extent, layout = result.extent, self._state.layout
         if result.data is None:
             self._later(self._give_up_on, extent)
+        elif (request := self._state.verifying) and request.erased:
+            # Zeros match the signature of zeros, and are no sign of the old data.
+            telling = pattern_of(result.data, extent.start) is None
+            self._later(self._check_erased, extent, sign(result.data) if telling else None)
         elif extent == layout.segment_at(extent.start):
             self._later(self._check, Sample(extent, sign(result.data), look_at(self._disk)), layout)
 
@@ -55,6 +60,8 @@ class Verifier(DiskObserver):
             self._later(self._catch_up, look_at(self._disk))
 
     def note_changes(self, changes: Changes) -> None:
+        if changes.restarted:
+            self._later(Signer.restart_pass)
         if changes.ended:
             # All findings once a pass, since some may be older than the table.
             self._later(self._mark_unreadable, self._state.findings())
@@ -124,6 +131,12 @@ class Verifier(DiskObserver):
     def _give_up_on(self, signer: Signer, failed: Extent) -> None:
         signer.drop_doubt(failed)  # the policy follows a failed read up
         self._finish_pass(signer)
+
+    def _check_erased(self, signer: Signer, extent: Extent, signature: int | None) -> None:
+        matches = signer.forget_unless(extent, signature)
+        if matches is not None and signature is not None:
+            self._state.note_old_signature(extent, matches=matches)
+        self._give_up_on(signer, extent)  # on any doubt from before the erasure
 
     def _mark_unreadable(self, signer: Signer, findings: list[Finding]) -> None:
         for finding in findings:

@@ -11,6 +11,7 @@ from scrubd.api.status import ActionReply, ActionResult, Mended
 from scrubd.api.verify import VerifyReport
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
+from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
@@ -169,6 +170,17 @@ def _mended(state: DiskState, request: Request) -> tuple[bool, str]:
     return True, "noted what scrubd-mend has done"
 
 
+def _found(state: DiskState, request: Request) -> tuple[bool, str]:
+    try:
+        findings = decode(list[Finding], request.get("findings"))
+    except (ValueError, TypeError):
+        raise ScrubdError("the findings are malformed", "use the scrubd command") from None
+    if not all(0 <= f.extent.start < f.extent.end <= state.layout.size_bytes for f in findings):
+        raise ScrubdError("has another size than the disk that was scanned", "scan it again")
+    count = state.adopt(findings, whole=request.get("whole") is True)
+    return bool(count), f"has {counted(count, 'new finding')} from a scan"
+
+
 def _forget(state: DiskState, request: Request) -> tuple[bool, str]:
     state.forget()
     return True, "forgotten; its history is kept, and it is taken up again if it comes back"
@@ -182,4 +194,5 @@ _ACTIONS: dict[str, Action] = {
     "mended": _mended,
     "ack": lambda state, request: state.acknowledge(),
     "forget": _forget,
+    "found": _found,
 }

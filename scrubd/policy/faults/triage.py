@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from scrubd.core.findings import Damage, Findings, Source
+from scrubd.core.findings import Damage, Finding, Findings, Source
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.policy.decisions import Changes, Trouble, Wait
@@ -209,6 +209,14 @@ class Triage:
     ) -> None:
         damage = damage._replace(errno=errno.errorcode.get(number or 0))
         self._weak.add_unreadable(damage, source, changes, unix_s)
+
+    def adopt(self, finding: Finding, changes: Changes, unix_s: float) -> None:
+        """Take another triage's finding. It is not read again for proof, since it may be a trap."""
+        damage = Damage(finding.extent, finding.exact, finding.trap, finding.errno)
+        if finding.reason:
+            changes.weak += self._findings.add_weak(damage, finding.reason, unix_s)
+        else:
+            self._weak.add_unreadable(damage, "read", changes, unix_s)
 
     def close(self, case: Case, changes: Changes, now_s: float, unix_s: float) -> None:
         """Draw the conclusions of an examination that has ended."""
