@@ -15,8 +15,8 @@ from scrubd.errors import Exit, ScrubdError, describe
 # that keeps rich and NumPy out of the daemon, and `status` quick.
 COMMANDS = (
     "status", "errors", "plan", "scan", "verify", "pause", "resume", "now", "forget", "smart",
-    "locate", "repair", "signatures", "check-config", "test-event", "run", "simulate", "tune",
-    "risk",
+    "locate", "repair", "signatures", "parity", "check-config", "test-event", "run", "simulate",
+    "tune", "risk",
 )  # fmt: skip
 
 

@@ -15,6 +15,7 @@ NAMES = (
     "findings",
     "thousand",
     "signatures",
+    "parity",
     "models",
     "history",
 )

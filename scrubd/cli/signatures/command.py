@@ -1,7 +1,6 @@
 """`scrubd signatures`: make, export, verify and compare files of signatures."""
 
-import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 import click
@@ -9,6 +8,7 @@ import click
 from scrubd.api.client import pick_disk, read_status
 from scrubd.api.disks import named_disk
 from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
+from scrubd.cli.progress import progress
 from scrubd.cli.signatures.report import show_report, show_saved
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
@@ -40,19 +40,6 @@ _start_option = click.option(
     "--start", type=BYTES, default=0, help="The first byte, such as a RAID member's data offset."
 )
 _end_option = click.option("--end", type=BYTES, help="Stop before this byte.")
-
-
-@contextmanager
-def _progress(label: str, total_bytes: int) -> Iterator[Callable[[int], None]]:
-    from scrubd.cli.display import progress_bars  # rich is slow to import
-
-    with progress_bars() as add, ExitStack() as stack:
-        # Stopping as for Ctrl-C takes the half-written file away. nohup's choice stands.
-        for number in (signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(number) == signal.SIG_DFL:
-                signal.signal(number, signal.default_int_handler)
-                stack.callback(signal.signal, number, signal.SIG_DFL)
-        yield add(label, total_bytes)
 
 
 @contextmanager
@@ -104,7 +91,7 @@ def make(
     disk = named_disk(name, load_config(config_path))
     with _reader(disk) as reader:
         header = reader.header_for(disk.id, start, end, segment or disk.policy.segment_bytes)
-        with _progress(disk.path, header.span.length) as advance:
+        with progress(disk.path, header.span.length) as advance:
             marks = save(output, header, reader.entries(header, advance), source=disk.path)
     return show_saved(output, header, marks, as_json=as_json)
 
@@ -124,7 +111,7 @@ def export(
     disk = pick_disk(name, read_status(config), config)
     with (
         open_export(config.state_dir, disk.id, start, end) as stored,
-        _progress(disk.id, stored.header.span.length) as advance,
+        progress(disk.id, stored.header.span.length) as advance,
     ):
         marks = save(output, stored.header, stored.entries(advance), source=disk.device)
         attached = _attached(disk.id, config)
@@ -145,7 +132,7 @@ def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: b
     with open_signatures(path) as file, _reader(disk) as reader:
         if not copy:
             reading.check_same_disk(file, reader.device, disk.id)
-        with _progress(disk.path, file.header.span.length) as advance:
+        with progress(disk.path, file.header.span.length) as advance:
             report = reading.verify(file, reader, advance)
     return show_report(report, as_json=as_json)
 
@@ -167,6 +154,6 @@ def compare(
         raise UsageError("one file is not enough to compare", "name the file of every member")
     with ExitStack() as stack:
         files = [stack.enter_context(open_signatures(path)) for path in paths]
-        with _progress("comparing", files[0].header.span.length) as advance:
+        with progress("comparing", files[0].header.span.length) as advance:
             report = groups.compare(files, groups.MIRROR if mirror else groups.PARITY, advance)
     return show_report(report, as_json=as_json)

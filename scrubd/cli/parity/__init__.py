@@ -1,0 +1,1 @@
+"""`scrubd parity` and its subcommands."""

@@ -1,0 +1,130 @@
+"""`scrubd parity`: make a parity file, and check a disk against it."""
+
+import os
+from collections.abc import Callable
+
+import click
+
+from scrubd.api.disks import named_disk
+from scrubd.cli.options import Parsed, config_option, json_option, warn
+from scrubd.cli.parity.report import show_checked, show_made
+from scrubd.cli.progress import progress
+from scrubd.config.load import load_config
+from scrubd.config.settings import Config
+from scrubd.errors import describe
+from scrubd.linux.conditions import in_use_for_writing
+from scrubd.linux.disk import Disk
+from scrubd.parity.check import check_disk
+from scrubd.parity.fileformat import open_parity
+from scrubd.parity.layout import choose_layout
+from scrubd.parity.make import make_file
+from scrubd.parity.mapfile import read_mapfile
+from scrubd.parity.source import open_source
+from scrubd.signatures.writes import look_at
+from scrubd.store.parity_links import remember_parity
+from scrubd.text import quoted
+from scrubd.units import parse_percent, parse_size
+
+Size = Callable[[int], int]  # from the disk's bytes to the parity's
+
+
+def _parse_size(text: str) -> Size:
+    if not any(digit in text for digit in "123456789"):
+        raise ValueError(f"{quoted(text)} is no amount of parity; write one like 0.1% or 2GiB")
+    if text.strip().endswith("%"):
+        share = parse_percent(text)
+        return lambda disk_bytes: round(share * disk_bytes)
+    size_bytes = parse_size(text, bare=True)
+    return lambda disk_bytes: size_bytes
+
+
+_keep_going_option = click.option(
+    "--keep-going", is_flag=True, help="Do not stop at give_up_after failed reads."
+)
+
+
+def _warn_if_in_use(disk: Disk) -> None:
+    if disk.sysfs_dir and in_use_for_writing(disk):
+        warn(f"{disk.path} is in use for writing, and each write leaves less of it protected")
+
+
+def _remember(config: Config, disk: Disk, path: str) -> None:
+    try:
+        remember_parity(config.state_dir, disk.id, path)
+    except OSError as error:
+        if os.path.isdir(config.state_dir):
+            cause = f"cannot write to {config.state_dir}: {describe(error)}"
+            warn(f"scrubd's advice will not name {path}, since it {cause}")
+
+
+@click.group()
+def command() -> None:
+    """Get a lone disk's lost sectors back, from a small file on another disk.
+
+    This is for disks that are seldom written. `scrubd-mend DISK --parity FILE` does the repair.
+    """
+
+
+@command.command()
+@click.argument("name", metavar="DEVICE")
+@click.option(
+    "-o", "--output", metavar="FILE", required=True, help="The file to write, on another disk."
+)
+@click.option(
+    "--size",
+    type=Parsed("size", _parse_size),
+    default="0.1%",
+    show_default=True,
+    help="How much parity to make: a share of the disk, or a size such as 2GiB.",
+)
+@_keep_going_option
+@config_option
+@json_option
+def make(
+    name: str, output: str, size: Size, keep_going: bool, config_path: str | None, as_json: bool
+) -> int:
+    """Read a disk or an image, and write its parity to a file."""
+    config = load_config(config_path)
+    disk = named_disk(name, config)
+    with open_source(disk, config, keep_going=keep_going) as source:
+        disk_bytes, before = source.geometry.size_bytes, look_at(disk)
+        layout = choose_layout(disk_bytes, size(disk_bytes))
+        _warn_if_in_use(disk)
+        with progress(disk.path, disk_bytes) as advance:
+            header, gaps = make_file(output, disk, source, layout, advance)
+    if before and (after := look_at(disk)) and after.writes != before.writes:
+        warn(f"{disk.path} was written meanwhile; `scrubd parity check` says what is protected")
+    _remember(config, disk, output)
+    return show_made(output, disk, header, gaps, as_json=as_json)
+
+
+@command.command()
+@click.argument("name", metavar="DEVICE")
+@click.argument("path", metavar="FILE")
+@click.option("--mapfile", metavar="FILE", help="DEVICE is a copy, and this is its ddrescue map.")
+@_keep_going_option
+@config_option
+@json_option
+def check(
+    name: str,
+    path: str,
+    mapfile: str | None,
+    keep_going: bool,
+    config_path: str | None,
+    as_json: bool,
+) -> int:
+    """Say what is damaged, what of it can be rebuilt, and how much is still protected.
+
+    DEVICE is the disk that FILE was made of, or an image or a clone of it. All of it is read,
+    and nothing is written.
+    """
+    config = load_config(config_path)
+    disk = named_disk(name, config)
+    missing = read_mapfile(mapfile) if mapfile else None
+    with open_parity(path) as file, open_source(disk, config, keep_going=keep_going) as source:
+        _warn_if_in_use(disk)
+        with progress(disk.path, file.header.layout.disk_bytes) as advance:
+            report = check_disk(file, source, disk.id, missing, advance)
+    if not report.is_copy:
+        _remember(config, disk, path)  # it may have moved
+    return show_checked(disk, file, report, mapfile, as_json=as_json)

@@ -1,0 +1,144 @@
+"""What `scrubd parity` prints. Each function returns the exit code."""
+
+from collections.abc import Iterator
+
+from scrubd.cli.options import complain, print_json, say
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.errors import Exit
+from scrubd.linux.disk import Disk
+from scrubd.parity.fileformat import Header, ParityFile
+from scrubd.parity.report import LOST, Damage, Report
+from scrubd.text import shell_word
+from scrubd.units import format_size, format_time
+
+_ROWS_MAX = 50
+
+
+def _size(size_bytes: int) -> str:
+    return format_size(size_bytes, binary=True)
+
+
+def _percent(part: int, whole: int) -> str:
+    """Round down, so that 100% means all of it."""
+    return f"{part * 10_000 // whole / 100:g}%"
+
+
+def _place(extent: Extent) -> dict[str, object]:
+    return {"offset_bytes": extent.start, "length_bytes": extent.length}
+
+
+def show_made(path: str, disk: Disk, header: Header, gaps: RangeSet, *, as_json: bool) -> Exit:
+    layout = header.layout
+    if as_json:
+        print_json(
+            {
+                "file": path,
+                "file_bytes": header.file_bytes,
+                "disk": header.disk_id,
+                "size_bytes": layout.disk_bytes,
+                "zones": layout.zones,
+                "run_bytes": layout.parity_bytes,
+                "segment_bytes": layout.segment_bytes,
+                "unreadable": list(map(_place, gaps)),
+            }
+        )
+    else:
+        size = _size(layout.disk_bytes)
+        say(f"{path} ({_size(header.file_bytes)}) protects {disk.path} ({size}).")
+        run = _size(min(layout.parity_bytes, layout.disk_bytes))
+        say(f"It can rebuild scattered sectors, or a run of up to {run}.")
+        if gaps:
+            say(
+                f"It leaves out {_size(gaps.size_bytes)} at and between sectors that are already "
+                f"unreadable, the first at byte {gaps.edges[0]}."
+            )
+            say(f"To list them: scrubd scan {shell_word(disk.path)}")
+    return Exit.DAMAGE if gaps else Exit.OK
+
+
+def show_checked(
+    disk: Disk, file: ParityFile, report: Report, mapfile: str | None, *, as_json: bool
+) -> Exit:
+    damaged = report.damaged
+    if as_json:
+        print_json(
+            {
+                "damaged": [
+                    _place(extent) | {"rebuildable": rebuildable, "cause": cause}
+                    for extent, cause, rebuildable in damaged
+                ],
+                "truncated": report.truncated,
+                "complete": not report.problem,
+                "size_bytes": report.size_bytes,
+                "damaged_bytes": report.damaged_bytes,
+                "rebuildable_bytes": report.rebuildable_bytes,
+                "protected_share": report.protected_bytes / report.size_bytes,
+                "protected_segment_share": report.protected_segment_bytes / report.size_bytes,
+                "unchecked_bytes": report.unchecked_bytes,
+                "written": report.shows_writes,
+                "made_at": format_time(file.header.made_unix_s),
+                "file_damaged": list(map(_place, file.damaged)),
+            }
+        )
+    else:
+        _list(damaged)
+        for line in _verdict(disk, file, report):
+            say(line)
+        for line in _next_steps(disk, file, report, mapfile):
+            say(line)
+    if file.damaged:
+        complain(file.damage().one_line())
+    if report.problem:
+        complain(report.problem.one_line())
+    return Exit.DAMAGE if damaged else Exit.FAILED if file.damaged or report.problem else Exit.OK
+
+
+def _list(damaged: list[Damage]) -> None:
+    lost_first = sorted(damaged, key=lambda damage: damage.cause not in LOST)
+    for extent, cause, rebuildable in lost_first[:_ROWS_MAX]:
+        verdict = "can be rebuilt" if rebuildable else "cannot be rebuilt"
+        say(f"{cause}: {_size(extent.length)} at byte {extent.start}, which {verdict}")
+    if len(damaged) > _ROWS_MAX:
+        say(f"and {len(damaged) - _ROWS_MAX:,} more, which --json lists")
+
+
+def _verdict(disk: Disk, file: ParityFile, report: Report) -> Iterator[str]:
+    made, size_bytes = format_time(file.header.made_unix_s)[:10], report.size_bytes
+    if report.problem:
+        yield f"INCOMPLETE: {disk.path} was not read to its end."
+        return
+    if report.damaged_bytes:
+        share = _size(report.rebuildable_bytes) if report.rebuildable_bytes else "none"
+        share = "all" if report.rebuildable_bytes == report.damaged_bytes else share
+        yield (
+            f"{_size(report.damaged_bytes)} of {disk.path} is lost or has changed since {made}, "
+            f"and {share} of that can be rebuilt."
+        )
+    else:
+        yield f"No damage or change since {made} was found on {disk.path}."
+    if report.unchecked_bytes:
+        yield f"{_size(report.unchecked_bytes)} was not checked, since its signatures are damaged."
+    sectors = _percent(report.protected_bytes, size_bytes)
+    segments = _percent(report.protected_segment_bytes, size_bytes)
+    if sectors == segments:
+        yield f"{sectors} of it is still protected."
+    else:
+        yield (
+            f"{sectors} of it is still protected against a lost sector, and {segments} against "
+            f"the loss of {_size(file.header.layout.segment_bytes)} or more in a row."
+        )
+
+
+def _next_steps(disk: Disk, file: ParityFile, report: Report, mapfile: str | None) -> Iterator[str]:
+    device, path = shell_word(disk.path), shell_word(file.path)
+    mend = f"scrubd-mend {device} --parity {path}"
+    mend += f" --mapfile {shell_word(mapfile)}" if mapfile else ""
+    causes = {damage.cause for damage in report.damaged if damage.rebuildable}
+    if causes.intersection(LOST):
+        yield f"To get back what is lost: {mend}"
+    if "zeroed" in causes and report.is_copy and not mapfile:
+        yield "If ddrescue made this copy, add --mapfile to tell its lost sectors from writes."
+    if causes.difference(LOST):
+        yield f"If nobody meant those changes: {mend} --undo-changes"
+    if report.shows_writes and not report.is_copy:
+        yield f"If the changes are your own writes: scrubd parity make {device} -o {path}"

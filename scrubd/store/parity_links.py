@@ -1,0 +1,28 @@
+"""Remembers where each disk's parity file is, as a symbolic link in the state folder.
+
+A link needs no lock, so it works whether the daemon is up or down. It is never followed here:
+that could wake the disk that holds the file.
+"""
+
+import hashlib
+import os
+
+
+def _link(state_dir: str, disk_id: str) -> str:
+    digest = hashlib.sha256(os.fsencode(disk_id)).hexdigest()[:12]
+    return os.path.join(state_dir, "parity", f"{disk_id[:100]}-{digest}")
+
+
+def remember_parity(state_dir: str, disk_id: str, path: str) -> None:
+    link = _link(state_dir, disk_id)
+    os.makedirs(state_dir, mode=0o700, exist_ok=True)
+    os.makedirs(os.path.dirname(link), exist_ok=True)
+    os.symlink(os.path.realpath(path), temporary := f"{link}.{os.urandom(6).hex()}")
+    os.replace(temporary, link)
+
+
+def parity_of(state_dir: str, disk_id: str) -> str | None:
+    try:
+        return os.readlink(_link(state_dir, disk_id))
+    except OSError:
+        return None

@@ -1,0 +1,102 @@
+"""What the tests of parity share: the command in this process, and a disk made of bytes."""
+
+import contextlib
+import io
+import os
+import random
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+from scrubd.cli.main import main
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import Geometry
+from scrubd.parity.check import check_disk
+from scrubd.parity.fileformat import Header, ParityFile
+from scrubd.parity.make import write_parity
+from scrubd.parity.source import Contents
+from tests.rigs.needs import REPOSITORY
+from tests.rigs.signatures import Result
+
+FIXTURES = REPOSITORY / "tests/fixtures/parity"
+
+
+def config_in(folder, policy="{}"):
+    path = Path(folder, "scrubd.yaml")
+    path.write_text(
+        f"{{discover: false, state_dir: {folder}/state, socket: {folder}/sock, policy: {policy}}}"
+    )
+    return path
+
+
+def run_main(main, *words):
+    with (
+        mock.patch("sys.argv", list(map(str, words))),
+        contextlib.redirect_stdout(io.StringIO()) as out,
+        contextlib.redirect_stderr(io.StringIO()) as err,
+    ):
+        try:
+            main()
+        except SystemExit as ending:
+            return Result(ending.code, out.getvalue(), err.getvalue())
+
+
+def parity(config_path, *words):
+    return run_main(main, "scrubd", "parity", *words, "-c", config_path)
+
+
+def damaged(result):
+    keys = ("offset_bytes", "length_bytes", "cause", "rebuildable")
+    return [tuple(place[key] for key in keys) for place in result.json()["damaged"]]
+
+
+def overwrite(path, offset, data):
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def noise(length, seed=0):
+    return random.Random(seed).randbytes(length)
+
+
+class MemoryDisk:
+    """Stands in for a Source, where a test needs thousands of disks."""
+
+    def __init__(self, data, sector_bytes=512):
+        self.data, self.bad = bytearray(data), RangeSet()
+        self.geometry = Geometry(len(data), sector_bytes, sector_bytes)
+        self.scan = SimpleNamespace(device=SimpleNamespace(path="disk"))
+
+    def lose(self, offset, length=512):
+        self.bad.add(Extent(offset, offset + length).clipped(Extent(0, len(self.data))))
+
+    def write(self, offset, data):
+        data = data[: len(self.data) - offset]
+        self.data[offset : offset + len(data)] = data
+
+    def read(self, extent):
+        data, unread = self.data[extent.start : extent.end], self.bad.within(extent)
+        for start, end in unread:
+            data[start - extent.start : end - extent.start] = bytes(end - start)
+        return Contents(data if any(data) else None, unread)
+
+    def parity(self, layout):
+        with _memory_file(b"") as file:
+            write_parity(file.fileno(), self, Header(b"0123456789abcdef", 0, layout, "disk"), id)
+            return file.read()
+
+    def check(self, packed, disk_id="disk", missing=None):
+        """Return the report, the rebuilt bytes by extent, and the file."""
+        rebuilt = {}
+        with _memory_file(packed) as opened:
+            file = ParityFile(opened.fileno(), "disk.parity")
+            return check_disk(file, self, disk_id, missing, keep=rebuilt.__setitem__), rebuilt, file
+
+
+def _memory_file(contents):
+    descriptor = os.memfd_create("parity")
+    os.pwrite(descriptor, contents, 0)
+    return open(descriptor, "rb")
