@@ -10,6 +10,8 @@ scrubd-mend - rewrite a bad sector, so that the drive replaces it
 
 *scrubd-mend* _DISK_ *--from* _BACKUP\_FILE_ [*--file* _PATH_]
 
+*scrubd-mend* _DISK_ *--parity* _FILE_ [*--mapfile* _FILE_] [*--undo-changes*]
+
 *scrubd-mend* _DISK_ *--zero* [*--fill-free-space*] [*--lose-data*]
 
 *scrubd-mend* _DISK_ *--refresh* [*--fill-free-space* | *--whole-disk*]
@@ -25,6 +27,11 @@ before, or with *--refresh* the bytes that it has just read twice. It writes to
 a device only while nothing else uses it. On a mounted ext4 or XFS it writes
 through the file, which no other program may have open. Afterwards it reads the
 place again and records the result, whether the daemon is up or down.
+
+With *--parity* it needs no findings, and takes an image or a clone too. It
+writes only bytes that it has rebuilt and proven, and only to a disk that is not
+in use. Besides unreadable sectors, those are the ones that a copy lacks, and
+with *--undo-changes* all that differ. parity.md in the manual has the details.
 
 If it is killed, run the same command again.
 

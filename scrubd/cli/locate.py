@@ -56,6 +56,7 @@ def command(
         found, code = _at_offset(disk, offset, lba, length, limit_s, config), Exit.OK
     else:
         found, code = _at_findings(disk, limit_s, config)
+    found = [(id_, path, one.protected(config.state_dir, id_, path)) for id_, path, one in found]
     if as_json:
         options.print_json({"locations": [one.to_json(disk_id) for disk_id, _, one in found]})
     elif code == Exit.OK and not found:

@@ -195,7 +195,7 @@ class Locator:
         queue = any(f.status != "healed" and not f.locations for o in others for f in o.findings())
         wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else _YIELD_S_MAX
         began_s = time.monotonic()
-        answers = _ask_child("locate", disks, findings, wait_s_max)
+        answers = _ask_child("locate", disks, findings, wait_s_max, self._config().state_dir)
         ended_s = time.monotonic()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
         for finding, locations in zip(findings, answers, strict=True):
@@ -225,7 +225,11 @@ def _why_unfit(state: DiskState, disk: Disk) -> str | None:
 
 
 def _ask_child(
-    task: str, disks: list[Disk], findings: Sequence[Finding], wait_s_max: float = 0.0
+    task: str,
+    disks: list[Disk],
+    findings: Sequence[Finding],
+    wait_s_max: float = 0.0,
+    state_dir: str = "",
 ) -> list[Any]:
     """The findings are on the first of the disks. The strictest of their policies holds."""
     drives = {disk.stat_dirs for disk in disks}
@@ -236,6 +240,7 @@ def _ask_child(
             "parent": os.getpid(),
             "disk": disks[0].id,
             "device": disks[0].path,
+            "state_dir": state_dir,
             "findings": [(finding.extent, finding.status) for finding in findings],
             "time_limit_s": _LOCATE_S_MAX,
             "wait_s_max": wait_s_max,

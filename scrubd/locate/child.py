@@ -48,7 +48,8 @@ def _answer(request: dict[str, Any]) -> list[Any]:
     policy = Policy(idle_wait_s=request["idle_wait_s"], busy_share=request["busy_share"])
     gate = SearchGate(request["stat_dirs"], request["scrubbers"], policy, request["wait_s_max"])
     found = locate_findings(device, findings, request["time_limit_s"], gate.give_way)
-    return [_digest(request["disk"], locations) for locations in found]
+    whose = (request["state_dir"], request["disk"], device)
+    return [_digest(request["disk"], [one.protected(*whose) for one in each]) for each in found]
 
 
 def _end_with_parent(parent: int) -> None:

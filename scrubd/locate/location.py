@@ -14,6 +14,7 @@ from scrubd.linux.tools import GiveWay
 from scrubd.locate.answers import Kind, NextStep
 from scrubd.locate.climb import Trail, climb
 from scrubd.locate.mend_steps import without_redundancy
+from scrubd.locate.parity_steps import Protection, protection_at, with_parity
 from scrubd.locate.repair_steps import with_redundancy
 from scrubd.text import counted, shell_word
 from scrubd.units import HOUR_S
@@ -27,6 +28,7 @@ class Location:
     trail: Trail
     status: Status = "unreadable"
     trap: bool = False  # reading it resets the drive
+    protection: Protection | None = None
 
     @property
     def kind(self) -> Kind:
@@ -42,6 +44,10 @@ class Location:
         also = f" (and {counted(others, 'other name')})" if others > 0 else ""
         return self.trail.answer.what + also
 
+    def protected(self, state_dir: str, disk_id: str, device: str) -> "Location":
+        """Return it with its parity file, if it has one."""
+        return replace(self, protection=protection_at(state_dir, disk_id, device, self.extent))
+
     @property
     def advice(self) -> str:
         return self.next_step("DISK").advice
@@ -53,6 +59,8 @@ class Location:
             return NextStep("reading it resets or hangs the drive, so replace the disk")
         if trail.repairer and self.status != "weak":
             return with_redundancy(trail, trail.repairer, self.status, name)
+        if self.protection and self.status != "weak":
+            return with_parity(self.protection, self.status, name)
         return without_redundancy(trail, self.status, name)
 
     @property

@@ -14,6 +14,7 @@ from scrubd.cli.main import run_program
 from scrubd.config.load import load_config
 from scrubd.errors import UsageError
 from scrubd.mend.from_backup import Backup, plan_restore
+from scrubd.mend.from_parity import plan_rebuild, state_if_usable
 from scrubd.mend.journal import Journal
 from scrubd.mend.refresh import plan_weak_places, plan_whole_disk
 from scrubd.mend.run import Run
@@ -31,6 +32,12 @@ from scrubd.mend.zero import plan_zero
     metavar="BACKUP_FILE",
     type=click.Path(),
     help="Put a file's lost blocks back from this copy of it.",
+)
+@click.option(
+    "--parity",
+    "parity_path",
+    metavar="FILE",
+    help="Read all of DISK, which may be an image, and rebuild what is lost from its parity file.",
 )
 @click.option("--zero", is_flag=True, help="Clear unreadable sectors in free space.")
 @click.option("--refresh", is_flag=True, help="Rewrite the weak places with their own data.")
@@ -50,6 +57,13 @@ from scrubd.mend.zero import plan_zero
     help="With --zero or --refresh: a mounted filesystem may be full for a moment.",
 )
 @click.option("--whole-disk", is_flag=True, help="With --refresh: rewrite all of an unused disk.")
+@click.option(
+    "--undo-changes",
+    is_flag=True,
+    help="With --parity: put back data that reads but differs, your own writes included.",
+)
+@click.option("--mapfile", metavar="FILE", help="With --parity: ddrescue's map of this copy.")
+@click.option("--keep-going", is_flag=True, help="With --parity: do not stop at give_up_after.")
 @click.option("--dry-run", is_flag=True, help="Only say what would be written.")
 @click.option("--yes", is_flag=True, help="Do not ask before writing.")
 @options.config_option
@@ -57,12 +71,16 @@ from scrubd.mend.zero import plan_zero
 def command(
     disk: str,
     backup_path: str | None,
+    parity_path: str | None,
     zero: bool,
     refresh: bool,
     file: str | None,
     lose_data: bool,
     may_fill: bool,
     whole_disk: bool,
+    undo_changes: bool,
+    mapfile: str | None,
+    keep_going: bool,
     dry_run: bool,
     yes: bool,
     config_path: str | None,
@@ -76,26 +94,37 @@ def command(
     Exit codes: 0 done, 1 refused or failed, 2 wrong usage,
     3 a place is still bad or its data was given up, 78 bad config.
     """
-    restore = backup_path is not None
-    if restore + zero + refresh != 1:
-        raise UsageError("give one of --from, --zero and --refresh", "scrubd locate says which")
+    restore, rebuild = backup_path is not None, parity_path is not None
+    if restore + rebuild + zero + refresh != 1:
+        raise UsageError(
+            "give one of --from, --parity, --zero and --refresh", "scrubd locate says which"
+        )
     for flag, is_given, needed, is_there in (
         ("--file", file is not None, "--from or --lose-data", restore or lose_data),
         ("--lose-data", lose_data, "--zero", zero),
         ("--fill-free-space", may_fill, "--zero or --refresh", zero or refresh),
         ("--whole-disk", whole_disk, "--refresh", refresh),
+        ("--undo-changes", undo_changes, "--parity", rebuild),
+        ("--mapfile", mapfile is not None, "--parity", rebuild),
+        ("--keep-going", keep_going, "--parity", rebuild),
     ):
         if is_given and not is_there:
             raise UsageError(f"{flag} has no meaning here", f"use it with {needed}")
     backup = None if backup_path is None else Backup(backup_path)
     config = load_config(config_path)
-    subject = find_subject(disk, config, needs_record=not whole_disk)
+    if rebuild:
+        config = click.get_current_context().with_resource(state_if_usable(config))
+    subject = find_subject(disk, config, needs_record=not (whole_disk or rebuild))
     journal = Journal(config.state_dir, subject.disk.id)
     run = Run(subject, journal, dry_run, yes, as_json)
     run.begin()
     run.carry_out(plan_unfinished(subject, journal))
     if backup:
         plan = plan_restore(subject, journal, backup, file)
+    elif parity_path is not None:
+        plan = plan_rebuild(
+            subject, disk, parity_path, mapfile, undo=undo_changes, keep_going=keep_going
+        )
     elif zero:
         plan = plan_zero(subject, journal, file, lose_data=lose_data, may_fill=may_fill)
     elif whole_disk:

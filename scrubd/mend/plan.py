@@ -9,7 +9,15 @@ from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
 
 Outcome = Literal[
-    "planned", "healed", "zeroed", "refreshed", "unreadable", "weak", "refused", "skipped"
+    "planned",
+    "healed",
+    "zeroed",
+    "refreshed",
+    "unreadable",
+    "weak",
+    "corrupt",
+    "refused",
+    "skipped",
 ]
 
 

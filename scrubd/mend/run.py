@@ -65,7 +65,7 @@ class Run:
         statuses = {result.status for result in self.results}
         if "refused" in statuses:
             return Exit.FAILED
-        return Exit.DAMAGE if statuses & {"unreadable", "weak", "zeroed"} else Exit.OK
+        return Exit.DAMAGE if statuses & {"unreadable", "weak", "zeroed", "corrupt"} else Exit.OK
 
 
 def _consents() -> bool:

@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
-from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.parity.columns import Columns, is_blank, nonzero_sectors, xor_into
 from scrubd.parity.fileformat import Entry, ParityFile, digest_of
 from scrubd.parity.identity import check_identity
@@ -23,7 +23,7 @@ from scrubd.parity.sweep import NO_GAP, Segment, read_segment, sweep
 SUSPECTS_MAX = 8192
 _ROUNDS_MAX = 8
 
-Keep = Callable[[Extent, bytes], None]
+Keep = Callable[[Extent, bytes, bytes], None]  # the proven bytes, and those that were found
 
 
 def check_disk(
@@ -32,9 +32,9 @@ def check_disk(
     disk_id: str,
     missing: RangeSet | None = None,
     advance: Callable[[int], None] = lambda length_bytes: None,
-    keep: Keep = lambda extent, data: None,
+    keep: Keep = lambda extent, rebuilt, found: None,
 ) -> Report:
-    """`missing` is what a copy's mapfile says it lacks. `keep` gets the rebuilt, proven bytes."""
+    """`missing` is what a copy's mapfile says it lacks."""
     layout = file.header.layout
     check_identity(file, source, disk_id, missing or RangeSet())
     report = Report(layout.disk_bytes, is_copy=disk_id != file.header.disk_id)
@@ -99,14 +99,14 @@ class _ZoneCheck:
         if stored is None:
             self._report.unchecked_bytes += extent.length
             self._add_lost(segment, extent)
+            self._excuse_losses(segment)
             return
         for part in signed.gaps(extent):
             self._add_lost(segment, part)
         if stored == found and not any(map(signed.within, segment.unread)):
             self._sound[column, signed.size_bytes] += 1
             return
-        blank = {n for n, used in enumerate(nonzero_sectors(segment.data)) if not used}
-        self._excuse(column, blank | _sectors(lost, extent.start))
+        self._excuse_losses(segment)
         self._counts[bool(lost)] += 1
         if self._counts[bool(lost)] <= SUSPECTS_MAX:
             self._suspects[segment.number] = stored
@@ -117,8 +117,7 @@ class _ZoneCheck:
         """Count what is still protected: a sound segment's sectors whose columns hold no error."""
         report, sectors = self._report, self._layout.segment_bytes // SECTOR_BYTES
         wrong = nonzero_sectors(self._columns.view)
-        if not report.unchecked_bytes:
-            report.written |= bool(int.from_bytes(wrong) & ~int.from_bytes(self._excused))
+        report.written |= bool(int.from_bytes(wrong) & ~int.from_bytes(self._excused))
         wrong += wrong[:sectors]
         for (column, signed_bytes), count in self._sound.items():
             first = column // SECTOR_BYTES
@@ -165,7 +164,8 @@ class _ZoneCheck:
         self._report.written |= not blank
         for part, cause in parts:
             if self._report.add(part, cause, rebuildable=True):
-                self._keep(part, proven[part.start - extent.start : part.end - extent.start])
+                within = slice(*part.shifted(-extent.start))
+                self._keep(part, proven[within], bytes(segment.data[within]))
 
     def _give_up(self, segment: Segment) -> None:
         signed = self._signed(segment)
@@ -198,14 +198,18 @@ class _ZoneCheck:
         """Return the segment without its gap."""
         extent = self._layout.extent_of(segment.number)
         signed = RangeSet.of([extent])
-        signed.remove(Extent(extent.start + segment.gap.start, extent.start + segment.gap.end))
+        signed.remove(segment.gap.shifted(extent.start))
         return signed
 
     def _in_sectors(self, extents: Iterable[Extent], bounds: Extent) -> RangeSet:
         """Widen extents to the sectors of this disk, since it can write no less."""
         unit = min(self._source.geometry.logical_bytes, BLOCK_BYTES)
-        wide = (Extent(round_down(start, unit), round_up(end, unit)) for start, end in extents)
-        return RangeSet.of(extent.clipped(bounds) for extent in wide)
+        return RangeSet.of(extent.widened(unit).clipped(bounds) for extent in extents)
+
+    def _excuse_losses(self, segment: Segment) -> None:
+        extent, column = self._place(segment.number)
+        blank = {n for n, used in enumerate(nonzero_sectors(segment.data)) if not used}
+        self._excuse(column, blank | _sectors(self._lost(segment), extent.start))
 
     def _excuse(self, column: int, sectors: Iterable[int]) -> None:
         for number in sectors:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
-from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.ranges import RangeSet
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.conditions import holds_path
 from scrubd.linux.disk import Disk
@@ -48,7 +48,7 @@ def make_file(
     def on_segment(segment: Segment) -> None:
         extent = layout.extent_of(segment.number)
         if segment.unread:
-            gaps.add(Extent(*(extent.start + at for at in segment.gap)).clipped(extent))
+            gaps.add(segment.gap.shifted(extent.start).clipped(extent))
             if old:
                 _keep_if_needed(old, segment, layout, disk)
         advance(extent.length)

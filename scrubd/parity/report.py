@@ -28,7 +28,7 @@ class Report:
     protected_segment_bytes: int = 0  # where a whole lost segment would
     unchecked_bytes: int = 0  # their signatures are in a damaged part of the file
     written: bool = False  # something differs that no lost sector explains
-    zeros_are_lost: bool = False  # zeroed sectors are taken for those that a copy lacks
+    zeros_are_lost: bool = False  # only zeros differ, so they are what this copy lacks
     truncated: bool = False
     problem: ScrubdError | None = None  # why the disk was not read to its end
     _ranges: dict[tuple[Cause, bool], RangeSet] = field(default_factory=dict)
@@ -64,4 +64,4 @@ class Report:
         return self.written or any(self._named(cause) not in LOST for cause, _ in self._ranges)
 
     def _named(self, cause: Cause) -> Cause:
-        return "missing" if cause == "zeroed" and self.zeros_are_lost else cause
+        return "missing" if cause not in LOST and self.zeros_are_lost else cause

@@ -96,7 +96,7 @@ def _known_traps(config: Config, disk: Disk) -> list[Extent]:
     if disk.sysfs_dir and disk.start_bytes:
         starts_bytes[named_disk(Block(disk.sysfs_dir).whole.node, config).id] = disk.start_bytes
     traps = (
-        Extent(*(at - starts_bytes[stored.record.id] for at in finding.extent))
+        finding.extent.shifted(-starts_bytes[stored.record.id])
         for stored in stored_disks(config, ())
         if stored.record.id in starts_bytes
         for finding in stored.findings

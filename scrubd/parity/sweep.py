@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import NamedTuple
 
-from scrubd.core.ranges import Extent, round_down, round_up
+from scrubd.core.ranges import Extent
 from scrubd.parity.columns import Columns, Data
 from scrubd.parity.fileformat import Entry, digest_of
 from scrubd.parity.layout import BLOCK_BYTES, Layout
@@ -39,8 +39,7 @@ def read_segment(source: Source, layout: Layout, number: int, gap: Extent | None
     extent = layout.extent_of(number)
     data, unread = source.read(extent)
     if gap is None and unread:
-        first, end = unread[0].start - extent.start, unread[-1].end - extent.start
-        gap = Extent(round_down(first, BLOCK_BYTES), round_up(end, BLOCK_BYTES))
+        gap = Extent(unread[0].start, unread[-1].end).shifted(-extent.start).widened(BLOCK_BYTES)
     gap = gap or NO_GAP
     if data is None:
         return Segment(number, _zeros(layout.segment_bytes), unread, gap)

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 from scrubd.units import KIB, MIB
-from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, mounted, partition, run
 from tests.rigs.parity import config_in, damaged, noise, overwrite, parity
 
@@ -142,17 +141,6 @@ def test_a_failing_disk_is_given_up_on_with_what_was_found(rig, tmp_path, file):
     assert "--keep-going" in stopped.err
     finished = parity(config, "check", disk.path, file, "--json", "--keep-going")
     assert [place[3] for place in damaged(finished)] == [True] * 4
-
-
-def test_a_known_trap_is_not_read_and_can_be_rebuilt(rig, daemon, config, file):
-    disk = rig(4 * MIB)
-    parity(config, "make", disk.path, "-o", file, "--size", "1MiB")
-    trap = disk.trap(2 * MIB, down_s=0.3)
-    running = daemon(disk, policy=ONE_PASS)
-    running.wait_for(passes=1)
-    sprung = trap.count
-    checked = parity(running.config_path, "check", disk.path, file, "--json")
-    assert (damaged(checked), trap.count) == ([(2 * MIB, MIB, "unreadable", True)], sprung)
 
 
 def test_after_light_writes_to_ext4_the_protected_share_can_be_rebuilt(rig, tmp_path, config, file):

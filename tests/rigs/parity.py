@@ -91,9 +91,13 @@ class MemoryDisk:
     def check(self, packed, disk_id="disk", missing=None):
         """Return the report, the rebuilt bytes by extent, and the file."""
         rebuilt = {}
+
+        def keep(extent, data, found):
+            rebuilt[extent] = data
+
         with _memory_file(packed) as opened:
             file = ParityFile(opened.fileno(), "disk.parity")
-            return check_disk(file, self, disk_id, missing, keep=rebuilt.__setitem__), rebuilt, file
+            return check_disk(file, self, disk_id, missing, keep=keep), rebuilt, file
 
 
 def _memory_file(contents):
