@@ -46,7 +46,8 @@ messages to standard error. Every command takes *-h* or *--help*.
 *3*
 	Done, and the disk has bad or corrupt sectors. For *status* and *errors*:
 	some that are not yet acknowledged. For *status* also a SMART warning that is
-	not, or a disk whose health is urgent.
+	not, or a disk whose health is urgent. For *verify* also any health but ok, and
+	with *--erased* a disk that is not shown to be blank.
 
 *78*
 	The config is bad. systemd does not restart the service after this.
@@ -75,6 +76,9 @@ _/var/lib/scrubd_
 
 _/run/scrubd/control.sock_
 	The control socket, for root alone.
+
+_/run/scrubd/control.sock.verify_
+	That of the temporary daemon which *verify* starts if none is running.
 
 _/run/scrubd/notice_
 	One line, shown at login, for as long as something is unacknowledged.

@@ -31,8 +31,8 @@ def locked_folder(state_dir: str) -> Iterator[None]:
         except BlockingIOError:
             raise FolderBusyError(
                 f"another scrubd is using {state_dir}",
-                "stop that one (even killed, it lasts while a read hangs), or give this one its "
-                "own state_dir and socket",
+                "wait for any `scrubd verify` to end, stop that one (even killed, it lasts while a "
+                "read hangs), or give this one its own state_dir and socket",
             ) from None
         yield
     finally:

@@ -42,6 +42,7 @@ class Verification:
     request: VerifyRequest
     began_at: Timestamp
     ended_at: Timestamp | None = None
+    duration_s: float = 0.0
     problem: str | None = None  # why not all of the disk was read
     read_through: bool = False  # its pass has ended
     size_bytes: int = 0

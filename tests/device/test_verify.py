@@ -17,6 +17,7 @@ from tests.rigs.wait import wait_until
 
 SIZE_BYTES = 16 * MIB
 SEGMENTS = [(at, MIB) for at in range(0, SIZE_BYTES, MIB)]
+SITTING = sorted(SEGMENTS, key=lambda segment: segment[0] % (4 * MIB) > 0)
 AT_REST = REGIONS | {"first_pass": "off"}  # one segment, and then a rest of hours
 
 
@@ -61,7 +62,7 @@ def test_with_the_daemon_it_reads_afresh_and_compares_smart(
     drive.set(attributes={5: 3})
     disk.release()
     exit_code, result = outcome(process)
-    assert sorted(spans(disk.reads())[: len(SEGMENTS)]) == SEGMENTS
+    assert spans(disk.reads())[: len(SEGMENTS)] == SITTING
     counts = [result[when]["reallocated_sectors"] for when in ("smart_before", "smart_after")]
     assert (exit_code, result["complete"], counts) == (3, True, [0, 3])
     assert (result["health"]["level"], scrubd.disk()["passes"]) == ("watch", 1)
@@ -105,7 +106,7 @@ def test_it_goes_on_while_a_daemon_starts_and_is_killed(rig, daemon, held_verify
     exit_code, result = outcome(process)
     assert (exit_code, result["complete"]) == (0, True)
     reads = spans(disk.reads())
-    assert sorted(set(reads)) == SEGMENTS
+    assert list(dict.fromkeys(reads)) == SITTING
     assert reads.count((0, MIB)) == 1  # no daemon began it anew
 
 

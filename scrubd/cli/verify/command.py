@@ -6,12 +6,12 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 
 import click
 
-from scrubd.api.disks import named_disk
+from scrubd.api.disks import disk_again, named_disk
 from scrubd.api.verify import Connection, VerifyReport
 from scrubd.cli import options
 from scrubd.cli.verify import verdict
@@ -49,6 +49,13 @@ class _Target:
         path = os.path.abspath(self.name) if "/" in self.name else self.disk.path
         self.request = VerifyRequest(secrets.token_hex(8), path, erased)
 
+    def attached(self, config: Config) -> Disk | None:
+        """A disk that has dropped off its bus may be back under another name."""
+        assert self.disk
+        with suppress(ScrubdError):
+            return disk_again(self.disk, self.name, config)
+        return None
+
     @property
     def running(self) -> bool:
         return not self.error and not (self.report and self.report.verification.ended_at)
@@ -64,7 +71,7 @@ class _Target:
         self.advance(report.done_bytes - before_bytes)
         state = report.disk.state
         if step == "follow" and self.running and state in _WAITING and state != self.waits_in:
-            options.tell(f"{self.name} is {state} ({report.disk.reason}); waiting for it")
+            options.tell(f"Waiting for {self.name}, which is {state}: {report.disk.reason}")
             self.waits_in = state
         elif report.done_bytes > before_bytes:
             self.waits_in = None
@@ -99,7 +106,7 @@ def command(disks: tuple[str, ...], config_path: str | None, as_json: bool, eras
     signal.signal(signal.SIGTERM, interrupt)
     with closing(Connection(config)) as daemon, progress_bars() as add_bar:
         _run(targets, daemon, add_bar, interrupted)
-    exit_code = _report(targets, as_json=as_json)
+    exit_code = _report(targets, config, as_json=as_json)
     return 128 + signal.SIGINT if interrupted.is_set() else exit_code
 
 
@@ -127,17 +134,19 @@ def _run(
             target.step("stop" if interrupted.is_set() else "follow", daemon)
 
 
-def _report(targets: list[_Target], *, as_json: bool) -> int:
+def _report(targets: list[_Target], config: Config, *, as_json: bool) -> int:
     documents, exit_codes = [], []
     for target in targets:
         if target.error:
-            problem = f"{target.name} was not verified: {target.error.one_line()}"
-            options.complain(problem)
+            problem = target.error.one_line()
+            options.complain(
+                f"{target.name} was not verified: {problem}" if target.disk else problem
+            )
             documents.append(verdict.failure_json(target.name, problem))
             exit_codes.append(target.error.exit_code)
             continue
-        assert target.report and target.disk
-        result = verdict.Verdict.of(target.name, target.report, target.disk)
+        assert target.report
+        result = verdict.Verdict.of(target.name, target.report, target.attached(config))
         documents.append(result.to_json())
         exit_codes.append(result.exit_code)
         if target.report.unsaved:

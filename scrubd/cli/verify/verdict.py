@@ -12,13 +12,13 @@ from scrubd.cli.verify.erasure import erasure_lines
 from scrubd.core.codec import encode
 from scrubd.errors import Exit
 from scrubd.linux.conditions import why_in_use
-from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.store.records import Verification
 from scrubd.text import counted
 from scrubd.units import format_duration, format_size
 
 _PLACES_SHOWN_MAX = 10
+_HEADLINES = {Exit.OK: "PASSED", Exit.FAILED: "INCOMPLETE", Exit.DAMAGE: "FAILED"}
 _SMART_COUNTS = {
     "reallocated_sectors": "reallocated sectors",
     "pending_sectors": "pending sectors",
@@ -44,11 +44,11 @@ class Verdict:
     in_use: str | None  # how
 
     @classmethod
-    def of(cls, name: str, report: VerifyReport, disk: Disk) -> "Verdict":
+    def of(cls, name: str, report: VerifyReport, disk: Disk | None) -> "Verdict":
+        """`disk` is as it is attached now, if it is."""
         assert report.places
         errors = [error for error in report.places.errors if error.status != "healed"]
-        attached = still_attached(disk)
-        in_use = why_in_use(disk) if attached else None
+        attached, in_use = disk is not None, why_in_use(disk) if disk else None
         found = errors, report.places.weak
         return cls(
             name, report.verification, report.disk, *found, not report.unsaved, attached, in_use
@@ -81,13 +81,13 @@ class Verdict:
 
     def say(self) -> None:
         known_as = " ".join(filter(None, [self.disk.model, self.disk.serial])) or self.disk.id
-        options.say(f"{self.name} ({known_as})")
+        options.say(f"{self.name} ({known_as}): {_HEADLINES[self.exit_code]}")
         parts = {
             "Read": self._reading(),
             "Findings": self._findings(),
             "Signatures": self._signatures(),
             "SMART": self._smart(),
-            "Health": iter([health_text(self.result.health)]),
+            "Health": self._health(),
         }
         if erasure := self.result.erasure:
             del parts["Signatures"]
@@ -99,11 +99,11 @@ class Verdict:
 
     def _reading(self) -> Iterator[str]:
         result = self.result
-        took = format_duration((result.ended_at or 0) - result.began_at)
+        took = format_duration(max(result.duration_s, 0.1))
         size = format_size(result.size_bytes)
         if result.problem:
             done = format_size(result.done_bytes - result.unread_bytes)
-            yield f"INCOMPLETE: {done} of {size} in {took}, since {result.problem}."
+            yield f"Only {done} of {size}, since {result.problem}."
         elif result.unreadable_bytes:
             yield f"{size} in {took}, apart from what is unreadable."
         else:
@@ -137,8 +137,8 @@ class Verdict:
     def _smart(self) -> Iterator[str]:
         before, after = self.result.smart_before, self.result.smart_after
         if not (before and after):
-            missing = "after the read" if before else "before the read" if after else "at all"
-            yield f"There was no report {missing}."
+            when = " after the read" if before else " before the read" if after else ""
+            yield f"There was no report{when}."
             return
         moved = [
             f"{words} went from {old:,} to {new:,}"
@@ -148,6 +148,12 @@ class Verdict:
             and old != new
         ]
         yield f"During the read, {', and '.join(moved) or 'no error count changed'}."
+
+    def _health(self) -> Iterator[str]:
+        if self.result.problem and self.result.health.level == "ok":
+            yield "Not judged, since not all of it was read."
+        else:
+            yield health_text(self.result.health)
 
     def _parting(self) -> str:
         if self.in_use:

@@ -93,7 +93,8 @@ class VerificationTracker:
         awaits_report = smart is not None and self._follow_smart(verification, smart, now_s)
         awaited = awaits_report or now_s < self._comparing_until_s
         if activity.state == "failing":
-            self.end(f"scrubd does not read a failing disk ({activity.reason})")
+            way_out = f"`scrubd resume {self._record.id}` allows them"
+            self.end(f"the disk is failing, and more reads could harm it; {way_out}")
         elif activity.state in ("missing", "unusable"):
             self._down_since_s = self._down_since_s or now_s
             never_read = activity.state == "unusable" and not self.done_bytes
@@ -145,6 +146,7 @@ class VerificationTracker:
         if not (verification := self.running):
             return
         findings = self._scrubber.findings
+        verification.duration_s = round(max(self._clock.wall_s() - verification.began_at, 0), 1)
         verification.done_bytes = self.done_bytes
         verification.size_bytes = self._record.memory.geometry.size_bytes
         verification.ended_at, verification.problem = Timestamp(self._clock.wall_s()), problem
