@@ -47,7 +47,7 @@ messages to standard error. Every command takes *-h* or *--help*.
 	Done, and the disk has bad or corrupt sectors. For *status* and *errors*:
 	some that are not yet acknowledged. For *status* also a SMART warning that is
 	not, or a disk whose health is urgent. For *verify* also any health but ok, and
-	with *--erased* a disk that is not shown to be blank.
+	with *--erased* a disk on which data is left.
 
 *78*
 	The config is bad. systemd does not restart the service after this.

@@ -56,6 +56,8 @@ class Verdict:
 
     @property
     def exit_code(self) -> Exit:
+        if self.result.erasure and self.result.erasure.first_other_bytes is not None:
+            return Exit.DAMAGE
         level = self.result.health.level
         if self.errors or level == "urgent":
             return Exit.DAMAGE
