@@ -46,9 +46,7 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
         yield Advice(f"It has {counted(new.unreadable, 'new unreadable range')}.")
     if new.corrupt:
         by_itself = disk.errors_found.get("signature")
-        how = (
-            "changed although nobody wrote to it" if by_itself else "was given up, and holds zeros"
-        )
+        how = "changed although nobody wrote to it" if by_itself else "reads, but has lost its data"
         yield Advice(f"It has {counted(new.corrupt, 'range')} that {how}.")
     if disk.new_weak_places:
         yield Advice(

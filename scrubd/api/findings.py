@@ -65,8 +65,8 @@ def with_damage(status: DiskStatus, record: DiskRecord, findings: Findings) -> D
 
 def apply_mended(findings: Findings, mended: Mended, unix_s: float) -> list[Finding]:
     """Return the findings that are healed by it."""
-    for zeroed in mended.zeroed:
-        findings.note_zeroed(zeroed.extent, zeroed.location, unix_s)
+    for loss in mended.lost:
+        findings.note_lost(loss.extent, loss.locations, unix_s)
     for extent in mended.refreshed:
         findings.note_refreshed(extent)
     return [finding for extent in mended.healed for finding in findings.heal(extent, "unreadable")]

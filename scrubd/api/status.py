@@ -168,9 +168,9 @@ class DiskDetail:
 
 
 @dataclass(frozen=True)
-class Zeroed:
+class Loss:
     extent: Extent
-    location: dict[str, Any]
+    locations: tuple[dict[str, Any], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ class Mended:
 
     healed: list[Extent] = field(default_factory=list)  # it has just read these
     refreshed: list[Extent] = field(default_factory=list)
-    zeroed: list[Zeroed] = field(default_factory=list)  # it is about to give these up
+    lost: list[Loss] = field(default_factory=list)  # these may read, but not with their data
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ _MERGE_DOWN_TO = 9_900  # so that merging is not needed again at once
 
 Status = Literal["unreadable", "corrupt", "healed", "weak"]
 Reason = Literal["slow", "intermittent"]
-# A finding from "mend" is corrupt: its data was given up, and it now holds zeros.
+# A finding from "mend" is corrupt: it reads, but `scrubd-mend` could not bring its data back.
 Source = Literal["read", "smart", "signature", "mend"]
 STATUSES: tuple[Status, ...] = ("unreadable", "corrupt", "healed", "weak")
 SOURCES: tuple[Source, ...] = ("read", "smart", "signature")
@@ -124,10 +124,14 @@ class Findings:
     def note_refreshed(self, extent: Extent) -> None:
         self._cut("weak", extent)
 
-    def note_zeroed(self, extent: Extent, location: dict[str, Any], unix_s: float) -> None:
+    def note_lost(
+        self, extent: Extent, locations: tuple[dict[str, Any], ...], unix_s: float
+    ) -> None:
+        """Note a place that reads, or is about to, but without the data that belongs there."""
         self._cut("corrupt", extent)
-        self.add(Damage(extent, exact=True), "corrupt", "mend", unix_s)
-        self._change(self.at(extent, "corrupt"), locations=(location,))
+        self._cut("healed", extent)
+        self._insert(Finding(extent, True, "corrupt", "mend", unix_s, locations=locations))
+        self._keep_limit()
 
     def end_relapses(self, extent: Extent, before_unix_s: float) -> list[Finding]:
         """Make ordinary findings of the relapses here that began before a time, and return them."""
@@ -139,11 +143,11 @@ class Findings:
     def heal(self, extent: Extent, status: Status) -> list[Finding]:
         """Note that an extent is sound, and return what that heals."""
         cut = self._cut(status, extent)
-        zeroed = RangeSet.of(f.extent for f in self.at(extent, "corrupt") if f.source == "mend")
+        lost = RangeSet.of(f.extent for f in self.at(extent, "corrupt") if f.source == "mend")
         healed = [
             dataclasses.replace(finding, status="healed", extent=part)
             for finding in cut
-            for part in zeroed.gaps(finding.extent)
+            for part in lost.gaps(finding.extent)
         ]
         for finding in healed:
             self._cut("healed", finding.extent)
@@ -228,8 +232,13 @@ def _start(finding: Finding) -> int:
 
 def _continues(low: Finding, high: Finding) -> bool:
     alike = attrgetter("acknowledged", "trap", "relapse", "reason")
-    both_or_none = (low.source == "mend") == (high.source == "mend")
-    return low.extent.end == high.extent.start and alike(low) == alike(high) and both_or_none
+    if "mend" in (low.source, high.source) and _gist(low) != _gist(high):
+        return False  # each names its own file
+    return low.extent.end == high.extent.start and alike(low) == alike(high)
+
+
+def _gist(finding: Finding) -> object:
+    return finding.source, [location["summary"] for location in finding.locations]
 
 
 def _joined(low: Finding, high: Finding) -> Finding:
@@ -241,5 +250,5 @@ def _joined(low: Finding, high: Finding) -> Finding:
         acknowledged=low.acknowledged and high.acknowledged,
         trap=low.trap or high.trap,
         seen_unix_s=max(low.seen_unix_s, high.seen_unix_s),
-        locations=older.locations if older.status == "healed" else (),
+        locations=older.locations if older.status == "healed" or older.source == "mend" else (),
     )

@@ -45,7 +45,9 @@ def explain(
         raise ScrubdError("its journal holds changes not yet in place", files.MOUNT_IT)
     if ranges.size_bytes > _BLOCKS_MAX * debugfs.block_bytes:
         raise ScrubdError(f"that is over {_BLOCKS_MAX:,} blocks", "ask about less")
-    free = debugfs.free(list(ranges))
+    # After a crash, a filesystem without a journal may have a file's blocks marked as free.
+    is_sound = is_live or debugfs.header["Filesystem state"] == "clean"
+    free = debugfs.free(list(ranges)) if is_sound else None
     for extent in (part for place in free or () for part in ranges.within(place)):
         yield files.free_answer(volume, layer, extent, allocatable=bool(mounted.mounts))
     try:

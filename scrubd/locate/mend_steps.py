@@ -2,7 +2,7 @@
 
 from scrubd.core.findings import Status
 from scrubd.linux.mounts import read_mounts
-from scrubd.locate.answers import NextStep
+from scrubd.locate.answers import Answer, NextStep
 from scrubd.locate.climb import Trail
 from scrubd.text import shell_word
 
@@ -49,8 +49,10 @@ def without_redundancy(trail: Trail, status: Status, disk: str) -> NextStep:
     if status == "weak":
         return NextStep(_WEAK_ADVICE[answer.kind], mend and f"{mend} --refresh{fill}")
     advice = answer.advice or _USUAL_ADVICE[answer.kind]
-    if status == "corrupt" or answer.command:
+    if answer.command:
         return NextStep(advice, answer.command)
+    if status == "corrupt":
+        return NextStep(advice, _copy_command(answer) if answer.kind == "file" else None)
     if answer.kind == "file":
         return _for_file(trail, advice, mend)
     if answer.kind == "free" and trail.layers[-1].type == "btrfs":
@@ -62,11 +64,20 @@ def without_redundancy(trail: Trail, status: Status, disk: str) -> NextStep:
 
 def _for_file(trail: Trail, advice: str, mend: str | None) -> NextStep:
     answer = trail.answer
-    path = shell_word((*answer.paths, *answer.unmounted_paths)[0])
+    # Of a file's names, the shortest is the least likely to be in a snapshot.
+    path = shell_word(min(answer.paths or answer.unmounted_paths, key=len))
     if mend and trail.layers[-1].type in IN_PLACE:
         return NextStep(advice, f"{mend} --file {path} --from BACKUP_FILE")
-    advice += "; it cannot be rewritten in place, so copy the whole file, and then ask again"
-    return NextStep(advice, f"cp BACKUP_FILE {path}" if answer.paths else None)
+    return NextStep(
+        f"{advice}. It cannot be rewritten in place, so copy the whole file. The damaged one "
+        "stays, with ~1~ after its name: check the copy, delete that one, and ask again",
+        _copy_command(answer),
+    )
+
+
+def _copy_command(answer: Answer) -> str | None:
+    path = min(answer.paths, key=len, default=None)
+    return path and f"cp -p --backup=numbered BACKUP_FILE {shell_word(path)}"
 
 
 def _for_btrfs_free_space(trail: Trail, advice: str, disk: str) -> NextStep:
@@ -74,8 +85,9 @@ def _for_btrfs_free_space(trail: Trail, advice: str, disk: str) -> NextStep:
     mounts = (m for m in read_mounts() if m.source in (volume.path, volume.label) and m.writable)
     if (mount := next(mounts, None)) is None:
         return NextStep(advice)
-    filler = shell_word(f"{mount.point.rstrip('/')}/scrubd-filler")
+    point = shell_word(mount.point)
+    fill = '{ cat /dev/urandom > "$f"; sync; rm "$f"; }'
     return NextStep(
         f"{advice}; btrfs chooses where it writes, so only filling it for a while hastens that",
-        f"cat /dev/urandom > {filler}; sync; rm {filler}; scrubd errors {disk} --recheck",
+        f"mountpoint {point} && f=$(mktemp -p {point}) && {fill}; scrubd errors {disk} --recheck",
     )

@@ -77,6 +77,12 @@ def plan_restore(subject: Subject, journal: Journal, backup: Backup, file: str |
             with plan.refusing(place.extent for place in group.places):
                 raise _name_it(group, backup, f"{backup.path} fits more than one damaged file")
     leave_others(plan, groups, candidates)
+    if not (plan.jobs or plan.results):
+        for extent in subject.ranges("corrupt").within(subject.window):
+            cause = "it reads, so it is not written here; copy the whole file, and acknowledge it"
+            plan.results.append(
+                Result(extent, "refused", cause, f"scrubd locate {subject.argument}")
+            )
     return plan
 
 
@@ -136,6 +142,7 @@ def _compare(group: Group, backup: Backup, *, named: bool) -> list[str]:
     if not (compared_bytes or named) and others:
         raise _name_it(group, backup, f"nothing of {what} is left to compare with {backup.path}")
     restored = [_lost_part(group, backup, piece) for e in lost for piece in cut(e, MIB)]
+    _check_no_hole(group, backup, lost)
     warnings = {
         f"nothing of {what} is left to compare, so only its size vouches for the backup": (
             not compared_bytes
@@ -143,7 +150,7 @@ def _compare(group: Group, backup: Backup, *, named: bool) -> list[str]:
         f"{what} was last changed after {backup.path}, so the lost part may have been too": (
             int(file_map.modified_unix_s) > backup.status.st_mtime
         ),
-        f"{backup.path} has only zeros there, as a copy would that was made after the damage": (
+        f"{backup.path} has only zeros there, and nothing shows that they belong there": (
             not any(data.strip(b"\0") for data in restored)
         ),
         f"{format_size(failed_bytes, binary=True)} more of {what} cannot be read; afterwards, run "
@@ -153,9 +160,27 @@ def _compare(group: Group, backup: Backup, *, named: bool) -> list[str]:
 
 
 _OTHER_VERSION = (
-    "it is no copy of the file as it is now. To go back to that version, copy it over the file, "
-    "and then clear the sector with scrubd-mend --zero"
+    "it is no copy of the file as it is now. To go back to that version, save what is left of "
+    "the file, replace it, and then clear the sector with scrubd-mend --zero"
 )
+
+
+def _check_no_hole(group: Group, backup: Backup, lost: RangeSet) -> None:
+    """A copy that was made after the damage has zeros just where the sectors are lost."""
+    parts = (part for extent in lost for part in group.file_map.parts(extent))
+    whole = Extent(0, backup.status.st_size)
+    for hole in RangeSet.of(Extent(at, at + part.length).clipped(whole) for part, at in parts):
+        sides = Extent(hole.start - 512, hole.start), Extent(hole.end, hole.end + 512)
+        beside = [backup.read(side.clipped(whole)) for side in sides]
+        has_data_beside = all(data.strip(b"\0") for data in beside if data)
+        if has_data_beside and not any(backup.read(p).strip(b"\0") for p in cut(hole, MIB)):
+            words = f"--zero --lose-data --file {shell_word(group.location.paths[0])}"
+            raise RefusedError(
+                f"{backup.path} has zeros just where the file is lost, so it seems to have been "
+                "made after the damage",
+                "find an older copy, or give the data up",
+                f"scrubd-mend {group.subject.argument} {words}",
+            )
 
 
 def _contents(group: Group, lost: RangeSet) -> Iterator[tuple[Extent, bytes | None]]:

@@ -6,7 +6,7 @@ import os
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,11 +66,26 @@ class Journal:
         return rest.partition(b"\n")[::2]
 
     def _drop(self, name: str) -> None:
-        with suppress(FileNotFoundError):
-            (self._folder / name).unlink()
+        (self._folder / name).unlink(missing_ok=True)
+        descriptor = os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)  # or a power cut could bring it back
+        finally:
+            os.close(descriptor)
+
+    def _put_new(self, name: str, document: object, data: bytes = b"") -> None:
+        if (earlier := self._folder / name).exists():
+            raise ScrubdError(
+                f"{earlier} is left from an earlier run", "let that be finished first"
+            )
+        self._put(name, document, data)
+
+    @property
+    def padding_path(self) -> Path:
+        return self._folder / "padding"
 
     def note_padding(self, padding: Padding) -> None:
-        self._put("padding", padding)
+        self._put_new("padding", padding)
 
     def padding(self) -> Padding | None:
         return Padding(*json.loads(found[0])) if (found := self._get("padding")) else None
@@ -79,11 +94,7 @@ class Journal:
         self._drop("padding")
 
     def note_piece(self, piece: Piece) -> None:
-        if (earlier := self._folder / "piece").exists():
-            raise ScrubdError(
-                f"{earlier} holds data of an earlier run", "let that be put back first"
-            )
-        self._put("piece", *piece)
+        self._put_new("piece", *piece)
 
     def piece(self) -> Piece | None:
         return Piece(json.loads(found[0]), found[1]) if (found := self._get("piece")) else None

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import signal
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
@@ -11,10 +12,12 @@ from scrubd.core.ranges import Extent
 from scrubd.errors import describe
 from scrubd.linux.layers import fsmap
 from scrubd.linux.layers.fsmap import FileMap
+from scrubd.linux.sysfs import read_text
 from scrubd.mend.journal import Journal, Padding
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Write, uninterrupted, write_direct
 
+_GET_FLAGS, _JOURNAL_DATA = 0x80006601 | struct.calcsize("l") << 16, 0x4000
 _CAPABILITIES = "security.capability"  # which the kernel removes at a write
 
 
@@ -43,6 +46,12 @@ class LiveFile(NamedTuple):
     def read_map(self) -> FileMap:
         with self.opened(os.O_RDONLY) as descriptor:
             return fsmap.file_map(descriptor)
+
+    def journals_data(self, kernel_name: str) -> bool:
+        with self.opened(os.O_RDONLY) as descriptor:
+            (flags,) = struct.unpack_from("i", fcntl.ioctl(descriptor, _GET_FLAGS, bytes(8)))
+        options = read_text(f"/proc/fs/ext4/{kernel_name}/options") or ""
+        return bool(flags & _JOURNAL_DATA) or "data=journal" in options.split()
 
     @contextmanager
     def leased(self) -> Iterator[int]:
@@ -106,13 +115,3 @@ class LiveFile(NamedTuple):
 
 def moved(path: str) -> RefusedError:
     return RefusedError(f"{path} has moved or changed since it was located", "run this again")
-
-
-def is_padded(descriptor: int, padding: Padding) -> bool:
-    """Say whether a file is just as a run left it that was killed before it could cut it back."""
-    status = os.fstat(descriptor)
-    if (status.st_size, status.st_ino) != (padding.padded_bytes, padding.inode):
-        return False
-    fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)  # no O_DIRECT, for a read of any length
-    length_bytes = padding.padded_bytes - padding.size_bytes
-    return os.pread(descriptor, length_bytes, padding.size_bytes) == bytes(length_bytes)

@@ -1,9 +1,13 @@
 """Writes to a device itself, which it holds exclusively meanwhile."""
 
 import errno
+import fcntl
 import glob
+import math
 import os
 import stat
+import struct
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -13,6 +17,7 @@ from scrubd.linux.mounts import all_mounts
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Target, Write, write_direct
 
+_LOOK_EVERY_S = 1.0
 _FREE_IT = "unmount or stop all that uses it, and run this again"
 
 
@@ -23,7 +28,16 @@ def raw_target(volume: Volume, unit_bytes: int, recheck: Callable[[], None]) -> 
     def opened() -> Iterator[Write]:
         with _held(volume, os.O_RDWR | os.O_DIRECT) as descriptor:
             recheck()
-            yield lambda start, data: write_direct(descriptor, volume.base_bytes + start, data)
+            looked_s = -math.inf
+
+            def write(start: int, data: bytes) -> None:
+                nonlocal looked_s
+                if time.monotonic() > looked_s + _LOOK_EVERY_S:
+                    _check_unused(volume)
+                    looked_s = time.monotonic()
+                write_direct(descriptor, volume.base_bytes + start, data)
+
+            yield write
 
     with _held(volume, os.O_RDONLY):
         if volume.integer("ro"):
@@ -34,8 +48,7 @@ def raw_target(volume: Volume, unit_bytes: int, recheck: Callable[[], None]) -> 
 @contextmanager
 def _held(volume: Volume, flags: int) -> Iterator[int]:
     """O_EXCL fails on a device that is mounted, or in an array, a pool, a mapping or swap."""
-    if user := _unclaimed_user(volume):
-        raise RefusedError(f"{volume.label} is in use by {user}", _FREE_IT)
+    _check_unused(volume)
     try:
         descriptor = os.open(volume.path, flags | (os.O_EXCL if volume.block else 0))
     except OSError as error:
@@ -43,9 +56,26 @@ def _held(volume: Volume, flags: int) -> Iterator[int]:
             raise RefusedError(f"{volume.label} is in use{_claims(volume)}", _FREE_IT) from None
         raise RefusedError(f"cannot open {volume.label}: {describe(error)}") from None
     try:
+        if flags & os.O_RDWR:
+            _lock(volume, descriptor)
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def _lock(volume: Volume, descriptor: int) -> None:
+    """QEMU takes such locks too, and does not start on a disk that has one."""
+    try:
+        fcntl.fcntl(
+            descriptor, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_WRLCK, 0, 0, 0, 0)
+        )
+    except BlockingIOError:
+        raise RefusedError(f"{volume.label} is in use: a program has locked it", _FREE_IT) from None
+
+
+def _check_unused(volume: Volume) -> None:
+    if user := _unclaimed_user(volume):
+        raise RefusedError(f"{volume.label} is in use by {user}", _FREE_IT)
 
 
 def _claims(volume: Volume) -> str:
@@ -63,7 +93,8 @@ def _unclaimed_user(volume: Volume) -> str | None:
     if loops := [loop for part in parts for loop in Volume.at(part.path).loops()]:
         return loops[0].label
     wanted = {_identity(part.path) for part in parts if os.path.exists(part.path)}
-    for link in glob.glob("/proc/[0-9]*/fd/*"):
+    own = f"/proc/{os.getpid()}/"
+    for link in (link for link in glob.glob("/proc/[0-9]*/fd/*") if not link.startswith(own)):
         with suppress(OSError):  # it has been closed meanwhile
             # The link's own mode tells how it is open. Following it could hang on a dead server.
             is_like = os.readlink(link).startswith("/dev/" if volume.block else volume.path)

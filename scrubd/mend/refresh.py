@@ -6,9 +6,10 @@ Each piece is in the journal from before its write until it has been read back.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
-from scrubd.api.status import Mended
+from scrubd.api.status import Loss, Mended
 from scrubd.cli.display import progress_bars
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError, UsageError
@@ -75,34 +76,46 @@ def _readable(subject: Subject, plan: Plan, extents: list[Extent]) -> list[Exten
     return [gap for extent in extents for gap in unreadable.gaps(extent)]
 
 
+@dataclass
 class _Refresher:
-    def __init__(self, journal: Journal, target: Target, write: Write, disk: Reader, top: Reader):
-        self._journal, self._target, self._write = journal, target, write
-        self._disk, self._top = disk, top
+    subject: Subject
+    journal: Journal
+    target: Target
+    write: Write
+    disk: Reader
+    top: Reader  # of the target's volume
 
-    def refresh(self, place: Place) -> str | None:
-        """Return why not, if the place had to be left as it is."""
-        units = place.on_volume.widened(self._target.unit_bytes).clipped(self._target.volume.whole)
+    def refresh(self, place: Place) -> Result:
+        units = place.on_volume.widened(self.target.unit_bytes).clipped(self.target.volume.whole)
         on_disk = units.shifted(-place.shift_bytes)
-        data = self._top.read(units)
-        if data is None or (again := self._top.read(units)) is None:
-            return "a read of it failed"
-        if data != again:
-            return "two reads of it gave different data"
-        stored = data if self._top is self._disk else self._disk.read(on_disk)
-        if stored is None:
-            return "a read of it failed"
+        data = self.top.read(units)
+        stored = data if data is None or self.top is self.disk else self.disk.read(on_disk)
+        if data is None or stored is None:
+            return self._not_written(place, "a read of it failed")
         with uninterrupted():
-            self._journal.note_piece(piece := Piece(on_disk.start, stored))
+            self.journal.note_piece(piece := Piece(on_disk.start, stored))
+            if self.top.read(units) != data:
+                self.journal.drop_piece()
+                return self._not_written(place, "a second read of it failed, or gave other data")
             for _ in range(2):
-                self._write(units.start, data)
-                if self._disk.read(on_disk) == stored:
-                    self._journal.drop_piece()
-                    return None
-            raise ScrubdError(
-                "it did not read back as it was written",
-                f"its bytes are in {self._journal.set_aside(piece)}; replace the disk",
-            )
+                self.write(units.start, data)
+                if self.disk.read(on_disk) == stored:
+                    self.journal.drop_piece()
+                    if self.disk.last_read_s >= Timing().slow_s:
+                        return Result(
+                            place.extent, "weak", "it is rewritten, and still reads slowly"
+                        )
+                    return Result(place.extent, "refreshed", _GOOD)
+            self.subject.tell(Mended(lost=[Loss(on_disk)]))
+            kept = self.journal.set_aside(piece)
+        message = (
+            f"it did not read back as it was written; replace the disk. Its bytes are in {kept}"
+        )
+        return Result(on_disk, "corrupt", message)
+
+    def _not_written(self, place: Place, cause: str) -> Result:
+        verify = f"scrubd verify {self.subject.argument}"
+        return Result(place.extent, "unreadable", f"{cause}, so it was not written", verify)
 
 
 def _refreshed(
@@ -116,19 +129,13 @@ def _refreshed(
         Reader(target.volume, sector_bytes) as top,
     ):
         subject.check_attached()
-        is_raw = target.volume == subject.volume
-        refresher = _Refresher(journal, target, write, disk, disk if is_raw else top)
+        volume = disk if target.volume == subject.volume else top
+        refresher = _Refresher(subject, journal, target, write, disk, volume)
         for piece in (Place(e, p.shift_bytes) for p in places for e in cut(p.extent, _PIECE_BYTES)):
             if failures >= _FAILURES_MAX:
-                raise ScrubdError("too many reads have failed", "copy the data off")
-            if cause := refresher.refresh(piece):
-                failures += 1
-                verify = f"scrubd verify {subject.argument}"
-                yield Result(piece.extent, "unreadable", f"{cause}, so it was not written", verify)
-            elif disk.last_read_s >= Timing().slow_s:
-                yield Result(piece.extent, "weak", "it is rewritten, and still reads slowly")
-            else:
-                yield Result(piece.extent, "refreshed", _GOOD)
+                raise ScrubdError("the disk fails too often to go on", "copy the data off")
+            yield (result := refresher.refresh(piece))
+            failures += {"unreadable": 1, "corrupt": _FAILURES_MAX}.get(result.status, 0)
 
 
 def _refresh_weak_places(

@@ -1,17 +1,20 @@
 """Finishes what a run left in the journal when it was killed, or lost its power."""
 
+import fcntl
 import os
 from collections.abc import Iterator
 from functools import partial
 
+from scrubd.api.status import Loss, Mended
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.mend.journal import Journal, Padding, Piece
-from scrubd.mend.live_file import LiveFile, is_padded
+from scrubd.mend.live_file import LiveFile
 from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.plan import Job, Plan, Result
+from scrubd.mend.plan import Job, Plan, RefusedError, Result
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place
+from scrubd.text import shell_word
 
 _NOWHERE = Extent(0, 0)
 
@@ -29,20 +32,26 @@ def plan_unfinished(subject: Subject, journal: Journal) -> Plan:
 
 
 def _cut_back(journal: Journal, padding: Padding) -> Iterator[Result]:
+    path, _, inode, size_bytes, padded_bytes = padding
+    zeros = bytes(padded_bytes - size_bytes)
     # A device's number may be another after a reboot. The inode, size and contents are checked.
-    if os.path.exists(padding.path):
-        status = os.lstat(padding.path)
-        with LiveFile(padding.path, status.st_dev, status.st_ino).leased() as descriptor:
-            if is_padded(descriptor, padding):
-                os.ftruncate(descriptor, padding.size_bytes)
-                os.fsync(descriptor)
-        journal.drop_padding()
-    else:
-        message = (
-            f"{padding.path} is not there now, and may be {padding.padded_bytes:,} bytes long "
-            f"instead of {padding.size_bytes:,}; mount its filesystem, and run this again"
+    if not os.path.exists(path) or (status := os.lstat(path)).st_ino != inode:
+        raise RefusedError(
+            f"{path} is not there now, and may have {len(zeros):,} zeros too many at its end",
+            "mount its filesystem, and run this again. If the file is gone for good:",
+            f"rm {shell_word(str(journal.padding_path))}",
         )
-        yield Result(_NOWHERE, "skipped", message)
+    with LiveFile(path, status.st_dev, inode).leased() as descriptor:
+        fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)  # no O_DIRECT, for a read of any length
+        is_padded = os.pread(descriptor, len(zeros), size_bytes) == zeros
+        has_grown = os.fstat(descriptor).st_size > padded_bytes
+        if is_padded and not has_grown:
+            os.ftruncate(descriptor, size_bytes)
+            os.fsync(descriptor)
+    if is_padded and has_grown:
+        where = f"the {len(zeros):,} zeros from its byte {size_bytes:,} on"
+        yield Result(_NOWHERE, "corrupt", f"{path} has been added to, and {where} are not its own")
+    journal.drop_padding()
 
 
 def _put_back(subject: Subject, journal: Journal, piece: Piece, extent: Extent) -> Iterator[Result]:
@@ -55,15 +64,22 @@ def _put_back(subject: Subject, journal: Journal, piece: Piece, extent: Extent) 
     for part in lost:
         data[part.start - extent.start : part.end - extent.start] = saved(part)
     if data != piece.data:
-        kept = journal.set_aside(piece)
-        message = f"it has been written to since, so it is left as it is; the copy is {kept}"
-        yield Result(extent, "skipped", message)
+        message = (
+            "it is no longer what it was. If nothing has used the disk since, the write went "
+            f"wrong. It is left as it is, and its old bytes are in {journal.set_aside(piece)}"
+        )
+        yield Result(extent, "corrupt", message)
         return
     results = []
     if lost:
         target = raw_target(subject.volume, reader.sector_bytes, subject.check_attached)
+        if is_unsure := not lost.gaps(extent):
+            subject.tell(Mended(lost=[Loss(extent)]))
         results = list(rewrite_lost(subject, target, [Place(part, 0) for part in lost], saved))
-    if any(result.status != "healed" for result in results):
-        yield Result(extent, "skipped", f"the copy of it is {journal.set_aside(piece)}")
+        if any(result.status != "healed" for result in results):
+            yield Result(extent, "skipped", f"its old bytes are in {journal.set_aside(piece)}")
+        elif is_unsure:
+            message = "it has its old bytes back, but nothing shows that they were still the latest"
+            results = [Result(extent, "corrupt", message)]
     journal.drop_piece()
     yield from results

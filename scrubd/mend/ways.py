@@ -93,6 +93,12 @@ class Group:
         units = RangeSet.of(place.on_volume.widened(unit_bytes) for place in self.places)
         if answer.inode:
             self._check_blocks(units, unit_bytes)
+            if self.layer != "xfs" and self._live_file().journals_data(volume.name):
+                raise RefusedError(
+                    f"the data of {answer.what} goes through the journal, so the disk may not yet "
+                    "have its latest",
+                    "unmount it, and run this again",
+                )
             opened = partial(self._live_file().writer, self.file_map, journal)
             return Target(volume, unit_bytes, "through the mounted filesystem", opened)
         if not may_fill:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from scrubd.api.status import Mended, Zeroed
+from scrubd.api.status import Loss, Mended
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.locate.location import Location
 from scrubd.locate.mend_steps import may_be_zeroed
@@ -46,7 +46,7 @@ def _zero(group: Group, target: Target) -> Iterator[Result]:
         if group.location.kind != "free":
             trail = next(trail for trail in group.trails if trail.extent.overlaps(extent))
             location = Location(extent, trail, "corrupt").to_json(subject.disk.id)
-            subject.tell(Mended(zeroed=[Zeroed(extent, location)]))
+            subject.tell(Mended(lost=[Loss(extent, (location,))]))
             given_up.add(extent)
 
     zeros = rewrite_lost(subject, target, group.places, lambda e: bytes(e.length), note_loss)

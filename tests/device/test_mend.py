@@ -75,6 +75,19 @@ def test_a_sector_that_is_given_up_leaves_its_file_listed_as_damaged(sick):
     shown = host.scrubd.run("errors")
     assert (shown.returncode, f"{host.mount}/large is damaged" in shown.stdout) == (3, True)
     assert host.scrubd.events("healed") == []
+    too_late = host.restore("large")
+    assert (too_late.returncode, "whole file" in " ".join(too_late.stdout.split())) == (1, True)
+
+
+def test_two_files_that_are_given_up_side_by_side_both_stay_named(sick):
+    host = sick()
+    starts = sorted(host.sector_of(name, 0) for name in ("small", "twin"))
+    assert starts[1] == starts[0] + BLOCK
+    host.unmount()
+    host.find(starts[0], length=2 * BLOCK)
+    assert host.mend("--zero", "--lose-data", "--yes").returncode == 3
+    shown = host.scrubd.run("errors").stdout
+    assert ("/small" in shown, "/twin" in shown) == (True, True)
 
 
 def test_a_weak_place_in_a_mounted_file_is_rewritten_with_its_own_data(sick):
@@ -125,8 +138,10 @@ def test_on_btrfs_it_says_that_it_cannot_and_gives_a_way_that_works(sick):
         run("sh", "-c", command.partition("; scrubd ")[0])
         host.remount()
 
-    paste("cp BACKUP_FILE .*")
-    paste("cat /dev/urandom .*")
+    paste("cp .*")
+    (host.mount / "large.~1~").unlink()
+    host.remount()
+    paste("mountpoint .*")
     host.scrubd.run("errors", "--recheck")
     assert host.listed() == [(start, "healed")]
     host.assert_files_are_whole()

@@ -110,11 +110,15 @@ def test_a_file_that_was_left_too_long_is_cut_back_unless_it_has_been_added_to(s
     host.find()
     journal, path = Journal(host.scrubd.state_dir, host.scrubd.disk()["id"]), host.mount / "small"
     whole = path.read_bytes()
-    for tail, wanted in ((b"?", (whole + b"?").ljust(BLOCK, b"\0")), (b"", whole)):
-        path.write_bytes((whole + tail).ljust(BLOCK, b"\0"))
+    padded = whole.ljust(BLOCK, b"\0")
+    for left, wanted, code in ((padded + b"?", padded + b"?", 3), (padded, whole, 0)):
+        path.write_bytes(left)
         with journal.locked():
             journal.note_padding(Padding(str(path), 0, path.stat().st_ino, len(whole), BLOCK))
-        assert host.mend("--zero", "--yes").returncode == 0
+        host.unmount()
+        assert host.mend("--zero", "--yes").returncode == 1
+        host.remount()
+        assert host.mend("--zero", "--yes").returncode == code
         assert (path.read_bytes(), journal.padding()) == (wanted, None)
 
 
@@ -139,3 +143,8 @@ def test_a_sector_that_a_power_cut_has_torn_comes_back_from_the_journal(rig, dae
     disk.clear_log()
     kept = host.mend("--refresh", "--yes").stdout.split()[-1]
     assert (host.written(), Path(kept).read_bytes()) == ([], contents[MIB : MIB + 64 * BLOCK])
+
+    with journal.locked():  # nothing is left of this one to show that it is still the latest
+        journal.note_piece(Piece(torn, contents[torn : torn + 512]))
+    assert host.mend("--refresh", "--yes").returncode == 3
+    assert (host.written(), host.listed()) == ([(torn, 512)], [(torn, "corrupt")])

@@ -1,5 +1,6 @@
 """When `scrubd-mend` must write nothing."""
 
+import fcntl
 import os
 import shutil
 import subprocess
@@ -11,6 +12,7 @@ from scrubd.mend.main import command
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import run
 from tests.rigs.mending import MIB, Mender, sick_fixture  # noqa: F401
+from tests.rigs.wait import wait_until
 
 
 def assert_refused(host, done, words, *, sector=None):
@@ -48,6 +50,7 @@ def test_nothing_is_written_without_consent_or_from_a_backup_that_differs(sick, 
         (whole[: MIB + 512] + b"?" + whole[MIB + 513 :], "differs from"),  # in the same block
         (whole[:-1] + b"?", "differs from"),
         (whole + b"?", "bytes, but"),
+        (whole[:MIB] + bytes(512) + whole[MIB + 512 :], "made after the damage"),
     ):
         backup.write_bytes(changed)
         assert_refused(host, host.restore("large"), words)
@@ -133,6 +136,33 @@ def test_a_block_that_two_files_share_is_mended_only_unmounted(sick):
     assert host.restore("large").returncode == 0
     host.remount()
     assert (host.mount / "clone").read_bytes() == (host.backups / "large").read_bytes()
+
+
+def test_neither_a_journalled_file_nor_the_bitmap_of_an_unclean_ext4_is_trusted(sick):
+    host = sick()
+    host.unmount()
+    run("mount", "-o", "data=journal", host.disk.path, host.mount)
+    host.find(sector := host.sector_of("large", MIB))
+    assert_refused(host, host.restore("large"), "through the journal", sector=sector)
+    host.unmount()
+    run("debugfs", "-wf", "-", host.disk.path, stdin=f"freeb {sector // 4096}\nssv state 0\n")
+    host.disk.clear_log()
+    assert_refused(host, host.mend("--zero", "--yes"), "/large")
+
+
+def test_a_refresh_stops_when_another_program_opens_the_disk(rig, daemon):
+    disk = rig(16 * MIB)
+    host = Mender(disk, daemon(disk, start=False))
+    disk.hang(0, 512)
+    with host.asking("--refresh", "--whole-disk") as process:
+        process.stdin.write(b"y\n")
+        process.stdin.flush()
+        wait_until(disk.in_flight)
+        with open(disk.path, "r+b") as newcomer:
+            with pytest.raises(BlockingIOError):
+                fcntl.lockf(newcomer, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            disk.release()
+            assert (b"is in use by" in process.stdout.read(), disk.writes()) == (True, [])
 
 
 def test_a_raw_disk_is_left_alone_while_in_use_dead_or_another(rig, daemon):
