@@ -58,7 +58,13 @@ def _uniform(keys: Keys, draw: _Draw, index: Ints | int = 0) -> Floats:
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """A kind of disk and its life. The defaults are the paper's set-up, without usage errors."""
+    """A kind of disk and its life. The defaults are the paper's set-up, without usage errors.
+
+    Where the paper gives only a range or a graph, we chose: the share of age errors (it has 1% to
+    4%), the tails of a cluster's distances and gaps, and a steady workload in place of its trace.
+    Its chance of x further errors is read as that of at least x, and its "variance" of usage as a
+    standard deviation.
+    """
 
     size_bytes: int = 500 * 10**9
     horizon_h: float = STUDY_H

@@ -16,6 +16,7 @@ from scrubd.core.ranges import Extent
 from scrubd.policy.decisions import Drive
 from scrubd.policy.host import Host
 from scrubd.units import DAY_S, GIB, HOUR_S, MIB, MINUTE_S, YEAR_S
+from tests.conftest import SOAK
 from tests.rigs.simulation import Simulation, hardware, policy_of, run_together
 
 TB = 10**12
@@ -177,8 +178,8 @@ def test_a_decaying_disk_is_marked_within_a_week_and_not_read_to_death():
     chance, size_bytes, sector_bytes = random.Random(2), 3725 * GIB, 128 * MIB
     policy = policy_of(segment_bytes=GIB, region_bytes=GIB)
     simulation = Simulation(hardware(size_bytes, sector_bytes), policy, keep_log=False)
-    degrading_from = None
-    for day in range(1, 366):
+    degrading_from, days = None, 365 if SOAK else 30
+    for day in range(1, days + 1):
         for _ in range(3):
             at = chance.randrange(size_bytes // sector_bytes) * sector_bytes
             simulation.disk.bad.add(Extent(at, at + sector_bytes))
@@ -189,7 +190,7 @@ def test_a_decaying_disk_is_marked_within_a_week_and_not_read_to_death():
     simulation.read_bytes -= revisited_bytes * (1 - 257 * MIB / (3 * GIB))  # to real regions
     report(f"Decaying disk, degrading from day {degrading_from}", [simulation])
     assert degrading_from <= 7 and not simulation.memory.failing and not simulation.ever_overdue
-    assert simulation.passes.completed >= 12
-    assert simulation.read_bytes <= 180 * TB
+    assert simulation.passes.completed >= days // 30
+    assert simulation.read_bytes <= 180 * TB * days / 365 + size_bytes * (not SOAK)  # first pass
     found_bytes = simulation.scrubber.findings.unreadable.size_bytes
     assert found_bytes == approx(simulation.disk.bad.size_bytes, rel=0.04)
