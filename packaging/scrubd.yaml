@@ -161,12 +161,15 @@ policy:
 # names change between boots. A path can add what discovery leaves out: any
 # block device, or an image file.
 #
-# `skip: true` leaves the matched disks alone.
+# `skip: true` leaves the matched disks alone. `name` gives a disk the name by
+# which scrubd shows it, and which commands take as DISK.
 disks:
 #  - match: /dev/disk/by-id/ata-WDC_*
 #    sleeps: yes
 #    rate: {normal: 90d}
 #  - match: {model: "ST8000*"}
 #    hours: "22:00-06:00"
+#  - match: {serial: ZL2K8Q1C}
+#    name: bay 3
 #  - match: {serial: "0123"}
 #    skip: true

@@ -12,7 +12,7 @@ from scrubd.api.status import ActionReply, DiskDetail, DiskStatus, HostStatus, M
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.errors import ScrubdError, describe
-from scrubd.linux.disk import Disk
+from scrubd.linux.disk import Disk, called, several
 from scrubd.text import quoted
 
 _REPLY_WAIT_S = 45.0  # longer than the daemon lets `on_event` run
@@ -109,30 +109,41 @@ def note_mended(config: Config, disk_id: str, mended: Mended) -> None:
 
 
 def pick_disk(name: str, status: HostStatus, config: Config) -> DiskStatus:
-    """Return the disk of `status` that a path, a link, an id or a serial names."""
-    disks = [*status.disks, *status.former_disks]
-    named = [disk for disk in disks if disk.id == name]
-    if not named and not status.running and os.path.exists(name):
-        from scrubd.api import offline
-
-        # Names may have been dealt anew since the daemon last ran.
-        disk_id = offline.attached_disk(name, config).id
-        named = [disk for disk in disks if disk.id == disk_id]
-    elif not named:
-        named = [disk for disk in disks if _is_named(disk, name)]
-        named = named or [disk for disk in disks if disk.label == name]
-        named = [d for d in named if d.state != "missing" and d in status.disks] or named
+    """Return the disk of `status` that a command's argument names."""
+    disks = {disk.id: disk for disk in [*status.disks, *status.former_disks]}
+    known = [
+        Disk(d.id, d.device, d.aliases, d.model, d.serial, d.label, d.name) for d in disks.values()
+    ]
+    named = [] if "/" in name else called(known, name)
+    if not named or (not status.running and name not in disks and os.path.isfile(name)):
+        named = _at_path(name, known, status, config)
+    current = {disk.id for disk in status.disks if disk.state != "missing"}
+    # An absent disk keeps its name, but another may have its device or its label by now.
+    named = [disk for disk in named if disk.id in current or disk.name == name] or named
     if len(named) > 1:
-        ids = ", ".join(disk.id for disk in named[:4])
-        raise ScrubdError(f"{quoted(name)} names several disks", f"give an id: {ids}")
+        raise several(name, named)
     if not named:
         raise ScrubdError(
             f"scrubd has no disk called {quoted(name, 200)}",
-            "give a path, an id or a serial that `scrubd status` shows",
+            "give a path, a mount point, or a name, id or serial that `scrubd status` shows",
         )
-    return named[0]
+    return disks[named[0].id]
 
 
-def _is_named(disk: DiskStatus, name: str) -> bool:
-    known = Disk(disk.id, disk.device, disk.aliases, serial=disk.serial)
-    return known.is_named(name) or known.is_named(os.path.abspath(name))
+def _at_path(path: str, known: list[Disk], status: HostStatus, config: Config) -> list[Disk]:
+    from scrubd.linux.discovery.mount_points import mounted_at
+
+    is_mount_point = bool(mounted_at(path))
+    if not status.running and (is_mount_point or os.path.exists(path)):
+        from scrubd.api import offline
+
+        # Devices may have been given other names since the daemon last ran.
+        disk_id = offline.attached_disk(path, config).id
+        return [disk for disk in known if disk.id == disk_id]
+    if is_mount_point:
+        from scrubd.linux.discovery.inventory import find_disk
+
+        device = find_disk(path, config).path
+        absent = {disk.id for disk in status.disks + status.former_disks if disk.state == "missing"}
+        return [disk for disk in known if disk.path == device and disk.id not in absent]
+    return called(known, path) or called(known, os.path.abspath(path))

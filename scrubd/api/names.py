@@ -8,8 +8,9 @@ def note_names(record: DiskRecord, disk: Disk) -> None:
     record.device, record.aliases, record.place = disk.path, disk.aliases, disk.place
     record.model, record.serial, record.named_by = disk.model, disk.serial, disk.named_by
     record.label = disk.label or record.label  # udev drops it while a disk is being pulled out
+    record.name, record.mount_point = disk.name, disk.mount_point
 
 
 def last_seen(record: DiskRecord) -> Disk:
-    names = record.aliases, record.model, record.serial, record.label
-    return Disk(record.id, record.device, *names, named_by=record.named_by)
+    names = record.aliases, record.model, record.serial, record.label, record.name
+    return Disk(record.id, record.device, *names, record.mount_point, named_by=record.named_by)

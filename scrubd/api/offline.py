@@ -21,7 +21,7 @@ from scrubd.core.codec import Timestamp, decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
-from scrubd.linux.discovery.rules import policy_of_absent
+from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk
 from scrubd.policy.shelf import is_due
 from scrubd.store.database import Store
@@ -38,28 +38,30 @@ def _chosen(config: Config, disk_id: str | None) -> list[StoredDisk]:
 def status(config: Config) -> HostStatus:
     stored = Store(config.state_dir).load()
     places = {disk.record.id: disk.record.place for disk in stored.disks}
-    attached = {disk.id for disk in take_inventory(config, places).disks} if places else set()
+    attached = {disk.id: disk for disk in take_inventory(config, places).disks} if places else {}
     groups: dict[bool, list[DiskStatus]] = {True: [], False: []}
     for disk in sorted(stored.disks, key=lambda d: (len(d.record.device), d.record.device)):
         known = with_damage(decode(DiskStatus, disk.status), disk.record, Findings(disk.findings))
-        known = _as_of_now(known, disk.record, config, absent=disk.record.id not in attached)
+        known = _as_of_now(known, disk.record, config, attached.get(disk.record.id))
         groups[disk.status["shown"]].append(known)
     mark = stored.meta.get("clock")
     return HostStatus(False, groups[True], groups[False], [], mark and Timestamp(mark["unix_s"]))
 
 
 def _as_of_now(
-    known: DiskStatus, record: DiskRecord, config: Config, *, absent: bool
+    known: DiskStatus, record: DiskRecord, config: Config, disk: Disk | None
 ) -> DiskStatus:
     """Disks are unplugged, and fall due, while the daemon is down too."""
-    policy = policy_of_absent(config, last_seen(record))
+    absent, seen = disk is None, last_seen(record)
+    policy = policy_of_absent(config, seen)
     due = absent and is_due(policy, known.oldest_read_at, time.time())
     if absent and (due or known.removable):
         reason = "unplugged" if known.removable else "not attached"
         known = replace(known, state="missing", reason=reason, state_until=None, pass_eta=None)
     elif known.state == "missing" and not absent:
         known = replace(known, state="resting", reason="attached since the daemon last ran")
-    return replace(known, due=due)
+    name = disk.name if disk else name_of_absent(config, seen)
+    return replace(known, due=due, name=name, mount_point=disk.mount_point if disk else None)
 
 
 def places(config: Config, disk_id: str | None) -> Places:

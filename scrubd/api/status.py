@@ -54,6 +54,8 @@ class DiskStatus:
     model: str | None = None
     serial: str | None = None
     label: str | None = None
+    name: str | None = None  # from the config; `wording.shown_name` says what to call a disk
+    mount_point: str | None = None
     size_bytes: int
     sector_bytes: int = 512
     removable: bool = False

@@ -31,17 +31,27 @@ def local_time(unix_s: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M", time.localtime(unix_s))
 
 
-def absent_name(disk: DiskStatus | Disk) -> str:
-    """Return what to look for on the shelf. Another disk may have its /dev name by now."""
-    unique = disk.id
+def shown_name(disk: DiskStatus | Disk, *, absent: bool = False, short: bool = False) -> str:
+    """Return what to call a disk: its name, else its mount point or label, with its serial.
+
+    `short` leaves the serial out, for a table. A DiskStatus knows by itself whether it is absent.
+    The result is not escaped.
+    """
     # Twins, partitions and the drives of one dock share a serial. Their ids go on after it.
-    if disk.serial and (disk.id.endswith(disk.serial) or re.fullmatch(r"wwn-\w+", disk.id)):
-        unique = disk.serial
-    return f"{disk.label} ({unique})" if disk.label else unique  # labels are often alike
+    is_own = disk.serial and (disk.id.endswith(disk.serial) or re.fullmatch(r"wwn-\w+", disk.id))
+    if absent or (isinstance(disk, DiskStatus) and disk.state == "missing"):
+        # Another disk may have its device and its mount point by now.
+        title, detail = disk.name or disk.label, disk.serial if is_own else disk.id
+    else:
+        device = disk.device if isinstance(disk, DiskStatus) else disk.path
+        device = os.path.basename(device) if short else device
+        title = disk.name or disk.mount_point or disk.label
+        title, detail = (title, disk.serial or device) if title else (device, disk.serial)
+    return f"{title} ({detail})" if title and detail and not short else title or detail or disk.id
 
 
-def short_name(disk: DiskStatus) -> str:
-    return absent_name(disk) if disk.state == "missing" else os.path.basename(disk.device)
+def absent_name(disk: DiskStatus | Disk) -> str:
+    return shown_name(disk, absent=True)
 
 
 def argument(disk: DiskStatus) -> str:
@@ -49,6 +59,11 @@ def argument(disk: DiskStatus) -> str:
     device = disk.device
     plain = disk.state != "missing" and shlex.quote(device) == device and len(device) <= 20
     return device if plain else shlex.quote(disk.id)
+
+
+def last_read(disk: DiskStatus) -> str:
+    """Return when the disk was last read through."""
+    return ago(disk.last_pass_at) if disk.last_pass_at else "never"
 
 
 def sectors(error: FindingStatus) -> str:

@@ -8,7 +8,7 @@ from scrubd.api.status import (
     FindingStatus,
     Places,
 )
-from scrubd.api.wording import TRAP_WARNING, WEAKNESSES, local_time, sectors, short_name
+from scrubd.api.wording import TRAP_WARNING, WEAKNESSES, local_time, sectors, shown_name
 from scrubd.cli import control, options
 from scrubd.cli.findings import pick_part
 from scrubd.config.load import load_config
@@ -122,8 +122,7 @@ def _print_table(errors: list[FindingStatus], disks: list[DiskStatus]) -> None:
         options.say("No findings.")
     for disk in disks:
         if own := [error for error in errors if error.disk == disk.id]:
-            name = short_name(disk)
-            options.say(name if name == disk.id else f"{disk.device} ({disk.id})")
+            options.say(shown_name(disk))
             _print_row("STATUS", "BYTE OFFSET", "LENGTH", "FOUND", "")
             for error in own:
                 _print_finding(error)

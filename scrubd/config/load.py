@@ -20,7 +20,7 @@ from scrubd.units import format_size
 
 _HOST = settings_of(Config)
 _POLICY = settings_of(Policy)
-_RULE_KEYS = ("match", "skip")
+_RULE_KEYS = ("match", "skip", "name")
 
 
 def _homes() -> dict[str, str]:
@@ -117,6 +117,7 @@ def _rule(node: Node, policy: Policy) -> DiskRule:
     return DiskRule(
         place=f"{node.path}:{node.line}",
         skip=values.switch(rest["skip"], "skip") if "skip" in rest else None,
+        name=values.disk_name(rest["name"], "name") if "name" in rest else None,
         overrides=overrides,
         **patterns,
     )

@@ -52,7 +52,8 @@ _DISKS = _Section(
         "`match` is a path or a glob, with links followed, or a `model`, a `serial` or both, which "
         "may be globs too. Prefer `/dev/disk/by-id` to `/dev/sdX`, whose names change between "
         "boots. A path can add what discovery leaves out: any block device, or an image file.",
-        "`skip: true` leaves the matched disks alone.",
+        "`skip: true` leaves the matched disks alone. `name` gives a disk the name by which scrubd "
+        "shows it, and which commands take as DISK.",
     ),
     example="""\
 disks:
@@ -61,6 +62,8 @@ disks:
     rate: {normal: 90d}
   - match: {model: "ST8000*"}
     hours: "22:00-06:00"
+  - match: {serial: ZL2K8Q1C}
+    name: bay 3
   - match: {serial: "0123"}
     skip: true""",
 )

@@ -47,7 +47,8 @@ def _entry(rule: DiskRule) -> dict[str, Any]:
     patterns = {"model": rule.model, "serial": rule.serial}
     match = rule.path or {key: pattern for key, pattern in patterns.items() if pattern}
     skip = {} if rule.skip is None else {"skip": rule.skip}
-    return {"match": match} | skip | _nested(Policy, rule.overrides)
+    name = {"name": rule.name} if rule.name else {}
+    return {"match": match} | name | skip | _nested(Policy, rule.overrides)
 
 
 def _nested(group: type[Config | Policy], values: Mapping[str, Any]) -> dict[str, Any]:

@@ -148,6 +148,7 @@ class DiskRule:
     model: str | None = None
     serial: str | None = None
     skip: bool | None = None
+    name: str | None = None
     overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of Policy's fields
 
 

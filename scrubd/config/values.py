@@ -18,6 +18,7 @@ Reader = Callable[[Node, str], T]
 SEGMENT_BYTES_MAX = 256 * units.MIB
 SOCKET_PATH_BYTES_MAX = 107
 WINDOWS_MAX = 100
+_NAME_LENGTH_MAX = 64
 _YES = ("yes", "on", "true")
 _NO = ("no", "off", "false")
 _SWITCH = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
@@ -134,6 +135,18 @@ def _smart_type(text: str) -> str | None:
     return None if word == "auto" else word
 
 
+def _disk_name(text: str) -> str:
+    name = " ".join(text.split())
+    if not (0 < len(name) <= _NAME_LENGTH_MAX and name.isprintable()):
+        raise ValueError(f"{quoted(text)} must be 1 to {_NAME_LENGTH_MAX} printable characters")
+    if "/" in name or name.startswith("-"):
+        raise ValueError(
+            f"a command would take {quoted(text)} for a path or an option; "
+            "use a name with no / in it and no - at its start"
+        )
+    return name
+
+
 def _address(text: str) -> Address:
     match = re.fullmatch(
         r"(?:(\[[0-9a-fA-F:.]+\]|[-\w.]{0,253}):)?([0-9]{1,5})", text.strip(), re.A
@@ -210,6 +223,7 @@ address = scalar(_address)
 auto_or_off = _one_of("not one of off, auto", dict.fromkeys(_NO, False) | {"auto": True})
 block_size = scalar(_block_size)
 count = scalar(_count)
+disk_name = scalar(_disk_name)
 duration = scalar(units.parse_duration)
 order = _one_of("not one of staggered, sequential", {o: o for o in ("staggered", "sequential")})
 percent = scalar(units.parse_percent)

@@ -22,7 +22,7 @@ from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import on_battery
 from scrubd.linux.discovery.docks import dock_of, guest_id, place_in
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
-from scrubd.linux.discovery.rules import policy_of_absent, still_wanted
+from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent, still_wanted
 from scrubd.linux.disk import Disk
 from scrubd.linux.io import buffers
 from scrubd.policy.host import Host
@@ -142,7 +142,8 @@ class Registry:
                 wanted = state.id not in unwanted and still_wanted(seen.named_by, config)
                 wanted |= state.id in unconfigured
                 self._retire(state.id, for_good=not wanted)
-                state.detach(policy_of_absent(config, seen), wanted=wanted)
+                name = name_of_absent(config, seen)
+                state.detach(policy_of_absent(config, seen), wanted=wanted, name=name)
         self.states = sorted(self.states, key=lambda s: (len(s.device), s.device, s.id))
 
     def begin_verification(self, request: VerifyRequest, config: Config) -> None:

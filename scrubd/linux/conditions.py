@@ -3,7 +3,8 @@
 import glob
 import os
 
-from scrubd.linux.block import Block, block_at, block_numbered, blocks_in, reach
+from scrubd.linux.block import Block, block_at, reach
+from scrubd.linux.discovery.mount_points import blocks_of, btrfs_members, zfs_pool
 from scrubd.linux.disk import Disk
 from scrubd.linux.mounts import Mount, all_mounts, unescape
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
@@ -91,37 +92,15 @@ def array_hold(disk: Disk) -> str | None:
     return None
 
 
-def _btrfs_members(block: Block) -> list[Block]:
-    """Return all devices of the mounted btrfs that `block` is in; none if there is none."""
-    top = system_path("/sys/fs/btrfs")
-    folders = (f"{top}/{uuid}/devices" for uuid in list_dir(top))
-    return next((blocks_in(f) for f in folders if os.path.lexists(f"{f}/{block.name}")), [])
-
-
-def _zfs_pool(block: Block) -> str | None:
-    is_member = block.udev_value("ID_FS_TYPE") == "zfs_member"
-    return block.udev_value("ID_FS_LABEL") if is_member else None
-
-
 def is_array_member(disk: Disk) -> bool:
     """Say whether md, ZFS or a btrfs of several devices has the disk."""
     wholes = _wholes(disk)
     return any(
         (block.name.startswith("md") and block.whole not in wholes)
         or block.udev_value("ID_FS_TYPE") in ("linux_raid_member", "zfs_member")
-        or len(_btrfs_members(block)) > 1
+        or len(btrfs_members(block)) > 1
         for block in _above(wholes)
     )
-
-
-def _blocks_of(mount: Mount) -> list[Block]:
-    # btrfs and FUSE have made-up numbers, so that only the source tells the device.
-    block = block_numbered(mount.number)
-    if block is None and mount.source.startswith("/dev/"):
-        block = block_at(user_path(mount.source))
-    if block is None:
-        return []
-    return (_btrfs_members(block) if mount.type == "btrfs" else []) or [block]
 
 
 def _mount_of(path: str, mounts: list[Mount]) -> Mount | None:
@@ -138,13 +117,13 @@ def holds_path(disk: Disk, path: str) -> bool:
         return False
     wholes = _wholes(disk)
     if mount.type == "zfs":
-        return mount.source.partition("/")[0] in map(_zfs_pool, _above(wholes))
+        return mount.source.partition("/")[0] in map(zfs_pool, _above(wholes))
 
     def down(block: Block) -> list[Block]:
         outer = _mount_of(block.backing_file, mounts) if block.backing_file else None
-        return [block.whole, *block.slaves, *(_blocks_of(outer) if outer else [])]
+        return [block.whole, *block.slaves, *(blocks_of(outer) if outer else [])]
 
-    return any(b in wholes or b.backing_file == disk.path for b in reach(_blocks_of(mount), down))
+    return any(b in wholes or b.backing_file == disk.path for b in reach(blocks_of(mount), down))
 
 
 def in_use_for_writing(disk: Disk) -> bool:
@@ -153,7 +132,7 @@ def in_use_for_writing(disk: Disk) -> bool:
     if not mounts or not wholes or not os.path.isdir(wholes[0].folder):
         return True  # that includes an image file, which any program may have open
     stack = _above(wholes)
-    mounted = {block: mount.writable for mount in mounts for block in _blocks_of(mount)}
+    mounted = {block: mount.writable for mount in mounts for block in blocks_of(mount)}
     swaps = (read_text(system_path("/proc/swaps")) or "").split("\n")[1:]
     writers = [block_at(user_path(unescape(line.partition(" ")[0]))) for line in swaps]
     writers += [
@@ -176,7 +155,7 @@ def why_in_use(disk: Disk) -> str | None:
         return None
     stack = _above(wholes)
     for mount in all_mounts():
-        if any(block in stack for block in _blocks_of(mount)):
+        if any(block in stack for block in blocks_of(mount)):
             return f"it is mounted at {mount.point}"
     for block in stack:
         if block.whole not in wholes and not block.is_multipath_map:
@@ -191,6 +170,6 @@ def why_in_use(disk: Disk) -> str | None:
 def _is_mounted_out_of_sight(block: Block) -> bool:
     """Find a ZFS pool, or a mount in a namespace other than this one."""
     signs = [f"/sys/fs/{kind}/{block.name}" for kind in ("ext4", "xfs", "f2fs")]
-    if pool := _zfs_pool(block):
+    if pool := zfs_pool(block):
         signs.append(f"/proc/spl/kstat/zfs/{pool}")
-    return any(os.path.exists(system_path(sign)) for sign in signs) or bool(_btrfs_members(block))
+    return any(os.path.exists(system_path(sign)) for sign in signs) or bool(btrfs_members(block))

@@ -1,14 +1,18 @@
 """One disk to scrub: who it is, where it is now, and the policy that applies to it."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 from scrubd.config.settings import Policy
+from scrubd.errors import ScrubdError
 from scrubd.linux.sysfs import user_path
 from scrubd.policy.decisions import Drive
+from scrubd.text import quoted
 
 Medium = Literal["hdd", "flash", "none"]
+_CHOICES_MAX = 24
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,8 @@ class Disk:
     model: str | None = None
     serial: str | None = None
     label: str | None = None  # of its largest filesystem that has one
+    name: str | None = None  # from the config
+    mount_point: str | None = None  # of its largest filesystem that is mounted
     size_bytes: int = 0
     logical_bytes: int = 512
     start_bytes: int = 0  # where a partition lies on its drive
@@ -51,3 +57,17 @@ class Disk:
         if "/" not in name or "\0" in name:
             return False
         return os.path.realpath(user_path(name)) in map(os.path.realpath, paths)
+
+
+def called(disks: Sequence[Disk], word: str) -> list[Disk]:
+    """Return the disks that a command's argument may mean. An id is never ambiguous."""
+    if by_id := [disk for disk in disks if disk.id == word]:
+        return by_id
+    own = [disk for disk in disks if disk.is_named(word)]
+    return [d for d in disks if d.name == word or (d in own if own else d.label == word)]
+
+
+def several(word: str, disks: Sequence[Disk]) -> ScrubdError:
+    choices = ", ".join(disk.id for disk in disks[:_CHOICES_MAX])
+    more = ", or another from `scrubd plan`" if len(disks) > _CHOICES_MAX else ""
+    return ScrubdError(f"{quoted(word)} names several disks", f"give one of these: {choices}{more}")

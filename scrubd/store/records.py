@@ -68,6 +68,8 @@ class DiskRecord:
     model: str | None = None
     serial: str | None = None
     label: str | None = None
+    name: str | None = None
+    mount_point: str | None = None
     place: str = ""
     medium: str = "none"
     usb: bool = False

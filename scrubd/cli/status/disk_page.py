@@ -13,7 +13,7 @@ from scrubd.api.status import (
     PastPass,
     PastReading,
 )
-from scrubd.api.wording import ago, health_text, kind_of, local_time, sectors, within
+from scrubd.api.wording import ago, health_text, kind_of, last_read, local_time, sectors, within
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import doing, indented, to_do, verdict
 from scrubd.cli.status.surface import surface_map
@@ -44,7 +44,9 @@ def _facts(disk: DiskStatus) -> Table:
     eta = f", done in {within(disk.pass_eta)}" if disk.pass_eta else ""
     names = [disk.model, disk.serial and f"serial {disk.serial}"]
     names.append(disk.label and f"label {disk.label}")
+    names.append(disk.mount_point and f"mounted at {disk.mount_point}")
     rows = {
+        **({"Name": disk.name} if disk.name else {}),
         "Disk": disk.id if disk.state == "missing" else f"{disk.device} ({disk.id})",
         "Drive": ", ".join(filter(None, [*names, format_size(disk.size_bytes)])),
         "Health": health_text(disk.health),
@@ -52,6 +54,7 @@ def _facts(disk: DiskStatus) -> Table:
         "Pace": f"{format_speed(pace.bytes_per_s)}, a pass in "
         f"{format_duration(pace.pass_s)} (set by {pace.limit})",
         "Pass": f"{int(disk.pass_progress * 100)}%{eta}; {disk.passes:,} complete so far",
+        "Last full read": last_read(disk),
         "Oldest data": f"{'read' if disk.passes else 'not read since the disk was first seen,'} "
         f"{ago(disk.oldest_read_at)}",
         "SMART": _smart(disk.smart),

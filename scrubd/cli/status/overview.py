@@ -1,7 +1,9 @@
 """`status` for all disks, and the parts that one disk's page shares with it."""
 
+import os
 from collections.abc import Iterator
 
+from rich.cells import cell_len, set_cell_size
 from rich.console import Group, RenderableType
 from rich.padding import Padding
 from rich.text import Text
@@ -11,7 +13,7 @@ from scrubd.api.status import (
     DiskStatus,
     HostStatus,
 )
-from scrubd.api.wording import ago, short_name, within
+from scrubd.api.wording import ago, last_read, shown_name, within
 from scrubd.cli.display import cell, command_line, table
 from scrubd.text import counted, printable
 from scrubd.units import format_size
@@ -19,8 +21,8 @@ from scrubd.units import format_size
 _STATE_STYLES = dict.fromkeys(("failing", "stuck", "unusable"), "bold red") | dict.fromkeys(
     ("hot", "paused", "locked"), "yellow"
 )
-_NAME_WIDTH_MAX = 14
-_MODEL_WIDTH_MAX = 22
+_COLUMNS = 80
+_OTHER_COLUMNS = 54  # between a disk's name and its errors
 
 
 def overview(status: HostStatus) -> RenderableType:
@@ -84,48 +86,61 @@ def damage(disk: DiskStatus) -> tuple[str, str]:
 
 def _fitted(text: str, width: int) -> str:
     text = printable(text)
-    return text.ljust(width) if len(text) <= width else text[: width - 2] + ".."
+    return (
+        set_cell_size(text, width)
+        if cell_len(text) <= width
+        else set_cell_size(text, width - 2) + ".."
+    )
 
 
 def _rows(disks: list[DiskStatus]) -> Iterator[Text]:
     """Lay the table out by hand: rich's own takes a third of a second for a hundred disks."""
-    name_width = min(max(4, *(len(short_name(disk)) for disk in disks)), _NAME_WIDTH_MAX)
-    model_width = min(max(5, *(len(disk.model or "") for disk in disks)), _MODEL_WIDTH_MAX)
+    names = [printable(shown_name(disk, short=True)) for disk in disks]
+    room = _COLUMNS - _OTHER_COLUMNS - max(6, *(len(damage(disk)[0]) for disk in disks))
+    width = min(max(4, *map(cell_len, names)), room)
 
-    def row(name: str, model: str, size: str, state: str, done: str, eta: str) -> Text:
-        start = f"{_fitted(name, name_width)}  {_fitted(model, model_width)}  {size:>7}  "
+    def row(name: str, size: str, state: str, done: str, eta: str, read: str) -> Text:
         return Text.assemble(
-            start, (f"{state:8}", _STATE_STYLES.get(state, "")), f" {done:>4}  {eta:>7}  "
+            f"{_fitted(name, width)}  {size:>7}  ",
+            (f"{state:8}", _STATE_STYLES.get(state, "")),
+            f" {done:>4}  {eta:10}  {read:14}  ",
         )
 
-    header = row("DISK", "MODEL", "SIZE", "STATE", "PASS", "DONE IN").append("ERRORS")
+    header = row("DISK", "SIZE", "STATE", "PASS", "DONE IN", "LAST FULL READ").append("ERRORS")
     header.stylize("bold")
     yield header
-    for disk in disks:
+    for name, disk in zip(names, disks, strict=True):
         size, done = format_size(disk.size_bytes), f"{int(disk.pass_progress * 100)}%"
         eta = within(disk.pass_eta) if disk.pass_eta else "-"
-        yield row(short_name(disk), disk.model or "-", size, disk.state, done, eta).append(
-            *damage(disk)
-        )
+        yield row(name, size, disk.state, done, eta, last_read(disk)).append(*damage(disk))
+        device = os.path.basename(disk.device)
+        facts = [
+            cell_len(name) > width and name,
+            printable(device) != name and device,
+            disk.model,
+            disk.serial and f"serial {disk.serial}",
+        ]
+        if any(facts):
+            yield cell(f"  {', '.join(fact for fact in facts if fact)}", "dim")
         yield cell(f"  {doing(disk)}", "dim")
         yield from _health_line(disk, "  ")
 
 
 def _absent_table(disks: list[DiskStatus]) -> RenderableType:
     """The disk that has gone unread longest comes first."""
-    rows = table("NOT ATTACHED", "MODEL", ">SIZE", "STATE", "LAST READ", "ERRORS")
+    rows = table("NOT ATTACHED", "MODEL", ">SIZE", "STATE", "LAST FULL READ", "ERRORS")
     notes: list[Text] = []
     for disk in sorted(disks, key=lambda disk: disk.oldest_read_at):
         state = "due" if disk.due else "unplugged" if disk.removable else "missing"
         rows.add_row(
-            cell(short_name(disk)),
+            cell(shown_name(disk)),
             cell(disk.model or "-"),
             format_size(disk.size_bytes),
             cell(state, "" if state == "unplugged" else "yellow"),
-            ago(disk.oldest_read_at) if disk.passes else "never in full",
+            last_read(disk),
             cell(*damage(disk)),
         )
-        notes += _health_line(disk, f"  {short_name(disk)}, ")
+        notes += _health_line(disk, f"  {shown_name(disk)}, ")
     return Group(rows, *notes)
 
 
@@ -142,9 +157,8 @@ def indented(text: Text, width: int) -> RenderableType:
 def to_do(disks: list[DiskStatus]) -> Iterator[RenderableType]:
     for disk in disks:
         if advice := list(advice_for(disk)):
-            serial = f" (serial {disk.serial})" if disk.serial and disk.state != "missing" else ""
             yield ""
-            yield cell(f"What to do about {short_name(disk)}{serial}:", "bold")
+            yield cell(f"What to do about {shown_name(disk)}:", "bold")
             for text, commands in advice:
                 yield indented(cell(text), 2)
                 yield from map(command_line, commands)

@@ -69,6 +69,8 @@ def status_of(
         model=record.model,
         serial=record.serial,
         label=record.label,
+        name=record.name,
+        mount_point=None if state == "missing" else record.mount_point,
         size_bytes=memory.geometry.size_bytes,
         sector_bytes=memory.geometry.logical_bytes,
         removable=record.usb,

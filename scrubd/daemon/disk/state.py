@@ -270,11 +270,12 @@ class DiskState:
             scrubber.configure(disk.policy, self._clock.now_s(), self._clock.week_s())
             self.wake()
 
-    def detach(self, policy: Policy, *, wanted: bool) -> None:
+    def detach(self, policy: Policy, *, wanted: bool, name: str | None = None) -> None:
         with self._lock:
             if self._disk or wanted != self._wanted:
                 self._journal.save(Urgency.SOON)
             self._disk, self._wanted, self._scrubber.policy = None, wanted, policy
+            self._record.name = name
 
     def leave_dock(self, serial: str, *, is_guest: bool) -> Arrival:
         """The drive with this serial is in its place."""

@@ -6,12 +6,13 @@ from scrubd.config.settings import Config
 from scrubd.linux.block import Block, block_at, whole_blocks
 from scrubd.linux.discovery.candidates import with_other_paths
 from scrubd.linux.discovery.inventory import looks_at_all_disks
+from scrubd.linux.discovery.mount_points import disk_mounts
 from scrubd.linux.discovery.rules import expand
 from scrubd.linux.sysfs import list_dir, read_bytes, read_text, system_path
 
 # In calls, of which there is one a second.
 _GLANCE_EVERY = 5  # a container may see no events, and an image file causes none
-_LOOK_EVERY = 30  # for what causes no event anywhere, such as a path that goes offline
+_LOOK_EVERY = 30  # for what causes no event anywhere, such as a mount or a path that goes offline
 _SETTLE_CALLS = 3  # udev writes its entry and links a moment after the kernel's event
 _DETAILS = ("device/state", "device/access_state", "loop/backing_file")
 
@@ -56,7 +57,7 @@ class ChangeWatch:
         events = _count_events()
         if events != self._events:
             self._events, self._settling = events, _SETTLE_CALLS
-        if self._calls % _LOOK_EVERY == 0 and list(map(_details, self._blocks)) != self._details:
+        if self._calls % _LOOK_EVERY == 0 and self._look() != self._details:
             return self._survey()
         if not (self._settling or closely) and self._calls % _GLANCE_EVERY:
             return False
@@ -73,6 +74,9 @@ class ChangeWatch:
         entries = list(map(_signature, self._udev_files))
         return named, entries, list(map(read_bytes, self._attributes))
 
+    def _look(self) -> object:
+        return list(map(_details, self._blocks)), disk_mounts() if self._blocks else None
+
     def _survey(self) -> bool:
         """Work out anew what to watch, which is the costly part, and say whether it differs."""
         self._listing, named = list_dir(system_path("/sys/block")), self._named()
@@ -85,5 +89,5 @@ class ChangeWatch:
         parts = [part for block in wholes if block.usb_dir for part in block.partitions]
         self._udev_files = [block.udev_file for block in wholes + parts]
         before = self._outline, self._details
-        self._outline, self._details = self._glance(named), list(map(_details, self._blocks))
+        self._outline, self._details = self._glance(named), self._look()
         return (self._outline, self._details) != before

@@ -10,19 +10,21 @@ from types import MappingProxyType
 
 from scrubd.config.settings import DISKS_MAX, Config, DiskRule
 from scrubd.errors import ScrubdError
-from scrubd.linux.block import Block, whole_blocks
+from scrubd.linux.block import Block, reach, whole_blocks
 from scrubd.linux.discovery.candidates import Candidate, Image, gather, is_offline, with_other_paths
 from scrubd.linux.discovery.docks import as_last_seen, guests_by_place
 from scrubd.linux.discovery.identity import assign_ids, identify, without_shared_wwns
+from scrubd.linux.discovery.mount_points import below, mount_points, mounted_at
 from scrubd.linux.discovery.rules import (
     Match,
+    name_from,
     names_absent,
     policy_from,
     reasons_to_take,
     resolve,
     why_no_disk,
 )
-from scrubd.linux.disk import Disk
+from scrubd.linux.disk import Disk, called, several
 from scrubd.linux.sysfs import user_path
 from scrubd.text import printable, quoted
 
@@ -75,6 +77,7 @@ class _Survey:
         ids = assign_ids(identities, known_places)
         self.ids = dict(zip(candidates, ids, strict=True))
         self._guests = guests_by_place(known_places)
+        self._mount_points = mount_points() if any(c.paths for c in candidates) else {}
         self._claims = Counter(candidate.identity.claim for candidate in candidates)
         self._named_parts: dict[Block, list[Block]] = {}
         for block in blocks:
@@ -103,8 +106,12 @@ class _Survey:
         ]
         disk = candidate.disk(self.ids[candidate], policy_from(self._config, rules), part)
         named_by = reasons_to_take(self._config, rules, drive=not candidate.why_no_drive)
-        disk = as_last_seen(dataclasses.replace(disk, named_by=named_by), self._guests)
         block = part or next(iter(candidate.paths), None)
+        point = self._mount_points.get(block) if block else None
+        disk = dataclasses.replace(
+            disk, named_by=named_by, name=name_from(rules), mount_point=point
+        )
+        disk = as_last_seen(disk, self._guests)
         if block in self._named_as and not block.is_at(block.node):
             return dataclasses.replace(disk, path=self._named_as[block])
         return disk
@@ -222,9 +229,11 @@ def take_inventory(
 
 
 def find_disk(name: str, config: Config, known_places: Mapping[str, str] = _NONE_KNOWN) -> Disk:
-    """Return any device or image by its path, or a disk by id, serial or kernel name."""
+    """Return any device or image by its path, or a disk by any other of its names."""
     if "/" not in name and (disk := _find_by_word(name, config, known_places)):
         return disk
+    if blocks := mounted_at(name):
+        return _find_under(blocks, name, config, known_places)
     path = user_path(name)
     target = resolve(path)
     if target is None and "/" in name:
@@ -239,7 +248,7 @@ def find_disk(name: str, config: Config, known_places: Mapping[str, str] = _NONE
                 return survey.describe(candidate, target)
     raise ScrubdError(
         f"no attached disk is called {quoted(name)}",
-        "give a path, or an id or a serial that `scrubd plan` shows",
+        "give a path, a mount point, or a name, id or serial that `scrubd plan` shows",
     )
 
 
@@ -250,12 +259,30 @@ def _find_by_word(name: str, config: Config, known_places: Mapping[str, str]) ->
         for candidate in survey.ids
         for part in (None, *survey.named_parts(candidate))
     ]
-    named = [disk for disk in disks if disk.id == name] or [d for d in disks if d.is_named(name)]
-    named = named or [disk for disk in disks if disk.label == name]
+    named = called(disks, name)
     if len({disk.stat_dirs or disk.path for disk in named}) > 1:
-        ids = ", ".join(disk.id for disk in named[:4])
-        raise ScrubdError(f"{quoted(name)} names several disks", f"give a path or an id: {ids}")
+        raise several(name, named)
     return named[0] if named else None
+
+
+def _find_under(
+    blocks: list[Block], name: str, config: Config, known_places: Mapping[str, str]
+) -> Disk:
+    """Go down from a filesystem to what is scrubbed, or else to whole disks."""
+    scrubbed = {disk.sysfs_dir: disk for disk in take_inventory(config, known_places).disks}
+
+    def down(block: Block) -> list[Block]:
+        return [] if block.folder in scrubbed else below(block)
+
+    found = (
+        scrubbed.get(block.folder) or find_disk(block.node, config, known_places)
+        for block in reach(blocks, down)
+        if not down(block)
+    )
+    disks = list({disk.id: disk for disk in found}.values())
+    if len(disks) > 1:
+        raise several(name, disks)
+    return disks[0]
 
 
 def still_attached(disk: Disk) -> bool:

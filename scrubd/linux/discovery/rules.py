@@ -127,6 +127,14 @@ def policy_of_absent(config: Config, disk: Disk) -> Policy:
     return policy_from(config, (rule for rule in config.disks if names_absent(rule, disk)))
 
 
+def name_of_absent(config: Config, disk: Disk) -> str | None:
+    return name_from(rule for rule in config.disks if rule.name and names_absent(rule, disk))
+
+
+def name_from(rules: Iterable[DiskRule]) -> str | None:
+    return [None, *(rule.name for rule in rules if rule.name)][-1]
+
+
 def reasons_to_take(config: Config, rules: Iterable[DiskRule], *, drive: bool) -> tuple[str, ...]:
     patterns = (_pattern(rule) for rule in rules if not rule.skip)
     return (*(["discover"] if config.discover and drive else []), *patterns)

@@ -119,7 +119,7 @@ def test_the_default_file_spells_out_every_default():
 
 def test_the_example_in_the_default_file_works_once_uncommented():
     rules = parse(re.sub(r"(?m)^#  ", "  ", reference.default_file())).disks
-    assert [rule.skip for rule in rules] == [None, None, True]
+    assert [rule.skip for rule in rules] == [None, None, None, True]
 
 
 def test_scdoc_accepts_the_man_page():

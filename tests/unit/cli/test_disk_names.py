@@ -1,0 +1,89 @@
+"""What a disk is called, and which names a command takes for it."""
+
+import dataclasses
+
+import pytest
+
+from scrubd.api.client import pick_disk
+from scrubd.api.status import DiskStatus, HostStatus, PaceStatus
+from scrubd.api.wording import shown_name
+from scrubd.errors import ConfigError, ScrubdError
+from scrubd.linux.discovery.inventory import find_disk
+from scrubd.linux.discovery.rules import name_of_absent
+from tests.rigs.discovery import config_of, host_fixture, inventory, taken  # noqa: F401
+
+NAMED = "disks: [{match: {serial: AAA}, name: bay 3}]"
+
+
+def status_of(disk, **changes):
+    names = {key: getattr(disk, key) for key in ("id", "serial", "label", "name", "mount_point")}
+    rest = {"state": "resting", "size_bytes": 1, "oldest_read_at": 0, "pace": PaceStatus(1, 1, "")}
+    return DiskStatus(device=disk.path, **names | rest | changes)
+
+
+def by_status(word, config):
+    disks = [status_of(disk) for disk in inventory(NAMED).disks]
+    return pick_disk(word, HostStatus(True, disks, [], []), config)
+
+
+@pytest.fixture
+def nas(host):
+    first = host.sata("sda", serial="AAA")
+    host.mount(first.partition(1, size_bytes=10**8), "/boot")
+    host.mount(first.partition(2), "/srv/my films")
+    second = host.sata("sdb", serial="BBB").partition(1).describe(ID_FS_LABEL="photos")
+    host.mount(host.dm("dm-0", [second]), "/srv/photos")
+    host.sata("sdc", serial="CCC").describe(ID_FS_LABEL="spare")
+    host.mount(host.md("md0", [host.sata("sdd"), host.sata("sde")]), "/md")
+    host.mount(host.sata("sdf"), "/btrfs", kind="btrfs", others=[host.sata("sdg")])
+    for name in ("sdh", "sdi"):
+        host.sata(name).partition(1).describe(ID_FS_TYPE="zfs_member", ID_FS_LABEL="tank")
+    host.mount("tank/home", "/zfs", kind="zfs")
+    return host
+
+
+def test_a_disk_is_shown_by_name_else_mount_point_else_label(nas):
+    shown = [shown_name(disk) for disk in inventory(NAMED).disks[:3]]
+    assert shown == ["bay 3 (AAA)", "/srv/photos (BBB)", "spare (CCC)"]
+    assert shown_name(taken()["sda"]) == "/srv/my films (AAA)"
+
+
+def test_an_absent_disk_is_shown_by_nothing_that_another_may_have_taken(nas):
+    shown = [shown_name(status_of(disk, state="missing")) for disk in inventory().disks[:2]]
+    assert shown == ["AAA", "photos (BBB)"]
+    assert name_of_absent(config_of(NAMED), taken()["sda"]) == "bay 3"
+
+
+@pytest.mark.parametrize("find", [find_disk, by_status])
+def test_each_name_leads_to_its_disk_and_a_shared_one_lists_the_choices(nas, find):
+    config, disks = config_of(NAMED), taken()
+    words = ["bay 3", "/boot", "/srv/my films/", "/srv/photos", "photos", "spare"]
+    assert [find(word, config).serial for word in words] == [*["AAA"] * 3, "BBB", "BBB", "CCC"]
+    for word, pair in {"/md": "de", "/btrfs": "fg", "/zfs": "hi", "tank": "hi"}.items():
+        with pytest.raises(ScrubdError, match="names several disks") as caught:
+            find(word, config)
+        assert all(disks[f"sd{letter}"].id in caught.value.one_line() for letter in pair)
+
+
+@pytest.mark.parametrize("name", ["sdc", "spare"])
+def test_a_name_never_hides_another_disk(nas, name):
+    with pytest.raises(ScrubdError, match="names several disks"):
+        find_disk(name, config_of(NAMED.replace("bay 3", name)))
+
+
+def test_a_mount_point_never_leads_to_the_absent_disk_that_had_its_device(nas):
+    gone = status_of(dataclasses.replace(taken()["sda"], id="gone"), state="missing")
+    with pytest.raises(ScrubdError, match="no disk called"):
+        pick_disk("/boot", HostStatus(True, [gone], [], []), config_of())
+
+
+def test_a_mount_point_leads_to_the_array_or_partition_that_is_scrubbed(nas):
+    config = config_of("discover: no\ndisks: [{match: /dev/md0}, {match: /dev/sda1}]")
+    assert find_disk("/md", config).path.endswith("/md0")
+    assert find_disk("/boot", config).path.endswith("/sda1")
+
+
+@pytest.mark.parametrize("name", ["a/b", "-x", "''", '"a\\e[2J"', "x" * 65])
+def test_a_name_that_no_command_could_take_is_refused(name):
+    with pytest.raises(ConfigError, match=r"scrubd.yaml:1: name: "):
+        config_of(NAMED.replace("bay 3", name))
