@@ -5,19 +5,17 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import click
 
-from scrubd.api import client
 from scrubd.api.disks import disk_again, named_disk
 from scrubd.api.wording import TRAP_WARNING
 from scrubd.cli import options
-from scrubd.cli.findings import pick_part
+from scrubd.cli.scan_findings import pass_on
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
-from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, ScrubdError
@@ -30,7 +28,6 @@ from scrubd.text import counted
 from scrubd.units import format_duration, format_size, format_speed
 
 _RANGES_SHOWN_MAX = 50
-_FINDINGS_PER_REQUEST = 200  # to stay within the size of a request to the daemon
 
 AddBar = Callable[[str, int], Callable[[int], None]]
 
@@ -188,45 +185,9 @@ def command(
 
 
 def _tell_daemon(target: _Target, request: _Request) -> None:
-    if not (scan := target.scan):
-        return
-    if not (findings := target.unreadable + scan.policy.findings.of("weak")):
-        return
-    whole = scan.complete and request.start_bytes is None and request.end_bytes is None
-    try:
-        disk_id, window = _as_scrubbed(target.disk_id, scan.device.path, request.config)
-        if window:
-            whole, at = False, window.start
-            moved = (Extent(f.extent.start + at, f.extent.end + at) for f in findings)
-            findings = [
-                dataclasses.replace(f, extent=e) for f, e in zip(findings, moved, strict=True)
-            ]
-        for first in range(0, len(findings), _FINDINGS_PER_REQUEST):
-            batch = encode(findings[first : first + _FINDINGS_PER_REQUEST])
-            reply = client.order(request.config, "found", disk_id, findings=batch, whole=whole)
-            if not (result := reply.results[0]).done:
-                raise ScrubdError(f"{result.device} {result.message}")
-    except client.DaemonDownError:
-        return
-    except ScrubdError as error:
-        options.warn(f"the daemon was not told of the damage on {target.name}: {error.one_line()}")
-    else:
-        options.tell(f"The daemon has been told of the damage on {target.name}.")
-
-
-def _as_scrubbed(disk_id: str, path: str, config: Config) -> tuple[str, Extent | None]:
-    """Return the daemon's id of a disk, and the part of it that was scanned if not the whole."""
-    status = client.live_status(config)
-    # The path comes first, since only the daemon knows which drive is in a dock.
-    present = [disk for disk in status.disks if disk.state != "missing"]
-    with suppress(ScrubdError):
-        attached = dataclasses.replace(status, disks=present, former_disks=[])
-        disk, window = pick_part(path, attached, config)
-        assert disk
-        return disk.id, window
-    if any(disk.id == disk_id for disk in status.disks + status.former_disks):
-        return disk_id, None
-    raise ScrubdError("it does not scrub that disk", "`scrubd verify` records any disk")
+    if (scan := target.scan) and (found := target.unreadable + scan.policy.findings.of("weak")):
+        whole = scan.complete and request.start_bytes is None and request.end_bytes is None
+        pass_on(found, target.disk_id, scan.device.path, request.config, whole=whole)
 
 
 def _exit_code(targets: list[_Target]) -> int:

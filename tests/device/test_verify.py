@@ -12,6 +12,8 @@ from scrubd.units import MIB
 from tests.rigs.command import SCRUBD
 from tests.rigs.coverage import REGIONS, hold_at, spans
 from tests.rigs.daemon import ONE_PASS
+from tests.rigs.drives import host_fixture  # noqa: F401
+from tests.rigs.filesystems import mounted, partition
 from tests.rigs.needs import find_tool
 from tests.rigs.wait import wait_until
 
@@ -145,21 +147,36 @@ def test_an_erased_disk_raises_no_alarm_and_old_data_on_it_is_recognised(rig, da
 def test_a_disk_that_is_mounted_even_read_only_may_not_be_unplugged(plain_loop, daemon, tmp_path):
     disk = plain_loop(SIZE_BYTES)
     subprocess.run([find_tool("mkfs.ext4"), "-q", disk.path], check=True)
-    subprocess.run(["mount", "-o", "ro", disk.path, tmp_path], check=True)
-    try:
+    with mounted(disk.path, tmp_path, "-o", "ro"):
         exit_code, result = verify(daemon(start=False), disk.path)
-    finally:
-        subprocess.run(["umount", tmp_path], check=True)
     assert (exit_code, result["in_use"]) == (0, f"it is mounted at {tmp_path}")
 
 
 def test_a_running_daemon_hears_of_what_a_scan_finds_without_reading_it_again(rig, daemon):
-    disk = rig(SIZE_BYTES)
+    disk = rig(SIZE_BYTES, seed=None, partitions=True)
+    part = partition(disk, "label: dos\n3MiB,\n")[1]
     scrubd = daemon(disk, policy=AT_REST)
     scrubd.ask("pause")
     disk.fail(5 * MIB, 1024)
-    for _ in range(2):
-        assert scrubd.run("scan", disk.link).returncode == 3
+    for name in (part, disk.link):
+        assert scrubd.run("scan", name).returncode == 3
         assert scrubd.errors() == [(5 * MIB, 1024)]
     [event] = scrubd.wait(lambda: scrubd.events("unreadable"))
     assert (event["count"], scrubd.disk()["failed_reads"]) == (1, 0)
+
+
+def test_a_drive_that_has_taken_anothers_place_in_a_dock_gets_its_own_result(
+    rig, host, fake_smartctl, daemon
+):
+    first, second = rig(4 * MIB), rig(4 * MIB)
+    first.fail(MIB, 512)
+    drive = fake_smartctl.add(host.usb("sda", serial="DOCK", backing=first.path).path, serial="A")
+    scrubd = daemon(discover=True, start=False)
+    exit_code, result = verify(scrubd, "/dev/sda")
+    assert exit_code == 3
+    host.blocks["sda"].remove()
+    drive.set(serial="B")
+    host.usb("sda", serial="DOCK", backing=second.path)
+    exit_code, other = verify(scrubd, "/dev/sda")
+    assert (exit_code, other["disk"], other["errors"]) == (0, f"{result['disk']}_B", [])
+    assert (other["smart_before"]["serial"], second.read_ranges()) == ("B", [(0, 4 * MIB)])

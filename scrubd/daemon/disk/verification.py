@@ -53,6 +53,8 @@ class VerificationTracker:
 
     def hand_over(self) -> Verification | None:
         """Give it up to the drive that has been found in this one's dock."""
+        if self.done_bytes:
+            self.end("another drive took its place in the dock")
         if verification := self.running:
             self._record.verification = None
             self._scrubber.end_verifying()

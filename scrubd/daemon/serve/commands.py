@@ -101,6 +101,8 @@ class Commands:
         if (state := registry.verified_for(asked)) and step == "stop":
             state.stop_verification()
         verification, done_bytes = state.verification() if state else (None, 0)
+        if state and not verification:
+            return self._verify(request)  # it has just passed to another drive in the same dock
         if not (state and verification and verification.request == asked):
             raise ScrubdError(
                 "another `scrubd verify` has started it anew, or the state was lost",

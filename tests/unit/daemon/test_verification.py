@@ -79,6 +79,12 @@ def test_a_disk_that_vanishes_is_waited_for_a_short_while(returns):
     assert result.problem is None if returns else "vanished" in result.problem
 
 
+def test_a_drive_that_takes_its_place_in_a_dock_does_not_inherit_a_begun_read():
+    disk = begun(HeldDisk())
+    assert disk.state.leave_dock("OTHER", is_guest=False).verification is None
+    assert "another drive" in ended(disk).problem
+
+
 def test_a_hold_or_a_later_pause_makes_it_wait_but_closed_hours_do_not():
     disk = begun(HeldDisk("hours: ['Sun 01:00-02:00']"))
     assert disk.now_s < 1
