@@ -9,7 +9,9 @@ scrubd.yaml - the settings of scrubd
 # DESCRIPTION
 
 scrubd reads its settings from */etc/scrubd.yaml*, or from the file given with
-*-c*. Every key is optional, and with no file at that path the defaults hold.
+*-c*. Every key is optional. The drop-ins */etc/scrubd.d/\*.yaml* (for *X.yaml*,
+*X.d/\*.yaml*) are read next, in the order of their names: later files win key
+by key, and add to *disks*.
 
 After a change, run *scrubd check-config* to validate the file and
 *scrubd plan* to see its effect, then *systemctl reload scrubd*. A reload of a
@@ -158,9 +160,10 @@ Each entry under *disks* has a *match*, and any of the policy's keys to use for
 the disks that it matches. Where several entries match a disk, later ones win,
 key by key.
 
-*match* is a path or a glob, with links followed, or a *model*, a *serial* or
-both, which may be globs too. Prefer */dev/disk/by-id* to */dev/sdX*, whose
-names change between boots. A path can add what discovery leaves out: any block
+*match* is a path or a glob, with links followed, or any of *model*, *serial*,
+*label* (all globs), *transport* (sata, sas, nvme, usb, mmc, scsi) and
+*rotational* (yes or no). Prefer */dev/disk/by-id* to */dev/sdX*, whose names
+change between boots. A path can add what discovery leaves out: any block
 device, or an image file.
 
 *skip: true* leaves the matched disks alone. *name* gives a disk the name by

@@ -9,19 +9,22 @@ from scrubd.config.settings import DEFAULT_PATH, Config
 from scrubd.text import counted
 
 
-def _summary(config: Config) -> str:
+def _summary(config: Config) -> list[str]:
     if config.path is None:
-        return f"There is no {DEFAULT_PATH}, so the defaults hold."
+        return [f"There is no {DEFAULT_PATH}, so the defaults hold."]
     entries = counted(len(config.disks), "entry", "entries")
-    discovery = "on" if config.discover else "off"
-    return f"{config.path} is valid: discovery {discovery}, {entries} under disks."
+    verdict = f"is valid: discovery {'on' if config.discover else 'off'}, {entries} under disks."
+    if config.files == (config.path,):
+        return [f"{config.path} {verdict}"]
+    files = (f"  {file}" for file in config.files)
+    return [f"The config {verdict}", "These files were read, in this order:", *files]
 
 
 @click.command("check-config")
 @config_option
 @json_option
 def command(config_path: str | None, as_json: bool) -> None:
-    """Validate the config file.
+    """Validate the config file and its drop-ins.
 
     Exits with 78 if it is bad. With --json, prints the settings in force in bytes and seconds,
     with null for an amount or a path that is off. To see what `disks` matches, use `scrubd plan`.
@@ -30,6 +33,7 @@ def command(config_path: str | None, as_json: bool) -> None:
     for warning in config_warnings(config):
         warn(warning)
     if as_json:
-        print_json(settings_in_force(config))
+        print_json(settings_in_force(config) | {"files": config.files})
     else:
-        say(_summary(config))
+        for line in _summary(config):
+            say(line)

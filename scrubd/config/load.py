@@ -1,10 +1,11 @@
-"""Turns the config file into settings, or into one line that says what is wrong with it."""
+"""Turns the config files into settings, or into one line that says what is wrong with them."""
 
 import dataclasses
 import os
 from typing import Any
 
 from scrubd.config import values
+from scrubd.config.dropins import drop_ins, folder_of
 from scrubd.config.settings import (
     DEFAULT_PATH,
     DISKS_MAX,
@@ -21,12 +22,19 @@ from scrubd.units import format_size
 _HOST = settings_of(Config)
 _POLICY = settings_of(Policy)
 _RULE_KEYS = ("match", "skip", "name")
+_MATCH: dict[str, values.Reader[Any]] = {
+    "model": values.pattern,
+    "serial": values.pattern,
+    "label": values.pattern,
+    "transport": values.transport,
+    "rotational": values.switch,
+}
 
 
 def _homes() -> dict[str, str]:
     """Return where each key belongs, for those who put it at the wrong depth."""
     homes = dict.fromkeys(_RULE_KEYS, "in an entry of 'disks:'")
-    homes |= dict.fromkeys(("model", "serial"), "under 'match:'")
+    homes |= dict.fromkeys(_MATCH, "under 'match:'")
     homes["disks"] = "at the top level"
     homes["policy"] = "at the top level (an entry of disks takes its keys directly)"
     for settings, home in ((_HOST, "at the top level"), (_POLICY, "under 'policy:'")):
@@ -41,32 +49,51 @@ def _homes() -> dict[str, str]:
 _HOMES = _homes()
 
 
-def load_config(path: str | None) -> Config:
-    """Load `path`. Without one, load the default file, or the defaults if there is none."""
+def load_config(path: str | None, *, readable_only: bool = False) -> Config:
+    """Load `path` or the default file, and its drop-ins. With no file at all, the defaults hold.
+
+    `readable_only` passes over the files that this user may not read, which may hold secrets.
+    """
     if path == "":
         raise ConfigError("the name of the config file is empty; give -c a path, or leave it out")
-    if path is None and not os.path.lexists(DEFAULT_PATH):
-        return Config()
-    return _config(read_yaml(path or DEFAULT_PATH))
+    main = path or DEFAULT_PATH
+    files = [] if readable_only and _is_closed(folder_of(main)) else drop_ins(main)
+    if os.path.lexists(main) or (path and not files):
+        files.insert(0, main)
+    roots = [read_yaml(file) for file in files if not (readable_only and _is_closed(file))]
+    return _config(roots, main) if files else Config()
+
+
+def _is_closed(path: str) -> bool:
+    return os.path.exists(path) and not os.access(path, os.R_OK)
 
 
 def parse_config(data: bytes, path: str) -> Config:
-    return _config(parse_yaml(data, path))
+    return _config([parse_yaml(data, path)], path)
 
 
-def _config(root: Node) -> Config:
-    host, rest = _section(root, "the file", _HOST, ("policy", "disks"))
-    policy = Policy()
-    if "policy" in rest:
-        overrides, _ = _section(rest["policy"], "policy", _POLICY)
-        policy = _checked(policy, overrides, rest["policy"])
-    entries = rest["disks"].items("disks") if "disks" in rest else []
+def _config(roots: list[Node], path: str) -> Config:
+    host: dict[str, Any] = {}
+    overrides: dict[str, Any] = {}
+    entries: list[Node] = []
+    sized_at = Node(None, path, 1)  # the last policy to set the segment or the region
+    for root in roots:
+        found, rest = _section(root, "the file", _HOST, ("policy", "disks"))
+        host |= found
+        if "policy" in rest:
+            found, _ = _section(rest["policy"], "policy", _POLICY)
+            overrides |= found
+            if found.keys() & {"segment_bytes", "region_bytes"}:
+                sized_at = rest["policy"]
+        entries += rest["disks"].items("disks") if "disks" in rest else []
+    policy = _checked(Policy(), overrides, sized_at)
     if len(entries) > DISKS_MAX:
         raise entries[DISKS_MAX].error(
             f"more than the limit of {DISKS_MAX:,} disks; match several with one glob"
         )
     rules = tuple(_rule(entry, policy) for entry in entries)
-    return Config(**host, policy=policy, disks=rules, path=os.path.abspath(root.path))
+    files = tuple(os.path.abspath(root.path) for root in roots)
+    return Config(**host, policy=policy, disks=rules, path=os.path.abspath(path), files=files)
 
 
 def _section(
@@ -108,11 +135,11 @@ def _rule(node: Node, policy: Policy) -> DiskRule:
         raise node.error("this entry of disks has no 'match:'; add a path, a model or a serial")
     match = rest["match"]
     if match.is_mapping:
-        keys = match.keys("match", ("model", "serial"), _HOMES)
-        patterns = {key: value.text(key).strip() for key, value in keys.items()}
+        keys = match.keys("match", _MATCH, _HOMES)
+        patterns = {key: _MATCH[key](value, key) for key, value in keys.items()}
     else:
         patterns = {"path": values.disk_path(match, "match")}
-    if not patterns or not all(patterns.values()):
+    if not patterns or "" in patterns.values():
         raise match.error("match is empty; give a path, a model or a serial")
     return DiskRule(
         place=f"{node.path}:{node.line}",

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scrubd.config.settings import DEFAULT_PATH, DISKS_MAX, Config, Policy, Setting, settings_of
-from scrubd.config.values import WINDOWS_MAX
+from scrubd.config.values import TRANSPORTS, WINDOWS_MAX
 from scrubd.config.yamlfile import DEPTH_MAX, FILE_BYTES_MAX, NODES_MAX
 from scrubd.units import format_size
 
@@ -30,7 +30,8 @@ class _Section:
 
 _INTRODUCTION = (
     f"scrubd reads its settings from `{DEFAULT_PATH}`, or from the file given with `-c`. Every "
-    "key is optional, and with no file at that path the defaults hold.",
+    "key is optional. The drop-ins `/etc/scrubd.d/*.yaml` (for `X.yaml`, `X.d/*.yaml`) are read "
+    "next, in the order of their names: later files win key by key, and add to `disks`.",
     "After a change, run `scrubd check-config` to validate the file and `scrubd plan` to see its "
     "effect, then `systemctl reload scrubd`. A reload of a bad file keeps the old settings.",
 )
@@ -49,8 +50,9 @@ _DISKS = _Section(
     (
         "Each entry under `disks` has a `match`, and any of the policy's keys to use for the disks "
         "that it matches. Where several entries match a disk, later ones win, key by key.",
-        "`match` is a path or a glob, with links followed, or a `model`, a `serial` or both, which "
-        "may be globs too. Prefer `/dev/disk/by-id` to `/dev/sdX`, whose names change between "
+        "`match` is a path or a glob, with links followed, or any of `model`, `serial`, `label` "
+        f"(all globs), `transport` ({', '.join(TRANSPORTS)}) and `rotational` (yes or no). "
+        "Prefer `/dev/disk/by-id` to `/dev/sdX`, whose names change between "
         "boots. A path can add what discovery leaves out: any block device, or an image file.",
         "`skip: true` leaves the matched disks alone. `name` gives a disk the name by which scrubd "
         "shows it, and which commands take as DISK.",

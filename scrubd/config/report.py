@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Mapping
 from typing import Any
 
+from scrubd.config.dropins import misnamed
 from scrubd.config.hours import Hours
 from scrubd.config.settings import Config, DiskRule, Policy, settings_of
 from scrubd.config.values import Address, Rate
@@ -21,7 +22,10 @@ def settings_in_force(config: Config) -> dict[str, Any]:
 
 def config_warnings(config: Config) -> list[str]:
     """Return what is valid, but will not do what its writer is likely to want."""
-    warnings = []
+    warnings = [
+        f"{quoted(file, 200)} is not read; give it a name that ends in .yaml"
+        for file in (misnamed(config.path) if config.path else ())
+    ]
     if config.on_event and not shutil.which(program := config.on_event[0]):
         way_out = (
             "it runs without a shell, so write a command with arguments as a list of words"
@@ -44,8 +48,7 @@ def _is_ever_on(config: Config, attribute: str) -> bool:
 
 
 def _entry(rule: DiskRule) -> dict[str, Any]:
-    patterns = {"model": rule.model, "serial": rule.serial}
-    match = rule.path or {key: pattern for key, pattern in patterns.items() if pattern}
+    match = rule.path or rule.criteria
     skip = {} if rule.skip is None else {"skip": rule.skip}
     name = {"name": rule.name} if rule.name else {}
     return {"match": match} | name | skip | _nested(Policy, rule.overrides)

@@ -141,15 +141,23 @@ class Policy:
 
 @dataclass(frozen=True)
 class DiskRule:
-    """One entry of `disks`. Each of the three patterns is a glob, and all that are set must fit."""
+    """One entry of `disks`. It matches by a path, or by all of its `criteria`."""
 
     place: str  # the file and line, for warnings
     path: str | None = None
     model: str | None = None
     serial: str | None = None
+    label: str | None = None
+    transport: str | None = None
+    rotational: bool | None = None
     skip: bool | None = None
     name: str | None = None
     overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of Policy's fields
+
+    @property
+    def criteria(self) -> dict[str, str | bool]:
+        keys = ("model", "serial", "label", "transport", "rotational")
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
 
 
 @dataclass(frozen=True)
@@ -182,5 +190,6 @@ class Config:
         "words; or off. It runs without a shell, for at most 30 s.")
     policy: Policy = dataclasses.field(default_factory=Policy)
     disks: tuple[DiskRule, ...] = ()
-    path: str | None = None  # the file that these settings came from, if any
+    path: str | None = None  # the main file, which may be absent if there are drop-ins
+    files: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # as they were read
 # fmt: on

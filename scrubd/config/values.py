@@ -18,6 +18,7 @@ Reader = Callable[[Node, str], T]
 SEGMENT_BYTES_MAX = 256 * units.MIB
 SOCKET_PATH_BYTES_MAX = 107
 WINDOWS_MAX = 100
+TRANSPORTS = ("sata", "sas", "nvme", "usb", "mmc", "scsi")
 _NAME_LENGTH_MAX = 64
 _YES = ("yes", "on", "true")
 _NO = ("no", "off", "false")
@@ -157,6 +158,10 @@ def _address(text: str) -> Address:
     return Address(host, int(match[2]))
 
 
+def pattern(node: Node, name: str) -> str:
+    return node.text(name).strip()
+
+
 def path(node: Node, name: str) -> str:
     """A relative path counts from the file's folder, so that every command sees the same."""
     text = node.text(name).strip()
@@ -236,3 +241,4 @@ speed = scalar(_speed)
 switch = _one_of("neither on nor off (nor yes, no, true or false)", _SWITCH)
 switch_or_auto = _one_of("not one of auto, yes, no", {**_SWITCH, "auto": None})
 temperature = scalar(_temperature)
+transport = _one_of(f"not one of {', '.join(TRANSPORTS)}", {name: name for name in TRANSPORTS})

@@ -59,7 +59,7 @@ from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.store.database import DamagedError, Store
 from scrubd.store.folder import FolderBusyError, locked_folder
 from scrubd.store.records import StoredDisk
-from scrubd.text import counted
+from scrubd.text import counted, printable
 
 log = logging.getLogger(__name__)
 
@@ -281,6 +281,8 @@ class Supervisor:
 
     def _apply(self, config: Config) -> None:
         self._config = config
+        if config.files:
+            log.info("config read from %s", ", ".join(map(printable, config.files)))
         for warning in config_warnings(config):
             log.warning("%s", warning)
         self._outbox.configure(config.on_event)

@@ -29,6 +29,7 @@ class Disk:
     logical_bytes: int = 512
     start_bytes: int = 0  # where a partition lies on its drive
     medium: Medium = "none"  # none: there is no drive to ask, as for loop, dm, md or an image
+    transport: str | None = None  # of a drive
     usb: bool = False
     smart_type: str | None = None  # for smartctl's -d; None: smartctl is never run
     smart_harm: str | None = None  # what smartctl could do to it, if that is why it has no type

@@ -72,6 +72,7 @@ class DiskRecord:
     mount_point: str | None = None
     place: str = ""
     medium: str = "none"
+    transport: str | None = None
     usb: bool = False
     named_by: tuple[str, ...] = ()
     forgotten: bool = False

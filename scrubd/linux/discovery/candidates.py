@@ -9,7 +9,7 @@ from scrubd.config.settings import Policy
 from scrubd.linux.block import SECTOR_BYTES, Block, kernel_order, reach, whole_blocks
 from scrubd.linux.discovery import kinds
 from scrubd.linux.discovery.identity import Identity, file_identity, identify, label_of
-from scrubd.linux.disk import Disk
+from scrubd.linux.disk import Disk, Medium
 from scrubd.linux.smart.quirks import harm_of_asking
 from scrubd.linux.sysfs import system_path
 
@@ -48,6 +48,18 @@ class Candidate:
             return None
         return next(iter(self.paths[0].slaves), None)
 
+    @cached_property
+    def label(self) -> str | None:
+        return label_of(self.paths[0]) if self.paths else None
+
+    @cached_property
+    def transport(self) -> str | None:
+        return None if self.why_no_drive else kinds.transport_of(self.paths[0])
+
+    @cached_property
+    def medium(self) -> Medium:
+        return "none" if self.why_no_drive else kinds.medium_of(self.paths[0])
+
     def disk(self, disk_id: str, policy: Policy, partition: Block | None = None) -> Disk:
         """Describe the whole medium, or one partition of it."""
         drive = self.paths[0] if self.why_no_drive is None else None
@@ -68,11 +80,12 @@ class Candidate:
             aliases=_links(partition) if partition else self._aliases(),
             model=self.identity.model,
             serial=self.identity.serial,
-            label=label_of(block) if block else None,
+            label=label_of(partition) if partition else self.label,
             size_bytes=block.size_bytes if block else image.size_bytes,
             logical_bytes=(first and first.integer("queue/logical_block_size")) or SECTOR_BYTES,
             start_bytes=((partition and partition.integer("start")) or 0) * SECTOR_BYTES,
-            medium=kinds.medium_of(drive) if drive else "none",
+            medium=self.medium,
+            transport=self.transport,
             usb=usb,
             smart_type=smart_type,
             smart_harm=harm,

@@ -40,6 +40,7 @@ class ChangeWatch:
     def __init__(self, config: Config) -> None:
         self._patterns = list(dict.fromkeys(rule.path for rule in config.disks if rule.path))
         self._everything = looks_at_all_disks(config)
+        self._by_label = any(rule.label for rule in config.disks)
         self._calls = 0
         self._settling = 0
         self._events = _count_events()
@@ -86,7 +87,8 @@ class ChangeWatch:
         self._attributes = [f"{block.folder}/size" for block in self._blocks]
         self._attributes += [f"{block.folder}/diskseq" for block in wholes]
         # A shelf disk's label may be in a partition's entry, which udev writes later.
-        parts = [part for block in wholes if block.usb_dir for part in block.partitions]
+        labelled = [block for block in wholes if block.usb_dir or self._by_label]
+        parts = [part for block in labelled for part in block.partitions]
         self._udev_files = [block.udev_file for block in wholes + parts]
         before = self._outline, self._details
         self._outline, self._details = self._glance(named), self._look()

@@ -50,6 +50,11 @@ def looks_at_all_disks(config: Config) -> bool:
     return config.discover or any(rule.path is None for rule in config.disks)
 
 
+def _names_a_kind(rule: DiskRule) -> bool:
+    """Hosts share a config, and not all have each kind of disk."""
+    return not (rule.path or rule.model or rule.serial or rule.label)
+
+
 class _Survey:
     """One look at the host: its media, their ids, and the rules that name each."""
 
@@ -216,6 +221,7 @@ def take_inventory(
     warnings = survey.warnings + [
         f"{match.rule.place}: this entry of disks matches nothing: {match.why_nothing()}"
         for index, match in enumerate(survey.matches)
+        if not (config.discover and _names_a_kind(match.rule))
         if index not in survey.used and not any(names_absent(match.rule, disk) for disk in seen)
     ]
     disks, extra = survey.disks[:DISKS_MAX], survey.disks[DISKS_MAX:]

@@ -87,6 +87,17 @@ def can_have_twin_paths(block: Block) -> bool:
     return any(pattern.search(block.folder) for pattern in (_SAS, _FIBRE_CHANNEL, _ISCSI))
 
 
+def transport_of(drive: Block) -> str:
+    """A SATA disk on a SAS controller is still a SATA disk."""
+    if drive.usb_dir:
+        return "usb"
+    if is_nvme(drive):
+        return "nvme"
+    if drive.name.startswith("mmcblk"):
+        return "mmc"
+    return "sata" if is_ata(drive) else "sas" if _SAS.search(drive.folder) else "scsi"
+
+
 def medium_of(drive: Block) -> Medium:
     # Most USB bridges call every disk rotational, while udev has asked the drive behind them.
     if drive.udev_value("ID_ATA_ROTATION_RATE_RPM") == "0":

@@ -76,6 +76,16 @@ def _fits(pattern: str | None, *values: str | None) -> bool:
     return any(plain(v) == wanted or fnmatchcase(plain(v), wanted) for v in values if v)
 
 
+def _fits_kind(rule: DiskRule, disk: Candidate | Disk) -> bool:
+    """A label alone adds no volume, which would be read along with the disks beneath it."""
+    return (
+        bool(rule.model or rule.serial or disk.medium != "none")
+        and (rule.transport is None or rule.transport == disk.transport)
+        and (rule.rotational is None or disk.medium == ("hdd" if rule.rotational else "flash"))
+        and (rule.label is None or _fits(rule.label, disk.label))
+    )
+
+
 @dataclass
 class Match:
     """A rule, and what its path leads to now."""
@@ -95,15 +105,20 @@ class Match:
             return any(way in self.found for way in ways)
         who = candidate.identity
         with_vendor = who.vendor and who.model and f"{who.vendor} {who.model}"
-        return _fits(self.rule.model, who.model, with_vendor) and _fits(
-            self.rule.serial, who.serial
+        return (
+            _fits(self.rule.model, who.model, with_vendor)
+            and _fits(self.rule.serial, who.serial)
+            and _fits_kind(self.rule, candidate)
         )
 
     def why_nothing(self) -> str:
         rule = self.rule
         if rule.path is None:
-            wanted = {"model": rule.model, "serial": rule.serial}
-            words = [f"{key} {quoted(value)}" for key, value in wanted.items() if value]
+            wanted = rule.criteria.items()
+            words = [
+                f"{k} {quoted(v) if isinstance(v, str) else 'yes' if v else 'no'}"
+                for k, v in wanted
+            ]
             return f"no disk has {' and '.join(words)}"
         if glob.escape(rule.path) != rule.path:
             return f"no disk or image file fits {printable(rule.path)}"
@@ -111,7 +126,9 @@ class Match:
 
 
 def _pattern(rule: DiskRule) -> str:
-    return rule.path or f"model={rule.model} serial={rule.serial}"
+    """This is stored, so it must stay the same for the same rule."""
+    criteria = {"model": None, "serial": None, **rule.criteria}
+    return rule.path or " ".join(f"{key}={value}" for key, value in criteria.items())
 
 
 def names_absent(rule: DiskRule, disk: Disk) -> bool:
@@ -120,7 +137,9 @@ def names_absent(rule: DiskRule, disk: Disk) -> bool:
         return True
     if rule.path:
         return any(fnmatchcase(alias, user_path(rule.path)) for alias in disk.aliases)
-    return _fits(rule.model, disk.model) and _fits(rule.serial, disk.serial)
+    return (
+        _fits(rule.model, disk.model) and _fits(rule.serial, disk.serial) and _fits_kind(rule, disk)
+    )
 
 
 def policy_of_absent(config: Config, disk: Disk) -> Policy:

@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+from unittest.mock import ANY
 
 import pytest
 import yaml
@@ -50,6 +51,7 @@ def test_json_has_the_keys_of_the_file_in_bytes_and_seconds(check):
     policy = {"segment": 2 << 20, "linger": 3600, "rate": rates, "hours": ["Sat"], "repair": "auto"}
     daily = {"normal": {"pass_s": 86400, "bytes_per_s": None}}
     assert json.loads(result.stdout) == DEFAULTS | {
+        "files": [ANY],
         "host_speed": None,
         "on_event": ["/no/such/hook"],
         "metrics": {"listen": "127.0.0.1:19197", "textfile": None},
