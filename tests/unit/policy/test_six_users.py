@@ -193,4 +193,4 @@ def test_a_decaying_disk_is_marked_within_a_week_and_not_read_to_death():
     assert simulation.passes.completed >= days // 30
     assert simulation.read_bytes <= 180 * TB * days / 365 + size_bytes * (not SOAK)  # first pass
     found_bytes = simulation.scrubber.findings.unreadable.size_bytes
-    assert found_bytes == approx(simulation.disk.bad.size_bytes, rel=0.04)
+    assert found_bytes == approx(simulation.disk.bad.size_bytes, abs=14 * 3 * sector_bytes)
