@@ -9,6 +9,7 @@ from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Reason, Source, Status
 from scrubd.core.ranges import Extent
 from scrubd.policy.decisions import State
+from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.schedule.pace import Phase
 from scrubd.policy.smart.summary import SmartSummary
@@ -92,6 +93,7 @@ class DiskStatus:
     smart_warnings: tuple[str, ...] = ()
     spinups: Spinups = field(default_factory=Spinups)
     verified_share: float | None = None
+    differences: Tally = field(default_factory=Tally)
     smart: SmartSummary | None = None
     problems: tuple[str, ...] = ()
 

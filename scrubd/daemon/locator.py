@@ -1,6 +1,6 @@
-"""Finds out what lies at new findings, and with `repair: auto` has md rewrite them.
+"""Finds out what lies at new findings and at differences, and with `repair: auto` has md repair.
 
-Both read other disks too, so they wait until all of those are awake and sound. One thread does
+These read other disks too, so they wait until all of those are awake and sound. One thread does
 one job at a time, each in a child process with a time limit. A search yields to other I/O, and
 gives up for a while if the disks stay busy.
 """
@@ -16,8 +16,10 @@ from contextlib import ExitStack
 from typing import Any
 
 from scrubd.config.settings import Config
+from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.daemon.disk.sorting import SortJob
 from scrubd.daemon.disk.state import WORKING, DiskState
 from scrubd.daemon.log import fields, log_bug
 from scrubd.daemon.registry import Registry
@@ -30,9 +32,10 @@ from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import ToolError, run_tool
 from scrubd.locate import md_check
+from scrubd.policy.differences import Sorted
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.reader.traffic import own_reads
-from scrubd.units import DAY_S, MIB, MINUTE_S
+from scrubd.units import DAY_S, HOUR_S, MIB, MINUTE_S
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +45,9 @@ _LOCATE_S_MAX = 10 * MINUTE_S
 # How long a search may wait for busy disks in all, and how long if another disk needs a search.
 _YIELD_S_MAX, _YIELD_IN_QUEUE_S_MAX = 10 * MINUTE_S, MINUTE_S
 _CHILD_S_MAX = max(_LOCATE_S_MAX + _YIELD_S_MAX, md_check.CHECK_S_MAX) + MINUTE_S
+_SORT_S_MAX = HOUR_S
+_ANSWER_BYTES_MAX = 64 * MIB
+_BUSY = "other I/O comes first"
 _ANY_BYTES = 1 << 60
 _REPAIRS_PER_JOB_MAX = 200
 _LOCATED_MAX = 200  # open findings of a disk; their answers are kept in memory
@@ -73,8 +79,12 @@ class _Activity:
 
 
 class Locator:
-    def __init__(self, registry: Registry, config: Callable[[], Config]) -> None:
-        self._registry, self._config = registry, config
+    """A `temporary` daemon's does only what a verification waits for."""
+
+    def __init__(
+        self, registry: Registry, config: Callable[[], Config], *, temporary: bool
+    ) -> None:
+        self._registry, self._config, self._temporary = registry, config, temporary
         # Each by the disk's id.
         self._next_look_s: dict[str, float] = {}
         self._next_search_s: dict[str, float] = {}
@@ -88,11 +98,15 @@ class Locator:
     def _run(self) -> None:
         restore_s = 0.0
         while True:
-            if time.monotonic() >= restore_s:
+            if time.monotonic() >= restore_s and not self._temporary:
                 restore_s = time.monotonic() + _restore_md()
             for state in self._registry.shown:
                 is_due = time.monotonic() >= self._next_look_s.get(state.id, 0)
-                if is_due and state.has_damage:
+                if _is_awaited(state):
+                    is_due |= not state.sorting.obstacle
+                elif self._temporary:
+                    continue
+                if is_due and (state.has_damage or state.sorting.waiting):
                     self._look_after(state)
             time.sleep(_POLL_S)
 
@@ -102,7 +116,7 @@ class Locator:
             self._do_next_job(state)
         except _BusyError:
             # Soon after a short try, so that a sleeper is still up when its user has done.
-            self._put_off(state, "other I/O comes first", (time.monotonic() - began_s) / 2)
+            self._put_off(state, _BUSY, (time.monotonic() - began_s) / 2)
         except ScrubdError as error:
             self._put_off(state, error.one_line(), _RETRY_S)
             # A child that hangs in the kernel would only be joined by the next.
@@ -110,7 +124,7 @@ class Locator:
                 error.gone.wait()
         except Exception:
             log_bug(disk=state.id)
-            self._next_look_s[state.id] = time.monotonic() + _RETRY_S
+            self._put_off(state, "a bug in scrubd, which its log shows", _RETRY_S)
 
     def _do_next_job(self, state: DiskState) -> None:
         if (disk := state.disk) is None:
@@ -121,15 +135,20 @@ class Locator:
             for finding in state.findings()
             if finding.status != "healed" and finding.extent.end <= disk.size_bytes
         ]
-        to_repair = self._due_for_repair(state, findings) if disk.policy.repair else []
+        awaited, to_sort = _is_awaited(state), state.sorting.waiting
+        repairs = disk.policy.repair and not (awaited or to_sort)
+        to_repair = self._due_for_repair(state, findings) if repairs else []
         to_locate = [finding for finding in findings if not finding.locations]
         room = _LOCATED_MAX - (len(findings) - len(to_locate))
-        if to_locate and room <= 0 and not to_repair:
+        if awaited:
+            to_locate = [finding for finding in to_locate if finding.status == "corrupt"]
+        if to_locate and room <= 0 and not (to_repair or to_sort):
             self._put_off(state, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
-        if time.monotonic() < self._next_search_s.get(state.id, 0):
+        if time.monotonic() < self._next_search_s.get(state.id, 0) and not awaited:
             to_locate = []
         chosen = to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
-        if not chosen:
+        places = to_sort.differences.ranges if to_sort else chosen
+        if not places:
             return
         inner = Extent(_LABELS_BYTES, disk.size_bytes - _LABELS_BYTES)
         if not to_repair and any(
@@ -137,12 +156,16 @@ class Locator:
         ):
             self._put_off(state, "the search could spring a trap at an end of the disk", _RETRY_S)
             return
-        reached = self._reached(state, disk, chosen)
+        reached = self._reached(state, disk, [place.extent for place in places])
         if obstacle := array_hold(disk) or self._obstacle(reached):
             self._put_off(state, obstacle, _LOOK_AGAIN_S)
             return
         disks = [disk for _, disk in reached]
-        (self._repair if to_repair else self._locate)(state, disks, chosen)
+        state.sorting.obstacle = None
+        if to_sort:
+            _sort(state, disks, to_sort)
+        else:
+            (self._repair if to_repair else self._locate)(state, disks, chosen)
         self._told.pop(state.id, None)
 
     def _due_for_repair(self, state: DiskState, findings: list[Finding]) -> list[Finding]:
@@ -154,6 +177,9 @@ class Locator:
 
     def _put_off(self, state: DiskState, reason: str, wait_s: float) -> None:
         self._next_look_s[state.id] = time.monotonic() + wait_s
+        # A verification waits for its own disk, and for other I/O, but for nothing else.
+        if reason != _BUSY and state.disk and not _why_unfit(state, state.disk):
+            state.sorting.obstacle = reason
         if self._told.get(state.id) != reason:
             self._told[state.id] = reason
             device = state.device
@@ -162,12 +188,12 @@ class Locator:
             log.warning("findings left for later: %s", told)
 
     def _reached(
-        self, state: DiskState, disk: Disk, findings: Sequence[Finding]
+        self, state: DiskState, disk: Disk, extents: list[Extent]
     ) -> list[tuple[DiskState | None, Disk]]:
         """Return the disk itself, and then all that the job may read."""
         from scrubd.locate.reach import disks_read  # most daemons never need it
 
-        paths = sorted(disks_read(disk.path, [finding.extent for finding in findings]))
+        paths = sorted(disks_read(disk.path, extents))
         return [(state, disk), *map(self._disk_at, paths)]
 
     def _disk_at(self, path: str) -> tuple[DiskState | None, Disk]:
@@ -218,10 +244,24 @@ class Locator:
             self._next_search_s[state.id] = time.monotonic() + 3 * _LOOK_AGAIN_S
 
 
+def _is_awaited(state: DiskState) -> bool:
+    """Say whether `scrubd verify` has read the disk, and has yet to give its verdict."""
+    verification = state.verification()[0] if state.verifying else None
+    return bool(verification and verification.read_through)
+
+
+def _sort(state: DiskState, disks: list[Disk], job: SortJob) -> None:
+    more = {"differences": encode(job.differences), "time_limit_s": _SORT_S_MAX}
+    verdicts = decode(list[Sorted], _ask_child("sort", disks, (), _YIELD_S_MAX, **more))
+    state.sorting.answered = job
+    job.deliver(verdicts)
+
+
 def _why_unfit(state: DiskState, disk: Disk) -> str | None:
     if (doing := state.activity().state) not in (*WORKING, "asleep", "locked"):
         return doing
-    return "asleep" if state.may_be_asleep(suspended=runtime_suspended(disk)) else None
+    asleep = state.may_be_asleep(suspended=runtime_suspended(disk))
+    return "asleep" if asleep and not state.verifying else None  # a verification wakes it
 
 
 def _ask_child(
@@ -230,6 +270,7 @@ def _ask_child(
     findings: Sequence[Finding],
     wait_s_max: float = 0.0,
     state_dir: str = "",
+    **more: Any,
 ) -> list[Any]:
     """The findings are on the first of the disks. The strictest of their policies holds."""
     drives = {disk.stat_dirs for disk in disks}
@@ -248,10 +289,11 @@ def _ask_child(
             "scrubbers": [f"/proc/{os.getpid()}/task/{thread}" for thread in threads],
             "idle_wait_s": max(disk.policy.idle_wait_s for disk in disks),
             "busy_share": min(disk.policy.busy_share for disk in disks),
-        }
+        } | more
         result = run_tool(
             module_argv("scrubd.locate.child"),
-            timeout_s=_CHILD_S_MAX,
+            timeout_s=_CHILD_S_MAX + more.get("time_limit_s", 0),
+            output_bytes_max=_ANSWER_BYTES_MAX,
             stdin=json.dumps(request).encode(),
             env_extra=module_env(),
             plain_locale=False,

@@ -228,8 +228,7 @@ class Supervisor:
         self._saver.start(after_save=self._exporter.note_change)
         self._apply(self._config)
         self._outbox.start()
-        if not self._temporary:
-            Locator(self._registry, lambda: self._config).start()
+        Locator(self._registry, lambda: self._config, temporary=self._temporary).start()
         # So that a state which is damaged, or cannot be written, is known from the start.
         self._saves.request(Urgency.NOW)
         self._saves.wait_until_saved(_FIRST_SAVE_WAIT_S)

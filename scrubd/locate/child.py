@@ -9,19 +9,24 @@ import signal
 import sys
 import threading
 import time
+from dataclasses import replace
 from typing import Any
 
 from scrubd.config.settings import Policy
+from scrubd.core.codec import decode, encode
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
 from scrubd.linux.io.priority import IoPriority
+from scrubd.locate.differences import sort_on_disk
 from scrubd.locate.location import Location, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
 from scrubd.locate.yielding import BusyError, SearchGate
+from scrubd.policy.differences import PATHS_MAX, Differences
 
 _PARENT_POLL_S = 0.5
 # The daemon keeps these for every finding; `scrubd locate` has the rest.
 _LOCATIONS_MAX = 5
+_SUSPECTS_MAX = PATHS_MAX  # in a corrupt segment, any one of its files may be the damaged one
 _PATHS_MAX = 10
 _GRAVEST_FIRST = ("file", "metadata", "unknown", "redundancy", "free")
 
@@ -30,11 +35,12 @@ def _digest(disk: str, locations: list[Location]) -> list[dict[str, Any]]:
     """Return the gravest of a finding's locations, no two of which say the same."""
     distinct = {location.summary: location for location in reversed(locations)}.values()
     ranked = sorted(distinct, key=lambda one: (_GRAVEST_FIRST.index(one.kind), one.extent))
-    digest = [location.to_json(disk) for location in ranked[:_LOCATIONS_MAX]]
+    corrupt = any(location.status == "corrupt" for location in ranked)
+    digest = [one.to_json(disk) for one in ranked[: _SUSPECTS_MAX if corrupt else _LOCATIONS_MAX]]
     for entry in digest:
         del entry["paths"][_PATHS_MAX:], entry["unmounted_paths"][_PATHS_MAX:]
-    if left_out := len(ranked) - len(digest):
-        digest[0]["summary"] += f" (scrubd locate lists {left_out + _LOCATIONS_MAX} places in all)"
+    if len(ranked) > len(digest):
+        digest[0]["summary"] += f" (scrubd locate lists {len(ranked)} places in all)"
     return digest
 
 
@@ -47,6 +53,10 @@ def _answer(request: dict[str, Any]) -> list[Any]:
     IoPriority().follow(sharing=False)
     policy = Policy(idle_wait_s=request["idle_wait_s"], busy_share=request["busy_share"])
     gate = SearchGate(request["stat_dirs"], request["scrubbers"], policy, request["wait_s_max"])
+    if request["task"] == "sort":
+        differences = decode(Differences, request["differences"])
+        verdicts = sort_on_disk(device, differences, request["time_limit_s"], gate.give_way)
+        return [encode(v if v.verdict == "unclear" else replace(v, paths=())) for v in verdicts]
     found = locate_findings(device, findings, request["time_limit_s"], gate.give_way)
     whose = (request["state_dir"], request["disk"], device)
     return [_digest(request["disk"], [one.protected(*whose) for one in each]) for each in found]

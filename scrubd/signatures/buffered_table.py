@@ -9,6 +9,7 @@ import os
 from contextlib import suppress
 
 from scrubd.errors import ScrubdError, describe
+from scrubd.signatures.history import History, history_path, load_history, save_history
 from scrubd.signatures.table import DamagedTableError, Record, Table, TableHeader, Watch
 
 PENDING_MAX = 4096
@@ -19,11 +20,13 @@ log = logging.getLogger(__name__)
 
 
 class BufferedTable:
-    """Not safe for threads. Change `header` at will; `save` writes it."""
+    """Not safe for threads. Change `header` and `history` at will; `save` writes them."""
 
     def __init__(self, path: str) -> None:
         self.path = path
         self.header = _NO_TABLE
+        self.history = History.new(_NO_TABLE.generation)
+        self._saved_history = b""
         self.problem: str | None = None
         self._table: Table | None = None
         self._pending: dict[int, Record] = {}
@@ -47,6 +50,7 @@ class BufferedTable:
             log.warning("damaged signatures set aside: path=%s.damaged", self.path)
             return
         self.header = self._table.header
+        self.history = load_history(self.path, self.header.generation)
 
     def _complain(self, problem: str) -> None:
         if problem != self.problem:
@@ -85,11 +89,19 @@ class BufferedTable:
         """Write what has changed, if anything has."""
         if self._hands_off or not self.header.size_bytes:
             return
-        if self._table and self._table.header == self.header and not self._pending:
+        history = self.history.packed()
+        same = self._table and (self._table.header, self._saved_history) == (self.header, history)
+        if same and not self._pending:
             return
         try:
-            self._table = self._table or Table.create(self.path, self.header)
+            if self._table is None:
+                with suppress(FileNotFoundError):
+                    os.unlink(history_path(self.path))  # of a table that was removed
+                self._table, self._saved_history = Table.create(self.path, self.header), b""
             self._table.write(self.header, self._pending)
+            if history != self._saved_history:
+                save_history(self.path, history)
+                self._saved_history = history
         except OSError as error:
             self._complain(f"cannot save signatures to {self.path}: {describe(error)}")
             self._drop_if_misleading()
@@ -101,7 +113,7 @@ class BufferedTable:
         """Remove a file that says "left idle" of a disk since written: a reboot would trust it."""
         if self._table is None or self._table.header.watch is not Watch.LEFT_IDLE:
             return
-        if self._table.header.generation != self.header.generation:
+        if self._table.header.generation < self.history.stayed:
             with suppress(OSError):
                 os.unlink(self.path)
                 self.close()

@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.disk import Disk
 from scrubd.signatures.fileformat import BATCH_ENTRIES, Header
+from scrubd.signatures.history import load_history
 from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark
 from scrubd.signatures.span import check_aligned, choose_span
 from scrubd.signatures.table import PINNED, Record, Table, table_path
@@ -20,7 +21,10 @@ class Export:
         span = choose_span(size_bytes, start, end, segment_bytes)
         if span.end < size_bytes:
             check_aligned("--end", span.end, segment_bytes)
-        self.header = Header(disk_id, size_bytes, span, segment_bytes)
+        history = load_history(table.path, table.header.generation)
+        self._holding = range(history.stayed, history.latest + 1)
+        signed = history.signed(history.stayed)
+        self.header = Header(disk_id, size_bytes, span, segment_bytes, signed)
         self.corrupt_segments = 0  # they go out with the signature that they should have
         self._table = table
 
@@ -41,7 +45,7 @@ class Export:
             yield entry
         if not any_known:
             raise ScrubdError(
-                f"no segment of {self.header.disk_id} was signed since it was last written",
+                f"no segment of {self.header.disk_id} was signed since it was last written or away",
                 "wait for a pass, or use `scrubd signatures make`",
             )
 
@@ -50,7 +54,7 @@ class Export:
             return UNREADABLE
         if record.generation == PINNED:
             self.corrupt_segments += 1
-        elif record.generation != self._table.header.generation:
+        elif record.generation not in self._holding:
             return UNSIGNED
         return Entry(Mark.SIGNED, record.signature)
 

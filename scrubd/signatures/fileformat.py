@@ -4,6 +4,7 @@ It is written and read in batches, so memory does not grow with the disk.
 """
 
 import hashlib
+import math
 import os
 import stat
 import struct
@@ -16,11 +17,13 @@ from typing import BinaryIO
 from scrubd.config.values import SEGMENT_BYTES_MAX
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError, describe
+from scrubd.policy.differences import Signed
 from scrubd.signatures.signature import Entry, Mark, sign
 from scrubd.units import SIZE_BYTES_MAX
 
 MAGIC = b"SCRUBSIG"
-VERSION = 1
+VERSION = 2
+_UNDATED_VERSION = 1
 ENTRY = struct.Struct("<BI")
 BATCH_ENTRIES = 8192
 
@@ -28,6 +31,7 @@ _LINEAR_CRC32C = 1
 _ID_BYTES_MAX = 0xFFFF
 # Magic, version, algorithm, segment, disk size, start, end, and the length of the id that follows.
 _FIXED = struct.Struct("<8sHHIQQQH")
+_SIGNED = struct.Struct("<dd")
 _HEADER_CHECK = struct.Struct("<I")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _REPLACE = "copy it again, or make a new one"
@@ -41,6 +45,7 @@ class Header:
     disk_bytes: int
     span: Extent
     segment_bytes: int
+    signed: Signed | None = None  # version 1 does not say
 
     @property
     def segments(self) -> int:
@@ -63,7 +68,9 @@ def write_signatures(file: BinaryIO, header: Header, entries: Iterable[Entry]) -
 def _pieces(header: Header, entries: Iterator[Entry]) -> Iterator[bytes]:
     name = header.disk_id.encode()[:_ID_BYTES_MAX]
     geometry = (header.segment_bytes, header.disk_bytes, *header.span)
-    head = _FIXED.pack(MAGIC, VERSION, _LINEAR_CRC32C, *geometry, len(name)) + name
+    version = VERSION if header.signed else _UNDATED_VERSION
+    head = _FIXED.pack(MAGIC, version, _LINEAR_CRC32C, *geometry, len(name)) + name
+    head += _SIGNED.pack(*header.signed) if header.signed else b""
     yield head + _HEADER_CHECK.pack(sign(head))
     while batch := b"".join(starmap(ENTRY.pack, islice(entries, BATCH_ENTRIES))):
         yield batch
@@ -115,19 +122,24 @@ class SignatureFile:
         _, version, algorithm, segment_bytes, disk_bytes, start, end, id_bytes = _FIXED.unpack(
             fixed
         )
-        if (version, algorithm) != (VERSION, _LINEAR_CRC32C):
+        if version not in (_UNDATED_VERSION, VERSION) or algorithm != _LINEAR_CRC32C:
             raise ScrubdError(
                 f"{self.path} has format version {version} and algorithm {algorithm}, and this "
-                f"scrubd reads only version {VERSION} and algorithm {_LINEAR_CRC32C}",
+                f"scrubd reads only up to version {VERSION} and algorithm {_LINEAR_CRC32C}",
                 "upgrade scrubd, unless the file is damaged",
             )
         name = self._read(id_bytes)
-        if self._read(_HEADER_CHECK.size) != _HEADER_CHECK.pack(sign(fixed + name)):
+        times = self._read(_SIGNED.size) if version == VERSION else b""
+        if self._read(_HEADER_CHECK.size) != _HEADER_CHECK.pack(sign(fixed + name + times)):
             raise self._altered("its header fails its checksum")
         sound_span = start < end <= disk_bytes <= SIZE_BYTES_MAX
         if not (sound_span and 0 < segment_bytes <= SEGMENT_BYTES_MAX):
             raise self._altered("no disk has the geometry in its header")
-        return Header(name.decode(errors="replace"), disk_bytes, Extent(start, end), segment_bytes)
+        signed = Signed(*_SIGNED.unpack(times)) if times else None
+        if signed and not -math.inf < signed.settled_s <= signed.at_s < math.inf:
+            raise self._altered("its date is not valid")
+        disk_id = name.decode(errors="replace")
+        return Header(disk_id, disk_bytes, Extent(start, end), segment_bytes, signed)
 
     def _check_length(self) -> None:
         due_bytes = self._entries_at + self.header.segments * ENTRY.size + _DIGEST_BYTES

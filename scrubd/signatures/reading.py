@@ -6,6 +6,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.errors import ScrubdError
 from scrubd.linux.io.device import Device
+from scrubd.policy.differences import Difference, Differences
 from scrubd.reader.scan import Scan
 from scrubd.signatures.fileformat import Header, SignatureFile
 from scrubd.signatures.report import Report
@@ -102,6 +103,26 @@ def verify(file: SignatureFile, reader: SegmentReader, advance: Callable[[int], 
     if not report.compared_bytes and not report.damaged:
         raise ScrubdError(f"{file.path} has no signed segment", "make a new file")
     return report
+
+
+def differences_in(report: Report, header: Header) -> Differences:
+    """Return what `verify` has found, for sorting."""
+    unread = RangeSet.of(place.extent for place in report.unreadable.listed)
+    # Where the file has gaps, a neighbour may not have been compared.
+    gapless = not (report.unsigned_bytes or report.unreadable.truncated)
+
+    def matches(offset_bytes: int) -> bool:
+        if not 0 <= offset_bytes < header.disk_bytes:
+            return True
+        in_span = header.span.start <= offset_bytes < header.span.end
+        return in_span and gapless and offset_bytes not in unread
+
+    ranges = [
+        Difference(at, header.signed, matches(at.start - 1), matches(at.end), no_write_known=True)
+        for at, _ in report.differences.listed
+    ]
+    whole = report.compared_bytes == header.disk_bytes and not report.differences.truncated
+    return Differences(header.segment_bytes, ranges, whole=whole)
 
 
 def _verify_segment(reader: SegmentReader, segment: Extent, stored: Entry, report: Report) -> None:

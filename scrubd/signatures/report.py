@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
+from scrubd.policy.differences import Sorted
 
 PLACES_MAX = 10_000
 
@@ -43,6 +44,7 @@ class Report:
     differing_bytes: int = 0
     differences: Places = field(default_factory=Places)  # the path is the suspect
     unreadable: Places = field(default_factory=Places)
+    sorted: list[Sorted] | None = None  # the differences, where a disk was searched for their files
     unsigned_bytes: Counter[str] = field(default_factory=Counter)  # by file
 
     @property

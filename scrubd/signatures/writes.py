@@ -22,6 +22,7 @@ class Look(NamedTuple):
     writes: int  # changes with every write or discard, and is 0 until the first
     writing: bool  # a write may be under way, which `writes` shows too early or too late
     read_bytes: int | None  # None for an image file
+    unix_s: float  # when it was taken
 
     def shows_write_since(self, attachment: bytes, writes: int) -> bool:
         return self.writes != (writes if self.attachment == attachment else 0)
@@ -60,7 +61,7 @@ def _look_at_image(path: str) -> Look:
     # A second write within one tick of the filesystem's clock leaves the time as it is.
     tick_ns = _CLOCK_TICK_NS if modified_ns % _SECOND_NS else _COARSE_TICK_NS
     writing = abs(time.time_ns() - modified_ns) < tick_ns
-    return Look(_digest("image"), modified_ns % 2**64, writing, None)
+    return Look(_digest("image"), modified_ns % 2**64, writing, None, time.time())
 
 
 def _numbers(path: str) -> list[int]:
@@ -84,4 +85,5 @@ def _look_at_device(disk: Disk) -> Look | None:
         sum(stat[field] for stat in stats for field in _WRITE_FIELDS),
         writing,
         sum(stat[_READ_SECTORS] for stat in stats) * _SECTOR_BYTES,
+        time.time(),
     )

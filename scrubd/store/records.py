@@ -6,6 +6,7 @@ from typing import Any
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Finding
 from scrubd.core.surface import Surface
+from scrubd.policy.differences import Tally
 from scrubd.policy.erasure import Erasure
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.memory import Memory
@@ -53,6 +54,7 @@ class Verification:
     corrupt_bytes: int = 0
     weak_places: int = 0
     verified_share: float | None = None
+    differences: Tally = field(default_factory=Tally)
     smart_before: SmartSummary | None = None
     smart_after: SmartSummary | None = None
     health: Health = field(default_factory=Health)

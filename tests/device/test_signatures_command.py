@@ -33,7 +33,7 @@ def test_verify_finds_one_flipped_bit_after_the_disk_has_changed_its_name(rig, f
     disk.corrupt(5 * MIB + 12345, bit=3)
     result = signatures("verify", disk.attach(), file, "--json")
     assert (result.code, places(result.json()["differences"])) == (3, [(5 * MIB, MIB, None)])
-    assert [read.offset // MIB for read in disk.reads()][-4:] == [5, 5, 6, 7]
+    assert [read.offset // MIB for read in disk.reads()][8:17] == [0, 1, 2, 3, 4, 5, 5, 6, 7]
     assert disk.writes() == []
 
 

@@ -7,7 +7,9 @@ import os
 import random
 import subprocess
 import threading
+from dataclasses import replace
 
+from scrubd.signatures.fileformat import open_signatures
 from scrubd.units import MIB
 from tests.rigs.coverage import wait_until_located
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
@@ -30,6 +32,16 @@ def another_pass(running):
     passes = running.wait_for(state="resting")["passes"]
     running.ask("now")
     return running.wait_for(passes=passes + 1)
+
+
+def sorted_differences(running):
+    running.wait(lambda: not running.disk()["differences"]["unsorted_bytes"], "the sorting")
+    return running.disk()["differences"]
+
+
+def undated(path):
+    with open_signatures(str(path)) as file:
+        return replace(file.header, signed=None), list(file.entries())
 
 
 def write_at(path, offset, data):
@@ -86,6 +98,7 @@ def test_a_flip_is_found_after_a_kill_and_after_a_stop_with_the_counters_reset(r
     disk.corrupt(SIZE + 511, bit=7)
     disk.attach()
     assert another_pass(running.start())["verified_share"] == 1
+    running.wait_for(corrupt_bytes=MIB + 512)
     assert running.errors("corrupt") == [FIFTH, (SIZE, 512)]
 
 
@@ -154,7 +167,7 @@ def test_a_disk_written_all_through_its_passes_and_restarts_raises_no_alarm(rig,
     assert running.errors() == [] and len(disk.writes()) > 20
 
 
-def test_a_disk_that_was_mounted_for_writing_at_the_stop_is_not_trusted(rig, daemon, tmp_path):
+def test_a_disk_that_was_mounted_for_writing_at_the_stop_raises_no_alarm(rig, daemon, tmp_path):
     need_tools("mkfs.ext4")
     disk = rig(SIZE, seed=None)
     subprocess.run(["mkfs.ext4", "-qE", "lazy_itable_init=0", disk.path], check=True)
@@ -168,8 +181,8 @@ def test_a_disk_that_was_mounted_for_writing_at_the_stop_is_not_trusted(rig, dae
         subprocess.run(["umount", tmp_path / "mount"], check=True)
     disk.detach()
     disk.attach()
-    assert another_pass(running.start())["verified_share"] == 0
-    assert running.errors() == []
+    another_pass(running.start())
+    assert sorted_differences(running)["written"] and running.errors() == []
 
 
 def test_writes_while_signatures_were_off_are_no_corruption(rig, daemon):
@@ -183,10 +196,10 @@ def test_writes_while_signatures_were_off_are_no_corruption(rig, daemon):
     disk.attach()
     running.configure(policy=SIGNING)
     another_pass(running.start())
-    assert running.errors() == []
+    assert sorted_differences(running)["unclear"] == 1 and running.errors() == []
 
 
-def test_export_reads_nothing_and_gives_the_very_file_that_make_does(rig, daemon, tmp_path):
+def test_export_reads_nothing_and_gives_the_signatures_that_make_does(rig, daemon, tmp_path):
     disk = rig(SIZE + 512)
     disk.fail(3 * MIB, 512)
     running = daemon(disk, policy=ONE_PASS | {"revisit": "off"})
@@ -200,7 +213,7 @@ def test_export_reads_nothing_and_gives_the_very_file_that_make_does(rig, daemon
     assert signatures("export", disk.path, "-o", exported, "-c", running.config_path).code == 3
     assert disk.log() == []
     signatures("make", disk.path, "-o", made)
-    assert exported.read_bytes() == made.read_bytes()
+    assert undated(exported) == undated(made)
 
     disk.corrupt(5 * MIB)
     result = signatures("verify", disk.path, exported, "--json")
@@ -210,4 +223,4 @@ def test_export_reads_nothing_and_gives_the_very_file_that_make_does(rig, daemon
     disk.detach()
     exported.unlink()
     signatures("export", disk_id, "-o", exported, "-c", running.config_path)
-    assert exported.read_bytes() == made.read_bytes()
+    assert undated(exported) == undated(made)

@@ -4,12 +4,15 @@ import contextlib
 import io
 import json
 import random
+import time
 from typing import NamedTuple
 from unittest import mock
 
 from scrubd.cli.main import main
 from scrubd.config.settings import Config
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.discovery.inventory import find_disk
+from scrubd.policy.differences import Piece, sort_differences
 from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.fileformat import write_signatures
 from scrubd.signatures.signature import sign
@@ -133,7 +136,19 @@ class SignedDisk:
     def read_all(self):
         """Make a pass, and return each segment's verdict by its first letter, such as MMCM."""
         self.look()
-        verdicts = "".join(self.read(index).name[0] for index in range(self.layout.steps))
+        verdicts = [self.read(index).name[0] for index in range(self.layout.steps)]
         self.signer.end_pass()
+        for index in self.sort():
+            verdicts[index] = self.read(index).name[0]
         self.signer.flush()
-        return verdicts
+        return "".join(verdicts)
+
+    def sort(self, pieces=None, final=True):
+        """Sort as the daemon does, by default with no filesystem. Return what to read again."""
+        returned = self.signer.returned
+        if found := returned.differences(final=final):
+            pieces = pieces or [Piece(Extent(0, len(self.data)), "foreign")]
+            verdicts = sort_differences(found, pieces, time.time(), RangeSet())
+            for segment in returned.take(verdicts, final=final)[0]:
+                self.signer.pin(segment)
+        return sorted(returned.suspects)

@@ -141,6 +141,23 @@ class Guest:
             self.unplug(serial)
 
     @contextlib.contextmanager
+    def plugged_into_usb(self, file, serial):
+        backing = {"driver": "file", "filename": str(file), "locking": "off"}
+        self._machine.command(
+            "blockdev-add", {"driver": "raw", "node-name": serial, "file": backing}
+        )
+        names = {"id": serial, "drive": serial, "serial": serial}
+        self._machine.command("device_add", {"driver": "usb-storage", "bus": "usb.0", **names})
+        link = quote(f"/dev/disk/by-id/usb-*_{serial}-0:0")
+        try:
+            self.wait_until(f"compgen -G {link}")
+            yield
+        finally:
+            self._machine.command("device_del", {"id": serial})
+            self.wait_until(f"! compgen -G {link}")
+            self._machine.command("blockdev-del", {"node-name": serial})
+
+    @contextlib.contextmanager
     def scsi_debug(self, size_mib=64, bad_sectors=None, **parameters):
         """Yield the /dev name of a scsi_debug disk whose `bad_sectors` (a range) fail to read."""
         if bad_sectors:

@@ -105,6 +105,7 @@ def _start(folder):
         *("-chardev", f"socket,id=agent,path={folder}/agent,server=on,wait=off"),
         *("-device", "virtio-serial-pci", "-device", "virtserialport,chardev=agent,nr=1"),
         *("-device", "virtio-rng-pci", "-device", "virtio-scsi-pci,id=hba"),
+        *("-device", "qemu-xhci,id=usb"),
         *("-drive", f"file={image}/root.img,format=raw,if=virtio,snapshot=on"),
     ]
     for bus, driver in (("ata", "ide-hd"), ("scsi", "scsi-hd"), ("nvme", "nvme")):

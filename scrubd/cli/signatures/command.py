@@ -1,7 +1,9 @@
 """`scrubd signatures`: make, export, verify and compare files of signatures."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import click
 
@@ -17,13 +19,14 @@ from scrubd.errors import ScrubdError, UsageError
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
+from scrubd.policy.differences import WRITEBACK_S, Signed
 from scrubd.signatures import compare as groups
 from scrubd.signatures import reading
 from scrubd.signatures.export import open_export
 from scrubd.signatures.fileformat import open_signatures
 from scrubd.signatures.output import save
 from scrubd.text import quoted
-from scrubd.units import KIB, parse_size
+from scrubd.units import DAY_S, KIB, parse_size
 
 
 def _parse_segment(text: str) -> int:
@@ -91,6 +94,9 @@ def make(
     disk = named_disk(name, load_config(config_path))
     with _reader(disk) as reader:
         header = reader.header_for(disk.id, start, end, segment or disk.policy.segment_bytes)
+        now_s = time.time()
+        cached_s = WRITEBACK_S if disk.sysfs_dir and in_use_for_writing(disk) else 0.0
+        header = replace(header, signed=Signed(now_s, now_s - cached_s))
         with progress(disk.path, header.span.length) as advance:
             marks = save(output, header, reader.entries(header, advance), source=disk.path)
     return show_saved(output, header, marks, as_json=as_json)
@@ -127,13 +133,25 @@ def export(
 @config_option
 @json_option
 def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: bool) -> int:
-    """Read a disk or an image, and check it against its file."""
+    """Read a disk or an image, and check it against its file.
+
+    Each difference is sorted by the files that lie there: corrupt, written or unclear.
+    """
     disk = named_disk(name, load_config(config_path))
     with open_signatures(path) as file, _reader(disk) as reader:
         if not copy:
             reading.check_same_disk(file, reader.device, disk.id)
         with progress(disk.path, file.header.span.length) as advance:
             report = reading.verify(file, reader, advance)
+    if report.differences:
+        from scrubd.locate.differences import sort_on_disk  # slow to import
+
+        try:
+            report.sorted = sort_on_disk(
+                disk.path, reading.differences_in(report, file.header), DAY_S
+            )
+        except ScrubdError as error:
+            warn(f"the differences could not be sorted: {error.one_line()}")
     return show_report(report, as_json=as_json)
 
 

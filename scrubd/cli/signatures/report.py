@@ -4,6 +4,7 @@ from collections import Counter
 
 from scrubd.cli.options import print_json, say
 from scrubd.errors import Exit
+from scrubd.policy.differences import PATHS_MAX, Sorted
 from scrubd.signatures.fileformat import Header
 from scrubd.signatures.report import Places, Report
 from scrubd.signatures.signature import Mark
@@ -60,6 +61,38 @@ def _print_places(places: Places, what: str, path_label: str) -> None:
         say(f"{what}: {'over ' if places.truncated else ''}{rest:,} more; see --json")
 
 
+def _sorted_json(one: Sorted) -> dict[str, object]:
+    where = {"offset_bytes": one.extent.start, "length_bytes": one.extent.length}
+    return where | {"verdict": one.verdict, "paths": one.paths, "reason": one.reason or None}
+
+
+def _print_sorted(verdicts: list[Sorted]) -> None:
+    for verdict in ("corrupt", "written", "unclear"):
+        chosen = [one for one in verdicts if one.verdict == verdict]
+        for one in chosen[:_ROWS_MAX]:
+            why = f"; {one.reason}" if one.reason else ""
+            say(f"{verdict}: {_size(one.extent.length)} at byte {one.extent.start}{why}")
+            for path in one.paths:
+                say(f"  {path}")
+            if len(one.paths) == PATHS_MAX:
+                say("  and perhaps more, which `scrubd locate` lists")
+        if (rest := len(chosen) - _ROWS_MAX) > 0:
+            say(f"{verdict}: {rest:,} more; see --json")
+
+
+def _print_differences(report: Report) -> None:
+    verdicts = report.sorted or []
+    reasons = {one.reason for one in verdicts}
+    if len(reasons) > 1 or any(one.paths or not one.reason for one in verdicts):
+        _print_sorted(verdicts)
+    else:
+        _print_places(report.differences, "differs", "the suspect is")
+        for reason in reasons:
+            say(f"Whether that is damage or a write is unclear: {reason}.")
+    if verdicts and report.differences.truncated:
+        say(f"Only the first {len(report.differences.listed):,} differences were looked into.")
+
+
 def show_report(report: Report, *, as_json: bool) -> Exit:
     if as_json:
         print_json(
@@ -74,10 +107,11 @@ def show_report(report: Report, *, as_json: bool) -> Exit:
                 "size_bytes": report.size_bytes,
                 "compared_bytes": report.compared_bytes,
                 "differing_bytes": report.differing_bytes,
+                **({"sorted": list(map(_sorted_json, report.sorted))} if report.sorted else {}),
             }
         )
     else:
-        _print_places(report.differences, "differs", "the suspect is")
+        _print_differences(report)
         _print_places(report.unreadable, "unreadable", "marked in")
         differing = _size(report.differing_bytes) if report.differing_bytes else "nothing"
         say(f"{_size(report.compared_bytes)} compared, {differing} differs")

@@ -13,7 +13,16 @@ from scrubd.api.status import (
     PastPass,
     PastReading,
 )
-from scrubd.api.wording import ago, health_text, kind_of, last_read, local_time, sectors, within
+from scrubd.api.wording import (
+    ago,
+    differences_text,
+    health_text,
+    kind_of,
+    last_read,
+    local_time,
+    sectors,
+    within,
+)
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import doing, indented, to_do, verdict
 from scrubd.cli.status.surface import surface_map
@@ -66,6 +75,10 @@ def _facts(disk: DiskStatus) -> Table:
         rows["Spin-ups"] = f"{spinups.other:,} by others, {spinups.scrubd:,} by scrubd"
     if disk.verified_share is not None:
         rows["Signatures"] = f"{int(disk.verified_share * 100)}% of the last pass was verified"
+    if differences := " ".join(differences_text(disk.differences)):
+        rows["Differences"] = differences
+    if disk.differences.unclear_paths:
+        rows["Unclear in"] = ", ".join(disk.differences.unclear_paths)
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold", no_wrap=True)
     grid.add_column(overflow="fold")

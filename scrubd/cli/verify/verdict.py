@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from scrubd.api.status import DiskStatus, FindingStatus
 from scrubd.api.verify import VerifyReport
-from scrubd.api.wording import argument, health_text, kind_of, sectors
+from scrubd.api.wording import argument, differences_text, health_text, kind_of, sectors
 from scrubd.cli import options
 from scrubd.cli.findings import say_wrapped
 from scrubd.cli.verify.erasure import erasure_lines
@@ -13,6 +13,7 @@ from scrubd.core.codec import encode
 from scrubd.errors import Exit
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.disk import Disk
+from scrubd.policy.differences import PATHS_MAX
 from scrubd.store.records import Verification
 from scrubd.text import counted
 from scrubd.units import format_duration, format_size
@@ -61,7 +62,7 @@ class Verdict:
         level = self.result.health.level
         if self.errors or level == "urgent":
             return Exit.DAMAGE
-        if self.result.problem or not self.recorded:
+        if self.result.problem or not self.recorded or self.result.differences.unsorted_bytes:
             return Exit.FAILED
         data_left = self.result.erasure and not self.result.erasure.erased
         return Exit.OK if level == "ok" and not data_left else Exit.DAMAGE
@@ -69,6 +70,7 @@ class Verdict:
     def to_json(self) -> dict[str, object]:
         result = encode(self.result)
         del result["request"], result["read_through"]
+        del result["differences"]["unclear_paths"]  # they are no finding; `status DISK` has them
         return {
             "device": self.name,
             "disk": self.disk.id,
@@ -76,6 +78,7 @@ class Verdict:
             "complete": not self.result.problem,
             **result,
             "errors": encode(self.errors),
+            "corrupt_files": sorted({path for paths in self._corrupt_files for path in paths}),
             "weak": encode(self.weak),
             "cable": self.disk.cable,
             "in_use": self.in_use,
@@ -135,6 +138,23 @@ class Verdict:
             yield f"{int(share * 100)}% of the data was compared with them, and {outcome}."
         elif share is not None:
             yield "There were none to compare with. They are stored now."
+        for paths in self._corrupt_files[:_PLACES_SHOWN_MAX]:
+            others = ", and perhaps others" if len(paths) >= PATHS_MAX else ""
+            which = "Corrupt" if len(paths) == 1 else "Damage in one or more of"
+            yield f"{which}: {', '.join(paths)}{others}"
+        if (more := len(self._corrupt_files) - _PLACES_SHOWN_MAX) > 0:
+            yield f"and {more:,} more, which --json lists"
+        yield from differences_text(self.result.differences)
+
+    @property
+    def _corrupt_files(self) -> list[tuple[str, ...]]:
+        """The files at each finding. A signature does not say which of them has changed."""
+        groups = (
+            tuple(path for at in error.locations if at["kind"] == "file" for path in at["paths"])
+            for error in self.errors
+            if error.status == "corrupt"
+        )
+        return list(dict.fromkeys(filter(None, groups)))
 
     def _smart(self) -> Iterator[str]:
         before, after = self.result.smart_before, self.result.smart_after

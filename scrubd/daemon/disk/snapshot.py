@@ -8,6 +8,7 @@ from scrubd.api.status import DiskStatus, PaceStatus, Spinups
 from scrubd.core.codec import Timestamp
 from scrubd.daemon.clock import Clock
 from scrubd.policy.decisions import State
+from scrubd.policy.differences import Tally
 from scrubd.policy.forecast import overdue_s, pass_left_s
 from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.scrubber import Scrubber
@@ -52,6 +53,7 @@ def status_of(
     activity: Activity,
     problems: dict[str, str],
     verified_share: float | None,
+    differences: Tally,
     clock: Clock,
 ) -> DiskStatus:
     memory, now_s, state = record.memory, clock.now_s(), activity.state
@@ -97,6 +99,7 @@ def status_of(
         last_pass_read_s=record.surface.last_pass_read_s,
         spinups=Spinups(memory.sleep.spinups_other, memory.sleep.spinups_own),
         verified_share=verified_share,
+        differences=differences,
         smart=smart.report and replace(smart.report, read_at=Timestamp(smart.read_unix_s or 0)),
         problems=tuple(f"{part}: {problem}" for part, problem in problems.items()),
     )

@@ -22,6 +22,7 @@ from scrubd.daemon.disk.observers import ReadDurations
 from scrubd.daemon.disk.smart_poller import Answer
 from scrubd.daemon.disk.smart_tracker import SmartTracker
 from scrubd.daemon.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
+from scrubd.daemon.disk.sorting import Sorting
 from scrubd.daemon.disk.verification import VerificationTracker
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.save_queue import SaveQueue, Urgency
@@ -100,14 +101,16 @@ class DiskState:
         saves: SaveQueue,
     ) -> None:
         self.id = record.id
-        self.durations = ReadDurations()
+        self.durations, self.sorting = ReadDurations(), Sorting()
         self._lock = threading.RLock()
         self._record, self._findings, self._clock = record, findings, clock
         drive = Drive(record.id, record.medium == "hdd", record.medium == "flash", record.usb)
         self._scrubber = Scrubber(drive, policy, record.memory, findings, host)
         self._journal, self._host = Journal(record, clock, saves), host
-        self._verification = VerificationTracker(record, self._scrubber, self._journal, clock)
-        self._scrubbed = True  # or else it is read only while it is verified
+        self._verification = VerificationTracker(
+            record, self._scrubber, self._journal, clock, self.sorting
+        )
+        self.scrubbed = True  # or else it is read only while it is verified
         self._disk: Disk | None = None
         self._lease: Lease | None = None
         self._wanted, self._was_attached = True, False
@@ -201,7 +204,7 @@ class DiskState:
 
     def status(self) -> DiskStatus:
         with self._lock:
-            notes = self._journal.problems, self._verified_share
+            notes = self._journal.problems, self._verified_share, self.sorting.report
             return status_of(self._record, self._scrubber, self.activity(), *notes, self._clock)
 
     def snapshot(self) -> Snapshot:
@@ -266,7 +269,7 @@ class DiskState:
                 self._journal.save(Urgency.SOON)
             self._disk, scrubber.drive = disk, disk.drive
             self._wanted = self._was_attached = True
-            self._scrubbed = scrubbed
+            self.scrubbed = scrubbed
             scrubber.configure(disk.policy, self._clock.now_s(), self._clock.week_s())
             self.wake()
 
@@ -416,7 +419,7 @@ class DiskState:
     def _decision(self, seen: Observed, smart: SmartTracker, now_s: float) -> Read | Wait | Changes:
         scrubber = self._scrubber
         decision: Read | Wait | Changes
-        if not (self._scrubbed or self.verifying):
+        if not (self.scrubbed or self.verifying):
             scrubber.let_go()
             decision = scrubber.stopped(now_s) or _NOT_SCRUBBED
         elif (hold_s := smart.schedule.hold_reads_s(now_s)) and not scrubber.stopped(now_s):

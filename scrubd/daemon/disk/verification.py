@@ -9,6 +9,7 @@ from scrubd.core.reads import ReadResult
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.journal import Journal
 from scrubd.daemon.disk.snapshot import Activity
+from scrubd.daemon.disk.sorting import Sorting
 from scrubd.daemon.save_queue import Urgency
 from scrubd.policy.erasure import Erasure
 from scrubd.policy.schedule.passes import PassRecord
@@ -27,11 +28,19 @@ class VerificationTracker:
     """A part of `DiskState`, and used only under its lock. All that must last is in the record."""
 
     def __init__(
-        self, record: DiskRecord, scrubber: Scrubber, journal: Journal, clock: Clock
+        self,
+        record: DiskRecord,
+        scrubber: Scrubber,
+        journal: Journal,
+        clock: Clock,
+        sorting: Sorting,
     ) -> None:
         self._record, self._scrubber, self._journal, self._clock = record, scrubber, journal, clock
+        self._sorting = sorting
         self._down_since_s: float | None = None
         self._comparing_until_s = -math.inf
+        if self.running and self.running.read_through:  # some differences may be left unsorted
+            self._comparing_until_s = clock.now_s() + _COMPARING_S_MAX
         self._report_wanted_s: float | None = None
 
     @property
@@ -48,6 +57,7 @@ class VerificationTracker:
         self._record.verification = verification
         self._down_since_s, self._report_wanted_s = None, self._clock.now_s()
         self._scrubber.begin_verifying()
+        self._sorting.obstacle = None
         self._journal.log(logging.INFO, "verification begun")
         self._journal.save(Urgency.NOW)
 
@@ -94,6 +104,7 @@ class VerificationTracker:
         now_s = self._clock.now_s()
         awaits_report = smart is not None and self._follow_smart(verification, smart, now_s)
         awaited = awaits_report or now_s < self._comparing_until_s
+        awaited = awaited or (verification.read_through and self._awaits_search)
         if activity.state == "failing":
             way_out = f"`scrubd resume {self._record.id}` allows them"
             self.end(f"the disk is failing, and more reads could harm it; {way_out}")
@@ -105,6 +116,18 @@ class VerificationTracker:
                 self.end(gone if activity.state == "missing" else activity.reason)
         elif verification.read_through and self._scrubber.settled and not awaited:
             self.end(self._why_unread(verification))
+
+    @property
+    def _awaits_search(self) -> bool:
+        """The verdict needs the differences sorted, and the names of the corrupt files."""
+        if self._sorting.busy:
+            return True
+        size_bytes, corrupt = (
+            self._record.memory.geometry.size_bytes,
+            self._scrubber.findings.of("corrupt"),
+        )
+        unnamed = any(not f.locations and f.extent.end <= size_bytes for f in corrupt)
+        return unnamed and not self._sorting.obstacle
 
     @property
     def done_bytes(self) -> int:
@@ -154,6 +177,7 @@ class VerificationTracker:
         verification.ended_at, verification.problem = Timestamp(self._clock.wall_s()), problem
         verification.unreadable_bytes = findings.unreadable.size_bytes
         verification.corrupt_bytes = findings.corrupt.size_bytes
+        verification.differences = self._sorting.report
         verification.weak_places = len(findings.of("weak"))
         verification.health = health_of(self._record, findings)
         if verification.erasure:

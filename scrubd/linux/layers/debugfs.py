@@ -24,6 +24,7 @@ _ENCRYPTED = 0x800
 _INODE_HEAD = re.compile(r"Type: (\w+).*?Flags: (\w+).*?File ACL: (\d+).*?Links: (\d+)", re.DOTALL)
 _INODE_BLOCKS = re.compile(r"\n(?:EXTENTS|BLOCKS):\n(.*)\n(?:TOTAL: \d+\n+)?\Z")
 _INODE_FACTS = re.compile(r"Size: (\d+).*?ctime: (\S+).*?mtime: 0x(\w+)", re.DOTALL)
+_INODE_TIME = re.compile(r"(?m)^ ?(m|c|cr)time: 0x(\w{8})(?::(\w{8}))? --")
 # Names are printed raw, but between slashes, which is the one thing that they cannot hold.
 _LISTED = re.compile(r"debugfs: ls -p <(\d+)>\n|/(\d+)/([0-7]+)/-?\d+/-?\d+/([^/]*)/\d*/\n")
 _RUN = re.compile(r"\((\d*)[^)]*?(\[u\])?\):(\d+)(?:-(\d+))?")
@@ -35,6 +36,16 @@ class Inode:
     is_encrypted: bool
     links: int
     uses: list[Ownership]
+    times: tuple[float, ...] = ()  # mtime, ctime, and crtime if it has one
+
+
+def _times(report: str) -> tuple[float, ...]:
+    found: dict[str, float] = {}
+    for name, low, high in _INODE_TIME.findall(report):
+        # The second word holds the nanoseconds, above two more bits of the signed seconds.
+        seconds, extra = int.from_bytes(bytes.fromhex(low), signed=True), int(high or "0", 16)
+        found.setdefault(name, seconds + ((extra & 3) << 32) + (extra >> 2) / 1e9)
+    return tuple(found[name] for name in ("m", "c", "cr") if name in found)
 
 
 class Debugfs:
@@ -113,7 +124,9 @@ class Debugfs:
                 kind, flags, attributes, links = head.groups()
                 uses = list(self._uses(number, int(attributes), report))
                 encrypted = bool(int(flags, 16) & _ENCRYPTED)
-                inodes[number] = Inode(kind == "directory", encrypted, int(links), uses)
+                inodes[number] = Inode(
+                    kind == "directory", encrypted, int(links), uses, _times(report)
+                )
         return inodes
 
     def file_map(self, number: int) -> FileMap:

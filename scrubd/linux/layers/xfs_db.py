@@ -99,6 +99,21 @@ class XfsDb:
             f"{fields['core.ctime.sec']} {fields['core.ctime.nsec']}",
         )
 
+    def times(self, inodes: Collection[int]) -> Iterator[tuple[int, list[float]]]:
+        """Yield each inode's mtime, ctime, and birth time if it has one."""
+        names = ("core.mtime", "core.ctime", "v3.crtime")
+        for number, answer in self._of_each(inodes, *(f"print {n}.sec {n}.nsec" for n in names)):
+            fields = _fields(answer)
+            yield (
+                number,
+                [
+                    time.mktime(time.strptime(fields[f"{name}.sec"]))
+                    + int(fields[f"{name}.nsec"]) / 1e9
+                    for name in names
+                    if f"{name}.sec" in fields
+                ],
+            )
+
     def walk(self) -> Iterator[tuple[Entry, list[Ownership]]]:
         """Yield every name of a file or folder, with the blocks that hold its contents."""
         waiting = [Entry("/", self._superblock["rootino"], True)]

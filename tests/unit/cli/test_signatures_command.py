@@ -58,7 +58,8 @@ def test_make_signs_every_segment_and_the_ragged_tail():
         assert list(file.entries()) == expected
 
 
-def test_make_gives_the_same_bytes_each_time_and_replaces_its_own_file():
+def test_make_gives_the_same_bytes_but_for_the_date_and_replaces_its_own_file(monkeypatch):
+    monkeypatch.setattr("time.time", lambda: 1.8e9)
     first = Path(made("a", DATA)).read_bytes()
     assert Path(made("a", DATA)).read_bytes() == first
     assert sorted(os.listdir()) == ["a.img", "a.sig"]

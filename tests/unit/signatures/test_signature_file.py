@@ -2,7 +2,9 @@
 
 import hashlib
 import io
+import math
 import tracemalloc
+from dataclasses import replace
 from itertools import repeat
 
 import pytest
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
+from scrubd.policy.differences import Signed
 from scrubd.signatures.compare import PARITY, compare
 from scrubd.signatures.fileformat import BATCH_ENTRIES, Header, SignatureFile, open_signatures
 from scrubd.signatures.output import save
@@ -20,6 +23,7 @@ from tests.rigs.signatures import FIXTURES, packed
 
 HEADER = Header("wwn-0x5000c500a1b2c3d4", 6 * MIB, Extent(MIB, 4 * MIB + 512), MIB)
 ENTRIES = [Entry(Mark.SIGNED, 0x58E3FA20), UNREADABLE, UNSIGNED, Entry(Mark.SIGNED, 0)]
+SIGNED = Signed(1_800_000_300.5, 1_800_000_000.5)
 SOUND = (FIXTURES / "version-1.sig").read_bytes()
 HEADER_BYTES = 42 + len(HEADER.disk_id)
 
@@ -27,6 +31,14 @@ HEADER_BYTES = 42 + len(HEADER.disk_id)
 def parsed(data):
     file = SignatureFile(io.BytesIO(data), "disk.sig")
     return file.header, list(file.entries())
+
+
+def test_the_fixture_of_version_2_is_read_and_is_what_is_written():
+    dated, data = replace(HEADER, signed=SIGNED), (FIXTURES / "version-2.sig").read_bytes()
+    assert parsed(data) == (dated, ENTRIES) and packed(dated, ENTRIES) == data
+    for at in range(len(data)):
+        assert refusal(data[:at]) and refusal(data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :])
+    assert "date" in refusal(packed(replace(HEADER, signed=Signed(math.nan, 0)), ENTRIES))
 
 
 def refusal(data):
@@ -78,7 +90,7 @@ def test_a_file_with_any_bit_changed_is_refused():
     [
         (SOUND + b"\n", "has 121 bytes instead of 120"),
         (b"%PDF-1.7" + SOUND[8:], "not a signature file"),
-        (SOUND[:8] + b"\2" + SOUND[9:], "format version 2"),
+        (SOUND[:8] + b"\3" + SOUND[9:], "format version 3"),
         (SOUND[:10] + b"\2" + SOUND[11:], "algorithm 2"),
         (SOUND[:20] + b"\1" + SOUND[21:], "header fails its checksum"),
         (SOUND[:70] + b"\1" + SOUND[71:], "contents fail their checksum"),

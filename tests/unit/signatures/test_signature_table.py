@@ -215,7 +215,7 @@ def test_no_record_reaches_the_state_disk_ahead_of_its_generation(disk, state):
     disk.write(3)
     state.full = False
     disk.start()
-    assert disk.read(3) is Comparison.STORED
+    assert "C" not in disk.read_all()
 
 
 @pytest.mark.parametrize("seed", range(200 if SOAK else 3))
@@ -233,6 +233,7 @@ def test_no_mix_of_writes_crashes_and_power_loss_gives_a_false_alarm(disk, state
             case "write":
                 disk.write(index)
             case "save":
+                assert not disk.sort()
                 disk.signer.flush()
             case "end":
                 chance.choice([disk.signer.close, disk.kill])()
@@ -244,7 +245,7 @@ def test_no_mix_of_writes_crashes_and_power_loss_gives_a_false_alarm(disk, state
                 state.full = False  # a start that leaves no trace is as if it had never been
                 disk.start()
                 state.full = sometimes
-    assert verdicts == {Comparison.STORED, Comparison.MATCHES}
+    assert verdicts == {Comparison.STORED, Comparison.MATCHES, Comparison.UNSORTED}
 
 
 def export(disk, *options):

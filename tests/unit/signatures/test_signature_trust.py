@@ -13,6 +13,7 @@ from tests.rigs.signatures import SEGMENT, SignedDisk
 from tests.rigs.sysfs import Host
 
 STORED, MATCHING, CAUGHT = "SSSSSSSS", "MMMMMMMM", "MMMCMMMM"
+UNCLEAR = "MMMUMMMM"  # it was left to the sorting, which finds no filesystem here
 THIRD = Extent(3 * SEGMENT, 4 * SEGMENT)
 
 
@@ -42,7 +43,7 @@ def test_a_corrupt_segment_outlives_writes_and_crashes_and_a_restore_heals_it(di
     disk.reboot()
     disk.start()
     disk.write(0)
-    assert disk.read_all() == "SSSCSSSS"
+    assert disk.read_all() == "UMMCMMMM"
     disk.flip(3)
     disk.block.count_io(written_bytes=SEGMENT)
     assert disk.read_all() == "SSSHSSSS"
@@ -170,16 +171,16 @@ STEPS = {
         ("stop replug", CAUGHT),
         ("stop reboot start stop reboot", CAUGHT),
         ("stop off", CAUGHT),
-        ("stop write", STORED),
-        ("write kill", STORED),
-        ("write stop reboot", STORED),
-        ("stop reboot write", STORED),
-        ("kill reboot", STORED),
-        ("stop start write kill reboot", STORED),
-        ("mount stop", STORED),
-        ("mount stop reboot", STORED),
-        ("write replug stop", STORED),
-        ("stop off write reboot", STORED),
+        ("stop write", "UMMUMMMM"),
+        ("write kill", "UMMUMMMM"),
+        ("write stop reboot", "UMMUMMMM"),
+        ("stop reboot write", "UMMUMMMM"),
+        ("kill reboot", UNCLEAR),
+        ("stop start write kill reboot", "UMMUMMMM"),
+        ("mount stop", UNCLEAR),
+        ("mount stop reboot", UNCLEAR),
+        ("write replug stop", "UMMUMMMM"),
+        ("stop off write reboot", "UMMUMMMM"),
     ],
 )
 def test_what_a_new_start_trusts(disk, story, verdicts):
@@ -197,7 +198,7 @@ def test_a_disk_pulled_before_the_last_look_is_not_trusted(disk):
     disk.block = None
     disk.replug()
     disk.start()
-    assert disk.read_all() == STORED
+    assert (disk.read_all(), disk.read_all()) == (UNCLEAR, MATCHING)
 
 
 def test_an_image_goes_by_its_mtime(disk, tmp_path):

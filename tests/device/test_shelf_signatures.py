@@ -1,0 +1,173 @@
+"""Real filesystems that are signed, unplugged, changed elsewhere, and checked again."""
+
+import contextlib
+import json
+import os
+import random
+import shutil
+from pathlib import Path
+
+import pytest
+
+from scrubd.locate import differences
+from scrubd.units import MIB
+from tests.rigs.daemon import ONE_PASS
+from tests.rigs.filesystems import EXT4, mounted, run
+from tests.rigs.loop import Loop
+from tests.rigs.needs import need_loop
+from tests.rigs.signatures import signatures
+
+FILESYSTEMS = {
+    "ext4": (64 * MIB, EXT4),
+    "xfs": (300 * MIB, ("mkfs.xfs", "-qf")),
+    "btrfs": (128 * MIB, ("mkfs.btrfs", "-qf")),
+}
+
+
+def contents(name, size_bytes=5 * MIB):
+    return random.Random(name).randbytes(size_bytes)
+
+
+class ShelfDisk:
+    """An image with some files, which is plugged in as a new loop device each time."""
+
+    def __init__(self, folder, kind, names):
+        need_loop()
+        self.image, self.point, self.loop = folder / "disk.img", folder / "mount", None
+        size_bytes, mkfs = FILESYSTEMS[kind]
+        run("truncate", "-s", size_bytes, self.image)
+        run(*mkfs, self.image)
+        with self.elsewhere() as top:
+            for name in names:
+                (top / name).write_bytes(contents(name))
+                run("sync", top / name)
+
+    def plug(self):
+        self.loop = Loop.attach(self.image)
+        return self.loop.path
+
+    def unplug(self):
+        if loop := self.loop:
+            self.loop = None
+            loop.detach()
+            loop.remove()
+
+    @contextlib.contextmanager
+    def elsewhere(self):
+        self.unplug()
+        # Not a lazy unmount, so that all is on the image at the end.
+        run("mount", "-m", "-o", "loop", self.image, self.point)
+        try:
+            yield self.point
+        finally:
+            run("umount", self.point)
+
+    def flip(self, name, within_bytes=5 * MIB // 2):
+        at = self.image.read_bytes().index(contents(name)[within_bytes:][:64])
+        with self.image.open("r+b") as file:
+            os.pwrite(file.fileno(), bytes([contents(name)[within_bytes] ^ 4]), at)
+
+
+@pytest.fixture
+def shelf_disk(tmp_path):
+    made = []
+
+    def make(kind="ext4", names=("one", "two", "three")):
+        made.append(ShelfDisk(tmp_path, kind, names))
+        return made[-1]
+
+    yield make
+    for disk in made:
+        disk.unplug()
+
+
+def named(device, file):
+    """Return the names of the files under each verdict of `signatures verify`."""
+    result = signatures("verify", device, file, "--copy", "--json")
+    assert result.code == 3, result
+    names = {"corrupt": set(), "written": set(), "unclear": set()}
+    for one in result.json()["sorted"]:
+        names[one["verdict"]] |= {Path(path).name for path in one["paths"]}
+    return names
+
+
+@pytest.mark.parametrize("kind", FILESYSTEMS)
+def test_signatures_verify_names_the_damaged_file_mounted_or_not(shelf_disk, tmp_path, kind):
+    disk, file = shelf_disk(kind, ("one", "two", "renamed", "edited")), tmp_path / "disk.sig"
+    assert signatures("make", disk.plug(), "-o", file).code == 0
+    (tmp_path / "copied").write_bytes(contents("copied"))
+    os.utime(tmp_path / "copied", (1e9, 1e9))
+    with disk.elsewhere() as top:
+        shutil.copy2(tmp_path / "copied", top)
+        (top / "renamed").rename(top / "moved")
+        with (top / "edited").open("r+b") as edited:
+            os.pwrite(edited.fileno(), b"edit", 5 * MIB // 2)
+    disk.flip("two")
+    disk.flip("renamed")
+    device = disk.plug()
+    results = [] if kind == "btrfs" else [named(device, file)]
+    with mounted(device, disk.point, "-o", "ro"):
+        results.append(named(device, file))
+    for names in results:
+        assert names["corrupt"] == {"two"} and "moved" in names["unclear"]
+        assert "copied" in names["written"] and (kind == "btrfs" or "edited" in names["written"])
+
+
+def test_a_defragmented_file_is_not_corrupt_and_a_large_write_is_sampled(
+    shelf_disk, tmp_path, monkeypatch
+):
+    disk, file = shelf_disk(names=["two"]), tmp_path / "disk.sig"
+    with disk.elsewhere() as top, (top / "pieces").open("wb", buffering=0) as pieces:
+        for index in reversed(range(0, 80, 2)):
+            os.pwrite(pieces.fileno(), contents(index, MIB // 8), index * MIB // 16)
+            os.fsync(pieces.fileno())
+    signatures("make", disk.plug(), "-o", file)
+    with disk.elsewhere() as top:
+        assert "[ OK ]" in run("e4defrag", "-v", top / "pieces")
+        (top / "large").write_bytes(contents("large", 26 * MIB))
+    disk.flip("two")
+    searched, locate = [], differences.locate
+    monkeypatch.setattr(differences, "SEARCH_BYTES_MAX", 4 * MIB)
+    monkeypatch.setattr(differences, "locate", lambda *a: searched.extend(a[1]) or locate(*a))
+    names = named(disk.plug(), file)
+    assert (names["corrupt"], "pieces" in names["unclear"]) == ({"two"}, True)
+    assert sum(extent.length for extent in searched) < 30 * MIB
+
+
+def test_verify_with_no_daemon_names_the_damaged_file_and_no_new_one(shelf_disk, daemon, tmp_path):
+    disk, link = shelf_disk(), tmp_path / "link"
+    policy = {"first_pass": "off", "signatures": "on", "sleeps": True}
+    scrubd = daemon(link, policy=policy, start=False)
+
+    def verify(*options):
+        link.unlink(missing_ok=True)
+        link.symlink_to(disk.plug())
+        return scrubd.run("verify", link, *options)
+
+    assert verify().returncode == 0
+    with disk.elsewhere() as top:
+        (top / "new").write_bytes(contents("new"))
+    done = verify("--json")
+    [result] = json.loads(done.stdout)["disks"]
+    assert (done.returncode, result["corrupt_files"], result["verified_share"]) == (0, [], 1)
+    assert result["differences"]["written"] and not result["differences"]["unsorted_bytes"]
+    with disk.elsewhere() as top:
+        (top / "newer").write_bytes(contents("newer"))
+    disk.flip("two")
+    done = verify()
+    assert done.returncode == 3 and "Written since" in done.stdout
+    assert "Corrupt: /two\n" in done.stdout and "new" not in done.stdout.replace("anew", "")
+
+
+def test_the_daemon_sorts_too_and_verify_waits_for_it(shelf_disk, daemon):
+    disk = shelf_disk()
+    scrubd = daemon(disk.plug(), policy=ONE_PASS | {"signatures": "on"})
+    scrubd.wait_for(passes=1, verified_share=0)
+    with disk.elsewhere() as top:
+        (top / "new").write_bytes(contents("new"))
+    disk.flip("two")
+    scrubd.reload(disks=[device := disk.plug()], policy={"signatures": "on", "sleeps": True})
+    [result] = json.loads(scrubd.run("verify", "--json", device).stdout)["disks"]
+    assert (result["corrupt_files"], result["corrupt_bytes"]) == (["/two"], MIB)
+    assert scrubd.disk()["differences"]["written"] == result["differences"]["written"] > 0
+    assert "unclear difference" in scrubd.log()
