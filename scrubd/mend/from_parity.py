@@ -119,7 +119,8 @@ class _Rebuild:
                 found = f"it is in {what}, and {_FOUND[cause]}"
                 if not rebuildable:
                     status = "unreadable" if cause in LOST else "corrupt" if self.undo else left
-                    message = f"{found}; the parity cannot rebuild it"
+                    vague = f"it is in {what}, and some of its segment has changed"
+                    message = f"{found if cause in LOST else vague}; the parity cannot rebuild it"
                     command = command if cause == "unreadable" else None
                     plan.results += [Result(place, status, message, command) for place in places]
                 elif cause in LOST or self.undo:

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.parity.columns import Columns, is_blank, nonzero_sectors, xor_into
+from scrubd.parity.columns import Columns, is_blank, nonzero_sectors
 from scrubd.parity.fileformat import Entry, ParityFile, digest_of
 from scrubd.parity.identity import check_identity
 from scrubd.parity.layout import BLOCK_BYTES, SECTOR_BYTES
@@ -18,6 +18,7 @@ from scrubd.parity.rebuild import rebuild
 from scrubd.parity.report import Cause, Report
 from scrubd.parity.source import Source, SourceError
 from scrubd.parity.sweep import NO_GAP, Segment, read_segment, sweep
+from scrubd.parity.xor import xor_into
 
 # In one zone, of those with lost sectors and of the others. Far fewer fill all of its columns.
 SUSPECTS_MAX = 8192

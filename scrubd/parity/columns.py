@@ -1,13 +1,12 @@
-"""One zone's parity in memory. NumPy makes the XOR several times as fast, if it is installed."""
+"""One zone's parity in memory."""
 
 import threading
-from importlib.util import find_spec
 
 from scrubd.parity.layout import SECTOR_BYTES
+from scrubd.parity.xor import Data, xor_into
 from scrubd.units import MIB
 
 _ZEROS = bytes(MIB)
-Data = bytes | bytearray | memoryview
 
 
 def is_blank(data: Data) -> bool:
@@ -20,21 +19,6 @@ def nonzero_sectors(data: Data) -> bytes:
     view = memoryview(data)
     starts = range(0, len(view), SECTOR_BYTES)
     return bytes([not _ZEROS.startswith(view[at : at + SECTOR_BYTES]) for at in starts])
-
-
-def xor_with_integers(target: memoryview, data: Data) -> None:
-    total = int.from_bytes(target, "little") ^ int.from_bytes(data, "little")
-    target[:] = total.to_bytes(len(target), "little")
-
-
-def xor_with_numpy(target: memoryview, data: Data) -> None:
-    import numpy as np
-
-    words = np.frombuffer(target, np.uint64)
-    words ^= np.frombuffer(data, np.uint64)
-
-
-xor_into = xor_with_numpy if find_spec("numpy") else xor_with_integers
 
 
 class Columns:

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError, describe
-from scrubd.parity.columns import Data
 from scrubd.parity.layout import BLOCK_BYTES, Layout
+from scrubd.parity.xor import Data
 from scrubd.text import shell_word
 from scrubd.units import KIB
 

@@ -2,10 +2,11 @@
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.parity.columns import Data, is_blank
+from scrubd.parity.columns import is_blank
 from scrubd.parity.fileformat import SAMPLES_MAX, ParityFile, Sample, digest_of
 from scrubd.parity.layout import BLOCK_BYTES
 from scrubd.parity.source import Source
+from scrubd.parity.xor import Data
 from scrubd.text import quoted
 from scrubd.units import format_size
 

@@ -72,7 +72,7 @@ def make_file(
     except OSError as error:
         raise ScrubdError(
             f"cannot write {path}: {describe(error)}",
-            f"give -o a place with room for {header.file_bytes:,} bytes",
+            f"give -o a place that can be written, with room for {header.file_bytes:,} bytes",
         ) from None
     return header, gaps
 

@@ -11,9 +11,10 @@ from functools import cache
 from itertools import accumulate, chain, groupby, islice, repeat
 from operator import xor
 
-from scrubd.parity.columns import Data, nonzero_sectors, xor_into
+from scrubd.parity.columns import nonzero_sectors
 from scrubd.parity.fileformat import Entry, digest_of
 from scrubd.parity.layout import SECTOR_BYTES
+from scrubd.parity.xor import Data, xor_into
 from scrubd.signatures.signature import sign
 
 _POLYNOMIAL, _ONE = 0x82F63B78, 1 << 31  # CRC-32C keeps its lowest power in the highest bit

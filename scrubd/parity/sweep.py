@@ -7,10 +7,11 @@ from functools import cache
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
-from scrubd.parity.columns import Columns, Data
+from scrubd.parity.columns import Columns
 from scrubd.parity.fileformat import Entry, digest_of
 from scrubd.parity.layout import BLOCK_BYTES, Layout
 from scrubd.parity.source import Source
+from scrubd.parity.xor import Data
 from scrubd.signatures.signature import sign
 
 _THREADS, _WAITING_MAX = 3, 12

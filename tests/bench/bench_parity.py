@@ -15,15 +15,13 @@ from pathlib import Path
 
 from scrubd.units import GIB, KIB, MIB
 from tests.bench.results import Targets, ratios, spread
-from tests.rigs.command import SCRUBD
+from tests.rigs.command import MEND, SCRUBD
 from tests.rigs.disk import RigServer
 from tests.rigs.medium import HardDisk
 from tests.rigs.needs import find_tool, need_tools
 from tests.rigs.parity import config_in, noise, overwrite
 
 ROUNDS = 3
-MEND = (sys.executable, "-m", "scrubd.mend")
-NO_NUMPY = "import sys; sys.modules['numpy'] = None; from scrubd.cli.main import main; main()"
 MEMORY_MIB_MAX = 400
 # A small parent, since a child starts out with its parent's peak.
 _MEASURE = """
@@ -88,8 +86,7 @@ def recovery(targets, folder, config):
 
 def speed(targets, folder, config):
     need_tools("par2")
-    programs = {"with NumPy": SCRUBD, "without NumPy": (sys.executable, "-c", NO_NUMPY)}
-    make = ("parity", "make", "-c", config, "-o")
+    make = (*SCRUBD, "parity", "make", "-c", config, "-o")
     with RigServer() as server:
         disk = server.add(GIB // 2, hard_disk=HardDisk(stroke_bytes=4 * 10**12))
 
@@ -100,18 +97,16 @@ def speed(targets, folder, config):
 
         scan = (*SCRUBD, "scan", "-c", config, "--order", "sequential")
         scans_s = [reading_s(*scan) for _ in range(ROUNDS)]
-        for name, program in programs.items():
-            makes_s = [reading_s(*program, *make, folder / "hdd.parity") for _ in range(ROUNDS)]
-            label = f"on the modelled disk, {name}, share of a sequential scan's speed"
-            targets.within(label, ratios(scans_s, makes_s), low=0.9)
+        makes_s = [reading_s(*make, folder / "hdd.parity") for _ in range(ROUNDS)]
+        label = "on the modelled disk, share of a sequential scan's speed"
+        targets.within(label, ratios(scans_s, makes_s), low=0.9)
     (image := folder / "image").touch()
     fill(image, 0, 2 * GIB)
     # Two recovery blocks in 2,000, which is par2's default count, are 0.1%.
     peer_s = seconds(find_tool("par2"), "create", "-b2000", "-c2", folder / "image.par2", image)
-    for name, program in programs.items():
-        times_s = [seconds(*program, *make, folder / "image.parity", image) for _ in range(ROUNDS)]
-        targets.note(f"2 GiB {name}: {spread(times_s, 1)} s; par2 create: {peer_s:.1f} s")
-        targets.within(f"times as fast as par2, {name}", [peer_s / s for s in times_s], low=5)
+    times_s = [seconds(*make, folder / "image.parity", image) for _ in range(ROUNDS)]
+    targets.note(f"2 GiB: {spread(times_s, 1)} s; par2 create: {peer_s:.1f} s")
+    targets.within("times as fast as par2", [peer_s / s for s in times_s], low=5)
 
 
 def memory(targets, folder, config):

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from scrubd.units import KIB, MIB
+from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, mounted, partition, run
 from tests.rigs.parity import config_in, damaged, noise, overwrite, parity
 
@@ -143,6 +144,15 @@ def test_a_failing_disk_is_given_up_on_with_what_was_found(rig, tmp_path, file):
     assert [place[3] for place in damaged(finished)] == [True] * 4
 
 
+def test_a_running_daemon_hears_of_a_bad_sector(rig, daemon, file):
+    disk = rig(MIB)
+    running = daemon(disk, policy=ONE_PASS)
+    running.wait_for(passes=1)
+    disk.fail(8192, 512)
+    assert parity(running.config_path, "make", disk.path, "-o", file).code == 3
+    assert running.errors("unreadable") == [(8192, 512)]
+
+
 def test_after_light_writes_to_ext4_the_protected_share_can_be_rebuilt(rig, tmp_path, config, file):
     disk = rig(32 * MIB)
     run(*EXT4, disk.path)
@@ -152,8 +162,8 @@ def test_after_light_writes_to_ext4_the_protected_share_can_be_rebuilt(rig, tmp_
     written = parity(config, "check", disk.path, file, "--json").json()
     assert written["written"]
     assert 0.8 < written["protected_share"] < 1
-    # One sector in each 16 KiB of the columns, each in a segment of its own.
-    offsets = [16 * MIB + number * 80 * KIB for number in range(48)]
+    # Each in a segment and a column of its own.
+    offsets = [16 * MIB + number * 172 * KIB for number in range(24)]
     for offset in offsets:
         disk.fail(offset, 512)
     lost = damaged(parity(config, "check", disk.path, file, "--json"))
@@ -161,8 +171,12 @@ def test_after_light_writes_to_ext4_the_protected_share_can_be_rebuilt(rig, tmp_
     assert back / len(offsets) >= written["protected_share"] - 0.1
 
 
-def test_parity_needs_no_numpy(config, file, image):
-    script = "import sys; sys.modules['numpy'] = None; from scrubd.cli.main import main; main()"
+def test_parity_needs_neither_gmp_nor_numpy(config, file, image):
+    script = (
+        "import ctypes, sys; sys.modules['numpy'] = None; load = ctypes.CDLL;"
+        "ctypes.CDLL = lambda name, **more: load(name and name.replace('gmp', 'absent'), **more);"
+        "from scrubd.cli.main import main; main()"
+    )
     words = [sys.executable, "-c", script, "parity", "make", image, "-o", file, "-c", config]
     subprocess.run(words, check=True, capture_output=True)
     overwrite(image, 0, b"new")

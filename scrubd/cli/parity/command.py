@@ -1,7 +1,8 @@
 """`scrubd parity`: make a parity file, and check a disk against it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import click
 
@@ -9,6 +10,7 @@ from scrubd.api.disks import named_disk
 from scrubd.cli.options import Parsed, config_option, json_option, warn
 from scrubd.cli.parity.report import show_checked, show_made
 from scrubd.cli.progress import progress
+from scrubd.cli.scan_findings import pass_on
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.errors import describe
@@ -19,7 +21,7 @@ from scrubd.parity.fileformat import open_parity
 from scrubd.parity.layout import choose_layout
 from scrubd.parity.make import make_file
 from scrubd.parity.mapfile import read_mapfile
-from scrubd.parity.source import open_source
+from scrubd.parity.source import Source, open_source
 from scrubd.signatures.writes import look_at
 from scrubd.store.parity_links import remember_parity
 from scrubd.text import quoted
@@ -43,9 +45,19 @@ _keep_going_option = click.option(
 )
 
 
-def _warn_if_in_use(disk: Disk) -> None:
-    if disk.sysfs_dir and in_use_for_writing(disk):
-        warn(f"{disk.path} is in use for writing, and each write leaves less of it protected")
+@contextmanager
+def _source(disk: Disk, config: Config, keep_going: bool) -> Iterator[Source]:
+    """However the command ends, a running daemon hears of the bad sectors that it has met."""
+    with open_source(disk, config, keep_going=keep_going) as source:
+        if disk.sysfs_dir and in_use_for_writing(disk):
+            warn(f"{disk.path} is in use for writing, and each write leaves less of it protected")
+        findings = source.scan.policy.findings
+        known = set(findings)
+        try:
+            yield source
+        finally:
+            if found := [f for f in findings if f.status != "healed" and f not in known]:
+                pass_on(found, disk.id, disk.path, config, whole=False)
 
 
 def _remember(config: Config, disk: Disk, path: str) -> None:
@@ -86,10 +98,9 @@ def make(
     """Read a disk or an image, and write its parity to a file."""
     config = load_config(config_path)
     disk = named_disk(name, config)
-    with open_source(disk, config, keep_going=keep_going) as source:
+    with _source(disk, config, keep_going) as source:
         disk_bytes, before = source.geometry.size_bytes, look_at(disk)
         layout = choose_layout(disk_bytes, size(disk_bytes))
-        _warn_if_in_use(disk)
         with progress(disk.path, disk_bytes) as advance:
             header, gaps = make_file(output, disk, source, layout, advance)
     if before and (after := look_at(disk)) and after.writes != before.writes:
@@ -121,10 +132,12 @@ def check(
     config = load_config(config_path)
     disk = named_disk(name, config)
     missing = read_mapfile(mapfile) if mapfile else None
-    with open_parity(path) as file, open_source(disk, config, keep_going=keep_going) as source:
-        _warn_if_in_use(disk)
-        with progress(disk.path, file.header.layout.disk_bytes) as advance:
-            report = check_disk(file, source, disk.id, missing, advance)
+    with (
+        open_parity(path) as file,
+        _source(disk, config, keep_going) as source,
+        progress(disk.path, file.header.layout.disk_bytes) as advance,
+    ):
+        report = check_disk(file, source, disk.id, missing, advance)
     if not report.is_copy:
         _remember(config, disk, path)  # it may have moved
     return show_checked(disk, file, report, mapfile, as_json=as_json)

@@ -136,9 +136,9 @@ def _next_steps(disk: Disk, file: ParityFile, report: Report, mapfile: str | Non
     causes = {damage.cause for damage in report.damaged if damage.rebuildable}
     if causes.intersection(LOST):
         yield f"To get back what is lost: {mend}"
-    if "zeroed" in causes and report.is_copy and not mapfile:
+    if report.shows_writes and report.is_copy and not mapfile:
         yield "If ddrescue made this copy, add --mapfile to tell its lost sectors from writes."
-    if causes.difference(LOST):
-        yield f"If nobody meant those changes: {mend} --undo-changes"
     if report.shows_writes and not report.is_copy:
         yield f"If the changes are your own writes: scrubd parity make {device} -o {path}"
+    if causes.difference(LOST):
+        yield f"Only if nobody has written to it: {mend} --undo-changes"

@@ -1,14 +1,12 @@
 """What comes back, and that nothing wrong ever does."""
 
-import random
-
 import pytest
 from crc32c import crc32c
 from hypothesis import given
 from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.parity import check, columns, report
+from scrubd.parity import check, report, xor
 from scrubd.parity.layout import PARITY_BYTES_MAX, Layout, choose_layout
 from scrubd.signatures.signature import sign
 from scrubd.units import GIB, KIB, MIB
@@ -218,8 +216,10 @@ def test_a_thousandth_is_a_thousandth(disk_bytes):
     assert layout.zones * layout.parity_bytes == pytest.approx(disk_bytes / 1000, rel=0.01)
 
 
-def test_xor_is_the_same_with_and_without_numpy():
-    first, second = (random.Random(seed).randbytes(4096) for seed in (1, 2))
-    for xor in (columns.xor_with_integers, columns.xor_with_numpy):
-        xor(target := memoryview(bytearray(first)), second)
-        assert target == bytes(a ^ b for a, b in zip(first, second, strict=True))
+@pytest.mark.parametrize("xor_into", [xor.xor_with_integers, xor.xor_into])
+@pytest.mark.parametrize("kind", [bytes, bytearray])
+def test_xor_changes_its_target_and_nothing_round_it(xor_into, kind):
+    first, second = noise(4096, 1), noise(1024, 2)
+    xor_into((target := memoryview(bytearray(first)))[512:1536], kind(second))
+    middle = bytes(a ^ b for a, b in zip(first[512:1536], second, strict=True))
+    assert target == first[:512] + middle + first[1536:]
