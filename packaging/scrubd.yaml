@@ -42,6 +42,10 @@ metrics:
   # hosts.
   listen: 127.0.0.1:19197
 
+  # {cert: FILE, key: FILE} serves HTTPS in place of HTTP; or off. A reload
+  # reads both files again.
+  tls: off
+
   # A path ending in .prom, for node_exporter's textfile collector; or off.
   textfile: off
 

@@ -43,6 +43,10 @@ These keys stand at the top level. *metrics.listen* means *listen* under
 	Where Prometheus scrapes /metrics; or off. 0.0.0.0:19197 opens it to other
 	hosts.
 
+*metrics.tls* (default: off)
+	{cert: FILE, key: FILE} serves HTTPS in place of HTTP; or off. A reload reads
+	both files again.
+
 *metrics.textfile* (default: off)
 	A path ending in .prom, for node\_exporter's textfile collector; or off.
 

@@ -181,6 +181,10 @@ class Config:
     metrics_listen: Address | None = _setting(
         "metrics.listen", "127.0.0.1:19197", or_off(values.address),
         "Where Prometheus scrapes /metrics; or off. 0.0.0.0:19197 opens it to other hosts.")
+    metrics_tls: values.TlsFiles | None = _setting(
+        "metrics.tls", "off", or_off(values.tls_files),
+        "{cert: FILE, key: FILE} serves HTTPS in place of HTTP; or off. A reload reads both "
+        "files again.")
     metrics_textfile: str | None = _setting(
         "metrics.textfile", "off", or_off(values.path),
         "A path ending in .prom, for node_exporter's textfile collector; or off.")

@@ -51,6 +51,12 @@ class Address:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+@dataclass(frozen=True)
+class TlsFiles:
+    cert: str
+    key: str
+
+
 def scalar(parser: Callable[[str], T]) -> Reader[T]:
     return lambda node, name: node.parse(name, parser)
 
@@ -190,6 +196,13 @@ def socket_path(node: Node, name: str) -> str:
             f"{name}: Linux limits a socket's path to {SOCKET_PATH_BYTES_MAX} bytes; shorten it"
         )
     return value
+
+
+def tls_files(node: Node, name: str) -> TlsFiles:
+    files = node.keys(name, ("cert", "key")) if node.is_mapping else {}
+    if len(files) < 2:
+        raise node.error(f"{name} needs two paths; write {{cert: FILE, key: FILE}}, or off")
+    return TlsFiles(**{key: path(file, f"{name}.{key}") for key, file in files.items()})
 
 
 def command(node: Node, name: str) -> tuple[str, ...]:

@@ -189,7 +189,7 @@ class Supervisor:
         self._suspended_s = self._clock.suspended_s()
         resources.callback(ControlServer(config.socket, self._handle).close)
         resources.callback(self._exporter.close)
-        self._exporter.listen(config.metrics_listen)
+        self._exporter.listen(config.metrics_listen, config.metrics_tls)
 
     def _handle(self, request: Request) -> dict[str, Any]:
         if self._temporary and request.get("command") == "hand-over":
@@ -294,7 +294,7 @@ class Supervisor:
         time.tzset()  # for `hours`, if the host has moved to another time zone
         try:
             config = load_config(self._config_path)
-            self._exporter.listen(config.metrics_listen)
+            self._exporter.listen(config.metrics_listen, config.metrics_tls)
         except ScrubdError as error:
             problem = f"the config was not reloaded, and the old one holds: {error.one_line()}"
             log.error("%s", problem)

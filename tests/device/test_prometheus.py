@@ -12,6 +12,7 @@ import urllib.request
 import pytest
 import yaml
 
+from tests.rigs.certificates import make_certificate
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS, free_port
 from tests.rigs.needs import REPOSITORY, need_tools
 from tests.rigs.wait import wait_until
@@ -26,7 +27,7 @@ class Prometheus:
         self._folder, self._stack = folder, stack
         self._address = f"127.0.0.1:{free_port()}"
 
-    def start(self, job, target):
+    def start(self, job, target, **job_settings):
         """Only the target and the intervals differ from the shipped example."""
         shutil.copytree(SHIPPED / "prometheus", self._folder / "etc")
         path = self._folder / "etc/prometheus.yml"
@@ -36,6 +37,7 @@ class Prometheus:
             "job_name": job,
             "scrape_interval": "1s",
             "static_configs": [{"targets": [target]}],
+            **job_settings,
         }
         path.write_text(yaml.safe_dump(config))
         storage = f"--storage.tsdb.path={self._folder}/data"
@@ -112,15 +114,17 @@ def test_a_sector_found_before_the_first_scrape_fires_the_alert_and_ack_clears_i
         wait_until(lambda: "ScrubdDown" in prometheus.alerts(), what="the dead daemon's alert")
 
 
-def test_every_dashboard_query_and_recording_rule_returns_data(
-    rig, daemon, fake_smartctl, prometheus
+def test_every_dashboard_query_and_recording_rule_returns_data_over_tls(
+    rig, daemon, fake_smartctl, prometheus, tmp_path
 ):
     disk = rig(16 * MIB)
     disk.fail(5 * MIB, 512)
     fake_smartctl.add(disk.path)
     steady = FLAT_OUT | {"rate": dict.fromkeys(FLAT_OUT["rate"], "8MB/s")}
-    scrubd = daemon(disk, policy=steady | {"smart_type": "sat"})
-    prometheus.start("scrubd", f"127.0.0.1:{scrubd.port}")
+    scrubd, tls = daemon(disk, policy=steady | {"smart_type": "sat"}), make_certificate(tmp_path)
+    scrubd.reload(metrics=scrubd.settings["metrics"] | {"tls": tls})
+    trust = {"ca_file": tls["cert"]}
+    prometheus.start("scrubd", f"127.0.0.1:{scrubd.port}", scheme="https", tls_config=trust)
     scrubd.wait(prometheus.alerts, "Prometheus to see the bad sector")
 
     dashboard = json.loads((SHIPPED / "grafana/scrubd.json").read_text())

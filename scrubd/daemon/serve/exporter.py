@@ -3,25 +3,22 @@
 import errno
 import logging
 import os
-import re
 import socket
+import ssl
 import threading
 import time
 from contextlib import suppress
-from http import HTTPStatus
 from pathlib import Path
 
-from scrubd.config.values import Address
-from scrubd.daemon.serve.listener import REQUEST_BYTES_MAX, Listener
+from scrubd.config.values import Address, TlsFiles
+from scrubd.daemon.serve.listener import Listener
 from scrubd.daemon.serve.metrics import Collector
+from scrubd.daemon.serve.web import REQUEST_ENDS, Site
 from scrubd.errors import ScrubdError, describe
 from scrubd.units import MINUTE_S
 
 log = logging.getLogger(__name__)
 
-# http.server would keep megabytes of headers for each client, and wait for them without end.
-_REQUEST_ENDS = (b"\n\r\n", b"\n\n")
-_REQUEST_LINE = re.compile(rb"(?P<method>[A-Z]+) (?P<path>[^ ?]+)(\?\S*)? HTTP/1\.[01]\r?\n")
 _TEXTFILE_EVERY_S = MINUTE_S
 _TEXTFILE_APART_S = 1.0
 _TEXTFILE_START = b"# HELP scrubd_"
@@ -31,38 +28,32 @@ class Exporter:
     def __init__(self, collector: Collector) -> None:
         self.textfile_problem: str | None = None
         self._collector = collector
+        self._site = Site(collector)
         self._address: Address | None = None
+        self._tls: ssl.SSLContext | None = None
         self._listener: Listener | None = None
         self._textfile: str | None = None
         self._stale = threading.Event()
         self._writer: threading.Thread | None = None
 
-    def listen(self, address: Address | None) -> None:
-        """Serve at another address, or none. If that fails, go on at the old one."""
-        if address == self._address:
-            return
-        before = self._address
-        self.close()  # first, since the new address may be the same port on more interfaces
-        try:
-            self._listen(address)
-        except ScrubdError:
-            self._listen(before)
-            raise
+    def listen(self, address: Address | None, tls: TlsFiles | None) -> None:
+        """Serve there, or nowhere, with the certificate read anew. A failure changes nothing."""
+        context = _tls_context(tls) if address and tls else None
+        if address != (before := self._address):
+            self.close()  # first, since the new address may be the same port on more interfaces
+            try:
+                self._listen(address, context)
+            except ScrubdError:
+                self._listen(before, self._tls)
+                raise
+        self._tls = context
+        if self._listener:
+            self._listener.tls = context
 
-    def _listen(self, address: Address | None) -> None:
+    def _listen(self, address: Address | None, tls: ssl.SSLContext | None) -> None:
         if address:
-            self._listener = Listener(_bind(address), _REQUEST_ENDS, self._answer)
+            self._listener = Listener(_bind(address), REQUEST_ENDS, self._site.answer, tls)
         self._address = address
-
-    def _answer(self, client: socket.socket, request: bytes) -> bytes:
-        status = _judge(request)
-        body = self._collector.page() if status is HTTPStatus.OK else b"scrubd: GET /metrics\n"
-        head = (
-            f"HTTP/1.1 {status.value} {status.phrase}\r\n"
-            "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
-            f"Content-Length: {len(body)}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n"
-        )
-        return head.encode() + (b"" if request.startswith(b"HEAD ") else body)
 
     def close(self) -> None:
         if self._listener:
@@ -101,14 +92,26 @@ class Exporter:
             time.sleep(_TEXTFILE_APART_S)
 
 
-def _judge(request: bytes) -> HTTPStatus:
-    if len(request) > REQUEST_BYTES_MAX:
-        return HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE
-    if not (line := _REQUEST_LINE.match(request)):
-        return HTTPStatus.BAD_REQUEST
-    if line["method"] not in (b"GET", b"HEAD"):
-        return HTTPStatus.METHOD_NOT_ALLOWED
-    return HTTPStatus.OK if line["path"] in (b"/metrics", b"/") else HTTPStatus.NOT_FOUND
+def _tls_context(files: TlsFiles) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    for path in (files.cert, files.key):
+        if not os.path.isfile(path):
+            raise ScrubdError(
+                f"cannot serve TLS: {path} is missing, or is not a file",
+                "correct metrics.tls",
+            )
+    try:
+        context.load_cert_chain(files.cert, files.key, password="")  # or OpenSSL would prompt
+    except ssl.SSLError:
+        raise ScrubdError(
+            f"cannot serve TLS: {files.cert} and {files.key} are not a certificate and its key",
+            "give metrics.tls both in PEM format, the key without a passphrase",
+        ) from None
+    except OSError as error:
+        raise ScrubdError(
+            f"cannot read {files.cert} or {files.key}: {describe(error)}", "correct metrics.tls"
+        ) from None
+    return context
 
 
 def _replace(path: Path, page: bytes) -> None:

@@ -1,6 +1,7 @@
 """Answers one request on each connection, in a thread of its own, so that none holds up another."""
 
 import socket
+import ssl
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -25,7 +26,14 @@ class Listener:
     When too many clients keep it waiting, the oldest is dropped, so they cannot lock others out.
     """
 
-    def __init__(self, listening: socket.socket, ends: tuple[bytes, ...], answer: Answer) -> None:
+    def __init__(
+        self,
+        listening: socket.socket,
+        ends: tuple[bytes, ...],
+        answer: Answer,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        self.tls = tls  # for the clients to come
         self._socket, self._ends, self._answer = listening, ends, answer
         self._lock = threading.Lock()
         self._awaited: list[socket.socket] = []
@@ -52,6 +60,13 @@ class Listener:
 
     def _run(self, client: socket.socket) -> None:
         try:
+            if tls := self.tls:
+                try:  # the handshake is then part of the first receive, and has its time limit
+                    client = tls.wrap_socket(
+                        client, server_side=True, do_handshake_on_connect=False
+                    )
+                except OSError:
+                    return
             if request := self._receive(client):
                 self._send(client, self._answer(client, request))
         except Exception:
@@ -93,4 +108,5 @@ class Listener:
 
 def _hang_up(connection: socket.socket) -> None:
     with suppress(OSError):
-        connection.shutdown(socket.SHUT_RDWR)
+        # An SSLSocket's own method would have its thread go on without encryption.
+        socket.socket.shutdown(connection, socket.SHUT_RDWR)

@@ -1,8 +1,6 @@
 """The Prometheus metrics, made from snapshots: a scrape never touches a disk."""
 
 import itertools
-import math
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -151,17 +149,9 @@ class Collector:
         self, snapshots: Callable[[], list[Snapshot]], faults: Callable[[], Mapping[str, bool]]
     ) -> None:
         self._snapshots, self._faults = snapshots, faults
-        self._lock = threading.Lock()
-        self._page, self._begun_s = b"", -math.inf
 
     def page(self) -> bytes:
-        """Return the metrics as text. Callers that wait together share one fresh page."""
-        asked_s = time.monotonic()
-        with self._lock:
-            if self._begun_s <= asked_s:
-                begun_s = time.monotonic()
-                self._page, self._begun_s = generate_latest(cast(Any, self)), begun_s
-            return self._page
+        return generate_latest(cast(Any, self))
 
     def collect(self) -> Iterator[Metric]:
         snapshots = self._snapshots()

@@ -54,7 +54,7 @@ def test_json_has_the_keys_of_the_file_in_bytes_and_seconds(check):
         "files": [ANY],
         "host_speed": None,
         "on_event": ["/no/such/hook"],
-        "metrics": {"listen": "127.0.0.1:19197", "textfile": None},
+        "metrics": {"listen": "127.0.0.1:19197", "tls": None, "textfile": None},
         "policy": DEFAULTS["policy"] | policy,
         "disks": [
             {"match": "/dev/x*", "rate": daily, "sleeps": "auto", "wake_after": None},

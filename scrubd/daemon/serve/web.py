@@ -1,0 +1,86 @@
+"""Turns one HTTP request into its reply: the metrics, by prometheus-client's own application."""
+
+import io
+import math
+import re
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable
+from http import HTTPStatus
+from http.client import HTTPException, parse_headers
+from typing import Any, NamedTuple, cast
+
+from prometheus_client import make_wsgi_app
+
+from scrubd.daemon.serve.listener import REQUEST_BYTES_MAX
+from scrubd.daemon.serve.metrics import Collector
+
+REQUEST_ENDS = (b"\n\r\n", b"\n\n")
+_REQUEST_LINE = re.compile(rb"(?P<method>[A-Z]+) (?P<path>[^ ?]+)(\?\S*)? HTTP/1\.[01]\r?\n")
+_REFUSAL_HEADERS = [("Content-Type", "text/plain; charset=utf-8"), ("Allow", "GET, HEAD")]
+
+Headers = list[tuple[str, str]]
+Application = Callable[[dict[str, str], Callable[[str, Headers], None]], Iterable[bytes]]
+
+
+class _Reply(NamedTuple):
+    status: str
+    headers: Headers
+    body: bytes
+
+
+class _Route:
+    """Runs a WSGI application for one request at a time. Those that wait alike share a reply."""
+
+    def __init__(self, application: Application) -> None:
+        self._application, self._lock = application, threading.Lock()
+        self._last: tuple[dict[str, str], _Reply] | None = None
+        self._begun_s = -math.inf
+
+    def __call__(self, environ: dict[str, str]) -> _Reply:
+        asked_s = time.monotonic()
+        with self._lock:
+            if not (self._last and self._last[0] == environ and self._begun_s > asked_s):
+                begun_s, heads = time.monotonic(), []
+                body = b"".join(self._application(environ, lambda *head: heads.append(head)))
+                ((status, headers),) = heads
+                self._last, self._begun_s = (environ, _Reply(status, headers, body)), begun_s
+            return self._last[1]
+
+
+class Site:
+    def __init__(self, collector: Collector) -> None:
+        self._metrics = _Route(make_wsgi_app(cast(Any, collector)))
+
+    def answer(self, client: socket.socket, request: bytes) -> bytes:
+        status, headers, body = self._reply(request)
+        headers = [*headers, ("Content-Length", str(len(body))), ("Connection", "close")]
+        head = "".join(f"{name}: {value}\r\n" for name, value in headers)
+        body = b"" if request.startswith(b"HEAD ") else body
+        return f"HTTP/1.1 {status}\r\n{head}\r\n".encode() + body
+
+    def _reply(self, request: bytes) -> _Reply:
+        if len(request) > REQUEST_BYTES_MAX:
+            return _refusal(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
+        if not (line := _REQUEST_LINE.match(request)):
+            return _refusal(HTTPStatus.BAD_REQUEST)
+        if line["method"] not in (b"GET", b"HEAD"):
+            return _refusal(HTTPStatus.METHOD_NOT_ALLOWED)
+        try:
+            headers = parse_headers(io.BytesIO(request[line.end() :]))
+        except HTTPException:
+            return _refusal(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
+        environ = {
+            "REQUEST_METHOD": "GET",
+            "PATH_INFO": "/",
+            "HTTP_ACCEPT": str(headers.get("Accept", "")),
+            "HTTP_ACCEPT_ENCODING": str(headers.get("Accept-Encoding", "")),
+        }
+        if line["path"] in (b"/metrics", b"/"):
+            return self._metrics(environ)
+        return _refusal(HTTPStatus.NOT_FOUND)
+
+
+def _refusal(status: HTTPStatus) -> _Reply:
+    return _Reply(f"{status.value} {status.phrase}", _REFUSAL_HEADERS, b"scrubd: GET /metrics\n")
