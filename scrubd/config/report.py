@@ -8,7 +8,7 @@ from typing import Any
 from scrubd.config.dropins import misnamed
 from scrubd.config.hours import Hours
 from scrubd.config.settings import Config, DiskRule, Policy, settings_of
-from scrubd.config.values import Address, Rate
+from scrubd.config.values import Address, Rate, TlsFiles
 from scrubd.text import quoted
 
 
@@ -74,6 +74,8 @@ def _plain(key: str, value: Any) -> Any:
             return {unit: _plain(key, n) for unit, n in dataclasses.asdict(value).items()}
         case Hours():
             return "always" if value.share == 1 else list(value.written)
+        case TlsFiles():
+            return dataclasses.asdict(value)
         case Address():
             return str(value)
         case float() if value.is_integer():

@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import json
 import socket
 import ssl
 import struct
@@ -24,6 +25,7 @@ def test_tls_outlasts_rude_clients_and_follows_reloads(daemon, tmp_path):
     scrubd, files = daemon(start=False), make_certificate(tmp_path)
     plain = scrubd.settings["metrics"]
     scrubd.configure(metrics=plain | {"tls": files})
+    assert json.loads(scrubd.run("check-config --json").stdout)["metrics"]["tls"] == files
     scrubd.start()
     first = ssl.create_default_context(cafile=files["cert"])
     with contextlib.ExitStack() as stack:

@@ -13,6 +13,7 @@ from scrubd.api.status import (
     PastPass,
     PastReading,
 )
+from scrubd.api.summary import doing
 from scrubd.api.wording import (
     ago,
     differences_text,
@@ -24,7 +25,7 @@ from scrubd.api.wording import (
     within,
 )
 from scrubd.cli.display import cell, table
-from scrubd.cli.status.overview import doing, indented, to_do, verdict
+from scrubd.cli.status.overview import indented, to_do, verdict
 from scrubd.cli.status.surface import surface_map
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.text import counted

@@ -13,9 +13,10 @@ from scrubd.api.status import (
     DiskStatus,
     HostStatus,
 )
-from scrubd.api.wording import ago, last_read, shown_name, within
+from scrubd.api.summary import doing, headline
+from scrubd.api.wording import last_read, shown_name, within
 from scrubd.cli.display import cell, command_line, table
-from scrubd.text import counted, printable
+from scrubd.text import printable
 from scrubd.units import format_size
 
 _STATE_STYLES = dict.fromkeys(("failing", "stuck", "unusable"), "bold red") | dict.fromkeys(
@@ -40,31 +41,8 @@ def overview(status: HostStatus) -> RenderableType:
 
 
 def verdict(disks: list[DiskStatus]) -> Text:
-    troubled = sum(any(advice_for(disk)) for disk in disks)
-    these = "This disk" if len(disks) == 1 else f"{troubled} of {len(disks)} disks"
-    if troubled:
-        return cell(f"{these} {'needs' if troubled == 1 else 'need'} attention.", "bold red")
-    known = any(disk.health.level != "ok" for disk in disks)
-    found = "No new errors" if known else "No errors"
-    if failed := sum(disk.failed_reads for disk in disks if disk.health.level == "ok"):
-        found = f"{counted(failed, 'read')} failed, but no place is known to be bad"
-    if unchecked := sum(not disk.passes for disk in disks):
-        which = (
-            "The first pass is"
-            if len(disks) == 1
-            else f"For {counted(unchecked, 'disk')} the first pass is"
-        )
-        return cell(f"{found} so far. {which} not done yet.", "bold")
-    oldest = min(disk.oldest_read_at for disk in disks)
-    return cell(f"{found}. The data checked longest ago was read {ago(oldest)}.", "bold green")
-
-
-def doing(disk: DiskStatus) -> str:
-    """Return why the disk is in its state, and until when."""
-    phase = {"accelerated": "accelerated: ", "after_error": "after an error: "}.get(disk.phase, "")
-    active = disk.state in ("reading", "resting", "yielding")
-    until = f"; {within(disk.state_until)} to go" if disk.state_until else ""
-    return f"{phase if active else ''}{disk.reason}{until}"
+    text, tone = headline(disks)
+    return cell(text, {"good": "bold green", "unknown": "bold", "bad": "bold red"}[tone])
 
 
 def damage(disk: DiskStatus) -> tuple[str, str]:

@@ -1,0 +1,38 @@
+"""The sentences with which `status` and the web page sum up a host and its disks."""
+
+from typing import Literal
+
+from scrubd.api.advice import advice_for
+from scrubd.api.status import DiskStatus
+from scrubd.api.wording import ago, within
+from scrubd.text import counted
+
+Tone = Literal["good", "unknown", "bad"]
+
+
+def headline(disks: list[DiskStatus]) -> tuple[str, Tone]:
+    troubled = sum(any(advice_for(disk)) for disk in disks)
+    these = "This disk" if len(disks) == 1 else f"{troubled} of {len(disks)} disks"
+    if troubled:
+        return f"{these} {'needs' if troubled == 1 else 'need'} attention.", "bad"
+    known = any(disk.health.level != "ok" for disk in disks)
+    found = "No new errors" if known else "No errors"
+    if failed := sum(disk.failed_reads for disk in disks if disk.health.level == "ok"):
+        found = f"{counted(failed, 'read')} failed, but no place is known to be bad"
+    if unchecked := sum(not disk.passes for disk in disks):
+        which = (
+            "The first pass is"
+            if len(disks) == 1
+            else f"For {counted(unchecked, 'disk')} the first pass is"
+        )
+        return f"{found} so far. {which} not done yet.", "unknown"
+    oldest = min(disk.oldest_read_at for disk in disks)
+    return f"{found}. The data checked longest ago was read {ago(oldest)}.", "good"
+
+
+def doing(disk: DiskStatus) -> str:
+    """Return why the disk is in its state, and until when."""
+    phase = {"accelerated": "accelerated: ", "after_error": "after an error: "}.get(disk.phase, "")
+    active = disk.state in ("reading", "resting", "yielding")
+    until = f"; {within(disk.state_until)} to go" if disk.state_until else ""
+    return f"{phase if active else ''}{disk.reason}{until}"
