@@ -102,6 +102,6 @@ def _about_scrubbing(disk: DiskStatus) -> Iterator[Advice]:
         yield Advice(f"Its pass is overdue: some data was last checked {since}.", (way_out,))
     if disk.unread_bytes:
         yield Advice(
-            f"{format_size(disk.unread_bytes, binary=True)} of it could not be checked, for "
-            "errors that are not the medium's. See the kernel's log (dmesg)."
+            f"{format_size(disk.unread_bytes, binary=True)} of it could not be checked: reads "
+            "failed for another cause than a bad sector. See the kernel's log (dmesg)."
         )

@@ -16,6 +16,7 @@ from scrubd.api.status import (
     PastReading,
     Places,
 )
+from scrubd.api.wording import shown_name
 from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode, encode
 from scrubd.core.findings import Findings
@@ -97,10 +98,13 @@ def acknowledge_all(config: Config, disk_id: str | None) -> ActionReply:
     if not store.exists():
         return ActionReply([])
     with locked_folder(config.state_dir):
+        host = status(config)
+        shown = {disk.id: disk for disk in host.disks + host.former_disks}
         for disk in _chosen(config, disk_id):
             record, findings = disk.record, Findings(disk.findings)
             changed, message = acknowledge(record, findings)
-            results.append(ActionResult(record.id, record.device, True, message))
+            name = shown_name(shown[record.id])
+            results.append(ActionResult(record.id, record.device, True, message, name))
             unchanged += [] if changed else [record.id]
             changes.append(_with_findings(disk, findings))
         store.save(changes, {})

@@ -20,19 +20,15 @@ def headline(disks: list[DiskStatus]) -> tuple[str, Tone]:
     if failed := sum(disk.failed_reads for disk in disks if disk.health.level == "ok"):
         found = f"{counted(failed, 'read')} failed, but no place is known to be bad"
     if unchecked := sum(not disk.passes for disk in disks):
-        which = (
-            "The first pass is"
-            if len(disks) == 1
-            else f"For {counted(unchecked, 'disk')} the first pass is"
-        )
-        return f"{found} so far. {which} not done yet.", "unknown"
+        which = "The disk has" if len(disks) == 1 else counted(unchecked, "disk has", "disks have")
+        return f"{found} so far. {which} not been read in full yet.", "unknown"
     oldest = min(disk.oldest_read_at for disk in disks)
-    return f"{found}. The data checked longest ago was read {ago(oldest)}.", "good"
+    return f"{found}. The oldest check of any sector was {ago(oldest)}.", "good"
 
 
 def doing(disk: DiskStatus) -> str:
     """Return why the disk is in its state, and until when."""
-    phase = {"accelerated": "accelerated: ", "after_error": "after an error: "}.get(disk.phase, "")
-    active = disk.state in ("reading", "resting", "yielding")
-    until = f"; {within(disk.state_until)} to go" if disk.state_until else ""
-    return f"{phase if active else ''}{disk.reason}{until}"
+    if not disk.state_until:
+        return disk.reason
+    then = "next read" if disk.state == "resting" else "resumes"
+    return f"{disk.reason}; {then} in {within(disk.state_until)}"

@@ -14,19 +14,33 @@ from scrubd.linux.disk import Disk
 from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
 from scrubd.text import counted
-from scrubd.units import format_duration, format_size
+from scrubd.units import DAY_S, HOUR_S, MINUTE_S, YEAR_S, format_size
 
 WEAKNESSES: dict[str | None, str] = {"slow": "reads slowly", "intermittent": "fails now and then"}
 TRAP_WARNING = "Reading it resets the drive or hangs it, so keep other tools away from it."
+# Each with its length, and the duration from which it is used.
+_UNITS = (
+    ("year", YEAR_S, 2 * YEAR_S),
+    ("day", DAY_S, 2 * DAY_S),
+    ("hour", HOUR_S, 99 * MINUTE_S),
+    ("minute", MINUTE_S, MINUTE_S),
+    ("second", 1, 0),
+)
+
+
+def in_words(duration_s: float) -> str:
+    """Return a round figure for a sentence: 1 minute, 36 hours, 81 days."""
+    unit, unit_s = next((u, s) for u, s, from_s in _UNITS if max(duration_s, 0) >= from_s)
+    return counted(max(round(duration_s / unit_s), 1), unit)
 
 
 def ago(unix_s: float) -> str:
     age_s = time.time() - unix_s
-    return "just now" if age_s < 1 else f"{format_duration(age_s)} ago"
+    return "just now" if age_s < 1 else f"{in_words(age_s)} ago"
 
 
 def within(unix_s: float) -> str:
-    return format_duration(max(unix_s - time.time(), 1))
+    return in_words(unix_s - time.time())
 
 
 def local_time(unix_s: float) -> str:

@@ -9,6 +9,7 @@ from scrubd.api import client
 from scrubd.api.status import (
     ActionReply,
 )
+from scrubd.api.wording import shown_name
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
@@ -37,9 +38,9 @@ def order(
         options.print_json({"results": encode(results)})
     for result in results:
         if not result.done:
-            options.complain(f"{result.device} {result.message}")
+            options.complain(f"{result.name} {result.message}")
         elif not as_json:
-            options.say(f"{result.device}: {result.message}")
+            options.say(f"{result.name}: {result.message}")
     if not results:
         options.warn("scrubd has no disks; `scrubd plan` says why")
     warn_if_unsaved(reply)
@@ -50,7 +51,7 @@ def order(
 def recheck(config: Config, disk_id: str | None, repaired: Sequence[Extent] = ()) -> None:
     results = client.order(config, "recheck", disk_id, repaired=repaired).results
     if refused := [result for result in results if not result.done]:
-        problems = [f"{result.device} {result.message}" for result in refused]
+        problems = [f"{result.name} {result.message}" for result in refused]
         if len(refused) == len(results):
             raise ScrubdError(problems[0])
         for problem in problems:
@@ -63,13 +64,15 @@ def recheck(config: Config, disk_id: str | None, repaired: Sequence[Extent] = ()
             break
         if time.monotonic() > deadline_s:
             for disk in left:
-                options.warn(f"{disk.device} is not done yet ({disk.reason}); look again later")
+                options.warn(
+                    f"{shown_name(disk)} is not done yet ({disk.reason}); look again later"
+                )
             return
         time.sleep(_RECHECK_POLL_S)
     for disk in (disk for disk in disks if disk.rechecks_left):
         options.warn(
-            f"{disk.device}: {counted(disk.rechecks_left, 'range was', 'ranges were')} not tried, "
-            "to stay within give_up_after; a recheck tomorrow starts with those"
+            f"{shown_name(disk)}: {counted(disk.rechecks_left, 'range was', 'ranges were')} "
+            "not tried, to stay within give_up_after; a recheck tomorrow starts with those"
         )
 
 

@@ -92,7 +92,7 @@ def _acknowledge(config: Config, disk_id: str | None) -> None:
     reply = acknowledge(config, disk_id)
     for result in reply.results:
         if disk_id or result.disk not in reply.unchanged:
-            options.tell(f"{result.device}: {result.message}")
+            options.tell(f"{result.name}: {result.message}")
     control.warn_if_unsaved(reply)
 
 

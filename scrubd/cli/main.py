@@ -65,7 +65,25 @@ def _run(program: click.Command, name: str) -> int:
         return _fail(ScrubdError(where + describe(error)))
 
 
+def _run_as_plugin() -> int:
+    """To a monitoring system, scrubd's own exit codes would be verdicts on the disks."""
+    from scrubd.cli.status.nagios import Level, report
+
+    output, _ = streams.take_over()
+    try:
+        exit_code = int(cli.main(prog_name="scrubd", standalone_mode=False))
+    except click.ClickException as error:
+        exit_code = report(Level.UNKNOWN, error.format_message())
+    except ScrubdError as error:
+        exit_code = report(Level.UNKNOWN, error.one_line())
+    except Exception as error:
+        exit_code = report(Level.UNKNOWN, f"the check failed: {error!r}")
+    return Level.UNKNOWN if output.failure else exit_code
+
+
 def main() -> None:
+    if "--nagios" in sys.argv[1:]:
+        sys.exit(_run_as_plugin())
     run_program(cli, "scrubd")
 
 

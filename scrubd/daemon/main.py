@@ -36,6 +36,7 @@ from typing import Any
 
 from scrubd import __version__
 from scrubd.api import client
+from scrubd.api.monitoring import public_document, socket_beside
 from scrubd.api.verify import temporary_config
 from scrubd.config.load import load_config
 from scrubd.config.report import config_warnings
@@ -51,7 +52,7 @@ from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import Saver
 from scrubd.daemon.serve.commands import Commands, Request
-from scrubd.daemon.serve.control import ControlServer
+from scrubd.daemon.serve.control import ControlServer, ReadOnlyServer
 from scrubd.daemon.serve.exporter import Exporter
 from scrubd.daemon.serve.metrics import Collector
 from scrubd.errors import Exit, ScrubdError
@@ -65,6 +66,7 @@ log = logging.getLogger(__name__)
 
 _TICK_S = 1.0
 _STOP_LIMIT_S = 1.7
+_HUNG_S = 4.0
 _FILES_MAX = 8192
 _FIRST_SAVE_WAIT_S = 2.0
 _BUG = 0  # comes in among the signals, none of which has this number
@@ -149,7 +151,10 @@ def _load(store: Store) -> tuple[list[StoredDisk], _Meta, DamagedError | None]:
         stored, damage = store.load(check=True), None
     except DamagedError as error:
         stored, damage = store.salvage(), error
-        log.warning("intact in the damaged state: %s", counted(len(stored.disks), "disk"))
+        log.warning(
+            "the state file is damaged; recovered the records of %s",
+            counted(len(stored.disks), "disk"),
+        )
     try:
         meta = decode(_Meta, stored.meta)
         for event in stored.events:
@@ -188,6 +193,12 @@ class Supervisor:
         self._started = threading.Event()
         self._suspended_s = self._clock.suspended_s()
         resources.callback(ControlServer(config.socket, self._handle).close)
+        self._ticked = threading.Event()
+        if not temporary:
+            try:
+                resources.callback(ReadOnlyServer(socket_beside(config.socket), self._public).close)
+            except ScrubdError as error:
+                log.warning("`status --nagios` will not work: %s", error.one_line())
         resources.callback(self._exporter.close)
         self._exporter.listen(config.metrics_listen, config.metrics_tls)
 
@@ -197,6 +208,13 @@ class Supervisor:
             return {}
         self._started.wait()  # before the first inventory, every stored disk would look missing
         return self._commands.handle(request)
+
+    def _public(self, request: Request) -> dict[str, Any]:
+        self._ticked.clear()
+        if not self._ticked.wait(_HUNG_S):
+            return {"error": "the daemon hangs"}
+        faults = [part for part, holds in self._faults().items() if holds]
+        return public_document([snapshot.status for snapshot in self._snapshots()], faults)
 
     def _in_main(self, function: Callable[[Config], None]) -> None:
         outcome: queue.SimpleQueue[ScrubdError | None] = queue.SimpleQueue()
@@ -258,6 +276,7 @@ class Supervisor:
             self._stop()
 
     def _tick(self) -> None:
+        self._ticked.set()
         if (
             self._watch.changed(closely=self._registry.awaits_return)
             or self._registry.wants_refresh

@@ -26,18 +26,20 @@ from scrubd.units import MINUTE_S
 
 _HELD_POLL_S = 5.0
 _READING_FOR = {
-    "hint": "an address that SMART named",
-    "recheck": "trying findings again",
-    "confirm": "a segment differs from its signature, and is read again",
-    "follow_up": "looking again at a place that failed or was slow",
-    "sweep": "outward from a new error",
-    "revisit": "revisiting an error's surroundings",
-    "hasten": "faster, since SMART shows a new error",
+    "hint": "checking a sector that SMART has reported",
+    "recheck": "retrying the known bad sectors",
+    "confirm": "reading data again that differs from its signature",
+    "follow_up": "retrying a place that failed or was slow",
+    "sweep": "checking the area around a new error",
+    "revisit": "revisiting the area around an earlier error",
+    "hasten": "reading faster, because SMART shows a new error",
 }
 _FAILING = Wait("failing", "too many reads failed: copy the data off", math.inf)
 _URGENT = Wait("failing", "the drive expects to fail: copy the data off", math.inf)
-_BUSY = "the disk is never idle, so busy_share sets the pace"
-_BLIND = "the kernel counts no I/O here (queue/iostats), so busy_share sets the pace"
+_WOKEN = "woken because some data has gone unread too long (wake_after)"
+_BUSY = "the disk is never idle, so reading is limited by busy_share"
+_BLIND = "queue/iostats is off, so idle time cannot be seen and busy_share limits reading"
+_HOST_LIMIT = "slowed down to stay within host_speed"
 
 
 class Scrubber:
@@ -132,9 +134,9 @@ class Scrubber:
             return _FAILING if memory.failing else _URGENT
         if memory.paused and not memory.pause_lifted:
             if memory.paused_until_s is None:
-                return Wait("paused", "until `scrubd resume`", math.inf)
+                return Wait("paused", "paused until you run `scrubd resume`", math.inf)
             if now_s < memory.paused_until_s:
-                return Wait("paused", "for a set time", memory.paused_until_s - now_s)
+                return Wait("paused", "paused by `scrubd pause`", memory.paused_until_s - now_s)
         return None
 
     def _stand_down(self, facts: Facts) -> Wait | None:
@@ -143,7 +145,7 @@ class Scrubber:
             return stopped
         memory.paused &= memory.pause_lifted  # its time may have run out
         if facts.retry_in_s:
-            return Wait("resting", "to be tried again", facts.retry_in_s)
+            return Wait("resting", "waiting to try again", facts.retry_in_s)
         if facts.hold:
             return Wait("held", facts.hold, _HELD_POLL_S, open_ended=True)
         if not memory.agenda.requested and (
@@ -152,7 +154,9 @@ class Scrubber:
             return Wait("held", "outside the allowed hours", closed_s)
         limit = limit_celsius(self.policy, flash=self.drive.flash)
         if limit is not None and self.heat.follow(limit, now_s):
-            reason = f"{self.heat.celsius:.0f} C; reading goes on at {limit - COOLER_CELSIUS:.0f} C"
+            reason = (
+                f"{self.heat.celsius:.0f} C is too hot; resumes at {limit - COOLER_CELSIUS:.0f} C"
+            )
             return Wait("hot", reason, MINUTE_S, open_ended=True)
         return None
 
@@ -184,8 +188,16 @@ class Scrubber:
         rest_s = min(job, self.triage.own_case_in_s(now_s))
         if agenda.verifying:
             return Wait("resting", "finishing its verification", rest_s, open_ended=True)
-        limit = agenda.pace(self.policy, agenda.phase(now_s)).limit
-        return Wait("resting", f"between bursts; {limit} sets the pace", rest_s)
+        return Wait("resting", self._progress(now_s), rest_s)
+
+    def _progress(self, now_s: float) -> str:
+        agenda = self.memory.agenda
+        if agenda.phase(now_s) == "accelerated":
+            return _READING_FOR["sweep" if self.findings.unreadable else "hasten"]
+        if agenda.behind:
+            return "catching up on its schedule"
+        after_error = agenda.pass_pace(self.policy, now_s).limit == "rate.after_error"
+        return "on the faster schedule that follows an error" if after_error else "on schedule"
 
     def _wait_for_turn(self, task: Task, facts: Facts) -> Wait | None:
         now_s = facts.now_s
@@ -193,12 +205,14 @@ class Scrubber:
             return None
         if wait_s := self.gate.wait_s(now_s, self.policy, blind=facts.blind):
             self._host_wait_from_s = None
-            return Wait("yielding", self._sharing_reason(facts) or "other I/O comes first", wait_s)
+            return Wait(
+                "yielding", self._sharing_reason(facts) or "waiting for other I/O to finish", wait_s
+            )
         length_bytes, first = task.case.exam.wanted.length, self.memory.agenda.urgent
         if wait_s := self._host.turn_in_s(self.drive.id, length_bytes, now_s, first=first):
             if self._host_wait_from_s is None:
                 self._host_wait_from_s = now_s
-            return Wait("reading", "host_speed sets the pace", wait_s)
+            return Wait("reading", _HOST_LIMIT, wait_s)
         return None
 
     def _sharing_reason(self, facts: Facts) -> str | None:
@@ -214,7 +228,7 @@ class Scrubber:
         if self._host_wait_from_s is not None:
             memory.deadline.note_read(0, now_s - self._host_wait_from_s)
             self._host_wait_from_s = None
-            return Read(task.case.exam.wanted, "host_speed sets the pace")
+            return Read(task.case.exam.wanted, _HOST_LIMIT)
         return Read(task.case.exam.wanted, self._reason(task.job, now_s))
 
     def _reason(self, job: Job, now_s: float) -> str:
@@ -224,12 +238,12 @@ class Scrubber:
         if job.purpose in _READING_FOR:
             return _READING_FOR[job.purpose]
         if agenda.verifying:
-            return "reading all of it, as `scrubd verify` asked"
+            return "reading the whole disk, as `scrubd verify` asked"
         if agenda.hurry:
             return "finishing the pass, as `scrubd now` asked"
         if self.sleeper:
-            return "woken, as wake_after asks" if self.kept_up else "riding someone else's spin-up"
-        return f"{agenda.pass_pace(self.policy, now_s).limit} sets the pace"
+            return _WOKEN if self.kept_up else "reading while the disk is spinning anyway"
+        return self._progress(now_s)
 
     def _take_layout(self) -> None:
         """A new order, segment or region applies between passes."""

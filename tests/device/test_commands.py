@@ -106,7 +106,7 @@ def test_a_pause_for_a_time_ends_by_itself(rig, daemon):
     running = daemon(rig(8 * MIB), policy=SMALL)
     assert running.run("pause", "--for", "5").returncode == 2
     result = running.run("pause", "--for", "1s", "--json")
-    assert json.loads(result.stdout)["results"][0]["message"] == "paused for 1s"
+    assert json.loads(result.stdout)["results"][0]["message"] == "paused for 1 second"
     running.wait_for(passes=1, state="resting")
 
 
@@ -159,5 +159,5 @@ def test_now_tries_an_unusable_disk_again_and_downtime_falls_due_at_its_own_rate
     running.wait_for(passes=1, state="resting")
     running.stop()
     disk.clear_log()
-    running.start().wait(lambda: "between bursts" in running.disk()["reason"])
+    running.start().wait(lambda: "on schedule" in running.disk()["reason"])
     assert disk.log() == []

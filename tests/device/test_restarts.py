@@ -51,7 +51,7 @@ def test_a_host_switched_off_daily_still_ends_its_pass_and_does_not_repeat_it(ri
     assert scrubd.stop() == 0
     assert spans(disk.reads()) == order[15:]
     disk.clear_log()
-    scrubd.start().wait(lambda: "between bursts" in scrubd.disk()["reason"])
+    scrubd.start().wait(lambda: "on schedule" in scrubd.disk()["reason"])
     assert (scrubd.disk()["passes"], disk.log()) == (1, [])
     assert complaints(scrubd) == []
 

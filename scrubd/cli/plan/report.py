@@ -1,18 +1,20 @@
 """A plan as JSON, and as lines to read."""
 
+import os
 import textwrap
 from collections.abc import Iterator
 
 from scrubd.api.plan import DiskPlan, Plan, some_of
+from scrubd.api.wording import in_words, shown_name
 from scrubd.linux.discovery.inventory import Skipped
 from scrubd.text import counted, printable
-from scrubd.units import format_duration, format_size, format_speed
+from scrubd.units import format_size, format_speed
 
 _COLUMNS = 80
 _SLEEPER_NOTE = (
-    "A sleeper is read only while someone else has it spinning, so its passes can take longer. "
-    "With `sleeps: auto`, a hard disk counts as one until it is found spinning after six silent "
-    "hours."
+    "A disk that sleeps is read only while something else has spun it up, so its passes can take "
+    "longer. With `sleeps: auto`, scrubd assumes that a hard disk sleeps until it finds it still "
+    "spinning after six hours without I/O."
 )
 
 
@@ -31,6 +33,7 @@ def _disk_json(plan: DiskPlan) -> dict[str, object]:
         "device": disk.path,
         "model": disk.model,
         "serial": disk.serial,
+        "name": disk.name,
         "size_bytes": disk.size_bytes,
         "bytes_per_second": plan.pace.bytes_per_s,
         "pass_seconds": round(plan.pace.pass_s, 3),
@@ -81,25 +84,27 @@ def plan_lines(plan: Plan) -> Iterator[str]:
 def _heading(plan: DiskPlan) -> list[str]:
     disk = plan.disk
     what = " ".join(filter(None, (format_size(disk.size_bytes), disk.model)))
-    return _wrapped(f"{disk.path}  {what}  {disk.id}", rest="    ")
+    known_as = shown_name(disk, short=True)
+    name = "" if known_as == os.path.basename(disk.path) else f"{known_as}  "
+    return _wrapped(f"{disk.path}  {name}{what}  {disk.id}", rest="    ")
 
 
 def _details(plan: DiskPlan) -> Iterator[str]:
     pace, policy = plan.pace, plan.disk.policy
     during = "" if policy.hours.share == 1 else f" during {'; '.join(policy.hours.written)}"
-    yield f"pace        {format_speed(pace.bytes_per_s)}{during}, set by {pace.limit}"
-    first = format_duration(plan.first_pace.pass_s)
+    yield f"speed       {format_speed(pace.bytes_per_s)}{during}, set by {pace.limit}"
+    first = in_words(plan.first_pace.pass_s)
     if plan.first_pace.limit == "host_speed" != pace.limit:
         first += ", set by host_speed"
     yield (
-        f"a pass      {format_duration(pace.pass_s)} (the first: {first}), "
+        f"full read   every {in_words(pace.pass_s)} (the first in {first}), "
         f"{format_size(plan.yearly_bytes)} a year"
     )
-    yield f"sleeper     {_sleep_words(plan)}"
+    yield f"sleeps      {_sleep_words(plan)}"
     smart = f"yes, type {plan.disk.smart_type}" if plan.smart else f"no: {plan.why_no_smart}"
     yield f"SMART       {smart}"
     if plan.held:
-        yield f"held now    {plan.held}"
+        yield f"on hold     {plan.held}"
 
 
 def _sleep_words(plan: DiskPlan) -> str:
@@ -108,7 +113,7 @@ def _sleep_words(plan: DiskPlan) -> str:
         return "no"
     if wake_after_s is None:
         return "yes; never woken"
-    return f"yes; woken once data has gone unread for {format_duration(wake_after_s)}"
+    return f"yes; woken once data has gone unread for {in_words(wake_after_s)}"
 
 
 def _skipped_lines(skipped: tuple[Skipped, ...]) -> Iterator[str]:

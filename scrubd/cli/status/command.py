@@ -17,7 +17,7 @@ from scrubd.cli import control, options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
-from scrubd.errors import Exit
+from scrubd.errors import Exit, UsageError
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -28,15 +28,28 @@ _WATCH_EVERY_S = 2.0
 @click.command()
 @control.disk_argument
 @click.option("--watch", is_flag=True, help="Show it anew every two seconds, until Ctrl-C.")
+@click.option(
+    "--nagios",
+    is_flag=True,
+    help="Print one line for a monitoring system, and exit as its plugins do. Any user may.",
+)
 @options.config_option
 @options.json_option
-def command(disk: str | None, watch: bool, config_path: str | None, as_json: bool) -> int:
+def command(
+    disk: str | None, watch: bool, nagios: bool, config_path: str | None, as_json: bool
+) -> int:
     """Show what each disk is doing and why.
 
     With DISK, adds a map of its surface, past passes and the SMART trend. Wakes no disk. Exits 3
     while a finding or a SMART warning is unacknowledged or a disk's health is urgent, and 1 if the
     daemon is down.
     """
+    if nagios:
+        from scrubd.cli.status.nagios import check
+
+        if watch or as_json:
+            raise UsageError("--nagios prints one line", "leave out --watch and --json")
+        return check(disk, config_path)
     config = load_config(config_path)
     if watch:
         return _watch(config, disk, as_json)

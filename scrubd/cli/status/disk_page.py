@@ -18,6 +18,7 @@ from scrubd.api.wording import (
     ago,
     differences_text,
     health_text,
+    in_words,
     kind_of,
     last_read,
     local_time,
@@ -61,12 +62,12 @@ def _facts(disk: DiskStatus) -> Table:
         "Drive": ", ".join(filter(None, [*names, format_size(disk.size_bytes)])),
         "Health": health_text(disk.health),
         "State": f"{disk.state}: {doing(disk)}",
-        "Pace": f"{format_speed(pace.bytes_per_s)}, a pass in "
-        f"{format_duration(pace.pass_s)} (set by {pace.limit})",
-        "Pass": f"{int(disk.pass_progress * 100)}%{eta}; {disk.passes:,} complete so far",
+        "Pace": f"{format_speed(pace.bytes_per_s)}, one pass in "
+        f"{in_words(pace.pass_s)} (set by {pace.limit})",
+        "Pass": f"{int(disk.pass_progress * 100)}%{eta}; "
+        f"{counted(disk.passes, 'pass', 'passes')} completed",
         "Last full read": last_read(disk),
-        "Oldest data": f"{'read' if disk.passes else 'not read since the disk was first seen,'} "
-        f"{ago(disk.oldest_read_at)}",
+        "Oldest check" if disk.passes else "First seen": ago(disk.oldest_read_at),
         "SMART": _smart(disk.smart),
     }
     if disk.failed_reads:
@@ -116,7 +117,7 @@ def _findings(errors: list[FindingStatus]) -> RenderableType | None:
 
 
 def _passes(history: list[PastPass]) -> RenderableType | None:
-    rows = table("  ENDED", ">TOOK", ">READ", ">UNREADABLE", ">A SEGMENT", "")
+    rows = table("  ENDED", ">TOOK", ">READ", ">UNREADABLE", ">TIME PER READ", "")
     for entry in history[-_ROWS_MAX:]:
         unread_bytes, bad_bytes = entry.unread_bytes, entry.unreadable_bytes
         rows.add_row(

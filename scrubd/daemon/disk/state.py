@@ -11,6 +11,7 @@ from scrubd.api.findings import acknowledge, apply_mended, count_unacknowledged
 from scrubd.api.health import health_of
 from scrubd.api.names import last_seen, note_names
 from scrubd.api.status import DiskStatus, Mended
+from scrubd.api.wording import shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.findings import Damage, Finding, Findings
@@ -130,6 +131,10 @@ class DiskState:
     @property
     def device(self) -> str:
         return self._record.device
+
+    @property
+    def shown_as(self) -> str:
+        return shown_name(self.last_seen, absent=self.activity().state == "missing")
 
     @property
     def place(self) -> str:
@@ -423,7 +428,7 @@ class DiskState:
             scrubber.let_go()
             decision = scrubber.stopped(now_s) or _NOT_SCRUBBED
         elif (hold_s := smart.schedule.hold_reads_s(now_s)) and not scrubber.stopped(now_s):
-            decision = Wait("resting", "asking the drive how it is", hold_s)
+            decision = Wait("resting", "waiting for the drive's SMART report", hold_s)
         else:
             week_s = self._clock.week_s() if scrubber.policy.hours.share < 1 else 0.0
             decision = scrubber.next(Facts(now_s, week_s, seen.hold, seen.blind, self.retry_in_s()))

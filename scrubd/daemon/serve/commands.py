@@ -9,6 +9,7 @@ from typing import Any
 from scrubd.api.findings import places_of
 from scrubd.api.status import ActionReply, ActionResult, Mended
 from scrubd.api.verify import VerifyReport
+from scrubd.api.wording import in_words
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Finding
@@ -23,7 +24,7 @@ from scrubd.daemon.saver import WRITE_LIMIT_S, Saver
 from scrubd.errors import ScrubdError
 from scrubd.store.records import VerifyRequest
 from scrubd.text import counted, quoted
-from scrubd.units import DURATION_S_MAX, format_duration
+from scrubd.units import DURATION_S_MAX
 
 log = logging.getLogger(__name__)
 
@@ -123,10 +124,14 @@ class Commands:
             try:
                 changed, message = _ACTIONS[name](state, request)
             except ScrubdError as error:
-                results.append(ActionResult(state.id, state.device, False, error.one_line()))
+                results.append(
+                    ActionResult(state.id, state.device, False, error.one_line(), state.shown_as)
+                )
                 continue
-            log.info("%s: %s: %s", name, message, fields(disk=state.id, dev=state.device))
-            results.append(ActionResult(state.id, state.device, True, message))
+            log.info(
+                "%s: %s: %s", name, message, fields(disk=state.id, dev=state.disk and state.device)
+            )
+            results.append(ActionResult(state.id, state.device, True, message, state.shown_as))
             unchanged += [] if changed else [state.id]
             state.wake()
         self._saves.request(Urgency.NOW, *(result.disk for result in results if result.done))
@@ -139,7 +144,10 @@ def _pause(state: DiskState, request: Request) -> tuple[bool, str]:
     if for_s is not None and not (type(for_s) in (int, float) and 0 < for_s <= DURATION_S_MAX):
         raise ScrubdError("a pause needs a duration above zero")
     state.pause(for_s)
-    return True, f"paused for {format_duration(for_s)}" if for_s else "paused until `scrubd resume`"
+    return (
+        True,
+        f"paused for {in_words(for_s)}" if for_s else "paused until you run `scrubd resume`",
+    )
 
 
 def _resume(state: DiskState, request: Request) -> tuple[bool, str]:
@@ -151,7 +159,7 @@ def _resume(state: DiskState, request: Request) -> tuple[bool, str]:
 
 def _now(state: DiskState, request: Request) -> tuple[bool, str]:
     state.hurry()
-    return True, "finishing its pass as fast as idle time allows"
+    return True, "finishing its pass now, at full speed whenever the disk is idle"
 
 
 def _recheck(state: DiskState, request: Request) -> tuple[bool, str]:
@@ -185,7 +193,7 @@ def _found(state: DiskState, request: Request) -> tuple[bool, str]:
 
 def _forget(state: DiskState, request: Request) -> tuple[bool, str]:
     state.forget()
-    return True, "forgotten; its history is kept, and it is taken up again if it comes back"
+    return True, "forgotten; its history is kept, and scrubbing resumes if it comes back"
 
 
 _ACTIONS: dict[str, Action] = {

@@ -1,4 +1,7 @@
-"""The control socket: one line of JSON in, one line out, for root and the daemon's own user."""
+"""The control socket: one line of JSON in, one line out, for root and the daemon's own user.
+
+Beside it is one for every user, which gives the same report whatever it is sent.
+"""
 
 import json
 import os
@@ -33,9 +36,11 @@ def parse_request(line: bytes) -> dict[str, Any]:
 
 
 class ControlServer:
+    _MODE = 0o600
+
     def __init__(self, path: str, handle: Handler) -> None:
         self._path, self._handle = path, handle
-        self._listener = Listener(_bind(path), (b"\n",), self._answer)
+        self._listener = Listener(_bind(path, self._MODE), (b"\n",), self._answer)
 
     def close(self) -> None:
         with suppress(OSError):
@@ -57,13 +62,20 @@ class ControlServer:
         return json.dumps(reply).encode() + b"\n"
 
 
-def _bind(path: str) -> socket.socket:
+class ReadOnlyServer(ControlServer):
+    _MODE = 0o666
+
+    def _answer(self, client: socket.socket, request: bytes) -> bytes:
+        return json.dumps(self._handle({})).encode() + b"\n"
+
+
+def _bind(path: str, mode: int) -> socket.socket:
     listening = socket.socket(socket.AF_UNIX)
     try:
         os.makedirs(os.path.dirname(path), mode=0o755, exist_ok=True)
         _clear(path)
         listening.bind(path)
-        os.chmod(path, 0o600)
+        os.chmod(path, mode)
         listening.listen(socket.SOMAXCONN)
     except OSError as error:
         listening.close()

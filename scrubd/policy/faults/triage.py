@@ -90,9 +90,11 @@ class Triage:
         """Return what must come before the next read, if the caller is `reading`, or its rest."""
         log, strikes = self.log, self.log.strikes
         if now_s < log.rest_until_s:
-            return Wait("resting", "sparing the drive after a timeout", log.rest_until_s - now_s)
+            return Wait(
+                "resting", "letting the drive recover from a timeout", log.rest_until_s - now_s
+            )
         if self._wide:
-            return Wait("resting", "asking the drive how it is", self.review_in_s(now_s))
+            return Wait("resting", "waiting for the drive's SMART report", self.review_in_s(now_s))
         due = log.follow_ups and self._due_follow_up(now_s, at_end=at_end)
         stale = (reading or due) and now_s > self._answered_s + _FRESH_S
         if self._down_since_s is not None or (stale and strikes.need_control):

@@ -41,9 +41,9 @@ class WakeControl:
         sleep, due_in_s = self._memory.sleep, self._due_in_s(policy, now_s)
         sleep.end_ride()
         if in_use_s := sleep.in_use_for_s(now_s, policy):
-            reason = "in use, and nothing is owed"
+            reason = "on schedule; nothing needs to be read yet"
             return Wait("resting", reason, min(in_use_s, due_in_s), open_ended=True)
-        return Wait("asleep", "waiting for someone else to spin it up", due_in_s)
+        return Wait("asleep", "will be read when something else spins it up", due_in_s)
 
     def let_go(self) -> None:
         """Stop holding the disk awake, or waiting to."""

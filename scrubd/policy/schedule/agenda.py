@@ -72,6 +72,10 @@ class Agenda:
         sweep = self.acceleration.sweep
         return self.hurry or self.verifying or bool(self.rechecks) or bool(sweep and sweep.hurry)
 
+    @property
+    def behind(self) -> bool:
+        return self.pacer.owed_bytes > self._burst_bytes
+
     def phase(self, now_s: float) -> Phase:
         sweep = self.acceleration.sweep
         return "accelerated" if sweep and now_s < sweep.until_s else self.pass_phase(now_s)

@@ -52,7 +52,9 @@ def test_each_disk_has_its_pace_and_the_limit_that_sets_it(host, plan):
     assert small["first_pass_seconds"] == large["first_pass_seconds"] == 7 * DAY_S
     output = words(plan(text=True), host)
     assert "2 disks, 139 TB a year" in output
-    assert "set by yearly_budget a pass 81d (the first: 7d), 90 TB a year" in output
+    assert (
+        "set by yearly_budget full read every 81 days (the first in 7 days), 90 TB a year" in output
+    )
 
 
 def test_sleepers_and_smart_follow_the_kind_of_disk_and_the_rules(host, plan):
@@ -186,7 +188,9 @@ def test_host_speed_is_shared_out_among_the_disks_that_want_more(host, plan):
     assert [disk["limit"] for disk in disks] == ["rate.normal", "host_speed", "host_speed"]
     assert [disk["bytes_per_second"] for disk in disks] == [1e6, 1.5e6, 1.5e6]
     assert disks[1]["pass_seconds"] == pytest.approx(TB / 1.5e6)
-    assert "30d (the first: 12d, set by host_speed)" in plan("host_speed: 3MB/s", text=True)
+    assert "30 days (the first in 12 days, set by host_speed)" in plan(
+        "host_speed: 3MB/s", text=True
+    )
 
 
 def test_damaged_state_does_not_stop_the_plan(host, plan, tmp_path):

@@ -31,7 +31,7 @@ def swept(simulation):
 def test_reading_goes_outward_in_regions_centred_on_the_error():
     simulation = swept(with_error(64 * MIB, 40 * MIB + 512))
     pieces = [(36, 44), (44, 52), (28, 36), (52, 60), (20, 28), (60, 64), (12, 20), (4, 12), (0, 4)]
-    assert segments(simulation, "outward") == [n for piece in pieces for n in range(*piece)]
+    assert segments(simulation, "a new error") == [n for piece in pieces for n in range(*piece)]
 
 
 def test_it_runs_at_the_accelerated_rate_and_then_the_pass_goes_on_from_its_cursor():
@@ -51,7 +51,7 @@ def test_it_runs_at_the_accelerated_rate_and_then_the_pass_goes_on_from_its_curs
 def test_it_ends_with_accelerate_for():
     simulation = with_error(720 * MIB, 40 * MIB, "region: 8MiB, accelerate_for: 1h")
     swept(simulation)
-    assert len(segments(simulation, "outward")) == approx(30, abs=1)
+    assert len(segments(simulation, "a new error")) == approx(30, abs=1)
 
 
 def test_a_further_error_has_its_neighbourhood_read_next_and_restarts_the_timer():
@@ -61,7 +61,7 @@ def test_a_further_error_has_its_neighbourhood_read_next_and_restarts_the_timer(
     found_s = simulation.now_s
     simulation.log.clear()
     swept(simulation)
-    assert segments(simulation, "outward")[:12] == list(range(418, 430))
+    assert segments(simulation, "a new error")[:12] == list(range(418, 430))
     assert simulation.log[-1].time_s - found_s == approx(2 * HOUR_S, abs=121)
 
 
@@ -72,16 +72,16 @@ def test_a_known_error_never_accelerates_again_and_after_180_days_all_is_normal(
     assert simulation.run_for(178 * DAY_S).phase == "after_error"
     assert simulation.run_for(2 * DAY_S).phase == "normal"
     assert simulation.passes.completed > 10
-    assert not segments(simulation, "outward")
+    assert not segments(simulation, "a new error")
 
 
 def test_past_a_disks_worth_in_30_days_an_error_gets_a_gibibyte_on_each_side():
     simulation = swept(with_error(6 * GIB, 0, "revisit: off"))
-    assert len(segments(simulation, "outward")) == 6 * 1024
+    assert len(segments(simulation, "a new error")) == 6 * 1024
     plant(simulation, 3 * GIB + MIB)
     simulation.run_until(lambda: len(simulation.findings()) == 2)
     simulation.log.clear()
-    read = RangeSet.of(r.extent for r in swept(simulation).log if "outward" in r.reason)
+    read = RangeSet.of(r.extent for r in swept(simulation).log if "a new error" in r.reason)
     assert (read.edges[0], read.edges[-1]) == (2 * GIB + MIB, 4 * GIB + 2 * MIB)
 
 
