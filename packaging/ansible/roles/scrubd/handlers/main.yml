@@ -1,0 +1,5 @@
+- name: Reload scrubd
+  ansible.builtin.systemd:
+    name: scrubd
+    state: reloaded
+  when: scrubd_program.stat.exists
