@@ -12,6 +12,7 @@ import textwrap
 import time
 from pathlib import Path
 
+from tests.rigs.command import MEND
 from tests.rigs.daemon import Daemon
 from tests.rigs.disk import RigServer
 from tests.rigs.needs import MissingError, find_tool, need_loop, need_tools
@@ -27,6 +28,7 @@ METRICS = ("read_bytes_total", "passes_total", "unreadable_bytes", "unacknowledg
 ENDED = "The pass has ended, and the next is set to the real pace. Is my data all right?"
 WIDTH = 79
 LINE_EVERY_S, POLL_S, READING_S, STEP_LIMIT_S = 1.0, 0.05, 1.5, 120
+BROWSING_S = 15
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -53,6 +55,24 @@ def show_metrics(daemon):
     lines = re.findall(f"(?m)^scrubd_disk_(?:{names}){{.*", daemon.scrape())
     command = f"curl 127.0.0.1:{daemon.port}/metrics  # {len(lines)} of its lines"
     show("Prometheus gets the same facts, and alerts on the last.", command, "\n".join(lines))
+
+
+def show_page(daemon):
+    narrate(f"While the demo runs, a browser shows all this at {daemon.url('/disks')}")
+    time.sleep(BROWSING_S if sys.stdout.isatty() else 0)
+
+
+def mend(disk, daemon):
+    backup = f"backup/{PHOTO}"
+    argv = [*MEND, disk.path, "--from", backup, "--yes", "-c", daemon.config_path]
+    result = subprocess.run(argv, cwd=daemon.folder.parent, capture_output=True, text=True)
+    show(
+        "There is a backup of the photo. scrubd never writes, but scrubd-mend can put the lost "
+        "sectors back, which makes a drive replace them.",
+        f"scrubd-mend {disk.path} --from {backup} --yes",
+        result.stdout + result.stderr,
+    )
+    show_command(daemon, "Both sectors read again.", "errors")
 
 
 def follow(daemon, draw, until):
@@ -99,12 +119,12 @@ def bar(status):
 
 def make_disk(server, folder):
     """Return a loop device with an ext4 on it, most of which is one file."""
-    photo = folder / "files" / PHOTO
+    photo = folder / "backup" / PHOTO
     photo.parent.mkdir(parents=True)
     photo.write_bytes(b"x" * PHOTO_BYTES)
     disk = server.add(SEGMENTS * MIB, seed=None, name="demo")
     options = ["-q", "-t", "ext4", "-b", str(BLOCK_BYTES), "-O", "^has_journal", "-E", "nodiscard"]
-    mke2fs = [find_tool("mke2fs"), *options, "-d", folder / "files", disk.path]
+    mke2fs = [find_tool("mke2fs"), *options, "-d", folder / "backup", disk.path]
     subprocess.run(mke2fs, check=True, capture_output=True)
     for offset in BAD_SECTORS:
         disk.fail(offset, 512)
@@ -132,6 +152,8 @@ def scrub_bad_disk(disk, daemon):
     show_command(daemon, "One disk in full, with a map of its surface.", f"status {disk.path}")
     show_command(daemon, "The findings, to the sector, with the file that each is in.", "errors")
     show_metrics(daemon)
+    show_page(daemon)
+    mend(disk, daemon)
 
 
 def scrub_image(image, daemon):
@@ -141,6 +163,7 @@ def scrub_image(image, daemon):
     show_command(daemon, "One disk in full.", f"status {image}")
     show_command(daemon, "The findings.", "errors")
     show_metrics(daemon)
+    show_page(daemon)
 
 
 def play(stack):
@@ -161,7 +184,7 @@ def play(stack):
         setting = f"A disk with bad sectors {lack}, so this is a small, sound image file."
         ending = (
             "With root, loop devices and FUSE (try `sudo make demo`), you would see scrubd find "
-            "two bad sectors on a block device, accelerate round them and name the damaged file."
+            "two bad sectors on a block device, name the damaged file, and heal it from a backup."
         )
     else:
         scrub = scrub_bad_disk

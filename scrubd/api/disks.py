@@ -23,9 +23,13 @@ def _may_be_down(disk: Disk) -> bool:
     return Smartctl.of(disk).power() is not Power.AWAKE
 
 
+def state_may_be_asleep(config: Config, disks: Iterable[Disk]) -> bool:
+    return any(holds_path(disk, config.state_dir) and _may_be_down(disk) for disk in disks)
+
+
 def stored_disks(config: Config, disks: Iterable[Disk]) -> list[StoredDisk]:
     """Return nothing where the state cannot be read, or lies on one of `disks` that may sleep."""
-    if any(holds_path(disk, config.state_dir) and _may_be_down(disk) for disk in disks):
+    if state_may_be_asleep(config, disks):
         return []
     try:
         return Store(config.state_dir).load().disks

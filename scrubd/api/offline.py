@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 
 from scrubd.api.findings import acknowledge, apply_mended, places_of, with_damage
+from scrubd.api.history import History
 from scrubd.api.names import last_seen
 from scrubd.api.status import (
     ActionReply,
@@ -12,8 +13,6 @@ from scrubd.api.status import (
     DiskStatus,
     HostStatus,
     Mended,
-    PastPass,
-    PastReading,
     Places,
 )
 from scrubd.api.wording import shown_name
@@ -28,7 +27,6 @@ from scrubd.policy.shelf import is_due
 from scrubd.store.database import Store
 from scrubd.store.folder import locked_folder
 from scrubd.store.records import DiskChange, DiskRecord, StoredDisk
-from scrubd.units import format_time
 
 
 def _chosen(config: Config, disk_id: str | None) -> list[StoredDisk]:
@@ -71,20 +69,8 @@ def places(config: Config, disk_id: str | None) -> Places:
 
 def detail(config: Config, disk_id: str, places: Places) -> DiskDetail:
     """All but the places comes from the state file, whether the daemon is up or down."""
-    records = [disk.record for disk in _chosen(config, disk_id)]
-    store = Store(config.state_dir)
-    passes, readings = (
-        [{"time": format_time(entry.unix_s)} | entry.data for entry in store.history(disk_id, kind)]
-        for kind in ("pass", "smart")
-    )
-    return DiskDetail(
-        places.errors,
-        places.weak,
-        [extent for record in records for extent in record.memory.faults.locked],
-        [round(mean_us) for record in records for mean_us in record.surface.read_us],
-        decode(list[PastPass], passes),
-        decode(list[PastReading], readings),
-    )
+    record = next((disk.record for disk in _chosen(config, disk_id)), None)
+    return History(recent=False).load(Store(config.state_dir), disk_id).detail(record, places)
 
 
 def attached_disk(name: str, config: Config) -> Disk:

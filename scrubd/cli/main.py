@@ -14,9 +14,9 @@ from scrubd.errors import Exit, ScrubdError, describe
 # Each lives in the module or folder of its name, and is imported only when it is called:
 # that keeps rich and NumPy out of the daemon, and `status` quick.
 COMMANDS = (
-    "status", "errors", "plan", "scan", "verify", "pause", "resume", "now", "forget", "smart",
-    "locate", "repair", "signatures", "parity", "check-config", "test-event", "run", "simulate",
-    "tune", "risk",
+    "status", "errors", "report", "plan", "scan", "verify", "pause", "resume", "now", "forget",
+    "smart", "locate", "repair", "signatures", "parity", "check-config", "test-event", "run",
+    "simulate", "tune", "risk",
 )  # fmt: skip
 
 

@@ -36,6 +36,7 @@ from typing import Any
 
 from scrubd import __version__
 from scrubd.api import client
+from scrubd.api.history import History
 from scrubd.api.monitoring import public_document, socket_beside
 from scrubd.api.verify import temporary_config
 from scrubd.config.load import load_config
@@ -57,7 +58,7 @@ from scrubd.daemon.serve.exporter import Exporter
 from scrubd.daemon.serve.metrics import Collector
 from scrubd.errors import Exit, ScrubdError
 from scrubd.linux.discovery.hotplug import ChangeWatch
-from scrubd.store.database import DamagedError, Store
+from scrubd.store.database import DamagedError, Store, StoreError
 from scrubd.store.folder import FolderBusyError, locked_folder
 from scrubd.store.records import StoredDisk
 from scrubd.text import counted, printable
@@ -186,9 +187,12 @@ class Supervisor:
         self._saves = saves = SaveQueue()
         self._outbox = Outbox(meta.outbox, on_sent=partial(saves.request, Urgency.NOW))
         self._registry = Registry(disks, config, self._clock, saves, temporary=temporary)
+        for state in self._registry.states:
+            with suppress(StoreError, ValueError, TypeError):  # only the web page needs it
+                state.take_history(History(recent=True).load(store, state.id))
         self._saver = Saver(store, damage, self._clock, saves, self._registry, self._outbox)
         self._commands = Commands(self._registry, saves, self._saver, self._outbox, self._in_main)
-        self._exporter = Exporter(Collector(self._snapshots, self._faults))
+        self._exporter = Exporter(Collector(self._snapshots, self._faults), self._page)
         self._service = ServiceNotifier(config.socket)
         self._started = threading.Event()
         self._suspended_s = self._clock.suspended_s()
@@ -234,6 +238,14 @@ class Supervisor:
     def _snapshots(self) -> list[Snapshot]:
         self._started.wait()
         return self._registry.snapshots(self._registry.shown)
+
+    def _page(self) -> bytes:
+        from scrubd.page.render import render_page  # Jinja costs memory, and few hosts need it
+
+        self._started.wait()
+        disks = [state.described() for state in self._registry.shown]
+        self._registry.wait_until_told()
+        return render_page(disks, [part for part, fails in self._faults().items() if fails])
 
     def _faults(self) -> dict[str, bool]:
         return {

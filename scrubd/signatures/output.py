@@ -1,17 +1,24 @@
-"""Puts a signature file in place whole or not at all, and never where a disk or its data is."""
+"""Puts a file in place whole or not at all, and never where a disk or its data is."""
 
 import os
 import stat
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from scrubd.errors import ScrubdError, describe
 from scrubd.signatures.fileformat import MAGIC, Header, write_signatures
 from scrubd.signatures.signature import Entry, Mark
 
-_ANOTHER_NAME = "give -o the name of a new file, such as disk.sig"
+
+class FileKind(NamedTuple):
+    name: str
+    start: bytes  # what every such file begins with
+    example: str
+
+
+_SIGNATURES = FileKind("a signature file", MAGIC, "disk.sig")
 
 
 def save(path: str, header: Header, entries: Iterable[Entry], *, source: str) -> Counter[Mark]:
@@ -24,10 +31,10 @@ def save(path: str, header: Header, entries: Iterable[Entry], *, source: str) ->
             yield entry
 
     try:
-        target = _checked_target(path, source)
+        target = checked_target(path, _SIGNATURES, source)
         with replacing(target) as file:
             write_signatures(file, header, counted())
-            _checked_target(target, source)  # reading a disk takes hours
+            checked_target(target, _SIGNATURES, source)  # reading a disk takes hours
     except OSError as error:
         raise ScrubdError(
             f"cannot write {path}: {describe(error)}", "give -o another place"
@@ -35,33 +42,35 @@ def save(path: str, header: Header, entries: Iterable[Entry], *, source: str) ->
     return marks
 
 
-def _checked_target(path: str, source: str) -> str:
+def checked_target(path: str, kind: FileKind, source: str = "") -> str:
+    """Return the file that `path` leads to, which must be new, empty or of this kind."""
+    another_name = f"give -o the name of a new file, such as {kind.example}"
     target = os.path.realpath(path)
     try:
         status = os.stat(path if os.path.exists(path) else target)
     except FileNotFoundError:
         if os.path.dirname(target) == "/dev" or not os.path.basename(path):
-            raise ScrubdError(f"will not write to '{path}'", _ANOTHER_NAME) from None
+            raise ScrubdError(f"will not write to '{path}'", another_name) from None
         return target
     if not stat.S_ISREG(status.st_mode):
-        kind = "a block device" if stat.S_ISBLK(status.st_mode) else "not a regular file"
-        raise ScrubdError(f"will not write to {path}: it is {kind}", _ANOTHER_NAME)
+        what = "a block device" if stat.S_ISBLK(status.st_mode) else "not a regular file"
+        raise ScrubdError(f"will not write to {path}: it is {what}", another_name)
     if os.path.exists(source) and os.path.samestat(status, os.stat(source)):
-        raise ScrubdError(f"will not write to {path}: it is the disk being signed", _ANOTHER_NAME)
+        raise ScrubdError(f"will not write to {path}: it is the disk being signed", another_name)
     # An image can lie under a disk in more ways than can be traced, so spare every other file.
     with open(target, "rb") as file:
-        if file.read(len(MAGIC)) not in (MAGIC, b""):
-            raise ScrubdError(f"will not replace {path}: it is not a signature file", _ANOTHER_NAME)
+        if file.read(len(kind.start)) not in (kind.start, b""):
+            raise ScrubdError(f"will not replace {path}: it is not {kind.name}", another_name)
     return target
 
 
 @contextmanager
-def replacing(path: str) -> Iterator[BinaryIO]:
+def replacing(path: str, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Yield a new file that takes the place of `path` once it is complete and on the disk."""
     folder = os.path.dirname(path)
     temporary = os.path.join(folder, f".scrubd-{os.urandom(6).hex()}.part")
     try:
-        with open(temporary, "xb") as file:
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -69,12 +69,12 @@ class Store:
             return rows.read_state(db, lambda cause: None, schema.VERSION)
         return Stored()
 
-    def history(self, disk_id: str, kind: str) -> list[HistoryEntry]:
-        """Return the entries, oldest first."""
+    def history(self, disk_id: str, kind: str, last: int | None = None) -> list[HistoryEntry]:
+        """Return the entries, or the `last` so many, oldest first."""
         if not self.exists():
             return []
         with self._connected("read") as db:
-            return rows.read_history(db, disk_id, kind) if self._version(db) else []
+            return rows.read_history(db, disk_id, kind, last) if self._version(db) else []
 
     def save(
         self,

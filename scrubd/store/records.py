@@ -89,7 +89,7 @@ class DiskRecord:
 
 @dataclass(frozen=True)
 class HistoryEntry:
-    kind: str  # pass, smart or verify
+    kind: str  # pass, smart, verify; or smartctl, its whole text, of which only the last is kept
     unix_s: float
     data: dict[str, Any]
 

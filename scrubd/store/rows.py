@@ -77,7 +77,7 @@ def write_disk(
             """DELETE FROM history WHERE rowid IN (
                 SELECT rowid FROM history WHERE kind = ? AND name = ?
                 ORDER BY rowid DESC LIMIT -1 OFFSET ?)""",
-            (kind, change.id, history_max),
+            (kind, change.id, 1 if kind == "smartctl" else history_max),
         )
 
 
@@ -123,13 +123,15 @@ def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version
     return Stored(disks, documents["meta"], events)
 
 
-def read_history(db: sqlite3.Connection, disk_id: str, kind: str) -> list[HistoryEntry]:
+def read_history(
+    db: sqlite3.Connection, disk_id: str, kind: str, last: int | None
+) -> list[HistoryEntry]:
     """A damaged entry is left out, since nothing depends on it."""
     entries = []
-    query = f"SELECT {_COLUMNS} FROM history WHERE kind = ? AND name = ? ORDER BY rowid"
-    for row in db.execute(query, (kind, disk_id)):
+    query = f"SELECT {_COLUMNS} FROM history WHERE kind = ? AND name = ? ORDER BY rowid DESC"
+    for row in db.execute(f"{query} LIMIT ?", (kind, disk_id, last or -1)):
         try:
             entries.append(decode(HistoryEntry, _opened(*row)[2]))
         except _MISSHAPEN:
             continue
-    return entries
+    return entries[::-1]

@@ -12,6 +12,7 @@ NAMES = (
     "order",
     "memory",
     "fleet",
+    "page",
     "findings",
     "thousand",
     "signatures",

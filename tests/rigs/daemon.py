@@ -190,10 +190,18 @@ class Daemon:
         lines = path.read_text().split("\n")[:-1] if path.exists() else []
         return [event for event in map(json.loads, lines) if kind in (None, event["event"])]
 
-    def scrape(self):
+    def url(self, path):
+        return f"http://127.0.0.1:{self.port}{path}"
+
+    def get(self, path, **headers):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://127.0.0.1:{self.port}/metrics", timeout=60) as response:
-            return response.read().decode()
+        with opener.open(
+            urllib.request.Request(self.url(path), None, headers), timeout=60
+        ) as reply:
+            return reply.read().decode()
+
+    def scrape(self):
+        return self.get("/metrics")
 
     def metric(self, name, **labels):
         """Return the one sample with this name and these labels, or None."""

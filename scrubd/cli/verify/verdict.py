@@ -33,6 +33,17 @@ def failure_json(name: str, problem: str) -> dict[str, object]:
     return {"device": name, "disk": None, "ok": False, "complete": False, "problem": problem}
 
 
+def reading_text(result: Verification) -> str:
+    took = format_duration(max(result.duration_s, 0.1))
+    size = format_size(result.size_bytes)
+    if result.problem:
+        done = format_size(result.done_bytes - result.unread_bytes)
+        return f"Only {done} of {size}, since {result.problem}."
+    if result.unreadable_bytes:
+        return f"{size} in {took}, apart from what is unreadable."
+    return f"All {size} in {took}."
+
+
 @dataclass(frozen=True)
 class Verdict:
     name: str
@@ -88,7 +99,7 @@ class Verdict:
         known_as = " ".join(filter(None, [self.disk.model, self.disk.serial])) or self.disk.id
         options.say(f"{self.name} ({known_as}): {_HEADLINES[self.exit_code]}")
         parts = {
-            "Read": self._reading(),
+            "Read": [reading_text(self.result)],
             "Findings": self._findings(),
             "Signatures": self._signatures(),
             "SMART": self._smart(),
@@ -101,18 +112,6 @@ class Verdict:
             for index, line in enumerate(lines):
                 say_wrapped(f"  {'' if index else title:<12}", line)
         say_wrapped("  ", self._parting())
-
-    def _reading(self) -> Iterator[str]:
-        result = self.result
-        took = format_duration(max(result.duration_s, 0.1))
-        size = format_size(result.size_bytes)
-        if result.problem:
-            done = format_size(result.done_bytes - result.unread_bytes)
-            yield f"Only {done} of {size}, since {result.problem}."
-        elif result.unreadable_bytes:
-            yield f"{size} in {took}, apart from what is unreadable."
-        else:
-            yield f"All {size} in {took}."
 
     def _findings(self) -> Iterator[str]:
         places = self.errors + self.weak

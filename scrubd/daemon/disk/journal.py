@@ -6,6 +6,7 @@ import shlex
 from collections import deque
 from typing import Any
 
+from scrubd.api.history import History
 from scrubd.api.names import last_seen
 from scrubd.api.wording import WEAKNESSES, absent_name
 from scrubd.config.settings import Policy
@@ -52,6 +53,7 @@ class Journal:
     def __init__(self, record: DiskRecord, clock: Clock, saves: SaveQueue) -> None:
         self.events: list[Event] = []
         self.history: deque[HistoryEntry] = deque(maxlen=HISTORY_MAX)
+        self.recent = History(recent=True)
         self.problems: dict[str, str] = {}  # by the part that has one
         self._record, self._clock, self._saves = record, clock, saves
 
@@ -71,6 +73,7 @@ class Journal:
 
     def remember(self, kind: str, data: dict[str, Any]) -> None:
         self.history.append(HistoryEntry(kind, self._clock.wall_s(), data))
+        self.recent.add(self.history[-1])
         self.save(Urgency.SOON)
 
     def forget_stored(self, history: tuple[HistoryEntry, ...]) -> None:

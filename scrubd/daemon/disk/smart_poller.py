@@ -30,6 +30,7 @@ class Answer:
     problem: str | None = None
     of_raid_member: bool = False  # so its addresses are not those of the device that is read
     fault: str | None = None  # why the drive cannot work
+    text: str = ""  # of the report, as smartctl printed it
 
 
 class SmartPoller:
@@ -82,4 +83,6 @@ class SmartPoller:
                 return Answer(question, problem=self._smartctl.start_self_test("long"))
         said = self._smartctl.poll(ask_power=check_power, self_tests=self_tests)
         of_member = self._smartctl.asks_raid_member
-        return Answer(question, said.power, said.report, None, said.problem, of_member, said.fault)
+        return Answer(
+            question, said.power, said.report, None, said.problem, of_member, said.fault, said.text
+        )

@@ -24,6 +24,7 @@ from scrubd.store.records import SmartLog
 from scrubd.units import DAY_S
 
 _WARNINGS_MAX = 20
+_TEXT_LENGTH_MAX = 32_000
 _SUSPEND_S_MIN = 1.0
 _TREND_KEYS = ("healthy", "reallocated_sectors", "pending_sectors", "uncorrectable_errors")
 _AWAKE = {Power.AWAKE: True, Power.ASLEEP: False, Power.UNKNOWN: None}
@@ -120,7 +121,7 @@ class SmartTracker:
         self.schedule.note_reported_heat(report.temperature_celsius, now_s, alarm=report.too_hot)
         self._scrubber.memory.agenda.power_on_hours = report.power_on_hours
         self._watch_link(report, now_s)
-        self._remember(report)
+        self._remember(report, answer.text)
         self._judge(report, now_s, has_addresses=not answer.of_raid_member)
 
     def _judge(self, report: SmartReport, now_s: float, *, has_addresses: bool) -> None:
@@ -160,7 +161,7 @@ class SmartTracker:
         offsets_bytes = (lba * sector_bytes - self._disk.start_bytes for lba in lbas)
         return [at - at % shown_bytes for at in offsets_bytes if 0 <= at < size_bytes]
 
-    def _remember(self, report: SmartReport) -> None:
+    def _remember(self, report: SmartReport, text: str) -> None:
         """Keep the report. The history takes one a day, and each in which a count has moved."""
         smart, unix_s = self._smart, self._clock.wall_s()
         before, summary = smart.report, decode(SmartSummary, report.to_json())
@@ -173,6 +174,7 @@ class SmartTracker:
         if moved or abs(unix_s - (smart.noted_unix_s or 0)) >= DAY_S:
             keys = (*_TREND_KEYS, "power_on_hours", "temperature_celsius")
             self._journal.remember("smart", {key: getattr(report, key) for key in keys})
+            self._journal.remember("smartctl", {"text": text[:_TEXT_LENGTH_MAX]})
             smart.noted_unix_s = unix_s
 
     def _self_test(self, now_s: float, *, working: bool) -> Question | None:

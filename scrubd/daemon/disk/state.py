@@ -7,10 +7,11 @@ import threading
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from scrubd.api.findings import acknowledge, apply_mended, count_unacknowledged
+from scrubd.api.findings import acknowledge, apply_mended, count_unacknowledged, places_of
 from scrubd.api.health import health_of
+from scrubd.api.history import History
 from scrubd.api.names import last_seen, note_names
-from scrubd.api.status import DiskStatus, Mended
+from scrubd.api.status import DiskDetail, DiskStatus, Mended, Places
 from scrubd.api.wording import shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
@@ -226,6 +227,13 @@ class DiskState:
         with self._lock:
             return tuple(self._findings)
 
+    def described(self) -> tuple[DiskStatus, DiskDetail]:
+        with self._lock:
+            status, findings = self.status(), self.findings()
+            detail = self._journal.recent.detail(self._record, Places([]))
+        places = places_of([(status, findings)])  # which is slow if there are thousands
+        return status, replace(detail, errors=places.errors, weak=places.weak)
+
     def acknowledged_corruption(self) -> set[Extent]:
         findings = self.findings() if self._findings.corrupt else ()
         return {f.extent for f in findings if f.status == "corrupt" and f.acknowledged}
@@ -259,6 +267,10 @@ class DiskState:
                 self._journal.forget_stored(unsaved.change.history)
 
     # For the main thread.
+
+    def take_history(self, recent: History) -> None:
+        with self._lock:
+            self._journal.recent = recent
 
     def attach(self, disk: Disk, *, scrubbed: bool = True) -> None:
         """Take the disk's present names and policy."""

@@ -1,4 +1,4 @@
-"""Hands the metrics out: over HTTP, and as a file for node_exporter."""
+"""Hands the metrics out: over HTTP, beside the web page, and as a file for node_exporter."""
 
 import errno
 import logging
@@ -7,6 +7,7 @@ import socket
 import ssl
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,10 +26,10 @@ _TEXTFILE_START = b"# HELP scrubd_"
 
 
 class Exporter:
-    def __init__(self, collector: Collector) -> None:
+    def __init__(self, collector: Collector, page: Callable[[], bytes]) -> None:
         self.textfile_problem: str | None = None
         self._collector = collector
-        self._site = Site(collector)
+        self._site = Site(collector, page)
         self._address: Address | None = None
         self._tls: ssl.SSLContext | None = None
         self._listener: Listener | None = None

@@ -1,4 +1,4 @@
-"""Turns one HTTP request into its reply: the metrics, by prometheus-client's own application."""
+"""Answers one HTTP request: with the web page, or by prometheus-client's own application."""
 
 import io
 import math
@@ -18,10 +18,12 @@ from scrubd.daemon.serve.metrics import Collector
 
 REQUEST_ENDS = (b"\n\r\n", b"\n\n")
 _REQUEST_LINE = re.compile(rb"(?P<method>[A-Z]+) (?P<path>[^ ?]+)(\?\S*)? HTTP/1\.[01]\r?\n")
+_PAGE_HEADERS = [("Content-Type", "text/html; charset=utf-8"), ("Cache-Control", "no-store")]
 _REFUSAL_HEADERS = [("Content-Type", "text/plain; charset=utf-8"), ("Allow", "GET, HEAD")]
 
 Headers = list[tuple[str, str]]
-Application = Callable[[dict[str, str], Callable[[str, Headers], None]], Iterable[bytes]]
+Start = Callable[[str, Headers], None]
+Application = Callable[[dict[str, str], Start], Iterable[bytes]]
 
 
 class _Reply(NamedTuple):
@@ -50,7 +52,12 @@ class _Route:
 
 
 class Site:
-    def __init__(self, collector: Collector) -> None:
+    def __init__(self, collector: Collector, page: Callable[[], bytes]) -> None:
+        def page_application(environ: dict[str, str], start: Start) -> list[bytes]:
+            start("200 OK", _PAGE_HEADERS)
+            return [page()]
+
+        self._page = _Route(page_application)
         self._metrics = _Route(make_wsgi_app(cast(Any, collector)))
 
     def answer(self, client: socket.socket, request: bytes) -> bytes:
@@ -77,10 +84,15 @@ class Site:
             "HTTP_ACCEPT": str(headers.get("Accept", "")),
             "HTTP_ACCEPT_ENCODING": str(headers.get("Accept-Encoding", "")),
         }
+        is_browser = "text/html" in environ["HTTP_ACCEPT"]
+        if line["path"] == b"/disks" or (line["path"] == b"/" and is_browser):
+            return self._page({})
         if line["path"] in (b"/metrics", b"/"):
             return self._metrics(environ)
         return _refusal(HTTPStatus.NOT_FOUND)
 
 
 def _refusal(status: HTTPStatus) -> _Reply:
-    return _Reply(f"{status.value} {status.phrase}", _REFUSAL_HEADERS, b"scrubd: GET /metrics\n")
+    return _Reply(
+        f"{status.value} {status.phrase}", _REFUSAL_HEADERS, b"scrubd: GET /metrics or /disks\n"
+    )

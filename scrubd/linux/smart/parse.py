@@ -77,6 +77,7 @@ class SmartAnswer:
     # It passes for asleep, but has only said that it is not ready.
     maybe_broken: bool = field(default=False, compare=False)
     fault: str | None = None  # why the drive cannot work, as a clause
+    text: str = field(default="", compare=False, repr=False)  # of the report, as it was printed
 
 
 def parse_report(data: bytes, namespace: int | None = None) -> SmartAnswer:
@@ -89,7 +90,9 @@ def parse_report(data: bytes, namespace: int | None = None) -> SmartAnswer:
     # JSON is exact where it has a value, but has no key for some of what the text says.
     report = plausible(merged(report_from_json(root, namespace), report_from_text(text, namespace)))
     if report.has_readings:
-        return SmartAnswer(Power.AWAKE, report, SEVERAL if several else None)
+        lines = [line.text for line in root["smartctl.output"]]
+        printed = "\n".join(lines) or data.decode(errors="replace")
+        return SmartAnswer(Power.AWAKE, report, SEVERAL if several else None, text=printed)
     if re.search(_ASLEEP, text):
         return SmartAnswer(Power.ASLEEP)
     if _NOT_READY in text or re.search(_BROKEN, text):

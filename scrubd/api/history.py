@@ -1,0 +1,52 @@
+"""A disk's stored history, as typed values."""
+
+from collections import deque
+from typing import TypeVar
+
+from scrubd.api.status import DiskDetail, PastPass, PastReading, Places
+from scrubd.core.codec import decode
+from scrubd.store.database import Store
+from scrubd.store.records import DiskRecord, HistoryEntry
+from scrubd.units import format_time
+
+T = TypeVar("T", PastPass, PastReading)
+
+_RECENT_PASSES, _RECENT_READINGS = 8, 60
+
+
+class History:
+    """The passes and SMART readings of one disk: all of them, or only the `recent` ones.
+
+    The daemon keeps the recent ones in memory, since the state file's disk may be asleep.
+    """
+
+    def __init__(self, *, recent: bool) -> None:
+        self._passes: deque[PastPass] = deque(maxlen=_RECENT_PASSES if recent else None)
+        self._readings: deque[PastReading] = deque(maxlen=_RECENT_READINGS if recent else None)
+
+    def load(self, store: Store, disk_id: str) -> "History":
+        for kind, kept in (("pass", self._passes), ("smart", self._readings)):
+            for entry in store.history(disk_id, kind, last=kept.maxlen):
+                self.add(entry)
+        return self
+
+    def add(self, entry: HistoryEntry) -> None:
+        if entry.kind == "pass":
+            self._passes.append(_typed(PastPass, entry))
+        elif entry.kind == "smart":
+            self._readings.append(_typed(PastReading, entry))
+
+    def detail(self, record: DiskRecord | None, places: Places) -> DiskDetail:
+        """A disk has no record until the daemon has first saved it."""
+        return DiskDetail(
+            places.errors,
+            places.weak,
+            list(record.memory.faults.locked) if record else [],
+            [round(mean_us) for mean_us in record.surface.read_us] if record else [],
+            list(self._passes),
+            list(self._readings),
+        )
+
+
+def _typed(kind: type[T], entry: HistoryEntry) -> T:
+    return decode(kind, {"time": format_time(entry.unix_s)} | entry.data)

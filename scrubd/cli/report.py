@@ -1,0 +1,102 @@
+"""`scrubd report`: the web page as one file, with all that a warranty claim needs."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+import click
+
+from scrubd.api.client import pick_disk, read_places, read_status
+from scrubd.api.disks import state_may_be_asleep
+from scrubd.api.history import History
+from scrubd.api.status import DiskStatus, HostStatus, Places
+from scrubd.api.wording import health_text, local_time
+from scrubd.cli import control, options
+from scrubd.cli.verify.erasure import erasure_lines
+from scrubd.cli.verify.verdict import reading_text
+from scrubd.config.load import load_config
+from scrubd.config.settings import Config
+from scrubd.core.codec import decode
+from scrubd.errors import ScrubdError, describe
+from scrubd.linux.discovery.inventory import take_inventory
+from scrubd.page.render import REPORT_START, render_report
+from scrubd.page.view import DiskView, Evidence
+from scrubd.signatures.output import FileKind, checked_target, replacing
+from scrubd.store.database import Store
+from scrubd.store.records import Verification
+from scrubd.text import counted
+
+_REPORT = FileKind("a report of scrubd", REPORT_START, "report.html")
+_FIRMWARE = re.compile(r"^(?:Firmware Version|Revision): *(\S.*)", re.M)
+
+
+@click.command()
+@control.disk_argument
+@click.option("-o", "--output", metavar="FILE", required=True, help="The HTML file to write.")
+@click.option("--wake", is_flag=True, help="Read scrubd's state even if that spins its disk up.")
+@options.config_option
+def command(disk: str | None, output: str, wake: bool, config_path: str | None) -> None:
+    """Write all that is known of the disks to one HTML file.
+
+    It has the damaged files and sectors, the firmware, the drive's last SMART report and the
+    results of `verify`, as a warranty claim needs them. It reads no disk, and works whether the
+    daemon is up or down. Only you can read the file.
+    """
+    config = load_config(config_path)
+    if not wake and state_may_be_asleep(config, take_inventory(config).disks):
+        raise ScrubdError(
+            f"{config.state_dir} is on a disk that may be asleep", "add --wake to spin it up"
+        )
+    status = read_status(config)
+    chosen = None if disk is None else pick_disk(disk, status, config)
+    places = read_places(config, chosen.id if chosen else None)
+    views = list(_views(config, [chosen] if chosen else status.disks, places))
+    try:
+        with replacing(checked_target(output, _REPORT), 0o600) as file:  # it names others' files
+            file.write(render_report(views, _warnings(status)))
+    except OSError as error:
+        raise ScrubdError(
+            f"cannot write {output}: {describe(error)}", "give -o another place"
+        ) from None
+    options.say(f"Wrote a report on {counted(len(views), 'disk')} to {output}.")
+
+
+def _warnings(status: HostStatus) -> list[str]:
+    if status.running:
+        return status.warnings
+    known = f" This is what it knew at {local_time(status.saved_at)}." if status.saved_at else ""
+    return [f"The daemon was not running.{known}"]
+
+
+def _views(config: Config, disks: list[DiskStatus], places: Places) -> Iterator[DiskView]:
+    store = Store(config.state_dir)
+    records = {stored.record.id: stored.record for stored in store.load().disks}
+    by_disk: dict[str, Places] = defaultdict(lambda: Places([]))
+    for error in places.errors:
+        by_disk[error.disk].errors.append(error)
+    for place in places.weak:
+        by_disk[place.disk].weak.append(place)
+    for disk in disks:
+        history = History(recent=False).load(store, disk.id)
+        detail = history.detail(records.get(disk.id), by_disk[disk.id])
+        yield DiskView(disk, detail, _evidence(store, disk.id))
+
+
+def _evidence(store: Store, disk_id: str) -> Evidence:
+    verifications = [
+        (entry.unix_s, list(_sentences(decode(Verification, entry.data))))
+        for entry in store.history(disk_id, "verify")
+    ]
+    for entry in store.history(disk_id, "smartctl", last=1):
+        firmware = _FIRMWARE.search(text := entry.data["text"])
+        return Evidence(firmware[1] if firmware else None, text, entry.unix_s, verifications)
+    return Evidence(None, None, None, verifications)
+
+
+def _sentences(result: Verification) -> Iterator[str]:
+    yield f"Read: {reading_text(result)}"
+    if not (result.problem and result.health.level == "ok"):
+        yield f"Health: {health_text(result.health)}"
+    if result.erasure:
+        yield "Erased:"
+        yield from erasure_lines(result, result.erasure)

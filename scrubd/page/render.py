@@ -1,0 +1,82 @@
+"""Fills in the template. The daemon imports this only when the page is first asked for."""
+
+import socket
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from scrubd import __version__, units
+from scrubd.api import summary, wording
+from scrubd.api.status import DiskDetail, DiskStatus
+from scrubd.core.surface import ZONES
+from scrubd.page.public import public_view
+from scrubd.page.view import DiskView
+from scrubd.policy.health.verdict import LEVELS
+from scrubd.text import counted, printable
+
+REPORT_START = b"<!DOCTYPE html>\n<!-- scrubd report -->"
+
+
+def render_page(disks: Iterable[tuple[DiskStatus, DiskDetail]], faults: Sequence[str]) -> bytes:
+    """Return the page that is open to every local user. `faults` are scrubd's failing parts."""
+    warnings = [
+        f"A part of scrubd is failing: {part}. `scrubd status` says why." for part in faults
+    ]
+    return _render([public_view(*disk) for disk in disks], warnings, is_report=False)
+
+
+def render_report(disks: list[DiskView], warnings: Sequence[str]) -> bytes:
+    return _render(disks, warnings, is_report=True)
+
+
+def _render(disks: list[DiskView], warnings: Sequence[str], *, is_report: bool) -> bytes:
+    statuses = [disk.status for disk in disks]
+    counts = Counter(status.health.level for status in statuses)
+    text = _template().render(
+        disks=sorted(disks, key=lambda disk: disk.rank),
+        headline=summary.headline(statuses)
+        if disks
+        else ("No disks are being scrubbed.", "unknown"),
+        levels={level: counts[level] for level in reversed(LEVELS)},
+        warnings=warnings,
+        is_report=is_report,
+        host=socket.gethostname(),
+        now=f"{wording.local_time(time.time())} {time.strftime('%Z')}",
+    )
+    return text.encode()
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("scrubd.page", ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.globals |= {"version": __version__, "zones": ZONES, "counted": counted}
+    environment.filters |= {
+        "size": units.format_size,
+        "speed": units.format_speed,
+        "duration": units.format_duration,
+        "number": "{:,}".format,
+        "ms": lambda duration_us: f"{duration_us / 1000:,.1f} ms",
+        "percent": lambda share: f"{int(share * 100)}%",
+        "sentence": lambda text: text[:1].upper() + text[1:],
+        "doing": summary.doing,
+        "shown_name": wording.shown_name,
+        "health_text": wording.health_text,
+        "last_read": wording.last_read,
+        "differences": wording.differences_text,
+        "kind_of": wording.kind_of,
+        "sectors": wording.sectors,
+        "ago": wording.ago,
+        "within": wording.within,
+        "time": wording.local_time,
+    }
+    return environment.get_template("page.html")

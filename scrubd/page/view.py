@@ -1,0 +1,51 @@
+"""What the template is given of each disk."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from scrubd.api.advice import Advice, advice_for
+from scrubd.api.status import DiskDetail, DiskStatus, FindingStatus
+from scrubd.api.surface import KINDS
+from scrubd.page.charts import SurfaceChart, Trend, surface_chart, trends
+from scrubd.policy.health.verdict import LEVELS
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a report adds, for a warranty claim."""
+
+    firmware: str | None
+    smartctl_text: str | None
+    smartctl_unix_s: float | None
+    verifications: list[tuple[float, list[str]]]  # when each ended, and its result in sentences
+
+
+@dataclass(frozen=True)
+class DiskView:
+    status: DiskStatus
+    detail: DiskDetail
+    evidence: Evidence | None = None
+
+    @cached_property
+    def advice(self) -> list[Advice]:
+        return list(advice_for(self.status))
+
+    @cached_property
+    def findings(self) -> list[FindingStatus]:
+        """The gravest come first."""
+        return sorted(
+            self.detail.errors + self.detail.weak,
+            key=lambda f: (KINDS.index(f.status), f.acknowledged, f.offset_bytes),
+        )
+
+    @cached_property
+    def surface(self) -> SurfaceChart:
+        return surface_chart(self.status, self.detail)
+
+    @property
+    def trends(self) -> list[Trend]:
+        return trends(self.status.smart, self.detail.smart_history) if self.status.smart else []
+
+    @property
+    def rank(self) -> tuple[int, bool]:
+        return -LEVELS.index(self.status.health.level), not self.advice
