@@ -19,14 +19,12 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import decode
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.discovery.inventory import take_inventory
-from scrubd.page.render import REPORT_START, render_report
 from scrubd.page.view import DiskView, Evidence
 from scrubd.signatures.output import FileKind, checked_target, replacing
 from scrubd.store.database import Store
 from scrubd.store.records import Verification
 from scrubd.text import counted
 
-_REPORT = FileKind("a report of scrubd", REPORT_START, "report.html")
 _FIRMWARE = re.compile(r"^(?:Firmware Version|Revision): *(\S.*)", re.M)
 
 
@@ -42,6 +40,8 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
     results of `verify`, as a warranty claim needs them. It reads no disk, and works whether the
     daemon is up or down. Only you can read the file.
     """
+    from scrubd.page.render import REPORT_START, render_report
+
     config = load_config(config_path)
     if not wake and state_may_be_asleep(config, take_inventory(config).disks):
         raise ScrubdError(
@@ -51,8 +51,9 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
     chosen = None if disk is None else pick_disk(disk, status, config)
     places = read_places(config, chosen.id if chosen else None)
     views = list(_views(config, [chosen] if chosen else status.disks, places))
+    kind = FileKind("a report of scrubd", REPORT_START, "report.html")
     try:
-        with replacing(checked_target(output, _REPORT), 0o600) as file:  # it names others' files
+        with replacing(checked_target(output, kind), 0o600) as file:  # it names others' files
             file.write(render_report(views, _warnings(status)))
     except OSError as error:
         raise ScrubdError(

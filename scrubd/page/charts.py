@@ -1,5 +1,6 @@
 """The SVG paths of a disk's surface and of its SMART trends."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby
@@ -9,6 +10,7 @@ from typing import NamedTuple
 from scrubd.api.status import DiskDetail, DiskStatus, PastReading
 from scrubd.api.surface import KINDS, gravest, zone_kinds
 from scrubd.policy.smart.summary import SmartSummary
+from scrubd.units import MIB
 
 _SIZE = 100  # of a chart, in the units of its path; the surface is as wide as it has zones
 _TOP_MEDIANS_MAX = 5  # so that one slow zone does not flatten the others
@@ -50,9 +52,18 @@ def surface_chart(disk: DiskStatus, detail: DiskDetail) -> SurfaceChart:
         return SurfaceChart("", 0, 0, marks)
     median_us, slowest_us = median(known_us), max(known_us)
     top_us = min(1.2 * slowest_us, _TOP_MEDIANS_MAX * median_us)
-    levels = (round(_SIZE * (1 - min(us / top_us, 1))) for us in detail.zone_read_us)
+    times_us = _widened(detail.zone_read_us, disk.size_bytes)
+    levels = (round(_SIZE * (1 - min(us / top_us, 1))) for us in times_us)
     steps = "".join(f"V{level}h{len(list(run))}" for level, run in groupby(levels))
     return SurfaceChart(f"M0 {_SIZE}{steps}V{_SIZE}z", median_us, slowest_us, marks)
+
+
+def _widened(zone_us: list[int], size_bytes: int) -> list[int]:
+    """On a disk as small as the demo's, a read covers several zones and is noted in the first."""
+    if (width := math.ceil(len(zone_us) * MIB / size_bytes)) == 1:
+        return zone_us
+    nearest = (zone_us[zone::-1][:width] for zone in range(len(zone_us)))
+    return [next(filter(None, times_us), 0) for times_us in nearest]
 
 
 def trends(smart: SmartSummary, history: list[PastReading]) -> list[Trend]:

@@ -14,6 +14,7 @@ import pytest
 from scrubd.daemon.serve import exporter, listener
 from scrubd.daemon.serve.control import ControlServer
 from scrubd.daemon.serve.metrics import Collector
+from scrubd.daemon.serve.web import Site
 from scrubd.errors import ScrubdError
 from tests.rigs.wait import wait_until
 
@@ -99,17 +100,21 @@ def test_scrapes_that_wait_together_share_a_page_but_none_gets_an_old_one():
         rounds.append(time.sleep(0.2))
         return []
 
-    collector = Collector(snapshots, dict)
+    site = Site(Collector(snapshots, dict), bytes)
+
+    def scrape(_=None):
+        return site.answer(None, b"GET /metrics HTTP/1.1\r\n\r\n")
+
     with ThreadPoolExecutor(20) as pool:
-        pages = list(pool.map(lambda _: collector.page(), range(20)))
+        pages = list(pool.map(scrape, range(20)))
     assert len(rounds) < 10
-    assert collector.page() not in pages
+    assert scrape() not in pages
 
 
 def test_the_textfile_is_renewed_although_nothing_changes(tmp_path, monkeypatch):
     monkeypatch.setattr(exporter, "_TEXTFILE_EVERY_S", 0.01)
     monkeypatch.setattr(exporter, "_TEXTFILE_APART_S", 0)
-    textfile, writer = tmp_path / "scrubd.prom", exporter.Exporter(Collector(list, dict))
+    textfile, writer = tmp_path / "scrubd.prom", exporter.Exporter(Collector(list, dict), bytes)
     writer.write_to(str(textfile))
     wait_until(textfile.exists)
     seen = set()
