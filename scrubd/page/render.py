@@ -63,7 +63,7 @@ def _template() -> Template:
     environment.filters |= {
         "size": units.format_size,
         "speed": units.format_speed,
-        "duration": units.format_duration,
+        "duration": wording.in_words,
         "number": "{:,}".format,
         "ms": lambda duration_us: f"{duration_us / 1000:,.1f} ms",
         "percent": lambda share: f"{int(share * 100)}%",

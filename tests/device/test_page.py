@@ -20,7 +20,7 @@ MARKUP = '<img src=x onerror="alert(1)">'
 ASLEEP = {"sleeps": "yes"}
 HOSTS = [
     (0, 0, "No disks are being scrubbed."),
-    (100, 0, "For 100 disks"),
+    (100, 0, "100 disks have not been read"),
     (1, 10_000, "There are 9,992 more."),
 ]
 
