@@ -7,7 +7,7 @@ from scrubd.api.remedies import NOT_LOCATED
 from scrubd.api.status import (
     DiskStatus,
 )
-from scrubd.api.wording import ago, argument
+from scrubd.api.wording import ago, argument, safe_command, without_old_device
 from scrubd.text import counted
 from scrubd.units import format_size
 
@@ -58,7 +58,8 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
             yield Advice("To see all that is hit, and what to do:", (f"scrubd locate {name}",))
         else:
             text = f"{remedy.summary[:1].upper()}{remedy.summary[1:].removesuffix('.')}."
-            yield Advice(text, (remedy.command,) if remedy.command else ())
+            command = safe_command(remedy.command, disk)
+            yield Advice(without_old_device(text, disk), (command,) if command else ())
     if disk.cable:
         yield Advice(
             "Reads fail at random, or the drive counts errors on its link. Check the cable and the "

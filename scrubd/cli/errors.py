@@ -8,7 +8,15 @@ from scrubd.api.status import (
     FindingStatus,
     Places,
 )
-from scrubd.api.wording import TRAP_WARNING, WEAKNESSES, local_time, sectors, shown_name
+from scrubd.api.wording import (
+    TRAP_WARNING,
+    WEAKNESSES,
+    local_time,
+    safe_command,
+    sectors,
+    shown_name,
+    without_old_device,
+)
 from scrubd.cli import control, options
 from scrubd.cli.findings import pick_part
 from scrubd.config.load import load_config
@@ -16,6 +24,7 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, UsageError
+from scrubd.text import counted
 from scrubd.units import KIB
 
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
@@ -83,7 +92,7 @@ def command(
     elif chosen and form != "table":
         _export(errors, form, block_bytes, window or Extent(0, chosen.size_bytes))
     else:
-        _print_table(errors + weak, [*status.disks, *status.former_disks])
+        _print_table(errors + weak, [chosen] if chosen else status.disks)
     new = any(error.status != "healed" and not error.acknowledged for error in errors)
     return Exit.DAMAGE if new else Exit.OK
 
@@ -119,16 +128,21 @@ def _export(
 
 def _print_table(errors: list[FindingStatus], disks: list[DiskStatus]) -> None:
     if not errors:
-        options.say("No findings.")
+        failed = sum(disk.failed_reads for disk in disks)
+        options.say(
+            f"No findings, but {counted(failed, 'read')} failed; see `scrubd status`."
+            if failed
+            else "No findings."
+        )
     for disk in disks:
         if own := [error for error in errors if error.disk == disk.id]:
             options.say(shown_name(disk))
             _print_row("STATUS", "BYTE OFFSET", "LENGTH", "FOUND", "")
             for error in own:
-                _print_finding(error)
+                _print_finding(error, disk)
 
 
-def _print_finding(error: FindingStatus) -> None:
+def _print_finding(error: FindingStatus, disk: DiskStatus) -> None:
     is_open = error.status != "healed"
     note = ("acknowledged" if error.acknowledged else "NEW") if is_open else ""
     found = local_time(error.found_at)
@@ -140,9 +154,9 @@ def _print_finding(error: FindingStatus) -> None:
     elif is_open and error.errno not in _USUAL_ERRNOS:
         options.say(f"    Its reads fail with {error.errno}; see the kernel's log (dmesg).")
     for place in error.locations if is_open else ():
-        options.say(f"    {place['summary']}")
+        options.say(f"    {without_old_device(place['summary'], disk)}")
         if place.get("command") and not error.trap:
-            options.say(f"      {place['command']}")
+            options.say(f"      {safe_command(place['command'], disk)}")
 
 
 def _print_row(status: str, offset: object, length: str, found: str, note: str) -> None:

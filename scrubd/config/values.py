@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
@@ -143,9 +144,9 @@ def _smart_type(text: str) -> str | None:
 
 
 def _disk_name(text: str) -> str:
-    name = " ".join(text.split())
+    name = unicodedata.normalize("NFC", " ".join(text.split()))
     if not (0 < len(name) <= _NAME_LENGTH_MAX and name.isprintable()):
-        raise ValueError(f"{quoted(text)} must be 1 to {_NAME_LENGTH_MAX} printable characters")
+        raise ValueError(f"{quoted(text)} must be 1 to {_NAME_LENGTH_MAX} characters, all visible")
     if "/" in name or name.startswith("-"):
         raise ValueError(
             f"a command would take {quoted(text)} for a path or an option; "

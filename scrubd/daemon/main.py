@@ -311,7 +311,7 @@ class Supervisor:
 
     def _apply(self, config: Config) -> None:
         self._config = config
-        if config.files:
+        if config.files not in ((), (config.path,)):
             log.info("config read from %s", ", ".join(map(printable, config.files)))
         for warning in config_warnings(config):
             log.warning("%s", warning)

@@ -24,6 +24,7 @@ from scrubd.api.wording import (
     local_time,
     sectors,
     within,
+    without_old_device,
 )
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import indented, to_do, verdict
@@ -39,7 +40,7 @@ _COUNTS = ("reallocated_sectors", "pending_sectors", "uncorrectable_errors")
 def page(disk: DiskStatus, detail: DiskDetail) -> RenderableType:
     sections = {
         "Surface": surface_map(disk, detail),
-        "Findings": _findings(detail.errors + detail.weak),
+        "Findings": _findings(disk, detail.errors + detail.weak),
         "Passes": _passes(detail.pass_history),
         "SMART trend": _trend(detail.smart_history),
     }
@@ -101,7 +102,7 @@ def _smart(smart: SmartSummary | None) -> str:
     return ", ".join(str(word) for word in words if word)
 
 
-def _findings(errors: list[FindingStatus]) -> RenderableType | None:
+def _findings(disk: DiskStatus, errors: list[FindingStatus]) -> RenderableType | None:
     def lines() -> Iterator[RenderableType]:
         ordered = sorted(errors, key=lambda e: (e.status == "healed", e.acknowledged))
         for error in ordered[:_ROWS_MAX]:
@@ -109,7 +110,8 @@ def _findings(errors: list[FindingStatus]) -> RenderableType | None:
             what = f"{kind_of(error)}: {sectors(error)} at byte {error.offset_bytes}"
             yield indented(cell(f"{what}, found {local_time(error.found_at)}{seen}"), 2)
             if error.status != "healed":
-                yield from (indented(cell(place["summary"]), 4) for place in error.locations[:3])
+                for place in error.locations[:3]:
+                    yield indented(cell(without_old_device(place["summary"], disk)), 4)
         if len(errors) > _ROWS_MAX:
             yield cell(f"  and {len(errors) - _ROWS_MAX:,} more: see `scrubd errors`")
 

@@ -36,11 +36,11 @@ class DeviceHandle:
                 self.device = Device(self._disk.path)
         except DeviceError as error:
             self.must_open = True
-            return "missing" if error.gone else "unusable", error.one_line()
+            return ("missing", "it has gone") if error.gone else ("unusable", error.one_line())
         self.must_open = not still_attached(self._disk)
         if self.must_open:
             self.close()
-            return "missing", f"{self._disk.path} is another disk now"
+            return "missing", "another disk has taken its device name"
         return None
 
     def read(self, extent: Extent) -> ReadResult:

@@ -8,7 +8,7 @@ from typing import Any
 
 from scrubd.api.history import History
 from scrubd.api.names import last_seen
-from scrubd.api.wording import WEAKNESSES, absent_name
+from scrubd.api.wording import WEAKNESSES, absent_name, in_words, shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
@@ -23,7 +23,7 @@ from scrubd.policy.schedule.passes import PassRecord
 from scrubd.policy.shelf import is_due
 from scrubd.store.database import HISTORY_MAX
 from scrubd.store.records import DiskRecord, HistoryEntry
-from scrubd.units import format_duration, format_size, format_time
+from scrubd.units import format_size, format_time
 
 log = logging.getLogger(__name__)
 
@@ -67,8 +67,9 @@ class Journal:
     def announce(self, kind: str, predicate: str, **details: Any) -> None:
         """Queue an event, whose message is the disk's name and then `predicate`."""
         record, unix_s = self._record, self._clock.wall_s()
-        message = f"{record.device} ({record.id}) {predicate}"
-        self.events.append(Event(kind, record.id, record.device, unix_s, message, details))
+        absent = "missing" in record.announced
+        message = f"{shown_name(last_seen(record), absent=absent)} {predicate}"
+        self.events.append(Event(kind, record.id, record.device, unix_s, message, details, absent))
         self.save(Urgency.SOON if kind == "pass" else Urgency.FINDING)
 
     def remember(self, kind: str, data: dict[str, Any]) -> None:
@@ -105,7 +106,7 @@ class Journal:
             name = absent_name(last_seen(record))
             message = (
                 f"{name} is due: some of its data has gone unread for "
-                f"{format_duration(self._clock.now_s() - oldest_s)}. "
+                f"{in_words(self._clock.now_s() - oldest_s)}. "
                 f"Plug it in, and run: scrubd verify {shlex.quote(record.id)}"
             )
             details = {"name": name, "oldest_read_at": format_time(self._clock.unix_s(oldest_s))}
@@ -213,4 +214,4 @@ class Journal:
         }
         self.remember("pass", details)
         unread = f", but for {format_size(ended.unread_bytes)}" if ended.unread_bytes else ""
-        self.announce("pass", f"was read through in {format_duration(took_s)}{unread}", **details)
+        self.announce("pass", f"was read through in {in_words(took_s)}{unread}", **details)

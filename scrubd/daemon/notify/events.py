@@ -45,6 +45,7 @@ class Event:
     unix_s: float
     message: str  # a sentence for people, which names the disk
     details: dict[str, Any] = field(default_factory=dict)
+    absent: bool = False  # so that `device` may be another disk's by now
 
     @cached_property
     def document(self) -> dict[str, Any]:
@@ -77,7 +78,8 @@ class EventLog:
             self._end_windows(now_s)
             for event in filter(lambda event: self._has_room(event, now_s), events):
                 level, phrase = KINDS[event.kind]
-                where = fields(disk=event.disk, dev=event.device, **event.details)
+                device = None if event.absent else event.device
+                where = fields(disk=event.disk, dev=device, **event.details)
                 log.log(level, "%s: %s", phrase, where)
 
     def _has_room(self, event: Event, now_s: float) -> bool:

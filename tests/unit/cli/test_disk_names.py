@@ -1,16 +1,24 @@
 """What a disk is called, and which names a command takes for it."""
 
-import dataclasses
+import io
+import time
+from dataclasses import replace
 
 import pytest
+from rich.cells import cell_len
+from rich.console import Console
 
+from scrubd.api.advice import advice_for
 from scrubd.api.client import pick_disk
-from scrubd.api.status import DiskStatus, HostStatus, PaceStatus
-from scrubd.api.wording import shown_name
+from scrubd.api.status import DiskStatus, HostStatus, PaceStatus, Remedy
+from scrubd.api.wording import in_words, shown_name
+from scrubd.cli.status.overview import overview
+from scrubd.config.settings import Policy
 from scrubd.errors import ConfigError, ScrubdError
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.discovery.rules import name_of_absent
 from tests.rigs.discovery import config_of, host_fixture, inventory, taken  # noqa: F401
+from tests.rigs.disk_state import HeldDisk
 
 NAMED = "disks: [{match: {serial: AAA}, name: bay 3}]"
 
@@ -72,7 +80,7 @@ def test_a_name_never_hides_another_disk(nas, name):
 
 
 def test_a_mount_point_never_leads_to_the_absent_disk_that_had_its_device(nas):
-    gone = status_of(dataclasses.replace(taken()["sda"], id="gone"), state="missing")
+    gone = status_of(replace(taken()["sda"], id="gone"), state="missing")
     with pytest.raises(ScrubdError, match="no disk called"):
         pick_disk("/boot", HostStatus(True, [gone], [], []), config_of())
 
@@ -87,3 +95,38 @@ def test_a_mount_point_leads_to_the_array_or_partition_that_is_scrubbed(nas):
 def test_a_name_that_no_command_could_take_is_refused(name):
     with pytest.raises(ConfigError, match=r"scrubd.yaml:1: name: "):
         config_of(NAMED.replace("bay 3", name))
+
+
+def test_what_was_stored_of_an_absent_disk_loses_its_device(nas):
+    stored = Remedy("the sector is in the ext4 on /dev/sdb1", "e2fsck /dev/sdb1")
+    gone = replace(
+        status_of(taken()["sdb"], state="missing"), device="/dev/sdb", remedies=(stored,)
+    )
+    advice = str(list(advice_for(gone)))
+    assert "ext4 on this disk" in advice and "sdb" not in advice
+
+
+def test_the_event_of_a_missing_disk_names_no_device():
+    held = HeldDisk()
+    held.state.end_lease()
+    held.state.detach(Policy(), wanted=True, name="bay 3")
+    held.state.check_conditions(stuck=False, booting=False, slow_too=True)
+    assert [event.message for event in held.state.unsaved().events] == ["bay 3 (A) is missing"]
+
+
+def test_the_table_fits_80_columns_and_says_when_each_disk_was_read(nas):
+    changes = {"name": "北" * 40, "failed_reads": 1234, "last_pass_at": time.time() - 52 * 60}
+    disk = status_of(taken()["sda"], pass_eta=time.time() + 3000, **changes)
+    (console := Console(width=200, file=io.StringIO())).print(
+        overview(HostStatus(True, [disk], [], []))
+    )
+    [row] = [line for line in console.file.getvalue().splitlines() if "52 minutes ago" in line]
+    assert cell_len(row) == 80 and row.endswith("1,234 failed")
+
+
+@pytest.mark.parametrize(
+    ("duration_s", "words"),
+    [(-5, "1 second"), (78, "1 minute"), (86400, "24 hours"), (7e6, "81 days")],
+)
+def test_a_duration_is_given_in_words(duration_s, words):
+    assert in_words(duration_s) == words
