@@ -30,6 +30,10 @@ class UsageError(ScrubdError):
     exit_code = Exit.USAGE
 
 
+class AmbiguousError(ScrubdError):
+    """A command's argument names several disks."""
+
+
 class ConfigError(ScrubdError):
     exit_code = Exit.CONFIG
 

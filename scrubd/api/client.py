@@ -117,9 +117,9 @@ def pick_disk(name: str, status: HostStatus, config: Config) -> DiskStatus:
     named = [] if "/" in name else called(known, name)
     if not named or (not status.running and name not in disks and os.path.isfile(name)):
         named = _at_path(name, known, status, config)
-    current = {disk.id for disk in status.disks if disk.state != "missing"}
     # An absent disk keeps its name, but another may have its device or its label by now.
-    named = [disk for disk in named if disk.id in current or disk.name == name] or named
+    current = {d.id for d in status.disks if d.state != "missing" or d.name == name}
+    named = [disk for disk in named if disk.id in current] or named
     if len(named) > 1:
         raise several(name, named)
     if not named:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from scrubd.config.settings import Policy
-from scrubd.errors import ScrubdError
+from scrubd.errors import AmbiguousError
 from scrubd.linux.sysfs import user_path
 from scrubd.policy.decisions import Drive
 from scrubd.text import quoted
@@ -68,7 +68,9 @@ def called(disks: Sequence[Disk], word: str) -> list[Disk]:
     return [d for d in disks if d.name == word or (d in own if own else d.label == word)]
 
 
-def several(word: str, disks: Sequence[Disk]) -> ScrubdError:
+def several(word: str, disks: Sequence[Disk]) -> AmbiguousError:
     choices = ", ".join(disk.id for disk in disks[:_CHOICES_MAX])
     more = ", or another from `scrubd plan`" if len(disks) > _CHOICES_MAX else ""
-    return ScrubdError(f"{quoted(word)} names several disks", f"give one of these: {choices}{more}")
+    return AmbiguousError(
+        f"{quoted(word)} names several disks", f"give one of these: {choices}{more}"
+    )

@@ -12,7 +12,7 @@ from scrubd.config.settings import Config
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry
-from scrubd.errors import ScrubdError
+from scrubd.errors import AmbiguousError, ScrubdError
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
@@ -84,6 +84,8 @@ def find_subject(name: str, config: Config, *, needs_record: bool) -> Subject:
     host = read_status(config)
     try:
         status, window = pick_part(name, host, config)
+    except AmbiguousError:
+        raise
     except ScrubdError:
         disk = named_disk(name, config)
         if needs_record:

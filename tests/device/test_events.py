@@ -62,7 +62,7 @@ def test_an_event_has_the_documented_fields(rig, daemon):
         "disk": disk_id,
         "device": disk.path,
         "time": call["time"],
-        "message": f"{disk.path} ({disk_id}) has 1 KiB of unreadable data at byte 3145728",
+        "message": f"{disk.path} has 1 KiB of unreadable data at byte 3145728",
         "offset_bytes": 3 * MIB,
         "length_bytes": 1024,
         "exact": True,

@@ -17,6 +17,7 @@ from scrubd.config.settings import Policy
 from scrubd.errors import ConfigError, ScrubdError
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.discovery.rules import name_of_absent
+from scrubd.mend import subject
 from tests.rigs.discovery import config_of, host_fixture, inventory, taken  # noqa: F401
 from tests.rigs.disk_state import HeldDisk
 
@@ -83,6 +84,15 @@ def test_a_mount_point_never_leads_to_the_absent_disk_that_had_its_device(nas):
     gone = status_of(replace(taken()["sda"], id="gone"), state="missing")
     with pytest.raises(ScrubdError, match="no disk called"):
         pick_disk("/boot", HostStatus(True, [gone], [], []), config_of())
+
+
+def test_a_replaced_disk_shares_its_name_until_it_is_forgotten(nas, monkeypatch):
+    new, config = status_of(taken(NAMED)["sda"]), config_of(NAMED)
+    old = replace(new, id="old", state="missing")
+    assert pick_disk("bay 3", HostStatus(True, [new], [old], []), config) == new
+    monkeypatch.setattr(subject, "read_status", lambda _: HostStatus(True, [new, old], [], []))
+    with pytest.raises(ScrubdError, match="names several disks"):
+        subject.find_subject("bay 3", config, needs_record=True)
 
 
 def test_a_mount_point_leads_to_the_array_or_partition_that_is_scrubbed(nas):

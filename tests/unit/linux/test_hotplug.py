@@ -34,6 +34,7 @@ CHANGES = {
     "replaced": lambda host, disk: (disk.remove(), host.sas("sda", serial="NEW")),
     "resized": lambda host, disk: disk.set("size", 8),
     "offline": lambda host, disk: disk.set("device/state", "offline"),
+    "mounted": lambda host, disk: host.mount(disk, "/srv"),
     "mapped": lambda host, disk: host.multipath("dm-0", [disk]),
     "cabled again": lambda host, disk: host.sas("sdb", serial="SNSDA"),
 }
