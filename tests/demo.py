@@ -20,7 +20,7 @@ from tests.rigs.needs import MissingError, find_tool, need_loop, need_tools
 KIB, MIB = 1 << 10, 1 << 20
 SEGMENTS = 56  # of 1 MiB, so that the whole disk fits on a line
 BLOCK_BYTES = 4 * KIB
-PHOTO, PHOTO_BYTES = "photos/wedding.jpg", 40 * MIB
+PHOTO, PHOTO_BYTES = "photos/party.jpg", 40 * MIB
 # The pass meets the first half-way through. The second is near it, as on real disks.
 BAD_SECTORS = (28 * MIB + 300 * KIB, 31 * MIB + 700 * KIB)
 POLICY = {"region": "8MiB", "first_pass": "11s", "rate": {"accelerated": "5s"}}
@@ -28,7 +28,7 @@ METRICS = ("read_bytes_total", "passes_total", "unreadable_bytes", "unacknowledg
 ENDED = "The pass has ended, and the next is set to the real pace. Is my data all right?"
 WIDTH = 79
 LINE_EVERY_S, POLL_S, READING_S, STEP_LIMIT_S = 1.0, 0.05, 1.5, 120
-BROWSING_S = 15
+BROWSING_S = 10
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 

@@ -79,7 +79,11 @@ def test_history_keeps_the_newest_entries_once_each(store):
     store.save([change_of("a", history=entries)], {})
     store.save([change_of("a", history=entries[-3:])], {})
     assert store.history("a", "smart") == list(entries[5:])
+    assert store.history("a", "smart", last=2) == list(entries[-2:])
     assert len(store.history("a", "pass")) == 1
+    reports = tuple(HistoryEntry("smartctl", float(n), {}) for n in range(3))
+    store.save([change_of("a", history=reports)], {})
+    assert store.history("a", "smartctl") == [reports[-1]]
 
 
 @pytest.mark.parametrize("name", ["plain", "a b?mode=ro#%41", "\udcff"])
