@@ -140,10 +140,10 @@ def check_refused_or_right(packed):
             assert data == ORIGINAL[start:end] or GAP.overlaps(Extent(start, end))
 
 
-@given(st.binary(max_size=9000))
-def test_noise_after_the_magic_is_refused(data):
+@given(st.binary(), st.integers(0, 9000))
+def test_noise_after_the_magic_is_refused(data, length):
     with pytest.raises(ScrubdError, match=r"truncated|altered"):
-        fixture_disk().check(b"SCRUBPAR" + data)
+        fixture_disk().check(b"SCRUBPAR" + data.ljust(length, b"\0"))
 
 
 def test_a_mapfile_gives_all_that_was_not_copied(tmp_path):
