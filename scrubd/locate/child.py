@@ -21,12 +21,12 @@ from scrubd.locate.differences import sort_on_disk
 from scrubd.locate.location import Location, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
 from scrubd.locate.yielding import BusyError, SearchGate
-from scrubd.policy.differences import PATHS_MAX, Differences
+from scrubd.policy.differences import Differences
 
 _PARENT_POLL_S = 0.5
 # The daemon keeps these for every finding; `scrubd locate` has the rest.
 _LOCATIONS_MAX = 5
-_SUSPECTS_MAX = PATHS_MAX  # in a corrupt segment, any one of its files may be the damaged one
+_SUSPECTS_MAX = 256  # as many files as 1 MiB can hold
 _PATHS_MAX = 10
 _GRAVEST_FIRST = ("file", "metadata", "unknown", "redundancy", "free")
 
@@ -35,12 +35,15 @@ def _digest(disk: str, locations: list[Location]) -> list[dict[str, Any]]:
     """Return the gravest of a finding's locations, no two of which say the same."""
     distinct = {location.summary: location for location in reversed(locations)}.values()
     ranked = sorted(distinct, key=lambda one: (_GRAVEST_FIRST.index(one.kind), one.extent))
-    corrupt = any(location.status == "corrupt" for location in ranked)
-    digest = [one.to_json(disk) for one in ranked[: _SUSPECTS_MAX if corrupt else _LOCATIONS_MAX]]
+    digest = [location.to_json(disk) for location in ranked[:_LOCATIONS_MAX]]
     for entry in digest:
         del entry["paths"][_PATHS_MAX:], entry["unmounted_paths"][_PATHS_MAX:]
     if len(ranked) > len(digest):
         digest[0]["summary"] += f" (scrubd locate lists {len(ranked)} places in all)"
+    # A signature does not say which of a segment's files has changed.
+    rest = [one for one in ranked[_LOCATIONS_MAX:] if (one.status, one.kind) == ("corrupt", "file")]
+    if rest:
+        digest[0]["other_files"] = [one.paths[0] for one in rest[:_SUSPECTS_MAX]]
     return digest
 
 

@@ -13,7 +13,6 @@ from scrubd.core.codec import encode
 from scrubd.errors import Exit
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.disk import Disk
-from scrubd.policy.differences import PATHS_MAX
 from scrubd.store.records import Verification
 from scrubd.text import counted
 from scrubd.units import format_duration, format_size
@@ -42,6 +41,22 @@ def reading_text(result: Verification) -> str:
     if result.unreadable_bytes:
         return f"{size} in {took}, apart from what is unreadable."
     return f"All {size} in {took}."
+
+
+def _corrupt_files(error: FindingStatus) -> list[str]:
+    places = [at for at in error.locations if error.status == "corrupt" and at["kind"] == "file"]
+    return [path for key in ("paths", "other_files") for at in places for path in at.get(key, ())]
+
+
+def _corruption_text(error: FindingStatus) -> str:
+    """A signature does not say where in its segment the damage is."""
+    paths = _corrupt_files(error)
+    shown = ", ".join(paths[:_PLACES_SHOWN_MAX])
+    if len(paths) > _PLACES_SHOWN_MAX:
+        shown += f" and {len(paths) - _PLACES_SHOWN_MAX:,} more, which --json lists"
+    return (
+        f"{'Corrupt' if len(error.locations) == 1 else 'Corrupt, or next to the damage'}: {shown}"
+    )
 
 
 @dataclass(frozen=True)
@@ -89,7 +104,7 @@ class Verdict:
             "complete": not self.result.problem,
             **result,
             "errors": encode(self.errors),
-            "corrupt_files": sorted({path for paths in self._corrupt_files for path in paths}),
+            "corrupt_files": sorted({path for e in self.errors for path in _corrupt_files(e)}),
             "weak": encode(self.weak),
             "cable": self.disk.cable,
             "in_use": self.in_use,
@@ -137,23 +152,11 @@ class Verdict:
             yield f"{int(share * 100)}% of the data was compared with them, and {outcome}."
         elif share is not None:
             yield "There were none to compare with. They are stored now."
-        for paths in self._corrupt_files[:_PLACES_SHOWN_MAX]:
-            others = ", and perhaps others" if len(paths) >= PATHS_MAX else ""
-            which = "Corrupt" if len(paths) == 1 else "Damage in one or more of"
-            yield f"{which}: {', '.join(paths)}{others}"
-        if (more := len(self._corrupt_files) - _PLACES_SHOWN_MAX) > 0:
-            yield f"and {more:,} more, which --json lists"
+        named = [error for error in self.errors if _corrupt_files(error)]
+        yield from dict.fromkeys(map(_corruption_text, named[:_PLACES_SHOWN_MAX]))
+        if len(named) > _PLACES_SHOWN_MAX:
+            yield f"and {len(named) - _PLACES_SHOWN_MAX:,} more, which --json lists"
         yield from differences_text(self.result.differences)
-
-    @property
-    def _corrupt_files(self) -> list[tuple[str, ...]]:
-        """The files at each finding. A signature does not say which of them has changed."""
-        groups = (
-            tuple(path for at in error.locations if at["kind"] == "file" for path in at["paths"])
-            for error in self.errors
-            if error.status == "corrupt"
-        )
-        return list(dict.fromkeys(filter(None, groups)))
 
     def _smart(self) -> Iterator[str]:
         before, after = self.result.smart_before, self.result.smart_after

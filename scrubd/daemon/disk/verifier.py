@@ -104,6 +104,7 @@ class Verifier(DiskObserver):
         if self._retired:
             return  # a later worker may have the table by now
         if not on:
+            self._state.sorting.tally = Tally()
             self._close(for_good=True)
             return
         self._signer = Signer(self._state_dir, self._disk, look)
@@ -123,7 +124,6 @@ class Verifier(DiskObserver):
             signer.close(stays=self._state.scrubbed)
         if for_good:
             stop_watching(self._state_dir, self._disk.id)
-            sorting.tally = Tally()
             self._state.note_pass_verified(None)
             self._state.note_problem("signatures", None)
 
