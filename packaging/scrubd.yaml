@@ -49,6 +49,11 @@ metrics:
   # A path ending in .prom, for node_exporter's textfile collector; or off.
   textfile: off
 
+# Where to send messages: a list of Apprise URLs, such as ntfy://TOPIC, or the
+# path of a file with one on each line. Keep URLs that hold secrets in such a
+# file, of mode 600.
+notify: []
+
 # A command that gets each event as JSON on standard input: a path, or a list
 # of words; or off. It runs without a shell, for at most 30 s.
 on_event: off

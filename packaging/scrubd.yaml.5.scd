@@ -50,6 +50,11 @@ These keys stand at the top level. *metrics.listen* means *listen* under
 *metrics.textfile* (default: off)
 	A path ending in .prom, for node\_exporter's textfile collector; or off.
 
+*notify* (default: [])
+	Where to send messages: a list of Apprise URLs, such as ntfy://TOPIC, or the
+	path of a file with one on each line. Keep URLs that hold secrets in such a
+	file, of mode 600.
+
 *on\_event* (default: off)
 	A command that gets each event as JSON on standard input: a path, or a list of
 	words; or off. It runs without a shell, for at most 30 s.

@@ -1,6 +1,7 @@
 """Keeps text from users, disks and file names harmless in logs, terminals and metrics."""
 
 import os
+import re
 import shlex
 
 _NAMED_ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t"}
@@ -24,8 +25,14 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else _escape(c) for c in text)
 
 
+def without_secrets(text: str) -> str:
+    """Cut each URL down to its scheme, since any other part of it can be a password or a token."""
+    return re.sub(r"://\S+", "://...", text)
+
+
 def quoted(text: str, length_max: int = 60) -> str:
     """Return a value as a message should show it: printable, short and in quotes."""
+    text = without_secrets(text)
     if len(text) > length_max:
         text = text[: length_max - 3] + "..."
     return f"'{printable(text)}'"

@@ -229,6 +229,7 @@ groups:
             scrubd on {{ $labels.instance }}
             {{ if eq $labels.part "state" }}cannot save its state
             {{- else if eq $labels.part "on_event" }}cannot deliver its events
+            {{- else if eq $labels.part "notify" }}cannot send its messages
             {{- else if eq $labels.part "reload" }}has refused its new config
             {{- else }}has a fault in {{ $labels.part }}{{ end }}.
           description: >-

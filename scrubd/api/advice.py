@@ -23,6 +23,13 @@ def advice_for(disk: DiskStatus) -> Iterator[Advice]:
     yield from _about_scrubbing(disk)
 
 
+def advice_for_drive(disk: DiskStatus) -> Iterator[Advice]:
+    """Leave out what is about single findings."""
+    yield from _about_the_drive(disk)
+    yield from _about_scrubbing(disk)
+    yield from _about_warnings(disk)
+
+
 def _about_the_drive(disk: DiskStatus) -> Iterator[Advice]:
     name, health = argument(disk), disk.health
     reasons = " ".join(health.reasons)
@@ -60,6 +67,15 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
             text = f"{remedy.summary[:1].upper()}{remedy.summary[1:].removesuffix('.')}."
             command = safe_command(remedy.command, disk)
             yield Advice(without_old_device(text, disk), (command,) if command else ())
+    yield from _about_warnings(disk)
+    if new.total or disk.new_weak_places or disk.cable:
+        yield Advice(
+            "To silence what is left once you have dealt with that:",
+            (f"scrubd errors {name} --ack",),
+        )
+
+
+def _about_warnings(disk: DiskStatus) -> Iterator[Advice]:
     if disk.cable:
         yield Advice(
             "Reads fail at random, or the drive counts errors on its link. Check the cable and the "
@@ -67,11 +83,6 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
         )
     if disk.smart_warnings:
         yield Advice(f"SMART says that {'; '.join(disk.smart_warnings[-3:])}. Check your backup.")
-    if new.total or disk.new_weak_places or disk.cable:
-        yield Advice(
-            "To silence what is left once you have dealt with that:",
-            (f"scrubd errors {name} --ack",),
-        )
 
 
 def _about_scrubbing(disk: DiskStatus) -> Iterator[Advice]:

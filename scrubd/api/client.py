@@ -15,7 +15,7 @@ from scrubd.errors import ScrubdError, describe
 from scrubd.linux.disk import Disk, called, several
 from scrubd.text import quoted
 
-_REPLY_WAIT_S = 45.0  # longer than the daemon lets `on_event` run
+_REPLY_WAIT_S = 45.0  # longer than the daemon waits for a receiver of events
 
 
 class DaemonDownError(ScrubdError):

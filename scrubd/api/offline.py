@@ -41,20 +41,22 @@ def status(config: Config) -> HostStatus:
     groups: dict[bool, list[DiskStatus]] = {True: [], False: []}
     for disk in sorted(stored.disks, key=lambda d: (len(d.record.device), d.record.device)):
         known = with_damage(decode(DiskStatus, disk.status), disk.record, Findings(disk.findings))
-        known = _as_of_now(known, disk.record, config, attached.get(disk.record.id))
+        known = _as_of_now(known, disk.record, config, attached)
         groups[disk.status["shown"]].append(known)
     mark = stored.meta.get("clock")
     return HostStatus(False, groups[True], groups[False], [], mark and Timestamp(mark["unix_s"]))
 
 
 def _as_of_now(
-    known: DiskStatus, record: DiskRecord, config: Config, disk: Disk | None
+    known: DiskStatus, record: DiskRecord, config: Config, attached: dict[str, Disk]
 ) -> DiskStatus:
-    """Disks are unplugged, and fall due, while the daemon is down too."""
+    """Disks are unplugged, are swapped and fall due, while the daemon is down too."""
+    disk = attached.get(record.id)
     absent, seen = disk is None, last_seen(record)
+    is_swapped = any(other.path == record.device for other in attached.values())
     policy = policy_of_absent(config, seen)
     due = absent and is_due(policy, known.oldest_read_at, time.time())
-    if absent and (due or known.removable):
+    if absent and (due or known.removable or is_swapped):
         reason = "unplugged" if known.removable else "not attached"
         known = replace(known, state="missing", reason=reason, state_until=None, pass_eta=None)
     elif known.state == "missing" and not absent:

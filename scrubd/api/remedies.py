@@ -10,6 +10,11 @@ NOT_LOCATED = Remedy("", None)
 _FOR_TRAP = Remedy(f"{TRAP_WARNING} No rewrite is safe there; replace the disk.", None)
 
 
+def gravity_of(kind: str) -> int:
+    """Return the rank of what a place lies in. The gravest has the lowest."""
+    return _GRAVEST_FIRST.index(kind)
+
+
 def remedies_for(findings: Findings) -> tuple[Remedy, ...]:
     """Return the gravest few, and then `NOT_LOCATED` if those do not cover every finding."""
     ranks: dict[Remedy, tuple[bool, int]] = {}
@@ -23,6 +28,6 @@ def remedies_for(findings: Findings) -> tuple[Remedy, ...]:
             is_whole &= bool(finding.locations) and "command" in finding.locations[0]
             for place in finding.locations:
                 remedy = Remedy(place["summary"], place.get("command"))
-                ranks[remedy] = (status == "weak", _GRAVEST_FIRST.index(place["kind"]))
+                ranks[remedy] = (status == "weak", gravity_of(place["kind"]))
     gravest = sorted(ranks, key=ranks.__getitem__)[:_REMEDIES_MAX]
     return (*gravest, *[NOT_LOCATED] * (not is_whole or len(ranks) > len(gravest)))

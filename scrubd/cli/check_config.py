@@ -4,6 +4,7 @@ import click
 
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.config.load import load_config
+from scrubd.config.notify import Notify
 from scrubd.config.report import config_warnings, settings_in_force
 from scrubd.config.settings import DEFAULT_PATH, Config
 from scrubd.text import counted
@@ -20,6 +21,16 @@ def _summary(config: Config) -> list[str]:
     return [f"The config {verdict}", "These files were read, in this order:", *files]
 
 
+def _notify_warnings(config: Config) -> list[str]:
+    """These are no errors, since a message that cannot be sent is no reason to stop scrubbing."""
+    if config.notify == Notify():
+        return []
+    from scrubd.daemon.notify.urls import url_receivers
+
+    checked = ((each.name, each.check()) for each in url_receivers(config.notify))
+    return [f"{name}: {problem}" for name, problem in checked if problem]
+
+
 @click.command("check-config")
 @config_option
 @json_option
@@ -30,7 +41,7 @@ def command(config_path: str | None, as_json: bool) -> None:
     with null for an amount or a path that is off. To see what `disks` matches, use `scrubd plan`.
     """
     config = load_config(config_path)
-    for warning in config_warnings(config):
+    for warning in (*config_warnings(config), *_notify_warnings(config)):
         warn(warning)
     if as_json:
         print_json(settings_in_force(config) | {"files": config.files})

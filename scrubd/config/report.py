@@ -7,9 +7,10 @@ from typing import Any
 
 from scrubd.config.dropins import misnamed
 from scrubd.config.hours import Hours
+from scrubd.config.notify import Notify
 from scrubd.config.settings import Config, DiskRule, Policy, settings_of
 from scrubd.config.values import Address, Rate, TlsFiles
-from scrubd.text import quoted
+from scrubd.text import quoted, without_secrets
 
 
 def settings_in_force(config: Config) -> dict[str, Any]:
@@ -76,6 +77,10 @@ def _plain(key: str, value: Any) -> Any:
             return "always" if value.share == 1 else list(value.written)
         case TlsFiles():
             return dataclasses.asdict(value)
+        case Notify():
+            return value.path or [without_secrets(url) for url in value.urls]
+        case tuple() if key == "on_event":
+            return [without_secrets(word) for word in value]
         case Address():
             return str(value)
         case float() if value.is_integer():

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeVar
 
 from scrubd.config import values
 from scrubd.config.hours import Hours
+from scrubd.config.notify import Notify, notify
 from scrubd.config.values import Address, Rate, or_off
 from scrubd.config.yamlfile import Node
 
@@ -188,6 +189,10 @@ class Config:
     metrics_textfile: str | None = _setting(
         "metrics.textfile", "off", or_off(values.path),
         "A path ending in .prom, for node_exporter's textfile collector; or off.")
+    notify: Notify = _setting(
+        "notify", "[]", notify,
+        "Where to send messages: a list of Apprise URLs, such as ntfy://TOPIC, or the path of a "
+        "file with one on each line. Keep URLs that hold secrets in such a file, of mode 600.")
     on_event: tuple[str, ...] | None = _setting(
         "on_event", "off", or_off(values.command),
         "A command that gets each event as JSON on standard input: a path, or a list of "

@@ -210,6 +210,8 @@ def command(node: Node, name: str) -> tuple[str, ...]:
     words = [item.text(name) for item in node.items(name)]
     if not words or not words[0].strip() or words[0].lower() in _YES:
         raise node.error(f"{name} needs a command: a path, or a list of words; or write off")
+    if "://" in words[0]:
+        raise node.error(f"{name} takes a command; a URL belongs under 'notify:'")
     if "/" in words[0]:
         words[0] = path(node.items(name)[0], name)
     return tuple(words)

@@ -138,6 +138,15 @@ def _known_key(node: Node, section: str, known: Collection[str], elsewhere: dict
 
 
 def read_yaml(path: str) -> Node:
+    return parse_yaml(_read(path), path)
+
+
+def read_text(path: str) -> str:
+    """Read a file of plain lines, in any form in which a YAML file may be saved."""
+    return _as_text(_read(path), path)
+
+
+def _read(path: str) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(FILE_BYTES_MAX + 1)
@@ -145,7 +154,7 @@ def read_yaml(path: str) -> Node:
         raise ConfigError(
             f"cannot read {path}: {describe(error)}; check the path and its permissions"
         ) from None
-    return parse_yaml(data, path)
+    return data
 
 
 def parse_yaml(data: bytes, path: str) -> Node:

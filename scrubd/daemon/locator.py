@@ -144,7 +144,9 @@ class Locator:
             to_locate = [finding for finding in to_locate if finding.status == "corrupt"]
         if to_locate and room <= 0 and not (to_repair or to_sort):
             self._put_off(state, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
-        if time.monotonic() < self._next_search_s.get(state.id, 0) and not awaited:
+        # A sleeper that scrubd has done with is about to spin down, perhaps for months.
+        is_pressing = awaited or (state.activity().state == "asleep" and not repairs)
+        if time.monotonic() < self._next_search_s.get(state.id, 0) and not is_pressing:
             to_locate = []
         chosen = to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
         places = to_sort.differences.ranges if to_sort else chosen

@@ -8,7 +8,7 @@ drive about itself whenever that wakes nothing.
 
 When a read fails, the policy narrows it to the sector and the disk's journal queues an event. The
 `Saver` writes finding, progress and event in one transaction; only then is the finding logged,
-shown and given to the `Outbox`, which runs `on_event`. `status` and the metrics are snapshots.
+shown and given to the `Outbox`, for `notify` and `on_event`. `status` and metrics are snapshots.
 
 A read can hang for minutes, so nothing waits for a worker. This loop only ticks once a second: it
 follows hot-plug and reloads, spots spin-ups and stuck disks, and feeds systemd's watchdog.
@@ -38,6 +38,7 @@ from scrubd import __version__
 from scrubd.api import client
 from scrubd.api.history import History
 from scrubd.api.monitoring import public_document, socket_beside
+from scrubd.api.status import DiskStatus
 from scrubd.api.verify import temporary_config
 from scrubd.config.load import load_config
 from scrubd.config.report import config_warnings
@@ -47,8 +48,11 @@ from scrubd.daemon.clock import Clock, ClockMark
 from scrubd.daemon.disk.snapshot import Snapshot
 from scrubd.daemon.locator import Locator
 from scrubd.daemon.log import flush_log, log_bug, start_logging
-from scrubd.daemon.notify.outbox import Batch, Outbox
+from scrubd.daemon.notify.backlog import Backlog, stored_backlogs
+from scrubd.daemon.notify.hook import Hook
+from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.notify.service import ServiceNotifier
+from scrubd.daemon.notify.urls import url_receivers
 from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import Saver
@@ -143,7 +147,7 @@ class _Meta:
     """What the state holds besides the disks."""
 
     clock: ClockMark | None = None
-    outbox: dict[str, Batch] = field(default_factory=dict)
+    backlogs: dict[str, Backlog] = field(default_factory=dict)
 
 
 def _load(store: Store) -> tuple[list[StoredDisk], _Meta, DamagedError | None]:
@@ -157,12 +161,9 @@ def _load(store: Store) -> tuple[list[StoredDisk], _Meta, DamagedError | None]:
             counted(len(stored.disks), "disk"),
         )
     try:
-        meta = decode(_Meta, stored.meta)
-        for event in stored.events:
-            meta.outbox.setdefault(event["event"], Batch()).add(event)
-        meta.outbox = {kind: batch for kind, batch in meta.outbox.items() if batch.events}
+        meta = replace(decode(_Meta, stored.meta), backlogs=stored_backlogs(stored))
         return stored.disks, meta, damage
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, LookupError) as error:
         return stored.disks, _Meta(), DamagedError(store.path, str(error))
 
 
@@ -185,7 +186,7 @@ class Supervisor:
         latest_s = max((disk.record.memory.agenda.accrued_s for disk in disks), default=0.0)
         self._clock = Clock(meta.clock, latest_s)
         self._saves = saves = SaveQueue()
-        self._outbox = Outbox(meta.outbox, on_sent=partial(saves.request, Urgency.NOW))
+        self._outbox = Outbox(meta.backlogs, on_sent=partial(saves.request, Urgency.NOW))
         self._registry = Registry(disks, config, self._clock, saves, temporary=temporary)
         for state in self._registry.states:
             with suppress(StoreError, ValueError, TypeError):  # only the web page needs it
@@ -247,10 +248,15 @@ class Supervisor:
         self._registry.wait_until_told()
         return render_page(disks, [part for part, fails in self._faults().items() if fails])
 
+    def _status_of(self, disk_id: str) -> DiskStatus | None:
+        return next((each.status() for each in self._registry.states if each.id == disk_id), None)
+
     def _faults(self) -> dict[str, bool]:
+        failing = [receiver for receiver, _ in self._outbox.problems()]
         return {
             "state": self._saver.problem is not None,
-            "on_event": self._outbox.problem is not None,
+            "on_event": any(isinstance(receiver, Hook) for receiver in failing),
+            "notify": any(not isinstance(receiver, Hook) for receiver in failing),
             "reload": "reload" in self._commands.warnings,
         }
 
@@ -315,7 +321,8 @@ class Supervisor:
             log.info("config read from %s", ", ".join(map(printable, config.files)))
         for warning in config_warnings(config):
             log.warning("%s", warning)
-        self._outbox.configure(config.on_event)
+        hooks = [Hook(config.on_event)] if config.on_event else []
+        self._outbox.configure([*url_receivers(config.notify, self._status_of), *hooks])
         self._watch = ChangeWatch(config)
         self._registry.refresh(config)
         self._exporter.write_to(config.metrics_textfile)

@@ -11,8 +11,9 @@ from scrubd.daemon.background import JobQueue
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.state import Unsaved
 from scrubd.daemon.log import log_bug
+from scrubd.daemon.notify.backlog import meta_of
 from scrubd.daemon.notify.events import Event, EventLog
-from scrubd.daemon.notify.outbox import Batch, Outbox
+from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue
 from scrubd.store.database import DamagedError, EmptyError, Store, StoreError
@@ -88,12 +89,11 @@ class Saver:
 
     def _write(self, disks: list[Unsaved], *, whole: bool) -> StoreError | None:
         waiting = self._outbox.with_events(_events_of(disks))
-        unlisted = {kind: Batch([], batch.unlisted) for kind, batch in waiting.items()}
         save = partial(
             self._store.save,
             [disk.change for disk in disks],
-            encode({"clock": self._clock.mark(), "outbox": unlisted}),
-            [event for batch in waiting.values() for event in batch.events],
+            encode({"clock": self._clock.mark(), **meta_of(waiting)}),
+            {key: backlog.events for key, backlog in waiting.items()},
             create=whole,
         )
         errors: list[StoreError | None] = [

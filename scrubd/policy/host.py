@@ -87,6 +87,11 @@ class Host:
             self._woke_s = now_s
             return self._admit(disk)
 
+    def is_held_by_max_wakes(self, disk: str) -> bool:
+        """Say whether a disk that waits must do so until another is done."""
+        with self._lock:
+            return disk in self._queue[max(self._wakes_max - len(self._up), 0) :]
+
     def release(self, disk: str) -> None:
         """The disk need not be up, or cannot be read."""
         with self._lock:

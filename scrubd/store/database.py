@@ -80,7 +80,7 @@ class Store:
         self,
         changes: Sequence[DiskChange],
         meta: Mapping[str, Any],
-        events: Sequence[dict[str, Any]] | None = None,
+        events: Mapping[str, Sequence[dict[str, Any]]] | None = None,
         *,
         create: bool = True,
     ) -> None:
@@ -98,7 +98,7 @@ class Store:
             for change in changes:
                 rows.write_disk(db, known, change, HISTORY_MAX)
             if events is not None:
-                rows.write_list(db, known, "events", "outbox", events)
+                rows.write_events(db, known, events)
             db.execute("COMMIT")
         self._known = known
 

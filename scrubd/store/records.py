@@ -14,6 +14,8 @@ from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartWatch
 
+ON_EVENT_LIST = "outbox"  # the name of the events that wait for `on_event`
+
 
 @dataclass
 class SmartLog:
@@ -116,4 +118,4 @@ class DiskChange:
 class Stored:
     disks: list[StoredDisk] = field(default_factory=list)
     meta: dict[str, Any] = field(default_factory=dict)
-    events: list[dict[str, Any]] = field(default_factory=list)  # that wait for `on_event`
+    events: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by their receiver

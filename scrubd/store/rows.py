@@ -64,6 +64,19 @@ def write_list(
         _put(db, "REPLACE INTO documents", kind, name, len(rows))
 
 
+def write_events(
+    db: sqlite3.Connection, known: KnownRows, events: Mapping[str, Sequence[object]]
+) -> None:
+    """Store a list for each receiver, and drop those of any other."""
+    for (name,) in db.execute("SELECT name FROM documents WHERE kind = 'events'").fetchall():
+        if name not in events:
+            known.pop(("events", name), None)
+            for table in ("documents", "items"):
+                db.execute(f"DELETE FROM {table} WHERE kind = 'events' AND name = ?", (name,))
+    for name, documents in events.items():
+        write_list(db, known, "events", name, documents)
+
+
 def write_disk(
     db: sqlite3.Connection, known: KnownRows, change: DiskChange, history_max: int
 ) -> None:
@@ -118,7 +131,9 @@ def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version
             disks[-1].findings.sort(key=lambda finding: finding.extent.start)
         except _MISSHAPEN as error:
             on_damage(f"the entry of {name}: {error}")
-    if len(events := items["events", "outbox"]) != documents["events"].get("outbox", 0):
+    names = {*documents["events"], *(name for kind, name in items if kind == "events")}
+    events = {name: items["events", name] for name in sorted(names)}
+    if any(len(events[name]) != documents["events"].get(name, 0) for name in names):
         on_damage("some events are lost")
     return Stored(disks, documents["meta"], events)
 

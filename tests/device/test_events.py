@@ -61,6 +61,7 @@ def test_an_event_has_the_documented_fields(rig, daemon):
         "event": "unreadable",
         "disk": disk_id,
         "device": disk.path,
+        "name": disk.path,
         "time": call["time"],
         "message": f"{disk.path} has 1 KiB of unreadable data at byte 3145728",
         "offset_bytes": 3 * MIB,
@@ -101,7 +102,7 @@ def test_a_failing_hook_is_reported_and_what_it_then_takes_is_not_sent_twice(rig
     disk = rig(8 * MIB)
     offsets = plant(disk, [MIB])
     scrubd = with_hook(daemon, disk, "fail")
-    scrubd.wait(lambda: '"event": "pass"' in tries(scrubd), "a try of each kind")
+    scrubd.wait(lambda: tries(scrubd), "a try")
     problem = "/bin/sh exited with status 7, saying 'no mail today'"
     scrubd.wait(lambda: scrubd.metric("scrubd_fault", part="on_event") == 1, "the fault")
     assert problem in " ".join(scrubd.run("status").stderr.split())
@@ -109,13 +110,14 @@ def test_a_failing_hook_is_reported_and_what_it_then_takes_is_not_sent_twice(rig
 
     (scrubd.folder / "fail").unlink()
     scrubd.reload()
-    scrubd.wait(lambda: scrubd.metric("scrubd_fault", part="on_event") == 0, "the retries")
+    scrubd.wait(lambda: scrubd.events("pass"), "the retries")
+    scrubd.wait(lambda: not any(Store(str(scrubd.state_dir)).load().events.values()), "the save")
+    assert scrubd.metric("scrubd_fault", part="on_event") == 0
     scrubd.stop()
-    assert Store(str(scrubd.state_dir)).load().meta["outbox"] == {}
     assert delivered(scrubd) == offsets
 
 
-def test_a_burst_of_errors_makes_two_calls_with_the_file_names_in_them(rig, daemon, tmp_path):
+def test_a_burst_of_errors_makes_two_calls_and_the_file_is_named(rig, daemon, tmp_path):
     count = 1000 if SOAK else 40  # each is a synced save; the outbox's own test has a thousand
     disk = rig(128 * MIB, sector_bytes=4096, seed=None)
     run(*EXT4, disk.path)
@@ -134,12 +136,16 @@ def test_a_burst_of_errors_makes_two_calls_with_the_file_names_in_them(rig, daem
 
     scrubd.stop()
     scrubd.start()  # which cuts the ten minutes short
-    scrubd.wait(lambda: delivered(scrubd) == offsets, "the second call")
-    calls = [call for call in scrubd.events() if call["event"] not in ("pass", "overdue")]
-    assert [call["event"] for call in calls] == ["unreadable"] * 2
-    first, rest = calls
-    assert (first["count"] + rest["count"], rest["located"]["count"]) == (count, located)
-    assert "more like it, on 1 disk)" in rest["message"] and "/film" in rest["message"]
+
+    def places():
+        calls = [call.get("located", call) for call in scrubd.events()]
+        return [call for call in calls if call["event"] == "located"]
+
+    scrubd.wait(lambda: sum(call["count"] for call in places()) >= located, "every name")
+    first, rest = scrubd.events("unreadable")
+    assert (first["count"] + rest["count"], delivered(scrubd)) == (count, offsets)
+    assert "more like it, on 1 disk)" in rest["message"]
+    assert len(places()) <= 3 and all("/film" in call["message"] for call in places())
 
 
 def test_test_event_says_how_the_hook_ended(daemon):

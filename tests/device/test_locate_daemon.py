@@ -10,6 +10,7 @@ import pytest
 
 from tests.rigs.command import SCRUBD
 from tests.rigs.daemon import ONE_PASS
+from tests.rigs.drives import POLLED
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.needs import find_tool, need_tools
 from tests.rigs.truth import MIB, PAGE
@@ -68,6 +69,18 @@ def test_the_file_shows_in_errors_status_the_log_and_an_event(damaged_ext4, daem
     assert stored["locations"][0]["paths"] == [path]
     done = scrubd.run("locate", "--json")
     assert (done.returncode, json.loads(done.stdout)["locations"][0]["paths"]) == (3, [path])
+
+
+def test_a_sleeper_that_scrubd_has_just_read_has_its_file_named(
+    damaged_ext4, fake_smartctl, daemon
+):
+    disk, path = damaged_ext4
+    fake_smartctl.add(disk.path, power="standby")
+    scrubd = daemon(disk, policy=ONE_PASS | POLLED | {"sleeps": True})
+    scrubd.wait_for(state="asleep")
+    scrubd.ask("now")
+    assert scrubd.wait(lambda: located(scrubd))[0]["paths"] == [path]
+    assert "asleep" not in scrubd.log()
 
 
 def test_without_redundancy_repair_refuses_and_names_the_file(damaged_ext4, daemon):

@@ -63,8 +63,9 @@ def test_commands_and_the_daemon_carry_on_from_a_state_of_format_1(daemon, tmp_p
     offline = scrubd.run("status", disk_id)
     assert "Traceback" not in offline.stderr and "EXAMPLE HDD" in offline.stdout
     before = store.load().disks
-    scrubd.start().wait(lambda: len(scrubd.events()) == 6, "the events that were waiting")
-    assert scrubd.events("unreadable")[0]["count"] == 5
+    scrubd.start().wait(lambda: scrubd.events("corrupt"), "the last event that was waiting")
+    told = [(each["event"], each["count"]) for each in scrubd.events() if disk_id in each["disks"]]
+    assert told[:4] == [("pass", 2), ("unreadable", 4), ("smart", 1), ("unreadable", 1)]
     assert len(scrubd.ask("errors", disk=disk_id)["errors"]) == 6
     assert scrubd.stop() == 0
     for old, new in zip(before, store.load(check=True).disks, strict=True):

@@ -120,7 +120,7 @@ def test_wake_after_wakes_one_disk_at_a_time_and_reads_all_of_it(rig, fake_smart
     [woken] = scrubd.wait(lambda: [disk for disk in disks if disk.log()], "a wake")
     status = scrubd.wait_for(woken, passes=1)
     [waiting] = [disk for disk in disks if disk is not woken]
-    scrubd.wait_for(waiting, state="asleep", reason="waiting its turn to be woken (max_wakes)")
+    scrubd.wait(lambda: "disks spin up 30 s apart" in scrubd.disk(waiting)["reason"])
     assert woken.reads()[0].start_s - began_s > 5
     assert (woken.read_ranges(), waiting.log()) == ([(0, 8 * MIB)], [])
     assert spinups(scrubd, disk=status["id"]) == [0, 1]
@@ -144,7 +144,7 @@ def test_now_wakes_a_sleeper_for_one_pass(rig, fake_smartctl, daemon):
     drive = fake_smartctl.add(disk.path, power="standby")
     scrubd = daemon(disk, policy=SLEEPER | {"wake_after": "never"})
     scrubd.wait_for(state="asleep")
-    assert scrubd.run("now").returncode == 0
+    assert "will be woken in its turn" in scrubd.run("now").stdout
     scrubd.wait_for(passes=1, state="asleep")
     await_silence(disk, drive, for_s=1.5)
     assert (len(disk.reads()), spinups(scrubd)) == (8, [0, 1])

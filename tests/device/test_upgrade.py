@@ -14,6 +14,8 @@ from typing import NamedTuple
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from scrubd.daemon.notify.backlog import stored_backlogs
+from scrubd.store.database import Store
 from scrubd.units import MIB
 from tests.conftest import SOAK
 from tests.rigs.command import scrubd as run_scrubd
@@ -150,7 +152,9 @@ def used_host(rig, fake_smartctl, daemon, tmp_path):
             "missing",
             "pass",
         }
-        scrubd.wait(lambda: kinds <= {event["event"] for event in events(scrubd)}, "every kind")
+        # Today's daemon tries none of a disk's later events while an earlier one is refused.
+        told = stored_events if env is TODAY else events
+        scrubd.wait(lambda: kinds <= {event["event"] for event in told(scrubd)}, "every kind")
         version = scrubd.metric("scrubd_build_info", version=COMMIT)
         assert (version is None) == (env is TODAY), "the other code is running"
         return Host(scrubd, damaged, signed, partway, failing, gone)
@@ -169,6 +173,10 @@ def events(scrubd):
     calls = scrubd.events()
     calls += [call["located"] for call in calls if "located" in call]
     return [event for call in calls for event in call["events"]]
+
+
+def stored_events(scrubd):
+    return stored_backlogs(Store(str(scrubd.state_dir)).load())["outbox"].events
 
 
 def answer(result):
@@ -288,7 +296,9 @@ def tour(host, folder):
     answers = known(host)
     for command, words in commands.items():
         answers[command] = answer(scrubd.run(command, *words, "--json"))
+    kinds = {event["event"] for event in stored_events(scrubd)}
     scrubd.reload(on_event=scrubd.recording_hook)
+    scrubd.wait(lambda: kinds <= {event["event"] for event in events(scrubd)}, "every kind")
     answers["test-event"] = answer(scrubd.run("test-event", "--json"))
     # Which events share a call depends on their timing, so `located` is judged as its own kind.
     for call in scrubd.events():

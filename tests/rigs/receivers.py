@@ -1,9 +1,11 @@
-"""A mail server and a web server on loopback, which keep in a folder what hooks send them.
+"""A mail server and a web server on loopback, which keep in a folder what scrubd sends them.
 
-Run as a script with a folder, it serves on ports 25 and 80. It needs only the standard library.
+Run as a script with a folder, it serves on ports 25 and 80, or as a web server on the port that
+follows. It needs only the standard library.
 """
 
 import base64
+import json
 import socketserver
 import sys
 import threading
@@ -41,12 +43,15 @@ class MailHandler(socketserver.StreamRequestHandler):
 
 
 class WebHandler(BaseHTTPRequestHandler):
-    """Writes the file `post`, and answers with the status that the path starts with: /200."""
+    """Writes the file `post`, and a line of `posts`. A path such as /404 chooses the status."""
 
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))
         (self.server.folder / "post").write_bytes(body)
-        self.send_response(int(self.path[1:4]))
+        post = {"path": self.path, "headers": dict(self.headers), "json": json.loads(body)}
+        with open(self.server.folder / "posts", "a") as file:
+            file.write(json.dumps(post) + "\n")
+        self.send_response(int(status) if (status := self.path[1:4]).isdigit() else 200)
         self.send_header("Location", "/elsewhere")
         self.end_headers()
 
@@ -63,11 +68,17 @@ class Receiver(socketserver.TCPServer):
         self.folder, self.tls, self.port = Path(folder), tls, self.server_address[1]
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
+    def posts(self):
+        path = self.folder / "posts"
+        return [*map(json.loads, path.read_text().split("\n")[:-1])] if path.exists() else []
+
     def __exit__(self, *_):
         self.shutdown()
         self.server_close()
 
 
 if __name__ == "__main__":
-    with Receiver(MailHandler, sys.argv[1], 25), Receiver(WebHandler, sys.argv[1], 80):
-        threading.Event().wait()
+    servers = {int(sys.argv[2]): WebHandler} if sys.argv[2:] else {25: MailHandler, 80: WebHandler}
+    for port, handler in servers.items():
+        Receiver(handler, sys.argv[1], port)
+    threading.Event().wait()

@@ -11,7 +11,7 @@ from scrubd.policy.decisions import STATES
 from tests.rigs.needs import REPOSITORY
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
-CONFIG_KEYS = r"^(policy|disks|on_event|metrics):"
+CONFIG_KEYS = r"^(policy|disks|notify|on_event|metrics):"
 
 
 def anchors(page):

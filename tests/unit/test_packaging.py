@@ -47,6 +47,8 @@ def test_the_package_needs_the_libraries_that_the_project_needs():
         name, least = re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()
         if name == "pySMART":
             assert f"pySMART=={least} " in (PACKAGING / "pysmart.txt").read_text()
+        elif name == "apprise":  # only `notify` needs it, and says so if it is missing
+            assert f"Recommends: apprise (>= {least})," in control
         else:
             package = "python3-" + name.lower().removeprefix("py")
             assert f" {package},\n" in control, "to build"

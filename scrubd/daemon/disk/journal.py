@@ -8,6 +8,7 @@ from typing import Any
 
 from scrubd.api.history import History
 from scrubd.api.names import last_seen
+from scrubd.api.remedies import gravity_of
 from scrubd.api.wording import WEAKNESSES, absent_name, in_words, shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
@@ -68,8 +69,9 @@ class Journal:
         """Queue an event, whose message is the disk's name and then `predicate`."""
         record, unix_s = self._record, self._clock.wall_s()
         absent = "missing" in record.announced
-        message = f"{shown_name(last_seen(record), absent=absent)} {predicate}"
-        self.events.append(Event(kind, record.id, record.device, unix_s, message, details, absent))
+        name = shown_name(last_seen(record), absent=absent)
+        told = f"{name} {predicate}", details, absent, name
+        self.events.append(Event(kind, record.id, record.device, unix_s, *told))
         self.save(Urgency.SOON if kind == "pass" else Urgency.FINDING)
 
     def remember(self, kind: str, data: dict[str, Any]) -> None:
@@ -165,7 +167,7 @@ class Journal:
 
     def note_located(self, extent: Extent, locations: list[dict[str, Any]]) -> None:
         self.save(Urgency.FINDING)
-        gravest = locations[0]
+        gravest = min(locations, key=lambda location: gravity_of(location["kind"]))
         if gravest["layers"][0]["type"] == "device":
             return  # nothing on the disk is recognisable, which is not worth an event
         self.announce(
@@ -176,6 +178,7 @@ class Journal:
             lies_in=gravest["kind"],
             paths=[path for location in locations for path in location["paths"]],
             summary=gravest["summary"],
+            command=gravest["command"],
         )
 
     def _count(self, source: str) -> None:

@@ -542,10 +542,12 @@ class DiskState:
                 self._decided = Activity("resting", "resuming")
             return bool(before), bool(after)
 
-    def hurry(self) -> None:
+    def hurry(self) -> bool:
+        """Say whether it must be woken first."""
         with self._lock:
             self._make_ready()
             self._scrubber.hurry()
+            return self.may_be_asleep(suspended=False)
 
     def begin_verification(self, request: VerifyRequest) -> None:
         with self._lock:

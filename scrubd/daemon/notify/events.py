@@ -1,4 +1,4 @@
-"""The things that the daemon announces, to the log and to `on_event`."""
+"""The things that the daemon announces, to the log and to the receivers."""
 
 import logging
 import threading
@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from scrubd.core.ranges import Extent
 from scrubd.daemon.log import fields
 from scrubd.text import printable
 from scrubd.units import MINUTE_S, format_time
@@ -35,6 +36,15 @@ KINDS = {
     "pass": (logging.INFO, "pass ended"),
 }
 _LINES_MAX, _WINDOW_S = 40, 10 * MINUTE_S
+FINDINGS, LOCATED = ("unreadable", "corrupt", "weak"), "located"
+
+Document = dict[str, Any]  # an event as JSON
+
+
+def extent_of(event: Document) -> Extent | None:
+    """Return the place that an event is about, or None if it is about the whole disk."""
+    start = event.get("offset_bytes")
+    return None if start is None else Extent(start, start + event["length_bytes"])
 
 
 @dataclass(frozen=True)
@@ -46,14 +56,16 @@ class Event:
     message: str  # a sentence for people, which names the disk
     details: dict[str, Any] = field(default_factory=dict)
     absent: bool = False  # so that `device` may be another disk's by now
+    name: str | None = None  # with which the message starts
 
     @cached_property
-    def document(self) -> dict[str, Any]:
+    def document(self) -> Document:
         """The JSON. It is always the same object, by which the store knows that it has it."""
         return {
             "event": self.kind,
             "disk": self.disk,
             "device": self.device,
+            "name": self.name,
             "time": format_time(self.unix_s),
             "message": printable(self.message),
         } | self.details

@@ -1,7 +1,6 @@
 """What the daemon does for each request on its control socket. Disks are named by id."""
 
 import logging
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,14 +15,14 @@ from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
-from scrubd.daemon.notify.events import Event
-from scrubd.daemon.notify.outbox import Batch, Outbox, run_hook
+from scrubd.daemon.notify.hook import Hook
+from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import WRITE_LIMIT_S, Saver
 from scrubd.errors import ScrubdError
 from scrubd.store.records import VerifyRequest
-from scrubd.text import counted, quoted
+from scrubd.text import counted, quoted, without_secrets
 from scrubd.units import DURATION_S_MAX
 
 log = logging.getLogger(__name__)
@@ -73,8 +72,8 @@ class Commands:
         warnings = [*self.warnings.values(), *self._registry.warnings]
         if self._saver.problem:
             warnings.append(f"the state is not being saved: {self._saver.problem}")
-        if self._outbox.problem:
-            warnings.append(f"on_event fails, and will be tried again: {self._outbox.problem}")
+        for receiver, problem in self._outbox.problems():
+            warnings.append(f"{receiver.name} fails, and will be tried again: {problem}")
         return {"disks": disks[True], "former_disks": disks[False], "warnings": warnings}
 
     def _errors(self, request: Request) -> object:
@@ -83,10 +82,16 @@ class Commands:
         return places_of(disks)
 
     def _test_event(self, request: Request) -> object:
-        if not (command := self._outbox.command):
-            raise ScrubdError("on_event is off", "set it in the config, and reload the daemon")
-        event = Event("test", None, None, time.time(), "This is a test of scrubd's on_event.")
-        return {"command": command, "problem": run_hook(command, Batch([event.document]))}
+        if not (results := self._outbox.test()):
+            raise ScrubdError(
+                "notify is empty, and on_event is off", "set one in the config, and reload scrubd"
+            )
+        commands = (each.command for each, _ in results if isinstance(each, Hook))
+        return {
+            "command": next(([*map(without_secrets, words)] for words in commands), None),
+            "problem": next((problem for _, problem in results if problem), None),
+            "receivers": [{"name": each.name, "problem": problem} for each, problem in results],
+        }
 
     def _verify(self, request: Request) -> object:
         """A step may be asked for twice, if a daemon stopped before it could reply."""
@@ -158,7 +163,8 @@ def _resume(state: DiskState, request: Request) -> tuple[bool, str]:
 
 
 def _now(state: DiskState, request: Request) -> tuple[bool, str]:
-    state.hurry()
+    if state.hurry():
+        return True, "will be woken in its turn to finish its pass; `scrubd status` shows any wait"
     return True, "finishing its pass now, at full speed whenever the disk is idle"
 
 

@@ -4,8 +4,11 @@ import math
 
 from scrubd.config.settings import Policy
 from scrubd.policy.decisions import Wait
-from scrubd.policy.host import Host
+from scrubd.policy.host import WAKES_APART_S, Host
 from scrubd.policy.memory import Memory
+
+_FULL = "waiting to be woken until another disk is done (max_wakes)"
+_SPACED = f"waiting its turn to be woken; disks spin up {WAKES_APART_S:.0f} s apart"
 
 
 class WakeControl:
@@ -25,7 +28,8 @@ class WakeControl:
             wait_s = self._host.wake_in_s(self._disk_id, now_s, spinning=spinning, urgent=urgent)
             self.kept_up, self._booked = not wait_s, True
             if wait_s:
-                return Wait("asleep", "waiting its turn to be woken (max_wakes)", wait_s)
+                is_full = self._host.is_held_by_max_wakes(self._disk_id)
+                return Wait("asleep", _FULL if is_full else _SPACED, wait_s)
         else:
             self.let_go()
             if not riding:

@@ -102,6 +102,16 @@ def test_the_webhook_gets_the_whole_event_from_a_url_in_a_file(url, tmp_path):
     assert posted["text"] == f"scrubd on {posted['host']}: {EVENT['message']}"
 
 
+def test_a_user_and_password_in_the_webhooks_url_log_in_and_stay_secret(url, tmp_path):
+    assert hook("webhook", url.replace("//", "//me:p%40ss@")).returncode == 0
+    assert json.loads((tmp_path / "posts").read_text())["headers"]["Authorization"] == (
+        "Basic bWU6cEBzcw=="
+    )
+    done = hook("webhook", url.replace("//", "//me:hunter2/@"))
+    assert_fails_in_one_line(done, "password")
+    assert "hunter2" not in done.stderr
+
+
 @pytest.mark.parametrize(("path", "cause"), [("500", "500"), ("302", "302"), ("200 x", "space")])
 def test_a_webhook_that_does_not_take_the_event_is_a_failure_and_stays_secret(url, path, cause):
     done = hook("webhook", f"{url}/{path}/token")

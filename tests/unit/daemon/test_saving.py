@@ -10,6 +10,7 @@ from scrubd.daemon import save_queue
 from scrubd.daemon.background import JobQueue
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.notify.events import Event, EventLog
+from scrubd.daemon.notify.hook import Hook
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import Saver
@@ -69,7 +70,7 @@ def test_no_save_begins_after_the_last(queue):
 def test_a_save_that_crashes_is_told_as_a_bug_and_loses_nothing(tmp_path, monkeypatch, caplog):
     disk = HeldDisk(bad=[(MIB, 512)]).run_passes()
     store, queue, outbox = Store(str(tmp_path)), SaveQueue(), Outbox({})
-    outbox.configure(("true",))
+    outbox.configure([Hook(("true",))])
     registry = SimpleNamespace(states=[disk.state], flush_observers=lambda: None)
     saver = Saver(store, None, Clock(None), queue, registry, outbox)
     saver.start(after_save=lambda: None)
@@ -83,7 +84,7 @@ def test_a_save_that_crashes_is_told_as_a_bug_and_loses_nothing(tmp_path, monkey
     assert queue.wait_until_saved(60) and saver.problem is None
     stored = store.load()
     assert len(stored.disks[0].findings) == 1
-    assert [event["event"] for event in stored.events] == ["unreadable", "pass"]
+    assert [event["event"] for event in stored.events["outbox"]] == ["unreadable", "pass"]
 
 
 def test_a_flood_is_logged_in_a_few_lines_and_hides_no_other_disk(caplog):

@@ -12,7 +12,7 @@ import pytest
 
 from scrubd.core.codec import decode, encode
 from scrubd.daemon.clock import ClockMark
-from scrubd.daemon.notify.outbox import Batch
+from scrubd.daemon.notify.backlog import Batch
 from scrubd.store import schema
 from scrubd.store.database import Store
 from scrubd.store.records import DiskChange
@@ -51,7 +51,7 @@ def test_every_stored_field_comes_back_under_its_name(store):
     opened = {
         "meta clock": decode(ClockMark, stored.meta["clock"]),
         "meta outbox": decode(dict[str, Batch], stored.meta["outbox"]),
-        "events outbox": stored.events,
+        "events outbox": stored.events.get("outbox", []),
     }
     for disk in stored.disks:
         opened[f"disk {disk.record.id}"] = {"record": disk.record, "status": disk.status}

@@ -1,0 +1,75 @@
+"""Sends one message through Apprise, or with no message only checks the URL.
+
+The request is JSON on standard input. The last line of standard output is why it failed, or null.
+"""
+
+import io
+import json
+import logging
+import re
+import sys
+from typing import Any
+
+# Apprise's own words can quote a token or a topic, so they only serve to choose among these.
+_CAUSES = {
+    r"error=(40[13])\b": r"the server refused the login (HTTP \1); check the password or token",
+    r"error=(429)": r"the server wants fewer messages (HTTP \1)",
+    r"error=(5\d\d)": r"the server has a fault (HTTP \1)",
+    r"error=(\d\d\d)": r"the server refused the message (HTTP \1); check the URL",
+    r"Connection refused": "the connection was refused; check the port, and that the server runs",
+    r"not known|name resolution|No address": "the server's name was not found; check it, and DNS",
+    r"CERTIFICATE_VERIFY": "the server's certificate is not trusted; check its name and issuer",
+    r"SSL": "TLS failed; check the port, and whether the server speaks TLS",
+    r"timed out|unreachable|No route": "the server does not answer; check it, and the network",
+    r"\(53[045],": "the mail server refused the login; check the user and the password",
+}
+_OTHER_CAUSE = "the message was not accepted; `apprise -vv -b test URL` shows why"
+_NOT_INSTALLED = (
+    "Apprise is not installed; run `apt install apprise`, or `pip install apprise` in scrubd's venv"
+)
+_BAD_URL = (
+    "Apprise {} does not accept the URL; compare it with the forms that `apprise --details` lists"
+)
+# These render Markdown, although Apprise takes them for plain text.
+_RENDER_MARKDOWN = ("NotifyDiscord", "NotifyGuilded", "NotifyHomeAssistant", "NotifyMattermost")
+
+
+def _as_text(service: Any, title: str, body: str) -> dict[str, str]:
+    """Return the arguments with which a name stays text. Apprise itself escapes it for HTML."""
+    form = service.notify_format
+    if hasattr(service, "resolve_format"):  # since Apprise 2, a service can have several
+        form = service.resolve_format("text")
+    if form != "markdown" and type(service).__name__ not in _RENDER_MARKDOWN:
+        return {"title": title, "body": body, "body_format": "text"}
+    # The dialects disagree on backslashes, but all of them leave a code span alone.
+    spans = (f"`{line}`" for line in body.replace("`", r"\x60").splitlines())
+    title = re.sub(r"[^\w ,.:/()+-]|_", " ", title)
+    return {"title": title, "body": "  \n".join(spans), "body_format": form}
+
+
+def send(url: str, message: dict[str, str] | None) -> str | None:
+    try:
+        import apprise
+    except ImportError:
+        return _NOT_INSTALLED
+    # Without the masks, the phone would fetch Apprise's icons from GitHub.
+    asset = apprise.AppriseAsset(
+        app_id="scrubd", app_desc="scrubd", async_mode=False, image_url_mask="", image_url_logo=""
+    )
+    if (service := apprise.Apprise.instantiate(url, asset=asset)) is None:
+        return _BAD_URL.format(apprise.__version__)
+    if message is None:
+        return None
+    log = logging.getLogger("apprise")
+    log.addHandler(logging.StreamHandler(said := io.StringIO()))
+    log.setLevel(logging.DEBUG)
+    arguments = _as_text(service, message["title"], message["body"])
+    if apprise.Apprise(service, asset=asset).notify(notify_type=message["severity"], **arguments):
+        return None
+    text = "\n".join(line for line in said.getvalue().splitlines() if "Payload" not in line)
+    matches = ((re.search(pattern, text), cause) for pattern, cause in _CAUSES.items())
+    return next((match.expand(cause) for match, cause in matches if match), _OTHER_CAUSE)
+
+
+if __name__ == "__main__":
+    print(f"\n{json.dumps(send(**json.load(sys.stdin)))}")

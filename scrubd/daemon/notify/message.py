@@ -1,0 +1,171 @@
+"""Puts events into a few lines for a phone: the gravest fact first, and then the next step."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Literal, NamedTuple
+
+from scrubd.api.advice import advice_for_drive
+from scrubd.api.remedies import gravity_of
+from scrubd.api.status import DiskStatus
+from scrubd.api.wording import argument, local_time, safe_command, shown_name, without_old_device
+from scrubd.core.ranges import RangeSet
+from scrubd.daemon.notify.backlog import Backlog
+from scrubd.daemon.notify.events import FINDINGS, LOCATED, Document, extent_of
+from scrubd.text import counted, printable
+from scrubd.units import MINUTE_S, parse_time
+
+Severity = Literal["failure", "warning", "success", "info"]  # as Apprise calls them
+StatusOf = Callable[[str], DiskStatus | None]  # by a disk's id
+
+_FACTS_MAX, _STEPS_MAX, _DISKS_MAX = 3, 2, 6
+_NAME_CHARACTERS_MAX, _LINE_CHARACTERS_MAX, _BODY_CHARACTERS_MAX = 60, 300, 900
+_LATE_S = 15 * MINUTE_S
+_WORDS = {"failure": "Critical", "warning": "Warning", "success": "Good news", "info": "Notice"}
+
+
+class _Headline(NamedTuple):
+    severity: Severity
+    text: str
+    advised: bool = False  # the advice for the disk says all that the event does
+
+
+# The gravest first. A kind that is not here is routine, and is not sent.
+HEADLINES = {
+    "failing": _Headline("failure", "is failing", advised=True),
+    "urgent": _Headline("failure", "must be replaced now", advised=True),
+    "corrupt": _Headline("failure", "has corrupt data"),
+    "unreadable": _Headline("failure", "has unreadable data"),
+    "replace": _Headline("failure", "should be replaced", advised=True),
+    "unusable": _Headline("failure", "cannot be read", advised=True),
+    "stuck": _Headline("failure", "does not answer", advised=True),
+    "degrading": _Headline("failure", "keeps getting new errors"),
+    "cable": _Headline("warning", "may have a bad cable", advised=True),
+    "missing": _Headline("warning", "is missing", advised=True),
+    LOCATED: _Headline("warning", "has an error that is now located"),
+    "smart": _Headline("warning", "has a SMART warning", advised=True),
+    "weak": _Headline("warning", "has a weak place"),
+    "hot": _Headline("warning", "is too hot"),
+    "locked": _Headline("warning", "is partly locked", advised=True),
+    "overdue": _Headline("warning", "is overdue for a check", advised=True),
+    "due": _Headline("info", "is due for a check", advised=True),
+    "healed": _Headline("success", "has a range that is sound again"),
+    "health": _Headline("success", "no longer needs replacing"),
+}
+_RANKS = {name: rank for rank, name in enumerate(HEADLINES)}
+
+
+class Message(NamedTuple):
+    severity: Severity
+    title: str
+    body: str
+
+
+def compose(call: Backlog, status_of: StatusOf, host: str, now_unix_s: float) -> Message:
+    """Names and advice are as of now, since the events may have waited long."""
+    if call.events[0]["event"] == "test":
+        return Message(
+            "info", f"Test from scrubd on {host}", "Messages about disks will come here."
+        )
+    disks = [_gravest_first([e.event for e in entries]) for entries in call.by_disk().values()]
+    disks.sort(key=lambda events: _RANKS[_news(events[0])])
+    lead, status = disks[0][0], status_of(disks[0][0]["disk"])
+    severity, subject = HEADLINES[_news(lead)].severity, _subject(lead, status)
+    if len(disks) == 1:
+        lines = list(_about_one(disks[0], call.unlisted.total(), status))
+    else:
+        subject += f", and {counted(len(disks) - 1, 'more disk has', 'more disks have')} news"
+        lines = [_in_brief(events, status_of(events[0]["disk"])) for events in disks[:_DISKS_MAX]]
+    ending = [f"Details: scrubd status {argument(status) if status and not disks[1:] else ''}"]
+    if now_unix_s - (unix_s := parse_time(lead["time"])) > _LATE_S:
+        ending.insert(0, f"This happened at {local_time(unix_s)}.")
+    lines = [_shortened(line, _LINE_CHARACTERS_MAX) for line in lines]
+    while len(body := "\n".join([*lines, *ending]).strip()) > _BODY_CHARACTERS_MAX and lines:
+        lines.pop()
+    return Message(severity, f"{_WORDS[severity]} on {host}: {subject}", body)
+
+
+def _news(event: Document) -> str:
+    return str(event["level"] if event.get("level") in ("urgent", "replace") else event["event"])
+
+
+def _gravest_first(events: list[Document]) -> list[Document]:
+    """Leave out what a later event has undone, so that nobody is sent to mend a sound file."""
+    healed, has_level = RangeSet(), False
+    current: deque[Document] = deque()
+    for event in reversed(events):
+        kind, extent = event["event"], extent_of(event)
+        if extent and kind == "healed":
+            healed.add(extent)
+        elif (extent and not healed.gaps(extent)) or (kind == "health" and has_level):
+            continue
+        has_level |= kind == "health"
+        current.appendleft(event)
+    return sorted(current, key=lambda event: _RANKS[_news(event)])
+
+
+def _subject(event: Document, status: DiskStatus | None) -> str:
+    name = _shortened(shown_name(status) if status else event["disk"], _NAME_CHARACTERS_MAX)
+    return f"{name} {HEADLINES[_news(event)].text}"
+
+
+def _places(events: list[Document]) -> list[Document]:
+    """Return the `located` events that differ in what they say, the gravest first."""
+    places = {event["summary"]: event for event in events if event["event"] == LOCATED}
+    return sorted(places.values(), key=lambda event: gravity_of(event["lies_in"]))
+
+
+def _summary(place: Document, status: DiskStatus | None) -> str:
+    summary: str = place["summary"].removesuffix(".")
+    return without_old_device(summary, status) if status else summary
+
+
+def _in_brief(events: list[Document], status: DiskStatus | None) -> str:
+    gravest = (f": {_summary(place, status)}" for place in _places(events))
+    return f"{_subject(events[0], status)}{next(gravest, '')}."
+
+
+def _about_one(events: list[Document], unlisted: int, status: DiskStatus | None) -> Iterator[str]:
+    advice = list(islice(advice_for_drive(status), _STEPS_MAX)) if status else []
+    steps = [line for text, commands in advice for line in (text, *commands[:1])]
+    is_advised = bool(steps) and HEADLINES[_news(events[0])].advised
+    if is_advised:
+        yield from steps
+    places = _places(events)
+    for place in places[:_FACTS_MAX]:
+        summary, command = (
+            _summary(place, status),
+            status and safe_command(place.get("command"), status),
+        )
+        yield f"{summary[:1].upper()}{summary[1:]}."
+        # Half of a command is worse than none.
+        if place is places[0] and command and len(printable(command)) <= _LINE_CHARACTERS_MAX:
+            yield command
+    if places[_FACTS_MAX:]:
+        yield f"There is more, in {counted(len(places) - _FACTS_MAX, 'other place')}."
+    facts = [event for event in events[is_advised:] if event["event"] != LOCATED]
+    for kind, count in islice(Counter(event["event"] for event in facts).items(), _FACTS_MAX):
+        first = next(event for event in facts if event["event"] == kind)
+        count, unlisted = count + unlisted, 0
+        yield _fact(first) + (
+            f" There {'is' if count == 2 else 'are'} {count - 1:,} more like it." * (count > 1)
+        )
+    if status and not places and any(event["event"] in FINDINGS for event in events):
+        yield f"To see what is hit, and what to do: scrubd locate {argument(status)}"
+    if not is_advised and status and status.health.condemned:
+        yield from steps[:1]
+
+
+def _fact(event: Document) -> str:
+    """Return its message without the disk's names, of which the title has the present ones."""
+    text: str = event["message"]
+    name = event.get("name") or f"{event['device']} ({event['disk']})"  # an older one has none
+    if text.startswith(prefix := printable(f"{name} ")):
+        text = f"It {text.removeprefix(prefix)}"
+    return f"{text.removesuffix('.')}."
+
+
+def _shortened(text: str, length_max: int) -> str:
+    """A long path loses its middle, so that the file's own name and the advice stay."""
+    text, head = printable(text), length_max // 3
+    return text if len(text) <= length_max else f"{text[:head]}...{text[head + 3 - length_max :]}"

@@ -1,0 +1,98 @@
+"""The receivers of `notify`. Apprise is large, so a child process runs it for each message.
+
+A URL reaches the child on its standard input, and appears in no name, key or error.
+"""
+
+import json
+import socket
+import time
+from dataclasses import dataclass, field
+
+from scrubd.config.notify import Notify, urls_of
+from scrubd.daemon.notify.backlog import Backlog
+from scrubd.daemon.notify.delivery import Receiver
+from scrubd.daemon.notify.events import Document
+from scrubd.daemon.notify.message import HEADLINES, Message, StatusOf, compose
+from scrubd.errors import ConfigError
+from scrubd.linux.own_module import module_argv, module_env
+from scrubd.linux.tools import ToolError, ToolTimeout, run_tool
+from scrubd.text import without_secrets
+
+_CHILD_S_MAX = 40.0
+_ONE_BY_ONE_MAX = 3  # more disks than this with news at the same moment share one message
+
+
+class Messenger:
+    """What all receivers of `notify` share: one message tells all that waits for a disk."""
+
+    locate_wait_s = 15.0
+
+    def wants(self, event: Document) -> bool:
+        return event["event"] in HEADLINES
+
+    def choose(self, due: list[list[Document]]) -> list[Document]:
+        return due[0] if len(due) <= _ONE_BY_ONE_MAX else [e for events in due for e in events]
+
+
+@dataclass(frozen=True)
+class _Url(Messenger):
+    name: str = field(compare=False)
+    key: str
+    url: str = field(repr=False)
+    status_of: StatusOf = field(compare=False)
+
+    def check(self) -> str | None:
+        return self._ask_child(None)
+
+    def send(self, call: Backlog) -> str | None:
+        return self._ask_child(compose(call, self.status_of, socket.gethostname(), time.time()))
+
+    def _ask_child(self, message: Message | None) -> str | None:
+        request = {"url": self.url, "message": message and message._asdict()}
+        try:
+            result = run_tool(
+                module_argv("scrubd.daemon.notify.apprise_child"),
+                timeout_s=_CHILD_S_MAX,
+                stdin=json.dumps(request).encode(),
+                env_extra=module_env(),
+                plain_locale=False,
+            )
+            problem: str | None = json.loads(result.stdout.splitlines()[-1])
+        except ToolTimeout:
+            return f"it did not answer in {_CHILD_S_MAX:.0f} s; check the server and the network"
+        except ToolError as error:
+            return error.one_line()
+        except (ValueError, IndexError):  # its standard error may quote the URL
+            return f"Apprise ended with status {result.exit_code}; try the URL with `apprise -v`"
+        return problem
+
+
+@dataclass(frozen=True)
+class _BadFile(Messenger):
+    """Keeps the events for the URLs that the file will give once it is mended."""
+
+    problem: str
+    key = name = "notify"
+
+    def check(self) -> str | None:
+        return self.problem
+
+    def send(self, call: Backlog) -> str | None:
+        return self.problem
+
+
+def url_receivers(notify: Notify, status_of: StatusOf = lambda disk_id: None) -> list[Receiver]:
+    try:
+        urls = urls_of(notify)
+    except ConfigError as error:
+        return [_BadFile(f"{error.one_line()}, and reload scrubd")]
+    return [
+        _Url(f"notify URL {number} ({without_secrets(url)})", _key_of(url), url, status_of)
+        for number, url in enumerate(urls, 1)
+    ]
+
+
+def _key_of(url: str) -> str:
+    import hashlib  # it loads OpenSSL, which a daemon without URLs may not need
+
+    return f"notify-{hashlib.sha256(url.encode()).hexdigest()[:12]}"
