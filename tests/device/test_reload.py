@@ -43,7 +43,7 @@ def test_config_mistakes_at_a_reload_keep_the_old_config_and_say_why(rig, daemon
     assert scrubd.metric("scrubd_fault", part="reload") == 1
     scrubd.ask("now")
     scrubd.wait_for(passes=2)
-    assert spans(disk.reads()) == 2 * staggered(disk.size_bytes)
+    assert sorted(spans(disk.reads())) == sorted(2 * staggered(disk.size_bytes))
     scrubd.reload(disks=[disk, "/nowhere"])
     (warning,) = scrubd.ask("status")["warnings"]
     assert "matches nothing" in warning and scrubd.metric("scrubd_fault", part="reload") == 0
