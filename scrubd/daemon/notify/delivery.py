@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 from scrubd.daemon.notify.backlog import Backlog, Entry, topic_of
-from scrubd.daemon.notify.events import FINDINGS, LOCATED, Document
+from scrubd.daemon.notify.events import FINDINGS, LOCATED, Document, all_located
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.units import MINUTE_S
 
@@ -35,6 +35,9 @@ class Receiver(Protocol):
         """How long a finding waits to be told together with what lies there."""
 
     def wants(self, event: Document) -> bool: ...
+
+    def is_pressing(self, located: Document) -> bool:
+        """Say whether this ends the wait of the disk's findings."""
 
     def choose(self, due: list[list[Document]]) -> list[Document]:
         """Return the events of the next call, given those of each disk. The first has its turn."""
@@ -145,15 +148,16 @@ class Delivery:
     def _due_s(self, receiver: Receiver, disk: str, entries: list[Entry]) -> float:
         if failure := self._failures.get(disk):
             return failure.retry_s
-        kinds = {entry.event["event"] for entry in entries}
-        has_finding, times_s = not kinds.isdisjoint(FINDINGS), []
+        events, times_s = [entry.event for entry in entries], []
+        has_finding = any(event["event"] in FINDINGS for event in events)
+        hold_s = 0.0 if all_located(events) else receiver.locate_wait_s
         for event, posted_s, due_s in entries:
-            if event["event"] == LOCATED:
-                if has_finding:
+            if event["event"] in FINDINGS:
+                due_s = max(due_s, posted_s + hold_s)
+            elif event["event"] == LOCATED:
+                if has_finding and not receiver.is_pressing(event):
                     continue  # it goes along with that, so that a flood makes few calls
                 due_s = max(due_s, self._finding_sent_s.get(disk, LONG_AGO_S) + _ALONE_AFTER_S)
-            elif event["event"] in FINDINGS and LOCATED not in kinds:
-                due_s = max(due_s, posted_s + receiver.locate_wait_s)
             times_s.append(due_s)
         return min(times_s)
 

@@ -2,12 +2,12 @@
 
 import logging
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.daemon.log import fields
 from scrubd.text import printable
 from scrubd.units import MINUTE_S, format_time
@@ -45,6 +45,14 @@ def extent_of(event: Document) -> Extent | None:
     """Return the place that an event is about, or None if it is about the whole disk."""
     start = event.get("offset_bytes")
     return None if start is None else Extent(start, start + event["length_bytes"])
+
+
+def all_located(events: Sequence[Document]) -> bool:
+    """Say whether each finding among one disk's events has its `located` event there too."""
+    places = (extent_of(event) for event in events if event["event"] == LOCATED)
+    located = RangeSet.of(filter(None, places))
+    findings = (extent_of(event) for event in events if event["event"] in FINDINGS)
+    return all(map(located.within, filter(None, findings)))
 
 
 @dataclass(frozen=True)

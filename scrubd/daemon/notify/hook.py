@@ -24,6 +24,9 @@ class Hook:
     def wants(self, event: Document) -> bool:
         return True
 
+    def is_pressing(self, located: Document) -> bool:
+        return False
+
     def choose(self, due: list[list[Document]]) -> list[Document]:
         kind = _next_kind(due[0])
         return [e for events in due if _next_kind(events) == kind for e in _run_of(kind, events)]

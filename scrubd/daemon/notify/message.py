@@ -11,7 +11,7 @@ from scrubd.api.status import DiskStatus
 from scrubd.api.wording import argument, local_time, safe_command, shown_name, without_old_device
 from scrubd.core.ranges import RangeSet
 from scrubd.daemon.notify.backlog import Backlog
-from scrubd.daemon.notify.events import FINDINGS, LOCATED, Document, extent_of
+from scrubd.daemon.notify.events import LOCATED, Document, all_located, extent_of
 from scrubd.text import counted, printable
 from scrubd.units import MINUTE_S, parse_time
 
@@ -28,24 +28,27 @@ class _Headline(NamedTuple):
     severity: Severity
     text: str
     advised: bool = False  # the advice for the disk says all that the event does
+    step: str = ""  # the next, where that advice has none
 
 
-# The gravest first. A kind that is not here is routine, and is not sent.
+# By kind, level of health or what is hit, and the gravest first.
+# A kind that is not here is routine, and is not sent.
 HEADLINES = {
     "failing": _Headline("failure", "is failing", advised=True),
     "urgent": _Headline("failure", "must be replaced now", advised=True),
     "corrupt": _Headline("failure", "has corrupt data"),
     "unreadable": _Headline("failure", "has unreadable data"),
     "replace": _Headline("failure", "should be replaced", advised=True),
+    "file": _Headline("failure", "has an error in a file"),
     "unusable": _Headline("failure", "cannot be read", advised=True),
     "stuck": _Headline("failure", "does not answer", advised=True),
-    "degrading": _Headline("failure", "keeps getting new errors"),
+    "degrading": _Headline("failure", "keeps getting new errors", step="Check your backup."),
     "cable": _Headline("warning", "may have a bad cable", advised=True),
     "missing": _Headline("warning", "is missing", advised=True),
-    LOCATED: _Headline("warning", "has an error that is now located"),
+    LOCATED: _Headline("warning", "has an error outside any known file"),
     "smart": _Headline("warning", "has a SMART warning", advised=True),
     "weak": _Headline("warning", "has a weak place"),
-    "hot": _Headline("warning", "is too hot"),
+    "hot": _Headline("warning", "is too hot", step="Check its fans and its airflow."),
     "locked": _Headline("warning", "is partly locked", advised=True),
     "overdue": _Headline("warning", "is overdue for a check", advised=True),
     "due": _Headline("info", "is due for a check", advised=True),
@@ -86,7 +89,9 @@ def compose(call: Backlog, status_of: StatusOf, host: str, now_unix_s: float) ->
 
 
 def _news(event: Document) -> str:
-    return str(event["level"] if event.get("level") in ("urgent", "replace") else event["event"])
+    """Return its key in HEADLINES."""
+    detail = event.get("level") or event.get("lies_in")
+    return str(detail if detail in HEADLINES else event["event"])
 
 
 def _gravest_first(events: list[Document]) -> list[Document]:
@@ -112,7 +117,11 @@ def _subject(event: Document, status: DiskStatus | None) -> str:
 def _places(events: list[Document]) -> list[Document]:
     """Return the `located` events that differ in what they say, the gravest first."""
     places = {event["summary"]: event for event in events if event["event"] == LOCATED}
-    return sorted(places.values(), key=lambda event: gravity_of(event["lies_in"]))
+    ranked = sorted(places.values(), key=lambda event: gravity_of(event["lies_in"]))
+    if all_located(events):
+        return ranked
+    # "No data is lost" must not be said beside a finding of which nothing is known yet.
+    return [event for event in ranked if gravity_of(event["lies_in"]) <= gravity_of("unknown")]
 
 
 def _summary(place: Document, status: DiskStatus | None) -> str:
@@ -126,34 +135,38 @@ def _in_brief(events: list[Document], status: DiskStatus | None) -> str:
 
 
 def _about_one(events: list[Document], unlisted: int, status: DiskStatus | None) -> Iterator[str]:
-    advice = list(islice(advice_for_drive(status), _STEPS_MAX)) if status else []
-    steps = [line for text, commands in advice for line in (text, *commands[:1])]
-    is_advised = bool(steps) and HEADLINES[_news(events[0])].advised
-    if is_advised:
-        yield from steps
+    headline = HEADLINES[_news(events[0])]
+    advice = list(advice_for_drive(status)) if status else []
+    steps = [line for text, commands in advice[:_STEPS_MAX] for line in (text, *commands[:1])]
+    is_said = headline.advised and 0 < len(advice) <= _STEPS_MAX
+    yield from steps if headline.advised else ()
+    yield from _about_places(events, status)
+    facts = [event for event in events[is_said:] if event["event"] != LOCATED]
+    for kind, count in islice(Counter(event["event"] for event in facts).items(), _FACTS_MAX):
+        fact = _fact(next(event for event in facts if event["event"] == kind))
+        more, unlisted = count + unlisted - 1, 0
+        yield (
+            f"{fact} There {'is' if more == 1 else 'are'} {more:,} more like it." if more else fact
+        )
+    if status and not all_located(events):
+        yield f"To see all that is hit, and what to do: scrubd locate {argument(status)}"
+    if status and status.health.condemned and not headline.advised:
+        yield from steps[:1]
+    elif headline.step:
+        yield headline.step
+
+
+def _about_places(events: list[Document], status: DiskStatus | None) -> Iterator[str]:
     places = _places(events)
     for place in places[:_FACTS_MAX]:
-        summary, command = (
-            _summary(place, status),
-            status and safe_command(place.get("command"), status),
-        )
+        summary = _summary(place, status)
         yield f"{summary[:1].upper()}{summary[1:]}."
+        command = status and safe_command(place.get("command"), status)
         # Half of a command is worse than none.
         if place is places[0] and command and len(printable(command)) <= _LINE_CHARACTERS_MAX:
             yield command
     if places[_FACTS_MAX:]:
         yield f"There is more, in {counted(len(places) - _FACTS_MAX, 'other place')}."
-    facts = [event for event in events[is_advised:] if event["event"] != LOCATED]
-    for kind, count in islice(Counter(event["event"] for event in facts).items(), _FACTS_MAX):
-        first = next(event for event in facts if event["event"] == kind)
-        count, unlisted = count + unlisted, 0
-        yield _fact(first) + (
-            f" There {'is' if count == 2 else 'are'} {count - 1:,} more like it." * (count > 1)
-        )
-    if status and not places and any(event["event"] in FINDINGS for event in events):
-        yield f"To see what is hit, and what to do: scrubd locate {argument(status)}"
-    if not is_advised and status and status.health.condemned:
-        yield from steps[:1]
 
 
 def _fact(event: Document) -> str:

@@ -3,6 +3,7 @@
 A URL reaches the child on its standard input, and appears in no name, key or error.
 """
 
+import hashlib
 import json
 import socket
 import time
@@ -29,6 +30,9 @@ class Messenger:
 
     def wants(self, event: Document) -> bool:
         return event["event"] in HEADLINES
+
+    def is_pressing(self, located: Document) -> bool:
+        return located.get("lies_in") == "file"
 
     def choose(self, due: list[list[Document]]) -> list[Document]:
         return due[0] if len(due) <= _ONE_BY_ONE_MAX else [e for events in due for e in events]
@@ -93,6 +97,4 @@ def url_receivers(notify: Notify, status_of: StatusOf = lambda disk_id: None) ->
 
 
 def _key_of(url: str) -> str:
-    import hashlib  # it loads OpenSSL, which a daemon without URLs may not need
-
     return f"notify-{hashlib.sha256(url.encode()).hexdigest()[:12]}"

@@ -53,6 +53,13 @@ def test_the_damaged_photo_comes_before_the_free_space_with_its_next_step():
     ]
 
 
+def test_free_space_is_no_comfort_while_another_finding_is_not_located():
+    told = message(event("unreadable", 0), event("unreadable", 4096), place(0, "free", "no loss"))
+    assert "loss" not in told.body and "scrubd locate /dev/sdx" in told.body
+    later = message(place(4096, "file", "/photo.jpg is damaged"))
+    assert later.title == "Critical on nas: /dev/sdx has an error in a file"
+
+
 def test_what_was_healed_while_the_message_waited_is_not_told_as_damage():
     damage = event("unreadable", 0), place(0, "file", "/photo.jpg is damaged")
     told = message(*damage, event("healed", 0), now_s=3600)

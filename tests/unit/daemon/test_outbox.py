@@ -243,6 +243,18 @@ def test_a_message_waits_a_moment_for_the_name_of_the_file(outbox, jump_to):
     ]
 
 
+def test_a_damaged_file_is_not_kept_from_the_phone_by_news_of_free_space(outbox, jump_to):
+    outbox.configure([phone := Phone()])
+    phone.up.set()
+    outbox.post([event(1)])
+    deliver(outbox, event(1, "located", lies_in="free"), "phone")
+    jump_to(10)
+    outbox.post([event(2), event(2, "located", lies_in="free"), event(3)])
+    deliver(outbox, event(0, "hot", "B"), "phone")
+    deliver(outbox, event(3, "located", lies_in="file"), "phone")
+    assert [len(message) for message in phone.messages] == [2, 1, 4]
+
+
 def test_a_corrected_url_gets_what_waited_for_the_wrong_ones_and_others_get_it_once():
     outbox = Outbox({})
     outbox.configure([Phone("kept"), Phone("wrong"), Phone("wrong too")])
