@@ -126,4 +126,6 @@ def test_a_sector_that_fails_and_heals_pass_after_pass_is_one_weak_place(rig, da
     [place] = weak_places(scrubd)
     assert (missed([place], [sector[0]]), place["reason"]) == ([], "intermittent")
     scrubd.wait(lambda: scrubd.events("weak"), "the event")
-    assert (len(scrubd.events("unreadable")), len(scrubd.events("weak"))) == (1, 1)
+    told = [call["event"] for call in scrubd.events() if "offset_bytes" in call]
+    assert told == ["unreadable", "healed", "unreadable", "weak"]
+    assert scrubd.log().count("unreadable range found") == 2  # and none once it is known as weak
