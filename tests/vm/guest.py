@@ -22,7 +22,8 @@ from tests.vm.machine import SERIALS, GuestError
 BOOT_TIMEOUT_S = 400
 COMMAND_TIMEOUT_S = 180
 ANSWER_GRACE_S = 30
-SOURCE_FOLDER = "/usr/local/lib/python3.11/dist-packages"
+# The guest's shell fills in the version of its Python.
+SOURCE_FOLDER = "/usr/local/lib/$(readlink /usr/bin/python3)/dist-packages"
 SOURCE_COMMAND = "/usr/local/bin/scrubd"
 LAUNCHER = "#!/usr/bin/python3\nfrom scrubd.cli.main import main\nraise SystemExit(main())\n"
 

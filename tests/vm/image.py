@@ -1,6 +1,6 @@
 """Builds the guest's kernel, initramfs and root disk, once for each recipe.
 
-`python -m tests.vm.image` builds them ahead of the tests and prints their folder.
+`python -m tests.vm.image [NAME]` builds them ahead of the tests and prints their folder.
 """
 
 import fcntl
@@ -8,10 +8,11 @@ import hashlib
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
+from typing import NamedTuple
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scrubd"
-SUITE = "bookworm"
 
 PACKAGES = """
     linux-image-amd64 tiny-initramfs systemd-sysv udev dbus kmod procps
@@ -62,29 +63,50 @@ ln -s /dev/null /etc/udev/rules.d/69-lvm.rules
 """
 
 
-def ensure_image():
+class Recipe(NamedTuple):
+    suite: str
+    packages: list[str]
+    dpkg_options: list[str]
+    customize: str
+
+
+# Debian 13 keeps its modules under /usr.
+_OPTIONS_13 = [option.replace("=/lib/", "=/usr/lib/") for option in DPKG_OPTIONS]
+# DKMS compiles OpenZFS, which takes a quarter of an hour.
+_ZFS = ["linux-headers-amd64", "zfs-dkms", "zfsutils-linux"]
+RECIPES = {
+    "debian-12": Recipe("bookworm", PACKAGES, DPKG_OPTIONS, CUSTOMIZE),
+    "debian-13": Recipe("trixie", PACKAGES, _OPTIONS_13, CUSTOMIZE),
+    "debian-13-zfs": Recipe("trixie", PACKAGES + _ZFS, _OPTIONS_13, CUSTOMIZE),
+}
+DEFAULT_IMAGE = "debian-12"
+
+
+def ensure_image(name=DEFAULT_IMAGE):
     """Return the folder that holds vmlinuz, initrd and root.img, building it if need be."""
-    recipe = repr((SUITE, PACKAGES, DPKG_OPTIONS, CUSTOMIZE))
-    folder = CACHE / f"image-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
+    recipe = RECIPES[name]
+    folder = CACHE / f"image-{hashlib.sha256(repr(tuple(recipe)).encode()).hexdigest()[:12]}"
     CACHE.mkdir(parents=True, exist_ok=True)
-    with open(CACHE / "image.lock", "w") as lock:
+    with open(CACHE / f"{name}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
-            _build(CACHE / "building").rename(folder)
+            _build(recipe, CACHE / f"building-{name}").rename(folder)
     return folder
 
 
-def _build(folder):
+def _build(recipe, folder):
     # A build that was killed may have left /dev, /proc or /sys mounted in its tree.
     subprocess.run(["rm", "-rf", "--one-file-system", folder], check=True)
     folder.mkdir()
     root = folder / "root"
     _run(
         *("unshare", "--mount", "mmdebstrap", "--variant=apt", "--architectures=amd64"),
-        f"--include={','.join(PACKAGES)}",
-        *(f"--dpkgopt={option}" for option in DPKG_OPTIONS),
+        f"--components={'main,contrib' if 'zfs-dkms' in recipe.packages else 'main'}",
+        f"--include={','.join(recipe.packages)}",
+        *(f"--dpkgopt={option}" for option in recipe.dpkg_options),
         '--customize-hook=chroot "$1" sh -ec "$CUSTOMIZE"',
-        *(SUITE, root, *_mirrors()[:1]),
+        *(recipe.suite, root, *_mirrors()[:1]),
+        CUSTOMIZE=recipe.customize,
     )
     shutil.move(next(root.glob("boot/vmlinuz-*")), folder / "vmlinuz")
     shutil.move(root / "boot/initrd", folder / "initrd")
@@ -94,13 +116,12 @@ def _build(folder):
 
 
 def _mirrors():
-    """This machine's mirrors of the suite. With none, mmdebstrap takes Debian's own."""
-    return _run("apt-get", "indextargets", "--format", "$(REPO_URI)", f"Release: {SUITE}").split()
+    """This machine's mirrors of Debian. With none, mmdebstrap takes Debian's own."""
+    return _run("apt-get", "indextargets", "--format", "$(REPO_URI)", "Release: bookworm").split()
 
 
-def _run(*words):
-    environment = {**os.environ, "CUSTOMIZE": CUSTOMIZE}
-    done = subprocess.run(words, env=environment, capture_output=True, text=True)
+def _run(*words, **variables):
+    done = subprocess.run(words, env=os.environ | variables, capture_output=True, text=True)
     if done.returncode:
         output = (done.stdout + done.stderr)[-4000:]
         raise RuntimeError(f"cannot build the guest's image:\n{output}")
@@ -108,4 +129,4 @@ def _run(*words):
 
 
 if __name__ == "__main__":
-    print(ensure_image())
+    print(ensure_image(*sys.argv[1:]))

@@ -8,7 +8,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from tests.vm.image import ensure_image
+from tests.vm.image import DEFAULT_IMAGE, ensure_image
 
 QEMU = "qemu-system-x86_64"
 SERIALS = {"ata": "LABATA", "scsi": "LABSCSI", "nvme": "LABNVME"}
@@ -59,12 +59,12 @@ class Channel:
 class Machine:
     """The QEMU whose sockets, console log and disks are in `folder`; started if there is none."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, image_name=DEFAULT_IMAGE):
         self.folder = Path(folder)
         try:
             self._monitor = Channel(self.folder / "qmp")
         except (FileNotFoundError, ConnectionRefusedError):
-            _start(self.folder)
+            _start(self.folder, ensure_image(image_name))
             self._monitor = Channel(self.folder / "qmp")
         self.agent = Channel(self.folder / "agent")
         self.command("qmp_capabilities")
@@ -92,8 +92,7 @@ class Machine:
         self._monitor.close()
 
 
-def _start(folder):
-    image = ensure_image()
+def _start(folder, image):
     folder.mkdir(parents=True, exist_ok=True)
     words = [
         *(QEMU, *BARE_MACHINE.split(), *_accelerator(image), "-daemonize"),
