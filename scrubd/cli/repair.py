@@ -1,4 +1,4 @@
-"""`scrubd repair`: has md or btrfs rewrite the unreadable sectors."""
+"""`scrubd repair`: has md, btrfs or ZFS rewrite the unreadable sectors."""
 
 import signal
 from typing import TYPE_CHECKING, Any
@@ -32,10 +32,11 @@ _TRAP = "reading it resets the drive, which could cost an array this disk; repla
 def command(
     disk: str | None, dry_run: bool, restore: bool, config_path: str | None, as_json: bool
 ) -> int:
-    """Have md or btrfs rewrite the unreadable sectors.
+    """Have md, btrfs or ZFS rewrite the unreadable sectors.
 
     scrubd itself writes nothing. It reads each sector again afterwards, and marks it healed if
-    that works. Exits 1 if a repair is refused, and 3 if a sector is still bad.
+    that works. On ZFS that can take hours. Exits 1 if a repair is refused, and 3 if a sector is
+    still bad.
     """
     from scrubd.locate.md_check import restore_leftovers
 
@@ -80,7 +81,7 @@ def _repair(disk: Damaged, dry_run: bool) -> list["Result"]:
     results += [Result(extent, "refused", _TRAP) for extent in disk.traps]
     unreadable = [e for e, kind in disk.findings if kind == "unreadable" and e not in disk.traps]
     for job in plan_repair(disk.path, unreadable):
-        results += job.preview() if dry_run else carry_out(disk.path, job)
+        results += job.preview() if dry_run else carry_out(disk.path, job, options.tell)
     return sorted(results)
 
 
@@ -104,6 +105,7 @@ def _to_json(disk: Damaged, result: "Result") -> dict[str, Any]:
         "length_bytes": result.extent.length,
         "status": result.status,
         "message": result.message,
+        "command": result.command,
     }
 
 
@@ -111,3 +113,5 @@ def _show(disk: Damaged, result: "Result") -> None:
     size = format_size(result.extent.length, binary=True)
     options.say(f"{disk.path}, {size} at byte {result.extent.start}: {result.status}")
     say_wrapped("  ", result.message)
+    if result.command:
+        options.say(f"    {result.command}")  # never wrapped, so that it can be pasted

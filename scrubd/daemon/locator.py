@@ -230,7 +230,8 @@ class Locator:
             state.note_locations(finding, locations)
 
     def _repair(self, state: DiskState, disks: list[Disk], findings: Sequence[Finding]) -> None:
-        results = _ask_child("repair", disks, findings)
+        bad = [finding.extent for finding in state.findings() if finding.status == "unreadable"]
+        results = _ask_child("repair", disks, findings, beside=bad)
         refused = any(status == "refused" for _, status, _ in results)
         next_s = time.monotonic() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
         self._next_repair_s[state.id] |= dict.fromkeys((f.key for f in findings), next_s)

@@ -6,6 +6,7 @@ import os
 from scrubd.linux.block import Block, block_at, reach
 from scrubd.linux.discovery.mount_points import blocks_of, btrfs_members, zfs_pool
 from scrubd.linux.disk import Disk
+from scrubd.linux.layers.zfs_state import is_scanning, pool_state
 from scrubd.linux.mounts import Mount, all_mounts, unescape
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
 from scrubd.policy.power.heat import is_temperature
@@ -17,6 +18,7 @@ _MD_ACTIONS = {
     "check": "is being checked",
     "repair": "is being repaired",
 }
+_ZFS_UNSOUND = ("DEGRADED", "FAULTED", "SUSPENDED", "UNAVAIL")
 
 
 def on_battery() -> bool:
@@ -79,10 +81,12 @@ def _above(blocks: list[Block]) -> list[Block]:
 
 
 def array_hold(disk: Disk) -> str | None:
-    """Return why an md array needs the disk to itself, if one does."""
+    """Return why an md array or a ZFS pool needs the disk to itself, if one does."""
     wholes = _wholes(disk)
     below = reach(wholes, lambda block: [block.whole, *block.slaves])
     for block in _above(wholes) + below:
+        if hold := _pool_hold(block):
+            return hold
         if not block.name.startswith("md"):
             continue
         if action := _MD_ACTIONS.get(block.text("md/sync_action")):
@@ -90,6 +94,15 @@ def array_hold(disk: Disk) -> str | None:
         if block.integer("md/degraded"):
             return f"{block.name} is degraded"
     return None
+
+
+def _pool_hold(block: Block) -> str | None:
+    pool = zfs_pool(block)
+    if not pool or not (state := pool_state(pool, block.udev_value("ID_FS_UUID"))):
+        return None
+    if is_scanning(pool):
+        return f"the pool {pool} is being scrubbed or resilvered"
+    return f"the pool {pool} is {state.lower()}" if state in _ZFS_UNSOUND else None
 
 
 def is_array_member(disk: Disk) -> bool:

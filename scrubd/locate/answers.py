@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.errors import ScrubdError
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 
 Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
+_CHUNKS_MAX = 20_000
 
 
 class NextStep(NamedTuple):
@@ -21,10 +23,18 @@ class NextStep(NamedTuple):
 class Repairer(NamedTuple):
     """A layer that holds the bytes a second time."""
 
-    type: Literal["md", "btrfs"]
-    volume: Volume  # the array, or the device of the btrfs
+    type: Literal["md", "btrfs", "zfs", "lvm", "ceph"]
+    volume: Volume  # the array, or the device of the btrfs, the pool or the OSD
     shift_bytes: int  # added to an offset, gives the address that a check or a scrub takes
     degraded: bool
+    instead: NextStep | None = None  # what to do, where `scrubd repair` cannot or must not help
+    pool: str = ""  # for ZFS
+
+    @property
+    def holder(self) -> str:
+        """What a sentence calls it."""
+        names = {"btrfs": "btrfs", "zfs": f"the pool {self.pool}", "ceph": "Ceph"}
+        return names.get(self.type, self.volume.label)
 
 
 @dataclass(frozen=True)
@@ -87,3 +97,11 @@ def cut(extent: Extent, unit_bytes: int, origin: int = 0) -> Iterator[Extent]:
         end = min(extent.end, start + unit_bytes - (start - origin) % unit_bytes)
         yield Extent(start, end)
         start = end
+
+
+def chunks(extents: Iterable[Extent], chunk_bytes: int, origin: int) -> Iterator[Extent]:
+    """Cut extents into the chunks of a striped layer, as long as there are not too many."""
+    for count, piece in enumerate(p for one in extents for p in cut(one, chunk_bytes, origin)):
+        if count >= _CHUNKS_MAX:
+            raise ScrubdError(f"that is over {_CHUNKS_MAX:,} chunks", "ask about a smaller part")
+        yield piece

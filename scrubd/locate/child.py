@@ -51,8 +51,12 @@ def _answer(request: dict[str, Any]) -> list[Any]:
     device = request["device"]
     findings = [(Extent(*extent), status) for extent, status in request["findings"]]
     if request["task"] == "repair":
-        jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True)
-        return [result for job in jobs for result in carry_out(device, job)]
+        beside = [Extent(*extent) for extent in request["beside"]]
+        jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True, beside=beside)
+        results = (result for job in jobs for result in carry_out(device, job))
+        return [
+            (r.extent, r.status, ": ".join(filter(None, (r.message, r.command)))) for r in results
+        ]
     IoPriority().follow(sharing=False)
     policy = Policy(idle_wait_s=request["idle_wait_s"], busy_share=request["busy_share"])
     gate = SearchGate(request["stat_dirs"], request["scrubbers"], policy, request["wait_s_max"])

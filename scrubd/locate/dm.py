@@ -2,15 +2,14 @@
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.linux.layers.queries import TimeLimit, mapping_table, physical_segments
+from scrubd.linux.block import SECTOR_BYTES
+from scrubd.linux.layers.queries import Target, TimeLimit, mapping_table, physical_segments
 from scrubd.linux.layers.volume import Volume
-from scrubd.locate.answers import Claims, answered, shifted
+from scrubd.locate.answers import Answer, Claims, Step, answered, chunks, shifted
+from scrubd.locate.dm_raid import through_raid, volume_name
+from scrubd.text import shell_word
 
 _LAYERS_BY_UUID = {"LVM-": "lvm", "CRYPT-LUKS": "luks", "mpath-": "multipath", "part": "partition"}
-_ADVICE_BY_TARGET = {
-    "raid": "have LVM mend it with lvchange --syncaction check",
-    "thin-pool": "thin_rmap tells which thin volume uses a block of the pool",
-}
 
 
 def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
@@ -23,7 +22,13 @@ def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> C
         layer = next((v for prefix, v in _LAYERS_BY_UUID.items() if uuid.startswith(prefix)), "dm")
         for target in mapping_table(holder, deadline):
             start = target.sources.get(volume.number)
-            if not target.sources and target.type not in ("zero", "error"):
+            if target.type == "striped":
+                yield from _through_stripes(volume, holder, layer, target, ranges)
+            elif target.type == "raid" and layer == "lvm":
+                yield from through_raid(volume, holder, target, ranges, deadline)
+            elif target.type == "thin-pool" and layer == "lvm":
+                yield from _in_thin_pool(volume, holder, target, ranges)
+            elif not target.sources and target.type not in ("zero", "error"):
                 opaque = (holder, target.type)
             if start is None:
                 continue
@@ -38,8 +43,41 @@ def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> C
         holder, kind = opaque
         raise ScrubdError(
             f"the {kind} mapping of {holder.label} is none that scrubd can follow",
-            _ADVICE_BY_TARGET.get(kind, "reading every file on it shows which one fails"),
+            "reading every file on it shows which one fails",
         )
+
+
+def _through_stripes(
+    volume: Volume, upper: Volume, layer: str, target: Target, ranges: RangeSet
+) -> Claims:
+    count, chunk_bytes = int(target.words[0]), int(target.words[1]) * SECTOR_BYTES
+    for slot in range(count):
+        number, offset = target.words[2 + 2 * slot : 4 + 2 * slot]
+        if number != volume.number:
+            continue
+        start = int(offset) * SECTOR_BYTES
+        data = ranges.within(Extent(start, start + target.extent.length // count))
+        for piece in chunks(data, chunk_bytes, start):
+            row, within_bytes = divmod(piece.start - start, chunk_bytes)
+            at = target.extent.start + (row * count + slot) * chunk_bytes + within_bytes
+            yield Step(piece, layer, upper, at, "striped")
+
+
+def _in_thin_pool(volume: Volume, pool: Volume, target: Target, ranges: RangeSet) -> Claims:
+    """The pool's map changes at any moment, and a snapshot of it would be a write."""
+    name = volume_name(pool)
+    group, _, own_name = name.partition("/")
+    for extent in list(ranges):
+        if volume.number == target.words[0]:
+            advice = "back up its volumes, deactivate them, and have LVM rebuild the metadata"
+            command = f"lvconvert --repair {shell_word(name)}"
+            what = f"the metadata of the thin pool {name}"
+            yield Answer(extent, "lvm", "metadata", what, advice, command=command)
+        else:
+            advice = "reading every file on the pool's volumes shows which one fails, if any"
+            command = f"lvs -S {shell_word(f'pool_lv={own_name}')} {shell_word(group)}"
+            what = f"the thin pool {name}, which scrubd cannot see into"
+            yield Answer(extent, "lvm", "unknown", what, advice, command=command)
 
 
 def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
@@ -51,7 +89,9 @@ def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: TimeLimi
         else:
             what = f"the logical volume {owner}, which is not active"
             advice = f"activate it with lvchange -ay {owner}, and ask again"
-            yield from answered(ranges.within(extent), "lvm", "unknown", what, advice)
+            command = f"lvchange -ay {shell_word(owner)}"
+            for part in ranges.within(extent):
+                yield Answer(part, "lvm", "unknown", what, advice, command=command)
     what = f"the part of {volume.label} that LVM keeps for its metadata"
     yield from answered(
         ranges, "lvm", "metadata", what, "save it with vgcfgbackup; check with pvck"

@@ -1,14 +1,19 @@
 """From a member of an md array to the array."""
 
-from scrubd.core.ranges import Extent, RangeSet
+import mmap
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
+
+from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.md import Array, Member, is_array, read_array
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate import md_layouts
-from scrubd.locate.answers import Answer, Claims, Repairer, Step, answered, cut
+from scrubd.locate.answers import Answer, Claims, NextStep, Repairer, Step, answered, chunks
+from scrubd.text import shell_word
 
-_CHUNKS_MAX = 20_000
 _LEVELS = ("raid0", "raid1", "raid4", "raid5", "raid6", "raid10")
 
 
@@ -19,7 +24,8 @@ def through_arrays(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Cla
     if arrays and not running:
         raise ScrubdError(f"{arrays[0].volume.label} is not running", "start it with mdadm --run")
     for array in running:
-        yield from _through_member(array, array.members[volume.name], ranges)
+        member = array.members[volume.name]
+        yield from _with_obstacles(array, volume, ranges, _through_member(array, member, ranges))
     if len(arrays) > 1:
         yield from answered(ranges, "md", "unknown", "a RAID container, outside its running arrays")
     elif arrays:
@@ -30,6 +36,67 @@ def through_arrays(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Cla
             f"the part of {volume.label} that md keeps for its superblock and bitmap",
             f"the array's data is whole; check the member with mdadm --examine {volume.label}",
         )
+
+
+def _with_obstacles(array: Array, volume: Volume, ranges: RangeSet, claims: Claims) -> Claims:
+    """Mark the claims for which a check would do nothing, or do harm."""
+    label, member = array.volume.label, array.members[volume.name]
+    replace_it = f"mdadm {shell_word(label)} --replace {shell_word(volume.label)}"
+    how = "add a new disk with mdadm --add, and have md put it in this one's place"
+    too_long = NextStep(f"{label} could throw the disk out over so long a run; {how}", replace_it)
+    listed = NextStep(
+        f"{label} has it on its bad-block list and never checks it; {how}", replace_it
+    )
+    alone = NextStep(
+        f"{label} has the other copy on a bad-block list and cannot rewrite it; "
+        "back up the array, and restore what fails to read"
+    )
+    # A check of a short run nearby could take in the long one, so none is made.
+    end_bytes = member.data_start_bytes + array.component_bytes
+    data = ranges.within(Extent(member.data_start_bytes, end_bytes))
+    usual = too_long if could_eject(data, array.cached_stripes) else None
+    own, no_copy = RangeSet.of(member.bad_blocks), cache(lambda: _without_copy(array, member))
+    for claim in claims:
+        if (repairer := claim.repairer) is None:
+            yield claim
+            continue
+        if no_copy().within(Extent(*(edge + repairer.shift_bytes for edge in claim.extent))):
+            instead: NextStep | None = alone
+        else:
+            instead = listed if own.within(claim.extent) else usual
+        yield replace(claim, repairer=repairer._replace(instead=instead))
+
+
+def could_eject(bad: Iterable[Extent], cached_stripes: int) -> bool:
+    """RAID 4, 5 and 6 throw out a member after more read errors in a row than they cache stripes.
+
+    A stripe is a page of each member, and md may try a page twice.
+    """
+    page = mmap.PAGESIZE
+    runs = RangeSet.of(Extent(round_down(start, page), round_up(end, page)) for start, end in bad)
+    return any(0 < cached_stripes * page <= 2 * run.length for run in runs)
+
+
+def _without_copy(array: Array, member: Member) -> RangeSet:
+    """Return where the other members' bad blocks leave no redundancy, as a check counts."""
+    lists = []
+    for other in array.members.values():
+        if other is not member and other.bad_blocks and "in_sync" in other.states:
+            claims = _through_member(array, other, RangeSet.of(other.bad_blocks))
+            shifts = ((c.extent, c.repairer.shift_bytes) for c in claims if c.repairer)
+            lists.append(RangeSet.of(Extent(start + by, end + by) for (start, end), by in shifts))
+    edges = sorted({edge for one in lists for edge in one.edges})
+    return RangeSet.of(
+        extent
+        for extent in map(Extent, edges, edges[1:])
+        if sum(extent.start in one for one in lists) >= _spare_copies(array)
+    )
+
+
+def _spare_copies(array: Array) -> int:
+    if array.level == "raid10":
+        return md_layouts.raid10_copies(array.layout) - 1
+    return {"raid0": 0, "raid1": array.slots - 1, "raid6": 2}.get(array.level, 1)
 
 
 def _through_member(array: Array, member: Member, ranges: RangeSet) -> Claims:
@@ -58,10 +125,7 @@ def _through_member(array: Array, member: Member, ranges: RangeSet) -> Claims:
 
 
 def _through_chunks(array: Array, member: Member, data: list[Extent]) -> Claims:
-    pieces = (p for extent in data for p in cut(extent, array.chunk_bytes, member.data_start_bytes))
-    for count, piece in enumerate(pieces):
-        if count >= _CHUNKS_MAX:
-            raise ScrubdError(f"that is over {_CHUNKS_MAX:,} chunks", "ask about a smaller part")
+    for piece in chunks(data, array.chunk_bytes, member.data_start_bytes):
         row, within_bytes = divmod(piece.start - member.data_start_bytes, array.chunk_bytes)
         chunk = _chunk(array, member, row)
         start = None if chunk is None else chunk * array.chunk_bytes + within_bytes
@@ -97,7 +161,6 @@ def _claim(array: Array, member: Member, extent: Extent, start: int | None) -> S
 
 
 def _repairer(array: Array, shift_bytes: int) -> Repairer | None:
-    copies = md_layouts.raid10_copies(array.layout) if array.level == "raid10" else array.slots
-    if array.level == "raid0" or copies < 2:
+    if _spare_copies(array) < 1:
         return None
     return Repairer("md", array.volume, shift_bytes, degraded=array.missing > 0)

@@ -58,6 +58,12 @@ def why_not(volume: Volume) -> str | None:
     return None
 
 
+def mismatch_note(volume: Volume) -> str:
+    """Return the end of a message that keeps the count, which any check sets back to zero."""
+    count = volume.integer("md/mismatch_cnt")
+    return f" (before this repair, mismatch_cnt of {volume.label} was {count})" if count else ""
+
+
 def stripes(volume: Volume, ranges: RangeSet) -> RangeSet:
     """Widen ranges to what md can be told to check."""
     unit_bytes = read_array(volume).chunk_bytes or _MIRROR_UNIT_BYTES
@@ -71,7 +77,7 @@ def surroundings(volume: Volume, ranges: RangeSet) -> list[Extent]:
 
     RAID 4, 5 and 6 check a stripe that they still have in memory without reading the disks.
     """
-    cache_bytes = (volume.integer("md/stripe_cache_size") or 0) * mmap.PAGESIZE
+    cache_bytes = read_array(volume).cached_stripes * mmap.PAGESIZE
     if not cache_bytes or not ranges:
         return []
     own, margin = stripes(volume, ranges), _CACHE_GROWTH * cache_bytes

@@ -1,8 +1,8 @@
 """Asks the layer that holds a second copy to rewrite unreadable sectors. scrubd writes nothing."""
 
 import errno
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import Literal, NamedTuple
 
@@ -12,14 +12,14 @@ from scrubd.linux.io.device import Device
 from scrubd.linux.layers import btrfs as btrfs_calls
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
-from scrubd.locate import btrfs, md_check
-from scrubd.locate.answers import Repairer, cut
+from scrubd.locate import btrfs, md_check, zfs_scrub
+from scrubd.locate.answers import NextStep, Repairer, cut
 from scrubd.locate.climb import climb
-from scrubd.locate.location import TIME_LIMIT_S, locate, ranges_on
+from scrubd.locate.location import TIME_LIMIT_S, Location, locate, ranges_on
 from scrubd.units import MIB, format_size
 
 _LACKS = {
-    "free": "there is nothing to rewrite",
+    "free": "no layer rewrites free space",
     "unknown": "scrubd knows of no redundancy to rewrite it from",
 }
 
@@ -28,6 +28,7 @@ class Result(NamedTuple):
     extent: Extent
     status: Literal["healed", "unreadable", "refused", "planned"]
     message: str
+    command: str | None = None  # the next step, if it is not healed
 
 
 @dataclass
@@ -35,16 +36,22 @@ class RepairJob:
     """What one layer is to do for some bytes of a disk, or why nothing can be done."""
 
     repairer: Repairer | None
-    refusal: str | None = None
+    refusal: NextStep | None = None
     on_disk: RangeSet = field(default_factory=RangeSet)
     in_layer: RangeSet = field(default_factory=RangeSet)
 
     def preview(self) -> list[Result]:
         if self.refusal or not self.repairer:
-            return [Result(extent, "refused", self.refusal or "") for extent in self.on_disk]
+            refusal = self.refusal or NextStep("")
+            return [Result(extent, "refused", *refusal) for extent in self.on_disk]
         volume = self.repairer.volume
         if self.repairer.type == "btrfs":
             plan = f"btrfs would scrub the chunks concerned on {volume.label}"
+        elif self.repairer.type == "zfs":
+            plan = (
+                f"{self.repairer.holder} would be scrubbed, and if that does not help, the free "
+                f"space of {volume.label} initialized; each can take hours"
+            )
         else:
             size = format_size(md_check.stripes(volume, self.in_layer).size_bytes, binary=True)
             plan = f"{volume.label} would check the stripes concerned, {size} in all"
@@ -52,34 +59,63 @@ class RepairJob:
 
 
 def plan_repair(
-    device_path: str, extents: Iterable[Extent], *, md_only: bool = False
+    device_path: str,
+    extents: Iterable[Extent],
+    *,
+    md_only: bool = False,
+    beside: Iterable[Extent] = (),
 ) -> list[RepairJob]:
-    """Return jobs for all the extents; with `md_only`, for those in arrays, and read no disk."""
+    """Return jobs for all the extents; with `md_only`, for those in arrays, and read no disk.
+
+    `beside` is the disk's other damage, which can make a repair unsafe.
+    """
     volume = Volume.at(device_path)
-    trails = climb(volume, ranges_on(volume, extents), TimeLimit(TIME_LIMIT_S), contents=False)
-    parts: list[tuple[Extent, Repairer | None, str]] = [
-        (trail.extent, trail.repairer, "") for trail in trails if trail.repairer
+    wanted = ranges_on(volume, extents)
+    known = RangeSet.of([*wanted, *(extent.clipped(volume.whole) for extent in beside)])
+    trails = [
+        replace(trail, extent=part)
+        for trail in climb(volume, known, TimeLimit(TIME_LIMIT_S), contents=False)
+        for part in wanted.within(trail.extent)
+    ]
+    parts: list[tuple[Extent, Repairer | None, NextStep | None]] = [
+        (trail.extent, trail.repairer, trail.repairer.instead)
+        for trail in trails
+        if trail.repairer and (trail.repairer.type == "md" or not md_only)
     ]
     others = [trail.extent for trail in trails if not trail.repairer]
     if others and not md_only:
         for location in locate(device_path, others):
-            lack = _LACKS.get(location.kind, "there is no redundancy to rewrite it from")
-            refusal = f"{lack}; {location.summary}"
-            parts.append((location.extent, location.trail.repairer, refusal))
-    jobs: dict[Volume | str, RepairJob] = {}
+            repairer = location.trail.repairer
+            refusal = repairer.instead if repairer else _lack(location, device_path)
+            parts.append((location.extent, repairer, refusal))
+    jobs: dict[tuple[Volume | None, NextStep | None], RepairJob] = {}
     for extent, repairer, refusal in parts:
-        key = repairer.volume if repairer else refusal
+        key = repairer.volume if repairer else None, refusal
         if key not in jobs:
-            jobs[key] = RepairJob(repairer, _why_not(repairer) if repairer else refusal)
+            jobs[key] = RepairJob(repairer, _refusal(repairer) if repairer else refusal)
         jobs[key].on_disk.add(extent)
         if repairer:
             jobs[key].in_layer.add(Extent(*(edge + repairer.shift_bytes for edge in extent)))
     return list(jobs.values())
 
 
+def _lack(location: Location, device_path: str) -> NextStep:
+    lack = _LACKS.get(location.kind, "there is no redundancy to rewrite it from")
+    return NextStep(f"{lack}; {location.summary}", location.next_step(device_path).command)
+
+
+def _refusal(repairer: Repairer) -> NextStep | None:
+    if repairer.instead and not repairer.degraded:
+        return repairer.instead
+    reason = _why_not(repairer)
+    return NextStep(reason) if reason else repairer.instead
+
+
 def _why_not(repairer: Repairer) -> str | None:
     if repairer.type == "md":
         return md_check.why_not(repairer.volume)
+    if repairer.type == "zfs":
+        return zfs_scrub.why_not(repairer)
     where = f"the btrfs on {repairer.volume.label}"
     if repairer.degraded:
         return f"{where} is degraded; replace the missing device first"
@@ -88,36 +124,56 @@ def _why_not(repairer: Repairer) -> str | None:
     return None
 
 
-def carry_out(device_path: str, job: RepairJob) -> list[Result]:
-    """Do a job unless it is refused, and read its bytes again: nothing else proves a repair."""
-    if job.refusal or not job.repairer:
+def carry_out(
+    device_path: str, job: RepairJob, tell: Callable[[str], None] = lambda _: None
+) -> list[Result]:
+    """Do a job unless it is refused, and read its bytes again: nothing else proves a repair.
+
+    `tell` is given a sentence before each long wait.
+    """
+    if job.refusal or not (repairer := job.repairer):
         return job.preview()
-    holder = job.repairer.volume.label if job.repairer.type == "md" else "btrfs"
+    note = md_check.mismatch_note(repairer.volume) if repairer.type == "md" else ""
+    readable = RangeSet()
+    status: Literal["unreadable", "refused"] = "unreadable"
+    way_on = NextStep(
+        f"{repairer.holder} has checked it, and it is still unreadable; replace the disk"
+    )
+    if repairer.type == "zfs":
+        way_on = zfs_scrub.way_on(repairer)
     try:
-        readable = _mend(device_path, job, job.repairer)
+        for _ in _attempts(repairer, job.in_layer, tell):
+            if (readable := _readable(device_path, job.on_disk)) == job.on_disk:
+                break
     except ScrubdError as error:
-        return [Result(extent, "refused", error.one_line()) for extent in job.on_disk]
-    good = f"{holder} has rewritten it, and it reads again"
-    bad = f"{holder} has checked it, and it is still unreadable; replace the disk"
+        status, way_on = "refused", NextStep(error.one_line())
+    good = f"{repairer.holder} has rewritten it, and it reads again{note}"
+    left = (part for extent in job.on_disk for part in readable.gaps(extent))
     return sorted(
         [Result(extent, "healed", good) for extent in readable]
-        + [Result(p, "unreadable", bad) for extent in job.on_disk for p in readable.gaps(extent)]
+        + [Result(part, status, way_on.advice + note, way_on.command) for part in left]
     )
 
 
-def _mend(device_path: str, job: RepairJob, repairer: Repairer) -> RangeSet:
-    """Return what can be read afterwards."""
+def _attempts(repairer: Repairer, ranges: RangeSet, tell: Callable[[str], None]) -> Iterator[None]:
+    """Have the layer try one way after another, and yield after each."""
     volume = repairer.volume
     if repairer.type == "btrfs":
-        _scrub(volume, job.in_layer)
-        return _readable(device_path, job.on_disk)
-    stripes = md_check.stripes(volume, job.in_layer)
-    md_check.check(volume, stripes)
-    readable = _readable(device_path, job.on_disk)
-    if readable != job.on_disk and (others := md_check.surroundings(volume, job.in_layer)):
+        _scrub(volume, ranges)
+    elif repairer.type == "zfs":
+        tell(f"Scrubbing {repairer.holder}. This can take hours, and goes on if you stop waiting.")
+        zfs_scrub.scrub(repairer)
+        yield
+        tell(f"Still unreadable. Initializing the free space of {volume.label} can take hours too.")
+        zfs_scrub.initialize(repairer)
+    else:
+        stripes = md_check.stripes(volume, ranges)
+        md_check.check(volume, stripes)
+        yield
+        if not (others := md_check.surroundings(volume, ranges)):
+            return
         md_check.check(volume, [*others, *stripes])
-        return _readable(device_path, job.on_disk)
-    return readable
+    yield
 
 
 def _readable(device_path: str, ranges: RangeSet) -> RangeSet:

@@ -3,17 +3,26 @@
 from scrubd.core.findings import Status
 from scrubd.locate.answers import NextStep, Repairer
 from scrubd.locate.climb import Trail
+from scrubd.text import shell_word
 
 
 def with_redundancy(trail: Trail, repairer: Repairer, status: Status, disk: str) -> NextStep:
-    holder = repairer.volume.label if repairer.type == "md" else "btrfs"
-    if status == "corrupt" and repairer.type == "md":
+    holder, pool = repairer.holder, shell_word(repairer.pool)
+    if status == "corrupt" and repairer.type in ("md", "lvm"):
         return NextStep(f"{holder} cannot tell which copy is right, so compare with a backup")
-    if status == "corrupt":
-        return NextStep("btrfs can rewrite it from its redundancy; run btrfs scrub start")
-    if not repairer.degraded:
-        advice = f"{holder} can rewrite it from its redundancy; run scrubd repair"
-        return NextStep(advice, f"scrubd repair {disk}")
-    if trail.answer.kind == "file":
+    if status == "corrupt" and repairer.type == "btrfs":
+        command = f"btrfs scrub start -B {shell_word(repairer.volume.label)}"
+        return NextStep("btrfs can rewrite it from its redundancy; run btrfs scrub start", command)
+    if repairer.degraded and repairer.type == "zfs":
+        advice = f"{holder} is degraded, so back up first; zpool status says what it needs"
+        return NextStep(advice, f"zpool status -v {pool}")
+    if status == "corrupt" and repairer.type == "zfs":
+        return NextStep(f"a scrub of {holder} rewrites what is wrong", f"zpool scrub {pool}")
+    if repairer.degraded and trail.answer.kind == "file":
         return NextStep(f"{holder} is degraded, so read the file, and restore it if that fails")
-    return NextStep(f"{holder} is degraded and a rebuild may fail here, so back up first")
+    if repairer.degraded:
+        return NextStep(f"{holder} is degraded and a rebuild may fail here, so back up first")
+    advice = f"{holder} can rewrite it from its redundancy; run scrubd repair"
+    if repairer.type == "zfs":
+        advice += ", which can take hours"
+    return repairer.instead or NextStep(advice, f"scrubd repair {disk}")

@@ -227,16 +227,6 @@ def test_what_cannot_be_seen_into_is_unknown(plain_loop, make, layer, advice):
     assert advice in answer.advice
 
 
-def test_zfs_is_left_to_zpool_scrub(plain_loop, tmp_path, monkeypatch):
-    (tmp_path / "blkid").write_text("#!/bin/sh\necho TYPE=zfs_member\n")
-    (tmp_path / "blkid").chmod(0o755)
-    disk = plain_loop(MIB)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    answer = at(disk.path, 4096)
-    assert answer.kind == "unknown"
-    assert "zpool scrub" in answer.advice
-
-
 def test_a_bad_sector_in_the_partition_table_is_metadata(rig):
     disk = rig(32 * MIB, seed=None, partitions=True)
     partition(disk, "label: gpt\n3MiB,\n")

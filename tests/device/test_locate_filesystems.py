@@ -78,7 +78,7 @@ def test_btrfs_tells_metadata_from_the_unused_room_beside_it(plain_loop, tmp_pat
         if int.from_bytes(image[at + 48 : at + 56], "little") in live
     )
     assert truth == RangeSet.of(answer.extent for answer in answers if answer.kind == "metadata")
-    assert job.refusal.startswith("there is nothing to rewrite")
+    assert job.refusal.advice.startswith("no layer rewrites free space")
 
 
 def test_another_btrfs_of_which_only_a_file_is_mounted_is_passed_over(plain_loop, tmp_path):

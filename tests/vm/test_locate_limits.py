@@ -18,10 +18,11 @@ TWO_VOLUMES = "d=($(disks 2 24M)); vgcreate -q -s 1m stack ${d[@]} >&2"
             id="inactive-volume",
         ),
         pytest.param(
-            f"{TWO_VOLUMES}; lvcreate -qy -Zn -i 2 -n wide -l 40 stack >&2",
+            "d=($(disks 2 24M)); modprobe dm-delay\n"
+            'dmsetup create stack-wide --table "0 40960 delay ${d[1]} 0 0"',
             "dm",
-            "striped",
-            id="striped-volume",
+            "delay",
+            id="other-mapping",
             marks=pytest.mark.vm_full,
         ),
         pytest.param(

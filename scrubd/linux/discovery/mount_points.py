@@ -16,7 +16,9 @@ def btrfs_members(block: Block) -> list[Block]:
 
 def zfs_pool(block: Block) -> str | None:
     is_member = block.udev_value("ID_FS_TYPE") == "zfs_member"
-    return block.udev_value("ID_FS_LABEL") if is_member else None
+    # Of all that a pool's name may hold, udev changes only the space.
+    name = block.udev_value("ID_FS_LABEL_ENC").replace("\\x20", " ")
+    return name or block.udev_value("ID_FS_LABEL") if is_member else None
 
 
 def blocks_of(mount: Mount) -> list[Block]:

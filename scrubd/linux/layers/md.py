@@ -1,9 +1,11 @@
 """An md array as sysfs shows it, and the three settings that steer its check."""
 
 import os
+import re
 from dataclasses import dataclass
 from typing import Literal
 
+from scrubd.core.ranges import Extent
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.sysfs import list_dir
@@ -16,6 +18,7 @@ class Member:
     states: frozenset[str]
     data_start_bytes: int
     size_bytes: int
+    bad_blocks: tuple[Extent, ...]  # of the member; md neither reads nor checks them
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Array:
     component_bytes: int  # how much of each member is in use; RAID 0 uses all
     missing: int
     reshaping: bool
+    cached_stripes: int  # of a page each; only RAID 4, 5 and 6 have such a cache
     members: dict[str, Member]  # by kernel name
 
 
@@ -39,6 +43,11 @@ def is_array(volume: Volume) -> bool:
 def _folder(volume: Volume) -> str:
     assert volume.block
     return f"{volume.block.folder}/md"
+
+
+def _bad_blocks(text: str) -> tuple[Extent, ...]:
+    pairs = (map(int, pair) for pair in re.findall(r"(?m)^([0-9]+) ([0-9]+)$", text))
+    return tuple(Extent(at * SECTOR_BYTES, (at + count) * SECTOR_BYTES) for at, count in pairs)
 
 
 def read_array(volume: Volume) -> Array:
@@ -53,6 +62,7 @@ def read_array(volume: Volume) -> Array:
             frozenset(volume.text(f"md/{folder}/state").split(",")),
             number(f"{folder}/offset") * SECTOR_BYTES,
             number(f"{folder}/size") * KIB,
+            _bad_blocks(volume.text(f"md/{folder}/bad_blocks")),
         )
         for folder in list_dir(_folder(volume))
         if folder.startswith("dev-")
@@ -67,6 +77,7 @@ def read_array(volume: Volume) -> Array:
         component_bytes=number("component_size") * KIB,
         missing=number("degraded"),
         reshaping=volume.text("md/reshape_position") not in ("", "none"),
+        cached_stripes=number("stripe_cache_size"),
         members=members,
     )
 

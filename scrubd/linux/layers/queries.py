@@ -17,6 +17,7 @@ from scrubd.units import MIB, format_duration
 
 _OUTPUT_BYTES_MAX = 64 * MIB
 _BLKID_FOUND_NOTHING = 2
+_KEYLESS = ("striped", "raid", "thin-pool")
 _LUKS_MAGIC = b"LUKS\xba\xbe"
 
 
@@ -84,7 +85,7 @@ def probe(volume: Volume, deadline: TimeLimit) -> str | None:
     return (
         _blkid(volume, "nocrypto_LUKS,VMFS,VMFS_volume_member", deadline)
         or (volume.block and volume.block.udev_value("ID_FS_TYPE"))
-        or _blkid(volume, "ext2,ext3,ext4,xfs,LVM2_member", deadline)
+        or _blkid(volume, "ext2,ext3,ext4,xfs,ntfs,LVM2_member,ceph_bluestore", deadline)
     )
 
 
@@ -105,14 +106,13 @@ class Target(NamedTuple):
     type: str
     # For the types that only shift their data: the device number below, and the offset on it.
     sources: dict[str, int]
+    words: list[str]  # that follow the type; none of a type that can hold a key
 
 
 def mapping_table(volume: Volume, deadline: TimeLimit) -> list[Target]:
-    """Return the table. dmsetup blanks the keys, and nothing else of a line is kept."""
-    major, _, minor = volume.number.partition(":")
-    result = ask(["dmsetup", "table", "-j", major, "-m", minor], deadline)
+    """Return the table. dmsetup blanks the keys."""
     targets = []
-    for line in filter(str.strip, os.fsdecode(result.stdout).split("\n")):
+    for line in filter(str.strip, _dmsetup(["table"], volume, deadline).split("\n")):
         start, length, kind, *words = line.split()
         sources: dict[str, int] = {}
         if kind in ("linear", "crypt"):
@@ -121,8 +121,18 @@ def mapping_table(volume: Volume, deadline: TimeLimit) -> list[Target]:
         elif kind in ("multipath", "snapshot-origin"):
             sources = {word: int(start) * SECTOR_BYTES for word in words if ":" in word}
         extent = Extent(int(start) * SECTOR_BYTES, (int(start) + int(length)) * SECTOR_BYTES)
-        targets.append(Target(extent, kind, sources))
+        targets.append(Target(extent, kind, sources, words if kind in _KEYLESS else []))
     return targets
+
+
+def mapping_status(volume: Volume, deadline: TimeLimit) -> list[str]:
+    """Return the words that follow the type, for a table of one line."""
+    return _dmsetup(["status", "--noflush"], volume, deadline).split()[3:]
+
+
+def _dmsetup(words: list[str], volume: Volume, deadline: TimeLimit) -> str:
+    major, _, minor = volume.number.partition(":")
+    return os.fsdecode(ask(["dmsetup", *words, "-j", major, "-m", minor], deadline).stdout)
 
 
 def physical_segments(volume: Volume, deadline: TimeLimit) -> list[tuple[Extent, str | None]]:

@@ -1,11 +1,15 @@
 """Battery, arrays, runtime power management, heat, and who else has a disk."""
 
+import time
+
 import pytest
 
 from scrubd.linux import conditions
 from scrubd.linux.discovery.inventory import find_disk
 from tests.rigs.discovery import config_of, host_fixture  # noqa: F401
 from tests.rigs.sysfs_parts import write
+
+ISSUED = "scan issued 8 blocks for tank (2 segs) in 990ms (avg_block_size = 4096)"
 
 
 def disk_of(block):
@@ -51,6 +55,33 @@ def test_an_array_holds_a_multipath_disk_of_either_kind(host):
     host.md("md0", [host.multipath("dm-0", paths), nvme.partition()]).set("md/degraded", 1)
     assert conditions.array_hold(disk_of(paths[1])) == "md0 is degraded"
     assert conditions.array_hold(disk_of(nvme)) == "md0 is degraded"
+
+
+@pytest.mark.parametrize(
+    ("state", "log", "reason"),
+    [
+        ("ONLINE", [], None),
+        ("DEGRADED", [], "is degraded"),
+        ("ONLINE", [(5, ISSUED)], "is being scrubbed or resilvered"),
+        ("ONLINE", [(5, "doing scan sync for tank txg 9; bm=0/0/0/0")], "is being scrubbed"),
+        ("ONLINE", [(5, ISSUED), (4, "scan issuing complete txg 11 for tank")], None),
+        ("ONLINE", [(3600, ISSUED)], None),
+        ("ONLINE", [(5, ISSUED.replace("tank", "tank2"))], None),
+    ],
+)
+def test_a_busy_pool_holds_its_disks(host, state, log, reason):
+    member, namesake = host.sata("sda"), host.sata("sdb")
+    for block, guid in ((member, "17"), (namesake, "18")):
+        block.partition().describe(ID_FS_TYPE="zfs_member", ID_FS_LABEL="tank", ID_FS_UUID=guid)
+    lines = (
+        f"{time.time() - ago_s:.0f}   ff01 dsl_scan.c:4:dsl_scan_sync(): {text}"
+        for ago_s, text in log
+    )
+    for name, text in (("tank/state", state), ("tank/guid", 17), ("dbgmsg", "\n".join(lines))):
+        host.write(f"proc/spl/kstat/zfs/{name}", text)
+    hold = conditions.array_hold(disk_of(member))
+    assert hold.startswith(f"the pool tank {reason}") if reason else hold is None
+    assert conditions.array_hold(disk_of(namesake)) is None
 
 
 def test_members_of_md_zfs_and_a_btrfs_of_several_disks_are_array_members(host):

@@ -1,5 +1,7 @@
 """Moments of an md check that a real array passes too quickly for a test to catch."""
 
+import mmap
+
 import pytest
 
 from scrubd.core.ranges import Extent
@@ -7,6 +9,8 @@ from scrubd.errors import ScrubdError
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.sysfs import ROOT_VARIABLE
 from scrubd.locate import md_check
+from scrubd.locate.repair import plan_repair
+from tests.rigs.discovery import host_fixture  # noqa: F401
 
 SETTINGS = {"sync_action": "idle", "sync_min": "8", "sync_max": "max"}
 
@@ -62,3 +66,18 @@ def test_a_device_in_place_of_the_note_of_what_to_put_back_is_refused(check, tmp
     (tmp_path / "run/scrubd/md-check-md0").symlink_to("/dev/null")
     with pytest.raises(ScrubdError, match="md-check-md0: it is a device"):
         check()
+
+
+@pytest.mark.parametrize(("pages", "is_refused"), [(127, False), (128, True)])
+def test_no_check_is_made_beside_a_run_that_could_eject_the_member(host, pages, is_refused):
+    members = [host.sata(f"sd{letter}") for letter in "abc"]
+    array = host.md("md0", members, level="raid5")
+    layout = {"layout": 2, "chunk_size": 65536, "component_size": 65536, "stripe_cache_size": 256}
+    for name, value in (layout | SETTINGS).items():
+        array.set(f"md/{name}", value)
+    run = Extent(1 << 20, (1 << 20) + pages * mmap.PAGESIZE)
+    (job,) = plan_repair(members[0].path, [Extent(0, 512)], md_only=True, beside=[run])
+    (result,) = job.preview()
+    assert result.extent == (0, 512)
+    assert result.status == ("refused" if is_refused else "planned")
+    assert ("--replace" in str(result.command)) == is_refused

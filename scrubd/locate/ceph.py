@@ -1,0 +1,35 @@
+"""A device of a Ceph OSD. Its objects cannot be looked up, but its label names the OSD."""
+
+import re
+
+from scrubd.core.ranges import RangeSet
+from scrubd.linux.io.device import Device
+from scrubd.linux.layers.partition_table import read_part
+from scrubd.linux.layers.volume import Volume
+from scrubd.locate.answers import Answer, Claims, NextStep, Repairer
+from scrubd.units import KIB
+
+_LABEL_BYTES = 4 * KIB
+# In BlueStore's label, each key and each value follows its length.
+_OSD_NUMBER = re.compile(rb"\x06\0\0\0whoami(.)\0\0\0([0-9]+)", re.DOTALL)
+
+
+def explain(volume: Volume, ranges: RangeSet) -> Claims:
+    with Device(volume.path) as device:
+        found = _OSD_NUMBER.search(read_part(device, volume, 0, _LABEL_BYTES))
+    if found:
+        number = int(found[2][: ord(found[1])])
+        what = f"the Ceph OSD osd.{number}"
+        step = NextStep(
+            "have Ceph read all of the OSD; then ceph health detail names any damaged "
+            "placement group, which ceph pg repair mends from the other OSDs",
+            f"ceph osd deep-scrub {number}",
+        )
+    else:  # such as the device for an OSD's database or its log
+        what = "a device of a Ceph OSD"
+        step = NextStep(
+            "find the OSD that uses it and replace that, which Ceph fills from the other OSDs",
+            "ceph-volume lvm list",
+        )
+    repairer = Repairer("ceph", volume, 0, degraded=False, instead=step)
+    return (Answer(extent, "ceph", "unknown", what, repairer=repairer) for extent in list(ranges))

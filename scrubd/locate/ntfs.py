@@ -1,0 +1,55 @@
+"""NTFS, mounted or not. Only the device is read, so it does not matter which driver has it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.errors import ScrubdError
+from scrubd.linux.io.device import Device
+from scrubd.linux.layers.fsmap import Ownership
+from scrubd.linux.layers.ntfs import ROOT, TABLE, Ntfs
+from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.volume import Volume
+from scrubd.linux.mounts import Mounted
+from scrubd.locate import files
+from scrubd.locate.answers import Answer, Claims
+
+_CLUSTERS_MAX = 262_144
+_FIRST_OF_USERS = 16
+_CHECK = "back up the filesystem, then run chkdsk /r on it under Windows"
+
+
+def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    with Device(volume.path) as device:
+        for answer in _answers(Ntfs(device, volume, deadline), volume, mounted, ranges):
+            yield replace(answer, advice=_CHECK) if answer.kind == "metadata" else answer
+    if ranges:
+        raise ScrubdError("no readable record of its file table owns it", _CHECK)
+
+
+def _answers(ntfs: Ntfs, volume: Volume, mounted: Mounted, ranges: RangeSet) -> Iterator[Answer]:
+    if ranges.size_bytes > _CLUSTERS_MAX * ntfs.cluster_bytes:
+        raise ScrubdError(f"that is over {_CLUSTERS_MAX:,} clusters", "ask about less")
+    for extent in ranges.within(ntfs.spare_boot_sector):
+        yield files.metadata_answer(volume, "ntfs", extent, "the spare boot sector")
+    for extent in ranges.within(Extent(ntfs.size_bytes, volume.size_bytes)):
+        yield files.free_answer(volume, "ntfs", extent, allocatable=False)
+    uses = [
+        Ownership(part, record.number, content=run.is_content)
+        for record in ntfs.records()
+        for run in record.runs
+        for part in ranges.within(run.extent)
+    ]
+    names = {}
+    for number in {use.inode or TABLE for use in uses}:
+        paths, record = ntfs.paths(number), ntfs.record(number)
+        is_reserved = number < _FIRST_OF_USERS and number != ROOT
+        if not is_reserved and not any(path.startswith("/$Extend/") for path in paths):
+            names[number] = files.placed(paths, mounted, bool(record and record.is_folder))
+    for use in (use for use in uses if use.inode not in names):
+        part = "the master file table" if use.inode == TABLE else "the metadata"
+        yield files.metadata_answer(volume, "ntfs", use.extent, part)
+    yield from files.file_answers(volume, "ntfs", [u for u in uses if u.inode in names], names)
+    for extent in list(ranges):
+        for free in ntfs.free(extent).within(extent):
+            yield files.free_answer(volume, "ntfs", free, allocatable=False)

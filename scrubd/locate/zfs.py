@@ -1,0 +1,48 @@
+"""ZFS cannot look up a sector, so the answer is the pool, and whether it holds a second copy."""
+
+from dataclasses import replace
+
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.linux.layers.volume import Volume
+from scrubd.linux.layers.zfs_label import read_label
+from scrubd.linux.layers.zfs_state import pool_state
+from scrubd.locate.answers import Answer, Claims, Repairer
+from scrubd.text import shell_word
+
+_DESTROYED, _SPARE, _CACHE = 2, 3, 4
+_REDUNDANT = ("mirror", "raidz", "draid")
+
+
+def explain(volume: Volume, ranges: RangeSet) -> Claims:
+    answer = _answer(volume)
+    return (replace(answer, extent=extent) for extent in list(ranges))
+
+
+def _answer(volume: Volume) -> Answer:
+    label = read_label(volume)
+
+    def unknown(what: str, advice: str | None = None, command: str | None = None) -> Answer:
+        return Answer(Extent(0, 0), "zfs", "unknown", what, advice, command=command)
+
+    if label.get("state") == _SPARE:
+        advice = "no data is lost, but replace the spare before a pool needs it"
+        return unknown("a spare for ZFS pools", advice, "zpool status")
+    if label.get("state") == _CACHE:
+        advice = "no data is lost, since ZFS reads from the pool when its cache fails"
+        return unknown("the cache of a ZFS pool", advice)
+    pool, guid = label["name"], label["pool_guid"]
+    what, name = f"the ZFS pool {pool}", shell_word(pool)
+    if label.get("state") == _DESTROYED:
+        return unknown(f"{what}, which was destroyed", "no data is lost, unless you want it back")
+    if (state := pool_state(pool, str(guid))) is None:
+        advice = "unless a virtual machine or another host is using it, import it and ask again"
+        return unknown(f"{what}, which is not imported", advice, f"zpool import {guid:d}")
+    if label["vdev_tree"]["type"] in _REDUNDANT:
+        return replace(
+            unknown(what), repairer=Repairer("zfs", volume, 0, state != "ONLINE", pool=pool)
+        )
+    advice = (
+        "the pool has no second copy of this disk; a scrub names any damaged file, to restore "
+        "from a backup, and zpool initialize then rewrites most of the free space"
+    )
+    return unknown(what, advice, f"zpool scrub -w {name} && zpool status -v {name}")
