@@ -75,7 +75,9 @@ _OPTIONS_13 = [option.replace("=/lib/", "=/usr/lib/") for option in DPKG_OPTIONS
 # DKMS compiles OpenZFS, which takes a quarter of an hour.
 _ZFS = ["linux-headers-amd64", "zfs-dkms", "zfsutils-linux"]
 RECIPES = {
-    "debian-12": Recipe("bookworm", PACKAGES, DPKG_OPTIONS, CUSTOMIZE),
+    "debian-12": Recipe(
+        "bookworm", [*PACKAGES, "apprise", "python3-jinja2"], DPKG_OPTIONS, CUSTOMIZE
+    ),
     "debian-13": Recipe("trixie", PACKAGES, _OPTIONS_13, CUSTOMIZE),
     "debian-13-zfs": Recipe("trixie", PACKAGES + _ZFS, _OPTIONS_13, CUSTOMIZE),
 }
