@@ -1,10 +1,12 @@
-"""How the installed service tells the admin: hooks, the textfile and the line at login."""
+"""How the installed service tells the admin: notify, hooks, the textfile and the line at login."""
 
 import json
 
 import pytest
 
 from tests.rigs.needs import REPOSITORY
+from tests.vm.service.service import WAIT_S
+from tests.vm.stacks import MOUNT, stack
 
 HOOKS = "/usr/share/scrubd/hooks"
 INBOX = "/run/inbox"
@@ -35,6 +37,37 @@ def test_the_example_hooks_work_under_the_unit(guest, service, receivers):
     guest.run("systemctl reload scrubd")
     guest.wait_until(f"scrubd test-event && test -e {INBOX}/post")
     assert json.loads(guest.get(f"{INBOX}/post"))["event"] == "test"
+
+
+def test_notify_names_the_file_and_a_receiver_that_is_down_holds_up_no_other(
+    guest, service, receivers, rig
+):
+    def message_in(folder):
+        guest.wait_until(f"grep -s photo.jpg {folder}/posts", timeout_s=WAIT_S)
+        return guest.run(f"grep -m1 photo.jpg {folder}/posts").json()["json"]
+
+    urls = "json://me:secret@127.0.0.1:81/secret\nntfy://127.0.0.1:80/secret?mode=private\n"
+    guest.put("/root/scrubd.urls", urls, 0o600)
+    disk = rig(32 * 2**20, seed=None, attach=False)
+    write = f"echo to-be-lost > {MOUNT}/photo.jpg; sync"
+    with guest.plugged(disk.file, "TOLD") as device, stack(guest, f"ext4 {device}; {write}"):
+        search = f"dd if={device} iflag=direct bs=1M status=none | grep -abo to-be-lost"
+        disk.fail(int(guest.run(search).stdout.split(":")[0]), 512)
+        entry = {"match": device, "name": "bay 3", "first_pass": "2s", "sleeps": False}
+        service.start({"discover": False, "notify": "/root/scrubd.urls", "disks": [entry]})
+        ntfy = message_in(INBOX)
+        guest.wait_until("journalctl -u scrubd | grep 'URL 1.*connection was refused'")
+        late = f"python3 {INBOX}/receivers.py {INBOX}/late 81"
+        guest.run(f"mkdir {INBOX}/late; systemd-run --unit late {late}")
+        try:
+            posted, log = message_in(f"{INBOX}/late"), service.log()
+        finally:
+            guest.run("systemctl stop scrubd late")
+    assert (ntfy["topic"], posted["type"]) == ("secret", "failure")
+    assert posted["title"] == "Critical on guest: bay 3 (TOLD) has unreadable data"
+    for message in (ntfy, posted):
+        assert message["message"].startswith(f"{MOUNT}/photo.jpg is damaged: restore it")
+    assert "secret" not in log
 
 
 def test_a_bad_sector_shows_at_login_and_in_the_textfile_until_acknowledged(guest, service):
