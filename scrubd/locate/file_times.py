@@ -4,12 +4,14 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from scrubd.errors import ScrubdError
+from scrubd.linux.io.device import Device
 from scrubd.linux.layers.debugfs import Debugfs
+from scrubd.linux.layers.ntfs import Ntfs
 from scrubd.linux.layers.queries import TimeLimit, ask
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.layers.xfs_db import XfsDb
@@ -33,18 +35,24 @@ def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
     live = _ask_kernel({p for one in answers if one.kind == "file" for p in one.paths}, deadline)
     wanted: dict[tuple[Volume, str], set[int]] = defaultdict(set)
     for location, answer in zip(locations, answers, strict=True):
-        if answer.inode and not answer.paths:
+        if answer.inode and (not answer.paths or answer.layer == "ntfs"):
             wanted[location.trail.volume, answer.layer].add(answer.inode)
     stored: dict[Volume, dict[int, Dates]] = defaultdict(dict)
     for (volume, layer), inodes in wanted.items():
         with suppress(ScrubdError, OSError, ValueError, LookupError):  # they stay unknown
             stored[volume] = _ask_disk(volume, layer, inodes, deadline)
-    return [
-        Dates(tuple(live[path] for path in answer.paths))
-        if answer.paths and live.keys() >= set(answer.paths)
-        else stored[location.trail.volume].get(answer.inode or 0, Dates())
-        for location, answer in zip(locations, answers, strict=True)
-    ]
+
+    def dates(location: Location) -> Dates:
+        answer = location.trail.answer
+        on_disk = stored[location.trail.volume].get(answer.inode or 0, Dates())
+        if not answer.paths or not live.keys() >= set(answer.paths):
+            return on_disk
+        times = [live[path] for path in answer.paths]
+        for known in on_disk.times:  # ntfs-3g gives no birth time
+            times = [FileTimes(*map(max, one, known)) for one in times]
+        return Dates(tuple(times))
+
+    return list(map(dates, locations))
 
 
 def _ask_kernel(paths: Collection[str], deadline: TimeLimit) -> dict[str, FileTimes]:
@@ -75,4 +83,19 @@ def _ask_disk(
     if layer == "xfs":
         found = XfsDb(volume, deadline).times(inodes)
         return {number: Dates((FileTimes(*times),)) for number, times in found if len(times) > 1}
-    return {}
+    return dict(_ask_ntfs(volume, inodes, deadline)) if layer == "ntfs" else {}
+
+
+def _ask_ntfs(
+    volume: Volume, numbers: Collection[int], deadline: TimeLimit
+) -> Iterator[tuple[int, Dates]]:
+    """A copy can carry over all of a file's own times. Those kept with its name are the disk's."""
+    with Device(volume.path) as device:
+        ntfs = Ntfs(device, volume, deadline)
+        for record in ntfs.records():
+            # Of a file's records, only the first has its own times.
+            if record.number in numbers and record.times and record == ntfs.record(record.number):
+                created_s = max(times.created_s for times in record.times)
+                changed_s = max(times.changed_s for times in record.times)
+                own = FileTimes(record.times[0].modified_s, changed_s, created_s)
+                yield record.number, Dates((own,))

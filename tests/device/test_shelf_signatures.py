@@ -21,6 +21,7 @@ FILESYSTEMS = {
     "ext4": (64 * MIB, EXT4),
     "xfs": (300 * MIB, ("mkfs.xfs", "-qf")),
     "btrfs": (128 * MIB, ("mkfs.btrfs", "-qf")),
+    "ntfs": (64 * MIB, ("mkfs.ntfs", "-qFf")),
 }
 
 

@@ -13,7 +13,7 @@ metrics: {listen: off}
 policy: {signatures: on, smart_every: off, shelf_due: 1s}
 disks: [{match: {serial: "SHELF*"}}]
 """
-LABELLERS = {"ext4": "e2label"}
+LABELLERS = {"ext4": "e2label", "ntfs": "ntfslabel"}
 scrubd = "scrubd {} -c /var/tmp/shelf/scrubd.yaml".format
 
 

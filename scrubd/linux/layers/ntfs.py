@@ -21,6 +21,8 @@ _BOOT = struct.Struct("<3x8sHB26xQQ8xb")  # name, sector, cluster, sectors, tabl
 _RECORD = struct.Struct("<4sHH12xHH8xQ")  # magic, fixups and their count, attributes, flags, base
 _ATTRIBUTE = struct.Struct("<II?B6xQ8xH")  # type, size, has clusters, name size, first one, runs
 _FILE_NAME, _DATA, _END = 0x30, 0x80, b"\xff\xff\xff\xff"
+_STANDARD_INFORMATION = 0x10
+_TICKS_PER_S, _TICKS_TO_1970 = 10**7, 116_444_736 * 10**9  # from 1601
 _IN_USE, _IS_FOLDER = 1, 2
 _NUMBER_MASK = (1 << 48) - 1
 _DOS_NAME = 2
@@ -37,11 +39,25 @@ class Run(NamedTuple):
     is_content: bool  # False for a folder's index, a named stream and the like
 
 
+class Times(NamedTuple):
+    """In seconds since 1970."""
+
+    created_s: float
+    modified_s: float
+    changed_s: float  # the record itself, like a ctime
+
+    @classmethod
+    def at(cls, value: bytes, offset_bytes: int) -> "Times":
+        ticks = struct.unpack_from("<3q", value, offset_bytes)
+        return cls(*((count - _TICKS_TO_1970) / _TICKS_PER_S for count in ticks))
+
+
 class Record(NamedTuple):
     number: int  # of the file, which may go on over several records
     is_folder: bool
     names: list[Link]
     runs: list[Run]
+    times: list[Times]  # the file's own, and then those kept with each name
 
 
 class Ntfs:
@@ -152,7 +168,7 @@ class Ntfs:
                     return None
                 data[end - 2 : end] = fixups[2 * n : 2 * n + 2]
             record = Record(
-                base & _NUMBER_MASK if base else number, bool(flags & _IS_FOLDER), [], []
+                base & _NUMBER_MASK if base else number, bool(flags & _IS_FOLDER), [], [], []
             )
             while data[at : at + 4] != _END:
                 size = int.from_bytes(data[at + 4 : at + 8], "little")
@@ -175,8 +191,11 @@ class Ntfs:
                 if not 0 <= extent.start < extent.end <= self.size_bytes:
                     raise IndexError
                 record.runs.append(Run((first + within) * size, extent, is_content))
+        elif kind == _STANDARD_INFORMATION:
+            record.times.append(Times.at(data, int.from_bytes(data[20:22], "little")))
         elif kind == _FILE_NAME:
             value = data[int.from_bytes(data[20:22], "little") :]
+            record.times.append(Times.at(value, 8))
             if value[65] != _DOS_NAME:
                 folder = int.from_bytes(value[:6], "little")
                 name = value[66 : 66 + 2 * value[64]].decode("utf-16-le", "replace")
