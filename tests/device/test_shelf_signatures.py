@@ -11,6 +11,7 @@ import pytest
 
 from scrubd.locate import differences
 from scrubd.units import MIB
+from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, mounted, run
 from tests.rigs.loop import Loop
@@ -92,7 +93,7 @@ def named(device, file):
     return names
 
 
-@pytest.mark.parametrize("kind", FILESYSTEMS)
+@pytest.mark.parametrize("kind", FILESYSTEMS if SOAK else ["ext4", "xfs", "ntfs"])
 def test_signatures_verify_names_the_damaged_file_mounted_or_not(shelf_disk, tmp_path, kind):
     disk, file = shelf_disk(kind, ("one", "two", "renamed", "edited")), tmp_path / "disk.sig"
     assert signatures("make", disk.plug(), "-o", file).code == 0

@@ -90,6 +90,7 @@ def findings_after_pass(guest, number):
     try:
         guest.wait_until(scrubd("now") if number > 1 else "true")
         guest.wait_until(f"({scrubd('status --json')} || true) | grep '\"passes\": {number}'")
+        guest.wait_until(f"({scrubd('status --json')} || true) | grep '\"unsorted_bytes\": 0'")
     finally:
         guest.run("systemctl stop signing")
     errors = guest.run(scrubd("errors --json"), check=False).json()["errors"]
