@@ -22,9 +22,7 @@ def pass_on(
     try:
         disk_id, part = _as_scrubbed(disk_id, path, config)
         at, whole = (part.start, False) if part else (0, whole)
-        moved = [
-            replace(f, extent=Extent(f.extent.start + at, f.extent.end + at)) for f in findings
-        ]
+        moved = [replace(f, extent=f.extent.shifted(at)) for f in findings]
         for first in range(0, len(moved), _FINDINGS_PER_REQUEST):
             batch = encode(moved[first : first + _FINDINGS_PER_REQUEST])
             [result] = client.order(config, "found", disk_id, findings=batch, whole=whole).results

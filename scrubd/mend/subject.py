@@ -10,7 +10,7 @@ from scrubd.api.status import DiskStatus, FindingStatus, Mended
 from scrubd.cli.findings import pick_part
 from scrubd.config.settings import Config
 from scrubd.core.findings import Status
-from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.core.reads import Geometry
 from scrubd.errors import AmbiguousError, ScrubdError
 from scrubd.linux.discovery.inventory import still_attached
@@ -67,7 +67,7 @@ class Subject:
         with self.reader() as reader:
             for share in (0.5, 0.25, 0.75) if sound else ():
                 assert sound
-                start = sound.start + int(share * sound.length) // sector_bytes * sector_bytes
+                start = sound.start + round_down(int(share * sound.length), sector_bytes)
                 if reader.read(Extent(start, start + sector_bytes)) is not None:
                     return
         raise ScrubdError(

@@ -40,8 +40,8 @@ def pieces_of(window: Extent, policy: Policy, geometry: Geometry) -> Iterator[Ex
     """Yield a window's segments in the policy's order."""
     layout = layout_for(policy, geometry._replace(size_bytes=window.length))
     for step in range(layout.steps):
-        start, end = extent = layout.extent_at(step)
-        yield Extent(window.start + start, window.start + end) if window.start else extent
+        extent = layout.extent_at(step)
+        yield extent.shifted(window.start) if window.start else extent
 
 
 class IdleWaiter:
