@@ -19,8 +19,8 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import decode
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.discovery.inventory import take_inventory
+from scrubd.output import FileKind, checked_target, replacing
 from scrubd.page.view import DiskView, Evidence
-from scrubd.signatures.output import FileKind, checked_target, replacing
 from scrubd.store.database import Store
 from scrubd.store.records import Verification
 from scrubd.text import counted

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scrubd.errors import ScrubdError
-from scrubd.signatures.output import replacing
+from scrubd.output import replacing, sync_folder
 
 
 class Padding(NamedTuple):
@@ -67,11 +67,7 @@ class Journal:
 
     def _drop(self, name: str) -> None:
         (self._folder / name).unlink(missing_ok=True)
-        descriptor = os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(descriptor)  # or a power cut could bring it back
-        finally:
-            os.close(descriptor)
+        sync_folder(self._folder)  # or a power cut could bring it back
 
     def _put_new(self, name: str, document: object, data: bytes = b"") -> None:
         if (earlier := self._folder / name).exists():

@@ -1,7 +1,6 @@
 """Reads a disk, and puts its parity file in place whole or not at all."""
 
 import os
-import stat
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -11,16 +10,16 @@ from scrubd.core.ranges import RangeSet
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.conditions import holds_path
 from scrubd.linux.disk import Disk
+from scrubd.output import FileKind, checked_target, replacing
 from scrubd.parity.columns import Columns, is_blank
 from scrubd.parity.fileformat import MAGIC, Header, ParityFile, ParityWriter, open_parity
 from scrubd.parity.identity import Sampler
 from scrubd.parity.layout import Layout
 from scrubd.parity.source import Source
 from scrubd.parity.sweep import Segment, sweep
-from scrubd.signatures.output import replacing
 from scrubd.text import quoted, shell_word
 
-_ANOTHER_NAME = "give -o the name of a new file, such as disk.parity"
+_PARITY = FileKind("a parity file", MAGIC, "disk.parity")
 
 
 def write_parity(
@@ -64,9 +63,7 @@ def make_file(
                     f"{quoted(old.header.disk_id, 100)}",
                     "give -o another name, or remove that file",
                 )
-            with replacing(target) as file:
-                with suppress(PermissionError):  # FAT has no modes
-                    os.fchmod(file.fileno(), 0o600)  # parity gives the disk's data away
+            with replacing(target, 0o600) as file:  # parity gives the disk's data away
                 write_parity(file.fileno(), source, header, on_segment)
                 _checked_target(target, disk)  # reading a disk takes hours
     except OSError as error:
@@ -92,19 +89,9 @@ def _keep_if_needed(old: ParityFile, segment: Segment, layout: Layout, disk: Dis
 
 
 def _checked_target(path: str, disk: Disk) -> str:
-    target = os.path.realpath(path)
-    if holds_path(disk, target):
+    if holds_path(disk, os.path.realpath(path)):
         raise ScrubdError(
             f"will not write to {path}: that is on {disk.path}, the disk that it is to protect",
             "give -o a place on another disk",
         )
-    if not os.path.exists(path):
-        if os.path.dirname(target) == "/dev" or not os.path.basename(path):
-            raise ScrubdError(f"will not write to '{path}'", _ANOTHER_NAME)
-        return target
-    if not stat.S_ISREG(os.stat(path).st_mode):
-        raise ScrubdError(f"will not write to {path}: it is not a regular file", _ANOTHER_NAME)
-    with open(target, "rb") as file:
-        if file.read(len(MAGIC)) not in (MAGIC, b"") or os.path.samefile(target, disk.path):
-            raise ScrubdError(f"will not replace {path}: it is not a parity file", _ANOTHER_NAME)
-    return target
+    return checked_target(path, _PARITY, disk.path)

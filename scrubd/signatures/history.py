@@ -11,8 +11,8 @@ from typing import NamedTuple
 from scrubd.core.codec import decode, encode
 from scrubd.devices import refuse_device
 from scrubd.errors import ScrubdError
+from scrubd.output import replacing
 from scrubd.policy.differences import Signed, Tally
-from scrubd.signatures.output import replacing
 from scrubd.signatures.signature import sign
 
 _PERIODS_MAX = 256

@@ -1,22 +1,12 @@
-"""Puts a file in place whole or not at all, and never where a disk or its data is."""
+"""Writes the signature file that a command was asked for."""
 
-import os
-import stat
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from typing import BinaryIO, NamedTuple
 
 from scrubd.errors import ScrubdError, describe
+from scrubd.output import FileKind, checked_target, replacing
 from scrubd.signatures.fileformat import MAGIC, Header, write_signatures
 from scrubd.signatures.signature import Entry, Mark
-
-
-class FileKind(NamedTuple):
-    name: str
-    start: bytes  # what every such file begins with
-    example: str
-
 
 _SIGNATURES = FileKind("a signature file", MAGIC, "disk.sig")
 
@@ -40,47 +30,3 @@ def save(path: str, header: Header, entries: Iterable[Entry], *, source: str) ->
             f"cannot write {path}: {describe(error)}", "give -o another place"
         ) from None
     return marks
-
-
-def checked_target(path: str, kind: FileKind, source: str = "") -> str:
-    """Return the file that `path` leads to, which must be new, empty or of this kind."""
-    another_name = f"give -o the name of a new file, such as {kind.example}"
-    target = os.path.realpath(path)
-    try:
-        status = os.stat(path if os.path.exists(path) else target)
-    except FileNotFoundError:
-        if os.path.dirname(target) == "/dev" or not os.path.basename(path):
-            raise ScrubdError(f"will not write to '{path}'", another_name) from None
-        return target
-    if not stat.S_ISREG(status.st_mode):
-        what = "a block device" if stat.S_ISBLK(status.st_mode) else "not a regular file"
-        raise ScrubdError(f"will not write to {path}: it is {what}", another_name)
-    if os.path.exists(source) and os.path.samestat(status, os.stat(source)):
-        raise ScrubdError(f"will not write to {path}: it is the disk being signed", another_name)
-    # An image can lie under a disk in more ways than can be traced, so spare every other file.
-    with open(target, "rb") as file:
-        if file.read(len(kind.start)) not in (kind.start, b""):
-            raise ScrubdError(f"will not replace {path}: it is not {kind.name}", another_name)
-    return target
-
-
-@contextmanager
-def replacing(path: str, mode: int = 0o666) -> Iterator[BinaryIO]:
-    """Yield a new file that takes the place of `path` once it is complete and on the disk."""
-    folder = os.path.dirname(path)
-    temporary = os.path.join(folder, f".scrubd-{os.urandom(6).hex()}.part")
-    try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    except BaseException:
-        with suppress(OSError):
-            os.unlink(temporary)
-        raise
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

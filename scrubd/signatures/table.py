@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from scrubd.devices import refuse_device
 from scrubd.errors import ScrubdError
+from scrubd.output import replacing
 from scrubd.policy.schedule.order import Layout
-from scrubd.signatures.output import replacing
 from scrubd.signatures.signature import sign
 
 MAGIC = b"SCRUBTAB"

@@ -223,10 +223,10 @@ def test_make_refuses_a_range_that_it_cannot_sign(options, cause):
 @pytest.mark.parametrize(
     ("output", "cause"),
     [
-        ("a.img", "the disk being signed"),
-        ("soft", "the disk being signed"),
-        ("hard", "the disk being signed"),
-        ("absent/../a.img", "the disk being signed"),
+        ("a.img", "the disk being read"),
+        ("soft", "the disk being read"),
+        ("hard", "the disk being read"),
+        ("absent/../a.img", "the disk being read"),
         ("other.img", "not a signature file"),
         ("absent/../other.img", "not a signature file"),
         ("fifo", "not a regular file"),
