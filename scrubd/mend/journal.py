@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from scrubd.errors import ScrubdError
 from scrubd.output import replacing, sync_folder
+from scrubd.store.folder import make_state_dir
 
 
 class Padding(NamedTuple):
@@ -33,10 +34,11 @@ class Piece(NamedTuple):
 
 class Journal:
     def __init__(self, state_dir: str, disk_id: str) -> None:
-        self._folder = Path(state_dir, "mend", disk_id)
+        self._state_dir, self._folder = state_dir, Path(state_dir, "mend", disk_id)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
+        make_state_dir(self._state_dir)
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY)
         try:

@@ -13,11 +13,16 @@ class FolderBusyError(ScrubdError):
     pass
 
 
+def make_state_dir(state_dir: str) -> None:
+    """Call this before making a folder in it, or it would be made open to every user."""
+    os.makedirs(state_dir, mode=0o700, exist_ok=True)
+
+
 @contextmanager
 def locked_folder(state_dir: str) -> Iterator[None]:
     """The lock is on the folder itself, so that it also works on a full or read-only disk."""
     try:
-        os.makedirs(state_dir, mode=0o700, exist_ok=True)
+        make_state_dir(state_dir)
         fd = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
     except OSError as error:
         way_out = "run as root, or " if error.errno in (errno.EACCES, errno.EPERM) else ""

@@ -7,6 +7,8 @@ that could wake the disk that holds the file.
 import hashlib
 import os
 
+from scrubd.store.folder import make_state_dir
+
 
 def _link(state_dir: str, disk_id: str) -> str:
     digest = hashlib.sha256(os.fsencode(disk_id)).hexdigest()[:12]
@@ -15,7 +17,7 @@ def _link(state_dir: str, disk_id: str) -> str:
 
 def remember_parity(state_dir: str, disk_id: str, path: str) -> None:
     link = _link(state_dir, disk_id)
-    os.makedirs(state_dir, mode=0o700, exist_ok=True)
+    make_state_dir(state_dir)
     os.makedirs(os.path.dirname(link), exist_ok=True)
     os.symlink(os.path.realpath(path), temporary := f"{link}.{os.urandom(6).hex()}")
     os.replace(temporary, link)
