@@ -22,16 +22,22 @@ class DaemonDownError(ScrubdError):
     pass
 
 
+def exchange(path: str, line: str, wait_s: float) -> dict[str, Any]:
+    """Send a line to a socket of the daemon, and return its reply. Raises OSError or ValueError."""
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(wait_s)
+        connection.connect(path)
+        connection.sendall(line.encode() + b"\n")
+        with connection.makefile("rb") as stream:
+            reply: dict[str, Any] = json.loads(stream.readline())
+    return reply
+
+
 def ask(config: Config, command: str, **arguments: object) -> dict[str, Any]:
     """Send one request. A refusal is raised as a ScrubdError."""
     path = config.socket
     try:
-        with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_REPLY_WAIT_S)
-            connection.connect(path)
-            connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
-            with connection.makefile("rb") as stream:
-                reply: dict[str, Any] = json.loads(stream.readline())
+        reply = exchange(path, json.dumps({"command": command, **arguments}), _REPLY_WAIT_S)
     except (FileNotFoundError, NotADirectoryError, ConnectionError, ValueError):
         raise DaemonDownError(
             f"the daemon is not running (nothing answers on {path})",

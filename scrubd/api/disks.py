@@ -41,7 +41,7 @@ def stored_records(config: Config, disks: Iterable[Disk]) -> list[DiskRecord]:
     return [stored.record for stored in stored_disks(config, disks)]
 
 
-def places_of(records: Iterable[DiskRecord]) -> dict[str, str]:
+def places_by_id(records: Iterable[DiskRecord]) -> dict[str, str]:
     return {record.id: record.place for record in records}
 
 
@@ -50,7 +50,9 @@ def named_disk(name: str, config: Config) -> Disk:
     if "/" in name:
         return find_disk(name, config)
     # Which of two twins has which id is known only to the state.
-    return find_disk(name, config, places_of(stored_records(config, take_inventory(config).disks)))
+    return find_disk(
+        name, config, places_by_id(stored_records(config, take_inventory(config).disks))
+    )
 
 
 def disk_again(disk: Disk, name: str, config: Config) -> Disk:

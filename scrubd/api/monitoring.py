@@ -1,10 +1,9 @@
 """What a monitoring user may learn of the disks, on a socket that takes no commands."""
 
-import json
-import socket
 from dataclasses import dataclass
 from typing import Any
 
+from scrubd.api.client import exchange
 from scrubd.api.status import DiskStatus
 from scrubd.core.codec import decode, encode
 from scrubd.errors import ScrubdError, describe
@@ -36,12 +35,7 @@ def public_document(disks: list[DiskStatus], faults: list[str]) -> dict[str, Any
 def read_public_status(control_socket: str) -> PublicStatus:
     path, hint = socket_beside(control_socket), "see `systemctl status scrubd`"
     try:
-        with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_REPLY_WAIT_S)
-            connection.connect(path)
-            connection.sendall(b"status\n")
-            with connection.makefile("rb") as stream:
-                reply = json.loads(stream.readline())
+        reply = exchange(path, "status", _REPLY_WAIT_S)
     except (FileNotFoundError, ConnectionError, ValueError):
         raise ScrubdError(f"the daemon is not running (nothing answers on {path})", hint) from None
     except OSError as error:

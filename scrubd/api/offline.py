@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 
+from scrubd.api.disks import places_by_id
 from scrubd.api.findings import acknowledge, apply_mended, places_of, with_damage
 from scrubd.api.history import History
 from scrubd.api.names import last_seen
@@ -36,7 +37,7 @@ def _chosen(config: Config, disk_id: str | None) -> list[StoredDisk]:
 
 def status(config: Config) -> HostStatus:
     stored = Store(config.state_dir).load()
-    places = {disk.record.id: disk.record.place for disk in stored.disks}
+    places = places_by_id(disk.record for disk in stored.disks)
     attached = {disk.id: disk for disk in take_inventory(config, places).disks} if places else {}
     groups: dict[bool, list[DiskStatus]] = {True: [], False: []}
     for disk in sorted(stored.disks, key=lambda d: (len(d.record.device), d.record.device)):
@@ -77,7 +78,7 @@ def detail(config: Config, disk_id: str, places: Places) -> DiskDetail:
 
 def attached_disk(name: str, config: Config) -> Disk:
     """Find a disk on the host, under the id that the daemon gave it."""
-    places = {disk.record.id: disk.record.place for disk in Store(config.state_dir).load().disks}
+    places = places_by_id(disk.record for disk in Store(config.state_dir).load().disks)
     return find_disk(name, config, places)
 
 

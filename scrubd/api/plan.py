@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from scrubd.api.disks import places_of, stored_records
+from scrubd.api.disks import places_by_id, stored_records
 from scrubd.api.names import last_seen
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
@@ -79,7 +79,7 @@ def make_plan(config: Config) -> Plan:
     records = stored_records(config, inventory.disks)
     if records:
         seen = [last_seen(record) for record in records if not record.forgotten]
-        inventory = take_inventory(config, places_of(records), seen)
+        inventory = take_inventory(config, places_by_id(records), seen)
     learnt = {record.id: record.memory.sleep.learnt for record in records}
     has_smartctl = find_tool("smartctl") is not None
     battery = "the host is on battery" if conditions.on_battery() else None

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from scrubd.api.findings import places_of
 from scrubd.api.status import ActionReply, ActionResult, Mended
@@ -27,6 +27,7 @@ from scrubd.units import DURATION_S_MAX
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 Request = dict[str, Any]
 # Says whether there was anything to do and what it did, or raises ScrubdError to refuse.
 Action = Callable[[DiskState, Request], tuple[bool, str]]
@@ -96,10 +97,12 @@ class Commands:
     def _verify(self, request: Request) -> object:
         """A step may be asked for twice, if a daemon stopped before it could reply."""
         registry, step = self._registry, request.get("step")
-        try:
-            asked = decode(VerifyRequest, request.get("request"))
-        except (ValueError, TypeError):
-            raise ScrubdError("the request names no disk", "use the scrubd command") from None
+        asked = _decoded(
+            VerifyRequest,
+            request.get("request"),
+            "the request names no disk",
+            "use the scrubd command",
+        )
         if not registry.verified_for(asked):
             start = registry.begin_verification if step == "begin" else registry.resume_verification
             self._in_main(partial(start, asked))
@@ -144,6 +147,13 @@ class Commands:
         return ActionReply(results, self._saver.problem, tuple(unchanged))
 
 
+def _decoded(kind: type[T], data: object, refusal: str, hint: str | None = None) -> T:
+    try:
+        return decode(kind, data)
+    except (ValueError, TypeError):
+        raise ScrubdError(refusal, hint) from None
+
+
 def _pause(state: DiskState, request: Request) -> tuple[bool, str]:
     for_s = request.get("for_s")
     if for_s is not None and not (type(for_s) in (int, float) and 0 < for_s <= DURATION_S_MAX):
@@ -169,28 +179,26 @@ def _now(state: DiskState, request: Request) -> tuple[bool, str]:
 
 
 def _recheck(state: DiskState, request: Request) -> tuple[bool, str]:
-    try:
-        repaired = decode(list[Extent], request.get("repaired") or [])
-    except (ValueError, TypeError):
-        raise ScrubdError("the ranges must be pairs of offsets") from None
+    repaired = _decoded(
+        list[Extent], request.get("repaired") or [], "the ranges must be pairs of offsets"
+    )
     count = state.recheck(repaired)
     return bool(count), f"reading {counted(count, 'range')} again"
 
 
 def _mended(state: DiskState, request: Request) -> tuple[bool, str]:
-    try:
-        mended = decode(Mended, request.get("mended"))
-    except (ValueError, TypeError):
-        raise ScrubdError("that is no result of scrubd-mend") from None
+    mended = _decoded(Mended, request.get("mended"), "that is no result of scrubd-mend")
     state.note_mended(mended)
     return True, "noted what scrubd-mend has done"
 
 
 def _found(state: DiskState, request: Request) -> tuple[bool, str]:
-    try:
-        findings = decode(list[Finding], request.get("findings"))
-    except (ValueError, TypeError):
-        raise ScrubdError("the findings are malformed", "use the scrubd command") from None
+    findings = _decoded(
+        list[Finding],
+        request.get("findings"),
+        "the findings are malformed",
+        "use the scrubd command",
+    )
     if not all(0 <= f.extent.start < f.extent.end <= state.layout.size_bytes for f in findings):
         raise ScrubdError("has another size than the disk that was scanned", "scan it again")
     count = state.adopt(findings, whole=request.get("whole") is True)
