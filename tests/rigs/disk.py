@@ -214,9 +214,6 @@ class RigDisk:
     def set_scheduler(self, name):
         self.loop.set_queue("scheduler", name)
 
-    def set_rotational(self, rotational):
-        self.loop.set_queue("rotational", int(rotational))
-
     def resize(self, size_bytes):
         self.size_bytes = size_bytes
         self._show_size(size_bytes)

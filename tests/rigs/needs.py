@@ -1,6 +1,5 @@
 """What a test needs of the machine. A lack skips the test, but in CI it fails it."""
 
-import importlib.util
 import os
 import shutil
 import subprocess
@@ -31,13 +30,6 @@ def need_tools(*names):
     missing = [name for name in names if find_tool(name) is None]
     if missing:
         lacking(f"needs {', '.join(missing)}")
-
-
-def need_module(name):
-    """Return the imported module."""
-    if importlib.util.find_spec(name) is None:
-        lacking(f"needs the Python module {name}")
-    return importlib.import_module(name)
 
 
 def need_loop():
