@@ -1,9 +1,11 @@
 """Passes what a scan has found on to a running daemon."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from scrubd.api import client
+from scrubd.api.scans import open_scan
 from scrubd.cli import options
 from scrubd.cli.findings import pick_part
 from scrubd.config.settings import Config
@@ -11,8 +13,23 @@ from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
+from scrubd.linux.disk import Disk
+from scrubd.reader.scan import Scan
 
 _FINDINGS_PER_REQUEST = 200  # to stay within the size of a request to the daemon
+
+
+@contextmanager
+def reported_scan(disk: Disk, config: Config, *, keep_going: bool = False) -> Iterator[Scan]:
+    """However the command ends, a running daemon hears of the bad sectors that it has met."""
+    with open_scan(disk, config, keep_going=keep_going) as scan:
+        findings = scan.policy.findings
+        known = set(findings)
+        try:
+            yield scan
+        finally:
+            if found := [f for f in findings if f.status != "healed" and f not in known]:
+                pass_on(found, disk.id, disk.path, config, whole=False)
 
 
 def pass_on(

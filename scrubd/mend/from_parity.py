@@ -9,6 +9,7 @@ from functools import partial
 
 from scrubd.api.client import read_status
 from scrubd.api.disks import named_disk
+from scrubd.api.scans import open_scan
 from scrubd.api.wording import TRAP_WARNING
 from scrubd.cli.progress import progress
 from scrubd.config.settings import Config
@@ -27,7 +28,7 @@ from scrubd.parity.check import check_disk
 from scrubd.parity.fileformat import open_parity
 from scrubd.parity.mapfile import read_mapfile
 from scrubd.parity.report import LOST, Cause, Report
-from scrubd.parity.source import open_source
+from scrubd.parity.source import Source
 from scrubd.parity.spool import Spool
 from scrubd.units import MIB, format_time
 
@@ -65,13 +66,13 @@ def plan_rebuild(
         sector_bytes = subject.geometry.physical_bytes
         target = raw_target(Volume.at(disk.path), sector_bytes, subject.check_attached)
         with (
-            open_source(disk, subject.config, keep_going=keep_going) as source,
+            open_scan(disk, subject.config, keep_going=keep_going) as scan,
             progress(disk.path, file.header.layout.disk_bytes) as advance,
         ):
-            report = check_disk(file, source, disk.id, missing, advance, spool.keep)
+            report = check_disk(file, Source(scan), disk.id, missing, advance, spool.keep)
     if report.problem:
         raise report.problem
-    findings = source.scan.policy.findings
+    findings = scan.policy.findings
     traps = RangeSet.of(found.extent for found in findings.of("unreadable") if found.trap)
     rebuild = _Rebuild(subject, target, spool, path, undo)
     plan = rebuild.plan(report, traps)

@@ -1,23 +1,13 @@
 """Gives the bytes of a disk, through the scan that every command reads with."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
-from scrubd.api.disks import disk_again, named_disk, stored_disks
-from scrubd.config.settings import Config
-from scrubd.core.findings import Damage
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, ReadResult
 from scrubd.errors import ScrubdError
-from scrubd.linux.block import Block
-from scrubd.linux.disk import Disk
-from scrubd.linux.io.device import Device
-from scrubd.linux.smart.query import ask_disk
 from scrubd.parity.columns import is_blank
 from scrubd.parity.layout import BLOCK_BYTES
 from scrubd.reader.scan import Scan
-from scrubd.reader.traffic import TrafficWatch
 
 
 class Contents(NamedTuple):
@@ -31,6 +21,11 @@ class SourceError(ScrubdError):
 
 class Source:
     def __init__(self, scan: Scan) -> None:
+        if (sector_bytes := scan.device.geometry.logical_bytes) > BLOCK_BYTES:
+            raise ScrubdError(
+                f"{scan.device.path} has sectors of {sector_bytes:,} bytes",
+                f"parity works only with sectors of up to {BLOCK_BYTES:,}",
+            )
         self.scan = scan
         self._wanted = Extent(0, 0)
         self._data: bytearray | None = None
@@ -61,46 +56,3 @@ class Source:
             self._data = self._data or bytearray(wanted.length)
             self._data[start - wanted.start : end - wanted.start] = data
         self._got.add(part)
-
-
-@contextmanager
-def open_source(disk: Disk, config: Config, *, keep_going: bool = False) -> Iterator[Source]:
-    with ExitStack() as opened:
-
-        def open_disk(disk: Disk) -> tuple[Device, TrafficWatch]:
-            device = opened.enter_context(Device(disk.path))
-            return device, opened.enter_context(closing(TrafficWatch(disk.stat_dirs)))
-
-        device, watch = open_disk(disk)
-        if (sector_bytes := device.geometry.logical_bytes) > BLOCK_BYTES:
-            raise ScrubdError(
-                f"{disk.path} has sectors of {sector_bytes:,} bytes",
-                f"parity works only with sectors of up to {BLOCK_BYTES:,}",
-            )
-        has_smart = disk.smart_type and disk.policy.smart_every_s
-        scan = Scan(
-            device,
-            None if keep_going else disk.policy.give_up_after,
-            watch,
-            reopen=lambda: open_disk(disk_again(disk, disk.path, config)),
-            ask_smart=(lambda: ask_disk(disk, wake=True).report) if has_smart else None,
-        )
-        for trap in _known_traps(config, disk):
-            scan.policy.findings.add(Damage(trap, exact=False, trap=True), "unreadable", "read", 0)
-        yield Source(scan)
-
-
-def _known_traps(config: Config, disk: Disk) -> list[Extent]:
-    """A trap is stored before the next read, so the state has it even while the daemon runs."""
-    starts_bytes = {disk.id: 0}
-    if disk.sysfs_dir and disk.start_bytes:
-        starts_bytes[named_disk(Block(disk.sysfs_dir).whole.node, config).id] = disk.start_bytes
-    traps = (
-        finding.extent.shifted(-starts_bytes[stored.record.id])
-        for stored in stored_disks(config, ())
-        if stored.record.id in starts_bytes
-        for finding in stored.findings
-        if finding.trap and finding.status == "unreadable"
-    )
-    whole = Extent(0, disk.size_bytes)
-    return [trap.clipped(whole) for trap in traps if trap.overlaps(whole)]

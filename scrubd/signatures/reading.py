@@ -18,9 +18,8 @@ from scrubd.text import quoted
 class SegmentReader:
     """Signs one segment at a time. A disk that vanishes or is failing raises ScrubdError."""
 
-    def __init__(self, device: Device, give_up_after: int) -> None:
-        self.device = device
-        self._scan = Scan(device, give_up_after)
+    def __init__(self, scan: Scan) -> None:
+        self.device, self._scan = scan.device, scan
         self._segment = Extent(0, 0)
         self._entry = UNREADABLE
         self._parts = RangeSet()

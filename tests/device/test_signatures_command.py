@@ -11,6 +11,7 @@ from scrubd.signatures.fileformat import open_signatures
 from scrubd.signatures.signature import UNREADABLE, Entry, Mark, sign
 from scrubd.units import MIB
 from tests.rigs.command import SCRUBD
+from tests.rigs.daemon import ONE_PASS
 from tests.rigs.needs import REPOSITORY
 from tests.rigs.signatures import FIXTURES, places, signatures
 from tests.rigs.wait import wait_until
@@ -97,3 +98,12 @@ def test_a_stopped_make_leaves_the_old_file_and_nothing_else(rig, file):
             disk.release()
     assert process.returncode != 0
     assert (os.listdir(file.parent), file.read_bytes()) == ([file.name], old)
+
+
+def test_a_running_daemon_hears_of_the_bad_sectors_that_make_meets(rig, daemon, file):
+    disk = rig(4 * MIB)
+    scrubd = daemon(disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1, state="resting")
+    disk.fail(MIB, 512)
+    assert scrubd.run("signatures make", disk.path, "-o", file).returncode == 3
+    scrubd.wait(lambda: scrubd.errors() == [(MIB, 512)], "the finding")

@@ -10,7 +10,7 @@ from scrubd.api.disks import named_disk
 from scrubd.cli.options import Parsed, config_option, json_option, warn
 from scrubd.cli.parity.report import show_checked, show_made
 from scrubd.cli.progress import progress
-from scrubd.cli.scan_findings import pass_on
+from scrubd.cli.scan_findings import reported_scan
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.errors import describe
@@ -21,7 +21,7 @@ from scrubd.parity.fileformat import open_parity
 from scrubd.parity.layout import choose_layout
 from scrubd.parity.make import make_file
 from scrubd.parity.mapfile import read_mapfile
-from scrubd.parity.source import Source, open_source
+from scrubd.parity.source import Source
 from scrubd.signatures.writes import look_at
 from scrubd.store.parity_links import remember_parity
 from scrubd.text import quoted
@@ -47,17 +47,10 @@ _keep_going_option = click.option(
 
 @contextmanager
 def _source(disk: Disk, config: Config, keep_going: bool) -> Iterator[Source]:
-    """However the command ends, a running daemon hears of the bad sectors that it has met."""
-    with open_source(disk, config, keep_going=keep_going) as source:
+    with reported_scan(disk, config, keep_going=keep_going) as scan:
         if disk.sysfs_dir and in_use_for_writing(disk):
             warn(f"{disk.path} is in use for writing, and each write leaves less of it protected")
-        findings = source.scan.policy.findings
-        known = set(findings)
-        try:
-            yield source
-        finally:
-            if found := [f for f in findings if f.status != "healed" and f not in known]:
-                pass_on(found, disk.id, disk.path, config, whole=False)
+        yield Source(scan)
 
 
 def _remember(config: Config, disk: Disk, path: str) -> None:

@@ -11,6 +11,7 @@ from scrubd.api.client import pick_disk, read_status
 from scrubd.api.disks import named_disk
 from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
 from scrubd.cli.progress import progress
+from scrubd.cli.scan_findings import reported_scan
 from scrubd.cli.signatures.report import show_report, show_saved
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
@@ -18,7 +19,6 @@ from scrubd.config.values import SEGMENT_BYTES_MAX
 from scrubd.errors import ScrubdError, UsageError
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
-from scrubd.linux.io.device import Device
 from scrubd.policy.differences import WRITEBACK_S, Signed
 from scrubd.signatures import compare as groups
 from scrubd.signatures import reading
@@ -46,11 +46,11 @@ _end_option = click.option("--end", type=BYTES, help="Stop before this byte.")
 
 
 @contextmanager
-def _reader(disk: Disk) -> Iterator[reading.SegmentReader]:
-    with Device(disk.path) as device:
+def _reader(disk: Disk, config: Config) -> Iterator[reading.SegmentReader]:
+    with reported_scan(disk, config) as scan:
         if disk.sysfs_dir and in_use_for_writing(disk):
             warn(f"{disk.path} is in use for writing, and any write will show as a difference")
-        yield reading.SegmentReader(device, disk.policy.give_up_after)
+        yield reading.SegmentReader(scan)
 
 
 def _attached(disk_id: str, config: Config) -> Disk | None:
@@ -91,8 +91,9 @@ def make(
     as_json: bool,
 ) -> int:
     """Read a disk or an image, and write its signatures to a file."""
-    disk = named_disk(name, load_config(config_path))
-    with _reader(disk) as reader:
+    config = load_config(config_path)
+    disk = named_disk(name, config)
+    with _reader(disk, config) as reader:
         header = reader.header_for(disk.id, start, end, segment or disk.policy.segment_bytes)
         now_s = time.time()
         cached_s = WRITEBACK_S if disk.sysfs_dir and in_use_for_writing(disk) else 0.0
@@ -137,8 +138,9 @@ def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: b
 
     Each difference is sorted by the files that lie there: corrupt, written or unclear.
     """
-    disk = named_disk(name, load_config(config_path))
-    with open_signatures(path) as file, _reader(disk) as reader:
+    config = load_config(config_path)
+    disk = named_disk(name, config)
+    with open_signatures(path) as file, _reader(disk, config) as reader:
         if not copy:
             reading.check_same_disk(file, reader.device, disk.id)
         with progress(disk.path, file.header.span.length) as advance:
