@@ -116,7 +116,7 @@ def _found_by_reads(evidence: Evidence) -> Iterator[str]:
         yield f"{format_size(evidence.unreadable_bytes, binary=True)} of it cannot be read."
     if evidence.corrupt_bytes:
         size = format_size(evidence.corrupt_bytes, binary=True)
-        yield f"{size} of it changed although nobody wrote to it."
+        yield f"{size} of it reads, but holds wrong data."
     if evidence.weak_places:
         yield f"It has {counted(evidence.weak_places, 'weak place')}."
 
