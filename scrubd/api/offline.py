@@ -1,6 +1,7 @@
 """Answers from the state file, in the shape of the daemon's replies."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 from scrubd.api.disks import places_by_id
@@ -21,6 +22,7 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
+from scrubd.errors import ScrubdError
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk
@@ -78,8 +80,29 @@ def detail(config: Config, disk_id: str, places: Places) -> DiskDetail:
 
 def attached_disk(name: str, config: Config) -> Disk:
     """Find a disk on the host, under the id that the daemon gave it."""
-    places = places_by_id(disk.record for disk in Store(config.state_dir).load().disks)
-    return find_disk(name, config, places)
+    records = {disk.record.id: disk.record for disk in Store(config.state_dir).load().disks}
+    places = places_by_id(records.values())
+    try:
+        return find_disk(name, config, places)
+    except ScrubdError:
+        # `verify` also records disks that the config leaves out, which only a path can find.
+        if name in records:
+            with suppress(ScrubdError):
+                if (disk := find_disk(records[name].device, config, places)).id == name:
+                    return disk
+        raise
+
+
+def as_guest(former: DiskStatus, config: Config) -> DiskStatus | None:
+    """Return a disk that is not on the list as it is now, or None if it is not attached."""
+    try:
+        disk = attached_disk(former.id, config)
+    except ScrubdError:
+        return None
+    reason = "the config leaves it out, so only `scrubd verify` reads it"
+    return replace(
+        former, device=disk.path, state="resting", reason=reason, due=False, pass_eta=None
+    )
 
 
 def acknowledge_all(config: Config, disk_id: str | None) -> ActionReply:

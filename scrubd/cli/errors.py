@@ -18,13 +18,13 @@ from scrubd.api.wording import (
     without_old_device,
 )
 from scrubd.cli import control, options
-from scrubd.cli.findings import pick_part
+from scrubd.cli.findings import damaged_guests, pick_part
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.ranges import Extent
-from scrubd.errors import Exit, UsageError
-from scrubd.text import counted
+from scrubd.errors import Exit, ScrubdError, UsageError
+from scrubd.text import counted, shell_word
 from scrubd.units import KIB
 
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
@@ -77,6 +77,8 @@ def command(
         chosen = status.disks[0]
     if ack and chosen and window:
         raise UsageError("--ack is for a whole disk", f"look at {chosen.device}, and name that")
+    if chosen and chosen in status.former_disks:
+        chosen = _unlisted(chosen, config, recheck=recheck)
     disk_id = chosen.id if chosen else None
     if recheck:
         control.recheck(config, disk_id)
@@ -92,9 +94,24 @@ def command(
     elif chosen and form != "table":
         _export(errors, form, block_bytes, window or Extent(0, chosen.size_bytes))
     else:
-        _print_table(errors + weak, [chosen] if chosen else status.disks)
+        guests = [] if chosen else damaged_guests(status, config, "errors")
+        if errors or weak or not guests:
+            _print_table(errors + weak, [chosen] if chosen else status.disks)
+        for line in guests:
+            options.say(line)
     new = any(error.status != "healed" and not error.acknowledged for error in errors)
     return Exit.DAMAGE if new else Exit.OK
+
+
+def _unlisted(disk: DiskStatus, config: Config, *, recheck: bool) -> DiskStatus:
+    from scrubd.api.offline import as_guest
+
+    if (guest := as_guest(disk, config)) and recheck:
+        raise ScrubdError(
+            f"{guest.device} is not in the config, so the daemon does not recheck it",
+            f"read it again with scrubd verify {shell_word(guest.device)}",
+        )
+    return guest or disk
 
 
 def _acknowledge(config: Config, disk_id: str | None) -> None:
@@ -127,7 +144,9 @@ def _export(
 
 
 def _print_table(errors: list[FindingStatus], disks: list[DiskStatus]) -> None:
-    if not errors:
+    if not disks:
+        options.say("No findings, since no disk is on record. `scrubd verify DISK` records one.")
+    elif not errors:
         failed = sum(disk.failed_reads for disk in disks)
         options.say(
             f"No findings, but {counted(failed, 'read')} failed; see `scrubd status`."

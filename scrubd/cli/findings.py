@@ -14,7 +14,7 @@ from scrubd.config.settings import Config
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
-from scrubd.text import printable
+from scrubd.text import printable, shell_word
 
 _COLUMNS = 80
 
@@ -41,6 +41,21 @@ def pick_part(
         if (place := partition_window(name if "/" in name else f"/dev/{name}")) is None:
             raise
         return pick_disk(place[0], status, config), place[1]
+
+
+def damaged_guests(status: HostStatus, config: Config, command: str) -> list[str]:
+    """Return a line for each attached disk that has findings, but is left out unless named."""
+    damaged = [d for d in status.former_disks if d.unreadable_bytes or d.corrupt_bytes]
+    if not damaged:
+        return []
+    from scrubd.api.offline import as_guest
+
+    return [
+        f"{guest.device} is not in the config, but has findings: "
+        f"scrubd {command} {shell_word(guest.device)}"
+        for disk in damaged
+        if (guest := as_guest(disk, config))
+    ]
 
 
 def damaged_disks(

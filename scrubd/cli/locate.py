@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import click
 
+from scrubd.api.client import read_status
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_disks, say_wrapped
+from scrubd.cli.findings import damaged_disks, damaged_guests, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.ranges import Extent
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from scrubd.locate.location import Location
 
 Found = list[tuple[str, str, "Location"]]  # with the disk's id and path
+_NOTHING = "No findings to locate. For any other sector, give DISK and OFFSET."
 
 
 @click.command()
@@ -60,7 +62,9 @@ def command(
     if as_json:
         options.print_json({"locations": [one.to_json(disk_id) for disk_id, _, one in found]})
     elif code == Exit.OK and not found:
-        options.say("No findings to locate. For any other sector, give DISK and OFFSET.")
+        guests = [] if disk else damaged_guests(read_status(config), config, "locate")
+        for line in guests or [_NOTHING]:
+            options.say(line)
     else:
         for _, path, location in found:
             _show(path, location, "advice" if offset is None else "if bad")

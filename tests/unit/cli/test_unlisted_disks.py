@@ -1,0 +1,40 @@
+"""A disk that `verify` has recorded, although the config leaves it out."""
+
+from dataclasses import replace
+
+import pytest
+
+from scrubd.api import offline
+from scrubd.api.client import read_status
+from scrubd.cli.findings import damaged_guests
+from scrubd.config.load import load_config
+from scrubd.errors import ScrubdError
+from tests.rigs.command import scrubd
+
+
+@pytest.fixture
+def config(tmp_path):
+    path = tmp_path / "scrubd.yaml"
+    path.write_text("discover: false\nstate_dir: state\nsocket: s\nmetrics: {listen: off}\n")
+    return load_config(str(path))
+
+
+def test_it_is_found_by_its_id_until_another_has_its_path(tmp_path, config):
+    image = tmp_path / "disk.img"
+    image.write_bytes(bytes(4096))
+    assert scrubd("verify", image, "-c", tmp_path / "scrubd.yaml").returncode == 0
+    status = read_status(config)
+    [disk] = status.former_disks
+    assert offline.attached_disk(disk.id, config).path == str(image)
+    assert offline.as_guest(disk, config).state == "resting"
+    damaged = replace(status, former_disks=[replace(disk, unreadable_bytes=512)])
+    [line] = damaged_guests(damaged, config, "errors")
+    assert line.endswith(f"scrubd errors {image}")
+    refused = scrubd("errors", image, "--recheck", "-c", tmp_path / "scrubd.yaml")
+    assert f"scrubd verify {image}" in refused.stderr
+
+    other = image.rename(tmp_path / "other.img")
+    image.symlink_to(other)
+    with pytest.raises(ScrubdError):
+        offline.attached_disk(disk.id, config)
+    assert damaged_guests(damaged, config, "errors") == []
