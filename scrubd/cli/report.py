@@ -9,9 +9,11 @@ import click
 from scrubd.api.client import pick_disk, read_places, read_status
 from scrubd.api.disks import state_may_be_asleep
 from scrubd.api.history import History
+from scrubd.api.offline import as_guest
 from scrubd.api.status import DiskStatus, HostStatus, Places
 from scrubd.api.wording import health_text, local_time
 from scrubd.cli import control, options
+from scrubd.cli.findings import damaged_guests
 from scrubd.cli.verify.erasure import erasure_lines
 from scrubd.cli.verify.verdict import reading_text
 from scrubd.config.load import load_config
@@ -23,7 +25,7 @@ from scrubd.output import FileKind, checked_target, replacing
 from scrubd.page.view import DiskView, Evidence
 from scrubd.store.database import Store
 from scrubd.store.records import Verification
-from scrubd.text import counted
+from scrubd.text import counted, shell_word
 
 _FIRMWARE = re.compile(r"^(?:Firmware Version|Revision): *(\S.*)", re.M)
 
@@ -49,6 +51,8 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
         )
     status = read_status(config)
     chosen = None if disk is None else pick_disk(disk, status, config)
+    if chosen and chosen in status.former_disks:
+        chosen = as_guest(chosen, config) or chosen
     places = read_places(config, chosen.id if chosen else None)
     views = list(_views(config, [chosen] if chosen else status.disks, places))
     kind = FileKind("a report of scrubd", REPORT_START, "report.html")
@@ -60,6 +64,8 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
             f"cannot write {output}: {describe(error)}", "give -o another place"
         ) from None
     options.say(f"Wrote a report on {counted(len(views), 'disk')} to {output}.")
+    for line in [] if chosen else damaged_guests(status, config, f"report -o {shell_word(output)}"):
+        options.say(line)
 
 
 def _warnings(status: HostStatus) -> list[str]:

@@ -132,7 +132,7 @@ def command(
     else:
         plan = plan_weak_places(subject, journal, may_fill=may_fill)
     run.carry_out(plan)
-    return run.end()
+    return run.end(from_record=not (whole_disk or rebuild))
 
 
 def main() -> None:

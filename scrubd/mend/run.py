@@ -56,12 +56,15 @@ class Run:
             _show([result], self._say)
             self.results.append(result)
 
-    def end(self) -> int:
-        """Return the exit code."""
+    def end(self, *, from_record: bool) -> int:
+        """Return the exit code. A `scan` with no daemon finds damage that is not on record."""
         if self.as_json:
             options.print_json({"mends": [_to_json(self.subject, one) for one in self.results]})
         elif not self.results:
             self._say("  Nothing to mend.")
+            if from_record:
+                self._say("  This goes by scrubd's record. To read the disk anew, and record that:")
+                self._say(f"    scrubd verify {self.subject.argument}")
         statuses = {result.status for result in self.results}
         if "refused" in statuses:
             return Exit.FAILED

@@ -1,5 +1,6 @@
 """A disk that `verify` has recorded, although the config leaves it out."""
 
+import subprocess
 from dataclasses import replace
 
 import pytest
@@ -9,7 +10,7 @@ from scrubd.api.client import read_status
 from scrubd.cli.findings import damaged_guests
 from scrubd.config.load import load_config
 from scrubd.errors import ScrubdError
-from tests.rigs.command import scrubd
+from tests.rigs.command import MEND, scrubd
 
 
 @pytest.fixture
@@ -32,6 +33,9 @@ def test_it_is_found_by_its_id_until_another_has_its_path(tmp_path, config):
     assert line.endswith(f"scrubd errors {image}")
     refused = scrubd("errors", image, "--recheck", "-c", tmp_path / "scrubd.yaml")
     assert f"scrubd verify {image}" in refused.stderr
+    argv = [*MEND, image, "--zero", "-c", tmp_path / "scrubd.yaml"]
+    mended = subprocess.run(argv, capture_output=True, text=True)
+    assert mended.returncode == 0 and f"scrubd verify {image}" in mended.stdout
 
     other = image.rename(tmp_path / "other.img")
     image.symlink_to(other)
