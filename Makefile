@@ -1,6 +1,8 @@
 # Each target sets up what it needs first: see scripts/setup. docs/developing.md has the details.
 
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# The tests start scrubd thousands of times, and compiling it each time would take minutes.
+unexport PYTHONDONTWRITEBYTECODE
 PYTHON := .venv/bin/python
 # The device tests mostly wait, so they run in more processes than there are cores.
 JOBS ?= 6
@@ -20,12 +22,13 @@ test: ## the unit and device tests; names those that this machine cannot run
 	$(PYTEST) -q -n $(JOBS) --dist worksteal tests/device tests/unit $(ARGS)
 
 # The environment carries the filter to every scrubd that a test starts. Slashes mark a pattern.
-# test_six_users.py is left out, since it takes as long as all the other unit tests together.
+# The long simulations are left out, since they take as long as all the other unit tests together.
 test-newest: export PYTHONWARNINGS := error::DeprecationWarning:/scrubd\b/
 test-newest: ## the unit tests and a real daemon on the newest Python; deprecations are errors
 	@scripts/setup test newest
 	.venv-newest/bin/python -m pytest -q -n auto --dist worksteal \
-		tests/device/test_clean_run.py tests/unit --ignore tests/unit/policy/test_six_users.py $(ARGS)
+		tests/device/test_clean_run.py tests/unit --ignore tests/unit/policy/test_six_users.py \
+		--ignore tests/unit/models/test_against_policy.py $(ARGS)
 
 test-vm: ## the tests that need a real kernel and systemd, in QEMU
 	@scripts/setup test vm

@@ -166,7 +166,8 @@ def test_a_new_error_has_its_surroundings_read_next_and_a_known_one_has_not(rig,
     disk.clear_log()
     scrubd.ask("now")
     assert scrubd.wait_for(passes=2, state="resting")["phase"] == "after_error"
-    assert [read.offset // MIB for read in visits()] == order
+    first_round = order[:6]  # after which `now` reads in order of address
+    assert [read.offset // MIB for read in visits()] == first_round + sorted(order[6:])
     assert len(disk.failed_reads()) == 1
     assert scrubd.log().count("unreadable range found") == 1
 

@@ -27,7 +27,9 @@ def image(tmp_path):
 
 
 def samples(scrape):
-    lines = (line.rpartition(" ") for line in scrape.splitlines() if not line.startswith("#"))
+    """Arrays are left out, since other tests make and remove some meanwhile."""
+    left_out = ("#", "scrubd_array_")
+    lines = (line.rpartition(" ") for line in scrape.splitlines() if not line.startswith(left_out))
     return {series: float(value) for series, _, value in lines}
 
 
@@ -127,7 +129,7 @@ def test_the_textfile_is_the_scrape_and_follows_a_change_and_a_reload(daemon, im
     scrubd.start(prefix=["sh", "-c", 'umask 077 && exec "$@"', "sh"])
     scrubd.wait(first.exists, "the textfile")
     assert first.stat().st_mode & 0o777 == 0o644
-    assert samples(first.read_text()).keys() == samples(scrubd.scrape()).keys()
+    scrubd.wait(lambda: samples(first.read_text()).keys() == samples(scrubd.scrape()).keys())
 
     scrubd.ask("pause")
     scrubd.wait(lambda: 'state="paused"} 1' in first.read_text(), "the pause to show", 30)

@@ -20,7 +20,7 @@ PACKAGES = """
     python3-sdnotify python3-crc32c python3-chardet python3-humanfriendly python3-venv
     smartmontools sg3-utils hdparm mdadm dmsetup lvm2 cryptsetup-bin
     e2fsprogs xfsprogs btrfs-progs fdisk gdisk strace curl
-    ntfs-3g snapraid thin-provisioning-tools
+    ntfs-3g snapraid thin-provisioning-tools apprise python3-jinja2
 """.split()  # noqa: SIM905
 
 # Most of the build's time would go into files that no test uses.
@@ -75,9 +75,7 @@ _OPTIONS_13 = [option.replace("=/lib/", "=/usr/lib/") for option in DPKG_OPTIONS
 # DKMS compiles OpenZFS, which takes a quarter of an hour.
 _ZFS = ["linux-headers-amd64", "zfs-dkms", "zfsutils-linux"]
 RECIPES = {
-    "debian-12": Recipe(
-        "bookworm", [*PACKAGES, "apprise", "python3-jinja2"], DPKG_OPTIONS, CUSTOMIZE
-    ),
+    "debian-12": Recipe("bookworm", PACKAGES, DPKG_OPTIONS, CUSTOMIZE),
     "debian-13": Recipe("trixie", PACKAGES, _OPTIONS_13, CUSTOMIZE),
     "debian-13-zfs": Recipe("trixie", PACKAGES + _ZFS, _OPTIONS_13, CUSTOMIZE),
 }
