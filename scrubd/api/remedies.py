@@ -2,17 +2,16 @@
 
 from scrubd.api.status import Remedy
 from scrubd.api.wording import TRAP_WARNING
-from scrubd.core.findings import Findings
+from scrubd.core.findings import GRAVEST_FIRST, Findings
 
 _REMEDIES_MAX = 3
-_GRAVEST_FIRST = ("file", "metadata", "unknown", "redundancy", "free")
 NOT_LOCATED = Remedy("", None)
 _FOR_TRAP = Remedy(f"{TRAP_WARNING} No rewrite is safe there; replace the disk.", None)
 
 
 def gravity_of(kind: str) -> int:
     """Return the rank of what a place lies in. The gravest has the lowest."""
-    return _GRAVEST_FIRST.index(kind)
+    return GRAVEST_FIRST.index(kind)
 
 
 def remedies_for(findings: Findings) -> tuple[Remedy, ...]:

@@ -18,6 +18,7 @@ Reason = Literal["slow", "intermittent"]
 Source = Literal["read", "smart", "signature", "mend"]
 STATUSES: tuple[Status, ...] = ("unreadable", "corrupt", "healed", "weak")
 SOURCES: tuple[Source, ...] = ("read", "smart", "signature")
+GRAVEST_FIRST = ("file", "metadata", "unknown", "redundancy", "free")  # of what lies there
 
 
 class Damage(NamedTuple):

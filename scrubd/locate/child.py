@@ -14,6 +14,7 @@ from typing import Any
 
 from scrubd.config.settings import Policy
 from scrubd.core.codec import decode, encode
+from scrubd.core.findings import GRAVEST_FIRST
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
 from scrubd.linux.io.priority import IoPriority
@@ -28,13 +29,12 @@ _PARENT_POLL_S = 0.5
 _LOCATIONS_MAX = 5
 _SUSPECTS_MAX = 256  # as many files as 1 MiB can hold
 _PATHS_MAX = 10
-_GRAVEST_FIRST = ("file", "metadata", "unknown", "redundancy", "free")
 
 
 def _digest(disk: str, locations: list[Location]) -> list[dict[str, Any]]:
     """Return the gravest of a finding's locations, no two of which say the same."""
     distinct = {location.summary: location for location in reversed(locations)}.values()
-    ranked = sorted(distinct, key=lambda one: (_GRAVEST_FIRST.index(one.kind), one.extent))
+    ranked = sorted(distinct, key=lambda one: (GRAVEST_FIRST.index(one.kind), one.extent))
     digest = [location.to_json(disk) for location in ranked[:_LOCATIONS_MAX]]
     for entry in digest:
         del entry["paths"][_PATHS_MAX:], entry["unmounted_paths"][_PATHS_MAX:]

@@ -28,6 +28,7 @@ class Location:
     trail: Trail
     status: Status = "unreadable"
     trap: bool = False  # reading it resets the drive
+    one_of_several: bool = False  # a signature does not tell where in its segment the damage is
     protection: Protection | None = None
 
     @property
@@ -69,7 +70,7 @@ class Location:
         if self.status == "weak":
             return f"the weak place is in {self.what}: {self.advice}"
         if self.kind == "file" and self.trail.repairer is None:
-            return f"{self.what} is damaged: {self.advice}"
+            return f"{self.what} {'may be' if self.one_of_several else 'is'} damaged: {self.advice}"
         return f"the sector is in {self.what}: {self.advice}"
 
     def to_json(self, disk: str) -> dict[str, Any]:
@@ -143,7 +144,13 @@ def locate_findings(
     by_finding = []
     for extent, status in findings:
         own = found[bisect_right(starts, extent.start) - 1 : bisect_left(starts, extent.end)]
-        by_finding.append([Location(one.extent.clipped(extent), one.trail, status) for one in own])
+        several = status == "corrupt" and len({one.what for one in own}) > 1
+        by_finding.append(
+            [
+                Location(o.extent.clipped(extent), o.trail, status, one_of_several=several)
+                for o in own
+            ]
+        )
     return by_finding
 
 

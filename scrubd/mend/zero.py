@@ -27,7 +27,9 @@ def plan_zero(
         with plan.refusing(extents):
             group.check_stack()
             if not may_be_zeroed(group.trails[0]):
-                raise group.refusal(f"zeros in {what} could pass for data, and spoil a good copy")
+                raise group.refusal(
+                    f"zeros are not written into {what}, where they could pass for data"
+                )
             target = group.target(journal, may_fill=may_fill)
             is_free = group.location.kind == "free"
             cost = "No data is lost" if is_free else "THE DATA THERE IS GIVEN UP FOR GOOD"

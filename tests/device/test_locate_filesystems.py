@@ -115,6 +115,17 @@ def test_a_btrfs_that_cannot_mend_itself_is_refused(plain_loop, tmp_path, option
     assert "scrubd repair" not in corrupt.advice
 
 
+def test_of_several_files_in_a_corrupt_segment_none_is_said_to_be_the_one(plain_loop, tmp_path):
+    disk = plain_loop(16 * MIB)
+    run(*EXT4, disk.path)
+    with mounted(disk.path, tmp_path / "m") as folder:
+        write(f"{folder}/a", os.urandom(PAGE))
+        start = first_byte(f"{folder}/a")
+    findings = [(Extent(start, start + n * PAGE), "corrupt") for n in (1, 2)]
+    alone, shared = (locate_findings(disk.path, [one], 60)[0][0].summary for one in findings)
+    assert (" is damaged" in alone, " may be damaged" in shared) == (True, True)
+
+
 def test_an_unmounted_xfs_gives_odd_names_whole_and_nothing_if_it_was_cut_off(plain_loop, tmp_path):
     disk, name = plain_loop(300 * MIB), 'a\n8  128  regular  0x0   1 "\udcff (good)'
     run("mkfs.xfs", "-qK", disk.path)
