@@ -9,7 +9,7 @@ import pytest
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.locate.location import locate, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
-from tests.rigs.filesystems import first_byte, mounted, run
+from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.truth import MIB, PAGE
 
 
