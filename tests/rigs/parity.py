@@ -101,6 +101,6 @@ class MemoryDisk:
 
 
 def _memory_file(contents):
-    descriptor = os.memfd_create("parity")
+    descriptor = os.open("/dev/shm", os.O_TMPFILE | os.O_RDWR, 0o600)
     os.pwrite(descriptor, contents, 0)
     return open(descriptor, "rb")

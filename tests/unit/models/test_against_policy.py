@@ -9,17 +9,16 @@ from pytest import approx
 from scrubd.config.load import parse_config
 from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.units import GIB
+from tests.conftest import SOAK
 from tests.unit.models.replay import cross_check
 
+CASES = {"default rates": ("", 120, 20)}
+if SOAK:
+    other = "revisit: off, order: sequential, accelerate_for: 6h, rate: {after_error: 7d}"
+    CASES["other settings"] = (other, 300, 8)
 
-@pytest.mark.parametrize(
-    ("settings", "days", "disks"),
-    [
-        ("", 120, 20),
-        ("revisit: off, order: sequential, accelerate_for: 6h, rate: {after_error: 7d}", 300, 8),
-    ],
-    ids=["default rates", "other settings"],
-)
+
+@pytest.mark.parametrize(("settings", "days", "disks"), CASES.values(), ids=CASES)
 def test_every_measure_agrees_within_a_tenth(settings, days, disks):
     config = f"policy: {{first_pass: off, segment: 128MiB, {settings}}}"
     model = ErrorModel(size_bytes=16 * GIB, horizon_h=days * 24)
