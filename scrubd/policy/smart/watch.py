@@ -5,9 +5,12 @@ when it passes its highest value of the last 30 days, and then only if nothing t
 already knows of explains the growth.
 """
 
+import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from scrubd.core.ranges import round_up
 from scrubd.policy.health.trend import Trend
 from scrubd.policy.smart.report import COUNTS, HOT, SmartReport
 from scrubd.text import counted
@@ -68,7 +71,9 @@ class SmartWatch:
             late.append("uncorrectable_errors")
         for name in (*_WATCHED, _LOG):
             wait_s = WINDOW_S if name in late else _AT_ONCE_S
-            self._expect(name, count * GROWTH_PER_FAILED_READ, now_s + wait_s)
+            # To the minute, so that a flood of failed reads does not swell every save.
+            until_s = round_up(math.ceil(now_s + wait_s), MINUTE_S)
+            self._expect(name, count * GROWTH_PER_FAILED_READ, until_s)
 
     def observe_fault(self, fault: str) -> SmartChanges:
         """The drive gave no report, but a reason why it cannot work."""
@@ -180,8 +185,10 @@ class SmartWatch:
 
     def _expect(self, name: str, growth: int, until_s: float) -> None:
         if growth > 0:
-            entries = [*self.expected.get(name, []), Lapsing(growth, until_s)]
-            entries.sort(key=lambda entry: entry.until_s)
+            amounts = Counter({until_s: growth})
+            for entry in self.expected.get(name, []):
+                amounts[entry.until_s] += entry.amount
+            entries = [Lapsing(amounts[end_s], end_s) for end_s in sorted(amounts)]
             self.expected[name] = _bounded(entries, add=True)
 
     def _unexplained(self, name: str, growth: int, now_s: float) -> bool:

@@ -177,7 +177,7 @@ def test_another_drive_behind_the_same_volume_gets_its_own_baseline():
 def test_the_state_stays_small_and_keeps_the_highest_value():
     watch = SmartWatch()
     for step in range(600):
-        watch.note_failed_reads(1, step)
+        watch.note_failed_reads(1, step * 60)
         log = ((step, step),)
         watch.observe(SmartReport(pending_sectors=9000 - step, logged_errors=log), step)
     assert len(json.dumps(asdict(watch))) < 16_000
@@ -221,3 +221,10 @@ def test_errors_in_the_device_statistics_are_news_unless_scrubd_caused_them():
     assert drive.poll(past_errors=6).new_error
     drive.fail_reads(1)
     assert drive.poll(past_errors=8) == NOTHING
+
+
+def test_a_flood_of_failed_reads_is_kept_as_one_amount_a_minute():
+    watch = SmartWatch()
+    for tenth in range(1, 1201):
+        watch.note_failed_reads(1, tenth / 10)
+    assert [entry.amount for entry in watch.expected["pending_sectors"]] == [4800, 4800]
