@@ -7,8 +7,6 @@ sign(a XOR b) == sign(a) XOR sign(b). So signatures alone show whether parity ho
 from enum import IntEnum
 from typing import NamedTuple
 
-from crc32c import crc32c
-
 _ONES = 0xFFFFFFFF
 
 
@@ -30,5 +28,7 @@ UNREADABLE = Entry(Mark.UNREADABLE)
 
 
 def sign(data: bytes | bytearray | memoryview) -> int:
+    from crc32c import crc32c  # it costs a MiB, and most daemons sign nothing
+
     # The library inverts the value that it starts from and the one that it returns. Undo both.
     return crc32c(data, _ONES) ^ _ONES
