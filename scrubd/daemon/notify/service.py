@@ -2,12 +2,15 @@
 
 import os
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 
 import sdnotify
 
 from scrubd.policy.decisions import STATES, State
 from scrubd.text import counted
+
+_DESCRIBE_EVERY = 4  # ticks; asking every disk is a large part of what an idle daemon does
 
 
 class ServiceNotifier:
@@ -17,7 +20,7 @@ class ServiceNotifier:
         self._notifier = sdnotify.SystemdNotifier()
         self._notice_path = os.path.join(os.path.dirname(socket_path), "notice")
         self._watchdog = "WATCHDOG_USEC" in os.environ
-        self._status = ""
+        self._status, self._ticks = "", 0
         self._in_trouble: int | None = None
 
     @property
@@ -29,10 +32,15 @@ class ServiceNotifier:
     def tell(self, message: str) -> None:
         self._notifier.notify(message)
 
-    def tick(self, disks: list[tuple[State, bool]]) -> None:
+    def tick(self, disks: Iterable[tuple[State, bool]]) -> None:
         """Take each disk's state, and whether it has errors that are not acknowledged."""
         if self._watchdog:
             self.tell("WATCHDOG=1")
+        if self._ticks % _DESCRIBE_EVERY == 0:
+            self._describe(list(disks))
+        self._ticks += 1
+
+    def _describe(self, disks: list[tuple[State, bool]]) -> None:
         in_trouble = sum(new_errors for _, new_errors in disks)
         states = Counter(state for state, _ in disks)
         doing = ", ".join(f"{states[state]} {state}" for state in STATES if states[state])
