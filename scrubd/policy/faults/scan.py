@@ -73,7 +73,8 @@ class ScanPolicy:
         self._piece = next(self._pieces, None)
         self.done_bytes += exam.piece.length
         self.read_bytes += exam.good.size_bytes
-        self.locked_bytes += sum(part.length for part in self.triage.log.locked.within(exam.piece))
+        for part in self.triage.log.locked.within(exam.piece):
+            self.locked_bytes += part.length
         if exam.ending is Ending.OTHER:
             self.skipped = exam.piece
 
