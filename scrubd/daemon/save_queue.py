@@ -8,7 +8,7 @@ from enum import Enum, auto
 from scrubd.units import MINUTE_S
 
 _APART_S = 5.0
-_FINDINGS_APART_S, _AWAITED_APART_S = 1.0, 0.4  # in a flood; and if a report waits for them
+_FINDINGS_APART_S, _AWAITED_APART_S = 2.0, 0.6  # in a flood; and if a report waits for them
 
 
 class Urgency(Enum):

@@ -40,7 +40,7 @@ def save_times(queue, *urgencies):
 
 def test_a_finding_is_saved_at_once_but_a_flood_shares_its_saves(queue):
     finding, now = Urgency.FINDING, Urgency.NOW
-    assert save_times(queue, now, finding, finding, now, finding) == [0, 0, 1, 1, 2]
+    assert save_times(queue, now, finding, finding, now, finding) == [0, 0, 2, 2, 4]
 
 
 def test_progress_waits(queue):
