@@ -76,7 +76,9 @@ def test_counters_exist_at_zero_before_the_first_read_and_then_count(daemon, ima
     host.battery(discharging=False)
     scrubd.wait(lambda: scrubd.ask("now") and scrubd.disk()["passes"], "a pass")
     scrubd.wait_for(state="resting")
-    assert samples(scrubd.scrape()).keys() == before.keys()
+    # That gauge has a value only after a pass in which some read could be timed.
+    after = {s for s in samples(scrubd.scrape()) if "last_pass_read_seconds" not in s}
+    assert after == before.keys()
     read_bytes = scrubd.metric("scrubd_disk_read_bytes_total")
     assert read_bytes >= 4 * MIB
     assert scrubd.metric("scrubd_disk_read_duration_seconds_count") == read_bytes / MIB

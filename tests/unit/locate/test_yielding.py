@@ -19,6 +19,8 @@ DIES_WITH_A_STOPPED_TOOL = """
 import os, signal
 from scrubd.linux.tools import run_tool
 
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # as under the daemon, even if the tests run by nohup
+
 def stop_and_die(tool):
     print(tool, flush=True)
     os.killpg(tool, signal.SIGSTOP)
