@@ -27,8 +27,7 @@ test-newest: export PYTHONWARNINGS := error::DeprecationWarning:/scrubd\b/
 test-newest: ## the unit tests and a real daemon on the newest Python; deprecations are errors
 	@scripts/setup test newest
 	.venv-newest/bin/python -m pytest -q -n auto --dist worksteal \
-		tests/device/test_clean_run.py tests/unit --ignore tests/unit/policy/test_six_users.py \
-		--ignore tests/unit/models/test_against_policy.py $(ARGS)
+		tests/device/test_clean_run.py tests/unit --ignore tests/unit/policy/test_six_users.py $(ARGS)
 
 test-vm: ## the tests that need a real kernel and systemd, in QEMU
 	@scripts/setup test vm

@@ -9,8 +9,11 @@ import pytest
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.locate.location import locate, locate_findings
 from scrubd.locate.repair import carry_out, plan_repair
+from tests.conftest import SOAK
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.truth import MIB, PAGE
+
+BTRFS_KINDS = [(), ("--mixed",), *([("-O", "^skinny-metadata")] if SOAK else [])]
 
 
 def sectors_holding(file, content):
@@ -56,7 +59,7 @@ def test_btrfs_does_not_condemn_a_file_for_space_that_it_has_only_reserved(plain
     ]
 
 
-@pytest.mark.parametrize("options", [(), ("-O", "^skinny-metadata"), ("--mixed",)], ids=str)
+@pytest.mark.parametrize("options", BTRFS_KINDS, ids=str)
 def test_btrfs_tells_metadata_from_the_unused_room_beside_it(plain_loop, tmp_path, options):
     disk = plain_loop(128 * MIB)
     run("mkfs.btrfs", "-qK", *options, disk.path)
