@@ -27,8 +27,6 @@ class Extent(NamedTuple):
         return Extent(round_down(self.start, unit_bytes), round_up(self.end, unit_bytes))
 
     def clipped(self, bounds: "Extent") -> "Extent":
-        if bounds.start <= self.start <= self.end <= bounds.end:
-            return self
         start = min(max(self.start, bounds.start), bounds.end)
         return Extent(start, max(min(self.end, bounds.end), start))
 
@@ -80,9 +78,11 @@ class RangeSet:
         if extent.start >= extent.end:
             return
         low, high = bisect_left(self.edges, extent.start), bisect_right(self.edges, extent.end)
-        start = [extent.start] if low % 2 == outside_parity else []
-        end = [extent.end] if high % 2 == outside_parity else []
-        self.edges[low:high] = start + end
+        self.edges[low:high] = [
+            edge
+            for edge, index in ((extent.start, low), (extent.end, high))
+            if index % 2 == outside_parity
+        ]
 
     def within(self, bounds: Extent) -> list[Extent]:
         """Return the parts of `bounds` that are in the set."""
@@ -96,8 +96,6 @@ class RangeSet:
         if bounds.start >= bounds.end:
             return []
         low, high = bisect_right(self.edges, bounds.start), bisect_left(self.edges, bounds.end)
-        if low == high:  # no edge lies inside, as for nearly every read
-            return [bounds] if low % 2 == parity else []
         edges = [bounds.start, *self.edges[low:high], bounds.end]
         first = 0 if low % 2 == parity else 1
         return list(map(Extent, edges[first::2], edges[first + 1 :: 2]))

@@ -73,8 +73,7 @@ class ScanPolicy:
         self._piece = next(self._pieces, None)
         self.done_bytes += exam.piece.length
         self.read_bytes += exam.good.size_bytes
-        for part in self.triage.log.locked.within(exam.piece):
-            self.locked_bytes += part.length
+        self.locked_bytes += sum(part.length for part in self.triage.log.locked.within(exam.piece))
         if exam.ending is Ending.OTHER:
             self.skipped = exam.piece
 

@@ -46,10 +46,7 @@ class Strikes:
         return any(strike.count > 1 or not strike.on_trust for strike in self.places)
 
     def at(self, extent: Extent) -> Strike | None:
-        for strike in self.places:
-            if strike.extent.overlaps(extent):
-                return strike
-        return None
+        return next((strike for strike in self.places if strike.extent.overlaps(extent)), None)
 
     def note_harm(self, exam: Examination) -> bool:
         """Take an examination that the disk broke off, and say whether that is a strike."""
