@@ -313,7 +313,7 @@ class Supervisor:
 
     def _tell_host(self) -> None:
         if not self._temporary:
-            self._service.tick(state.brief() for state in self._registry.shown)
+            self._service.tick(lambda: [state.brief() for state in self._registry.shown])
 
     def _apply(self, config: Config) -> None:
         self._config = config

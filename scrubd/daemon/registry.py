@@ -232,8 +232,7 @@ class Registry:
         slow_too = self._ticks % _SLOW_CONDITIONS_EVERY == 1
         booting = time.clock_gettime(time.CLOCK_BOOTTIME) < _BOOT_GRACE_S
         for state in self.states:
-            if state.verifying:
-                state.follow_verification()
+            state.follow_verification()
             if state.id in self._unconfigured:  # no hot-plug event tells of these
                 self.wants_refresh |= not state.verifying or state.activity().state == "missing"
         for state in self.shown:

@@ -337,8 +337,8 @@ class DiskState:
             lease.wake.set()
 
     def follow_verification(self) -> None:
-        with self._lock:
-            if self.verifying:
+        if self.verifying:  # asked of every disk each second, so the others take no lock
+            with self._lock:
                 smart = self._lease.smart.schedule if self._lease else None
                 self._verification.follow(self.activity(), smart)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable
 from contextlib import suppress
 
 import sdnotify
@@ -32,12 +32,12 @@ class ServiceNotifier:
     def tell(self, message: str) -> None:
         self._notifier.notify(message)
 
-    def tick(self, disks: Iterable[tuple[State, bool]]) -> None:
-        """Take each disk's state, and whether it has errors that are not acknowledged."""
+    def tick(self, ask_disks: Callable[[], list[tuple[State, bool]]]) -> None:
+        """`ask_disks` gives each disk's state, and whether it has unacknowledged errors."""
         if self._watchdog:
             self.tell("WATCHDOG=1")
         if self._ticks % _DESCRIBE_EVERY == 0:
-            self._describe(list(disks))
+            self._describe(ask_disks())
         self._ticks += 1
 
     def _describe(self, disks: list[tuple[State, bool]]) -> None:
