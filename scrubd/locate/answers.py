@@ -10,7 +10,7 @@ from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 
 Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
-_CHUNKS_MAX = 20_000
+_CHUNKS_MAX = 250_000
 
 
 class NextStep(NamedTuple):

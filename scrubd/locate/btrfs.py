@@ -18,7 +18,6 @@ from scrubd.locate import files
 from scrubd.locate.answers import Answer, Claims, Repairer, answered, cut
 from scrubd.units import GIB, KIB, MIB
 
-_BLOCKS_MAX = 65_536
 _SUPERBLOCKS = [Extent(start, start + 4 * KIB) for start in (64 * KIB, 64 * MIB, 256 * GIB)]
 _PARITY_STRIPES = {"raid5": 1, "raid6": 2}
 _WITHOUT_REDUNDANCY = ("single", "raid0")
@@ -69,23 +68,35 @@ def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
         def names(tree: int, inode: int) -> files.Names:
             return files.placed(filesystem.names(tree, inode), mounted)
 
-        pieces = (
-            (stripe, piece)
-            for extent in list(ranges)
-            for stripe in filesystem.stripes(device, extent)
-            for piece in cut(extent.clipped(stripe.extent), filesystem.block_bytes)
-        )
-        for count, (stripe, piece) in enumerate(pieces):
-            deadline.check()
-            if count >= _BLOCKS_MAX:
-                raise ScrubdError(f"that is over {_BLOCKS_MAX:,} blocks", "ask about less")
-            answer = _explain_block(volume, filesystem, stripe, piece, names)
-            # A scrub passes over free space.
-            mendable = stripe.profile not in _WITHOUT_REDUNDANCY and answer.kind != "free"
-            yield replace(answer, repairer=repairer if mendable else None)
+        def blocks() -> Iterator[Answer]:
+            for extent in list(ranges):
+                for stripe in filesystem.stripes(device, extent):
+                    for piece in cut(extent.clipped(stripe.extent), filesystem.block_bytes):
+                        deadline.check()
+                        answer = _explain_block(volume, filesystem, stripe, piece, names)
+                        # A scrub passes over free space.
+                        has_copy = stripe.profile not in _WITHOUT_REDUNDANCY
+                        mendable = has_copy and answer.kind != "free"
+                        yield replace(answer, repairer=repairer if mendable else None)
+
+        yield from _joined(blocks())
     yield from answered(
         ranges, "btrfs", "free", f"space in no chunk of the btrfs on {volume.label}"
     )
+
+
+def _joined(answers: Iterator[Answer]) -> Iterator[Answer]:
+    """Join neighbours that say the same, so that memory grows with the files and not the blocks."""
+    run = next(answers, None)
+    if run is None:
+        return
+    for answer in answers:
+        if run.extent.end == answer.extent.start and run == replace(answer, extent=run.extent):
+            run = replace(run, extent=Extent(run.extent.start, answer.extent.end))
+        else:
+            yield run
+            run = answer
+    yield run
 
 
 def _explain_block(

@@ -10,7 +10,7 @@ from itertools import islice
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
-from scrubd.linux.layers.debugfs import BATCH_MAX, ROOT_INODE, Debugfs, Inode
+from scrubd.linux.layers.debugfs import BATCH_MAX, INODES_PER_RUN, ROOT_INODE, Debugfs, Inode
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
@@ -20,9 +20,10 @@ from scrubd.locate import files
 from scrubd.locate.answers import Claims, answered
 from scrubd.locate.files import Names
 
-_BLOCKS_MAX = 262_144
 # Each round reads every inode, and finds the owners of a sample of the blocks that are left.
-_ROUNDS_MAX = 32
+# That is the quickest way to a few files. For many, every file is asked once where it lies.
+_ROUNDS_FIRST = 2
+_ROUNDS_FOR_NAMELESS = 8
 _BAD_BLOCKS_INODE = 1
 
 
@@ -43,17 +44,14 @@ def explain(
     is_live = volume.name and os.path.isdir(system_path(f"/sys/fs/ext4/{volume.name}"))
     if "needs_recovery" in debugfs.header["Filesystem features"] and not is_live:
         raise ScrubdError("its journal holds changes not yet in place", files.MOUNT_IT)
-    if ranges.size_bytes > _BLOCKS_MAX * debugfs.block_bytes:
-        raise ScrubdError(f"that is over {_BLOCKS_MAX:,} blocks", "ask about less")
     # After a crash, a filesystem without a journal may have a file's blocks marked as free.
     is_sound = is_live or debugfs.header["Filesystem state"] == "clean"
     free = debugfs.free(list(ranges)) if is_sound else None
     for extent in (part for place in free or () for part in ranges.within(place)):
         yield files.free_answer(volume, layer, extent, allocatable=bool(mounted.mounts))
-    try:
-        owners, unowned = _owners(debugfs, ranges)
-    except ToolError:
-        owners, unowned = _owners_by_name(debugfs, ranges), RangeSet()
+    search = _Search(debugfs, ranges)
+    search.run()
+    owners, unowned = search.owners, search.unowned
     yield from _explain_owned(volume, layer, mounted, debugfs, owners, ranges)
     if free is None:
         for extent in (part for place in unowned for part in ranges.within(place)):
@@ -65,39 +63,58 @@ def explain(
         )
 
 
-def _owners(debugfs: Debugfs, ranges: RangeSet) -> tuple[dict[int, Inode], RangeSet]:
-    """Return the inodes that own some of the ranges, and what is sure to have no owner."""
-    owners: dict[int, Inode] = {}
-    size = debugfs.block_bytes
-    left, unowned = RangeSet.of(ranges), RangeSet()
-    for _ in range(_ROUNDS_MAX):
-        blocks = [n for start, end in left for n in range(start // size, (end - 1) // size + 1)]
-        if not blocks:
-            break
-        sample = blocks[:: -(-len(blocks) // BATCH_MAX)]
-        by_block = debugfs.owners(sample)
-        found = debugfs.inodes(set(by_block.values()))
-        owners |= found
-        for block in sample:
-            left.remove(extent := Extent(block * size, (block + 1) * size))
-            if block not in by_block:
-                unowned.add(extent)
-        for use in (use for inode in found.values() for use in inode.uses):
-            left.remove(use.extent)
-    return owners, unowned
+class _Search:
+    """Finds the inodes that own some of the ranges, and what is sure to have no owner."""
+
+    def __init__(self, debugfs: Debugfs, ranges: RangeSet) -> None:
+        self._debugfs = debugfs
+        self._left = RangeSet.of(ranges)
+        self.owners: dict[int, Inode] = {}
+        self.unowned = RangeSet()
+
+    def run(self) -> None:
+        try:
+            self._by_block(_ROUNDS_FIRST)
+        except ToolError:  # an unreadable block of inodes stops the search through them all
+            self._by_name()
+        else:
+            self._by_name()
+            self._by_block(_ROUNDS_FOR_NAMELESS)
+
+    def _by_block(self, rounds: int) -> None:
+        size = self._debugfs.block_bytes
+        for _ in range(rounds):
+            if not (sample := _sample(self._left, size)):
+                return
+            by_block = self._debugfs.owners(sample)
+            self._take(self._debugfs.inodes(set(by_block.values())))
+            for block in sample:
+                self._left.remove(extent := Extent(block * size, (block + 1) * size))
+                if block not in by_block:
+                    self.unowned.add(extent)
+
+    def _by_name(self) -> None:
+        numbers = (number for _, number in self._debugfs.walk())
+        while self._left and (batch := set(islice(numbers, INODES_PER_RUN))):
+            self._take(self._debugfs.inodes(batch))
+
+    def _take(self, inodes: dict[int, Inode]) -> None:
+        for number, inode in inodes.items():
+            for use in (use for use in inode.uses if self._left.within(use.extent)):
+                self.owners[number] = inode
+                self._left.remove(use.extent)
 
 
-def _owners_by_name(debugfs: Debugfs, ranges: RangeSet) -> dict[int, Inode]:
-    """The slow way, for when an unreadable block of inodes stops the search through them all."""
-    owners = {}
-    left = RangeSet.of(ranges)
-    numbers = (number for _, number in debugfs.walk())
-    while left and (batch := set(islice(numbers, BATCH_MAX))):
-        for number, inode in debugfs.inodes(batch).items():
-            for use in (use for use in inode.uses if left.within(use.extent)):
-                owners[number] = inode
-                left.remove(use.extent)
-    return owners
+def _sample(ranges: RangeSet, block_bytes: int) -> list[int]:
+    """Return as many of the blocks as one command takes, evenly spread."""
+    runs = RangeSet.of(extent.widened(block_bytes) for extent in ranges)
+    step = -(-runs.size_bytes // block_bytes // BATCH_MAX)
+    sample, passed = list[int](), 0
+    for start, end in runs:
+        blocks = range(start // block_bytes, end // block_bytes)
+        sample += blocks[-passed % step :: step]
+        passed += len(blocks)
+    return sample
 
 
 def _explain_owned(

@@ -14,7 +14,6 @@ from scrubd.linux.mounts import Mounted
 from scrubd.locate import files
 from scrubd.locate.answers import Answer, Claims
 
-_CLUSTERS_MAX = 262_144
 _FIRST_OF_USERS = 16
 _CHECK = "back up the filesystem, then run chkdsk /r on it under Windows"
 
@@ -28,8 +27,6 @@ def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLi
 
 
 def _answers(ntfs: Ntfs, volume: Volume, mounted: Mounted, ranges: RangeSet) -> Iterator[Answer]:
-    if ranges.size_bytes > _CLUSTERS_MAX * ntfs.cluster_bytes:
-        raise ScrubdError(f"that is over {_CLUSTERS_MAX:,} clusters", "ask about less")
     for extent in ranges.within(ntfs.spare_boot_sector):
         yield files.metadata_answer(volume, "ntfs", extent, "the spare boot sector")
     for extent in ranges.within(Extent(ntfs.size_bytes, volume.size_bytes)):

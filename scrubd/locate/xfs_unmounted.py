@@ -31,5 +31,7 @@ def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
             others = names.get(entry.inode, Names()).unmounted_paths
             names[entry.inode] = Names((), [*others, entry.path], entry.is_folder)
     yield from files.file_answers(volume, "xfs", owned, names)
+    if ranges and xfs_db.trouble:
+        raise ScrubdError(f"no file that could be asked lies there: {xfs_db.trouble}")
     for extent in list(ranges):
         yield files.metadata_answer(volume, "xfs", extent, "the metadata")

@@ -97,6 +97,7 @@ class Filesystem:
             "=Q8x16sII", self._call(_FS_INFO, b"")
         )
         self.uuid = str(uuid.UUID(bytes=identity))
+        self._found = array.array("Q", bytes(_OWNERS_BYTES_MAX))
 
     def _call(self, request: int, argument: bytes) -> bytearray:
         buffer = bytearray(argument.ljust(_ARGUMENT_BYTES, b"\0"))
@@ -156,7 +157,7 @@ class Filesystem:
 
     def owners(self, logical: int) -> list[Owner]:
         """Return every file that uses the block at an address."""
-        found = array.array("Q", bytes(_OWNERS_BYTES_MAX))
+        found = self._found
         argument = struct.pack("=QQ32xQ", logical, _OWNERS_BYTES_MAX, found.buffer_info()[0])
         try:
             self._call(_LOGICAL_INO_V2, argument)

@@ -19,7 +19,9 @@ from scrubd.linux.tools import ToolError
 # A command must fit into debugfs's line of 8 KiB.
 BATCH_MAX = 256
 ROOT_INODE = 2
+INODES_PER_RUN = 4096
 _FOLDERS_PER_RUN = 1024
+_TESTS_PER_RUN = 2**20  # of blocks, each of which gets a line
 _ENCRYPTED = 0x800
 _INODE_HEAD = re.compile(r"Type: (\w+).*?Flags: (\w+).*?File ACL: (\d+).*?Links: (\d+)", re.DOTALL)
 _INODE_BLOCKS = re.compile(r"\n(?:EXTENTS|BLOCKS):\n(.*)\n(?:TOTAL: \d+\n+)?\Z")
@@ -97,16 +99,28 @@ class Debugfs:
 
     def free(self, extents: Sequence[Extent]) -> RangeSet | None:
         """Return the free ones of the blocks that the extents touch; None if no bitmap tells."""
-        commands = []
-        for start, end in extents:
-            first, last = start // self.block_bytes, (end - 1) // self.block_bytes
-            commands.append(f"testb {first} {last - first + 1}")
+        free = RangeSet()
         try:
-            answer = self._run(commands, bitmaps=True)
+            for commands in self._tests(extents):
+                answer = self._run(commands, bitmaps=True)
+                for block in re.findall(r"(?m)^Block (\d+) not in use$", answer):
+                    free.add(self._blocks(int(block)))
         except ToolError:
             return None
-        found = re.findall(r"(?m)^Block (\d+) not in use$", answer)
-        return RangeSet.of(self._blocks(int(block)) for block in found)
+        return free
+
+    def _tests(self, extents: Sequence[Extent]) -> Iterator[list[str]]:
+        commands, total = list[str](), 0
+        for extent in extents:
+            first, end = (edge // self.block_bytes for edge in extent.widened(self.block_bytes))
+            for start in range(first, end, _TESTS_PER_RUN):
+                count = min(end - start, _TESTS_PER_RUN)
+                if total + count > _TESTS_PER_RUN:
+                    yield commands
+                    commands, total = [], 0
+                commands.append(f"testb {start} {count}")
+                total += count
+        yield commands
 
     def owners(self, blocks: Collection[int]) -> dict[int, int]:
         """Return the inode of each block that has one. This reads every inode in use."""
@@ -116,10 +130,8 @@ class Debugfs:
 
     def inodes(self, numbers: Collection[int]) -> dict[int, Inode]:
         """Describe those of the inodes that can be read."""
-        rest = self._run([f"stat <{number}>" for number in numbers], partly=True)
         inodes = {}
-        for number in reversed(list(numbers)):
-            rest, _, report = rest.rpartition(f"debugfs: stat <{number}>\n")
+        for number, report in self._reports(sorted(numbers)):
             if head := _INODE_HEAD.search(report):
                 kind, flags, attributes, links = head.groups()
                 uses = list(self._uses(number, int(attributes), report))
@@ -128,6 +140,24 @@ class Debugfs:
                     kind == "directory", encrypted, int(links), uses, _times(report)
                 )
         return inodes
+
+    def _reports(self, numbers: Sequence[int]) -> Iterator[tuple[int, str]]:
+        for first in range(0, len(numbers), INODES_PER_RUN):
+            batch = numbers[first : first + INODES_PER_RUN]
+            try:
+                answer = self._run([f"stat <{number}>" for number in batch], partly=True)
+            except ToolError:  # such as more extents than one answer may hold
+                if not (half := len(batch) // 2):
+                    raise
+                yield from self._reports(batch[:half])
+                yield from self._reports(batch[half:])
+                continue
+            end = len(answer)
+            for number in reversed(batch):
+                echo = f"debugfs: stat <{number}>\n"
+                if (start := answer.rfind(echo, 0, end)) >= 0:
+                    yield number, answer[start + len(echo) : end]
+                    end = start
 
     def file_map(self, number: int) -> FileMap:
         report = self._run([f"stat <{number}>"])

@@ -4,6 +4,7 @@ ntfscluster reads the whole table once for each range, gives one name of a file,
 the cluster were free when it meets an unreadable record.
 """
 
+import re
 import struct
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -28,6 +29,7 @@ _NUMBER_MASK = (1 << 48) - 1
 _DOS_NAME = 2
 _DEPTH_MAX = 1024
 _FIXUP_BYTES = 512
+_BITMAP_READ_BYTES = 64 * KIB
 
 
 Link = tuple[int, str]  # a folder's number, and a name in it
@@ -82,6 +84,7 @@ class Ntfs:
         self._table = [run for run in first.runs if run.is_content]
         self._bitmap: list[Run] = []
         self._more_names: dict[int, list[Link]] = {}  # that do not fit a file's first record
+        self._folders: dict[int, list[Link]] = {}
 
     def records(self) -> Iterator[Record]:
         """Yield all that are in use and can be read."""
@@ -124,7 +127,9 @@ class Ntfs:
             path = f"/{name}{path}"
             if folder == ROOT:
                 return path
-            if not (links := self._links(folder)):
+            if folder not in self._folders:
+                self._folders[folder] = self._links(folder)
+            if not (links := self._folders[folder]):
                 break
             link = links[0]
         return None
@@ -136,10 +141,14 @@ class Ntfs:
     def free(self, extent: Extent) -> RangeSet:
         """Return the free clusters around an extent. `records` must have run first."""
         size = self.cluster_bytes
-        first, last = extent.start // size // 8, (extent.end - 1) // size // 8
-        bits = self._content(self._bitmap, Extent(first, last + 1))
-        clusters = (first * 8 + n for n in range(len(bits) * 8) if not bits[n // 8] >> n % 8 & 1)
-        return RangeSet.of(Extent(n * size, (n + 1) * size) for n in clusters)
+        first, end = extent.start // size // 8, (extent.end - 1) // size // 8 + 1
+        free = RangeSet()
+        for start in range(first, end, _BITMAP_READ_BYTES):
+            data = self._content(self._bitmap, Extent(start, min(end, start + _BITMAP_READ_BYTES)))
+            bits = "".join(f"{byte:08b}"[::-1] for byte in data)
+            for run in re.finditer("0+", bits):
+                free.add(Extent(*((start * 8 + bit) * size for bit in run.span())))
+        return free
 
     def _read(self, offset_bytes: int, length_bytes: int) -> bytes:
         return read_part(self._device, self._volume, offset_bytes, length_bytes)

@@ -4,11 +4,12 @@ import os
 import re
 import time
 from collections.abc import Collection, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
 from scrubd.linux.layers.fsmap import FileMap, Ownership
-from scrubd.linux.layers.queries import TimeLimit, ask
+from scrubd.linux.layers.queries import TimeLimit, ask, complaint
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.tools import ToolError
 
@@ -31,6 +32,7 @@ class XfsDb:
         if volume.base_bytes:
             raise ToolError("xfs_db cannot start at an offset", "attach the image with losetup -P")
         self._path, self._deadline = volume.path, deadline
+        self.trouble: str | None = None  # xfs_db goes on after an error, with a part of the answer
         fields = _fields(self._run(["sb 0", f"print {_SUPERBLOCK}"]))
         self._superblock = {name: int(fields[name]) for name in _SUPERBLOCK.split()}
         if self._superblock["rblocks"] or not self._superblock["logstart"]:
@@ -41,7 +43,10 @@ class XfsDb:
 
     def _run(self, commands: Sequence[str]) -> bytes:
         script = "\n".join([*commands, ""]).encode()
-        return ask(["xfs_db", "-r", self._path], self._deadline, stdin=script).stdout
+        result = ask(["xfs_db", "-r", self._path], self._deadline, stdin=script)
+        if result.stderr.strip():
+            self.trouble = complaint(result)
+        return result.stdout
 
     def _blocks(self, group: int, first: int, count: int) -> Extent:
         start = group * self._group_bytes + first * self.block_bytes
@@ -68,14 +73,16 @@ class XfsDb:
                 yield self._blocks(*map(int, row))
 
     def _of_each(self, inodes: Collection[int], *commands: str) -> Iterator[tuple[int, bytes]]:
-        # No name can hold a slash, so none can pass for this mark.
-        script = [line for n in inodes for line in ("echo //", f"inode {n}", "inode", *commands)]
-        answers = self._run(script).split(b"// \n")[1:]
-        for number, answer in zip(inodes, answers, strict=True):
-            head, _, rest = answer.partition(b"\n")
-            if head != b"current inode number is %d" % number:
-                raise ToolError(f"xfs_db cannot read inode {number}", "mount it and ask again")
-            yield number, rest
+        waiting = iter(inodes)
+        while batch := list(islice(waiting, _INODES_PER_RUN)):
+            # No name can hold a slash, so none can pass for this mark.
+            script = [line for n in batch for line in ("echo //", f"inode {n}", "inode", *commands)]
+            answers = self._run(script).split(b"// \n")[1:]
+            for number, answer in zip(batch, answers, strict=True):
+                head, _, rest = answer.partition(b"\n")
+                if head != b"current inode number is %d" % number:
+                    raise ToolError(f"xfs_db cannot read inode {number}", "mount it and ask again")
+                yield number, rest
 
     def _uses(self, inode: int, listing: bytes) -> list[Ownership]:
         return [
