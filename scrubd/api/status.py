@@ -184,6 +184,7 @@ class Mended:
     healed: list[Extent] = field(default_factory=list)  # it has just read these
     refreshed: list[Extent] = field(default_factory=list)
     lost: list[Loss] = field(default_factory=list)  # these may read, but not with their data
+    restored: list[Extent] = field(default_factory=list)  # these have their proven data again
 
 
 @dataclass(frozen=True)

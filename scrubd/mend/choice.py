@@ -1,25 +1,27 @@
 """Which of a disk's damaged places a run is about."""
 
 import os
+from dataclasses import dataclass
 
-from scrubd.mend.plan import Outcome, Plan, Result
-from scrubd.mend.ways import Group
-
-
-def chosen_by_name(groups: list[Group], file: str | None) -> list[Group]:
-    """`file` is a path as `scrubd locate` gives it, or any that leads to the same file."""
-    if file is None:
-        return groups
-    names = {file, os.path.realpath(file)}
-    return [group for group in groups if names.intersection(group.location.paths)]
+from scrubd.locate.climb import Trail
 
 
-def leave_others(plan: Plan, groups: list[Group], chosen: list[Group], note: str = "") -> None:
-    """Give each place that needs another remedy its next step."""
-    for group in (group for group in groups if group not in chosen):
-        location = group.location
-        command = location.next_step(group.subject.disk.path).command
-        status: Outcome = "skipped" if chosen else "refused"
-        plan.results += [
-            Result(p.extent, status, location.summary + note, command) for p in group.places
-        ]
+@dataclass(frozen=True)
+class Choice:
+    """What `--file` and `--at` say. With both, a place must meet both."""
+
+    file: str | None = None  # a path as `scrubd locate` gives it, or any that leads to that file
+    offsets_bytes: tuple[int, ...] = ()  # on the disk
+
+    @property
+    def is_limited(self) -> bool:
+        return self.file is not None or bool(self.offsets_bytes)
+
+    def takes(self, trail: Trail) -> bool:
+        start, end = trail.extent
+        if self.offsets_bytes and not any(start <= at < end for at in self.offsets_bytes):
+            return False
+        if self.file is None:
+            return True
+        paths = {*trail.answer.paths, *trail.answer.unmounted_paths}
+        return not paths.isdisjoint((self.file, os.path.realpath(self.file)))

@@ -5,18 +5,19 @@ import stat
 from collections.abc import Iterator
 from functools import partial
 
+from scrubd.core.proof import proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import UsageError, describe
 from scrubd.locate.answers import cut
 from scrubd.locate.mend_steps import IN_PLACE
-from scrubd.mend.choice import chosen_by_name, leave_others
 from scrubd.mend.journal import Journal
-from scrubd.mend.lost import find_lost, rewrite_lost
+from scrubd.mend.lost import listed_as_lost, rewrite_lost
 from scrubd.mend.plan import Job, Plan, RefusedError, Result
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
-from scrubd.mend.ways import Group, grouped
+from scrubd.mend.verdict import PRESENT
+from scrubd.mend.ways import Group, grouped, leave_others
 from scrubd.text import shell_word
 from scrubd.units import MIB, format_size
 
@@ -49,10 +50,10 @@ class Backup:
         return data.ljust(extent.length, b"\0")
 
 
-def plan_restore(subject: Subject, journal: Journal, backup: Backup, file: str | None) -> Plan:
-    plan = Plan()
-    groups = grouped(subject, subject.trails(find_lost(subject, plan)))
-    files = chosen_by_name([group for group in groups if group.location.kind == "file"], file)
+def plan_restore(subject: Subject, journal: Journal, backup: Backup) -> Plan:
+    plan, file = Plan(), subject.choice.is_limited
+    groups = grouped(subject, subject.trails(listed_as_lost(subject, plan)))
+    files = [group for group in groups if group.location.kind == "file" and group.is_chosen]
     alike = [g for g in files if _name_of(g) == os.path.basename(backup.path)]
     candidates, fitting = alike or files, []
     refused = Plan()
@@ -221,4 +222,6 @@ def _lost_part(group: Group, backup: Backup, extent: Extent) -> bytes:
 
 
 def _restore(group: Group, target: Target, backup: Backup) -> Iterator[Result]:
-    return rewrite_lost(group.subject, target, group.places, partial(_lost_part, group, backup))
+    present = proven(PRESENT, f"{backup.path} matches all of the file that still reads")
+    source = partial(_lost_part, group, backup)
+    return rewrite_lost(group.subject, target, group.places, source, present)

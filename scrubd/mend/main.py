@@ -6,6 +6,8 @@ has agreed, each job opens its target, which shuts other writers out and checks 
 changed. Then `lost` writes where a read has just failed, or `refresh` what it has just read twice.
 """
 
+from dataclasses import replace
+
 import click
 
 from scrubd import __version__
@@ -13,6 +15,7 @@ from scrubd.cli import options
 from scrubd.cli.main import run_program
 from scrubd.config.load import load_config
 from scrubd.errors import UsageError
+from scrubd.mend.choice import Choice
 from scrubd.mend.from_backup import Backup, plan_restore
 from scrubd.mend.from_parity import plan_rebuild, state_if_usable
 from scrubd.mend.journal import Journal
@@ -45,7 +48,15 @@ from scrubd.mend.zero import plan_zero
     "--file",
     metavar="PATH",
     type=click.Path(readable=False),
-    help="With --from or --lose-data: the damaged file that is meant.",
+    help="Mend only the places in this file.",
+)
+@click.option(
+    "--at",
+    "offsets_bytes",
+    metavar="OFFSET",
+    type=click.IntRange(min=0),
+    multiple=True,
+    help="Mend only the place that holds this byte of the disk. It may be given more than once.",
 )
 @click.option(
     "--lose-data", is_flag=True, help="With --zero: give up sectors in files and metadata too."
@@ -75,6 +86,7 @@ def command(
     zero: bool,
     refresh: bool,
     file: str | None,
+    offsets_bytes: tuple[int, ...],
     lose_data: bool,
     may_fill: bool,
     whole_disk: bool,
@@ -100,7 +112,6 @@ def command(
             "give one of --from, --parity, --zero and --refresh", "scrubd locate says which"
         )
     for flag, is_given, needed, is_there in (
-        ("--file", file is not None, "--from or --lose-data", restore or lose_data),
         ("--lose-data", lose_data, "--zero", zero),
         ("--fill-free-space", may_fill, "--zero or --refresh", zero or refresh),
         ("--whole-disk", whole_disk, "--refresh", refresh),
@@ -110,23 +121,27 @@ def command(
     ):
         if is_given and not is_there:
             raise UsageError(f"{flag} has no meaning here", f"use it with {needed}")
+    choice = Choice(file, offsets_bytes)
+    if whole_disk and choice.is_limited:
+        raise UsageError("--whole-disk does not go with --file or --at", "leave one of them out")
     backup = None if backup_path is None else Backup(backup_path)
     config = load_config(config_path)
     if rebuild:
         config = click.get_current_context().with_resource(state_if_usable(config))
     subject = find_subject(disk, config, needs_record=not (whole_disk or rebuild))
+    subject = replace(subject, choice=choice)
     journal = Journal(config.state_dir, subject.disk.id)
     run = Run(subject, journal, dry_run, yes, as_json)
     run.begin()
     run.carry_out(plan_unfinished(subject, journal))
     if backup:
-        plan = plan_restore(subject, journal, backup, file)
+        plan = plan_restore(subject, journal, backup)
     elif parity_path is not None:
         plan = plan_rebuild(
             subject, disk, parity_path, mapfile, undo=undo_changes, keep_going=keep_going
         )
     elif zero:
-        plan = plan_zero(subject, journal, file, lose_data=lose_data, may_fill=may_fill)
+        plan = plan_zero(subject, journal, lose_data=lose_data, may_fill=may_fill)
     elif whole_disk:
         plan = plan_whole_disk(subject, journal)
     else:

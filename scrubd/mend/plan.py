@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
 
@@ -26,6 +27,7 @@ class Result(NamedTuple):
     status: Outcome
     message: str
     command: str | None = None  # the next step
+    checks: tuple[Check, ...] = ()  # of a place that was to be rewritten
 
 
 class RefusedError(ScrubdError):

@@ -20,7 +20,7 @@ from scrubd.mend.raw import raw_target
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write, uninterrupted
-from scrubd.mend.ways import grouped
+from scrubd.mend.ways import grouped, leave_others
 from scrubd.policy.faults.timing import Timing
 from scrubd.units import MIB
 
@@ -32,6 +32,11 @@ _GOOD = "it is rewritten, and reads well"
 def plan_weak_places(subject: Subject, journal: Journal, *, may_fill: bool) -> Plan:
     plan = Plan()
     weak = _readable(subject, plan, subject.ranges("weak").within(subject.window))
+    if subject.choice.is_limited:
+        groups = grouped(subject, subject.trails(weak), "weak")
+        chosen = [group for group in groups if group.is_chosen]
+        leave_others(plan, groups, chosen)
+        weak = [place.extent for group in chosen for place in group.places]
     ways: list[tuple[str, Target, list[Place]]] = []
     with suppress(RefusedError):  # On a disk that nothing uses, it matters not what lies there.
         ways = [("it", _whole_disk(subject), [Place(extent, 0) for extent in weak])]

@@ -6,9 +6,9 @@ from itertools import groupby
 
 import click
 
-from scrubd.api.status import Mended
 from scrubd.cli import options
 from scrubd.cli.findings import wrapped
+from scrubd.core.codec import encode
 from scrubd.core.ranges import RangeSet
 from scrubd.errors import Exit, ScrubdError, describe
 from scrubd.mend.journal import Journal
@@ -16,8 +16,6 @@ from scrubd.mend.plan import Job, Plan, Result, refusals
 from scrubd.mend.subject import Subject
 from scrubd.text import counted
 from scrubd.units import format_size
-
-_EXTENTS_PER_REQUEST = 500
 
 
 @dataclass
@@ -49,9 +47,6 @@ class Run:
             return
         if plan.jobs and not (self.yes or _consents()):
             raise ScrubdError("nothing was written", "answer yes, or add --yes")
-        readable = [result.extent for result in plan.results if result.status == "healed"]
-        for first in range(0, len(readable), _EXTENTS_PER_REQUEST):
-            self.subject.tell(Mended(healed=readable[first : first + _EXTENTS_PER_REQUEST]))
         for result in _run(plan.jobs, self.journal):
             _show([result], self._say)
             self.results.append(result)
@@ -116,4 +111,5 @@ def _to_json(subject: Subject, result: Result) -> dict[str, object]:
         "status": result.status,
         "message": result.message,
         "command": result.command,
+        "checks": encode(result.checks),
     }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from scrubd.api import offline
 from scrubd.api.client import note_mended, read_places, read_status
@@ -20,6 +21,7 @@ from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.climb import Trail, climb
 from scrubd.locate.location import TIME_LIMIT_S
+from scrubd.mend.choice import Choice
 from scrubd.mend.reading import Reader
 from scrubd.text import shell_word
 
@@ -32,6 +34,7 @@ class Subject:
     window: Extent  # the part of it that was named
     status: DiskStatus | None = None  # None if scrubd has no record of it
     findings: list[FindingStatus] = field(default_factory=list)  # and weak places
+    choice: Choice = field(default_factory=Choice)
 
     @property
     def volume(self) -> Volume:
@@ -47,6 +50,13 @@ class Subject:
     @property
     def traps(self) -> RangeSet:
         return RangeSet.of(f.extent for f in self.findings if f.trap and f.status == "unreadable")
+
+    @cached_property
+    def given_up(self) -> RangeSet:
+        """Where an earlier run has left bytes that it could not prove."""
+        return RangeSet.of(
+            f.extent for f in self.findings if (f.status, f.source) == ("corrupt", "mend")
+        )
 
     def reader(self) -> Reader:
         return Reader(self.volume, self.geometry.physical_bytes)

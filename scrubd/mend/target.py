@@ -10,6 +10,7 @@ from typing import NamedTuple
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.layers.volume import Volume
+from scrubd.locate.climb import Trail
 
 _STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP}
 
@@ -28,6 +29,7 @@ class Target(NamedTuple):
 class Place(NamedTuple):
     extent: Extent  # on the disk
     shift_bytes: int  # added to that, gives the offset on the target's volume
+    trail: Trail | None = None  # what lies there, if that has been looked up
 
     @property
     def on_volume(self) -> Extent:

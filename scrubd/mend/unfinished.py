@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from functools import partial
 
-from scrubd.api.status import Loss, Mended
+from scrubd.core.proof import not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.mend.journal import Journal, Padding, Piece
 from scrubd.mend.live_file import LiveFile
@@ -14,9 +14,12 @@ from scrubd.mend.plan import Job, Plan, RefusedError, Result
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place
+from scrubd.mend.verdict import PRESENT, READS_BACK
 from scrubd.text import shell_word
 
 _NOWHERE = Extent(0, 0)
+_UNCHANGED = proven(PRESENT, "it has the bytes that it had when the killed run began to write")
+_MAYBE_OLD = not_shown(PRESENT, "it has its old bytes back, which may no longer be the latest")
 
 
 def plan_unfinished(subject: Subject, journal: Journal) -> Plan:
@@ -73,13 +76,10 @@ def _put_back(subject: Subject, journal: Journal, piece: Piece, extent: Extent) 
     results = []
     if lost:
         target = raw_target(subject.volume, reader.sector_bytes, subject.check_attached)
-        if is_unsure := not lost.gaps(extent):
-            subject.tell(Mended(lost=[Loss(extent)]))
-        results = list(rewrite_lost(subject, target, [Place(part, 0) for part in lost], saved))
-        if any(result.status != "healed" for result in results):
+        present = _UNCHANGED if lost.gaps(extent) else _MAYBE_OLD
+        places = [Place(part, 0) for part in lost]
+        results = list(rewrite_lost(subject, target, places, saved, present))
+        if any(READS_BACK not in result.checks for result in results):
             yield Result(extent, "skipped", f"its old bytes are in {journal.set_aside(piece)}")
-        elif is_unsure:
-            message = "it has its old bytes back, but nothing shows that they were still the latest"
-            results = [Result(extent, "corrupt", message)]
     journal.drop_piece()
     yield from results

@@ -19,7 +19,7 @@ from scrubd.locate.mend_steps import IN_PLACE, passes_writes
 from scrubd.mend import free_space
 from scrubd.mend.journal import Journal
 from scrubd.mend.live_file import LiveFile, moved
-from scrubd.mend.plan import RefusedError
+from scrubd.mend.plan import Outcome, Plan, RefusedError, Result
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target
@@ -43,7 +43,11 @@ class Group:
 
     @property
     def places(self) -> list[Place]:
-        return [Place(trail.extent, trail.layers[-1].shift_bytes) for trail in self.trails]
+        return [Place(t.extent, t.layers[-1].shift_bytes, t) for t in self.trails]
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.subject.choice.takes(self.trails[0])
 
     @cached_property
     def mount(self) -> Mount | None:
@@ -165,6 +169,18 @@ def grouped(
             answer.what,
             answer.allocatable,
             trail.repairer,
+            subject.choice.takes(trail),
         )
         groups.setdefault(key, Group(subject, [], status)).trails.append(trail)
     return list(groups.values())
+
+
+def leave_others(plan: Plan, groups: list[Group], chosen: list[Group], note: str = "") -> None:
+    """Give each place that needs another remedy its next step."""
+    for group in (group for group in groups if group not in chosen):
+        location = group.location
+        command = location.next_step(group.subject.disk.path).command
+        status: Outcome = "skipped" if chosen else "refused"
+        plan.results += [
+            Result(p.extent, status, location.summary + note, command) for p in group.places
+        ]

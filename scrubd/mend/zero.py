@@ -3,25 +3,25 @@
 from collections.abc import Iterator
 from functools import partial
 
-from scrubd.api.status import Loss, Mended
-from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.proof import failed, proven
 from scrubd.locate.location import Location
 from scrubd.locate.mend_steps import may_be_zeroed
-from scrubd.mend.choice import chosen_by_name, leave_others
 from scrubd.mend.journal import Journal
-from scrubd.mend.lost import find_lost, rewrite_lost
+from scrubd.mend.lost import listed_as_lost, rewrite_lost, still_failing
 from scrubd.mend.plan import Job, Plan, Result
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
-from scrubd.mend.ways import Group, grouped
+from scrubd.mend.verdict import PRESENT, READS_BACK
+from scrubd.mend.ways import Group, grouped, leave_others
+
+_FREE = proven(PRESENT, "it is free space, so no data is lost")
+_GIVEN_UP = failed(PRESENT, "its data has been given up for zeros")
 
 
-def plan_zero(
-    subject: Subject, journal: Journal, file: str | None, *, lose_data: bool, may_fill: bool
-) -> Plan:
+def plan_zero(subject: Subject, journal: Journal, *, lose_data: bool, may_fill: bool) -> Plan:
     plan = Plan()
-    groups = grouped(subject, subject.trails(find_lost(subject, plan)))
-    chosen = [g for g in chosen_by_name(groups, file) if lose_data or g.location.kind == "free"]
+    groups = grouped(subject, subject.trails(listed_as_lost(subject, plan)))
+    chosen = [g for g in groups if g.is_chosen and (lose_data or g.location.kind == "free")]
     for group in chosen:
         extents, what = [place.extent for place in group.places], group.location.what
         with plan.refusing(extents):
@@ -31,6 +31,7 @@ def plan_zero(
                     f"zeros are not written into {what}, where they could pass for data"
                 )
             target = group.target(journal, may_fill=may_fill)
+            still_failing(subject, group.places)
             is_free = group.location.kind == "free"
             cost = "No data is lost" if is_free else "THE DATA THERE IS GIVEN UP FOR GOOD"
             intent = f"zeros go into {what}, written {target.way}. {cost}"
@@ -41,20 +42,13 @@ def plan_zero(
 
 
 def _zero(group: Group, target: Target) -> Iterator[Result]:
-    subject, given_up = group.subject, RangeSet()
-
-    def note_loss(extent: Extent) -> None:
-        """Afterwards the sector reads, so a kill must not come between the write and this."""
-        if group.location.kind != "free":
-            trail = next(trail for trail in group.trails if trail.extent.overlaps(extent))
-            location = Location(extent, trail, "corrupt").to_json(subject.disk.id)
-            subject.tell(Mended(lost=[Loss(extent, (location,))]))
-            given_up.add(extent)
-
-    zeros = rewrite_lost(subject, target, group.places, lambda e: bytes(e.length), note_loss)
-    for result in zeros:
-        if result.status == "healed" and given_up.within(result.extent):
+    is_free = group.location.kind == "free"
+    present = _FREE if is_free else _GIVEN_UP
+    for result in rewrite_lost(
+        group.subject, target, group.places, lambda e: bytes(e.length), present, is_free=is_free
+    ):
+        if {_GIVEN_UP, READS_BACK} <= set(result.checks):
             lasting = Location(result.extent, group.trails[0], "corrupt").summary
-            yield Result(result.extent, "zeroed", f"it reads again, as zeros; {lasting}")
+            yield result._replace(status="zeroed", message=f"it reads again, as zeros; {lasting}")
         else:
             yield result

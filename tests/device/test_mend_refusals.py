@@ -60,9 +60,10 @@ def test_nothing_is_written_without_consent_or_from_a_backup_that_differs(sick, 
     backup.write_bytes(whole)
 
     done = after_the_plan(host, ["--zero"], lambda: host.disk.heal(free, 512))
-    assert (done.returncode, host.written()) == (0, [])
+    assert (done.returncode, host.written()) == (0, [(free, 512)])
     host.disk.heal()
-    assert (host.restore("large").returncode, host.written()) == (0, [])
+    assert host.restore("large").returncode == 0
+    assert host.written() == [(at, 512) for at in sorted([sector, free])]
     assert host.listed() == [(at, "healed") for at in sorted([sector, free])]
 
 
@@ -204,7 +205,7 @@ def test_a_raw_disk_is_left_alone_while_in_use_dead_or_another(rig, daemon):
         ([], "give one of"),
         (["--zero", "--refresh"], "give one of"),
         (["--refresh", "--lose-data"], "use it with --zero"),
-        (["--zero", "--file", "x"], "use it with --from or --lose-data"),
+        (["--refresh", "--whole-disk", "--at", "0"], "does not go with"),
         (["--from", "BACKUP_FILE"], "a copy of the damaged file"),
         (["--from", "/"], "not a regular file"),
     ],

@@ -1,0 +1,76 @@
+"""Decides what has become of a place that was to be rewritten, and has scrubd store that.
+
+Nothing else says `healed`. A job calls `note_doubt` before it writes, and `conclude` afterwards.
+"""
+
+from dataclasses import dataclass
+
+from scrubd.api.status import Loss, Mended
+from scrubd.core.proof import Check, failed, proven
+from scrubd.core.ranges import Extent
+from scrubd.locate.climb import Trail
+from scrubd.locate.location import Location
+from scrubd.mend.plan import Result
+from scrubd.mend.subject import Subject
+
+PRESENT = "present"  # the name of the check that the bytes are those that belong there now
+UNPROVEN = Check(PRESENT, text="nothing shows that these bytes are the present ones")
+WRITTEN = proven("written", "the drive has taken the write")
+READS_BACK = proven("reads_back", "it reads back as it was written")
+STILL_FAILS = failed("reads_back", "it still fails after the write; replace the disk")
+READS_OTHERWISE = failed("reads_back", "it does not read back as it was written; replace the disk")
+_NOT_WRITTEN = Check("written", text="it has not been written")
+_NOT_READ = Check("reads_back", text="it has not been read back")
+
+
+@dataclass(frozen=True)
+class Checks:
+    written: Check = _NOT_WRITTEN
+    reads_back: Check = _NOT_READ
+    present: Check = UNPROVEN
+
+
+def judge(extent: Extent, checks: Checks, command: str | None = None) -> Result:
+    """`command` is the way on if the bytes are in doubt."""
+    written, reads_back, present = shown = checks.written, checks.reads_back, checks.present
+    if all(check.holds for check in shown):
+        message = f"it has been rewritten, and reads again; {present.text}"
+        return Result(extent, "healed", message, checks=shown)
+    if not written.holds:
+        return Result(extent, "unreadable", written.text, checks=shown)
+    if not reads_back.holds:
+        reads = reads_back == READS_OTHERWISE
+        return Result(extent, "corrupt" if reads else "unreadable", reads_back.text, checks=shown)
+    message = f"it reads again, but stays listed: {present.text}"
+    return Result(extent, "corrupt", message, command, shown)
+
+
+def note_doubt(subject: Subject, extent: Extent, present: Check, trail: Trail | None) -> None:
+    """After the write the place reads, so a kill must not come between the write and this."""
+    if present.holds:
+        return
+    in_doubt = present.result == "not shown"
+    losses = []
+    for one in [trail] if trail else subject.trails([extent]):
+        part = extent.clipped(one.extent)
+        location = Location(part, one, "corrupt", one_of_several=in_doubt)
+        losses.append(Loss(part, (location.to_json(subject.disk.id),)))
+    subject.tell(Mended(lost=losses))
+
+
+def conclude(
+    subject: Subject,
+    extent: Extent,
+    checks: Checks,
+    trail: Trail | None = None,
+    command: str | None = None,
+) -> Result:
+    """Judge a place of the disk, and return once the result is stored."""
+    result = judge(extent, checks, command)
+    if result.status == "healed":
+        subject.tell(Mended(healed=[extent], restored=[extent]))
+    elif result.status == "corrupt":
+        if not checks.reads_back.holds:
+            note_doubt(subject, extent, checks.reads_back, trail)
+        subject.tell(Mended(healed=[extent]))  # it is no longer unreadable
+    return result
