@@ -36,7 +36,17 @@ class Block:
 
     @property
     def node(self) -> str:
-        return system_path("/dev/" + self.name.replace("!", "/"))
+        """What to open. In a container, the kernel's name for it can be another device's node."""
+        usual = system_path("/dev/" + self.name.replace("!", "/"))
+        number = node_number(usual)
+        if not self.number:
+            return usual if number is None else ""  # it is gone, and its name is another's by now
+        if number == self.number or (number is None and os.path.exists(usual)):
+            return usual  # a fixture has plain files for nodes
+        if own := next((path for path in _nodes() if node_number(path) == self.number), None):
+            return own
+        # udev's link by number leads to this device, or to nothing.
+        return usual if number is None else system_path(f"/dev/block/{self.number}")
 
     def text(self, attribute: str) -> str:
         return read_text(f"{self.folder}/{attribute}") or ""
@@ -141,6 +151,23 @@ class Block:
         """Say whether opening `path` gives this device. In a container, names can differ."""
         found = block_at(path)
         return found is not None and found.folder == self.folder
+
+
+def node_number(path: str) -> str | None:
+    """Return the major and minor of the block device that opening a path would give."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    if not stat.S_ISBLK(status.st_mode):
+        return None
+    return f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}"
+
+
+def _nodes() -> list[str]:
+    folders = system_path("/dev"), system_path("/dev/mapper")
+    paths = (f"{folder}/{name}" for folder in folders for name in list_dir(folder))
+    return [path for path in paths if not os.path.islink(path)]
 
 
 def blocks_in(folder: str) -> list[Block]:

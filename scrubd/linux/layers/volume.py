@@ -19,10 +19,10 @@ class Volume:
     base_bytes: int = 0  # where it starts in `path`
 
     @classmethod
-    def of(cls, block: Block) -> "Volume":
-        mapped = block.text("dm/name")
-        label = f"/dev/mapper/{mapped}" if mapped else block.node
-        return cls(block.node, label, block.size_bytes, block)
+    def of(cls, block: Block, node: str | None = None) -> "Volume":
+        """`node` is for a device that has none in /dev."""
+        node, mapped = node or block.node, block.text("dm/name")
+        return cls(node, f"/dev/mapper/{mapped}" if mapped else node, block.size_bytes, block)
 
     @classmethod
     def named(cls, kernel_name: str) -> "Volume":
@@ -31,7 +31,7 @@ class Volume:
     @classmethod
     def at(cls, path: str) -> "Volume":
         if block := block_at(path):
-            return cls.of(block)
+            return cls.of(block, None if block.is_at(block.node) else path)
         try:
             status = os.stat(path)
         except OSError as error:
