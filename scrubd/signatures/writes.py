@@ -10,8 +10,10 @@ from scrubd.linux.sysfs import read_text, system_path
 
 _SECTOR_BYTES = 512  # the unit of the kernel's counters, on every disk
 _READ_SECTORS = 2
-# Requests as well as sectors, since resetting a zone erases data and moves no sector.
-_WRITE_FIELDS = (4, 6, 11, 13)
+_WRITE_FIELDS = (6, 11, 13)  # sectors written; discards, and their sectors
+# A write request that moves no sector is a flush, which debugfs and its like send though they only
+# read. On a zoned disk it may also reset a zone, which erases data.
+_ZONED_WRITE_FIELDS = (4, *_WRITE_FIELDS)
 _SECOND_NS = 10**9
 _CLOCK_TICK_NS = _SECOND_NS // 10
 _COARSE_TICK_NS = 2 * _SECOND_NS  # FAT's
@@ -80,9 +82,11 @@ def _look_at_device(disk: Disk) -> Look | None:
     attachments = [
         read_text(f"{folder}/diskseq") or os.stat(folder).st_ino for folder in disk.stat_dirs
     ]
+    zoned = (read_text(f"{disk.stat_dirs[0]}/queue/zoned") or "none") != "none"
+    fields = _ZONED_WRITE_FIELDS if zoned else _WRITE_FIELDS
     return Look(
         _digest(boot_id, attachments),
-        sum(stat[field] for stat in stats for field in _WRITE_FIELDS),
+        sum(stat[field] for stat in stats for field in fields),
         writing,
         sum(stat[_READ_SECTORS] for stat in stats) * _SECTOR_BYTES,
         time.time(),

@@ -103,7 +103,7 @@ def test_passes_with_signatures_off_do_not_inherit_an_older_share(disk):
     assert disk.signer.verified_share == 0.25
 
 
-@pytest.mark.parametrize("field", [4, 6, 11, 13], ids=["writes", "written", "discards", "trimmed"])
+@pytest.mark.parametrize("field", [6, 11, 13], ids=["written", "discards", "trimmed"])
 def test_each_counter_of_changes_explains_a_difference(disk, field):
     disk.flip(3)
     disk.block._counters[field] += 1
@@ -226,3 +226,16 @@ def test_an_image_written_this_very_moment_may_be_written_again_unseen(disk, tmp
     disk.signer.close()
     disk.start(find_disk(str(image), Config(discover=False)))
     assert disk.read_all() == disk.read_all() == STORED
+
+
+def test_a_flush_is_no_write(disk):
+    disk.flip(3)
+    disk.block._counters[4] += 1
+    assert disk.read_all() == CAUGHT
+
+
+def test_on_a_zoned_disk_a_request_that_moves_no_sector_may_have_reset_a_zone(disk):
+    disk.block.set("queue/zoned", "host-managed")
+    disk.flip(3)
+    disk.block._counters[4] += 1
+    assert "C" not in disk.read_all()
