@@ -98,11 +98,12 @@ class _ZoneCheck:
             return
         lost, signed = self._lost(segment), self._signed(segment)
         if stored is None:
-            self._report.unchecked_bytes += extent.length
+            self._report.unchecked.add(extent)
             self._add_lost(segment, extent)
             self._excuse_losses(segment)
             return
         for part in signed.gaps(extent):
+            self._report.left_out.add(part)
             self._add_lost(segment, part)
         if stored == found and not any(map(signed.within, segment.unread)):
             self._sound[column, signed.size_bytes] += 1

@@ -22,7 +22,7 @@ from scrubd.text import shell_word
 from scrubd.units import KIB
 
 MAGIC = b"SCRUBPAR"
-VERSION = 1
+VERSION = 2
 HEADER_BYTES = 4 * KIB
 SAMPLES_MAX = 128
 PART_ENTRIES = 256
@@ -32,10 +32,15 @@ DIGEST_BYTES = 16
 _ID_BYTES_MAX = 1024
 # Magic, version, the file's id, when it was made, the layout, and the counts of what follows.
 _FIXED = struct.Struct("<8sH16sQQIQIHH")
+_START = struct.Struct("<I?")  # since version 2
 _SAMPLE = struct.Struct("<Q8s")
 _ENTRY = struct.Struct("<16sIHH")
 _DAMAGE_ERRNOS = (errno.EIO, errno.ENODATA, errno.EBADMSG, errno.EUCLEAN)
 _REPLACE = "copy it again, or make a new one"
+
+
+class UselessFileError(ScrubdError):
+    """Nothing can be rebuilt from this file, whatever is done to it."""
 
 
 def digest_of(*pieces: Data) -> bytes:
@@ -67,6 +72,18 @@ class Sample(NamedTuple):
     digest: bytes
 
 
+class Start(NamedTuple):
+    """What version 2 adds about the moment at which the file was begun."""
+
+    nanoseconds: int
+    was_in_use: bool  # the disk was mounted for writing, or the like
+
+
+class Span(NamedTuple):
+    earliest: float
+    latest: float
+
+
 @dataclass(frozen=True)
 class Header:
     file_id: bytes
@@ -74,6 +91,14 @@ class Header:
     layout: Layout
     disk_id: str
     samples: tuple[Sample, ...] = ()
+    start: Start | None = None  # None in version 1
+
+    @property
+    def begun_s(self) -> Span:
+        if self.start is None:
+            return Span(self.made_unix_s, self.made_unix_s + 1)
+        at_s = self.made_unix_s + self.start.nanoseconds / 1e9
+        return Span(at_s, at_s)
 
     def entries_at(self, part: int) -> int:
         return HEADER_BYTES + part * (PART_ENTRIES * _ENTRY.size + DIGEST_BYTES)
@@ -96,7 +121,8 @@ class Header:
     def packed(self) -> bytes:
         name = self.disk_id.encode()[:_ID_BYTES_MAX]
         facts = (self.file_id, self.made_unix_s, *astuple(self.layout))
-        head = _FIXED.pack(MAGIC, VERSION, *facts, len(name), len(self.samples)) + name
+        version, start = (VERSION, _START.pack(*self.start)) if self.start else (1, b"")
+        head = _FIXED.pack(MAGIC, version, *facts, len(name), len(self.samples)) + start + name
         head += b"".join(starmap(_SAMPLE.pack, self.samples))
         head = head.ljust(HEADER_BYTES - DIGEST_BYTES, b"\0")
         return head + digest_of(head)
@@ -208,7 +234,7 @@ class ParityFile:
         if not marked:
             raise _not_parity(self.path)
         if not sound and size_bytes < HEADER_BYTES:
-            raise ScrubdError(f"{self.path} is truncated: it ends within its header", _REPLACE)
+            raise UselessFileError(f"{self.path} is truncated: it ends within its header", _REPLACE)
         if not sound:
             raise self._altered("no copy of its header passes its checksum")
         for at, copy in copies.items():
@@ -218,12 +244,15 @@ class ParityFile:
 
     def _unpacked(self, head: bytes) -> Header:
         _, version, file_id, made_unix_s, *shape, id_bytes, count = _FIXED.unpack_from(head)
-        if version != VERSION:
+        if not 1 <= version <= VERSION:
             raise ScrubdError(
-                f"{self.path} has format version {version}, and this scrubd reads only {VERSION}",
+                f"{self.path} has format version {version}, and this scrubd reads up to {VERSION}",
                 "upgrade scrubd",
             )
         layout, rest = Layout(*shape), head[_FIXED.size :]
+        start = None
+        if version > 1:
+            start, rest = Start(*_START.unpack_from(rest)), rest[_START.size :]
         if not layout.sound or id_bytes > _ID_BYTES_MAX or count > SAMPLES_MAX:
             raise self._altered("no disk has the geometry in its header")
         packed = rest[id_bytes:][: count * _SAMPLE.size]
@@ -231,10 +260,10 @@ class ParityFile:
         if any(at % BLOCK_BYTES or at >= layout.disk_bytes for at, _ in samples):
             raise self._altered("its header names blocks that are not on the disk")
         disk_id = rest[:id_bytes].decode(errors="replace")
-        return Header(file_id, made_unix_s, layout, disk_id, samples)
+        return Header(file_id, made_unix_s, layout, disk_id, samples, start)
 
     def _altered(self, cause: str) -> ScrubdError:
-        return ScrubdError(f"{self.path} is damaged or was altered: {cause}", _REPLACE)
+        return UselessFileError(f"{self.path} is damaged or was altered: {cause}", _REPLACE)
 
 
 def _not_parity(path: str) -> ScrubdError:

@@ -13,6 +13,10 @@ from scrubd.units import format_size
 _ENOUGH = 8  # samples to judge by
 
 
+class OtherDiskError(ScrubdError):
+    """The disk does not hold the data that the file was made of."""
+
+
 def _sample(offset_bytes: int, block: Data) -> Sample:
     return Sample(offset_bytes, digest_of(bytes(block).ljust(BLOCK_BYTES, b"\0"))[:8])
 
@@ -57,13 +61,13 @@ def check_identity(file: ParityFile, source: Source, disk_id: str, missing: Rang
     path, same_size = source.scan.device.path, size_bytes == header.layout.disk_bytes
     if header.disk_id == disk_id and same_size:
         if len(matches) >= _ENOUGH and not any(matches):
-            raise ScrubdError(
+            raise OtherDiskError(
                 f"{file.path} is of another disk, or {path} has been overwritten since: they have "
                 "the same id, but none of the data that was sampled is there",
-                "check the names; if both are right, make a new file",
+                "check the names; if both are right, make a new file with --accept-changes",
             )
     elif not (2 * sum(matches) >= len(matches) > 0 or (same_size and not header.samples)):
-        raise ScrubdError(
+        raise OtherDiskError(
             f"{file.path} is of another disk: it was made of {quoted(header.disk_id, 100)} "
             f"({format_size(header.layout.disk_bytes)}), and {path} ({format_size(size_bytes)}) "
             "does not hold that disk's data",

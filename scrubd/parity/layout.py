@@ -9,7 +9,7 @@ from scrubd.units import KIB, MIB, SIZE_BYTES_MAX
 SECTOR_BYTES = 512  # the finest that damage is told apart, on any disk
 BLOCK_BYTES = 4 * KIB  # a whole number of sectors, on any disk
 PARITY_BYTES_MAX = 256 * MIB  # one zone's parity is held in memory
-_SEGMENT_BYTES_MIN, _SEGMENT_BYTES_MAX = 64 * KIB, MIB
+SEGMENT_BYTES_MIN, _SEGMENT_BYTES_MAX = 64 * KIB, MIB
 _SEGMENTS_WANTED = 1024  # so that a segment is no larger than parity of 0.1%
 
 
@@ -54,7 +54,7 @@ class Layout:
 
 def choose_layout(disk_bytes: int, wanted_bytes: int) -> Layout:
     """Return the layout with about so much parity in all, and at least a segment of it."""
-    segment_bytes = _SEGMENT_BYTES_MIN
+    segment_bytes = SEGMENT_BYTES_MIN
     while segment_bytes < _SEGMENT_BYTES_MAX and disk_bytes >= 2 * segment_bytes * _SEGMENTS_WANTED:
         segment_bytes *= 2
     wanted_bytes = max(min(wanted_bytes, round_up(disk_bytes, BLOCK_BYTES)), segment_bytes)

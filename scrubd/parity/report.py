@@ -1,4 +1,4 @@
-"""What a check against parity found, in memory that does not grow with the disk."""
+"""What a check against parity found."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
+from scrubd.parity.layout import SEGMENT_BYTES_MIN
 
 RANGES_MAX = 10_000  # of each kind, so that a flood of changes hides no lost sector
 
@@ -26,7 +27,9 @@ class Report:
     is_copy: bool  # not the very disk that the parity was made of
     protected_bytes: int = 0  # where a lost sector would come back
     protected_segment_bytes: int = 0  # where a whole lost segment would
-    unchecked_bytes: int = 0  # their signatures are in a damaged part of the file
+    unchecked: RangeSet = field(default_factory=RangeSet)  # their signatures are damaged
+    left_out: RangeSet = field(default_factory=RangeSet)  # unreadable when the file was made
+    unlisted: RangeSet = field(default_factory=RangeSet)  # round what `damaged` had no room for
     written: bool = False  # something differs that no lost sector explains
     zeros_are_lost: bool = False  # only zeros differ, so they are what this copy lacks
     truncated: bool = False
@@ -40,6 +43,8 @@ class Report:
         self._bytes[cause, rebuildable] += extent.length
         if fits := len(ranges) < RANGES_MAX:
             ranges.add(extent)
+        else:
+            self.unlisted.add(extent.widened(SEGMENT_BYTES_MIN))
         self.truncated |= not fits
         return fits
 
@@ -50,6 +55,20 @@ class Report:
             for (cause, rebuildable), ranges in self._ranges.items()
             for extent in ranges
         )
+
+    def not_matching(self, segment_bytes: int) -> RangeSet:
+        """Return all that is not known to be as it was."""
+        ranges = RangeSet.of([*self.unchecked, *self.left_out])
+        for extent in self.unlisted:
+            ranges.add(extent.widened(segment_bytes))
+        for extent, _, rebuildable in self.damaged:
+            is_vague = not rebuildable and self.left_out.gaps(extent)
+            ranges.add(extent.widened(segment_bytes) if is_vague else extent)
+        return ranges
+
+    @property
+    def unchecked_bytes(self) -> int:
+        return self.unchecked.size_bytes
 
     @property
     def damaged_bytes(self) -> int:

@@ -9,6 +9,8 @@ from scrubd.parity.columns import is_blank
 from scrubd.parity.layout import BLOCK_BYTES
 from scrubd.reader.scan import Scan
 
+_SHARED_MAX = 32  # segments; a sweep reads about a dozen ahead
+
 
 class Contents(NamedTuple):
     data: bytearray | None  # None stands for all zeros; what is `unread` is zeros too
@@ -56,3 +58,19 @@ class Source:
             self._data = self._data or bytearray(wanted.length)
             self._data[start - wanted.start : end - wanted.start] = data
         self._got.add(part)
+
+
+class SharedSource(Source):
+    """Serves two sweeps that keep in step with one read of each segment."""
+
+    def __init__(self, scan: Scan) -> None:
+        super().__init__(scan)
+        self._waiting: dict[Extent, Contents] = {}
+
+    def read(self, extent: Extent) -> Contents:
+        if extent in self._waiting:
+            return self._waiting.pop(extent)
+        data, unread = self._waiting[extent] = super().read(extent)
+        if len(self._waiting) > _SHARED_MAX:
+            del self._waiting[next(iter(self._waiting))]
+        return Contents(data and data.copy(), unread)  # a sweep changes what it is given

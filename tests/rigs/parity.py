@@ -15,6 +15,8 @@ from scrubd.parity.check import check_disk
 from scrubd.parity.fileformat import Header, ParityFile
 from scrubd.parity.make import write_parity
 from scrubd.parity.source import Contents
+from scrubd.units import KIB
+from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.needs import REPOSITORY
 from tests.rigs.signatures import Result
 
@@ -83,9 +85,10 @@ class MemoryDisk:
             data[start - extent.start : end - extent.start] = bytes(end - start)
         return Contents(data if any(data) else None, unread)
 
-    def parity(self, layout):
+    def parity(self, layout, start=None):
+        header = Header(b"0123456789abcdef", 0, layout, "disk", start=start)
         with _memory_file(b"") as file:
-            write_parity(file.fileno(), self, Header(b"0123456789abcdef", 0, layout, "disk"), id)
+            write_parity(file.fileno(), self, header, id)
             return file.read()
 
     def check(self, packed, disk_id="disk", missing=None):
@@ -104,3 +107,33 @@ def _memory_file(contents):
     descriptor = os.open("/dev/shm", os.O_TMPFILE | os.O_RDWR, 0o600)
     os.pwrite(descriptor, contents, 0)
     return open(descriptor, "rb")
+
+
+class Shelf:
+    """A rig disk with a few files, and a parity file that was made just after they were written."""
+
+    SIZES = (("photo", 600 * KIB), ("table", 40 * KIB), ("note", 9000), ("tiny", 4096))
+
+    def __init__(self, disk, folder, mkfs=EXT4):
+        self.disk, self.folder = disk, folder
+        self.config, self.file = config_in(folder), folder / "disk.parity"
+        self.contents = {name: noise(size_bytes, seed=name) for name, size_bytes in self.SIZES}
+        run(*mkfs, disk.path)
+        with self.mounted() as top:
+            for name, data in self.contents.items():
+                (top / name).write_bytes(data)
+            run("sync", "-f", top)
+            self.starts = {name: first_byte(top / name) for name in self.contents}
+        self.disk_id = self.make("--json").json()["disk"]
+
+    @contextlib.contextmanager
+    def mounted(self):
+        with mounted(self.disk.path, self.folder / "mnt") as top:
+            yield Path(top)
+
+    def make(self, *words):
+        """There is so much parity that a few writes spoil few of its columns."""
+        return parity(self.config, "make", self.disk.path, "-o", self.file, "--size=8MiB", *words)
+
+    def check(self, *words):
+        return parity(self.config, "check", self.disk.path, self.file, *words)

@@ -14,16 +14,17 @@ from scrubd.cli.scan_findings import reported_scan
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.errors import describe
-from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
+from scrubd.parity.changes import sort_changes
 from scrubd.parity.check import check_disk
-from scrubd.parity.fileformat import open_parity
+from scrubd.parity.fileformat import Header, open_parity
 from scrubd.parity.layout import choose_layout
 from scrubd.parity.make import make_file
 from scrubd.parity.mapfile import read_mapfile
+from scrubd.parity.moment import begin, may_be_written
 from scrubd.parity.source import Source
 from scrubd.signatures.writes import look_at
-from scrubd.store.parity_links import remember_parity
+from scrubd.store.parity_links import parity_of, remember_parity
 from scrubd.text import quoted
 from scrubd.units import parse_percent, parse_size
 
@@ -48,7 +49,7 @@ _keep_going_option = click.option(
 @contextmanager
 def _source(disk: Disk, config: Config, keep_going: bool) -> Iterator[Source]:
     with reported_scan(disk, config, keep_going=keep_going) as scan:
-        if disk.sysfs_dir and in_use_for_writing(disk):
+        if may_be_written(disk):
             warn(f"{disk.path} is in use for writing, and each write leaves less of it protected")
         yield Source(scan)
 
@@ -82,23 +83,55 @@ def command() -> None:
     show_default=True,
     help="How much parity to make: a share of the disk, or a size such as 2GiB.",
 )
+@click.option(
+    "--accept-changes",
+    is_flag=True,
+    help="Give up the earlier file, even if it is the only cure for what is lost or has changed.",
+)
 @_keep_going_option
 @config_option
 @json_option
 def make(
-    name: str, output: str, size: Size, keep_going: bool, config_path: str | None, as_json: bool
+    name: str,
+    output: str,
+    size: Size,
+    accept_changes: bool,
+    keep_going: bool,
+    config_path: str | None,
+    as_json: bool,
 ) -> int:
-    """Read a disk or an image, and write its parity to a file."""
+    """Read a disk or an image, and write its parity to a file.
+
+    An earlier file is replaced only if writes explain all that differs from it.
+    """
     config = load_config(config_path)
     disk = named_disk(name, config)
+    known_path = parity_of(config.state_dir, disk.id)
     with _source(disk, config, keep_going) as source:
-        disk_bytes, before = source.geometry.size_bytes, look_at(disk)
+        disk_bytes, (unix_s, start) = source.geometry.size_bytes, begin(disk)
+        before = look_at(disk)
         layout = choose_layout(disk_bytes, size(disk_bytes))
+        header = Header(os.urandom(16), unix_s, layout, disk.id, start=start)
         with progress(disk.path, disk_bytes) as advance:
-            header, gaps = make_file(output, disk, source, layout, advance)
+            gaps, need = make_file(
+                output,
+                disk,
+                source,
+                header,
+                advance,
+                known_path=known_path,
+                accept_changes=accept_changes,
+            )
     if before and (after := look_at(disk)) and after.writes != before.writes:
         warn(f"{disk.path} was written meanwhile; `scrubd parity check` says what is protected")
-    _remember(config, disk, output)
+    if need:
+        warn(
+            f"keep {known_path}, which scrubd's advice still names: {need.cause}; {need.way_on}. "
+            f"{output} holds the disk with that damage, so after a repair make it again "
+            "with --accept-changes"
+        )
+    else:
+        _remember(config, disk, output)
     return show_made(output, disk, header, gaps, as_json=as_json)
 
 
@@ -131,6 +164,8 @@ def check(
         progress(disk.path, file.header.layout.disk_bytes) as advance,
     ):
         report = check_disk(file, source, disk.id, missing, advance)
-    if not report.is_copy:
-        _remember(config, disk, path)  # it may have moved
-    return show_checked(disk, file, report, mapfile, as_json=as_json)
+    known_path = parity_of(config.state_dir, disk.id)
+    if not (report.is_copy or (known_path and os.path.isfile(known_path))):
+        _remember(config, disk, path)  # it has moved
+    changes = None if report.problem or as_json else sort_changes(disk.path, file.header, report)
+    return show_checked(disk, file, report, changes, mapfile, as_json=as_json)

@@ -1,11 +1,13 @@
 """What `scrubd parity` prints. Each function returns the exit code."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 from scrubd.cli.options import complain, print_json, say
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import Exit
 from scrubd.linux.disk import Disk
+from scrubd.parity.changes import Changes, Unexplained
 from scrubd.parity.fileformat import Header, ParityFile
 from scrubd.parity.report import LOST, Damage, Report
 from scrubd.text import shell_word
@@ -57,7 +59,13 @@ def show_made(path: str, disk: Disk, header: Header, gaps: RangeSet, *, as_json:
 
 
 def show_checked(
-    disk: Disk, file: ParityFile, report: Report, mapfile: str | None, *, as_json: bool
+    disk: Disk,
+    file: ParityFile,
+    report: Report,
+    changes: Changes | None,
+    mapfile: str | None,
+    *,
+    as_json: bool,
 ) -> Exit:
     damaged = report.damaged
     if as_json:
@@ -84,7 +92,7 @@ def show_checked(
         _list(damaged)
         for line in _verdict(disk, file, report):
             say(line)
-        for line in _next_steps(disk, file, report, mapfile):
+        for line in _next_steps(disk, file, report, changes, mapfile):
             say(line)
     if file.damaged:
         complain(file.damage().one_line())
@@ -129,16 +137,47 @@ def _verdict(disk: Disk, file: ParityFile, report: Report) -> Iterator[str]:
         )
 
 
-def _next_steps(disk: Disk, file: ParityFile, report: Report, mapfile: str | None) -> Iterator[str]:
+def _next_steps(
+    disk: Disk, file: ParityFile, report: Report, changes: Changes | None, mapfile: str | None
+) -> Iterator[str]:
     device, path = shell_word(disk.path), shell_word(file.path)
     mend = f"scrubd-mend {device} --parity {path}"
     mend += f" --mapfile {shell_word(mapfile)}" if mapfile else ""
-    causes = {damage.cause for damage in report.damaged if damage.rebuildable}
-    if causes.intersection(LOST):
+    if any(damage.rebuildable and damage.cause in LOST for damage in report.damaged):
         yield f"To get back what is lost: {mend}"
     if report.shows_writes and report.is_copy and not mapfile:
         yield "If ddrescue made this copy, add --mapfile to tell its lost sectors from writes."
-    if report.shows_writes and not report.is_copy:
-        yield f"If the changes are your own writes: scrubd parity make {device} -o {path}"
-    if causes.difference(LOST):
+    if changes is None:
+        return
+    yield from _about_unexplained(report, changes, mend)
+    if report.is_copy or not report.shows_writes:
+        return
+    if changes.need_the_file:
+        yield f"Keep {file.path} until this is settled. `scrubd parity make` will not replace it."
+    else:
+        yield f"Writes explain the changes. To protect them: scrubd parity make {device} -o {path}"
+
+
+def _about_unexplained(report: Report, changes: Changes, mend: str) -> Iterator[str]:
+    rebuildable = RangeSet.of(damage.extent for damage in report.damaged if damage.rebuildable)
+    by_name: dict[str, list[Unexplained]] = defaultdict(list)
+    for one in changes.unexplained:
+        by_name[one.what].append(one)
+    for what, places in list(by_name.items())[:_ROWS_MAX]:
+        starts = [part.start for place in places for part in rebuildable.within(place.extent)]
+        if not places[0].is_seen:
+            yield f"It is not known whether a write made the change in {what}."
+            continue
+        yield f"No write explains the change in {what}."
+        if not starts:
+            yield "  The parity cannot rebuild it, so compare it with a backup."
+        elif paths := places[0].paths:
+            yield f"  To put it back: {mend} --undo-changes --file {shell_word(paths[0])}"
+        else:
+            offsets = " ".join(f"--at {start}" for start in starts[:_ROWS_MAX])
+            yield f"  To put it back: {mend} --undo-changes {offsets}"
+    if len(by_name) > _ROWS_MAX:
+        yield f"The same goes for {len(by_name) - _ROWS_MAX:,} more."
+    unseen = [place.extent for place in changes.unexplained if not place.is_seen]
+    if any(map(rebuildable.within, unseen)) and not changes.has_writes:
         yield f"Only if nobody has written to it: {mend} --undo-changes"

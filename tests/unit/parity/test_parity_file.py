@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent
 from scrubd.errors import ScrubdError
+from scrubd.parity.fileformat import Start
 from scrubd.parity.layout import Layout
 from scrubd.parity.mapfile import read_mapfile
 from scrubd.signatures.signature import sign
@@ -44,6 +45,17 @@ def test_version_1_is_still_written_and_still_rebuilds():
     assert disk.parity(LAYOUT) == PACKED
     disk.lose(60 * KIB, 8 * KIB)
     assert b"".join(disk.check(PACKED)[1].values()) == ORIGINAL[60 * KIB : 68 * KIB]
+
+
+def test_version_2_adds_the_moment_and_is_otherwise_version_1():
+    packed, disk = (FIXTURES / "version-2.parity").read_bytes(), fixture_disk()
+    assert disk.parity(LAYOUT, Start(250_000_000, was_in_use=True)) == packed
+    added = struct.pack("<IB", 250_000_000, 1)
+    assert packed == with_header(PACKED[:8] + b"\2" + PACKED[9:62] + added + PACKED[62:])
+    disk.lose(60 * KIB, 8 * KIB)
+    _, rebuilt, file = disk.check(packed)
+    assert b"".join(rebuilt.values()) == ORIGINAL[60 * KIB : 68 * KIB]
+    assert (file.header.begun_s, disk.check(PACKED)[2].header.begun_s) == ((0.25, 0.25), (0, 1))
 
 
 def test_the_fixture_is_as_the_manual_describes_it():
@@ -107,7 +119,7 @@ def test_a_truncated_file_is_refused_as_such(length):
         (ORIGINAL, "not a parity file"),
         (PACKED + b"\n", "was altered: it has"),
         (PACKED[:99] + b"?" + PACKED[100:-1] + b"?", "no copy of its header"),
-        (with_header(PACKED[:8] + b"\2" + PACKED[9:]), "format version 2"),
+        (with_header(PACKED[:8] + b"\3" + PACKED[9:]), "format version 3"),
     ],
     ids=["empty", "foreign", "longer", "both headers", "newer"],
 )
