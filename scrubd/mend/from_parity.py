@@ -13,6 +13,7 @@ from scrubd.api.scans import open_scan
 from scrubd.api.wording import TRAP_WARNING
 from scrubd.cli.progress import progress
 from scrubd.config.settings import Config
+from scrubd.core.proof import proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.volume import Volume
@@ -23,6 +24,7 @@ from scrubd.mend.raw import raw_target
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write, uninterrupted
+from scrubd.mend.verdict import PRESENT
 from scrubd.mend.ways import grouped
 from scrubd.parity.check import check_disk
 from scrubd.parity.fileformat import open_parity
@@ -155,7 +157,13 @@ class _Rebuild:
         subject, shift_bytes = self.subject, -self.subject.window.start
         places = [Place(extent, shift_bytes) for extent in extents]
         with Reader(self.target.volume, self.target.unit_bytes) as reader:
-            for result in rewrite_lost(subject, self.target, places, self.spool.rebuilt):
+            for result in rewrite_lost(
+                subject,
+                self.target,
+                places,
+                self.spool.rebuilt,
+                proven(PRESENT, "it matches its digest"),
+            ):
                 yield self._compared(reader, result) if result.status == "healed" else result
 
     def _put_back(self, extents: list[Extent]) -> Iterator[Result]:
