@@ -11,11 +11,10 @@ from scrubd.api.disks import state_may_be_asleep
 from scrubd.api.history import History
 from scrubd.api.offline import as_guest
 from scrubd.api.status import DiskStatus, HostStatus, Places
-from scrubd.api.wording import health_text, local_time
+from scrubd.api.verdict import judged, verdict_of
+from scrubd.api.wording import local_time
 from scrubd.cli import control, options
 from scrubd.cli.findings import damaged_guests
-from scrubd.cli.verify.erasure import erasure_lines
-from scrubd.cli.verify.verdict import reading_text
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode
@@ -101,9 +100,10 @@ def _evidence(store: Store, disk_id: str) -> Evidence:
 
 
 def _sentences(result: Verification) -> Iterator[str]:
-    yield f"Read: {reading_text(result)}"
-    if not (result.problem and result.health.level == "ok"):
-        yield f"Health: {health_text(result.health)}"
-    if result.erasure:
-        yield "Erased:"
-        yield from erasure_lines(result, result.erasure)
+    """An earlier version stored its facts without a verdict, and none is made up for it."""
+    if result.checks:
+        yield f"{verdict_of(result.checks).upper()}."
+    known = ("read", "drive", "erased")
+    for check in result.checks or [c for c in judged(result).checks if c.name in known]:
+        if not (check.name == "recorded" and check.holds):
+            yield f"{check.name.capitalize()}: {check.text}"

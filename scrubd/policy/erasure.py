@@ -27,7 +27,7 @@ def _repeats(pattern: bytes, data: memoryview, offset_bytes: int) -> bool:
 class Erasure:
     """The names of the fields are stored, and are keys of the JSON."""
 
-    erased: bool = False  # all of the disk was read, and holds the pattern
+    erased: bool = False  # the whole drive was read, and holds the pattern
     pattern: str | None = None  # in hex; the first that a whole read held
     other_bytes: int = 0  # of the segments that hold anything else
     first_other_bytes: int | None = None  # the offset of the lowest

@@ -5,9 +5,11 @@ from typing import Any
 
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Finding
+from scrubd.core.proof import Check
 from scrubd.core.surface import Surface
 from scrubd.policy.differences import Tally
 from scrubd.policy.erasure import Erasure
+from scrubd.policy.failed_reads import FailedReads
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.memory import Memory
 from scrubd.policy.smart.report import SmartReport
@@ -36,6 +38,7 @@ class VerifyRequest:
     token: str  # by which the command finds its verification again
     path: str
     erased: bool = False
+    part: str | None = None  # what the device is, if it is no whole drive: "a partition"
 
 
 @dataclass
@@ -55,12 +58,28 @@ class Verification:
     unreadable_bytes: int = 0
     corrupt_bytes: int = 0
     weak_places: int = 0
-    verified_share: float | None = None
+    verified_share: float | None = None  # None unless the comparison came to its end
     differences: Tally = field(default_factory=Tally)
     smart_before: SmartSummary | None = None
     smart_after: SmartSummary | None = None
     health: Health = field(default_factory=Health)
     erasure: Erasure | None = None  # with `--erased`
+    other_size_bytes: int | None = None  # a size that it has had in this run, and was not read at
+    drive_bytes: int | None = None  # by SMART
+    cut_off_findings: int = 0  # past the end of a disk that has shrunk, and not acknowledged
+    failures: FailedReads = field(default_factory=FailedReads)
+    cable: bool = False  # is blamed
+    unproven_returns: int = 0  # how often it came back with nothing to show which drive it is
+    signatures: bool = False  # were on
+    signatures_problem: str | None = None
+    smart_expected: bool = False  # the drive was asked, and has given reports before
+    smart_problem: str | None = None
+    checks: tuple[Check, ...] = ()  # the verdict; see `api.verdict`
+
+    @property
+    def may_be_swapped(self) -> bool:
+        """After the first such return, the read begins anew."""
+        return self.unproven_returns > 1
 
 
 @dataclass

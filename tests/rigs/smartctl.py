@@ -22,6 +22,7 @@ WATCH_EVERY_S = 0.02
 DEFAULTS = {
     "model": "RIG HDD",
     "serial": None,  # by default, one of its own
+    "size_bytes": None,  # by default, that of its loop device, or else 4 TB
     "healthy": True,
     "power_on_hours": 20_000,  # None: not reported
     "temperature": 35,  # None: not reported

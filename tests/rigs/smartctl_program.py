@@ -87,13 +87,26 @@ def refusal(drive, argv, asleep):
     return None
 
 
+def size_of(drive):
+    """A partition answers with the size of its disk."""
+    name = os.path.basename(os.path.realpath(drive["path"]))
+    folder = os.path.realpath(f"/sys/class/block/{name}")
+    if os.path.exists(f"{folder}/partition"):
+        folder = os.path.dirname(folder)
+    if not (name.startswith("loop") and os.path.exists(folder)):
+        return 4_000_787_030_016
+    with open(f"{folder}/size") as sectors:
+        return int(sectors.read()) * 512
+
+
 def identity(drive):
+    size_bytes = drive["size_bytes"] or size_of(drive)
     lines = [
         "=== START OF INFORMATION SECTION ===",
         f"Device Model:     {drive['model']}",
         f"Serial Number:    {drive['serial']}",
         "Firmware Version: 1.0",
-        "User Capacity:    4,000,787,030,016 bytes [4.00 TB]",
+        f"User Capacity:    {size_bytes:,} bytes [{size_bytes / 1e12:.2f} TB]",
         "Sector Size:      512 bytes logical/physical",
         "Rotation Rate:    7200 rpm",
         "ATA Version is:   ACS-3 (minor revision not indicated)",
@@ -108,7 +121,7 @@ def identity(drive):
         "model_name": drive["model"],
         "serial_number": drive["serial"],
         "firmware_version": "1.0",
-        "user_capacity": {"blocks": 7814037168, "bytes": 4000787030016},
+        "user_capacity": {"blocks": size_bytes // 512, "bytes": size_bytes},
         "logical_block_size": 512,
         "physical_block_size": 512,
         "rotation_rate": 7200,

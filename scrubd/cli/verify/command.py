@@ -19,6 +19,7 @@ from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.errors import Exit, ScrubdError
 from scrubd.linux.disk import Disk
+from scrubd.linux.parts import part_of_drive
 from scrubd.store.records import VerifyRequest
 
 _POLL_S_MIN, _POLL_S_MAX = 0.05, 1.0
@@ -47,7 +48,7 @@ class _Target:
             return
         # A link may lead to the disk again after the kernel has given it another name.
         path = os.path.abspath(self.name) if "/" in self.name else self.disk.path
-        self.request = VerifyRequest(secrets.token_hex(8), path, erased)
+        self.request = VerifyRequest(secrets.token_hex(8), path, erased, part_of_drive(self.disk))
 
     def attached(self, config: Config) -> Disk | None:
         """A disk that has dropped off its bus may be back under another name."""
@@ -91,7 +92,7 @@ def command(disks: tuple[str, ...], config_path: str | None, as_json: bool, eras
 
     Works with or without the daemon, and on disks that the config does not name. Several disks are
     read at the same time. A sleeping disk is woken, and other I/O comes first. Ctrl-C stops it.
-    Exits 0 only if everything was read and each disk's health is ok.
+    Exits 0 only if everything was read, the data is whole, and nothing is against the drive.
     """
     from scrubd.cli.display import progress_bars
 
@@ -106,7 +107,7 @@ def command(disks: tuple[str, ...], config_path: str | None, as_json: bool, eras
     signal.signal(signal.SIGTERM, interrupt)
     with closing(Connection(config)) as daemon, progress_bars() as add_bar:
         _run(targets, daemon, add_bar, interrupted)
-    exit_code = _report(targets, config, as_json=as_json)
+    exit_code = _report(targets, config, as_json=as_json, erased=erased)
     return 128 + signal.SIGINT if interrupted.is_set() else exit_code
 
 
@@ -134,7 +135,7 @@ def _run(
             target.step("stop" if interrupted.is_set() else "follow", daemon)
 
 
-def _report(targets: list[_Target], config: Config, *, as_json: bool) -> int:
+def _report(targets: list[_Target], config: Config, *, as_json: bool, erased: bool) -> int:
     documents, exit_codes = [], []
     for target in targets:
         if target.error:
@@ -142,11 +143,11 @@ def _report(targets: list[_Target], config: Config, *, as_json: bool) -> int:
             options.complain(
                 f"{target.name} was not verified: {problem}" if target.disk else problem
             )
-            documents.append(verdict.failure_json(target.name, problem))
+            documents.append(verdict.failure_json(target.name, problem, erased=erased))
             exit_codes.append(target.error.exit_code)
             continue
         assert target.report
-        result = verdict.Verdict.of(target.name, target.report, target.attached(config))
+        result = verdict.Output.of(target.name, target.report, target.attached(config))
         documents.append(result.to_json())
         exit_codes.append(result.exit_code)
         if target.report.unsaved:

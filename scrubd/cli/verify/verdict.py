@@ -1,24 +1,33 @@
-"""The verdict of `scrubd verify` on one disk, in words and as JSON."""
+"""Prints the verdict of `scrubd verify` on one disk, in words or as JSON."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from scrubd.api.status import DiskStatus, FindingStatus
+from scrubd.api.verdict import Verdict, unverified, verdict_of
 from scrubd.api.verify import VerifyReport
-from scrubd.api.wording import argument, differences_text, health_text, kind_of, sectors
+from scrubd.api.wording import argument, differences_text, kind_of, sectors
 from scrubd.cli import options
 from scrubd.cli.findings import say_wrapped
-from scrubd.cli.verify.erasure import erasure_lines
 from scrubd.core.codec import encode
+from scrubd.core.proof import Check
 from scrubd.errors import Exit
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.disk import Disk
 from scrubd.store.records import Verification
-from scrubd.text import counted
-from scrubd.units import format_duration, format_size
+from scrubd.units import format_size
 
 _PLACES_SHOWN_MAX = 10
-_HEADLINES = {Exit.OK: "PASSED", Exit.FAILED: "INCOMPLETE", Exit.DAMAGE: "FAILED"}
+_EXIT_CODES: dict[Verdict, Exit] = {
+    "passed": Exit.OK,
+    "incomplete": Exit.FAILED,
+    "failed": Exit.DAMAGE,
+}
+# The fields of a `Verification` that are left out of the JSON. The checks say what they mean.
+_INTERNAL = (
+    "request", "read_through", "other_size_bytes", "cut_off_findings", "failures",
+    "unproven_returns", "signatures", "signatures_problem", "smart_expected", "smart_problem",
+)  # fmt: skip
 _SMART_COUNTS = {
     "reallocated_sectors": "reallocated sectors",
     "pending_sectors": "pending sectors",
@@ -28,19 +37,10 @@ _SMART_COUNTS = {
 }
 
 
-def failure_json(name: str, problem: str) -> dict[str, object]:
-    return {"device": name, "disk": None, "ok": False, "complete": False, "problem": problem}
-
-
-def reading_text(result: Verification) -> str:
-    took = format_duration(max(result.duration_s, 0.1))
-    size = format_size(result.size_bytes)
-    if result.problem:
-        done = format_size(result.done_bytes - result.unread_bytes)
-        return f"Only {done} of {size}, since {result.problem}."
-    if result.unreadable_bytes:
-        return f"{size} in {took}, apart from what is unreadable."
-    return f"All {size} in {took}."
+def failure_json(name: str, problem: str, *, erased: bool) -> dict[str, object]:
+    checks = unverified(problem, erased=erased)
+    document = {"device": name, "disk": None, "ok": False, "complete": False, "problem": problem}
+    return {**document, "verdict": verdict_of(checks), "checks": encode(checks)}
 
 
 def _corrupt_files(error: FindingStatus) -> list[str]:
@@ -60,69 +60,71 @@ def _corruption_text(error: FindingStatus) -> str:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Output:
     name: str
     result: Verification
     disk: DiskStatus
     errors: list[FindingStatus]
     weak: list[FindingStatus]
-    recorded: bool
     attached: bool
     in_use: str | None  # how
 
     @classmethod
-    def of(cls, name: str, report: VerifyReport, disk: Disk | None) -> "Verdict":
+    def of(cls, name: str, report: VerifyReport, disk: Disk | None) -> "Output":
         """`disk` is as it is attached now, if it is."""
         assert report.places
+        result = report.outcome(disk.size_bytes if disk else None)
         errors = [error for error in report.places.errors if error.status != "healed"]
-        attached, in_use = disk is not None, why_in_use(disk) if disk else None
-        found = errors, report.places.weak
-        return cls(
-            name, report.verification, report.disk, *found, not report.unsaved, attached, in_use
-        )
+        in_use = why_in_use(disk, daemon_pid=report.daemon_pid) if disk else None
+        return cls(name, result, report.disk, errors, report.places.weak, disk is not None, in_use)
+
+    @property
+    def verdict(self) -> Verdict:
+        return verdict_of(self.result.checks)
 
     @property
     def exit_code(self) -> Exit:
-        if self.result.erasure and self.result.erasure.first_other_bytes is not None:
-            return Exit.DAMAGE
-        level = self.result.health.level
-        if self.errors or level == "urgent":
-            return Exit.DAMAGE
-        if self.result.problem or not self.recorded or self.result.differences.unsorted_bytes:
-            return Exit.FAILED
-        data_left = self.result.erasure and not self.result.erasure.erased
-        return Exit.OK if level == "ok" and not data_left else Exit.DAMAGE
+        return _EXIT_CODES[self.verdict]
+
+    @property
+    def _checks(self) -> dict[str, Check]:
+        return {check.name: check for check in self.result.checks}
 
     def to_json(self) -> dict[str, object]:
-        result = encode(self.result)
-        del result["request"], result["read_through"]
+        result = {key: value for key, value in encode(self.result).items() if key not in _INTERNAL}
         del result["differences"]["unclear_paths"]  # they are no finding; `status DISK` has them
+        coverage = self._checks["read"], self._checks["size"]
+        gaps = [check.text for check in coverage if check.result == "not shown"]
         return {
             "device": self.name,
             "disk": self.disk.id,
-            "ok": self.exit_code is Exit.OK,
-            "complete": not self.result.problem,
+            "verdict": self.verdict,
+            "ok": self.verdict == "passed",
+            "complete": not gaps,
             **result,
+            "problem": self.result.problem or next(iter(gaps), None),
             "errors": encode(self.errors),
             "corrupt_files": sorted({path for e in self.errors for path in _corrupt_files(e)}),
             "weak": encode(self.weak),
-            "cable": self.disk.cable,
             "in_use": self.in_use,
         }
 
     def say(self) -> None:
         known_as = " ".join(filter(None, [self.disk.model, self.disk.serial])) or self.disk.id
-        options.say(f"{self.name} ({known_as}): {_HEADLINES[self.exit_code]}")
+        options.say(f"{self.name} ({known_as}): {self.verdict.upper()}")
+        result, checks = self.result, self._checks
+        hides_some = (result.drive_bytes or 0) > result.size_bytes
+        size_is_news = result.request.part or hides_some or not checks["size"].holds
         parts = {
-            "Read": [reading_text(self.result)],
+            "Read": [checks["read"].text, *([checks["size"].text] if size_is_news else [])],
+            "Data": [] if result.erasure and not self.errors else [checks["data"].text],
             "Findings": self._findings(),
-            "Signatures": self._signatures(),
+            "Signatures": [] if result.erasure else self._signatures(),
             "SMART": self._smart(),
-            "Health": self._health(),
+            "Drive": [checks["drive"].text],
+            "Erased": [checks["erased"].text] if result.erasure else [],
+            "Record": [] if checks["recorded"].holds else [checks["recorded"].text],
         }
-        if erasure := self.result.erasure:
-            del parts["Signatures"]
-            parts["Erased"] = erasure_lines(self.result, erasure)
         for title, lines in parts.items():
             for index, line in enumerate(lines):
                 say_wrapped(f"  {'' if index else title:<12}", line)
@@ -136,13 +138,6 @@ class Verdict:
             yield f"and {len(places) - _PLACES_SHOWN_MAX:,} more, which --json lists"
         if places:
             yield f"To see what lies there: scrubd locate {argument(self.disk)}"
-        if self.disk.cable:
-            yield "Reads fail at random. Check the cable and the power supply."
-        elif not places and self.result.failed_reads:
-            failed = counted(self.result.failed_reads, "read")
-            yield f"No bad sector, but {failed} failed. See the kernel's log (dmesg)."
-        elif not places:
-            yield "None in the part that was read." if self.result.problem else "None."
 
     def _signatures(self) -> Iterator[str]:
         share = self.result.verified_share
@@ -151,7 +146,10 @@ class Verdict:
             outcome = f"{differs} is corrupt" if self.result.corrupt_bytes else "none is corrupt"
             yield f"{int(share * 100)}% of the data was compared with them, and {outcome}."
         elif share is not None:
-            yield "There were none to compare with. They are stored now."
+            stored = " They are stored now." if self._checks["recorded"].holds else ""
+            yield f"There were none to compare with.{stored}"
+        elif "signatures" in self._checks:
+            yield self._checks["signatures"].text
         named = [error for error in self.errors if _corrupt_files(error)]
         yield from dict.fromkeys(map(_corruption_text, named[:_PLACES_SHOWN_MAX]))
         if len(named) > _PLACES_SHOWN_MAX:
@@ -162,7 +160,9 @@ class Verdict:
         before, after = self.result.smart_before, self.result.smart_after
         if not (before and after):
             when = " after the read" if before else " before the read" if after else ""
-            yield f"There was no report{when}."
+            # If one was expected, the drive's check gives the cause.
+            problem = None if self.result.smart_expected else self.result.smart_problem
+            yield f"There was no report{when}{f': {problem}' if problem else ''}."
             return
         moved = [
             f"{words} went from {old:,} to {new:,}"
@@ -172,12 +172,6 @@ class Verdict:
             and old != new
         ]
         yield f"During the read, {', and '.join(moved) or 'no error count changed'}."
-
-    def _health(self) -> Iterator[str]:
-        if self.result.problem and self.result.health.level == "ok":
-            yield "Not judged, since not all of it was read."
-        else:
-            yield health_text(self.result.health)
 
     def _parting(self) -> str:
         if self.in_use:

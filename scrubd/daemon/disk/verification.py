@@ -4,10 +4,13 @@ import logging
 import math
 
 from scrubd.api.health import health_of
+from scrubd.api.verdict import judged, verdict_of
 from scrubd.core.codec import Timestamp, encode
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.journal import Journal
+from scrubd.daemon.disk.smart_tracker import _NO_SMART
 from scrubd.daemon.disk.snapshot import Activity
 from scrubd.daemon.disk.sorting import Sorting
 from scrubd.daemon.save_queue import Urgency
@@ -20,7 +23,7 @@ from scrubd.store.records import DiskRecord, Verification, VerifyRequest
 from scrubd.units import HOUR_S, format_size
 
 _RETURN_S_MAX = 20.0  # for a disk that has left its bus, or fails every read
-_REPORT_S_MAX = 60.0
+_REPORT_S_MAX, _REPORT_TRIES_MAX = 60.0, 2
 _COMPARING_S_MAX = HOUR_S
 
 
@@ -41,7 +44,12 @@ class VerificationTracker:
         self._comparing_until_s = -math.inf
         if self.running and self.running.read_through:  # some differences may be left unsorted
             self._comparing_until_s = clock.now_s() + _COMPARING_S_MAX
+        # Only a comparison that goes on unbroken from the end of the pass speaks for this run.
+        self._comparing = False
         self._report_wanted_s: float | None = None
+        self._old_report: SmartSummary | None = None
+        self._report_tries = 0
+        self._away = False
 
     @property
     def running(self) -> Verification | None:
@@ -55,7 +63,8 @@ class VerificationTracker:
 
     def take_over(self, verification: Verification) -> None:
         self._record.verification = verification
-        self._down_since_s, self._report_wanted_s = None, self._clock.now_s()
+        self._down_since_s, self._away = None, False
+        self._want_report()
         self._scrubber.begin_verifying()
         self._sorting.obstacle = None
         self._journal.log(logging.INFO, "verification begun")
@@ -74,12 +83,28 @@ class VerificationTracker:
         if not (verification := self.running):
             return
         verification.failed_reads += not result.ok
+        verification.failures.note_read(result.outcome, self._clock.now_s())
+        if self._record.memory.faults.locked:
+            verification.failures.excuse_lone()
+        verification.signatures |= self._scrubber.policy.signatures
+        self._note_size(verification)
         self._down_since_s = None if result.ok else self._down_since_s
         if verification.erasure and result.data is not None:
             # A read that was under way when the verification began is no part of its pass.
             stale = self._scrubber.memory.agenda.start_anew
             segment = None if stale else self._scrubber.pass_segment
             verification.erasure.note_read(result.extent, result.data, segment)
+
+    def _note_size(self, verification: Verification) -> None:
+        """A new size starts the pass anew, so only a pass that has ended misses what is added."""
+        size_bytes = self._record.memory.geometry.size_bytes
+        if verification.read_through:
+            if size_bytes != verification.size_bytes:
+                verification.other_size_bytes = size_bytes
+            return
+        if size_bytes < verification.size_bytes:
+            verification.other_size_bytes = verification.size_bytes
+        verification.size_bytes = size_bytes
 
     def note_old_signature(self, length_bytes: int, *, matches: bool) -> None:
         if (verification := self.running) and verification.erasure:
@@ -89,19 +114,26 @@ class VerificationTracker:
         if not (verification := self.running) or self._scrubber.memory.agenda.hurry:
             return  # the fresh pass is yet to come
         verification.read_through, verification.unread_bytes = True, ended.unread_bytes
-        self._report_wanted_s = now_s = self._clock.now_s()
+        verification.size_bytes = ended.size_bytes
+        self._want_report()
         if self._scrubber.policy.signatures:
-            self._comparing_until_s = now_s + _COMPARING_S_MAX
+            self._comparing, self._comparing_until_s = True, self._clock.now_s() + _COMPARING_S_MAX
 
     def note_compared(self, share: float | None) -> None:
-        if (verification := self.running) and self._comparing_until_s > -math.inf:
-            verification.verified_share, self._comparing_until_s = share, -math.inf
+        if not (verification := self.running):
+            return
+        if self._comparing and share is None and self._scrubber.policy.signatures:
+            return  # a new table has only now been opened
+        if self._comparing:
+            verification.verified_share = share
+        self._comparing, self._comparing_until_s = False, -math.inf
 
     def follow(self, activity: Activity, smart: PollSchedule | None) -> None:
         """Take the next step, if it is due. `smart` is None while the disk is away."""
         if not (verification := self.running):
             return
         now_s = self._clock.now_s()
+        self._follow_presence(verification, away=activity.state == "missing")
         awaits_report = smart is not None and self._follow_smart(verification, smart, now_s)
         awaited = awaits_report or now_s < self._comparing_until_s
         awaited = awaited or (verification.read_through and self._awaits_search)
@@ -116,6 +148,18 @@ class VerificationTracker:
                 self.end(gone if activity.state == "missing" else activity.reason)
         elif verification.read_through and self._scrubber.settled and not awaited:
             self.end(self._why_unread(verification))
+
+    def _follow_presence(self, verification: Verification, *, away: bool) -> None:
+        """A dock may show any drive under one name. Without SMART, a swap cannot be seen."""
+        came_back, self._away = self._away and not away, away
+        self._comparing &= not away
+        is_nameless = self._record.usb and not self._record.smart.watch.serial
+        if came_back and is_nameless and self.done_bytes and not verification.read_through:
+            verification.unproven_returns += 1
+            if not verification.may_be_swapped:
+                self._journal.log(logging.INFO, "verification begins anew, as the disk was away")
+                verification.erasure = verification.erasure and Erasure()
+                self._scrubber.begin_verifying()
 
     @property
     def _awaits_search(self) -> bool:
@@ -136,27 +180,33 @@ class VerificationTracker:
         if not verification or verification.ended_at is not None:
             return verification.done_bytes if verification else 0
         if verification.read_through:
-            return size_bytes
+            return verification.size_bytes or size_bytes
         return 0 if agenda.start_anew else size_bytes - agenda.passes.left_bytes
+
+    def _want_report(self, tries: int = 1) -> None:
+        self._report_wanted_s, self._report_tries = self._clock.now_s(), tries
+        self._old_report = self._record.smart.report
 
     def _follow_smart(self, verification: Verification, smart: PollSchedule, now_s: float) -> bool:
         """Say whether a report is still to come."""
         if self._report_wanted_s is None and verification.read_through:
-            self._report_wanted_s = now_s  # the daemon has been restarted
+            self._want_report()  # the daemon has been restarted
         if (wanted_s := self._report_wanted_s) is None:
             return False
+        is_asked, report = smart.want_report(wanted_s), self._record.smart.report
+        verification.smart_expected = is_asked and report is not None
         if not smart.answered_since(wanted_s):
-            return smart.want_report(wanted_s) and now_s < wanted_s + _REPORT_S_MAX
-        if verification.read_through:
-            verification.smart_after = self._report_since(wanted_s)
+            return is_asked and now_s < wanted_s + _REPORT_S_MAX
+        if report is self._old_report or _NO_SMART in self._journal.problems:
+            lacks_last = verification.read_through and not verification.smart_after
+            if lacks_last and report and self._report_tries < _REPORT_TRIES_MAX:
+                self._want_report(self._report_tries + 1)
+                return smart.want_report(self._clock.now_s())
+        elif verification.read_through:
+            verification.smart_after = report
         elif verification.smart_before is None:
-            verification.smart_before = self._report_since(wanted_s)
+            verification.smart_before = report
         return False
-
-    def _report_since(self, since_s: float) -> SmartSummary | None:
-        smart = self._record.smart
-        age_s = self._clock.wall_s() - (smart.read_unix_s or 0)
-        return smart.report if age_s <= self._clock.now_s() - since_s else None
 
     def _why_unread(self, verification: Verification) -> str | None:
         if not verification.unread_bytes:
@@ -170,21 +220,39 @@ class VerificationTracker:
         """`problem` says why not all of the disk was read."""
         if not (verification := self.running):
             return
-        findings = self._scrubber.findings
         verification.duration_s = round(max(self._clock.wall_s() - verification.began_at, 0), 1)
         verification.done_bytes = self.done_bytes
-        verification.size_bytes = self._record.memory.geometry.size_bytes
         verification.ended_at, verification.problem = Timestamp(self._clock.wall_s()), problem
-        verification.unreadable_bytes = findings.unreadable.size_bytes
-        verification.corrupt_bytes = findings.corrupt.size_bytes
+        self._note_size(verification)
+        self._note_findings(verification)
+        self._note_drive(verification)
+        verification.signatures |= self._scrubber.policy.signatures
+        verification.signatures_problem = self._journal.problems.get("signatures")
         verification.differences = self._sorting.report
-        verification.weak_places = len(findings.of("weak"))
-        verification.health = health_of(self._record, findings)
-        if verification.erasure:
-            verification.erasure.conclude(all_read=not (problem or findings.unreadable))
-        self._comparing_until_s, self._report_wanted_s = -math.inf, None
+        self._record.verification = verification = judged(verification)
+        self._comparing, self._comparing_until_s, self._report_wanted_s = False, -math.inf, None
         self._scrubber.end_verifying()
         self._journal.remember("verify", encode(verification))
-        level = verification.health.level
-        self._journal.log(logging.INFO, "verification ended", health=level, problem=problem)
+        outcome = {"health": verification.health.level, "verdict": verdict_of(verification.checks)}
+        self._journal.log(logging.INFO, "verification ended", **outcome, problem=problem)
         self._journal.save(Urgency.NOW)
+
+    def _note_findings(self, verification: Verification) -> None:
+        """No read can clear a finding past the end of a disk that has shrunk."""
+        findings = self._scrubber.findings
+        disk = Extent(0, self._record.memory.geometry.size_bytes)
+        verification.unreadable_bytes = RangeSet.of(findings.unreadable.within(disk)).size_bytes
+        verification.corrupt_bytes = RangeSet.of(findings.corrupt.within(disk)).size_bytes
+        verification.cut_off_findings = sum(
+            finding.extent.end > disk.end and not finding.acknowledged
+            for finding in findings.of("unreadable") + findings.of("corrupt")
+        )
+        verification.weak_places = len(findings.of("weak"))
+
+    def _note_drive(self, verification: Verification) -> None:
+        record = self._record
+        verification.health = health_of(record, self._scrubber.findings)
+        verification.cable = record.memory.faults.link.blamed(self._clock.now_s())
+        verification.smart_problem = self._journal.problems.get(_NO_SMART)
+        if verification.smart_expected and record.smart.whole_report:
+            verification.drive_bytes = record.smart.whole_report.size_bytes

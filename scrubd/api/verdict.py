@@ -1,0 +1,212 @@
+"""The one place that decides the verdict of `scrubd verify`, from the facts of a `Verification`.
+
+It is pure. The daemon stores what it says in the history, and the command prints it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
+
+from scrubd.api.erasure import erased_check, unseen_parts
+from scrubd.api.wording import health_text
+from scrubd.core.proof import Check, Proof, failed, not_shown, proven, result_of
+from scrubd.policy.differences import Tally
+from scrubd.store.records import Verification
+from scrubd.text import counted
+from scrubd.units import GIB, MIB, format_duration, format_size
+
+Verdict = Literal["passed", "failed", "incomplete"]
+
+_VERDICTS: dict[Proof, Verdict] = {
+    "proven": "passed",
+    "failed": "failed",
+    "not shown": "incomplete",
+}
+# USB enclosures keep from one sector to some tens of MiB for themselves, and 700 MB for a
+# built-in CD. An erasure allows less, since data from before the enclosure could lie there.
+_HIDDEN_BYTES_MAX, _HIDDEN_BYTES_MAX_IF_ERASED, _HIDDEN_SHARE_MAX = GIB, 64 * MIB, 0.02
+
+
+def verdict_of(checks: tuple[Check, ...]) -> Verdict:
+    return _VERDICTS[result_of(checks)]
+
+
+def judged(result: Verification, unsaved: str | None = None) -> Verification:
+    """Return a verification that has ended, with its checks. `unsaved` is why it is not stored."""
+    read, size = _read(result), _size(result)
+    # An erasure is meant to change the data, so that is not compared.
+    compared = [_signatures(result)] if result.signatures and not result.erasure else []
+    checks = [read, size, *compared, _data(result, [read, size, *compared]), _drive(result, read)]
+    if erasure := result.erasure and replace(result.erasure):
+        unseen = unseen_parts(result, read, size)
+        erasure.conclude(all_read=not unseen)
+        checks.append(erased_check(erasure, unseen))
+    return replace(result, checks=(*checks, _recorded(result, unsaved)), erasure=erasure)
+
+
+def unverified(problem: str, *, erased: bool) -> tuple[Check, ...]:
+    """Return the checks of a disk on which no verification came to an end."""
+    others = ["size", "data", "drive", *["erased"] * erased, "recorded"]
+    return (
+        not_shown("read", f"It was not verified: {problem}"),
+        *(not_shown(name, "It was not verified.") for name in others),
+    )
+
+
+def reading_text(result: Verification) -> str:
+    took = format_duration(max(result.duration_s, 0.1))
+    size = format_size(result.size_bytes)
+    if result.problem:
+        done = format_size(result.done_bytes - result.unread_bytes)
+        return f"Only {done} of {size}, since {result.problem}."
+    if result.unreadable_bytes:
+        return f"{size} in {took}, apart from what is unreadable."
+    return f"All {size} in {took}."
+
+
+def _read(result: Verification) -> Check:
+    if result.problem:
+        return not_shown("read", reading_text(result))
+    read_bytes = result.done_bytes - result.unread_bytes
+    if not (result.read_through and 0 < read_bytes == result.size_bytes):
+        return not_shown("read", "The read did not come to the disk's end. Verify it again.")
+    if result.may_be_swapped:
+        return not_shown(
+            "read",
+            "The disk was away twice, and nothing shows that the same drive came back. "
+            "Check its cable and power, and verify it again.",
+        )
+    return (failed if result.unreadable_bytes else proven)("read", reading_text(result))
+
+
+def _size(result: Verification) -> Check:
+    shown_bytes, drive_bytes = result.size_bytes, result.drive_bytes
+    if result.other_size_bytes is not None:
+        size, other = _told_apart(shown_bytes, result.other_size_bytes)
+        return not_shown(
+            "size",
+            f"Its size changed while it was verified: it has shown both {size} and {other}. "
+            "Verify it again.",
+        )
+    size = format_size(shown_bytes)
+    if result.request.part:
+        return proven("size", f"It is {result.request.part}, so only its own {size} count.")
+    if not drive_bytes:
+        return proven("size", f"It shows {size}, and no SMART report gives another size.")
+    if (hidden_bytes := drive_bytes - shown_bytes) <= 0:
+        return proven("size", f"It shows {size}, and the drive says that it has no more.")
+    allowed_bytes = _HIDDEN_BYTES_MAX_IF_ERASED if result.erasure else _HIDDEN_BYTES_MAX
+    if hidden_bytes <= min(allowed_bytes, _HIDDEN_SHARE_MAX * drive_bytes):
+        hidden = format_size(hidden_bytes, binary=True)
+        return proven(
+            "size", f"It shows {size}. Another {hidden} is hidden, as USB enclosures often do."
+        )
+    size, drive = _told_apart(shown_bytes, drive_bytes)
+    return not_shown(
+        "size",
+        f"The device shows {size}, but the drive says that it has {drive}, so the rest was not "
+        "read. An old USB bridge or controller can cut a drive short. Attach it another way, and "
+        "verify it again.",
+    )
+
+
+def _told_apart(*sizes_bytes: int) -> list[str]:
+    return [f"{format_size(size_bytes)} ({size_bytes:,} bytes)" for size_bytes in sizes_bytes]
+
+
+def _signatures(result: Verification) -> Check:
+    if result.verified_share is None:
+        return not_shown(
+            "signatures",
+            "The comparison with its signatures did not come to an end. Verify it again.",
+        )
+    return signature_check(result.differences, result.verified_share)
+
+
+def signature_check(tally: Tally, verified_share: float | None) -> Check:
+    if tally.problem:
+        return not_shown("signatures", f"Not all could be looked into: {tally.problem}.")
+    if tally.unsorted_bytes:
+        size = format_size(tally.unsorted_bytes, binary=True)
+        return not_shown("signatures", f"{size} differs, and is not explained. Verify it again.")
+    return proven("signatures", "No difference from a signature is left unsorted.")
+
+
+def _data(result: Verification, needs: list[Check]) -> Check:
+    amounts = {
+        "cannot be read": result.unreadable_bytes,
+        "reads, but is wrong": result.corrupt_bytes,
+    }
+    if damage := [f"{format_size(n, binary=True)} {how}" for how, n in amounts.items() if n]:
+        return failed("data", f"The data is damaged: {', and '.join(damage)}.")
+    if result_of(needs) == "failed":
+        return failed("data", "The data is damaged.")
+    if open_ := [check.name for check in needs if not check.holds]:
+        why = "not every difference is explained" if open_ == ["signatures"] else "not all was read"
+        return not_shown("data", f"The data is not shown to be whole, since {why}.")
+    if result.cut_off_findings:
+        return not_shown(
+            "data",
+            f"The disk has shrunk, and has {counted(result.cut_off_findings, 'finding')} past its "
+            "end. If it is meant to have this size, say so with `scrubd errors --ack`.",
+        )
+    if result.erasure:
+        return proven("data", "All of it reads, and no finding is open.")
+    limit = "" if result.signatures else ", as far as reading can show"
+    return proven("data", f"The data is whole{limit}: all of it reads, and no finding is open.")
+
+
+def _drive(result: Verification, read: Check) -> Check:
+    health = f"Its health is {health_text(result.health)}"
+    faults = list(_faults_of_reads(result))
+    if result.health.level != "ok":
+        return failed("drive", " ".join([health, *faults]))
+    if faults:
+        return failed("drive", " ".join(faults))
+    if not read.holds:
+        return not_shown("drive", "It is not judged, since not all of it was read.")
+    if result.smart_expected and not result.smart_after:
+        why = f": {result.smart_problem}" if result.smart_problem else ""
+        return not_shown(
+            "drive",
+            f"It has given SMART reports before, but gave none after the read{why}. Verify it "
+            "again, or give it `smart_every: off` to have it judged by its reads alone.",
+        )
+    if result.failures.outages > 1:
+        return not_shown(
+            "drive",
+            f"It stopped answering {result.failures.outages:,} times. Check its cable and power, "
+            "and verify it again.",
+        )
+    if result.failures.outages:
+        outage = "all in one outage of its link, and those places read well afterwards"
+        health += f" {counted(result.failed_reads, 'read')} failed, {outage}."
+    return proven("drive", health)
+
+
+def _faults_of_reads(result: Verification) -> Iterator[str]:
+    """Yield what counts against a drive, although its health does not say so."""
+    if result.cable:
+        yield (
+            "Its reads fail at random. Check the cable and the power supply, run "
+            "`scrubd errors --ack`, and verify it again."
+        )
+    elif result.health.level != "ok":
+        return
+    elif result.weak_places:
+        yield f"It has {counted(result.weak_places, 'weak place')}."
+    elif result.failures.lone and result.read_through and not result.unread_bytes:
+        reads = counted(result.failures.lone, "read")
+        yield f"It has no bad sector, but {reads} failed. See the kernel's log (dmesg)."
+
+
+def _recorded(result: Verification, unsaved: str | None) -> Check:
+    if unsaved:
+        return not_shown("recorded", f"The result is not recorded: {unsaved}.")
+    if result.signatures_problem and not result.erasure:
+        return not_shown(
+            "recorded",
+            f"Its signatures are not kept: {result.signatures_problem}. Remove the cause, or give "
+            "it `signatures: off`, and verify it again.",
+        )
+    return proven("recorded", "The result is recorded.")

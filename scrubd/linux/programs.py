@@ -1,0 +1,59 @@
+"""The programs that have a device or an image open. Virtual machines do so without claiming it."""
+
+import glob
+import os
+import stat
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+from scrubd.linux.sysfs import read_text
+
+
+class Program(NamedTuple):
+    name: str
+    pid: int
+    parent_pid: int
+    writes: bool  # it has the device open for writing
+
+    def __str__(self) -> str:
+        return f"{self.name} (process {self.pid})"
+
+
+def programs_using(paths: Iterable[str]) -> list[Program]:
+    """Return the other processes that have one of these open, by any name; writers first.
+
+    Those of another container, or of another user unless this is root, cannot be seen.
+    """
+    devices, files = set(), set()
+    for path in paths:
+        with suppress(OSError):
+            status = os.stat(path)
+            if stat.S_ISBLK(status.st_mode):
+                devices.add(status.st_rdev)
+            else:
+                files.add(os.path.realpath(path))
+    writes_by_pid: dict[int, bool] = {}
+    for link in glob.glob("/proc/[0-9]*/fd/*"):
+        with suppress(OSError):  # it has been closed meanwhile
+            # Following a link to anywhere but /dev could hang on a dead server.
+            target = os.readlink(link)
+            if target in files or (target.startswith("/dev/") and _device_at(link) in devices):
+                pid = int(link.split("/")[2])
+                writes = bool(os.lstat(link).st_mode & stat.S_IWUSR)  # the link's own mode tells
+                writes_by_pid[pid] = writes or writes_by_pid.get(pid, False)
+    writes_by_pid.pop(os.getpid(), None)
+    programs = filter(None, (_program(pid, writes) for pid, writes in writes_by_pid.items()))
+    return sorted(programs, key=lambda program: (not program.writes, program.pid))
+
+
+def _device_at(link: str) -> int | None:
+    status = os.stat(link)
+    return status.st_rdev if stat.S_ISBLK(status.st_mode) else None
+
+
+def _program(pid: int, writes: bool) -> Program | None:
+    if not (text := read_text(f"/proc/{pid}/stat")):
+        return None
+    name, _, rest = text.partition("(")[2].rpartition(") ")
+    return Program(name, pid, int(rest.split()[1]), writes)
