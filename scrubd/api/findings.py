@@ -69,7 +69,14 @@ def apply_mended(findings: Findings, mended: Mended, unix_s: float) -> list[Find
         findings.note_lost(loss.extent, loss.locations, unix_s)
     for extent in mended.refreshed:
         findings.note_refreshed(extent)
-    return [finding for extent in mended.healed for finding in findings.heal(extent, "unreadable")]
+    healed = [
+        finding
+        for extent in mended.restored
+        for given_up in findings.at(extent, "corrupt")
+        if given_up.source == "mend"
+        for finding in findings.heal(extent.clipped(given_up.extent), "corrupt")
+    ]
+    return healed + [f for extent in mended.healed for f in findings.heal(extent, "unreadable")]
 
 
 def acknowledge(record: DiskRecord, findings: Findings) -> tuple[bool, str]:

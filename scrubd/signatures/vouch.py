@@ -15,7 +15,7 @@ def stored_signatures(
 
     All that was modified before the date is in the signature. It is None where it is not known.
     """
-    found = []
+    found: list[tuple[Extent, int, float | None]] = []
     with (
         suppress(OSError, ScrubdError),  # with no table, nothing is proven
         closing(Table(table_path(state_dir, disk_id), writable=False)) as table,
