@@ -8,7 +8,7 @@ from scrubd.linux.discovery.mount_points import blocks_of, btrfs_members, zfs_po
 from scrubd.linux.disk import Disk
 from scrubd.linux.layers.zfs_state import is_scanning, pool_state
 from scrubd.linux.mounts import Mount, all_mounts, unescape
-from scrubd.linux.programs import programs_using
+from scrubd.linux.programs import Program, programs_using
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
 from scrubd.policy.power.heat import is_temperature
 
@@ -166,7 +166,7 @@ def in_use_for_writing(disk: Disk) -> bool:
 def why_in_use(disk: Disk, *, daemon_pid: int | None = None) -> str | None:
     """Return what would lose the disk if it were unplugged, if anything would."""
     if not (wholes := _wholes(disk)):
-        return _open_in([disk.path], daemon_pid)
+        return _open_in(programs_using((), [disk.path]), daemon_pid)
     stack = _above(wholes)
     for mount in all_mounts():
         if any(block in stack for block in blocks_of(mount)):
@@ -178,14 +178,14 @@ def why_in_use(disk: Disk, *, daemon_pid: int | None = None) -> str | None:
     for loop in loops:
         if loop.backing_file and block_at(user_path(loop.backing_file)) in stack:
             return f"{loop.name} is set up on it"
-    if held := _open_in([disk.path, *(block.node for block in stack)], daemon_pid):
+    if held := _open_in(programs_using({block.number for block in stack}), daemon_pid):
         return held
     return "it is in use, as swap or by a pool or a container" if in_use_for_writing(disk) else None
 
 
-def _open_in(paths: list[str], daemon_pid: int | None) -> str | None:
+def _open_in(programs: list[Program], daemon_pid: int | None) -> str | None:
     """The daemon and its tools only read, and expect disks to go."""
-    others = [p for p in programs_using(paths) if daemon_pid not in (p.pid, p.parent_pid)]
+    others = [p for p in programs if daemon_pid not in (p.pid, p.parent_pid)]
     if not others:
         return None
     more = f", and in {len(others) - 1:,} more" if others[1:] else ""

@@ -3,7 +3,7 @@
 import glob
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,25 +20,19 @@ class Program(NamedTuple):
         return f"{self.name} (process {self.pid})"
 
 
-def programs_using(paths: Iterable[str]) -> list[Program]:
-    """Return the other processes that have one of these open, by any name; writers first.
+def programs_using(numbers: Collection[str], images: Iterable[str] = ()) -> list[Program]:
+    """Return the other processes that have one of these open; writers first.
 
-    Those of another container, or of another user unless this is root, cannot be seen.
+    A device goes by its number, such as 8:16, since its node may have any name. The processes of
+    another container, or of another user unless this is root, cannot be seen.
     """
-    devices, files = set(), set()
-    for path in paths:
-        with suppress(OSError):
-            status = os.stat(path)
-            if stat.S_ISBLK(status.st_mode):
-                devices.add(status.st_rdev)
-            else:
-                files.add(os.path.realpath(path))
+    files = set(map(os.path.realpath, images))
     writes_by_pid: dict[int, bool] = {}
     for link in glob.glob("/proc/[0-9]*/fd/*"):
         with suppress(OSError):  # it has been closed meanwhile
             # Following a link to anywhere but /dev could hang on a dead server.
             target = os.readlink(link)
-            if target in files or (target.startswith("/dev/") and _device_at(link) in devices):
+            if target in files or (target.startswith("/dev/") and _number_at(link) in numbers):
                 pid = int(link.split("/")[2])
                 writes = bool(os.lstat(link).st_mode & stat.S_IWUSR)  # the link's own mode tells
                 writes_by_pid[pid] = writes or writes_by_pid.get(pid, False)
@@ -47,9 +41,10 @@ def programs_using(paths: Iterable[str]) -> list[Program]:
     return sorted(programs, key=lambda program: (not program.writes, program.pid))
 
 
-def _device_at(link: str) -> int | None:
+def _number_at(link: str) -> str | None:
     status = os.stat(link)
-    return status.st_rdev if stat.S_ISBLK(status.st_mode) else None
+    is_device = stat.S_ISBLK(status.st_mode)
+    return f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}" if is_device else None
 
 
 def _program(pid: int, writes: bool) -> Program | None:
