@@ -10,12 +10,13 @@ from scrubd.cli import control, options
 from scrubd.cli.findings import Damaged, damaged_disks, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
+from scrubd.core.codec import encode
 from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, ScrubdError, UsageError
 from scrubd.units import format_size
 
 if TYPE_CHECKING:
-    from scrubd.locate.repair import Result
+    from scrubd.locate.repair_verdict import Result
 
 _CORRUPT = "it reads, but has changed; scrubd locate names what to compare with a backup"
 _TRAP = "reading it resets the drive, which could cost an array this disk; replace the disk"
@@ -34,9 +35,9 @@ def command(
 ) -> int:
     """Have md, btrfs or ZFS rewrite the unreadable sectors.
 
-    scrubd itself writes nothing. It reads each sector again afterwards, and marks it healed if
-    that works. On ZFS that can take hours. Exits 1 if a repair is refused, and 3 if a sector is
-    still bad.
+    scrubd itself writes nothing. It marks a sector healed if it has been rewritten, and reads
+    again. On ZFS that can take hours. Exits 1 if a repair is refused, and 3 if a sector is not
+    healed.
     """
     from scrubd.locate.md_check import restore_leftovers
 
@@ -69,11 +70,12 @@ def command(
     statuses = {repair["status"] for repair in repairs}
     if some_missing or "refused" in statuses:
         return Exit.FAILED
-    return Exit.DAMAGE if "unreadable" in statuses else Exit.OK
+    return Exit.DAMAGE if statuses & {"unreadable", "unproven"} else Exit.OK
 
 
 def _repair(disk: Damaged, dry_run: bool) -> list["Result"]:
-    from scrubd.locate.repair import Result, carry_out, plan_repair
+    from scrubd.locate.repair import carry_out, plan_repair
+    from scrubd.locate.repair_verdict import Result
 
     results = [
         Result(extent, "refused", _CORRUPT) for extent, kind in disk.findings if kind == "corrupt"
@@ -106,6 +108,7 @@ def _to_json(disk: Damaged, result: "Result") -> dict[str, Any]:
         "status": result.status,
         "message": result.message,
         "command": result.command,
+        "checks": encode(result.checks),
     }
 
 

@@ -8,7 +8,6 @@ can do it: this process; a guard process, if this one is killed or stopped; and 
 
 import errno
 import fcntl
-import mmap
 import os
 import select
 import signal
@@ -77,17 +76,29 @@ def surroundings(volume: Volume, ranges: RangeSet) -> list[Extent]:
 
     RAID 4, 5 and 6 check a stripe that they still have in memory without reading the disks.
     """
-    cache_bytes = read_array(volume).cached_stripes * mmap.PAGESIZE
+    array = read_array(volume)
+    cache_bytes = array.cached_stripes * array.stripe_bytes
     if not cache_bytes or not ranges:
         return []
     own, margin = stripes(volume, ranges), _CACHE_GROWTH * cache_bytes
     window = Extent(own.edges[0] - margin, own.edges[1] + margin)
-    inside = window.clipped(Extent(0, read_array(volume).component_bytes))
+    inside = window.clipped(Extent(0, array.component_bytes))
     return list(stripes(volume, RangeSet.of(own.gaps(inside))))
 
 
-def check(volume: Volume, extents: Iterable[Extent]) -> None:
-    """Check whole stripes, in the order given. Only a later read tells whether that helped."""
+def has_corrected(volume: Volume, disk: Volume) -> bool:
+    """Say whether md has ever rewritten what it could not read on a member that is on the disk."""
+    members = (Volume.named(name) for name in read_array(volume).members)
+    return any(
+        volume.integer(f"md/dev-{member.name}/errors")
+        for member in members
+        if member.disks() & disk.disks()
+    )
+
+
+def check(volume: Volume, extents: Iterable[Extent]) -> bool:
+    """Check whole stripes, in the order given, and say whether all their copies agreed."""
+    agreed = True
     try:
         with _intent_file(volume.name) as intent:
             if not _lock(intent):
@@ -100,10 +111,12 @@ def check(volume: Volume, extents: Iterable[Extent]) -> None:
                         _check_one(volume, extent, intent, end_s)
                     finally:
                         _restore(volume, intent)
+                    agreed &= volume.integer("md/mismatch_cnt") == 0
     except OSError as error:
         denied = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
         hint = "it takes root, and /sys and /run writable" if denied else "see dmesg"
         raise ScrubdError(f"cannot check {volume.label}: {describe(error)}", hint) from None
+    return agreed
 
 
 def _check_one(volume: Volume, extent: Extent, intent: int, end_s: float) -> None:

@@ -4,7 +4,6 @@ import errno
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
-from typing import Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError, describe
@@ -16,19 +15,15 @@ from scrubd.locate import btrfs, md_check, zfs_scrub
 from scrubd.locate.answers import NextStep, Repairer, cut
 from scrubd.locate.climb import climb
 from scrubd.locate.location import TIME_LIMIT_S, Location, locate, ranges_on
+from scrubd.locate.repair_verdict import Report, Result, judge
 from scrubd.units import MIB, format_size
 
+_READS_AFTER = 4  # a place that fails now and then must not pass on one lucky read
+_SECTORS_WRITTEN = 6  # the field of a device's stat
 _LACKS = {
     "free": "no layer rewrites free space",
     "unknown": "scrubd knows of no redundancy to rewrite it from",
 }
-
-
-class Result(NamedTuple):
-    extent: Extent
-    status: Literal["healed", "unreadable", "refused", "planned"]
-    message: str
-    command: str | None = None  # the next step, if it is not healed
 
 
 @dataclass
@@ -127,53 +122,71 @@ def _why_not(repairer: Repairer) -> str | None:
 def carry_out(
     device_path: str, job: RepairJob, tell: Callable[[str], None] = lambda _: None
 ) -> list[Result]:
-    """Do a job unless it is refused, and read its bytes again: nothing else proves a repair.
+    """Do a job unless it is refused, and read its bytes before and afterwards.
 
     `tell` is given a sentence before each long wait.
     """
     if job.refusal or not (repairer := job.repairer):
         return job.preview()
     note = md_check.mismatch_note(repairer.volume) if repairer.type == "md" else ""
-    readable = RangeSet()
-    status: Literal["unreadable", "refused"] = "unreadable"
     way_on = NextStep(
         f"{repairer.holder} has checked it, and it is still unreadable; replace the disk"
     )
     if repairer.type == "zfs":
         way_on = zfs_scrub.way_on(repairer)
+    before, readable, report, refusal = RangeSet(), RangeSet(), Report(), None
     try:
-        for _ in _attempts(repairer, job.in_layer, tell):
-            if (readable := _readable(device_path, job.on_disk)) == job.on_disk:
+        before = _readable(device_path, job.on_disk)
+        for latest in _attempts(Volume.at(device_path), repairer, job.in_layer, tell):
+            report, readable = latest, job.on_disk
+            for _ in range(_READS_AFTER):
+                readable = _readable(device_path, readable)
+            if readable == job.on_disk:
                 break
     except ScrubdError as error:
-        status, way_on = "refused", NextStep(error.one_line())
-    good = f"{repairer.holder} has rewritten it, and it reads again{note}"
-    left = (part for extent in job.on_disk for part in readable.gaps(extent))
-    return sorted(
-        [Result(extent, "healed", good) for extent in readable]
-        + [Result(part, status, way_on.advice + note, way_on.command) for part in left]
-    )
+        refusal = error.one_line()
+    edges = sorted({*job.on_disk.edges, *before.edges, *readable.edges})
+    results = []
+    for part in (part for part in map(Extent, edges, edges[1:]) if part.start in job.on_disk):
+        failed_before, reads = part.start not in before, part.start in readable
+        result = judge(
+            part, repairer.holder, report, way_on, failed_before=failed_before, reads=reads
+        )
+        if refusal and not reads:
+            result = Result(part, "refused", refusal)
+        results.append(result._replace(message=result.message + note))
+    return results
 
 
-def _attempts(repairer: Repairer, ranges: RangeSet, tell: Callable[[str], None]) -> Iterator[None]:
-    """Have the layer try one way after another, and yield after each."""
-    volume = repairer.volume
+def _attempts(
+    disk: Volume, repairer: Repairer, ranges: RangeSet, tell: Callable[[str], None]
+) -> Iterator[Report]:
+    """Have the layer try one way after another, and say after each what it has done so far."""
+    volume, written = repairer.volume, _sectors_written(disk)
+
+    def wrote() -> bool:
+        return _sectors_written(disk) != written
+
     if repairer.type == "btrfs":
-        _scrub(volume, ranges)
+        yield _scrub(volume, ranges)
     elif repairer.type == "zfs":
         tell(f"Scrubbing {repairer.holder}. This can take hours, and goes on if you stop waiting.")
         zfs_scrub.scrub(repairer)
-        yield
+        yield zfs_scrub.report(repairer, wrote=wrote())
         tell(f"Still unreadable. Initializing the free space of {volume.label} can take hours too.")
         zfs_scrub.initialize(repairer)
+        yield zfs_scrub.report(repairer, wrote=wrote())
     else:
         stripes = md_check.stripes(volume, ranges)
-        md_check.check(volume, stripes)
-        yield
-        if not (others := md_check.surroundings(volume, ranges)):
-            return
-        md_check.check(volume, [*others, *stripes])
-    yield
+        agreed = md_check.check(volume, stripes)
+        yield Report(wrote(), agreed, md_check.has_corrected(volume, disk))
+        if others := md_check.surroundings(volume, ranges):
+            agreed = md_check.check(volume, [*others, *stripes])
+            yield Report(wrote(), agreed, md_check.has_corrected(volume, disk))
+
+
+def _sectors_written(disk: Volume) -> list[str]:
+    return disk.text("stat").split()[_SECTORS_WRITTEN : _SECTORS_WRITTEN + 1]
 
 
 def _readable(device_path: str, ranges: RangeSet) -> RangeSet:
@@ -186,12 +199,18 @@ def _readable(device_path: str, ranges: RangeSet) -> RangeSet:
     return readable
 
 
-def _scrub(volume: Volume, ranges: RangeSet) -> None:
+def _scrub(volume: Volume, ranges: RangeSet) -> Report:
     try:
         with btrfs.opened(volume) as (filesystem, device, _):
             stripes = (s for extent in ranges for s in filesystem.stripes(device, extent))
-            for extent in sorted({stripe.extent for stripe in stripes}):
-                filesystem.scrub(device, extent)
+            counts = [filesystem.scrub(device, one) for one in sorted({s.extent for s in stripes})]
+            wrote = any(count.corrected for count in counts)
+            return Report(
+                wrote,
+                vouches=not any(count.uncorrectable for count in counts)
+                and (wrote or not any(count.without_checksum for count in counts)),
+                has_corrected=wrote or btrfs_calls.has_had_read_errors(filesystem.uuid, device),
+            )
     except OSError as error:
         cause = {
             errno.EINPROGRESS: "it is busy with another scrub",

@@ -10,6 +10,7 @@ from scrubd.linux.layers.queries import complaint
 from scrubd.linux.layers.zfs_label import read_label
 from scrubd.linux.tools import run_tool
 from scrubd.locate.answers import NextStep, Repairer
+from scrubd.locate.repair_verdict import Report
 from scrubd.text import shell_word
 from scrubd.units import DAY_S, HOUR_S, MINUTE_S
 
@@ -45,6 +46,14 @@ def why_not(repairer: Repairer) -> str | None:
 
 def scrub(repairer: Repairer) -> None:
     _zpool(["scrub", "-w", repairer.pool], _WAIT_S_MAX)
+
+
+def report(repairer: Repairer, *, wrote: bool) -> Report:
+    """Say what the scrub that has just ended has found."""
+    status = _zpool(["status", "-g", repairer.pool], MINUTE_S)
+    errors = re.search(rf"(?m)^\s+{_guid(repairer)}\s+ONLINE\s+(\S+)\s+\S+\s+(\S+)", status)
+    vouches = bool(re.search(r"(?m)^ *scan: scrub repaired .* with 0 errors", status))
+    return Report(wrote, vouches, bool(errors and errors.groups() != ("0", "0")))
 
 
 def initialize(repairer: Repairer) -> None:

@@ -4,6 +4,7 @@ import array
 import errno
 import fcntl
 import os
+import re
 import struct
 import uuid
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ _DEV_INFO, _FS_INFO, _LOGICAL_INO_V2 = 0xD000941E, 0x8400941F, 0xC038943B
 _ARGUMENT_BYTES = 4096
 _SEARCH_KEY = struct.Struct("=7Q3I36x")
 _SEARCH_HEADER = struct.Struct("=8xQQII")
+_SCRUB_PROGRESS = struct.Struct("=32x56xQ24xQQ")
 _DEVICE_PATH_AT = 3072
 _OWNERS_BYTES_MAX = MIB
 _DEVICE_EXTENT_BYTES_MAX = 10 * GIB
@@ -65,6 +67,14 @@ class Owner(NamedTuple):
     tree: int
 
 
+class Scrubbed(NamedTuple):
+    """Counts of blocks."""
+
+    without_checksum: int
+    uncorrectable: int
+    corrected: int
+
+
 def filesystem_of(volume: Volume) -> str | None:
     """Return the UUID of the mounted btrfs that the volume belongs to."""
     candidates = list_dir(system_path("/sys/fs/btrfs"))
@@ -78,6 +88,11 @@ def device_names(filesystem: str) -> list[str]:
 def is_degraded(filesystem: str) -> bool:
     folder = _folder(filesystem) + "/devinfo"
     return any(read_int(f"{folder}/{device}/missing") for device in list_dir(folder))
+
+
+def has_had_read_errors(filesystem: str, device: int) -> bool:
+    stats = read_text(f"{_folder(filesystem)}/devinfo/{device}/error_stats") or ""
+    return bool(re.search(r"(?m)^read_errs [1-9]", stats))
 
 
 def operation(filesystem: str) -> str | None:
@@ -132,6 +147,10 @@ class Filesystem:
             if only_one or block_at(_text(path)) == volume.block:
                 return device
         return None
+
+    def device_bytes(self, device: int) -> int:
+        """Return how much of a device belongs to the filesystem."""
+        return int(struct.unpack_from("=32xQ", self._call(_DEV_INFO, struct.pack("=Q", device)))[0])
 
     def stripes(self, device: int, wanted: Extent) -> Iterator[ChunkStripe]:
         """Yield the stripes that overlap a part of a device."""
@@ -215,9 +234,10 @@ class Filesystem:
             path = f"{self._folder_path(tree, folder)}{name}/{path}"
         return None
 
-    def scrub(self, device: int, extent: Extent) -> None:
+    def scrub(self, device: int, extent: Extent) -> Scrubbed:
         """Have btrfs check, and mend from its other copies, the chunks that overlap an extent."""
-        self._call(_SCRUB, struct.pack("=QQQ", device, *extent))
+        answer = self._call(_SCRUB, struct.pack("=QQQ", device, *extent))
+        return Scrubbed._make(_SCRUB_PROGRESS.unpack_from(answer))
 
 
 def is_subvolume(tree: int) -> bool:

@@ -11,6 +11,8 @@ from scrubd.linux.layers.volume import Volume
 from scrubd.linux.sysfs import list_dir
 from scrubd.units import KIB
 
+STRIPE_BYTES = 4 * KIB  # the default, whatever the size of a page
+
 
 @dataclass(frozen=True)
 class Member:
@@ -32,7 +34,8 @@ class Array:
     component_bytes: int  # how much of each member is in use; RAID 0 uses all
     missing: int
     reshaping: bool
-    cached_stripes: int  # of a page each; only RAID 4, 5 and 6 have such a cache
+    cached_stripes: int  # only RAID 4, 5 and 6 have such a cache
+    stripe_bytes: int  # what each of those holds of one member
     members: dict[str, Member]  # by kernel name
 
 
@@ -78,6 +81,8 @@ def read_array(volume: Volume) -> Array:
         missing=number("degraded"),
         reshaping=volume.text("md/reshape_position") not in ("", "none"),
         cached_stripes=number("stripe_cache_size"),
+        # Before Linux 5.9 it was a page. The smaller guess is the safer one.
+        stripe_bytes=number("stripe_size") or STRIPE_BYTES,
         members=members,
     )
 
