@@ -11,6 +11,7 @@ from scrubd.api.status import (
 from scrubd.api.wording import (
     TRAP_WARNING,
     WEAKNESSES,
+    argument,
     local_time,
     safe_command,
     sectors,
@@ -92,7 +93,9 @@ def command(
     if as_json or form == "json":
         options.print_json(encode(Places(errors, weak)))
     elif chosen and form != "table":
-        _export(errors, form, block_bytes, window or Extent(0, chosen.size_bytes))
+        _export(errors, form, block_bytes, window or Extent(0, chosen.size_bytes), chosen)
+        if form == "badblocks":
+            _warn_of_data(errors, chosen)
     else:
         guests = [] if chosen else damaged_guests(status, config, "errors")
         if errors or weak or not guests:
@@ -123,14 +126,18 @@ def _acknowledge(config: Config, disk_id: str | None) -> None:
 
 
 def _export(
-    errors: list[FindingStatus], form: str, block_bytes: int | None, window: Extent
+    errors: list[FindingStatus],
+    form: str,
+    block_bytes: int | None,
+    window: Extent,
+    disk: DiskStatus,
 ) -> None:
     from scrubd.locate.exports import badblocks_lines, ddrescue_lines
 
     # A corrupt range reads well: neither tool should keep away from it.
     bad = [error.extent for error in errors if error.status == "unreadable"]
     if form == "ddrescue":
-        lines = ddrescue_lines(bad, window)
+        lines = ddrescue_lines(bad, window, disk.sector_bytes)
     else:
         lines = badblocks_lines(
             bad, _BADBLOCKS_BYTES if block_bytes is None else block_bytes, window
@@ -141,6 +148,25 @@ def _export(
             )
     for line in lines:
         options.say(line)
+
+
+def _warn_of_data(errors: list[FindingStatus], disk: DiskStatus) -> None:
+    """This reads no disk, so it goes by what the daemon or `verify` has found to lie there."""
+    warnings = []
+    for error in (error for error in errors if error.status == "unreadable"):
+        if not error.locations:
+            warnings.append(
+                "some of these blocks may be in files, which e2fsck -l would leave with wrong "
+                f"bytes; first see scrubd locate {argument(disk)}"
+            )
+        warnings += [
+            f"a listed block is in {without_old_device(place['what'], disk)}, and e2fsck -l would "
+            "leave wrong bytes in its place; mend or restore that first"
+            for place in error.locations
+            if place["kind"] != "free"
+        ]
+    for warning in dict.fromkeys(warnings):
+        options.warn(warning)
 
 
 def _print_table(errors: list[FindingStatus], disks: list[DiskStatus]) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.queries import TimeLimit
@@ -49,6 +50,13 @@ class Step:
     repairer: Repairer | None = None
 
 
+class Vacancy(NamedTuple):
+    """What a layer knows of a place that seems free."""
+
+    clean: Check = Check("clean", text="its layer may not be in a clean state; back up the disk")
+    unused: Check = Check("unused", text="nothing shows that it is unused; back up the disk")
+
+
 @dataclass(frozen=True)
 class Answer:
     """`extent` of this volume goes no higher."""
@@ -64,6 +72,9 @@ class Answer:
     command: str | None = None  # that follows `advice`
     inode: int | None = None  # of the file
     allocatable: bool = False  # it is free space of a mounted filesystem, open to a new file
+    vacancy: Vacancy | None = None  # from which `free_space.decide` may make the kind "free"
+    starts: bool = False  # the advice is to assemble, unlock or mount something
+    in_use: bool = False  # another program has the volume open, so no command is safe
 
 
 Claims = Iterator[Step | Answer]

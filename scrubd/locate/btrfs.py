@@ -6,19 +6,23 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
+from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers import btrfs
 from scrubd.linux.layers.btrfs import ChunkStripe, Filesystem
 from scrubd.linux.layers.fsmap import Ownership
-from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.queries import NotStartedError, TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.locate import files
-from scrubd.locate.answers import Answer, Claims, Repairer, answered, cut
+from scrubd.locate.answers import Answer, Claims, Repairer, Vacancy, cut
+from scrubd.locate.free_space import LISTED_AS_FREE, unclean, vacant
+from scrubd.locate.gaps import after_filesystem, blank
 from scrubd.units import GIB, KIB, MIB
 
 _SUPERBLOCKS = [Extent(start, start + 4 * KIB) for start in (64 * KIB, 64 * MIB, 256 * GIB)]
+_FOR_BOOT_LOADERS = Extent(0, MIB)
 _PARITY_STRIPES = {"raid5": 1, "raid6": 2}
 _WITHOUT_REDUNDANCY = ("single", "raid0")
 
@@ -35,7 +39,7 @@ def opened(volume: Volume) -> Iterator[tuple[Filesystem, int, Mounted]]:
             if filesystem.uuid == wanted and (device := filesystem.device_id(volume)):
                 yield filesystem, device, mounted
                 return
-    raise ScrubdError("it is not mounted here", files.MOUNT_IT)
+    raise NotStartedError("it is not mounted here")
 
 
 def logical_address(stripe: ChunkStripe, offset_bytes: int) -> int | None:
@@ -58,6 +62,9 @@ def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     with opened(volume) as (filesystem, device, mounted):
         degraded = btrfs.is_degraded(filesystem.uuid)
         repairer = Repairer("btrfs", volume, 0, degraded)
+        clean = files.state_of_mount(mounted)
+        if operation := btrfs.operation(filesystem.uuid):
+            clean = unclean(f"the btrfs is moving data ({operation})", "ask again afterwards")
         for extent in (part for place in _SUPERBLOCKS for part in ranges.within(place)):
             what = f"a superblock of the btrfs on {volume.label}"
             yield Answer(
@@ -73,16 +80,25 @@ def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
                 for stripe in filesystem.stripes(device, extent):
                     for piece in cut(extent.clipped(stripe.extent), filesystem.block_bytes):
                         deadline.check()
-                        answer = _explain_block(volume, filesystem, stripe, piece, names)
+                        answer = _explain_block(volume, filesystem, stripe, piece, names, clean)
                         # A scrub passes over free space.
                         has_copy = stripe.profile not in _WITHOUT_REDUNDANCY
-                        mendable = has_copy and answer.kind != "free"
+                        mendable = has_copy and not answer.vacancy
                         yield replace(answer, repairer=repairer if mendable else None)
 
         yield from _joined(blocks())
-    yield from answered(
-        ranges, "btrfs", "free", f"space in no chunk of the btrfs on {volume.label}"
-    )
+        end_bytes = filesystem.device_bytes(device)
+    if end_bytes > volume.size_bytes:
+        raise ScrubdError("it is larger than its device", "back it up, and look with btrfs check")
+    beyond, block_bytes = Extent(end_bytes, volume.size_bytes), filesystem.block_bytes
+    yield from after_filesystem(volume, "btrfs", beyond, block_bytes, clean, ranges, deadline)
+    what = f"space in no chunk of the btrfs on {volume.label}"
+    for gap in RangeSet.of(_SUPERBLOCKS).gaps(_FOR_BOOT_LOADERS):
+        if asked := ranges.within(gap):
+            unused = blank(volume, gap, asked, deadline)
+            layer = "btrfs" if unused.holds else "device"
+            yield from vacant(asked, layer, what, Vacancy(clean, unused))
+    yield from vacant(ranges, "btrfs", what, Vacancy(clean, LISTED_AS_FREE))
 
 
 def _joined(answers: Iterator[Answer]) -> Iterator[Answer]:
@@ -105,6 +121,7 @@ def _explain_block(
     stripe: ChunkStripe,
     piece: Extent,
     names: Callable[[int, int], files.Names],
+    clean: Check,
 ) -> Answer:
     if stripe.profile is None:
         raise ScrubdError("its chunk has a profile that scrubd does not know", "run btrfs scrub")
@@ -116,10 +133,11 @@ def _explain_block(
         use = Ownership(
             piece, of_users[0].inode, unwritten=all(map(filesystem.is_unwritten, of_users))
         )
-        return files.file_answer(volume, "btrfs", use, [names(o.tree, o.inode) for o in of_users])
+        named = [names(owner.tree, owner.inode) for owner in of_users]
+        return files.file_answer(volume, "btrfs", use, named, clean)
     if owners or (stripe.holds_metadata and _may_be_metadata(filesystem, logical)):
         return files.metadata_answer(volume, "btrfs", piece, "the metadata")
-    return files.free_answer(volume, "btrfs", piece)
+    return next(files.free_answers(volume, "btrfs", [piece], clean))
 
 
 def _may_be_metadata(filesystem: Filesystem, logical: int) -> bool:

@@ -21,9 +21,11 @@ def explain(volume: Volume, ranges: RangeSet) -> Claims:
         number = int(found[2][: ord(found[1])])
         what = f"the Ceph OSD osd.{number}"
         step = NextStep(
-            "have Ceph read all of the OSD; then ceph health detail names any damaged "
-            "placement group, which ceph pg repair mends from the other OSDs",
-            f"ceph osd deep-scrub {number}",
+            "have Ceph read each placement group of the OSD; then ceph health detail names any "
+            "damaged one, which ceph pg repair mends from the other OSDs",
+            # ceph osd deep-scrub would read only the groups of which this OSD is the primary.
+            rf"ceph pg ls-by-osd {number} | grep -oE '^[0-9]+\.[0-9a-f]+' "
+            "| xargs -rn1 ceph pg deep-scrub",
         )
     else:  # such as the device for an OSD's database or its log
         what = "a device of a Ceph OSD"

@@ -9,15 +9,16 @@ visited once, with all the ranges that lead to it, since asking a filesystem is 
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.layers.btrfs import filesystem_of
-from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.queries import NotStartedError, TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
-from scrubd.locate import content, dm, md, partition
+from scrubd.locate import content, dm, free_space, md, partition, users
 from scrubd.locate.answers import Answer, Explainer, Repairer, Step
 
 _STOREYS_MAX = 32
@@ -42,20 +43,28 @@ class Trail:
 
 
 def climb(
-    volume: Volume, ranges: RangeSet, deadline: TimeLimit, *, contents: bool, storey: int = 0
+    volume: Volume,
+    ranges: RangeSet,
+    deadline: TimeLimit,
+    *,
+    contents: bool,
+    below: tuple[Volume, ...] = (),
 ) -> list[Trail]:
     """Return trails that cover the ranges exactly, in order. Only `contents` reads a disk."""
     trails = []
     steps: dict[Volume, list[Step]] = {}
-    for claim in _claims(volume, RangeSet.of(ranges), deadline, contents, storey):
+    stack = (*below, volume)
+    programs = cache(lambda: users.users_of(stack) if contents else [])
+    for claim in _claims(volume, RangeSet.of(ranges), deadline, contents, len(below)):
         if isinstance(claim, Step):
             steps.setdefault(claim.upper, []).append(claim)
         else:
-            layer = Layer(claim.layer, volume.label, 0, None)
-            trails.append(Trail(claim.extent, (layer,), claim, claim.repairer, volume))
+            answer = users.heeding(free_space.decide(claim, programs()), volume, programs())
+            layer = Layer(answer.layer, volume.label, 0, None)
+            trails.append(Trail(answer.extent, (layer,), answer, answer.repairer, volume))
     for upper, leading_there in steps.items():
         wanted = RangeSet.of(map(_upper_extent, leading_there))
-        above = climb(upper, wanted, deadline, contents=contents, storey=storey + 1)
+        above = climb(upper, wanted, deadline, contents=contents, below=stack)
         for step in leading_there:
             trails += _brought_down(step, above)
     return sorted(trails, key=lambda trail: trail.extent)
@@ -92,6 +101,7 @@ def _claims(
 ) -> list[Step | Answer]:
     claims: list[Step | Answer] = []
     layer, cause, hint = "device", "it was not looked into", None
+    starts = False
 
     def explainers() -> Iterator[tuple[str, Explainer]]:
         nonlocal layer
@@ -115,7 +125,7 @@ def _claims(
                     claims.append(claim)
                     left.remove(claim.extent)
     except ScrubdError as error:
-        cause, hint = error.message, error.hint
+        cause, hint, starts = error.message, error.hint, isinstance(error, NotStartedError)
     except OSError as error:
         cause, hint = describe(error), "run as root" if isinstance(error, PermissionError) else None
     except (ValueError, LookupError, ArithmeticError):
@@ -123,4 +133,4 @@ def _claims(
         cause, hint = "its answer made no sense", "ask again"
     where = volume.label if layer == "device" else f"the {layer} on {volume.label}"
     what = f"{where}, which scrubd cannot see into ({cause})"
-    return claims + [Answer(extent, layer, "unknown", what, hint) for extent in left]
+    return claims + [Answer(extent, layer, "unknown", what, hint, starts=starts) for extent in left]

@@ -3,20 +3,21 @@
 from scrubd.core.ranges import RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.btrfs import filesystem_of
-from scrubd.linux.layers.queries import TimeLimit, probe
+from scrubd.linux.layers.queries import NotStartedError, TimeLimit, probe
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, read_mounts
-from scrubd.locate import btrfs, ceph, dm, ext4, ntfs, partition, snapraid, xfs, zfs
+from scrubd.locate import btrfs, ceph, dm, ext4, ntfs, partition, snapraid, swap, xfs, zfs
 from scrubd.locate.answers import Claims, Explainer
 
-# By blkid's name: the layer's name, why the search ends there, and what would help.
+# By blkid's name: why the search ends there, and what would help.
 _CLOSED = {
-    "": ("device", "blkid knows nothing on it", "see what uses it with lsblk and fuser"),
-    "crypto_LUKS": ("luks", "it is locked", "unlock it with cryptsetup open, and ask again"),
-    "linux_raid_member": ("md", "its array is stopped", "start it with mdadm --assemble"),
-    "swap": ("swap", "it holds no files", "no file is lost; swapoff, then mkswap -c, spares it"),
+    "crypto_LUKS": ("it is locked", "unlock it with cryptsetup open"),
+    "linux_raid_member": ("its array is stopped", "start it with mdadm --assemble"),
 }
-_LAYERS = {"LVM2_member": "lvm", "zfs_member": "zfs", "ceph_bluestore": "ceph", "ntfs3": "ntfs"}
+_LAYERS = {
+    "": "device", "crypto_LUKS": "luks", "linux_raid_member": "md", "LVM2_member": "lvm",
+    "zfs_member": "zfs", "ceph_bluestore": "ceph", "ntfs3": "ntfs",
+}  # fmt: skip
 
 
 def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
@@ -29,9 +30,6 @@ def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
         kind = "btrfs"
     else:
         kind = "partition" if volume.partitions() else probe(volume, deadline) or ""
-    layer, cause, hint = _CLOSED.get(
-        kind, (kind, "scrubd does not know this format", "reading every file shows which one fails")
-    )
 
     def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
         deadline.check()
@@ -48,12 +46,20 @@ def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
         if kind == "ceph_bluestore":
             return ceph.explain(volume, ranges)
         if kind == "partition":
-            return partition.explain_table(volume, ranges)
+            return partition.explain_table(volume, ranges, deadline)
         if kind == "LVM2_member":
             return dm.explain_physical_volume(volume, ranges, deadline)
-        raise ScrubdError(cause, hint)
+        if kind in ("swap", "swsuspend"):
+            return swap.explain(volume, ranges, hibernated=kind == "swsuspend")
+        if kind in _CLOSED:
+            raise NotStartedError(*_CLOSED[kind])
+        if not kind:
+            raise ScrubdError("blkid knows nothing on it", "see what uses it with lsblk and fuser")
+        raise ScrubdError(
+            "scrubd does not know this format", "reading every file shows which one fails"
+        )
 
     def with_fixes(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
         return snapraid.with_fixes(volume, explain(volume, ranges, deadline))
 
-    return _LAYERS.get(kind, layer), with_fixes
+    return _LAYERS.get(kind, kind), with_fixes

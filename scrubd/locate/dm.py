@@ -3,10 +3,17 @@
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.block import SECTOR_BYTES
-from scrubd.linux.layers.queries import Target, TimeLimit, mapping_table, physical_segments
+from scrubd.linux.layers.queries import (
+    Target,
+    TimeLimit,
+    mapping_table,
+    physical_segments,
+    unless_in_use,
+)
 from scrubd.linux.layers.volume import Volume
-from scrubd.locate.answers import Answer, Claims, Step, answered, chunks, shifted
+from scrubd.locate.answers import Answer, Claims, Step, Vacancy, answered, chunks, shifted
 from scrubd.locate.dm_raid import through_raid, volume_name
+from scrubd.locate.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
 from scrubd.text import shell_word
 
 _LAYERS_BY_UUID = {"LVM-": "lvm", "CRYPT-LUKS": "luks", "mpath-": "multipath", "part": "partition"}
@@ -82,16 +89,19 @@ def _in_thin_pool(volume: Volume, pool: Volume, target: Target, ranges: RangeSet
 
 def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     """Explain what no active logical volume maps. Only LVM knows whether an idle one does."""
-    for extent, owner in physical_segments(volume, deadline):
+    segments, clean = physical_segments(volume, deadline), IN_GOOD_ORDER
+    if any(extent.end > volume.size_bytes for extent, _ in segments):
+        clean = unclean("the physical volume is larger than its device", "look with pvs and pvck")
+    for extent, owner in segments:
         if owner is None:
             what = f"space in no logical volume on {volume.label}"
-            yield from answered(ranges.within(extent), "lvm", "free", what)
+            yield from vacant(ranges.within(extent), "lvm", what, Vacancy(clean, LISTED_AS_FREE))
         else:
             what = f"the logical volume {owner}, which is not active"
-            advice = f"activate it with lvchange -ay {owner}, and ask again"
+            advice = unless_in_use(f"activate it with lvchange -ay {owner}")
             command = f"lvchange -ay {shell_word(owner)}"
             for part in ranges.within(extent):
-                yield Answer(part, "lvm", "unknown", what, advice, command=command)
+                yield Answer(part, "lvm", "unknown", what, advice, command=command, starts=True)
     what = f"the part of {volume.label} that LVM keeps for its metadata"
     yield from answered(
         ranges, "lvm", "metadata", what, "save it with vgcfgbackup; check with pvck"

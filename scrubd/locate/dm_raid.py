@@ -6,6 +6,7 @@ from itertools import pairwise
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.block import SECTOR_BYTES
+from scrubd.linux.layers.md import STRIPE_BYTES
 from scrubd.linux.layers.queries import Target, TimeLimit, mapping_status
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate import md, md_layouts
@@ -54,9 +55,8 @@ def through_raid(
     copies = int(dict(pairwise(options)).get("raid10_copies", 2))
     repairer = None
     if level != "raid0" and len(images) > 1:
-        step = _next_step(
-            volume, name, level in _WITH_PARITY and md.could_eject(ranges, _CACHED_STRIPES)
-        )
+        is_long = level in _WITH_PARITY and md.could_eject(ranges, _CACHED_STRIPES, STRIPE_BYTES)
+        step = _next_step(volume, name, is_long)
         repairer = Repairer("lvm", array, 0, degraded=False, instead=step)
     data = ranges.within(Extent(start_bytes, volume.size_bytes))
     for piece in chunks(data, chunk_bytes, start_bytes):

@@ -13,7 +13,7 @@ from scrubd.errors import ScrubdError, UsageError
 _BLOCKS_MAX = 2**32
 _MAPFILE_HEADER = (
     "# Domain mapfile for GNU ddrescue, made by scrubd. Use it with -m:",
-    "#     ddrescue -m THIS_FILE DEVICE IMAGE rescue.map",
+    "#     ddrescue -d -b{sector_bytes} -m THIS_FILE DEVICE IMAGE rescue.map",
     "# That copies all but the known bad areas (-); areas not yet scrubbed count as good (+).",
     "# Then run the same without -m THIS_FILE, to try the bad areas as well.",
     "# Never give this file as the last argument: there, + means 'already copied'.",
@@ -49,11 +49,11 @@ def badblocks_lines(bad: Sequence[Extent], block_bytes: int, window: Extent) -> 
     return (str(block) for start, end in blocks for block in range(start, end))
 
 
-def ddrescue_lines(bad: Sequence[Extent], window: Extent) -> Iterator[str]:
+def ddrescue_lines(bad: Sequence[Extent], window: Extent, sector_bytes: int = 512) -> Iterator[str]:
     """Return a domain mapfile that covers the whole window."""
     ranges = RangeSet.of(_relative(bad, window))
     areas = [(extent, "-") for extent in ranges]
     areas += [(extent, "+") for extent in ranges.gaps(Extent(0, window.length))]
-    yield from _MAPFILE_HEADER
+    yield from (line.format(sector_bytes=sector_bytes) for line in _MAPFILE_HEADER)
     for extent, status in sorted(areas):
         yield f"0x{extent.start:08X}  0x{extent.length:08X}  {status}"

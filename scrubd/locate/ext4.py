@@ -4,21 +4,23 @@ Only debugfs is asked, never the kernel: if that met the bad sector in a folder 
 table, it would record a filesystem error, and with errors=remount-ro take the filesystem away.
 """
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import islice
 
+from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.debugfs import BATCH_MAX, INODES_PER_RUN, ROOT_INODE, Debugfs, Inode
-from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.queries import NotStartedError, TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
-from scrubd.linux.sysfs import system_path
+from scrubd.linux.sysfs import read_text, system_path
 from scrubd.linux.tools import ToolError
 from scrubd.locate import files
 from scrubd.locate.answers import Claims, answered
 from scrubd.locate.files import Names
+from scrubd.locate.free_space import IN_GOOD_ORDER, unclean
+from scrubd.locate.gaps import after_filesystem
 
 # Each round reads every inode, and finds the owners of a sample of the blocks that are left.
 # That is the quickest way to a few files. For many, every file is asked once where it lies.
@@ -34,33 +36,48 @@ def explain(
     beyond = Extent(int(debugfs.header["Block count"]) * debugfs.block_bytes, volume.size_bytes)
     if beyond.length < 0:  # as when it begins on the first member of a stopped array
         raise ScrubdError("it is larger than its device", "if that is part of an array, start it")
-    for extent in ranges.within(beyond):
-        yield files.free_answer(volume, layer, extent)
     for place, part in debugfs.fixed_metadata():
         for extent in ranges.within(place):
             yield files.metadata_answer(volume, layer, extent, part)
     if not ranges:
         return
-    is_live = volume.name and os.path.isdir(system_path(f"/sys/fs/ext4/{volume.name}"))
-    if "needs_recovery" in debugfs.header["Filesystem features"] and not is_live:
-        raise ScrubdError("its journal holds changes not yet in place", files.MOUNT_IT)
-    # After a crash, a filesystem without a journal may have a file's blocks marked as free.
-    is_sound = is_live or debugfs.header["Filesystem state"] == "clean"
-    free = debugfs.free(list(ranges)) if is_sound else None
-    for extent in (part for place in free or () for part in ranges.within(place)):
-        yield files.free_answer(volume, layer, extent, allocatable=bool(mounted.mounts))
+    # Unlike the table of mounts, this also shows a mount in another namespace.
+    options = read_text(system_path(f"/proc/fs/ext4/{volume.name}/options")) or ""
+    is_written = options.startswith("rw") or any(mount.writable for mount in mounted.mounts)
+    if "needs_recovery" in debugfs.header["Filesystem features"] and not (options or is_written):
+        raise NotStartedError("its journal holds changes not yet in place")
+    clean = state_of(debugfs.header, is_written=is_written)
+    yield from after_filesystem(volume, layer, beyond, debugfs.block_bytes, clean, ranges, deadline)
+
+    def free_within(places: RangeSet) -> Claims:
+        parts = (part for place in places for part in ranges.within(place))
+        return files.free_answers(volume, layer, parts, clean, allocatable=bool(mounted.mounts))
+
+    # In any other state, a file's blocks may be marked as free.
+    free = debugfs.free(list(ranges), is_written=is_written) if clean.holds and ranges else None
+    yield from free_within(free or RangeSet())
     search = _Search(debugfs, ranges)
     search.run()
-    owners, unowned = search.owners, search.unowned
-    yield from _explain_owned(volume, layer, mounted, debugfs, owners, ranges)
+    yield from _explain_owned(volume, layer, mounted, debugfs, search.owners, ranges, clean)
     if free is None:
-        for extent in (part for place in unowned for part in ranges.within(place)):
-            yield files.free_answer(volume, layer, extent, allocatable=bool(mounted.mounts))
+        yield from free_within(search.unowned)
     if ranges:
         slack = ", or the unused rest of a cluster" if "Cluster size" in debugfs.header else ""
         raise ScrubdError(
             f"no readable inode owns it; it may be of a deleted file that is open{slack}"
         )
+
+
+def state_of(header: Mapping[str, str], *, is_written: bool) -> Check:
+    """While it is mounted for writing, a filesystem is always marked as not closed properly."""
+    state, check_it = header["Filesystem state"], "unmount it, run e2fsck -f, and ask again"
+    if "errors" in state:
+        return unclean("the filesystem is marked as having errors", check_it)
+    if "needs_recovery" in header["Filesystem features"] and not is_written:
+        return unclean("its journal holds changes not yet in place", check_it)
+    if state != "clean" and not is_written:
+        return unclean("the filesystem was not unmounted properly", check_it)
+    return IN_GOOD_ORDER
 
 
 class _Search:
@@ -124,6 +141,7 @@ def _explain_owned(
     debugfs: Debugfs,
     owners: dict[int, Inode],
     ranges: RangeSet,
+    clean: Check,
 ) -> Claims:
     own = {
         int(number): f"the {key.lower().removesuffix(' inode')}"
@@ -136,15 +154,19 @@ def _explain_owned(
         parts = [u._replace(extent=part) for u in inode.uses for part in ranges.within(u.extent)]
         if number == _BAD_BLOCKS_INODE:
             what = f"a block on the bad block list of the {layer} on {volume.label}"
-            advice = "no data is lost, and it is never used"
-            yield from answered((use.extent for use in parts), layer, "free", what, advice)
+            advice = (
+                "it is never used again, so acknowledge it; but any file that lay there when it "
+                "was put on the list is damaged, and has to be restored"
+            )
+            yield from answered((use.extent for use in parts), layer, "metadata", what, advice)
         elif number in own or (number < first_of_users and number != ROOT_INODE):
             name = own.get(number, "the metadata")
             yield from (files.metadata_answer(volume, layer, use.extent, name) for use in parts)
         else:
             of_users[number] = inode
             uses += parts
-    yield from files.file_answers(volume, layer, uses, dict(_names(debugfs, mounted, of_users)))
+    names = dict(_names(debugfs, mounted, of_users))
+    yield from files.file_answers(volume, layer, uses, names, clean)
 
 
 def _names(

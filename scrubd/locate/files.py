@@ -1,16 +1,19 @@
 """The answers that all filesystems give alike."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent
 from scrubd.linux.layers.fsmap import Ownership
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
-from scrubd.locate.answers import Answer
+from scrubd.locate.answers import Answer, Vacancy
+from scrubd.locate.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
 
-# Two systems that mount one filesystem ruin it, and even a read-only mount replays a journal.
-MOUNT_IT = "unless a virtual machine or another host is using it, mount it and ask again"
+_NO_REPLAY = re.compile(r"(^|,)(norecovery|nologreplay|usebackuproot|rescue=)")
 _CHECKS = {"xfs": "unmount it and run xfs_repair", "btrfs": "run btrfs scrub start"}
 
 
@@ -27,6 +30,14 @@ def placed(inner_paths: Iterable[str], mounted: Mounted, is_folder: bool = False
     return Names(list(filter(None, shown.values())), hidden, is_folder)
 
 
+def state_of_mount(mounted: Mounted) -> Check:
+    """The kernel replays a journal when it mounts, unless it is told not to."""
+    if any(_NO_REPLAY.search(mount.filesystem_options) for mount in mounted.mounts):
+        cause = "it is mounted without the changes in its journal"
+        return unclean(cause, "unmount it, and ask again")
+    return IN_GOOD_ORDER
+
+
 def _check_advice(layer: str) -> str:
     return "back up the filesystem, then " + _CHECKS.get(layer, "unmount it and run e2fsck -f")
 
@@ -36,12 +47,23 @@ def metadata_answer(volume: Volume, layer: str, extent: Extent, part: str) -> An
     return Answer(extent, layer, "metadata", what, _check_advice(layer))
 
 
-def free_answer(volume: Volume, layer: str, extent: Extent, *, allocatable: bool = False) -> Answer:
+def free_answers(
+    volume: Volume,
+    layer: str,
+    extents: Iterable[Extent],
+    clean: Check,
+    *,
+    allocatable: bool = False,
+) -> Iterator[Answer]:
+    """Answer for what the filesystem lists as free. `clean` is whether that list can be trusted."""
     what = f"free space of the {layer} on {volume.label}"
-    return Answer(extent, layer, "free", what, allocatable=allocatable)
+    for answer in vacant(extents, layer, what, Vacancy(clean, LISTED_AS_FREE)):
+        yield replace(answer, allocatable=allocatable)
 
 
-def file_answer(volume: Volume, layer: str, use: Ownership, owners: Sequence[Names]) -> Answer:
+def file_answer(
+    volume: Volume, layer: str, use: Ownership, owners: Sequence[Names], clean: Check
+) -> Answer:
     """Answer for an extent that one file uses, or that several share."""
     paths = tuple(sorted({path for names in owners for path in names.paths}))
     hidden = tuple(sorted({path for names in owners for path in names.unmounted_paths}))
@@ -51,7 +73,8 @@ def file_answer(volume: Volume, layer: str, use: Ownership, owners: Sequence[Nam
         return Answer(use.extent, layer, "unknown", what, advice)
     name = paths[0] if paths else f"{hidden[0]} on {volume.label}"
     if use.unwritten:
-        return Answer(use.extent, layer, "free", f"space kept for {name} that holds no data yet")
+        what = f"space kept for {name} that holds no data yet"
+        return next(vacant([use.extent], layer, what, Vacancy(clean, LISTED_AS_FREE)))
     if use.content and not owners[0].is_folder:
         return Answer(use.extent, layer, "file", name, None, paths, hidden, inode=use.inode)
     what = f"the folder {name}" if owners[0].is_folder else f"the metadata of {name}"
@@ -59,7 +82,7 @@ def file_answer(volume: Volume, layer: str, use: Ownership, owners: Sequence[Nam
 
 
 def file_answers(
-    volume: Volume, layer: str, uses: Sequence[Ownership], names: Mapping[int, Names]
+    volume: Volume, layer: str, uses: Sequence[Ownership], names: Mapping[int, Names], clean: Check
 ) -> Iterator[Answer]:
     """Answer for uses that may overlap, as those of files with shared blocks do."""
     edges = sorted({edge for use in uses for edge in use.extent})
@@ -69,4 +92,4 @@ def file_answers(
             active.append(waiting.pop())
         if active := [use for use in active if use.extent.end > extent.start]:
             owners = [names[use.inode] for use in active if use.inode and use.inode in names]
-            yield file_answer(volume, layer, active[0]._replace(extent=extent), owners)
+            yield file_answer(volume, layer, active[0]._replace(extent=extent), owners, clean)

@@ -60,6 +60,8 @@ class Location:
             return NextStep("reading it resets or hangs the drive, so replace the disk")
         if trail.repairer and self.status != "weak":
             return with_redundancy(trail, trail.repairer, self.status, name)
+        if trail.answer.in_use and trail.answer.advice:
+            return NextStep(trail.answer.advice)
         if self.protection and self.status != "weak":
             return with_parity(self.protection, self.status, name)
         return without_redundancy(trail, self.status, name)

@@ -1,17 +1,26 @@
 """From a member of an md array to the array."""
 
-import mmap
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 
-from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.md import Array, Member, is_array, read_array
-from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.queries import NotStartedError, TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate import md_layouts
-from scrubd.locate.answers import Answer, Claims, NextStep, Repairer, Step, answered, chunks
+from scrubd.locate.answers import (
+    Answer,
+    Claims,
+    NextStep,
+    Repairer,
+    Step,
+    Vacancy,
+    answered,
+    chunks,
+)
+from scrubd.locate.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
 from scrubd.text import shell_word
 
 _LEVELS = ("raid0", "raid1", "raid4", "raid5", "raid6", "raid10")
@@ -22,7 +31,9 @@ def through_arrays(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Cla
     # A container (Intel's or DDF) is never running itself; the arrays in it are holders too.
     running = [array for array in arrays if array.state not in ("clear", "inactive")]
     if arrays and not running:
-        raise ScrubdError(f"{arrays[0].volume.label} is not running", "start it with mdadm --run")
+        raise NotStartedError(
+            f"{arrays[0].volume.label} is not running", "start it with mdadm --run"
+        )
     for array in running:
         member = array.members[volume.name]
         yield from _with_obstacles(array, volume, ranges, _through_member(array, member, ranges))
@@ -54,7 +65,7 @@ def _with_obstacles(array: Array, volume: Volume, ranges: RangeSet, claims: Clai
     # A check of a short run nearby could take in the long one, so none is made.
     end_bytes = member.data_start_bytes + array.component_bytes
     data = ranges.within(Extent(member.data_start_bytes, end_bytes))
-    usual = too_long if could_eject(data, array.cached_stripes) else None
+    usual = too_long if could_eject(data, array.cached_stripes, array.stripe_bytes) else None
     own, no_copy = RangeSet.of(member.bad_blocks), cache(lambda: _without_copy(array, member))
     for claim in claims:
         if (repairer := claim.repairer) is None:
@@ -67,14 +78,13 @@ def _with_obstacles(array: Array, volume: Volume, ranges: RangeSet, claims: Clai
         yield replace(claim, repairer=repairer._replace(instead=instead))
 
 
-def could_eject(bad: Iterable[Extent], cached_stripes: int) -> bool:
+def could_eject(bad: Iterable[Extent], cached_stripes: int, stripe_bytes: int) -> bool:
     """RAID 4, 5 and 6 throw out a member after more read errors in a row than they cache stripes.
 
-    A stripe is a page of each member, and md may try a page twice.
+    A stripe takes `stripe_bytes` of each member, and md may try each twice.
     """
-    page = mmap.PAGESIZE
-    runs = RangeSet.of(Extent(round_down(start, page), round_up(end, page)) for start, end in bad)
-    return any(0 < cached_stripes * page <= 2 * run.length for run in runs)
+    runs = RangeSet.of(extent.widened(stripe_bytes) for extent in bad)
+    return any(0 < cached_stripes * stripe_bytes <= 2 * run.length for run in runs)
 
 
 def _without_copy(array: Array, member: Member) -> RangeSet:
@@ -110,7 +120,7 @@ def _through_member(array: Array, member: Member, ranges: RangeSet) -> Claims:
     data = ranges.within(Extent(member.data_start_bytes, member.data_start_bytes + size_bytes))
     if member.slot is None and not member.states & {"faulty", "journal"}:
         advice = "no data is lost, but replace the spare before the array needs it"
-        yield from answered(data, "md", "free", f"a spare of {label}", advice)
+        yield from vacant(data, "md", f"a spare of {label}", _vacancy(array), advice)
     elif member.slot is None or "in_sync" not in member.states or "faulty" in member.states:
         what = f"a member of {label} that is {', '.join(sorted(member.states))}, not in sync"
         yield from answered(data, "md", "unknown", what, look)
@@ -154,10 +164,18 @@ def _claim(array: Array, member: Member, extent: Extent, start: int | None) -> S
     if start is None and array.level != "raid10":
         return Answer(extent, "md", "redundancy", f"parity of {label}", repairer=repairer)
     if start is None or start >= array.volume.size_bytes:
-        return Answer(extent, "md", "free", f"space that {label} leaves unused")
+        return next(vacant([extent], "md", f"space that {label} leaves unused", _vacancy(array)))
     if array.level == "raid10":
         repairer = _repairer(array, start - extent.start)
     return Step(extent, "md", array.volume, start, array.level, repairer)
+
+
+def _vacancy(array: Array) -> Vacancy:
+    """A member that was added again is a spare too, and its old data may yet be needed."""
+    label, clean = array.volume.label, IN_GOOD_ORDER
+    if array.missing:
+        clean = unclean(f"{label} is degraded", f"look with mdadm --detail {label}")
+    return Vacancy(clean, LISTED_AS_FREE)
 
 
 def _repairer(array: Array, shift_bytes: int) -> Repairer | None:

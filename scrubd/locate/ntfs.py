@@ -11,8 +11,9 @@ from scrubd.linux.layers.ntfs import ROOT, TABLE, Ntfs
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted
-from scrubd.locate import files
+from scrubd.locate import files, ntfs_state
 from scrubd.locate.answers import Answer, Claims
+from scrubd.locate.gaps import after_filesystem
 
 _FIRST_OF_USERS = 16
 _CHECK = "back up the filesystem, then run chkdsk /r on it under Windows"
@@ -20,23 +21,29 @@ _CHECK = "back up the filesystem, then run chkdsk /r on it under Windows"
 
 def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     with Device(volume.path) as device:
-        for answer in _answers(Ntfs(device, volume, deadline), volume, mounted, ranges):
+        for answer in _answers(Ntfs(device, volume, deadline), volume, mounted, ranges, deadline):
             yield replace(answer, advice=_CHECK) if answer.kind == "metadata" else answer
     if ranges:
         raise ScrubdError("no readable record of its file table owns it", _CHECK)
 
 
-def _answers(ntfs: Ntfs, volume: Volume, mounted: Mounted, ranges: RangeSet) -> Iterator[Answer]:
+def _answers(
+    ntfs: Ntfs, volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit
+) -> Iterator[Answer]:
     for extent in ranges.within(ntfs.spare_boot_sector):
         yield files.metadata_answer(volume, "ntfs", extent, "the spare boot sector")
-    for extent in ranges.within(Extent(ntfs.size_bytes, volume.size_bytes)):
-        yield files.free_answer(volume, "ntfs", extent, allocatable=False)
     uses = [
         Ownership(part, record.number, content=run.is_content)
         for record in ntfs.records()
         for run in record.runs
         for part in ranges.within(run.extent)
     ]
+    clean = ntfs_state.state_of(ntfs, mounted)
+    spare = ntfs.spare_boot_sector
+    for gap in (Extent(ntfs.size_bytes, spare.start), Extent(spare.end, volume.size_bytes)):
+        yield from after_filesystem(
+            volume, "ntfs", gap, ntfs.cluster_bytes, clean, ranges, deadline
+        )
     names = {}
     for number in {use.inode or TABLE for use in uses}:
         paths, record = ntfs.paths(number), ntfs.record(number)
@@ -46,7 +53,7 @@ def _answers(ntfs: Ntfs, volume: Volume, mounted: Mounted, ranges: RangeSet) -> 
     for use in (use for use in uses if use.inode not in names):
         part = "the master file table" if use.inode == TABLE else "the metadata"
         yield files.metadata_answer(volume, "ntfs", use.extent, part)
-    yield from files.file_answers(volume, "ntfs", [u for u in uses if u.inode in names], names)
+    of_users = [use for use in uses if use.inode in names]
+    yield from files.file_answers(volume, "ntfs", of_users, names, clean)
     for extent in list(ranges):
-        for free in ntfs.free(extent).within(extent):
-            yield files.free_answer(volume, "ntfs", free, allocatable=False)
+        yield from files.free_answers(volume, "ntfs", ntfs.free(extent).within(extent), clean)

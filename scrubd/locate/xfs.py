@@ -19,6 +19,7 @@ from scrubd.linux.mounts import Mounted
 from scrubd.locate import files, xfs_unmounted
 from scrubd.locate.answers import Claims
 from scrubd.locate.files import Names
+from scrubd.locate.gaps import after_filesystem
 
 _INODES_PER_CHUNK = 64
 _UNREADABLE_CHUNKS_MAX = 64
@@ -33,7 +34,7 @@ def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLi
     if not mounted.mounts:
         yield from xfs_unmounted.explain(volume, ranges, deadline)
         return
-    owned = []
+    owned, clean = [], files.state_of_mount(mounted)
     with mounted.opened() as descriptor:
         block_bytes = os.fstatvfs(descriptor).f_bsize
         for extent in list(ranges):
@@ -44,21 +45,20 @@ def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLi
                 if use.inode is not None:
                     owned.append(use._replace(extent=part))
                 elif use.special_owner == fsmap.OWNER_FREE:
-                    yield files.free_answer(volume, "xfs", part, allocatable=True)
+                    yield from files.free_answers(volume, "xfs", [part], clean, allocatable=True)
                 elif use.special_owner != fsmap.OWNER_UNKNOWN:
                     name = _PARTS.get(use.special_owner or 0, "the metadata")
                     yield files.metadata_answer(volume, "xfs", part, name)
         beyond = Extent(fsmap.xfs_size_bytes(descriptor), volume.size_bytes)
-        for extent in ranges.within(beyond):
-            yield files.free_answer(volume, "xfs", extent)
+        yield from after_filesystem(volume, "xfs", beyond, block_bytes, clean, ranges, deadline)
         sought = RangeSet.of(ranges)
         for use in owned:
             sought.remove(use.extent)
         found, asked_all = _search(descriptor, sought, deadline)
     owned += found
     names = _names(mounted, {use.inode or 0 for use in owned}, deadline)
-    yield from files.file_answers(volume, "xfs", owned, names)
-    if ranges and not asked_all:
+    yield from files.file_answers(volume, "xfs", owned, names, clean)
+    if ranges and not (asked_all and clean.holds):
         raise ScrubdError("no file that could be asked lies there, so it may be metadata")
     for extent in list(ranges):
         yield files.metadata_answer(volume, "xfs", extent, "the metadata")

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.linux.layers.queries import unless_in_use
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.layers.zfs_label import read_label
 from scrubd.linux.layers.zfs_state import pool_state
@@ -35,8 +36,8 @@ def _answer(volume: Volume) -> Answer:
     if label.get("state") == _DESTROYED:
         return unknown(f"{what}, which was destroyed", "no data is lost, unless you want it back")
     if (state := pool_state(pool, str(guid))) is None:
-        advice = "unless a virtual machine or another host is using it, import it and ask again"
-        return unknown(f"{what}, which is not imported", advice, f"zpool import {guid:d}")
+        step = unless_in_use("import it"), f"zpool import {guid:d}"
+        return replace(unknown(f"{what}, which is not imported", *step), starts=True)
     if label["vdev_tree"]["type"] in _REDUNDANT:
         return replace(
             unknown(what), repairer=Repairer("zfs", volume, 0, state != "ONLINE", pool=pool)

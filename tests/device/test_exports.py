@@ -60,3 +60,21 @@ def test_ddrescue_copies_all_but_the_bad_sectors_and_tries_none(scrubbed, tmp_pa
     for at, size in bad:
         expected[at : at + size] = bytes(size)
     assert image.read_bytes() == expected
+
+
+def test_the_command_in_the_export_copies_a_disk_with_sectors_of_4096_bytes(rig, daemon, tmp_path):
+    disk = rig(4 * MIB, sector_bytes=PAGE)
+    expected = bytearray(Path(disk.file).read_bytes())
+    expected[2 * MIB + PAGE : 2 * MIB + 2 * PAGE] = bytes(PAGE)
+    disk.fail(2 * MIB + PAGE, PAGE)
+    scrubd = daemon(disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1, unreadable_bytes=PAGE)
+    text = scrubd.run("errors", "--format", "ddrescue").stdout
+    (tmp_path / "known.map").write_text(text)
+    (line,) = (line for line in text.splitlines() if "IMAGE" in line)
+    files = {"THIS_FILE": "known.map", "IMAGE": "image", "rescue.map": "rescue.map"}
+    names = {word: tmp_path / name for word, name in files.items()} | {"DEVICE": disk.path}
+    words = [names.get(word, word) for word in line.split()[1:]]
+    run(*words)
+    run(*(word for word in words if word not in ("-m", names["THIS_FILE"])))
+    assert (tmp_path / "image").read_bytes() == expected

@@ -18,7 +18,6 @@ HARMLESS = [
     r"scrubd-mend(?!.* (-y|--yes)\b) ",  # it shows its plan, and asks
     r"ddrescue(?!.* (-f|--force)\b) ",  # without that, it writes to no device
     r"(lsblk|dumpe2fs) ",
-    r"(e2fsck|xfs_repair|mdadm) ",
 ]
 ERASES = r"--security-(erase|set-pass)|sg_sanitize|sg_format|nvme (sanitize|format) |blkdiscard"
 

@@ -59,10 +59,12 @@ class Debugfs:
         self.header = dict(re.findall(r"(?m)^([^:\n]+): +(.*)$", self._run(["stats -h"])))
         self.block_bytes = int(self.header["Block size"])
 
-    def _run(self, commands: Sequence[str], bitmaps: bool = False, partly: bool = False) -> str:
+    def _run(
+        self, commands: Sequence[str], options: Sequence[str] = ("-n", "-c"), partly: bool = False
+    ) -> str:
         # -n: a checksum can be caught between two writes. -c: the bitmaps of a large filesystem
         # take long to read, and the bad sector may be in one.
-        argv = ["debugfs", "-n", *([] if bitmaps else ["-c"]), "-f", "-", self._device]
+        argv = ["debugfs", *options, "-f", "-", self._device]
         result = ask(argv, self._deadline, stdin="\n".join([*commands, ""]).encode())
         troubles = [
             line
@@ -97,12 +99,12 @@ class Debugfs:
             yield self._blocks(inodes), "an inode bitmap"
             yield self._blocks(table, table_blocks), "an inode table"
 
-    def free(self, extents: Sequence[Extent]) -> RangeSet | None:
+    def free(self, extents: Sequence[Extent], *, is_written: bool) -> RangeSet | None:
         """Return the free ones of the blocks that the extents touch; None if no bitmap tells."""
         free = RangeSet()
         try:
             for commands in self._tests(extents):
-                answer = self._run(commands, bitmaps=True)
+                answer = self._run(commands, ["-n"] if is_written else [])
                 for block in re.findall(r"(?m)^Block (\d+) not in use$", answer):
                     free.add(self._blocks(int(block)))
         except ToolError:

@@ -17,12 +17,13 @@ from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.units import KIB, MIB
 
-TABLE, ROOT, _BITMAP = 0, 5, 6
+TABLE, JOURNAL, _VOLUME, ROOT, _BITMAP = 0, 2, 3, 5, 6
 _BOOT = struct.Struct("<3x8sHB26xQQ8xb")  # name, sector, cluster, sectors, table, record
 _RECORD = struct.Struct("<4sHH12xHH8xQ")  # magic, fixups and their count, attributes, flags, base
 _ATTRIBUTE = struct.Struct("<II?B6xQ8xH")  # type, size, has clusters, name size, first one, runs
 _FILE_NAME, _DATA, _END = 0x30, 0x80, b"\xff\xff\xff\xff"
-_STANDARD_INFORMATION = 0x10
+_STANDARD_INFORMATION, _VOLUME_INFORMATION = 0x10, 0x70
+_IS_DIRTY = 1
 _TICKS_PER_S, _TICKS_TO_1970 = 10**7, 116_444_736 * 10**9  # from 1601
 _IN_USE, _IS_FOLDER = 1, 2
 _NUMBER_MASK = (1 << 48) - 1
@@ -60,6 +61,7 @@ class Record(NamedTuple):
     names: list[Link]
     runs: list[Run]
     times: list[Times]  # the file's own, and then those kept with each name
+    resident: dict[int, bytes]  # by type: the values that are small enough to lie in the record
 
 
 class Ntfs:
@@ -84,6 +86,7 @@ class Ntfs:
         self._table = [run for run in first.runs if run.is_content]
         self._bitmap: list[Run] = []
         self._more_names: dict[int, list[Link]] = {}  # that do not fit a file's first record
+        self.hibernation_file: int | None = None  # `records` finds it
         self._folders: dict[int, list[Link]] = {}
 
     def records(self) -> Iterator[Record]:
@@ -103,6 +106,8 @@ class Ntfs:
                         yield record
 
     def _note(self, number: int, record: Record) -> None:
+        if any((folder, name.lower()) == (ROOT, "hiberfil.sys") for folder, name in record.names):
+            self.hibernation_file = record.number
         if record.number == _BITMAP:
             self._bitmap += [run for run in record.runs if run.is_content]
         elif record.number == TABLE:
@@ -137,6 +142,23 @@ class Ntfs:
     def record(self, number: int) -> Record | None:
         place = Extent(number * self.record_bytes, (number + 1) * self.record_bytes)
         return self._parse(number, self._content(self._table, place))
+
+    def is_dirty(self) -> bool | None:
+        """Say whether it is marked for chkdsk; None if that cannot be read."""
+        record = self.record(_VOLUME)
+        value = record.resident.get(_VOLUME_INFORMATION, b"") if record else b""
+        return bool(value[10] & _IS_DIRTY) if len(value) > 10 else None
+
+    def head(self, number: int, length_bytes: int) -> bytes | None:
+        """Return the start of a file's contents; None if that cannot be read."""
+        if (record := self.record(number)) is None:
+            return None
+        if _DATA in record.resident:
+            return record.resident[_DATA][:length_bytes]
+        runs = [run for run in record.runs if run.is_content]
+        if not any(run.offset_bytes == 0 for run in runs):  # it is a hole
+            return bytes(length_bytes)
+        return self._content(runs, Extent(0, length_bytes)) or None
 
     def free(self, extent: Extent) -> RangeSet:
         """Return the free clusters around an extent. `records` must have run first."""
@@ -177,7 +199,7 @@ class Ntfs:
                     return None
                 data[end - 2 : end] = fixups[2 * n : 2 * n + 2]
             record = Record(
-                base & _NUMBER_MASK if base else number, bool(flags & _IS_FOLDER), [], [], []
+                base & _NUMBER_MASK if base else number, bool(flags & _IS_FOLDER), [], [], [], {}
             )
             while data[at : at + 4] != _END:
                 size = int.from_bytes(data[at + 4 : at + 8], "little")
@@ -202,6 +224,9 @@ class Ntfs:
                 record.runs.append(Run((first + within) * size, extent, is_content))
         elif kind == _STANDARD_INFORMATION:
             record.times.append(Times.at(data, int.from_bytes(data[20:22], "little")))
+        elif kind in (_DATA, _VOLUME_INFORMATION) and not name_size:
+            length, at = struct.unpack_from("<16xIH", data)
+            record.resident[kind] = data[at : at + length]
         elif kind == _FILE_NAME:
             value = data[int.from_bytes(data[20:22], "little") :]
             record.times.append(Times.at(value, 8))

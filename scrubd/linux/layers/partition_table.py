@@ -25,6 +25,8 @@ class PartitionTable:
     partitions: dict[int, Extent]  # by number
     has_boot_code: bool = False
     is_whole: bool = True  # otherwise there may be more partitions
+    sector_bytes: int = 512  # as it was read; an MBR does not say what it was made for
+    has_rival: bool = False  # it is a GPT, but the first sector holds an MBR of its own
 
 
 def read_table(volume: Volume) -> PartitionTable | None:
@@ -36,7 +38,8 @@ def read_table(volume: Volume) -> PartitionTable | None:
             # The bad sector may be in one of the two copies.
             for header_at in (sector_bytes, volume.size_bytes - sector_bytes):
                 if table := _gpt(device, volume, header_at, sector_bytes):
-                    return table
+                    rival = _mbr(device, volume, sector_bytes)
+                    return replace(table, has_rival=bool(rival and rival.partitions))
         return _mbr(device, volume, sizes[0])
 
 
@@ -74,7 +77,7 @@ def _gpt(
     # Only the first copy says where its entries are; the second says where they must end.
     head_end = entries_at * sector_bytes + entries_bytes if here < other else first * sector_bytes
     tail = Extent((last + 1) * sector_bytes, (max(here, other) + 1) * sector_bytes)
-    return PartitionTable("GPT", [Extent(0, head_end), tail], partitions)
+    return PartitionTable("GPT", [Extent(0, head_end), tail], partitions, sector_bytes=sector_bytes)
 
 
 def _entries(sector: bytes) -> list[tuple[int, int, int]] | None:
@@ -92,7 +95,8 @@ def _mbr(device: Device, volume: Volume, sector_bytes: int) -> PartitionTable | 
     primaries = _entries(boot_sector)
     if primaries is None or any(kind == _PROTECTIVE_TYPE for kind, _, _ in primaries):
         return None
-    table = PartitionTable("MBR", [sectors(0, 1)], {}, any(boot_sector[:_MBR_BOOT_CODE_BYTES]))
+    has_boot_code = any(boot_sector[:_MBR_BOOT_CODE_BYTES])
+    table = PartitionTable("MBR", [sectors(0, 1)], {}, has_boot_code, sector_bytes=sector_bytes)
     extended = link = None
     for number, (kind, first, count) in enumerate(primaries, 1):
         if kind in _EXTENDED_TYPES:

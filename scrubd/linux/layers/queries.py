@@ -21,6 +21,17 @@ _KEYLESS = ("striped", "raid", "thin-pool")
 _LUKS_MAGIC = b"LUKS\xba\xbe"
 
 
+class NotStartedError(ToolError):
+    """A layer can be seen into only once it is assembled, unlocked or mounted."""
+
+    def __init__(self, message: str, how: str = "mount it") -> None:
+        super().__init__(message, unless_in_use(how))
+
+
+def unless_in_use(how: str) -> str:
+    return f"unless a virtual machine or another host is using it, {how} and ask again"
+
+
 class TimeLimit:
     """The time that one search may take, shared by all its steps, apart from its waits."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
 from scrubd.linux.layers.fsmap import FileMap, Ownership
-from scrubd.linux.layers.queries import TimeLimit, ask, complaint
+from scrubd.linux.layers.queries import NotStartedError, TimeLimit, ask, complaint
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.tools import ToolError
 
@@ -36,7 +36,7 @@ class XfsDb:
         fields = _fields(self._run(["sb 0", f"print {_SUPERBLOCK}"]))
         self._superblock = {name: int(fields[name]) for name in _SUPERBLOCK.split()}
         if self._superblock["rblocks"] or not self._superblock["logstart"]:
-            raise ToolError("a part of it is on another device", "mount it and ask again")
+            raise NotStartedError("a part of it is on another device")
         self.block_bytes = self._superblock["blocksize"]
         self.size_bytes = self._superblock["dblocks"] * self.block_bytes
         self._group_bytes = self._superblock["agblocks"] * self.block_bytes
@@ -81,7 +81,7 @@ class XfsDb:
             for number, answer in zip(batch, answers, strict=True):
                 head, _, rest = answer.partition(b"\n")
                 if head != b"current inode number is %d" % number:
-                    raise ToolError(f"xfs_db cannot read inode {number}", "mount it and ask again")
+                    raise NotStartedError(f"xfs_db cannot read inode {number}")
                 yield number, rest
 
     def _uses(self, inode: int, listing: bytes) -> list[Ownership]:
@@ -146,7 +146,7 @@ def _entries(folder: str, listing: bytes) -> Iterator[Entry]:
     position = 0
     while position < len(listing):
         if not (row := _ENTRY.match(listing, position)):
-            raise ToolError(f"xfs_db cannot list {folder}", "mount it and ask again")
+            raise NotStartedError(f"xfs_db cannot list {folder}")
         end = row.end() + int(row[3])
         name, position = os.fsdecode(listing[row.end() : end]), listing.index(b"\n", end) + 1
         if name not in (".", "..") and row[2] in (b"regular", b"directory", b"unknown"):

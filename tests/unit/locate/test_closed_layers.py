@@ -15,6 +15,7 @@ from tests.rigs.needs import need_tools
 
 MIB = 1 << 20
 FIXTURES = Path(__file__).parents[2] / "fixtures"
+DEEP_SCRUB = r"ceph pg ls-by-osd 17 | grep -oE '^[0-9]+\.[0-9a-f]+' | xargs -rn1 ceph pg deep-scrub"
 POOL_GUID = 12419330324271751608
 ARRAY = """
 # data d9 /mnt/old
@@ -65,7 +66,7 @@ def test_a_file_that_snapraid_leaves_out_is_not_its_to_fix(snapraid, rules, prot
 @pytest.mark.parametrize(
     ("key", "what", "command"),
     [
-        (b"whoami", "the Ceph OSD osd.17", "ceph osd deep-scrub 17"),
+        (b"whoami", "the Ceph OSD osd.17", DEEP_SCRUB),
         (b"absent", "a device of a Ceph OSD", "ceph-volume lvm list"),
     ],
 )

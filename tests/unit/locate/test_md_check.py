@@ -68,14 +68,18 @@ def test_a_device_in_place_of_the_note_of_what_to_put_back_is_refused(check, tmp
         check()
 
 
-@pytest.mark.parametrize(("pages", "is_refused"), [(127, False), (128, True)])
-def test_no_check_is_made_beside_a_run_that_could_eject_the_member(host, pages, is_refused):
+@pytest.mark.parametrize("stripe_bytes", [4096, 16384])
+@pytest.mark.parametrize(("stripes", "is_refused"), [(127, False), (128, True)])
+def test_no_check_is_made_beside_a_run_that_could_eject_the_member(
+    host, monkeypatch, stripe_bytes, stripes, is_refused
+):
+    monkeypatch.setattr(mmap, "PAGESIZE", 16384)
     members = [host.sata(f"sd{letter}") for letter in "abc"]
     array = host.md("md0", members, level="raid5")
     layout = {"layout": 2, "chunk_size": 65536, "component_size": 65536, "stripe_cache_size": 256}
-    for name, value in (layout | SETTINGS).items():
+    for name, value in (layout | SETTINGS | {"stripe_size": stripe_bytes}).items():
         array.set(f"md/{name}", value)
-    run = Extent(1 << 20, (1 << 20) + pages * mmap.PAGESIZE)
+    run = Extent(1 << 20, (1 << 20) + stripes * stripe_bytes)
     (job,) = plan_repair(members[0].path, [Extent(0, 512)], md_only=True, beside=[run])
     (result,) = job.preview()
     assert result.extent == (0, 512)
