@@ -41,8 +41,8 @@ class Block:
         number = node_number(usual)
         if not self.number:
             return usual if number is None else ""  # it is gone, and its name is another's by now
-        if number == self.number or (number is None and os.path.exists(usual)):
-            return usual  # a fixture has plain files for nodes
+        if number == self.number or self.is_at(usual):
+            return usual
         if own := next((path for path in _nodes() if node_number(path) == self.number), None):
             return own
         # udev's link by number leads to this device, or to nothing.
@@ -198,7 +198,8 @@ def block_at(path: str) -> Block | None:
             folder, name = os.path.split(path)
             folder = os.path.realpath(folder)
             # A fixture's /dev has links and files where a host has nodes, so the name counts.
-            if folder == dev and (named := _existing(system_path(f"/sys/class/block/{name}"))):
+            is_fixture = folder == dev != "/dev"
+            if is_fixture and (named := _existing(system_path(f"/sys/class/block/{name}"))):
                 return named
             if not stat.S_ISLNK(status.st_mode):
                 break
