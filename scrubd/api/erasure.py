@@ -6,6 +6,7 @@ from scrubd.store.records import Verification
 from scrubd.units import format_size
 
 _HEX_DIGITS_MAX = 32
+_TOTAL_TO_NAMESPACE_MAX = 1.02  # a format with metadata takes some room
 
 
 def erased_check(erasure: Erasure, unseen: list[str]) -> Check:
@@ -36,6 +37,13 @@ def unseen_parts(result: Verification, read: Check, size: Check) -> list[str]:
             f"It is {part}, and not a whole drive. The rest of the drive may still hold data, so "
             "verify the drive itself."
         )
+    elif (result.total_bytes or 0) > _TOTAL_TO_NAMESPACE_MAX * result.size_bytes:
+        sentences.append(
+            f"The drive has {format_size(result.total_bytes or 0)}, of which this namespace is a "
+            "part. Give all of it to one namespace, and verify that."
+        )
+    if result.written:
+        sentences.append("It was written while it was read. Verify it again once that has ended.")
     return sentences
 
 

@@ -11,8 +11,8 @@ from scrubd.api.erasure import erased_check, unseen_parts
 from scrubd.api.wording import health_text
 from scrubd.core.proof import Check, Proof, failed, not_shown, proven, result_of
 from scrubd.policy.differences import Tally
-from scrubd.store.records import Verification
-from scrubd.text import counted
+from scrubd.store.records import Relative, Verification
+from scrubd.text import counted, shell_word
 from scrubd.units import GIB, MIB, format_duration, format_size
 
 Verdict = Literal["passed", "failed", "incomplete"]
@@ -139,6 +139,8 @@ def _data(result: Verification, needs: list[Check]) -> Check:
     }
     if damage := [f"{format_size(n, binary=True)} {how}" for how, n in amounts.items() if n]:
         return failed("data", f"The data is damaged: {', and '.join(damage)}.")
+    if other := next((each for each in _relatives(result) if each.corrupt), None):
+        return failed("data", f"Some of it is corrupt. See `scrubd errors {shell_word(other.id)}`.")
     if result_of(needs) == "failed":
         return failed("data", "The data is damaged.")
     if open_ := [check.name for check in needs if not check.holds]:
@@ -159,6 +161,8 @@ def _data(result: Verification, needs: list[Check]) -> Check:
 def _drive(result: Verification, read: Check) -> Check:
     health = f"Its health is {health_text(result.health)}"
     faults = list(_faults_of_reads(result))
+    for other in _relatives(result):
+        faults.append(f"On record as {other.id}, its health is {health_text(other.health)}")
     if result.health.level != "ok":
         return failed("drive", " ".join([health, *faults]))
     if faults:
@@ -182,6 +186,13 @@ def _drive(result: Verification, read: Check) -> Check:
         outage = "all in one outage of its link, and those places read well afterwards"
         health += f" {counted(result.failed_reads, 'read')} failed, {outage}."
     return proven("drive", health)
+
+
+def _relatives(result: Verification) -> list[Relative]:
+    """In a dock, those that go by its name may be another drive's."""
+    report = result.smart_after or result.smart_before
+    serial = report.serial if report else None
+    return [r for r in result.request.relatives if not serial or r.drive_serial in (None, serial)]
 
 
 def _faults_of_reads(result: Verification) -> Iterator[str]:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+from scrubd.linux.block import node_number
 from scrubd.linux.sysfs import read_text
 
 
@@ -32,19 +33,13 @@ def programs_using(numbers: Collection[str], images: Iterable[str] = ()) -> list
         with suppress(OSError):  # it has been closed meanwhile
             # Following a link to anywhere but /dev could hang on a dead server.
             target = os.readlink(link)
-            if target in files or (target.startswith("/dev/") and _number_at(link) in numbers):
+            if target in files or (target.startswith("/dev/") and node_number(link) in numbers):
                 pid = int(link.split("/")[2])
                 writes = bool(os.lstat(link).st_mode & stat.S_IWUSR)  # the link's own mode tells
                 writes_by_pid[pid] = writes or writes_by_pid.get(pid, False)
     writes_by_pid.pop(os.getpid(), None)
     programs = filter(None, (_program(pid, writes) for pid, writes in writes_by_pid.items()))
     return sorted(programs, key=lambda program: (not program.writes, program.pid))
-
-
-def _number_at(link: str) -> str | None:
-    status = os.stat(link)
-    is_device = stat.S_ISBLK(status.st_mode)
-    return f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}" if is_device else None
 
 
 def _program(pid: int, writes: bool) -> Program | None:

@@ -34,11 +34,22 @@ class SmartLog:
 
 
 @dataclass(frozen=True)
+class Relative:
+    """The drive of a partition that is verified, or a partition of such a drive."""
+
+    id: str
+    drive_serial: str | None  # by SMART
+    health: Health
+    corrupt: bool  # in the sectors that the two share
+
+
+@dataclass(frozen=True)
 class VerifyRequest:
     token: str  # by which the command finds its verification again
     path: str
     erased: bool = False
     part: str | None = None  # what the device is, if it is no whole drive: "a partition"
+    relatives: tuple[Relative, ...] = ()  # those whose health is not ok
 
 
 @dataclass
@@ -66,6 +77,8 @@ class Verification:
     erasure: Erasure | None = None  # with `--erased`
     other_size_bytes: int | None = None  # a size that it has had in this run, and was not read at
     drive_bytes: int | None = None  # by SMART
+    total_bytes: int | None = None  # of an NVMe drive, whether in a namespace or not
+    written: bool = False  # by another program, after the read had begun
     cut_off_findings: int = 0  # past the end of a disk that has shrunk, and not acknowledged
     failures: FailedReads = field(default_factory=FailedReads)
     cable: bool = False  # is blamed

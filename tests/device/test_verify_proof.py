@@ -89,3 +89,17 @@ def test_a_disk_that_cannot_be_verified_has_a_verdict_too(daemon, tmp_path):
     [result] = json.loads(done.stdout)["disks"]
     assert (done.returncode, result["verdict"], result["ok"]) == (1, "incomplete", False)
     assert set(open_checks(result)) == {"read", "size", "data", "drive", "recorded"}
+
+
+def test_what_is_known_of_a_drive_counts_for_its_partitions(rig, daemon):
+    disk = rig(SIZE_BYTES, seed=None, partitions=True)
+    parts = partition(disk, "label: dos\n1MiB,2MiB\n3MiB,\n")
+    scrubd = daemon(disk, policy=AT_REST)
+    drive_id = scrubd.wait(scrubd.disks)[0]["id"]
+    loss = {"extent": [5 * MIB, 5 * MIB + 512]}
+    scrubd.ask("mended", disk=drive_id, mended={"lost": [loss]})
+    document = json.loads(scrubd.run("verify", "--json", parts[1], parts[2]).stdout)
+    assert [open_checks(result) for result in document["disks"]] == [
+        {"drive": "failed"},
+        {"data": "failed", "drive": "failed"},
+    ]

@@ -12,7 +12,7 @@ from scrubd.policy.erasure import Erasure
 from scrubd.policy.failed_reads import FailedReads
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.smart.summary import SmartSummary
-from scrubd.store.records import Verification, VerifyRequest
+from scrubd.store.records import Relative, Verification, VerifyRequest
 from scrubd.units import GIB, MIB
 
 SIZE_BYTES = 4_000_787_030_016
@@ -24,6 +24,8 @@ ZEROS = {"erasure": Erasure(pattern="00")}
 HISTORY = {"health": Health("watch", ("It has had errors before.",))}
 PARTITION = {"request": replace(REQUEST, part="a partition")}
 STOPPED = {"problem": "it was interrupted", "read_through": False, "done_bytes": GIB}
+RELATIVE = Relative("A-part1", "SERIAL", HISTORY["health"], corrupt=True)
+KIN = {"request": replace(REQUEST, relatives=(RELATIVE,))}
 UNREAD = {"read": "not shown", "data": "not shown", "drive": "not shown"}
 TOO_SMALL = {"size": "not shown", "data": "not shown"}
 UNEXPLAINED = {"signatures": "not shown", "data": "not shown"}
@@ -42,6 +44,12 @@ CASES = {
     "corrupt": (HISTORY | {"corrupt_bytes": MIB}, DAMAGED),
     "healed": (HISTORY, {"drive": "failed"}),
     "healed, and interrupted": (HISTORY | STOPPED, UNREAD | {"drive": "failed"}),
+    "corrupt by its partition's record": (KIN, DAMAGED),
+    "in that drive's dock": (KIN | {"smart_before": SmartSummary(serial="OTHER")}, {}),
+    "written meanwhile": ({"written": True}, {}),
+    "with flash kept spare": ({"total_bytes": 2 * SIZE_BYTES}, {}),
+    "erased namespace": (ZEROS | {"total_bytes": 2 * SIZE_BYTES}, {"erased": "not shown"}),
+    "erased, and written": (ZEROS | {"written": True}, {"erased": "not shown"}),
     "weak": ({"weak_places": 1}, {"drive": "failed"}),
     "cable": ({"cable": True}, {"drive": "failed"}),
     "a failed read": ({"failures": FailedReads(lone=1)}, {"drive": "failed"}),

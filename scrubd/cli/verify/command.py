@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import click
 
 from scrubd.api.disks import disk_again, named_disk
+from scrubd.api.relatives import troubled_relatives
 from scrubd.api.verify import Connection, VerifyReport
 from scrubd.cli import options
 from scrubd.cli.verify import verdict
@@ -43,12 +44,14 @@ class _Target:
     def find(self, config: Config, *, erased: bool) -> None:
         try:
             self.disk = named_disk(self.name, config)
+            relatives = troubled_relatives(self.disk, config)
         except ScrubdError as error:
             self.error = error
             return
         # A link may lead to the disk again after the kernel has given it another name.
         path = os.path.abspath(self.name) if "/" in self.name else self.disk.path
-        self.request = VerifyRequest(secrets.token_hex(8), path, erased, part_of_drive(self.disk))
+        token, part = secrets.token_hex(8), part_of_drive(self.disk)
+        self.request = VerifyRequest(token, path, erased, part, relatives)
 
     def attached(self, config: Config) -> Disk | None:
         """A disk that has dropped off its bus may be back under another name."""
@@ -124,7 +127,7 @@ def _run(
     targets: list[_Target], daemon: Connection, add_bar: AddBar, interrupted: threading.Event
 ) -> None:
     for target in targets:
-        if target.disk:
+        if target.disk and target.request:
             target.advance = add_bar(target.name, target.disk.size_bytes)
             target.step("begin", daemon)
     poll_s = _POLL_S_MIN

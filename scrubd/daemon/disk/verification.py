@@ -95,6 +95,10 @@ class VerificationTracker:
             segment = None if stale else self._scrubber.pass_segment
             verification.erasure.note_read(result.extent, result.data, segment)
 
+    def note_write(self) -> None:
+        if (verification := self.running) and self.done_bytes:
+            verification.written = True
+
     def _note_size(self, verification: Verification) -> None:
         """A new size starts the pass anew, so only a pass that has ended misses what is added."""
         size_bytes = self._record.memory.geometry.size_bytes
@@ -256,3 +260,4 @@ class VerificationTracker:
         verification.smart_problem = self._journal.problems.get(_NO_SMART)
         if verification.smart_expected and record.smart.whole_report:
             verification.drive_bytes = record.smart.whole_report.size_bytes
+            verification.total_bytes = record.smart.whole_report.total_bytes

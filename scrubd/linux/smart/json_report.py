@@ -70,6 +70,7 @@ def report_from_json(root: JsonNode, namespace: int | None) -> SmartReport:
         serial=values.label(root["serial_number"].value),
         flash=True if nvme else None if rpm is None else rpm == 0,
         size_bytes=root["user_capacity.bytes"].count,
+        total_bytes=root["nvme_total_capacity"].count,
         sector_bytes=root["logical_block_size"].count,
         alarms=values.nvme_alarms(nvme["critical_warning"].count, wear)
         or values.scsi_alarms(root["smart_status.scsi.ie_string"].text),

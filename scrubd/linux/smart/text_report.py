@@ -29,6 +29,7 @@ _SELF_TEST_RUNNING = (
     r"|Self-test status: (?!No ).*in progress"
 )
 _SIZE = r"(?:User Capacity|Namespace \d+ Size(?:/Capacity)?): ([^\[b\n]+)"
+_TOTAL_SIZE = r"Total NVM Capacity: ([^\[b\n]+)"
 _SECTOR_SIZE = r"(?:Sector Sizes?|Logical block size|Namespace \d+ Formatted LBA Size): (\d+)"
 _SCAN_RESULT = r"\d+ \d+:\d+ ([0-9a-f]{16}) \[(\w+),\S+ (.+)"
 _SCAN_UNMENDED = r"Require Write|Reassignment by disk failed|.*has no valid data|Unsuccessfully"
@@ -50,7 +51,8 @@ def report_from_text(text: str, namespace: int | None) -> SmartReport:
         model=values.label(_model(text)),
         serial=values.label(_value(r"Serial [Nn]umber: (.+)", text)),
         flash=True if protocol == "NVMe" else None if rotation is None else rotation == "Solid",
-        size_bytes=values.first_number(re.sub("[^0-9]", "", _value(_SIZE, text) or "")),
+        size_bytes=_size_bytes(_SIZE, text),
+        total_bytes=_size_bytes(_TOTAL_SIZE, text),
         sector_bytes=_number(_SECTOR_SIZE, text),
         healthy=_healthy(text),
         failed_self_tests=_failed_self_tests(text, protocol),
@@ -95,6 +97,10 @@ def _model(text: str) -> str:
         or _value(r"Device: (.+) Version:", text)  # SCSI in smartctl 5
         or " ".join(filter(None, parts))
     )
+
+
+def _size_bytes(pattern: str, text: str) -> int | None:
+    return values.first_number(re.sub("[^0-9]", "", _value(pattern, text) or ""))
 
 
 def _healthy(text: str) -> bool | None:

@@ -59,6 +59,7 @@ class SmartReport:
     spare_percent: int | None = None  # of flash's spare blocks, that are left
     flash: bool | None = None
     size_bytes: int | None = None
+    total_bytes: int | None = None  # of an NVMe drive, whose `size_bytes` is one namespace's
     sector_bytes: int | None = None  # the unit of the addresses here, whatever a bridge shows
 
     @property
