@@ -105,6 +105,7 @@ class HostStatus:
     former_disks: list[DiskStatus]  # forgotten, or no longer in the config
     warnings: list[str]
     saved_at: Timestamp | None = None  # while the daemon is down
+    state_damaged: bool = False  # and nobody has acknowledged that; a warning says more
 
 
 @dataclass(frozen=True)
