@@ -13,6 +13,7 @@ Outcome = Literal[
     "planned",
     "healed",
     "zeroed",
+    "reverted",  # it has, as was asked, the data of an earlier time
     "refreshed",
     "unreadable",
     "weak",
