@@ -30,6 +30,11 @@ _NOT_INSTALLED = (
 _BAD_URL = (
     "Apprise {} does not accept the URL; compare it with the forms that `apprise --details` lists"
 )
+_REDIRECTED = (
+    "the server answered with a redirect (HTTP {}), which loses the message; give the address "
+    "that it leads to, which is often the same with TLS (ntfys:// for ntfy://)"
+)
+_REDIRECTS_THAT_RESEND = (307, 308)
 # These render Markdown, although Apprise takes them for plain text.
 _RENDER_MARKDOWN = ("NotifyDiscord", "NotifyGuilded", "NotifyHomeAssistant", "NotifyMattermost")
 
@@ -45,6 +50,27 @@ def _as_text(service: Any, title: str, body: str) -> dict[str, str]:
     spans = (f"`{line}`" for line in body.replace("`", r"\x60").splitlines())
     title = re.sub(r"[^\w ,.:/()+-]|_", " ", title)
     return {"title": title, "body": "  \n".join(spans), "body_format": form}
+
+
+def _refuse_lossy_redirects() -> list[int]:
+    """Return a list that gets the status of each redirect which is refused from now on.
+
+    After most redirects `requests` just fetches the new address, and Apprise takes the page that
+    comes back for success. Apprise has no setting for this that all of its services heed.
+    """
+    import requests
+
+    refused: list[int] = []
+    target_of = requests.Session.get_redirect_target
+
+    def checked_target(session: requests.Session, response: requests.Response) -> str | None:
+        if response.is_redirect and response.status_code not in _REDIRECTS_THAT_RESEND:
+            refused.append(response.status_code)
+            raise requests.TooManyRedirects
+        return target_of(session, response)
+
+    requests.Session.get_redirect_target = checked_target  # type: ignore[method-assign, assignment]
+    return refused
 
 
 def send(url: str, message: dict[str, str] | None) -> str | None:
@@ -64,7 +90,13 @@ def send(url: str, message: dict[str, str] | None) -> str | None:
     log.addHandler(logging.StreamHandler(said := io.StringIO()))
     log.setLevel(logging.DEBUG)
     arguments = _as_text(service, message["title"], message["body"])
-    if apprise.Apprise(service, asset=asset).notify(notify_type=message["severity"], **arguments):
+    redirects = _refuse_lossy_redirects()
+    sent = apprise.Apprise(service, asset=asset).notify(
+        notify_type=message["severity"], **arguments
+    )
+    if redirects:
+        return _REDIRECTED.format(redirects[0])
+    if sent:
         return None
     text = "\n".join(line for line in said.getvalue().splitlines() if "Payload" not in line)
     matches = ((re.search(pattern, text), cause) for pattern, cause in _CAUSES.items())
