@@ -20,7 +20,7 @@ def _last_report(smart: SmartLog) -> SmartReport:
 
 
 def health_of(record: DiskRecord, findings: Findings) -> Health:
-    """Time counts only while the disk is attached, so a disk does not get better on a shelf."""
+    """Time counts only while the disk is scrubbed, so a disk does not get better on a shelf."""
     agenda = record.memory.agenda
     evidence = Evidence(
         report=_last_report(record.smart),
@@ -30,11 +30,13 @@ def health_of(record: DiskRecord, findings: Findings) -> Health:
         unreadable_bytes=findings.unreadable.size_bytes,
         corrupt_bytes=findings.corrupt.size_bytes,
         weak_places=len(findings.of("weak")),
+        stray_failures=record.memory.faults.link.unexplained,
+        findings_lost=record.memory.faults.findings_lost,
         errors_found=sum(record.errors_found.values()),
         degrading=agenda.degrading(agenda.accrued_s),
         given_up=record.memory.failing,
     )
-    return judge(evidence, agenda.accrued_s)
+    return judge(evidence, agenda.watched_s)
 
 
 def is_record_of(record: DiskRecord, disk: Disk, report: SmartReport) -> bool:
@@ -49,7 +51,8 @@ def health_with(report: SmartReport, stored: StoredDisk) -> Health:
     """Return the verdict that the daemon would give after this report. It changes `stored`."""
     record = stored.record
     record.smart.whole_report = report
-    record.smart.watch.observe(report, record.memory.agenda.accrued_s)
+    agenda = record.memory.agenda
+    record.smart.watch.observe(report, agenda.accrued_s, agenda.watched_s)
     return health_of(record, Findings(stored.findings))
 
 

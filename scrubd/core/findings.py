@@ -2,7 +2,7 @@
 
 import dataclasses
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, Literal, NamedTuple
@@ -39,9 +39,10 @@ class Finding:
     locations: tuple[dict[str, Any], ...] = ()  # as `scrubd locate --json` gives them
     errno: str | None = None
     trap: bool = False  # reading it does harm, so no pass touches it
-    relapse: bool = False  # a weak place has failed once more, which is not announced
+    relapse: bool = False  # a weak place has failed once more, and is announced if it stays so
     reason: Reason | None = None  # of a weak place
     seen_unix_s: float = 0.0  # when a weak place was last slow or failed
+    quiet_s: float | None = None  # how long passes have read it well since; None in that pass
 
     @property
     def key(self) -> tuple[Extent, float]:
@@ -86,15 +87,14 @@ class Findings:
         status: Status,
         source: Source,
         unix_s: float,
-        relapse_of: Finding | None = None,
+        *,
+        relapse: bool = False,
     ) -> list[Finding]:
         """Record damage, and return the parts of it that were not known."""
         if damage.trap:
             self._change(self.at(damage.extent, status), trap=True)
         like = Finding(damage.extent, damage.exact, status, source, unix_s)
-        like = dataclasses.replace(like, trap=damage.trap, errno=damage.errno)
-        if relapse_of:
-            like = dataclasses.replace(like, relapse=True, acknowledged=relapse_of.acknowledged)
+        like = dataclasses.replace(like, trap=damage.trap, errno=damage.errno, relapse=relapse)
         parts = self._bytes_of(status).gaps(damage.extent)
         new = [dataclasses.replace(like, extent=part) for part in parts]
         for finding in new:
@@ -105,7 +105,7 @@ class Findings:
 
     def add_weak(self, damage: Damage, reason: Reason, unix_s: float) -> list[Finding]:
         """Return the place if it is new. An exact one takes the place of a wide one round it."""
-        known = self._change(self.at(damage.extent, "weak"), seen_unix_s=unix_s)
+        known = self._change(self.at(damage.extent, "weak"), seen_unix_s=unix_s, quiet_s=None)
         if not known:
             place = Finding(damage.extent, damage.exact, "weak", "read", unix_s)
             self._insert(place := dataclasses.replace(place, reason=reason, seen_unix_s=unix_s))
@@ -118,9 +118,11 @@ class Findings:
             )
         return []
 
-    def drop_weak(self, chosen: Callable[[Finding], bool]) -> None:
-        for finding in filter(chosen, self.of("weak")):
-            self._cut("weak", finding.extent)
+    def set_quiet(self, place: Finding, quiet_s: float | None) -> None:
+        self._change([place], quiet_s=quiet_s)
+
+    def drop_weak(self, place: Finding) -> None:
+        self._cut("weak", place.extent)
 
     def note_refreshed(self, extent: Extent) -> None:
         self._cut("weak", extent)
@@ -134,12 +136,10 @@ class Findings:
         self._insert(Finding(extent, True, "corrupt", "mend", unix_s, locations=locations))
         self._keep_limit()
 
-    def end_relapses(self, extent: Extent, before_unix_s: float) -> list[Finding]:
-        """Make ordinary findings of the relapses here that began before a time, and return them."""
-        old = [
-            f for f in self.at(extent, "unreadable") if f.relapse and f.found_unix_s < before_unix_s
-        ]
-        return self._change(old, relapse=False, acknowledged=False)
+    def end_relapses(self, extent: Extent) -> list[Finding]:
+        """Make ordinary findings of the relapses here, and return them."""
+        relapses = [finding for finding in self.at(extent, "unreadable") if finding.relapse]
+        return self._change(relapses, relapse=False, acknowledged=False)
 
     def heal(self, extent: Extent, status: Status) -> list[Finding]:
         """Note that an extent is sound, and return what that heals."""
@@ -158,7 +158,8 @@ class Findings:
 
     def acknowledge(self) -> list[Finding]:
         """Acknowledge every open finding, and return those that were not."""
-        return self._change([f for f in self if f.needs_attention], acknowledged=True)
+        new = [finding for finding in self if finding.needs_attention]
+        return self._change(new, acknowledged=True, relapse=False)
 
     def set_locations(self, asked: Finding, locations: tuple[dict[str, Any], ...]) -> bool:
         """Note what lies at a finding, and say whether it is still there."""
@@ -251,5 +252,6 @@ def _joined(low: Finding, high: Finding) -> Finding:
         acknowledged=low.acknowledged and high.acknowledged,
         trap=low.trap or high.trap,
         seen_unix_s=max(low.seen_unix_s, high.seen_unix_s),
+        quiet_s=low.quiet_s and high.quiet_s and min(low.quiet_s, high.quiet_s),
         locations=older.locations if older.status == "healed" or older.source == "mend" else (),
     )

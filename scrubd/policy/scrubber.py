@@ -163,7 +163,8 @@ class Scrubber:
     def _sleepers_task(self, now_s: float) -> Task | Wait | Changes:
         if self.triage.just_dropped(now_s):
             self.memory.sleep.note_spinning(now_s)  # the kernel has read it, to attach it anew
-        unsettled = self.narrowing or bool(self._tasks.confirmations)
+        looks_again = self.triage.awaits_second_look
+        unsettled = self.narrowing or bool(self._tasks.confirmations) or looks_again
         lead_s = self._waking.lead_s(self.policy, now_s, narrowing=unsettled)
         if isinstance(lead_s, Wait):
             return lead_s

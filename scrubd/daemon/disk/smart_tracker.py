@@ -131,7 +131,7 @@ class SmartTracker:
             # Old complaints are no error, and no reason to keep a sleeper up, but worth a look.
             scrubber.memory.agenda.note_hints(self._offsets_of(report, report.error_lbas))
         is_first = not smart.watch.has_baseline
-        changes = smart.watch.observe(report, now_s)
+        changes = smart.watch.observe(report, now_s, scrubber.memory.agenda.watched_s)
         self._warn(changes)
         # Errors of long ago say nothing about the reads that have just failed.
         clean = report.knows_no_bad_sector or not (is_first or report.counts.get("pending_sectors"))

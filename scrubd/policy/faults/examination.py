@@ -85,6 +85,7 @@ class Examination:
         self.avoids = avoids
         self.unlocked = Extent(0, geometry.size_bytes)  # the caller's to narrow
         self._last_good_bytes, self._answering = last_good_bytes, answering
+        self._good_before_bytes = last_good_bytes
 
     @property
     def pressing(self) -> bool:
@@ -149,12 +150,31 @@ class Examination:
         if proven_bytes is not None and (yield from self._control_at(proven_bytes)).ok:
             raise StopError(Ending.RESET)
 
+    def link_holds(self, reads: int) -> Steps[bool]:
+        """Say whether a place outside the piece, if one is known, reads so many times in a row."""
+        at = self._good_before_bytes
+        if at is None or self.avoids(at) or self.piece.start <= at < self.piece.end:
+            return True
+        for _ in range(reads):
+            if not (yield from self._control_at(at)).ok:
+                yield from self.control()
+                return False
+        return True
+
     def poll(self, number: int) -> Steps[None]:
         """Ask with a single read whether the disk is back: every other time, at the best place."""
         places = list(self._control_places())
         at = places[number % 2 and (number // 2 + 1) % len(places)] if places else None
         if at is not None and not (yield from self._control_at(at)).ok:
             raise StopError(Ending.DEAD)
+
+    def read_elsewhere(self, proven: Extent | None) -> Steps[None]:
+        """Put the link to work with one read, of a whole segment if a `proven` one is known."""
+        self.role = "control"
+        if proven is None:
+            yield from self.poll(0)
+        elif not (result := (yield proven)).ok:
+            raise StopError(Ending.GONE if result.outcome is Outcome.GONE else Ending.DEAD)
 
     def _control_places(self) -> Iterator[int]:
         size_bytes, within = self.geometry.size_bytes, self.unlocked

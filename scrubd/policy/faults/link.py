@@ -19,6 +19,12 @@ class Link:
     blamed_s: float = LONG_AGO_S
     medium_error_s: float = LONG_AGO_S  # when SMART last showed one that scrubd did not know of
     crc_errors_s: float = LONG_AGO_S
+    warning_left_s: float = 0.0  # of time in which the disk is read
+    # Places that failed and then read while the cable was suspected. A surface that fails in many
+    # places looks just the same, so they weigh and age as one weak place does.
+    unexplained: int = 0
+    acknowledged: bool = False
+    quiet_s: float | None = None
 
     def note_failure(self, now_s: float, *, repeats: bool) -> None:
         """Take a failure that was no bad sector's."""
@@ -29,28 +35,41 @@ class Link:
         if stray >= _STRAY_FAILURES_MIN and stray > 2 * repeating and not self.excused(now_s):
             self.suspected_s = now_s
 
+    def note_unexplained(self, count: int) -> None:
+        self.unexplained += count
+        self.acknowledged, self.quiet_s = False, None
+
+    def note_watched(self, duration_s: float) -> None:
+        self.warning_left_s = max(self.warning_left_s - duration_s, 0.0)
+
     def settle(self, now_s: float) -> None:
         """Blame the cable, unless the drive has meanwhile taken the failures on itself."""
         if self.excused(now_s):
             self.suspected_s = LONG_AGO_S
         else:
-            self.blamed_s = now_s
+            self.blamed_s, self.warning_left_s = now_s, WEEK_S
 
     def note_crc_errors(self, now_s: float) -> None:
         self.suspected_s = self.blamed_s = self.crc_errors_s = now_s
+        self.warning_left_s = WEEK_S
 
     def note_medium_error(self, now_s: float) -> None:
         """A drive may own up late. That clears a cable against which there is nothing else."""
         self.medium_error_s = now_s
         if self.suspected(now_s) and not self.undecided and now_s >= self.crc_errors_s + WEEK_S:
-            self.suspected_s = self.blamed_s = LONG_AGO_S
+            self._end_warning()
 
     def acknowledge(self) -> bool:
         """The owner has seen to the cable, so the count starts anew. Say whether it was blamed."""
-        blamed, self.blamed_s, self.suspected_s = self.blamed_s > LONG_AGO_S, LONG_AGO_S, LONG_AGO_S
+        blamed, self.acknowledged = self.blamed_s > LONG_AGO_S, True
+        self._end_warning()
         if blamed:
-            self.stray.buckets = []
+            self.stray.buckets, self.repeating.buckets = [], []
         return blamed
+
+    def _end_warning(self) -> None:
+        self.suspected_s = self.blamed_s = LONG_AGO_S
+        self.warning_left_s = 0.0
 
     @property
     def undecided(self) -> bool:
@@ -60,13 +79,14 @@ class Link:
         return now_s < self.suspected_s + DAY_S
 
     def blamed(self, now_s: float) -> bool:
-        return now_s < self.blamed_s + WEEK_S
+        is_open = self.unexplained > 0 and not self.acknowledged and self.blamed_s > LONG_AGO_S
+        return is_open or self.warning_left_s > 0 or now_s < self.blamed_s + WEEK_S
 
     def erratic(self, now_s: float) -> bool:
         """Say whether a failed read proves less on this disk than on others."""
         failures = self.stray.buckets or self.repeating.buckets
         lately = failures and self.stray.total(now_s) + self.repeating.total(now_s)
-        return bool(lately) or self.blamed(now_s)
+        return bool(lately) or now_s < self.blamed_s + WEEK_S
 
     def excused(self, now_s: float) -> bool:
         """Say whether the drive has lately owned up to errors of its medium."""

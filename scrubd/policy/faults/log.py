@@ -17,7 +17,7 @@ class FollowUp:
     """A place that could not be settled when it was read. The pass has gone on without it."""
 
     extent: Extent
-    cause: Literal["slow", "unread", "locked"]
+    cause: Literal["slow", "unread", "locked", "relapse"]
     due_s: float
     tries: int = 0
     took_s: float = 0.0  # if it was slow
@@ -45,6 +45,8 @@ class FaultLog:
     follow_ups: list[FollowUp] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
     rest_until_s: float = LONG_AGO_S
+    pass_watched_s: float = 0.0  # how long the disk has been watched in this pass
+    findings_lost: bool = False  # the state was damaged, and nobody has acknowledged that
 
     def follow_up(self, entry: FollowUp) -> None:
         """Past the limit, a slow or unread place waits for the next pass instead."""

@@ -147,7 +147,9 @@ class Narrowing:
         for _ in range(_RETESTS_MAX if is_news else 0):
             if failures < _FAILURES_TO_REPEAT:
                 failures += not (yield from self._once(sector))
-        exam.glitches.append(Glitch(sector, failures >= _FAILURES_TO_REPEAT))
+        # A bad cable also fails the same sector a few times, if that is read often enough.
+        repeats = failures >= _FAILURES_TO_REPEAT and (yield from exam.link_holds(_LINK_TEST_READS))
+        exam.glitches.append(Glitch(sector, repeats))
 
     def _trace_run(self, first: Extent) -> Steps[None]:
         """Find where the bad sectors that start at `first` end."""

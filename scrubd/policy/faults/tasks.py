@@ -81,6 +81,8 @@ class Tasks:
         task, agenda = self.current, self._memory.agenda
         assert task is not None
         self._now_s, self._unix_s = now_s, unix_s
+        if result.ok:
+            self.triage.note_watched(agenda.note_good_read())
         if not (result.ok or task.case.own) and task.case.exam.role == "probe":
             self._memory.probes.add(1, now_s)
             self._probes_in_pass += 1
@@ -119,7 +121,7 @@ class Tasks:
             self._finish(task, changes, now_s)
         if changes.ended:
             self._fresh, self._probes_in_pass = RangeSet(), 0
-            self.triage.end_pass(changes, now_s, self._unix_s)
+            self.triage.end_pass(changes, now_s, memory.agenda.passes.unread)
             memory.sleep.note_pass_end()
             memory.deadline.note_pass_end(memory.geometry.size_bytes, policy)
 
@@ -147,7 +149,7 @@ class Tasks:
 
     def start_pass_anew(self) -> Changes:
         self._memory.agenda.start_pass_anew()
-        self._memory.faults.drop_follow_ups("unread")
+        self.triage.start_pass_anew()
         self._fresh, self._probes_in_pass = RangeSet(), 0
         return Changes(restarted=True)
 
@@ -157,3 +159,4 @@ class Tasks:
             self.triage.note_broken_off(self.current.case, now_s)
         self.current = None
         self._memory.strain.settle(now_s, counts=False)
+        self._memory.agenda.note_absence()

@@ -2,6 +2,9 @@
 
 It takes two such strikes at one place, and then a good read elsewhere: a disk that dies as a whole
 gets no finding. Each strike is stored before the next read, so that no restart forgets it.
+
+An outage seldom comes alone, and the next would fall on the second try. So that try waits until
+the disk has been read elsewhere for a while.
 """
 
 from dataclasses import dataclass, field
@@ -10,6 +13,7 @@ from scrubd.core.ranges import Extent
 from scrubd.policy.faults.examination import Ending, Examination
 
 _STRIKES_MAX, _READS_KEPT = 64, 4
+_READS_BETWEEN_TRIES, BETWEEN_TRIES_PAUSE_S = 20, 0.25
 
 
 @dataclass
@@ -24,14 +28,21 @@ class Strike:
     forgiven: bool = False
     came_back: bool = False  # so soon that nobody can have unplugged it
     reads: list[Extent] = field(default_factory=list)  # the last ones after which the disk was down
+    reads_elsewhere: int = 0  # good ones, since then
+    link_failed: bool = False  # the disk went down in one of those too
+
+    @property
+    def must_wait(self) -> bool:
+        return self.count < 2 and self.reads_elsewhere < _READS_BETWEEN_TRIES
 
     @property
     def unplugged(self) -> bool:
         return self.dropped and not self.came_back
 
     def may_be_chance(self, exam: Examination) -> bool:
-        """On a bad cable, or after a harmless failure, it takes a third time in one spot."""
-        if exam.ending is Ending.TIMEOUT or not (exam.failures > 1 or exam.bad_cable):
+        """On a bad link, or after a harmless failure, it takes a third time in one spot."""
+        in_doubt = exam.failures > 1 or exam.bad_cable or self.link_failed
+        if exam.ending is Ending.TIMEOUT or not in_doubt:
             return False
         return not (self.forgiven and any(map(exam.failed_read.overlaps, self.reads)))
 
@@ -44,6 +55,21 @@ class Strikes:
     def need_control(self) -> bool:
         """Say whether the next read must follow a good one, for a failure to prove anything."""
         return any(strike.count > 1 or not strike.on_trust for strike in self.places)
+
+    @property
+    def must_wait(self) -> bool:
+        return any(strike.must_wait for strike in self.places)
+
+    def note_read_elsewhere(self) -> None:
+        for strike in self.places:
+            if strike.must_wait:
+                strike.reads_elsewhere += 1
+
+    def note_outage_elsewhere(self) -> None:
+        """The wait begins anew only once, so that a link which keeps failing stalls no pass."""
+        for strike in self.places:
+            if strike.must_wait and strike.reads_elsewhere and not strike.link_failed:
+                strike.link_failed, strike.reads_elsewhere = True, 0
 
     def at(self, extent: Extent) -> Strike | None:
         return next((strike for strike in self.places if strike.extent.overlaps(extent)), None)
@@ -67,6 +93,7 @@ class Strikes:
         elif exam.blamed or dropped or strike.dropped or not strike.count:
             strike.count, strike.errno = strike.count + 1, exam.errno
             strike.on_trust = strike.count > 1 and not exam.blamed
+        strike.reads_elsewhere = 0
         strike.reads = [*strike.reads, exam.failed_read][-_READS_KEPT:]
         return True
 

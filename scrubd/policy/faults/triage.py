@@ -19,8 +19,9 @@ from scrubd.policy.faults.examination import Ending, Examination
 from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.locks import try_lock
 from scrubd.policy.faults.log import FaultLog, FollowUp
-from scrubd.policy.faults.narrowing import NO_EDGES, Edges, Narrowing
+from scrubd.policy.faults.narrowing import BOTH_EDGES, NO_EDGES, Edges, Narrowing
 from scrubd.policy.faults.timing import Timing
+from scrubd.policy.faults.traps import BETWEEN_TRIES_PAUSE_S
 from scrubd.policy.faults.weak_places import WeakPlaces
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.units import HOUR_S, MINUTE_S
@@ -32,6 +33,7 @@ _LINK_TEST_EVERY_S = HOUR_S
 _TRAP_COSTS_READS = 7
 _REST_PER_TIMEOUT = 2  # a few timeouts within ten minutes have the kernel slow the link for good
 _SLOW_AGAIN_S, _DISTURBED_TRIES_MAX = 5.0, 2
+_RELAPSE_AGAIN_S = 20.0  # a sleeper is still spinning then
 _LOCK_AGAIN_S_MIN, _LOCK_AGAIN_S_MAX = 10.0, HOUR_S
 _REPORT_WAIT_S = 40.0
 _DROP_S_MAX = 2 * MINUTE_S  # a disk that is away for longer may just have been unplugged
@@ -49,6 +51,7 @@ class Case:
     source: Source = "read"
     found_damage: bool = False
     told_failures: int = 0
+    between_tries: bool = False  # it is a read elsewhere, before a struck place is tried again
 
 
 class Triage:
@@ -70,6 +73,12 @@ class Triage:
         self._link_tested_s = LONG_AGO_S
         self._wide: Extent | None = None
         self.hasten()
+
+    @property
+    def awaits_second_look(self) -> bool:
+        """Say whether one is only seconds away, so that a sleeper is not left before it."""
+        relapse = any(entry.cause == "relapse" for entry in self.log.follow_ups)
+        return relapse or self.log.strikes.must_wait
 
     def examine(
         self, piece: Extent, now_s: float, spent: Callable[[], bool], edges: Edges = NO_EDGES
@@ -96,6 +105,9 @@ class Triage:
         if self._wide:
             return Wait("resting", "waiting for the drive's SMART report", self.review_in_s(now_s))
         due = log.follow_ups and self._due_follow_up(now_s, at_end=at_end)
+        must_wait = (reading or due) and self._down_since_s is None and strikes.must_wait
+        if must_wait and (elsewhere := self._read_elsewhere(now_s)):
+            return elsewhere
         stale = (reading or due) and now_s > self._answered_s + _FRESH_S
         if self._down_since_s is not None or (stale and strikes.need_control):
             exam = self._examination(Extent(0, 0), now_s)
@@ -105,6 +117,9 @@ class Triage:
             return None
         if due.cause == "unread" or due.disturbed:
             exam = self.examine(due.extent, now_s, lambda: False).exam
+        elif due.cause == "relapse":
+            edges = NO_EDGES if self._findings.has_trap(due.extent) else BOTH_EDGES
+            exam = self.examine(due.extent, now_s, lambda: False, edges).exam
         elif due.cause == "slow":
             exam = self._examination(due.extent, now_s)
             exam.begin(log.timing.steps(exam, due.took_s, narrowed=due.narrowed))
@@ -112,6 +127,20 @@ class Triage:
             exam = self._examination(due.extent, now_s)
             exam.begin(try_lock(exam, due.tries, self._findings.unreadable))
         return Case(exam, own=True, follow_up=due)
+
+    def _read_elsewhere(self, now_s: float) -> Case | Wait | None:
+        """Return None if there is no other place to read."""
+        if (wait_s := self._answered_s + BETWEEN_TRIES_PAUSE_S - now_s) > 0:
+            return Wait("resting", "testing its link before a failed read is tried again", wait_s)
+        exam, quick = self._examination(Extent(0, 0), now_s), self.log.timing.quick
+        if quick and self._is_suspect(quick):
+            quick = None
+        exam.begin(exam.read_elsewhere(quick))
+        return None if exam.ending else Case(exam, own=True, between_tries=True)
+
+    def _is_suspect(self, extent: Extent) -> bool:
+        known = self._findings.unreadable, self._findings.weak, self.log.locked
+        return any(ranges.within(extent) for ranges in known) or bool(self.log.strikes.at(extent))
 
     def just_dropped(self, now_s: float) -> bool:
         return now_s < self._gone_s + _DROP_S_MAX
@@ -145,13 +174,22 @@ class Triage:
         if result.ok:
             self._note_good_read(case, result, now_s, unix_s)
         else:
-            self._note_failed_read(case, result, changes, unix_s)
+            self._note_failed_read(case, result, changes)
+        if case.between_tries:
+            self._note_read_elsewhere(result)
         exam.record(result)
         if exam.found or exam.glitches:
             self._take_evidence(case, changes, now_s, unix_s)
         if exam.ending:
             self.close(case, changes, now_s, unix_s)
         return changes
+
+    def _note_read_elsewhere(self, result: ReadResult) -> None:
+        if result.ok:
+            self.log.strikes.note_read_elsewhere()
+        else:
+            self.log.strikes.note_outage_elsewhere()
+            self.log.timing.quick = None  # which may have gone bad since
 
     def _note_good_read(self, case: Case, result: ReadResult, now_s: float, unix_s: float) -> None:
         extent = result.extent
@@ -177,22 +215,20 @@ class Triage:
             due_s = now_s + _SLOW_AGAIN_S
             self.log.follow_up(FollowUp(extent, "slow", due_s, tries, result.duration_s, disturbed))
 
-    def _note_failed_read(
-        self, case: Case, result: ReadResult, changes: Changes, unix_s: float
-    ) -> None:
+    def _note_failed_read(self, case: Case, result: ReadResult, changes: Changes) -> None:
         self._answered_s = LONG_AGO_S
         self.log.failed_reads += result.outcome is not Outcome.GONE
         if case.exam.role == "read" and result.outcome is Outcome.BAD:
             # A drive that refuses a read has not tried the medium, so only the time counts.
             self.budget.hold(result.duration_s, reads=result.errno != errno.EREMOTEIO)
         elif case.exam.role == "probe" and self._findings.unreadable.within(result.extent):
-            changes.found += self._weak.note_still_unreadable(result.extent, unix_s)
+            changes.found += self._findings.end_relapses(result.extent)
             self._tell_failures(case, changes, case.told_failures + 1)
 
     def _take_evidence(self, case: Case, changes: Changes, now_s: float, unix_s: float) -> None:
         exam = case.exam
         for damage in exam.found:
-            self._add_damage(damage, case.source, exam.errno, changes, unix_s)
+            self._add_damage(damage, case.source, exam.errno, changes, now_s, unix_s)
             self.budget.settle(now_s, counts=True)
             self._link_tested_s, case.found_damage = now_s, True
         told = [self._weak.note_glitch(glitch, now_s, unix_s) for glitch in exam.glitches]
@@ -207,18 +243,25 @@ class Triage:
         case.told_failures = count
 
     def _add_damage(
-        self, damage: Damage, source: Source, number: int | None, changes: Changes, unix_s: float
+        self,
+        damage: Damage,
+        source: Source,
+        number: int | None,
+        changes: Changes,
+        now_s: float,
+        unix_s: float,
     ) -> None:
         damage = damage._replace(errno=errno.errorcode.get(number or 0))
-        self._weak.add_unreadable(damage, source, changes, unix_s)
+        if self._weak.add_unreadable(damage, source, changes, unix_s):
+            self.log.follow_up(FollowUp(damage.extent, "relapse", now_s + _RELAPSE_AGAIN_S))
 
     def adopt(self, finding: Finding, changes: Changes, unix_s: float) -> None:
         """Take another triage's finding. It is not read again for proof, since it may be a trap."""
         damage = Damage(finding.extent, finding.exact, finding.trap, finding.errno)
         if finding.reason:
             changes.weak += self._findings.add_weak(damage, finding.reason, unix_s)
-        else:
-            self._weak.add_unreadable(damage, "read", changes, unix_s)
+        elif self._weak.add_unreadable(damage, "read", changes, unix_s):
+            changes.found += self._findings.end_relapses(damage.extent)
 
     def close(self, case: Case, changes: Changes, now_s: float, unix_s: float) -> None:
         """Draw the conclusions of an examination that has ended."""
@@ -234,7 +277,7 @@ class Triage:
         if log.strikes.places and self._answered_s > LONG_AGO_S:
             for trap in log.strikes.take_traps():
                 damage = Damage(trap.extent, exact=False, trap=True)
-                self._add_damage(damage, case.source, trap.errno, changes, unix_s)
+                self._add_damage(damage, case.source, trap.errno, changes, now_s, unix_s)
                 changes.store_first = changes.sprang_trap = True
         self.budget.settle(now_s, counts=case.found_damage or exam.ending is Ending.SPENT)
         if case.found_damage:
@@ -354,7 +397,18 @@ class Triage:
         self._last_good_bytes = None
         self.log.locked, self.log.follow_ups, self.log.strikes.places = RangeSet(), [], []
 
-    def end_pass(self, changes: Changes, now_s: float, unix_s: float) -> None:
+    def note_watched(self, duration_s: float) -> None:
+        self.log.pass_watched_s += duration_s
+        self.log.link.note_watched(duration_s)
+
+    def start_pass_anew(self) -> None:
+        self.log.drop_follow_ups("unread")
+        self._weak.begin_pass()
+
+    def end_pass(self, changes: Changes, now_s: float, unread: RangeSet) -> None:
         self.review(changes, now_s, at_end=True)
         self.log.drop_follow_ups("unread")  # the next pass comes by anyway
-        self._weak.lapse(unix_s)
+        read = RangeSet.of([Extent(0, self._geometry.size_bytes)])
+        for extent in (*unread, *self.log.locked, *self._findings.unreadable):
+            read.remove(extent)
+        self._weak.end_pass(read)

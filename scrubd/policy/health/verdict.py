@@ -23,7 +23,7 @@ _COUNTED = {
 
 @dataclass(frozen=True)
 class Evidence:
-    """What has been acknowledged is no part of it, so that `--ack` never improves a verdict."""
+    """What has been acknowledged is no part of it, so that `--ack` makes no damage go."""
 
     report: SmartReport = field(default_factory=SmartReport)  # the last
     trend: Trend = field(default_factory=Trend)
@@ -33,6 +33,8 @@ class Evidence:
     corrupt_bytes: int = 0
     errors_found: int = 0  # ever, healed ones too
     weak_places: int = 0
+    stray_failures: int = 0  # that would be weak places, if the cable were not suspected
+    findings_lost: bool = False  # with a damaged part of the state
     degrading: bool = False
     given_up: bool = False
 
@@ -119,6 +121,11 @@ def _found_by_reads(evidence: Evidence) -> Iterator[str]:
         yield f"{size} of it reads, but holds wrong data."
     if evidence.weak_places:
         yield f"It has {counted(evidence.weak_places, 'weak place')}."
+    if evidence.stray_failures:
+        places = counted(evidence.stray_failures, "place")
+        yield f"Reads have failed at random in {places}, for a fault of its cable or its surface."
+    if evidence.findings_lost:
+        yield "Some of what scrubd knew of it was lost when the state file was damaged."
 
 
 def _counted_by_drive(evidence: Evidence) -> Iterator[str]:

@@ -15,12 +15,13 @@ from scrubd.policy.schedule.order import Layout
 from scrubd.policy.schedule.pace import BURSTS_PER_PASS, LONG_AGO_S, Pace, Pacer, Phase, pace_for
 from scrubd.policy.schedule.passes import Passes, PassRecord
 from scrubd.policy.schedule.revisits import Revisits
-from scrubd.units import DAY_S
+from scrubd.units import DAY_S, WEEK_S
 
 YOUNG_HOURS = 60 * 24
 AFTER_ERROR_S = 180 * DAY_S
 _DEGRADING_DAYS, _DEGRADING_WITHIN_DAYS = 3, 30
 _HINTS_MAX = 64
+_WATCHED_GAP_S_MAX = WEEK_S  # between two reads; no pace rests for longer
 
 Purpose = Literal[
     "hint", "recheck", "sweep", "revisit", "hasten", "extra", "pass", "confirm", "follow_up"
@@ -57,6 +58,9 @@ class Agenda:
     error_days: list[int] = field(default_factory=list)
     power_on_hours: int | None = None
     damaged: bool = False  # by its verdict, so that it is read at least at `rate.after_error`
+    unwatched_s: float = 0.0  # the part of the time until `accrued_s` that is not `watched_s`
+    degrading_until_s: float = LONG_AGO_S  # by `watched_s`
+    _last_read_s: float = LONG_AGO_S
     _recheck_start_bytes: int = 0
     _paces: dict[tuple[Phase, bool], Pace] = field(default_factory=dict)
     _paces_for: tuple[Policy, Layout] | None = None
@@ -76,6 +80,24 @@ class Agenda:
     def behind(self) -> bool:
         return self.pacer.owed_bytes > self._burst_bytes
 
+    @property
+    def watched_s(self) -> float:
+        """The clock by which evidence ages. It runs only while the disk is being scrubbed.
+
+        Time on a shelf, in a long pause or with the daemon down shows nothing about a disk.
+        """
+        return self.accrued_s - self.unwatched_s
+
+    def note_good_read(self) -> float:
+        """Return the time since the last one, if the disk was watched meanwhile."""
+        gap_s, self._last_read_s = self.accrued_s - self._last_read_s, self.accrued_s
+        watched_s = gap_s if gap_s <= _WATCHED_GAP_S_MAX else 0.0
+        self.unwatched_s -= watched_s
+        return watched_s
+
+    def note_absence(self) -> None:
+        self._last_read_s = LONG_AGO_S
+
     def phase(self, now_s: float) -> Phase:
         sweep = self.acceleration.sweep
         return "accelerated" if sweep and now_s < sweep.until_s else self.pass_phase(now_s)
@@ -87,8 +109,19 @@ class Agenda:
         return "young" if young else "normal"
 
     def degrading(self, now_s: float) -> bool:
-        since_day = now_s // DAY_S - _DEGRADING_WITHIN_DAYS
-        return sum(day > since_day for day in self.error_days) >= _DEGRADING_DAYS
+        return self._degrading_for_s(now_s) > 0 or self.watched_s < self.degrading_until_s
+
+    def _degrading_for_s(self, now_s: float) -> float:
+        """Return how long there will still be enough days with errors in the last month."""
+        if len(self.error_days) < _DEGRADING_DAYS:
+            return 0.0
+        return (self.error_days[-_DEGRADING_DAYS] + _DEGRADING_WITHIN_DAYS) * DAY_S - now_s
+
+    def _keep_degrading(self) -> None:
+        """The calendar says when it begins, but it ends only after that much watching."""
+        left_s = self._degrading_for_s(self.accrued_s)
+        if left_s > 0 and self.error_days[-1] * DAY_S <= self.accrued_s:
+            self.degrading_until_s = max(self.degrading_until_s, self.watched_s + left_s)
 
     def pace(self, policy: Policy, phase: Phase) -> Pace:
         layout = self.passes.layout
@@ -117,7 +150,9 @@ class Agenda:
 
     def accrue(self, policy: Policy, now_s: float, week_s: float) -> None:
         """Let the time since the last call make bytes due."""
+        self._keep_degrading()
         since_s, self.accrued_s = self.accrued_s, max(now_s, self.accrued_s)
+        self.unwatched_s += self.accrued_s - since_s  # until a read shows otherwise
         if sweep := self.acceleration.sweep:
             swept_s = max(min(now_s, sweep.until_s) - since_s, 0)
             allowed_s = policy.hours.allowed_s(week_s - (now_s - since_s - swept_s), swept_s)

@@ -80,7 +80,10 @@ class SmartWatch:
         was_not_ready, self.not_ready = self.not_ready, True
         return SmartChanges(() if was_not_ready else (fault,))
 
-    def observe(self, report: SmartReport, now_s: float) -> SmartChanges:
+    def observe(
+        self, report: SmartReport, now_s: float, watched_s: float | None = None
+    ) -> SmartChanges:
+        """The trend goes by `watched_s`, for a disk that has not been watched all the time."""
         if not report.has_readings:
             return SmartChanges()
         self.not_ready = False
@@ -94,7 +97,7 @@ class SmartWatch:
         count_messages = self._read_counts(report, now_s)
         # This count rises with each read of a known bad sector. The others count sectors.
         excused = {"reported_uncorrectable"} - count_messages.keys()
-        self.trend.observe(report.counts, now_s, excused)
+        self.trend.observe(report.counts, now_s if watched_s is None else watched_s, excused)
         if pending_is_new and "pending_sectors" in count_messages:
             lbas += report.error_lbas
         new_lbas = tuple(lba for lba in dict.fromkeys(lbas) if lba not in self.known_lbas)

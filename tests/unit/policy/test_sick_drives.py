@@ -220,15 +220,11 @@ def test_a_sector_that_fails_and_heals_pass_after_pass_is_one_weak_place():
     simulation = scrub(hardware(SIZE), "rate: {after_error: 1h}")
     for _ in range(5):
         simulation.disk.bad = RangeSet.of([SECTOR])
-        assert simulation.run_passes().findings() == [(AT, 512)]
-        simulation.scrubber.findings.acknowledge()
+        assert simulation.run_until(simulation.findings).findings() == [(AT, 512)]
         simulation.disk.bad = RangeSet()
-        assert simulation.run_passes().findings() == []
+        assert simulation.run_passes(2).findings() == []
     told = [sum(len(getattr(news, kind)) for news in simulation.news) for kind in ("found", "weak")]
     assert (told, simulation.findings("weak")) == ([2, 1], [(AT, 512)])
-    simulation.disk.bad = RangeSet.of([SECTOR])
-    assert simulation.run_passes().scrubber.findings.count_new("unreadable") == 0
-    assert simulation.run_for(2 * DAY_S).scrubber.findings.count_new("unreadable") == 1
 
 
 @either
