@@ -17,9 +17,9 @@ demo: ## watch the daemon find planted bad sectors
 	@scripts/setup demo
 	@$(PYTHON) -m tests.demo
 
-test: ## the unit and device tests; names those that this machine cannot run
+test: ## the unit and device tests, and a few lives of a disk; names those that this machine cannot run
 	@scripts/setup test
-	$(PYTEST) -q -n $(JOBS) --dist worksteal tests/device tests/unit $(ARGS)
+	$(PYTEST) -q -n $(JOBS) --dist worksteal tests/life tests/device tests/unit $(ARGS)
 
 # The environment carries the filter to every scrubd that a test starts. Slashes mark a pattern.
 # The long simulations are left out, since they take as long as all the other unit tests together.
@@ -33,9 +33,10 @@ test-vm: ## the tests that need a real kernel and systemd, in QEMU
 	@scripts/setup test vm
 	$(PYTEST) -q tests/vm $(ARGS)
 
-soak: ## the tests with many more kills, seeds and random inputs; takes about 20 minutes
+soak: ## the tests with many more lives, kills, seeds and random inputs; takes about 45 minutes
 	@scripts/setup test
-	SCRUBD_SOAK=1 $(PYTEST) -q -n $(JOBS) --dist worksteal --timeout 7200 tests/device tests/unit $(ARGS)
+	SCRUBD_SOAK=1 $(PYTEST) -q -n $(JOBS) --dist worksteal --timeout 7200 \
+		tests/life tests/device tests/unit $(ARGS)
 
 lint: ## ruff, mypy and import-linter
 	@scripts/setup lint

@@ -207,6 +207,21 @@ class RigDisk:
         """Return the contents, unseen by the kernel and the log."""
         return bytes.fromhex(self._call("peek", offset, length))
 
+    def checksums(self, spans):
+        """Return the CRC-32 of each (offset, length), which is far quicker than `peek`."""
+        return self._call("checksums", spans)
+
+    def failing(self):
+        """Return the ranges that can still fail a read, as (offset, length, fails every time)."""
+        return [tuple(fault) for fault in self._call("failing")]
+
+    def link_is_up(self):
+        return self._call("link_is_up")
+
+    def end_outages(self):
+        """Call off those that have not begun."""
+        self._call("end_outages")
+
     def set_hard_disk(self, model):
         model = HardDisk() if model is True else model
         self._call("set_model", dataclasses.asdict(model) if model else None)

@@ -13,6 +13,7 @@ import shutil
 import stat
 import sys
 import time
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -56,6 +57,9 @@ class Link:
 
     def add_outage(self, at_read, for_s, sprung_s):
         self._outages.append((self._reads + at_read, for_s, sprung_s))
+
+    def end_outages(self):
+        self._outages = []
 
     def set_noise(self, share, seed, sprung_s):
         self._noise = (share, random.Random(seed), sprung_s)
@@ -152,6 +156,19 @@ class Disk:
 
     def peek(self, offset, length):
         return self._contents.read(offset, length).hex()
+
+    def checksums(self, spans):
+        return [zlib.crc32(self._contents.read(*span)) for span in spans]
+
+    def failing(self):
+        live = (fault for fault in self._faults if fault.errno and fault.times)
+        return [(f.start, f.end - f.start, f.every == 1 and f.times == math.inf) for f in live]
+
+    def link_is_up(self):
+        return time.monotonic() >= self._link.down_until_s
+
+    def end_outages(self):
+        self._link.end_outages()
 
     def resize(self, size_bytes):
         self.size_bytes = size_bytes
