@@ -6,22 +6,23 @@ from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import NextStep
-from scrubd.store.parity_links import parity_of
+from scrubd.store.parity_links import parity_made_s, parity_of
 from scrubd.text import shell_word
 
 
 class Protection(NamedTuple):
     path: str  # of the parity file
     partition: str | None = None  # its device, if the file is not of the whole disk
+    made_s: float | None = None
 
 
 def protection_at(state_dir: str, disk_id: str, device: str, extent: Extent) -> Protection | None:
     if path := parity_of(state_dir, disk_id):
-        return Protection(path)
+        return Protection(path, None, parity_made_s(state_dir, disk_id))
     for part in Volume.at(device).partitions():
         part_id = f"{disk_id}-part{part.integer('partition')}"
         if part.window.overlaps(extent) and (path := parity_of(state_dir, part_id)):
-            return Protection(path, part.path)
+            return Protection(path, part.path, parity_made_s(state_dir, part_id))
     return None
 
 

@@ -1,11 +1,16 @@
-"""`--parity`: writes what a parity file has rebuilt, and a signature has proven."""
+"""`--parity`: plans to write what a parity file has rebuilt, where those bytes still belong.
+
+`parity.prover` says where that is, and `parity_writes` does the writing.
+"""
 
 import os
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 
 from scrubd.api.client import read_status
 from scrubd.api.disks import named_disk
@@ -13,27 +18,32 @@ from scrubd.api.scans import open_scan
 from scrubd.api.wording import TRAP_WARNING
 from scrubd.cli.progress import progress
 from scrubd.config.settings import Config
-from scrubd.core.proof import proven
+from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.volume import Volume
-from scrubd.locate.answers import cut
-from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.plan import Job, Outcome, Plan, RefusedError, Result
+from scrubd.locate.answers import NextStep, cut
+from scrubd.locate.climb import Trail
+from scrubd.locate.location import Location
+from scrubd.mend.parity_writes import Work, Writer, folder_for_old_bytes, write_mark
+from scrubd.mend.plan import Job, Outcome, Plan, Result
 from scrubd.mend.raw import raw_target
-from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place, Target, Write, uninterrupted
-from scrubd.mend.verdict import PRESENT
+from scrubd.mend.verdict import UNPROVEN
 from scrubd.mend.ways import grouped
 from scrubd.parity.check import check_disk
+from scrubd.parity.columns import is_blank
 from scrubd.parity.fileformat import open_parity
 from scrubd.parity.mapfile import read_mapfile
+from scrubd.parity.prover import DATED, READ_AGAIN, Prover
 from scrubd.parity.report import LOST, Cause, Report
-from scrubd.parity.source import Source
+from scrubd.parity.source import KeepingSource
 from scrubd.parity.spool import Spool
+from scrubd.text import shell_word
 from scrubd.units import MIB, format_time
 
+_NAMES_MAX = 10
+_LEFT_ALONE = "it has changed, and is left alone; `scrubd parity check` says if a write did that"
 _FOUND = {
     "unreadable": "it cannot be read",
     "missing": "this copy lacks it",
@@ -60,143 +70,277 @@ def plan_rebuild(
     subject: Subject, name: str, path: str, mapfile: str | None, *, undo: bool, keep_going: bool
 ) -> Plan:
     """`name` may be a partition of the subject. The file's offsets are then that partition's."""
+    origin = subject.window.start
     is_whole = subject.window.length == subject.geometry.size_bytes
     disk = subject.disk if is_whole else named_disk(name, subject.config)
     missing, spool = read_mapfile(mapfile) if mapfile else None, Spool()
+    listed = RangeSet.of(extent.shifted(-origin) for extent in subject.ranges("unreadable"))
     with open_parity(path) as file:
         # A disk that is in use is refused now, and not after a day of reading.
         sector_bytes = subject.geometry.physical_bytes
         target = raw_target(Volume.at(disk.path), sector_bytes, subject.check_attached)
+        mark = write_mark(target.volume)
         with (
             open_scan(disk, subject.config, keep_going=keep_going) as scan,
             progress(disk.path, file.header.layout.disk_bytes) as advance,
         ):
-            report = check_disk(file, Source(scan), disk.id, missing, advance, spool.keep)
+            source = KeepingSource(scan, listed)
+            report = check_disk(file, source, disk.id, missing, advance, spool.keep)
     if report.problem:
         raise report.problem
+    prover = Prover(subject.disk.path, subject.window, disk.path, file.header, report)
+    folder = folder_for_old_bytes(subject, path)
+    command = f"scrubd-mend {shell_word(disk.path)} --parity {shell_word(path)}"
+    planner = _Planner(
+        subject,
+        report,
+        prover,
+        Writer(subject, target, prover, mark, folder),
+        source_text=f"{path}, written {target.way}",
+        command=command + (f" --mapfile {shell_word(mapfile)}" if mapfile else ""),
+        day=format_time(file.header.made_unix_s)[:10],
+        folder=folder,
+        undo=undo,
+        has_map=missing is not None,
+    )
     findings = scan.policy.findings
-    traps = RangeSet.of(found.extent for found in findings.of("unreadable") if found.trap)
-    rebuild = _Rebuild(subject, target, spool, path, undo)
-    plan = rebuild.plan(report, traps)
-    made = format_time(file.header.made_unix_s)[:10]
-    beyond = any(not d.rebuildable and d.cause not in LOST for d in report.damaged)
+    planner.plan_damage(spool, RangeSet.of(f.extent for f in findings.of("unreadable") if f.trap))
+    planner.plan_what_reads_again(source)
+    planner.list_silent_holes(missing or RangeSet())
     warnings = {
-        f"{disk.path} has changed since the parity was made on {made}, and may have been written. "
-        "What is put back is the data of that time, so check the filesystem afterwards": (
-            report.shows_writes
-        ),
-        "only some of the changes can be undone, which can wreck a filesystem": undo and beyond,
         "if ddrescue made this copy, add --mapfile to tell its lost sectors from writes": (
             report.is_copy and report.shows_writes and not mapfile
         ),
         "there is more damage than one run can list; run this again afterwards": report.truncated,
     }
-    plan.warnings += [text for text, applies in warnings.items() if applies]
-    plan.warnings += [file.damage().one_line()] if file.damaged else []
-    return plan
+    planner.plan.warnings += [text for text, applies in warnings.items() if applies]
+    planner.plan.warnings += [file.damage().one_line()] if file.damaged else []
+    return planner.plan
+
+
+@dataclass(frozen=True)
+class _Spot:
+    """Damaged places that are alike in all but where they are."""
+
+    extents: list[Extent]
+    trails: list[Trail]  # none past the end of a copy
+    what: str
+    step: NextStep  # if there were no parity
+    is_chosen: bool
+    present: Check  # whether the old bytes still belong there
+    cause: Cause
+    rebuildable: bool
+
+    @property
+    def kind(self) -> str:
+        return self.trails[0].answer.kind if self.trails else "unknown"
+
+    @property
+    def is_newer(self) -> bool:
+        return self.present.result == "failed"
+
+    @property
+    def found(self) -> str:
+        return f"it is in {self.what}, and {_FOUND[self.cause]}"
 
 
 @dataclass
-class _Rebuild:
-    """A Result is about the subject. The report, the spool and the target start at its window."""
+class _Planner:
+    """Its extents are the subject's. Those of the report start at the subject's window."""
 
     subject: Subject
-    target: Target
-    spool: Spool
-    path: str
+    report: Report
+    prover: Prover
+    writer: Writer
+    source_text: str
+    command: str  # that was run, without its choices
+    day: str  # on which the parity was made
+    folder: Path  # for what is overwritten
     undo: bool
+    has_map: bool
+    plan: Plan = field(default_factory=Plan)
 
-    def plan(self, report: Report, traps: RangeSet) -> Plan:
-        plan, origin = Plan(), self.subject.window.start
-        kinds: dict[tuple[Cause, bool], list[Extent]] = {}
+    def plan_damage(self, spool: Spool, traps: RangeSet) -> None:
+        origin, report = self.subject.window.start, self.report
+        kinds: dict[tuple[Cause, bool], list[Extent]] = defaultdict(list)
         for extent, cause, rebuildable in report.damaged:
             for trap in traps.within(extent):
                 message = f"{TRAP_WARNING} Copy the disk with ddrescue, and mend the copy."
-                plan.results.append(Result(trap.shifted(origin), "unreadable", message))
-            parts = kinds.setdefault((cause, rebuildable), [])
-            parts += [part.shifted(origin) for part in traps.gaps(extent)]
-        has_work = any(can and (self.undo or cause in LOST) for cause, can in kinds)
-        left: Outcome = "skipped" if has_work else "refused"
-        for (cause, rebuildable), extents in kinds.items():
-            for what, command, places in self._located(extents):
-                found = f"it is in {what}, and {_FOUND[cause]}"
-                if not rebuildable:
-                    status = "unreadable" if cause in LOST else "corrupt" if self.undo else left
-                    vague = f"it is in {what}, and some of its segment has changed"
-                    message = f"{found if cause in LOST else vague}; the parity cannot rebuild it"
-                    command = command if cause == "unreadable" else None
-                    plan.results += [Result(place, status, message, command) for place in places]
-                elif cause in LOST or self.undo:
-                    intent = f"{found}; it comes back from {self.path}, written {self.target.way}"
-                    run = self._fill if cause == "unreadable" else self._put_back
-                    plan.jobs.append(Job(places, intent, partial(run, places)))
-                else:
-                    message = f"{found}; that may be your own write, so it takes --undo-changes"
-                    plan.results += [Result(place, left, message) for place in places]
-        plan.results += self._readable_again(report)
-        return plan
+                self._leave([trap.shifted(origin)], "unreadable", message)
+            kinds[cause, rebuildable] += [part.shifted(origin) for part in traps.gaps(extent)]
+        spots = [spot for kind, extents in kinds.items() for spot in self._spots(extents, *kind)]
+        # Only if all goes back is the disk again one that there ever was.
+        is_total = self.undo and not (traps or report.truncated or report.unchecked)
+        is_total &= all(
+            (spot.rebuildable and spot.is_chosen) or self._was_left_out(spot) for spot in spots
+        )
+        has_work = any(
+            spot.is_chosen and spot.rebuildable and (self.undo or spot.cause in LOST)
+            for spot in spots
+        )
+        newer = list(dict.fromkeys(spot.what for spot in spots if spot.is_newer))
+        for spot in spots:
+            if has_work and spot.cause not in LOST and not (self.undo and spot.is_chosen):
+                self._leave(spot.extents, "skipped", _LEFT_ALONE)
+            elif not spot.is_chosen:
+                message = f"{spot.found}; it is not one of the places that you named"
+                self._leave(spot.extents, "skipped" if has_work else "refused", message)
+            elif not spot.rebuildable:
+                self._leave_beyond_repair(spot)
+            elif spot.cause in LOST or self.undo:
+                self._plan_rebuildable(spot, spool, is_total=is_total)
+            else:
+                message = f"{spot.found}; that may be your own write, so it takes --undo-changes"
+                self._leave(spot.extents, "refused", message)
+        if self.undo and any(s.is_chosen and s.rebuildable and s.cause == "changed" for s in spots):
+            self.plan.warnings.append(f"what is overwritten is saved first, in {self.folder}")
+        undone = [s for s in spots if s.is_chosen and s.rebuildable and not s.present.holds]
+        if self.undo and any(spot.cause not in LOST and spot.kind != "file" for spot in undone):
+            self.plan.warnings.append(self._what_goes(newer))
+            if not is_total:
+                self.plan.warnings.append(
+                    "only some of the changes are undone, which can wreck a filesystem"
+                )
 
-    def _located(self, extents: list[Extent]) -> Iterator[tuple[str, str | None, list[Extent]]]:
-        """Yield what lies at the extents, the next step if there were no parity, and where."""
-        subject, window, ranges = self.subject, self.subject.window, RangeSet.of(extents)
-        for group in grouped(subject, subject.trails(ranges.within(window))):
-            location, places = group.location, [place.extent for place in group.places]
-            yield location.what, location.next_step(subject.disk.path).command, places
-        if ranges and (beyond := ranges.within(Extent(window.end, ranges.edges[-1]))):
-            yield f"the part past the end of {self.target.volume.label}", None, beyond
-
-    def _readable_again(self, report: Report) -> Iterator[Result]:
+    def _was_left_out(self, spot: _Spot) -> bool:
         origin = self.subject.window.start
-        damaged = RangeSet.of(damage.extent.shifted(origin) for damage in report.damaged)
-        read = Extent(origin, origin + report.size_bytes).clipped(self.subject.window)
-        for found in () if report.truncated else self.subject.ranges("unreadable").within(read):
-            for part in damaged.gaps(found):
-                yield Result(part, "healed", "it reads again, with no write")
+        return not any(self.report.left_out.gaps(one.shifted(-origin)) for one in spot.extents)
 
-    def _fill(self, extents: list[Extent]) -> Iterator[Result]:
-        subject, shift_bytes = self.subject, -self.subject.window.start
-        places = [Place(extent, shift_bytes) for extent in extents]
-        with Reader(self.target.volume, self.target.unit_bytes) as reader:
-            for result in rewrite_lost(
-                subject,
-                self.target,
-                places,
-                self.spool.rebuilt,
-                proven(PRESENT, "it matches its digest"),
-            ):
-                yield self._compared(reader, result) if result.status == "healed" else result
+    def _spots(self, extents: list[Extent], cause: Cause, rebuildable: bool) -> Iterator[_Spot]:
+        subject, window, ranges = self.subject, self.subject.window, RangeSet.of(extents)
+        trails = subject.trails(ranges.within(window))
+        checks: dict[Extent, Check] = {}
+        if self.undo or (rebuildable and cause in LOST):
+            found = self.prover.checks(trails, are_lost=cause in LOST)
+            checks = {trail.extent: check for trail, check in zip(trails, found, strict=True)}
+        for group in grouped(subject, trails):
+            location = group.location
+            step = location.next_step(subject.disk.path)
+            by_check: dict[Check, list[Trail]] = defaultdict(list)
+            for trail in group.trails:
+                by_check[checks.get(trail.extent, UNPROVEN)].append(trail)
+            for check, alike in by_check.items():
+                where = [trail.extent for trail in alike]
+                yield _Spot(
+                    where, alike, location.what, step, group.is_chosen, check, cause, rebuildable
+                )
+        if ranges and (beyond := ranges.within(Extent(window.end, ranges.edges[-1]))):
+            what, step = f"the part past the end of {subject.disk.path}", NextStep("")
+            is_chosen, check = not subject.choice.is_limited, self.prover.check_unseen()
+            yield _Spot(beyond, [], what, step, is_chosen, check, cause, rebuildable)
 
-    def _put_back(self, extents: list[Extent]) -> Iterator[Result]:
-        with self.target.opened() as write, Reader(self.target.volume, 0) as reader:
-            for extent in extents:
-                for piece in cut(extent.shifted(-self.subject.window.start), MIB):
-                    self._replace(reader, write, piece)
-                yield self._compared(reader, Result(extent, "healed", "it has its old data again"))
+    def _leave(
+        self, extents: list[Extent], status: Outcome, message: str, command: str | None = None
+    ) -> None:
+        self.plan.results += [Result(extent, status, message, command) for extent in extents]
 
-    def _replace(self, reader: Reader, write: Write, piece: Extent) -> None:
-        """An image may end within a sector, or before the piece."""
-        volume, sectors = self.target.volume, piece.widened(reader.sector_bytes)
-        size_bytes = volume.size_bytes if volume.block else os.path.getsize(volume.path)
-        if volume.block and sectors.end > size_bytes:
-            raise RefusedError(f"{volume.label} is too small", "copy it to a larger disk")
-        present = sectors.clipped(Extent(0, size_bytes))
-        now = reader.read(present) if present.length else b""
-        data = bytearray(now or b"").ljust(sectors.length, b"\0")
-        within = slice(*piece.shifted(-sectors.start))
-        if now is None or data[within] != self.spool.found(piece):
-            raise RefusedError("it has changed since the plan was made", "run this again")
-        data[within] = self.spool.rebuilt(piece)
-        with uninterrupted():
-            write(sectors.start, bytes(data))
-            if sectors.end > size_bytes:
-                os.truncate(volume.path, max(size_bytes, piece.end))
+    def _leave_beyond_repair(self, spot: _Spot) -> None:
+        if spot.cause in LOST:
+            command = spot.step.command if spot.cause == "unreadable" else None
+            message = f"{spot.found}; the parity cannot rebuild it"
+            self._leave(spot.extents, "unreadable", message, command)
+        else:
+            vague = f"it is in {spot.what}, and some of its segment has changed"
+            status: Outcome = "corrupt" if self.undo else "refused"
+            self._leave(spot.extents, status, f"{vague}; the parity cannot rebuild it")
 
-    def _compared(self, reader: Reader, result: Result) -> Result:
-        pieces = cut(result.extent.shifted(-self.subject.window.start), MIB)
-        for piece in pieces:
-            start = piece.widened(reader.sector_bytes).start
-            data = reader.read(Extent(start, piece.end))
-            if not data or data[piece.start - start :] != self.spool.rebuilt(piece):
-                message = "it does not read back as it was rebuilt; run this again"
-                return Result(result.extent, "corrupt", message)
-        return result
+    def _plan_rebuildable(self, spot: _Spot, spool: Spool, *, is_total: bool) -> None:
+        is_lost, old = spot.cause in LOST, f"the data of {self.day}"
+        # Filling the hole in a copy overwrites nothing, and no more can be learnt of such a format.
+        is_hole = spot.cause == "missing" and self.has_map and spot.kind == "unknown"
+        is_hole &= not any(trail.layers[-1].type in DATED for trail in spot.trails)
+        reverted = ""
+        if spot.present.holds:
+            intent = f"it comes back from {self.source_text}"
+        elif is_lost and not (is_total or is_hole or (self.undo and not spot.is_newer)):
+            self._refuse(spot)
+            return
+        else:
+            intent = f"it gets {old} from {self.source_text}"
+            intent += f", although {spot.present.text}" if is_lost and not spot.is_newer else ""
+            if spot.is_newer:
+                intent += f". What was written to {spot.what} since then goes"
+            elif self.undo and not is_lost and spot.kind in ("metadata", "unknown"):
+                intent += ". Files that were made or changed since then may go"
+            if is_total or is_hole or (spot.kind == "free" and not is_lost):
+                reverted = f"it has {old} again, which may not be its latest"
+            else:
+                intent += ". It stays listed as in doubt"
+        work = Work(
+            spot.extents,
+            spot.trails,
+            spool,
+            spot.present,
+            is_unreadable=spot.cause == "unreadable",
+            is_lost=is_lost,
+            reverted=reverted,
+        )
+        self._add(work, f"{spot.found}; {intent}")
+
+    def _what_goes(self, newer: list[str]) -> str:
+        among = f", such as {', '.join(newer[:_NAMES_MAX])}" if newer else ""
+        return f"any file that was made or changed after the parity goes, or goes back{among}"
+
+    def _refuse(self, spot: _Spot) -> None:
+        message = f"{spot.found}; {spot.present.text}"
+        offsets = " ".join(f"--at {extent.start}" for extent in spot.extents)
+        request = f"{self.command} --undo-changes {offsets if spot.trails else ''}".strip()
+        anyway = f"write the data of {self.day} all the same, and have it listed as in doubt"
+        if spot.is_newer:
+            message += f", so the parity does not have its data: {spot.step.advice}"
+        elif spot.kind == "file":
+            message += f", so {spot.step.advice}. "
+            message += f"With no backup, add `--undo-changes {offsets}` to {anyway}"
+        else:
+            message += f". Back up what the disk holds. Then, to {anyway}:"
+        command = spot.step.command if spot.kind == "file" else request
+        self._leave(spot.extents, "refused", message, command)
+
+    def _add(self, work: Work, intent: str) -> None:
+        self.writer.expect(work)
+        self.plan.jobs.append(Job(work.extents, intent, partial(self.writer.run, work)))
+
+    def list_silent_holes(self, missing: RangeSet) -> None:
+        """A copy's hole matches the parity where that has zeros, even if data was written since."""
+        if not self.prover.is_written:
+            return
+        subject, window = self.subject, self.subject.window
+        holes = RangeSet.of(extent.shifted(window.start).clipped(window) for extent in missing)
+        for damage in (damage for damage in self.report.damaged if damage.cause in LOST):
+            holes.remove(damage.extent.shifted(window.start))
+        trails = [
+            trail
+            for trail in subject.trails(holes)
+            if trail.answer.kind in ("file", "metadata") and subject.choice.takes(trail)
+        ]
+        for trail, check in zip(trails, self.prover.checks(trails, are_lost=True), strict=True):
+            if not check.holds and self.prover.is_blank(trail.extent):
+                step = Location(trail.extent, trail).next_step(subject.disk.path)
+                found = f"it is in {trail.answer.what}, and this copy lacks it"
+                message = f"{found}. The parity has only zeros for it, and {check.text}"
+                self._leave([trail.extent], "unreadable", f"{message}: {step.advice}")
+
+    def plan_what_reads_again(self, source: KeepingSource) -> None:
+        """A listed sector that has read once may fail again, so it is rewritten or stays listed."""
+        subject, origin = self.subject, self.subject.window.start
+        settled = RangeSet.of(extent for job in self.plan.jobs for extent in job.extents)
+        for damage in (damage for damage in self.report.damaged if damage.cause in LOST):
+            settled.add(damage.extent.shifted(origin))
+        read = [part for extent in source.kept for part in settled.gaps(extent.shifted(origin))]
+        trails = [trail for trail in subject.trails(read) if subject.choice.takes(trail)]
+        for trail, check in zip(trails, self.prover.checks(trails, are_lost=True), strict=True):
+            pieces = cut(trail.extent.shifted(-origin), MIB)
+            # Zeros are what other tools leave in a bad sector, so they do not speak for themselves.
+            if not any(is_blank(source.spool.rebuilt(piece)) for piece in pieces):
+                check = READ_AGAIN
+            location = Location(trail.extent, trail)
+            found = f"it is in {location.what}, and could be read this time"
+            if check.holds and not self.prover.not_matching.within(trail.extent):
+                work = Work(
+                    [trail.extent], [trail], source.spool, check, is_unreadable=True, is_lost=True
+                )
+                self._add(work, f"{found}; it is rewritten with the bytes that it gave")
+            else:
+                step = location.next_step(subject.disk.path)
+                message = f"{found}, but the parity cannot prove its bytes: {step.advice}"
+                self._leave([trail.extent], "unreadable", message, step.command)

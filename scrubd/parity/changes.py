@@ -1,5 +1,6 @@
 """Sorts what differs from a parity file: the owner's writes, and what no write explains."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,11 +11,11 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
 from scrubd.linux.layers.queries import TimeLimit, probe
 from scrubd.linux.layers.volume import Volume
-from scrubd.linux.mounts import all_mounts
+from scrubd.linux.mounts import Mounted, all_mounts, read_mounts
 from scrubd.locate.climb import Trail, climb
 from scrubd.locate.differences import SEARCH_BYTES_MAX, sort_on_disk
 from scrubd.locate.file_times import dates_of
-from scrubd.locate.location import TIME_LIMIT_S, locate
+from scrubd.locate.location import TIME_LIMIT_S, Location, locate
 from scrubd.parity.fileformat import Header
 from scrubd.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.parity.report import LOST, Report
@@ -29,7 +30,7 @@ _MARK_THEIR_USE = ("ext2", "ext3", "ext4", "xfs")
 class Unexplained(NamedTuple):
     extent: Extent
     what: str  # lies there
-    paths: tuple[str, ...] = ()
+    path: str | None = None  # of the file, once its filesystem is unmounted
     is_seen: bool = True  # scrubd knows the format there, and can see into it
 
 
@@ -55,6 +56,10 @@ def sort_changes(device: str, header: Header, report: Report) -> Changes:
     )
     exact, vague = _differing(header, report, volume.whole)
     differing = RangeSet.of([*exact, *vague])
+    if not differing and report.unchecked and report.columns_differ:
+        what = "the part of the disk whose signatures are damaged"
+        unseen = [Unexplained(extent, what, is_seen=False) for extent in report.unchecked]
+        return Changes(lost, unseen, has_writes=False)
     if not differing:
         return Changes(lost, [], has_writes=False)
     suspect = unused_parts(device, header, report)
@@ -171,7 +176,21 @@ def _named(device: str, ranges: RangeSet) -> list[Unexplained]:
     if ranges.size_bytes > SEARCH_BYTES_MAX:
         return [Unexplained(extent, "a large part of the disk", is_seen=False) for extent in ranges]
     return [
-        Unexplained(one.extent, one.what, tuple(one.paths), is_seen=one.kind != "unknown")
+        Unexplained(one.extent, one.what, _inner_path(one), is_seen=one.kind != "unknown")
         for one in (locate(device, ranges) if ranges else ())
         if one.kind != "free"
     ]
+
+
+def _inner_path(location: Location) -> str | None:
+    answer = location.trail.answer
+    if answer.kind != "file":
+        return None
+    mounted = Mounted(location.trail.volume.number, read_mounts())
+    inner = (
+        os.path.normpath(f"{mount.root.rstrip('/')}/{os.path.relpath(path, mount.point)}")
+        for path in answer.paths
+        for mount in mounted.mounts
+        if os.path.commonpath((path, mount.point)) == mount.point
+    )
+    return next(iter(answer.unmounted_paths), None) or next(inner, None)

@@ -79,6 +79,7 @@ class _ZoneCheck:
         layout = self._layout
         for start, end in self._file.load_parity(zone, self._columns.view):
             self._excuse(start, range((end - start) // SECTOR_BYTES))
+        spoilt = bytes(self._excused)
         stored: dict[int, Entry | None] = {}
 
         def gap_of(number: int) -> Extent:
@@ -88,7 +89,7 @@ class _ZoneCheck:
         for segment, found in sweep(self._source, layout, zone, self._columns, gap_of):
             self._compare(segment, found, stored.pop(segment.number))
             advance(layout.extent_of(segment.number).length)
-        self._judge_columns()
+        self._judge_columns(spoilt)
         self._rebuild_suspects()
 
     def _compare(self, segment: Segment, found: Entry, stored: Entry | None) -> None:
@@ -115,11 +116,15 @@ class _ZoneCheck:
         else:
             self._give_up(segment)
 
-    def _judge_columns(self) -> None:
-        """Count what is still protected: a sound segment's sectors whose columns hold no error."""
+    def _judge_columns(self, spoilt: bytes) -> None:
+        """Count what is still protected: a sound segment's sectors whose columns hold no error.
+
+        `spoilt` flags the columns that lie in damaged parts of the file.
+        """
         report, sectors = self._report, self._layout.segment_bytes // SECTOR_BYTES
         wrong = nonzero_sectors(self._columns.view)
         report.written |= bool(int.from_bytes(wrong) & ~int.from_bytes(self._excused))
+        report.columns_differ |= bool(int.from_bytes(wrong) & ~int.from_bytes(spoilt))
         wrong += wrong[:sectors]
         for (column, signed_bytes), count in self._sound.items():
             first = column // SECTOR_BYTES

@@ -31,6 +31,7 @@ class Report:
     left_out: RangeSet = field(default_factory=RangeSet)  # unreadable when the file was made
     unlisted: RangeSet = field(default_factory=RangeSet)  # round what `damaged` had no room for
     written: bool = False  # something differs that no lost sector explains
+    columns_differ: bool = False  # something differs, if only where no signature says so
     zeros_are_lost: bool = False  # only zeros differ, so they are what this copy lacks
     truncated: bool = False
     problem: ScrubdError | None = None  # why the disk was not read to its end

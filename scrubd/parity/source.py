@@ -7,6 +7,7 @@ from scrubd.core.reads import Geometry, ReadResult
 from scrubd.errors import ScrubdError
 from scrubd.parity.columns import is_blank
 from scrubd.parity.layout import BLOCK_BYTES
+from scrubd.parity.spool import Spool
 from scrubd.reader.scan import Scan
 
 _SHARED_MAX = 32  # segments; a sweep reads about a dozen ahead
@@ -74,3 +75,21 @@ class SharedSource(Source):
         if len(self._waiting) > _SHARED_MAX:
             del self._waiting[next(iter(self._waiting))]
         return Contents(data and data.copy(), unread)  # a sweep changes what it is given
+
+
+class KeepingSource(Source):
+    """Keeps what it reads of some places, since a weak sector may give its bytes only once."""
+
+    def __init__(self, scan: Scan, places: RangeSet) -> None:
+        super().__init__(scan)
+        self._places = places
+        self.kept, self.spool = RangeSet(), Spool()
+
+    def read(self, extent: Extent) -> Contents:
+        contents = super().read(extent)
+        for place in self._places.within(extent):
+            for part in [p for read in self._got.within(place) for p in self.kept.gaps(read)]:
+                data = contents.data or bytes(extent.length)
+                self.spool.keep(part, bytes(data[slice(*part.shifted(-extent.start))]), b"")
+                self.kept.add(part)
+        return contents

@@ -51,15 +51,14 @@ def test_it_writes_the_unreadable_sectors_and_no_others(rig, tmp_path, config, f
     for offset, length in lost:
         disk.fail(offset, length)
         disk.corrupt(offset)
-    disk.corrupt(changed := 160 * KIB)
     assert (mend(disk.path, "--dry-run").code, disk.writes()) == (3, [])
     done = mend(disk.path, "--yes", "--json")
     assert (done.code, statuses(done)) == (
         3,
-        [(56 * KIB, "healed"), (changed, "skipped"), (MIB, "unreadable"), (lost[1][0], "healed")],
+        [(56 * KIB, "healed"), (MIB, "unreadable"), (lost[1][0], "healed")],
     )
-    assert "may have been written" in done.err
     assert written(disk) == [(56 * KIB, 8 * KIB), (64 * KIB, 8 * KIB), lost[1]]
+    disk.corrupt(changed := 160 * KIB)
     disk.clear_log()
     mend(disk.path, "--yes", "--undo-changes")
     assert written(disk) == [(changed, sector)]

@@ -7,6 +7,7 @@ import pytest
 
 from scrubd.store.parity_links import parity_of
 from scrubd.units import KIB, MIB
+from tests.conftest import SOAK
 from tests.rigs.filesystems import first_byte, run
 from tests.rigs.parity import Shelf, config_in, noise, overwrite, parity
 
@@ -71,7 +72,7 @@ def test_plain_writes_need_no_fuss_and_one_read(shelf, size):
     assert f"scrubd parity make {shelf.disk.path}" in shelf.check().out
     shelf.disk.clear_log()
     made = shelf.make()
-    assert made.code == 0, made.err
+    assert (made.code, made.err) == (0, "")
     assert (
         sum(read.offset <= 15 * MIB < read.offset + read.length for read in shelf.disk.reads()) == 1
     )
@@ -86,6 +87,7 @@ def test_on_a_mounted_disk_writes_pass_and_rot_in_a_fresh_file_does_not(shelf):
         assert shelf.make().code == 0
         shelf.disk.corrupt(first_byte(folder / "cached") + 8192)
         assert_refused(shelf, naming="/cached")
+        assert "--file /cached" in shelf.check().out  # its name once it is unmounted
 
 
 def test_another_name_leaves_the_advice_with_the_file_that_can_cure(shelf, tmp_path):
@@ -103,15 +105,17 @@ def test_another_name_leaves_the_advice_with_the_file_that_can_cure(shelf, tmp_p
     assert advised() == str(second)
 
 
-@pytest.mark.parametrize("harm", ["header", "parity", "truncated"])
+@pytest.mark.parametrize("harm", ["signatures", "truncated", *["header", "parity"] * SOAK])
 def test_a_damaged_file_that_may_still_cure_is_kept(shelf, harm):
     size_bytes = shelf.file.stat().st_size
     shelf.disk.corrupt(shelf.starts["photo"] + 100 * KIB)
     if harm == "truncated":
         os.truncate(shelf.file, size_bytes - 5000)
     else:
-        overwrite(shelf.file, 100 if harm == "header" else size_bytes - 5000, b"harm")
-    assert_refused(shelf, naming="truncate" if harm == "truncated" else "/photo")
+        overwrite(
+            shelf.file, {"header": 100, "signatures": 5000}.get(harm, size_bytes - 5000), b"harm"
+        )
+    assert_refused(shelf, naming={"truncated": "truncate", "signatures": harm}.get(harm, "/photo"))
 
 
 def test_a_damaged_file_of_a_sound_disk_is_replaced(shelf):
@@ -132,6 +136,7 @@ def test_a_disk_of_another_size_is_compared_as_far_as_it_goes(tmp_path, size_byt
     os.truncate(image, size_bytes)
     if changed:
         overwrite(image, 5000, b"rot")
+    assert "100%" not in parity(words[0], "check", image, words[-1]).out
     made = parity(*words)
     assert made.code == (1 if cause else 0)
     assert (cause or "") in made.err

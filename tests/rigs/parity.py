@@ -11,6 +11,7 @@ from unittest import mock
 from scrubd.cli.main import main
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry
+from scrubd.mend.main import main as mend_main
 from scrubd.parity.check import check_disk
 from scrubd.parity.fileformat import Header, ParityFile
 from scrubd.parity.make import write_parity
@@ -134,6 +135,18 @@ class Shelf:
     def make(self, *words):
         """There is so much parity that a few writes spoil few of its columns."""
         return parity(self.config, "make", self.disk.path, "-o", self.file, "--size=8MiB", *words)
+
+    def mend(self, *words):
+        words = (self.disk.path, "--parity", self.file, "-c", self.config, *words)
+        return run_main(mend_main, "scrubd-mend", *words)
+
+    def lose(self, offset, length=4096):
+        """Make sectors fail and spoil their bytes. Return the bytes that they had."""
+        data = self.disk.peek(offset, length)
+        self.disk.corrupt(offset)
+        self.disk.fail(offset, length)
+        self.disk.clear_log()
+        return data
 
     def check(self, *words):
         return parity(self.config, "check", self.disk.path, self.file, *words)

@@ -1,6 +1,7 @@
 """`scrubd parity`: make a parity file, and check a disk against it."""
 
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -22,6 +23,7 @@ from scrubd.parity.layout import choose_layout
 from scrubd.parity.make import make_file
 from scrubd.parity.mapfile import read_mapfile
 from scrubd.parity.moment import begin, may_be_written
+from scrubd.parity.prover import judged_damage
 from scrubd.parity.source import Source
 from scrubd.signatures.writes import look_at
 from scrubd.store.parity_links import parity_of, remember_parity
@@ -54,9 +56,9 @@ def _source(disk: Disk, config: Config, keep_going: bool) -> Iterator[Source]:
         yield Source(scan)
 
 
-def _remember(config: Config, disk: Disk, path: str) -> None:
+def _remember(config: Config, disk: Disk, path: str, header: Header) -> None:
     try:
-        remember_parity(config.state_dir, disk.id, path)
+        remember_parity(config.state_dir, disk.id, path, min(header.begun_s.latest, time.time()))
     except OSError as error:
         if os.path.isdir(config.state_dir):
             cause = f"cannot write to {config.state_dir}: {describe(error)}"
@@ -131,7 +133,7 @@ def make(
             "with --accept-changes"
         )
     else:
-        _remember(config, disk, output)
+        _remember(config, disk, output, header)
     return show_made(output, disk, header, gaps, as_json=as_json)
 
 
@@ -166,6 +168,7 @@ def check(
         report = check_disk(file, source, disk.id, missing, advance)
     known_path = parity_of(config.state_dir, disk.id)
     if not (report.is_copy or (known_path and os.path.isfile(known_path))):
-        _remember(config, disk, path)  # it has moved
+        _remember(config, disk, path, file.header)  # it has moved
     changes = None if report.problem or as_json else sort_changes(disk.path, file.header, report)
-    return show_checked(disk, file, report, changes, mapfile, as_json=as_json)
+    judged = judged_damage(disk.path, file.header, report)
+    return show_checked(disk, file, report, judged, changes, mapfile, as_json=as_json)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from scrubd.cli.options import complain, print_json, say
+from scrubd.core.proof import Proof
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import Exit
 from scrubd.linux.disk import Disk
@@ -14,6 +15,8 @@ from scrubd.text import shell_word
 from scrubd.units import format_size, format_time
 
 _ROWS_MAX = 50
+
+Judged = list[tuple[Damage, Proof]]  # and whether its rebuilt bytes are the present ones
 
 
 def _size(size_bytes: int) -> str:
@@ -62,26 +65,29 @@ def show_checked(
     disk: Disk,
     file: ParityFile,
     report: Report,
+    judged: Judged,
     changes: Changes | None,
     mapfile: str | None,
     *,
     as_json: bool,
 ) -> Exit:
-    damaged = report.damaged
+    damaged, day = report.damaged, format_time(file.header.made_unix_s)[:10]
+    outdated_bytes = sum(damage.extent.length for damage, proof in judged if proof == "failed")
+    size_bytes = _size_to_protect(disk, report)
     if as_json:
         print_json(
             {
                 "damaged": [
-                    _place(extent) | {"rebuildable": rebuildable, "cause": cause}
-                    for extent, cause, rebuildable in damaged
+                    _place(extent) | {"rebuildable": rebuildable, "cause": cause, "present": proof}
+                    for (extent, cause, rebuildable), proof in judged
                 ],
                 "truncated": report.truncated,
                 "complete": not report.problem,
                 "size_bytes": report.size_bytes,
                 "damaged_bytes": report.damaged_bytes,
-                "rebuildable_bytes": report.rebuildable_bytes,
-                "protected_share": report.protected_bytes / report.size_bytes,
-                "protected_segment_share": report.protected_segment_bytes / report.size_bytes,
+                "rebuildable_bytes": report.rebuildable_bytes - outdated_bytes,
+                "protected_share": report.protected_bytes / size_bytes,
+                "protected_segment_share": report.protected_segment_bytes / size_bytes,
                 "unchecked_bytes": report.unchecked_bytes,
                 "written": report.shows_writes,
                 "made_at": format_time(file.header.made_unix_s),
@@ -89,10 +95,10 @@ def show_checked(
             }
         )
     else:
-        _list(damaged)
-        for line in _verdict(disk, file, report):
+        _list(judged, day)
+        for line in _verdict(disk, file, report, judged, day):
             say(line)
-        for line in _next_steps(disk, file, report, changes, mapfile):
+        for line in _next_steps(disk, file, report, judged, changes, mapfile):
             say(line)
     if file.damaged:
         complain(file.damage().one_line())
@@ -101,50 +107,75 @@ def show_checked(
     return Exit.DAMAGE if damaged else Exit.FAILED if file.damaged or report.problem else Exit.OK
 
 
-def _list(damaged: list[Damage]) -> None:
-    lost_first = sorted(damaged, key=lambda damage: damage.cause not in LOST)
-    for extent, cause, rebuildable in lost_first[:_ROWS_MAX]:
-        verdict = "can be rebuilt" if rebuildable else "cannot be rebuilt"
-        say(f"{cause}: {_size(extent.length)} at byte {extent.start}, which {verdict}")
-    if len(damaged) > _ROWS_MAX:
-        say(f"and {len(damaged) - _ROWS_MAX:,} more, which --json lists")
+def _size_to_protect(disk: Disk, report: Report) -> int:
+    """A disk may have grown. What a clone has beyond the original's end does not count."""
+    return report.size_bytes if report.is_copy else max(report.size_bytes, disk.size_bytes)
 
 
-def _verdict(disk: Disk, file: ParityFile, report: Report) -> Iterator[str]:
-    made, size_bytes = format_time(file.header.made_unix_s)[:10], report.size_bytes
+def _list(judged: Judged, day: str) -> None:
+    lost_first = sorted(judged, key=lambda one: one[0].cause not in LOST)
+    for (extent, cause, rebuildable), proof in lost_first[:_ROWS_MAX]:
+        if proof == "proven":
+            verdict = "which can be rebuilt"
+        elif proof == "failed":
+            verdict = "which cannot be rebuilt, since its file is newer than the parity"
+        elif rebuildable:
+            verdict = f"for which the parity has the data of {day}"
+            verdict += ", but that may be out of date" if cause in LOST else ""
+        else:
+            verdict = "which cannot be rebuilt"
+        say(f"{cause}: {_size(extent.length)} at byte {extent.start}, {verdict}")
+    if len(judged) > _ROWS_MAX:
+        say(f"and {len(judged) - _ROWS_MAX:,} more, which --json lists")
+
+
+def _verdict(
+    disk: Disk, file: ParityFile, report: Report, judged: Judged, day: str
+) -> Iterator[str]:
+    size_bytes = _size_to_protect(disk, report)
     if report.problem:
         yield f"INCOMPLETE: {disk.path} was not read to its end."
         return
-    if report.damaged_bytes:
-        share = _size(report.rebuildable_bytes) if report.rebuildable_bytes else "none"
-        share = "all" if report.rebuildable_bytes == report.damaged_bytes else share
-        yield (
-            f"{_size(report.damaged_bytes)} of {disk.path} is lost or has changed since {made}, "
-            f"and {share} of that can be rebuilt."
-        )
-    else:
-        yield f"No damage or change since {made} was found on {disk.path}."
+    lost_bytes = sum(damage.extent.length for damage, _ in judged if damage.cause in LOST)
+    proven_bytes = sum(damage.extent.length for damage, proof in judged if proof == "proven")
+    if lost_bytes:
+        share = {0: "none", lost_bytes: "all"}.get(proven_bytes, _size(proven_bytes))
+        yield f"{_size(lost_bytes)} of {disk.path} is lost, and {share} of that can be rebuilt."
+    if changed_bytes := report.damaged_bytes - lost_bytes:
+        yield f"{_size(changed_bytes)} of {disk.path} has changed since {day}."
+    if not report.damaged_bytes:
+        yield f"No damage or change since {day} was found on {disk.path}."
     if report.unchecked_bytes:
         yield f"{_size(report.unchecked_bytes)} was not checked, since its signatures are damaged."
+    if grown_bytes := size_bytes - report.size_bytes:
+        yield f"It has grown by {_size(grown_bytes)}, which the parity does not cover."
     sectors = _percent(report.protected_bytes, size_bytes)
     segments = _percent(report.protected_segment_bytes, size_bytes)
+    at_most = "At most " if report.shows_writes else ""
     if sectors == segments:
-        yield f"{sectors} of it is still protected."
+        yield f"{at_most}{sectors} of it is still protected."
     else:
         yield (
-            f"{sectors} of it is still protected against a lost sector, and {segments} against "
-            f"the loss of {_size(file.header.layout.segment_bytes)} or more in a row."
+            f"{at_most}{sectors} of it is still protected against a lost sector, and {segments} "
+            f"against the loss of {_size(file.header.layout.segment_bytes)} or more in a row."
         )
 
 
 def _next_steps(
-    disk: Disk, file: ParityFile, report: Report, changes: Changes | None, mapfile: str | None
+    disk: Disk,
+    file: ParityFile,
+    report: Report,
+    judged: Judged,
+    changes: Changes | None,
+    mapfile: str | None,
 ) -> Iterator[str]:
     device, path = shell_word(disk.path), shell_word(file.path)
     mend = f"scrubd-mend {device} --parity {path}"
     mend += f" --mapfile {shell_word(mapfile)}" if mapfile else ""
-    if any(damage.rebuildable and damage.cause in LOST for damage in report.damaged):
-        yield f"To get back what is lost: {mend}"
+    if any(proof == "proven" for _, proof in judged):
+        yield f"To get back what can be rebuilt: {mend}"
+    elif any(damage.cause in LOST for damage, _ in judged) and report.shows_writes:
+        yield f"To see what can be done about each lost place: {mend} --dry-run"
     if report.shows_writes and report.is_copy and not mapfile:
         yield "If ddrescue made this copy, add --mapfile to tell its lost sectors from writes."
     if changes is None:
@@ -153,13 +184,17 @@ def _next_steps(
     if report.is_copy or not report.shows_writes:
         return
     if changes.need_the_file:
-        yield f"Keep {file.path} until this is settled. `scrubd parity make` will not replace it."
+        yield (
+            f"Keep {file.path} until this is settled. If you know that the disk holds what it "
+            "should, --accept-changes lets you make the file again."
+        )
     else:
-        yield f"Writes explain the changes. To protect them: scrubd parity make {device} -o {path}"
+        yield f"These look like your writes. To protect them: scrubd parity make {device} -o {path}"
 
 
 def _about_unexplained(report: Report, changes: Changes, mend: str) -> Iterator[str]:
     rebuildable = RangeSet.of(damage.extent for damage in report.damaged if damage.rebuildable)
+    is_mixed = changes.has_writes or not all(one.is_seen for one in changes.unexplained)
     by_name: dict[str, list[Unexplained]] = defaultdict(list)
     for one in changes.unexplained:
         by_name[one.what].append(one)
@@ -171,11 +206,12 @@ def _about_unexplained(report: Report, changes: Changes, mend: str) -> Iterator[
         yield f"No write explains the change in {what}."
         if not starts:
             yield "  The parity cannot rebuild it, so compare it with a backup."
-        elif paths := places[0].paths:
-            yield f"  To put it back: {mend} --undo-changes --file {shell_word(paths[0])}"
+            continue
+        if path := places[0].path:
+            choice = f" --file {shell_word(path)}"
         else:
-            offsets = " ".join(f"--at {start}" for start in starts[:_ROWS_MAX])
-            yield f"  To put it back: {mend} --undo-changes {offsets}"
+            choice = "".join(f" --at {start}" for start in starts[:_ROWS_MAX] if is_mixed)
+        yield f"  To put it back, with the disk unmounted: {mend} --undo-changes{choice}"
     if len(by_name) > _ROWS_MAX:
         yield f"The same goes for {len(by_name) - _ROWS_MAX:,} more."
     unseen = [place.extent for place in changes.unexplained if not place.is_seen]

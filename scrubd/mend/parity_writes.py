@@ -1,0 +1,190 @@
+"""Writes rebuilt bytes, once it is sure that what allowed them still holds."""
+
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from scrubd.core.proof import Check, proven
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.errors import describe
+from scrubd.linux.layers.volume import Volume
+from scrubd.locate.answers import cut
+from scrubd.locate.climb import Trail
+from scrubd.mend import verdict
+from scrubd.mend.lost import rewrite_lost
+from scrubd.mend.plan import RefusedError, Result
+from scrubd.mend.reading import Reader
+from scrubd.mend.subject import Subject
+from scrubd.mend.target import Place, Target, Write, uninterrupted
+from scrubd.output import replacing
+from scrubd.parity.columns import is_blank
+from scrubd.parity.prover import READ_AGAIN, Prover
+from scrubd.parity.spool import Spool
+from scrubd.units import MIB
+
+_SECTOR_FIELDS = (6, 13)  # of a device's `stat`: written and discarded
+
+
+def write_mark(volume: Volume) -> object:
+    """Return something that changes with every write, or None where writes are not counted."""
+    if not volume.block:
+        return os.stat(volume.path).st_mtime_ns
+    if volume.block.whole.integer("queue/iostats") == 0:
+        return None
+    fields = volume.text("stat").split()
+    return [fields[index] for index in _SECTOR_FIELDS if index < len(fields)]
+
+
+def folder_for_old_bytes(subject: Subject, parity_path: str) -> Path:
+    """With no record of the disk, the state folder may be one that goes when this run ends."""
+    name = f"overwritten-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
+    if subject.status:
+        return Path(subject.config.state_dir, "mend", subject.disk.id, name)
+    beside = Path(os.path.realpath(parity_path)).parent
+    return Path(beside if os.access(beside, os.W_OK) else tempfile.gettempdir(), name)
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """Places that get their rebuilt bytes in one go."""
+
+    extents: list[Extent]
+    trails: list[Trail]  # of the extents; none if they lie past the end of a copy
+    spool: Spool
+    present: Check
+    is_unreadable: bool
+    is_lost: bool
+    reverted: str = ""  # the result, if bytes that are not proven leave nothing to be listed
+
+
+class Writer:
+    """A Result is about the subject. A spool and the target start at its window."""
+
+    def __init__(
+        self, subject: Subject, target: Target, prover: Prover, mark: object, folder: Path
+    ) -> None:
+        self._subject, self._prover, self._folder = subject, prover, folder
+        self._plain, self._target = target, target._replace(opened=self._opened)
+        self._mark = mark  # from before the disk was read, and then from our last write
+        self._works: list[Work] = []
+        self._stale: set[Extent] | None = None
+        self._current: Work | None = None
+
+    def expect(self, work: Work) -> None:
+        self._works.append(work)
+
+    def run(self, work: Work) -> Iterator[Result]:
+        self._current = work
+        present = proven(verdict.PRESENT, work.reverted) if work.reverted else work.present
+        results = self._fill if work.is_unreadable else self._put_back
+        for result in results(work, present):
+            if work.reverted and result.status == "healed":
+                yield Result(result.extent, "reverted", work.reverted)
+            else:
+                yield result
+
+    @contextmanager
+    def _opened(self) -> Iterator[Write]:
+        """Nothing can mount the disk once it is held, so this is the time for the last look."""
+        with self._plain.opened() as write:
+            was_written = write_mark(self._plain.volume) != self._mark
+            if was_written or self._stale is None:
+                self._stale = (self._stale or set()) | self._look_again(was_written)
+            try:
+                if self._current and not self._stale.isdisjoint(self._current.extents):
+                    raise RefusedError(
+                        "it may have changed since the plan was made", "run this again"
+                    )
+                yield write
+            finally:
+                self._mark = write_mark(self._plain.volume)
+
+    def _look_again(self, was_written: bool) -> set[Extent]:
+        """Return the places of which the plan is no longer true."""
+        self._prover.is_written |= was_written
+        stale = set()
+        for is_lost in (True, False):
+            works = [work for work in self._works if work.is_lost == is_lost]
+            proofs = [work for work in works if work.present.holds and work.present != READ_AGAIN]
+            if was_written:
+                # Only a file's own times can outlast a write that the parity was not held against.
+                proofs = [work for work in proofs if is_lost and work.trails]
+                stale |= {extent for work in works if work not in proofs for extent in work.extents}
+            planned = {trail.extent: trail.answer.what for w in proofs for trail in w.trails}
+            if planned and self._prover.is_written:
+                trails = self._subject.trails(planned)
+                checks = self._prover.checks(trails, are_lost=is_lost)
+                good = RangeSet.of(
+                    trail.extent for trail, check in zip(trails, checks, strict=True) if check.holds
+                )
+                names = {trail.answer.what for trail in trails}
+                stale |= {e for e, what in planned.items() if good.gaps(e) or what not in names}
+        return stale
+
+    def _places(self, work: Work) -> list[Place]:
+        trails = {trail.extent: trail for trail in work.trails}
+        return [Place(e, -self._subject.window.start, trails.get(e)) for e in work.extents]
+
+    def _fill(self, work: Work, present: Check) -> Iterator[Result]:
+        places, source = self._places(work), work.spool.rebuilt
+        return rewrite_lost(self._subject, self._target, places, source, present)
+
+    def _put_back(self, work: Work, present: Check) -> Iterator[Result]:
+        with self._target.opened() as write, Reader(self._target.volume, 0) as reader:
+            for place in self._places(work):
+                pieces = list(cut(place.on_volume, MIB))
+                for piece in pieces:
+                    self._save(work.spool, piece)
+                verdict.note_doubt(self._subject, place.extent, present, place.trail)
+                for piece in pieces:
+                    self._replace(reader, write, work.spool, piece)
+                checks = verdict.Checks(
+                    verdict.WRITTEN, _read_back(reader, work.spool, pieces), present
+                )
+                yield verdict.conclude(self._subject, place.extent, checks, place.trail)
+
+    def _save(self, spool: Spool, piece: Extent) -> None:
+        if is_blank(found := spool.found(piece)):
+            return
+        path = self._folder / f"at-byte-{piece.start + self._subject.window.start}"
+        try:
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with replacing(str(path), 0o600) as file:
+                file.write(found)
+        except OSError as error:
+            raise RefusedError(
+                f"cannot save what is there now in {self._folder}: {describe(error)}",
+                "make room there, and run this again",
+            ) from None
+
+    def _replace(self, reader: Reader, write: Write, spool: Spool, piece: Extent) -> None:
+        """An image may end within a sector, or before the piece."""
+        volume, sectors = self._target.volume, piece.widened(reader.sector_bytes)
+        size_bytes = volume.size_bytes if volume.block else os.path.getsize(volume.path)
+        if volume.block and sectors.end > size_bytes:
+            raise RefusedError(f"{volume.label} is too small", "copy it to a larger disk")
+        present = sectors.clipped(Extent(0, size_bytes))
+        now = reader.read(present) if present.length else b""
+        data = bytearray(now or b"").ljust(sectors.length, b"\0")
+        within = slice(*piece.shifted(-sectors.start))
+        if now is None or data[within] != spool.found(piece):
+            raise RefusedError("it has changed since the plan was made", "run this again")
+        data[within] = spool.rebuilt(piece)
+        with uninterrupted():
+            write(sectors.start, bytes(data))
+            if sectors.end > size_bytes:
+                os.truncate(volume.path, max(size_bytes, piece.end))
+
+
+def _read_back(reader: Reader, spool: Spool, pieces: list[Extent]) -> Check:
+    for piece in pieces:
+        start = piece.widened(reader.sector_bytes).start
+        if not (data := reader.read(Extent(start, piece.end))):
+            return verdict.STILL_FAILS
+        if data[piece.start - start :] != spool.rebuilt(piece):
+            return verdict.READS_OTHERWISE
+    return verdict.READS_BACK

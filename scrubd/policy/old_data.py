@@ -1,0 +1,112 @@
+"""Decides whether bytes that parity has rebuilt are still the present ones.
+
+A digest proves only that they are the bytes of the day on which the parity was made. If just the
+lost block was rewritten since, the old bytes pass it too.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scrubd.core.proof import Check, failed, not_shown, proven
+from scrubd.policy.differences import WRITEBACK_S, FileTimes
+
+
+class Made(NamedTuple):
+    """When the parity was begun, in seconds since 1970. An old file gives only whole seconds."""
+
+    earliest_s: float
+    latest_s: float
+    was_idle: bool  # it is known that nothing had the disk mounted for writing
+
+    @property
+    def settled_s(self) -> float:
+        """What was modified before this had reached the disk when the parity was made."""
+        return self.earliest_s - (0 if self.was_idle else WRITEBACK_S)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is known of one place, on a disk that has been written since. By default, nothing."""
+
+    is_file_data: bool = False
+    times: tuple[FileTimes, ...] = ()  # of each file that has these blocks
+    has_witness: bool = False  # the file's run of blocks has data close by that is as it was
+    has_changes: bool = False  # and it has data close by that is not
+    clock_went_back: bool = False
+    is_lazy: bool = False  # the filesystem is set to be mounted with lazytime
+
+
+def is_newer(times: FileTimes, made_s: float) -> bool:
+    """Say whether the file was born or modified since. A rename or a chown is neither."""
+    return max(times.created_s, min(times.modified_s, times.changed_s)) >= made_s
+
+
+def conditions(made: Made, facts: Facts, now_s: float) -> list[Check]:
+    return [_in_file(facts), _age(made, facts, now_s), _in_place(facts), _clock(made, facts, now_s)]
+
+
+def are_present(name: str, made: Made, facts: Facts, now_s: float) -> Check:
+    """Return one check for all four conditions, with the weightiest cause against it."""
+    against = [check for check in conditions(made, facts, now_s) if not check.holds]
+    if not against:
+        return proven(name, "its file has not been modified since the parity was made")
+    first = min(against, key=lambda check: check.result != "failed")
+    return Check(name, first.result, first.text)
+
+
+def _in_file(facts: Facts) -> Check:
+    if facts.is_file_data:
+        return proven("in_file", "it lies in the data of a regular file")
+    return not_shown(
+        "in_file",
+        "the disk may have been written since the parity was made, and nothing shows when this "
+        "place last was",
+    )
+
+
+def _age(made: Made, facts: Facts, now_s: float) -> Check:
+    if any(is_newer(times, made.latest_s) for times in facts.times):
+        return failed("age", "the file was written after the parity was made")
+    if not facts.times:
+        return not_shown("age", "scrubd cannot tell when the file was last changed")
+    last_s = max(_last_change_s(times, now_s) for times in facts.times)
+    if last_s >= made.latest_s:
+        return not_shown(
+            "age", "the file's name, owner or contents may have changed since the parity was made"
+        )
+    if last_s >= made.settled_s:
+        return not_shown(
+            "age",
+            "the file was changed so shortly before the parity was made that the change may not "
+            "have reached the disk by then",
+        )
+    return proven("age", "the file is older than the parity")
+
+
+def _last_change_s(times: FileTimes, now_s: float) -> float:
+    """Some filesystems cut times to whole seconds. An mtime in the future was set by a program."""
+    changed_s = times.changed_s + (1 if times.changed_s % 1 == 0 else 0)
+    return max(changed_s, times.created_s, times.modified_s if times.modified_s <= now_s else 0)
+
+
+def _in_place(facts: Facts) -> Check:
+    """A defragmenter moves blocks and leaves the times."""
+    if facts.has_changes:
+        return not_shown(
+            "in_place", "other parts of the file have changed since the parity was made"
+        )
+    if not facts.has_witness:
+        return not_shown(
+            "in_place", "nothing shows that the file lay here when the parity was made"
+        )
+    return proven("in_place", "the file lay here when the parity was made")
+
+
+def _clock(made: Made, facts: Facts, now_s: float) -> Check:
+    if facts.clock_went_back or now_s < made.earliest_s:
+        return not_shown("clock", "a clock has gone back, so the file's times prove nothing")
+    if facts.is_lazy:
+        return not_shown(
+            "clock", "with lazytime, a crash can leave a modified file with its old times"
+        )
+    return proven("clock", "nothing speaks against the file's times")
