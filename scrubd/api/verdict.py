@@ -146,6 +146,12 @@ def _data(result: Verification, needs: list[Check]) -> Check:
     if open_ := [check.name for check in needs if not check.holds]:
         why = "not every difference is explained" if open_ == ["signatures"] else "not all was read"
         return not_shown("data", f"The data is not shown to be whole, since {why}.")
+    if result.findings_lost:
+        return not_shown(
+            "data",
+            "All of it reads, but scrubd's state was damaged, and may have listed files as "
+            "corrupt. Once you have checked them, run `scrubd errors --ack`.",
+        )
     if result.cut_off_findings:
         return not_shown(
             "data",
@@ -154,15 +160,15 @@ def _data(result: Verification, needs: list[Check]) -> Check:
         )
     if result.erasure:
         return proven("data", "All of it reads, and no finding is open.")
-    limit = "" if result.signatures else ", as far as reading can show"
+    limit = "" if result.verified_share else ", as far as reading can show"
     return proven("data", f"The data is whole{limit}: all of it reads, and no finding is open.")
 
 
 def _drive(result: Verification, read: Check) -> Check:
-    health = f"Its health is {health_text(result.health)}"
+    health = f"Its health level is {health_text(result.health)}"
     faults = list(_faults_of_reads(result))
     for other in _relatives(result):
-        faults.append(f"On record as {other.id}, its health is {health_text(other.health)}")
+        faults.append(f"On record as {other.id}, it has the level {health_text(other.health)}")
     if result.health.level != "ok":
         return failed("drive", " ".join([health, *faults]))
     if faults:

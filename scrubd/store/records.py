@@ -80,6 +80,7 @@ class Verification:
     total_bytes: int | None = None  # of an NVMe drive, whether in a namespace or not
     written: bool = False  # by another program, after the read had begun
     cut_off_findings: int = 0  # past the end of a disk that has shrunk, and not acknowledged
+    findings_lost: bool = False  # with a damaged part of the state
     failures: FailedReads = field(default_factory=FailedReads)
     cable: bool = False  # is blamed
     unproven_returns: int = 0  # how often it came back with nothing to show which drive it is

@@ -64,6 +64,7 @@ CASES = {
     "a partition": (PARTITION | {"drive_bytes": 2 * SIZE_BYTES}, {}),
     "resized": ({"other_size_bytes": SIZE_BYTES + 512}, TOO_SMALL),
     "a finding past its end": ({"cut_off_findings": 1}, {"data": "not shown"}),
+    "findings were lost": ({"findings_lost": True}, {"data": "not shown"}),
     "never compared": ({"signatures": True}, UNEXPLAINED),
     "unsorted": (SIGNED | {"differences": Tally(unsorted_bytes=MIB)}, UNEXPLAINED),
     "not looked into": (SIGNED | {"differences": Tally(problem="it is locked")}, UNEXPLAINED),

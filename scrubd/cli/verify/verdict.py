@@ -27,7 +27,7 @@ _EXIT_CODES: dict[Verdict, Exit] = {
 _INTERNAL = (
     "request", "read_through", "other_size_bytes", "cut_off_findings", "failures",
     "unproven_returns", "signatures", "signatures_problem", "smart_expected", "smart_problem",
-    "total_bytes", "written",
+    "total_bytes", "written", "findings_lost",
 )  # fmt: skip
 _SMART_COUNTS = {
     "reallocated_sectors": "reallocated sectors",

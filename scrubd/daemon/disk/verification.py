@@ -252,6 +252,7 @@ class VerificationTracker:
             for finding in findings.of("unreadable") + findings.of("corrupt")
         )
         verification.weak_places = len(findings.of("weak"))
+        verification.findings_lost = self._record.memory.faults.findings_lost
 
     def _note_drive(self, verification: Verification) -> None:
         record = self._record
