@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from scrubd.api.health import health_of
 from scrubd.api.remedies import remedies_for
@@ -38,6 +39,12 @@ def _finding_status(disk: DiskStatus, finding: Finding) -> FindingStatus:
         trap=finding.trap,
         reason=finding.reason,
     )
+
+
+def files_named(locations: Iterable[dict[str, Any]]) -> list[str]:
+    """Return the files at a finding."""
+    files = [place for place in locations if place["kind"] == "file"]
+    return [path for key in ("paths", "other_files") for at in files for path in at.get(key, ())]
 
 
 def count_unacknowledged(record: DiskRecord, findings: Findings) -> Unacknowledged:
@@ -86,6 +93,7 @@ def acknowledge(record: DiskRecord, findings: Findings) -> tuple[bool, str]:
     counts["cable warning"] = (
         record.memory.faults.link.acknowledge() and "cable" in record.announced
     )
-    if words := [counted(count, noun) for noun, count in counts.items() if count]:
+    words = [counted(count, noun) for noun, count in counts.items() if count]
+    if words := words + record.signatures.acknowledge():
         return True, f"acknowledged {' and '.join(words)}"
     return False, "has nothing to acknowledge"

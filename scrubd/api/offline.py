@@ -138,5 +138,6 @@ def note_mended(config: Config, disk_id: str, mended: Mended) -> None:
 
 def _with_findings(disk: StoredDisk, findings: Findings) -> DiskChange:
     record = disk.record
-    fresh = encode(with_damage(decode(DiskStatus, disk.status), record, findings))
+    known = replace(decode(DiskStatus, disk.status), differences=record.signatures.tally)
+    fresh = encode(with_damage(known, record, findings))
     return DiskChange(record.id, encode(record), disk.status | fresh, tuple(findings))

@@ -10,7 +10,7 @@ from typing import Literal
 from scrubd.api.erasure import erased_check, unseen_parts
 from scrubd.api.wording import health_text
 from scrubd.core.proof import Check, Proof, failed, not_shown, proven, result_of
-from scrubd.policy.differences import Tally
+from scrubd.policy.comparison import signature_check
 from scrubd.store.records import Relative, Verification
 from scrubd.text import counted, shell_word
 from scrubd.units import GIB, MIB, format_duration, format_size
@@ -115,21 +115,7 @@ def _told_apart(*sizes_bytes: int) -> list[str]:
 
 
 def _signatures(result: Verification) -> Check:
-    if result.verified_share is None:
-        return not_shown(
-            "signatures",
-            "The comparison with its signatures did not come to an end. Verify it again.",
-        )
-    return signature_check(result.differences, result.verified_share)
-
-
-def signature_check(tally: Tally, verified_share: float | None) -> Check:
-    if tally.problem:
-        return not_shown("signatures", f"Not all could be looked into: {tally.problem}.")
-    if tally.unsorted_bytes:
-        size = format_size(tally.unsorted_bytes, binary=True)
-        return not_shown("signatures", f"{size} differs, and is not explained. Verify it again.")
-    return proven("signatures", "No difference from a signature is left unsorted.")
+    return signature_check(result.differences, result.verified_share, result.corrupt_bytes)
 
 
 def _data(result: Verification, needs: list[Check]) -> Check:

@@ -4,17 +4,16 @@ import os
 import re
 import shlex
 import time
-from collections.abc import Iterator
 
 from scrubd.api.status import (
     DiskStatus,
     FindingStatus,
 )
 from scrubd.linux.disk import Disk
-from scrubd.policy.differences import Tally
+from scrubd.policy.comparison import explained_differences, open_differences
 from scrubd.policy.health.verdict import Health
 from scrubd.text import counted
-from scrubd.units import DAY_S, HOUR_S, MINUTE_S, YEAR_S, format_size
+from scrubd.units import DAY_S, HOUR_S, MINUTE_S, YEAR_S
 
 WEAKNESSES: dict[str | None, str] = {"slow": "reads slowly", "intermittent": "fails now and then"}
 TRAP_WARNING = "Reading it resets the drive or hangs it, so keep other tools away from it."
@@ -109,24 +108,10 @@ def health_text(health: Health) -> str:
     return " ".join(sentences)
 
 
-def differences_text(tally: Tally) -> Iterator[str]:
-    """Yield sentences on the differences from signatures that are not corruption."""
-
-    def some(count: int, size_bytes: int) -> str:
-        return f"{counted(count, 'difference')} ({format_size(size_bytes, binary=True)})"
-
-    if tally.written:
-        yield f"Written since it was signed: {some(tally.written, tally.written_bytes)}."
-    if tally.unclear:
-        yield (
-            f"Unclear: {some(tally.unclear, tally.unclear_bytes)}, where a write cannot be told "
-            "from damage. Any write to a filesystem leaves a few."
-        )
-    if tally.unsorted_bytes:
-        size = format_size(tally.unsorted_bytes, binary=True)
-        yield f"{size} differs and is not sorted yet. That is done at the end of a whole pass."
-    if tally.problem:
-        yield f"Not all could be looked into: {tally.problem}."
+def differences_text(disk: DiskStatus) -> list[str]:
+    """Return sentences on the differences from signatures that are no finding."""
+    tally = disk.differences
+    return [*open_differences(tally), *explained_differences(tally, disk.size_bytes)]
 
 
 def kind_of(place: FindingStatus) -> str:

@@ -106,7 +106,9 @@ class Locator:
                     is_due |= not state.sorting.obstacle
                 elif self._temporary:
                     continue
-                if is_due and (state.has_damage or state.sorting.waiting):
+                if is_due and (
+                    state.has_damage or state.sorting.waiting or state.sorting.to_review
+                ):
                     self._look_after(state)
             time.sleep(_POLL_S)
 
@@ -136,19 +138,24 @@ class Locator:
             if finding.status != "healed" and finding.extent.end <= disk.size_bytes
         ]
         awaited, to_sort = _is_awaited(state), state.sorting.waiting
-        repairs = disk.policy.repair and not (awaited or to_sort)
+        review = state.sorting.to_review
+        acknowledged = [f for f in findings if f.status == "corrupt" and f.acknowledged]
+        to_review = [finding for finding in acknowledged if review and finding.locations]
+        if not to_review:
+            state.sorting.reviewed = review or state.sorting.reviewed
+        repairs = disk.policy.repair and not (awaited or to_sort or to_review)
         to_repair = self._due_for_repair(state, findings) if repairs else []
         to_locate = [finding for finding in findings if not finding.locations]
         room = _LOCATED_MAX - (len(findings) - len(to_locate))
         if awaited:
             to_locate = [finding for finding in to_locate if finding.status == "corrupt"]
-        if to_locate and room <= 0 and not (to_repair or to_sort):
+        if to_locate and room <= 0 and not (to_repair or to_sort or to_review):
             self._put_off(state, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
         # A sleeper that scrubd has done with is about to spin down, perhaps for months.
         is_pressing = awaited or (state.activity().state == "asleep" and not repairs)
         if time.monotonic() < self._next_search_s.get(state.id, 0) and not is_pressing:
             to_locate = []
-        chosen = to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
+        chosen = to_review or to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
         places = to_sort.differences.ranges if to_sort else chosen
         if not places:
             return
@@ -166,6 +173,9 @@ class Locator:
         state.sorting.obstacle = None
         if to_sort:
             _sort(state, disks, to_sort)
+        elif to_review:
+            _review(state, disks, to_review)
+            state.sorting.reviewed = review
         else:
             (self._repair if to_repair else self._locate)(state, disks, chosen)
         self._told.pop(state.id, None)
@@ -223,7 +233,8 @@ class Locator:
         queue = any(f.status != "healed" and not f.locations for o in others for f in o.findings())
         wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else _YIELD_S_MAX
         began_s = time.monotonic()
-        answers = _ask_child("locate", disks, findings, wait_s_max, self._config().state_dir)
+        state_dir, beside = self._config().state_dir, list(state.unreadable())
+        answers = _ask_child("locate", disks, findings, wait_s_max, state_dir, beside=beside)
         ended_s = time.monotonic()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
         for finding, locations in zip(findings, answers, strict=True):
@@ -260,6 +271,16 @@ def _sort(state: DiskState, disks: list[Disk], job: SortJob) -> None:
     job.deliver(verdicts)
 
 
+def _review(state: DiskState, disks: list[Disk], findings: list[Finding]) -> None:
+    """Clear the acknowledged corruption whose files have been restored or deleted since."""
+    beside, written_s = list(state.unreadable()), state.sorting.written_s
+    answers = _ask_child(
+        "review", disks, findings, _YIELD_S_MAX, beside=beside, written_s=written_s
+    )
+    for finding, gone in zip(findings, decode(list[list[Extent]], answers), strict=True):
+        state.note_replaced(finding, gone)
+
+
 def _why_unfit(state: DiskState, disk: Disk) -> str | None:
     if (doing := state.activity().state) not in (*WORKING, "asleep", "locked"):
         return doing
@@ -285,7 +306,8 @@ def _ask_child(
             "disk": disks[0].id,
             "device": disks[0].path,
             "state_dir": state_dir,
-            "findings": [(finding.extent, finding.status) for finding in findings],
+            "findings": encode(list(findings)),
+            "segment_bytes": disks[0].policy.segment_bytes,
             "time_limit_s": _LOCATE_S_MAX,
             "wait_s_max": wait_s_max,
             "stat_dirs": list({folder for drive in drives for folder in drive}),

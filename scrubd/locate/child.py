@@ -4,6 +4,7 @@ Apart from the daemon, it can hang on a bad sector or fill its memory with paths
 """
 
 import json
+import math
 import os
 import signal
 import sys
@@ -14,12 +15,16 @@ from typing import Any
 
 from scrubd.config.settings import Policy
 from scrubd.core.codec import decode, encode
-from scrubd.core.findings import GRAVEST_FIRST
-from scrubd.core.ranges import Extent
+from scrubd.core.findings import GRAVEST_FIRST, Finding
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError
+from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
+from scrubd.linux.layers.queries import TimeLimit
+from scrubd.locate.aftermath import Aftermath
 from scrubd.locate.differences import sort_on_disk
 from scrubd.locate.location import Location, locate_findings
+from scrubd.locate.parity_cover import without_outdated_parity
 from scrubd.locate.repair import carry_out, plan_repair
 from scrubd.locate.yielding import BusyError, SearchGate
 from scrubd.policy.differences import Differences
@@ -49,9 +54,10 @@ def _digest(disk: str, locations: list[Location]) -> list[dict[str, Any]]:
 
 def _answer(request: dict[str, Any]) -> list[Any]:
     device = request["device"]
-    findings = [(Extent(*extent), status) for extent, status in request["findings"]]
+    whole_findings = decode(list[Finding], request["findings"])
+    findings = [(finding.extent, finding.status) for finding in whole_findings]
+    beside = [Extent(*extent) for extent in request.get("beside", ())]
     if request["task"] == "repair":
-        beside = [Extent(*extent) for extent in request["beside"]]
         jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True, beside=beside)
         results = (result for job in jobs for result in carry_out(device, job))
         return [
@@ -63,10 +69,33 @@ def _answer(request: dict[str, Any]) -> list[Any]:
     if request["task"] == "sort":
         differences = decode(Differences, request["differences"])
         verdicts = sort_on_disk(device, differences, request["time_limit_s"], gate.give_way)
-        return [encode(v if v.verdict == "unclear" else replace(v, paths=())) for v in verdicts]
+        return [encode(replace(v, paths=()) if v.verdict == "written" else v) for v in verdicts]
     found = locate_findings(device, findings, request["time_limit_s"], gate.give_way)
-    whose = (request["state_dir"], request["disk"], device)
-    return [_digest(request["disk"], [one.protected(*whose) for one in each]) for each in found]
+    deadline = TimeLimit(request["time_limit_s"], gate.give_way)
+    with Device(device) as opened:
+        aftermath = Aftermath(opened, request["segment_bytes"], RangeSet.of(beside), deadline)
+        if request["task"] == "locate":
+            return _described(request, whole_findings, found, aftermath)
+        written_s = math.inf if request["written_s"] is None else request["written_s"]
+        return [
+            aftermath.gone(finding, locations, written=written_s > finding.found_unix_s)
+            for finding, locations in zip(whole_findings, found, strict=True)
+        ]
+
+
+def _described(
+    request: dict[str, Any],
+    findings: list[Finding],
+    found: list[list[Location]],
+    aftermath: Aftermath,
+) -> list[list[dict[str, Any]]]:
+    whose = (request["state_dir"], request["disk"], request["device"])
+    covered = iter(without_outdated_parity([o.protected(*whose) for each in found for o in each]))
+    digests = [_digest(request["disk"], [next(covered) for _ in each]) for each in found]
+    for finding, locations, digest in zip(findings, found, digests, strict=True):
+        if finding.status == "corrupt" and (marks := aftermath.marks(finding, locations)):
+            digest[0]["marks"] = marks
+    return digests
 
 
 def _end_with_parent(parent: int) -> None:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
@@ -10,13 +9,12 @@ from typing import NamedTuple
 
 from scrubd.errors import ScrubdError
 from scrubd.linux.io.device import Device
-from scrubd.linux.layers.debugfs import Debugfs
-from scrubd.linux.layers.ntfs import Ntfs
+from scrubd.linux.layers.debugfs import ROOT_INODE, Debugfs
+from scrubd.linux.layers.ntfs import ROOT, Ntfs
 from scrubd.linux.layers.queries import TimeLimit, ask
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.layers.xfs_db import XfsDb
-from scrubd.linux.mounts import unescape
-from scrubd.linux.sysfs import read_text, system_path
+from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.locate.location import Location
 from scrubd.policy.differences import FileTimes
 
@@ -26,7 +24,6 @@ _STATTED = re.compile(r"(\S+) (\S+) (\S+) ([^\0]*)\0")
 
 class Dates(NamedTuple):
     times: tuple[FileTimes, ...] = ()  # none if they are not known
-    filesystem_written_s: float | None = None
 
 
 def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
@@ -55,6 +52,19 @@ def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
     return list(map(dates, locations))
 
 
+def made_at_s(volume: Volume, layer: str, deadline: TimeLimit) -> float | None:
+    """Return when a filesystem was made, which is the birth time of its top folder."""
+    times: Sequence[FileTimes] = ()
+    with suppress(ScrubdError, OSError, ValueError, LookupError):
+        if layer != "ntfs" and (top := Mounted(volume.number, read_mounts()).shown_at("/")):
+            times = list(_ask_kernel([top], deadline).values())
+        else:
+            root = ROOT if layer == "ntfs" else ROOT_INODE
+            root = next(XfsDb(volume, deadline).walk())[0].inode if layer == "xfs" else root
+            times = _ask_disk(volume, layer, [root], deadline)[root].times
+    return times[0].created_s if times else None
+
+
 def _ask_kernel(paths: Collection[str], deadline: TimeLimit) -> dict[str, FileTimes]:
     """Python does not give a file's birth time, by which a copy is told from a renamed file."""
     found, ordered = {}, sorted(paths)
@@ -63,9 +73,6 @@ def _ask_kernel(paths: Collection[str], deadline: TimeLimit) -> dict[str, FileTi
         listing = os.fsdecode(ask(argv, deadline, good_codes=(0, 1)).stdout)
         for *times, path in _STATTED.findall(listing):
             found[path] = FileTimes(*map(float, times))
-    # Swapping changes a file, and none of its times.
-    for line in (read_text(system_path("/proc/swaps")) or "").split("\n")[1:]:
-        found[unescape(line.partition(" ")[0])] = FileTimes(time.time(), time.time())
     return found
 
 
@@ -73,11 +80,9 @@ def _ask_disk(
     volume: Volume, layer: str, inodes: Collection[int], deadline: TimeLimit
 ) -> dict[int, Dates]:
     if layer in ("ext2", "ext3", "ext4"):
-        debugfs = Debugfs(volume, deadline)
-        written_s = time.mktime(time.strptime(debugfs.header["Last write time"])) + 1  # cut to 1 s
         return {
-            number: Dates((FileTimes(*inode.times),), written_s)
-            for number, inode in debugfs.inodes(inodes).items()
+            number: Dates((FileTimes(*inode.times),))
+            for number, inode in Debugfs(volume, deadline).inodes(inodes).items()
             if inode.times
         }
     if layer == "xfs":

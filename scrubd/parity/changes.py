@@ -121,8 +121,6 @@ def _sorted(
 
 
 def _is_explained(one: Sorted) -> bool:
-    if one.verdict == "unclear":
-        return not one.reason.startswith("it lies in")
     return one.verdict in _EXPLAINED
 
 

@@ -1,33 +1,37 @@
-"""Sorts the segments that differ from their signatures, on a disk that may have been written.
-
-A signature covers a whole segment and cannot say where in it the change is. So a segment is
-corrupt only if nothing in it had a reason to change, and written only if nothing in it is old data.
-"""
+"""The segments that differ from their signatures, what lies in them, and how old that is."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
 
-Verdict = Literal["corrupt", "written", "unclear"]
-PATHS_MAX = 20
+Verdict = Literal["corrupt", "written", "in doubt", "not compared", "not shown"]
+EXPLAINED: tuple[Verdict, ...] = ("written", "not compared")  # and so signed anew
+PATHS_MAX = 1000
 WRITEBACK_S = 300.0  # within this time a write reaches the disk; the kernel aims at 30 s
 
 
 class Signed(NamedTuple):
-    """When a signature was taken, in seconds since 1970."""
+    """When a signature was taken or last matched, in seconds since 1970."""
 
-    at_s: float
-    settled_s: float  # what was modified before this had left the kernel's cache by then
+    at_s: float  # what was modified after this is not in it
+    settled_s: float  # what was modified before this had left the kernel's cache, and is in it
 
 
 class FileTimes(NamedTuple):
     modified_s: float  # mtime, which any program may set
     changed_s: float  # ctime, which a rename or a chmod moves too
     created_s: float = 0.0  # where it is known
+
+
+class Exemption(NamedTuple):
+    """A file that may change while its mtime stays. It has no folder, since mounts move."""
+
+    name: str
+    modified_s: int | None = None  # or None, for any
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Difference:
     matches_after: bool = True
     no_write_known: bool = False  # since it was signed
     stayed: bool = False  # the disk is a fixed one, and was only ever left idle
+    counted: bool = False  # this host's kernel has counted all writes since
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,9 @@ class Differences:
     ranges: list[Difference]  # in order
     final: bool = True  # no more of this pass is to come
     whole: bool = False  # every segment of the disk was compared
+    were_zeros: RangeSet = field(default_factory=RangeSet)  # when they were signed
+    are_zeros: RangeSet = field(default_factory=RangeSet)
+    exempt: tuple[Exemption, ...] = ()
 
     def at(self, offset_bytes: int) -> Difference:
         index = bisect_right(self.ranges, offset_bytes, key=lambda one: one.extent.start)
@@ -58,227 +66,124 @@ class Differences:
 
 
 @dataclass(frozen=True)
+class Filesystem:
+    device: str
+    made_s: float | None = None
+    spans_disks: bool = False  # so its metadata may lie on another
+    writable: bool = False  # it is mounted so, and its newest times may not be on the disk yet
+
+
+# folder: metadata that belongs to one name, and never changes without that name's inode.
+# closed: scrubd could see into it another time. foreign: it never can. raw: no format is known.
+PieceKind = Literal["file", "free", "folder", "metadata", "swap", "closed", "foreign", "raw"]
+
+
+@dataclass(frozen=True)
 class Piece:
     """What lies in a part of the disk now."""
 
     extent: Extent
-    # closed: scrubd could see into it if it were unlocked or mounted; foreign: it never can.
-    kind: Literal["file", "free", "metadata", "closed", "foreign"]
+    kind: PieceKind
     what: str = ""
     paths: tuple[str, ...] = ()
     times: tuple[FileTimes, ...] = ()  # of each file that has these blocks
-    filesystem_written_s: float | None = None  # by the clock of the last host that wrote to it
-    spans_disks: bool = False
+    filesystem: Filesystem | None = None
+
+    @property
+    def exemptions(self) -> set[Exemption]:
+        names = (path.rpartition("/")[2] for path in self.paths)
+        return {Exemption(name, int(times.modified_s)) for name in names for times in self.times}
 
 
 @dataclass(frozen=True)
 class Sorted:
     extent: Extent
     verdict: Verdict
-    paths: tuple[str, ...] = ()  # if it is unclear, of the files whose damage is not ruled out
-    reason: str = ""  # why it is unclear
-    retry: bool = False  # another search may tell, so its old signature is worth keeping
+    paths: tuple[str, ...] = ()  # unless it is written, of the files that may be damaged
+    reason: str = ""  # unless it is corrupt or written
+    exemptions: tuple[Exemption, ...] = ()  # that acknowledging a doubt would grant
 
 
 @dataclass(frozen=True)
 class Tally:
-    """The differences that were no corruption, since the disk last came back."""
+    """The differences that are no finding. The names of the fields are keys of the JSON."""
 
+    # Those that were signed anew, since the last `scrubd verify`.
     written: int = 0  # ranges
     written_bytes: int = 0
-    unclear: int = 0
+    unclear: int = 0  # that were not compared
     unclear_bytes: int = 0
     unclear_paths: tuple[str, ...] = ()
+    # Those that are open, and keep their old signatures.
     unsorted_bytes: int = 0
-    problem: str | None = None  # what keeps scrubd from sorting some of them
+    problem: str | None = None  # why some are not shown to be either damage or writes
+    unshown_bytes: int = 0
+    doubtful_bytes: int = 0
+    doubtful_paths: tuple[str, ...] = ()
 
-    def plus(self, one: Sorted) -> "Tally":
-        if one.verdict == "written":
-            size_bytes = self.written_bytes + one.extent.length
-            return replace(self, written=self.written + 1, written_bytes=size_bytes)
-        return replace(
-            self,
-            unclear=self.unclear + 1,
-            unclear_bytes=self.unclear_bytes + one.extent.length,
-            unclear_paths=_some(self.unclear_paths + one.paths),
-            problem=one.reason if one.retry else self.problem,
-        )
-
-
-class Age(Enum):
-    """How a piece relates to its signature."""
-
-    OLD = "old"
-    NEW = "new"
-    FREE = "free"
-    TOUCHED = "touched"
-    UNDATED = "undated"
-    OTHER = "other"  # metadata, or what scrubd cannot see into
-
-
-_REASONS = {
-    Age.TOUCHED: "a file's times do not show whether its contents were modified",
-    Age.UNDATED: "it is not known whether the signature or the file is older",
-    Age.OTHER: "it holds metadata, which any use of a filesystem may change",
-    Age.NEW: "an unmodified file shares the segment with a modified one",
-    Age.FREE: "an unmodified file shares the segment with free space, which may have been used",
-}
-_MOVED = "no file here was modified, but defragmentation may have moved them"
-_CLOCK = "the filesystem was last written by a host whose clock may be behind"
-
-
-def _file_age(times: FileTimes, signed: Signed, now_s: float) -> Age:
-    stamped_s = max(times.changed_s, times.created_s)
-    if stamped_s > now_s:
-        return Age.TOUCHED  # by a clock that is ahead, and so perhaps before it was signed
-    if max(times.created_s, min(times.modified_s, times.changed_s)) >= signed.at_s:
-        return Age.NEW
-    modified_since = signed.settled_s <= times.modified_s <= now_s
-    return Age.TOUCHED if stamped_s >= signed.settled_s or modified_since else Age.OLD
-
-
-def age_of(piece: Piece, signed: Signed | None, now_s: float) -> Age:
-    if piece.kind != "file":
-        return Age.FREE if piece.kind == "free" else Age.OTHER
-    if not (signed and piece.times):
-        return Age.UNDATED
-    ages = {_file_age(times, signed, now_s) for times in piece.times}
-    return ages.pop() if len(ages) == 1 else Age.TOUCHED
-
-
-@dataclass(frozen=True)
-class _Segment:
-    extent: Extent
-    difference: Difference
-    pieces: list[tuple[Piece, Age]]
+    def plus(self, one: Sorted, size_bytes: int) -> "Tally":
+        match one.verdict:
+            case "written":
+                total = self.written_bytes + size_bytes
+                return replace(self, written=self.written + 1, written_bytes=total)
+            case "not compared":
+                total = self.unclear_bytes + size_bytes
+                paths = some_paths(one.paths + self.unclear_paths)
+                return replace(
+                    self, unclear=self.unclear + 1, unclear_bytes=total, unclear_paths=paths
+                )
+            case "in doubt":
+                total = self.doubtful_bytes + size_bytes
+                paths = some_paths(self.doubtful_paths + one.paths)
+                return replace(self, doubtful_bytes=total, doubtful_paths=paths)
+        total = self.unshown_bytes + size_bytes
+        return replace(self, unshown_bytes=total, problem=self.problem or one.reason)
 
     @property
-    def ages(self) -> set[Age]:
-        return {age for _, age in self.pieces}
+    def awaits_owner(self) -> bool:
+        """Say whether there is something that only an acknowledgement may give up."""
+        return bool(self.doubtful_bytes or self.unshown_bytes)
 
-    def first(self, kind: str) -> Piece | None:
-        return next((piece for piece, _ in self.pieces if piece.kind == kind), None)
-
-    def sorted_as(self, verdict: Verdict, reason: str = "", *, retry: bool = False) -> Sorted:
-        named = (piece for piece, age in self.pieces if verdict == "written" or age is not Age.NEW)
-        paths = _some([path for piece in named for path in piece.paths])
-        return Sorted(self.extent, verdict, paths, reason, retry)
+    def acknowledged(self) -> "Tally":
+        return replace(self, problem=None, unshown_bytes=0, doubtful_bytes=0, doubtful_paths=())
 
 
-def _some(paths: Sequence[str]) -> tuple[str, ...]:
+def some_paths(paths: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(paths))[:PATHS_MAX]
 
 
-def sort_differences(
-    found: Differences, pieces: list[Piece], now_s: float, written: RangeSet
-) -> list[Sorted]:
-    """Return verdicts that cover the differences, in order.
+class Age(Enum):
+    """How a file relates to a signature."""
 
-    `pieces` cover them too, in order, and a sector more on each side. Only what is already known
-    to be `written` needs none.
-    """
-    segments = list(_segments(found, pieces, now_s, written))
-    if found.whole and not written and all(map(_shows_no_write, segments)):
-        # Any write through a filesystem would have changed some of its metadata as well.
-        return _joined([segment.sorted_as("corrupt") for segment in segments])
-    verdicts = [Sorted(extent, "written") for extent in written]
-    verdicts += [_sort_by_contents(one) for one in segments if one.ages != {Age.OLD}]
-    verdicts += _sort_old_files(found, segments)
-    return _joined(sorted(verdicts, key=lambda one: one.extent))
+    OLD = "old"
+    NEW = "new"  # born or modified since
+    TOUCHED = "touched"  # its mtime is old, although its ctime is not
+    UNSETTLED = "unsettled"  # modified so shortly before, that the disk may not have had it yet
+    UNDATED = "undated"  # its times or the signature's are unknown, or a clock was wrong
 
 
-def _segments(
-    found: Differences, pieces: list[Piece], now_s: float, written: RangeSet
-) -> Iterator[_Segment]:
-    for difference in found.ranges:
-        for part in written.gaps(difference.extent):
-            for start in range(*part, found.segment_bytes):
-                extent = Extent(start, min(start + found.segment_bytes, part.end))
-                first = bisect_right(pieces, start, key=lambda piece: piece.extent.end)
-                end = bisect_right(pieces, extent.end - 1, key=lambda piece: piece.extent.start)
-                aged = [(p, age_of(p, difference.signed, now_s)) for p in pieces[first:end]]
-                yield _Segment(extent, difference, aged)
+def age_of(piece: Piece, signed: Signed | None, now_s: float) -> Age:
+    if not (piece.times and signed and is_dated_rightly(signed, piece.filesystem, now_s)):
+        return Age.UNDATED
+    ages = {_file_age(times, signed, now_s) for times in piece.times}
+    if len(ages) == 1:
+        return ages.pop()
+    return next((age for age in (Age.UNDATED, Age.UNSETTLED) if age in ages), Age.TOUCHED)
 
 
-def _shows_no_write(segment: _Segment) -> bool:
-    data = segment.ages - {Age.FREE}
-    alone = not any(piece.spans_disks for piece, _ in segment.pieces)
-    return segment.difference.no_write_known and alone and data in ({Age.OLD}, {Age.UNDATED})
+def is_dated_rightly(signed: Signed, filesystem: Filesystem | None, now_s: float) -> bool:
+    """A signature from before its filesystem, or from the future, was dated by a wrong clock."""
+    made_s = filesystem.made_s if filesystem else None
+    return (made_s or 0) <= signed.at_s <= now_s
 
 
-def _sort_by_contents(segment: _Segment) -> Sorted:
-    if closed := segment.first("closed"):
-        return segment.sorted_as("unclear", f"it lies in {closed.what}", retry=True)
-    if foreign := segment.first("foreign"):
-        if segment.difference.stayed and all(p.kind == "foreign" for p, _ in segment.pieces):
-            return segment.sorted_as("corrupt")
-        return segment.sorted_as("unclear", f"it lies in {foreign.what}")
-    if (ages := segment.ages) <= {Age.NEW, Age.FREE}:
-        return segment.sorted_as("written")
-    return segment.sorted_as("unclear", next(text for age, text in _REASONS.items() if age in ages))
-
-
-def _sort_old_files(found: Differences, segments: list[_Segment]) -> Iterator[Sorted]:
-    """Such a segment is corrupt, unless its files were moved there or their times mislead.
-
-    Moving a file leaves its times as they are, but then all of it differs, not just a part.
-    """
-    runs: list[list[_Segment]] = []
-    for segment in (segment for segment in segments if segment.ages == {Age.OLD}):
-        if not runs or runs[-1][-1].extent.end != segment.extent.start:
-            runs.append([])
-        runs[-1].append(segment)
-    differing = RangeSet.of(difference.extent for difference in found.ranges)
-    in_place = [_is_in_place(run, differing) for run in runs]
-    # Of small files nothing lies outside the segment. A defragmenter would have moved more.
-    nothing_moved = all(sure or _is_alone(run) for run, sure in zip(runs, in_place, strict=True))
-    maybe_written = not found.final or any(one.first("metadata") for one in segments)
-    for run, sure in zip(runs, in_place, strict=True):
-        for segment in run:
-            stayed = segment.difference.stayed
-            if not (sure or (nothing_moved and (found.final or stayed))):
-                yield segment.sorted_as("unclear", _MOVED)
-            elif maybe_written and not stayed and _predates_signature(segment):
-                yield segment.sorted_as("unclear", _CLOCK)
-            else:
-                yield segment.sorted_as("corrupt")
-
-
-def _matching_sides(run: list[_Segment]) -> tuple[bool, bool]:
-    first, last = run[0], run[-1]
-    return (
-        first.difference.matches_before and first.extent.start == first.difference.extent.start,
-        last.difference.matches_after and last.extent.end == last.difference.extent.end,
-    )
-
-
-def _is_alone(run: list[_Segment]) -> bool:
-    return len(run) == 1 and all(_matching_sides(run))
-
-
-def _is_in_place(run: list[_Segment], differing: RangeSet) -> bool:
-    """Say whether its files go on into segments that match, and so lay here when it was signed."""
-    start, end = run[0].extent.start, run[-1].extent.end
-    first, last = run[0].pieces[0][0], run[-1].pieces[-1][0]
-    before, after = _matching_sides(run)
-    goes_on = before and first.extent.start < start, after and last.extent.end > end
-    both_read = (before or start - 1 in differing) and (after or end in differing)
-    return all(goes_on) or (any(goes_on) and both_read and first is last and len(run) <= 2)
-
-
-def _predates_signature(segment: _Segment) -> bool:
-    signed, times = segment.difference.signed, [p.filesystem_written_s for p, _ in segment.pieces]
-    return any(signed and written_s is not None and written_s < signed.at_s for written_s in times)
-
-
-def _joined(verdicts: list[Sorted]) -> list[Sorted]:
-    joined = verdicts[:1]
-    for one in verdicts[1:]:
-        last = joined[-1]
-        alike = (last.verdict, last.reason) == (one.verdict, one.reason)
-        if alike and last.extent.end == one.extent.start:
-            extent = Extent(last.extent.start, one.extent.end)
-            joined[-1] = replace(last, extent=extent, paths=_some(last.paths + one.paths))
-        else:
-            joined.append(one)
-    return joined
+def _file_age(times: FileTimes, signed: Signed, now_s: float) -> Age:
+    if max(times.changed_s, times.created_s) > now_s:
+        return Age.UNDATED  # by a clock that is ahead, and so perhaps before it was signed
+    modified_s = times.modified_s if times.modified_s <= now_s else 0.0
+    if max(times.created_s, min(modified_s, times.changed_s)) >= signed.at_s:
+        return Age.NEW
+    stamps = modified_s, times.changed_s, times.created_s
+    if any(signed.settled_s <= stamp_s < signed.at_s for stamp_s in stamps):
+        return Age.UNSETTLED
+    return Age.TOUCHED if max(stamps) >= signed.at_s else Age.OLD

@@ -121,7 +121,8 @@ def differences_in(report: Report, header: Header) -> Differences:
         for at, _ in report.differences.listed
     ]
     whole = report.compared_bytes == header.disk_bytes and not report.differences.truncated
-    return Differences(header.segment_bytes, ranges, whole=whole)
+    zeros = report.were_zeros, report.are_zeros
+    return Differences(header.segment_bytes, ranges, True, whole, *zeros)
 
 
 def _verify_segment(reader: SegmentReader, segment: Extent, stored: Entry, report: Report) -> None:
@@ -135,3 +136,6 @@ def _verify_segment(reader: SegmentReader, segment: Extent, stored: Entry, repor
         if found != stored:
             report.differing_bytes += segment.length
             report.differences.add(segment)
+            for entry, zeros in ((stored, report.were_zeros), (found, report.are_zeros)):
+                if not (entry.signature or report.differences.truncated):
+                    zeros.add(segment)

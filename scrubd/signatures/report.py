@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.differences import Sorted
 
 PLACES_MAX = 10_000
@@ -46,6 +46,8 @@ class Report:
     unreadable: Places = field(default_factory=Places)
     sorted: list[Sorted] | None = None  # the differences, where a disk was searched for their files
     unsigned_bytes: Counter[str] = field(default_factory=Counter)  # by file
+    were_zeros: RangeSet = field(default_factory=RangeSet)  # of the differences
+    are_zeros: RangeSet = field(default_factory=RangeSet)
 
     @property
     def damaged(self) -> bool:

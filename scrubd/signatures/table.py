@@ -1,7 +1,7 @@
 """The daemon's flat file of one disk's signatures. docs/signatures.md has its layout.
 
 Each signature is tagged with a generation: a stretch of time in which nobody wrote to the disk.
-A write starts a new generation, and so retires every signature at once without touching any.
+A write starts a new generation. From then on, a difference from an older signature may be a write.
 """
 
 import hashlib
@@ -73,7 +73,7 @@ def table_path(state_dir: str, disk_id: str) -> str:
 
 
 def _mask(index: int, signature: int) -> int:
-    """Return what hides a record's generation, so that a damaged record reads as a retired one."""
+    """Return what hides a record's generation, so that a damaged record has no date."""
     return ((index << 32 | signature) * _ODD_MULTIPLIER >> 33) & PINNED
 
 
@@ -91,7 +91,10 @@ def _decode(index: int, word: int) -> Record:
 
 
 def _pack(header: TableHeader) -> bytes:
-    packed = _HEADER.pack(MAGIC, VERSION, *header)
+    return _with_check(_HEADER.pack(MAGIC, VERSION, *header))
+
+
+def _with_check(packed: bytes) -> bytes:
     return packed + _HEADER_CHECK.pack(sign(packed))
 
 
@@ -101,8 +104,21 @@ def _layout(header: TableHeader) -> Layout:
     return Layout(header.size_bytes, header.segment_bytes, stride_bytes, staggered=True)
 
 
+def _offset_of(layout: Layout, index: int) -> int:
+    return _HEADER_BYTES + layout.step_of(index * layout.segment_bytes) * _RECORD.size
+
+
 def _file_bytes(header: TableHeader) -> int:
     return _HEADER_BYTES + _layout(header).steps * _RECORD.size
+
+
+def replace_header(path: str, header: TableHeader) -> bool:
+    """Write a new header over a damaged one, if the file has the length for it. Say whether."""
+    if not (header.segment_bytes and os.path.getsize(path) == _file_bytes(header)):
+        return False
+    with open(os.open(path, os.O_WRONLY | os.O_NOFOLLOW), "wb") as file:
+        file.write(_pack(header))
+    return True
 
 
 class Table:
@@ -127,10 +143,25 @@ class Table:
             file.truncate(_file_bytes(header))
         return cls(path, writable=True)
 
+    def resized(self, header: TableHeader, kept_segments: int) -> "Table":
+        """Put a table for a disk of another size in this one's place, with its first records."""
+        layout = _layout(header)
+        with replacing(self.path) as file:
+            file.write(_pack(header))
+            file.truncate(_file_bytes(header))
+            file.flush()
+            for index, record in enumerate(self.records(range(kept_segments))):
+                if record != Record():
+                    os.pwrite(file.fileno(), _encode(index, record), _offset_of(layout, index))
+        self.close()
+        return Table(self.path, writable=True)
+
     def _read_header(self) -> TableHeader:
         data = os.pread(self._fd, _HEADER_BYTES, 0).ljust(_HEADER_BYTES, b"\0")
         magic, version, watch, *rest = _HEADER.unpack_from(data)
-        if magic == MAGIC and version > VERSION:
+        as_ours = data[: len(MAGIC)] + VERSION.to_bytes(2, "little") + data[len(MAGIC) + 2 :]
+        only_version_differs = _with_check(as_ours[: _HEADER.size]) == as_ours  # a flipped bit
+        if magic == MAGIC and version > VERSION and not only_version_differs:
             raise ScrubdError(
                 f"{self.path} has format version {version}, from a newer scrubd",
                 "upgrade scrubd, or remove the file",
@@ -140,16 +171,14 @@ class Table:
             sound = _pack(header) == data and header.segment_bytes and header.size_bytes
             if sound and os.fstat(self._fd).st_size == _file_bytes(header):
                 return header
-        raise DamagedTableError(f"{self.path} is damaged", "the daemon will start a new one")
-
-    def _offset_of(self, index: int) -> int:
-        step = self._layout.step_of(index * self._layout.segment_bytes)
-        return _HEADER_BYTES + step * _RECORD.size
+        raise DamagedTableError(
+            f"{self.path} is damaged", "the daemon sees to it when it next reads the disk"
+        )
 
     def _words(self, index: int, count: int) -> tuple[int, ...]:
         """Return `count` records that are a stride apart on the disk, and so neighbours here."""
         length_bytes = count * _RECORD.size
-        data = os.pread(self._fd, length_bytes, self._offset_of(index))
+        data = os.pread(self._fd, length_bytes, _offset_of(self._layout, index))
         return struct.unpack(f"<{count}Q", data.ljust(length_bytes, b"\0"))
 
     def record(self, index: int) -> Record:
@@ -173,7 +202,7 @@ class Table:
             # No record may be ahead of the header, or its generation would come round again.
             os.fdatasync(self._fd)
         for index, record in records.items():
-            self._write(_encode(index, record), self._offset_of(index))
+            self._write(_encode(index, record), _offset_of(self._layout, index))
         os.fdatasync(self._fd)
         self.header = header
 

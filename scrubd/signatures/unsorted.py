@@ -1,4 +1,4 @@
-"""The segments that differ from a signature of before the disk was away, until they are sorted.
+"""The segments that differ from a signature, on a disk that may have been written since.
 
 Their old signatures stay in the table meanwhile. So if the daemon stops or the disk is pulled, a
 later read finds the same differences again.
@@ -18,6 +18,17 @@ class Unsorted:
     def __init__(self) -> None:
         self._blocks: dict[int, array[int]] = {}
         self._count = 0
+
+    @classmethod
+    def unpacked(cls, blocks: dict[str, str]) -> "Unsorted":
+        records = cls()
+        for number, digits in blocks.items():
+            records._blocks[int(number)] = block = array("Q", bytes.fromhex(digits))
+            records._count += len(block) - block.count(0)
+        return records
+
+    def packed(self) -> dict[str, str]:
+        return {str(number): block.tobytes().hex() for number, block in self._blocks.items()}
 
     def __len__(self) -> int:
         return self._count

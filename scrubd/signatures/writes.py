@@ -22,19 +22,17 @@ _COARSE_TICK_NS = 2 * _SECOND_NS  # FAT's
 class Look(NamedTuple):
     attachment: bytes  # `writes` compares only between looks that agree on this
     writes: int  # changes with every write or discard, and is 0 until the first
-    writing: bool  # a write may be under way, which `writes` shows too early or too late
+    writing: bool  # a write or a flush is under way; `writes` shows the first too early or late
     read_bytes: int | None  # None for an image file
     unix_s: float  # when it was taken
 
+    @property
+    def is_vague(self) -> bool:
+        """An image's mtime stays as it is for a second write within one tick of the clock."""
+        return self.writing and self.read_bytes is None
+
     def shows_write_since(self, attachment: bytes, writes: int) -> bool:
         return self.writes != (writes if self.attachment == attachment else 0)
-
-
-def quiet_between(before: Look | None, after: Look | None) -> bool:
-    """Say whether it is certain that nothing was written from one look to the next."""
-    if before is None or after is None or before.writing or after.writing:
-        return False
-    return (before.attachment, before.writes) == (after.attachment, after.writes)
 
 
 def counted_a_read(before: Look | None, after: Look | None, length_bytes: int) -> bool:

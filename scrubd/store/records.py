@@ -7,6 +7,7 @@ from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Finding
 from scrubd.core.proof import Check
 from scrubd.core.surface import Surface
+from scrubd.policy.comparison import SignatureLog
 from scrubd.policy.differences import Tally
 from scrubd.policy.erasure import Erasure
 from scrubd.policy.failed_reads import FailedReads
@@ -118,6 +119,7 @@ class DiskRecord:
     announced: list[str] = field(default_factory=list)  # conditions that hold, and were told of
     announced_level: str = "ok"  # of its health, in the last event about that
     smart: SmartLog = field(default_factory=SmartLog)
+    signatures: SignatureLog = field(default_factory=SignatureLog)
     surface: Surface = field(default_factory=Surface)
     verification: Verification | None = None  # the one under way, or the last
 

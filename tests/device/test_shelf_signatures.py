@@ -1,10 +1,9 @@
 """Real filesystems that are signed, unplugged, changed elsewhere, and checked again."""
 
-import contextlib
 import json
 import os
-import random
 import shutil
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -13,87 +12,22 @@ from scrubd.locate import differences
 from scrubd.units import MIB
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
-from tests.rigs.filesystems import EXT4, mounted, run
-from tests.rigs.loop import Loop
-from tests.rigs.needs import need_loop
+from tests.rigs.filesystems import mounted, run
+from tests.rigs.shelf import contents, shelf_disk_fixture  # noqa: F401
 from tests.rigs.signatures import signatures
-
-FILESYSTEMS = {
-    "ext4": (64 * MIB, EXT4),
-    "xfs": (300 * MIB, ("mkfs.xfs", "-qf")),
-    "btrfs": (128 * MIB, ("mkfs.btrfs", "-qf")),
-    "ntfs": (64 * MIB, ("mkfs.ntfs", "-qFf")),
-}
-
-
-def contents(name, size_bytes=5 * MIB):
-    return random.Random(name).randbytes(size_bytes)
-
-
-class ShelfDisk:
-    """An image with some files, which is plugged in as a new loop device each time."""
-
-    def __init__(self, folder, kind, names):
-        need_loop()
-        self.image, self.point, self.loop = folder / "disk.img", folder / "mount", None
-        size_bytes, mkfs = FILESYSTEMS[kind]
-        run("truncate", "-s", size_bytes, self.image)
-        run(*mkfs, self.image)
-        with self.elsewhere() as top:
-            for name in names:
-                (top / name).write_bytes(contents(name))
-                run("sync", top / name)
-
-    def plug(self):
-        self.loop = Loop.attach(self.image)
-        return self.loop.path
-
-    def unplug(self):
-        if loop := self.loop:
-            self.loop = None
-            loop.detach()
-            loop.remove()
-
-    @contextlib.contextmanager
-    def elsewhere(self):
-        self.unplug()
-        # Not a lazy unmount, so that all is on the image at the end.
-        run("mount", "-m", "-o", "loop", self.image, self.point)
-        try:
-            yield self.point
-        finally:
-            run("umount", self.point)
-
-    def flip(self, name, within_bytes=5 * MIB // 2):
-        at = self.image.read_bytes().index(contents(name)[within_bytes:][:64])
-        with self.image.open("r+b") as file:
-            os.pwrite(file.fileno(), bytes([contents(name)[within_bytes] ^ 4]), at)
-
-
-@pytest.fixture
-def shelf_disk(tmp_path):
-    made = []
-
-    def make(kind="ext4", names=("one", "two", "three")):
-        made.append(ShelfDisk(tmp_path, kind, names))
-        return made[-1]
-
-    yield make
-    for disk in made:
-        disk.unplug()
 
 
 def named(device, file):
     """Return the names of the files under each verdict of `signatures verify`."""
     result = signatures("verify", device, file, "--copy", "--json")
     assert result.code == 3, result
-    names = {"corrupt": set(), "written": set(), "unclear": set()}
+    names = defaultdict(set)
     for one in result.json()["sorted"]:
-        names[one["verdict"]] |= {Path(path).name for path in one["paths"]}
+        names[one["sorted_as"]] |= {Path(path).name for path in one["paths"]}
     return names
 
 
-@pytest.mark.parametrize("kind", FILESYSTEMS if SOAK else ["ext4", "xfs", "ntfs"])
+@pytest.mark.parametrize("kind", ["ext4", "xfs", "ntfs", *["btrfs"] * SOAK])
 def test_signatures_verify_names_the_damaged_file_mounted_or_not(shelf_disk, tmp_path, kind):
     disk, file = shelf_disk(kind, ("one", "two", "renamed", "edited")), tmp_path / "disk.sig"
     assert signatures("make", disk.plug(), "-o", file).code == 0
@@ -111,7 +45,7 @@ def test_signatures_verify_names_the_damaged_file_mounted_or_not(shelf_disk, tmp
     with mounted(device, disk.point, "-o", "ro"):
         results.append(named(device, file))
     for names in results:
-        assert names["corrupt"] == {"two"} and "moved" in names["unclear"]
+        assert names["corrupt"] == {"two"} and "moved" in names["in doubt"]
         assert "copied" in names["written"] and (kind == "btrfs" or "edited" in names["written"])
 
 
@@ -132,7 +66,7 @@ def test_a_defragmented_file_is_not_corrupt_and_a_large_write_is_sampled(
     monkeypatch.setattr(differences, "SEARCH_BYTES_MAX", 4 * MIB)
     monkeypatch.setattr(differences, "locate", lambda *a: searched.extend(a[1]) or locate(*a))
     names = named(disk.plug(), file)
-    assert (names["corrupt"], "pieces" in names["unclear"]) == ({"two"}, True)
+    assert (names["corrupt"], "pieces" in names["not compared"]) == ({"two"}, True)
     assert sum(extent.length for extent in searched) < 30 * MIB
 
 
@@ -172,4 +106,3 @@ def test_the_daemon_sorts_too_and_verify_waits_for_it(shelf_disk, daemon):
     [result] = json.loads(scrubd.run("verify", "--json", device).stdout)["disks"]
     assert (result["corrupt_files"], result["corrupt_bytes"]) == (["/two"], MIB)
     assert scrubd.disk()["differences"]["written"] == result["differences"]["written"] > 0
-    assert "unclear difference" in scrubd.log()

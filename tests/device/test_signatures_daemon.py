@@ -132,7 +132,7 @@ def test_restoring_the_data_heals_but_new_signatures_do_not(rig, daemon):
     assert (running.errors("healed"), running.errors("corrupt")) == ([FIFTH], [(9 * MIB, MIB)])
 
     running.reload(policy=SIGNING | {"segment": "2MiB"})
-    assert [another_pass(running)["verified_share"] for _ in range(2)] == [0, 1]
+    assert [another_pass(running)["verified_share"] for _ in range(2)] == [1, 1]
     assert running.errors("corrupt") == [(9 * MIB, MIB)]
 
 
@@ -196,7 +196,7 @@ def test_writes_while_signatures_were_off_are_no_corruption(rig, daemon):
     disk.attach()
     running.configure(policy=SIGNING)
     another_pass(running.start())
-    assert sorted_differences(running)["unclear"] == 1 and running.errors() == []
+    assert sorted_differences(running)["unshown_bytes"] == MIB and running.errors() == []
 
 
 def test_export_reads_nothing_and_gives_the_signatures_that_make_does(rig, daemon, tmp_path):

@@ -10,13 +10,13 @@ from unittest import mock
 
 from scrubd.cli.main import main
 from scrubd.config.settings import Config
-from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.ranges import Extent
 from scrubd.linux.discovery.inventory import find_disk
-from scrubd.policy.differences import Piece, sort_differences
+from scrubd.policy.differences import Piece
 from scrubd.policy.schedule.order import Layout
+from scrubd.policy.sorter import sort_differences
 from scrubd.signatures.fileformat import write_signatures
-from scrubd.signatures.signature import sign
-from scrubd.signatures.signer import Comparison, Sample, Signer
+from scrubd.signatures.signer import Comparison, Signer
 from scrubd.signatures.writes import look_at
 from tests.rigs.needs import REPOSITORY
 
@@ -128,7 +128,11 @@ class SignedDisk:
         return comparison
 
     def _check(self, extent, data):
-        return self.signer.check(Sample(extent, sign(data), look_at(self.disk)), self.layout)
+        """Return the comparison of the first signed segment that a read has given, if any."""
+        self.signer.fit(self.layout)
+        cut = self.signer.cut
+        samples = [cut.sample(*part, look_at(self.disk)) for part in cut.segments_in(extent, data)]
+        return [*map(self.signer.check, samples), Comparison.UNDECIDED][0]
 
     def look(self):
         self.signer.note_look(look_at(self.disk))
@@ -145,10 +149,10 @@ class SignedDisk:
 
     def sort(self, pieces=None, final=True):
         """Sort as the daemon does, by default with no filesystem. Return what to read again."""
-        returned = self.signer.returned
-        if found := returned.differences(final=final):
-            pieces = pieces or [Piece(Extent(0, len(self.data)), "foreign")]
-            verdicts = sort_differences(found, pieces, time.time(), RangeSet())
-            for segment in returned.take(verdicts, final=final)[0]:
+        differing = self.signer.differing
+        if found := differing.differences(final=final):
+            pieces = pieces or [Piece(Extent(0, len(self.data)), "raw")]
+            verdicts = sort_differences(found, pieces, time.time(), [])
+            for segment in differing.take(verdicts, final=final)[0]:
                 self.signer.pin(segment)
-        return sorted(returned.suspects)
+        return sorted(differing.suspects)

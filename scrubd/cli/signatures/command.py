@@ -136,7 +136,7 @@ def export(
 def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: bool) -> int:
     """Read a disk or an image, and check it against its file.
 
-    Each difference is sorted by the files that lie there: corrupt, written or unclear.
+    Each difference is sorted by the files that lie there, which tells damage from writes.
     """
     config = load_config(config_path)
     disk = named_disk(name, config)

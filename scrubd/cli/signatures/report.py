@@ -1,17 +1,18 @@
 """What `scrubd signatures` prints. Each function returns the exit code."""
 
 from collections import Counter
+from typing import get_args
 
 from scrubd.cli.options import print_json, say
 from scrubd.errors import Exit
-from scrubd.policy.differences import PATHS_MAX, Sorted
+from scrubd.policy.differences import Sorted, Verdict
 from scrubd.signatures.fileformat import Header
 from scrubd.signatures.report import Places, Report
 from scrubd.signatures.signature import Mark
 from scrubd.text import counted
 from scrubd.units import format_size
 
-_ROWS_MAX = 50
+_ROWS_MAX, _PATHS_MAX = 50, 20
 
 
 def _size(size_bytes: int) -> str:
@@ -63,19 +64,21 @@ def _print_places(places: Places, what: str, path_label: str) -> None:
 
 def _sorted_json(one: Sorted) -> dict[str, object]:
     where = {"offset_bytes": one.extent.start, "length_bytes": one.extent.length}
-    return where | {"verdict": one.verdict, "paths": one.paths, "reason": one.reason or None}
+    verdict = one.verdict if one.verdict in ("corrupt", "written") else "unclear"
+    details = {"sorted_as": one.verdict, "paths": one.paths, "reason": one.reason or None}
+    return {**where, "verdict": verdict, **details}
 
 
 def _print_sorted(verdicts: list[Sorted]) -> None:
-    for verdict in ("corrupt", "written", "unclear"):
+    for verdict in get_args(Verdict):
         chosen = [one for one in verdicts if one.verdict == verdict]
         for one in chosen[:_ROWS_MAX]:
             why = f"; {one.reason}" if one.reason else ""
             say(f"{verdict}: {_size(one.extent.length)} at byte {one.extent.start}{why}")
-            for path in one.paths:
+            for path in one.paths[:_PATHS_MAX]:
                 say(f"  {path}")
-            if len(one.paths) == PATHS_MAX:
-                say("  and perhaps more, which `scrubd locate` lists")
+            if len(one.paths) > _PATHS_MAX:
+                say("  and more; see --json")
         if (rest := len(chosen) - _ROWS_MAX) > 0:
             say(f"{verdict}: {rest:,} more; see --json")
 

@@ -29,6 +29,7 @@ from scrubd.api.wording import (
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import indented, to_do, verdict
 from scrubd.cli.status.surface import surface_map
+from scrubd.policy.comparison import listed
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.text import counted
 from scrubd.units import format_duration, format_size, format_speed
@@ -78,10 +79,10 @@ def _facts(disk: DiskStatus) -> Table:
         rows["Spin-ups"] = f"{spinups.other:,} by others, {spinups.scrubd:,} by scrubd"
     if disk.verified_share is not None:
         rows["Signatures"] = f"{int(disk.verified_share * 100)}% of the last pass was verified"
-    if differences := " ".join(differences_text(disk.differences)):
+    if differences := " ".join(differences_text(disk)):
         rows["Differences"] = differences
     if disk.differences.unclear_paths:
-        rows["Unclear in"] = ", ".join(disk.differences.unclear_paths)
+        rows["Not compared"] = listed(disk.differences.unclear_paths)
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold", no_wrap=True)
     grid.add_column(overflow="fold")

@@ -1,21 +1,24 @@
 """Prints the verdict of `scrubd verify` on one disk, in words or as JSON."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
+from scrubd.api.findings import files_named
 from scrubd.api.status import DiskStatus, FindingStatus
 from scrubd.api.verdict import Verdict, unverified, verdict_of
 from scrubd.api.verify import VerifyReport
-from scrubd.api.wording import argument, differences_text, kind_of, sectors
+from scrubd.api.wording import argument, kind_of, sectors
 from scrubd.cli import options
 from scrubd.cli.findings import say_wrapped
 from scrubd.core.codec import encode
 from scrubd.core.proof import Check
-from scrubd.errors import Exit
+from scrubd.errors import Exit, ScrubdError
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.disk import Disk
+from scrubd.policy.comparison import explained_differences
 from scrubd.store.records import Verification
-from scrubd.units import format_size
+from scrubd.units import MINUTE_S
 
 _PLACES_SHOWN_MAX = 10
 _EXIT_CODES: dict[Verdict, Exit] = {
@@ -45,8 +48,17 @@ def failure_json(name: str, problem: str, *, erased: bool) -> dict[str, object]:
 
 
 def _corrupt_files(error: FindingStatus) -> list[str]:
-    places = [at for at in error.locations if error.status == "corrupt" and at["kind"] == "file"]
-    return [path for key in ("paths", "other_files") for at in places for path in at.get(key, ())]
+    return files_named(error.locations) if error.status == "corrupt" else []
+
+
+def _unjudged(disk: Disk | None, result: Verification, errors: list[FindingStatus]) -> list[str]:
+    """The owner should learn this when a disk is first signed, and not when it first differs."""
+    from scrubd.locate.differences import unjudged_formats  # slow to import
+
+    if disk and result.verified_share == 0 and not (errors or result.erasure):
+        with suppress(ScrubdError, OSError):
+            return unjudged_formats(disk.path, MINUTE_S)
+    return []
 
 
 def _corruption_text(error: FindingStatus) -> str:
@@ -69,6 +81,7 @@ class Output:
     weak: list[FindingStatus]
     attached: bool
     in_use: str | None  # how
+    unjudged: list[str]  # the parts whose files scrubd cannot name
 
     @classmethod
     def of(cls, name: str, report: VerifyReport, disk: Disk | None) -> "Output":
@@ -77,7 +90,8 @@ class Output:
         result = report.outcome(disk.size_bytes if disk else None)
         errors = [error for error in report.places.errors if error.status != "healed"]
         in_use = why_in_use(disk, daemon_pid=report.daemon_pid) if disk else None
-        return cls(name, result, report.disk, errors, report.places.weak, disk is not None, in_use)
+        found, unjudged = (errors, report.places.weak), _unjudged(disk, result, errors)
+        return cls(name, result, report.disk, *found, disk is not None, in_use, unjudged)
 
     @property
     def verdict(self) -> Verdict:
@@ -93,7 +107,6 @@ class Output:
 
     def to_json(self) -> dict[str, object]:
         result = {key: value for key, value in encode(self.result).items() if key not in _INTERNAL}
-        del result["differences"]["unclear_paths"]  # they are no finding; `status DISK` has them
         coverage = self._checks["read"], self._checks["size"]
         gaps = [check.text for check in coverage if check.result == "not shown"]
         return {
@@ -108,6 +121,7 @@ class Output:
             "corrupt_files": sorted({path for e in self.errors for path in _corrupt_files(e)}),
             "weak": encode(self.weak),
             "in_use": self.in_use,
+            "unjudged": self.unjudged,
         }
 
     def say(self) -> None:
@@ -141,21 +155,24 @@ class Output:
             yield f"To see what lies there: scrubd locate {argument(self.disk)}"
 
     def _signatures(self) -> Iterator[str]:
-        share = self.result.verified_share
-        if share:
-            differs = format_size(self.result.corrupt_bytes, binary=True)
-            outcome = f"{differs} is corrupt" if self.result.corrupt_bytes else "none is corrupt"
-            yield f"{int(share * 100)}% of the data was compared with them, and {outcome}."
-        elif share is not None:
-            stored = " They are stored now." if self._checks["recorded"].holds else ""
-            yield f"There were none to compare with.{stored}"
-        elif "signatures" in self._checks:
-            yield self._checks["signatures"].text
+        tally = self.result.differences
+        if check := self._checks.get("signatures"):
+            yield check.text
+        for part in self.unjudged:
+            yield (
+                f"scrubd cannot see into {part}. If that differs after the disk has been away, it "
+                "cannot tell damage from writes, and the disk will not pass."
+            )
         named = [error for error in self.errors if _corrupt_files(error)]
         yield from dict.fromkeys(map(_corruption_text, named[:_PLACES_SHOWN_MAX]))
         if len(named) > _PLACES_SHOWN_MAX:
             yield f"and {len(named) - _PLACES_SHOWN_MAX:,} more, which --json lists"
-        yield from differences_text(self.result.differences)
+        yield from explained_differences(tally, self.result.size_bytes)
+        if tally.awaits_owner or any(error.status == "corrupt" for error in self.errors):
+            yield (
+                "Once you have restored what is damaged, accept the data as it is, and verify it "
+                f"again: scrubd errors {argument(self.disk)} --ack"
+            )
 
     def _smart(self) -> Iterator[str]:
         before, after = self.result.smart_before, self.result.smart_after

@@ -30,7 +30,9 @@ from scrubd.daemon.notify.events import Event
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.errors import ScrubdError
 from scrubd.linux.disk import Disk
+from scrubd.policy.comparison import listed
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
+from scrubd.policy.differences import Tally
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
 from scrubd.policy.power.sleep import may_be_asleep
@@ -38,6 +40,7 @@ from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import Question
 from scrubd.store.records import DiskChange, DiskRecord, Verification, VerifyRequest
+from scrubd.units import format_size
 
 WORKING: tuple[State, ...] = ("reading", "resting", "yielding")
 _VERIFYING_S_MAX = 2.0
@@ -103,7 +106,7 @@ class DiskState:
         saves: SaveQueue,
     ) -> None:
         self.id = record.id
-        self.durations, self.sorting = ReadDurations(), Sorting()
+        self.durations, self.sorting = ReadDurations(), Sorting(tally=record.signatures.tally)
         self._lock = threading.RLock()
         self._record, self._findings, self._clock = record, findings, clock
         drive = Drive(record.id, record.medium == "hdd", record.medium == "flash", record.usb)
@@ -234,9 +237,14 @@ class DiskState:
         places = places_of([(status, findings)])  # which is slow if there are thousands
         return status, replace(detail, errors=places.errors, weak=places.weak)
 
-    def acknowledged_corruption(self) -> set[Extent]:
-        findings = self.findings() if self._findings.corrupt else ()
-        return {f.extent for f in findings if f.status == "corrupt" and f.acknowledged}
+    def corruption(self) -> list[Finding]:
+        with self._lock:
+            return self._findings.of("corrupt")
+
+    def unreadable(self) -> RangeSet:
+        """Return what no pass can read."""
+        with self._lock:
+            return RangeSet.of([*self._findings.unreadable, *self._record.memory.faults.locked])
 
     def may_be_asleep(self, *, suspended: bool) -> bool:
         with self._lock:
@@ -287,8 +295,20 @@ class DiskState:
             self._disk, scrubber.drive = disk, disk.drive
             self._wanted = self._was_attached = True
             self.scrubbed = scrubbed
-            scrubber.configure(disk.policy, self._clock.now_s(), self._clock.week_s())
+            self._configure(disk.policy)
             self.wake()
+
+    def _configure(self, policy: Policy) -> None:
+        """A read that holds only a part of a signed segment could not be compared."""
+        signed_bytes, problem = self._record.signatures.segment_bytes, None
+        if policy.signatures and signed_bytes and policy.segment_bytes % signed_bytes:
+            policy = replace(policy, segment_bytes=signed_bytes)
+            problem = (
+                f"it stays at {format_size(signed_bytes, binary=True)}, the size that was signed; "
+                "a multiple of that can be set"
+            )
+        self._journal.note_problem("segment", problem)
+        self._scrubber.configure(policy, self._clock.now_s(), self._clock.week_s())
 
     def detach(self, policy: Policy, *, wanted: bool, name: str | None = None) -> None:
         with self._lock:
@@ -475,9 +495,14 @@ class DiskState:
         self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
         self._judge()
         if changes.ended:
+            self._ask_for_review()
             self._verification.note_pass_end(changes.ended)
         if changes.ended and self._scrubber.policy.signatures:
             self._verifying_until_s = self._clock.now_s() + _VERIFYING_S_MAX
+
+    def _ask_for_review(self) -> None:
+        if any(finding.acknowledged for finding in self._findings.of("corrupt")):
+            self.sorting.review = object()
 
     # For the comparison of signatures.
 
@@ -500,10 +525,41 @@ class DiskState:
         with self._lock:
             self._take(Changes(healed=self._findings.heal(segment, "corrupt")))
 
-    def note_pass_verified(self, share: float | None) -> None:
+    def note_differences(self, tally: Tally, *, segment_bytes: int) -> None:
         with self._lock:
+            kept = self._record.signatures
+            before = kept.tally
+            self.sorting.tally = kept.tally = tally.acknowledged() if kept.accepted else tally
+            if new := [p for p in kept.tally.doubtful_paths if p not in before.doubtful_paths]:
+                message = f"has data that changed with no sign of a write, in {listed(new)}"
+                self._journal.announce("doubt", message, paths=new)
+            if replace(kept.tally, unsorted_bytes=before.unsorted_bytes) != before:
+                self._journal.save(Urgency.SOON)
+            if segment_bytes != kept.segment_bytes and self._disk:
+                kept.segment_bytes = segment_bytes
+                self._configure(self._disk.policy)
+
+    def take_acceptance(self) -> bool:
+        """Say, once, whether the owner has acknowledged the differences that were open."""
+        with self._lock:
+            accepted, self._record.signatures.accepted = self._record.signatures.accepted, False
+            if accepted:
+                self._journal.save(Urgency.SOON)
+            return accepted
+
+    def note_last_share(self, share: float | None) -> None:
+        with self._lock:
+            self._verified_share = share
+
+    def note_pass_verified(
+        self, share: float | None, token: str | None, uncompared_bytes: int = 0
+    ) -> None:
+        """`token` is that of the verification whose pass it was, if any."""
+        with self._lock:
+            self.sorting.uncompared_bytes = uncompared_bytes
+            self._ask_for_review()
             self._verified_share, self._verifying_until_s = share, -math.inf
-            self._verification.note_compared(share)
+            self._verification.note_compared(share, token)
             if self.verifying:
                 self.wake()
 
@@ -521,6 +577,16 @@ class DiskState:
         with self._lock:
             if self._findings.set_locations(finding, tuple(locations)):
                 self._journal.note_located(finding.extent, locations)
+
+    def note_replaced(self, finding: Finding, gone: list[Extent]) -> None:
+        """The damaged data of these parts of a corrupt finding is no longer there."""
+        with self._lock:
+            if not gone or finding not in self._findings.at(finding.extent, "corrupt"):
+                return
+            healed = [part for extent in gone for part in self._findings.heal(extent, "corrupt")]
+            for rest in self._findings.at(finding.extent, "corrupt"):
+                self._findings.set_locations(rest, ())  # which would still name the restored files
+            self._take(Changes(healed=healed))
 
     # For commands. Those that need reads raise a ScrubdError if the disk cannot be read now.
 
@@ -586,6 +652,9 @@ class DiskState:
     def acknowledge(self) -> tuple[bool, str]:
         with self._lock:
             answer = acknowledge(self._record, self._findings)
+            self.sorting.tally = self._record.signatures.tally
+            self._ask_for_review()
+            self.wake()
             self._judge()
             return answer
 

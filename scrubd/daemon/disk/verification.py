@@ -44,8 +44,6 @@ class VerificationTracker:
         self._comparing_until_s = -math.inf
         if self.running and self.running.read_through:  # some differences may be left unsorted
             self._comparing_until_s = clock.now_s() + _COMPARING_S_MAX
-        # Only a comparison that goes on unbroken from the end of the pass speaks for this run.
-        self._comparing = False
         self._report_wanted_s: float | None = None
         self._old_report: SmartSummary | None = None
         self._report_tries = 0
@@ -121,16 +119,11 @@ class VerificationTracker:
         verification.size_bytes = ended.size_bytes
         self._want_report()
         if self._scrubber.policy.signatures:
-            self._comparing, self._comparing_until_s = True, self._clock.now_s() + _COMPARING_S_MAX
+            self._comparing_until_s = self._clock.now_s() + _COMPARING_S_MAX
 
-    def note_compared(self, share: float | None) -> None:
-        if not (verification := self.running):
-            return
-        if self._comparing and share is None and self._scrubber.policy.signatures:
-            return  # a new table has only now been opened
-        if self._comparing:
-            verification.verified_share = share
-        self._comparing, self._comparing_until_s = False, -math.inf
+    def note_compared(self, share: float | None, token: str | None) -> None:
+        if (verification := self.running) and verification.request.token == token:
+            verification.verified_share, self._comparing_until_s = share, -math.inf
 
     def follow(self, activity: Activity, smart: PollSchedule | None) -> None:
         """Take the next step, if it is due. `smart` is None while the disk is away."""
@@ -156,7 +149,6 @@ class VerificationTracker:
     def _follow_presence(self, verification: Verification, *, away: bool) -> None:
         """A dock may show any drive under one name. Without SMART, a swap cannot be seen."""
         came_back, self._away = self._away and not away, away
-        self._comparing &= not away
         is_nameless = self._record.usb and not self._record.smart.watch.serial
         if came_back and is_nameless and self.done_bytes and not verification.read_through:
             verification.unproven_returns += 1
@@ -234,7 +226,7 @@ class VerificationTracker:
         verification.signatures_problem = self._journal.problems.get("signatures")
         verification.differences = self._sorting.report
         self._record.verification = verification = judged(verification)
-        self._comparing, self._comparing_until_s, self._report_wanted_s = False, -math.inf, None
+        self._comparing_until_s, self._report_wanted_s = -math.inf, None
         self._scrubber.end_verifying()
         self._journal.remember("verify", encode(verification))
         outcome = {"health": verification.health.level, "verdict": verdict_of(verification.checks)}

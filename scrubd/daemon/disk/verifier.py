@@ -6,10 +6,14 @@ disk, which may hang, so all work on it is done later, in order, by a job queue.
 
 import logging
 import math
+import os
+import threading
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 
+from scrubd.api.findings import files_named
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
@@ -20,12 +24,12 @@ from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes
-from scrubd.policy.differences import Sorted, Tally
+from scrubd.policy.differences import Differences, Exemption, Sorted, Tally
 from scrubd.policy.erasure import pattern_of
 from scrubd.policy.schedule.order import Layout
-from scrubd.signatures.returned import ReturnedDisk
+from scrubd.signatures.cut import Cut, Sample
 from scrubd.signatures.signature import sign
-from scrubd.signatures.signer import Comparison, Sample, Signer, stop_watching
+from scrubd.signatures.signer import Comparison, Signer, stop_watching
 from scrubd.signatures.writes import Look, look_at
 
 log = logging.getLogger(__name__)
@@ -33,7 +37,9 @@ log = logging.getLogger(__name__)
 _SORT_EVERY_S = 600.0  # until the pass ends; each search can read all of the disk's metadata
 _QUICK_TO_LOOK_THROUGH = 1000
 _LINES_MAX = 40
+_OPENING_S_MAX = 4.0
 _JOBS_MAX = 8192  # beyond which segments go unverified, and `verified_share` shows it
+_READ_AGAIN_MAX = 65_536  # segments that a verification has missed
 _BEHIND = "the state disk does not keep up, so some segments are not verified"
 
 
@@ -44,41 +50,52 @@ class Verifier(DiskObserver):
         self._state, self._disk, self._state_dir, self._jobs = state, disk, state_dir, jobs
         self._on: bool | None = None
         self._retired = False
+        self._cut: Cut | None = None  # which the jobs replace whole
         # Only the jobs use these.
         self._signer: Signer | None = None
         self._accepted: set[Extent] = set()
+        self._restored: set[Exemption] = set()  # files that the owner was told to restore
         self._pass_ended = self._sort_all = False
+        self._token: str | None = None  # of the verification whose pass has ended
+        self._missed: set[Extent] | None = None  # that it reads once more
+        self._uncompared_bytes = 0
         self._sort_again_s = -math.inf
 
     def observe(self, result: ReadResult) -> None:
         if not self._on:
             return
-        extent, layout = result.extent, self._state.layout
         if result.data is None:
-            self._later(self._give_up_on, extent)
-        elif (request := self._state.verifying) and request.erased:
-            # Zeros match the signature of zeros, and are no sign of the old data.
-            telling = pattern_of(result.data, extent.start) is None
-            self._later(self._check_erased, extent, sign(result.data) if telling else None)
-        elif extent == layout.segment_at(extent.start):
-            self._later(self._check, Sample(extent, sign(result.data), look_at(self._disk)), layout)
+            self._later(self._give_up_on, result.extent)
+            return
+        layout, request = self._state.layout, self._state.verifying
+        cut = (self._cut or Cut(layout.size_bytes, layout.segment_bytes)).on_disk(layout.size_bytes)
+        for segment, data in cut.segments_in(result.extent, result.data):
+            if request and request.erased:
+                # Zeros match the signature of zeros, and are no sign of the old data.
+                telling = pattern_of(data, segment.start) is None
+                self._later(self._check_erased, segment, sign(data) if telling else None)
+            else:
+                self._later(self._check, cut.sample(segment, data, look_at(self._disk)), layout)
 
     def resume(self) -> None:
         disk = self._state.disk
         if disk and (on := disk.policy.signatures) != self._on:
-            self._on = on
+            self._on, opened = on, threading.Event()
             self._jobs.submit(partial(self._switch, look_at(self._disk) if on else None, on=on))
+            self._jobs.submit(opened.set)
+            opened.wait(_OPENING_S_MAX if on else 0)  # to learn how the table cuts the disk
         if self._on:
             # A write during the rest would otherwise cost the next read its signature.
             self._later(self._catch_up, look_at(self._disk))
 
     def note_changes(self, changes: Changes) -> None:
+        request = self._state.verifying
         if changes.restarted:
-            self._later(Signer.restart_pass)
+            self._later(self._restart_pass, request and request.token)
         if changes.ended:
             # All findings once a pass, since some may be older than the table.
             self._later(self._mark_unreadable, self._state.findings())
-            self._later(self._end_pass)
+            self._later(self._end_pass, self._token_if_read())
         elif changes.found:
             self._later(self._mark_unreadable, changes.found)
 
@@ -91,9 +108,16 @@ class Verifier(DiskObserver):
         if self._on or for_good:
             self._jobs.submit(partial(self._close, for_good=for_good))
 
+    def _token_if_read(self) -> str | None:
+        """Return that of a verification which has read the disk, and awaits the comparison."""
+        last, _ = self._state.verification()
+        awaits = last and last.read_through and not last.ended_at
+        return last.request.token if last and awaits else None
+
     def _later(self, job: Callable[..., object], *arguments: object) -> None:
         """Have `job` called with the signer and the arguments, if there still is a signer then."""
-        if self._on and len(self._jobs) < _JOBS_MAX:
+        is_droppable = job in (self._check, self._check_erased, self._catch_up, self._flush)
+        if self._on and (len(self._jobs) < _JOBS_MAX * (1 if is_droppable else 2)):
             self._jobs.submit(lambda: self._signer and job(self._signer, *arguments))
         elif self._on:
             self._state.note_problem("signatures", _BEHIND)
@@ -104,40 +128,56 @@ class Verifier(DiskObserver):
         if self._retired:
             return  # a later worker may have the table by now
         if not on:
-            self._state.sorting.tally = Tally()
+            self._state.note_differences(Tally(), segment_bytes=0)
             self._close(for_good=True)
             return
-        self._signer = Signer(self._state_dir, self._disk, look)
+        self._signer = signer = Signer(self._state_dir, self._disk, look)
         for finding in self._state.findings():
             if finding.status == "corrupt" and not finding.acknowledged:
-                self._signer.pin(finding.extent)  # a crash may have come before the table's save
-        for segment in self._signer.returned.left_over():
+                signer.pin(finding.extent)  # a crash may have come before the table's save
+        self._flush(signer)
+        self._state.note_last_share(signer.verified_share)
+        if token := self._token_if_read():
+            self._end_pass(signer, token)  # a restart has cut that short
+            return
+        for segment in signer.differing.left_over():
             self._state.confirm(segment)
-        self._flush(self._signer)
-        self._state.note_pass_verified(self._signer.verified_share)
 
     def _close(self, *, for_good: bool) -> None:
         signer, self._signer = self._signer, None
         sorting = self._state.sorting
-        sorting.job, sorting.confirming = None, False
+        sorting.job, sorting.confirming, sorting.written_s = None, False, None
         if signer:
             signer.close(stays=self._state.scrubbed)
         if for_good:
             stop_watching(self._state_dir, self._disk.id)
-            self._state.note_pass_verified(None)
+            self._state.note_pass_verified(None, self._token_if_read())
             self._state.note_problem("signatures", None)
 
     def _catch_up(self, signer: Signer, look: Look | None) -> None:
         signer.note_look(look)
-        acknowledged = self._state.acknowledged_corruption()
+        corrupt = self._state.corruption()
+        acknowledged = {finding.extent for finding in corrupt if finding.acknowledged}
         for extent in acknowledged - self._accepted:
             signer.accept(extent)
         self._accepted = acknowledged
+        paths = (path for finding in corrupt for path in files_named(finding.locations))
+        self._restored |= {Exemption(os.path.basename(path)) for path in paths}
+        self._state.sorting.written_s = signer.written_s
+        if self._take_acknowledgement(signer):
+            self._flush(signer)
         self._sort_early(signer)
+
+    def _take_acknowledgement(self, signer: Signer) -> bool:
+        if is_given := self._state.take_acceptance():
+            signer.accept_open()
+            self._cut = signer.cut
+        return is_given
 
     def _check(self, signer: Signer, sample: Sample, layout: Layout) -> None:
         segment = sample.extent
-        match signer.check(sample, layout):
+        self._fit(signer, layout)
+        match signer.check(sample):
             case Comparison.DIFFERS:
                 self._state.confirm(segment)
             case Comparison.HEALED:
@@ -145,9 +185,15 @@ class Verifier(DiskObserver):
             case Comparison.CORRUPT:
                 self._note_corrupt(segment)
             case Comparison.UNSORTED:
-                for extent in signer.returned.worth_reading(segment.start // layout.segment_bytes):
+                for extent in signer.differing.worth_reading(segment):
                     self._state.confirm(extent)
+        if self._missed:
+            self._missed.discard(segment)
         self._finish_pass(signer)
+
+    def _fit(self, signer: Signer, layout: Layout) -> None:
+        signer.fit(layout)
+        self._cut = signer.cut
 
     def _note_corrupt(self, segment: Extent) -> None:
         accepted = set(filter(segment.overlaps, self._accepted))
@@ -158,34 +204,35 @@ class Verifier(DiskObserver):
         """A pass can take a month. Plain corruption and plain writes need not wait for its end."""
         if time.monotonic() >= self._sort_again_s and not self._state.verifying:
             self._ask_for_sorting(signer)
-            if signer.returned.unsorted_count > _QUICK_TO_LOOK_THROUGH:
+            if signer.differing.unsorted_count > _QUICK_TO_LOOK_THROUGH:
                 self._sort_again_s = time.monotonic() + _SORT_EVERY_S
 
     def _ask_for_sorting(self, signer: Signer) -> None:
-        sorting, returned = self._state.sorting, signer.returned
-        if sorting.job or not (found := returned.differences(final=self._sort_all)):
-            self._sort_all &= bool(sorting.job)
+        sorting, final = self._state.sorting, self._sort_all
+        if sorting.job:
             return
-        self._sort_all, sorting.obstacle, sorting.tally = False, None, returned.tally
+        found = signer.differing.differences(final=final, restored=self._restored)
+        self._sort_all = False
+        if final:
+            self._restored = set()
+        if found:
 
-        def deliver(verdicts: list[Sorted]) -> None:
-            self._jobs.submit(partial(self._take_verdicts, returned, verdicts, final=found.final))
+            def deliver(verdicts: list[Sorted]) -> None:
+                self._jobs.submit(partial(self._take_verdicts, signer, found, verdicts))
 
-        sorting.job = SortJob(found, deliver)
+            sorting.obstacle, sorting.job = None, SortJob(found, deliver)
 
-    def _take_verdicts(
-        self, returned: ReturnedDisk, verdicts: list[Sorted], *, final: bool
-    ) -> None:
-        if (signer := self._signer) is None:
+    def _take_verdicts(self, signer: Signer, found: Differences, verdicts: list[Sorted]) -> None:
+        if signer is not self._signer:
             return  # the disk has gone, and the next pass finds the differences again
-        if returned is signer.returned:  # or else the segments have another size by now
-            corrupt, others = returned.take(verdicts, final=final)
-            for segment in corrupt:
-                signer.pin(segment)
-                self._note_corrupt(segment)
-            for segment in returned.suspect_extents():
-                self._state.confirm(segment)
-            _log_unclear(self._disk, others)
+        self._take_acknowledgement(signer)  # which was not given for these
+        corrupt, others = signer.differing.take(verdicts, final=found.final)
+        for segment in corrupt:
+            signer.pin(segment)
+            self._note_corrupt(segment)
+        for segment in signer.differing.suspect_extents():
+            self._state.confirm(segment)
+        _log_unclear(self._disk, others)
         self._state.sorting.confirming = True  # so that it never seems done in between
         self._state.sorting.job, self._sort_again_s = None, time.monotonic() + _SORT_EVERY_S
         if self._sort_all:
@@ -194,45 +241,73 @@ class Verifier(DiskObserver):
 
     def _give_up_on(self, signer: Signer, failed: Extent) -> None:
         signer.drop_doubt(failed)  # the policy follows a failed read up
+        if self._missed:
+            self._missed = {segment for segment in self._missed if not segment.overlaps(failed)}
         self._finish_pass(signer)
 
-    def _check_erased(self, signer: Signer, extent: Extent, signature: int | None) -> None:
-        matches = signer.forget_unless(extent, signature)
+    def _check_erased(self, signer: Signer, segment: Extent, signature: int | None) -> None:
+        matches = signer.forget_unless(segment, signature)
         if matches is not None and signature is not None:
-            self._state.note_old_signature(extent, matches=matches)
-        self._give_up_on(signer, extent)  # on any doubt from before the erasure
+            self._state.note_old_signature(segment, matches=matches)
+        self._give_up_on(signer, segment)  # on any doubt from before the erasure
 
     def _mark_unreadable(self, signer: Signer, findings: list[Finding]) -> None:
+        self._fit(signer, self._state.layout)
         for finding in findings:
             if finding.status == "unreadable":
-                signer.mark_unreadable(finding.extent, self._state.layout)
+                signer.mark_unreadable(finding.extent)
 
-    def _end_pass(self, signer: Signer) -> None:
-        self._pass_ended = True
+    def _restart_pass(self, signer: Signer, token: str | None) -> None:
+        self._token, self._missed, self._uncompared_bytes = None, None, 0
+        self._pass_ended = False
+        signer.restart_pass()
+        if token:
+            signer.begin_verification(token)
+
+    def _end_pass(self, signer: Signer, token: str | None) -> None:
+        self._pass_ended, self._token, self._missed = True, token, None
         self._finish_pass(signer)
 
     def _finish_pass(self, signer: Signer) -> None:
-        if self._pass_ended and not signer.has_doubts:
+        if self._pass_ended and not signer.has_doubts and not self._reads_again(signer):
             self._pass_ended = False
-            signer.end_pass()
+            signer.end_pass(self._token)
             self._sort_all = True
             self._ask_for_sorting(signer)
             self._flush(signer)
-            self._state.note_pass_verified(signer.verified_share)
-        elif self._state.sorting.confirming and not signer.returned.suspects:
+            share = signer.verified_share
+            self._state.note_pass_verified(share, self._token, self._uncompared_bytes)
+        elif self._state.sorting.confirming and not signer.differing.suspects:
             self._flush(signer)
 
+    def _reads_again(self, signer: Signer) -> bool:
+        """A verification reads once more what it has not compared. Say whether it is at that."""
+        request = self._state.verifying
+        if self._missed or not (request and request.token == self._token) or request.erased:
+            return bool(self._missed)
+        missed = signer.missed(request.token, self._state.unreadable())
+        if self._missed is None:
+            self._missed = set(islice(missed, _READ_AGAIN_MAX))
+            for segment in sorted(self._missed):
+                self._state.confirm(segment)
+        self._uncompared_bytes = 0 if self._missed else sum(segment.length for segment in missed)
+        return bool(self._missed)
+
     def _flush(self, signer: Signer) -> None:
+        self._take_acknowledgement(signer)
         signer.flush()
+        self._cut = cut = signer.cut
         self._state.note_problem("signatures", signer.problem)
-        sorting, returned = self._state.sorting, signer.returned
-        sorting.tally, sorting.confirming = returned.tally, bool(returned.suspects)
+        self._state.note_differences(signer.tally, segment_bytes=cut.segment_bytes if cut else 0)
+        self._state.sorting.written_s = signer.written_s
+        self._state.sorting.confirming = bool(signer.differing.suspects)
 
 
 def _log_unclear(disk: Disk, verdicts: list[Sorted]) -> None:
     """Those in files come first, since their owner may want to check them."""
-    unclear = sorted((v for v in verdicts if v.verdict == "unclear"), key=lambda v: not v.paths)
+    unclear = sorted((v for v in verdicts if v.verdict != "written"), key=lambda v: not v.paths)
     for one in unclear[:_LINES_MAX]:
         where = {"offset_bytes": one.extent.start, "length_bytes": one.extent.length}
-        told = fields(disk=disk.id, **where, reason=one.reason, paths=", ".join(one.paths) or None)
+        paths = ", ".join(one.paths[:_LINES_MAX]) or None
+        told = fields(disk=disk.id, **where, verdict=one.verdict, reason=one.reason, paths=paths)
         log.info("unclear difference from a signature: %s", told)

@@ -121,16 +121,36 @@ def test_changes_go_out_by_themselves_before_they_fill_memory(disk, monkeypatch)
     assert disk.read_all() == "MMMMMMSS"
 
 
-@pytest.mark.parametrize(
-    "change", [{"segment_bytes": 2 * SEGMENT}, {"size_bytes": 7 * SEGMENT - 9}]
-)
-def test_another_segment_or_disk_size_starts_anew(disk, change):
+def test_a_larger_segment_is_compared_in_parts(disk):
     disk.read_all()
-    disk.layout = dataclasses.replace(disk.layout, **change)
-    assert set(disk.read_all()) == {"S"}
-    disk.signer.close()
-    disk.start()
-    assert set(disk.read_all()) == {"M"}
+    disk.flip(2)
+    disk.layout = dataclasses.replace(disk.layout, segment_bytes=2 * SEGMENT)
+    assert disk.read_all() == "MCMM"
+
+
+def test_a_disk_that_comes_back_smaller_keeps_all_signatures_until_that_is_acknowledged(disk):
+    disk.read_all()
+    whole, disk.layout = disk.layout, dataclasses.replace(disk.layout, size_bytes=7 * SEGMENT - 9)
+    disk.flip(2)
+    assert disk.read_all() == "MMCMMMU"
+    assert "smaller" in disk.signer.tally.problem
+    assert disk.signer.tally.unshown_bytes == 2 * SEGMENT
+    small, disk.layout = disk.layout, whole
+    disk.flip(7)
+    assert (disk.read_all(), disk.signer.tally.problem) == ("MMCMMMMC", None)
+    disk.layout = small
+    disk.read_all()
+    disk.signer.accept_open()
+    assert (disk.read_all(), disk.signer.tally.problem) == ("MMCMMMS", None)
+
+
+@pytest.mark.parametrize(("flipped", "verdicts"), [(1, "MCMMMMMS"), (6, "MMMMMMCS")])
+def test_a_disk_that_has_grown_is_compared_up_to_its_old_end(disk, flipped, verdicts):
+    whole, disk.layout = disk.layout, dataclasses.replace(disk.layout, size_bytes=7 * SEGMENT - 9)
+    disk.read_all()
+    disk.layout = whole
+    disk.flip(flipped)
+    assert disk.read_all() == verdicts
 
 
 def test_another_order_or_region_keeps_the_signatures(disk):
@@ -150,14 +170,32 @@ def test_no_damaged_byte_of_the_table_makes_a_sound_disk_corrupt(disk, state):
         disk.kill()
 
 
+@pytest.mark.parametrize("at", [0, 9, 13, 24, 79])
+def test_a_flipped_bit_in_the_header_costs_no_signature(disk, at):
+    disk.read_all()
+    disk.signer.close()
+    damaged = bytearray(disk.table.read_bytes())
+    damaged[at] ^= 2
+    disk.table.write_bytes(damaged)
+    disk.flip(3)
+    disk.start()
+    assert (disk.read_all(), disk.signer.tally.unshown_bytes) == ("MMMUMMMM", SEGMENT)
+
+
 @pytest.mark.parametrize("keep", [0, 40, 100])
-def test_a_damaged_table_is_set_aside(disk, keep):
+def test_a_table_beyond_repair_is_set_aside_and_that_is_told_until_acknowledged(disk, keep):
     disk.read_all()
     disk.signer.close()
     os.truncate(disk.table, keep)
+    for verdicts in ("S" * 8, "M" * 8):
+        disk.start()
+        assert disk.read_all() == verdicts
+        aside = disk.signer.tally.problem.rpartition(" ")[2]
+        assert os.path.getsize(aside) == keep
+        disk.kill()
     disk.start()
-    assert (disk.read_all(), disk.read_all()) == ("S" * 8, "M" * 8)
-    assert os.path.getsize(f"{disk.table}.damaged") == keep
+    disk.signer.accept_open()
+    assert not disk.signer.tally.awaits_owner
 
 
 def test_a_newer_table_is_left_untouched(disk):
@@ -200,7 +238,7 @@ def test_a_write_that_could_not_be_noted_is_no_corruption_after_a_reboot(disk, s
     state.full = False
     disk.reboot()
     disk.start()
-    assert disk.read_all() == "S" * 8
+    assert disk.read_all() == "MMMUMMMM"
 
 
 def test_no_record_reaches_the_state_disk_ahead_of_its_generation(disk, state):
@@ -283,7 +321,7 @@ def test_export_marks_what_is_unreadable_and_leaves_out_what_a_write_retired(dis
     disk.write(0)
     disk.look()
     disk.read(1)
-    disk.signer.mark_unreadable(Extent(3 * SEGMENT - 512, 3 * SEGMENT + 512), disk.layout)
+    disk.signer.mark_unreadable(Extent(3 * SEGMENT - 512, 3 * SEGMENT + 512))
     disk.signer.flush()
     result = export(disk)
     assert result.code == 3 and "2 segments unreadable" in result.out

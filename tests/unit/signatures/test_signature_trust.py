@@ -46,7 +46,7 @@ def test_a_corrupt_segment_outlives_writes_and_crashes_and_a_restore_heals_it(di
     assert disk.read_all() == "UMMCMMMM"
     disk.flip(3)
     disk.block.count_io(written_bytes=SEGMENT)
-    assert disk.read_all() == "SSSHSSSS"
+    assert disk.read_all() == "UMMHMMMM"
 
 
 def test_accepting_signs_the_corrupt_segments_anew_and_no_others(disk):
@@ -68,21 +68,21 @@ def test_a_difference_needs_a_second_read_to_confirm_it(disk):
 
 
 def test_a_segment_that_reads_again_with_other_bytes_is_corrupt(disk):
-    disk.signer.mark_unreadable(THIRD, disk.layout)
+    disk.signer.mark_unreadable(THIRD)
     disk.flip(3)
     assert disk.read_all() == CAUGHT
 
 
-def test_a_write_costs_one_pass_of_checking(disk):
+def test_after_a_write_all_is_still_compared_and_only_what_differs_is_signed_anew(disk):
     disk.write(3)
-    assert disk.read_all() == STORED
-    assert disk.signer.verified_share == 0
+    assert disk.read_all() == UNCLEAR
+    assert (disk.signer.verified_share, disk.signer.tally.unclear_bytes) == (1, SEGMENT)
     assert disk.read_all() == MATCHING
 
 
-def test_the_share_counts_only_what_could_have_been_reported(disk):
-    for index in range(8):
-        disk.read(index, meanwhile=lambda index=index: index == 2 and disk.write(0))
+def test_the_share_counts_only_what_was_compared(disk):
+    for index in range(2):
+        disk.read(index)
     disk.signer.end_pass()
     disk.signer.close()
     disk.start()
@@ -104,10 +104,10 @@ def test_passes_with_signatures_off_do_not_inherit_an_older_share(disk):
 
 
 @pytest.mark.parametrize("field", [6, 11, 13], ids=["written", "discards", "trimmed"])
-def test_each_counter_of_changes_explains_a_difference(disk, field):
+def test_each_counter_of_changes_may_explain_a_difference(disk, field):
     disk.flip(3)
     disk.block._counters[field] += 1
-    assert disk.read(3) is Comparison.STORED
+    assert disk.read(3) is Comparison.UNSORTED
 
 
 def test_a_write_that_races_with_the_read_does_not_leave_a_stale_signature(disk):
@@ -115,39 +115,46 @@ def test_a_write_that_races_with_the_read_does_not_leave_a_stale_signature(disk)
         disk.write(3)
         disk.signer.flush()
 
-    assert disk.read(3, meanwhile=write_and_save) is Comparison.STORED
-    assert disk.read(3) is Comparison.STORED
-    assert disk.read(3) is Comparison.MATCHES
+    assert disk.read(3, meanwhile=write_and_save) is Comparison.MATCHES
+    assert disk.read(3) is Comparison.UNSORTED
 
 
-def test_a_write_in_flight_counts_before_the_counters_show_it(disk):
+@pytest.mark.parametrize(("sectors", "comparison"), [(8, "UNSORTED"), (0, "CORRUPT")])
+def test_a_request_in_flight_is_waited_for_since_it_may_be_a_write_or_a_flush(
+    disk, sectors, comparison
+):
     disk.flip(3)
     disk.block.set("inflight", "0 1")
-    assert disk.read(3) is Comparison.STORED
+    assert disk.read(3) is Comparison.DIFFERS
+    disk.block.set("inflight", "0 0")
+    disk.block._counters[6] += sectors
+    assert disk.read(3).name == comparison
 
 
 def test_a_write_that_was_counted_when_it_began_counts_until_it_has_ended(disk):
     disk.block.set("inflight", "0 1")
+    disk.block.count_io(written_bytes=SEGMENT)
     disk.look()
     disk.read(3, meanwhile=lambda: (disk.flip(3), disk.block.set("inflight", "0 0")))
-    assert disk.read(3) is Comparison.STORED
+    assert disk.read(3) is Comparison.UNSORTED
 
 
 def test_a_write_during_the_second_read_is_no_corruption(disk):
     disk.flip(3)
-    assert disk.read(3, reread=lambda: (disk.write(3), disk.fetch(THIRD))[1]) is Comparison.STORED
+    assert disk.read(3, reread=lambda: (disk.write(3), disk.fetch(THIRD))[1]) is Comparison.UNSORTED
 
 
-def test_counters_that_are_off_verify_nothing_and_say_so(disk):
+def test_counters_that_are_off_explain_nothing_and_prove_nothing(disk):
     disk.block.set("queue/iostats", 0)
     disk.flip(3)
-    assert disk.read_all() == disk.read_all() == STORED
-    assert "does not count" in disk.signer.problem
+    assert disk.read_all() == disk.read_all() == UNCLEAR
+    assert disk.signer.tally.unshown_bytes == SEGMENT
 
 
 def test_counters_that_miss_our_own_read_are_not_believed(disk):
     disk.flip(3)
-    assert disk.read(3, reread=lambda: memoryview(disk.data)[slice(*THIRD)]) is Comparison.STORED
+    unseen = memoryview(disk.data)[slice(*THIRD)]
+    assert disk.read(3, reread=lambda: unseen) is Comparison.UNSORTED
 
 
 STEPS = {
@@ -177,7 +184,7 @@ STEPS = {
         ("stop reboot write", "UMMUMMMM"),
         ("kill reboot", UNCLEAR),
         ("stop start write kill reboot", "UMMUMMMM"),
-        ("mount stop", UNCLEAR),
+        ("mount stop", CAUGHT),
         ("mount stop reboot", UNCLEAR),
         ("write replug stop", "UMMUMMMM"),
         ("stop off write reboot", "UMMUMMMM"),
@@ -198,7 +205,9 @@ def test_a_disk_pulled_before_the_last_look_is_not_trusted(disk):
     disk.block = None
     disk.replug()
     disk.start()
-    assert (disk.read_all(), disk.read_all()) == (UNCLEAR, MATCHING)
+    assert disk.read_all() == disk.read_all() == UNCLEAR
+    disk.signer.accept_open()
+    assert disk.read_all() == MATCHING
 
 
 def test_an_image_goes_by_its_mtime(disk, tmp_path):
@@ -216,7 +225,7 @@ def test_an_image_goes_by_its_mtime(disk, tmp_path):
     assert disk.read_all() == CAUGHT
     disk.flip(5)
     restart_with(1001)
-    assert disk.read_all() == "SSSCSSSS"
+    assert disk.read_all() == "MMMCMUMM"
 
 
 def test_an_image_written_this_very_moment_may_be_written_again_unseen(disk, tmp_path, monkeypatch):
@@ -225,7 +234,9 @@ def test_an_image_written_this_very_moment_may_be_written_again_unseen(disk, tmp
     monkeypatch.setattr(time, "time_ns", lambda: image.stat().st_mtime_ns + 1000)
     disk.signer.close()
     disk.start(find_disk(str(image), Config(discover=False)))
-    assert disk.read_all() == disk.read_all() == STORED
+    assert disk.read_all() == STORED
+    disk.flip(3)
+    assert disk.read_all() == UNCLEAR
 
 
 def test_a_flush_is_no_write(disk):

@@ -1,0 +1,88 @@
+"""What the comparison of a disk with its signatures has shown."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from scrubd.core.proof import Check, failed, not_shown, proven
+from scrubd.policy.differences import Tally
+from scrubd.text import counted
+from scrubd.units import format_size
+
+_NAMES_SHOWN_MAX = 10
+
+
+@dataclass
+class SignatureLog:
+    """What the state keeps of a disk's table, for the times when that is not open."""
+
+    tally: Tally = field(default_factory=Tally)
+    segment_bytes: int = 0
+    accepted: bool = False  # what was open has been acknowledged, and the table has yet to hear
+
+    def acknowledge(self) -> list[str]:
+        """Return what there was to acknowledge, in words."""
+        tally, self.tally = self.tally, self.tally.acknowledged()
+        self.accepted |= tally.awaits_owner
+        files = counted(len(tally.doubtful_paths), "file")
+        return [
+            *[f"the doubt about {files}"] * bool(tally.doubtful_bytes),
+            *[f"{_size(tally.unshown_bytes)} that could not be judged"] * bool(tally.unshown_bytes),
+        ]
+
+
+def signature_check(tally: Tally, verified_share: float | None, corrupt_bytes: int) -> Check:
+    """It is proven only if the comparison came to its end, and every difference is explained."""
+    told = list(open_differences(tally))
+    if corrupt_bytes:
+        return failed("signatures", " ".join([f"{_size(corrupt_bytes)} is corrupt.", *told]))
+    if verified_share is None:
+        told.append("The comparison with its signatures did not come to an end. Verify it again.")
+    if told or verified_share is None:
+        return not_shown("signatures", " ".join(told))
+    if not verified_share:
+        return proven("signatures", "There were none to compare with, so this read is the first.")
+    compared = f"{int(verified_share * 100)}% of the data was compared with them"
+    if tally.unclear:
+        return proven("signatures", f"{compared}, and writes explain what differs.")
+    return proven("signatures", f"{compared}, and none is corrupt.")
+
+
+def open_differences(tally: Tally) -> Iterator[str]:
+    """Yield sentences on what keeps a disk from passing, although it is no finding."""
+    if tally.doubtful_bytes:
+        yield (
+            f"In doubt: {listed(tally.doubtful_paths) or _size(tally.doubtful_bytes)}. The data "
+            "there has changed, and the times of the files do not show that anyone modified it. "
+            "Compare it with another copy, and restore what is damaged."
+        )
+    if tally.unshown_bytes:
+        yield f"{_size(tally.unshown_bytes)} could not be judged, since {tally.problem}."
+    elif tally.problem:
+        yield f"Not all could be looked into: {tally.problem}."
+    if tally.unsorted_bytes:
+        yield f"{_size(tally.unsorted_bytes)} differs, and waits for the end of a whole pass."
+
+
+def explained_differences(tally: Tally, size_bytes: int) -> Iterator[str]:
+    """Yield sentences on the differences that were signed anew."""
+    if tally.written:
+        yield f"Written since it was signed: {_size(tally.written_bytes)}."
+    if tally.unclear:
+        share = max(min(tally.unclear_bytes / max(size_bytes, 1), 1.0), 0.0001)
+        files = counted(len(tally.unclear_paths), "older file")
+        whose = f" It holds parts of {files}, which --json lists." * bool(tally.unclear_paths)
+        yield (
+            f"Not compared: {_size(tally.unclear_bytes)} ({share:.2%} of the disk), where damage "
+            f"cannot be told from the writes beside it.{whose}"
+        )
+
+
+def listed(paths: Sequence[str]) -> str:
+    rest = len(paths) - _NAMES_SHOWN_MAX
+    return ", ".join(paths[:_NAMES_SHOWN_MAX]) + f" and {rest:,} more, which --json lists" * (
+        rest > 0
+    )
+
+
+def _size(size_bytes: int) -> str:
+    return format_size(size_bytes, binary=True)

@@ -1,0 +1,305 @@
+"""Sorts the segments that differ from their signatures, on a disk that may have been written.
+
+A signature covers a whole segment and cannot say where in it the change is. So a segment is
+corrupt only if nothing in it had a reason to change, and written only if nothing in it is old data.
+All else is told for what it is. docs/signatures.md has the rules as a table.
+"""
+
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.policy.differences import (
+    Age,
+    Difference,
+    Differences,
+    Filesystem,
+    Piece,
+    Sorted,
+    Verdict,
+    age_of,
+    some_paths,
+)
+
+_LARGE_SEGMENTS_MIN = 2  # of a file, for it to be remarkable that all of them differ
+_SHARED = "an unmodified file shares its segment with something that was written"
+_NO_WRITE = "nothing shows that the filesystem was written"
+_TOUCHED = "the file's contents changed although its mtime did not"
+_MOVED = "the files here seem to have been moved, as defragmenting does"
+_MAYBE_MOVED = "no file here was modified, so it is damage unless they were defragmented"
+_UNDATED = (
+    "the times do not show whether the files there are older than their signatures, as when a "
+    "clock was wrong or the filesystem was made anew"
+)
+_NEXT_TO_IT = "the data next to it was not compared at the same time"
+
+
+@dataclass(frozen=True)
+class _Segment:
+    extent: Extent
+    difference: Difference
+    pieces: list[Piece]
+    files: list[tuple[Piece, Age]]
+
+    @cached_property
+    def ages(self) -> set[Age]:
+        return {age for _, age in self.files}
+
+    @cached_property
+    def kinds(self) -> set[str]:
+        return {piece.kind for piece in self.pieces}
+
+    @property
+    def is_all_old_files(self) -> bool:
+        return self.kinds == {"file"} and self.ages <= {Age.OLD, Age.TOUCHED}
+
+    def what(self, *kinds: str) -> str:
+        return next(piece.what for piece in self.pieces if piece.kind in kinds)
+
+    def sorted_as(self, verdict: Verdict, reason: str = "") -> Sorted:
+        named = [piece for piece, age in self.files if verdict == "written" or age is not Age.NEW]
+        touched = [p for p, age in self.files if verdict == "in doubt" and age is Age.TOUCHED]
+        exemptions = tuple(sorted({one for piece in touched for one in piece.exemptions}))
+        paths = some_paths(path for piece in named for path in piece.paths)
+        return Sorted(self.extent, verdict, paths, reason, exemptions)
+
+
+def sort_differences(
+    found: Differences, pieces: list[Piece], now_s: float, known: list[Sorted]
+) -> list[Sorted]:
+    """Return verdicts that cover the differences, in order.
+
+    `pieces` cover them too, in order, and a sector more on each side. Only the parts whose verdict
+    is already `known` need none.
+    """
+    left_out = RangeSet.of(one.extent for one in known)
+    sorter = _Sorter(found, list(_segments(found, pieces, now_s, left_out)), any_known=bool(known))
+    return _joined(sorted([*known, *sorter.verdicts()], key=lambda one: one.extent))
+
+
+def _segments(
+    found: Differences, pieces: list[Piece], now_s: float, left_out: RangeSet
+) -> Iterator[_Segment]:
+    exempt = set(found.exempt)
+
+    def age(piece: Piece, difference: Difference) -> Age:
+        by_times = age_of(piece, difference.signed, now_s)
+        if by_times is Age.TOUCHED and any(
+            one in exempt or one._replace(modified_s=None) in exempt for one in piece.exemptions
+        ):
+            return Age.UNSETTLED
+        return by_times
+
+    for difference in found.ranges:
+        for part in left_out.gaps(difference.extent):
+            for start in range(*part, found.segment_bytes):
+                extent = Extent(start, min(start + found.segment_bytes, part.end))
+                first = bisect_right(pieces, start, key=lambda piece: piece.extent.end)
+                end = bisect_right(pieces, extent.end - 1, key=lambda piece: piece.extent.start)
+                inside = pieces[first:end]
+                files = [(p, age(p, difference)) for p in inside if p.kind == "file"]
+                yield _Segment(extent, difference, inside, files)
+
+
+class _Sorter:
+    def __init__(self, found: Differences, segments: list[_Segment], *, any_known: bool) -> None:
+        self._found, self._segments, self._any_known = found, segments, any_known
+        self._differing = RangeSet.of(difference.extent for difference in found.ranges)
+        self._showing_writes = _filesystems_showing_writes(segments)
+        self._throughout = self._files_that_differ_throughout()
+
+    def verdicts(self) -> Iterator[Sorted]:
+        for stretch in _runs(self._segments):
+            if self._awaits_neighbour(stretch):
+                yield from (segment.sorted_as("not shown", _NEXT_TO_IT) for segment in stretch)
+                continue
+            for_runs = []
+            for segment in stretch:
+                if self._is_unwritten(segment):
+                    yield segment.sorted_as("corrupt")
+                elif segment.is_all_old_files:
+                    for_runs.append(segment)
+                else:
+                    yield self._sort_by_contents(segment)
+            for run in _runs(for_runs):
+                yield from self._sort_old_files(run)
+
+    def _may_be_written(self, segment: _Segment) -> bool:
+        if self._any_known or not segment.difference.no_write_known:
+            return True
+        return any(
+            not piece.filesystem
+            or piece.filesystem.spans_disks
+            or piece.filesystem in self._showing_writes
+            for piece in segment.pieces
+        )
+
+    def _is_unwritten(self, segment: _Segment) -> bool:
+        """Any write through a filesystem would have changed some of its metadata as well."""
+        return self._found.whole and bool(segment.pieces) and not self._may_be_written(segment)
+
+    def _sort_by_contents(self, segment: _Segment) -> Sorted:
+        kinds, ages, difference = segment.kinds, segment.ages, segment.difference
+        if not kinds or "closed" in kinds:
+            what = segment.what("closed") if kinds else "a place that was not looked into"
+            return segment.sorted_as("not shown", f"it lies in {what}")
+        if kinds == {"raw"} and difference.stayed:
+            return segment.sorted_as("corrupt")
+        if kinds & {"foreign", "raw"}:
+            reason = f"it lies in {segment.what('foreign', 'raw')}"
+            return segment.sorted_as("not compared" if difference.counted else "not shown", reason)
+        if "swap" in kinds:
+            return segment.sorted_as("not compared", "it lies in swap")
+        if ages <= {Age.NEW}:
+            if self._found.final or self._may_be_written(segment):
+                return segment.sorted_as("written")
+            return segment.sorted_as("not shown", "the pass has not ended")
+        if Age.UNSETTLED in ages:
+            return segment.sorted_as("not compared", "a file here may change with no newer mtime")
+        if Age.NEW in ages or (kinds != {"file"} and self._may_be_written(segment)):
+            return segment.sorted_as("not compared", _SHARED)
+        if Age.UNDATED in ages:
+            return segment.sorted_as("not shown", _UNDATED)
+        return segment.sorted_as("in doubt", _NO_WRITE)
+
+    def _sort_old_files(self, run: list[_Segment]) -> Iterator[Sorted]:
+        """Such segments are damaged, unless their files were moved there or their times mislead.
+
+        Moving a file leaves its times as they are, but then all of it differs, not just a part.
+        """
+        is_in_place, begins_in_place = _is_in_place(run, self._differing), _has_fixed_end(run)
+        is_apart = all(_matching_sides(run)) and (self._found.final or run[0].difference.stayed)
+        for segment in run:
+            if not is_in_place and self._was_filled(segment):
+                if segment.ages == {Age.TOUCHED}:
+                    yield segment.sorted_as("written")
+                else:
+                    yield segment.sorted_as("not compared", _MOVED)
+            elif not (is_in_place or begins_in_place) and self._is_defragmented(segment):
+                yield segment.sorted_as("not compared", _MOVED)
+            elif Age.TOUCHED in segment.ages:
+                yield segment.sorted_as("in doubt", _TOUCHED)
+            elif is_in_place or (is_apart and not self._is_defragmented(segment)):
+                yield segment.sorted_as("corrupt")
+            else:
+                yield segment.sorted_as("in doubt", _MAYBE_MOVED)
+
+    def _was_filled(self, segment: _Segment) -> bool:
+        """Say whether it shows that a file was put here since it was signed."""
+        is_large = any(piece.paths in self._throughout for piece, _ in segment.files)
+        return is_large or not self._found.were_zeros.gaps(segment.extent)
+
+    def _is_defragmented(self, segment: _Segment) -> bool:
+        return any(piece.filesystem in self._defragmented for piece in segment.pieces)
+
+    @cached_property
+    def _defragmented(self) -> set[Filesystem | None]:
+        """Where large files were moved, small ones may have been too, with no sign of their own."""
+        return {
+            piece.filesystem
+            for segment in self._segments
+            for piece, age in segment.files
+            if age is Age.OLD and piece.paths in self._throughout
+        }
+
+    def _files_that_differ_throughout(self) -> set[tuple[str, ...]]:
+        """Return the paths of such large files, apart from those that have become all zeros."""
+        sizes_bytes: Counter[tuple[str, ...]] = Counter()
+        partly, with_data = set(), set()
+        for piece in {piece for segment in self._segments for piece, _ in segment.files}:
+            sizes_bytes[piece.paths] += piece.extent.length
+            if self._differing.gaps(piece.extent):
+                partly.add(piece.paths)
+            if self._found.are_zeros.gaps(piece.extent):
+                with_data.add(piece.paths)
+        large_bytes = _LARGE_SEGMENTS_MIN * self._found.segment_bytes
+        return {paths for paths in with_data - partly if sizes_bytes[paths] >= large_bytes}
+
+    def _awaits_neighbour(self, stretch: list[_Segment]) -> bool:
+        """A file may have been moved here in the middle of a pass. Only the next one can tell."""
+        old = [segment for segment in stretch if segment.is_all_old_files]
+        if not old or all(segment.difference.no_write_known for segment in old):
+            return False
+        first, last = stretch[0], stretch[-1]
+        ends = (first, first.extent.start - 1), (last, last.extent.end)
+        return any(
+            not matches
+            and outside not in self._differing
+            and any(
+                age is not Age.NEW and piece.extent.start <= outside < piece.extent.end
+                for piece, age in segment.files
+            )
+            for (segment, outside), matches in zip(ends, _matching_sides(stretch), strict=True)
+        )
+
+
+def _filesystems_showing_writes(segments: list[_Segment]) -> set[Filesystem | None]:
+    showing = {p.filesystem for one in segments for p in one.pieces if p.kind == "metadata"}
+    for piece, age in (file for segment in segments for file in segment.files):
+        if age in (Age.NEW, Age.UNSETTLED) and piece.filesystem and piece.filesystem.writable:
+            showing.add(piece.filesystem)
+    return showing
+
+
+def _runs(segments: list[_Segment]) -> list[list[_Segment]]:
+    runs: list[list[_Segment]] = []
+    for segment in segments:
+        if not runs or runs[-1][-1].extent.end != segment.extent.start:
+            runs.append([])
+        runs[-1].append(segment)
+    return runs
+
+
+def _matching_sides(run: list[_Segment]) -> tuple[bool, bool]:
+    first, last = run[0], run[-1]
+    return (
+        first.difference.matches_before and first.extent.start == first.difference.extent.start,
+        last.difference.matches_after and last.extent.end == last.difference.extent.end,
+    )
+
+
+def _goes_on(run: list[_Segment]) -> tuple[bool, bool]:
+    """Say of each end whether its file goes on into a segment that matches."""
+    before, after = _matching_sides(run)
+    return (
+        before and run[0].pieces[0].extent.start < run[0].extent.start,
+        after and run[-1].pieces[-1].extent.end > run[-1].extent.end,
+    )
+
+
+def _is_in_place(run: list[_Segment], differing: RangeSet) -> bool:
+    """Say whether its files surely lay here when it was signed."""
+    start, end = run[0].extent.start, run[-1].extent.end
+    before, after = _matching_sides(run)
+    both_read = (before or start - 1 in differing) and (after or end in differing)
+    is_one_file = run[0].pieces[0] is run[-1].pieces[-1]
+    goes_on = _goes_on(run)
+    return all(goes_on) or (any(goes_on) and both_read and is_one_file and len(run) <= 2)
+
+
+def _has_fixed_end(run: list[_Segment]) -> bool:
+    """Say whether it begins or ends amid a file that stayed, which moving others cannot explain."""
+    ends = zip(_goes_on(run), (run[0], run[-1]), strict=True)
+    return any(goes_on and len(segment.pieces) == 1 for goes_on, segment in ends)
+
+
+def _joined(verdicts: list[Sorted]) -> list[Sorted]:
+    groups: list[list[Sorted]] = []
+    for one in verdicts:
+        last = groups[-1][-1] if groups else None
+        alike = last and (last.verdict, last.reason) == (one.verdict, one.reason)
+        if not (last and alike and last.extent.end == one.extent.start):
+            groups.append([])
+        groups[-1].append(one)
+    return [
+        replace(
+            group[0],
+            extent=Extent(group[0].extent.start, group[-1].extent.end),
+            paths=some_paths(path for one in group for path in one.paths),
+            exemptions=tuple(dict.fromkeys(each for one in group for each in one.exemptions)),
+        )
+        for group in groups
+    ]
