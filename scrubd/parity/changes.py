@@ -20,8 +20,10 @@ from scrubd.parity.fileformat import Header
 from scrubd.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.parity.report import LOST, Report
 from scrubd.policy.differences import Difference, Differences, Signed, Sorted
+from scrubd.units import KIB
 
 _EXPLAINED = ("written", "not compared")
+_SMALL_BYTES_MAX = 128 * KIB  # of a file that one stray write could spoil throughout
 _UNITS_MAX = 100_000  # that are sorted one by one
 # Once one of these has been mounted for writing and unmounted, its first block is another.
 _MARK_THEIR_USE = ("ext2", "ext3", "ext4", "xfs")
@@ -32,6 +34,7 @@ class Unexplained(NamedTuple):
     what: str  # lies there
     path: str | None = None  # of the file, once its filesystem is unmounted
     is_seen: bool = True  # scrubd knows the format there, and can see into it
+    differs_throughout: bool = False  # as it would if a defragmenter had moved it here
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,10 @@ def sort_changes(device: str, header: Header, report: Report) -> Changes:
                     not_compared.add(one.extent)
         except ScrubdError:
             suspect = RangeSet.of([*suspect, *ranges])
-    for extent in _in_old_files(device, at_s, not_compared, differing):
+    with_data = RangeSet.of(differing)
+    for damage in (damage for damage in report.damaged if damage.cause == "zeroed"):
+        with_data.remove(damage.extent)
+    for extent in _in_old_files(device, at_s, not_compared, with_data):
         suspect.add(extent)
     unexplained = _named(device, RangeSet.of(p for one in suspect for p in differing.within(one)))
     return Changes(lost, unexplained, has_writes=any(map(suspect.gaps, differing)))
@@ -113,7 +119,7 @@ def _sorted(
             Signed(at_s, at_s),
             matches_before=extent.start - 1 not in unknown,
             matches_after=extent.end not in unknown,
-            no_write_known=True,
+            no_write_known=is_all,
         )
         for extent in ranges
     ]
@@ -124,20 +130,25 @@ def _is_explained(one: Sorted) -> bool:
     return one.verdict in _EXPLAINED
 
 
+def _locate_round(device: str, ranges: RangeSet) -> list[Location]:
+    """A sector more on each side shows whether a file goes on."""
+    whole = Volume.at(device).whole
+    wider = (Extent(start - SECTOR_BYTES, end + SECTOR_BYTES) for start, end in ranges)
+    return locate(device, [extent.clipped(whole) for extent in wider]) if ranges else []
+
+
 def _in_old_files(
-    device: str, at_s: float, ranges: RangeSet, differing: RangeSet
+    device: str, at_s: float, ranges: RangeSet, with_data: RangeSet
 ) -> Iterator[Extent]:
     """Yield those of these changed sectors that lie in files which nobody has touched.
 
-    A defragmenter leaves the times too, but then all of a file's run of blocks differs.
+    A defragmenter leaves the times too, but then all of a file's run of blocks differs, and
+    is in `with_data`, the differences that are not zeros now.
     """
-    whole = Volume.at(device).whole
-    wider = (Extent(start - SECTOR_BYTES, end + SECTOR_BYTES) for start, end in ranges)
-    wanted = [extent.clipped(whole) for extent in wider]
-    locations = locate(device, wanted) if wanted else []
+    locations = _locate_round(device, ranges)
     for one, dates in zip(locations, dates_of(locations, TimeLimit(TIME_LIMIT_S)), strict=True):
         stamps = [max(times.changed_s, times.created_s) for times in dates.times]
-        may_be_moved = one.extent.length > BLOCK_BYTES and not differing.gaps(one.extent)
+        may_be_moved = one.extent.length > _SMALL_BYTES_MAX and not with_data.gaps(one.extent)
         if one.kind == "file" and stamps and max(stamps) < at_s and not may_be_moved:
             yield from ranges.within(one.extent)
 
@@ -174,8 +185,15 @@ def _named(device: str, ranges: RangeSet) -> list[Unexplained]:
     if ranges.size_bytes > SEARCH_BYTES_MAX:
         return [Unexplained(extent, "a large part of the disk", is_seen=False) for extent in ranges]
     return [
-        Unexplained(one.extent, one.what, _inner_path(one), is_seen=one.kind != "unknown")
-        for one in (locate(device, ranges) if ranges else ())
+        Unexplained(
+            part,
+            one.what,
+            _inner_path(one),
+            is_seen=one.kind != "unknown",
+            differs_throughout=one.kind == "file" and not ranges.gaps(one.extent),
+        )
+        for one in _locate_round(device, ranges)
+        for part in ranges.within(one.extent)
         if one.kind != "free"
     ]
 

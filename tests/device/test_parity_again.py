@@ -42,12 +42,15 @@ def test_rot_keeps_the_old_file_whatever_the_new_size(shelf, size):
     assert shelf.check().code == 0
 
 
-@pytest.mark.parametrize("name", ["photo", "tiny"])
+@pytest.mark.parametrize("name", ["photo", "tiny", "table"])
 def test_rot_beside_new_writes_keeps_the_old_file(shelf, name):
     with shelf.mounted() as folder:
-        write_plainly(folder)
-    overwrite(shelf.disk.path, shelf.starts[name], noise(4096, seed=3))
+        (folder / "new").write_bytes(noise(30_000, seed=7))
+    rot = bytes(40 * KIB) if name == "table" else noise(4096, seed=3)  # all but the photo wholly
+    overwrite(shelf.disk.path, shelf.starts[name], rot)
     assert_refused(shelf, naming=f"/{name}")
+    # Old bytes would ruin a file that a defragmenter has put there.
+    assert ("--undo-changes" in shelf.check().out) == (name == "photo")
 
 
 def test_rot_in_the_metadata_of_an_unused_disk_keeps_the_old_file(shelf):

@@ -204,6 +204,9 @@ def _about_unexplained(report: Report, changes: Changes, mend: str) -> Iterator[
             yield f"It is not known whether a write made the change in {what}."
             continue
         yield f"No write explains the change in {what}."
+        if changes.has_writes and any(place.differs_throughout for place in places):
+            yield "  It differs throughout, so it may have been moved. Compare it with a backup."
+            continue
         if not starts:
             yield "  The parity cannot rebuild it, so compare it with a backup."
             continue
