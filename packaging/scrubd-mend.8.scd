@@ -8,7 +8,7 @@ scrubd-mend - rewrite a bad sector, so that the drive replaces it
 
 # SYNOPSIS
 
-*scrubd-mend* _DISK_ *--from* _BACKUP\_FILE_ [*--file* _PATH_]
+*scrubd-mend* _DISK_ *--from* _BACKUP\_FILE_ [*--lose-data*]
 
 *scrubd-mend* _DISK_ *--parity* _FILE_ [*--mapfile* _FILE_] [*--undo-changes*]
 
@@ -16,22 +16,29 @@ scrubd-mend - rewrite a bad sector, so that the drive replaces it
 
 *scrubd-mend* _DISK_ *--refresh* [*--fill-free-space* | *--whole-disk*]
 
+Each may be limited with *--file* _PATH_ or *--at* _OFFSET_.
+
 # DESCRIPTION
 
 A drive replaces a bad sector only when that sector is written. *scrubd*(8)
 finds such sectors and never writes. *scrubd-mend* does the writing, and only a
 person runs it. *scrubd status* prints the command that fits each finding.
 
-It shows its plan and asks first. It writes only where a read has failed just
-before, or with *--refresh* the bytes that it has just read twice. It writes to
+It shows its plan and asks first. It writes only to the places that scrubd has
+listed, or with *--refresh* the bytes that it has just read twice. It writes to
 a device only while nothing else uses it. On a mounted ext4 or XFS it writes
 through the file, which no other program may have open. Afterwards it reads the
 place again and records the result, whether the daemon is up or down.
 
+A place is healed only if it reads back as it was written, and its bytes are
+proven to be those that belong there now. Otherwise it stays listed as corrupt.
+mend.md in the manual says what proves a backup.
+
 With *--parity* it needs no findings, and takes an image or a clone too. It
-writes only bytes that it has rebuilt and proven, and only to a disk that is not
-in use. Besides unreadable sectors, those are the ones that a copy lacks, and
-with *--undo-changes* all that differ. parity.md in the manual has the details.
+writes only to a disk that is not in use. It rebuilds unreadable sectors, those
+that a copy lacks, and with *--undo-changes* all that differ. Rebuilt bytes that
+may be out of date are written only with *--undo-changes* and *--at*. parity.md
+in the manual has the details.
 
 If it is killed, run the same command again.
 
@@ -51,7 +58,7 @@ If it is killed, run the same command again.
 	Wrong usage.
 
 *3*
-	A place is still unreadable or slow, or its data was given up.
+	A place is still unreadable or slow, or its data is in doubt or was given up.
 
 *78*
 	The config is bad.

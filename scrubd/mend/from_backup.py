@@ -1,227 +1,199 @@
 """`--from`: puts a file's lost blocks back from a copy, if all that can be compared is the same."""
 
 import os
-import stat
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
 
-from scrubd.core.proof import proven
-from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import UsageError, describe
-from scrubd.locate.answers import cut
+from scrubd.core.proof import Check, not_shown
+from scrubd.core.ranges import RangeSet
+from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.volume import Volume
+from scrubd.linux.layers.xfs_db import XfsDb
+from scrubd.locate.climb import Trail
+from scrubd.locate.location import TIME_LIMIT_S
 from scrubd.locate.mend_steps import IN_PLACE
+from scrubd.mend.backup import Backup, Comparison, compare
+from scrubd.mend.backup_rule import Evidence, judge_backup
+from scrubd.mend.backup_signatures import by_signatures
 from scrubd.mend.journal import Journal
 from scrubd.mend.lost import listed_as_lost, rewrite_lost
 from scrubd.mend.plan import Job, Plan, RefusedError, Result
-from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
-from scrubd.mend.verdict import PRESENT
 from scrubd.mend.ways import Group, grouped, leave_others
 from scrubd.text import shell_word
-from scrubd.units import MIB, format_size
+from scrubd.units import format_size
+
+_CHECK_IT = "Check the file, and if it is sound, acknowledge that with scrubd errors --ack"
 
 
-class Backup:
-    """It stays open, so that what is written comes from the very file that was compared."""
+class _Fit(NamedTuple):
+    """A damaged file from which the backup does not differ."""
 
-    def __init__(self, path: str) -> None:
-        self.path = path
-        try:
-            if not stat.S_ISREG(os.stat(path).st_mode):
-                raise UsageError(f"{path} is not a regular file", "give the copy of the one file")
-            self._descriptor = os.open(path, os.O_RDONLY)
-        except OSError as error:
-            hint = "give --from the path of a copy of the damaged file"
-            raise UsageError(f"cannot open {path}: {describe(error)}", hint) from None
-        self.status = os.fstat(self._descriptor)
-
-    def read(self, extent: Extent) -> bytes:
-        """Return zeros for what lies past its end."""
-        try:
-            data = os.pread(self._descriptor, extent.length, extent.start)
-        except OSError as error:
-            cause = f"cannot read {self.path}: {describe(error)}"
-            raise RefusedError(cause, "give another copy") from None
-        if os.fstat(self._descriptor).st_ctime_ns != self.status.st_ctime_ns:
-            raise RefusedError(f"{self.path} has changed since it was opened", "run this again")
-        if len(data) != extent.clipped(Extent(0, self.status.st_size)).length:
-            raise RefusedError(f"{self.path} ends too soon", "give another copy")
-        return data.ljust(extent.length, b"\0")
+    group: Group
+    target: Target
+    comparison: Comparison
 
 
-def plan_restore(subject: Subject, journal: Journal, backup: Backup) -> Plan:
-    plan, file = Plan(), subject.choice.is_limited
-    groups = grouped(subject, subject.trails(listed_as_lost(subject, plan)))
+def plan_restore(subject: Subject, journal: Journal, backup: Backup, *, lose_data: bool) -> Plan:
+    """Besides the unreadable places, it takes those that an earlier run has left unproven."""
+    plan = Plan()
+    lost = listed_as_lost(subject, plan)
+    trails = subject.trails([*lost, *subject.given_up.within(subject.window)])
+    groups = grouped(subject, _in_the_file_meant(subject, trails, backup))
     files = [group for group in groups if group.location.kind == "file" and group.is_chosen]
-    alike = [g for g in files if _name_of(g) == os.path.basename(backup.path)]
-    candidates, fitting = alike or files, []
-    refused = Plan()
+    alike = [g for g in files if os.path.basename(backup.path) in _names_of(g)]
+    candidates, fits, refused = alike or files, [], Plan()
     for group in candidates:
-        with refused.refusing(place.extent for place in group.places):
-            group.check_stack()
-            if group.layer not in IN_PLACE:
-                raise group.refusal(f"scrubd-mend cannot write into a file on {group.layer}")
-            target = group.target(journal, may_fill=False)
-            _check_same_file(group, backup, named=bool(file))
-            warnings = _compare(group, backup, named=bool(file or alike))
-            fitting.append((group, target, warnings))
-    if len(fitting) == 1:
-        ((group, target, plan.warnings),) = fitting
-        intent = f"{group.location.what} gets it back from {backup.path}, written {target.way}"
-        run = partial(_restore, group, target, backup)
-        plan.jobs.append(Job([place.extent for place in group.places], intent, run))
-        candidates = [group]
+        with refused.refusing(group.extents):
+            fits.append(_fit(group, journal, backup, groups, is_alike=bool(alike)))
+    if len(fits) == 1:
+        candidates = [fits[0].group]
+        with plan.refusing(fits[0].group.extents):
+            _plan_job(plan, fits[0], backup, groups, lose_data=lose_data)
     else:
         plan.results += refused.results
-        for group, _, _ in fitting:
-            with plan.refusing(place.extent for place in group.places):
-                raise _name_it(group, backup, f"{backup.path} fits more than one damaged file")
-    leave_others(plan, groups, candidates)
+        for fit in fits:
+            with plan.refusing(fit.group.extents):
+                raise _name_it(fit.group, backup, f"{backup.path} fits more than one damaged file")
+    unreadable = [g for g in groups if any(lost.within(extent) for extent in g.extents)]
+    leave_others(plan, unreadable, candidates)
     if not (plan.jobs or plan.results):
         for extent in subject.ranges("corrupt").within(subject.window):
-            cause = "it reads, so it is not written here; copy the whole file, and acknowledge it"
+            cause = "it reads, so it is not written here; copy the whole file"
             plan.results.append(
                 Result(extent, "refused", cause, f"scrubd locate {subject.argument}")
             )
     return plan
 
 
-def _name_of(group: Group) -> str:
-    return os.path.basename(group.location.paths[0])
+def _in_the_file_meant(subject: Subject, trails: list[Trail], backup: Backup) -> Iterator[Trail]:
+    """Files on XFS can share a block, and a trail has the inode of any one of them."""
+
+    @cache
+    def inodes(volume: Volume) -> dict[str, int]:
+        return {
+            entry.path: entry.inode for entry, _ in XfsDb(volume, TimeLimit(TIME_LIMIT_S)).walk()
+        }
+
+    for trail in trails:
+        answer, paths = trail.answer, trail.answer.unmounted_paths
+        meant = [path for path in paths if path == subject.choice.file] or [
+            path for path in paths if os.path.basename(path) == os.path.basename(backup.path)
+        ]
+        if answer.layer == "xfs" and answer.inode and meant and paths[1:] and not answer.paths:
+            answer = replace(
+                answer,
+                inode=inodes(trail.volume).get(meant[0], answer.inode),
+                what=f"{meant[0]} on {trail.volume.label}",
+                unmounted_paths=tuple(dict.fromkeys((meant[0], *paths))),
+            )
+        yield replace(trail, answer=answer)
+
+
+def _names_of(group: Group) -> list[str]:
+    return [os.path.basename(path) for path in group.location.paths]
+
+
+def _command(group: Group, backup: Backup) -> str:
+    words = f"--from {shell_word(backup.path)} --file {shell_word(group.location.paths[0])}"
+    return f"scrubd-mend {group.subject.argument} {words}"
 
 
 def _name_it(group: Group, backup: Backup, cause: str) -> RefusedError:
-    path = group.location.paths[0]
-    words = f"--from {shell_word(backup.path)} --file {shell_word(path)}"
-    command = f"scrubd-mend {group.subject.argument} {words}"
-    return RefusedError(cause, f"if it is a copy of {path}, say so", command)
+    hint = f"if it is a copy of {group.location.paths[0]}, say so"
+    return RefusedError(cause, hint, _command(group, backup))
 
 
-def _check_same_file(group: Group, backup: Backup, *, named: bool) -> None:
+def _fit(
+    group: Group, journal: Journal, backup: Backup, groups: list[Group], *, is_alike: bool
+) -> _Fit:
+    subject, volume = group.subject, group.trails[0].volume
+    group.check_stack()
+    if group.layer not in IN_PLACE:
+        raise group.refusal(f"scrubd-mend cannot write into a file on {group.layer}")
+    target = group.target(journal, may_fill=False)
+    if subject.choice.file is None:
+        _check_same_file(group, backup)
+    trails = [*subject.trails(subject.traps), *(t for other in groups for t in other.trails)]
+    damaged = RangeSet.of(
+        t.extent.shifted(t.layers[-1].shift_bytes) for t in trails if t.volume == volume
+    )
+    comparison = compare(group, backup, damaged)
+    has_others = any(not any(map(f.extent.overlaps, group.extents)) for f in subject.findings)
+    if has_others and not (comparison.has_match or is_alike or subject.choice.is_limited):
+        what = group.location.what
+        raise _name_it(group, backup, f"nothing of {what} is left to compare with {backup.path}")
+    return _Fit(group, target, comparison)
+
+
+def _check_same_file(group: Group, backup: Backup) -> None:
     """The owner chose the backup by the name that scrubd gave when it located the finding."""
     told = [
         path
         for finding in group.subject.findings
-        if any(finding.extent.overlaps(place.extent) for place in group.places)
+        if any(map(finding.extent.overlaps, group.extents))
         for location in finding.locations
         for path in location["paths"]
     ]
     # A path from the top of the filesystem is the end of the one that a mount gives.
     same = any(a.endswith(b) or b.endswith(a) for a in told for b in group.location.paths)
-    if told and not (same or named):
+    if told and not same:
         raise _name_it(group, backup, f"the sector was in {told[0]} when it was located")
 
 
-def _compare(group: Group, backup: Backup, *, named: bool) -> list[str]:
-    """Refuse a backup that differs from what can still be read. Return any warnings."""
-    what, file_map = group.location.what, group.file_map
-    if file_map.size_bytes != backup.status.st_size:
-        raise RefusedError(
-            f"{what} has {file_map.size_bytes:,} bytes, but {backup.path} has "
-            f"{backup.status.st_size:,}",
-            _OTHER_VERSION,
+def _plan_job(
+    plan: Plan, fit: _Fit, backup: Backup, groups: list[Group], *, lose_data: bool
+) -> None:
+    group, target, found = fit
+    subject, what, times = group.subject, group.location.what, group.times()
+    of_file = [other for other in groups if group.has_file_of(other.trails[0])]
+    present = judge_backup(
+        Evidence(
+            times,
+            backup.status.st_mtime_ns,
+            found.has_match,
+            found.has_zeros,
+            found.repeats_doubt,
+            by_signatures(group, backup, times, of_file),
         )
-    lost = RangeSet.of(place.on_volume for place in group.places)
-    compared_bytes, failed_bytes = 0, 0
-    for extent, data in _contents(group, lost):
-        if data is None:
-            failed_bytes += extent.length
-        elif data != backup.read(extent):
-            raise RefusedError(
-                f"{backup.path} differs from {what}, between its bytes {extent.start:,} and "
-                f"{extent.end:,}",
-                _OTHER_VERSION,
-            )
-        else:
-            compared_bytes += extent.length
-    others = [
-        finding
-        for finding in group.subject.findings
-        if not any(finding.extent.overlaps(place.extent) for place in group.places)
-    ]
-    if not (compared_bytes or named) and others:
-        raise _name_it(group, backup, f"nothing of {what} is left to compare with {backup.path}")
-    restored = [_lost_part(group, backup, piece) for e in lost for piece in cut(e, MIB)]
-    _check_no_hole(group, backup, lost)
-    warnings = {
-        f"nothing of {what} is left to compare, so only its size vouches for the backup": (
-            not compared_bytes
-        ),
-        f"{what} was last changed after {backup.path}, so the lost part may have been too": (
-            int(file_map.modified_unix_s) > backup.status.st_mtime
-        ),
-        f"{backup.path} has only zeros there, and nothing shows that they belong there": (
-            not any(data.strip(b"\0") for data in restored)
-        ),
-        f"{format_size(failed_bytes, binary=True)} more of {what} cannot be read; afterwards, run "
-        f"scrubd verify {group.subject.argument}": failed_bytes,
-    }
-    return [text for text, applies in warnings.items() if applies]
+    )
+    places, intent = group.places, f"{what} gets it back from {backup.path}, written {target.way}"
+    if not present.holds:
+        _check_doubt_is_allowed(group, backup, present, lose_data=lose_data)
+        intent += f". IT WILL STAY LISTED AS CORRUPT, since {present.text}"
+        present = not_shown(present.name, f"{present.text}. {_CHECK_IT}")
+        unreadable = subject.ranges("unreadable")
+        places = [p._replace(extent=part) for p in places for part in unreadable.within(p.extent)]
+    source = partial(backup.bytes_at, group)
+    run = partial(rewrite_lost, subject, target, places, source, present)
+    plan.jobs.append(Job([place.extent for place in places], intent, run))
+    if found.failed_bytes:
+        plan.warnings.append(
+            f"{format_size(found.failed_bytes, binary=True)} more of {what} cannot be read; "
+            f"afterwards, run scrubd verify {subject.argument}"
+        )
 
 
-_OTHER_VERSION = (
-    "it is no copy of the file as it is now. To go back to that version, save what is left of "
-    "the file, replace it, and then clear the sector with scrubd-mend --zero"
-)
-
-
-def _check_no_hole(group: Group, backup: Backup, lost: RangeSet) -> None:
-    """A copy that was made after the damage has zeros just where the sectors are lost."""
-    parts = (part for extent in lost for part in group.file_map.parts(extent))
-    whole = Extent(0, backup.status.st_size)
-    for hole in RangeSet.of(Extent(at, at + part.length).clipped(whole) for part, at in parts):
-        sides = Extent(hole.start - 512, hole.start), Extent(hole.end, hole.end + 512)
-        beside = [backup.read(side.clipped(whole)) for side in sides]
-        has_data_beside = all(data.strip(b"\0") for data in beside if data)
-        if has_data_beside and not any(backup.read(p).strip(b"\0") for p in cut(hole, MIB)):
-            words = f"--zero --lose-data --file {shell_word(group.location.paths[0])}"
-            raise RefusedError(
-                f"{backup.path} has zeros just where the file is lost, so it seems to have been "
-                "made after the damage",
-                "find an older copy, or give the data up",
-                f"scrubd-mend {group.subject.argument} {words}",
-            )
-
-
-def _contents(group: Group, lost: RangeSet) -> Iterator[tuple[Extent, bytes | None]]:
-    """Yield the parts of the file that are not known to be lost, with their data if they read.
-
-    Reading them from the volume, and not through the file, also proves where the file lies.
-    """
-    file_map, volume = group.file_map, group.trails[0].volume
-    whole, written = Extent(0, file_map.size_bytes), RangeSet()
-    traps = [t for t in group.subject.trails(group.subject.traps) if t.volume == volume]
-    avoided = RangeSet.of(trap.extent.shifted(trap.layers[-1].shift_bytes) for trap in traps)
-    with Reader(volume, group.subject.geometry.physical_bytes) as reader:
-        for extent in lost:
-            avoided.add(extent.widened(reader.sector_bytes))
-        for run in (run for run in file_map.runs if not run.unwritten):
-            shift_bytes = run.offset_bytes - run.extent.start
-            written.add(run.extent.shifted(shift_bytes))
-            for piece in (p for gap in avoided.gaps(run.extent) for p in cut(gap, MIB)):
-                for part, data in _read(group.subject, reader, piece):
-                    if (in_file := part.shifted(shift_bytes).clipped(whole)).length:
-                        yield in_file, data and data[: in_file.length]
-    for hole in (piece for gap in written.gaps(whole) for piece in cut(gap, MIB)):
-        yield hole, bytes(hole.length)
-
-
-def _read(subject: Subject, reader: Reader, piece: Extent) -> list[tuple[Extent, bytes | None]]:
-    if (data := reader.read(piece)) is not None:
-        return [(piece, data)]
-    subject.check_answers()
-    return [(sector, reader.read(sector)) for sector in cut(piece, reader.sector_bytes)]
-
-
-def _lost_part(group: Group, backup: Backup, extent: Extent) -> bytes:
-    parts = group.file_map.parts(extent)
-    if sum(part.length for part, _ in parts) != extent.length:
-        raise RefusedError(f"the sector is not wholly in {group.location.what}", "run this again")
-    return b"".join(backup.read(Extent(at, at + part.length)) for part, at in parts)
-
-
-def _restore(group: Group, target: Target, backup: Backup) -> Iterator[Result]:
-    present = proven(PRESENT, f"{backup.path} matches all of the file that still reads")
-    source = partial(_lost_part, group, backup)
-    return rewrite_lost(group.subject, target, group.places, source, present)
+def _check_doubt_is_allowed(
+    group: Group, backup: Backup, present: Check, *, lose_data: bool
+) -> None:
+    """Unproven bytes replace no others that read, and none that can still be had."""
+    cause = f"{backup.path} may not have what {group.location.what} has lost: {present.text}"
+    if not any(map(group.subject.ranges("unreadable").within, group.extents)):
+        hint = "the place reads already, so give another backup, or copy the whole file"
+        raise RefusedError(cause, hint, replace(group, status="corrupt").next_command)
+    if lose_data:
+        return
+    if parity := group.parity():
+        hint = f"try the parity file {parity.path} first. If that fails, add --lose-data"
+        raise RefusedError(cause, hint, parity.command)
+    if present.result == "failed":
+        raise RefusedError(
+            cause,
+            "give another backup. If there is none, this writes it anyway, and the file stays "
+            "listed until you have checked it",
+            f"{_command(group, backup)} --lose-data",
+        )

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scrubd.errors import ScrubdError
+from scrubd.mend.own_writes import OwnWrites
 from scrubd.output import replacing, sync_folder
 from scrubd.store.folder import make_state_dir
 
@@ -35,6 +36,7 @@ class Piece(NamedTuple):
 class Journal:
     def __init__(self, state_dir: str, disk_id: str) -> None:
         self._state_dir, self._folder = state_dir, Path(state_dir, "mend", disk_id)
+        self.own_writes = OwnWrites(state_dir, disk_id)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -100,11 +102,15 @@ class Journal:
     def drop_piece(self) -> None:
         self._drop("piece")
 
-    def set_aside(self, piece: Piece) -> Path:
+    def keep(self, piece: Piece) -> Path:
         """Keep its bare bytes for the owner, where no later run removes them."""
         path = self._folder / f"{time.strftime('%Y%m%d-%H%M%S')}-at-byte-{piece.offset_bytes}"
         with replacing(str(path)) as file:
             file.write(piece.data)
+        return path
+
+    def set_aside(self, piece: Piece) -> Path:
+        path = self.keep(piece)
         self.drop_piece()
         return path
 

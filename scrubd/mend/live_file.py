@@ -75,18 +75,17 @@ class LiveFile(NamedTuple):
         with self.leased() as descriptor:
             if fsmap.file_map(descriptor) != planned:
                 raise moved(self.path)
-            before, capabilities = os.fstat(descriptor), None
+            capabilities = None
             with suppress(OSError):
                 capabilities = os.getxattr(descriptor, _CAPABILITIES)
 
             def write(start: int, data: bytes) -> None:
                 if fcntl.fcntl(descriptor, fcntl.F_GETLEASE) != fcntl.F_WRLCK:
                     raise self._in_use()
-                with uninterrupted():
+                with uninterrupted(), journal.own_writes.keeping_times(descriptor):
                     try:
                         self._write(descriptor, planned, journal, start, data)
                     finally:
-                        os.utime(descriptor, ns=(before.st_atime_ns, before.st_mtime_ns))
                         if capabilities:
                             os.setxattr(descriptor, _CAPABILITIES, capabilities)
 

@@ -9,6 +9,7 @@ from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.locate.answers import cut
 from scrubd.mend import verdict
+from scrubd.mend.journal import Journal, Piece
 from scrubd.mend.plan import Outcome, Plan, RefusedError, Result
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
@@ -23,6 +24,7 @@ _OWN_BYTES = not_shown(
     "has written there since it failed, so compare the data with a backup",
 )
 _AGREE = proven(PRESENT, "it could be read this time, and had the very bytes of the copy")
+_BETWEEN = proven(PRESENT, "it lay between bad sectors, and has kept its own bytes")
 
 # Gives the bytes that belong in an extent of the target's volume.
 Source = Callable[[Extent], bytes]
@@ -30,9 +32,10 @@ Source = Callable[[Extent], bytes]
 
 def listed_as_lost(subject: Subject, plan: Plan) -> RangeSet:
     """Return the unreadable findings that may be tried. One that reads now may fail again."""
-    listed, traps = RangeSet(), subject.traps
+    listed, traps, choice = RangeSet(), subject.traps, subject.choice
     for extent in traps.within(subject.window):
-        status: Outcome = "skipped" if subject.choice.is_limited else "unreadable"
+        is_meant = not choice.is_limited or any(map(choice.takes, subject.trails([extent])))
+        status: Outcome = "unreadable" if is_meant else "skipped"
         plan.results.append(Result(extent, status, f"{TRAP_WARNING} Replace the disk."))
     for found in subject.ranges("unreadable").within(subject.window):
         for extent in traps.gaps(found):
@@ -125,6 +128,7 @@ class _Rewriter:
             )
         if lost:
             self.subject.check_answers()
+        replaced = RangeSet()
         filled: dict[Check, RangeSet] = defaultdict(RangeSet)
         for sector in (
             s for part in planned.within(piece) for s in cut(part, self.top.sector_bytes)
@@ -132,6 +136,8 @@ class _Rewriter:
             within = slice(*sector.shifted(-piece.start))
             own = None if sector.start in lost else bytes(data[within])
             data[within], present = self._choose(sector, own, places)
+            if own and any(own) and own != data[within]:
+                replaced.add(sector)
             filled[present].add(sector)
         parts = [
             (place, part, present)
@@ -141,6 +147,9 @@ class _Rewriter:
         ]
         for place, part, present in parts:
             verdict.note_doubt(self.subject, part.shifted(-place.shift_bytes), present, place.trail)
+        for place in places:
+            for part in replaced.within(place.on_volume):
+                self._keep(part.shifted(-place.shift_bytes))
         self.write(piece.start, bytes(data))
         for place, part, present in parts:
             for sector in cut(part, self.top.sector_bytes):
@@ -154,13 +163,17 @@ class _Rewriter:
     ) -> tuple[bytes, Check]:
         if self.is_free:
             return own or self.source(sector), self.present
-        is_given_up = any(
-            self.subject.given_up.within(
-                sector.clipped(place.on_volume).shifted(-place.shift_bytes)
-            )
-            for place in places
-        )
+        on_disk = [sector.clipped(place.on_volume).shifted(-place.shift_bytes) for place in places]
+        is_given_up = any(map(self.subject.given_up.within, on_disk))
+        if own and any(own) and not (is_given_up or any(map(self.subject.untried.gaps, on_disk))):
+            return own, _BETWEEN
         return choose_bytes(own, self.source(sector), self.present, is_given_up=is_given_up)
+
+    def _keep(self, extent: Extent) -> None:
+        """Save bytes that read before they are replaced, in case they are the owner's after all."""
+        if data := self.disk.read(extent):
+            journal = Journal(self.subject.config.state_dir, self.subject.disk.id)
+            journal.keep(Piece(extent.start, data))
 
     def _read_back(self, sector: Extent, to_disk_bytes: int, written: bytes) -> Check:
         """The disk itself is read too, as proof that the write has reached the sector."""

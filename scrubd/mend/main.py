@@ -3,7 +3,8 @@
 A run first makes a plan, which only reads: it tries the findings again, locates them anew, and has
 `ways` choose a target for each, which is the device itself, a file, or free space. Once the owner
 has agreed, each job opens its target, which shuts other writers out and checks that nothing has
-changed. Then `lost` writes where a read has just failed, or `refresh` what it has just read twice.
+changed. Then `lost` writes to the listed sectors, and `verdict` says what has become of them. Or
+`refresh` writes what it has just read twice.
 """
 
 from dataclasses import replace
@@ -15,10 +16,12 @@ from scrubd.cli import options
 from scrubd.cli.main import run_program
 from scrubd.config.load import load_config
 from scrubd.errors import UsageError
+from scrubd.mend.backup import Backup
 from scrubd.mend.choice import Choice
-from scrubd.mend.from_backup import Backup, plan_restore
+from scrubd.mend.from_backup import plan_restore
 from scrubd.mend.from_parity import plan_rebuild, state_if_usable
 from scrubd.mend.journal import Journal
+from scrubd.mend.raw import udev_kept_off
 from scrubd.mend.refresh import plan_weak_places, plan_whole_disk
 from scrubd.mend.run import Run
 from scrubd.mend.subject import find_subject
@@ -59,7 +62,10 @@ from scrubd.mend.zero import plan_zero
     help="Mend only the place that holds this byte of the disk. It may be given more than once.",
 )
 @click.option(
-    "--lose-data", is_flag=True, help="With --zero: give up sectors in files and metadata too."
+    "--lose-data",
+    is_flag=True,
+    help="With --zero: give up sectors in files and metadata too. "
+    "With --from: write a backup that seems to be wrong.",
 )
 @click.option(
     "--fill-free-space",
@@ -104,7 +110,7 @@ def command(
 
     \b
     Exit codes: 0 done, 1 refused or failed, 2 wrong usage,
-    3 a place is still bad or its data was given up, 78 bad config.
+    3 a place is still bad or its data is in doubt or given up, 78 bad config.
     """
     restore, rebuild = backup_path is not None, parity_path is not None
     if restore + rebuild + zero + refresh != 1:
@@ -112,7 +118,7 @@ def command(
             "give one of --from, --parity, --zero and --refresh", "scrubd locate says which"
         )
     for flag, is_given, needed, is_there in (
-        ("--lose-data", lose_data, "--zero", zero),
+        ("--lose-data", lose_data, "--zero or --from", zero or restore),
         ("--fill-free-space", may_fill, "--zero or --refresh", zero or refresh),
         ("--whole-disk", whole_disk, "--refresh", refresh),
         ("--undo-changes", undo_changes, "--parity", rebuild),
@@ -133,9 +139,11 @@ def command(
     journal = Journal(config.state_dir, subject.disk.id)
     run = Run(subject, journal, dry_run, yes, as_json)
     run.begin()
+    if not dry_run:
+        click.get_current_context().with_resource(udev_kept_off(subject.volume))
     run.carry_out(plan_unfinished(subject, journal))
     if backup:
-        plan = plan_restore(subject, journal, backup)
+        plan = plan_restore(subject, journal, backup, lose_data=lose_data)
     elif parity_path is not None:
         plan = plan_rebuild(
             subject, disk, parity_path, mapfile, undo=undo_changes, keep_going=keep_going

@@ -9,7 +9,7 @@ import stat
 import struct
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from scrubd.errors import describe
 from scrubd.linux.layers.volume import Volume
@@ -18,29 +18,32 @@ from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Target, Write, write_direct
 
 _LOOK_EVERY_S = 1.0
+_NODE_WAIT_S, _FLOCK_WAIT_S, _RETRY_S = 3.0, 30.0, 0.05
 _FREE_IT = "unmount or stop all that uses it, and run this again"
 
 
 def raw_target(volume: Volume, unit_bytes: int, recheck: Callable[[], None]) -> Target:
     """`recheck` runs once the device is held, and raises if the plan is out of date."""
+    # A partition that the kernel does not know is held by holding all of its disk.
+    device = volume if volume.block else Volume.at(volume.path)
 
     @contextmanager
     def opened() -> Iterator[Write]:
-        with _held(volume, os.O_RDWR | os.O_DIRECT) as descriptor:
+        with _held(device, os.O_RDWR | os.O_DIRECT) as descriptor:
             recheck()
             looked_s = -math.inf
 
             def write(start: int, data: bytes) -> None:
                 nonlocal looked_s
                 if time.monotonic() > looked_s + _LOOK_EVERY_S:
-                    _check_unused(volume)
+                    _check_unused(device)
                     looked_s = time.monotonic()
                 write_direct(descriptor, volume.base_bytes + start, data)
 
             yield write
 
-    with _held(volume, os.O_RDONLY):
-        if volume.integer("ro"):
+    with _held(device, os.O_RDONLY):
+        if device.integer("ro"):
             raise RefusedError(f"{volume.label} is read-only", "make it writable first")
     return Target(volume, unit_bytes, f"directly to {volume.label}", opened)
 
@@ -50,7 +53,7 @@ def _held(volume: Volume, flags: int) -> Iterator[int]:
     """O_EXCL fails on a device that is mounted, or in an array, a pool, a mapping or swap."""
     _check_unused(volume)
     try:
-        descriptor = os.open(volume.path, flags | (os.O_EXCL if volume.block else 0))
+        descriptor = _open(volume, flags | (os.O_EXCL if volume.block else 0))
     except OSError as error:
         if error.errno == errno.EBUSY:
             raise RefusedError(f"{volume.label} is in use{_claims(volume)}", _FREE_IT) from None
@@ -61,6 +64,63 @@ def _held(volume: Volume, flags: int) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def _open(volume: Volume, flags: int) -> int:
+    """Open the very device. A partition's node is gone for a moment when its table is reread."""
+    until_s = time.monotonic() + _NODE_WAIT_S
+    while True:
+        try:
+            descriptor = os.open(volume.path, flags)
+            break
+        except OSError as error:
+            is_away = volume.block and error.errno in (errno.ENOENT, errno.ENXIO)
+            if not is_away or time.monotonic() > until_s:
+                raise
+        time.sleep(_RETRY_S)
+    if _number_of(os.fstat(descriptor)) != (volume.block.number if volume.block else None):
+        os.close(descriptor)
+        raise RefusedError(f"{volume.path} leads to another device by now", "run this again")
+    return descriptor
+
+
+def _number_of(status: os.stat_result) -> str | None:
+    is_device = stat.S_ISBLK(status.st_mode)
+    return f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}" if is_device else None
+
+
+@contextmanager
+def udev_kept_off(volume: Volume) -> Iterator[None]:
+    """After a write, udev would reread the partition table. It leaves a locked disk alone.
+
+    See https://systemd.io/BLOCK_DEVICE_LOCKING.
+    """
+    if volume.block is None:
+        yield
+        return
+    whole = Volume.of(volume.block.whole) if volume.block.partition else volume
+    with ExitStack() as stack:
+        try:
+            descriptor = _open(whole, os.O_RDONLY)
+        except OSError:
+            pass  # A container may have only the partition's node.
+        else:
+            stack.callback(os.close, descriptor)
+            _wait_for_flock(whole, descriptor)
+        yield
+
+
+def _wait_for_flock(volume: Volume, descriptor: int) -> None:
+    until_s = time.monotonic() + _FLOCK_WAIT_S
+    while time.monotonic() < until_s:
+        with suppress(BlockingIOError):  # udev has it while it probes the disk
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        time.sleep(_RETRY_S)
+    raise RefusedError(
+        f"{volume.label} is locked by another program, such as mkfs or another scrubd-mend",
+        "wait for that to end (lslocks names it), and run this again",
+    )
 
 
 def _lock(volume: Volume, descriptor: int) -> None:
@@ -90,9 +150,9 @@ def _unclaimed_user(volume: Volume) -> str | None:
     parts = [volume, *volume.partitions()]
     if volume.block and volume.block.partition:
         parts.append(Volume.of(volume.block.whole))
-    if loops := [loop for part in parts for loop in Volume.at(part.path).loops()]:
+    if loops := [loop for part in parts for loop in part.loops()]:
         return loops[0].label
-    wanted = {_identity(part.path) for part in parts if os.path.exists(part.path)}
+    wanted = {part.block.number if part.block else _identity(part.path) for part in parts}
     own = f"/proc/{os.getpid()}/"
     for link in (link for link in glob.glob("/proc/[0-9]*/fd/*") if not link.startswith(own)):
         with suppress(OSError):  # it has been closed meanwhile
@@ -105,6 +165,6 @@ def _unclaimed_user(volume: Volume) -> str | None:
     return None
 
 
-def _identity(path: str) -> tuple[int, ...]:
+def _identity(path: str) -> str | tuple[int, int]:
     status = os.stat(path)
-    return (status.st_rdev,) if stat.S_ISBLK(status.st_mode) else (status.st_dev, status.st_ino)
+    return _number_of(status) or (status.st_dev, status.st_ino)

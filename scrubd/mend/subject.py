@@ -58,6 +58,23 @@ class Subject:
             f.extent for f in self.findings if (f.status, f.source) == ("corrupt", "mend")
         )
 
+    @cached_property
+    def untried(self) -> RangeSet:
+        """The inside of each inexact finding, where no read is known to have failed."""
+        edge_bytes = self.geometry.physical_bytes
+        return RangeSet.of(
+            Extent(f.extent.start + edge_bytes, f.extent.end - edge_bytes)
+            for f in self.findings
+            if f.status == "unreadable" and not f.exact
+        )
+
+    def given_up_at(self, extent: Extent) -> float | None:
+        """Return when that was, if it was here."""
+        if not self.given_up.within(extent):
+            return None
+        there = (f for f in self.findings if f.source == "mend" and f.extent.overlaps(extent))
+        return min(finding.found_at for finding in there)
+
     def reader(self) -> Reader:
         return Reader(self.volume, self.geometry.physical_bytes)
 

@@ -49,8 +49,9 @@ def _cut_back(journal: Journal, padding: Padding) -> Iterator[Result]:
         is_padded = os.pread(descriptor, len(zeros), size_bytes) == zeros
         has_grown = os.fstat(descriptor).st_size > padded_bytes
         if is_padded and not has_grown:
-            os.ftruncate(descriptor, size_bytes)
-            os.fsync(descriptor)
+            with journal.own_writes.keeping_times(descriptor):
+                os.ftruncate(descriptor, size_bytes)
+                os.fsync(descriptor)
     if is_padded and has_grown:
         where = f"the {len(zeros):,} zeros from its byte {size_bytes:,} on"
         yield Result(_NOWHERE, "corrupt", f"{path} has been added to, and {where} are not its own")

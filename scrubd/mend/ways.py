@@ -4,9 +4,10 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from scrubd.core.findings import Status
-from scrubd.core.ranges import RangeSet
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.layers.debugfs import Debugfs
 from scrubd.linux.layers.fsmap import FileMap
 from scrubd.linux.layers.queries import TimeLimit
@@ -14,15 +15,27 @@ from scrubd.linux.layers.xfs_db import XfsDb
 from scrubd.linux.mounts import Mount, Mounted, read_mounts
 from scrubd.locate.answers import cut
 from scrubd.locate.climb import Trail
+from scrubd.locate.file_times import dates_of
 from scrubd.locate.location import TIME_LIMIT_S, Location
 from scrubd.locate.mend_steps import IN_PLACE, passes_writes
+from scrubd.locate.parity_steps import protection_at
 from scrubd.mend import free_space
 from scrubd.mend.journal import Journal
 from scrubd.mend.live_file import LiveFile, moved
+from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.plan import Outcome, Plan, RefusedError, Result
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target
+from scrubd.policy.differences import FileTimes
+from scrubd.text import shell_word
+
+
+class Parity(NamedTuple):
+    """A parity file that was made of a place."""
+
+    path: str
+    command: str  # that rebuilds from it
 
 
 @dataclass(eq=False)
@@ -44,6 +57,39 @@ class Group:
     @property
     def places(self) -> list[Place]:
         return [Place(t.extent, t.layers[-1].shift_bytes, t) for t in self.trails]
+
+    @property
+    def extents(self) -> list[Extent]:
+        return [trail.extent for trail in self.trails]
+
+    @property
+    def next_command(self) -> str | None:
+        return self.location.next_step(self.subject.disk.path).command
+
+    def has_file_of(self, trail: Trail) -> bool:
+        own = self.trails[0]
+        is_file = trail.answer.kind == "file" and trail.answer.inode is not None
+        return is_file and (trail.volume, trail.answer.inode) == (own.volume, own.answer.inode)
+
+    def times(self) -> FileTimes | None:
+        """Return its file's times, as they would be without scrubd-mend's own writes."""
+        (dates,) = dates_of([self.location], TimeLimit(TIME_LIMIT_S))
+        inode = self.trails[0].answer.inode
+        if inode is None or not dates.times:
+            return None
+        own_writes = OwnWrites(self.subject.config.state_dir, self.subject.disk.id)
+        return own_writes.times_without(inode, max(dates.times))
+
+    def parity(self) -> Parity | None:
+        subject = self.subject
+        for trail in self.trails:
+            found = protection_at(
+                subject.config.state_dir, subject.disk.id, subject.disk.path, trail.extent
+            )
+            if found:
+                disk = shell_word(found.partition or subject.disk.path)
+                return Parity(found.path, f"scrubd-mend {disk} --parity {shell_word(found.path)}")
+        return None
 
     @property
     def is_chosen(self) -> bool:
@@ -110,7 +156,7 @@ class Group:
                 f"to reach a free block, {self.mount.point} has to be full for a moment, and other "
                 "programs' writes to it may fail meanwhile",
                 "stop those programs and add --fill-free-space, or unmount it",
-                self.location.next_step(self.subject.disk.path).command,
+                self.next_command,
             )
         way = f"through a temporary file, for which {self.mount.point} will be full for a moment"
         opened = partial(free_space.writer, self.mount.point, self._device(), units)
@@ -178,9 +224,8 @@ def grouped(
 def leave_others(plan: Plan, groups: list[Group], chosen: list[Group], note: str = "") -> None:
     """Give each place that needs another remedy its next step."""
     for group in (group for group in groups if group not in chosen):
-        location = group.location
-        command = location.next_step(group.subject.disk.path).command
         status: Outcome = "skipped" if chosen else "refused"
+        message = group.location.summary + note
         plan.results += [
-            Result(p.extent, status, location.summary + note, command) for p in group.places
+            Result(extent, status, message, group.next_command) for extent in group.extents
         ]

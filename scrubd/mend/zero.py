@@ -8,12 +8,13 @@ from scrubd.locate.location import Location
 from scrubd.locate.mend_steps import may_be_zeroed
 from scrubd.mend.journal import Journal
 from scrubd.mend.lost import listed_as_lost, rewrite_lost, still_failing
-from scrubd.mend.plan import Job, Plan, Result
+from scrubd.mend.plan import Job, Plan, RefusedError, Result
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.verdict import PRESENT, READS_BACK
 from scrubd.mend.ways import Group, grouped, leave_others
 
+_OFFSETS_SHOWN = 8
 _FREE = proven(PRESENT, "it is free space, so no data is lost")
 _GIVEN_UP = failed(PRESENT, "its data has been given up for zeros")
 
@@ -23,22 +24,34 @@ def plan_zero(subject: Subject, journal: Journal, *, lose_data: bool, may_fill: 
     groups = grouped(subject, subject.trails(listed_as_lost(subject, plan)))
     chosen = [g for g in groups if g.is_chosen and (lose_data or g.location.kind == "free")]
     for group in chosen:
-        extents, what = [place.extent for place in group.places], group.location.what
-        with plan.refusing(extents):
-            group.check_stack()
-            if not may_be_zeroed(group.trails[0]):
-                raise group.refusal(
-                    f"zeros are not written into {what}, where they could pass for data"
-                )
-            target = group.target(journal, may_fill=may_fill)
-            still_failing(subject, group.places)
-            is_free = group.location.kind == "free"
-            cost = "No data is lost" if is_free else "THE DATA THERE IS GIVEN UP FOR GOOD"
-            intent = f"zeros go into {what}, written {target.way}. {cost}"
-            plan.jobs.append(Job(extents, intent, partial(_zero, group, target)))
+        with plan.refusing(group.extents):
+            _plan_job(plan, group, journal, may_fill=may_fill)
     note = "" if lose_data else ". Zeros would give up the data there, which takes --lose-data"
     leave_others(plan, groups, chosen, note)
     return plan
+
+
+def _plan_job(plan: Plan, group: Group, journal: Journal, *, may_fill: bool) -> None:
+    what, is_free = group.location.what, group.location.kind == "free"
+    group.check_stack()
+    if not may_be_zeroed(group.trails[0]):
+        raise group.refusal(f"zeros are not written into {what}, where they could pass for data")
+    parity = None if is_free else group.parity()
+    if parity and not group.subject.choice.is_limited:
+        at = " ".join(f"--at {extent.start}" for extent in group.extents[:_OFFSETS_SHOWN])
+        raise RefusedError(
+            f"it is in {what}, and the parity file {parity.path} may rebuild it",
+            f"try that first. To give this place up all the same, add {at}",
+            parity.command,
+        )
+    target = group.target(journal, may_fill=may_fill)
+    cost = "No data is lost" if is_free else "THE DATA THERE IS GIVEN UP FOR GOOD"
+    intent = f"zeros go into {what}, written {target.way}. {cost}"
+    if not still_failing(group.subject, group.places):
+        intent = f"it reads just now, so it gets its own bytes back. If it fails again, {intent}"
+    plan.jobs.append(Job(group.extents, intent, partial(_zero, group, target)))
+    if parity:
+        plan.warnings.append(f"{what} may still come back from its parity: {parity.command}")
 
 
 def _zero(group: Group, target: Target) -> Iterator[Result]:

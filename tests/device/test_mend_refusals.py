@@ -77,6 +77,7 @@ def test_nothing_is_written_to_a_file_that_has_moved_or_changed_or_is_open(sick)
     def rewrite_its_start():
         with open(path, "r+b") as file:
             file.write((host.backups / "large").read_bytes()[:4096])
+        shutil.copystat(host.backups / "large", path)
 
     def replace():
         path.rename(host.mount / "old")
@@ -116,15 +117,20 @@ def test_what_was_planned_on_an_unmounted_filesystem_is_checked_again(sick, kind
 
 def test_a_backup_that_nothing_vouches_for_goes_only_to_the_file_that_is_named(sick):
     host = sick()
+    for name in ("small", "twin"):  # so that each lies wholly in one sector
+        for parent in (host.mount, host.backups):
+            os.truncate(parent / name, 300)
     small, twin = host.sector_of("small", 0), host.sector_of("twin", 0)
     host.unmount()
     host.find(small, twin)
     shutil.copy(host.backups / "twin", host.backups / "copy")
     assert_refused(host, host.restore("copy"), "--file /twin")
-    assert host.restore("twin").returncode == 0
+    assert host.restore("twin").returncode == 3
     assert host.written() == [(twin, 512)]
+    assert host.listed() == sorted([(small, "unreadable"), (twin, "corrupt")])
     host.disk.clear_log()
-    assert_refused(host, host.restore("twin"), "nothing of /small")
+    assert_refused(host, host.restore("twin"), "nothing of the file is left")
+    assert_refused(host, host.restore("copy"), "nothing of /small")
 
 
 def test_a_block_that_two_files_share_is_mended_only_unmounted(sick):

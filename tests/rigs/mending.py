@@ -19,7 +19,7 @@ from tests.rigs.needs import find_tool
 MIB = 1 << 20
 BLOCK = 4096
 SIZE_BYTES = 32 * MIB
-SIZES = {"large": 3 * MIB + 1000, "small": 300, "twin": 300}
+SIZES = {"large": 3 * MIB + 1000, "small": 900, "twin": 900}
 # With these set, mkfs.xfs makes a filesystem smaller than 300 MB.
 _TINY_XFS = ("env", "TEST_DIR=1", "TEST_DEV=1", "QA_CHECK_FS=1")
 

@@ -24,7 +24,7 @@ LAYERS = {
 FILES = f"""
 mkdir -p $folder; mount -o noatime $top $folder
 head -c {LARGE_BYTES} /dev/urandom > {BACKUP}
-cp {BACKUP} $folder/large; head -c 1M /dev/urandom > $folder/gone; sync -f $folder; echo $top
+cp -p {BACKUP} $folder/large; head -c 1M /dev/urandom > $folder/gone; sync -f $folder; echo $top
 """
 IN_CI = [("ext4", "lvm-on-luks", True)]
 CASES = [
