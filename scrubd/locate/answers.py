@@ -73,6 +73,7 @@ class Answer:
     inode: int | None = None  # of the file
     allocatable: bool = False  # it is free space of a mounted filesystem, open to a new file
     vacancy: Vacancy | None = None  # from which `free_space.decide` may make the kind "free"
+    retired: bool = False  # it is on the filesystem's list of bad blocks
     starts: bool = False  # the advice is to assemble, unlock or mount something
     in_use: bool = False  # another program has the volume open, so no command is safe
 

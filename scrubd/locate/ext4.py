@@ -17,7 +17,7 @@ from scrubd.linux.mounts import Mounted
 from scrubd.linux.sysfs import read_text, system_path
 from scrubd.linux.tools import ToolError
 from scrubd.locate import files
-from scrubd.locate.answers import Claims, answered
+from scrubd.locate.answers import Answer, Claims
 from scrubd.locate.files import Names
 from scrubd.locate.free_space import IN_GOOD_ORDER, unclean
 from scrubd.locate.gaps import after_filesystem
@@ -90,6 +90,8 @@ class _Search:
         self.unowned = RangeSet()
 
     def run(self) -> None:
+        if self._left:  # it has no name and no link, so neither way would find it
+            self._take(self._debugfs.inodes([_BAD_BLOCKS_INODE]))
         try:
             self._by_block(_ROUNDS_FIRST)
         except ToolError:  # an unreadable block of inodes stops the search through them all
@@ -158,7 +160,8 @@ def _explain_owned(
                 "it is never used again, so acknowledge it; but any file that lay there when it "
                 "was put on the list is damaged, and has to be restored"
             )
-            yield from answered((use.extent for use in parts), layer, "metadata", what, advice)
+            for use in parts:
+                yield Answer(use.extent, layer, "metadata", what, advice, retired=True)
         elif number in own or (number < first_of_users and number != ROOT_INODE):
             name = own.get(number, "the metadata")
             yield from (files.metadata_answer(volume, layer, use.extent, name) for use in parts)

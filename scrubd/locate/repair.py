@@ -9,7 +9,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.errors import ScrubdError, describe
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers import btrfs as btrfs_calls
-from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.queries import TimeLimit, sectors_written
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate import btrfs, md_check, zfs_scrub
 from scrubd.locate.answers import NextStep, Repairer, cut
@@ -19,7 +19,6 @@ from scrubd.locate.repair_verdict import Report, Result, judge
 from scrubd.units import MIB, format_size
 
 _READS_AFTER = 4  # a place that fails now and then must not pass on one lucky read
-_SECTORS_WRITTEN = 6  # the field of a device's stat
 _LACKS = {
     "free": "no layer rewrites free space",
     "unknown": "scrubd knows of no redundancy to rewrite it from",
@@ -162,10 +161,10 @@ def _attempts(
     disk: Volume, repairer: Repairer, ranges: RangeSet, tell: Callable[[str], None]
 ) -> Iterator[Report]:
     """Have the layer try one way after another, and say after each what it has done so far."""
-    volume, written = repairer.volume, _sectors_written(disk)
+    volume, written = repairer.volume, sectors_written(disk)
 
     def wrote() -> bool:
-        return _sectors_written(disk) != written
+        return sectors_written(disk) != written
 
     if repairer.type == "btrfs":
         yield _scrub(volume, ranges)
@@ -183,10 +182,6 @@ def _attempts(
         if others := md_check.surroundings(volume, ranges):
             agreed = md_check.check(volume, [*others, *stripes])
             yield Report(wrote(), agreed, md_check.has_corrected(volume, disk))
-
-
-def _sectors_written(disk: Volume) -> list[str]:
-    return disk.text("stat").split()[_SECTORS_WRITTEN : _SECTORS_WRITTEN + 1]
 
 
 def _readable(device_path: str, ranges: RangeSet) -> RangeSet:

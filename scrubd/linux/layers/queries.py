@@ -17,6 +17,7 @@ from scrubd.units import MIB, format_duration
 
 _OUTPUT_BYTES_MAX = 64 * MIB
 _BLKID_FOUND_NOTHING = 2
+_SECTORS_WRITTEN = 6  # the field of a device's stat
 _KEYLESS = ("striped", "raid", "thin-pool")
 _LUKS_MAGIC = b"LUKS\xba\xbe"
 
@@ -78,6 +79,12 @@ def ask(
     if result.exit_code not in good_codes:
         raise ToolError(f"{argv[0]} failed: {complaint(result)}")
     return result
+
+
+def sectors_written(volume: Volume) -> int | None:
+    """Return the count since the device was attached; None for an image."""
+    fields = volume.text("stat").split()
+    return int(fields[_SECTORS_WRITTEN]) if len(fields) > _SECTORS_WRITTEN else None
 
 
 def complaint(result: ToolResult) -> str:
