@@ -19,12 +19,13 @@ from scrubd.api.wording import (
     without_old_device,
 )
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_guests, pick_part
+from scrubd.cli.findings import damaged_guests, pick_part, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.ranges import Extent
 from scrubd.errors import Exit, ScrubdError, UsageError
+from scrubd.policy.comparison import open_differences
 from scrubd.text import counted, shell_word
 from scrubd.units import KIB
 
@@ -98,8 +99,14 @@ def command(
             _warn_of_data(errors, chosen)
     else:
         guests = [] if chosen else damaged_guests(status, config, "errors")
-        if errors or weak or not guests:
-            _print_table(errors + weak, [chosen] if chosen else status.disks)
+        shown = [chosen] if chosen else status.disks
+        doubted = [] if ack else [one for one in shown if one.differences.awaits_owner]
+        if errors or weak or not (guests or doubted):
+            _print_table(errors + weak, shown)
+        for one in doubted:
+            options.say(shown_name(one))
+            for sentence in open_differences(one.differences):
+                say_wrapped("  ", sentence)
         for line in guests:
             options.say(line)
     new = any(error.status != "healed" and not error.acknowledged for error in errors)
