@@ -33,7 +33,7 @@ class Strike:
 
     @property
     def must_wait(self) -> bool:
-        return self.count < 2 and self.reads_elsewhere < _READS_BETWEEN_TRIES
+        return self.count == 1 and self.reads_elsewhere < _READS_BETWEEN_TRIES
 
     @property
     def unplugged(self) -> bool:
