@@ -43,8 +43,8 @@ groups:
         annotations:
           summary: Reads of disk {{ $labels.disk }} on {{ $labels.instance }} fail at random.
           description: >-
-            Check its cable and its power supply. Clears after a week without such failures, or
-            with `scrubd errors {{ $labels.disk }} --ack`.
+            Check its cable and its power supply. Clears with
+            `scrubd errors {{ $labels.disk }} --ack`.
           device: *device
 
       - alert: ScrubdSmartWarning
@@ -227,11 +227,11 @@ groups:
         annotations:
           summary: >-
             scrubd on {{ $labels.instance }}
-            {{ if eq $labels.part "state" }}cannot save its state
+            {{ if eq $labels.part "state" }}cannot save its state, or found it damaged
             {{- else if eq $labels.part "on_event" }}cannot deliver its events
             {{- else if eq $labels.part "notify" }}cannot send its messages
             {{- else if eq $labels.part "reload" }}has refused its new config
             {{- else }}has a fault in {{ $labels.part }}{{ end }}.
           description: >-
             `scrubd status` gives the cause. Clears when that is mended and the next save, delivery
-            or `systemctl reload scrubd` works.
+            or `systemctl reload scrubd` works. A damaged state needs `scrubd errors --ack`.

@@ -155,7 +155,8 @@ tests:
               summary: scrubd on nas cannot deliver its events.
               description: >-
                 `scrubd status` gives the cause. Clears when that is mended and the next save,
-                delivery or `systemctl reload scrubd` works.
+                delivery or `systemctl reload scrubd` works. A damaged state needs
+                `scrubd errors --ack`.
       - {eval_time: 11m, alertname: ScrubdFault, exp_alerts: []}
 
   - name: the fleet's sums count a disk once while it has two names, and skip a missing one's age

@@ -30,7 +30,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -43,16 +43,15 @@ from scrubd.api.verify import temporary_config
 from scrubd.config.load import load_config
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
-from scrubd.core.codec import decode
-from scrubd.daemon.clock import Clock, ClockMark
+from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.snapshot import Snapshot
 from scrubd.daemon.locator import Locator
 from scrubd.daemon.log import flush_log, log_bug, start_logging
-from scrubd.daemon.notify.backlog import Backlog, stored_backlogs
 from scrubd.daemon.notify.hook import Hook
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.notify.service import ServiceNotifier
 from scrubd.daemon.notify.urls import url_receivers
+from scrubd.daemon.recovery import load_state
 from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import Saver
@@ -62,9 +61,8 @@ from scrubd.daemon.serve.exporter import Exporter
 from scrubd.daemon.serve.metrics import Collector
 from scrubd.errors import Exit, ScrubdError
 from scrubd.linux.discovery.hotplug import ChangeWatch
-from scrubd.store.database import DamagedError, Store, StoreError
+from scrubd.store.database import Store, StoreError
 from scrubd.store.folder import FolderBusyError, locked_folder
-from scrubd.store.records import StoredDisk
 from scrubd.text import counted, printable
 
 log = logging.getLogger(__name__)
@@ -142,31 +140,6 @@ def _allow_more_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _FILES_MAX)), hard))
 
 
-@dataclass
-class _Meta:
-    """What the state holds besides the disks."""
-
-    clock: ClockMark | None = None
-    backlogs: dict[str, Backlog] = field(default_factory=dict)
-
-
-def _load(store: Store) -> tuple[list[StoredDisk], _Meta, DamagedError | None]:
-    """Return what is intact of the state, and the damage if that is not all."""
-    try:
-        stored, damage = store.load(check=True), None
-    except DamagedError as error:
-        stored, damage = store.salvage(), error
-        log.warning(
-            "the state file is damaged; recovered the records of %s",
-            counted(len(stored.disks), "disk"),
-        )
-    try:
-        meta = replace(decode(_Meta, stored.meta), backlogs=stored_backlogs(stored))
-        return stored.disks, meta, damage
-    except (ValueError, TypeError, LookupError) as error:
-        return stored.disks, _Meta(), DamagedError(store.path, str(error))
-
-
 class Supervisor:
     def __init__(
         self,
@@ -180,7 +153,7 @@ class Supervisor:
         self._config_path, self._config = config_path, config
         self._signals, self._temporary = signals, temporary
         store = Store(config.state_dir)
-        disks, meta, damage = _load(store)
+        disks, meta, damage = load_state(store)
         if damage and temporary:
             raise damage
         latest_s = max((disk.record.memory.agenda.accrued_s for disk in disks), default=0.0)
@@ -219,6 +192,8 @@ class Supervisor:
         if not self._ticked.wait(_HUNG_S):
             return {"error": "the daemon hangs"}
         faults = [part for part, holds in self._faults().items() if holds]
+        if "state" in faults and not self._saver.problem:
+            faults[faults.index("state")] = "damaged state"
         return public_document([snapshot.status for snapshot in self._snapshots()], faults)
 
     def _in_main(self, function: Callable[[Config], None]) -> None:
@@ -254,7 +229,7 @@ class Supervisor:
     def _faults(self) -> dict[str, bool]:
         failing = [receiver for receiver, _ in self._outbox.problems()]
         return {
-            "state": self._saver.problem is not None,
+            "state": bool(self._saver.problem or self._saver.damaged_files),
             "on_event": any(isinstance(receiver, Hook) for receiver in failing),
             "notify": any(not isinstance(receiver, Hook) for receiver in failing),
             "reload": "reload" in self._commands.warnings,
@@ -268,7 +243,6 @@ class Supervisor:
         # So that a state which is damaged, or cannot be written, is known from the start.
         self._saves.request(Urgency.NOW)
         self._saves.wait_until_saved(_FIRST_SAVE_WAIT_S)
-        self._warn_of_damage()
         self._started.set()
         gc.freeze()  # or each large report would have the collector walk all that is loaded
         self._tell_host()
@@ -307,7 +281,6 @@ class Supervisor:
             self._registry.wake_all()  # their timers stood still meanwhile
         self._saver.event_log.write((), time.monotonic())
         self._registry.tick()
-        self._warn_of_damage()
         self._warn("textfile", self._exporter.textfile_problem)
         self._tell_host()
 
@@ -345,9 +318,6 @@ class Supervisor:
             self._apply(replace(config, **fixed))  # type: ignore[arg-type]
             log.info("config reloaded")
         self._service.tell("READY=1")
-
-    def _warn_of_damage(self) -> None:
-        self._warn("state", next(reversed(self._saver.set_aside), None))
 
     def _warn(self, subject: str, warning: str | None) -> None:
         others = {key: text for key, text in self._commands.warnings.items() if key != subject}

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from functools import partial
+from operator import methodcaller
 
 from scrubd.core.codec import encode
 from scrubd.daemon.background import JobQueue
@@ -16,6 +16,7 @@ from scrubd.daemon.notify.events import Event, EventLog
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue
+from scrubd.store import set_aside
 from scrubd.store.database import DamagedError, EmptyError, Store, StoreError
 
 log = logging.getLogger(__name__)
@@ -45,11 +46,21 @@ class Saver:
         outbox: Outbox,
     ) -> None:
         self.problem: str | None = None
-        self.set_aside: list[str] = []  # a warning for each damaged file
+        self.damaged_files = set_aside.unacknowledged(store.state_dir)
         self.event_log = EventLog()
         self._store, self._damage, self._clock = store, damage, clock
         self._queue, self._registry, self._outbox = queue, registry, outbox
         self._writer = JobQueue("write")  # the state may be on the very disk that hangs
+        self._replaced = 0
+        self._damage_told = False
+
+    def acknowledge_damage(self) -> str | None:
+        """Return what was done, if anything."""
+        if not self.damaged_files:
+            return None
+        done = set_aside.acknowledge(self._store.state_dir)
+        self.damaged_files = set_aside.unacknowledged(self._store.state_dir)
+        return done
 
     def start(self, after_save: Callable[[], None]) -> None:
         threading.Thread(target=self._run, args=[after_save], name="saver", daemon=True).start()
@@ -62,17 +73,29 @@ class Saver:
             after_save()
 
     def _save(self, disk_ids: set[str]) -> None:
-        states = [state for state in self._registry.states if state.id in disk_ids]
-        error = self._write(unsaved := [state.unsaved() for state in states], whole=False)
+        error: StoreError | None = self._damage
+        if not error:
+            states = [state for state in self._registry.states if state.id in disk_ids]
+            events = _events_of(unsaved := [state.unsaved() for state in states])
+            error = self._write(unsaved, events, whole=False)
         if isinstance(error, DamagedError | EmptyError):
             states = self._registry.states
-            error = self._write(unsaved := [state.unsaved() for state in states], whole=True)
+            events = _events_of(unsaved := [state.unsaved() for state in states])
+            events += self._news_of_damage()
+            error = self._write(unsaved, events, whole=True)
         self._note_problem(error)
-        self._announce(_events_of(unsaved))
+        self._announce(events)
         for state, part in zip(states, unsaved, strict=True):
             state.note_announced(part, stored=error is None)
         if error:
             self._queue.request_by(time.monotonic() + _RETRY_S, *disk_ids)
+
+    def _news_of_damage(self) -> list[Event]:
+        if not self._damage or self._damage_told:
+            return []
+        self._damage_told, reason = True, self._damage.message
+        message = f"{reason}. scrubd keeps what is intact, but findings may be missing"
+        return [Event("state", None, None, self._clock.wall_s(), message, {"reason": reason})]
 
     def _note_problem(self, error: StoreError | None) -> None:
         problem = error.one_line() if error else None
@@ -87,13 +110,15 @@ class Saver:
         self.event_log.write(events, time.monotonic())
         self._outbox.post(events)
 
-    def _write(self, disks: list[Unsaved], *, whole: bool) -> StoreError | None:
-        waiting = self._outbox.with_events(_events_of(disks))
-        save = partial(
-            self._store.save,
-            [disk.change for disk in disks],
-            encode({"clock": self._clock.mark(), **meta_of(waiting)}),
-            {key: backlog.events for key, backlog in waiting.items()},
+    def _write(
+        self, disks: list[Unsaved], events: list[Event], *, whole: bool
+    ) -> StoreError | None:
+        waiting = self._outbox.with_events(events)
+        save = methodcaller(
+            "save",
+            changes=[disk.change for disk in disks],
+            meta=encode({"clock": self._clock.mark(), **meta_of(waiting)}),
+            events={key: backlog.events for key, backlog in waiting.items()},
             create=whole,
         )
         errors: list[StoreError | None] = [
@@ -104,14 +129,17 @@ class Saver:
             self._writer.wait_until_done(WRITE_LIMIT_S)
         return errors[-1]
 
-    def _try(self, save: Callable[[], None]) -> StoreError | None:
+    def _try(self, save: Callable[[Store], None]) -> StoreError | None:
         try:
-            if self._damage and len(self.set_aside) < _SET_ASIDE_MAX:
-                aside = self._store.set_aside()
-                self.set_aside.append(f"{self._damage.message}; it was set aside as {aside}")
-                log.error("%s", self.set_aside[-1])
-            self._damage = None
-            save()
+            if self._damage and self._replaced < _SET_ASIDE_MAX:
+                self._store.replace_damaged(save)
+                self._replaced += 1
+                self.damaged_files = set_aside.unacknowledged(self._store.state_dir)
+                for warning in set_aside.warnings_of(self.damaged_files):
+                    log.error("%s", warning)
+            else:
+                save(self._store)
+            self._damage, self._damage_told = None, False
         except DamagedError as error:
             self._damage = error
             return error

@@ -2,15 +2,15 @@
 
 import os
 import sqlite3
-import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any, NoReturn
 from urllib.parse import quote
 
 from scrubd.devices import refuse_device
 from scrubd.errors import ScrubdError, describe
-from scrubd.store import rows, schema
+from scrubd.output import sync_folder
+from scrubd.store import rows, schema, set_aside
 from scrubd.store.records import DiskChange, HistoryEntry, Stored
 from scrubd.text import printable
 
@@ -40,8 +40,8 @@ class EmptyError(StoreError):
 class Store:
     """Each call opens the file anew, so a full or remounted disk needs no recovery."""
 
-    def __init__(self, state_dir: str) -> None:
-        self.path = os.path.join(state_dir, FILE_NAME)
+    def __init__(self, state_dir: str, file_name: str = FILE_NAME) -> None:
+        self.state_dir, self.path = state_dir, os.path.join(state_dir, file_name)
         self._known: rows.KnownRows = {}
 
     def exists(self) -> bool:
@@ -61,13 +61,20 @@ class Store:
             version = self._version(db)
             if check and (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 self._damaged(verdict)
+            if check and version:
+                rows.check_history(db, self._damaged)
             return rows.read_state(db, self._damaged, version) if version else Stored()
 
     def salvage(self) -> Stored:
-        """Return what is intact in a damaged file."""
+        """Return what is intact in a damaged file, but for the disks that are `remnants`."""
         with suppress(StoreError), self._connected("read", lenient=True) as db:
-            return rows.read_state(db, lambda cause: None, schema.VERSION)
+            return rows.read_state(db, rows.ignore_damage, schema.VERSION)
         return Stored()
+
+    def remnants(self) -> list[rows.Remnant]:
+        with suppress(StoreError), self._connected("read", lenient=True) as db:
+            return rows.read_remnants(db, schema.VERSION)
+        return []
 
     def history(self, disk_id: str, kind: str, last: int | None = None) -> list[HistoryEntry]:
         """Return the entries, or the `last` so many, oldest first."""
@@ -102,15 +109,39 @@ class Store:
             db.execute("COMMIT")
         self._known = known
 
+    def replace_damaged(self, save: Callable[["Store"], None]) -> None:
+        """Make a new file of the history that is intact and of what `save` writes.
+
+        The damaged one is set aside only after that, so a full disk or a crash loses no more.
+        """
+        new = Store(self.state_dir, f"{FILE_NAME}.new")
+        try:
+            for suffix in ("", "-journal"):
+                with suppress(FileNotFoundError):
+                    os.unlink(new.path + suffix)
+            new.save([], {})
+            with suppress(StoreError), self._connected("read", lenient=True) as damaged:
+                new._take_history(damaged)
+            save(new)
+            self.set_aside()
+            os.rename(new.path, self.path)
+            sync_folder(self.state_dir)
+        except OSError as error:
+            raise StoreError(
+                f"cannot write {new.path}: {describe(error)}",
+                "check that its disk has room and is writable, and run as root",
+            ) from None
+        self._known = new._known
+
+    def _take_history(self, damaged: sqlite3.Connection) -> None:
+        with self._connected("write") as db:
+            rows.copy_history(damaged, db)
+            db.execute("COMMIT")
+
     def set_aside(self) -> str:
         """Move a damaged file and its journal out of the way, and return the new name."""
-        aside = f"{self.path}.damaged-{time.strftime('%Y%m%dT%H%M%S')}"
-        while os.path.lexists(aside):
-            aside += "+"
         try:
-            for suffix in ("-journal", ""):
-                with suppress(FileNotFoundError):
-                    os.rename(self.path + suffix, aside + suffix)
+            set_aside.move(self.path, aside := set_aside.free_name(self.path))
         except OSError as error:
             raise StoreError(
                 f"{self.path} is damaged, and cannot be set aside: {describe(error)}",

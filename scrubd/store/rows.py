@@ -7,11 +7,13 @@ import json
 import sqlite3
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from scrubd.core.codec import decode, encode
-from scrubd.store.records import DiskChange, HistoryEntry, Stored, StoredDisk
+from scrubd.core.findings import Finding
+from scrubd.store.records import DiskChange, DiskRecord, HistoryEntry, Stored, StoredDisk
 
 _MISSHAPEN = (ValueError, TypeError, LookupError, RecursionError)
 
@@ -19,6 +21,14 @@ _MISSHAPEN = (ValueError, TypeError, LookupError, RecursionError)
 KnownRows = dict[tuple[str, str], dict[int, tuple[object, int]]]
 
 _COLUMNS = "CAST(kind AS BLOB), CAST(name AS BLOB), CAST(json AS BLOB), crc"
+
+
+class Remnant(NamedTuple):
+    """What is intact of a disk that has lost some of its rows."""
+
+    id: str
+    record: DiskRecord | None
+    findings: list[Finding]
 
 
 def _checksum(kind: bytes, name: bytes, text: bytes) -> int:
@@ -107,14 +117,26 @@ def _intact_rows(
         on_damage(str(error))
 
 
-def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version: int) -> Stored:
-    """Return what is intact. A disk is, only if its findings are too."""
+def _read_tables(
+    db: sqlite3.Connection, on_damage: Callable[[str], None], version: int
+) -> tuple[dict[str, dict[str, Any]], dict[tuple[str, str], list[Any]]]:
     documents: dict[str, dict[str, Any]] = defaultdict(dict)
     items: dict[tuple[str, str], list[Any]] = defaultdict(list)
     for kind, name, document in _intact_rows(db, "documents", on_damage):
         documents[kind][name] = document
     for kind, name, item in _intact_rows(db, "items", on_damage) if version > 1 else ():
         items[kind, name].append(item)
+    return documents, items
+
+
+def _disk_ids(documents: dict[str, dict[str, Any]], items: Iterable[tuple[str, str]]) -> set[str]:
+    with_findings = (name for kind, name in items if kind == "findings")
+    return {*documents["disk"], *documents["findings"], *with_findings}
+
+
+def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version: int) -> Stored:
+    """Return what is intact. A disk is, only if its findings are too."""
+    documents, items = _read_tables(db, on_damage, version)
 
     def whole_list(kind: str, name: str) -> list[Any]:
         if isinstance(length := documents[kind][name], list):
@@ -124,7 +146,7 @@ def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version
         return items[kind, name]
 
     disks = []
-    for name in sorted(documents["disk"].keys() | documents["findings"].keys()):
+    for name in sorted(_disk_ids(documents, items)):
         try:
             findings = whole_list("findings", name)
             disks.append(decode(StoredDisk, documents["disk"][name] | {"findings": findings}))
@@ -138,10 +160,42 @@ def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version
     return Stored(disks, documents["meta"], events)
 
 
+def read_remnants(db: sqlite3.Connection, version: int) -> list[Remnant]:
+    """Return what is left of each disk that `read_state` leaves out."""
+    whole = {disk.record.id for disk in read_state(db, ignore_damage, version).disks}
+    documents, items = _read_tables(db, ignore_damage, version)
+    remnants = []
+    for name in sorted(_disk_ids(documents, items) - whole):
+        record, findings, listed = None, [], documents["findings"].get(name)
+        with suppress(*_MISSHAPEN):
+            record = decode(DiskRecord, documents["disk"][name]["record"])
+        for item in listed if isinstance(listed, list) else items["findings", name]:
+            with suppress(*_MISSHAPEN):
+                findings.append(decode(Finding, item))
+        remnants.append(Remnant(name, record, findings))
+    return remnants
+
+
+def ignore_damage(cause: str) -> None:
+    """For reading what is intact."""
+
+
+def check_history(db: sqlite3.Connection, on_damage: Callable[[str], None]) -> None:
+    query = f"SELECT {_COLUMNS} FROM history"
+    for *row, crc in db.execute(query):
+        if None in row or crc != _checksum(*row):
+            on_damage("a checksum in the history does not match")
+
+
+def copy_history(damaged: sqlite3.Connection, db: sqlite3.Connection) -> None:
+    for kind, name, entry in _intact_rows(damaged, "history", ignore_damage):
+        _put(db, "IGNORE INTO history", kind, name, entry)
+
+
 def read_history(
     db: sqlite3.Connection, disk_id: str, kind: str, last: int | None
 ) -> list[HistoryEntry]:
-    """A damaged entry is left out, since nothing depends on it."""
+    """A damaged entry is left out. The daemon notices it at its next start."""
     entries = []
     query = f"SELECT {_COLUMNS} FROM history WHERE kind = ? AND name = ? ORDER BY rowid DESC"
     for row in db.execute(f"{query} LIMIT ?", (kind, disk_id, last or -1)):

@@ -205,7 +205,7 @@ def test_a_changed_cursor_costs_that_disk_its_pass_and_the_others_nothing(rig, d
     assert (other.read_ranges(), long_reads(disk)) == ([(0, 8 * MIB)], [])
     assert scrubd.stop() == 0
     assert scrubd.start().errors() == [FIRST]
-    assert warnings(scrubd) == ""
+    assert "set aside" in warnings(scrubd)
 
 
 @pytest.mark.parametrize("spoil", [overwrite, delete])

@@ -41,8 +41,8 @@ def command(
     """Show what each disk is doing and why.
 
     With DISK, adds a map of its surface, past passes and the SMART trend. Wakes no disk. Exits 3
-    while a finding or a SMART warning is unacknowledged or a disk's health is urgent, and 1 if the
-    daemon is down.
+    while a finding, a SMART warning or damage to the state is unacknowledged or a disk's health is
+    urgent, and 1 if the daemon is down.
     """
     if nagios:
         from scrubd.cli.status.nagios import check
@@ -58,7 +58,7 @@ def command(
     if not status.running:
         return Exit.FAILED
     alarm = any(d.unacknowledged.total or d.health.level == "urgent" for d in status.disks)
-    return Exit.DAMAGE if alarm else Exit.OK
+    return Exit.DAMAGE if alarm or status.state_damaged else Exit.OK
 
 
 def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | None]:
@@ -75,12 +75,14 @@ def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | 
 
 
 def _notes(status: HostStatus) -> list[str]:
+    warnings = [f"warning: {warning}" for warning in status.warnings]
     if status.running:
-        return [f"warning: {warning}" for warning in status.warnings]
+        return warnings
     known = f"this is what it last knew, {ago(status.saved_at)}" if status.saved_at else None
     return [
+        *warnings,
         f"error: the daemon is not running{f', and {known}' if known else ''}; "
-        "start it with `systemctl start scrubd`"
+        "start it with `systemctl start scrubd`",
     ]
 
 

@@ -18,6 +18,7 @@ from scrubd.units import format_size
 _DISKS_NAMED_MAX = 4  # older NRPE cuts the line at 1 KiB
 _FAULTS = {
     "state": "the state is not being saved",
+    "damaged state": "the state file was damaged, and findings may be missing",
     "reload": "the last reload of the config failed",
 }
 

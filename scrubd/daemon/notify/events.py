@@ -33,6 +33,7 @@ KINDS = {
     "hot": (logging.WARNING, "disk is too hot"),
     "overdue": (logging.WARNING, "pass is overdue"),
     "due": (logging.WARNING, "unplugged disk is due"),
+    "state": (logging.ERROR, "state file is damaged"),
     "pass": (logging.INFO, "pass ended"),
 }
 _LINES_MAX, _WINDOW_S = 40, 10 * MINUTE_S

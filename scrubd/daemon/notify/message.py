@@ -43,6 +43,11 @@ HEADLINES = {
     "unusable": _Headline("failure", "cannot be read", advised=True),
     "stuck": _Headline("failure", "does not answer", advised=True),
     "degrading": _Headline("failure", "keeps getting new errors", step="Check your backup."),
+    "state": _Headline(
+        "warning",
+        "found its state file damaged",
+        step="Check the disk that holds it, and then run: scrubd errors --ack",
+    ),
     "cable": _Headline("warning", "may have a bad cable", advised=True),
     "missing": _Headline("warning", "is missing", advised=True),
     LOCATED: _Headline("warning", "has an error outside any known file"),
@@ -110,8 +115,8 @@ def _gravest_first(events: list[Document]) -> list[Document]:
 
 
 def _subject(event: Document, status: DiskStatus | None) -> str:
-    name = _shortened(shown_name(status) if status else event["disk"], _NAME_CHARACTERS_MAX)
-    return f"{name} {HEADLINES[_news(event)].text}"
+    name = shown_name(status) if status else event["disk"] or "scrubd"
+    return f"{_shortened(name, _NAME_CHARACTERS_MAX)} {HEADLINES[_news(event)].text}"
 
 
 def _places(events: list[Document]) -> list[Document]:

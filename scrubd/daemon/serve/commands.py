@@ -21,6 +21,7 @@ from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import WRITE_LIMIT_S, Saver
 from scrubd.errors import ScrubdError
+from scrubd.store import set_aside
 from scrubd.store.records import VerifyRequest
 from scrubd.text import counted, quoted, without_secrets
 from scrubd.units import DURATION_S_MAX
@@ -71,11 +72,17 @@ class Commands:
         for state, snapshot in zip(states, self._registry.snapshots(states), strict=True):
             disks[state.shown].append(snapshot.status)
         warnings = [*self.warnings.values(), *self._registry.warnings]
+        warnings += set_aside.warnings_of(damaged_files := self._saver.damaged_files)
         if self._saver.problem:
             warnings.append(f"the state is not being saved: {self._saver.problem}")
         for receiver, problem in self._outbox.problems():
             warnings.append(f"{receiver.name} fails, and will be tried again: {problem}")
-        return {"disks": disks[True], "former_disks": disks[False], "warnings": warnings}
+        return {
+            "disks": disks[True],
+            "former_disks": disks[False],
+            "warnings": warnings,
+            "state_damaged": bool(damaged_files),
+        }
 
     def _errors(self, request: Request) -> object:
         disks = [(state.status(), state.findings()) for state in self._chosen(request)]
@@ -144,6 +151,9 @@ class Commands:
             state.wake()
         self._saves.request(Urgency.NOW, *(result.disk for result in results if result.done))
         self._registry.wait_until_told(2 * WRITE_LIMIT_S)
+        is_for_all = name == "ack" and request.get("disk") is None
+        if is_for_all and (done := self._saver.acknowledge_damage()):
+            results.append(ActionResult("", "", True, done, "the state"))
         return ActionReply(results, self._saver.problem, tuple(unchanged))
 
 

@@ -1,0 +1,56 @@
+"""What the daemon makes of a state with damaged rows."""
+
+import pytest
+
+from scrubd.api.health import health_of
+from scrubd.core.findings import Findings
+from scrubd.daemon.notify.backlog import Backlog, Entry
+from scrubd.daemon.notify.events import Event
+from scrubd.daemon.notify.message import compose
+from scrubd.daemon.recovery import load_state
+from scrubd.store import set_aside
+from scrubd.store.database import Store, StoreError
+from tests.unit.store.test_store import change_of, execute
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = Store(str(tmp_path))
+    store.save([change_of("a"), change_of("b", [4096])], {})
+    return store
+
+
+@pytest.mark.parametrize(
+    ("script", "kept", "in_doubt"),
+    [
+        ("DELETE FROM items WHERE row = 1", [1, 1], "a"),
+        ("DELETE FROM items WHERE name = 'b'", [2, 0], "b"),
+        ("UPDATE documents SET crc = 0 WHERE kind = 'findings' AND name = 'a'", [2, 1], "a"),
+        ("UPDATE documents SET crc = 0 WHERE kind = 'disk' AND name = 'a'", [2, 1], "a"),
+        ("DELETE FROM documents WHERE name = 'a'", [2, 1], "a"),
+        ("DROP TABLE documents", [2, 1], "ab"),
+    ],
+)
+def test_every_intact_finding_is_kept_and_no_loss_leaves_a_disk_ok(store, script, kept, in_doubt):
+    execute(store, script)
+    disks, _, damage = load_state(store)
+    disks.sort(key=lambda disk: disk.record.id)
+    assert damage and [len(disk.findings) for disk in disks] == kept
+    levels = {disk.record.id: health_of(disk.record, Findings()).level for disk in disks}
+    assert levels == {name: "watch" if name in in_doubt else "ok" for name in "ab"}
+
+
+def test_a_damaged_file_stays_in_place_until_its_successor_is_written(store):
+    def fail(new):
+        raise StoreError("the disk is full")
+
+    with pytest.raises(StoreError):
+        store.replace_damaged(fail)
+    assert (len(store.load().disks), set_aside.unacknowledged(store.state_dir)) == (2, [])
+
+
+def test_the_message_about_a_damaged_state_names_the_way_out():
+    event = Event("state", None, None, 0, "state.db is damaged")
+    message = compose(Backlog([Entry(event.document)]), lambda disk_id: None, "nas", 0)
+    assert message.title == "Warning on nas: scrubd found its state file damaged"
+    assert "scrubd errors --ack" in message.body
