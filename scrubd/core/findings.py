@@ -43,6 +43,12 @@ class Finding:
     reason: Reason | None = None  # of a weak place
     seen_unix_s: float = 0.0  # when a weak place was last slow or failed
     quiet_s: float | None = None  # how long passes have read it well since; None in that pass
+    reread: bool = False  # it reads again, and counts as corrupt until its file has been looked at
+
+    @property
+    def lacks_data(self) -> bool:
+        """Say whether it stays corrupt, for the file that it names, however well it reads."""
+        return self.source == "mend" or self.reread
 
     @property
     def key(self) -> tuple[Extent, float]:
@@ -144,9 +150,9 @@ class Findings:
     def heal(self, extent: Extent, status: Status) -> list[Finding]:
         """Note that an extent is sound, and return what that heals."""
         cut = self._cut(status, extent)
-        lost = RangeSet.of(f.extent for f in self.at(extent, "corrupt") if f.source == "mend")
+        lost = RangeSet.of(f.extent for f in self.at(extent, "corrupt") if f.lacks_data)
         healed = [
-            dataclasses.replace(finding, status="healed", extent=part)
+            dataclasses.replace(finding, status="healed", extent=part, reread=False)
             for finding in cut
             for part in lost.gaps(finding.extent)
         ]
@@ -155,6 +161,20 @@ class Findings:
             self._insert(finding)
         self._keep_limit()
         return healed
+
+    def note_read(self, extent: Extent) -> list[Finding]:
+        """Heal what reads again for no known reason, unless a file may have lost its data by it."""
+        for finding in self.at(extent, "unreadable"):
+            if any("evidence" in location for location in finding.locations):
+                for part in self.corrupt.gaps(finding.extent.clipped(extent)):
+                    changes: dict[str, Any] = {"status": "corrupt", "trap": False, "reread": True}
+                    self._insert(dataclasses.replace(finding, extent=part, **changes))
+        return self.heal(extent, "unreadable")
+
+    def end_rereads(self, extent: Extent) -> list[Finding]:
+        """Heal what had read again here, and return it."""
+        parts = [f.extent.clipped(extent) for f in self.at(extent, "corrupt") if f.reread]
+        return [finding for part in parts for finding in self.heal(part, "corrupt")]
 
     def acknowledge(self) -> list[Finding]:
         """Acknowledge every open finding, and return those that were not."""
@@ -234,13 +254,13 @@ def _start(finding: Finding) -> int:
 
 def _continues(low: Finding, high: Finding) -> bool:
     alike = attrgetter("acknowledged", "trap", "relapse", "reason")
-    if "mend" in (low.source, high.source) and _gist(low) != _gist(high):
+    if (low.lacks_data or high.lacks_data) and _gist(low) != _gist(high):
         return False  # each names its own file
     return low.extent.end == high.extent.start and alike(low) == alike(high)
 
 
 def _gist(finding: Finding) -> object:
-    return finding.source, [location["summary"] for location in finding.locations]
+    return finding.source, finding.reread, [location["summary"] for location in finding.locations]
 
 
 def _joined(low: Finding, high: Finding) -> Finding:
@@ -253,5 +273,5 @@ def _joined(low: Finding, high: Finding) -> Finding:
         trap=low.trap or high.trap,
         seen_unix_s=max(low.seen_unix_s, high.seen_unix_s),
         quiet_s=low.quiet_s and high.quiet_s and min(low.quiet_s, high.quiet_s),
-        locations=older.locations if older.status == "healed" or older.source == "mend" else (),
+        locations=older.locations if older.status == "healed" or older.lacks_data else (),
     )

@@ -78,6 +78,7 @@ class WeakPlaces:
         That is announced only once a second look has shown that it stays bad.
         """
         findings, extent = self._findings, damage.extent
+        findings.end_rereads(extent)  # what fails again has not been written over
         healed = [f.extent.clipped(extent) for f in findings.at(extent, "healed")]
         relapse = healed == [extent] and bool(findings.weak.within(extent)) and not damage.trap
         found = findings.add(damage, "unreadable", source, unix_s, relapse=relapse)
@@ -90,7 +91,7 @@ class WeakPlaces:
         return relapse
 
     def heal(self, extent: Extent, changes: Changes) -> None:
-        for finding in self._findings.heal(extent, "unreadable"):
+        for finding in self._findings.note_read(extent):
             changes.store_first |= finding.relapse
             changes.healed += [] if finding.relapse else [finding]
 
