@@ -28,7 +28,7 @@ _TEXT_LENGTH_MAX = 32_000
 _SUSPEND_S_MIN = 1.0
 _TREND_KEYS = ("healthy", "reallocated_sectors", "pending_sectors", "uncorrectable_errors")
 _AWAKE = {Power.AWAKE: True, Power.ASLEEP: False, Power.UNKNOWN: None}
-_NO_SMART, _NO_SELF_TEST = "no SMART", "self-test"
+NO_SMART, _NO_SELF_TEST = "no SMART", "self-test"
 _SELF_TESTS = {"short": Question.SELF_TEST, "long": Question.LONG_SELF_TEST}
 
 
@@ -59,7 +59,7 @@ class SmartTracker:
         self._just_reported: SmartReport | None = None
         self._sleeper = scrubber.sleeper
         self._suspended_s = clock.suspended_s()
-        for part in (_NO_SMART, _NO_SELF_TEST):  # they may be those of another smart_type
+        for part in (NO_SMART, _NO_SELF_TEST):  # they may be those of another smart_type
             journal.note_problem(part, None)
 
     @property
@@ -106,7 +106,7 @@ class SmartTracker:
             return
         self.schedule.note_report(_AWAKE[answer.power], now_s)
         if answer.power is not Power.ASLEEP:
-            self._journal.note_problem(_NO_SMART, answer.problem)
+            self._journal.note_problem(NO_SMART, answer.problem)
         if answer.fault:
             self._warn(self._smart.watch.observe_fault(answer.fault))
         if not ((report := answer.report) and report.has_readings):

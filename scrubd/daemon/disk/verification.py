@@ -10,7 +10,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.journal import Journal
-from scrubd.daemon.disk.smart_tracker import _NO_SMART
+from scrubd.daemon.disk.smart_tracker import NO_SMART
 from scrubd.daemon.disk.snapshot import Activity
 from scrubd.daemon.disk.sorting import Sorting
 from scrubd.daemon.save_queue import Urgency
@@ -193,7 +193,7 @@ class VerificationTracker:
         verification.smart_expected = is_asked and report is not None
         if not smart.answered_since(wanted_s):
             return is_asked and now_s < wanted_s + _REPORT_S_MAX
-        if report is self._old_report or _NO_SMART in self._journal.problems:
+        if report is self._old_report or NO_SMART in self._journal.problems:
             lacks_last = verification.read_through and not verification.smart_after
             if lacks_last and report and self._report_tries < _REPORT_TRIES_MAX:
                 self._want_report(self._report_tries + 1)
@@ -250,7 +250,7 @@ class VerificationTracker:
         record = self._record
         verification.health = health_of(record, self._scrubber.findings)
         verification.cable = record.memory.faults.link.blamed(self._clock.now_s())
-        verification.smart_problem = self._journal.problems.get(_NO_SMART)
+        verification.smart_problem = self._journal.problems.get(NO_SMART)
         if verification.smart_expected and record.smart.whole_report:
             verification.drive_bytes = record.smart.whole_report.size_bytes
             verification.total_bytes = record.smart.whole_report.total_bytes
