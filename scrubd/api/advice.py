@@ -8,6 +8,7 @@ from scrubd.api.status import (
     DiskStatus,
 )
 from scrubd.api.wording import ago, argument, safe_command, without_old_device
+from scrubd.policy.comparison import open_differences
 from scrubd.text import counted
 from scrubd.units import format_size
 
@@ -60,6 +61,8 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
             f"It has {counted(disk.new_weak_places, 'new weak place')}, where reads are slow or "
             "fail now and then. Copy what lies there while it can still be read."
         )
+    if disk.differences.awaits_owner:
+        yield Advice(" ".join(open_differences(disk.differences)))
     for remedy in disk.remedies:
         if remedy == NOT_LOCATED:
             yield Advice("To see all that is hit, and what to do:", (f"scrubd locate {name}",))
@@ -68,7 +71,7 @@ def _about_findings(disk: DiskStatus) -> Iterator[Advice]:
             command = safe_command(remedy.command, disk)
             yield Advice(without_old_device(text, disk), (command,) if command else ())
     yield from _about_warnings(disk)
-    if new.total or disk.new_weak_places or disk.cable:
+    if new.total or disk.new_weak_places or disk.cable or disk.differences.awaits_owner:
         yield Advice(
             "To silence what is left once you have dealt with that:",
             (f"scrubd errors {name} --ack",),

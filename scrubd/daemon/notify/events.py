@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 KINDS = {
     "unreadable": (logging.ERROR, "unreadable range found"),
     "corrupt": (logging.ERROR, "corrupt range found"),
+    "doubt": (logging.WARNING, "data is in doubt"),
     "weak": (logging.WARNING, "weak place found"),
     "healed": (logging.INFO, "range healed"),
     "located": (logging.WARNING, "finding located"),

@@ -48,6 +48,7 @@ HEADLINES = {
         "found its state file damaged",
         step="Check the disk that holds it, and then run: scrubd errors --ack",
     ),
+    "doubt": _Headline("warning", "may have corrupt data", step="Compare it with another copy."),
     "cable": _Headline("warning", "may have a bad cable", advised=True),
     "missing": _Headline("warning", "is missing", advised=True),
     LOCATED: _Headline("warning", "has an error outside any known file"),
