@@ -129,6 +129,10 @@ def _verify_segment(reader: SegmentReader, segment: Extent, stored: Entry, repor
     found = reader.entry_of(segment)
     if found.mark is stored.mark is Mark.SIGNED and found != stored:
         found = reader.entry_of(segment)  # a cable or memory can spoil a single read
+    compare_segment(segment, stored, found, report)
+
+
+def compare_segment(segment: Extent, stored: Entry, found: Entry, report: Report) -> None:
     if found.mark is Mark.UNREADABLE:
         report.unreadable.add(segment)
     elif stored.mark is Mark.SIGNED:

@@ -106,3 +106,16 @@ def test_the_daemon_sorts_too_and_verify_waits_for_it(shelf_disk, daemon):
     [result] = json.loads(scrubd.run("verify", "--json", device).stdout)["disks"]
     assert (result["corrupt_files"], result["corrupt_bytes"]) == (["/two"], MIB)
     assert scrubd.disk()["differences"]["written"] == result["differences"]["written"] > 0
+
+
+def test_signing_anew_follows_writes_but_never_overwrites_the_evidence_of_rot(shelf_disk, tmp_path):
+    disk, file = shelf_disk(), tmp_path / "disk.sig"
+    assert signatures("make", disk.plug(), "-o", file).code == 0
+    with disk.elsewhere() as top:
+        (top / "new").write_bytes(contents("new"))
+    device = disk.plug()
+    assert (signatures("make", device, "-o", file).err, list(tmp_path.glob("*.old-*"))) == ("", [])
+    before = file.read_bytes()
+    disk.flip("two")
+    assert "/two" in signatures("make", device, "-o", file).err
+    assert (tmp_path / "disk.sig.old-1").read_bytes() == before != file.read_bytes()

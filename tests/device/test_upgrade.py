@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import pytest
@@ -18,6 +19,7 @@ from scrubd.daemon.notify.backlog import stored_backlogs
 from scrubd.store.database import Store
 from scrubd.units import MIB
 from tests.conftest import SOAK
+from tests.rigs.command import MEND
 from tests.rigs.command import scrubd as run_scrubd
 from tests.rigs.coverage import hold_at, long_reads
 from tests.rigs.daemon import ONE_PASS, Daemon
@@ -27,7 +29,7 @@ from tests.rigs.filesystems import EXT4, run
 from tests.rigs.needs import REPOSITORY
 from tests.rigs.old_version import install, keys_of, losses
 
-COMMIT = "419e326"
+RELEASES = ["419e326", "4795fcc"]
 TODAY = {"PYTHONPATH": str(REPOSITORY)}
 POLICY = ONE_PASS | {"revisit": "off"}
 ACKNOWLEDGED, HEALED, NEW = ((n * MIB + 4096, 512) for n in (7, 8, 9))
@@ -48,7 +50,7 @@ PASSING = {
 # The values of these labels name a disk or a release. Those of the others are fixed words.
 NAMING_LABELS = {"disk", "device", "model", "serial", "version"}
 LIST_COMMANDS = """
-import click
+import click, importlib.util
 from scrubd.cli.main import cli
 
 def show(command, words):
@@ -65,13 +67,15 @@ def show(command, words):
         show(command.get_command(None, name), [*words, name])
 
 show(cli, ["scrubd"])
+if importlib.util.find_spec("scrubd.mend"):
+    show(importlib.import_module("scrubd.mend.main").command, ["scrubd-mend"])
 """
 
 
-@pytest.fixture(scope="module")
-def old(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def old(request, tmp_path_factory):
     """The environment in which the old code runs."""
-    return install(COMMIT, tmp_path_factory.mktemp("old"))
+    return install(request.param, tmp_path_factory.mktemp("old")) | {"RELEASE": request.param}
 
 
 class Host(NamedTuple):
@@ -152,14 +156,17 @@ def used_host(rig, fake_smartctl, daemon, tmp_path):
             "missing",
             "pass",
         }
-        # Today's daemon tries none of a disk's later events while an earlier one is refused.
-        told = stored_events if env is TODAY else events
+        # Only the first release tries a disk's later events while an earlier one is refused.
+        told = events if env.get("RELEASE") == RELEASES[0] else stored_events
         scrubd.wait(lambda: kinds <= {event["event"] for event in told(scrubd)}, "every kind")
-        version = scrubd.metric("scrubd_build_info", version=COMMIT)
-        assert (version is None) == (env is TODAY), "the other code is running"
+        assert running_release(scrubd) == env.get("RELEASE"), "the other code is running"
         return Host(scrubd, damaged, signed, partway, failing, gone)
 
     return play
+
+
+def running_release(scrubd):
+    return next((r for r in RELEASES if scrubd.metric("scrubd_build_info", version=r)), None)
 
 
 def another_pass(scrubd, disk):
@@ -201,6 +208,8 @@ def series(scrubd):
     """Return each metric with its type, its labels, and each fixed word of a label."""
     found = set()
     for family in text_string_to_metric_families(scrubd.scrape()):
+        if family.name.startswith("scrubd_array_"):
+            continue  # those of the host, which other tests make and remove meanwhile
         for sample in family.samples:
             found.add(f"{family.type} {sample.name}")
             for label, value in sample.labels.items():
@@ -212,7 +221,7 @@ def test_todays_code_takes_over_all_of_the_old_state(old, used_host):
     scrubd, damaged, signed, partway, failing, _ = host = used_host(old)
     old_series = series(scrubd)
     assert scrubd.stop() == 0
-    then, undelivered = known(host), events(scrubd)
+    then, undelivered = known(host), events(scrubd) + stored_events(scrubd)
     findings = {
         (e["offset_bytes"], e["length_bytes"]): (e["status"], e["acknowledged"])
         for e in then["errors"]["json"]["errors"]
@@ -234,6 +243,7 @@ def test_todays_code_takes_over_all_of_the_old_state(old, used_host):
     for disk in then["status"]["json"]["disks"]:
         if disk["device"] == failing.path:
             disk["unacknowledged"]["unreadable"] = 0
+            disk.pop("remedies", None)  # which are for what is not acknowledged
     assert losses(then, known(host), {"reason", "saved_at"}) == []
 
     # Today's daemon shows the same too, both from the old state and from its own save of it.
@@ -255,7 +265,7 @@ def test_todays_code_takes_over_all_of_the_old_state(old, used_host):
     for _ in range(2):
         scrubd.start().wait_for(damaged, state="resting")
         scrubd.wait_for(signed, verified_share=1)
-        assert scrubd.metric("scrubd_build_info", version=COMMIT) is None
+        assert running_release(scrubd) is None
         scrubd.wait(lambda: not lost_events(), "the events that the old daemon could not deliver")
         assert losses(then, known(host), PASSING) == []
         assert old_series - series(scrubd) == set()
@@ -273,7 +283,7 @@ def test_todays_code_takes_over_all_of_the_old_state(old, used_host):
     scrubd.wait(lambda: scrubd.errors("corrupt") == [CORRUPT, CORRUPT_LATER], "both segments")
 
 
-def tour(host, folder):
+def tour(host, folder, *, has_mend):
     """Run the commands that report on disks, and return their answers and the hook's calls."""
     scrubd, damaged, signed, partway, _, gone = host
     made, exported = f"{folder}/made.sig", f"{folder}/exported.sig"
@@ -294,6 +304,17 @@ def tour(host, folder):
         "forget": [scrubd.disk(gone)["id"]],
     }
     answers = known(host)
+    if has_mend:
+        parity = f"{folder}/made.parity"
+        commands = {
+            "parity make": [signed.path, "-o", parity],
+            "parity check": [signed.path, parity],
+            **commands,
+            "verify": [damaged.path, signed.path],
+        }
+        mend = [*MEND, damaged.path, "--zero", "--dry-run", "--json", "-c", scrubd.config_path]
+        done = subprocess.run(mend, env=os.environ | scrubd.env, capture_output=True, text=True)
+        answers["mend"] = answer(done)
     for command, words in commands.items():
         answers[command] = answer(scrubd.run(command, *words, "--json"))
     kinds = {event["event"] for event in stored_events(scrubd)}
@@ -319,9 +340,37 @@ def test_the_same_story_gives_every_json_key_event_key_and_metric_of_then(old, u
     for name in hosts:
         (tmp_path / name).mkdir()
     with ThreadPoolExecutor() as pool:
-        then, now = pool.map(lambda name: interface(tour(hosts[name], tmp_path / name)), hosts)
+        visit = partial(tour, has_mend=old["RELEASE"] != RELEASES[0])
+        then, now = pool.map(lambda name: interface(visit(hosts[name], tmp_path / name)), hosts)
     assert ".errors.json.errors[].locations[].summary" in then
     assert sorted(then - now) == []
+
+
+def test_the_old_files_of_signatures_and_parity_still_find_and_cure_rot(old, rig, daemon, tmp_path):
+    disk = rig(8 * MIB)
+    scrubd = daemon(disk, env=old, start=False)
+    kinds = ["signatures", *["parity"] * (old["RELEASE"] != RELEASES[0])]
+    for kind in kinds:
+        assert scrubd.run(f"{kind} make", disk.path, "-o", tmp_path / kind).returncode == 0
+    sound, scrubd.env = disk.peek(0, 8 * MIB), TODAY
+    disk.corrupt(CORRUPT[0] + 5000)
+    shown = answer(scrubd.run("signatures verify", disk.path, tmp_path / "signatures", "--json"))
+    assert [one["offset_bytes"] for one in shown["json"]["differences"]] == [CORRUPT[0]]
+    assert shown["json"]["compared_bytes"] == 8 * MIB
+    if "parity" in kinds:
+        disk.corrupt(CORRUPT[0] + 5000)
+        disk.fail(5 * MIB, 512)
+        mend = [
+            *MEND,
+            disk.path,
+            "--parity",
+            tmp_path / "parity",
+            "--yes",
+            "-c",
+            scrubd.config_path,
+        ]
+        assert subprocess.run(mend, capture_output=True).returncode == 0
+        assert ([w.offset for w in disk.writes()], disk.peek(0, 8 * MIB)) == ([5 * MIB], sound)
 
 
 def test_every_command_and_flag_of_then_is_still_there(old):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 
 import click
 
@@ -19,12 +20,13 @@ from scrubd.config.values import SEGMENT_BYTES_MAX
 from scrubd.errors import ScrubdError, UsageError
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
-from scrubd.policy.differences import WRITEBACK_S, Signed
+from scrubd.policy.differences import WRITEBACK_S, Differences, Signed, Sorted
 from scrubd.signatures import compare as groups
 from scrubd.signatures import reading
 from scrubd.signatures.export import open_export
 from scrubd.signatures.fileformat import open_signatures
 from scrubd.signatures.output import save
+from scrubd.signatures.replacing import EarlierFile
 from scrubd.text import quoted
 from scrubd.units import DAY_S, KIB, parse_size
 
@@ -51,6 +53,12 @@ def _reader(disk: Disk, config: Config) -> Iterator[reading.SegmentReader]:
         if disk.sysfs_dir and in_use_for_writing(disk):
             warn(f"{disk.path} is in use for writing, and any write will show as a difference")
         yield reading.SegmentReader(scan)
+
+
+def _sort(disk: Disk, found: Differences) -> list[Sorted]:
+    from scrubd.locate.differences import sort_on_disk  # slow to import
+
+    return sort_on_disk(disk.path, found, DAY_S)
 
 
 def _attached(disk_id: str, config: Config) -> Disk | None:
@@ -90,7 +98,10 @@ def make(
     config_path: str | None,
     as_json: bool,
 ) -> int:
-    """Read a disk or an image, and write its signatures to a file."""
+    """Read a disk or an image, and write its signatures to a file.
+
+    An earlier file is kept as FILE.old-1, unless writes explain all that differs from it.
+    """
     config = load_config(config_path)
     disk = named_disk(name, config)
     with _reader(disk, config) as reader:
@@ -99,7 +110,9 @@ def make(
         cached_s = WRITEBACK_S if disk.sysfs_dir and in_use_for_writing(disk) else 0.0
         header = replace(header, signed=Signed(now_s, now_s - cached_s))
         with progress(disk.path, header.span.length) as advance:
-            marks = save(output, header, reader.entries(header, advance), source=disk.path)
+            earlier = EarlierFile(output, partial(_sort, disk), warn)
+            entries = earlier.compared(header, reader.entries(header, advance))
+            marks = save(output, header, entries, source=disk.path, last=earlier.keep_if_needed)
     return show_saved(output, header, marks, as_json=as_json)
 
 
@@ -146,12 +159,8 @@ def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: b
         with progress(disk.path, file.header.span.length) as advance:
             report = reading.verify(file, reader, advance)
     if report.differences:
-        from scrubd.locate.differences import sort_on_disk  # slow to import
-
         try:
-            report.sorted = sort_on_disk(
-                disk.path, reading.differences_in(report, file.header), DAY_S
-            )
+            report.sorted = _sort(disk, reading.differences_in(report, file.header))
         except ScrubdError as error:
             warn(f"the differences could not be sorted: {error.one_line()}")
     return show_report(report, as_json=as_json)

@@ -389,6 +389,8 @@ class DiskState:
         with self._lock:
             scrubber, smart, now_s = self._scrubber, lease.smart, self._check(lease)
             scrubber.note_use(seen.use, now_s)
+            if seen.use.wrote:
+                self._verification.note_write()
             if seen.suspended and not seen.use.in_flight:
                 scrubber.memory.sleep.note_standby()
             lease.answer = seen.answer or lease.answer
