@@ -93,6 +93,8 @@ def acknowledge(record: DiskRecord, findings: Findings) -> tuple[bool, str]:
     counts["cable warning"] = (
         record.memory.faults.link.acknowledge() and "cable" in record.announced
     )
+    counts["loss of records"] = record.memory.faults.findings_lost
+    record.memory.faults.findings_lost = False
     words = [counted(count, noun) for noun, count in counts.items() if count]
     if words := words + record.signatures.acknowledge():
         return True, f"acknowledged {' and '.join(words)}"

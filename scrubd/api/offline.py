@@ -27,6 +27,7 @@ from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk
 from scrubd.policy.shelf import is_due
+from scrubd.store import set_aside
 from scrubd.store.database import Store
 from scrubd.store.folder import locked_folder
 from scrubd.store.records import DiskChange, DiskRecord, StoredDisk
@@ -47,7 +48,9 @@ def status(config: Config) -> HostStatus:
         known = _as_of_now(known, disk.record, config, attached)
         groups[disk.status["shown"]].append(known)
     mark = stored.meta.get("clock")
-    return HostStatus(False, groups[True], groups[False], [], mark and Timestamp(mark["unix_s"]))
+    saved_at = mark and Timestamp(mark["unix_s"])
+    warnings = set_aside.warnings_of(set_aside.unacknowledged(config.state_dir))
+    return HostStatus(False, groups[True], groups[False], warnings, saved_at, bool(warnings))
 
 
 def _as_of_now(
@@ -120,6 +123,8 @@ def acknowledge_all(config: Config, disk_id: str | None) -> ActionReply:
             unchanged += [] if changed else [record.id]
             changes.append(_with_findings(disk, findings))
         store.save(changes, {})
+        if disk_id is None and (done := set_aside.acknowledge(config.state_dir)):
+            results.append(ActionResult("", "", True, done, "the state"))
     return ActionReply(results, unchanged=tuple(unchanged))
 
 
