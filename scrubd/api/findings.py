@@ -80,7 +80,7 @@ def apply_mended(findings: Findings, mended: Mended, unix_s: float) -> list[Find
         finding
         for extent in mended.restored
         for given_up in findings.at(extent, "corrupt")
-        if given_up.source == "mend"
+        if given_up.lacks_data
         for finding in findings.heal(extent.clipped(given_up.extent), "corrupt")
     ]
     return healed + [f for extent in mended.healed for f in findings.heal(extent, "unreadable")]

@@ -28,7 +28,10 @@ class Block:
 
     @classmethod
     def at(cls, link: str) -> "Block":
-        return cls(os.path.realpath(link))
+        try:
+            return cls(os.path.realpath(link))
+        except OSError:  # the device went while its link was followed, so it has no attributes
+            return cls(link)
 
     @property
     def name(self) -> str:
