@@ -11,7 +11,14 @@ from scrubd.signatures.signature import Entry, Mark
 _SIGNATURES = FileKind("a signature file", MAGIC, "disk.sig")
 
 
-def save(path: str, header: Header, entries: Iterable[Entry], *, source: str, last: Callable[[], None] = lambda: None) -> Counter[Mark]:
+def save(
+    path: str,
+    header: Header,
+    entries: Iterable[Entry],
+    *,
+    source: str,
+    last: Callable[[], None] = lambda: None,
+) -> Counter[Mark]:
     """Write the signatures of the disk at `source`, and return how many segments got each mark.
 
     `last` is called once all is written, before the file takes its place.
