@@ -164,7 +164,9 @@ class Supervisor:
         for state in self._registry.states:
             with suppress(StoreError, ValueError, TypeError):  # only the web page needs it
                 state.take_history(History(recent=True).load(store, state.id))
-        self._saver = Saver(store, damage, self._clock, saves, self._registry, self._outbox)
+        self._saver = Saver(
+            store, damage, self._clock, saves, self._registry, self._outbox, self._registry.left_out
+        )
         self._commands = Commands(self._registry, saves, self._saver, self._outbox, self._in_main)
         self._exporter = Exporter(Collector(self._snapshots, self._faults), self._page)
         self._service = ServiceNotifier(config.socket)

@@ -90,6 +90,9 @@ class Registry:
     def shown(self) -> list[DiskState]:
         return [state for state in self.states if state.shown]
 
+    def left_out(self) -> list[DiskState]:
+        return list(self._left_out)
+
     def snapshots(self, states: list[DiskState]) -> list[Snapshot]:
         """Return only what has been stored and logged, unless the state disk is slow."""
         deadline_s, taken = time.monotonic() + _REPORT_WAIT_S_MAX, []

@@ -9,7 +9,7 @@ from operator import methodcaller
 from scrubd.core.codec import encode
 from scrubd.daemon.background import JobQueue
 from scrubd.daemon.clock import Clock
-from scrubd.daemon.disk.state import Unsaved
+from scrubd.daemon.disk.state import DiskState, Unsaved
 from scrubd.daemon.log import log_bug
 from scrubd.daemon.notify.backlog import meta_of
 from scrubd.daemon.notify.events import Event, EventLog
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 WRITE_LIMIT_S = 10.0
 _RETRY_S = 15.0
+_CHECKING_SHARE_MAX = 0.005  # of the time
 _SET_ASIDE_MAX = 5  # in one run, or a disk that spoils every new file would fill up with them
 
 
@@ -34,6 +35,7 @@ class Saver:
     """If the state disk fails, all is announced anyway, kept in memory and saved when it can be.
 
     A file that is damaged or gone is written anew from memory. `damage` was found at the start.
+    The disks that are `left_out` of the registry are saved only then.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class Saver:
         queue: SaveQueue,
         registry: Registry,
         outbox: Outbox,
+        left_out: Callable[[], list[DiskState]] = list,
     ) -> None:
         self.problem: str | None = None
         self.damaged_files = set_aside.unacknowledged(store.state_dir)
@@ -51,6 +54,8 @@ class Saver:
         self._store, self._damage, self._clock = store, damage, clock
         self._queue, self._registry, self._outbox = queue, registry, outbox
         self._writer = JobQueue("write")  # the state may be on the very disk that hangs
+        self._left_out = left_out
+        self._check_from_s = 0.0
         self._replaced = 0
         self._damage_told = False
 
@@ -79,7 +84,7 @@ class Saver:
             events = _events_of(unsaved := [state.unsaved() for state in states])
             error = self._write(unsaved, events, whole=False)
         if isinstance(error, DamagedError | EmptyError):
-            states = self._registry.states
+            states = self._registry.states + self._left_out()
             events = _events_of(unsaved := [state.unsaved() for state in states])
             events += self._news_of_damage()
             error = self._write(unsaved, events, whole=True)
@@ -129,6 +134,13 @@ class Saver:
             self._writer.wait_until_done(WRITE_LIMIT_S)
         return errors[-1]
 
+    def _check_rows(self) -> None:
+        """Notice damage while all that it has hit is still in memory."""
+        if (began_s := time.monotonic()) >= self._check_from_s and not self._damage:
+            cpu_s = time.thread_time()
+            self._store.check_rows()
+            self._check_from_s = began_s + (time.thread_time() - cpu_s) / _CHECKING_SHARE_MAX
+
     def _try(self, save: Callable[[Store], None]) -> StoreError | None:
         try:
             if self._damage and self._replaced < _SET_ASIDE_MAX:
@@ -138,6 +150,7 @@ class Saver:
                 for warning in set_aside.warnings_of(self.damaged_files):
                     log.error("%s", warning)
             else:
+                self._check_rows()
                 save(self._store)
             self._damage, self._damage_told = None, False
         except DamagedError as error:

@@ -62,8 +62,16 @@ class Store:
             if check and (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 self._damaged(verdict)
             if check and version:
-                rows.check_history(db, self._damaged)
+                rows.check_table(db, "history", self._damaged)
             return rows.read_state(db, self._damaged, version) if version else Stored()
+
+    def check_rows(self) -> None:
+        """Raise a DamagedError if a row is damaged that `load` would need."""
+        if not self.exists():
+            return
+        with self._connected("read") as db:
+            for table in ("documents", "items") if self._version(db) == schema.VERSION else ():
+                rows.check_table(db, table, self._damaged)
 
     def salvage(self) -> Stored:
         """Return what is intact in a damaged file, but for the disks that are `remnants`."""

@@ -180,11 +180,10 @@ def ignore_damage(cause: str) -> None:
     """For reading what is intact."""
 
 
-def check_history(db: sqlite3.Connection, on_damage: Callable[[str], None]) -> None:
-    query = f"SELECT {_COLUMNS} FROM history"
-    for *row, crc in db.execute(query):
+def check_table(db: sqlite3.Connection, table: str, on_damage: Callable[[str], None]) -> None:
+    for *row, crc in db.execute(f"SELECT {_COLUMNS} FROM {table}"):
         if None in row or crc != _checksum(*row):
-            on_damage("a checksum in the history does not match")
+            on_damage("a checksum does not match")
 
 
 def copy_history(damaged: sqlite3.Connection, db: sqlite3.Connection) -> None:

@@ -1,15 +1,23 @@
 """What the daemon makes of a state with damaged rows."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from scrubd.api.health import health_of
 from scrubd.core.findings import Findings
+from scrubd.daemon.clock import Clock
 from scrubd.daemon.notify.backlog import Backlog, Entry
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.notify.message import compose
+from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.recovery import load_state
+from scrubd.daemon.save_queue import SaveQueue
+from scrubd.daemon.saver import Saver
 from scrubd.store import set_aside
 from scrubd.store.database import Store, StoreError
+from scrubd.units import MIB
+from tests.rigs.disk_state import HeldDisk
 from tests.unit.store.test_store import change_of, execute
 
 
@@ -54,3 +62,18 @@ def test_the_message_about_a_damaged_state_names_the_way_out():
     message = compose(Backlog([Entry(event.document)]), lambda disk_id: None, "nas", 0)
     assert message.title == "Warning on nas: scrubd found its state file damaged"
     assert "scrubd errors --ack" in message.body
+
+
+def test_a_row_that_is_damaged_under_the_daemon_is_written_anew_and_told(tmp_path, caplog):
+    disk, idle = HeldDisk(bad=[(MIB, 512)]).run_passes(), HeldDisk()
+    idle.state.id = idle.record.id = "left out"
+    store, queue = Store(str(tmp_path)), SaveQueue()
+    store.save([disk.state.unsaved().change, idle.state.unsaved().change], {})
+    registry = SimpleNamespace(states=[disk.state], flush_observers=lambda: None)
+    saver = Saver(store, None, Clock(None), queue, registry, Outbox({}), lambda: [idle.state])
+    saver.start(after_save=lambda: None)
+    execute(store, "UPDATE items SET crc = 0")
+    queue.request_last("A")
+    assert queue.wait_until_saved(60) and saver.problem is None
+    assert [len(disk.findings) for disk in store.load(check=True).disks] == [1, 0]
+    assert (len(saver.damaged_files), caplog.text.count("state file is damaged")) == (1, 1)
