@@ -15,6 +15,7 @@ from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.io.device import Device
+from scrubd.linux.layers.debugfs import Debugfs
 from scrubd.linux.layers.partition_table import read_part
 from scrubd.linux.layers.queries import TimeLimit, sectors_written
 from scrubd.linux.layers.volume import Volume
@@ -100,7 +101,7 @@ def _losses(
             yield _in_doubt(file, _MOVED), True
     if now.kind == "file" and stored and _is_overwritten(disk, now, stored[0]["evidence"]):
         times = _times(now, deadline)
-        if not (times and _is_rewritten(times, since_s)):
+        if not ((times and _is_rewritten(times, since_s)) or _is_padding(now, deadline)):
             yield _in_doubt(now, _OVERWRITTEN), False
 
 
@@ -110,6 +111,16 @@ def _is_untouched(times: FileTimes | None, since_s: float, *, retired: bool) -> 
     if times is None or _is_rewritten(times, since_s):
         return False
     return retired or times.changed_s < since_s
+
+
+def _is_padding(file: Location, deadline: TimeLimit) -> bool:
+    """Say whether it lies past the file's end, in the zeros that fill up its last block."""
+    trail = file.trail
+    if trail.answer.layer not in _EXT or not trail.answer.inode:
+        return False
+    layout = Debugfs(trail.volume, deadline).file_map(trail.answer.inode)
+    parts = layout.parts(file.extent.shifted(trail.layers[-1].shift_bytes))
+    return bool(parts) and all(offset_bytes >= layout.size_bytes for _, offset_bytes in parts)
 
 
 def _is_rewritten(times: FileTimes, since_s: float) -> bool:
