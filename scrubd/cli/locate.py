@@ -58,7 +58,7 @@ def command(
         found, code = _at_offset(disk, offset, lba, length, limit_s, config), Exit.OK
     else:
         found, code = _at_findings(disk, limit_s, config)
-    found = [(id_, path, one.protected(config.state_dir, id_, path)) for id_, path, one in found]
+    found = _with_parity(found, config)
     if as_json:
         options.print_json({"locations": [one.to_json(disk_id) for disk_id, _, one in found]})
     elif code == Exit.OK and not found:
@@ -71,6 +71,14 @@ def command(
             if offset is None and (step := location.next_step(path).command):
                 options.say(_head("run") + step)
     return code
+
+
+def _with_parity(found: Found, config: Config) -> Found:
+    from scrubd.locate.parity_cover import without_outdated_parity
+
+    protected = [one.protected(config.state_dir, id_, path) for id_, path, one in found]
+    covered = without_outdated_parity(protected)
+    return [(id_, path, one) for (id_, path, _), one in zip(found, covered, strict=True)]
 
 
 def _at_offset(
