@@ -30,7 +30,7 @@ def path_of(life, file):
     return life.host.top / file.name if life.host.mounted else f"/{file.name}"
 
 
-@step(lambda life: 1 + 9 * min(life.unverified_steps, 4), plugged, always=True)
+@step(lambda life: 0.5 + 7 * min(life.unverified_steps, 4), plugged, always=True)
 def verify(life):
     life.verify(as_json=life.random.random() < 0.85)
 
@@ -132,7 +132,7 @@ def mend_from_parity(life):
     life.mend("--parity", life.host.parity, *["--undo-changes"] * may_undo(life))
 
 
-@step(14, owner.writable, _backups_to_use)
+@step(14, owner.writable, _backups_to_use, always=True)
 def mend_from_backup(life):
     backup = life.random.choice(_backups_to_use(life))
     file, truth = backup.file, life.truth

@@ -1,6 +1,7 @@
 """The owner who does as scrubd says, now and then and at the end of each life."""
 
 import os
+import re
 import shlex
 import time
 
@@ -8,7 +9,7 @@ from tests.life import admin, owner
 from tests.life.steps import step
 from tests.life.truth import meets, span_of
 
-_ROUNDS_MAX = 4
+_ROUNDS_MAX = 5
 
 
 def _perfect_backup(life, path):
@@ -44,6 +45,10 @@ def run_printed_command(life):
     return command
 
 
+def _whatever_the_name(command):
+    return re.sub(r" (/dev/|file-)\S+", " DISK", command)
+
+
 def _is_green(said):
     if "checks" in said.disk:
         return said.calls_data_whole
@@ -52,6 +57,8 @@ def _is_green(said):
 
 def come_back_to_green(life):
     """With good backups, and a world that has calmed down, the advice must end in whole data."""
+    if life.host.mounted == "ro":
+        life.host.unmount()
     for _ in range(_ROUNDS_MAX):
         verdict = life.verify()
         life.list_findings()
@@ -62,9 +69,11 @@ def come_back_to_green(life):
             life.run("scrubd", "errors", "--recheck", "--json")
             life.host.stop_service()
         commands = life.run("scrubd", "locate", "--json").advice()
+        seen = set(map(_whatever_the_name, commands))
         for command in commands:  # which grows by what the commands themselves advise
             if (said := follow(life, command)) and said.exit_code:
-                commands += [further for further in said.advice() if further not in commands]
+                commands += [one for one in said.advice() if _whatever_the_name(one) not in seen]
+                seen.update(map(_whatever_the_name, commands))
         _restore_by_hand(life, verdict)
         for command in verdict.advice():
             if command not in commands:
@@ -75,12 +84,13 @@ def come_back_to_green(life):
 
 
 def _restore_by_hand(life, verdict):
-    """The manual's way for a corrupt file, and for a filesystem that is not mended in place."""
+    """The manual's way for a file that holds wrong bytes, which no `--from` can match."""
     findings = life.list_findings().json.get("errors", ())
     corrupt = [span_of(one) for one in findings if one["status"] == "corrupt"]
-    for file in life.truth.damaged_files():
+    listed = [span_of(one) for one in findings if one["status"] != "healed"]
+    for file in life.truth.files[:]:
         is_named = any(name in verdict.out for name in file.names)
-        if is_named or any(meets(place, file.places) for place in corrupt):
+        if file.wrong() and (is_named or any(meets(place, file.places) for place in listed)):
             life.note(f"      restore {file.name}")
             owner.restore(life, file)
     if corrupt:

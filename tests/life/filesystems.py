@@ -56,7 +56,7 @@ def _make_xfs(device, size_bytes):
     need_tools("mkfs.xfs")
     # With these set, mkfs.xfs makes a filesystem smaller than 300 MB.
     tiny = ("env", "TEST_DIR=1", "TEST_DEV=1", "QA_CHECK_FS=1", find_tool("mkfs.xfs"))
-    run(*tiny, "-qfK", "-m", f"bigtime=0,uuid={_UUID}", "-d", f"size={size_bytes}", device)
+    run(*tiny, "-qfK", "-m", "bigtime=1", "-d", f"size={size_bytes}", device)
 
 
 def _make_ntfs(device, size_bytes):
@@ -72,7 +72,8 @@ def _age_ext4(device, names, unix_s):
 
 def _age_xfs(device, names, unix_s):
     fields = ("core.atime", "core.mtime", "core.ctime", "v3.crtime")
-    writes = "".join(f"write {field}.sec {unix_s}\n" for field in fields)
+    stamp = (unix_s + 2**31) * 10**9  # xfs_db takes it as it is stored: nanoseconds since 1901
+    writes = "".join(f"write {field}.sec {stamp}\n" for field in fields)
     run("xfs_db", "-x", device, stdin="".join(f"path /{n}\n{writes}" for n in ["", *names]))
 
 

@@ -54,6 +54,11 @@ class Life:
         self.last = said
         took = f"exit {said.exit_code}, {time.monotonic() - began_s:.1f} s"
         self.note(f"      $ {' '.join(said.words)}  ({took})")
+        for result in said.results("refused", "unreadable", "corrupt", "weak")[:3]:
+            self.note(f"        {result['status']}: {result['message']}")
+        for check in said.disk.get("checks", ()):
+            if check["result"] != "proven" and check["name"] in ("data", "signatures"):
+                self.note(f"        {check['name']}: {check['text']}")
         for rule, how in rules.broken_by(self, said):
             self.breaks(rule, how)
         learning.learn_from(self, said)
@@ -108,5 +113,5 @@ class Life:
             host.unmount()
         if before == "ro":
             host.mount("ro")
-        _, spoilt = truth.look()
+        *_, spoilt = truth.look()
         assert not spoilt, f"the test has lost track of the files at {spoilt[:3]}"

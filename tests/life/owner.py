@@ -108,8 +108,11 @@ def move_in(life):
     if host.filesystem.age:
         names = [file.name for file in life.truth.files]
         host.filesystem.age(host.device, names, unix_s := int(time.time()) - 400 * 86400)
+        with life.using_files():
+            pass  # which reads their times
         for file in life.truth.files:
-            file.old, file.modified_ns = True, unix_s * 10**9
+            assert file.modified_ns // 10**9 == unix_s, "the files could not be dated back"
+            file.old = True
 
 
 @step(3, writable, has_room)
@@ -127,7 +130,7 @@ def add_small_files(life):
             create(life, "note-{}.txt", life.random.randrange(1000, 3 * BLOCK))
 
 
-@step(3, writable)
+@step(4, writable)
 def edit_in_place(life):
     file = _pick(life)
     offset_bytes = life.random.randrange(max(1, len(file.content) // BLOCK)) * BLOCK
@@ -187,7 +190,7 @@ def delete(life):
     return name
 
 
-@step(lambda life: 1 if life.truth.backups else 6, writable, has_sound_files)
+@step(lambda life: 1 if life.truth.backups else 15, writable, has_sound_files, always=True)
 def back_up(life):
     copier = life.random.choice(_COPIERS)
     with life.using_files():

@@ -2,7 +2,7 @@
 
 import json
 
-from tests.life.host import DISK_BYTES
+from tests.life.host import DISK_BYTES, FILESYSTEM_BYTES
 from tests.life.truth import BLOCK, MIB, meets, span_of
 
 RULES = {}
@@ -55,6 +55,28 @@ def a_whole_disk_has_no_rot(life, said):
     for file in _unseen_rot(life, said):
         if not life.truth.could_be_a_write(file, file.signed):
             yield f"the data is called whole, but {file.name} has rotted at {file.wrong()[0].start}"
+
+
+@rule("verify")
+def all_rot_is_found_on_an_unwritten_disk(life, said):
+    truth = life.truth
+    if not (said.disk.get("complete") and life.host.policy["signatures"]):
+        return
+    if truth.table_damaged or truth.state_damaged or life.disk.size_bytes < FILESYSTEM_BYTES:
+        return  # it may not be able to tell, and then does not pass
+    found = [span_of(one) for one in _open(said.disk["errors"])]
+    for file in truth.files:
+        if file.signed and file.signed.writes_before == len(truth.writes):
+            for place in file.wrong(since=file.signed.held):
+                is_named = any(name in said.out for name in file.names)
+                if not (is_named or meets(truth.segment_at(place), found + said.failed)):
+                    yield f"{file.name} has rotted at {place.start}, and is not reported"
+
+
+@rule("verify")
+def no_sector_fails_in_a_pass(life, said):
+    if said.exit_code == 0 and any(meets(p, said.failed) for p in life.truth.marginal):
+        yield "it passed, although a sector failed to read"
 
 
 @rule("verify")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 _NAME = r"(?:/|file-)[\w./-]*\w"  # a path, or the disk's id
-_ARGUMENT = rf"(?:-o|--[a-z-]+|[A-Z_]{{3,}}|\d+|{_NAME})"
+_ARGUMENT = rf"(?:-o|--at \d+|--[a-z-]+|[A-Z_]{{3,}}|{_NAME})"
 _VERB = rf"scrubd(?:-mend {_NAME}| errors| resume| parity make| parity check)"
 _COMMAND = re.compile(rf"{_VERB}(?: {_ARGUMENT})+")
 
@@ -21,6 +21,7 @@ class Said:
     writes_before: int
     parity_before: bytes | None
     wrote: list[range]
+    failed: list[range]  # the reads that the disk failed
     spoilt: list[range]  # the sectors of files that got wrong bytes while it ran
 
     @property
@@ -61,4 +62,4 @@ class Said:
 
     def advice(self):
         """Return the commands that it printed, apart from those that only show things."""
-        return list(dict.fromkeys(_COMMAND.findall(self.text)))
+        return list(dict.fromkeys(_COMMAND.findall(self.out + self.err)))

@@ -129,8 +129,11 @@ class Truth:
         return [file for file in self.files if file not in sound]
 
     def look(self):
-        """Catch up with the disk. Return the writes, and the sectors that have become wrong."""
-        writes = [span(write.offset, write.length) for write in self._disk.writes()]
+        """Catch up with the disk. Return the writes, the failed reads, and the sectors that have
+        become wrong."""
+        log = self._disk.log()
+        writes = [span(one.offset, one.length) for one in log if one.kind == "write"]
+        failed = [span(one.offset, one.length) for one in log if one.errno]
         self._disk.clear_log()
         self.writes += writes
         spoilt = []
@@ -140,7 +143,7 @@ class Truth:
                 file.held = b"".join(self._disk.peek(*run[1:]) for run in file.runs)
                 spoilt += file.wrong(since=before)
         self.rotted += spoilt
-        return writes, spoilt
+        return writes, failed, spoilt
 
     def _differs(self, file):
         held = memoryview(file.held)
@@ -153,12 +156,12 @@ class Truth:
         writes = self.writes[reading.writes_before :]
         if not writes:
             return False
-        segments = {self._segment_at(place) for place in file.wrong(since=reading.held)}
+        segments = {self.segment_at(place) for place in file.wrong(since=reading.held)}
         return self._differs_throughout(file, writes) or all(
             meets(segment, writes) or not self._is_full_of_files(segment) for segment in segments
         )
 
-    def _segment_at(self, place):
+    def segment_at(self, place):
         return span(place.start - place.start % self.segment_bytes, self.segment_bytes)
 
     def _is_full_of_files(self, segment):
@@ -169,5 +172,5 @@ class Truth:
     def _differs_throughout(self, file, writes):
         """So does a file that a defragmenter has moved."""
         changed = writes + [place for other in self.files for place in other.wrong()]
-        segments = {self._segment_at(place) for place, _ in file.sectors()}
+        segments = {self.segment_at(place) for place, _ in file.sectors()}
         return all(meets(segment, changed) for segment in segments)

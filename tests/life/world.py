@@ -8,7 +8,7 @@ from tests.life import owner, product
 from tests.life.host import DISK_BYTES, FILESYSTEM_BYTES, kill_with_children
 from tests.life.steps import has_findings, not_serving, plugged, serving, unmounted, whole
 from tests.life.steps import step as any_step
-from tests.life.truth import BLOCK, MIB, SECTOR, Backup, meets, span
+from tests.life.truth import BLOCK, MIB, SECTOR, Backup, meets, span, span_of
 from tests.rigs.wait import wait_until
 
 step = partial(any_step, harms=True)
@@ -54,17 +54,17 @@ def _rot(life, file):
     return _tell(life, place)
 
 
-@step(6)
+@step(7)
 def rot_a_bit(life):
     return _rot(life, life.random.choice(owner.large(life.truth.files)))
 
 
-@step(1.5)
+@step(2.5)
 def rot_many_files(life):
     return "; ".join(_rot(life, file) for file in owner.large(life.truth.files)[:20])
 
 
-@step(7, whole)
+@step(7, whole, always=True)
 def bad_sector(life):
     place = _some_sector(life)
     life.disk.fail(place.start, SECTOR)
@@ -83,12 +83,14 @@ def sector_fails_now_and_then(life):
     return _make_marginal(life, _some_sector(life), every=2)
 
 
-@step(1, whole)
+def _found_sectors(life):
+    listed = [span_of(one) for one in life.truth.listed["errors"]]
+    return [p for p in life.truth.bad() if meets(p, listed) and not meets(p, life.truth.traps)]
+
+
+@step(4, whole, _found_sectors)
 def bad_sector_reads_at_times(life):
-    """One that has been found, and then happens to read."""
-    if not (bad := [place for place in life.truth.bad() if not meets(place, life.truth.traps)]):
-        return "there is none"
-    place = life.random.choice(bad)
+    place = life.random.choice(_found_sectors(life))
     life.disk.heal(place.start, len(place))
     return _make_marginal(life, place, after=2, every=4)
 
@@ -153,7 +155,7 @@ def kill_service(life):
     life.host.stop_service(kill=True)
 
 
-@step(1.5, whole, unmounted, not_serving)
+@step(lambda life: 1 if life.host.names_swapped else 4, whole, unmounted, not_serving)
 def swap_device_names(life):
     life.host.swap_names()
     return "swapped" if life.host.names_swapped else "back"
@@ -171,7 +173,7 @@ def lose_last_sectors(life):
     _come_back_with(life, life.disk.size_bytes - BLOCK)
 
 
-@step(1.5, whole, lambda life: life.host.smart)
+@step(3, whole, lambda life: life.host.smart)
 def show_only_a_part(life):
     _come_back_with(life, 12 * MIB)
 
@@ -222,7 +224,7 @@ def damage_table_header(life):
     return f"byte {at} of {table.name}"
 
 
-@step(1.5, not_serving, has_findings, lambda life: not life.host.state_is_full)
+@step(1, not_serving, has_findings, lambda life: not life.host.state_is_full)
 def damage_state_row(life):
     table, kind = life.random.choice((("documents", "disk"), ("items", "findings")))
     life.note(f"      a row of {table}")
