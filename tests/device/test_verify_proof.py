@@ -63,7 +63,7 @@ def test_a_device_that_shows_less_than_its_drive_is_incomplete(plain_loop, fake_
 def test_a_partition_passes_but_is_never_an_erased_drive(rig, fake_smartctl, daemon):
     part = partition(rig(SIZE_BYTES, seed=None, partitions=True), "label: dos\n3MiB,\n")[1]
     fake_smartctl.add(part)
-    scrubd = daemon(part, policy=WITH_SMART)
+    scrubd = daemon(part, policy=WITH_SMART | {"signatures": True})
     exit_code, result = verify(scrubd, "--erased", part)
     assert (exit_code, open_checks(result)) == (1, {"erased": "not shown"})
     assert (result["drive_bytes"], result["erasure"]["erased"]) == (SIZE_BYTES, False)
