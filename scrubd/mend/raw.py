@@ -2,7 +2,6 @@
 
 import errno
 import fcntl
-import glob
 import math
 import os
 import stat
@@ -14,6 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from scrubd.errors import describe
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import all_mounts
+from scrubd.linux.programs import programs_using
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Target, Write, write_direct
 
@@ -152,19 +152,6 @@ def _unclaimed_user(volume: Volume) -> str | None:
         parts.append(Volume.of(volume.block.whole))
     if loops := [loop for part in parts for loop in part.loops()]:
         return loops[0].label
-    wanted = {part.block.number if part.block else _identity(part.path) for part in parts}
-    own = f"/proc/{os.getpid()}/"
-    for link in (link for link in glob.glob("/proc/[0-9]*/fd/*") if not link.startswith(own)):
-        with suppress(OSError):  # it has been closed meanwhile
-            # The link's own mode tells how it is open. Following it could hang on a dead server.
-            is_like = os.readlink(link).startswith("/dev/" if volume.block else volume.path)
-            if is_like and os.lstat(link).st_mode & stat.S_IWUSR and _identity(link) in wanted:
-                process = link.split("/")[2]
-                with open(f"/proc/{process}/comm") as name:
-                    return f"{name.read().strip()} (process {process})"
-    return None
-
-
-def _identity(path: str) -> str | tuple[int, int]:
-    status = os.stat(path)
-    return _number_of(status) or (status.st_dev, status.st_ino)
+    numbers = {part.block.number for part in parts if part.block}
+    programs = programs_using(numbers, [part.path for part in parts if not part.block])
+    return next((str(program) for program in programs if program.writes), None)
