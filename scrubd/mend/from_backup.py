@@ -26,7 +26,10 @@ from scrubd.mend.ways import Group, grouped, leave_others
 from scrubd.text import shell_word
 from scrubd.units import format_size
 
-_CHECK_IT = "Check the file, and if it is sound, acknowledge that with scrubd errors --ack"
+_WAY_ON = (
+    "If you trust the backup, replace the whole file with it, and then run scrubd errors --ack. "
+    "Or give --from a better one"
+)
 
 
 class _Fit(NamedTuple):
@@ -164,7 +167,7 @@ def _plan_job(
     if not present.holds:
         _check_doubt_is_allowed(group, backup, present, lose_data=lose_data)
         intent += f". IT WILL STAY LISTED AS CORRUPT, since {present.text}"
-        present = not_shown(present.name, f"{present.text}. {_CHECK_IT}")
+        present = not_shown(present.name, f"{present.text}. {_WAY_ON}")
         unreadable = subject.ranges("unreadable")
         places = [p._replace(extent=part) for p in places for part in unreadable.within(p.extent)]
     source = partial(backup.bytes_at, group)
@@ -194,6 +197,6 @@ def _check_doubt_is_allowed(
         raise RefusedError(
             cause,
             "give another backup. If there is none, this writes it anyway, and the file stays "
-            "listed until you have checked it",
+            "listed as corrupt",
             f"{_command(group, backup)} --lose-data",
         )

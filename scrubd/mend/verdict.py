@@ -47,15 +47,17 @@ def judge(extent: Extent, checks: Checks, command: str | None = None) -> Result:
 
 def note_doubt(subject: Subject, extent: Extent, present: Check, trail: Trail | None) -> None:
     """After the write the place reads, so a kill must not come between the write and this."""
-    if present.holds:
-        return
-    in_doubt = present.result == "not shown"
-    losses = []
+    if not present.holds:
+        subject.tell(Mended(lost=_losses(subject, extent, present, trail)))
+
+
+def _losses(subject: Subject, extent: Extent, cause: Check, trail: Trail | None) -> list[Loss]:
+    in_doubt, losses = cause.result == "not shown", []
     for one in [trail] if trail else subject.trails([extent]):
         part = extent.clipped(one.extent)
         location = Location(part, one, "corrupt", one_of_several=in_doubt)
         losses.append(Loss(part, (location.to_json(subject.disk.id),)))
-    subject.tell(Mended(lost=losses))
+    return losses
 
 
 def conclude(
@@ -70,7 +72,7 @@ def conclude(
     if result.status == "healed":
         subject.tell(Mended(healed=[extent], restored=[extent]))
     elif result.status == "corrupt":
-        if not checks.reads_back.holds:
-            note_doubt(subject, extent, checks.reads_back, trail)
-        subject.tell(Mended(healed=[extent]))  # it is no longer unreadable
+        # Noted anew, so that the write does not look like a later restore of the file.
+        cause = checks.present if checks.reads_back.holds else checks.reads_back
+        subject.tell(Mended(lost=_losses(subject, extent, cause, trail), healed=[extent]))
     return result

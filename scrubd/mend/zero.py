@@ -36,6 +36,8 @@ def _plan_job(plan: Plan, group: Group, journal: Journal, *, may_fill: bool) -> 
     group.check_stack()
     if not may_be_zeroed(group.trails[0]):
         raise group.refusal(f"zeros are not written into {what}, where they could pass for data")
+    if group.trails[0].answer.retired:  # its finding names the file that lay there
+        raise group.refusal(f"it is in {what}")
     parity = None if is_free else group.parity()
     if parity and not group.subject.choice.is_limited:
         at = " ".join(f"--at {extent.start}" for extent in group.extents[:_OFFSETS_SHOWN])

@@ -91,6 +91,8 @@ def test_an_older_version_is_never_healed_and_the_right_one_still_is(sick, tmp_p
     set_mtime(old, 200)  # as when it is fetched without its mtime
     assert outcome(restore(host, old)) == (3, [(sector, "corrupt")])
     host.scrubd.run("errors", "--recheck")
+    (finding,) = host.scrubd.ask("errors")["errors"]
+    assert finding["locations"][0]["summary"].startswith(f"{path} may be damaged")
     shutil.copy2(path, spoilt := tmp_path / "made of the damaged file")
     for backup in (old, spoilt):
         assert outcome(restore(host, backup)) == (1, [(sector, "refused")])
@@ -214,6 +216,20 @@ def test_what_a_parity_file_may_rebuild_is_given_up_only_place_by_place(sick, tm
 
     done = mend(host, "--zero", "--lose-data", "--at", in_bitmap)
     assert (outcome(done), host.written()) == ((3, [(in_bitmap, "zeroed")]), [(in_bitmap, 512)])
+
+
+def test_a_block_that_e2fsck_has_taken_from_its_file_is_not_healed(sick, tmp_path):
+    host = sick()
+    sector = host.sector_of("large", MIB)
+    host.unmount()
+    host.find(sector)
+    host.scrubd.stop()
+    (tmp_path / "bad").write_text(f"{sector // BLOCK}\n")
+    run("e2fsck", "-fy", "-l", tmp_path / "bad", host.disk.path, check=False)
+    host.disk.clear_log()
+    for words in (["--from", host.backups / "large"], ["--zero"], ["--zero", "--lose-data"]):
+        assert outcome(mend(host, *words)) == (1, [(sector, "refused")])
+    assert (host.written(), "/large" in host.scrubd.run("errors").stdout) == ([], True)
 
 
 def test_udev_is_waited_for_and_then_kept_off_until_the_run_has_ended(rig, daemon):
