@@ -92,6 +92,7 @@ def rewrite_lost(
         subject.reader() as disk,
     ):
         subject.check_attached()
+        subject = subject.up_to_date()
         rewriter = _Rewriter(subject, target, source, present, is_free, write, top, disk)
         # Places that share a unit are written together, or the second would seem to read again.
         for units in RangeSet.of(place.on_volume.widened(target.unit_bytes) for place in places):

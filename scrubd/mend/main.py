@@ -135,12 +135,12 @@ def command(
     if rebuild:
         config = click.get_current_context().with_resource(state_if_usable(config))
     subject = find_subject(disk, config, needs_record=not (whole_disk or rebuild))
-    subject = replace(subject, choice=choice)
+    if not dry_run:
+        click.get_current_context().with_resource(udev_kept_off(subject.volume))
+    subject = replace(subject.up_to_date(), choice=choice)  # the lock may have been waited for
     journal = Journal(config.state_dir, subject.disk.id)
     run = Run(subject, journal, dry_run, yes, as_json)
     run.begin()
-    if not dry_run:
-        click.get_current_context().with_resource(udev_kept_off(subject.volume))
     run.carry_out(plan_unfinished(subject, journal))
     if backup:
         plan = plan_restore(subject, journal, backup, lose_data=lose_data)

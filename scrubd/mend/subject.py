@@ -1,7 +1,7 @@
 """The disk that is to be mended, what scrubd knows of it, and how scrubd hears the result."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from scrubd.api import offline
@@ -75,6 +75,13 @@ class Subject:
         there = (f for f in self.findings if f.source == "mend" and f.extent.overlaps(extent))
         return min(finding.found_at for finding in there)
 
+    def up_to_date(self) -> "Subject":
+        """Return it with the findings of now. Another run may have written since they were read."""
+        if self.status is None:
+            return self
+        places = read_places(self.config, self.disk.id)
+        return replace(self, findings=places.errors + places.weak)
+
     def reader(self) -> Reader:
         return Reader(self.volume, self.geometry.physical_bytes)
 
@@ -135,5 +142,4 @@ def find_subject(name: str, config: Config, *, needs_record: bool) -> Subject:
             f"{disk.path} is not the disk that scrubd has read, or its size has changed",
             f"read it anew with scrubd verify {shell_word(disk.path)}",
         )
-    places = read_places(config, status.id)
-    return Subject(config, disk, geometry, window or whole, status, places.errors + places.weak)
+    return Subject(config, disk, geometry, window or whole, status).up_to_date()

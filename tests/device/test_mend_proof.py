@@ -52,7 +52,7 @@ def set_mtime(path, from_now_s):
 
 @pytest.mark.parametrize(
     ("kind", "is_mounted"),
-    [("ext4", True), ("xfs", False)] + [("ext4", False), ("xfs", True)] * SOAK,
+    [("ext4", True)] + [("ext4", False), ("xfs", True), ("xfs", False)] * SOAK,
 )
 def test_each_ordinary_backup_heals_one_more_sector_of_a_photo(sick, tmp_path, kind, is_mounted):
     tools = [["cp"], ["cp", "-p"]] + [["rsync"], ["rsync", "-a"]] * bool(shutil.which("rsync"))
