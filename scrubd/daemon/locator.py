@@ -143,12 +143,14 @@ class Locator:
         to_review = [finding for finding in acknowledged if review and finding.locations]
         if not to_review:
             state.sorting.reviewed = review or state.sorting.reviewed
+        rereads = [finding for finding in findings if finding.reread]
+        to_review = rereads or to_review
         repairs = disk.policy.repair and not (awaited or to_sort or to_review)
         to_repair = self._due_for_repair(state, findings) if repairs else []
         to_locate = [finding for finding in findings if not finding.locations]
         room = _LOCATED_MAX - (len(findings) - len(to_locate))
         if awaited:
-            to_locate = [finding for finding in to_locate if finding.status == "corrupt"]
+            to_locate = [f for f in to_locate if f.status != "weak" and not f.trap]
         if to_locate and room <= 0 and not (to_repair or to_sort or to_review):
             self._put_off(state, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
         # A sleeper that scrubd has done with is about to spin down, perhaps for months.
@@ -173,6 +175,10 @@ class Locator:
         state.sorting.obstacle = None
         if to_sort:
             _sort(state, disks, to_sort)
+        elif rereads:
+            answers = _ask_child("reread", disks, rereads, _YIELD_S_MAX)
+            for finding, losses in zip(rereads, answers, strict=True):
+                state.note_reread(finding, losses)
         elif to_review:
             _review(state, disks, to_review)
             state.sorting.reviewed = review

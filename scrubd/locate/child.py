@@ -21,6 +21,8 @@ from scrubd.errors import ScrubdError
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.layers.queries import TimeLimit
+from scrubd.linux.layers.volume import Volume
+from scrubd.locate import reread
 from scrubd.locate.aftermath import Aftermath
 from scrubd.locate.differences import sort_on_disk
 from scrubd.locate.location import Location, locate_findings
@@ -72,13 +74,20 @@ def _answer(request: dict[str, Any]) -> list[Any]:
         return [encode(replace(v, paths=()) if v.verdict == "written" else v) for v in verdicts]
     found = locate_findings(device, findings, request["time_limit_s"], gate.give_way)
     deadline = TimeLimit(request["time_limit_s"], gate.give_way)
+    if request["task"] == "reread":
+        return [
+            reread.losses(Volume.at(device), request["disk"], finding, locations, deadline)
+            for finding, locations in zip(whole_findings, found, strict=True)
+        ]
     with Device(device) as opened:
         aftermath = Aftermath(opened, request["segment_bytes"], RangeSet.of(beside), deadline)
         if request["task"] == "locate":
             return _described(request, whole_findings, found, aftermath)
         written_s = math.inf if request["written_s"] is None else request["written_s"]
         return [
-            aftermath.gone(finding, locations, written=written_s > finding.found_unix_s)
+            reread.replaced(finding, locations, deadline)
+            if reread.was_moved(finding)
+            else aftermath.gone(finding, locations, written=written_s > finding.found_unix_s)
             for finding, locations in zip(whole_findings, found, strict=True)
         ]
 
@@ -93,6 +102,7 @@ def _described(
     covered = iter(without_outdated_parity([o.protected(*whose) for each in found for o in each]))
     digests = [_digest(request["disk"], [next(covered) for _ in each]) for each in found]
     for finding, locations, digest in zip(findings, found, digests, strict=True):
+        reread.keep_evidence(Volume.at(request["device"]), locations, digest)
         if finding.status == "corrupt" and (marks := aftermath.marks(finding, locations)):
             digest[0]["marks"] = marks
     return digests

@@ -92,7 +92,8 @@ def status_of(
         degrading=agenda.degrading(now_s),
         read_bytes=record.read_bytes,
         unread_bytes=passes.unread.size_bytes,
-        recheck_bytes=agenda.rechecks.size_bytes,
+        recheck_bytes=agenda.rechecks.size_bytes
+        + sum(f.extent.length for f in scrubber.findings.of("corrupt") if f.reread),
         rechecks_left=agenda.rechecks_left,
         failed_reads=memory.faults.failed_reads,
         locked_bytes=memory.faults.locked.size_bytes,

@@ -580,6 +580,22 @@ class DiskState:
             if self._findings.set_locations(finding, tuple(locations)):
                 self._journal.note_located(finding.extent, locations)
 
+    def note_reread(self, finding: Finding, losses: list[dict[str, Any]]) -> None:
+        """A place in a file reads again. It is healed, but for the locations in `losses`."""
+        with self._lock:
+            if finding not in self._findings.at(finding.extent, "corrupt"):
+                return
+            found = []
+            for loss in losses:
+                extent = Extent(loss["offset_bytes"], loss["offset_bytes"] + loss["length_bytes"])
+                self._findings.note_lost(extent, (loss,), self._clock.wall_s())
+                found.append(self._findings.at(extent, "corrupt")[0])
+            healed = self._findings.end_rereads(finding.extent)
+            self._take(Changes(found=found, healed=[one for one in healed if not one.relapse]))
+            for lost, loss in zip(found, losses, strict=True):
+                self._journal.note_located(lost.extent, [loss])
+            self._journal.save(Urgency.FINDING)
+
     def note_replaced(self, finding: Finding, gone: list[Extent]) -> None:
         """The damaged data of these parts of a corrupt finding is no longer there."""
         with self._lock:

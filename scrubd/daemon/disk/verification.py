@@ -25,6 +25,7 @@ from scrubd.units import HOUR_S, format_size
 _RETURN_S_MAX = 20.0  # for a disk that has left its bus, or fails every read
 _REPORT_S_MAX, _REPORT_TRIES_MAX = 60.0, 2
 _COMPARING_S_MAX = HOUR_S
+_NAMING_S_MAX = 120.0  # the verdict on an unreadable sector does not depend on its file
 
 
 class VerificationTracker:
@@ -48,6 +49,7 @@ class VerificationTracker:
         self._old_report: SmartSummary | None = None
         self._report_tries = 0
         self._away = False
+        self._naming_until_s = -math.inf
 
     @property
     def running(self) -> Verification | None:
@@ -117,6 +119,7 @@ class VerificationTracker:
             return  # the fresh pass is yet to come
         verification.read_through, verification.unread_bytes = True, ended.unread_bytes
         verification.size_bytes = ended.size_bytes
+        self._naming_until_s = self._clock.now_s() + _NAMING_S_MAX
         self._want_report()
         if self._scrubber.policy.signatures:
             self._comparing_until_s = self._clock.now_s() + _COMPARING_S_MAX
@@ -159,14 +162,14 @@ class VerificationTracker:
 
     @property
     def _awaits_search(self) -> bool:
-        """The verdict needs the differences sorted, and the names of the corrupt files."""
+        """The verdict needs the differences sorted, and the names of the damaged files."""
         if self._sorting.busy:
             return True
-        size_bytes, corrupt = (
-            self._record.memory.geometry.size_bytes,
-            self._scrubber.findings.of("corrupt"),
-        )
-        unnamed = any(not f.locations and f.extent.end <= size_bytes for f in corrupt)
+        size_bytes, findings = self._record.memory.geometry.size_bytes, self._scrubber.findings
+        wanted = findings.of("corrupt")
+        if self._clock.now_s() < self._naming_until_s:
+            wanted += [finding for finding in findings.of("unreadable") if not finding.trap]
+        unnamed = any((f.reread or not f.locations) and f.extent.end <= size_bytes for f in wanted)
         return unnamed and not self._sorting.obstacle
 
     @property

@@ -1,0 +1,93 @@
+"""What becomes of a file when its unreadable sector reads again, and scrubd has not mended it."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.conftest import SOAK
+from tests.rigs.daemon import ONE_PASS, Daemon
+from tests.rigs.filesystems import EXT4, first_byte, mounted, run
+from tests.rigs.truth import MIB, PAGE
+
+NAMES = ("marginal", "padded", "zeroed", "restored", "deleted")
+
+
+class Album:
+    """An ext4 with a bad sector in each of some photos."""
+
+    def __init__(self, rig, tmp_path, names):
+        self.disk, self.folder, self.backup = rig(16 * MIB, seed=None), tmp_path / "m", tmp_path
+        run(*EXT4, self.disk.path)
+        with self.mounted():
+            for name in names:
+                (self.backup / name).write_bytes(
+                    os.urandom(PAGE + 1 if name == "padded" else 4 * PAGE)
+                )
+                shutil.copy2(self.backup / name, self.folder)
+            self.bad = {name: first_byte(f"{self.folder}/{name}") + PAGE + 512 for name in names}
+        run("blockdev", "--flushbufs", self.disk.path)
+        for offset in self.bad.values():
+            self.disk.fail(offset, 512)
+
+    def mounted(self):
+        return mounted(self.disk.path, self.folder)
+
+    def overwrite(self, name, source):
+        where = f"of={self.disk.path}", f"seek={self.bad[name] // 512}"
+        run("dd", f"if={source}", *where, "count=1", "oflag=direct")
+
+    def statuses(self, scrubd):
+        errors = json.loads(scrubd.run("errors", "--json").stdout)["errors"]
+        by_offset = {error["offset_bytes"]: error["status"] for error in errors}
+        return {name: by_offset[offset] for name, offset in self.bad.items()}
+
+
+def test_only_a_file_whose_sector_was_written_over_stays_listed(rig, daemon, tmp_path):
+    album = Album(rig, tmp_path, NAMES)
+    scrubd = daemon(album.disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1, unreadable_bytes=512 * len(NAMES))
+    scrubd.wait(lambda: all(error["locations"] for error in scrubd.ask("errors")["errors"]))
+    album.overwrite("zeroed", "/dev/zero")
+    with album.mounted():
+        shutil.copy2(tmp_path / "restored", album.folder)
+        (album.folder / "deleted").unlink()
+    album.disk.heal()
+    assert scrubd.run("errors", "--recheck").returncode == 3
+    assert album.statuses(scrubd) == dict.fromkeys(NAMES, "healed") | {"zeroed": "corrupt"}
+    scrubd.wait(lambda: len(scrubd.events("healed")) + len(scrubd.events("corrupt")) > 1)
+    assert "/zeroed on" in scrubd.run("errors").stdout
+
+
+@pytest.mark.parametrize(
+    ("source", "status"), [("/dev/urandom", "corrupt"), *[(None, "healed")] * SOAK]
+)
+def test_on_a_shelf_disk_any_raw_write_leaves_a_doubt(rig, tmp_path, source, status):
+    album = Album(rig, tmp_path, ["a"])
+    scrubd = Daemon(tmp_path / "scrubd", album.disk)
+    assert scrubd.run("verify", album.disk.link).returncode == 3
+    album.overwrite("a", source) if source else album.disk.heal()
+    scrubd.run("verify", album.disk.link)
+    assert album.statuses(scrubd) == {"a": status}
+
+
+def test_a_file_that_e2fsck_has_patched_stays_listed_until_it_is_restored(rig, tmp_path):
+    album = Album(rig, tmp_path, ["a"])
+    scrubd, device = Daemon(tmp_path / "scrubd", album.disk), album.disk.path
+    scrubd.run("verify", device)
+    export = scrubd.run("errors", device, "--format", "badblocks", "--block-size", str(PAGE))
+    assert export.stdout.split() == [str(album.bad["a"] // PAGE)]
+    assert "a listed block is in /a " in export.stderr
+    Path(tmp_path, "bad.txt").write_text(export.stdout)
+    run("e2fsck", "-fy", "-l", tmp_path / "bad.txt", device, check=False)
+    album.disk.heal()
+    for _ in range(2):
+        assert scrubd.run("verify", device).returncode == 3
+        assert album.statuses(scrubd) == {"a": "corrupt"}
+        scrubd.run("errors", device, "--ack")
+    with album.mounted():
+        shutil.copy2(tmp_path / "a", album.folder)
+    scrubd.run("verify", device)
+    assert album.statuses(scrubd) == {"a": "healed"}
