@@ -86,6 +86,8 @@ def command(
         control.recheck(config, disk_id)
     if ack:
         _acknowledge(config, disk_id)
+    if status.state_damaged and not (ack and disk_id is None):
+        options.warn("the state file was damaged, so findings may be missing; see `scrubd status`")
     places = read_places(config, disk_id)
     errors, weak = (
         [place for place in listed if not window or window.overlaps(place.extent)]
