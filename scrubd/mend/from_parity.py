@@ -25,6 +25,7 @@ from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import NextStep, cut
 from scrubd.locate.climb import Trail
 from scrubd.locate.location import Location
+from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.parity_writes import Work, Writer, folder_for_old_bytes, write_mark
 from scrubd.mend.plan import Job, Outcome, Plan, Result
 from scrubd.mend.raw import raw_target
@@ -88,7 +89,10 @@ def plan_rebuild(
             report = check_disk(file, source, disk.id, missing, advance, spool.keep)
     if report.problem:
         raise report.problem
-    prover = Prover(subject.disk.path, subject.window, disk.path, file.header, report)
+    own_writes = OwnWrites(subject.config.state_dir, subject.disk.id)
+    prover = Prover(
+        subject.disk.path, subject.window, disk.path, file.header, report, own_writes.times_without
+    )
     folder = folder_for_old_bytes(subject, path)
     command = f"scrubd-mend {shell_word(disk.path)} --parity {shell_word(path)}"
     planner = _Planner(

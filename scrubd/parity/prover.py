@@ -3,7 +3,7 @@
 import time
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -24,6 +24,7 @@ from scrubd.parity.columns import is_blank
 from scrubd.parity.fileformat import Header
 from scrubd.parity.layout import BLOCK_BYTES
 from scrubd.parity.report import LOST, Damage, Report
+from scrubd.policy.differences import FileTimes
 from scrubd.policy.old_data import Facts, Made, are_present
 from scrubd.units import KIB, MIB
 
@@ -42,10 +43,17 @@ class Prover:
     """The report is of `device`, which is the `window` of `disk`. Other extents are the disk's."""
 
     def __init__(
-        self, disk: str, window: Extent, device: str, header: Header, report: Report
+        self,
+        disk: str,
+        window: Extent,
+        device: str,
+        header: Header,
+        report: Report,
+        times_without_mends: Callable[[int, FileTimes], FileTimes] = lambda inode, times: times,
     ) -> None:
         self._disk, self._window, self._device = disk, window, device
         self._header, self._report = header, report
+        self._without_mends = times_without_mends
         was_idle = header.start is not None and not header.start.was_in_use
         self._made = Made(*header.begun_s, was_idle)
         self.is_written = report.shows_writes or bool(report.unchecked)
@@ -100,7 +108,7 @@ class Prover:
             near = run.extent.clipped(window) if is_its_own else trail.extent
             known[trail.extent] = Facts(
                 is_file_data=True,
-                times=dated.times,
+                times=tuple(self._without_mends(trail.answer.inode or 0, t) for t in dated.times),
                 has_witness=self._holds_old_data(near),
                 has_changes=are_lost and bool(self._changed.within(near)),
                 clock_went_back=went_back[trail.volume],
