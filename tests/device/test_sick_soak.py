@@ -138,7 +138,10 @@ def test_any_mix_of_faults_with_restarts_and_kills_ends_in_a_true_report(rig, da
     status = one_more_pass(scrubd)
 
     print(f"{bad=} {intermittent=} {slow=} {resets=} {drops=}", scrubd.log(), sep="\n")
-    assert max(trap.count for trap in traps) <= SPRUNG_MAX, [trap.count for trap in traps]
+    for trap, at in zip(traps, (resets, drops), strict=True):
+        # Each search for a file reads the ends of the disk, until a trap there is known.
+        searches = 0 if MIB <= at < disk.size_bytes - MIB else len(bad)
+        assert trap.count <= SPRUNG_MAX + searches
     errors = [error for error in scrubd.ask("errors")["errors"] if error["status"] != "healed"]
     lost = [(at, 512) for at in bad] + [(at - at % MIB, MIB) for at in (resets, drops)]
     assert all_but(disk.size_bytes, places(errors)) == all_but(disk.size_bytes, lost)
@@ -152,4 +155,6 @@ def test_any_mix_of_faults_with_restarts_and_kills_ends_in_a_true_report(rig, da
     assert len(baseless(weak, [*intermittent, slow])) <= 3
     assert missed(weak, [slow]) == []
     assert missed(weak, intermittent) == [] or status["cable"]
-    assert 0 < status["failed_reads"] <= len(disk.failed_reads())
+    # Reads that fail while the disk leaves its bus never reach the rig.
+    seen = sum(bool(request.errno) for request in disk.log())
+    assert 0 < status["failed_reads"] <= seen + traps[1].count
