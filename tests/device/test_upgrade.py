@@ -50,7 +50,7 @@ PASSING = {
 # The values of these labels name a disk or a release. Those of the others are fixed words.
 NAMING_LABELS = {"disk", "device", "model", "serial", "version"}
 LIST_COMMANDS = """
-import click, importlib.util
+import click, importlib, os, scrubd
 from scrubd.cli.main import cli
 
 def show(command, words):
@@ -67,7 +67,7 @@ def show(command, words):
         show(command.get_command(None, name), [*words, name])
 
 show(cli, ["scrubd"])
-if importlib.util.find_spec("scrubd.mend"):
+if os.path.isdir(f"{scrubd.__path__[0]}/mend"):
     show(importlib.import_module("scrubd.mend.main").command, ["scrubd-mend"])
 """
 
