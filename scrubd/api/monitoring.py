@@ -15,6 +15,7 @@ _PUBLIC = """
     oldest_read_at overdue due degrading health unread_bytes unreadable_bytes corrupt_bytes
     weak_places new_weak_places failed_reads cable unacknowledged
 """.split()  # noqa: SIM905
+_PUBLIC_OF_DIFFERENCES = ("doubtful_bytes", "unshown_bytes")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,11 @@ def socket_beside(control_socket: str) -> str:
 
 
 def public_document(disks: list[DiskStatus], faults: list[str]) -> dict[str, Any]:
-    public = [{key: disk[key] for key in _PUBLIC} for disk in encode(disks)]
+    public = [
+        {key: disk[key] for key in _PUBLIC}
+        | {"differences": {key: disk["differences"][key] for key in _PUBLIC_OF_DIFFERENCES}}
+        for disk in encode(disks)
+    ]
     return {"disks": public, "faults": faults}
 
 

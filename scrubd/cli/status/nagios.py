@@ -83,6 +83,7 @@ def _facts(disk: DiskStatus) -> Iterator[tuple[Level, str]]:
         disk.new_weak_places and counted(disk.new_weak_places, "new weak place"),
         disk.degrading and "keeps growing errors",
         disk.cable and "check its cable",
+        disk.differences.awaits_owner and "data differs from its signatures, with no known cause",
         state == "missing" and not disk.removable and "is missing",
         state == "unusable" and "cannot be read",
         state == "locked" and "is locked",

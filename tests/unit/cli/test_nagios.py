@@ -13,6 +13,7 @@ from scrubd.api.status import DiskStatus, PaceStatus, Remedy, Unacknowledged
 from scrubd.cli import main
 from scrubd.cli.status import nagios
 from scrubd.core.codec import Timestamp, decode
+from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
 
 SOUND = DiskStatus(
@@ -58,6 +59,7 @@ def check(tmp_path, monkeypatch, capsys):
         ({"state": "missing", "removable": True}, 0, "no errors"),
         ({"state": "missing"}, 1, "- S1: is missing"),
         ({"overdue": True}, 1, "overdue"),
+        ({"differences": Tally(doubtful_bytes=4096)}, 1, "differs from its signatures"),
         ({"unacknowledged": Unacknowledged(smart=1)}, 1, "1 SMART warning"),
         ({"health": Health("replace")}, 1, "should be replaced"),
         ({"health": Health("urgent")}, 2, "copy the data off"),
@@ -83,6 +85,7 @@ def test_no_disks_or_a_fault_of_the_daemon_is_a_warning(check):
 
 def test_no_file_name_leaves_the_daemon():
     disk = replace(SOUND, remedies=(Remedy("/secret", "cp /secret"),), problems=("/secret",))
+    disk = replace(disk, differences=Tally(doubtful_paths=("/secret",), problem="/secret"))
     assert "secret" not in json.dumps(public_document([disk], []))
 
 
