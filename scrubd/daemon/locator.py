@@ -283,8 +283,9 @@ def _review(state: DiskState, disks: list[Disk], findings: list[Finding]) -> Non
     answers = _ask_child(
         "review", disks, findings, _YIELD_S_MAX, beside=beside, written_s=written_s
     )
-    for finding, gone in zip(findings, decode(list[list[Extent]], answers), strict=True):
-        state.note_replaced(finding, gone)
+    for finding, (gone, is_renamed) in zip(findings, answers, strict=True):
+        if gone or is_renamed:
+            state.note_replaced(finding, decode(list[Extent], gone))
 
 
 def _why_unfit(state: DiskState, disk: Disk) -> str | None:

@@ -6,6 +6,7 @@ each of its segments gets a mark: a CRC of what the files there hold. Once that 
 those files has been rewritten, replaced or deleted.
 """
 
+import os
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.locate.answers import cut
+from scrubd.locate.differences import is_closed
 from scrubd.locate.file_times import dates_of
 from scrubd.locate.location import Location
 from scrubd.policy.differences import FileTimes
@@ -52,15 +54,17 @@ class Aftermath:
 
         `now` is what lies there. `written` says that the disk may have been written since.
         """
-        hidden = RangeSet.of(one.extent for one in now if one.kind == "unknown")
+        hidden = RangeSet.of(one.extent for one in now if is_closed(one))
         held = self._held(finding, now)
+        # After an erasure no file can be named, but neither can one where a dock shifts the table.
+        unnamed = [_Held(one.extent, ()) for one in now if one.kind == "unknown"]
         marks = {Extent(*at): mark for *at, mark in finding.locations[0].get("marks", ())}
         gone = [
             segment.clipped(finding.extent)
             for segment, mark in marks.items()
             if segment.overlaps(finding.extent)
             and not hidden.within(segment)
-            and self._mark(held, segment) not in (mark, None)
+            and self._mark(held + unnamed, segment) not in (mark, None)
         ]
         files = [one for one in map(_stored, finding.locations) if one]
         if files and not marks:
@@ -107,6 +111,19 @@ class Aftermath:
             self._deadline.check()
             data = None if self._avoided.within(sectors) else self._device.read(sectors).data
             yield None if data is None else bytes(data[slice(*piece.shifted(-sectors.start))])
+
+
+def is_renamed(finding: Finding, now: Sequence[Location]) -> bool:
+    """Say whether a finding names a file that no longer lies there, such as a restored one."""
+    if not finding.locations[0].get("marks") or any(one.kind == "unknown" for one in now):
+        return False
+    then = [path for stored in finding.locations for path in _files_of(stored)]
+    paths = [path for one in now for path in one.paths]
+    return not set(map(os.path.basename, then)) <= set(map(os.path.basename, paths))
+
+
+def _files_of(location: dict[str, Any]) -> list[str]:
+    return [*location["paths"], *location.get("other_files", ())] if _stored(location) else []
 
 
 def _in(held: list[_Held], extent: Extent) -> list[_Held]:

@@ -23,7 +23,7 @@ from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate import reread
-from scrubd.locate.aftermath import Aftermath
+from scrubd.locate.aftermath import Aftermath, is_renamed
 from scrubd.locate.differences import sort_on_disk
 from scrubd.locate.location import Location, locate_findings
 from scrubd.locate.parity_cover import without_outdated_parity
@@ -85,10 +85,13 @@ def _answer(request: dict[str, Any]) -> list[Any]:
             return _described(request, whole_findings, found, aftermath)
         written_s = math.inf if request["written_s"] is None else request["written_s"]
         return [
-            reread.replaced(finding, locations, deadline)
+            (reread.replaced(finding, now, deadline), False)
             if reread.was_moved(finding)
-            else aftermath.gone(finding, locations, written=written_s > finding.found_unix_s)
-            for finding, locations in zip(whole_findings, found, strict=True)
+            else (
+                aftermath.gone(finding, now, written=written_s > finding.found_unix_s),
+                is_renamed(finding, now),
+            )
+            for finding, now in zip(whole_findings, found, strict=True)
         ]
 
 

@@ -3,13 +3,17 @@
 import os
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 
 from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
+from scrubd.errors import ScrubdError
 from scrubd.linux.block import SECTOR_BYTES
+from scrubd.linux.layers.debugfs import Debugfs
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
+from scrubd.linux.layers.xfs_db import XfsDb
 from scrubd.linux.mounts import all_mounts, unescape
 from scrubd.linux.sysfs import read_text, system_path
 from scrubd.linux.tools import GiveWay
@@ -26,6 +30,7 @@ from scrubd.policy.differences import (
     PieceKind,
     Sorted,
     age_of,
+    is_made_since,
 )
 from scrubd.policy.sorter import sort_differences
 from scrubd.units import MIB
@@ -39,6 +44,7 @@ _FILESYSTEMS = ("ext2", "ext3", "ext4", "xfs", "btrfs", "ntfs")
 _KNOWN_LAYERS = (*_FILESYSTEMS, "luks", "md", "lvm", "dm")
 _ONE_DISK_LAYERS = ("partition", "loop", "luks", "ext2", "ext3", "ext4", "xfs", "ntfs")
 _UNKNOWN_KINDS: dict[str, PieceKind] = {"swap": "swap", "device": "raw"}
+_JOURNAL_OR_SUPERBLOCK = ("the journal of ", "a superblock of ", "the group descriptors of ")
 # Swapping changes a file, and none of its times. Those of a system that is not running go by name.
 _SWAP_NAMES = ("swapfile", "swap.img", "pagefile.sys", "swapfile.sys", "hiberfil.sys")
 
@@ -55,7 +61,8 @@ def sort_on_disk(
     @cache
     def filesystem(volume: Volume, layer: str, *, spans_disks: bool) -> Filesystem:
         made_s = made_at_s(volume, layer, deadline)
-        return Filesystem(volume.label, made_s, spans_disks, volume.number in writable)
+        journaled = _has_own_journal(volume, layer, deadline)
+        return Filesystem(volume.label, made_s, spans_disks, volume.number in writable, journaled)
 
     def piece(location: Location, dates: Dates) -> Piece:
         trail, kind = location.trail, _kind_of(location, swap_paths)
@@ -65,7 +72,8 @@ def sort_on_disk(
             return Piece(location.extent, kind, what)
         spans_disks = any(layer.type not in _ONE_DISK_LAYERS for layer in trail.layers)
         own = filesystem(trail.volume, trail.answer.layer, spans_disks=spans_disks)
-        return Piece(location.extent, kind, what, tuple(location.paths), dates.times, own)
+        paths, is_central = tuple(location.paths), what.startswith(_JOURNAL_OR_SUPERBLOCK)
+        return Piece(location.extent, kind, what, paths, dates.times, own, is_central)
 
     def pieces_in(ranges: RangeSet) -> list[Piece]:
         pieces: list[Piece] = []
@@ -98,10 +106,24 @@ def unjudged_formats(device_path: str, time_limit_s: float) -> list[str]:
     ]
 
 
+def is_closed(location: Location) -> bool:
+    """Say whether scrubd cannot see what lies there now, but could another time."""
+    return location.kind == "unknown" and location.trail.answer.layer in _KNOWN_LAYERS
+
+
+def _has_own_journal(volume: Volume, layer: str, deadline: TimeLimit) -> bool:
+    with suppress(ScrubdError, OSError, ValueError, LookupError):
+        if layer in ("ext3", "ext4"):
+            return "Journal inode" in Debugfs(volume, deadline).header
+        if layer == "xfs":
+            return XfsDb(volume, deadline).has_own_journal
+    return False
+
+
 def _kind_of(location: Location, swap_paths: set[str]) -> PieceKind:
     layer = location.trail.answer.layer
     if location.kind == "unknown":
-        return "closed" if layer in _KNOWN_LAYERS else _UNKNOWN_KINDS.get(layer, "foreign")
+        return "closed" if is_closed(location) else _UNKNOWN_KINDS.get(layer, "foreign")
     if location.kind == "file":
         names = map(os.path.basename, location.paths)
         is_swap = swap_paths.intersection(location.paths) or any(n in _SWAP_NAMES for n in names)
@@ -127,7 +149,11 @@ def _sample(
     paths = {}
     for piece in pieces_in(sectors):
         signed = found.at(piece.extent.start).signed
-        if piece.kind == "free" or age_of(piece, signed, time.time()) is Age.NEW:
+        is_new = age_of(piece, signed, time.time()) is Age.NEW or (
+            is_made_since(signed, piece.filesystem, time.time())
+            and piece.extent.start in found.were_zeros
+        )
+        if piece.kind == "free" or is_new:
             paths[piece.extent.start] = piece.paths
     between_writes = [span for span in spans if span.start in paths and span.end in paths]
     in_one_file = RangeSet.of(s for s in between_writes if () != paths[s.start] == paths[s.end])

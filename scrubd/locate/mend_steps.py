@@ -1,5 +1,7 @@
 """The next step for a place of which there is no second copy."""
 
+import re
+
 from scrubd.core.findings import Status
 from scrubd.linux.mounts import read_mounts
 from scrubd.locate.answers import Answer, NextStep
@@ -51,6 +53,8 @@ def without_redundancy(trail: Trail, status: Status, disk: str) -> NextStep:
     advice = answer.advice or _USUAL_ADVICE[answer.kind]
     if answer.command:
         return NextStep(advice, answer.command)
+    if status == "corrupt" and answer.kind == "file" and _is_set_aside(answer):
+        return NextStep("once the copy that has taken its place is checked, delete it")
     if status == "corrupt":
         return NextStep(advice, _copy_command(answer) if answer.kind == "file" else None)
     if answer.kind == "file":
@@ -73,6 +77,11 @@ def _for_file(trail: Trail, advice: str, mend: str | None) -> NextStep:
         "stays, with ~1~ after its name: check the copy, delete that one, and ask again",
         _copy_command(answer),
     )
+
+
+def _is_set_aside(answer: Answer) -> bool:
+    """Say whether it is what the command below leaves behind."""
+    return all(re.search(r"\.~\d+~$", path) for path in answer.paths or answer.unmounted_paths)
 
 
 def _copy_command(answer: Answer) -> str | None:

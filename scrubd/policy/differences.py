@@ -71,6 +71,7 @@ class Filesystem:
     made_s: float | None = None
     spans_disks: bool = False  # so its metadata may lie on another
     writable: bool = False  # it is mounted so, and its newest times may not be on the disk yet
+    journaled: bool = False  # all changes to its metadata pass through a journal inside it
 
 
 # folder: metadata that belongs to one name, and never changes without that name's inode.
@@ -88,6 +89,7 @@ class Piece:
     paths: tuple[str, ...] = ()
     times: tuple[FileTimes, ...] = ()  # of each file that has these blocks
     filesystem: Filesystem | None = None
+    is_journal_or_superblock: bool = False
 
     @property
     def exemptions(self) -> set[Exemption]:
@@ -175,6 +177,11 @@ def is_dated_rightly(signed: Signed, filesystem: Filesystem | None, now_s: float
     """A signature from before its filesystem, or from the future, was dated by a wrong clock."""
     made_s = filesystem.made_s if filesystem else None
     return (made_s or 0) <= signed.at_s <= now_s
+
+
+def is_made_since(signed: Signed | None, filesystem: Filesystem | None, now_s: float) -> bool:
+    """Say whether a filesystem is newer than a signature, if the signature's clock was right."""
+    return bool(signed and filesystem and signed.at_s < (filesystem.made_s or 0) <= now_s)
 
 
 def _file_age(times: FileTimes, signed: Signed, now_s: float) -> Age:

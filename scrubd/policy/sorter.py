@@ -21,10 +21,12 @@ from scrubd.policy.differences import (
     Sorted,
     Verdict,
     age_of,
+    is_made_since,
     some_paths,
 )
 
 _LARGE_SEGMENTS_MIN = 2  # of a file, for it to be remarkable that all of them differ
+_OF_FILESYSTEM = {"file", "folder", "free", "metadata"}
 _SHARED = "an unmodified file shares its segment with something that was written"
 _NO_WRITE = "nothing shows that the filesystem was written"
 _TOUCHED = "the file's contents changed although its mtime did not"
@@ -33,6 +35,10 @@ _MAYBE_MOVED = "no file here was modified, so it is damage unless they were defr
 _UNDATED = (
     "the times do not show whether the files there are older than their signatures, as when a "
     "clock was wrong or the filesystem was made anew"
+)
+_MADE_ANEW = "the filesystem seems to have been made anew"
+_NOT_JOURNALED = (
+    "the filesystem's metadata has changed although its journal has not; check it with fsck"
 )
 _NEXT_TO_IT = "the data next to it was not compared at the same time"
 
@@ -43,6 +49,7 @@ class _Segment:
     difference: Difference
     pieces: list[Piece]
     files: list[tuple[Piece, Age]]
+    predates_files: bool  # it holds some, and was signed before their filesystem was made
 
     @cached_property
     def ages(self) -> set[Age]:
@@ -76,7 +83,8 @@ def sort_differences(
     is already `known` need none.
     """
     left_out = RangeSet.of(one.extent for one in known)
-    sorter = _Sorter(found, list(_segments(found, pieces, now_s, left_out)), any_known=bool(known))
+    segments = list(_segments(found, pieces, now_s, left_out))
+    sorter = _Sorter(found, segments, pieces, any_known=bool(known))
     return _joined(sorted([*known, *sorter.verdicts()], key=lambda one: one.extent))
 
 
@@ -101,13 +109,25 @@ def _segments(
                 end = bisect_right(pieces, extent.end - 1, key=lambda piece: piece.extent.start)
                 inside = pieces[first:end]
                 files = [(p, age(p, difference)) for p in inside if p.kind == "file"]
-                yield _Segment(extent, difference, inside, files)
+                made_since = {
+                    is_made_since(difference.signed, p.filesystem, now_s) for p, _ in files
+                }
+                yield _Segment(extent, difference, inside, files, made_since == {True})
 
 
 class _Sorter:
-    def __init__(self, found: Differences, segments: list[_Segment], *, any_known: bool) -> None:
+    def __init__(
+        self, found: Differences, segments: list[_Segment], pieces: list[Piece], *, any_known: bool
+    ) -> None:
         self._found, self._segments, self._any_known = found, segments, any_known
         self._differing = RangeSet.of(difference.extent for difference in found.ranges)
+        self._in_files = RangeSet.of(piece.extent for piece in pieces if piece.kind == "file")
+        self._surely_written = {
+            piece.filesystem
+            for one in segments
+            for piece in one.pieces
+            if piece.is_journal_or_superblock or Age.NEW in one.ages
+        }
         self._showing_writes = _filesystems_showing_writes(segments)
         self._throughout = self._files_that_differ_throughout()
 
@@ -116,10 +136,12 @@ class _Sorter:
             if self._awaits_neighbour(stretch):
                 yield from (segment.sorted_as("not shown", _NEXT_TO_IT) for segment in stretch)
                 continue
-            for_runs = []
+            for_runs, stands_alone = [], self._stands_alone(stretch)
             for segment in stretch:
                 if self._is_unwritten(segment):
                     yield segment.sorted_as("corrupt")
+                elif segment.predates_files and segment.kinds <= _OF_FILESYSTEM:
+                    yield self._sort_in_newer_filesystem(segment, stands_alone=stands_alone)
                 elif segment.is_all_old_files:
                     for_runs.append(segment)
                 else:
@@ -141,6 +163,38 @@ class _Sorter:
         """Any write through a filesystem would have changed some of its metadata as well."""
         return self._found.whole and bool(segment.pieces) and not self._may_be_written(segment)
 
+    def _stands_alone(self, stretch: list[_Segment]) -> bool:
+        """Say whether no file's data lies next to it in a segment that has stayed as it was."""
+        sides = stretch[0].extent.start - 1, stretch[-1].extent.end
+        return not any(side in self._in_files and side not in self._differing for side in sides)
+
+    def _sort_in_newer_filesystem(self, segment: _Segment, *, stands_alone: bool) -> Sorted:
+        """Either the disk was formatted, or the signature's clock was behind and the files are old.
+
+        The files of a new filesystem differ wherever they lie, unless they hold zeros.
+        """
+        was_blank = not self._found.were_zeros.gaps(segment.extent)
+        is_blank = not self._found.are_zeros.gaps(segment.extent)
+        is_large = all(piece.paths in self._throughout for piece, _ in segment.files)
+        if stands_alone and self._found.final and (was_blank or is_large):
+            return segment.sorted_as("written")
+        if was_blank or (stands_alone and not is_blank):
+            return segment.sorted_as("not compared", _MADE_ANEW)
+        return self._sort_by_contents(segment)
+
+    def _is_stray_metadata(self, segment: _Segment) -> bool:
+        """The kernel's writes change the journal too, and those of tools a superblock's segment."""
+        if not (self._found.whole and segment.difference.no_write_known) or self._any_known:
+            return False
+        return any(
+            piece.kind == "metadata"
+            and piece.filesystem
+            and piece.filesystem.journaled
+            and not piece.filesystem.spans_disks
+            and piece.filesystem not in self._surely_written
+            for piece in segment.pieces
+        )
+
     def _sort_by_contents(self, segment: _Segment) -> Sorted:
         kinds, ages, difference = segment.kinds, segment.ages, segment.difference
         if not kinds or "closed" in kinds:
@@ -153,8 +207,12 @@ class _Sorter:
             return segment.sorted_as("not compared" if difference.counted else "not shown", reason)
         if "swap" in kinds:
             return segment.sorted_as("not compared", "it lies in swap")
+        if self._is_stray_metadata(segment):
+            return segment.sorted_as("not shown", _NOT_JOURNALED)
         if ages <= {Age.NEW}:
-            if self._found.final or self._may_be_written(segment):
+            # Only the end of the pass shows whether the journal has changed too.
+            awaits_journal = "metadata" in kinds and difference.no_write_known
+            if self._found.final or (self._may_be_written(segment) and not awaits_journal):
                 return segment.sorted_as("written")
             return segment.sorted_as("not shown", "the pass has not ended")
         if Age.UNSETTLED in ages:

@@ -163,3 +163,39 @@ def test_corruption_clears_once_it_is_both_acknowledged_and_restored(
         restore(tmp_path / "two", top / "two")
     result = owner.verify()
     assert (result["data"], result["corrupt_files"], result["verdict"]) == ("proven", [], "failed")
+
+
+def test_a_damaged_file_that_was_set_aside_is_named_and_not_its_restored_copy(owner, tmp_path):
+    owner = owner()
+    (tmp_path / "two").write_bytes(contents("two"))
+    owner.disk.flip("two")
+    assert owner.verify()["corrupt_files"] == ["/two"]
+    with owner.disk.elsewhere() as top:
+        run("cp", "-p", "--backup=numbered", tmp_path / "two", top / "two")
+    owner.acknowledge()
+    assert owner.verify()["corrupt_files"] == ["/two.~1~"]
+    assert "delete it" in owner.scrubd.run("errors").stdout
+    with owner.disk.elsewhere() as top:
+        (top / "two.~1~").unlink()
+    assert owner.verify()["data"] == "proven"
+
+
+def test_an_overwritten_block_of_inodes_does_not_pass_for_a_write(owner):
+    owner = owner("ext4-inodes")
+    owner.disk.unplug()
+    where = subprocess.check_output(["debugfs", "-R", "imap <8000>", owner.disk.image], text=True)
+    block = int(where.split("located at block ")[1].partition(",")[0])
+    with owner.disk.image.open("r+b") as image:
+        os.pwrite(image.fileno(), b"\xff" * 4096, block * 4096)
+    result = owner.verify()
+    assert result["verdict"] == "incomplete" and "fsck" in result["differences"]["problem"]
+
+
+def test_acknowledged_corruption_ends_when_the_disk_is_erased(owner):
+    owner = owner()
+    owner.disk.flip("two")
+    assert owner.verify()["corrupt_files"] == ["/two"]
+    run("blkdiscard", "-f", owner.disk.loop.path)
+    owner.scrubd.run("verify", owner.link, "--erased")
+    owner.acknowledge()
+    assert owner.verify()["data"] == "proven"

@@ -597,9 +597,12 @@ class DiskState:
             self._journal.save(Urgency.FINDING)
 
     def note_replaced(self, finding: Finding, gone: list[Extent]) -> None:
-        """The damaged data of these parts of a corrupt finding is no longer there."""
+        """The damaged data of these parts of a corrupt finding is no longer there.
+
+        The rest of it is located again.
+        """
         with self._lock:
-            if not gone or finding not in self._findings.at(finding.extent, "corrupt"):
+            if finding not in self._findings.at(finding.extent, "corrupt"):
                 return
             healed = [part for extent in gone for part in self._findings.heal(extent, "corrupt")]
             for rest in self._findings.at(finding.extent, "corrupt"):

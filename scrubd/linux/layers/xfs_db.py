@@ -57,6 +57,10 @@ class XfsDb:
         # Of a journal that is not clean, -t goes on to print every record.
         return b"state: <CLEAN>" in ask(["xfs_logprint", "-t", self._path], self._deadline).stdout
 
+    @property
+    def has_own_journal(self) -> bool:
+        return self._superblock["logstart"] != 0
+
     def fixed_metadata(self) -> Iterator[tuple[Extent, str]]:
         group, first = divmod(self._superblock["logstart"], 1 << self._superblock["agblklog"])
         yield self._blocks(group, first, self._superblock["logblocks"]), "the journal"

@@ -37,6 +37,8 @@ def pieces_of(cells, filesystem):
         times = RENAMED if cell in "rs" else NEW if cell.isupper() else OLD
         if cell in UNSEEN:
             yield Piece(extent, UNSEEN[cell])
+        elif cell == "=":
+            yield Piece(extent, "metadata", filesystem=filesystem, is_journal_or_superblock=True)
         elif cell in KINDS:
             yield Piece(extent, KINDS[cell], filesystem=filesystem)
         else:
@@ -132,6 +134,29 @@ def test_unchanged_metadata_proves_nothing_unless_all_was_compared_and_no_write_
 def test_a_signature_with_no_true_date_tells_only_on_a_filesystem_that_nobody_wrote(signed):
     assert letters("## aa aa* aa", signed=signed) == "c"
     assert letters("##* aa aa* aa NN*", signed=signed) == "w??"
+
+
+@pytest.mark.parametrize(
+    ("disk", "verdicts"),
+    [
+        pytest.param("##< .. AA< AB< C.< ..", "wwww", id="a blank disk was formatted and filled"),
+        pytest.param("##< AA AA< AA", "wn", id="with a file that holds zeros"),
+        pytest.param("##* .. AA* AA* BC* D.* ..", "wwwnn", id="a used disk was"),
+        pytest.param("##* AB CD* EF", "w?", id="a clock was behind, and a small file has rotted"),
+        pytest.param("##* .. AA> AA> ..", "w??", id="or a large one was wiped"),
+    ],
+)
+def test_a_new_filesystem_is_told_from_a_signature_that_a_wrong_clock_dated(disk, verdicts):
+    assert letters(disk, signed=Signed(2, 2)) == verdicts
+
+
+def test_metadata_that_changed_without_its_journal_is_not_taken_for_a_write():
+    on = replace(ONE_DISK, journaled=True)
+    assert letters("=# ##* == aa", on=on) == "?"
+    assert letters("=# ##* == aa", on=on, final=False, whole=False) == "?"
+    assert letters("=# ##* ==* aa", on=on) == "ww"
+    assert letters("=# ##* == aa NN*", on=on) == "ww"
+    assert letters("=# ##* == aa", on=on, no_write_known=False) == "w"
 
 
 def test_a_mounted_filesystem_may_not_have_stored_its_new_times_yet():
