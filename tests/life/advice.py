@@ -64,6 +64,8 @@ def come_back_to_green(life):
         life.list_findings()
         if _is_green(verdict):
             return
+        if not verdict.disk.get("errors"):
+            verdict = life.verify(as_json=False)  # whose text has more advice
         if any(one["trap"] for one in verdict.disk.get("errors", ())):
             life.host.start_service()
             life.run("scrubd", "errors", "--recheck", "--json")

@@ -3,7 +3,7 @@
 import json
 
 from tests.life.host import DISK_BYTES, FILESYSTEM_BYTES
-from tests.life.truth import BLOCK, MIB, meets, span_of
+from tests.life.truth import BLOCK, MIB, SECTOR, meets, span, span_of
 
 RULES = {}
 
@@ -238,6 +238,22 @@ def plain_use_sends_no_warning(life, said):
     for line in [] if life.truth.harmed else life.host.read("events").split("\n")[:-1]:
         if (event := json.loads(line))["event"] not in harmless:
             yield f"the event {event['event']} was sent: {event['message']}"
+
+
+@rule("parity check")
+def an_old_file_comes_back_from_parity(life, said):
+    truth = life.truth
+    for damage in said.json.get("damaged", ()) if not truth.clock_was_wrong else ():
+        file = truth.file_at(span_of(damage))
+        if not (file and file.old and file.in_parity) or file.touched or file.wrong():
+            continue
+        is_alone = all(meets(span(at), file.places) for at in span_of(damage)[::SECTOR])
+        is_written = any(
+            meets(place, file.places) for place in truth.writes[file.in_parity.writes_before :]
+        )
+        is_lost = damage["cause"] == "unreadable" and damage["rebuildable"]
+        if is_lost and is_alone and not is_written and damage.get("present", "proven") != "proven":
+            yield f"{file.name} is older than the parity, and its rebuilt bytes are doubted"
 
 
 @rule("errors")

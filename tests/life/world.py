@@ -186,6 +186,7 @@ def show_all_again(life):
 @step(1, plugged, lambda life: not product.clocks.wall_ahead_s)
 def boot_with_wrong_clock(life):
     life.host.reboot()
+    life.truth.clock_was_wrong = True
     product.clocks.wall_ahead_s = life.random.choice((-200, -200, 1)) * _DAY_S
     life.host.start_service()
     return f"by {product.clocks.wall_ahead_s / _DAY_S:+.0f} days, and the service starts"
