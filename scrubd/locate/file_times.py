@@ -65,6 +65,14 @@ def made_at_s(volume: Volume, layer: str, deadline: TimeLimit) -> float | None:
     return times[0].created_s if times else None
 
 
+def born_at_s(path: str, deadline: TimeLimit) -> float | None:
+    """Return when a file was made, if its filesystem says."""
+    with suppress(ScrubdError, ValueError, LookupError):
+        real = os.path.realpath(path)
+        return _ask_kernel([real], deadline)[real].created_s or None
+    return None
+
+
 def _ask_kernel(paths: Collection[str], deadline: TimeLimit) -> dict[str, FileTimes]:
     """Python does not give a file's birth time, by which a copy is told from a renamed file."""
     found, ordered = {}, sorted(paths)

@@ -12,7 +12,7 @@ from scrubd.mend.verdict import PRESENT
 from scrubd.policy.differences import FileTimes
 
 _FIRST_MINUTE_S = 60.0  # in which a new file is still being written
-_TIME_STEPS_NS = (10**9, 10**7, 10**6)  # to which tools and filesystems cut an mtime
+_TIME_STEPS_NS = (2 * 10**9, 10**9, 10**7, 10**6)  # to which tools and filesystems cut an mtime
 _FINEST_STEP_NS = 2000  # a little over what a float and a microsecond's rounding lose
 
 # "matches" and "differs" are of a file whose ctime has moved since, perhaps by an edit.
@@ -29,11 +29,12 @@ class Evidence:
     has_zeros: bool = False  # the backup has only zeros for one of the lost sectors
     repeats_doubt: bool = False  # it was made after unproven bytes were written, and has those
     signed: Signed = "nothing"
+    backup_created_s: float = float("inf")  # if it is not known, as late as can be
 
 
 def judge_backup(evidence: Evidence) -> Check:
     """It fails if something speaks against the backup, and is not shown if too little is for it."""
-    signed, by_times = evidence.signed, _by_times(evidence.file, evidence.backup_modified_ns)
+    signed, by_times = evidence.signed, _by_times(evidence)
     if signed == "proves" or (signed == "matches" and by_times.holds):
         return proven(PRESENT, "the disk's signature proves the backup's bytes")
     if signed == "disproves":
@@ -52,10 +53,11 @@ def judge_backup(evidence: Evidence) -> Check:
     return by_times
 
 
-def _by_times(file: FileTimes | None, backup_ns: int) -> Check:
+def _by_times(evidence: Evidence) -> Check:
+    file, backup_ns = evidence.file, evidence.backup_modified_ns
     if file is None:
         return not_shown(PRESENT, "it is not known when the file was last modified")
-    if _is_same_time(file.modified_s, backup_ns):
+    if _is_same_time(file.modified_s, backup_ns) or _is_twin(file, evidence):
         return proven(PRESENT, "the backup matches the rest of the file, and has its mtime")
     if backup_ns / 1e9 < file.modified_s:
         return failed(PRESENT, "the backup is older than the file, so it may lack its last edit")
@@ -71,6 +73,18 @@ def _is_same_time(file_s: float, backup_ns: int) -> bool:
         return file_s == backup_ns // 10**9
     step_ns = next((step for step in _TIME_STEPS_NS if backup_ns % step == 0), 0)
     return -_FINEST_STEP_NS < file_s * 1e9 - backup_ns < step_ns + _FINEST_STEP_NS
+
+
+def _is_twin(file: FileTimes, evidence: Evidence) -> bool:
+    """Say whether the two were written within a second, as by a program that saves to both.
+
+    A copy that was begun after the file, and ended before it, may lack the file's last write.
+    """
+    backup_s = evidence.backup_modified_ns / 1e9
+    if abs(file.modified_s - backup_s) >= 1:
+        return False
+    was_begun_later = file.created_s < evidence.backup_created_s
+    return not (was_begun_later and file.created_s <= backup_s < file.modified_s)
 
 
 def judge_signature(file: FileTimes, signed_s: float, *, matches: bool) -> Signed:

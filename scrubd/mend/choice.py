@@ -23,5 +23,31 @@ class Choice:
             return False
         if self.file is None:
             return True
-        paths = {*trail.answer.paths, *trail.answer.unmounted_paths}
-        return not paths.isdisjoint((self.file, os.path.realpath(self.file)))
+        return any(map(self._names_mounted, trail.answer.paths)) or any(
+            map(self.names_unmounted, trail.answer.unmounted_paths)
+        )
+
+    def names_unmounted(self, inner_path: str) -> bool:
+        """The path may have been printed while the file was mounted, on a folder now empty."""
+        if self.file is None:
+            return False
+        real = os.path.realpath(self.file)
+        if inner_path in (self.file, real):
+            return True
+        return real.endswith(inner_path) and _is_empty_folder(real.removesuffix(inner_path))
+
+    def _names_mounted(self, path: str) -> bool:
+        """The path may have been printed while it was not, and so count from its top."""
+        assert self.file is not None
+        if path in (self.file, os.path.realpath(self.file)):
+            return True
+        is_inner = self.file.startswith("/") and not os.path.lexists(self.file)
+        is_end = is_inner and path.endswith(self.file)
+        return is_end and os.path.ismount(path.removesuffix(self.file))
+
+
+def _is_empty_folder(path: str) -> bool:
+    try:
+        return not os.listdir(path)
+    except OSError:
+        return False

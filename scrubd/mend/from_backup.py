@@ -12,6 +12,7 @@ from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.layers.xfs_db import XfsDb
 from scrubd.locate.climb import Trail
+from scrubd.locate.file_times import born_at_s
 from scrubd.locate.location import TIME_LIMIT_S
 from scrubd.locate.mend_steps import IN_PLACE
 from scrubd.mend.backup import Backup, Comparison, compare
@@ -83,7 +84,7 @@ def _in_the_file_meant(subject: Subject, trails: list[Trail], backup: Backup) ->
 
     for trail in trails:
         answer, paths = trail.answer, trail.answer.unmounted_paths
-        meant = [path for path in paths if path == subject.choice.file] or [
+        meant = [path for path in paths if subject.choice.names_unmounted(path)] or [
             path for path in paths if os.path.basename(path) == os.path.basename(backup.path)
         ]
         if answer.layer == "xfs" and answer.inode and meant and paths[1:] and not answer.paths:
@@ -161,6 +162,7 @@ def _plan_job(
             found.has_zeros,
             found.repeats_doubt,
             by_signatures(group, backup, times, of_file),
+            born_at_s(backup.path, TimeLimit(TIME_LIMIT_S)) or backup.status.st_ctime,
         )
     )
     places, intent = group.places, f"{what} gets it back from {backup.path}, written {target.way}"

@@ -226,6 +226,8 @@ def leave_others(plan: Plan, groups: list[Group], chosen: list[Group], note: str
     for group in (group for group in groups if group not in chosen):
         status: Outcome = "skipped" if chosen else "refused"
         message = group.location.summary + note
+        if not (chosen or group.is_chosen):
+            message = f"it is not one of the places that you named; {group.location.summary}"
         plan.results += [
             Result(extent, status, message, group.next_command) for extent in group.extents
         ]

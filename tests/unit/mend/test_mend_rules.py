@@ -21,6 +21,8 @@ PLACE = Extent(0, 512)
 BORN_S, DAY_S = 1_700_000_000, 86_400
 PHOTO = FileTimes(BORN_S + 2.25, BORN_S + 2.25, BORN_S)
 EDITED = FileTimes(BORN_S + DAY_S + 0.375, BORN_S + DAY_S + 0.375, BORN_S)
+EDITED_LATER = EDITED._replace(modified_s=EDITED.modified_s + 1)
+QUICK = FileTimes(BORN_S + 0.125, BORN_S + 0.125, BORN_S)
 SURE, UNSURE = proven("present", "sure"), not_shown("present", "unsure")
 DATA, OTHER, ZEROS = b"data", b"more", bytes(4)
 
@@ -80,7 +82,11 @@ def at(seconds, nanoseconds=0):
         pytest.param(FileTimes(5.0, BORN_S, BORN_S), at(5, 123), "proven", id="file from a tar"),
         pytest.param(FileTimes(5.0, BORN_S, BORN_S), at(9), "proven", id="imported, then cp"),
         pytest.param(EDITED, at(BORN_S + 2, 1), "failed", id="older version"),
-        pytest.param(EDITED, at(BORN_S + DAY_S, 200_000_001), "failed", id="just older"),
+        pytest.param(EDITED, at(BORN_S + DAY_S, 200_000_001), "failed", id="just before an edit"),
+        pytest.param(EDITED, at(BORN_S + DAY_S, 900_000_001), "proven", id="just after an edit"),
+        pytest.param(QUICK, at(BORN_S - 1, 995_000_001), "proven", id="written just before it"),
+        pytest.param(QUICK, at(BORN_S - 2, 995_000_001), "failed", id="a second before it"),
+        pytest.param(EDITED_LATER, at(BORN_S + DAY_S), "proven", id="on FAT, in steps of 2 s"),
         pytest.param(PHOTO, at(BORN_S - 5), "failed", id="older than a renamed file"),
         pytest.param(EDITED, at(BORN_S + 2 * DAY_S), "not shown", id="fetched without mtime"),
         pytest.param(PHOTO._replace(created_s=0), at(BORN_S + 9), "not shown", id="no birth time"),
@@ -89,6 +95,12 @@ def at(seconds, nanoseconds=0):
 )
 def test_a_backup_by_its_time(file, backup_ns, result):
     assert judge_backup(Evidence(file, backup_ns, has_match=True)).result == result
+
+
+@pytest.mark.parametrize(("born_s", "result"), [(BORN_S, "proven"), (BORN_S + 0.05, "failed")])
+def test_a_twin_counts_but_not_a_copy_from_just_before_the_last_write(born_s, result):
+    evidence = Evidence(QUICK, at(BORN_S, 100_000_001), has_match=True, backup_created_s=born_s)
+    assert judge_backup(evidence).result == result
 
 
 @pytest.mark.parametrize(
