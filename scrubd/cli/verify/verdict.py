@@ -153,6 +153,22 @@ class Output:
             yield f"and {len(places) - _PLACES_SHOWN_MAX:,} more, which --json lists"
         if places:
             yield f"To see what lies there: scrubd locate {argument(self.disk)}"
+        named = [error for error in self.errors if _corrupt_files(error)]
+        yield from dict.fromkeys(map(_corruption_text, named[:_PLACES_SHOWN_MAX]))
+        if len(named) > _PLACES_SHOWN_MAX:
+            yield f"and {len(named) - _PLACES_SHOWN_MAX:,} more, which --json lists"
+        if self._has_corruption:
+            yield self._way_back()
+
+    @property
+    def _has_corruption(self) -> bool:
+        return any(error.status == "corrupt" for error in self.errors)
+
+    def _way_back(self) -> str:
+        return (
+            "Once you have restored what is damaged, accept the data as it is, and verify it "
+            f"again: scrubd errors {argument(self.disk)} --ack"
+        )
 
     def _signatures(self) -> Iterator[str]:
         tally = self.result.differences
@@ -163,16 +179,9 @@ class Output:
                 f"scrubd cannot see into {part}. If that differs after the disk has been away, it "
                 "cannot tell damage from writes, and the disk will not pass."
             )
-        named = [error for error in self.errors if _corrupt_files(error)]
-        yield from dict.fromkeys(map(_corruption_text, named[:_PLACES_SHOWN_MAX]))
-        if len(named) > _PLACES_SHOWN_MAX:
-            yield f"and {len(named) - _PLACES_SHOWN_MAX:,} more, which --json lists"
         yield from explained_differences(tally, self.result.size_bytes)
-        if tally.awaits_owner or any(error.status == "corrupt" for error in self.errors):
-            yield (
-                "Once you have restored what is damaged, accept the data as it is, and verify it "
-                f"again: scrubd errors {argument(self.disk)} --ack"
-            )
+        if tally.awaits_owner and not self._has_corruption:
+            yield self._way_back()
 
     def _smart(self) -> Iterator[str]:
         before, after = self.result.smart_before, self.result.smart_after
