@@ -113,7 +113,8 @@ def _compare_places(group: Group, backup: Backup, reader: Reader, found: Compari
                 data = (own or b"")[part.start - sector.start :][: in_file.length]
                 found.has_zeros |= not (any(offered) or is_sound)
                 if given_up_s is not None:
-                    found.repeats_doubt |= data == offered and backup.status.st_ctime >= given_up_s
+                    may_be_same = own is None or data == offered
+                    found.repeats_doubt |= may_be_same and backup.status.st_ctime >= given_up_s
                 elif any(data):
                     _require_same(group, backup, in_file, data)
                     found.has_match = True

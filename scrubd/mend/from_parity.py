@@ -25,6 +25,7 @@ from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import NextStep, cut
 from scrubd.locate.climb import Trail
 from scrubd.locate.location import Location
+from scrubd.mend.doubts import in_doubt_at
 from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.parity_writes import Work, Writer, folder_for_old_bytes, write_mark
 from scrubd.mend.plan import Job, Outcome, Plan, Result
@@ -95,13 +96,16 @@ def plan_rebuild(
     )
     folder = folder_for_old_bytes(subject, path)
     command = f"scrubd-mend {shell_word(disk.path)} --parity {shell_word(path)}"
+    map_option = f" --mapfile {shell_word(mapfile)}" if mapfile else ""
     planner = _Planner(
         subject,
         report,
         prover,
         Writer(subject, target, prover, mark, folder),
         source_text=f"{path}, written {target.way}",
-        command=command + (f" --mapfile {shell_word(mapfile)}" if mapfile else ""),
+        command=command + map_option,
+        check_command=f"scrubd parity check {shell_word(disk.path)} {shell_word(path)}{map_option}",
+        made_s=file.header.begun_s.latest,
         day=format_time(file.header.made_unix_s)[:10],
         folder=folder,
         undo=undo,
@@ -158,7 +162,9 @@ class _Planner:
     writer: Writer
     source_text: str
     command: str  # that was run, without its choices
-    day: str  # on which the parity was made
+    check_command: str
+    made_s: float  # when the parity was begun
+    day: str  # on which that was
     folder: Path  # for what is overwritten
     undo: bool
     has_map: bool
@@ -167,11 +173,15 @@ class _Planner:
     def plan_damage(self, spool: Spool, traps: RangeSet) -> None:
         origin, report = self.subject.window.start, self.report
         kinds: dict[tuple[Cause, bool], list[Extent]] = defaultdict(list)
+        doubted = in_doubt_at(self.subject, self.made_s)
         for extent, cause, rebuildable in report.damaged:
             for trap in traps.within(extent):
                 message = f"{TRAP_WARNING} Copy the disk with ddrescue, and mend the copy."
                 self._leave([trap.shifted(origin)], "unreadable", message)
-            kinds[cause, rebuildable] += [part.shifted(origin) for part in traps.gaps(extent)]
+            for part in (part.shifted(origin) for part in traps.gaps(extent)):
+                kinds[cause, rebuildable] += doubted.gaps(part)
+                for spot in self._spots(doubted.within(part), cause, rebuildable=False):
+                    self._leave_doubted(spot)
         spots = [spot for kind, extents in kinds.items() for spot in self._spots(extents, *kind)]
         # Only if all goes back is the disk again one that there ever was.
         is_total = self.undo and not (traps or report.truncated or report.unchecked)
@@ -179,7 +189,7 @@ class _Planner:
             (spot.rebuildable and spot.is_chosen) or self._was_left_out(spot) for spot in spots
         )
         has_work = any(
-            spot.is_chosen and spot.rebuildable and (self.undo or spot.cause in LOST)
+            spot.is_chosen and (spot.cause in LOST or (self.undo and spot.rebuildable))
             for spot in spots
         )
         newer = list(dict.fromkeys(spot.what for spot in spots if spot.is_newer))
@@ -195,7 +205,7 @@ class _Planner:
                 self._plan_rebuildable(spot, spool, is_total=is_total)
             else:
                 message = f"{spot.found}; that may be your own write, so it takes --undo-changes"
-                self._leave(spot.extents, "refused", message)
+                self._leave(spot.extents, "refused", message, self.check_command)
         if self.undo and any(s.is_chosen and s.rebuildable and s.cause == "changed" for s in spots):
             self.plan.warnings.append(f"what is overwritten is saved first, in {self.folder}")
         undone = [s for s in spots if s.is_chosen and s.rebuildable and not s.present.holds]
@@ -211,6 +221,8 @@ class _Planner:
         return not any(self.report.left_out.gaps(one.shifted(-origin)) for one in spot.extents)
 
     def _spots(self, extents: list[Extent], cause: Cause, rebuildable: bool) -> Iterator[_Spot]:
+        if not extents:
+            return
         subject, window, ranges = self.subject, self.subject.window, RangeSet.of(extents)
         trails = subject.trails(ranges.within(window))
         checks: dict[Extent, Check] = {}
@@ -238,15 +250,26 @@ class _Planner:
     ) -> None:
         self.plan.results += [Result(extent, status, message, command) for extent in extents]
 
+    def _leave_doubted(self, spot: _Spot) -> None:
+        message = f"{spot.found}; its data was listed as corrupt when the parity was made"
+        if spot.is_chosen and spot.cause in LOST:
+            message += f", so the parity cannot bring it back: {spot.step.advice}"
+            self._leave(spot.extents, "unreadable", message, spot.step.command)
+        else:
+            message += ". Once all is mended, make the parity again with --accept-changes"
+            self._leave(spot.extents, "skipped", message)
+
     def _leave_beyond_repair(self, spot: _Spot) -> None:
         if spot.cause in LOST:
             command = spot.step.command if spot.cause == "unreadable" else None
             message = f"{spot.found}; the parity cannot rebuild it"
+            message += f": {spot.step.advice}" if spot.step.advice else ""
             self._leave(spot.extents, "unreadable", message, command)
         else:
             vague = f"it is in {spot.what}, and some of its segment has changed"
             status: Outcome = "corrupt" if self.undo else "refused"
-            self._leave(spot.extents, status, f"{vague}; the parity cannot rebuild it")
+            message = f"{vague}; the parity cannot rebuild it"
+            self._leave(spot.extents, status, message, self.check_command)
 
     def _plan_rebuildable(self, spot: _Spot, spool: Spool, *, is_total: bool) -> None:
         is_lost, old = spot.cause in LOST, f"the data of {self.day}"
@@ -270,6 +293,7 @@ class _Planner:
                 reverted = f"it has {old} again, which may not be its latest"
             else:
                 intent += ". It stays listed as in doubt"
+                self._warn_if_unrecorded()
         work = Work(
             spot.extents,
             spot.trails,
@@ -280,6 +304,14 @@ class _Planner:
             reverted=reverted,
         )
         self._add(work, f"{spot.found}; {intent}")
+
+    def _warn_if_unrecorded(self) -> None:
+        warning = (
+            f"scrubd has no record of {self.subject.disk.path}, so only this output will list what "
+            f"is in doubt. To have that kept, first run scrubd verify {self.subject.argument}"
+        )
+        if self.subject.status is None and warning not in self.plan.warnings:
+            self.plan.warnings.append(warning)
 
     def _what_goes(self, newer: list[str]) -> str:
         among = f", such as {', '.join(newer[:_NAMES_MAX])}" if newer else ""
@@ -332,6 +364,14 @@ class _Planner:
             settled.add(damage.extent.shifted(origin))
         read = [part for extent in source.kept for part in settled.gaps(extent.shifted(origin))]
         trails = [trail for trail in subject.trails(read) if subject.choice.takes(trail)]
+        # What failed before the parity was made may have been written over by then.
+        unproven = RangeSet.of(
+            finding.extent
+            for finding in subject.findings
+            if finding.status == "unreadable" and finding.found_at <= self.made_s
+        )
+        for extent in (*in_doubt_at(subject, self.made_s), *self.prover.not_matching):
+            unproven.add(extent)
         for trail, check in zip(trails, self.prover.checks(trails, are_lost=True), strict=True):
             pieces = cut(trail.extent.shifted(-origin), MIB)
             # Zeros are what other tools leave in a bad sector, so they do not speak for themselves.
@@ -339,7 +379,7 @@ class _Planner:
                 check = READ_AGAIN
             location = Location(trail.extent, trail)
             found = f"it is in {location.what}, and could be read this time"
-            if check.holds and not self.prover.not_matching.within(trail.extent):
+            if check.holds and not unproven.within(trail.extent):
                 work = Work(
                     [trail.extent], [trail], source.spool, check, is_unreadable=True, is_lost=True
                 )

@@ -10,6 +10,7 @@ from scrubd.core.proof import Check, failed, proven
 from scrubd.core.ranges import Extent
 from scrubd.locate.climb import Trail
 from scrubd.locate.location import Location
+from scrubd.mend import doubts
 from scrubd.mend.plan import Result
 from scrubd.mend.subject import Subject
 
@@ -47,6 +48,7 @@ def judge(extent: Extent, checks: Checks, command: str | None = None) -> Result:
 
 def note_doubt(subject: Subject, extent: Extent, present: Check, trail: Trail | None) -> None:
     """After the write the place reads, so a kill must not come between the write and this."""
+    doubts.note_before_write(subject, extent)
     if not present.holds:
         subject.tell(Mended(lost=_losses(subject, extent, present, trail)))
 
