@@ -27,6 +27,16 @@ groups:
             Clears with `scrubd errors {{ $labels.disk }} --ack`.
           device: *device
 
+      - alert: ScrubdDataInDoubt
+        expr: last_over_time(scrubd_disk_unexplained_bytes[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Data on disk {{ $labels.disk }} on {{ $labels.instance }} may be damaged.
+          description: >-
+            `scrubd errors {{ $labels.disk }}` says what differs: compare it with another copy.
+            Clears with `scrubd errors {{ $labels.disk }} --ack`.
+          device: *device
+
       - alert: ScrubdWeakPlaces
         expr: last_over_time(scrubd_disk_unacknowledged_weak_places[10m]) > 0
         labels: {severity: warning}

@@ -49,6 +49,7 @@ tests:
       - {series: 'scrubd_disk_state{disk="H", state="unusable"}', values: 1x20 0}
       - {series: 'scrubd_disk_unacknowledged_weak_places{disk="K"}', values: 1x20 0}
       - {series: 'scrubd_disk_cable_suspected{disk="L"}', values: 1x20 0}
+      - {series: 'scrubd_disk_unexplained_bytes{disk="N"}', values: 1x20 0}
       - {series: 'scrubd_disk_state{disk="M", state="locked"}', values: 1x20 0}
       - {series: 'scrubd_disk_state{disk="I", state="hot"}', values: 1x20 0}
       - {series: 'scrubd_disk_smart_healthy{disk="I"}', values: 0x20 1}
@@ -71,6 +72,7 @@ tests:
           - {labels: '{alertname="ScrubdDiskUnusable", disk="H"}', value: 1}
           - {labels: '{alertname="ScrubdWeakPlaces", disk="K"}', value: 1}
           - {labels: '{alertname="ScrubdBadCable", disk="L"}', value: 1}
+          - {labels: '{alertname="ScrubdDataInDoubt", disk="N"}', value: 1}
           - {labels: '{alertname="ScrubdDiskLocked", disk="M"}', value: 1}
           - {labels: '{alertname="ScrubdDiskHot", disk="I"}', value: 1}
           - {labels: '{alertname="ScrubdReplaceDisk", disk="J"}', value: 1}

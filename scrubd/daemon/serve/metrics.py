@@ -66,6 +66,8 @@ _DISK_SERIES = (
     _Series("due", "1 if the disk is unplugged, and due to be verified.", _key("due")),
     _Series("unreadable_bytes", "Bytes that cannot be read.", _key("unreadable_bytes")),
     _Series("corrupt_bytes", "Bytes that differ from their signature.", _key("corrupt_bytes")),
+    _Series("unexplained_bytes", "Bytes that differ with no known cause, and are no finding.",
+            lambda d: d.differences.doubtful_bytes + d.differences.unshown_bytes),
     _Series("weak_places", "Places that read slowly, or fail now and then.", _key("weak_places")),
     _Series("failed_reads_total", "Reads that failed, for any reason.", _key("failed_reads")),
     _Series("cable_suspected", "1 if reads fail at random, or the CRC count rises.", _key("cable")),
