@@ -3,7 +3,7 @@
 A drive gives the right bytes or none, so a marginal sector that reads is sound. So is a file that
 has been restored or deleted. But `dd` and `hdparm --write-sector` make a sector read by destroying
 its data, and `e2fsck -l` gives the file another block with wrong bytes. None of them changes the
-file's times.
+file's times. `e2fsck` also clears a block of metadata that it cannot read, and files go with that.
 """
 
 import zlib
@@ -30,27 +30,31 @@ from scrubd.units import KIB, MIB
 
 _EXT = ("ext2", "ext3", "ext4")
 _EXT_SUPERBLOCK = (KIB, KIB)  # its offset and its length
+_EXT_LAST_CHECK = slice(0x40, 0x44)  # within it
 _AROUND_BYTES = 4 * KIB
 _OVERWRITTEN = "another program seems to have written over its bad sector"
 _MOVED = "another program has replaced its bad sector, as e2fsck -l does with wrong bytes"
+_CLEARED = (
+    "another program, such as e2fsck, seems to have written over it, so files may be gone. Once "
+    "e2fsck -f has run, compare the filesystem with a backup"
+)
 
 
 def keep_evidence(
     disk: Volume, locations: Sequence[Location], stored: list[dict[str, Any]]
 ) -> None:
-    """Add what `losses` needs to those stored locations that are the only copy of a file."""
+    """Add what `losses` needs to those stored locations that are the only copy of some data."""
     by_start = {location.extent.start: location for location in locations}
     for entry in stored:
         location = by_start[entry["offset_bytes"]]
-        if (location.kind, location.status, location.trail.repairer) == (
-            "file",
-            "unreadable",
-            None,
-        ):
+        is_ext_metadata = location.kind == "metadata" and location.trail.answer.layer in _EXT
+        is_only_copy = location.status == "unreadable" and not location.trail.repairer
+        if is_only_copy and (location.kind == "file" or is_ext_metadata):
             entry["evidence"] = {
                 "inode": location.trail.answer.inode,
                 "writes": _writes(disk, location.extent),
                 "superblock": _superblock(location),
+                "last_check": _last_check(location) if is_ext_metadata else None,
             }
 
 
@@ -84,10 +88,16 @@ def _losses(
     disk: Volume, finding: Finding, now: Location, deadline: TimeLimit
 ) -> Iterator[tuple[Location, bool]]:
     """`now` is what lies at a part of the finding. With each loss goes whether its file moved."""
-    stored = [then for then in finding.locations if then.get("evidence")]
+    known = [then for then in finding.locations if then.get("evidence")]
+    for then in (then for then in known if then["kind"] == "metadata"):
+        part = replace(now, extent=now.extent.clipped(_extent_of(then)))
+        if part.extent.length and _is_cleared(disk, part, then["evidence"]):
+            answer = Answer(part.extent, now.trail.answer.layer, "metadata", then["what"], _CLEARED)
+            yield Location(part.extent, replace(now.trail, answer=answer), "corrupt"), False
+    stored = [then for then in known if then["kind"] == "file"]
     since_s, answer = finding.found_unix_s, now.trail.answer
     for then in stored:
-        extent = Extent(then["offset_bytes"], then["offset_bytes"] + then["length_bytes"])
+        extent = _extent_of(then)
         is_same = now.kind == "file" and answer.inode == then["evidence"]["inode"]
         if is_same or not extent.overlaps(now.extent):
             continue
@@ -103,6 +113,16 @@ def _losses(
         times = _times(now, deadline)
         if not ((times and _is_rewritten(times, since_s)) or _is_padding(now, deadline)):
             yield _in_doubt(now, _OVERWRITTEN), False
+
+
+def _extent_of(then: dict[str, Any]) -> Extent:
+    return Extent(then["offset_bytes"], then["offset_bytes"] + then["length_bytes"])
+
+
+def _is_cleared(disk: Volume, metadata: Location, then: dict[str, Any]) -> bool:
+    """The kernel may rewrite metadata from its cache, and zeros are common there."""
+    was_checked = then["last_check"] not in (None, _last_check(metadata))
+    return was_checked or _was_written_raw(disk, metadata, then)
 
 
 def _is_untouched(times: FileTimes | None, since_s: float, *, retired: bool) -> bool:
@@ -157,13 +177,18 @@ def _in_doubt(file: Location, cause: str) -> Location:
     return Location(file.extent, replace(file.trail, answer=answer), "corrupt", one_of_several=True)
 
 
+def _was_written_raw(disk: Volume, place: Location, then: dict[str, Any]) -> bool:
+    """The counters have risen, although the filesystem has not been mounted for writing since."""
+    before, writes = then["writes"], _writes(disk, place.extent)
+    has_risen = writes and before and writes[0] == before[0] and writes != before
+    return bool(has_risen and then["superblock"] and then["superblock"] == _superblock(place))
+
+
 def _is_overwritten(disk: Volume, file: Location, then: dict[str, Any]) -> bool:
+    if _was_written_raw(disk, file, then):
+        return True
     writes = _writes(disk, file.extent)
     is_unwritten = writes is not None and writes == then["writes"]
-    # The counters have risen, although the filesystem has not been mounted for writing since.
-    has_risen = writes and then["writes"] and writes[0] == then["writes"][0] and not is_unwritten
-    if has_risen and then["superblock"] and then["superblock"] == _superblock(file):
-        return True
     with Device(disk.path) as device:
         pieces = (read_part(device, disk, p.start, p.length) for p in cut(file.extent, MIB))
         sectors = (
@@ -197,3 +222,10 @@ def _superblock(location: Location) -> int | None:
         return None
     with Device(volume.path) as device:
         return zlib.crc32(read_part(device, volume, *_EXT_SUPERBLOCK))
+
+
+def _last_check(location: Location) -> str | None:
+    """Return the stamp that e2fsck leaves on an ext4 that it has checked in full."""
+    volume = location.trail.volume
+    with Device(volume.path) as device:
+        return read_part(device, volume, *_EXT_SUPERBLOCK)[_EXT_LAST_CHECK].hex() or None

@@ -2,12 +2,15 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import pytest
 
+from tests.conftest import SOAK
 from tests.device.test_mend_proof import mend, outcome, overwrite, restore, set_mtime
-from tests.rigs.filesystems import run
-from tests.rigs.mending import MIB, sick_fixture  # noqa: F401
+from tests.rigs.daemon import Daemon
+from tests.rigs.filesystems import EXT4, run
+from tests.rigs.mending import BLOCK, MIB, sick_fixture  # noqa: F401
 from tests.rigs.parity import Shelf, parity
 
 
@@ -103,3 +106,28 @@ def test_a_place_beyond_the_parity_is_not_buried_under_ordinary_writes(sick, tmp
     assert {one["command"] for one in refused} == {f"scrubd parity check {host.disk.path} {file}"}
     host.disk.fail(sector, 512)
     assert outcome(mend(host, "--parity", file)) == (3, [(sector, "unreadable")])
+
+
+@pytest.mark.parametrize("cause", ["e2fsck", *["dd", "marginal"] * SOAK])
+def test_an_inode_table_that_another_tool_wrote_over_stays_listed(rig, tmp_path, cause):
+    disk = rig(16 * MIB, seed=None)
+    run(*EXT4, disk.path)
+    run("blockdev", "--flushbufs", disk.path)
+    table = int(run("dumpe2fs", disk.path).split("Inode table at ")[1].split("-")[0])
+    disk.fail(sector := table * BLOCK + 2560, 512)
+    scrubd = Daemon(tmp_path / "scrubd", disk)
+
+    def data():
+        (result,) = json.loads(scrubd.run("verify", disk.link, "--json").stdout)["disks"]
+        return next(check["result"] for check in result["checks"] if check["name"] == "data")
+
+    assert data() == "failed"
+    if cause == "e2fsck":  # it answers yes to "Force rewrite?", and so clears the whole block
+        run("e2fsck", "-fy", disk.path, check=False)
+    elif cause == "dd":
+        write_over(SimpleNamespace(disk=disk, sector=sector))
+    else:
+        disk.heal()
+    assert (data() == "proven") == (cause == "marginal")
+    scrubd.run("errors", disk.path, "--ack")
+    assert data() == "proven"
