@@ -278,7 +278,8 @@ def test_todays_code_takes_over_all_of_the_old_state(old, used_host):
     for disk in (partway, signed):
         assert scrubd.run("resume", disk.path).returncode == 0
     scrubd.wait_for(partway, passes=1)
-    assert partway.read_ranges() == [(4 * MIB, 4 * MIB)]
+    # The read that hung was slow, so it is timed again, after a read beside it.
+    assert partway.read_ranges() in ([(4 * MIB, 4 * MIB)], [(2 * MIB, 6 * MIB)])
     another_pass(scrubd, signed)
     scrubd.wait(lambda: scrubd.errors("corrupt") == [CORRUPT, CORRUPT_LATER], "both segments")
 
@@ -334,6 +335,7 @@ def interface(answers):
     return keys_of(answers) | {f"{name} exits {a.get('exit')}" for name, a in answers.items()}
 
 
+@pytest.mark.parametrize("old", RELEASES if SOAK else RELEASES[-1:], indirect=True)
 def test_the_same_story_gives_every_json_key_event_key_and_metric_of_then(old, used_host, tmp_path):
     hosts = {"then": used_host(old), "now": used_host(TODAY)}
     assert series(hosts["then"].scrubd) - series(hosts["now"].scrubd) == set()

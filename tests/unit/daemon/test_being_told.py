@@ -73,6 +73,6 @@ def test_the_rest_between_searches_does_not_outlast_a_sleepers_spinning(monkeypa
     searcher = locator.Locator(SimpleNamespace(shown=[disk.state]), Config, temporary=False)
     searcher._next_search_s["A"] = float("inf")
     monkeypatch.setattr("scrubd.locate.reach.disks_read", lambda *_: set())
-    monkeypatch.setattr(locator, "_ask_child", lambda *_: [[location("file", "the photo")]])
+    monkeypatch.setattr(locator, "_ask_child", lambda *_, **__: [[location("file", "the photo")]])
     searcher._do_next_job(disk.state)
     assert disk.state.findings()[0].locations[0]["summary"] == "the photo"
