@@ -107,7 +107,10 @@ def _begin_afresh(env):
         wanted = dict(env)
         os.environ.clear()
         os.environ.update(wanted)
-    _former_streams.extend((sys.stdin, sys.stdout, sys.stderr))
+    # A daemon's read buffers are marked to be left out of a fork, so they must not be used here.
+    buffers = getattr(sys.modules.get("scrubd.linux.io.buffers"), "spare", [])
+    _never_freed.extend((*buffers, sys.stdin, sys.stdout, sys.stderr))
+    buffers.clear()
     sys.stdin = sys.__stdin__ = os.fdopen(0, closefd=False)
     sys.stdout = sys.__stdout__ = os.fdopen(1, "w", closefd=False)
     sys.stderr = sys.__stderr__ = os.fdopen(2, "w", 1, closefd=False)
@@ -116,7 +119,7 @@ def _begin_afresh(env):
         _follow_clocks()
 
 
-_former_streams = []  # kept, since freeing one would write out what the parent had buffered
+_never_freed = []  # the parent's: a stream would write what it holds, and a buffer unmap memory
 
 
 def _follow_clocks():

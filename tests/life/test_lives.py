@@ -9,7 +9,7 @@ import pytest
 from tests.conftest import SOAK
 from tests.rigs.needs import REPOSITORY, lacking
 
-SEEDS = range(1, 201) if SOAK else ()
+SEEDS = range(1, 201) if SOAK else (16, 21, 30)
 PLAIN_SEEDS = range(1, 9) if SOAK else (2,)
 
 
