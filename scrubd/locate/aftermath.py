@@ -76,6 +76,7 @@ class Aftermath:
         # Where no file can be named, the owner's word is taken, unless nothing can have changed.
         in_use = RangeSet.of(one.extent for one in now if one.kind != "free")
         fileless = RangeSet.of([*marks, *(one.extent for one in held)]).gaps(finding.extent)
+        written |= finding.lacks_data  # such a finding is newer than the write that it is about
         return gone + [part for part in fileless if written or not in_use.within(part)]
 
     def _held(self, finding: Finding, locations: Sequence[Location]) -> list[_Held]:

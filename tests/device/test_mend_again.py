@@ -115,7 +115,7 @@ def test_an_inode_table_that_another_tool_wrote_over_stays_listed(rig, tmp_path,
     run("blockdev", "--flushbufs", disk.path)
     table = int(run("dumpe2fs", disk.path).split("Inode table at ")[1].split("-")[0])
     disk.fail(sector := table * BLOCK + 2560, 512)
-    scrubd = Daemon(tmp_path / "scrubd", disk)
+    scrubd = Daemon(tmp_path / "scrubd", disk, policy={"signatures": "on"})
 
     def data():
         (result,) = json.loads(scrubd.run("verify", disk.link, "--json").stdout)["disks"]
@@ -131,3 +131,11 @@ def test_an_inode_table_that_another_tool_wrote_over_stays_listed(rig, tmp_path,
     assert (data() == "proven") == (cause == "marginal")
     scrubd.run("errors", disk.path, "--ack")
     assert data() == "proven"
+
+
+def test_a_signature_of_zeros_that_were_given_up_does_not_heal_them(host):
+    mend(host, "--zero", "--lose-data")
+    host.scrubd.configure(policy={"signatures": "on"})
+    for _ in range(2):  # the first signs the zeros, and the second finds that they match
+        host.scrubd.run("verify", host.disk.path)
+        assert host.listed() == [(host.sector, "corrupt")]

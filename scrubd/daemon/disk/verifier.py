@@ -132,8 +132,9 @@ class Verifier(DiskObserver):
             self._close(for_good=True)
             return
         self._signer = signer = Signer(self._state_dir, self._disk, look)
-        for finding in self._state.findings():
-            if finding.status == "corrupt" and not finding.acknowledged:
+        for finding in self._state.corruption():
+            # Other findings say nothing of a signature, which may be of the very bytes in doubt.
+            if finding.source == "signature" and not finding.acknowledged:
                 signer.pin(finding.extent)  # a crash may have come before the table's save
         self._flush(signer)
         self._state.note_last_share(signer.verified_share)
