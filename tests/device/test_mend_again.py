@@ -136,6 +136,10 @@ def test_an_inode_table_that_another_tool_wrote_over_stays_listed(rig, tmp_path,
 def test_a_signature_of_zeros_that_were_given_up_does_not_heal_them(host):
     mend(host, "--zero", "--lose-data")
     host.scrubd.configure(policy={"signatures": "on"})
-    for _ in range(2):  # the first signs the zeros, and the second finds that they match
+    for _ in range(2):  # the first could sign the zeros, and the second find that they match
         host.scrubd.run("verify", host.disk.path)
         assert host.listed() == [(host.sector, "corrupt")]
+
+    assert outcome(restore(host, host.backups / "large")) == (0, [(host.sector, "healed")])
+    (result,) = json.loads(host.scrubd.run("verify", host.disk.path, "--json").stdout)["disks"]
+    assert {check["name"]: check["result"] for check in result["checks"]}["data"] == "proven"

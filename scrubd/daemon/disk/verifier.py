@@ -15,7 +15,7 @@ from itertools import islice
 
 from scrubd.api.findings import files_named
 from scrubd.core.findings import Finding
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.daemon.background import JobQueue
 from scrubd.daemon.disk.observers import DiskObserver
@@ -54,6 +54,7 @@ class Verifier(DiskObserver):
         # Only the jobs use these.
         self._signer: Signer | None = None
         self._accepted: set[Extent] = set()
+        self._given_up = RangeSet()  # by scrubd-mend, which may yet put the right bytes there
         self._restored: set[Exemption] = set()  # files that the owner was told to restore
         self._pass_ended = self._sort_all = False
         self._token: str | None = None  # of the verification whose pass has ended
@@ -162,6 +163,11 @@ class Verifier(DiskObserver):
         for extent in acknowledged - self._accepted:
             signer.accept(extent)
         self._accepted = acknowledged
+        self._given_up = RangeSet.of(
+            finding.extent
+            for finding in corrupt
+            if finding.source == "mend" and not finding.acknowledged
+        )
         paths = (path for finding in corrupt for path in files_named(finding.locations))
         self._restored |= {Exemption(os.path.basename(path)) for path in paths}
         self._state.sorting.written_s = signer.written_s
@@ -178,6 +184,9 @@ class Verifier(DiskObserver):
     def _check(self, signer: Signer, sample: Sample, layout: Layout) -> None:
         segment = sample.extent
         self._fit(signer, layout)
+        if self._given_up.within(segment):  # it keeps its signature, as if it were unreadable
+            self._give_up_on(signer, segment)
+            return
         match signer.check(sample):
             case Comparison.DIFFERS:
                 self._state.confirm(segment)
@@ -286,7 +295,9 @@ class Verifier(DiskObserver):
         request = self._state.verifying
         if self._missed or not (request and request.token == self._token) or request.erased:
             return bool(self._missed)
-        missed = signer.missed(request.token, self._state.unreadable())
+        missed = signer.missed(
+            request.token, RangeSet.of([*self._state.unreadable(), *self._given_up])
+        )
         if self._missed is None:
             self._missed = set(islice(missed, _READ_AGAIN_MAX))
             for segment in sorted(self._missed):
