@@ -139,6 +139,8 @@ def test_a_signature_of_zeros_that_were_given_up_does_not_heal_them(host):
     for _ in range(2):  # the first could sign the zeros, and the second find that they match
         host.scrubd.run("verify", host.disk.path)
         assert host.listed() == [(host.sector, "corrupt")]
+    host.scrubd.run("errors", "--ack")
+    host.scrubd.run("verify", host.disk.path)
 
     assert outcome(restore(host, host.backups / "large")) == (0, [(host.sector, "healed")])
     (result,) = json.loads(host.scrubd.run("verify", host.disk.path, "--json").stdout)["disks"]

@@ -163,11 +163,7 @@ class Verifier(DiskObserver):
         for extent in acknowledged - self._accepted:
             signer.accept(extent)
         self._accepted = acknowledged
-        self._given_up = RangeSet.of(
-            finding.extent
-            for finding in corrupt
-            if finding.source == "mend" and not finding.acknowledged
-        )
+        self._given_up = RangeSet.of(one.extent for one in corrupt if one.source == "mend")
         paths = (path for finding in corrupt for path in files_named(finding.locations))
         self._restored |= {Exemption(os.path.basename(path)) for path in paths}
         self._state.sorting.written_s = signer.written_s
