@@ -29,7 +29,7 @@ def contents(name, size_bytes=5 * MIB):
 class ShelfDisk:
     """An image with some files, which is plugged in as a new loop device each time."""
 
-    def __init__(self, folder, kind, names, file_bytes):
+    def __init__(self, folder, kind, names, file_bytes=5 * MIB):
         need_loop()
         self.image, self.point, self.loop = folder / "disk.img", folder / "mount", None
         size_bytes, mkfs = FILESYSTEMS[kind]

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.device.test_shelf_signatures import ShelfDisk, contents
 from tests.rigs.filesystems import run
+from tests.rigs.shelf import ShelfDisk, contents
 
 CONFIG = """
 discover: false
