@@ -8,9 +8,9 @@ from scrubd.api.status import (
     DiskStatus,
 )
 from scrubd.api.wording import ago, argument, safe_command, without_old_device
+from scrubd.core.text import counted
+from scrubd.core.units import format_size
 from scrubd.policy.comparison import open_differences
-from scrubd.text import counted
-from scrubd.units import format_size
 
 
 class Advice(NamedTuple):

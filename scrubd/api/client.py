@@ -11,9 +11,9 @@ from typing import Any
 from scrubd.api.status import ActionReply, DiskDetail, DiskStatus, HostStatus, Mended, Places
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.text import quoted
 from scrubd.linux.disk import Disk, called, several
-from scrubd.text import quoted
 
 _REPLY_WAIT_S = 45.0  # longer than the daemon waits for a receiver of events
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from scrubd.config.settings import Config
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from scrubd.linux.conditions import holds_path, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.disk import Disk

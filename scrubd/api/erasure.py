@@ -1,9 +1,9 @@
 """The check that `scrubd verify --erased` adds to the verdict."""
 
 from scrubd.core.proof import Check, failed, not_shown, proven
+from scrubd.core.units import format_size
 from scrubd.policy.erasure import Erasure
 from scrubd.store.records import Verification
-from scrubd.units import format_size
 
 _HEX_DIGITS_MAX = 32
 _TOTAL_TO_NAMESPACE_MAX = 1.02  # a format with metadata takes some room

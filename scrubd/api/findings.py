@@ -9,8 +9,8 @@ from scrubd.api.remedies import remedies_for
 from scrubd.api.status import DiskStatus, FindingStatus, Mended, Places, Unacknowledged
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import SOURCES, Finding, Findings
+from scrubd.core.text import counted
 from scrubd.store.records import DiskRecord
-from scrubd.text import counted
 
 
 def places_of(disks: Iterable[tuple[DiskStatus, Iterable[Finding]]]) -> Places:

@@ -5,9 +5,9 @@ from typing import TypeVar
 
 from scrubd.api.status import DiskDetail, PastPass, PastReading, Places
 from scrubd.core.codec import decode
+from scrubd.core.units import format_time
 from scrubd.store.database import Store
 from scrubd.store.records import DiskRecord, HistoryEntry
-from scrubd.units import format_time
 
 T = TypeVar("T", PastPass, PastReading)
 

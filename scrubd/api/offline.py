@@ -20,9 +20,9 @@ from scrubd.api.status import (
 from scrubd.api.wording import shown_name
 from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode, encode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk

@@ -10,6 +10,7 @@ from scrubd.api.disks import places_by_id, stored_records
 from scrubd.api.names import last_seen
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
+from scrubd.core.units import YEAR_S, format_speed
 from scrubd.linux import conditions
 from scrubd.linux.discovery.inventory import Skipped, take_inventory
 from scrubd.linux.disk import Disk
@@ -18,7 +19,6 @@ from scrubd.linux.smart.query import ask_disk
 from scrubd.linux.tools import find_tool
 from scrubd.policy.power.sleep import presumed_sleeper
 from scrubd.policy.schedule.pace import Pace, pace_for
-from scrubd.units import YEAR_S, format_speed
 
 _POLLS_AT_ONCE_MAX = 16
 _NAMES_MAX = 4

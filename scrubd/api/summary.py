@@ -5,7 +5,7 @@ from typing import Literal
 from scrubd.api.advice import advice_for
 from scrubd.api.status import DiskStatus
 from scrubd.api.wording import ago, within
-from scrubd.text import counted
+from scrubd.core.text import counted
 
 Tone = Literal["good", "unknown", "bad"]
 

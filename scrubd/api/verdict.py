@@ -10,10 +10,10 @@ from typing import Literal
 from scrubd.api.erasure import erased_check, unseen_parts
 from scrubd.api.wording import health_text
 from scrubd.core.proof import Check, Proof, failed, not_shown, proven, result_of
+from scrubd.core.text import counted, shell_word
+from scrubd.core.units import GIB, MIB, format_duration, format_size
 from scrubd.policy.comparison import signature_check
 from scrubd.store.records import Relative, Verification
-from scrubd.text import counted, shell_word
-from scrubd.units import GIB, MIB, format_duration, format_size
 
 Verdict = Literal["passed", "failed", "incomplete"]
 

@@ -14,7 +14,7 @@ from scrubd.api.status import DiskStatus, Places
 from scrubd.api.verdict import judged
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from scrubd.linux.own_module import module_argv, module_env
 from scrubd.policy.health.verdict import LEVELS
 from scrubd.store.records import Verification, VerifyRequest

@@ -7,7 +7,7 @@ from scrubd.config.load import load_config
 from scrubd.config.notify import Notify
 from scrubd.config.report import config_warnings, settings_in_force
 from scrubd.config.settings import DEFAULT_PATH, Config
-from scrubd.text import counted
+from scrubd.core.text import counted
 
 
 def _summary(config: Config) -> list[str]:

@@ -14,9 +14,9 @@ from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
+from scrubd.core.errors import Exit, ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.errors import Exit, ScrubdError
-from scrubd.text import counted
+from scrubd.core.text import counted
 
 _RECHECK_WAIT_S = 60.0
 _RECHECK_POLL_S = 0.2

@@ -9,7 +9,7 @@ from rich.style import Style
 from rich.table import Table
 from rich.text import Text
 
-from scrubd.text import printable
+from scrubd.core.text import printable
 
 
 def console(*, stderr: bool = False) -> Console:

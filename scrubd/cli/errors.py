@@ -23,11 +23,11 @@ from scrubd.cli.findings import damaged_guests, pick_part, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
+from scrubd.core.errors import Exit, ScrubdError, UsageError
 from scrubd.core.ranges import Extent
-from scrubd.errors import Exit, ScrubdError, UsageError
+from scrubd.core.text import counted, shell_word
+from scrubd.core.units import KIB
 from scrubd.policy.comparison import open_differences
-from scrubd.text import counted, shell_word
-from scrubd.units import KIB
 
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
 _USUAL_ERRNOS = (None, "EIO", "ENODATA")  # those of a plain bad sector

@@ -11,10 +11,10 @@ from scrubd.api.status import (
 )
 from scrubd.cli import options
 from scrubd.config.settings import Config
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError
-from scrubd.text import printable, shell_word
+from scrubd.core.text import printable, shell_word
 
 _COLUMNS = 80
 

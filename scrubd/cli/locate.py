@@ -10,9 +10,9 @@ from scrubd.cli import control, options
 from scrubd.cli.findings import damaged_disks, damaged_guests, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
+from scrubd.core.errors import Exit, UsageError
 from scrubd.core.ranges import Extent
-from scrubd.errors import Exit, UsageError
-from scrubd.units import format_size
+from scrubd.core.units import format_size
 
 if TYPE_CHECKING:
     from scrubd.locate.location import Location

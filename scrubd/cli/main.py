@@ -9,7 +9,7 @@ import click
 from scrubd import __version__
 from scrubd.cli import streams
 from scrubd.cli.options import complain
-from scrubd.errors import Exit, ScrubdError, describe
+from scrubd.core.errors import Exit, ScrubdError, describe
 
 # Each lives in the module or folder of its name, and is imported only when it is called:
 # that keeps rich and NumPy out of the daemon, and `status` quick.

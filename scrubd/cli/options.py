@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from scrubd import units
-from scrubd.text import printable
+from scrubd.core import units
+from scrubd.core.text import printable
 
 config_option = click.option(
     "-c",

@@ -3,7 +3,7 @@
 import click
 
 from scrubd.cli import control, options
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
 
 
 @click.command()

@@ -11,9 +11,9 @@ from scrubd.cli.findings import Damaged, damaged_disks, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
+from scrubd.core.errors import Exit, ScrubdError, UsageError
 from scrubd.core.ranges import Extent
-from scrubd.errors import Exit, ScrubdError, UsageError
-from scrubd.units import format_size
+from scrubd.core.units import format_size
 
 if TYPE_CHECKING:
     from scrubd.locate.repair_verdict import Result

@@ -18,13 +18,13 @@ from scrubd.cli.findings import damaged_guests
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import FileKind, checked_target, replacing
+from scrubd.core.text import counted, shell_word
 from scrubd.linux.discovery.inventory import take_inventory
-from scrubd.output import FileKind, checked_target, replacing
 from scrubd.page.view import DiskView, Evidence
 from scrubd.store.database import Store
 from scrubd.store.records import Verification
-from scrubd.text import counted, shell_word
 
 _FIRMWARE = re.compile(r"^(?:Firmware Version|Revision): *(\S.*)", re.M)
 

@@ -16,16 +16,16 @@ from scrubd.cli import options
 from scrubd.cli.scan_findings import pass_on
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
+from scrubd.core.errors import Exit, ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
-from scrubd.errors import Exit, ScrubdError
+from scrubd.core.text import counted
+from scrubd.core.units import format_duration, format_size, format_speed
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
 from scrubd.linux.smart.query import ask_disk
 from scrubd.reader.scan import IdleWaiter, Scan, pieces_of, window_of
 from scrubd.reader.traffic import TrafficWatch
-from scrubd.text import counted
-from scrubd.units import format_duration, format_size, format_speed
 
 _RANGES_SHOWN_MAX = 50
 

@@ -10,9 +10,9 @@ from scrubd.cli import options
 from scrubd.cli.findings import pick_part
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError
 from scrubd.linux.disk import Disk
 from scrubd.reader.scan import Scan
 

@@ -11,11 +11,11 @@ import click
 from scrubd.api.wording import health_text
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.core.codec import encode
-from scrubd.errors import Exit, ScrubdError
+from scrubd.core.errors import Exit, ScrubdError
+from scrubd.core.text import printable
+from scrubd.core.units import DAY_S, HOUR_S, format_duration
 from scrubd.policy.health.verdict import Evidence, Health, judge
 from scrubd.policy.smart.report import COUNTS, SmartReport
-from scrubd.text import printable
-from scrubd.units import DAY_S, HOUR_S, format_duration
 
 if TYPE_CHECKING:
     from scrubd.linux.disk import Disk

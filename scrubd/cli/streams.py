@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from scrubd.errors import Exit
+from scrubd.core.errors import Exit
 
 
 class Output(io.FileIO):

@@ -5,7 +5,7 @@ import click
 from scrubd.api.client import ask
 from scrubd.cli import options
 from scrubd.config.load import load_config
-from scrubd.errors import Exit
+from scrubd.core.errors import Exit
 
 
 @click.command()

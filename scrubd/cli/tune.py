@@ -11,8 +11,8 @@ from scrubd.cli.modelling.text import paragraph, print_table
 from scrubd.cli.options import config_option, json_option, print_json, say
 from scrubd.config.load import load_config
 from scrubd.config.settings import Policy
+from scrubd.core.units import format_size
 from scrubd.models.plotting import check_plot_path
-from scrubd.units import format_size
 
 if TYPE_CHECKING:
     from scrubd.models.fleet.tuning import Recommendation, Tuning

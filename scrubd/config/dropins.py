@@ -2,7 +2,7 @@
 
 import os
 
-from scrubd.errors import ConfigError, describe
+from scrubd.core.errors import ConfigError, describe
 
 
 def folder_of(path: str) -> str:

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from scrubd.text import quoted
-from scrubd.units import DAY_S, HOUR_S, MINUTE_S, WEEK_S
+from scrubd.core.text import quoted
+from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S, WEEK_S
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _TIME = r"([0-9]{1,2})[:.]([0-9]{2})"

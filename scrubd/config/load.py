@@ -16,8 +16,8 @@ from scrubd.config.settings import (
     settings_of,
 )
 from scrubd.config.yamlfile import Node, parse_yaml, read_yaml
-from scrubd.errors import ConfigError
-from scrubd.units import format_size
+from scrubd.core.errors import ConfigError
+from scrubd.core.units import format_size
 
 _HOST = settings_of(Config)
 _POLICY = settings_of(Policy)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from scrubd.config import values
 from scrubd.config.yamlfile import Node, read_text
-from scrubd.errors import ConfigError
+from scrubd.core.errors import ConfigError
 
 URLS_MAX = 16
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9]{1,31}://\S*")

@@ -12,7 +12,7 @@ from pathlib import Path
 from scrubd.config.settings import DEFAULT_PATH, DISKS_MAX, Config, Policy, Setting, settings_of
 from scrubd.config.values import TRANSPORTS, WINDOWS_MAX
 from scrubd.config.yamlfile import DEPTH_MAX, FILE_BYTES_MAX, NODES_MAX
-from scrubd.units import format_size
+from scrubd.core.units import format_size
 
 _COLUMNS = 79
 _ORIGIN = "Written by `python -m scrubd.config.reference`; change scrubd/config/ instead."

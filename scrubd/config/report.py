@@ -10,7 +10,7 @@ from scrubd.config.hours import Hours
 from scrubd.config.notify import Notify
 from scrubd.config.settings import Config, DiskRule, Policy, settings_of
 from scrubd.config.values import Address, Rate, TlsFiles
-from scrubd.text import quoted, without_secrets
+from scrubd.core.text import quoted, without_secrets
 
 
 def settings_in_force(config: Config) -> dict[str, Any]:

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
-from scrubd import units
 from scrubd.config.hours import Hours, join_windows, parse_window
 from scrubd.config.yamlfile import Node
-from scrubd.text import quoted
+from scrubd.core import units
+from scrubd.core.text import quoted
 
 T = TypeVar("T")
 Reader = Callable[[Node, str], T]

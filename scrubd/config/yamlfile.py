@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 import yaml
 from yaml.reader import Reader, ReaderError
 
-from scrubd.errors import ConfigError, describe
-from scrubd.text import quoted
-from scrubd.units import MIB
+from scrubd.core.errors import ConfigError, describe
+from scrubd.core.text import quoted
+from scrubd.core.units import MIB
 
 FILE_BYTES_MAX = MIB
 DEPTH_MAX = 20

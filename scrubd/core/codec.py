@@ -10,7 +10,7 @@ import typing
 from functools import cache
 from typing import Any, Literal, TypeVar, cast
 
-from scrubd.units import format_time, parse_time
+from scrubd.core.units import format_time, parse_time
 
 T = TypeVar("T")
 

@@ -3,8 +3,8 @@
 import time
 from dataclasses import dataclass
 
+from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S
 from scrubd.linux.sysfs import read_text
-from scrubd.units import DAY_S, HOUR_S, MINUTE_S
 
 _JUMP_S = 2.0
 _SET_WITHIN_S = 15 * MINUTE_S  # of its boot, a host without a battery clock has learnt the time

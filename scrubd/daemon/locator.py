@@ -17,13 +17,14 @@ from typing import Any
 
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.core.units import DAY_S, HOUR_S, MIB, MINUTE_S
 from scrubd.daemon.disk.sorting import SortJob
 from scrubd.daemon.disk.state import WORKING, DiskState
 from scrubd.daemon.log import fields, log_bug
 from scrubd.daemon.registry import Registry
-from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import array_hold, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.disk import Disk
@@ -35,7 +36,6 @@ from scrubd.locate import md_check
 from scrubd.policy.differences import Sorted
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.reader.traffic import own_reads
-from scrubd.units import DAY_S, HOUR_S, MIB, MINUTE_S
 
 log = logging.getLogger(__name__)
 

@@ -43,6 +43,8 @@ from scrubd.api.verify import temporary_config
 from scrubd.config.load import load_config
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
+from scrubd.core.errors import Exit, ScrubdError
+from scrubd.core.text import counted, printable
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.snapshot import Snapshot
 from scrubd.daemon.locator import Locator
@@ -59,11 +61,9 @@ from scrubd.daemon.serve.commands import Commands, Request
 from scrubd.daemon.serve.control import ControlServer, ReadOnlyServer
 from scrubd.daemon.serve.exporter import Exporter
 from scrubd.daemon.serve.metrics import Collector
-from scrubd.errors import Exit, ScrubdError
 from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.store.database import Store, StoreError
 from scrubd.store.folder import FolderBusyError, locked_folder
-from scrubd.text import counted, printable
 
 log = logging.getLogger(__name__)
 

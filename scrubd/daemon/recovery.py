@@ -10,14 +10,14 @@ from scrubd.core.codec import decode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import round_up
 from scrubd.core.reads import Geometry
+from scrubd.core.text import counted
+from scrubd.core.units import MIB
 from scrubd.daemon.clock import ClockMark
 from scrubd.daemon.notify.backlog import Backlog, stored_backlogs
 from scrubd.policy.memory import Memory
 from scrubd.store.database import DamagedError, Store
 from scrubd.store.records import DiskRecord, StoredDisk
 from scrubd.store.rows import Remnant
-from scrubd.text import counted
-from scrubd.units import MIB
 
 log = logging.getLogger(__name__)
 

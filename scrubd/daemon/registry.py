@@ -9,8 +9,10 @@ from contextlib import suppress
 from functools import partial
 
 from scrubd.config.settings import Config
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Findings
 from scrubd.core.reads import Geometry
+from scrubd.core.units import MIB, MINUTE_S
 from scrubd.daemon.background import JobQueue
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.snapshot import Snapshot
@@ -18,7 +20,6 @@ from scrubd.daemon.disk.state import Arrival, DiskState
 from scrubd.daemon.disk.worker import Worker
 from scrubd.daemon.log import fields, flush_log
 from scrubd.daemon.save_queue import SaveQueue
-from scrubd.errors import ScrubdError
 from scrubd.linux.conditions import on_battery
 from scrubd.linux.discovery.docks import dock_of, guest_id, place_in
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
@@ -28,7 +29,6 @@ from scrubd.linux.io import buffers
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
 from scrubd.store.records import DiskRecord, StoredDisk, VerifyRequest
-from scrubd.units import MIB, MINUTE_S
 
 log = logging.getLogger(__name__)
 

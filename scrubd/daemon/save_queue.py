@@ -5,7 +5,7 @@ import threading
 import time
 from enum import Enum, auto
 
-from scrubd.units import MINUTE_S
+from scrubd.core.units import MINUTE_S
 
 _APART_S = 5.0
 _FINDINGS_APART_S, _AWAITED_APART_S = 2.0, 0.6  # in a flood; and if a report waits for them

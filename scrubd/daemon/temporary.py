@@ -7,8 +7,8 @@ last line on standard error.
 import os
 import sys
 
+from scrubd.core.errors import ScrubdError
 from scrubd.daemon.main import run
-from scrubd.errors import ScrubdError
 from scrubd.store.folder import FolderBusyError
 
 if __name__ == "__main__":

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from scrubd.config.settings import Policy
-from scrubd.errors import AmbiguousError
+from scrubd.core.errors import AmbiguousError
+from scrubd.core.text import quoted
 from scrubd.linux.sysfs import user_path
 from scrubd.policy.decisions import Drive
-from scrubd.text import quoted
 
 Medium = Literal["hdd", "flash", "none"]
 _CHOICES_MAX = 24

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from scrubd.errors import ScrubdError, describe
-from scrubd.units import MIB, format_duration, format_size
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.units import MIB, format_duration, format_size
 
 OUTPUT_BYTES_MAX = 4 * MIB
 SBIN_FOLDERS = ("/usr/local/sbin", "/usr/sbin", "/sbin")

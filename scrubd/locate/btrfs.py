@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet, round_down
-from scrubd.errors import ScrubdError
+from scrubd.core.units import GIB, KIB, MIB
 from scrubd.linux.layers import btrfs
 from scrubd.linux.layers.btrfs import ChunkStripe, Filesystem
 from scrubd.linux.layers.fsmap import Ownership
@@ -19,7 +20,6 @@ from scrubd.locate import files
 from scrubd.locate.answers import Answer, Claims, Repairer, Vacancy, cut
 from scrubd.locate.free_space import LISTED_AS_FREE, unclean, vacant
 from scrubd.locate.gaps import after_filesystem, blank
-from scrubd.units import GIB, KIB, MIB
 
 _SUPERBLOCKS = [Extent(start, start + 4 * KIB) for start in (64 * KIB, 64 * MIB, 256 * GIB)]
 _FOR_BOOT_LOADERS = Extent(0, MIB)

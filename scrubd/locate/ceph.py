@@ -3,11 +3,11 @@
 import re
 
 from scrubd.core.ranges import RangeSet
+from scrubd.core.units import KIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.partition_table import read_part
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Answer, Claims, NextStep, Repairer
-from scrubd.units import KIB
 
 _LABEL_BYTES = 4 * KIB
 # In BlueStore's label, each key and each value follows its length.

@@ -15,9 +15,9 @@ from typing import Any
 
 from scrubd.config.settings import Policy
 from scrubd.core.codec import decode, encode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import GRAVEST_FIRST, Finding
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.layers.queries import TimeLimit

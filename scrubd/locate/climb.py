@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError, describe
 from scrubd.linux.layers.btrfs import filesystem_of
 from scrubd.linux.layers.queries import NotStartedError, TimeLimit
 from scrubd.linux.layers.volume import Volume

@@ -1,7 +1,7 @@
 """The top of a stack: finds out what a volume holds, and hands it to the module for that."""
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import RangeSet
-from scrubd.errors import ScrubdError
 from scrubd.linux.layers.btrfs import filesystem_of
 from scrubd.linux.layers.queries import NotStartedError, TimeLimit, probe
 from scrubd.linux.layers.volume import Volume

@@ -7,8 +7,9 @@ from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
-from scrubd.errors import ScrubdError
+from scrubd.core.units import MIB
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.layers.debugfs import Debugfs
 from scrubd.linux.layers.queries import TimeLimit
@@ -33,7 +34,6 @@ from scrubd.policy.differences import (
     is_made_since,
 )
 from scrubd.policy.sorter import sort_differences
-from scrubd.units import MIB
 
 SEARCH_BYTES_MAX = 1000 * MIB  # ext4 and NTFS are asked about no more at once
 _SEARCHES_MAX = 16

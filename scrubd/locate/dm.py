@@ -1,7 +1,8 @@
 """From a device to the device mapper's volumes on it: LVM, LUKS, multipath and kpartx."""
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
+from scrubd.core.text import shell_word
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.layers.queries import (
     Target,
@@ -14,7 +15,6 @@ from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Answer, Claims, Step, Vacancy, answered, chunks, shifted
 from scrubd.locate.dm_raid import through_raid, volume_name
 from scrubd.locate.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
-from scrubd.text import shell_word
 
 _LAYERS_BY_UUID = {"LVM-": "lvm", "CRYPT-LUKS": "luks", "mpath-": "multipath", "part": "partition"}
 

@@ -3,15 +3,15 @@
 import re
 from itertools import pairwise
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
+from scrubd.core.text import shell_word
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.layers.md import STRIPE_BYTES
 from scrubd.linux.layers.queries import Target, TimeLimit, mapping_status
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate import md, md_layouts
 from scrubd.locate.answers import Answer, Claims, NextStep, Repairer, Step, answered, chunks
-from scrubd.text import shell_word
 
 # The level and the layout in md's numbers, as in drivers/md/dm-raid.c.
 _WITH_PARITY = {

@@ -6,8 +6,8 @@ given. What lies outside it is left out.
 
 from collections.abc import Iterator, Sequence
 
+from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.core.ranges import Extent, RangeSet, round_up
-from scrubd.errors import ScrubdError, UsageError
 
 # badblocks, e2fsck and mke2fs all keep a bad block's number in 32 bits.
 _BLOCKS_MAX = 2**32

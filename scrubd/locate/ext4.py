@@ -7,9 +7,9 @@ table, it would record a filesystem error, and with errors=remount-ro take the f
 from collections.abc import Iterator, Mapping
 from itertools import islice
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
 from scrubd.linux.layers.debugfs import BATCH_MAX, INODES_PER_RUN, ROOT_INODE, Debugfs, Inode
 from scrubd.linux.layers.queries import NotStartedError, TimeLimit
 from scrubd.linux.layers.volume import Volume

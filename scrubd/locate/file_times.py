@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.debugfs import ROOT_INODE, Debugfs
 from scrubd.linux.layers.ntfs import ROOT, Ntfs

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet, round_down
+from scrubd.core.units import KIB, MIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.partition_table import read_part
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Answer, Vacancy, cut
 from scrubd.locate.free_space import vacant
-from scrubd.units import KIB, MIB
 
 _PIECE_BYTES, _PAGE_BYTES = 64 * KIB, 4 * KIB
 _END_BYTES = 2 * MIB  # a partition starts within so much of a gap's start

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from scrubd.core.errors import UsageError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import UsageError
+from scrubd.core.text import counted, shell_word
+from scrubd.core.units import HOUR_S
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.tools import GiveWay
@@ -16,8 +18,6 @@ from scrubd.locate.climb import Trail, climb
 from scrubd.locate.mend_steps import without_redundancy
 from scrubd.locate.parity_steps import Protection, protection_at, with_parity
 from scrubd.locate.repair_steps import with_redundancy
-from scrubd.text import counted, shell_word
-from scrubd.units import HOUR_S
 
 TIME_LIMIT_S = HOUR_S
 

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
+from scrubd.core.text import shell_word
 from scrubd.linux.layers.md import Array, Member, is_array, read_array
 from scrubd.linux.layers.queries import NotStartedError, TimeLimit
 from scrubd.linux.layers.volume import Volume
@@ -21,7 +22,6 @@ from scrubd.locate.answers import (
     chunks,
 )
 from scrubd.locate.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
-from scrubd.text import shell_word
 
 _LEVELS = ("raid0", "raid1", "raid4", "raid5", "raid6", "raid10")
 

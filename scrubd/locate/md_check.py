@@ -17,15 +17,15 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import refuse_device
 from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
-from scrubd.devices import refuse_device
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.units import KIB, MINUTE_S, format_duration
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.layers.md import read_array, set_sync
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.sysfs import list_dir, read_bytes, system_path
-from scrubd.units import KIB, MINUTE_S, format_duration
 
 # A drive can take minutes over one bad sector.
 CHECK_S_MAX = 10 * MINUTE_S

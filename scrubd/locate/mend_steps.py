@@ -3,10 +3,10 @@
 import re
 
 from scrubd.core.findings import Status
+from scrubd.core.text import shell_word
 from scrubd.linux.mounts import read_mounts
 from scrubd.locate.answers import Answer, NextStep
 from scrubd.locate.climb import Trail
-from scrubd.text import shell_word
 
 # The filesystems in which scrubd-mend can find a file's blocks, and write them where they lie.
 IN_PLACE = ("ext2", "ext3", "ext4", "xfs")

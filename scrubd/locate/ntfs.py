@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.fsmap import Ownership
 from scrubd.linux.layers.ntfs import ROOT, TABLE, Ntfs

@@ -3,10 +3,10 @@
 import struct
 
 from scrubd.core.proof import Check, not_shown
+from scrubd.core.units import KIB
 from scrubd.linux.layers.ntfs import JOURNAL, Ntfs
 from scrubd.linux.mounts import Mounted
 from scrubd.locate.free_space import IN_GOOD_ORDER, unclean
-from scrubd.units import KIB
 
 _PAGE_BYTES = 4 * KIB
 _RESTART_PAGE = struct.Struct("<4s20xH2xh")  # magic, where its area is, major version

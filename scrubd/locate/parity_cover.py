@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.locate.file_times import dates_of
 from scrubd.locate.location import Location

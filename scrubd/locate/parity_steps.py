@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
+from scrubd.core.text import shell_word
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import NextStep
 from scrubd.store.parity_links import parity_made_s, parity_of
-from scrubd.text import shell_word
 
 
 class Protection(NamedTuple):

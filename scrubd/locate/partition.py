@@ -1,8 +1,8 @@
 """MBR and GPT partitions, and loop devices, which are windows in the same way."""
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check, failed
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
 from scrubd.linux.block import SECTOR_BYTES, block_at
 from scrubd.linux.layers.partition_table import PartitionTable, read_table
 from scrubd.linux.layers.queries import TimeLimit, probe

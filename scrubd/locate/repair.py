@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.units import MIB, format_size
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers import btrfs as btrfs_calls
 from scrubd.linux.layers.queries import TimeLimit, sectors_written
@@ -16,7 +17,6 @@ from scrubd.locate.answers import NextStep, Repairer, cut
 from scrubd.locate.climb import climb
 from scrubd.locate.location import TIME_LIMIT_S, Location, locate, ranges_on
 from scrubd.locate.repair_verdict import Report, Result, judge
-from scrubd.units import MIB, format_size
 
 _READS_AFTER = 4  # a place that fails now and then must not pass on one lucky read
 _LACKS = {

@@ -1,9 +1,9 @@
 """The next step for a place that some layer holds a second time."""
 
 from scrubd.core.findings import Status
+from scrubd.core.text import shell_word
 from scrubd.locate.answers import NextStep, Repairer
 from scrubd.locate.climb import Trail
-from scrubd.text import shell_word
 
 
 def with_redundancy(trail: Trail, repairer: Repairer, status: Status, disk: str) -> NextStep:

@@ -13,6 +13,7 @@ from typing import Any
 
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.core.units import KIB, MIB
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.debugfs import Debugfs
@@ -26,7 +27,6 @@ from scrubd.locate.file_times import dates_of
 from scrubd.locate.gaps import is_blank
 from scrubd.locate.location import Location
 from scrubd.policy.differences import FileTimes
-from scrubd.units import KIB, MIB
 
 _EXT = ("ext2", "ext3", "ext4")
 _EXT_SUPERBLOCK = (KIB, KIB)  # its offset and its length

@@ -10,11 +10,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from scrubd.core.ranges import Extent, round_down, round_up
+from scrubd.core.text import shell_word
 from scrubd.linux.layers import fsmap
 from scrubd.linux.layers.snapraid_config import SnapraidConfig, read_config
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Answer, Claims, NextStep, Step
-from scrubd.text import shell_word
 
 _IN_PLACE = ("ext2", "ext3", "ext4", "xfs")
 

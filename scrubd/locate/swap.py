@@ -5,11 +5,11 @@ import uuid
 from os import fsdecode
 
 from scrubd.core.ranges import RangeSet
+from scrubd.core.text import shell_word
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.partition_table import read_part
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import Claims, answered
-from scrubd.text import shell_word
 
 _NAMES = struct.Struct("=1036x16s16s")  # the UUID and the label
 

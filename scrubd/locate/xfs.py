@@ -9,8 +9,8 @@ import stat
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet, round_down
-from scrubd.errors import ScrubdError
 from scrubd.linux.layers import fsmap
 from scrubd.linux.layers.fsmap import Ownership
 from scrubd.linux.layers.queries import TimeLimit

@@ -1,7 +1,7 @@
 """An XFS that is not mounted. Every file is asked where it lies, since files can share a block."""
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
 from scrubd.linux.layers.queries import NotStartedError, TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.layers.xfs_db import XfsDb

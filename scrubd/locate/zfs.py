@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.text import shell_word
 from scrubd.linux.layers.queries import unless_in_use
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.layers.zfs_label import read_label
 from scrubd.linux.layers.zfs_state import pool_state
 from scrubd.locate.answers import Answer, Claims, Repairer
-from scrubd.text import shell_word
 
 _DESTROYED, _SPARE, _CACHE = 2, 3, 4
 _REDUNDANT = ("mirror", "raidz", "draid")

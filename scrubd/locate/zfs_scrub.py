@@ -5,14 +5,14 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
+from scrubd.core.text import shell_word
+from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S
 from scrubd.linux.layers.queries import complaint
 from scrubd.linux.layers.zfs_label import read_label
 from scrubd.linux.tools import run_tool
 from scrubd.locate.answers import NextStep, Repairer
 from scrubd.locate.repair_verdict import Report
-from scrubd.text import shell_word
-from scrubd.units import DAY_S, HOUR_S, MINUTE_S
 
 _WAIT_S_MAX = 30 * DAY_S
 

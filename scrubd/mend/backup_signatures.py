@@ -1,6 +1,7 @@
 """Tries a backup's bytes against the signatures that the daemon took while the sectors read."""
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import MIB
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.locate.answers import cut
 from scrubd.locate.file_times import dates_of
@@ -12,7 +13,6 @@ from scrubd.mend.ways import Group
 from scrubd.policy.differences import FileTimes
 from scrubd.signatures.signature import sign
 from scrubd.signatures.vouch import stored_signatures
-from scrubd.units import MIB
 
 _WORST_FIRST: tuple[Signed, ...] = ("disproves", "differs", "nothing", "matches", "proves")
 

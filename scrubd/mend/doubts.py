@@ -8,9 +8,9 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from scrubd.core.output import replacing
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.mend.subject import Subject
-from scrubd.output import replacing
 
 _SPANS_MAX = 10_000
 

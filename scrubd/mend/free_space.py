@@ -10,8 +10,8 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from scrubd.core.errors import describe
 from scrubd.core.ranges import Extent, RangeSet, round_down
-from scrubd.errors import describe
 from scrubd.linux.layers import fsmap
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Write, write_direct

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from scrubd.core.proof import Check, not_shown
 from scrubd.core.ranges import RangeSet
+from scrubd.core.text import shell_word
+from scrubd.core.units import format_size
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.layers.xfs_db import XfsDb
@@ -24,8 +26,6 @@ from scrubd.mend.plan import Job, Plan, RefusedError, Result
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.ways import Group, grouped, leave_others
-from scrubd.text import shell_word
-from scrubd.units import format_size
 
 _WAY_ON = (
     "If you trust the backup, replace the whole file with it, and then run scrubd errors --ack. "

@@ -18,9 +18,11 @@ from scrubd.api.scans import open_scan
 from scrubd.api.wording import TRAP_WARNING
 from scrubd.cli.progress import progress
 from scrubd.config.settings import Config
+from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
+from scrubd.core.text import shell_word
+from scrubd.core.units import MIB, format_time
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import NextStep, cut
 from scrubd.locate.climb import Trail
@@ -41,8 +43,6 @@ from scrubd.parity.prover import DATED, READ_AGAIN, Prover
 from scrubd.parity.report import LOST, Cause, Report
 from scrubd.parity.source import KeepingSource
 from scrubd.parity.spool import Spool
-from scrubd.text import shell_word
-from scrubd.units import MIB, format_time
 
 _NAMES_MAX = 10
 _LEFT_ALONE = "it has changed, and is left alone; `scrubd parity check` says if a write did that"

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
+from scrubd.core.output import replacing, sync_folder
 from scrubd.mend.own_writes import OwnWrites
-from scrubd.output import replacing, sync_folder
 from scrubd.store.folder import make_state_dir
 
 

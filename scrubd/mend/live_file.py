@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+from scrubd.core.errors import describe
 from scrubd.core.ranges import Extent
-from scrubd.errors import describe
 from scrubd.linux.layers import fsmap
 from scrubd.linux.layers.fsmap import FileMap
 from scrubd.linux.sysfs import read_text

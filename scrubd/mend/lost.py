@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from scrubd.api.wording import TRAP_WARNING
 from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import KIB
 from scrubd.locate.answers import cut
 from scrubd.mend import verdict
 from scrubd.mend.journal import Journal, Piece
@@ -15,7 +16,6 @@ from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write
 from scrubd.mend.verdict import PRESENT, UNPROVEN, Checks
-from scrubd.units import KIB
 
 _PIECE_BYTES = 64 * KIB
 _OWN_BYTES = not_shown(

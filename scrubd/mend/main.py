@@ -15,7 +15,7 @@ from scrubd import __version__
 from scrubd.cli import options
 from scrubd.cli.main import run_program
 from scrubd.config.load import load_config
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
 from scrubd.mend.backup import Backup
 from scrubd.mend.choice import Choice
 from scrubd.mend.from_backup import plan_restore

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from scrubd.output import replacing
+from scrubd.core.output import replacing
 from scrubd.policy.differences import FileTimes
 
 _FILES_MAX = 1000

@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from scrubd.core.errors import describe
+from scrubd.core.output import replacing
 from scrubd.core.proof import Check, proven
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import describe
+from scrubd.core.units import MIB
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import cut
 from scrubd.locate.climb import Trail
@@ -20,11 +22,9 @@ from scrubd.mend.plan import RefusedError, Result
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write, uninterrupted
-from scrubd.output import replacing
 from scrubd.parity.columns import is_blank
 from scrubd.parity.prover import READ_AGAIN, Prover
 from scrubd.parity.spool import Spool
-from scrubd.units import MIB
 
 _SECTOR_FIELDS = (6, 13)  # of a device's `stat`: written and discarded
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from scrubd.errors import describe
+from scrubd.core.errors import describe
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.programs import programs_using

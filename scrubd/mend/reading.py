@@ -1,8 +1,8 @@
 """The reads that go before and after every write."""
 
+from scrubd.core.errors import ScrubdError, describe_errno
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Outcome
-from scrubd.errors import ScrubdError, describe_errno
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.answers import cut

@@ -9,13 +9,13 @@ import click
 from scrubd.cli import options
 from scrubd.cli.findings import wrapped
 from scrubd.core.codec import encode
+from scrubd.core.errors import Exit, ScrubdError, describe
 from scrubd.core.ranges import RangeSet
-from scrubd.errors import Exit, ScrubdError, describe
+from scrubd.core.text import counted
+from scrubd.core.units import format_size
 from scrubd.mend.journal import Journal
 from scrubd.mend.plan import Job, Plan, Result, refusals
 from scrubd.mend.subject import Subject
-from scrubd.text import counted
-from scrubd.units import format_size
 
 
 @dataclass

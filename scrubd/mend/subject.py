@@ -10,10 +10,11 @@ from scrubd.api.disks import named_disk
 from scrubd.api.status import DiskStatus, FindingStatus, Mended
 from scrubd.cli.findings import pick_part
 from scrubd.config.settings import Config
+from scrubd.core.errors import AmbiguousError, ScrubdError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.core.reads import Geometry
-from scrubd.errors import AmbiguousError, ScrubdError
+from scrubd.core.text import shell_word
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
@@ -23,7 +24,6 @@ from scrubd.locate.climb import Trail, climb
 from scrubd.locate.location import TIME_LIMIT_S
 from scrubd.mend.choice import Choice
 from scrubd.mend.reading import Reader
-from scrubd.text import shell_word
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError, describe
 from scrubd.linux.layers.volume import Volume
 from scrubd.locate.climb import Trail
 

@@ -7,6 +7,7 @@ from functools import partial
 
 from scrubd.core.proof import not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.text import shell_word
 from scrubd.mend.journal import Journal, Padding, Piece
 from scrubd.mend.live_file import LiveFile
 from scrubd.mend.lost import rewrite_lost
@@ -15,7 +16,6 @@ from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place
 from scrubd.mend.verdict import PRESENT, READS_BACK
-from scrubd.text import shell_word
 
 _NOWHERE = Extent(0, 0)
 _UNCHANGED = proven(PRESENT, "it has the bytes that it had when the killed run began to write")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.text import shell_word
 from scrubd.linux.layers.debugfs import Debugfs
 from scrubd.linux.layers.fsmap import FileMap
 from scrubd.linux.layers.queries import TimeLimit
@@ -28,7 +29,6 @@ from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target
 from scrubd.policy.differences import FileTimes
-from scrubd.text import shell_word
 
 
 class Parity(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from scrubd.errors import ScrubdError, UsageError, describe
+from scrubd.core.errors import ScrubdError, UsageError, describe
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis

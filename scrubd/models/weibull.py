@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from scrubd.text import quoted
-from scrubd.units import HOUR_S, YEAR_S, parse_duration, parse_percent
+from scrubd.core.text import quoted
+from scrubd.core.units import HOUR_S, YEAR_S, parse_duration, parse_percent
 
 YEAR_H = YEAR_S / HOUR_S
 # A disk with a SMART warning is this many times as likely to fail, at every later moment.

@@ -7,8 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
+from scrubd.core.units import KIB
 from scrubd.linux.layers.queries import TimeLimit, probe
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, all_mounts, read_mounts
@@ -20,7 +21,6 @@ from scrubd.parity.fileformat import Header
 from scrubd.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.parity.report import LOST, Report
 from scrubd.policy.differences import Difference, Differences, Signed, Sorted
-from scrubd.units import KIB
 
 _EXPLAINED = ("written", "not compared")
 _SMALL_BYTES_MAX = 128 * KIB  # of a file that one stray write could spoil throughout

@@ -2,9 +2,9 @@
 
 import threading
 
+from scrubd.core.units import MIB
 from scrubd.parity.layout import SECTOR_BYTES
 from scrubd.parity.xor import Data, xor_into
-from scrubd.units import MIB
 
 _ZEROS = bytes(MIB)
 

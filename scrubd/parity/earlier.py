@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
+from scrubd.core.text import counted, shell_word
+from scrubd.core.units import format_size
 from scrubd.linux.disk import Disk
 from scrubd.parity.changes import sort_changes
 from scrubd.parity.check import check_disk
 from scrubd.parity.fileformat import ParityFile
 from scrubd.parity.identity import OtherDiskError
 from scrubd.parity.source import Source
-from scrubd.text import counted, shell_word
-from scrubd.units import format_size
 
 
 @dataclass(frozen=True)

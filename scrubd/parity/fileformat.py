@@ -14,12 +14,12 @@ from dataclasses import astuple, dataclass
 from itertools import starmap
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.text import shell_word
+from scrubd.core.units import KIB
 from scrubd.parity.layout import BLOCK_BYTES, Layout
 from scrubd.parity.xor import Data
-from scrubd.text import shell_word
-from scrubd.units import KIB
 
 MAGIC = b"SCRUBPAR"
 VERSION = 2

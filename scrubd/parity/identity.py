@@ -1,14 +1,14 @@
 """Tells a parity file's own disk, and a copy of that disk, from any other by sample blocks."""
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
+from scrubd.core.text import quoted
+from scrubd.core.units import format_size
 from scrubd.parity.columns import is_blank
 from scrubd.parity.fileformat import SAMPLES_MAX, ParityFile, Sample, digest_of
 from scrubd.parity.layout import BLOCK_BYTES
 from scrubd.parity.source import Source
 from scrubd.parity.xor import Data
-from scrubd.text import quoted
-from scrubd.units import format_size
 
 _ENOUGH = 8  # samples to judge by
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import isqrt
 
 from scrubd.core.ranges import Extent, round_up
-from scrubd.units import KIB, MIB, SIZE_BYTES_MAX
+from scrubd.core.units import KIB, MIB, SIZE_BYTES_MAX
 
 SECTOR_BYTES = 512  # the finest that damage is told apart, on any disk
 BLOCK_BYTES = 4 * KIB  # a whole number of sectors, on any disk

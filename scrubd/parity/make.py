@@ -6,11 +6,12 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import FileKind, checked_target, replacing
 from scrubd.core.ranges import RangeSet
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.text import quoted
 from scrubd.linux.conditions import holds_path
 from scrubd.linux.disk import Disk
-from scrubd.output import FileKind, checked_target, replacing
 from scrubd.parity.columns import Columns, is_blank
 from scrubd.parity.earlier import Need, need_of, refusal
 from scrubd.parity.fileformat import (
@@ -24,7 +25,6 @@ from scrubd.parity.fileformat import (
 from scrubd.parity.identity import Sampler
 from scrubd.parity.source import SharedSource, Source
 from scrubd.parity.sweep import Segment, sweep
-from scrubd.text import quoted
 
 _PARITY = FileKind("a parity file", MAGIC, "disk.parity")
 

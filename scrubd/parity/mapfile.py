@@ -4,8 +4,8 @@ import os
 import re
 import stat
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError, describe
 
 _NUMBER = rb"(0[xX][0-9a-fA-F]{1,16}|0|[1-9][0-9]{0,18})"
 _STATUS = re.compile(rb"%s\s+[-?*/FG+](\s+[0-9]+)?" % _NUMBER)

@@ -3,7 +3,7 @@
 import time
 from contextlib import suppress
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.linux.layers.queries import TimeLimit, ask

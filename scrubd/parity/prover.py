@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check, Proof, proven
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
+from scrubd.core.units import KIB, MIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.debugfs import Debugfs
 from scrubd.linux.layers.queries import TimeLimit, ask
@@ -26,7 +27,6 @@ from scrubd.parity.layout import BLOCK_BYTES
 from scrubd.parity.report import LOST, Damage, Report
 from scrubd.policy.differences import FileTimes
 from scrubd.policy.old_data import Facts, Made, are_present
-from scrubd.units import KIB, MIB
 
 PRESENT = "present"  # the name of the check
 EXT = ("ext2", "ext3", "ext4")

@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import ScrubdError
 from scrubd.parity.layout import SEGMENT_BYTES_MIN
 
 RANGES_MAX = 10_000  # of each kind, so that a flood of changes hides no lost sector

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, ReadResult
-from scrubd.errors import ScrubdError
 from scrubd.parity.columns import is_blank
 from scrubd.parity.layout import BLOCK_BYTES
 from scrubd.parity.spool import Spool

@@ -5,8 +5,8 @@ import tempfile
 from bisect import bisect_right, insort
 from operator import itemgetter
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError, describe
 from scrubd.parity.columns import is_blank
 
 

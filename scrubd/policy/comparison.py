@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from scrubd.core.proof import Check, failed, not_shown, proven
+from scrubd.core.text import counted
+from scrubd.core.units import format_size
 from scrubd.policy.differences import Tally
-from scrubd.text import counted
-from scrubd.units import format_size
 
 _NAMES_SHOWN_MAX = 10
 

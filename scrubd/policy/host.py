@@ -3,9 +3,9 @@
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
+from scrubd.core.units import HOUR_S, MIB
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.policy.smart.self_tests import Kind, SelfTestTurns
-from scrubd.units import HOUR_S, MIB
 
 WAKES_APART_S = 30.0
 _SLACK_S = 0.05  # of unused time may be made up, which absorbs late timers

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
 from scrubd.core.reads import Geometry
+from scrubd.core.units import DAY_S
 from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.log import FaultLog
 from scrubd.policy.power.sleep import Sleep
@@ -16,7 +17,6 @@ from scrubd.policy.schedule.deadline import Deadline
 from scrubd.policy.schedule.order import layout_for
 from scrubd.policy.schedule.passes import Passes
 from scrubd.policy.window_sum import WindowSum
-from scrubd.units import DAY_S
 
 
 @dataclass

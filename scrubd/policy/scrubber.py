@@ -11,6 +11,7 @@ from scrubd.config.settings import Policy
 from scrubd.core.findings import Finding, Findings
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.units import MINUTE_S
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, Wait
 from scrubd.policy.faults.tasks import Task, Tasks
 from scrubd.policy.health.verdict import Level
@@ -22,7 +23,6 @@ from scrubd.policy.power.sleep import presumed_sleeper
 from scrubd.policy.power.waking import WakeControl
 from scrubd.policy.schedule.agenda import Job
 from scrubd.policy.schedule.order import layout_for
-from scrubd.units import MINUTE_S
 
 _HELD_POLL_S = 5.0
 _READING_FOR = {

@@ -6,9 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
+from scrubd.core.errors import ScrubdError, UsageError, describe_errno
 from scrubd.core.ranges import Extent, round_down, round_up
 from scrubd.core.reads import Geometry, ReadResult
-from scrubd.errors import ScrubdError, UsageError, describe_errno
+from scrubd.core.units import format_size
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.policy.decisions import Trouble, Wait
@@ -18,7 +19,6 @@ from scrubd.policy.schedule.order import layout_for
 from scrubd.policy.smart.report import SmartReport
 from scrubd.reader.loop import Observer, read_loop
 from scrubd.reader.traffic import TrafficWatch
-from scrubd.units import format_size
 
 _RETURN_S_MAX, _REOPEN_EVERY_S = 20.0, 0.5
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError, describe
 from scrubd.signatures.history import History, history_path, load_history
 from scrubd.signatures.kept import Kept
 from scrubd.signatures.notes import load_note, pack_note, save_note

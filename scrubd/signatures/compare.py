@@ -8,7 +8,7 @@ from itertools import combinations
 from operator import xor
 from typing import NamedTuple
 
-from scrubd.errors import ScrubdError, UsageError
+from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.signatures.fileformat import BATCH_ENTRIES, ENTRY, SignatureFile, entries_of, marks_of
 from scrubd.signatures.report import Report
 from scrubd.signatures.signature import Entry, Mark

@@ -6,11 +6,11 @@ from dataclasses import replace
 from itertools import chain, groupby, islice
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import MIB
 from scrubd.policy.differences import EXPLAINED, Difference, Differences, Exemption, Sorted, Tally
 from scrubd.signatures.buffered_table import BufferedTable
 from scrubd.signatures.table import PINNED, Record
 from scrubd.signatures.unsorted import Unsorted
-from scrubd.units import MIB
 
 _EARLY_BYTES_MAX = 512 * MIB  # of one search before the pass has ended
 _LEFT_OVER_MAX = 1024

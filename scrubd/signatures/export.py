@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.linux.disk import Disk
 from scrubd.signatures.fileformat import BATCH_ENTRIES, Header
 from scrubd.signatures.history import load_history

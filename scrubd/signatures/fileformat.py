@@ -15,11 +15,11 @@ from itertools import islice, starmap
 from typing import BinaryIO
 
 from scrubd.config.values import SEGMENT_BYTES_MAX
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.units import SIZE_BYTES_MAX
 from scrubd.policy.differences import Signed
 from scrubd.signatures.signature import Entry, Mark, sign
-from scrubd.units import SIZE_BYTES_MAX
 
 MAGIC = b"SCRUBSIG"
 VERSION = 2

@@ -4,9 +4,8 @@ import json
 from typing import TypeVar
 
 from scrubd.core.codec import decode, encode
-from scrubd.devices import refuse_device
-from scrubd.errors import ScrubdError
-from scrubd.output import replacing
+from scrubd.core.errors import ScrubdError
+from scrubd.core.output import refuse_device, replacing
 from scrubd.signatures.signature import sign
 
 T = TypeVar("T")

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
-from scrubd.errors import ScrubdError, describe
-from scrubd.output import FileKind, checked_target, replacing
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import FileKind, checked_target, replacing
 from scrubd.signatures.fileformat import MAGIC, Header, write_signatures
 from scrubd.signatures.signature import Entry, Mark
 

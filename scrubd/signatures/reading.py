@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
-from scrubd.errors import ScrubdError
+from scrubd.core.text import quoted
 from scrubd.linux.io.device import Device
 from scrubd.policy.differences import Difference, Differences
 from scrubd.reader.scan import Scan
@@ -12,7 +13,6 @@ from scrubd.signatures.fileformat import Header, SignatureFile
 from scrubd.signatures.report import Report
 from scrubd.signatures.signature import UNREADABLE, Entry, Mark, sign
 from scrubd.signatures.span import check_aligned, choose_span
-from scrubd.text import quoted
 
 
 class SegmentReader:

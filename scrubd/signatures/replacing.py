@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from itertools import count
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from scrubd.policy.comparison import listed
 from scrubd.policy.differences import EXPLAINED, Differences, Sorted
 from scrubd.signatures.fileformat import Header, open_signatures

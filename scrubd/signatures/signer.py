@@ -13,6 +13,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import format_size
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.policy.differences import WRITEBACK_S, Signed, Tally
@@ -23,7 +24,6 @@ from scrubd.signatures.differing import Differing
 from scrubd.signatures.history import History, Sitting
 from scrubd.signatures.table import PINNED, Record, Watch, next_generation, table_path
 from scrubd.signatures.writes import Look, counted_a_read, look_at
-from scrubd.units import format_size
 
 log = logging.getLogger(__name__)
 

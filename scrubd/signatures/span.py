@@ -1,7 +1,7 @@
 """The part of a disk that a signature file covers."""
 
+from scrubd.core.errors import UsageError
 from scrubd.core.ranges import Extent, round_down
-from scrubd.errors import UsageError
 
 
 def choose_span(size_bytes: int, start: int, end: int | None, unit_bytes: int) -> Extent:

@@ -11,9 +11,8 @@ from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-from scrubd.devices import refuse_device
-from scrubd.errors import ScrubdError
-from scrubd.output import replacing
+from scrubd.core.errors import ScrubdError
+from scrubd.core.output import refuse_device, replacing
 from scrubd.policy.schedule.order import Layout
 from scrubd.signatures.signature import sign
 

@@ -2,8 +2,8 @@
 
 from contextlib import closing, suppress
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError
 from scrubd.signatures.history import load_history
 from scrubd.signatures.table import PINNED, Table, table_path
 

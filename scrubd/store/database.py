@@ -7,12 +7,11 @@ from contextlib import closing, contextmanager, suppress
 from typing import Any, NoReturn
 from urllib.parse import quote
 
-from scrubd.devices import refuse_device
-from scrubd.errors import ScrubdError, describe
-from scrubd.output import sync_folder
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import refuse_device, sync_folder
+from scrubd.core.text import printable
 from scrubd.store import rows, schema, set_aside
 from scrubd.store.records import DiskChange, HistoryEntry, Stored
-from scrubd.text import printable
 
 FILE_NAME = "state.db"
 HISTORY_MAX = 1000  # entries of one kind for one disk

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from scrubd.errors import ScrubdError, describe
+from scrubd.core.errors import ScrubdError, describe
 
 
 class FolderBusyError(ScrubdError):

@@ -8,8 +8,8 @@ import re
 import time
 from contextlib import suppress
 
-from scrubd.errors import ScrubdError, describe
-from scrubd.text import counted
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.text import counted
 
 _ACKNOWLEDGED = ".acknowledged"
 _NEW = re.compile(r"state\.db\.damaged-[0-9T]+\+*")

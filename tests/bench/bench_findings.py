@@ -5,7 +5,7 @@ import time
 
 import psutil
 
-from scrubd.units import MIB
+from scrubd.core.units import MIB
 from tests.bench.bench_fleet import seconds_of, timed
 from tests.bench.results import Targets
 from tests.rigs.daemon import ONE_PASS, Daemon

@@ -17,7 +17,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from scrubd.config.settings import Policy
-from scrubd.units import KIB, MIB
+from scrubd.core.units import KIB, MIB
 from tests.bench.results import Targets, ratios, spread
 from tests.rigs.daemon import FLAT_OUT, Daemon
 from tests.rigs.disk import RigServer

@@ -6,7 +6,7 @@ from statistics import median
 
 import psutil
 
-from scrubd.units import GIB, MIB
+from scrubd.core.units import GIB, MIB
 from tests.bench.results import Targets
 from tests.rigs.daemon import FLAT_OUT, Daemon
 from tests.rigs.disk import RigServer

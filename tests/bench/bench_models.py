@@ -11,8 +11,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from scrubd.config.settings import Policy
+from scrubd.core.units import GIB, MIB
 from scrubd.models.fleet.sector_errors import ErrorModel
-from scrubd.units import GIB, MIB
 from tests.rigs.command import SCRUBD
 from tests.unit.models.replay import cross_check
 

@@ -3,7 +3,7 @@ and a sitting, which is staggered only in its first round."""
 
 import tempfile
 
-from scrubd.units import MIB
+from scrubd.core.units import MIB
 from tests.bench.results import Targets, ratios, spread
 from tests.rigs.daemon import Daemon
 from tests.rigs.disk import RigServer

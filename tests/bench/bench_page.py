@@ -5,8 +5,8 @@ import tempfile
 from pathlib import Path
 
 from scrubd.core.surface import ZONES, Surface
+from scrubd.core.units import MIB
 from scrubd.policy.smart.summary import SmartSummary
-from scrubd.units import MIB
 from tests.bench.bench_fleet import DISKS, timed
 from tests.bench.bench_memory import allowed_mib, resident_mib
 from tests.bench.results import Targets

@@ -13,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from scrubd.units import GIB, KIB, MIB
+from scrubd.core.units import GIB, KIB, MIB
 from tests.bench.results import Targets, ratios, spread
 from tests.rigs.command import MEND, SCRUBD
 from tests.rigs.disk import RigServer

@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import time
 
-from scrubd.units import GIB, MIB
+from scrubd.core.units import GIB, MIB
 from tests.bench.results import Targets, ratios, spread
 from tests.rigs.command import SCRUBD
 from tests.rigs.daemon import ONE_PASS, Daemon

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from scrubd.config.settings import Config
-from scrubd.units import GIB
+from scrubd.core.units import GIB
 from tests.bench.bench_fleet import timed
 from tests.bench.bench_speed import bytes_read
 from tests.bench.results import Targets

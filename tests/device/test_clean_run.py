@@ -7,7 +7,7 @@ most of its parts, so the test looks for faults in the log and the status.
 import json
 import re
 
-from scrubd.units import MIB
+from scrubd.core.units import MIB
 from tests.rigs.coverage import wait_until_located
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.drives import POLLED

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from scrubd.units import KIB, MIB
+from scrubd.core.units import KIB, MIB
 from tests.rigs.command import SCRUBD
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
 from tests.rigs.needs import REPOSITORY

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from scrubd.core.text import printable
+from scrubd.core.units import parse_time
 from scrubd.store.database import Store
-from scrubd.text import printable
-from scrubd.units import parse_time
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run

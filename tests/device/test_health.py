@@ -2,7 +2,7 @@
 
 import json
 
-from scrubd.units import DAY_S, MIB
+from scrubd.core.units import DAY_S, MIB
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.drives import POLLED, await_polls, host_fixture  # noqa: F401
 

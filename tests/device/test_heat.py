@@ -2,7 +2,7 @@
 
 import time
 
-from scrubd.units import GIB
+from scrubd.core.units import GIB
 from tests.rigs.daemon import FLAT_OUT
 from tests.rigs.drives import POLLED, host_fixture, own_reads  # noqa: F401
 

@@ -3,7 +3,7 @@
 import json
 import time
 
-from scrubd.units import GIB, MIB
+from scrubd.core.units import GIB, MIB
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
 from tests.rigs.drives import host_fixture, own_reads, use  # noqa: F401
 

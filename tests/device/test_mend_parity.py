@@ -7,8 +7,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from scrubd.core.units import KIB, MIB
 from scrubd.mend.main import main
-from scrubd.units import KIB, MIB
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, first_byte, mounted, partition, run
 from tests.rigs.mending import Mender

@@ -4,7 +4,7 @@ import os
 import signal
 import socket
 
-from scrubd.units import MIB
+from scrubd.core.units import MIB
 from tests.rigs.daemon import ONE_PASS
 
 

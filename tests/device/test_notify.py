@@ -5,8 +5,8 @@ import os
 import socket
 from pathlib import Path
 
+from scrubd.core.units import MIB
 from scrubd.store.database import Store
-from scrubd.units import MIB
 from tests.rigs.daemon import ONE_PASS, free_port
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.receivers import Receiver, WebHandler

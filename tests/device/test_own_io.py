@@ -9,9 +9,9 @@ import psutil
 import pytest
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import GIB, MIB
 from scrubd.linux.io.device import Device
 from scrubd.reader.traffic import TrafficWatch
-from scrubd.units import GIB, MIB
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
 from tests.rigs.drives import POLLED, host_fixture, own_reads, use  # noqa: F401
 from tests.rigs.filesystems import EXT4, partition, run

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
+from scrubd.core.units import KIB, MIB
 from scrubd.store.parity_links import parity_of
-from scrubd.units import KIB, MIB
 from tests.conftest import SOAK
 from tests.rigs.filesystems import first_byte, run
 from tests.rigs.parity import Shelf, config_in, noise, overwrite, parity

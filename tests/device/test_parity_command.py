@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from scrubd.units import KIB, MIB
+from scrubd.core.units import KIB, MIB
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, mounted, partition, run
 from tests.rigs.parity import config_in, damaged, noise, overwrite, parity

@@ -10,10 +10,10 @@ from types import SimpleNamespace
 import pytest
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import KIB, MIB
 from scrubd.locate.location import locate
 from scrubd.locate.parity_cover import without_outdated_parity
 from scrubd.mend.main import main
-from scrubd.units import KIB, MIB
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import first_byte, run

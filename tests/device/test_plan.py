@@ -4,9 +4,9 @@ import json
 import os
 import stat
 
+from scrubd.core.units import MIB
 from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.linux.discovery.inventory import find_disk, still_attached
-from scrubd.units import MIB
 from tests.rigs.command import scrubd
 from tests.rigs.discovery import config_of, inventory
 from tests.rigs.sysfs import Host

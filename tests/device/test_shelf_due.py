@@ -2,7 +2,7 @@
 
 import json
 
-from scrubd.units import MIB
+from scrubd.core.units import MIB
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.drives import host_fixture  # noqa: F401
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from scrubd.core.units import MIB
 from scrubd.locate import differences
-from scrubd.units import MIB
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import mounted, run

@@ -5,8 +5,8 @@ import time
 
 import pytest
 
+from scrubd.core.units import GIB, MIB
 from scrubd.store.database import Store
-from scrubd.units import GIB, MIB
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.drives import POLLED, await_silence, host_fixture, own_reads, use  # noqa: F401
 

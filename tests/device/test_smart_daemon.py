@@ -7,7 +7,7 @@ import time
 import psutil
 import pytest
 
-from scrubd.units import GIB, HOUR_S, MIB
+from scrubd.core.units import GIB, HOUR_S, MIB
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.drives import POLLED, await_polls, host_fixture, own_reads, use  # noqa: F401
 

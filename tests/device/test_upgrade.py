@@ -15,9 +15,9 @@ from typing import NamedTuple
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from scrubd.core.units import MIB
 from scrubd.daemon.notify.backlog import stored_backlogs
 from scrubd.store.database import Store
-from scrubd.units import MIB
 from tests.conftest import SOAK
 from tests.rigs.command import MEND
 from tests.rigs.command import scrubd as run_scrubd

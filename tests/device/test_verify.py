@@ -7,8 +7,8 @@ import subprocess
 
 import pytest
 
+from scrubd.core.units import MIB
 from scrubd.store.database import Store
-from scrubd.units import MIB
 from tests.rigs.command import SCRUBD
 from tests.rigs.coverage import REGIONS, hold_at, spans
 from tests.rigs.daemon import ONE_PASS

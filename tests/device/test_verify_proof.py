@@ -3,8 +3,8 @@
 import json
 import subprocess
 
+from scrubd.core.units import GIB, MIB
 from scrubd.store.database import Store
-from scrubd.units import GIB, MIB
 from tests.device.test_verify import AT_REST, verify
 from tests.rigs.filesystems import partition
 

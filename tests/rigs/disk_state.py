@@ -2,6 +2,7 @@
 
 from scrubd.core.findings import Findings
 from scrubd.core.reads import ReadResult
+from scrubd.core.units import DAY_S, MIB, WEEK_S
 from scrubd.daemon.disk.state import DiskState, Observed
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Read, Wait
@@ -9,7 +10,6 @@ from scrubd.policy.host import Host
 from scrubd.policy.idle import UNUSED
 from scrubd.policy.memory import Memory
 from scrubd.store.records import DiskRecord
-from scrubd.units import DAY_S, MIB, WEEK_S
 from tests.rigs.simulation import hardware, policy_of
 
 _START_UNIX_S = 1_800_000_000

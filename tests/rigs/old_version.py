@@ -3,7 +3,7 @@
 import re
 import subprocess
 
-from scrubd.units import parse_time
+from scrubd.core.units import parse_time
 from tests.rigs.command import scrubd
 from tests.rigs.needs import REPOSITORY, lacking, need_tools
 

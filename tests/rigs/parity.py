@@ -11,12 +11,12 @@ from unittest import mock
 from scrubd.cli.main import main
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry
+from scrubd.core.units import KIB
 from scrubd.mend.main import main as mend_main
 from scrubd.parity.check import check_disk
 from scrubd.parity.fileformat import Header, ParityFile
 from scrubd.parity.make import write_parity
 from scrubd.parity.source import Contents
-from scrubd.units import KIB
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.needs import REPOSITORY
 from tests.rigs.signatures import Result

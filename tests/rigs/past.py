@@ -5,9 +5,9 @@ import time
 from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.core.units import DAY_S, MIB
 from scrubd.store.database import Store
 from scrubd.store.records import DiskChange, HistoryEntry
-from scrubd.units import DAY_S, MIB
 
 _FINDINGS_APART_BYTES = 4096
 

@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from scrubd.units import MIB
+from scrubd.core.units import MIB
 from tests.rigs.filesystems import EXT4, run
 from tests.rigs.loop import Loop
 from tests.rigs.needs import need_loop

@@ -14,13 +14,13 @@ from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.units import HOUR_S, WEEK_S
 from scrubd.policy.decisions import Changes, Drive, Facts, Read
 from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
 from scrubd.policy.idle import PATIENCE_S, UNUSED, Use
 from scrubd.policy.memory import Memory
 from scrubd.policy.scrubber import Scrubber
-from scrubd.units import HOUR_S, WEEK_S
 
 USED = Use(read=True, touched=True)
 _TROUBLE_WAIT_S = 10.0

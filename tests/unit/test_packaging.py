@@ -8,7 +8,7 @@ import tomllib
 import click
 
 from scrubd.cli.main import cli
-from scrubd.errors import Exit
+from scrubd.core.errors import Exit
 from tests.rigs.needs import REPOSITORY, need_tools
 
 PACKAGING = REPOSITORY / "packaging"

@@ -7,13 +7,13 @@ import pytest
 from scrubd.api.verdict import judged, unverified, verdict_of
 from scrubd.core.codec import Timestamp, decode, encode
 from scrubd.core.reads import Outcome
+from scrubd.core.units import GIB, MIB
 from scrubd.policy.differences import Tally
 from scrubd.policy.erasure import Erasure
 from scrubd.policy.failed_reads import FailedReads
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.store.records import Relative, Verification, VerifyRequest
-from scrubd.units import GIB, MIB
 
 SIZE_BYTES = 4_000_787_030_016
 REQUEST = VerifyRequest("token", "/dev/sdx")

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from scrubd.units import MIB
+from scrubd.core.units import MIB
 
 DAMAGE_BYTES = 5 * MIB + 7 * 512
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from scrubd import units
 from scrubd.cli.modelling.text import paragraph, print_table
 from scrubd.cli.options import Parsed
+from scrubd.core import units
+from scrubd.core.text import quoted
+from scrubd.core.units import DAY_S, HOUR_S, YEAR_S, format_size
 from scrubd.models.fleet.wear import WEAR_LEVELS
-from scrubd.text import quoted
-from scrubd.units import DAY_S, HOUR_S, YEAR_S, format_size
 
 if TYPE_CHECKING:
     from scrubd.models.fleet.measures import Tally

@@ -8,11 +8,11 @@ from typing import Any
 
 import click
 
-from scrubd import units
 from scrubd.cli.options import Parsed, config_option, json_option
 from scrubd.config.load import load_config
 from scrubd.config.settings import DISKS_MAX
-from scrubd.errors import ScrubdError, UsageError
+from scrubd.core import units
+from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.models.plotting import check_plot_path
 from scrubd.models.weibull import parse_afr, parse_hours, parse_mean_h, parse_span_h
 

@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from scrubd.cli.options import say
+from scrubd.core.text import printable
+from scrubd.core.units import HOUR_S, format_duration
 from scrubd.models.weibull import YEAR_H
-from scrubd.text import printable
-from scrubd.units import HOUR_S, format_duration
 
 _WIDTH = 79
 # Floats lose their digits a little below this, and then become 0.

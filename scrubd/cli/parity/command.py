@@ -14,7 +14,9 @@ from scrubd.cli.progress import progress
 from scrubd.cli.scan_findings import reported_scan
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
-from scrubd.errors import describe
+from scrubd.core.errors import describe
+from scrubd.core.text import quoted
+from scrubd.core.units import parse_percent, parse_size
 from scrubd.linux.disk import Disk
 from scrubd.parity.changes import sort_changes
 from scrubd.parity.check import check_disk
@@ -27,8 +29,6 @@ from scrubd.parity.prover import judged_damage
 from scrubd.parity.source import Source
 from scrubd.signatures.writes import look_at
 from scrubd.store.parity_links import parity_of, remember_parity
-from scrubd.text import quoted
-from scrubd.units import parse_percent, parse_size
 
 Size = Callable[[int], int]  # from the disk's bytes to the parity's
 

@@ -4,15 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from scrubd.cli.options import complain, print_json, say
+from scrubd.core.errors import Exit
 from scrubd.core.proof import Proof
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.errors import Exit
+from scrubd.core.text import shell_word
+from scrubd.core.units import format_size, format_time
 from scrubd.linux.disk import Disk
 from scrubd.parity.changes import Changes, Unexplained
 from scrubd.parity.fileformat import Header, ParityFile
 from scrubd.parity.report import LOST, Damage, Report
-from scrubd.text import shell_word
-from scrubd.units import format_size, format_time
 
 _ROWS_MAX = 50
 

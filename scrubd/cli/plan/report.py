@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from scrubd.api.plan import DiskPlan, Plan, some_of
 from scrubd.api.wording import in_words, shown_name
+from scrubd.core.text import counted, printable
+from scrubd.core.units import format_size, format_speed
 from scrubd.linux.discovery.inventory import Skipped
-from scrubd.text import counted, printable
-from scrubd.units import format_size, format_speed
 
 _COLUMNS = 80
 _SLEEPER_NOTE = (

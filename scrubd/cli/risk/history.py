@@ -8,11 +8,11 @@ import click
 from scrubd.cli.modelling.options import Shared, shared_options
 from scrubd.cli.modelling.text import chance, paragraph, print_table
 from scrubd.cli.options import print_json, say
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
+from scrubd.core.text import counted
 from scrubd.models.risk.history import Record, Replay, replay
 from scrubd.models.risk.readings import read_histories
 from scrubd.policy.health.verdict import LEVELS
-from scrubd.text import counted
 
 _ROWS_MAX = 20
 

@@ -10,12 +10,12 @@ from scrubd.cli.options import Parsed, print_json, say, warn
 from scrubd.cli.risk import arrays
 from scrubd.config.load import load_config
 from scrubd.core.codec import encode
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
+from scrubd.core.units import HOUR_S, format_duration, format_time
 from scrubd.models.risk.host import BLOCK_MTBF_H, HostDisk, host_disks
 from scrubd.models.weibull import Life, parse_hours
 from scrubd.policy.health.array_risk import REPLACE_IN_S
 from scrubd.policy.health.verdict import LEVELS
-from scrubd.units import HOUR_S, format_duration, format_time
 
 # The model is too rough for a smaller chance to mean anything.
 _LATENT_MIN = 1e-4

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd import units
 from scrubd.cli.modelling.options import (
     Shared,
     check_parity,
@@ -16,7 +15,8 @@ from scrubd.cli.modelling.options import (
 )
 from scrubd.cli.modelling.text import chance, figure_text, odds, paragraph, print_table
 from scrubd.cli.options import Parsed, print_json
-from scrubd.text import counted, quoted
+from scrubd.core import units
+from scrubd.core.text import counted, quoted
 
 if TYPE_CHECKING:
     from scrubd.models.risk.stripe import Rebuild

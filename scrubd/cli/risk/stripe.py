@@ -18,8 +18,8 @@ from scrubd.cli.modelling.options import (
 )
 from scrubd.cli.modelling.text import chance, odds, paragraph, print_table, share, span
 from scrubd.cli.options import print_json
-from scrubd.errors import UsageError
-from scrubd.text import counted
+from scrubd.core.errors import UsageError
+from scrubd.core.text import counted
 
 if TYPE_CHECKING:
     from scrubd.models.risk.stripe import Stripe

@@ -10,9 +10,9 @@ from scrubd.cli.modelling.options import SPAN_H, Shared, hours_or, need_models, 
 from scrubd.cli.modelling.text import chance, odds, paragraph, print_table, share, span
 from scrubd.cli.options import print_json, say
 from scrubd.config.yamlfile import read_yaml
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
+from scrubd.core.text import counted, quoted
 from scrubd.models.weibull import WARNED_HAZARD, YEAR_H, Life
-from scrubd.text import counted, quoted
 
 if TYPE_CHECKING:
     from scrubd.models.risk.survival import LayoutDisk, ProductionBatch, Replacement, StorageLayout

@@ -17,7 +17,9 @@ from scrubd.cli.signatures.report import show_report, show_saved
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.config.values import SEGMENT_BYTES_MAX
-from scrubd.errors import ScrubdError, UsageError
+from scrubd.core.errors import ScrubdError, UsageError
+from scrubd.core.text import quoted
+from scrubd.core.units import DAY_S, KIB, parse_size
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.policy.differences import WRITEBACK_S, Differences, Signed, Sorted
@@ -27,8 +29,6 @@ from scrubd.signatures.export import open_export
 from scrubd.signatures.fileformat import open_signatures
 from scrubd.signatures.output import save
 from scrubd.signatures.replacing import EarlierFile
-from scrubd.text import quoted
-from scrubd.units import DAY_S, KIB, parse_size
 
 
 def _parse_segment(text: str) -> int:

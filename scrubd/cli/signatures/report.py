@@ -4,13 +4,13 @@ from collections import Counter
 from typing import get_args
 
 from scrubd.cli.options import print_json, say
-from scrubd.errors import Exit
+from scrubd.core.errors import Exit
+from scrubd.core.text import counted
+from scrubd.core.units import format_size
 from scrubd.policy.differences import Sorted, Verdict
 from scrubd.signatures.fileformat import Header
 from scrubd.signatures.report import Places, Report
 from scrubd.signatures.signature import Mark
-from scrubd.text import counted
-from scrubd.units import format_size
 
 _ROWS_MAX, _PATHS_MAX = 50, 20
 

@@ -12,13 +12,13 @@ from scrubd.cli.modelling.text import paragraph, print_table
 from scrubd.cli.options import Parsed, config_option, json_option, print_json, say, warn
 from scrubd.config.load import load_config
 from scrubd.config.settings import Policy
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
+from scrubd.core.text import counted
+from scrubd.core.units import format_duration, format_size
 from scrubd.models.fleet.wear import WEAR_LEVELS
 from scrubd.models.plotting import check_plot_path
 from scrubd.models.weibull import parse_hours
 from scrubd.policy.schedule.pace import pace_for
-from scrubd.text import counted
-from scrubd.units import format_duration, format_size
 
 if TYPE_CHECKING:
     from scrubd.models.fleet.comparison import Comparison

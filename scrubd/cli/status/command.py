@@ -17,7 +17,7 @@ from scrubd.cli import control, options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
-from scrubd.errors import Exit, UsageError
+from scrubd.core.errors import Exit, UsageError
 
 if TYPE_CHECKING:
     from rich.console import RenderableType

@@ -29,10 +29,10 @@ from scrubd.api.wording import (
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import indented, to_do, verdict
 from scrubd.cli.status.surface import surface_map
+from scrubd.core.text import counted
+from scrubd.core.units import format_duration, format_size, format_speed
 from scrubd.policy.comparison import listed
 from scrubd.policy.smart.summary import SmartSummary
-from scrubd.text import counted
-from scrubd.units import format_duration, format_size, format_speed
 
 _ROWS_MAX = 8
 _COUNTS = ("reallocated_sectors", "pending_sectors", "uncorrectable_errors")

@@ -12,8 +12,8 @@ from scrubd.api.wording import shown_name
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import DEFAULT_PATH, Config
-from scrubd.text import counted
-from scrubd.units import format_size
+from scrubd.core.text import counted
+from scrubd.core.units import format_size
 
 _DISKS_NAMED_MAX = 4  # older NRPE cuts the line at 1 KiB
 _FAULTS = {

@@ -16,8 +16,8 @@ from scrubd.api.status import (
 from scrubd.api.summary import doing, headline
 from scrubd.api.wording import last_read, shown_name, within
 from scrubd.cli.display import cell, command_line, table
-from scrubd.text import printable
-from scrubd.units import format_size
+from scrubd.core.text import printable
+from scrubd.core.units import format_size
 
 _STATE_STYLES = dict.fromkeys(("failing", "stuck", "unusable"), "bold red") | dict.fromkeys(
     ("hot", "paused", "locked"), "yellow"

@@ -7,7 +7,7 @@ from scrubd.api.status import DiskDetail, DiskStatus
 from scrubd.api.surface import gravest, zone_kinds
 from scrubd.cli.display import cell
 from scrubd.core.surface import ZONES
-from scrubd.units import format_size
+from scrubd.core.units import format_size
 
 _ROWS = 4
 _COLUMNS = ZONES // _ROWS

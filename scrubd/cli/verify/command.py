@@ -18,7 +18,7 @@ from scrubd.cli import options
 from scrubd.cli.verify import verdict
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
-from scrubd.errors import Exit, ScrubdError
+from scrubd.core.errors import Exit, ScrubdError
 from scrubd.linux.disk import Disk
 from scrubd.linux.parts import part_of_drive
 from scrubd.store.records import VerifyRequest

@@ -12,13 +12,13 @@ from scrubd.api.wording import argument, kind_of, sectors
 from scrubd.cli import options
 from scrubd.cli.findings import say_wrapped
 from scrubd.core.codec import encode
+from scrubd.core.errors import Exit, ScrubdError
 from scrubd.core.proof import Check
-from scrubd.errors import Exit, ScrubdError
+from scrubd.core.units import MINUTE_S
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.disk import Disk
 from scrubd.policy.comparison import explained_differences
 from scrubd.store.records import Verification
-from scrubd.units import MINUTE_S
 
 _PLACES_SHOWN_MAX = 10
 _EXIT_CODES: dict[Verdict, Exit] = {

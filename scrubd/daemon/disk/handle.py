@@ -4,15 +4,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from scrubd.core.errors import describe_errno
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Outcome, ReadResult
-from scrubd.errors import describe_errno
+from scrubd.core.units import HOUR_S
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device, DeviceError
 from scrubd.policy.decisions import State
 from scrubd.reader.traffic import TrafficWatch
-from scrubd.units import HOUR_S
 
 _RETRY_S_MIN, _RETRY_S_MAX = 10.0, HOUR_S
 _MISSING_RETRY_S = 2.0

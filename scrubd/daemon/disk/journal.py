@@ -14,6 +14,7 @@ from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.core.units import format_size, format_time
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.log import fields
 from scrubd.daemon.notify.events import Event
@@ -24,7 +25,6 @@ from scrubd.policy.schedule.passes import PassRecord
 from scrubd.policy.shelf import is_due
 from scrubd.store.database import HISTORY_MAX
 from scrubd.store.records import DiskRecord, HistoryEntry
-from scrubd.units import format_size, format_time
 
 log = logging.getLogger(__name__)
 

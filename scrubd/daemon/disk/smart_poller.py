@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from scrubd.core.units import KIB
 from scrubd.daemon.log import log_bug
 from scrubd.linux.conditions import hwmon_celsius, runtime_suspended
 from scrubd.linux.disk import Disk
@@ -15,7 +16,6 @@ from scrubd.linux.smart.smartctl import Power, Smartctl
 from scrubd.policy.smart.polling import Question
 from scrubd.policy.smart.report import SmartReport
 from scrubd.reader.traffic import own_reads
-from scrubd.units import KIB
 
 _ANSWER_BYTES_MAX = 512 * KIB
 _AT_ONCE_MAX = threading.BoundedSemaphore(16)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from scrubd.core.codec import decode
+from scrubd.core.units import DAY_S
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.journal import Journal
 from scrubd.daemon.disk.smart_poller import Answer
@@ -21,7 +22,6 @@ from scrubd.policy.smart.self_tests import due_self_test
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartChanges
 from scrubd.store.records import SmartLog
-from scrubd.units import DAY_S
 
 _WARNINGS_MAX = 20
 _TEXT_LENGTH_MAX = 32_000

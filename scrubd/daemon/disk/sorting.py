@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from scrubd.core.units import format_size
 from scrubd.policy.differences import Differences, Sorted, Tally
-from scrubd.units import format_size
 
 
 class SortJob(NamedTuple):

@@ -15,9 +15,11 @@ from scrubd.api.status import DiskDetail, DiskStatus, Mended, Places
 from scrubd.api.wording import shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Damage, Finding, Findings
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.units import format_size
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.journal import Journal
 from scrubd.daemon.disk.observers import ReadDurations
@@ -28,7 +30,6 @@ from scrubd.daemon.disk.sorting import Sorting
 from scrubd.daemon.disk.verification import VerificationTracker
 from scrubd.daemon.notify.events import Event
 from scrubd.daemon.save_queue import SaveQueue, Urgency
-from scrubd.errors import ScrubdError
 from scrubd.linux.disk import Disk
 from scrubd.policy.comparison import listed
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
@@ -40,7 +41,6 @@ from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import Question
 from scrubd.store.records import DiskChange, DiskRecord, Verification, VerifyRequest
-from scrubd.units import format_size
 
 WORKING: tuple[State, ...] = ("reading", "resting", "yielding")
 _VERIFYING_S_MAX = 2.0

@@ -8,6 +8,7 @@ from scrubd.api.verdict import judged, verdict_of
 from scrubd.core.codec import Timestamp, encode
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
+from scrubd.core.units import HOUR_S, format_size
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.disk.journal import Journal
 from scrubd.daemon.disk.smart_tracker import NO_SMART
@@ -20,7 +21,6 @@ from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import PollSchedule
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.store.records import DiskRecord, Verification, VerifyRequest
-from scrubd.units import HOUR_S, format_size
 
 _RETURN_S_MAX = 20.0  # for a disk that has left its bus, or fails every read
 _REPORT_S_MAX, _REPORT_TRIES_MAX = 60.0, 2

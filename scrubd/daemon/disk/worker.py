@@ -8,6 +8,7 @@ from functools import partial
 
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
+from scrubd.core.units import HOUR_S, MINUTE_S
 from scrubd.daemon.background import JobQueue
 from scrubd.daemon.disk.handle import DeviceHandle
 from scrubd.daemon.disk.observers import DiskObserver, SurfaceTimes
@@ -24,7 +25,6 @@ from scrubd.policy.decisions import Changes, Read, State, Wait
 from scrubd.policy.idle import PATIENCE_S
 from scrubd.policy.smart.polling import Question
 from scrubd.reader.loop import read_loop
-from scrubd.units import HOUR_S, MINUTE_S
 
 # `hours` follows the wall clock, and an array may begin a rebuild. Neither matters to a disk that
 # is asleep, whose worker the main thread wakes when it spins up.

@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.text import printable
+from scrubd.core.units import MINUTE_S, format_time
 from scrubd.daemon.log import fields
-from scrubd.text import printable
-from scrubd.units import MINUTE_S, format_time
 
 log = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from scrubd.api.remedies import gravity_of
 from scrubd.core.ranges import RangeSet
+from scrubd.core.text import counted, quoted
 from scrubd.daemon.notify.backlog import Backlog
 from scrubd.daemon.notify.events import FINDINGS, LOCATED, Document, extent_of
 from scrubd.linux.tools import ToolError, run_tool
 from scrubd.store.records import ON_EVENT_LIST
-from scrubd.text import counted, quoted
 
 HOOK_LIMIT_S = 30.0
 

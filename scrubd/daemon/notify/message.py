@@ -10,10 +10,10 @@ from scrubd.api.remedies import gravity_of
 from scrubd.api.status import DiskStatus
 from scrubd.api.wording import argument, local_time, safe_command, shown_name, without_old_device
 from scrubd.core.ranges import RangeSet
+from scrubd.core.text import counted, printable
+from scrubd.core.units import MINUTE_S, parse_time
 from scrubd.daemon.notify.backlog import Backlog
 from scrubd.daemon.notify.events import LOCATED, Document, all_located, extent_of
-from scrubd.text import counted, printable
-from scrubd.units import MINUTE_S, parse_time
 
 Severity = Literal["failure", "warning", "success", "info"]  # as Apprise calls them
 StatusOf = Callable[[str], DiskStatus | None]  # by a disk's id

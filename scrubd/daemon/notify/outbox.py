@@ -9,11 +9,11 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 
+from scrubd.core.text import counted
 from scrubd.daemon.notify.backlog import Backlog, Entry, united
 from scrubd.daemon.notify.delivery import Delivery, Receiver
 from scrubd.daemon.notify.events import Event
 from scrubd.store.records import ON_EVENT_LIST
-from scrubd.text import counted
 
 log = logging.getLogger(__name__)
 

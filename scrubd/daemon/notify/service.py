@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import sdnotify
 
+from scrubd.core.text import counted
 from scrubd.policy.decisions import STATES, State
-from scrubd.text import counted
 
 _DESCRIBE_EVERY = 4  # ticks; asking every disk is a large part of what an idle daemon does
 

@@ -10,14 +10,14 @@ import time
 from dataclasses import dataclass, field
 
 from scrubd.config.notify import Notify, urls_of
+from scrubd.core.errors import ConfigError
+from scrubd.core.text import without_secrets
 from scrubd.daemon.notify.backlog import Backlog
 from scrubd.daemon.notify.delivery import Receiver
 from scrubd.daemon.notify.events import Document
 from scrubd.daemon.notify.message import HEADLINES, Message, StatusOf, compose
-from scrubd.errors import ConfigError
 from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.tools import ToolError, ToolTimeout, run_tool
-from scrubd.text import without_secrets
 
 _CHILD_S_MAX = 40.0
 _ONE_BY_ONE_MAX = 3  # more disks than this with news at the same moment share one message

@@ -11,8 +11,11 @@ from scrubd.api.verify import VerifyReport
 from scrubd.api.wording import in_words
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.core.text import counted, quoted, without_secrets
+from scrubd.core.units import DURATION_S_MAX
 from scrubd.daemon.disk.state import DiskState
 from scrubd.daemon.log import fields
 from scrubd.daemon.notify.hook import Hook
@@ -20,11 +23,8 @@ from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.registry import Registry
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import WRITE_LIMIT_S, Saver
-from scrubd.errors import ScrubdError
 from scrubd.store import set_aside
 from scrubd.store.records import VerifyRequest
-from scrubd.text import counted, quoted, without_secrets
-from scrubd.units import DURATION_S_MAX
 
 log = logging.getLogger(__name__)
 

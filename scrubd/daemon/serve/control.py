@@ -12,9 +12,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.daemon.log import log_bug
 from scrubd.daemon.serve.listener import REQUEST_BYTES_MAX, Listener
-from scrubd.errors import ScrubdError, describe
 
 _CREDENTIALS = struct.Struct("iII")  # pid, uid, gid
 

@@ -12,11 +12,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from scrubd.config.values import Address, TlsFiles
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.units import MINUTE_S
 from scrubd.daemon.serve.listener import Listener
 from scrubd.daemon.serve.metrics import Collector
 from scrubd.daemon.serve.web import REQUEST_ENDS, Site
-from scrubd.errors import ScrubdError, describe
-from scrubd.units import MINUTE_S
 
 log = logging.getLogger(__name__)
 

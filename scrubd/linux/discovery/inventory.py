@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 
 from scrubd.config.settings import DISKS_MAX, Config, DiskRule
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
+from scrubd.core.text import printable, quoted
 from scrubd.linux.block import Block, reach, whole_blocks
 from scrubd.linux.discovery.candidates import Candidate, Image, gather, is_offline, with_other_paths
 from scrubd.linux.discovery.docks import as_last_seen, guests_by_place
@@ -26,7 +27,6 @@ from scrubd.linux.discovery.rules import (
 )
 from scrubd.linux.disk import Disk, called, several
 from scrubd.linux.sysfs import user_path
-from scrubd.text import printable, quoted
 
 _PART_OF = "part of {}, which is read whole"
 _NONE_KNOWN: Mapping[str, str] = MappingProxyType({})

@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from scrubd.config.settings import DISKS_MAX, Config, DiskRule, Policy
+from scrubd.core.errors import describe
 from scrubd.core.ranges import round_up
-from scrubd.errors import describe
+from scrubd.core.text import printable, quoted
 from scrubd.linux.block import Block, block_at
 from scrubd.linux.discovery.candidates import Candidate, Image
 from scrubd.linux.disk import Disk
 from scrubd.linux.sysfs import user_path
-from scrubd.text import printable, quoted
 
 _GLOB_MATCHES_MAX = 32 * DISKS_MAX  # a disk has several links, and so has each partition
 _NO_DISKS = {

@@ -10,7 +10,7 @@ import weakref
 from contextlib import suppress
 
 from scrubd.core.ranges import round_up
-from scrubd.units import KIB, MIB
+from scrubd.core.units import KIB, MIB
 
 _HUGE_PAGE_BYTES = 2 * MIB
 _WORTH_IT_BYTES = 512 * KIB

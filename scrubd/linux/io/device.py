@@ -7,9 +7,9 @@ import stat
 import struct
 import time
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, round_up
 from scrubd.core.reads import Geometry, Outcome, ReadResult
-from scrubd.errors import ScrubdError, describe
 from scrubd.linux.io import buffers
 
 _BLKSSZGET = 0x1268

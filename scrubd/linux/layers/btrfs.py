@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import GIB, KIB, MIB
 from scrubd.linux.block import block_at
 from scrubd.linux.layers.fsmap import U64_MAX
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path
-from scrubd.units import GIB, KIB, MIB
 
 _TREE_SEARCH, _INO_LOOKUP, _SCRUB = 0xD0009411, 0xD0009412, 0xC400941B
 _DEV_INFO, _FS_INFO, _LOGICAL_INO_V2 = 0xD000941E, 0x8400941F, 0xC038943B

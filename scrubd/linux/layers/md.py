@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import KIB
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.sysfs import list_dir
-from scrubd.units import KIB
 
 STRIPE_BYTES = 4 * KIB  # the default, whatever the size of a page
 

@@ -9,13 +9,13 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet, round_down
-from scrubd.errors import ScrubdError
+from scrubd.core.units import KIB, MIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.partition_table import read_part
 from scrubd.linux.layers.queries import TimeLimit
 from scrubd.linux.layers.volume import Volume
-from scrubd.units import KIB, MIB
 
 TABLE, JOURNAL, _VOLUME, ROOT, _BITMAP = 0, 2, 3, 5, 6
 _BOOT = struct.Struct("<3x8sHB26xQQ8xb")  # name, sector, cluster, sectors, table, record

@@ -5,9 +5,9 @@ import zlib
 from dataclasses import dataclass, replace
 
 from scrubd.core.ranges import Extent, round_down
+from scrubd.core.units import MIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.volume import Volume
-from scrubd.units import MIB
 
 _GPT_HEADER = struct.Struct("<8s4xII4xQQQQ16xQIII")
 _GPT_ENTRIES_BYTES_MAX = 4 * MIB

@@ -6,14 +6,14 @@ import time
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError
+from scrubd.core.units import MIB, format_duration
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.partition_table import read_part
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.tools import GiveWay, ToolError, ToolResult, run_tool
-from scrubd.units import MIB, format_duration
 
 _OUTPUT_BYTES_MAX = 64 * MIB
 _BLKID_FOUND_NOTHING = 2

@@ -4,8 +4,8 @@ import os
 import stat
 from dataclasses import dataclass
 
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError, describe
 from scrubd.linux.block import SECTOR_BYTES, Block, block_at, reach, whole_blocks
 from scrubd.linux.sysfs import system_path
 

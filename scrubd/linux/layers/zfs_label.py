@@ -9,12 +9,12 @@ import struct
 from contextlib import suppress
 from typing import Any
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import round_down
-from scrubd.errors import ScrubdError
+from scrubd.core.units import KIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.layers.partition_table import read_part
 from scrubd.linux.layers.volume import Volume
-from scrubd.units import KIB
 
 _LABEL_BYTES = 256 * KIB
 _LIST_AT, _LIST_BYTES = 16 * KIB, 112 * KIB

@@ -11,8 +11,8 @@ import time
 from contextlib import suppress
 from functools import lru_cache
 
+from scrubd.core.units import MINUTE_S
 from scrubd.linux.sysfs import read_text, system_path
-from scrubd.units import MINUTE_S
 
 _KSTAT = "/proc/spl/kstat/zfs"
 _LOG_FRESH_S = 15  # it runs to 4 MiB, and can only be read from its start

@@ -5,13 +5,13 @@ import re
 from dataclasses import dataclass, field
 from enum import Enum
 
+from scrubd.core.units import format_size
 from scrubd.linux.smart.json_report import JsonNode, report_from_json
 from scrubd.linux.smart.plausible import plausible
 from scrubd.linux.smart.text_report import LINES_MAX, report_from_text, tidy
 from scrubd.linux.smart.values import merged
 from scrubd.linux.tools import OUTPUT_BYTES_MAX
 from scrubd.policy.smart.report import SmartReport
-from scrubd.units import format_size
 
 # A real report has a few thousand values. Megabytes of "[]," would take 100 MB to load.
 _JSON_VALUES_MAX = 50_000

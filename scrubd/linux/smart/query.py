@@ -4,7 +4,7 @@ import time
 from contextlib import closing
 from functools import partial
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from scrubd.linux.conditions import runtime_suspended
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.counters import CounterFiles

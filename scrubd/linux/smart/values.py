@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from scrubd.core.text import printable
 from scrubd.linux.smart.quirks import ignored_attributes
 from scrubd.policy.power.heat import is_temperature
 from scrubd.policy.smart.report import (
@@ -14,7 +15,6 @@ from scrubd.policy.smart.report import (
     WORN,
     SmartReport,
 )
-from scrubd.text import printable
 
 _NUMBER_MAX = 2**63 - 1  # what the store can hold
 _NAME_LENGTH_MAX = 80

@@ -9,11 +9,11 @@ import math
 from dataclasses import dataclass, replace
 
 from scrubd.config.settings import Policy
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
+from scrubd.core.units import HOUR_S, YEAR_S, format_duration
 from scrubd.models.archive import formulas
 from scrubd.models.archive.schedule import Schedule, Scheme, simulate
 from scrubd.models.weibull import YEAR_H
-from scrubd.units import HOUR_S, YEAR_S, format_duration
 
 DISK_BYTES = 100 * 10**9
 SCRUB_H = 4.0  # to read a whole disk, and so to rebuild one

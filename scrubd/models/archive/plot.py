@@ -1,8 +1,8 @@
 """The picture of `scrubd simulate --archive`."""
 
+from scrubd.core.text import counted
 from scrubd.models.archive.loss import INTERVALS_H, OFF_WEAR, Study
 from scrubd.models.plotting import figure, plain_log_labels
-from scrubd.text import counted
 
 # Hollow and unlike, since several schemes often lie on one line.
 _MARKERS = "os^Dx"

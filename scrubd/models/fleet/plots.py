@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from scrubd.core.text import counted
+from scrubd.core.units import format_size
 from scrubd.models.fleet.comparison import Comparison
 from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.models.fleet.tuning import Recommendation
 from scrubd.models.plotting import COLOURS, figure
-from scrubd.text import counted
-from scrubd.units import format_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

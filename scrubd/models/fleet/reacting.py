@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scrubd.core.units import HOUR_S
 from scrubd.models.fleet.columns import NO_FLOATS, NO_INTS, Columns, OfDisks
 from scrubd.models.fleet.measures import History
 from scrubd.models.fleet.revisits import Watches
@@ -24,7 +25,6 @@ from scrubd.models.fleet.sector_errors import (
 from scrubd.models.fleet.strategies import SLACK_BYTES, Rules
 from scrubd.models.fleet.sweeps import Sweeps
 from scrubd.policy.schedule.agenda import AFTER_ERROR_S
-from scrubd.units import HOUR_S
 
 _DROP_BELOW_SHARE = 0.8  # dropping finished disks takes time, so it waits until enough are
 

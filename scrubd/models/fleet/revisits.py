@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import HOUR_S
 from scrubd.models.fleet.columns import NO_FLOATS, NO_INTS, OfDisks, pairs
 from scrubd.models.fleet.sector_errors import Floats, Ints, Mask
 from scrubd.models.fleet.strategies import Rules
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.schedule.revisits import Revisits
-from scrubd.units import HOUR_S
 
 _SLACK_H = 1e-6  # so that rounding never repeats the visit that was just made
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
 from scrubd.models.fleet.measures import Tally, tally_errors
 from scrubd.models.fleet.reacting import run_reacting
 from scrubd.models.fleet.sector_errors import MONTH_H, ErrorModel, disk_keys

@@ -10,8 +10,8 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
+from scrubd.core.units import GIB, MIB
 from scrubd.models.fleet.wear import Wear
-from scrubd.units import GIB, MIB
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]

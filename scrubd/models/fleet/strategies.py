@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scrubd.config.settings import Policy
+from scrubd.core.units import HOUR_S, MIB
 from scrubd.models.fleet.sector_errors import Floats
 from scrubd.models.weibull import YEAR_H
 from scrubd.policy.schedule.pace import PHASES, pace_for
-from scrubd.units import HOUR_S, MIB
 
 SLACK_BYTES = 512  # a distance of less than a sector is a rounding error
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scrubd.core.units import HOUR_S
 from scrubd.models.fleet.columns import NO_FLOATS, NO_INTS, Columns, OfDisks
 from scrubd.models.fleet.sector_errors import Floats, Ints, Mask
 from scrubd.models.fleet.strategies import SLACK_BYTES, Rules
 from scrubd.policy.schedule.acceleration import NEAR_BYTES, Acceleration
-from scrubd.units import HOUR_S
 
 ALLOWANCE_WINDOW_H = Acceleration().used_bytes.window_s / HOUR_S
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from scrubd.config.load import parse_config
 from scrubd.config.settings import Policy
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
 from scrubd.models.fleet.measures import Tally, ratio
 from scrubd.models.fleet.runner import (
     BeyondModelError,

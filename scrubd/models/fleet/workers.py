@@ -9,7 +9,7 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 
 WORKERS_MAX = 32  # past this, a batch is too small to gain from being split
 

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from scrubd.core.units import DAY_S, YEAR_S
 from scrubd.models.risk.readings import DriveHistory
 from scrubd.policy.health.fitted import FITTED
 from scrubd.policy.health.prediction import Predictor
 from scrubd.policy.health.trend import Trend
 from scrubd.policy.health.verdict import Evidence, Health, judge
 from scrubd.policy.smart.report import SmartReport
-from scrubd.units import DAY_S, YEAR_S
 
 
 @dataclass(frozen=True, slots=True)

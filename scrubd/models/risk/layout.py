@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from itertools import starmap
 from typing import TypeVar
 
-from scrubd import units
 from scrubd.config import values
 from scrubd.config.settings import DISKS_MAX
 from scrubd.config.yamlfile import Node
+from scrubd.core import units
+from scrubd.core.text import counted, quoted
 from scrubd.models.risk.survival import (
     PAPER_BATCH,
     LayoutDisk,
@@ -26,7 +27,6 @@ from scrubd.models.weibull import (
     parse_mean_h,
     parse_span_h,
 )
-from scrubd.text import counted, quoted
 
 T = TypeVar("T")
 Keys = dict[str, Node]

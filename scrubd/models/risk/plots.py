@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from scrubd.core.text import counted, printable
+from scrubd.core.units import HOUR_S, format_duration, format_size
 from scrubd.models.plotting import COLOURS, figure, plain_log_labels
 from scrubd.models.risk.host import HostDisk
 from scrubd.models.risk.stripe import Rebuild, Stripe
 from scrubd.models.risk.survival import Replacement, StorageLayout
 from scrubd.models.weibull import YEAR_H, Life
-from scrubd.text import counted, printable
-from scrubd.units import HOUR_S, format_duration, format_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

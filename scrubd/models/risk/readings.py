@@ -20,8 +20,8 @@ from itertools import islice
 from operator import itemgetter
 from typing import IO
 
-from scrubd.errors import ScrubdError, describe
-from scrubd.text import counted, quoted
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.text import counted, quoted
 
 Counts = tuple[tuple[str, int], ...]  # those that were reported, by their names in SmartReport
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from scrubd.core.units import DAY_S, MINUTE_S
 from scrubd.policy.window_sum import WindowSum
-from scrubd.units import DAY_S, MINUTE_S
 
 FAILING_S_MAX = 30 * MINUTE_S
 

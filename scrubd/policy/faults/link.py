@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from scrubd.core.units import DAY_S, WEEK_S
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.policy.window_sum import WindowSum
-from scrubd.units import DAY_S, WEEK_S
 
 _STRAY_FAILURES_MIN = 4
 

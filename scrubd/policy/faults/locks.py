@@ -1,8 +1,8 @@
 """A locked range of an encrypted drive fails as bad sectors do, but at once, and it is wide."""
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import MIB
 from scrubd.policy.faults.examination import Ending, Examination, Steps, StopError
-from scrubd.units import MIB
 
 _WIDE_BYTES = 16 * MIB
 _AT_ONCE_S = 0.1  # a drive tries a bad sector for a second or more

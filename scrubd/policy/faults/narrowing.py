@@ -14,9 +14,9 @@ from typing import NamedTuple
 from scrubd.core.findings import Damage, Findings
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.core.reads import Outcome
+from scrubd.core.units import KIB
 from scrubd.policy.faults.examination import Ending, Examination, Glitch, Role, Steps, StopError
 from scrubd.policy.faults.locks import measure_stretch
-from scrubd.units import KIB
 
 CELL_BYTES = 32 * KIB
 _RUN_PROBE_BYTES, _RUN_STRIDE_BYTES = 4 * KIB, 64 * KIB

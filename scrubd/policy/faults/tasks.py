@@ -6,6 +6,7 @@ from scrubd.config.settings import Policy
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
+from scrubd.core.units import HOUR_S
 from scrubd.policy.decisions import Changes, Wait
 from scrubd.policy.faults.examination import Ending
 from scrubd.policy.faults.log import FollowUp
@@ -13,7 +14,6 @@ from scrubd.policy.faults.narrowing import BOTH_EDGES, NO_EDGES, Edges
 from scrubd.policy.faults.triage import Case, Triage
 from scrubd.policy.memory import Memory
 from scrubd.policy.schedule.agenda import Job
-from scrubd.units import HOUR_S
 
 _NO_CHANGES = Changes()
 _UNREAD_AGAIN_S, _UNREAD_TRIES_MAX = HOUR_S, 2

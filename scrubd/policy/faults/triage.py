@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from scrubd.core.findings import Damage, Finding, Findings, Source
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.units import HOUR_S, MINUTE_S
 from scrubd.policy.decisions import Changes, Trouble, Wait
 from scrubd.policy.faults.examination import Ending, Examination
 from scrubd.policy.faults.failure_budget import FailureBudget
@@ -24,7 +25,6 @@ from scrubd.policy.faults.timing import Timing
 from scrubd.policy.faults.traps import BETWEEN_TRIES_PAUSE_S
 from scrubd.policy.faults.weak_places import WeakPlaces
 from scrubd.policy.schedule.pace import LONG_AGO_S
-from scrubd.units import HOUR_S, MINUTE_S
 
 _FRESH_S = 5.0  # a good read vouches for the link this long
 _RESET_S_MAX, _RESET_POLL_S = 10.0, 1.0

@@ -8,10 +8,10 @@ import math
 
 from scrubd.core.findings import Damage, Finding, Findings, Source
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import DAY_S
 from scrubd.policy.decisions import Changes
 from scrubd.policy.faults.examination import Glitch
 from scrubd.policy.faults.log import Doubt, FaultLog
-from scrubd.units import DAY_S
 
 _DOUBT_S = 10.0
 _KEPT_S = 180 * DAY_S  # of scrubbing, after its last slow or failed read

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from scrubd.core.arrays import ArrayMember, RedundancyGroup, RedundantArray
+from scrubd.core.units import WEEK_S, YEAR_S
 from scrubd.policy.health.verdict import Health, chance_or_typical
-from scrubd.units import WEEK_S, YEAR_S
 
 REPLACE_IN_S = WEEK_S  # from a failure to the end of its rebuild
 # A replacement must take at least this share off the chance to be worth a disk.

@@ -4,9 +4,9 @@ import math
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
+from scrubd.core.units import DAY_S
 from scrubd.policy.health.fitted import FITTED
 from scrubd.policy.health.prediction import Predictor
-from scrubd.units import DAY_S
 
 FADE_S = 30 * DAY_S  # growth counts e times less after this long
 ALARM_S = 180 * DAY_S

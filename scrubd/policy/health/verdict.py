@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
+from scrubd.core.text import counted
+from scrubd.core.units import format_size
 from scrubd.policy.health.fitted import FITTED
 from scrubd.policy.health.prediction import Predictor
 from scrubd.policy.health.trend import Trend
 from scrubd.policy.smart.report import SmartReport
-from scrubd.text import counted
-from scrubd.units import format_size
 
 Level = Literal["ok", "watch", "replace", "urgent"]
 LEVELS: tuple[Level, ...] = get_args(Level)  # from the best to the worst

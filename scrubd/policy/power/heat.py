@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from scrubd.config.settings import Policy
+from scrubd.core.units import MINUTE_S
 from scrubd.policy.schedule.pace import LONG_AGO_S
-from scrubd.units import MINUTE_S
 
 COOLER_CELSIUS = 3
 _HARD_DISK_CELSIUS, _FLASH_CELSIUS = 55, 70

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from scrubd.config.settings import Policy
+from scrubd.core.units import HOUR_S, MINUTE_S
 from scrubd.policy.decisions import Drive
 from scrubd.policy.schedule.pace import LONG_AGO_S
-from scrubd.units import HOUR_S, MINUTE_S
 
 PROOF_SILENCE_S = 6 * HOUR_S  # a disk that still spins after this long has no standby timer
 _UP_FOR_S = 30.0  # after any I/O, no standby timer in use has run out yet

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from scrubd.core.ranges import Extent, RangeSet, round_down
+from scrubd.core.units import DAY_S, GIB
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.schedule.pace import Pacer
 from scrubd.policy.window_sum import WindowSum
-from scrubd.units import DAY_S, GIB
 
 NEAR_BYTES = GIB  # on each side of an error; read even when the allowance is used up
 _ALLOWANCE_WINDOW_S = 30 * DAY_S  # in which acceleration reads at most one disk's worth

@@ -10,12 +10,12 @@ from typing import Literal, NamedTuple
 
 from scrubd.config.settings import Policy
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import DAY_S, WEEK_S
 from scrubd.policy.schedule.acceleration import Acceleration, Sweep
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.schedule.pace import BURSTS_PER_PASS, LONG_AGO_S, Pace, Pacer, Phase, pace_for
 from scrubd.policy.schedule.passes import Passes, PassRecord
 from scrubd.policy.schedule.revisits import Revisits
-from scrubd.units import DAY_S, WEEK_S
 
 YOUNG_HOURS = 60 * 24
 AFTER_ERROR_S = 180 * DAY_S

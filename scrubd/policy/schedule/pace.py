@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from scrubd.config.settings import Policy
-from scrubd.units import YEAR_S
+from scrubd.core.units import YEAR_S
 
 BURSTS_PER_PASS = 720
 CATCH_UP_FACTOR_MAX = 8

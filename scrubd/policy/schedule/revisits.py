@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import DAY_S, HOUR_S
 from scrubd.policy.schedule.order import Layout
-from scrubd.units import DAY_S, HOUR_S
 
 _OFTEN_S, _OFTEN_FOR_S = HOUR_S, DAY_S
 _SELDOM_S, _SELDOM_FOR_S = 6 * HOUR_S, 30 * DAY_S

@@ -7,11 +7,11 @@ import math
 from dataclasses import dataclass, field
 from enum import Enum
 
+from scrubd.core.units import MINUTE_S
 from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.power.sleep import PROOF_SILENCE_S, may_be_asleep
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.policy.scrubber import Scrubber
-from scrubd.units import MINUTE_S
 
 _FIRST_ANSWER_WAIT_S = 3.0
 # One power check may fail on any drive. This many in a row show that it has none.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from scrubd.config.settings import Policy
-from scrubd.units import DAY_S, HOUR_S
+from scrubd.core.units import DAY_S, HOUR_S
 
 Kind = Literal["short", "long"]
 # A drive that is unplugged or falls asleep never reports that its test has ended.

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from scrubd.core.ranges import round_up
+from scrubd.core.text import counted
+from scrubd.core.units import DAY_S, MINUTE_S
 from scrubd.policy.health.trend import Trend
 from scrubd.policy.smart.report import COUNTS, HOT, SmartReport
-from scrubd.text import counted
-from scrubd.units import DAY_S, MINUTE_S
 
 WINDOW_S = 30 * DAY_S
 # A drive may count a 4 KiB sector as eight, and the kernel tries a failed read several times.

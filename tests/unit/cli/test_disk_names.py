@@ -14,7 +14,7 @@ from scrubd.api.status import DiskStatus, HostStatus, PaceStatus, Remedy
 from scrubd.api.wording import in_words, shown_name
 from scrubd.cli.status.overview import overview
 from scrubd.config.settings import Policy
-from scrubd.errors import ConfigError, ScrubdError
+from scrubd.core.errors import ConfigError, ScrubdError
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.discovery.rules import name_of_absent
 from scrubd.mend import subject

@@ -11,13 +11,13 @@ from scrubd.cli import main
 from scrubd.cli.plan.command import command
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.reads import Geometry
-from scrubd.errors import ScrubdError
+from scrubd.core.units import DAY_S
 from scrubd.linux.io.device import Device
 from scrubd.policy.memory import Memory
 from scrubd.store.database import Store
 from scrubd.store.records import DiskChange, DiskRecord
-from scrubd.units import DAY_S
 from tests.rigs.discovery import host_fixture, inventory  # noqa: F401
 
 TB = 10**12

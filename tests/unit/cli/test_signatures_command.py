@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import MIB
 from scrubd.signatures.fileformat import BATCH_ENTRIES, Header, open_signatures
 from scrubd.signatures.report import PLACES_MAX
 from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
-from scrubd.units import MIB
 from tests.rigs.command import scrubd
 from tests.rigs.signatures import FIXTURES, packed, places, signatures, xor
 

@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from scrubd.cli.smart import command
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from tests.rigs.command import scrubd
 from tests.rigs.sysfs import Host
 

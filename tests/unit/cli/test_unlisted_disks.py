@@ -9,7 +9,7 @@ from scrubd.api import offline
 from scrubd.api.client import read_status
 from scrubd.cli.findings import damaged_guests
 from scrubd.config.load import load_config
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from tests.rigs.command import MEND, scrubd
 
 

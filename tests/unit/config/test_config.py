@@ -8,7 +8,7 @@ from scrubd.config import load
 from scrubd.config.load import load_config, parse_config
 from scrubd.config.settings import Config
 from scrubd.config.values import Address, Rate
-from scrubd.errors import ConfigError
+from scrubd.core.errors import ConfigError
 
 DAY = 86400
 

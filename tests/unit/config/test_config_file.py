@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scrubd.config.load import parse_config
 from scrubd.config.report import settings_in_force
 from scrubd.config.settings import Config, Policy, settings_of
-from scrubd.errors import ConfigError
+from scrubd.core.errors import ConfigError
 from tests.rigs.command import scrubd
 
 CLEAN = """\

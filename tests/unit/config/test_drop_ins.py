@@ -9,8 +9,8 @@ from scrubd.cli.check_config import command
 from scrubd.config import load
 from scrubd.config.load import load_config
 from scrubd.config.report import config_warnings
-from scrubd.errors import ConfigError
-from scrubd.units import DAY_S, MIB
+from scrubd.core.errors import ConfigError
+from scrubd.core.units import DAY_S, MIB
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 from scrubd.config.load import parse_config
 from scrubd.config.notify import Notify, urls_of
 from scrubd.config.report import settings_in_force
-from scrubd.errors import ConfigError
+from scrubd.core.errors import ConfigError
 
 URLS = ("ntfy://secret", "tgram://1:secret/2?a=b,c")
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scrubd.text import counted, printable, quoted
+from scrubd.core.text import counted, printable, quoted
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scrubd import units
-from scrubd.units import parse_duration, parse_percent, parse_size, parse_speed
+from scrubd.core import units
+from scrubd.core.units import parse_duration, parse_percent, parse_size, parse_speed
 
 PARSERS = (parse_size, parse_duration, parse_speed, parse_percent)
 PIECES = [*"0159.,/% -eKMBTsdh٣²", "iB", "ms", "days", "000", "9" * 30, "nan", "inf", "\n"]

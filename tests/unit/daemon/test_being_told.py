@@ -7,13 +7,13 @@ import pytest
 from scrubd.api import offline
 from scrubd.api.advice import advice_for
 from scrubd.config.settings import Config
+from scrubd.core.units import MIB
 from scrubd.daemon import locator
 from scrubd.linux.disk import Disk
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
 from scrubd.policy.power.waking import WakeControl
 from scrubd.store.database import Store
-from scrubd.units import MIB
 from tests.rigs.disk_state import HeldDisk
 from tests.rigs.simulation import hardware, policy_of
 

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
+from scrubd.core.errors import ScrubdError
 from scrubd.daemon.serve import exporter, listener
 from scrubd.daemon.serve.control import ControlServer
 from scrubd.daemon.serve.metrics import Collector
 from scrubd.daemon.serve.web import Site
-from scrubd.errors import ScrubdError
 from tests.rigs.wait import wait_until
 
 

@@ -4,9 +4,9 @@ import pytest
 
 from scrubd.api.wording import absent_name
 from scrubd.config.load import parse_config
+from scrubd.core.units import DAY_S
 from scrubd.linux.discovery.rules import policy_of_absent
 from scrubd.linux.disk import Disk
-from scrubd.units import DAY_S
 from tests.rigs.disk_state import HeldDisk
 
 

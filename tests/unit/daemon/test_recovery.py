@@ -6,6 +6,7 @@ import pytest
 
 from scrubd.api.health import health_of
 from scrubd.core.findings import Findings
+from scrubd.core.units import MIB
 from scrubd.daemon.clock import Clock
 from scrubd.daemon.notify.backlog import Backlog, Entry
 from scrubd.daemon.notify.events import Event
@@ -16,7 +17,6 @@ from scrubd.daemon.save_queue import SaveQueue
 from scrubd.daemon.saver import Saver
 from scrubd.store import set_aside
 from scrubd.store.database import Store, StoreError
-from scrubd.units import MIB
 from tests.rigs.disk_state import HeldDisk
 from tests.unit.store.test_store import change_of, execute
 

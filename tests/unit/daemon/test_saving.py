@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from scrubd.core.units import MIB
 from scrubd.daemon import save_queue
 from scrubd.daemon.background import JobQueue
 from scrubd.daemon.clock import Clock
@@ -15,7 +16,6 @@ from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import Saver
 from scrubd.store.database import Store
-from scrubd.units import MIB
 from tests.rigs.disk_state import HeldDisk
 
 

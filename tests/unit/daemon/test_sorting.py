@@ -4,13 +4,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
+from scrubd.core.units import MIB
 from scrubd.daemon import locator
 from scrubd.daemon.disk.sorting import SortJob
-from scrubd.errors import ScrubdError
 from scrubd.policy.differences import Difference, Differences
 from scrubd.store.records import VerifyRequest
-from scrubd.units import MIB
 from tests.rigs.disk_state import HeldDisk
 
 

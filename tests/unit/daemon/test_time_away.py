@@ -3,8 +3,8 @@
 import pytest
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import DAY_S, MIB, YEAR_S
 from scrubd.policy.smart.report import SmartReport
-from scrubd.units import DAY_S, MIB, YEAR_S
 from tests.rigs.disk_state import HeldDisk
 
 

@@ -4,8 +4,8 @@ import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Outcome, ReadResult
+from scrubd.core.units import MIB
 from scrubd.store.records import VerifyRequest
-from scrubd.units import MIB
 from tests.rigs.disk_state import HeldDisk
 
 REQUEST = VerifyRequest("token", "/dev/sdx")

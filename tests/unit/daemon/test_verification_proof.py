@@ -6,7 +6,7 @@ import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry
-from scrubd.units import MIB
+from scrubd.core.units import MIB
 from tests.rigs.disk_state import HeldDisk
 from tests.unit.daemon.test_verification import REQUEST, SIZE_BYTES, begun, ended, verified
 from tests.unit.test_verdict import UNEXPLAINED, UNREAD, open_checks, text_of

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from scrubd.core.units import KIB, MIB
 from scrubd.linux.io.buffers import new_buffer
-from scrubd.units import KIB, MIB
 
 has_huge_pages = pytest.mark.skipif(
     not os.path.exists("/sys/kernel/mm/transparent_hugepage"), reason="needs huge pages"

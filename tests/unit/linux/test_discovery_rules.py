@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
+from scrubd.core.units import DAY_S, MIB
 from scrubd.linux.discovery.inventory import find_disk, still_attached
-from scrubd.units import DAY_S, MIB
 from tests.rigs.discovery import config_of, host_fixture, inventory, reasons, taken  # noqa: F401
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from scrubd.errors import ConfigError
+from scrubd.core.errors import ConfigError
 from scrubd.linux.discovery.rules import names_absent
 from tests.rigs.discovery import config_of, host_fixture, inventory, taken  # noqa: F401
 

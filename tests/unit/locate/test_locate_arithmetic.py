@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError
 from scrubd.locate.exports import badblocks_lines, ddrescue_lines
 from scrubd.locate.md_layouts import UnknownLayoutError, parity_chunk, raid0_chunk, raid10_chunk
 

@@ -4,8 +4,8 @@ import mmap
 
 import pytest
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError
 from scrubd.linux.layers.volume import Volume
 from scrubd.linux.sysfs import ROOT_VARIABLE
 from scrubd.locate import md_check

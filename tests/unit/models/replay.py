@@ -7,6 +7,7 @@ import numpy as np
 
 from scrubd.core.findings import Findings
 from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.units import HOUR_S, WEEK_S
 from scrubd.models.fleet.reacting import run_reacting
 from scrubd.models.fleet.sector_errors import disk_keys
 from scrubd.models.fleet.strategies import configured
@@ -14,7 +15,6 @@ from scrubd.policy.decisions import Drive, Facts, Read, Wait
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
 from scrubd.policy.scrubber import Scrubber
-from scrubd.units import HOUR_S, WEEK_S
 
 SECTOR_BYTES = 4096
 BYTES_PER_S = 200e6

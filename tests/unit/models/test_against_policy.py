@@ -7,8 +7,8 @@ import pytest
 from pytest import approx
 
 from scrubd.config.load import parse_config
+from scrubd.core.units import GIB
 from scrubd.models.fleet.sector_errors import ErrorModel
-from scrubd.units import GIB
 from tests.conftest import SOAK
 from tests.unit.models.replay import cross_check
 

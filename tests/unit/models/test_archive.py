@@ -10,7 +10,7 @@ import pytest
 from scrubd.cli.simulate.archive import run
 from scrubd.config.settings import Config, Policy
 from scrubd.config.values import Rate
-from scrubd.errors import UsageError
+from scrubd.core.errors import UsageError
 from scrubd.models.archive import loss as model
 from scrubd.models.archive import schedule as archive_schedule
 from scrubd.models.archive.loss import Archive, outcome, paper_schemes, scrubd_scheme

@@ -9,6 +9,7 @@ import pytest
 from scrubd.config.settings import Policy
 from scrubd.core.findings import Findings
 from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.units import HOUR_S, MIB
 from scrubd.models.archive import schedule as archive_schedule
 from scrubd.models.archive.loss import SCRUB_H, Archive, scrubd_scheme
 from scrubd.models.weibull import YEAR_H
@@ -17,7 +18,6 @@ from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
 from scrubd.policy.memory import Memory
 from scrubd.policy.scrubber import Scrubber
-from scrubd.units import HOUR_S, MIB
 
 SEGMENTS = 16
 READ_S = SCRUB_H * HOUR_S / SEGMENTS

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scrubd.config.yamlfile import parse_yaml
-from scrubd.errors import ConfigError
+from scrubd.core.errors import ConfigError
 from scrubd.models.risk.layout import layout_of
 from scrubd.models.risk.survival import replacements
 from scrubd.models.weibull import YEAR_H, Life

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from scrubd.core.units import GIB, MIB
 from scrubd.models.fleet.sector_errors import MONTH_H, ErrorModel, disk_keys, subkeys
-from scrubd.units import GIB, MIB
 
 MODEL = ErrorModel(errors_per_byte=1e-14)
 KEYS = disk_keys(1, range(400_000))

@@ -11,7 +11,7 @@ from pytest import approx
 
 from scrubd.cli import main
 from scrubd.config.load import parse_config
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
 from scrubd.models.archive import schedule as archive_schedule
 from scrubd.models.fleet import tuning as advice
 from scrubd.models.fleet.measures import Tally

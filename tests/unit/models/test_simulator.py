@@ -8,6 +8,7 @@ from pytest import approx
 
 from scrubd.config.load import parse_config
 from scrubd.config.settings import Policy
+from scrubd.core.units import GIB, MIB
 from scrubd.models.fleet import runner as fleet
 from scrubd.models.fleet.measures import History, Tally, tally_errors
 from scrubd.models.fleet.revisits import Watches
@@ -16,7 +17,6 @@ from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.models.fleet.strategies import Rates, Rules, configured, contenders
 from scrubd.models.fleet.sweeps import Sweeps
 from scrubd.policy.schedule.order import Layout
-from scrubd.units import GIB, MIB
 
 SIZE = 500 * 10**9
 WORN = ErrorModel(errors_per_byte=1e-13, horizon_h=4000, further_errors_max=20)

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.errors import ScrubdError
+from scrubd.core.units import KIB
 from scrubd.parity.fileformat import Start
 from scrubd.parity.layout import Layout
 from scrubd.parity.mapfile import read_mapfile
 from scrubd.signatures.signature import sign
-from scrubd.units import KIB
 from tests.rigs.parity import FIXTURES, MemoryDisk
 from tests.rigs.signatures import xor
 

@@ -3,7 +3,7 @@
 from pytest import approx
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.units import DAY_S, GIB, HOUR_S, MIB
+from scrubd.core.units import DAY_S, GIB, HOUR_S, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of
 
 

@@ -5,9 +5,9 @@ import math
 from pytest import approx
 
 from scrubd.core.arrays import ArrayMember, RedundancyGroup, RedundantArray
+from scrubd.core.units import HOUR_S, YEAR_S
 from scrubd.policy.health.array_risk import Condition, array_risks
 from scrubd.policy.health.verdict import Health
-from scrubd.units import HOUR_S, YEAR_S
 
 RATE = Condition.of(Health()).failures_per_year
 DOWN = HOUR_S / YEAR_S

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from scrubd.core.findings import FINDINGS_MAX, Damage, Findings
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.units import DAY_S, HOUR_S, KIB, MIB
+from scrubd.core.units import DAY_S, HOUR_S, KIB, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of
 
 SIZE = 24 * MIB

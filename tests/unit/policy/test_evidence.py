@@ -8,10 +8,10 @@ from scrubd.api.findings import acknowledge
 from scrubd.api.health import health_of
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Outcome
+from scrubd.core.units import DAY_S, MIB, MINUTE_S, YEAR_S
 from scrubd.policy.decisions import Drive
 from scrubd.policy.health.verdict import LEVELS
 from scrubd.store.records import DiskRecord
-from scrubd.units import DAY_S, MIB, MINUTE_S, YEAR_S
 from tests.conftest import SOAK
 from tests.rigs.simulation import Simulation, Trap, hardware, policy_of
 from tests.unit.policy.test_sick_drives import AT, SECTOR, SIZE, either, scrub

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scrubd.core.units import DAY_S
 from scrubd.policy.health.trend import Trend
 from scrubd.policy.health.verdict import LEVELS, Evidence, judge
 from scrubd.policy.smart.report import COUNTS, HOT, WORN, FailedSelfTest, SmartReport
 from scrubd.policy.smart.watch import SmartWatch
-from scrubd.units import DAY_S
 
 CLEAN = SmartReport("ATA", healthy=True, **dict.fromkeys(COUNTS, 0))
 

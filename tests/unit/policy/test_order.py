@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import KIB, MIB
 from scrubd.policy.schedule.order import Layout
-from scrubd.units import KIB, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of
 
 QUIET = "accelerate_for: off, revisit: off, give_up_after: 100000"

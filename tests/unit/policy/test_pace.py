@@ -5,9 +5,9 @@ from itertools import pairwise
 import pytest
 from pytest import approx
 
+from scrubd.core.units import DAY_S, GIB, HOUR_S, MIB, WEEK_S, YEAR_S
 from scrubd.policy.forecast import pass_left_s
 from scrubd.policy.schedule.pace import pace_for
-from scrubd.units import DAY_S, GIB, HOUR_S, MIB, WEEK_S, YEAR_S
 from tests.rigs.simulation import Simulation, hardware, policy_of
 
 TB = 10**12

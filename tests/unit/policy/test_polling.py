@@ -6,13 +6,13 @@ from scrubd.config.load import parse_config
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.units import DAY_S, GIB, HOUR_S, MIB, MINUTE_S
 from scrubd.policy.decisions import Drive, Facts, Read, Wait
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
 from scrubd.policy.memory import Memory
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import PollSchedule, Question
-from scrubd.units import DAY_S, GIB, HOUR_S, MIB, MINUTE_S
 
 HARD_DISK, FLASH = Drive("hdd", hard_disk=True), Drive("ssd", flash=True)
 USB = Drive("usb", hard_disk=True, usb=True)

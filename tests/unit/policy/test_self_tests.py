@@ -1,8 +1,8 @@
 import pytest
 
 from scrubd.config.load import parse_config
+from scrubd.core.units import DAY_S, HOUR_S
 from scrubd.policy.smart.self_tests import SelfTestTurns, due_self_test
-from scrubd.units import DAY_S, HOUR_S
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,11 @@ from itertools import accumulate
 import pytest
 from pytest import approx
 
+from scrubd.core.units import GIB, MIB
 from scrubd.policy.decisions import Drive
 from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Counters, Ledger, SearchTraffic, Traffic, Use, is_disturbed
-from scrubd.units import GIB, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of, run_together
 
 FLAT_OUT = "first_pass: 1ms"

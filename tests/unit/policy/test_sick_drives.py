@@ -7,9 +7,9 @@ import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
+from scrubd.core.units import DAY_S, HOUR_S, KIB, MIB, MINUTE_S
 from scrubd.policy.decisions import Drive, Wait
 from scrubd.policy.faults.scan import ScanPolicy
-from scrubd.units import DAY_S, HOUR_S, KIB, MIB, MINUTE_S
 from tests.conftest import SOAK
 from tests.rigs.simulation import Simulation, Trap, hardware, policy_of
 

@@ -4,7 +4,7 @@ import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Outcome
-from scrubd.units import KIB, MIB, MINUTE_S
+from scrubd.core.units import KIB, MIB, MINUTE_S
 from tests.rigs.simulation import Simulation, Trap, hardware, policy_of
 
 SIZE = 32 * MIB

@@ -6,8 +6,8 @@ import random
 import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import DAY_S, MIB, YEAR_S
 from scrubd.policy.decisions import Read
-from scrubd.units import DAY_S, MIB, YEAR_S
 from tests.conftest import SOAK
 from tests.rigs.simulation import Simulation, Trap, hardware, policy_of
 

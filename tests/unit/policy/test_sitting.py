@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import DAY_S, MIB
 from scrubd.policy.decisions import Drive
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.schedule.passes import Passes
-from scrubd.units import DAY_S, MIB
 from tests.rigs.simulation import Simulation, hardware, policy_of
 
 SITTING = [0, 4, 8, 1, 2, 3, 5, 6, 7, 9, 10, 11]

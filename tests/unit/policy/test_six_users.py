@@ -13,9 +13,9 @@ from pytest import approx
 
 from scrubd.config.settings import Config
 from scrubd.core.ranges import Extent
+from scrubd.core.units import DAY_S, GIB, HOUR_S, MIB, MINUTE_S, YEAR_S
 from scrubd.policy.decisions import Drive
 from scrubd.policy.host import Host
-from scrubd.units import DAY_S, GIB, HOUR_S, MIB, MINUTE_S, YEAR_S
 from tests.conftest import SOAK
 from tests.rigs.simulation import Simulation, hardware, policy_of, run_together
 

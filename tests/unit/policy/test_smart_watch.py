@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 import pytest
 
+from scrubd.core.units import DAY_S, HOUR_S
 from scrubd.linux.smart.parse import parse_report
 from scrubd.policy.smart.report import COUNTS, HOT, WORN, FailedSelfTest, SmartReport
 from scrubd.policy.smart.watch import SmartChanges, SmartWatch
-from scrubd.units import DAY_S, HOUR_S
 
 NOTHING = SmartChanges()
 

@@ -10,8 +10,8 @@ from bisect import bisect_right
 import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import DAY_S, HOUR_S, KIB, MINUTE_S, WEEK_S, YEAR_S
 from scrubd.policy.decisions import Drive, Read
-from scrubd.units import DAY_S, HOUR_S, KIB, MINUTE_S, WEEK_S, YEAR_S
 from tests.conftest import SOAK
 from tests.rigs.simulation import Simulation, hardware, policy_of
 

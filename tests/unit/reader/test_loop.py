@@ -4,9 +4,9 @@ import os
 
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Outcome
+from scrubd.core.units import MIB
 from scrubd.linux.io.device import Device
 from scrubd.reader.scan import Scan
-from scrubd.units import MIB
 
 
 class Copier:

@@ -7,8 +7,8 @@ from crc32c import crc32c
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scrubd.core.units import MIB
 from scrubd.signatures.signature import sign
-from scrubd.units import MIB
 from tests.rigs.signatures import xor
 
 POLYNOMIAL = 0x82F63B78  # CRC-32C's, least significant bit first

@@ -11,12 +11,12 @@ from unittest import mock
 import pytest
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import MIB
 from scrubd.signatures import buffered_table
 from scrubd.signatures.fileformat import open_signatures
 from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
 from scrubd.signatures.signer import Comparison
 from scrubd.signatures.table import PINNED, Record, Table, TableHeader, Watch, table_path
-from scrubd.units import MIB
 from tests.conftest import SOAK
 from tests.rigs.signatures import FIXTURES, SEGMENT, SignedDisk, signatures
 from tests.rigs.sysfs import Host

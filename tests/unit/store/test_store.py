@@ -10,10 +10,10 @@ import pytest
 
 from scrubd.config.settings import Policy
 from scrubd.core.codec import decode, encode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Geometry
-from scrubd.errors import ScrubdError
 from scrubd.policy.memory import Memory
 from scrubd.store import schema
 from scrubd.store.database import HISTORY_MAX, DamagedError, EmptyError, Store, StoreError

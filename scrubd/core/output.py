@@ -6,7 +6,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO, NamedTuple
 
-from scrubd.errors import ScrubdError
+from scrubd.core.errors import ScrubdError
+
+
+def refuse_device(path: str) -> None:
+    """Call this before opening `path` for writing. Any other trouble is left to the open."""
+    try:
+        mode = os.stat(path).st_mode
+    except OSError:
+        return
+    if stat.S_ISBLK(mode) or stat.S_ISCHR(mode):
+        raise ScrubdError(
+            f"will not open {path}: it is a device, or a link to one",
+            "remove it, and scrubd makes a file there",
+        )
 
 
 class FileKind(NamedTuple):

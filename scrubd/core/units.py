@@ -7,7 +7,7 @@ import re
 from datetime import UTC, datetime
 from fractions import Fraction
 
-from scrubd.text import quoted
+from scrubd.core.text import quoted
 
 KIB = 1024
 MIB = 1024 * KIB
