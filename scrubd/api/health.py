@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from scrubd.api.status import DiskStatus
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
+from scrubd.linux.arrays import find_arrays
 from scrubd.linux.discovery.docks import dock_of, guest_id
 from scrubd.linux.disk import Disk
-from scrubd.linux.layers.arrays import find_arrays
 from scrubd.policy.health.array_risk import REPLACE_IN_S, ArrayRisk, Condition, array_risks
 from scrubd.policy.health.verdict import Evidence, Health, judge
 from scrubd.policy.smart.report import SmartReport

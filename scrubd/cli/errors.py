@@ -141,7 +141,7 @@ def _export(
     window: Extent,
     disk: DiskStatus,
 ) -> None:
-    from scrubd.locate.exports import badblocks_lines, ddrescue_lines
+    from scrubd.stack.exports import badblocks_lines, ddrescue_lines
 
     # A corrupt range reads well: neither tool should keep away from it.
     bad = [error.extent for error in errors if error.status == "unreadable"]

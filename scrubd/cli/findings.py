@@ -36,7 +36,7 @@ def pick_part(
     try:
         return pick_disk(name, status, config), None
     except ScrubdError:
-        from scrubd.locate.partition import partition_window
+        from scrubd.stack.layers.partition.layer import partition_window
 
         if (place := partition_window(name if "/" in name else f"/dev/{name}")) is None:
             raise

@@ -15,7 +15,7 @@ from scrubd.core.ranges import Extent
 from scrubd.core.units import format_size
 
 if TYPE_CHECKING:
-    from scrubd.locate.location import Location
+    from scrubd.stack.location import Location
 
 Found = list[tuple[str, str, "Location"]]  # with the disk's id and path
 _NOTHING = "No findings to locate. For any other sector, give DISK and OFFSET."
@@ -74,7 +74,7 @@ def command(
 
 
 def _with_parity(found: Found, config: Config) -> Found:
-    from scrubd.locate.parity_cover import without_outdated_parity
+    from scrubd.stack.parity_cover import without_outdated_parity
 
     protected = [one.protected(config.state_dir, id_, path) for id_, path, one in found]
     covered = without_outdated_parity(protected)
@@ -86,7 +86,7 @@ def _at_offset(
 ) -> Found:
     from scrubd.api.disks import named_disk
     from scrubd.linux.io.device import Device
-    from scrubd.locate.location import locate
+    from scrubd.stack.location import locate
 
     disk = named_disk(name, config)
     Device(disk.path).close()  # a lack of rights is better said once than by each tool
@@ -98,7 +98,7 @@ def _at_offset(
 
 
 def _at_findings(name: str | None, limit_s: float, config: Config) -> tuple[Found, Exit]:
-    from scrubd.locate.location import locate_findings
+    from scrubd.stack.location import locate_findings
 
     disks, some_missing = damaged_disks(name, config, weak_too=True)
     found = [

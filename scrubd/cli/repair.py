@@ -16,7 +16,7 @@ from scrubd.core.ranges import Extent
 from scrubd.core.units import format_size
 
 if TYPE_CHECKING:
-    from scrubd.locate.repair_verdict import Result
+    from scrubd.stack.repair_verdict import Result
 
 _CORRUPT = "it reads, but has changed; scrubd locate names what to compare with a backup"
 _TRAP = "reading it resets the drive, which could cost an array this disk; replace the disk"
@@ -39,7 +39,7 @@ def command(
     again. On ZFS that can take hours. Exits 1 if a repair is refused, and 3 if a sector is not
     healed.
     """
-    from scrubd.locate.md_check import restore_leftovers
+    from scrubd.stack.layers.md.check import restore_leftovers
 
     if restore and (disk or dry_run):
         raise UsageError("--restore takes no DISK and no --dry-run")
@@ -74,8 +74,8 @@ def command(
 
 
 def _repair(disk: Damaged, dry_run: bool) -> list["Result"]:
-    from scrubd.locate.repair import carry_out, plan_repair
-    from scrubd.locate.repair_verdict import Result
+    from scrubd.stack.repair import carry_out, plan_repair
+    from scrubd.stack.repair_verdict import Result
 
     results = [
         Result(extent, "refused", _CORRUPT) for extent, kind in disk.findings if kind == "corrupt"

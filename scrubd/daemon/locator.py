@@ -28,14 +28,14 @@ from scrubd.daemon.registry import Registry
 from scrubd.linux.conditions import array_hold, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.disk import Disk
-from scrubd.linux.layers.queries import complaint
 from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import ToolError, run_tool
-from scrubd.locate import md_check
 from scrubd.policy.differences import Sorted
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.reader.traffic import own_reads
+from scrubd.stack.layers.md import check as md_check
+from scrubd.stack.queries import complaint
 
 log = logging.getLogger(__name__)
 
@@ -209,7 +209,7 @@ class Locator:
         self, state: DiskState, disk: Disk, extents: list[Extent]
     ) -> list[tuple[DiskState | None, Disk]]:
         """Return the disk itself, and then all that the job may read."""
-        from scrubd.locate.reach import disks_read  # most daemons never need it
+        from scrubd.stack.reach import disks_read  # most daemons never need it
 
         paths = sorted(disks_read(disk.path, extents))
         return [(state, disk), *map(self._disk_at, paths)]
@@ -323,7 +323,7 @@ def _ask_child(
             "busy_share": min(disk.policy.busy_share for disk in disks),
         } | more
         result = run_tool(
-            module_argv("scrubd.locate.child"),
+            module_argv("scrubd.daemon.locator_child"),
             timeout_s=_CHILD_S_MAX + more.get("time_limit_s", 0),
             output_bytes_max=_ANSWER_BYTES_MAX,
             stdin=json.dumps(request).encode(),

@@ -6,10 +6,10 @@ import os
 from scrubd.linux.block import Block, block_at, reach
 from scrubd.linux.discovery.mount_points import blocks_of, btrfs_members, zfs_pool
 from scrubd.linux.disk import Disk
-from scrubd.linux.layers.zfs_state import is_scanning, pool_state
 from scrubd.linux.mounts import Mount, all_mounts, unescape
 from scrubd.linux.programs import Program, programs_using
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
+from scrubd.linux.zfs import is_scanning, pool_state
 from scrubd.policy.power.heat import is_temperature
 
 _MD_ACTIONS = {

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from scrubd.core.errors import UsageError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
-from scrubd.locate.answers import cut
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.ways import Group
+from scrubd.stack.answers import cut
 
 _OTHER_VERSION = (
     "it is no copy of the file as it is now. To go back to that version, save what is left of "

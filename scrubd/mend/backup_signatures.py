@@ -2,10 +2,6 @@
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
-from scrubd.linux.layers.queries import TimeLimit
-from scrubd.locate.answers import cut
-from scrubd.locate.file_times import dates_of
-from scrubd.locate.location import TIME_LIMIT_S, Location
 from scrubd.mend.backup import Backup
 from scrubd.mend.backup_rule import Signed, judge_signature
 from scrubd.mend.subject import Subject
@@ -13,6 +9,10 @@ from scrubd.mend.ways import Group
 from scrubd.policy.differences import FileTimes
 from scrubd.signatures.signature import sign
 from scrubd.signatures.vouch import stored_signatures
+from scrubd.stack.answers import cut
+from scrubd.stack.file_times import dates_of
+from scrubd.stack.location import TIME_LIMIT_S, Location
+from scrubd.stack.queries import TimeLimit
 
 _WORST_FIRST: tuple[Signed, ...] = ("disproves", "differs", "nothing", "matches", "proves")
 

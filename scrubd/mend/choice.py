@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from scrubd.locate.climb import Trail
+from scrubd.stack.climb import Trail
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 
 from scrubd.core.errors import describe
 from scrubd.core.ranges import Extent, RangeSet, round_down
-from scrubd.linux.layers import fsmap
+from scrubd.linux import fsmap
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Write, write_direct
 

@@ -10,13 +10,7 @@ from scrubd.core.proof import Check, not_shown
 from scrubd.core.ranges import RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size
-from scrubd.linux.layers.queries import TimeLimit
-from scrubd.linux.layers.volume import Volume
-from scrubd.linux.layers.xfs_db import XfsDb
-from scrubd.locate.climb import Trail
-from scrubd.locate.file_times import born_at_s
-from scrubd.locate.location import TIME_LIMIT_S
-from scrubd.locate.mend_steps import IN_PLACE
+from scrubd.linux.volume import Volume
 from scrubd.mend.backup import Backup, Comparison, compare
 from scrubd.mend.backup_rule import Evidence, judge_backup
 from scrubd.mend.backup_signatures import by_signatures
@@ -26,6 +20,12 @@ from scrubd.mend.plan import Job, Plan, RefusedError, Result
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.ways import Group, grouped, leave_others
+from scrubd.stack.climb import Trail
+from scrubd.stack.file_times import born_at_s
+from scrubd.stack.layers.xfs.xfs_db import XfsDb
+from scrubd.stack.location import TIME_LIMIT_S
+from scrubd.stack.mend_steps import IN_PLACE
+from scrubd.stack.queries import TimeLimit
 
 _WAY_ON = (
     "If you trust the backup, replace the whole file with it, and then run scrubd errors --ack. "

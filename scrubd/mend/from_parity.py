@@ -23,10 +23,7 @@ from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import MIB, format_time
-from scrubd.linux.layers.volume import Volume
-from scrubd.locate.answers import NextStep, cut
-from scrubd.locate.climb import Trail
-from scrubd.locate.location import Location
+from scrubd.linux.volume import Volume
 from scrubd.mend.doubts import in_doubt_at
 from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.parity_writes import Work, Writer, folder_for_old_bytes, write_mark
@@ -43,6 +40,9 @@ from scrubd.parity.prover import DATED, READ_AGAIN, Prover
 from scrubd.parity.report import LOST, Cause, Report
 from scrubd.parity.source import KeepingSource
 from scrubd.parity.spool import Spool
+from scrubd.stack.answers import NextStep, cut
+from scrubd.stack.climb import Trail
+from scrubd.stack.location import Location
 
 _NAMES_MAX = 10
 _LEFT_ALONE = "it has changed, and is left alone; `scrubd parity check` says if a write did that"

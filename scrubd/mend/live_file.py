@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from scrubd.core.errors import describe
 from scrubd.core.ranges import Extent
-from scrubd.linux.layers import fsmap
-from scrubd.linux.layers.fsmap import FileMap
+from scrubd.linux import fsmap
+from scrubd.linux.fsmap import FileMap
 from scrubd.linux.sysfs import read_text
 from scrubd.mend.journal import Journal, Padding
 from scrubd.mend.plan import RefusedError

@@ -8,7 +8,6 @@ from scrubd.api.wording import TRAP_WARNING
 from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
-from scrubd.locate.answers import cut
 from scrubd.mend import verdict
 from scrubd.mend.journal import Journal, Piece
 from scrubd.mend.plan import Outcome, Plan, RefusedError, Result
@@ -16,6 +15,7 @@ from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write
 from scrubd.mend.verdict import PRESENT, UNPROVEN, Checks
+from scrubd.stack.answers import cut
 
 _PIECE_BYTES = 64 * KIB
 _OWN_BYTES = not_shown(

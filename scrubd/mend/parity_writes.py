@@ -13,9 +13,7 @@ from scrubd.core.output import replacing
 from scrubd.core.proof import Check, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
-from scrubd.linux.layers.volume import Volume
-from scrubd.locate.answers import cut
-from scrubd.locate.climb import Trail
+from scrubd.linux.volume import Volume
 from scrubd.mend import verdict
 from scrubd.mend.lost import rewrite_lost
 from scrubd.mend.plan import RefusedError, Result
@@ -25,6 +23,8 @@ from scrubd.mend.target import Place, Target, Write, uninterrupted
 from scrubd.parity.columns import is_blank
 from scrubd.parity.prover import READ_AGAIN, Prover
 from scrubd.parity.spool import Spool
+from scrubd.stack.answers import cut
+from scrubd.stack.climb import Trail
 
 _SECTOR_FIELDS = (6, 13)  # of a device's `stat`: written and discarded
 

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from scrubd.core.errors import describe
-from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.programs import programs_using
+from scrubd.linux.volume import Volume
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Target, Write, write_direct
 

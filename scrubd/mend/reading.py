@@ -4,8 +4,8 @@ from scrubd.core.errors import ScrubdError, describe_errno
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Outcome
 from scrubd.linux.io.device import Device
-from scrubd.linux.layers.volume import Volume
-from scrubd.locate.answers import cut
+from scrubd.linux.volume import Volume
+from scrubd.stack.answers import cut
 
 
 class Reader:

@@ -14,7 +14,6 @@ from scrubd.cli.display import progress_bars
 from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
-from scrubd.locate.answers import cut
 from scrubd.mend.journal import Journal, Piece
 from scrubd.mend.plan import Job, Plan, RefusedError, Result
 from scrubd.mend.raw import raw_target
@@ -23,6 +22,7 @@ from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write, uninterrupted
 from scrubd.mend.ways import grouped, leave_others
 from scrubd.policy.faults.timing import Timing
+from scrubd.stack.answers import cut
 
 _PIECE_BYTES = 4 * MIB
 _FAILURES_MAX = 8

@@ -18,12 +18,12 @@ from scrubd.core.text import shell_word
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
-from scrubd.linux.layers.queries import TimeLimit
-from scrubd.linux.layers.volume import Volume
-from scrubd.locate.climb import Trail, climb
-from scrubd.locate.location import TIME_LIMIT_S
+from scrubd.linux.volume import Volume
 from scrubd.mend.choice import Choice
 from scrubd.mend.reading import Reader
+from scrubd.stack.climb import Trail, climb
+from scrubd.stack.location import TIME_LIMIT_S
+from scrubd.stack.queries import TimeLimit
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent
-from scrubd.linux.layers.volume import Volume
-from scrubd.locate.climb import Trail
+from scrubd.linux.volume import Volume
+from scrubd.stack.climb import Trail
 
 _STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP}
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from scrubd.api.status import Loss, Mended
 from scrubd.core.proof import Check, failed, proven
 from scrubd.core.ranges import Extent
-from scrubd.locate.climb import Trail
-from scrubd.locate.location import Location
 from scrubd.mend import doubts
 from scrubd.mend.plan import Result
 from scrubd.mend.subject import Subject
+from scrubd.stack.climb import Trail
+from scrubd.stack.location import Location
 
 PRESENT = "present"  # the name of the check that the bytes are those that belong there now
 UNPROVEN = Check(PRESENT, text="nothing shows that these bytes are the present ones")

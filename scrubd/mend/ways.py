@@ -9,17 +9,8 @@ from typing import NamedTuple
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
-from scrubd.linux.layers.debugfs import Debugfs
-from scrubd.linux.layers.fsmap import FileMap
-from scrubd.linux.layers.queries import TimeLimit
-from scrubd.linux.layers.xfs_db import XfsDb
+from scrubd.linux.fsmap import FileMap
 from scrubd.linux.mounts import Mount, Mounted, read_mounts
-from scrubd.locate.answers import cut
-from scrubd.locate.climb import Trail
-from scrubd.locate.file_times import dates_of
-from scrubd.locate.location import TIME_LIMIT_S, Location
-from scrubd.locate.mend_steps import IN_PLACE, passes_writes
-from scrubd.locate.parity_steps import protection_at
 from scrubd.mend import free_space
 from scrubd.mend.journal import Journal
 from scrubd.mend.live_file import LiveFile, moved
@@ -29,6 +20,15 @@ from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target
 from scrubd.policy.differences import FileTimes
+from scrubd.stack.answers import cut
+from scrubd.stack.climb import Trail
+from scrubd.stack.file_times import dates_of
+from scrubd.stack.layers.ext4.debugfs import Debugfs
+from scrubd.stack.layers.xfs.xfs_db import XfsDb
+from scrubd.stack.location import TIME_LIMIT_S, Location
+from scrubd.stack.mend_steps import IN_PLACE, passes_writes
+from scrubd.stack.parity_steps import protection_at
+from scrubd.stack.queries import TimeLimit
 
 
 class Parity(NamedTuple):

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 
 from scrubd.core.proof import failed, proven
-from scrubd.locate.location import Location
-from scrubd.locate.mend_steps import may_be_zeroed
 from scrubd.mend.journal import Journal
 from scrubd.mend.lost import listed_as_lost, rewrite_lost, still_failing
 from scrubd.mend.plan import Job, Plan, RefusedError, Result
@@ -13,6 +11,8 @@ from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.verdict import PRESENT, READS_BACK
 from scrubd.mend.ways import Group, grouped, leave_others
+from scrubd.stack.location import Location
+from scrubd.stack.mend_steps import may_be_zeroed
 
 _OFFSETS_SHOWN = 8
 _FREE = proven(PRESENT, "it is free space, so no data is lost")

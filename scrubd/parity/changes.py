@@ -10,17 +10,17 @@ from typing import NamedTuple
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
-from scrubd.linux.layers.queries import TimeLimit, probe
-from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import Mounted, all_mounts, read_mounts
-from scrubd.locate.climb import Trail, climb
-from scrubd.locate.differences import SEARCH_BYTES_MAX, sort_on_disk
-from scrubd.locate.file_times import dates_of
-from scrubd.locate.location import TIME_LIMIT_S, Location, locate
+from scrubd.linux.volume import Volume
 from scrubd.parity.fileformat import Header
 from scrubd.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.parity.report import LOST, Report
 from scrubd.policy.differences import Difference, Differences, Signed, Sorted
+from scrubd.protect.differences import SEARCH_BYTES_MAX, sort_on_disk
+from scrubd.stack.climb import Trail, climb
+from scrubd.stack.file_times import dates_of
+from scrubd.stack.location import TIME_LIMIT_S, Location, locate
+from scrubd.stack.queries import TimeLimit, probe
 
 _EXPLAINED = ("written", "not compared")
 _SMALL_BYTES_MAX = 128 * KIB  # of a file that one stray write could spoil throughout

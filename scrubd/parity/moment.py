@@ -6,10 +6,10 @@ from contextlib import suppress
 from scrubd.core.errors import ScrubdError
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
-from scrubd.linux.layers.queries import TimeLimit, ask
-from scrubd.linux.layers.volume import Volume
 from scrubd.linux.mounts import read_mounts
+from scrubd.linux.volume import Volume
 from scrubd.parity.fileformat import Start
+from scrubd.stack.queries import TimeLimit, ask
 
 _SYNC_S_MAX = 600
 

@@ -12,14 +12,7 @@ from scrubd.core.proof import Check, Proof, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB, MIB
 from scrubd.linux.io.device import Device
-from scrubd.linux.layers.debugfs import Debugfs
-from scrubd.linux.layers.queries import TimeLimit, ask
-from scrubd.linux.layers.volume import Volume
-from scrubd.locate.answers import cut
-from scrubd.locate.climb import Trail, climb
-from scrubd.locate.file_times import dates_of
-from scrubd.locate.location import TIME_LIMIT_S, Location, locate
-from scrubd.locate.mend_steps import may_be_zeroed, passes_writes
+from scrubd.linux.volume import Volume
 from scrubd.parity.changes import unused_parts
 from scrubd.parity.columns import is_blank
 from scrubd.parity.fileformat import Header
@@ -27,6 +20,13 @@ from scrubd.parity.layout import BLOCK_BYTES
 from scrubd.parity.report import LOST, Damage, Report
 from scrubd.policy.differences import FileTimes
 from scrubd.policy.old_data import Facts, Made, are_present
+from scrubd.stack.answers import cut
+from scrubd.stack.climb import Trail, climb
+from scrubd.stack.file_times import dates_of
+from scrubd.stack.layers.ext4.debugfs import Debugfs
+from scrubd.stack.location import TIME_LIMIT_S, Location, locate
+from scrubd.stack.mend_steps import may_be_zeroed, passes_writes
+from scrubd.stack.queries import TimeLimit, ask
 
 PRESENT = "present"  # the name of the check
 EXT = ("ext2", "ext3", "ext4")

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.locate import users
-from scrubd.locate.location import locate
+from scrubd.stack import users
+from scrubd.stack.location import locate
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.loop import Loop
 from tests.rigs.needs import need_tools

@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.linux.layers import queries
-from scrubd.locate.location import locate
-from scrubd.locate.reach import disks_read
+from scrubd.stack import queries
+from scrubd.stack.location import locate
+from scrubd.stack.reach import disks_read
 from tests.rigs.command import scrubd
 from tests.rigs.filesystems import EXT4, first_byte, mounted, partition, run
 from tests.rigs.truth import MIB, PAGE

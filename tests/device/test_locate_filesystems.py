@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.locate.location import locate, locate_findings
-from scrubd.locate.repair import carry_out, plan_repair
+from scrubd.stack.location import locate, locate_findings
+from scrubd.stack.repair import carry_out, plan_repair
 from tests.conftest import SOAK
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.truth import MIB, PAGE

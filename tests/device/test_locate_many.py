@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.locate.location import locate
+from scrubd.stack.location import locate
 from tests.conftest import SOAK
 from tests.rigs.filesystems import EXT4, mounted, run
 from tests.rigs.truth import MIB, PAGE

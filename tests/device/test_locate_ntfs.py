@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.locate.location import locate
+from scrubd.stack.location import locate
 from tests.rigs.filesystems import mounted, run
 from tests.rigs.needs import need_tools
 from tests.rigs.truth import MIB, PAGE, located, populate, sample, verify_by_content

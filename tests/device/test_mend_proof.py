@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import pytest
 
-from scrubd.linux.layers.volume import Volume
+from scrubd.linux.volume import Volume
 from scrubd.mend.main import main
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.raw import raw_target

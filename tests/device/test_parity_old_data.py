@@ -11,9 +11,9 @@ import pytest
 
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB, MIB
-from scrubd.locate.location import locate
-from scrubd.locate.parity_cover import without_outdated_parity
 from scrubd.mend.main import main
+from scrubd.stack.location import locate
+from scrubd.stack.parity_cover import without_outdated_parity
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import first_byte, run

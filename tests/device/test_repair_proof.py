@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.locate.repair import carry_out, plan_repair
+from scrubd.stack.repair import carry_out, plan_repair
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import mounted, run
 from tests.rigs.truth import MIB, PAGE

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.units import MIB
-from scrubd.locate import differences
+from scrubd.protect import differences
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import mounted, run

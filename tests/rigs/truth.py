@@ -14,7 +14,7 @@ from collections import Counter
 from pathlib import Path
 
 from scrubd.core.ranges import Extent
-from scrubd.locate.location import locate
+from scrubd.stack.location import locate
 
 SECTOR = 512
 CELL = 16

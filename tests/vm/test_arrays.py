@@ -4,7 +4,7 @@ from tests.vm.stacks import ARRAY, MOUNT, stack
 
 LAYOUT = """
     import json
-    from scrubd.linux.layers.arrays import find_arrays
+    from scrubd.linux.arrays import find_arrays
     (array,) = find_arrays()
     print(json.dumps([
         [group.tolerates, {"".join(m.rests_on): m.replace_command for m in group.members}]

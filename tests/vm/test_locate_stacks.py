@@ -150,7 +150,7 @@ def test_the_tools_open_nothing_but_the_stack_and_only_to_read(guest):
         guest.run(f"{trace} scrubd locate {disks[1]} 0 --length 20MiB")
         opened = assert_opened_only_to_read(guest, f"{FOLDER}/trace")
         named = guest.python(f"""
-            from scrubd.locate.reach import Extent, disks_read
+            from scrubd.stack.reach import Extent, disks_read
             print(*sorted(disks_read({disks[1]!r}, [Extent(9 << 20, 10 << 20)])))
         """)
     assert {device for device in opened if not device.startswith("/dev/dm-")} == {disks[1]}

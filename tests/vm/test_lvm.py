@@ -42,7 +42,7 @@ def test_every_chunk_of_every_disk_is_where_the_kernel_put_it(guest, count, opti
             guest,
             f"""
             from scrubd.core.ranges import RangeSet
-            from scrubd.locate.climb import TimeLimit, Volume, climb
+            from scrubd.stack.climb import TimeLimit, Volume, climb
             with open({VOLUME!r}, "r+b", buffering=0) as volume:
                 chunks = range(0, volume.seek(0, os.SEEK_END), 65536)
                 marks = {{at: os.urandom(CELL) for at in chunks}}

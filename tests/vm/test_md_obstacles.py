@@ -59,7 +59,7 @@ def test_a_block_on_another_members_list_is_no_redundancy(guest, level, count, l
         for slot in listed:
             list_as_bad(guest, disks[slot], BAD)
         here, beside = guest.python(f"""
-            from scrubd.locate.repair import Extent, plan_repair
+            from scrubd.stack.repair import Extent, plan_repair
             for at in ({BAD}, {BAD + 4096}):
                 (job,) = plan_repair({disks[0]!r}, [Extent(at, at + 512)])
                 print(job.refusal)

@@ -56,7 +56,7 @@ def _reader(disk: Disk, config: Config) -> Iterator[reading.SegmentReader]:
 
 
 def _sort(disk: Disk, found: Differences) -> list[Sorted]:
-    from scrubd.locate.differences import sort_on_disk  # slow to import
+    from scrubd.protect.differences import sort_on_disk  # slow to import
 
     return sort_on_disk(disk.path, found, DAY_S)
 

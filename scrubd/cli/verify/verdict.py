@@ -53,7 +53,7 @@ def _corrupt_files(error: FindingStatus) -> list[str]:
 
 def _unjudged(disk: Disk | None, result: Verification, errors: list[FindingStatus]) -> list[str]:
     """The owner should learn this when a disk is first signed, and not when it first differs."""
-    from scrubd.locate.differences import unjudged_formats  # slow to import
+    from scrubd.protect.differences import unjudged_formats  # slow to import
 
     if disk and result.verified_share == 0 and not (errors or result.erasure):
         with suppress(ScrubdError, OSError):

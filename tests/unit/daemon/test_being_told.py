@@ -72,7 +72,7 @@ def test_the_rest_between_searches_does_not_outlast_a_sleepers_spinning(monkeypa
     disk.now_s = before_s  # the moment at which scrubd has done with it
     searcher = locator.Locator(SimpleNamespace(shown=[disk.state]), Config, temporary=False)
     searcher._next_search_s["A"] = float("inf")
-    monkeypatch.setattr("scrubd.locate.reach.disks_read", lambda *_: set())
+    monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
     monkeypatch.setattr(locator, "_ask_child", lambda *_, **__: [[location("file", "the photo")]])
     searcher._do_next_job(disk.state)
     assert disk.state.findings()[0].locations[0]["summary"] == "the photo"

@@ -20,7 +20,7 @@ def sleeper(monkeypatch):
     held = HeldDisk("sleeps: yes, smart_every: off")
     held.delivered, held.child = [], list
     monkeypatch.setattr(locator, "_ask_child", lambda *_, **__: held.child())
-    monkeypatch.setattr("scrubd.locate.reach.disks_read", lambda *_: set())
+    monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
     searcher = locator.Locator(SimpleNamespace(shown=[held.state]), dict, temporary=False)
     held.search = lambda: searcher._look_after(held.state)
     found = Differences(MIB, [Difference(Extent(0, MIB), None)])

@@ -4,8 +4,8 @@ import shutil
 
 import pytest
 
-from scrubd.linux.layers import arrays
-from scrubd.linux.layers.arrays import find_arrays
+from scrubd.linux import arrays
+from scrubd.linux.arrays import find_arrays
 from tests.rigs.needs import REPOSITORY
 from tests.rigs.sysfs import Host
 

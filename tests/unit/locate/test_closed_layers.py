@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.linux.layers.snapraid_config import read_config
 from scrubd.linux.sysfs import ROOT_VARIABLE
-from scrubd.locate import content
-from scrubd.locate.location import locate
-from scrubd.locate.repair import plan_repair
+from scrubd.stack import content
+from scrubd.stack.layers.snapraid import read_config
+from scrubd.stack.location import locate
+from scrubd.stack.repair import plan_repair
 from tests.rigs.discovery import host_fixture  # noqa: F401
 from tests.rigs.needs import need_tools
 

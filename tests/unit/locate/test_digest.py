@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 from scrubd.cli.verify.verdict import _corrupt_files, _corruption_text
 from scrubd.core.ranges import Extent
-from scrubd.linux.layers.volume import Volume
-from scrubd.locate.answers import Answer
-from scrubd.locate.child import _digest
-from scrubd.locate.climb import Layer, Trail
-from scrubd.locate.location import Location
+from scrubd.daemon.locator_child import _digest
+from scrubd.linux.volume import Volume
+from scrubd.stack.answers import Answer
+from scrubd.stack.climb import Layer, Trail
+from scrubd.stack.location import Location
 
 
 def corrupt_segment_of(paths):

@@ -6,8 +6,13 @@ from hypothesis import strategies as st
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.locate.exports import badblocks_lines, ddrescue_lines
-from scrubd.locate.md_layouts import UnknownLayoutError, parity_chunk, raid0_chunk, raid10_chunk
+from scrubd.stack.exports import badblocks_lines, ddrescue_lines
+from scrubd.stack.layers.md.layouts import (
+    UnknownLayoutError,
+    parity_chunk,
+    raid0_chunk,
+    raid10_chunk,
+)
 
 NEAR_2, FAR_2, OFFSET_2 = 0x102, 0x201, 0x10201
 

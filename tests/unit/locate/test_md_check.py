@@ -6,10 +6,10 @@ import pytest
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.linux.layers.volume import Volume
 from scrubd.linux.sysfs import ROOT_VARIABLE
-from scrubd.locate import md_check
-from scrubd.locate.repair import plan_repair
+from scrubd.linux.volume import Volume
+from scrubd.stack.layers.md import check as md_check
+from scrubd.stack.repair import plan_repair
 from tests.rigs.discovery import host_fixture  # noqa: F401
 
 SETTINGS = {"sync_action": "idle", "sync_min": "8", "sync_max": "max"}

@@ -9,10 +9,10 @@ import pytest
 
 from scrubd.config.settings import Policy
 from scrubd.core.ranges import Extent
-from scrubd.linux.layers.queries import TimeLimit, ask
 from scrubd.linux.tools import run_tool
-from scrubd.locate.location import locate
-from scrubd.locate.yielding import BusyError, SearchGate
+from scrubd.stack.location import locate
+from scrubd.stack.queries import TimeLimit, ask
+from scrubd.stack.yielding import BusyError, SearchGate
 from tests.rigs.wait import wait_until
 
 DIES_WITH_A_STOPPED_TOOL = """

@@ -1,0 +1,135 @@
+"""The process that locates and repairs for the daemon: a JSON request in, a JSON answer out.
+
+Apart from the daemon, it can hang on a bad sector or fill its memory with paths and harm nothing.
+"""
+
+import json
+import math
+import os
+import signal
+import sys
+import threading
+import time
+from dataclasses import replace
+from typing import Any
+
+from scrubd.config.settings import Policy
+from scrubd.core.codec import decode, encode
+from scrubd.core.errors import ScrubdError
+from scrubd.core.findings import GRAVEST_FIRST, Finding
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.linux.io.device import Device
+from scrubd.linux.io.priority import IoPriority
+from scrubd.linux.volume import Volume
+from scrubd.policy.differences import Differences
+from scrubd.protect.aftermath import Aftermath, is_renamed
+from scrubd.protect.differences import sort_on_disk
+from scrubd.stack import reread
+from scrubd.stack.location import Location, locate_findings
+from scrubd.stack.parity_cover import without_outdated_parity
+from scrubd.stack.queries import TimeLimit
+from scrubd.stack.repair import carry_out, plan_repair
+from scrubd.stack.yielding import BusyError, SearchGate
+
+_PARENT_POLL_S = 0.5
+# The daemon keeps these for every finding; `scrubd locate` has the rest.
+_LOCATIONS_MAX = 5
+_SUSPECTS_MAX = 256  # as many files as 1 MiB can hold
+_PATHS_MAX = 10
+
+
+def _digest(disk: str, locations: list[Location]) -> list[dict[str, Any]]:
+    """Return the gravest of a finding's locations, no two of which say the same."""
+    distinct = {location.summary: location for location in reversed(locations)}.values()
+    ranked = sorted(distinct, key=lambda one: (GRAVEST_FIRST.index(one.kind), one.extent))
+    digest = [location.to_json(disk) for location in ranked[:_LOCATIONS_MAX]]
+    for entry in digest:
+        del entry["paths"][_PATHS_MAX:], entry["unmounted_paths"][_PATHS_MAX:]
+    if len(ranked) > len(digest):
+        digest[0]["summary"] += f" (scrubd locate lists {len(ranked)} places in all)"
+    # A signature does not say which of a segment's files has changed.
+    rest = [one for one in ranked[_LOCATIONS_MAX:] if (one.status, one.kind) == ("corrupt", "file")]
+    if rest:
+        digest[0]["other_files"] = [one.paths[0] for one in rest[:_SUSPECTS_MAX]]
+    return digest
+
+
+def _answer(request: dict[str, Any]) -> list[Any]:
+    device = request["device"]
+    whole_findings = decode(list[Finding], request["findings"])
+    findings = [(finding.extent, finding.status) for finding in whole_findings]
+    beside = [Extent(*extent) for extent in request.get("beside", ())]
+    if request["task"] == "repair":
+        jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True, beside=beside)
+        results = (result for job in jobs for result in carry_out(device, job))
+        return [
+            (r.extent, r.status, ": ".join(filter(None, (r.message, r.command)))) for r in results
+        ]
+    IoPriority().follow(sharing=False)
+    policy = Policy(idle_wait_s=request["idle_wait_s"], busy_share=request["busy_share"])
+    gate = SearchGate(request["stat_dirs"], request["scrubbers"], policy, request["wait_s_max"])
+    if request["task"] == "sort":
+        differences = decode(Differences, request["differences"])
+        verdicts = sort_on_disk(device, differences, request["time_limit_s"], gate.give_way)
+        return [encode(replace(v, paths=()) if v.verdict == "written" else v) for v in verdicts]
+    found = locate_findings(device, findings, request["time_limit_s"], gate.give_way)
+    deadline = TimeLimit(request["time_limit_s"], gate.give_way)
+    if request["task"] == "reread":
+        return [
+            reread.losses(Volume.at(device), request["disk"], finding, locations, deadline)
+            for finding, locations in zip(whole_findings, found, strict=True)
+        ]
+    with Device(device) as opened:
+        aftermath = Aftermath(opened, request["segment_bytes"], RangeSet.of(beside), deadline)
+        if request["task"] == "locate":
+            return _described(request, whole_findings, found, aftermath)
+        written_s = math.inf if request["written_s"] is None else request["written_s"]
+        return [
+            (reread.replaced(finding, now, deadline), False)
+            if reread.was_moved(finding)
+            else (
+                aftermath.gone(finding, now, written=written_s > finding.found_unix_s),
+                is_renamed(finding, now),
+            )
+            for finding, now in zip(whole_findings, found, strict=True)
+        ]
+
+
+def _described(
+    request: dict[str, Any],
+    findings: list[Finding],
+    found: list[list[Location]],
+    aftermath: Aftermath,
+) -> list[list[dict[str, Any]]]:
+    whose = (request["state_dir"], request["disk"], request["device"])
+    covered = iter(without_outdated_parity([o.protected(*whose) for each in found for o in each]))
+    digests = [_digest(request["disk"], [next(covered) for _ in each]) for each in found]
+    for finding, locations, digest in zip(findings, found, digests, strict=True):
+        reread.keep_evidence(Volume.at(request["device"]), locations, digest)
+        if finding.status == "corrupt" and (marks := aftermath.marks(finding, locations)):
+            digest[0]["marks"] = marks
+    return digests
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_PARENT_POLL_S)
+    # As an exception, so that tools are stopped and md's settings put back on the way out.
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+
+def _main() -> None:
+    request = json.load(sys.stdin)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    threading.Thread(target=_end_with_parent, args=[request["parent"]], daemon=True).start()
+    try:
+        json.dump(_answer(request), sys.stdout)
+    except BusyError:
+        sys.exit(os.EX_TEMPFAIL)
+    except ScrubdError as error:
+        sys.exit(error.one_line())
+
+
+if __name__ == "__main__":
+    _main()

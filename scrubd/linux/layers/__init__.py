@@ -1,1 +1,0 @@
-"""What lies on a disk: partitions, md, LVM and filesystems."""

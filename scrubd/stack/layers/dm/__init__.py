@@ -1,0 +1,1 @@
+"""The device mapper: LVM, LUKS and multipath."""

@@ -1,0 +1,108 @@
+"""From a device to the device mapper's volumes on it: LVM, LUKS, multipath and kpartx."""
+
+from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.text import shell_word
+from scrubd.linux.block import SECTOR_BYTES
+from scrubd.linux.volume import Volume
+from scrubd.stack.answers import Answer, Claims, Step, Vacancy, answered, chunks, shifted
+from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
+from scrubd.stack.layers.dm.raid import through_raid, volume_name
+from scrubd.stack.queries import (
+    Target,
+    TimeLimit,
+    mapping_table,
+    physical_segments,
+    unless_in_use,
+)
+
+_LAYERS_BY_UUID = {"LVM-": "lvm", "CRYPT-LUKS": "luks", "mpath-": "multipath", "part": "partition"}
+
+
+def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    opaque = None
+    for holder in volume.holders():
+        uuid = holder.text("dm/uuid")
+        if not holder.text("dm/name"):
+            opaque = (holder, holder.name.rstrip("0123456789"))  # such as bcache or drbd
+            continue
+        layer = next((v for prefix, v in _LAYERS_BY_UUID.items() if uuid.startswith(prefix)), "dm")
+        for target in mapping_table(holder, deadline):
+            start = target.sources.get(volume.number)
+            if target.type == "striped":
+                yield from _through_stripes(volume, holder, layer, target, ranges)
+            elif target.type == "raid" and layer == "lvm":
+                yield from through_raid(volume, holder, target, ranges, deadline)
+            elif target.type == "thin-pool" and layer == "lvm":
+                yield from _in_thin_pool(volume, holder, target, ranges)
+            elif not target.sources and target.type not in ("zero", "error"):
+                opaque = (holder, target.type)
+            if start is None:
+                continue
+            window = Extent(start, start + target.extent.length)
+            yield from shifted(ranges, window, layer, holder, target.extent.start, target.type)
+            if layer == "luks":
+                header = ranges.within(Extent(0, start))
+                what = f"the LUKS header of {volume.label}"
+                advice = "copy the data off while it is unlocked: it may not unlock again"
+                yield from answered(header, layer, "metadata", what, advice)
+    if opaque and ranges:
+        holder, kind = opaque
+        raise ScrubdError(
+            f"the {kind} mapping of {holder.label} is none that scrubd can follow",
+            "reading every file on it shows which one fails",
+        )
+
+
+def _through_stripes(
+    volume: Volume, upper: Volume, layer: str, target: Target, ranges: RangeSet
+) -> Claims:
+    count, chunk_bytes = int(target.words[0]), int(target.words[1]) * SECTOR_BYTES
+    for slot in range(count):
+        number, offset = target.words[2 + 2 * slot : 4 + 2 * slot]
+        if number != volume.number:
+            continue
+        start = int(offset) * SECTOR_BYTES
+        data = ranges.within(Extent(start, start + target.extent.length // count))
+        for piece in chunks(data, chunk_bytes, start):
+            row, within_bytes = divmod(piece.start - start, chunk_bytes)
+            at = target.extent.start + (row * count + slot) * chunk_bytes + within_bytes
+            yield Step(piece, layer, upper, at, "striped")
+
+
+def _in_thin_pool(volume: Volume, pool: Volume, target: Target, ranges: RangeSet) -> Claims:
+    """The pool's map changes at any moment, and a snapshot of it would be a write."""
+    name = volume_name(pool)
+    group, _, own_name = name.partition("/")
+    for extent in list(ranges):
+        if volume.number == target.words[0]:
+            advice = "back up its volumes, deactivate them, and have LVM rebuild the metadata"
+            command = f"lvconvert --repair {shell_word(name)}"
+            what = f"the metadata of the thin pool {name}"
+            yield Answer(extent, "lvm", "metadata", what, advice, command=command)
+        else:
+            advice = "reading every file on the pool's volumes shows which one fails, if any"
+            command = f"lvs -S {shell_word(f'pool_lv={own_name}')} {shell_word(group)}"
+            what = f"the thin pool {name}, which scrubd cannot see into"
+            yield Answer(extent, "lvm", "unknown", what, advice, command=command)
+
+
+def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    """Explain what no active logical volume maps. Only LVM knows whether an idle one does."""
+    segments, clean = physical_segments(volume, deadline), IN_GOOD_ORDER
+    if any(extent.end > volume.size_bytes for extent, _ in segments):
+        clean = unclean("the physical volume is larger than its device", "look with pvs and pvck")
+    for extent, owner in segments:
+        if owner is None:
+            what = f"space in no logical volume on {volume.label}"
+            yield from vacant(ranges.within(extent), "lvm", what, Vacancy(clean, LISTED_AS_FREE))
+        else:
+            what = f"the logical volume {owner}, which is not active"
+            advice = unless_in_use(f"activate it with lvchange -ay {owner}")
+            command = f"lvchange -ay {shell_word(owner)}"
+            for part in ranges.within(extent):
+                yield Answer(part, "lvm", "unknown", what, advice, command=command, starts=True)
+    what = f"the part of {volume.label} that LVM keeps for its metadata"
+    yield from answered(
+        ranges, "lvm", "metadata", what, "save it with vgcfgbackup; check with pvck"
+    )

@@ -1,0 +1,204 @@
+"""Asks e2fsprogs about an ext2, ext3 or ext4 filesystem, mounted or not, and only reads.
+
+debugfs exits 0 whatever happens, so every answer is checked for being whole. On a mounted
+filesystem it reads through the kernel's own cache of the metadata, and so sees it as it is now.
+"""
+
+import os
+import re
+import stat
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.linux.fsmap import FileMap, Ownership
+from scrubd.linux.tools import ToolError
+from scrubd.linux.volume import Volume
+from scrubd.stack.queries import TimeLimit, ask, complaint
+
+# A command must fit into debugfs's line of 8 KiB.
+BATCH_MAX = 256
+ROOT_INODE = 2
+INODES_PER_RUN = 4096
+_FOLDERS_PER_RUN = 1024
+_TESTS_PER_RUN = 2**20  # of blocks, each of which gets a line
+_ENCRYPTED = 0x800
+_INODE_HEAD = re.compile(r"Type: (\w+).*?Flags: (\w+).*?File ACL: (\d+).*?Links: (\d+)", re.DOTALL)
+_INODE_BLOCKS = re.compile(r"\n(?:EXTENTS|BLOCKS):\n(.*)\n(?:TOTAL: \d+\n+)?\Z")
+_INODE_FACTS = re.compile(r"Size: (\d+).*?ctime: (\S+).*?mtime: 0x(\w+)", re.DOTALL)
+_INODE_TIME = re.compile(r"(?m)^ ?(m|c|cr)time: 0x(\w{8})(?::(\w{8}))? --")
+# Names are printed raw, but between slashes, which is the one thing that they cannot hold.
+_LISTED = re.compile(r"debugfs: ls -p <(\d+)>\n|/(\d+)/([0-7]+)/-?\d+/-?\d+/([^/]*)/\d*/\n")
+_RUN = re.compile(r"\((\d*)[^)]*?(\[u\])?\):(\d+)(?:-(\d+))?")
+
+
+@dataclass(frozen=True)
+class Inode:
+    is_folder: bool
+    is_encrypted: bool
+    links: int
+    uses: list[Ownership]
+    times: tuple[float, ...] = ()  # mtime, ctime, and crtime if it has one
+
+
+def _times(report: str) -> tuple[float, ...]:
+    found: dict[str, float] = {}
+    for name, low, high in _INODE_TIME.findall(report):
+        # The second word holds the nanoseconds, above two more bits of the signed seconds.
+        seconds, extra = int.from_bytes(bytes.fromhex(low), signed=True), int(high or "0", 16)
+        found.setdefault(name, seconds + ((extra & 3) << 32) + (extra >> 2) / 1e9)
+    return tuple(found[name] for name in ("m", "c", "cr") if name in found)
+
+
+class Debugfs:
+    def __init__(self, volume: Volume, deadline: TimeLimit) -> None:
+        if "?" in volume.path:
+            raise ToolError("debugfs takes a ? in a path for an option", "rename the image")
+        self._device = volume.path + (f"?offset={volume.base_bytes}" if volume.base_bytes else "")
+        self._deadline = deadline
+        self.header = dict(re.findall(r"(?m)^([^:\n]+): +(.*)$", self._run(["stats -h"])))
+        self.block_bytes = int(self.header["Block size"])
+
+    def _run(
+        self, commands: Sequence[str], options: Sequence[str] = ("-n", "-c"), partly: bool = False
+    ) -> str:
+        # -n: a checksum can be caught between two writes. -c: the bitmaps of a large filesystem
+        # take long to read, and the bad sector may be in one.
+        argv = ["debugfs", *options, "-f", "-", self._device]
+        result = ask(argv, self._deadline, stdin="\n".join([*commands, ""]).encode())
+        troubles = [
+            line
+            for line in os.fsdecode(result.stderr).splitlines()[1:]  # the first is its version
+            if "catastrophic mode" not in line
+        ]
+        if troubles and not partly:
+            raise ToolError(f"debugfs failed: {troubles[0].strip() or complaint(result)}")
+        return os.fsdecode(result.stdout)
+
+    def _blocks(self, first: int, count: int = 1) -> Extent:
+        return Extent(first * self.block_bytes, (first + count) * self.block_bytes)
+
+    def fixed_metadata(self) -> Iterator[tuple[Extent, str]]:
+        """Yield the places of the metadata that belongs to no inode."""
+        yield Extent(0, 1024), "the boot sectors"
+        if block := int(self.header.get("MMP block number", 0)):
+            yield self._blocks(block), "the multiple mount protection block"
+        table_blocks = int(self.header["Inode blocks per group"])
+        reserved_blocks = int(self.header.get("Reserved GDT blocks", 0))
+        listing = ask(["dumpe2fs", "-g", "-f", self._device], self._deadline).stdout.decode()
+        for row in re.finditer(
+            r"(?m)^\d+:\d+:(-?\d+):(-?\d+)(?:-(\d+))?:(\d+):(\d+):(\d+)", listing
+        ):
+            superblock, first, last, blocks, inodes, table = (int(n or -1) for n in row.groups())
+            if superblock >= 0:
+                yield self._blocks(superblock), "a superblock"
+            if first >= 0:
+                count = last - first + 1 + reserved_blocks if last >= 0 else 1
+                yield self._blocks(first, count), "the group descriptors"
+            yield self._blocks(blocks), "a block bitmap"
+            yield self._blocks(inodes), "an inode bitmap"
+            yield self._blocks(table, table_blocks), "an inode table"
+
+    def free(self, extents: Sequence[Extent], *, is_written: bool) -> RangeSet | None:
+        """Return the free ones of the blocks that the extents touch; None if no bitmap tells."""
+        free = RangeSet()
+        try:
+            for commands in self._tests(extents):
+                answer = self._run(commands, ["-n"] if is_written else [])
+                for block in re.findall(r"(?m)^Block (\d+) not in use$", answer):
+                    free.add(self._blocks(int(block)))
+        except ToolError:
+            return None
+        return free
+
+    def _tests(self, extents: Sequence[Extent]) -> Iterator[list[str]]:
+        commands, total = list[str](), 0
+        for extent in extents:
+            first, end = (edge // self.block_bytes for edge in extent.widened(self.block_bytes))
+            for start in range(first, end, _TESTS_PER_RUN):
+                count = min(end - start, _TESTS_PER_RUN)
+                if total + count > _TESTS_PER_RUN:
+                    yield commands
+                    commands, total = [], 0
+                commands.append(f"testb {start} {count}")
+                total += count
+        yield commands
+
+    def owners(self, blocks: Collection[int]) -> dict[int, int]:
+        """Return the inode of each block that has one. This reads every inode in use."""
+        answer = self._run(["icheck " + " ".join(map(str, blocks))])
+        found = re.findall(r"(?m)^(\d+)\t(\d+)$", answer)
+        return {int(block): int(inode) for block, inode in found}
+
+    def inodes(self, numbers: Collection[int]) -> dict[int, Inode]:
+        """Describe those of the inodes that can be read."""
+        inodes = {}
+        for number, report in self._reports(sorted(numbers)):
+            if head := _INODE_HEAD.search(report):
+                kind, flags, attributes, links = head.groups()
+                uses = list(self._uses(number, int(attributes), report))
+                encrypted = bool(int(flags, 16) & _ENCRYPTED)
+                inodes[number] = Inode(
+                    kind == "directory", encrypted, int(links), uses, _times(report)
+                )
+        return inodes
+
+    def _reports(self, numbers: Sequence[int]) -> Iterator[tuple[int, str]]:
+        for first in range(0, len(numbers), INODES_PER_RUN):
+            batch = numbers[first : first + INODES_PER_RUN]
+            try:
+                answer = self._run([f"stat <{number}>" for number in batch], partly=True)
+            except ToolError:  # such as more extents than one answer may hold
+                if not (half := len(batch) // 2):
+                    raise
+                yield from self._reports(batch[:half])
+                yield from self._reports(batch[half:])
+                continue
+            end = len(answer)
+            for number in reversed(batch):
+                echo = f"debugfs: stat <{number}>\n"
+                if (start := answer.rfind(echo, 0, end)) >= 0:
+                    yield number, answer[start + len(echo) : end]
+                    end = start
+
+    def file_map(self, number: int) -> FileMap:
+        report = self._run([f"stat <{number}>"])
+        if not (facts := _INODE_FACTS.search(report)):
+            raise ToolError(f"debugfs cannot describe inode {number}")
+        runs = [use for use in self._uses(number, 0, report) if use.content]
+        return FileMap(int(facts[1]), runs, int(facts[3], 16), facts[2])
+
+    def _uses(self, number: int, attribute_block: int, report: str) -> Iterator[Ownership]:
+        if attribute_block:
+            yield Ownership(self._blocks(attribute_block), number, content=False)
+        listed = _INODE_BLOCKS.search(report)
+        for logical, unwritten, first, last in _RUN.findall(listed[1] if listed else ""):
+            extent = self._blocks(int(first), int(last or first) - int(first) + 1)
+            use = Ownership(extent, number, unwritten=bool(unwritten), content=bool(logical))
+            yield use._replace(offset_bytes=int(logical or 0) * self.block_bytes)
+
+    def walk(self) -> Iterator[tuple[str, int]]:
+        """Yield every path and its inode. An unreadable folder costs only the names in it."""
+        yield "/", ROOT_INODE
+        waiting, seen = [(ROOT_INODE, "")], {ROOT_INODE}
+        while waiting:
+            batch, waiting[-_FOLDERS_PER_RUN:] = dict(waiting[-_FOLDERS_PER_RUN:]), []
+            folder = ""
+            for listed, inode, mode, name in self._listed(sorted(batch)):
+                if listed:
+                    folder = batch[int(listed)]
+                elif (number := int(inode)) and name not in (".", ".."):
+                    yield f"{folder}/{name}", number
+                    if stat.S_ISDIR(int(mode, 8)) and number not in seen:
+                        seen.add(number)
+                        waiting.append((number, f"{folder}/{name}"))
+
+    def _listed(self, folders: Sequence[int]) -> Iterator[tuple[str, ...]]:
+        try:
+            listing = self._run([f"ls -p <{number}>" for number in folders], partly=True)
+        except ToolError:  # such as more names than one answer may hold
+            if half := len(folders) // 2:
+                yield from self._listed(folders[:half])
+                yield from self._listed(folders[half:])
+        else:
+            yield from (line.groups() for line in _LISTED.finditer(listing))

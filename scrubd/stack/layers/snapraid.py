@@ -1,0 +1,143 @@
+"""Gives a file that SnapRAID protects the command that rebuilds it from parity.
+
+Such a file gets no repairer: whether the parity holds it depends on the last sync, which only
+SnapRAID knows, and a backup may be put back into it as into any other file.
+"""
+
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+
+from scrubd.core.ranges import Extent, round_down, round_up
+from scrubd.core.text import shell_word
+from scrubd.linux import fsmap
+from scrubd.linux.sysfs import read_text, system_path
+from scrubd.linux.volume import Volume
+from scrubd.stack.answers import Answer, Claims, NextStep, Step
+
+# SnapRAID's -d knows each parity only by its newer name.
+_PARITY_NAMES = {"1-parity": "parity", "q-parity": "2-parity"}
+_PARITY_NAMES |= dict.fromkeys(("r-parity", "z-parity"), "3-parity")
+_IN_PLACE = ("ext2", "ext3", "ext4", "xfs")
+
+
+@dataclass
+class SnapraidConfig:
+    data_disks: dict[str, str] = field(default_factory=dict)  # their names, by folder
+    parities: dict[str, str] = field(default_factory=dict)  # their names, by file
+    content_files: list[str] = field(default_factory=list)
+    rules: list[tuple[bool, str]] = field(default_factory=list)  # True includes, False excludes
+    hides_dot_files: bool = False
+
+    def place_of(self, path: str) -> tuple[str, str] | None:
+        """Return the data disk and the path on it, if SnapRAID is set to protect the file."""
+        for folder, disk in self.data_disks.items():
+            inner = path.removeprefix(folder.rstrip("/"))
+            if path.startswith(folder) and inner.startswith("/") and path not in self.content_files:
+                return (disk, inner) if self._includes(inner) else None
+        return None
+
+    def _includes(self, inner: str) -> bool:
+        if self.hides_dot_files and "/." in inner:
+            return False
+        # The first rule that matches decides. With none, the opposite of the last one holds.
+        verdicts = (includes for includes, pattern in self.rules if _matches(pattern, inner))
+        return next(verdicts, not (self.rules and self.rules[-1][0]))
+
+
+def _matches(pattern: str, inner: str) -> bool:
+    """A slash at a pattern's start ties it to the disk's top, and one at its end to folders."""
+    *folders, name = names = inner.split("/")[1:]
+    parts = pattern.strip("/").split("/")
+    if not pattern.startswith("/"):
+        return any(
+            fnmatchcase(one, parts[0]) for one in (folders if pattern.endswith("/") else [name])
+        )
+    names = folders[: len(parts)] if pattern.endswith("/") else names
+    return len(names) == len(parts) and all(map(fnmatchcase, names, parts))
+
+
+def read_config() -> SnapraidConfig:
+    config = SnapraidConfig()
+    for line in (read_text(system_path("/etc/snapraid.conf")) or "").split("\n"):
+        key, value = _first_word(line)
+        if key in ("data", "disk"):
+            name, folder = _first_word(value)
+            config.data_disks[os.path.normpath(folder)] = name
+        elif re.fullmatch(r"([1-6qrz]-)?parity", key):
+            files = map(os.path.normpath, value.split(","))
+            config.parities |= dict.fromkeys(files, _PARITY_NAMES.get(key, key))
+        elif key == "content":
+            config.content_files.append(os.path.normpath(value))
+        elif key in ("include", "exclude"):
+            config.rules.append((key == "include", value))
+        elif key == "nohidden":
+            config.hides_dot_files = True
+    return config
+
+
+def _first_word(text: str) -> tuple[str, str]:
+    first, rest, *_ = *text.strip().split(None, 1), "", ""
+    return first, rest
+
+
+def with_fixes(volume: Volume, claims: Iterable[Step | Answer]) -> Claims:
+    config = read_config()
+    for claim in claims:
+        if isinstance(claim, Answer) and claim.kind == "file":
+            steps = (_next_step(config, claim, path) for path in claim.paths)
+            if step := next(filter(None, steps), None):
+                disks = volume.disks()
+                disk = f" {shell_word(disks.pop())}" if len(disks) == 1 else ""
+                command = f"{step.command} && sync && scrubd errors --recheck{disk}"
+                yield replace(claim, advice=step.advice, command=command)
+                continue
+        yield claim
+
+
+def _next_step(config: SnapraidConfig, answer: Answer, path: str) -> NextStep | None:
+    file = shell_word(path)
+    # fix would find nothing wrong with a copy in memory.
+    uncache = f"dd if={file} iflag=nocache count=0 status=none"
+    if parity := config.parities.get(path):
+        advice = "no data is lost, and SnapRAID can compute this parity again"
+        return NextStep(advice, f"{uncache} && snapraid fix -d {parity}")
+    if (place := config.place_of(path)) is None:
+        return None
+    disk, inner = place
+    # Without -N, SnapRAID looks for a copy of the file, finds the file itself, and stops there.
+    chosen = f"-N -d {_pattern(disk)} -f {_pattern(inner)}"
+    # fix would undo what was written since the last sync. diff escapes names in its own way.
+    name = ".*".join(re.findall("[A-Za-z0-9]+|$", inner.rpartition("\n")[2]))
+    commands = [f"! grep -a {shell_word(name.removesuffix('.*') or '.')} <(snapraid diff)", uncache]
+    advice = (
+        "SnapRAID can rebuild it from parity; if the command stops since the file is newer than "
+        "the last sync, or cannot recover it, restore it from a backup"
+    )
+    if answer.layer in _IN_PLACE and (last := _partial_block(path, answer.extent)):
+        # The kernel reads a block before it writes a part of it, so fix alone fails there.
+        advice += "; the command first clears the file's last block, which SnapRAID cannot write"
+        where = f"bs={last.length} seek={last.start // last.length} count=1"
+        commands += [
+            f"grep -a ^recoverable <(snapraid check -q {chosen})",
+            f"dd if=/dev/zero of={file} {where} oflag=direct conv=notrunc status=none",
+        ]
+    return NextStep(advice, " && ".join([*commands, f"snapraid fix {chosen}"]))
+
+
+def _pattern(name: str) -> str:
+    return shell_word(re.sub(r"[*?[\\]", r"\\\g<0>", name))
+
+
+def _partial_block(path: str, extent: Extent) -> Extent | None:
+    """Return the place in the file of its last block, if that is not full and lies at `extent`."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    try:
+        file, block_bytes = fsmap.file_map(descriptor), os.fstatvfs(descriptor).f_bsize
+    finally:
+        os.close(descriptor)
+    last = Extent(round_down(file.size_bytes, block_bytes), round_up(file.size_bytes, block_bytes))
+    hit = (Extent(at, at + part.length) for part, at in file.parts(extent))
+    return last if last.length and any(map(last.overlaps, hit)) else None

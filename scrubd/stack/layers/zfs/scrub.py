@@ -1,0 +1,78 @@
+"""Has ZFS rewrite a member: a scrub for the space in use, and `initialize` for the rest."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+from scrubd.core.errors import ScrubdError
+from scrubd.core.text import shell_word
+from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S
+from scrubd.linux.tools import run_tool
+from scrubd.stack.answers import NextStep, Repairer
+from scrubd.stack.layers.zfs.label import read_label
+from scrubd.stack.queries import complaint
+from scrubd.stack.repair_verdict import Report
+
+_WAIT_S_MAX = 30 * DAY_S
+
+
+def _zpool(words: Sequence[str], timeout_s: float) -> str:
+    result = run_tool(["zpool", *words], timeout_s=timeout_s)
+    if result.exit_code:
+        raise ScrubdError(f"zpool {words[0]} failed: {complaint(result)}")
+    return os.fsdecode(result.stdout)
+
+
+def _guid(repairer: Repairer) -> str:
+    """zpool knows a member by this number, whatever its device is called today."""
+    return f"{read_label(repairer.volume)['guid']:d}"
+
+
+def why_not(repairer: Repairer) -> str | None:
+    """Return the reason to leave a pool alone, if there is one."""
+    try:
+        status, guid = _zpool(["status", "-g", repairer.pool], MINUTE_S), _guid(repairer)
+    except ScrubdError as error:
+        return error.one_line()
+    if busy := re.search(r"(?m)^ *scan: (.*(?:in progress|paused))", status):
+        return f"{repairer.holder} is busy ({busy[1]}); try again when that is over"
+    if not re.search(r"(?m)^ *state: ONLINE$", status):
+        return f"{repairer.holder} is degraded; zpool status says what it needs first"
+    if not re.search(rf"(?m)^\s+{guid}\s+ONLINE", status):
+        return f"{repairer.volume.label} is no longer a member of {repairer.holder}"
+    return None
+
+
+def scrub(repairer: Repairer) -> None:
+    _zpool(["scrub", "-w", repairer.pool], _WAIT_S_MAX)
+
+
+def report(repairer: Repairer, *, wrote: bool) -> Report:
+    """Say what the scrub that has just ended has found."""
+    status = _zpool(["status", "-g", repairer.pool], MINUTE_S)
+    errors = re.search(rf"(?m)^\s+{_guid(repairer)}\s+ONLINE\s+(\S+)\s+\S+\s+(\S+)", status)
+    vouches = bool(re.search(r"(?m)^ *scan: scrub repaired .* with 0 errors", status))
+    return Report(wrote, vouches, bool(errors and errors.groups() != ("0", "0")))
+
+
+def initialize(repairer: Repairer) -> None:
+    # The scrub's read errors may have cost the pool this disk.
+    if reason := why_not(repairer):
+        raise ScrubdError(reason)
+    member = [repairer.pool, _guid(repairer)]
+    # Otherwise it goes on where an earlier one ended, and writes nothing. An old ZFS has no -u.
+    with suppress(ScrubdError):
+        _zpool(["initialize", "-u", *member], HOUR_S)
+    _zpool(["initialize", "-w", *member], _WAIT_S_MAX)
+
+
+def way_on(repairer: Repairer) -> NextStep:
+    """Say what is left to do about a sector that neither has mended."""
+    return NextStep(
+        f"{repairer.holder} has scrubbed and initialized the disk, and it is still unreadable. "
+        "Either ZFS has passed over it, or the drive cannot mend it. If zpool status names no "
+        "damaged file, no data is lost: accept it with scrubd errors --ack, or have zpool replace "
+        "put a new disk in this one's place",
+        f"zpool status -v {shell_word(repairer.pool)}",
+    )

@@ -1,0 +1,68 @@
+"""Keeps advice from starting on this host what a virtual machine has started already.
+
+Two systems that assemble one array or mount one filesystem ruin it, and even a read-only mount
+replays a journal. A virtual machine does not claim its disk, so the kernel would not object.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from scrubd.linux.mounts import Mounted, read_mounts
+from scrubd.linux.programs import Program, programs_using
+from scrubd.linux.sysfs import read_text
+from scrubd.linux.volume import Volume
+from scrubd.stack.answers import Answer
+from scrubd.stack.layers.btrfs.ioctls import filesystem_of
+
+_CAP_SYS_PTRACE = 19
+_UDEV = ("(udev-worker)", "systemd-udevd")  # which looks at a disk whenever it has changed
+_UNSEEN = (
+    "a virtual machine may be using it, so start nothing on it yet; scrubd locate, run as root, "
+    "looks for one and gives the next step"
+)
+
+
+def users_of(stack: Sequence[Volume]) -> list[Program]:
+    """Return the programs that have the last of the volumes open, or one of those below it."""
+    top = stack[-1]
+    if Mounted(top.number, read_mounts()).mounts or filesystem_of(top):
+        return []  # this host has it; ntfs-3g, for one, is such a program
+    blocks = [volume.block for volume in stack if volume.block]
+    numbers = {one.number for block in blocks for one in (block, block.whole)}
+    images = [stack[0].path] if stack[0].block is None else []
+    return [one for one in programs_using(numbers, images) if one.writes or not _only_looks(one)]
+
+
+def _only_looks(program: Program) -> bool:
+    """Say whether it is scrubd, one of its tools, or udev."""
+    return program.name in _UDEV or any(map(_is_scrubd, (program.pid, program.parent_pid)))
+
+
+def _is_scrubd(pid: int) -> bool:
+    words = (read_text(f"/proc/{pid}/cmdline") or "").split("\0")[:4]  # python -P -m NAME
+    return any(re.fullmatch(r"scrubd(-mend|\.[a-z_.]+)?", os.path.basename(w)) for w in words)
+
+
+def sees_all_programs() -> bool:
+    """The service does not: its unit hides them, and it has no right to look at their files."""
+    rights = re.search(r"CapEff:\s*(\w+)", read_text("/proc/self/status") or "")
+    if rights and int(rights[1], 16) >> _CAP_SYS_PTRACE & 1:
+        return True
+    hidden = any(m.point == "/proc" and "hidepid" in m.filesystem_options for m in read_mounts())
+    return os.geteuid() == 0 and not hidden
+
+
+def heeding(answer: Answer, volume: Volume, programs: Sequence[Program]) -> Answer:
+    """Return the answer with advice that is safe beside the programs that have the volume open."""
+    if programs and (programs[0].writes or answer.kind == "unknown") and not answer.repairer:
+        advice = (
+            f"{programs[0]} has {volume.label} open, so start, mount and check nothing on it "
+            "from this host. If that is a virtual machine, look for the damage inside it, or "
+            "shut it down and ask again"
+        )
+        return replace(answer, advice=advice, command=None, in_use=True)
+    if answer.starts and not sees_all_programs():
+        return replace(answer, advice=_UNSEEN, command=None)
+    return answer
