@@ -7,8 +7,8 @@ from scrubd.mend.backup_rule import Signed, judge_signature
 from scrubd.mend.subject import Subject
 from scrubd.mend.ways import Group
 from scrubd.policy.differences import FileTimes
-from scrubd.signatures.signature import sign
-from scrubd.signatures.vouch import stored_signatures
+from scrubd.protect.signatures.signature import sign
+from scrubd.protect.signatures.vouch import stored_signatures
 from scrubd.stack.answers import cut
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.location import TIME_LIMIT_S, Location

@@ -32,14 +32,14 @@ from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.verdict import UNPROVEN
 from scrubd.mend.ways import grouped
-from scrubd.parity.check import check_disk
-from scrubd.parity.columns import is_blank
-from scrubd.parity.fileformat import open_parity
-from scrubd.parity.mapfile import read_mapfile
-from scrubd.parity.prover import DATED, READ_AGAIN, Prover
-from scrubd.parity.report import LOST, Cause, Report
-from scrubd.parity.source import KeepingSource
-from scrubd.parity.spool import Spool
+from scrubd.protect.parity.check import check_disk
+from scrubd.protect.parity.columns import is_blank
+from scrubd.protect.parity.fileformat import open_parity
+from scrubd.protect.parity.mapfile import read_mapfile
+from scrubd.protect.parity.prover import DATED, READ_AGAIN, Prover
+from scrubd.protect.parity.report import LOST, Cause, Report
+from scrubd.protect.parity.source import KeepingSource
+from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import NextStep, cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.location import Location

@@ -20,9 +20,9 @@ from scrubd.mend.plan import RefusedError, Result
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write, uninterrupted
-from scrubd.parity.columns import is_blank
-from scrubd.parity.prover import READ_AGAIN, Prover
-from scrubd.parity.spool import Spool
+from scrubd.protect.parity.columns import is_blank
+from scrubd.protect.parity.prover import READ_AGAIN, Prover
+from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 

@@ -21,11 +21,11 @@ from scrubd.config.settings import Config
 from scrubd.core.units import GIB, MIB, format_size
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.policy.schedule.order import Layout
-from scrubd.signatures.buffered_table import BufferedTable
-from scrubd.signatures.signature import sign
-from scrubd.signatures.signer import Sample, Signer
-from scrubd.signatures.table import Record, table_path
-from scrubd.signatures.writes import look_at
+from scrubd.protect.signatures.buffered_table import BufferedTable
+from scrubd.protect.signatures.signature import sign
+from scrubd.protect.signatures.signer import Sample, Signer
+from scrubd.protect.signatures.table import Record, table_path
+from scrubd.protect.signatures.writes import look_at
 from tests.rigs.command import SCRUBD
 from tests.rigs.daemon import ONE_PASS, Daemon
 from tests.rigs.disk import RigServer

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from scrubd.core.units import MIB
-from scrubd.signatures.table import table_path
+from scrubd.protect.signatures.table import table_path
 from tests.rigs.command import SCRUBD
 from tests.rigs.filesystems import run
 from tests.rigs.shelf import contents, shelf_disk_fixture  # noqa: F401

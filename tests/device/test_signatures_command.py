@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from scrubd.core.units import MIB
-from scrubd.signatures.fileformat import open_signatures
-from scrubd.signatures.signature import UNREADABLE, Entry, Mark, sign
+from scrubd.protect.signatures.fileformat import open_signatures
+from scrubd.protect.signatures.signature import UNREADABLE, Entry, Mark, sign
 from tests.rigs.command import SCRUBD
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.needs import REPOSITORY

@@ -10,7 +10,7 @@ import threading
 from dataclasses import replace
 
 from scrubd.core.units import MIB
-from scrubd.signatures.fileformat import open_signatures
+from scrubd.protect.signatures.fileformat import open_signatures
 from tests.rigs.coverage import wait_until_located
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
 from tests.rigs.needs import need_tools

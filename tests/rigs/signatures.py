@@ -15,9 +15,9 @@ from scrubd.linux.discovery.inventory import find_disk
 from scrubd.policy.differences import Piece
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.sorter import sort_differences
-from scrubd.signatures.fileformat import write_signatures
-from scrubd.signatures.signer import Comparison, Signer
-from scrubd.signatures.writes import look_at
+from scrubd.protect.signatures.fileformat import write_signatures
+from scrubd.protect.signatures.signer import Comparison, Signer
+from scrubd.protect.signatures.writes import look_at
 from tests.rigs.needs import REPOSITORY
 
 FIXTURES = REPOSITORY / "tests/fixtures/signatures"

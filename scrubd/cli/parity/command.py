@@ -18,16 +18,16 @@ from scrubd.core.errors import describe
 from scrubd.core.text import quoted
 from scrubd.core.units import parse_percent, parse_size
 from scrubd.linux.disk import Disk
-from scrubd.parity.changes import sort_changes
-from scrubd.parity.check import check_disk
-from scrubd.parity.fileformat import Header, open_parity
-from scrubd.parity.layout import choose_layout
-from scrubd.parity.make import make_file
-from scrubd.parity.mapfile import read_mapfile
-from scrubd.parity.moment import begin, may_be_written
-from scrubd.parity.prover import judged_damage
-from scrubd.parity.source import Source
-from scrubd.signatures.writes import look_at
+from scrubd.protect.parity.changes import sort_changes
+from scrubd.protect.parity.check import check_disk
+from scrubd.protect.parity.fileformat import Header, open_parity
+from scrubd.protect.parity.layout import choose_layout
+from scrubd.protect.parity.make import make_file
+from scrubd.protect.parity.mapfile import read_mapfile
+from scrubd.protect.parity.moment import begin, may_be_written
+from scrubd.protect.parity.prover import judged_damage
+from scrubd.protect.parity.source import Source
+from scrubd.protect.signatures.writes import look_at
 from scrubd.store.parity_links import parity_of, remember_parity
 
 Size = Callable[[int], int]  # from the disk's bytes to the parity's

@@ -10,9 +10,9 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size, format_time
 from scrubd.linux.disk import Disk
-from scrubd.parity.changes import Changes, Unexplained
-from scrubd.parity.fileformat import Header, ParityFile
-from scrubd.parity.report import LOST, Damage, Report
+from scrubd.protect.parity.changes import Changes, Unexplained
+from scrubd.protect.parity.fileformat import Header, ParityFile
+from scrubd.protect.parity.report import LOST, Damage, Report
 
 _ROWS_MAX = 50
 

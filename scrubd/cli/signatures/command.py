@@ -23,12 +23,12 @@ from scrubd.core.units import DAY_S, KIB, parse_size
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.policy.differences import WRITEBACK_S, Differences, Signed, Sorted
-from scrubd.signatures import compare as groups
-from scrubd.signatures import reading
-from scrubd.signatures.export import open_export
-from scrubd.signatures.fileformat import open_signatures
-from scrubd.signatures.output import save
-from scrubd.signatures.replacing import EarlierFile
+from scrubd.protect.signatures import compare as groups
+from scrubd.protect.signatures import reading
+from scrubd.protect.signatures.export import open_export
+from scrubd.protect.signatures.fileformat import open_signatures
+from scrubd.protect.signatures.output import save
+from scrubd.protect.signatures.replacing import EarlierFile
 
 
 def _parse_segment(text: str) -> int:

@@ -8,9 +8,9 @@ from scrubd.core.errors import Exit
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
 from scrubd.policy.differences import Sorted, Verdict
-from scrubd.signatures.fileformat import Header
-from scrubd.signatures.report import Places, Report
-from scrubd.signatures.signature import Mark
+from scrubd.protect.signatures.fileformat import Header
+from scrubd.protect.signatures.report import Places, Report
+from scrubd.protect.signatures.signature import Mark
 
 _ROWS_MAX, _PATHS_MAX = 50, 20
 

@@ -27,10 +27,10 @@ from scrubd.policy.decisions import Changes
 from scrubd.policy.differences import Differences, Exemption, Sorted, Tally
 from scrubd.policy.erasure import pattern_of
 from scrubd.policy.schedule.order import Layout
-from scrubd.signatures.cut import Cut, Sample
-from scrubd.signatures.signature import sign
-from scrubd.signatures.signer import Comparison, Signer, stop_watching
-from scrubd.signatures.writes import Look, look_at
+from scrubd.protect.signatures.cut import Cut, Sample
+from scrubd.protect.signatures.signature import sign
+from scrubd.protect.signatures.signer import Comparison, Signer, stop_watching
+from scrubd.protect.signatures.writes import Look, look_at
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ import pytest
 
 from scrubd.core.ranges import Extent
 from scrubd.core.units import MIB
-from scrubd.signatures.fileformat import BATCH_ENTRIES, Header, open_signatures
-from scrubd.signatures.report import PLACES_MAX
-from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
+from scrubd.protect.signatures.fileformat import BATCH_ENTRIES, Header, open_signatures
+from scrubd.protect.signatures.report import PLACES_MAX
+from scrubd.protect.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
 from tests.rigs.command import scrubd
 from tests.rigs.signatures import FIXTURES, packed, places, signatures, xor
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB
-from scrubd.parity.fileformat import Start
-from scrubd.parity.layout import Layout
-from scrubd.parity.mapfile import read_mapfile
-from scrubd.signatures.signature import sign
+from scrubd.protect.parity.fileformat import Start
+from scrubd.protect.parity.layout import Layout
+from scrubd.protect.parity.mapfile import read_mapfile
+from scrubd.protect.signatures.signature import sign
 from tests.rigs.parity import FIXTURES, MemoryDisk
 from tests.rigs.signatures import xor
 

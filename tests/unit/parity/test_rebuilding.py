@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import GIB, KIB, MIB
-from scrubd.parity import check, report, xor
-from scrubd.parity.layout import PARITY_BYTES_MAX, Layout, choose_layout
-from scrubd.signatures.signature import sign
+from scrubd.protect.parity import check, report, xor
+from scrubd.protect.parity.layout import PARITY_BYTES_MAX, Layout, choose_layout
+from scrubd.protect.signatures.signature import sign
 from tests.rigs.parity import MemoryDisk, noise
 
 SEGMENT, PARITY, ZONE = 16 * KIB, 28 * KIB, 160 * KIB

@@ -7,9 +7,9 @@ import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.differences import WRITEBACK_S, Filesystem, FileTimes, Piece, Signed, Tally
-from scrubd.signatures.history import History, Period, history_path, load_history
-from scrubd.signatures.signer import Comparison
-from scrubd.signatures.table import table_path
+from scrubd.protect.signatures.history import History, Period, history_path, load_history
+from scrubd.protect.signatures.signer import Comparison
+from scrubd.protect.signatures.table import table_path
 from tests.rigs.signatures import FIXTURES, SEGMENT, SignedDisk
 from tests.rigs.sysfs import Host
 
@@ -53,7 +53,7 @@ def test_a_difference_keeps_its_old_signature_until_it_is_sorted(disk):
 
 
 def test_what_a_stop_leaves_unsorted_is_read_again_or_at_least_counted(disk, monkeypatch):
-    monkeypatch.setattr("scrubd.signatures.differing._LEFT_OVER_MAX", 1)
+    monkeypatch.setattr("scrubd.protect.signatures.differing._LEFT_OVER_MAX", 1)
     disk.flip(3)
     disk.flip(5)
     come_back(disk)

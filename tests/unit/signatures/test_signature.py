@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scrubd.core.units import MIB
-from scrubd.signatures.signature import sign
+from scrubd.protect.signatures.signature import sign
 from tests.rigs.signatures import xor
 
 POLYNOMIAL = 0x82F63B78  # CRC-32C's, least significant bit first

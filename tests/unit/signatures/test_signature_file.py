@@ -15,10 +15,15 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
 from scrubd.core.units import MIB
 from scrubd.policy.differences import Signed
-from scrubd.signatures.compare import PARITY, compare
-from scrubd.signatures.fileformat import BATCH_ENTRIES, Header, SignatureFile, open_signatures
-from scrubd.signatures.output import save
-from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
+from scrubd.protect.signatures.compare import PARITY, compare
+from scrubd.protect.signatures.fileformat import (
+    BATCH_ENTRIES,
+    Header,
+    SignatureFile,
+    open_signatures,
+)
+from scrubd.protect.signatures.output import save
+from scrubd.protect.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
 from tests.rigs.signatures import FIXTURES, packed
 
 HEADER = Header("wwn-0x5000c500a1b2c3d4", 6 * MIB, Extent(MIB, 4 * MIB + 512), MIB)

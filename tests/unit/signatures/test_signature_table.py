@@ -12,11 +12,11 @@ import pytest
 
 from scrubd.core.ranges import Extent
 from scrubd.core.units import MIB
-from scrubd.signatures import buffered_table
-from scrubd.signatures.fileformat import open_signatures
-from scrubd.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
-from scrubd.signatures.signer import Comparison
-from scrubd.signatures.table import PINNED, Record, Table, TableHeader, Watch, table_path
+from scrubd.protect.signatures import buffered_table
+from scrubd.protect.signatures.fileformat import open_signatures
+from scrubd.protect.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
+from scrubd.protect.signatures.signer import Comparison
+from scrubd.protect.signatures.table import PINNED, Record, Table, TableHeader, Watch, table_path
 from tests.conftest import SOAK
 from tests.rigs.signatures import FIXTURES, SEGMENT, SignedDisk, signatures
 from tests.rigs.sysfs import Host

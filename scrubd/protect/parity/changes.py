@@ -1,0 +1,212 @@
+"""Sorts what differs from a parity file: the owner's writes, and what no write explains."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import KIB
+from scrubd.linux.mounts import Mounted, all_mounts, read_mounts
+from scrubd.linux.volume import Volume
+from scrubd.policy.differences import Difference, Differences, Signed, Sorted
+from scrubd.protect.differences import SEARCH_BYTES_MAX, sort_on_disk
+from scrubd.protect.parity.fileformat import Header
+from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
+from scrubd.protect.parity.report import LOST, Report
+from scrubd.stack.climb import Trail, climb
+from scrubd.stack.file_times import dates_of
+from scrubd.stack.location import TIME_LIMIT_S, Location, locate
+from scrubd.stack.queries import TimeLimit, probe
+
+_EXPLAINED = ("written", "not compared")
+_SMALL_BYTES_MAX = 128 * KIB  # of a file that one stray write could spoil throughout
+_UNITS_MAX = 100_000  # that are sorted one by one
+# Once one of these has been mounted for writing and unmounted, its first block is another.
+_MARK_THEIR_USE = ("ext2", "ext3", "ext4", "xfs")
+
+
+class Unexplained(NamedTuple):
+    extent: Extent
+    what: str  # lies there
+    path: str | None = None  # of the file, once its filesystem is unmounted
+    is_seen: bool = True  # scrubd knows the format there, and can see into it
+    differs_throughout: bool = False  # as it would if a defragmenter had moved it here
+
+
+@dataclass(frozen=True)
+class Changes:
+    lost: RangeSet  # since the parity was made
+    unexplained: list[Unexplained]  # it reads, but differs
+    has_writes: bool  # some differences are explained
+
+    @property
+    def need_the_file(self) -> bool:
+        return bool(self.lost or self.unexplained)
+
+
+def sort_changes(device: str, header: Header, report: Report) -> Changes:
+    """This reads metadata, as `locate` does."""
+    volume = Volume.at(device)
+    lost = RangeSet.of(
+        part
+        for damage in report.damaged
+        if damage.cause in LOST
+        for part in report.left_out.gaps(damage.extent)
+    )
+    exact, vague = _differing(header, report, volume.whole)
+    differing = RangeSet.of([*exact, *vague])
+    if not differing and report.unchecked and report.columns_differ:
+        what = "the part of the disk whose signatures are damaged"
+        unseen = [Unexplained(extent, what, is_seen=False) for extent in report.unchecked]
+        return Changes(lost, unseen, has_writes=False)
+    if not differing:
+        return Changes(lost, [], has_writes=False)
+    suspect = unused_parts(device, header, report)
+    unit_bytes = SECTOR_BYTES
+    while exact.size_bytes > _UNITS_MAX * unit_bytes and unit_bytes < header.layout.segment_bytes:
+        unit_bytes *= 2
+    exact = RangeSet.of(extent.widened(unit_bytes).clipped(volume.whole) for extent in exact)
+    unknown = RangeSet.of([*differing, *lost, *report.unchecked])
+    is_all, not_compared = not (report.unchecked or (exact and vague)), RangeSet()
+    # In doubt a file counts as the older, since that keeps the parity which could cure it.
+    at_s = header.begun_s.latest
+    for ranges, size_bytes in ((exact, unit_bytes), (vague, header.layout.segment_bytes)):
+        try:
+            for one in _sorted(device, at_s, ranges, size_bytes, unknown, is_all=is_all):
+                if not _is_explained(one):
+                    suspect.add(one.extent)
+                elif one.verdict != "written" and ranges is exact and unit_bytes <= BLOCK_BYTES:
+                    not_compared.add(one.extent)
+        except ScrubdError:
+            suspect = RangeSet.of([*suspect, *ranges])
+    with_data = RangeSet.of(differing)
+    for damage in (damage for damage in report.damaged if damage.cause == "zeroed"):
+        with_data.remove(damage.extent)
+    for extent in _in_old_files(device, at_s, not_compared, with_data):
+        suspect.add(extent)
+    unexplained = _named(device, RangeSet.of(p for one in suspect for p in differing.within(one)))
+    return Changes(lost, unexplained, has_writes=any(map(suspect.gaps, differing)))
+
+
+def _differing(header: Header, report: Report, whole: Extent) -> tuple[RangeSet, RangeSet]:
+    """Return the sectors that are known to differ, and the segments that differ somewhere."""
+    changed = [damage for damage in report.damaged if damage.cause not in LOST]
+    segments = [*(damage.extent for damage in changed if not damage.rebuildable), *report.unlisted]
+    vague = RangeSet.of(one.widened(header.layout.segment_bytes).clipped(whole) for one in segments)
+    exact = RangeSet.of(p for damage in changed for p in vague.gaps(damage.extent.clipped(whole)))
+    return exact, vague
+
+
+def _sorted(
+    device: str,
+    at_s: float,
+    ranges: RangeSet,
+    unit_bytes: int,
+    unknown: RangeSet,
+    *,
+    is_all: bool,
+) -> list[Sorted]:
+    """`unknown` is all that is not known to match. `is_all` says that nothing else differs."""
+    if not ranges:
+        return []
+    differences = [
+        Difference(
+            extent,
+            Signed(at_s, at_s),
+            matches_before=extent.start - 1 not in unknown,
+            matches_after=extent.end not in unknown,
+            no_write_known=is_all,
+        )
+        for extent in ranges
+    ]
+    return sort_on_disk(device, Differences(unit_bytes, differences, whole=is_all), TIME_LIMIT_S)
+
+
+def _is_explained(one: Sorted) -> bool:
+    return one.verdict in _EXPLAINED
+
+
+def _locate_round(device: str, ranges: RangeSet) -> list[Location]:
+    """A sector more on each side shows whether a file goes on."""
+    whole = Volume.at(device).whole
+    wider = (Extent(start - SECTOR_BYTES, end + SECTOR_BYTES) for start, end in ranges)
+    return locate(device, [extent.clipped(whole) for extent in wider]) if ranges else []
+
+
+def _in_old_files(
+    device: str, at_s: float, ranges: RangeSet, with_data: RangeSet
+) -> Iterator[Extent]:
+    """Yield those of these changed sectors that lie in files which nobody has touched.
+
+    A defragmenter leaves the times too, but then all of a file's run of blocks differs, and
+    is in `with_data`, the differences that are not zeros now.
+    """
+    locations = _locate_round(device, ranges)
+    for one, dates in zip(locations, dates_of(locations, TimeLimit(TIME_LIMIT_S)), strict=True):
+        stamps = [max(times.changed_s, times.created_s) for times in dates.times]
+        may_be_moved = one.extent.length > _SMALL_BYTES_MAX and not with_data.gaps(one.extent)
+        if one.kind == "file" and stamps and max(stamps) < at_s and not may_be_moved:
+            yield from ranges.within(one.extent)
+
+
+def unused_parts(device: str, header: Header, report: Report) -> RangeSet:
+    """Return the differences that lie in filesystems which nobody has mounted for writing since.
+
+    Times cannot show this of metadata, and rot in a folder is as grave as rot in a file.
+    """
+    volume, deadline = Volume.at(device), TimeLimit(TIME_LIMIT_S)
+    exact, vague = _differing(header, report, volume.whole)
+    differing = RangeSet.of([*exact, *vague])
+    unknown = report.not_matching(header.layout.segment_bytes)
+    writable = {mount.number for mount in all_mounts() if mount.writable}
+    by_volume: dict[Volume, list[Trail]] = defaultdict(list)
+    for trail in climb(volume, differing, deadline, contents=False):
+        by_volume[trail.volume].append(trail)
+    unused = RangeSet()
+    for top, trails in by_volume.items():
+        if any(layer.type != "partition" for trail in trails for layer in trail.layers[:-1]):
+            continue  # its first block may be on another disk
+        first_block = Extent(0, BLOCK_BYTES).shifted(-trails[0].layers[-1].shift_bytes)
+        if top.number in writable or top.loops() or unknown.within(first_block):
+            continue
+        with suppress(ScrubdError, OSError):
+            if not top.partitions() and probe(top, deadline) in _MARK_THEIR_USE:
+                for trail in trails:
+                    unused.add(trail.extent)
+    return unused
+
+
+def _named(device: str, ranges: RangeSet) -> list[Unexplained]:
+    """Say what lies there. Free space is left out, since no data is lost with it."""
+    if ranges.size_bytes > SEARCH_BYTES_MAX:
+        return [Unexplained(extent, "a large part of the disk", is_seen=False) for extent in ranges]
+    return [
+        Unexplained(
+            part,
+            one.what,
+            _inner_path(one),
+            is_seen=one.kind != "unknown",
+            differs_throughout=one.kind == "file" and not ranges.gaps(one.extent),
+        )
+        for one in _locate_round(device, ranges)
+        for part in ranges.within(one.extent)
+        if one.kind != "free"
+    ]
+
+
+def _inner_path(location: Location) -> str | None:
+    answer = location.trail.answer
+    if answer.kind != "file":
+        return None
+    mounted = Mounted(location.trail.volume.number, read_mounts())
+    inner = (
+        os.path.normpath(f"{mount.root.rstrip('/')}/{os.path.relpath(path, mount.point)}")
+        for path in answer.paths
+        for mount in mounted.mounts
+        if os.path.commonpath((path, mount.point)) == mount.point
+    )
+    return next(iter(answer.unmounted_paths), None) or next(inner, None)

@@ -1,0 +1,181 @@
+"""The signature file that `make` and `export` write. docs/signatures.md has its layout.
+
+It is written and read in batches, so memory does not grow with the disk.
+"""
+
+import hashlib
+import math
+import os
+import stat
+import struct
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice, starmap
+from typing import BinaryIO
+
+from scrubd.config.values import SEGMENT_BYTES_MAX
+from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.ranges import Extent
+from scrubd.core.units import SIZE_BYTES_MAX
+from scrubd.policy.differences import Signed
+from scrubd.protect.signatures.signature import Entry, Mark, sign
+
+MAGIC = b"SCRUBSIG"
+VERSION = 2
+_UNDATED_VERSION = 1
+ENTRY = struct.Struct("<BI")
+BATCH_ENTRIES = 8192
+
+_LINEAR_CRC32C = 1
+_ID_BYTES_MAX = 0xFFFF
+# Magic, version, algorithm, segment, disk size, start, end, and the length of the id that follows.
+_FIXED = struct.Struct("<8sHHIQQQH")
+_SIGNED = struct.Struct("<dd")
+_HEADER_CHECK = struct.Struct("<I")
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_REPLACE = "copy it again, or make a new one"
+
+
+@dataclass(frozen=True)
+class Header:
+    """Whose signatures follow. Segments are counted from the start of `span`."""
+
+    disk_id: str
+    disk_bytes: int
+    span: Extent
+    segment_bytes: int
+    signed: Signed | None = None  # version 1 does not say
+
+    @property
+    def segments(self) -> int:
+        return -(-self.span.length // self.segment_bytes)
+
+    def extent_of(self, first: int, count: int = 1) -> Extent:
+        """Return where on the disk `count` segments lie, from number `first` on."""
+        start = self.span.start + first * self.segment_bytes
+        return Extent(start, min(start + count * self.segment_bytes, self.span.end))
+
+
+def write_signatures(file: BinaryIO, header: Header, entries: Iterable[Entry]) -> None:
+    digest = hashlib.sha256()
+    for piece in _pieces(header, iter(entries)):
+        digest.update(piece)
+        file.write(piece)
+    file.write(digest.digest())
+
+
+def _pieces(header: Header, entries: Iterator[Entry]) -> Iterator[bytes]:
+    name = header.disk_id.encode()[:_ID_BYTES_MAX]
+    geometry = (header.segment_bytes, header.disk_bytes, *header.span)
+    version = VERSION if header.signed else _UNDATED_VERSION
+    head = _FIXED.pack(MAGIC, version, _LINEAR_CRC32C, *geometry, len(name)) + name
+    head += _SIGNED.pack(*header.signed) if header.signed else b""
+    yield head + _HEADER_CHECK.pack(sign(head))
+    while batch := b"".join(starmap(ENTRY.pack, islice(entries, BATCH_ENTRIES))):
+        yield batch
+
+
+def marks_of(batch: bytes) -> bytes:
+    return batch[:: ENTRY.size]
+
+
+def entries_of(batch: bytes) -> Iterator[Entry]:
+    return (Entry(Mark(mark), signature) for mark, signature in ENTRY.iter_unpack(batch))
+
+
+class SignatureFile:
+    """A signature file that has been checked from end to end."""
+
+    def __init__(self, file: BinaryIO, path: str) -> None:
+        self.path = path
+        self._file = file
+        self.header = self._read_header()
+        self._entries_at = file.tell()
+        self._check_length()
+        self._check_contents()
+
+    def batches(self) -> Iterator[bytes]:
+        """Yield the packed entries, BATCH_ENTRIES at a time."""
+        self._file.seek(self._entries_at)
+        for first in range(0, self.header.segments, BATCH_ENTRIES):
+            yield self._read(min(BATCH_ENTRIES, self.header.segments - first) * ENTRY.size)
+
+    def entries(self) -> Iterator[Entry]:
+        for batch in self.batches():
+            yield from entries_of(batch)
+
+    def _read(self, length_bytes: int) -> bytes:
+        data = self._file.read(length_bytes)
+        if len(data) < length_bytes:
+            raise ScrubdError(f"{self.path} is truncated", _REPLACE)
+        return data
+
+    def _altered(self, cause: str) -> ScrubdError:
+        return ScrubdError(f"{self.path} is damaged or was altered: {cause}", _REPLACE)
+
+    def _read_header(self) -> Header:
+        if not MAGIC.startswith(self._file.read(len(MAGIC))):
+            raise _not_signatures(self.path)
+        self._file.seek(0)
+        fixed = self._read(_FIXED.size)
+        _, version, algorithm, segment_bytes, disk_bytes, start, end, id_bytes = _FIXED.unpack(
+            fixed
+        )
+        if version not in (_UNDATED_VERSION, VERSION) or algorithm != _LINEAR_CRC32C:
+            raise ScrubdError(
+                f"{self.path} has format version {version} and algorithm {algorithm}, and this "
+                f"scrubd reads only up to version {VERSION} and algorithm {_LINEAR_CRC32C}",
+                "upgrade scrubd, unless the file is damaged",
+            )
+        name = self._read(id_bytes)
+        times = self._read(_SIGNED.size) if version == VERSION else b""
+        if self._read(_HEADER_CHECK.size) != _HEADER_CHECK.pack(sign(fixed + name + times)):
+            raise self._altered("its header fails its checksum")
+        sound_span = start < end <= disk_bytes <= SIZE_BYTES_MAX
+        if not (sound_span and 0 < segment_bytes <= SEGMENT_BYTES_MAX):
+            raise self._altered("no disk has the geometry in its header")
+        signed = Signed(*_SIGNED.unpack(times)) if times else None
+        if signed and not -math.inf < signed.settled_s <= signed.at_s < math.inf:
+            raise self._altered("its date is not valid")
+        disk_id = name.decode(errors="replace")
+        return Header(disk_id, disk_bytes, Extent(start, end), segment_bytes, signed)
+
+    def _check_length(self) -> None:
+        due_bytes = self._entries_at + self.header.segments * ENTRY.size + _DIGEST_BYTES
+        size_bytes = self._file.seek(0, os.SEEK_END)
+        if size_bytes < due_bytes:
+            raise ScrubdError(
+                f"{self.path} is truncated: it has {size_bytes:,} of {due_bytes:,} bytes", _REPLACE
+            )
+        if size_bytes > due_bytes:
+            raise self._altered(f"it has {size_bytes:,} bytes instead of {due_bytes:,}")
+
+    def _check_contents(self) -> None:
+        self._file.seek(0)
+        digest = hashlib.sha256(self._read(self._entries_at))
+        for batch in self.batches():
+            digest.update(batch)
+            if marks_of(batch).translate(None, delete=bytes(iter(Mark))):
+                raise self._altered("a segment has an unknown mark")
+        if self._read(_DIGEST_BYTES) != digest.digest():
+            raise self._altered("its contents fail their checksum")
+
+
+def _not_signatures(path: str) -> ScrubdError:
+    return ScrubdError(
+        f"{path} is not a signature file", "make one with `scrubd signatures make DEVICE -o FILE`"
+    )
+
+
+@contextmanager
+def open_signatures(path: str) -> Iterator[SignatureFile]:
+    try:
+        # Looking first keeps a disk or a FIFO, named by mistake, from being opened.
+        if not stat.S_ISREG(os.stat(path).st_mode):
+            raise _not_signatures(path)
+        descriptor = os.open(path, os.O_RDONLY)
+    except OSError as error:
+        raise ScrubdError(f"cannot read {path}: {describe(error)}") from None
+    with open(descriptor, "rb") as file:
+        yield SignatureFile(file, path)
