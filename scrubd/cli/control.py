@@ -5,11 +5,7 @@ from collections.abc import Sequence
 
 import click
 
-from scrubd.api import client
-from scrubd.api.status import (
-    ActionReply,
-)
-from scrubd.api.wording import shown_name
+from scrubd.advice.wording import shown_name
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
@@ -17,6 +13,10 @@ from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError
 from scrubd.core.ranges import Extent
 from scrubd.core.text import counted
+from scrubd.host import client
+from scrubd.status import (
+    ActionReply,
+)
 
 _RECHECK_WAIT_S = 60.0
 _RECHECK_POLL_S = 0.2

@@ -2,13 +2,7 @@
 
 import click
 
-from scrubd.api.client import acknowledge, read_places, read_status
-from scrubd.api.status import (
-    DiskStatus,
-    FindingStatus,
-    Places,
-)
-from scrubd.api.wording import (
+from scrubd.advice.wording import (
     TRAP_WARNING,
     WEAKNESSES,
     argument,
@@ -27,7 +21,13 @@ from scrubd.core.errors import Exit, ScrubdError, UsageError
 from scrubd.core.ranges import Extent
 from scrubd.core.text import counted, shell_word
 from scrubd.core.units import KIB
+from scrubd.host.client import acknowledge, read_places, read_status
 from scrubd.policy.comparison import open_differences
+from scrubd.status import (
+    DiskStatus,
+    FindingStatus,
+    Places,
+)
 
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
 _USUAL_ERRNOS = (None, "EIO", "ENODATA")  # those of a plain bad sector
@@ -116,7 +116,7 @@ def command(
 
 
 def _unlisted(disk: DiskStatus, config: Config, *, recheck: bool) -> DiskStatus:
-    from scrubd.api.offline import as_guest
+    from scrubd.host.offline import as_guest
 
     if (guest := as_guest(disk, config)) and recheck:
         raise ScrubdError(

@@ -3,18 +3,18 @@
 import textwrap
 from dataclasses import dataclass
 
-from scrubd.api.client import pick_disk, read_places, read_status
-from scrubd.api.status import (
-    DiskStatus,
-    FindingStatus,
-    HostStatus,
-)
 from scrubd.cli import options
 from scrubd.config.settings import Config
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
 from scrubd.core.text import printable, shell_word
+from scrubd.host.client import pick_disk, read_places, read_status
+from scrubd.status import (
+    DiskStatus,
+    FindingStatus,
+    HostStatus,
+)
 
 _COLUMNS = 80
 
@@ -48,7 +48,7 @@ def damaged_guests(status: HostStatus, config: Config, command: str) -> list[str
     damaged = [d for d in status.former_disks if d.unreadable_bytes or d.corrupt_bytes]
     if not damaged:
         return []
-    from scrubd.api.offline import as_guest
+    from scrubd.host.offline import as_guest
 
     return [
         f"{guest.device} is not in the config, but has findings: "
@@ -62,7 +62,7 @@ def damaged_disks(
     name: str | None, config: Config, *, weak_too: bool = False
 ) -> tuple[list[Damaged], bool]:
     """Return the disks with open findings, and whether some had to be left out."""
-    from scrubd.api.offline import attached_disk
+    from scrubd.host.offline import attached_disk
 
     chosen, window = pick_part(name, read_status(config), config)
     by_disk: dict[str, list[FindingStatus]] = {}

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.api.client import read_status
 from scrubd.cli import control, options
 from scrubd.cli.findings import damaged_disks, damaged_guests, say_wrapped
 from scrubd.config.load import load_config
@@ -13,6 +12,7 @@ from scrubd.config.settings import Config
 from scrubd.core.errors import Exit, UsageError
 from scrubd.core.ranges import Extent
 from scrubd.core.units import format_size
+from scrubd.host.client import read_status
 
 if TYPE_CHECKING:
     from scrubd.stack.location import Location
@@ -84,7 +84,7 @@ def _with_parity(found: Found, config: Config) -> Found:
 def _at_offset(
     name: str, offset: int, lba: bool, length: int | None, limit_s: float, config: Config
 ) -> Found:
-    from scrubd.api.disks import named_disk
+    from scrubd.host.disks import named_disk
     from scrubd.linux.io.device import Device
     from scrubd.stack.location import locate
 

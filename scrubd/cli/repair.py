@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from scrubd.api.client import DaemonDownError
 from scrubd.cli import control, options
 from scrubd.cli.findings import Damaged, damaged_disks, say_wrapped
 from scrubd.config.load import load_config
@@ -14,6 +13,7 @@ from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError, UsageError
 from scrubd.core.ranges import Extent
 from scrubd.core.units import format_size
+from scrubd.host.client import DaemonDownError
 
 if TYPE_CHECKING:
     from scrubd.stack.repair_verdict import Result
@@ -92,7 +92,7 @@ def _mark_healed(disk: Damaged, extents: list[Extent], config: Config) -> None:
         try:
             control.recheck(config, disk.id, repaired=extents)
         except DaemonDownError:
-            from scrubd.api.offline import heal
+            from scrubd.host.offline import heal
 
             heal(config, disk.id, extents)
     except ScrubdError as error:

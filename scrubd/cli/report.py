@@ -6,13 +6,7 @@ from collections.abc import Iterator
 
 import click
 
-from scrubd.api.client import pick_disk, read_places, read_status
-from scrubd.api.disks import state_may_be_asleep
-from scrubd.api.history import History
-from scrubd.api.offline import as_guest
-from scrubd.api.status import DiskStatus, HostStatus, Places
-from scrubd.api.verdict import judged, verdict_of
-from scrubd.api.wording import local_time
+from scrubd.advice.wording import local_time
 from scrubd.cli import control, options
 from scrubd.cli.findings import damaged_guests
 from scrubd.config.load import load_config
@@ -21,8 +15,14 @@ from scrubd.core.codec import decode
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.output import FileKind, checked_target, replacing
 from scrubd.core.text import counted, shell_word
+from scrubd.disk.history import History
+from scrubd.disk.verdict import judged, verdict_of
+from scrubd.host.client import pick_disk, read_places, read_status
+from scrubd.host.disks import state_may_be_asleep
+from scrubd.host.offline import as_guest
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.page.view import DiskView, Evidence
+from scrubd.status import DiskStatus, HostStatus, Places
 from scrubd.store.database import Store
 from scrubd.store.records import Verification
 

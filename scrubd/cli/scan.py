@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import click
 
-from scrubd.api.disks import disk_again, named_disk
-from scrubd.api.wording import TRAP_WARNING
+from scrubd.advice.wording import TRAP_WARNING
 from scrubd.cli import options
 from scrubd.cli.scan_findings import pass_on
 from scrubd.config.load import load_config
@@ -21,6 +20,7 @@ from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.core.text import counted
 from scrubd.core.units import format_duration, format_size, format_speed
+from scrubd.host.disks import disk_again, named_disk
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
 from scrubd.linux.smart.query import ask_disk

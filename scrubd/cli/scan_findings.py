@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from scrubd.api import client
-from scrubd.api.scans import open_scan
 from scrubd.cli import options
 from scrubd.cli.findings import pick_part
 from scrubd.config.settings import Config
@@ -13,6 +11,8 @@ from scrubd.core.codec import encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.host import client
+from scrubd.host.scans import open_scan
 from scrubd.linux.disk import Disk
 from scrubd.reader.scan import Scan
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.api.wording import health_text
+from scrubd.advice.wording import health_text
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError
@@ -61,9 +61,9 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
 
 
 def _health(report: SmartReport, disk: "Disk | None", config_path: str | None) -> Health:
-    from scrubd.api.disks import stored_disks
-    from scrubd.api.health import health_with, is_record_of
     from scrubd.config.load import load_config
+    from scrubd.disk.health import health_with, is_record_of
+    from scrubd.host.disks import stored_disks
 
     for stored in stored_disks(load_config(config_path), [disk]) if disk else ():
         if disk and is_record_of(stored.record, disk, report):
@@ -73,8 +73,8 @@ def _health(report: SmartReport, disk: "Disk | None", config_path: str | None) -
 
 def _answer(name: str, config_path: str | None, wake: bool) -> tuple["SmartAnswer", "Disk | None"]:
     """Return the answer, and the disk that gave it unless it is a saved one."""
-    from scrubd.api.disks import named_disk
     from scrubd.config.load import load_config
+    from scrubd.host.disks import named_disk
     from scrubd.linux.discovery.inventory import find_disk
     from scrubd.linux.smart.parse import NOT_A_REPORT, TOO_LARGE, parse_report
     from scrubd.linux.smart.query import ask_disk

@@ -2,10 +2,10 @@
 
 import click
 
-from scrubd.api.client import ask
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.core.errors import Exit
+from scrubd.host.client import ask
 
 
 @click.command()

@@ -19,12 +19,12 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
+from scrubd.core.log import fields, log_bug
 from scrubd.core.ranges import Extent
 from scrubd.core.units import DAY_S, HOUR_S, MIB, MINUTE_S
-from scrubd.daemon.disk.sorting import SortJob
-from scrubd.daemon.disk.state import WORKING, DiskState
-from scrubd.daemon.log import fields, log_bug
 from scrubd.daemon.registry import Registry
+from scrubd.disk.sorting import SortJob
+from scrubd.disk.state import WORKING, DiskState
 from scrubd.linux.conditions import array_hold, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.disk import Disk

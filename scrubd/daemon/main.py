@@ -35,33 +35,33 @@ from functools import partial
 from typing import Any
 
 from scrubd import __version__
-from scrubd.api import client
-from scrubd.api.history import History
-from scrubd.api.monitoring import public_document, socket_beside
-from scrubd.api.status import DiskStatus
-from scrubd.api.verify import temporary_config
 from scrubd.config.load import load_config
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.core.errors import Exit, ScrubdError
+from scrubd.core.log import flush_log, log_bug, start_logging
 from scrubd.core.text import counted, printable
-from scrubd.daemon.clock import Clock
-from scrubd.daemon.disk.snapshot import Snapshot
 from scrubd.daemon.locator import Locator
-from scrubd.daemon.log import flush_log, log_bug, start_logging
 from scrubd.daemon.notify.hook import Hook
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.notify.service import ServiceNotifier
 from scrubd.daemon.notify.urls import url_receivers
 from scrubd.daemon.recovery import load_state
 from scrubd.daemon.registry import Registry
-from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import Saver
 from scrubd.daemon.serve.commands import Commands, Request
 from scrubd.daemon.serve.control import ControlServer, ReadOnlyServer
 from scrubd.daemon.serve.exporter import Exporter
 from scrubd.daemon.serve.metrics import Collector
+from scrubd.disk.clock import Clock
+from scrubd.disk.history import History
+from scrubd.disk.save_queue import SaveQueue, Urgency
+from scrubd.disk.snapshot import Snapshot
+from scrubd.host import client
+from scrubd.host.monitoring import public_document, socket_beside
+from scrubd.host.verify import temporary_config
 from scrubd.linux.discovery.hotplug import ChangeWatch
+from scrubd.status import DiskStatus
 from scrubd.store.database import Store, StoreError
 from scrubd.store.folder import FolderBusyError, locked_folder
 

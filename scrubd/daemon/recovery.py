@@ -12,8 +12,8 @@ from scrubd.core.ranges import round_up
 from scrubd.core.reads import Geometry
 from scrubd.core.text import counted
 from scrubd.core.units import MIB
-from scrubd.daemon.clock import ClockMark
 from scrubd.daemon.notify.backlog import Backlog, stored_backlogs
+from scrubd.disk.clock import ClockMark
 from scrubd.policy.memory import Memory
 from scrubd.store.database import DamagedError, Store
 from scrubd.store.records import DiskRecord, StoredDisk

@@ -9,17 +9,17 @@ from contextlib import suppress
 from functools import partial
 
 from scrubd.config.settings import Config
+from scrubd.core.background import JobQueue
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Findings
+from scrubd.core.log import fields, flush_log
 from scrubd.core.reads import Geometry
 from scrubd.core.units import MIB, MINUTE_S
-from scrubd.daemon.background import JobQueue
-from scrubd.daemon.clock import Clock
-from scrubd.daemon.disk.snapshot import Snapshot
-from scrubd.daemon.disk.state import Arrival, DiskState
-from scrubd.daemon.disk.worker import Worker
-from scrubd.daemon.log import fields, flush_log
-from scrubd.daemon.save_queue import SaveQueue
+from scrubd.daemon.worker import Worker
+from scrubd.disk.clock import Clock
+from scrubd.disk.save_queue import SaveQueue
+from scrubd.disk.snapshot import Snapshot
+from scrubd.disk.state import Arrival, DiskState
 from scrubd.linux.conditions import on_battery
 from scrubd.linux.discovery.docks import dock_of, guest_id, place_in
 from scrubd.linux.discovery.inventory import find_disk, take_inventory

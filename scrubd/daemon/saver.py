@@ -6,16 +6,16 @@ import time
 from collections.abc import Callable
 from operator import methodcaller
 
+from scrubd.core.background import JobQueue
 from scrubd.core.codec import encode
-from scrubd.daemon.background import JobQueue
-from scrubd.daemon.clock import Clock
-from scrubd.daemon.disk.state import DiskState, Unsaved
-from scrubd.daemon.log import log_bug
+from scrubd.core.log import log_bug
 from scrubd.daemon.notify.backlog import meta_of
-from scrubd.daemon.notify.events import Event, EventLog
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.registry import Registry
-from scrubd.daemon.save_queue import SaveQueue
+from scrubd.disk.clock import Clock
+from scrubd.disk.events import Event, EventLog
+from scrubd.disk.save_queue import SaveQueue
+from scrubd.disk.state import DiskState, Unsaved
 from scrubd.store import set_aside
 from scrubd.store.database import DamagedError, EmptyError, Store, StoreError
 

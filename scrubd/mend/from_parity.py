@@ -12,10 +12,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
-from scrubd.api.client import read_status
-from scrubd.api.disks import named_disk
-from scrubd.api.scans import open_scan
-from scrubd.api.wording import TRAP_WARNING
+from scrubd.advice.wording import TRAP_WARNING
 from scrubd.cli.progress import progress
 from scrubd.config.settings import Config
 from scrubd.core.errors import ScrubdError
@@ -23,6 +20,9 @@ from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import MIB, format_time
+from scrubd.host.client import read_status
+from scrubd.host.disks import named_disk
+from scrubd.host.scans import open_scan
 from scrubd.linux.volume import Volume
 from scrubd.mend.doubts import in_doubt_at
 from scrubd.mend.own_writes import OwnWrites

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from scrubd.api.wording import TRAP_WARNING
+from scrubd.advice.wording import TRAP_WARNING
 from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB

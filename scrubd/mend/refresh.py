@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from scrubd.api.status import Loss, Mended
 from scrubd.cli.display import progress_bars
 from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.core.ranges import Extent, RangeSet
@@ -23,6 +22,7 @@ from scrubd.mend.target import Place, Target, Write, uninterrupted
 from scrubd.mend.ways import grouped, leave_others
 from scrubd.policy.faults.timing import Timing
 from scrubd.stack.answers import cut
+from scrubd.status import Loss, Mended
 
 _PIECE_BYTES = 4 * MIB
 _FAILURES_MAX = 8

@@ -4,10 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from scrubd.api import offline
-from scrubd.api.client import note_mended, read_places, read_status
-from scrubd.api.disks import named_disk
-from scrubd.api.status import DiskStatus, FindingStatus, Mended
 from scrubd.cli.findings import pick_part
 from scrubd.config.settings import Config
 from scrubd.core.errors import AmbiguousError, ScrubdError
@@ -15,6 +11,9 @@ from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.core.reads import Geometry
 from scrubd.core.text import shell_word
+from scrubd.host import offline
+from scrubd.host.client import note_mended, read_places, read_status
+from scrubd.host.disks import named_disk
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
@@ -24,6 +23,7 @@ from scrubd.mend.reading import Reader
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.location import TIME_LIMIT_S
 from scrubd.stack.queries import TimeLimit
+from scrubd.status import DiskStatus, FindingStatus, Mended
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ Nothing else says `healed`. A job calls `note_doubt` before it writes, and `conc
 
 from dataclasses import dataclass
 
-from scrubd.api.status import Loss, Mended
 from scrubd.core.proof import Check, failed, proven
 from scrubd.core.ranges import Extent
 from scrubd.mend import doubts
@@ -13,6 +12,7 @@ from scrubd.mend.plan import Result
 from scrubd.mend.subject import Subject
 from scrubd.stack.climb import Trail
 from scrubd.stack.location import Location
+from scrubd.status import Loss, Mended
 
 PRESENT = "present"  # the name of the check that the bytes are those that belong there now
 UNPROVEN = Check(PRESENT, text="nothing shows that these bytes are the present ones")

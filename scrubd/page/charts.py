@@ -7,10 +7,10 @@ from itertools import groupby
 from statistics import median
 from typing import NamedTuple
 
-from scrubd.api.status import DiskDetail, DiskStatus, PastReading
-from scrubd.api.surface import KINDS, gravest, zone_kinds
+from scrubd.advice.surface import KINDS, gravest, zone_kinds
 from scrubd.core.units import MIB
 from scrubd.policy.smart.summary import SmartSummary
+from scrubd.status import DiskDetail, DiskStatus, PastReading
 
 _SIZE = 100  # of a chart, in the units of its path; the surface is as wide as it has zones
 _TOP_MEDIANS_MAX = 5  # so that one slow zone does not flatten the others

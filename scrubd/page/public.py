@@ -8,9 +8,9 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from scrubd.api.remedies import NOT_LOCATED
-from scrubd.api.status import DiskDetail, DiskStatus, FindingStatus
+from scrubd.advice.remedies import NOT_LOCATED
 from scrubd.page.view import DiskView
+from scrubd.status import DiskDetail, DiskStatus, FindingStatus
 
 T = TypeVar("T")
 

@@ -9,14 +9,14 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from scrubd import __version__
-from scrubd.api import summary, wording
-from scrubd.api.status import DiskDetail, DiskStatus
+from scrubd.advice import summary, wording
 from scrubd.core import units
 from scrubd.core.surface import ZONES
 from scrubd.core.text import counted, printable
 from scrubd.page.public import public_view
 from scrubd.page.view import DiskView
 from scrubd.policy.health.verdict import LEVELS
+from scrubd.status import DiskDetail, DiskStatus
 
 REPORT_START = b"<!DOCTYPE html>\n<!-- scrubd report -->"
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from scrubd.api.advice import Advice, advice_for
-from scrubd.api.status import DiskDetail, DiskStatus, FindingStatus
-from scrubd.api.surface import KINDS
+from scrubd.advice.steps import Advice, advice_for
+from scrubd.advice.surface import KINDS
 from scrubd.page.charts import SurfaceChart, Trend, surface_chart, trends
 from scrubd.policy.health.verdict import LEVELS
+from scrubd.status import DiskDetail, DiskStatus, FindingStatus
 
 
 @dataclass(frozen=True)

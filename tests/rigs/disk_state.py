@@ -3,7 +3,7 @@
 from scrubd.core.findings import Findings
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import DAY_S, MIB, WEEK_S
-from scrubd.daemon.disk.state import DiskState, Observed
+from scrubd.disk.state import DiskState, Observed
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Read, Wait
 from scrubd.policy.host import Host

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from scrubd.api.verdict import judged, unverified, verdict_of
 from scrubd.core.codec import Timestamp, decode, encode
 from scrubd.core.reads import Outcome
 from scrubd.core.units import GIB, MIB
+from scrubd.disk.verdict import judged, unverified, verdict_of
 from scrubd.policy.differences import Tally
 from scrubd.policy.erasure import Erasure
 from scrubd.policy.failed_reads import FailedReads

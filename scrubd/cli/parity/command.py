@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 import click
 
-from scrubd.api.disks import named_disk
 from scrubd.cli.options import Parsed, config_option, json_option, warn
 from scrubd.cli.parity.report import show_checked, show_made
 from scrubd.cli.progress import progress
@@ -17,6 +16,7 @@ from scrubd.config.settings import Config
 from scrubd.core.errors import describe
 from scrubd.core.text import quoted
 from scrubd.core.units import parse_percent, parse_size
+from scrubd.host.disks import named_disk
 from scrubd.linux.disk import Disk
 from scrubd.protect.parity.changes import sort_changes
 from scrubd.protect.parity.check import check_disk

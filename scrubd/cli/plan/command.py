@@ -16,8 +16,8 @@ def command(config_path: str | None, as_json: bool) -> None:
     drive past its first 60 days with no recent error. Needs no daemon, reads no disk and wakes
     none.
     """
-    from scrubd.api.plan import make_plan
     from scrubd.cli.plan.report import plan_json, plan_lines
+    from scrubd.host.plan import make_plan
 
     plan = make_plan(load_config(config_path))
     if as_json:

@@ -4,10 +4,10 @@ import os
 import textwrap
 from collections.abc import Iterator
 
-from scrubd.api.plan import DiskPlan, Plan, some_of
-from scrubd.api.wording import in_words, shown_name
+from scrubd.advice.wording import in_words, shown_name
 from scrubd.core.text import counted, printable
 from scrubd.core.units import format_size, format_speed
+from scrubd.host.plan import DiskPlan, Plan, some_of
 from scrubd.linux.discovery.inventory import Skipped
 
 _COLUMNS = 80

@@ -42,8 +42,8 @@ def command(shared: Shared, horizon_h: float, afr: float | None, replace_h: floa
 
     It asks the daemon, or reads its last known state, and touches no disk.
     """
-    from scrubd.api.client import read_status
-    from scrubd.api.health import host_array_risks
+    from scrubd.disk.health import host_array_risks
+    from scrubd.host.client import read_status
 
     life = None if afr is None else Life.with_first_year_failure(afr, Life.shape)
     status = read_status(load_config(shared.config_path))

@@ -8,8 +8,6 @@ from functools import partial
 
 import click
 
-from scrubd.api.client import pick_disk, read_status
-from scrubd.api.disks import named_disk
 from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
 from scrubd.cli.progress import progress
 from scrubd.cli.scan_findings import reported_scan
@@ -20,6 +18,8 @@ from scrubd.config.values import SEGMENT_BYTES_MAX
 from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.core.text import quoted
 from scrubd.core.units import DAY_S, KIB, parse_size
+from scrubd.host.client import pick_disk, read_status
+from scrubd.host.disks import named_disk
 from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.policy.differences import WRITEBACK_S, Differences, Signed, Sorted

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.api.client import pick_disk, read_detail, read_status
-from scrubd.api.status import (
-    DiskDetail,
-    HostStatus,
-)
-from scrubd.api.wording import ago
+from scrubd.advice.wording import ago
 from scrubd.cli import control, options
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, UsageError
+from scrubd.host.client import pick_disk, read_detail, read_status
+from scrubd.status import (
+    DiskDetail,
+    HostStatus,
+)
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -67,7 +67,7 @@ def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | 
         return status, None
     disk = pick_disk(name, status, config)
     if disk in status.former_disks:
-        from scrubd.api.offline import as_guest
+        from scrubd.host.offline import as_guest
 
         status.warnings.append("this disk was forgotten, or is not in the config")
         disk = as_guest(disk, config) or disk

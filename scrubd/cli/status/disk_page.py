@@ -6,15 +6,8 @@ from itertools import groupby
 from rich.console import Group, RenderableType
 from rich.table import Table
 
-from scrubd.api.status import (
-    DiskDetail,
-    DiskStatus,
-    FindingStatus,
-    PastPass,
-    PastReading,
-)
-from scrubd.api.summary import doing
-from scrubd.api.wording import (
+from scrubd.advice.summary import doing
+from scrubd.advice.wording import (
     ago,
     differences_text,
     health_text,
@@ -33,6 +26,13 @@ from scrubd.core.text import counted
 from scrubd.core.units import format_duration, format_size, format_speed
 from scrubd.policy.comparison import listed
 from scrubd.policy.smart.summary import SmartSummary
+from scrubd.status import (
+    DiskDetail,
+    DiskStatus,
+    FindingStatus,
+    PastPass,
+    PastReading,
+)
 
 _ROWS_MAX = 8
 _COUNTS = ("reallocated_sectors", "pending_sectors", "uncorrectable_errors")

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from enum import IntEnum
 
-from scrubd.api.client import pick_disk
-from scrubd.api.monitoring import PublicStatus, read_public_status
-from scrubd.api.status import DiskStatus, HostStatus
-from scrubd.api.wording import shown_name
+from scrubd.advice.wording import shown_name
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import DEFAULT_PATH, Config
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
+from scrubd.host.client import pick_disk
+from scrubd.host.monitoring import PublicStatus, read_public_status
+from scrubd.status import DiskStatus, HostStatus
 
 _DISKS_NAMED_MAX = 4  # older NRPE cuts the line at 1 KiB
 _FAULTS = {

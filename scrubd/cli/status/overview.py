@@ -8,16 +8,16 @@ from rich.console import Group, RenderableType
 from rich.padding import Padding
 from rich.text import Text
 
-from scrubd.api.advice import advice_for
-from scrubd.api.status import (
-    DiskStatus,
-    HostStatus,
-)
-from scrubd.api.summary import doing, headline
-from scrubd.api.wording import last_read, shown_name, within
+from scrubd.advice.steps import advice_for
+from scrubd.advice.summary import doing, headline
+from scrubd.advice.wording import last_read, shown_name, within
 from scrubd.cli.display import cell, command_line, table
 from scrubd.core.text import printable
 from scrubd.core.units import format_size
+from scrubd.status import (
+    DiskStatus,
+    HostStatus,
+)
 
 _STATE_STYLES = dict.fromkeys(("failing", "stuck", "unusable"), "bold red") | dict.fromkeys(
     ("hot", "paused", "locked"), "yellow"

@@ -3,11 +3,11 @@
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from scrubd.api.status import DiskDetail, DiskStatus
-from scrubd.api.surface import gravest, zone_kinds
+from scrubd.advice.surface import gravest, zone_kinds
 from scrubd.cli.display import cell
 from scrubd.core.surface import ZONES
 from scrubd.core.units import format_size
+from scrubd.status import DiskDetail, DiskStatus
 
 _ROWS = 4
 _COLUMNS = ZONES // _ROWS

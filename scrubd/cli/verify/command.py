@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import click
 
-from scrubd.api.disks import disk_again, named_disk
-from scrubd.api.relatives import troubled_relatives
-from scrubd.api.verify import Connection, VerifyReport
 from scrubd.cli import options
 from scrubd.cli.verify import verdict
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.errors import Exit, ScrubdError
+from scrubd.host.disks import disk_again, named_disk
+from scrubd.host.relatives import troubled_relatives
+from scrubd.host.verify import Connection, VerifyReport
 from scrubd.linux.disk import Disk
 from scrubd.linux.parts import part_of_drive
 from scrubd.store.records import VerifyRequest

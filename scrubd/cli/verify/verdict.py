@@ -4,20 +4,20 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from scrubd.api.findings import files_named
-from scrubd.api.status import DiskStatus, FindingStatus
-from scrubd.api.verdict import Verdict, unverified, verdict_of
-from scrubd.api.verify import VerifyReport
-from scrubd.api.wording import argument, kind_of, sectors
+from scrubd.advice.wording import argument, kind_of, sectors
 from scrubd.cli import options
 from scrubd.cli.findings import say_wrapped
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.units import MINUTE_S
+from scrubd.disk.findings import files_named
+from scrubd.disk.verdict import Verdict, unverified, verdict_of
+from scrubd.host.verify import VerifyReport
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.disk import Disk
 from scrubd.policy.comparison import explained_differences
+from scrubd.status import DiskStatus, FindingStatus
 from scrubd.store.records import Verification
 
 _PLACES_SHOWN_MAX = 10

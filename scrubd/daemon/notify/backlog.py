@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from scrubd.core.codec import decode
-from scrubd.daemon.notify.events import Document
+from scrubd.disk.events import Document
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.store.records import ON_EVENT_LIST, Stored
 

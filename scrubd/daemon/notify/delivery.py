@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 from scrubd.core.units import MINUTE_S
 from scrubd.daemon.notify.backlog import Backlog, Entry, topic_of
-from scrubd.daemon.notify.events import FINDINGS, LOCATED, Document, all_located
+from scrubd.disk.events import FINDINGS, LOCATED, Document, all_located
 from scrubd.policy.schedule.pace import LONG_AGO_S
 
 log = logging.getLogger(__name__)

@@ -3,11 +3,11 @@
 import json
 from dataclasses import dataclass
 
-from scrubd.api.remedies import gravity_of
+from scrubd.advice.remedies import gravity_of
 from scrubd.core.ranges import RangeSet
 from scrubd.core.text import counted, quoted
 from scrubd.daemon.notify.backlog import Backlog
-from scrubd.daemon.notify.events import FINDINGS, LOCATED, Document, extent_of
+from scrubd.disk.events import FINDINGS, LOCATED, Document, extent_of
 from scrubd.linux.tools import ToolError, run_tool
 from scrubd.store.records import ON_EVENT_LIST
 

@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Literal, NamedTuple
 
-from scrubd.api.advice import advice_for_drive
-from scrubd.api.remedies import gravity_of
-from scrubd.api.status import DiskStatus
-from scrubd.api.wording import argument, local_time, safe_command, shown_name, without_old_device
+from scrubd.advice.remedies import gravity_of
+from scrubd.advice.steps import advice_for_drive
+from scrubd.advice.wording import argument, local_time, safe_command, shown_name, without_old_device
 from scrubd.core.ranges import RangeSet
 from scrubd.core.text import counted, printable
 from scrubd.core.units import MINUTE_S, parse_time
 from scrubd.daemon.notify.backlog import Backlog
-from scrubd.daemon.notify.events import LOCATED, Document, all_located, extent_of
+from scrubd.disk.events import LOCATED, Document, all_located, extent_of
+from scrubd.status import DiskStatus
 
 Severity = Literal["failure", "warning", "success", "info"]  # as Apprise calls them
 StatusOf = Callable[[str], DiskStatus | None]  # by a disk's id

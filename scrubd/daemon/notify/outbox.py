@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from scrubd.core.text import counted
 from scrubd.daemon.notify.backlog import Backlog, Entry, united
 from scrubd.daemon.notify.delivery import Delivery, Receiver
-from scrubd.daemon.notify.events import Event
+from scrubd.disk.events import Event
 from scrubd.store.records import ON_EVENT_LIST
 
 log = logging.getLogger(__name__)

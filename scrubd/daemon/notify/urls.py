@@ -14,8 +14,8 @@ from scrubd.core.errors import ConfigError
 from scrubd.core.text import without_secrets
 from scrubd.daemon.notify.backlog import Backlog
 from scrubd.daemon.notify.delivery import Receiver
-from scrubd.daemon.notify.events import Document
 from scrubd.daemon.notify.message import HEADLINES, Message, StatusOf, compose
+from scrubd.disk.events import Document
 from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.tools import ToolError, ToolTimeout, run_tool
 

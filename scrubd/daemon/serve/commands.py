@@ -5,24 +5,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-from scrubd.api.findings import places_of
-from scrubd.api.status import ActionReply, ActionResult, Mended
-from scrubd.api.verify import VerifyReport
-from scrubd.api.wording import in_words
+from scrubd.advice.wording import in_words
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
+from scrubd.core.log import fields
 from scrubd.core.ranges import Extent
 from scrubd.core.text import counted, quoted, without_secrets
 from scrubd.core.units import DURATION_S_MAX
-from scrubd.daemon.disk.state import DiskState
-from scrubd.daemon.log import fields
 from scrubd.daemon.notify.hook import Hook
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.registry import Registry
-from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import WRITE_LIMIT_S, Saver
+from scrubd.disk.findings import places_of
+from scrubd.disk.save_queue import SaveQueue, Urgency
+from scrubd.disk.state import DiskState
+from scrubd.host.verify import VerifyReport
+from scrubd.status import ActionReply, ActionResult, Mended
 from scrubd.store import set_aside
 from scrubd.store.records import VerifyRequest
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 from scrubd.core.errors import ScrubdError, describe
-from scrubd.daemon.log import log_bug
+from scrubd.core.log import log_bug
 from scrubd.daemon.serve.listener import REQUEST_BYTES_MAX, Listener
 
 _CREDENTIALS = struct.Struct("iII")  # pid, uid, gid

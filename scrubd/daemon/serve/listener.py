@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from scrubd.core.log import log_bug
 from scrubd.core.units import KIB
-from scrubd.daemon.log import log_bug
 
 REQUEST_BYTES_MAX = 64 * KIB
 CLIENT_WAIT_S = 10.0  # to send the whole request, and again to take the whole reply

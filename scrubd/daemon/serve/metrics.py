@@ -16,16 +16,16 @@ from prometheus_client.core import (
 )
 
 from scrubd import __version__
-from scrubd.api.health import host_array_risks
-from scrubd.api.status import DiskStatus
+from scrubd.core.log import dropped_lines
 from scrubd.core.text import printable
 from scrubd.core.units import HOUR_S
-from scrubd.daemon.disk.observers import READ_BUCKETS_S
-from scrubd.daemon.disk.snapshot import Snapshot
-from scrubd.daemon.log import dropped_lines
+from scrubd.disk.health import host_array_risks
+from scrubd.disk.observers import READ_BUCKETS_S
+from scrubd.disk.snapshot import Snapshot
 from scrubd.policy.decisions import STATES
 from scrubd.policy.health.verdict import LEVELS
 from scrubd.policy.schedule.pace import PHASES
+from scrubd.status import DiskStatus
 
 
 class _Series(NamedTuple):

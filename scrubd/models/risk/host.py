@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from scrubd.api.status import DiskStatus
 from scrubd.core.units import HOUR_S
 from scrubd.models.weibull import YEAR_H, Life
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.smart.summary import SmartSummary
+from scrubd.status import DiskStatus
 
 # Schwarz et al., section 2.2: the mean time to a bad block, on a drive rated at a million hours.
 BLOCK_MTBF_H = 300_000.0

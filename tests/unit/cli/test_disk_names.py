@@ -8,16 +8,16 @@ import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
-from scrubd.api.advice import advice_for
-from scrubd.api.client import pick_disk
-from scrubd.api.status import DiskStatus, HostStatus, PaceStatus, Remedy
-from scrubd.api.wording import in_words, shown_name
+from scrubd.advice.steps import advice_for
+from scrubd.advice.wording import in_words, shown_name
 from scrubd.cli.status.overview import overview
 from scrubd.config.settings import Policy
 from scrubd.core.errors import ConfigError, ScrubdError
+from scrubd.host.client import pick_disk
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.discovery.rules import name_of_absent
 from scrubd.mend import subject
+from scrubd.status import DiskStatus, HostStatus, PaceStatus, Remedy
 from tests.rigs.discovery import config_of, host_fixture, inventory, taken  # noqa: F401
 from tests.rigs.disk_state import HeldDisk
 

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import pytest
 
-from scrubd.api import monitoring
-from scrubd.api.monitoring import PublicStatus, public_document
-from scrubd.api.status import DiskStatus, PaceStatus, Remedy, Unacknowledged
 from scrubd.cli import main
 from scrubd.cli.status import nagios
 from scrubd.core.codec import Timestamp, decode
+from scrubd.host import monitoring
+from scrubd.host.monitoring import PublicStatus, public_document
 from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
+from scrubd.status import DiskStatus, PaceStatus, Remedy, Unacknowledged
 
 SOUND = DiskStatus(
     id="M_S1",

@@ -6,7 +6,6 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from scrubd.api import plan as plan_survey
 from scrubd.cli import main
 from scrubd.cli.plan.command import command
 from scrubd.config.settings import Policy
@@ -14,6 +13,7 @@ from scrubd.core.codec import encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.reads import Geometry
 from scrubd.core.units import DAY_S
+from scrubd.host import plan as plan_survey
 from scrubd.linux.io.device import Device
 from scrubd.policy.memory import Memory
 from scrubd.store.database import Store

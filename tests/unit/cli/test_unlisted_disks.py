@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import pytest
 
-from scrubd.api import offline
-from scrubd.api.client import read_status
 from scrubd.cli.findings import damaged_guests
 from scrubd.config.load import load_config
 from scrubd.core.errors import ScrubdError
+from scrubd.host import offline
+from scrubd.host.client import read_status
 from tests.rigs.command import MEND, scrubd
 
 

@@ -7,8 +7,8 @@ import subprocess
 import pytest
 import yaml
 
-from scrubd.daemon.notify.events import KINDS
 from scrubd.daemon.serve.metrics import Collector
+from scrubd.disk.events import KINDS
 from tests.rigs.needs import REPOSITORY, need_tools
 
 PROMETHEUS = REPOSITORY / "packaging/prometheus"

@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from scrubd.api import offline
-from scrubd.api.advice import advice_for
+from scrubd.advice.steps import advice_for
 from scrubd.config.settings import Config
 from scrubd.core.units import MIB
 from scrubd.daemon import locator
+from scrubd.host import offline
 from scrubd.linux.disk import Disk
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 
 from scrubd.core.units import DAY_S, HOUR_S, YEAR_S
-from scrubd.daemon import clock as clock_module
-from scrubd.daemon.clock import Clock
+from scrubd.disk import clock as clock_module
+from scrubd.disk.clock import Clock
 
 JUMPS_S = [-30 * YEAR_S, -HOUR_S, HOUR_S, 30 * YEAR_S]
 

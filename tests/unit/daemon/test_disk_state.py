@@ -10,14 +10,14 @@ from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import DAY_S, HOUR_S, MIB
-from scrubd.daemon.disk.smart_poller import Answer
-from scrubd.daemon.disk.state import RetiredError
-from scrubd.daemon.save_queue import Urgency
+from scrubd.disk.save_queue import Urgency
+from scrubd.disk.state import RetiredError
 from scrubd.linux.smart.smartctl import Power
 from scrubd.policy.decisions import Read
 from scrubd.policy.idle import Use
 from scrubd.policy.smart.polling import Question
 from scrubd.policy.smart.report import FailedSelfTest, SmartReport
+from scrubd.reader.smart_poller import Answer
 from scrubd.store.records import DiskRecord
 from tests.rigs.disk_state import HeldDisk
 

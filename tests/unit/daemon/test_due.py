@@ -2,7 +2,7 @@
 
 import pytest
 
-from scrubd.api.wording import absent_name
+from scrubd.advice.wording import absent_name
 from scrubd.config.load import parse_config
 from scrubd.core.units import DAY_S
 from scrubd.linux.discovery.rules import policy_of_absent

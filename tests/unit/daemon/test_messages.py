@@ -8,9 +8,9 @@ import pytest
 from scrubd.config.notify import Notify
 from scrubd.daemon.notify.apprise_child import send
 from scrubd.daemon.notify.backlog import Backlog, Entry
-from scrubd.daemon.notify.events import KINDS, Event
 from scrubd.daemon.notify.message import HEADLINES, compose
 from scrubd.daemon.notify.urls import url_receivers
+from scrubd.disk.events import KINDS, Event
 from tests.rigs.daemon import free_port
 from tests.rigs.disk_state import HeldDisk
 from tests.rigs.receivers import Receiver, WebHandler

@@ -10,10 +10,10 @@ import pytest
 from scrubd.core.codec import encode
 from scrubd.daemon.notify import delivery
 from scrubd.daemon.notify.backlog import Backlog, Entry, meta_of, stored_backlogs
-from scrubd.daemon.notify.events import FINDINGS, Event
 from scrubd.daemon.notify.hook import Hook, call_json
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.notify.urls import Messenger
+from scrubd.disk.events import FINDINGS, Event
 from scrubd.store.database import Store
 from tests.rigs.wait import wait_until
 

@@ -4,17 +4,17 @@ from types import SimpleNamespace
 
 import pytest
 
-from scrubd.api.health import health_of
 from scrubd.core.findings import Findings
 from scrubd.core.units import MIB
-from scrubd.daemon.clock import Clock
 from scrubd.daemon.notify.backlog import Backlog, Entry
-from scrubd.daemon.notify.events import Event
 from scrubd.daemon.notify.message import compose
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.recovery import load_state
-from scrubd.daemon.save_queue import SaveQueue
 from scrubd.daemon.saver import Saver
+from scrubd.disk.clock import Clock
+from scrubd.disk.events import Event
+from scrubd.disk.health import health_of
+from scrubd.disk.save_queue import SaveQueue
 from scrubd.store import set_aside
 from scrubd.store.database import Store, StoreError
 from tests.rigs.disk_state import HeldDisk

@@ -6,15 +6,15 @@ from types import SimpleNamespace
 
 import pytest
 
+from scrubd.core.background import JobQueue
 from scrubd.core.units import MIB
-from scrubd.daemon import save_queue
-from scrubd.daemon.background import JobQueue
-from scrubd.daemon.clock import Clock
-from scrubd.daemon.notify.events import Event, EventLog
 from scrubd.daemon.notify.hook import Hook
 from scrubd.daemon.notify.outbox import Outbox
-from scrubd.daemon.save_queue import SaveQueue, Urgency
 from scrubd.daemon.saver import Saver
+from scrubd.disk import save_queue
+from scrubd.disk.clock import Clock
+from scrubd.disk.events import Event, EventLog
+from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.store.database import Store
 from tests.rigs.disk_state import HeldDisk
 

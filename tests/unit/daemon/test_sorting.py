@@ -8,7 +8,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
 from scrubd.core.units import MIB
 from scrubd.daemon import locator
-from scrubd.daemon.disk.sorting import SortJob
+from scrubd.disk.sorting import SortJob
 from scrubd.policy.differences import Difference, Differences
 from scrubd.store.records import VerifyRequest
 from tests.rigs.disk_state import HeldDisk

@@ -4,12 +4,12 @@ import math
 
 import pytest
 
-from scrubd.api.status import DiskStatus
 from scrubd.core.codec import decode
 from scrubd.core.units import DAY_S, format_time
 from scrubd.models.risk.host import host_disks
 from scrubd.models.weibull import YEAR_H, Life
 from scrubd.policy.smart.report import SmartReport
+from scrubd.status import DiskStatus
 
 NOW_S = 1_800_000_000
 

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-from scrubd.api.status import DiskDetail, DiskStatus, FindingStatus, PaceStatus, Remedy
 from scrubd.page.public import public_view
 from scrubd.page.render import render_page, render_report
 from scrubd.page.view import DiskView
 from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
+from scrubd.status import DiskDetail, DiskStatus, FindingStatus, PaceStatus, Remedy
 
 SECRET = "/home/ann/diary"
 NO_DETAIL = DiskDetail([], [], [], [], [], [])

@@ -4,11 +4,11 @@ import random
 
 import pytest
 
-from scrubd.api.findings import acknowledge
-from scrubd.api.health import health_of
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Outcome
 from scrubd.core.units import DAY_S, MIB, MINUTE_S, YEAR_S
+from scrubd.disk.findings import acknowledge
+from scrubd.disk.health import health_of
 from scrubd.policy.decisions import Drive
 from scrubd.policy.health.verdict import LEVELS
 from scrubd.store.records import DiskRecord

@@ -11,8 +11,8 @@ import sqlite3
 import pytest
 
 from scrubd.core.codec import decode, encode
-from scrubd.daemon.clock import ClockMark
 from scrubd.daemon.notify.backlog import Batch
+from scrubd.disk.clock import ClockMark
 from scrubd.store import schema
 from scrubd.store.database import Store
 from scrubd.store.records import DiskChange

@@ -3,18 +3,18 @@
 import logging
 import math
 
-from scrubd.api.health import health_of
-from scrubd.api.verdict import judged, verdict_of
 from scrubd.core.codec import Timestamp, encode
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import HOUR_S, format_size
-from scrubd.daemon.clock import Clock
-from scrubd.daemon.disk.journal import Journal
-from scrubd.daemon.disk.smart_tracker import NO_SMART
-from scrubd.daemon.disk.snapshot import Activity
-from scrubd.daemon.disk.sorting import Sorting
-from scrubd.daemon.save_queue import Urgency
+from scrubd.disk.clock import Clock
+from scrubd.disk.health import health_of
+from scrubd.disk.journal import Journal
+from scrubd.disk.save_queue import Urgency
+from scrubd.disk.smart_tracker import NO_SMART
+from scrubd.disk.snapshot import Activity
+from scrubd.disk.sorting import Sorting
+from scrubd.disk.verdict import judged, verdict_of
 from scrubd.policy.erasure import Erasure
 from scrubd.policy.schedule.passes import PassRecord
 from scrubd.policy.scrubber import Scrubber

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from scrubd.api.client import exchange
-from scrubd.api.status import DiskStatus
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError, describe
+from scrubd.host.client import exchange
+from scrubd.status import DiskStatus
 
 _REPLY_WAIT_S = 9.0  # monitoring systems give a plugin 10 s
 # Listed, so that a later field which names a file is not given away unnoticed.

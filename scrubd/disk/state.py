@@ -7,12 +7,7 @@ import threading
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from scrubd.api.findings import acknowledge, apply_mended, count_unacknowledged, places_of
-from scrubd.api.health import health_of
-from scrubd.api.history import History
-from scrubd.api.names import last_seen, note_names
-from scrubd.api.status import DiskDetail, DiskStatus, Mended, Places
-from scrubd.api.wording import shown_name
+from scrubd.advice.wording import shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.errors import ScrubdError
@@ -20,16 +15,19 @@ from scrubd.core.findings import Damage, Finding, Findings
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.core.units import format_size
-from scrubd.daemon.clock import Clock
-from scrubd.daemon.disk.journal import Journal
-from scrubd.daemon.disk.observers import ReadDurations
-from scrubd.daemon.disk.smart_poller import Answer
-from scrubd.daemon.disk.smart_tracker import SmartTracker
-from scrubd.daemon.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
-from scrubd.daemon.disk.sorting import Sorting
-from scrubd.daemon.disk.verification import VerificationTracker
-from scrubd.daemon.notify.events import Event
-from scrubd.daemon.save_queue import SaveQueue, Urgency
+from scrubd.disk.clock import Clock
+from scrubd.disk.events import Event
+from scrubd.disk.findings import acknowledge, apply_mended, count_unacknowledged, places_of
+from scrubd.disk.health import health_of
+from scrubd.disk.history import History
+from scrubd.disk.journal import Journal
+from scrubd.disk.names import last_seen, note_names
+from scrubd.disk.observers import ReadDurations
+from scrubd.disk.save_queue import SaveQueue, Urgency
+from scrubd.disk.smart_tracker import SmartTracker
+from scrubd.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
+from scrubd.disk.sorting import Sorting
+from scrubd.disk.verification import VerificationTracker
 from scrubd.linux.disk import Disk
 from scrubd.policy.comparison import listed
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
@@ -40,6 +38,8 @@ from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import Question
+from scrubd.reader.smart_poller import Answer
+from scrubd.status import DiskDetail, DiskStatus, Mended, Places
 from scrubd.store.records import DiskChange, DiskRecord, Verification, VerifyRequest
 
 WORKING: tuple[State, ...] = ("reading", "resting", "yielding")

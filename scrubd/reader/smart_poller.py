@@ -8,8 +8,8 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from scrubd.core.log import log_bug
 from scrubd.core.units import KIB
-from scrubd.daemon.log import log_bug
 from scrubd.linux.conditions import hwmon_celsius, runtime_suspended
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart.smartctl import Power, Smartctl

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from scrubd.api.disks import places_by_id, stored_records
-from scrubd.api.names import last_seen
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.core.units import YEAR_S, format_speed
+from scrubd.disk.names import last_seen
+from scrubd.host.disks import places_by_id, stored_records
 from scrubd.linux import conditions
 from scrubd.linux.discovery.inventory import Skipped, take_inventory
 from scrubd.linux.disk import Disk

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from scrubd.api.disks import disk_again, named_disk, stored_disks
 from scrubd.config.settings import Config
 from scrubd.core.findings import Damage
 from scrubd.core.ranges import Extent
+from scrubd.host.disks import disk_again, named_disk, stored_disks
 from scrubd.linux.block import Block
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device

@@ -3,9 +3,9 @@
 from collections import deque
 from typing import TypeVar
 
-from scrubd.api.status import DiskDetail, PastPass, PastReading, Places
 from scrubd.core.codec import decode
 from scrubd.core.units import format_time
+from scrubd.status import DiskDetail, PastPass, PastReading, Places
 from scrubd.store.database import Store
 from scrubd.store.records import DiskRecord, HistoryEntry
 

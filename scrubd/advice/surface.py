@@ -2,8 +2,8 @@
 
 from statistics import median
 
-from scrubd.api.status import DiskDetail, DiskStatus
 from scrubd.core.surface import ZONES
+from scrubd.status import DiskDetail, DiskStatus
 
 # The gravest comes first.
 KINDS = ("trap", "unreadable", "corrupt", "weak", "locked", "slow", "healed")

@@ -8,12 +8,12 @@ import os
 import socket
 from typing import Any
 
-from scrubd.api.status import ActionReply, DiskDetail, DiskStatus, HostStatus, Mended, Places
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.text import quoted
 from scrubd.linux.disk import Disk, called, several
+from scrubd.status import ActionReply, DiskDetail, DiskStatus, HostStatus, Mended, Places
 
 _REPLY_WAIT_S = 45.0  # longer than the daemon waits for a receiver of events
 
@@ -71,7 +71,7 @@ def read_status(config: Config) -> HostStatus:
     try:
         return live_status(config)
     except DaemonDownError:
-        from scrubd.api import offline
+        from scrubd.host import offline
 
         return offline.status(config)
 
@@ -81,13 +81,13 @@ def read_places(config: Config, disk_id: str | None) -> Places:
     try:
         return decode(Places, ask(config, "errors", disk=disk_id))
     except DaemonDownError:
-        from scrubd.api import offline
+        from scrubd.host import offline
 
         return offline.places(config, disk_id)
 
 
 def read_detail(config: Config, disk_id: str) -> DiskDetail:
-    from scrubd.api import offline
+    from scrubd.host import offline
 
     return offline.detail(config, disk_id, read_places(config, disk_id))
 
@@ -96,7 +96,7 @@ def acknowledge(config: Config, disk_id: str | None) -> ActionReply:
     try:
         return order(config, "ack", disk_id)
     except DaemonDownError:
-        from scrubd.api import offline
+        from scrubd.host import offline
 
         return offline.acknowledge_all(config, disk_id)
 
@@ -106,7 +106,7 @@ def note_mended(config: Config, disk_id: str, mended: Mended) -> None:
     try:
         reply = order(config, "mended", disk_id, mended=encode(mended))
     except DaemonDownError:
-        from scrubd.api import offline
+        from scrubd.host import offline
 
         offline.note_mended(config, disk_id, mended)
     else:
@@ -141,7 +141,7 @@ def _at_path(path: str, known: list[Disk], status: HostStatus, config: Config) -
 
     is_mount_point = bool(mounted_at(path))
     if not status.running and (is_mount_point or os.path.exists(path)):
-        from scrubd.api import offline
+        from scrubd.host import offline
 
         # Devices may have been given other names since the daemon last ran.
         disk_id = offline.attached_disk(path, config).id

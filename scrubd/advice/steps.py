@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from scrubd.api.remedies import NOT_LOCATED
-from scrubd.api.status import (
-    DiskStatus,
-)
-from scrubd.api.wording import ago, argument, safe_command, without_old_device
+from scrubd.advice.remedies import NOT_LOCATED
+from scrubd.advice.wording import ago, argument, safe_command, without_old_device
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
 from scrubd.policy.comparison import open_differences
+from scrubd.status import (
+    DiskStatus,
+)
 
 
 class Advice(NamedTuple):

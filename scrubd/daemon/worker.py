@@ -6,17 +6,16 @@ import time
 from contextlib import suppress
 from functools import partial
 
+from scrubd.core.background import JobQueue
+from scrubd.core.log import log_bug
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import HOUR_S, MINUTE_S
-from scrubd.daemon.background import JobQueue
-from scrubd.daemon.disk.handle import DeviceHandle
-from scrubd.daemon.disk.observers import DiskObserver, SurfaceTimes
-from scrubd.daemon.disk.smart_poller import SmartPoller
-from scrubd.daemon.disk.state import DiskState, Observed, RetiredError
-from scrubd.daemon.disk.verifier import Verifier
-from scrubd.daemon.log import log_bug
-from scrubd.daemon.save_queue import SaveQueue, Urgency
+from scrubd.daemon.comparer import Verifier
+from scrubd.daemon.handle import DeviceHandle
+from scrubd.disk.observers import DiskObserver, SurfaceTimes
+from scrubd.disk.save_queue import SaveQueue, Urgency
+from scrubd.disk.state import DiskState, Observed, RetiredError
 from scrubd.linux.conditions import array_hold, holds_path, runtime_suspended
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
@@ -25,6 +24,7 @@ from scrubd.policy.decisions import Changes, Read, State, Wait
 from scrubd.policy.idle import PATIENCE_S
 from scrubd.policy.smart.polling import Question
 from scrubd.reader.loop import read_loop
+from scrubd.reader.smart_poller import SmartPoller
 
 # `hours` follows the wall clock, and an array may begin a rebuild. Neither matters to a disk that
 # is asleep, whose worker the main thread wakes when it spins up.

@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-from scrubd.api.advice import advice_for
-from scrubd.api.status import DiskStatus
-from scrubd.api.wording import ago, within
+from scrubd.advice.steps import advice_for
+from scrubd.advice.wording import ago, within
 from scrubd.core.text import counted
+from scrubd.status import DiskStatus
 
 Tone = Literal["good", "unknown", "bad"]
 

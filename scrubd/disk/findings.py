@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from scrubd.api.health import health_of
-from scrubd.api.remedies import remedies_for
-from scrubd.api.status import DiskStatus, FindingStatus, Mended, Places, Unacknowledged
+from scrubd.advice.remedies import remedies_for
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import SOURCES, Finding, Findings
 from scrubd.core.text import counted
+from scrubd.disk.health import health_of
+from scrubd.status import DiskStatus, FindingStatus, Mended, Places, Unacknowledged
 from scrubd.store.records import DiskRecord
 
 

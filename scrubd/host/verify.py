@@ -9,14 +9,14 @@ import tempfile
 import time
 from dataclasses import dataclass, field, replace
 
-from scrubd.api import client
-from scrubd.api.status import DiskStatus, Places
-from scrubd.api.verdict import judged
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
+from scrubd.disk.verdict import judged
+from scrubd.host import client
 from scrubd.linux.own_module import module_argv, module_env
 from scrubd.policy.health.verdict import LEVELS
+from scrubd.status import DiskStatus, Places
 from scrubd.store.records import Verification, VerifyRequest
 
 _START_S_MAX, _START_POLL_S = 30.0, 0.05

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
-from scrubd.api.erasure import erased_check, unseen_parts
-from scrubd.api.wording import health_text
+from scrubd.advice.wording import health_text
 from scrubd.core.proof import Check, Proof, failed, not_shown, proven, result_of
 from scrubd.core.text import counted, shell_word
 from scrubd.core.units import GIB, MIB, format_duration, format_size
+from scrubd.disk.erasure import erased_check, unseen_parts
 from scrubd.policy.comparison import signature_check
 from scrubd.store.records import Relative, Verification
 

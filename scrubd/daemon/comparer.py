@@ -13,15 +13,15 @@ from collections.abc import Callable
 from functools import partial
 from itertools import islice
 
-from scrubd.api.findings import files_named
+from scrubd.core.background import JobQueue
 from scrubd.core.findings import Finding
+from scrubd.core.log import fields
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
-from scrubd.daemon.background import JobQueue
-from scrubd.daemon.disk.observers import DiskObserver
-from scrubd.daemon.disk.sorting import SortJob
-from scrubd.daemon.disk.state import DiskState
-from scrubd.daemon.log import fields
+from scrubd.disk.findings import files_named
+from scrubd.disk.observers import DiskObserver
+from scrubd.disk.sorting import SortJob
+from scrubd.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes
 from scrubd.policy.differences import Differences, Exemption, Sorted, Tally

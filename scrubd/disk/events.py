@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from scrubd.core.log import fields
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import printable
 from scrubd.core.units import MINUTE_S, format_time
-from scrubd.daemon.log import fields
 
 log = logging.getLogger(__name__)
 

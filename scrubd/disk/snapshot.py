@@ -3,16 +3,16 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from scrubd.api.findings import with_damage
-from scrubd.api.status import DiskStatus, PaceStatus, Spinups
 from scrubd.core.codec import Timestamp
-from scrubd.daemon.clock import Clock
+from scrubd.disk.clock import Clock
+from scrubd.disk.findings import with_damage
 from scrubd.policy.decisions import State
 from scrubd.policy.differences import Tally
 from scrubd.policy.forecast import overdue_s, pass_left_s
 from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.shelf import is_due
+from scrubd.status import DiskStatus, PaceStatus, Spinups
 from scrubd.store.records import DiskRecord
 
 _NO_END_IN_SIGHT = ("paused", "failing", "stuck", "missing", "unusable", "locked")

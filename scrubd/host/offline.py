@@ -4,11 +4,21 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from scrubd.api.disks import places_by_id
-from scrubd.api.findings import acknowledge, apply_mended, places_of, with_damage
-from scrubd.api.history import History
-from scrubd.api.names import last_seen
-from scrubd.api.status import (
+from scrubd.advice.wording import shown_name
+from scrubd.config.settings import Config
+from scrubd.core.codec import Timestamp, decode, encode
+from scrubd.core.errors import ScrubdError
+from scrubd.core.findings import Findings
+from scrubd.core.ranges import Extent
+from scrubd.disk.findings import acknowledge, apply_mended, places_of, with_damage
+from scrubd.disk.history import History
+from scrubd.disk.names import last_seen
+from scrubd.host.disks import places_by_id
+from scrubd.linux.discovery.inventory import find_disk, take_inventory
+from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
+from scrubd.linux.disk import Disk
+from scrubd.policy.shelf import is_due
+from scrubd.status import (
     ActionReply,
     ActionResult,
     DiskDetail,
@@ -17,16 +27,6 @@ from scrubd.api.status import (
     Mended,
     Places,
 )
-from scrubd.api.wording import shown_name
-from scrubd.config.settings import Config
-from scrubd.core.codec import Timestamp, decode, encode
-from scrubd.core.errors import ScrubdError
-from scrubd.core.findings import Findings
-from scrubd.core.ranges import Extent
-from scrubd.linux.discovery.inventory import find_disk, take_inventory
-from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
-from scrubd.linux.disk import Disk
-from scrubd.policy.shelf import is_due
 from scrubd.store import set_aside
 from scrubd.store.database import Store
 from scrubd.store.folder import locked_folder

@@ -5,15 +5,15 @@ import re
 import shlex
 import time
 
-from scrubd.api.status import (
-    DiskStatus,
-    FindingStatus,
-)
 from scrubd.core.text import counted
 from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S, YEAR_S
 from scrubd.linux.disk import Disk
 from scrubd.policy.comparison import explained_differences, open_differences
 from scrubd.policy.health.verdict import Health
+from scrubd.status import (
+    DiskStatus,
+    FindingStatus,
+)
 
 WEAKNESSES: dict[str | None, str] = {"slow": "reads slowly", "intermittent": "fails now and then"}
 TRAP_WARNING = "Reading it resets the drive or hangs it, so keep other tools away from it."

@@ -1,8 +1,8 @@
 """The next steps for a disk's findings, from what the daemon has found to lie there."""
 
-from scrubd.api.status import Remedy
-from scrubd.api.wording import TRAP_WARNING
+from scrubd.advice.wording import TRAP_WARNING
 from scrubd.core.findings import GRAVEST_FIRST, Findings
+from scrubd.status import Remedy
 
 _REMEDIES_MAX = 3
 NOT_LOCATED = Remedy("", None)

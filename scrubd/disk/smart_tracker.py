@@ -6,10 +6,9 @@ from dataclasses import replace
 
 from scrubd.core.codec import decode
 from scrubd.core.units import DAY_S
-from scrubd.daemon.clock import Clock
-from scrubd.daemon.disk.journal import Journal
-from scrubd.daemon.disk.smart_poller import Answer
-from scrubd.daemon.save_queue import Urgency
+from scrubd.disk.clock import Clock
+from scrubd.disk.journal import Journal
+from scrubd.disk.save_queue import Urgency
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart.arguments import is_bridged
 from scrubd.linux.smart.parse import NO_POWER_STATE
@@ -21,6 +20,7 @@ from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.self_tests import due_self_test
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartChanges
+from scrubd.reader.smart_poller import Answer
 from scrubd.store.records import SmartLog
 
 _WARNINGS_MAX = 20

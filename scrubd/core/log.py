@@ -9,8 +9,8 @@ import time
 from contextlib import suppress
 from functools import partial
 
+from scrubd.core.background import JobQueue
 from scrubd.core.text import counted, printable
-from scrubd.daemon.background import JobQueue
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from scrubd.api.status import DiskStatus
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
 from scrubd.linux.arrays import find_arrays
@@ -11,6 +10,7 @@ from scrubd.linux.disk import Disk
 from scrubd.policy.health.array_risk import REPLACE_IN_S, ArrayRisk, Condition, array_risks
 from scrubd.policy.health.verdict import Evidence, Health, judge
 from scrubd.policy.smart.report import SmartReport
+from scrubd.status import DiskStatus
 from scrubd.store.records import DiskRecord, SmartLog, StoredDisk
 
 

@@ -6,19 +6,19 @@ import shlex
 from collections import deque
 from typing import Any
 
-from scrubd.api.history import History
-from scrubd.api.names import last_seen
-from scrubd.api.remedies import gravity_of
-from scrubd.api.wording import WEAKNESSES, absent_name, in_words, shown_name
+from scrubd.advice.remedies import gravity_of
+from scrubd.advice.wording import WEAKNESSES, absent_name, in_words, shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
+from scrubd.core.log import fields
 from scrubd.core.ranges import Extent
 from scrubd.core.units import format_size, format_time
-from scrubd.daemon.clock import Clock
-from scrubd.daemon.log import fields
-from scrubd.daemon.notify.events import Event
-from scrubd.daemon.save_queue import SaveQueue, Urgency
+from scrubd.disk.clock import Clock
+from scrubd.disk.events import Event
+from scrubd.disk.history import History
+from scrubd.disk.names import last_seen
+from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.policy.decisions import Changes
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.schedule.passes import PassRecord

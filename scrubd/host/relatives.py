@@ -2,12 +2,12 @@
 
 import re
 
-from scrubd.api import client
-from scrubd.api.status import DiskStatus
 from scrubd.config.settings import Config
 from scrubd.core.ranges import Extent
+from scrubd.host import client
 from scrubd.linux.block import Block
 from scrubd.linux.disk import Disk
+from scrubd.status import DiskStatus
 from scrubd.store.database import StoreError
 from scrubd.store.records import Relative
 

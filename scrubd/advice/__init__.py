@@ -1,0 +1,1 @@
+"""What is wrong with a disk, how grave that is, and the words and next steps for it."""

@@ -1,1 +1,0 @@
-"""What any front end can ask of scrubd, whether the daemon is up or down."""

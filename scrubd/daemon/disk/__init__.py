@@ -1,1 +1,0 @@
-"""One disk in the daemon: the owner of its state, and the threads that work for it."""
