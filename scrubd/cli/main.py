@@ -1,6 +1,6 @@
 """The `scrubd` command: finds a subcommand, and turns failures into messages and exit codes."""
 
-import importlib
+import pkgutil
 import signal
 import sys
 
@@ -11,13 +11,31 @@ from scrubd.cli import streams
 from scrubd.cli.options import complain
 from scrubd.core.errors import Exit, ScrubdError, describe
 
-# Each lives in the module or folder of its name, and is imported only when it is called:
-# that keeps rich and NumPy out of the daemon, and `status` quick.
-COMMANDS = (
-    "status", "errors", "report", "plan", "scan", "verify", "pause", "resume", "now", "forget",
-    "smart", "locate", "repair", "signatures", "parity", "check-config", "test-event", "run",
-    "simulate", "tune", "risk",
-)  # fmt: skip
+# Each is imported only when it is called, which keeps rich and NumPy out of the daemon, and
+# `status` quick.
+COMMANDS = {
+    "status": "cli.status.command:command",
+    "errors": "cli.errors:command",
+    "report": "cli.report:command",
+    "plan": "cli.plan.command:command",
+    "scan": "cli.scan:command",
+    "verify": "cli.verify.command:command",
+    "pause": "cli.orders:pause",
+    "resume": "cli.orders:resume",
+    "now": "cli.orders:now",
+    "forget": "cli.orders:forget",
+    "smart": "cli.smart:command",
+    "locate": "cli.locate:command",
+    "repair": "cli.repair:command",
+    "signatures": "cli.signatures.command:command",
+    "parity": "cli.parity.command:command",
+    "check-config": "cli.check_config:command",
+    "test-event": "cli.orders:test_event",
+    "run": "cli.run:command",
+    "simulate": "models.commands.simulate.command:command",
+    "tune": "models.commands.tune:command",
+    "risk": "models.commands.risk.command:command",
+}
 
 
 class _LazyGroup(click.Group):
@@ -27,10 +45,7 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        module = importlib.import_module(f"scrubd.cli.{cmd_name.replace('-', '_')}")
-        if hasattr(module, "__path__"):
-            module = importlib.import_module(f"{module.__name__}.command")
-        command: click.Command = module.command
+        command: click.Command = pkgutil.resolve_name(f"scrubd.{COMMANDS[cmd_name]}")
         return command
 
 

@@ -7,7 +7,6 @@ from itertools import combinations
 
 import pytest
 
-from scrubd.cli.simulate.archive import run
 from scrubd.config.settings import Config, Policy
 from scrubd.config.values import Rate
 from scrubd.core.errors import UsageError
@@ -15,6 +14,7 @@ from scrubd.models.archive import loss as model
 from scrubd.models.archive import schedule as archive_schedule
 from scrubd.models.archive.loss import Archive, outcome, paper_schemes, scrubd_scheme
 from scrubd.models.archive.schedule import Scheme, simulate
+from scrubd.models.commands.simulate.archive import run
 from scrubd.models.weibull import YEAR_H
 
 PAPER = Archive()

@@ -7,8 +7,8 @@ from datetime import date
 import pytest
 from click.testing import CliRunner
 
-from scrubd.cli.risk.command import command
 from scrubd.core.errors import ScrubdError
+from scrubd.models.commands.risk.command import command
 from scrubd.models.risk.history import Record, replay
 from scrubd.models.risk.readings import read_histories
 from tests.rigs.needs import shared_data

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from scrubd.cli import main
-from scrubd.cli.modelling.text import chance, figure_text, odds
+from scrubd.models.commands.text import chance, figure_text, odds
 from scrubd.models.risk.host import HostDisk
 from scrubd.models.risk.plots import plot_host
 from scrubd.models.weibull import Life

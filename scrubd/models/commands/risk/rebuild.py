@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.cli.modelling.options import (
+from scrubd.cli.options import Parsed, print_json
+from scrubd.core import units
+from scrubd.core.text import counted, quoted
+from scrubd.models.commands.options import (
     Shared,
     check_parity,
     drives_option,
     need_models,
     shared_options,
 )
-from scrubd.cli.modelling.text import chance, figure_text, odds, paragraph, print_table
-from scrubd.cli.options import Parsed, print_json
-from scrubd.core import units
-from scrubd.core.text import counted, quoted
+from scrubd.models.commands.text import chance, figure_text, odds, paragraph, print_table
 
 if TYPE_CHECKING:
     from scrubd.models.risk.stripe import Rebuild

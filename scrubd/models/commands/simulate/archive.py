@@ -2,13 +2,13 @@
 
 from dataclasses import asdict
 
-from scrubd.cli.modelling.text import figure_text, paragraph, print_table, span
 from scrubd.cli.options import print_json
 from scrubd.config.settings import Config
 from scrubd.core.text import counted
 from scrubd.core.units import format_duration, format_size
 from scrubd.models.archive import loss as model
 from scrubd.models.archive.plot import plot_archive
+from scrubd.models.commands.text import figure_text, paragraph, print_table, span
 
 
 def run(

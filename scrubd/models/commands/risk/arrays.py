@@ -1,7 +1,7 @@
 """The part of `scrubd risk host` that is about the host's arrays."""
 
-from scrubd.cli.modelling.text import chance, paragraph, print_table, span
 from scrubd.cli.options import say
+from scrubd.models.commands.text import chance, paragraph, print_table, span
 from scrubd.policy.health.array_risk import ArrayRisk
 
 

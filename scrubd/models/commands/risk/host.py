@@ -4,14 +4,14 @@ import time
 
 import click
 
-from scrubd.cli.modelling.options import AFR, SPAN_H, Shared, shared_options
-from scrubd.cli.modelling.text import chance, paragraph, print_table, share, span
 from scrubd.cli.options import Parsed, print_json, say, warn
-from scrubd.cli.risk import arrays
 from scrubd.config.load import load_config
 from scrubd.core.codec import encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.units import HOUR_S, format_duration, format_time
+from scrubd.models.commands.options import AFR, SPAN_H, Shared, shared_options
+from scrubd.models.commands.risk import arrays
+from scrubd.models.commands.text import chance, paragraph, print_table, share, span
 from scrubd.models.risk.host import BLOCK_MTBF_H, HostDisk, host_disks
 from scrubd.models.weibull import Life, parse_hours
 from scrubd.policy.health.array_risk import REPLACE_IN_S

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from scrubd.cli.modelling import fleet
-from scrubd.cli.modelling.options import need_models, plot_option, seed_option
-from scrubd.cli.modelling.text import paragraph, print_table
 from scrubd.cli.options import config_option, json_option, print_json, say
 from scrubd.config.load import load_config
 from scrubd.config.settings import Policy
 from scrubd.core.units import format_size
+from scrubd.models.commands import fleet
+from scrubd.models.commands.options import need_models, plot_option, seed_option
+from scrubd.models.commands.text import paragraph, print_table
 from scrubd.models.plotting import check_plot_path
 
 if TYPE_CHECKING:

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from scrubd.cli.modelling import fleet
-from scrubd.cli.modelling.options import MEAN_H, need_models, plot_option, seed_option
-from scrubd.cli.modelling.text import paragraph, print_table
 from scrubd.cli.options import Parsed, config_option, json_option, print_json, say, warn
 from scrubd.config.load import load_config
 from scrubd.config.settings import Policy
 from scrubd.core.errors import UsageError
 from scrubd.core.text import counted
 from scrubd.core.units import format_duration, format_size
+from scrubd.models.commands import fleet
+from scrubd.models.commands.options import MEAN_H, need_models, plot_option, seed_option
+from scrubd.models.commands.text import paragraph, print_table
 from scrubd.models.fleet.wear import WEAR_LEVELS
 from scrubd.models.plotting import check_plot_path
 from scrubd.models.weibull import parse_hours
@@ -86,8 +86,8 @@ def command(
     config = load_config(config_path)
     check_plot_path(plot_path)
     if archive:
-        from scrubd.cli.simulate import archive as simulate_archive
         from scrubd.models.archive.loss import Archive
+        from scrubd.models.commands.simulate import archive as simulate_archive
 
         given = Archive(disks or Archive.disks, access_every, mttf, cycle_wear)
         simulate_archive.run(config, given, seed=seed, as_json=as_json, plot_path=plot_path)

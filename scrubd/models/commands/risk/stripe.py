@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.cli.modelling.options import (
+from scrubd.cli.options import print_json
+from scrubd.core.errors import UsageError
+from scrubd.core.text import counted
+from scrubd.models.commands.options import (
     AFR,
     MEAN_H,
     PERCENT,
@@ -16,10 +19,7 @@ from scrubd.cli.modelling.options import (
     need_models,
     shared_options,
 )
-from scrubd.cli.modelling.text import chance, odds, paragraph, print_table, share, span
-from scrubd.cli.options import print_json
-from scrubd.core.errors import UsageError
-from scrubd.core.text import counted
+from scrubd.models.commands.text import chance, odds, paragraph, print_table, share, span
 
 if TYPE_CHECKING:
     from scrubd.models.risk.stripe import Stripe

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from scrubd.cli.modelling.text import paragraph, print_table
 from scrubd.cli.options import Parsed
 from scrubd.core import units
 from scrubd.core.text import quoted
 from scrubd.core.units import DAY_S, HOUR_S, YEAR_S, format_size
+from scrubd.models.commands.text import paragraph, print_table
 from scrubd.models.fleet.wear import WEAR_LEVELS
 
 if TYPE_CHECKING:

@@ -5,11 +5,11 @@ from datetime import date
 
 import click
 
-from scrubd.cli.modelling.options import Shared, shared_options
-from scrubd.cli.modelling.text import chance, paragraph, print_table
 from scrubd.cli.options import print_json, say
 from scrubd.core.errors import UsageError
 from scrubd.core.text import counted
+from scrubd.models.commands.options import Shared, shared_options
+from scrubd.models.commands.text import chance, paragraph, print_table
 from scrubd.models.risk.history import Record, Replay, replay
 from scrubd.models.risk.readings import read_histories
 from scrubd.policy.health.verdict import LEVELS

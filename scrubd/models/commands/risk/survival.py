@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.cli.modelling.options import SPAN_H, Shared, hours_or, need_models, shared_options
-from scrubd.cli.modelling.text import chance, odds, paragraph, print_table, share, span
 from scrubd.cli.options import print_json, say
 from scrubd.config.yamlfile import read_yaml
 from scrubd.core.errors import UsageError
 from scrubd.core.text import counted, quoted
+from scrubd.models.commands.options import SPAN_H, Shared, hours_or, need_models, shared_options
+from scrubd.models.commands.text import chance, odds, paragraph, print_table, share, span
 from scrubd.models.weibull import WARNED_HAZARD, YEAR_H, Life
 
 if TYPE_CHECKING:

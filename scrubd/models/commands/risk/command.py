@@ -2,9 +2,9 @@
 
 import click
 
-from scrubd.cli.modelling.options import Shared, plot_option
 from scrubd.cli.options import config_option, json_option
-from scrubd.cli.risk import history, host, rebuild, stripe, survival
+from scrubd.models.commands.options import Shared, plot_option
+from scrubd.models.commands.risk import history, host, rebuild, stripe, survival
 
 
 @click.group(

@@ -1,1 +1,0 @@
-"""What `simulate`, `tune` and `risk` share."""

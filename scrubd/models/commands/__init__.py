@@ -1,0 +1,1 @@
+"""The commands `simulate`, `tune` and `risk`."""
