@@ -28,9 +28,8 @@ from scrubd.disk.state import WORKING, DiskState
 from scrubd.linux.conditions import array_hold, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.disk import Disk
-from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.sysfs import read_text
-from scrubd.linux.tools import ToolError, run_tool
+from scrubd.linux.tools import ToolError, module_argv, module_env, run_tool
 from scrubd.policy.differences import Sorted
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.reader.traffic import own_reads

@@ -1,10 +1,11 @@
-"""A disk's stored history, as typed values."""
+"""What is stored of a disk's past: the names that it last had, its passes and its readings."""
 
 from collections import deque
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from scrubd.core.codec import decode
 from scrubd.core.units import format_time
+from scrubd.linux.disk import Disk, Medium
 from scrubd.status import DiskDetail, PastPass, PastReading, Places
 from scrubd.store.database import Store
 from scrubd.store.records import DiskRecord, HistoryEntry
@@ -12,6 +13,26 @@ from scrubd.store.records import DiskRecord, HistoryEntry
 T = TypeVar("T", PastPass, PastReading)
 
 _RECENT_PASSES, _RECENT_READINGS = 8, 60
+
+
+def note_names(record: DiskRecord, disk: Disk) -> None:
+    record.device, record.aliases, record.place = disk.path, disk.aliases, disk.place
+    record.model, record.serial, record.named_by = disk.model, disk.serial, disk.named_by
+    record.label = disk.label or record.label  # udev drops it while a disk is being pulled out
+    record.name, record.mount_point, record.transport = disk.name, disk.mount_point, disk.transport
+
+
+def last_seen(record: DiskRecord) -> Disk:
+    names = record.aliases, record.model, record.serial, record.label, record.name
+    return Disk(
+        record.id,
+        record.device,
+        *names,
+        record.mount_point,
+        medium=cast(Medium, record.medium),
+        transport="usb" if record.usb else record.transport,
+        named_by=record.named_by,
+    )
 
 
 class History:

@@ -16,13 +16,12 @@ from scrubd.core.ranges import Extent
 from scrubd.core.units import format_size, format_time
 from scrubd.disk.clock import Clock
 from scrubd.disk.events import Event
-from scrubd.disk.history import History
-from scrubd.disk.names import last_seen
+from scrubd.disk.history import History, last_seen
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.policy.decisions import Changes
+from scrubd.policy.forecast import is_due
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.schedule.passes import PassRecord
-from scrubd.policy.shelf import is_due
 from scrubd.store.database import HISTORY_MAX
 from scrubd.store.records import DiskRecord, HistoryEntry
 

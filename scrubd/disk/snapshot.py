@@ -8,10 +8,9 @@ from scrubd.disk.clock import Clock
 from scrubd.disk.findings import with_damage
 from scrubd.policy.decisions import State
 from scrubd.policy.differences import Tally
-from scrubd.policy.forecast import overdue_s, pass_left_s
+from scrubd.policy.forecast import is_due, overdue_s, pass_left_s
 from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.scrubber import Scrubber
-from scrubd.policy.shelf import is_due
 from scrubd.status import DiskStatus, PaceStatus, Spinups
 from scrubd.store.records import DiskRecord
 

@@ -19,9 +19,8 @@ from scrubd.disk.clock import Clock
 from scrubd.disk.events import Event
 from scrubd.disk.findings import acknowledge, apply_mended, count_unacknowledged, places_of
 from scrubd.disk.health import health_of
-from scrubd.disk.history import History
+from scrubd.disk.history import History, last_seen, note_names
 from scrubd.disk.journal import Journal
-from scrubd.disk.names import last_seen, note_names
 from scrubd.disk.observers import ReadDurations
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.smart_tracker import SmartTracker

@@ -11,13 +11,12 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
 from scrubd.disk.findings import acknowledge, apply_mended, places_of, with_damage
-from scrubd.disk.history import History
-from scrubd.disk.names import last_seen
+from scrubd.disk.history import History, last_seen
 from scrubd.host.disks import places_by_id
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk
-from scrubd.policy.shelf import is_due
+from scrubd.policy.forecast import is_due
 from scrubd.status import (
     ActionReply,
     ActionResult,

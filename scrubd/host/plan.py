@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.core.units import YEAR_S, format_speed
-from scrubd.disk.names import last_seen
+from scrubd.disk.history import last_seen
 from scrubd.host.disks import places_by_id, stored_records
 from scrubd.linux import conditions
 from scrubd.linux.discovery.inventory import Skipped, take_inventory

@@ -14,7 +14,7 @@ from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
 from scrubd.disk.verdict import judged
 from scrubd.host import client
-from scrubd.linux.own_module import module_argv, module_env
+from scrubd.linux.tools import module_argv, module_env
 from scrubd.policy.health.verdict import LEVELS
 from scrubd.status import DiskStatus, Places
 from scrubd.store.records import Verification, VerifyRequest

@@ -5,6 +5,7 @@ import selectors
 import shutil
 import signal
 import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,6 +24,16 @@ _KILL_WAIT_S = 0.1
 
 # Waits for the disks, with the given process group stopped meanwhile, and returns for how long.
 GiveWay = Callable[[int | None], float]
+
+
+def module_argv(name: str) -> list[str]:
+    # -P keeps the current folder, which may be anyone's, off the path of imports.
+    return [sys.executable, "-P", "-m", name]
+
+
+def module_env() -> dict[str, str]:
+    """Return what to add to the environment, so that it imports what this process does."""
+    return {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
 
 
 class ToolError(ScrubdError):

@@ -24,7 +24,7 @@ from scrubd.stack.climb import Trail
 from scrubd.stack.file_times import born_at_s
 from scrubd.stack.layers.xfs.xfs_db import XfsDb
 from scrubd.stack.location import TIME_LIMIT_S
-from scrubd.stack.mend_steps import IN_PLACE
+from scrubd.stack.next_steps import IN_PLACE
 from scrubd.stack.queries import TimeLimit
 
 _WAY_ON = (

@@ -26,8 +26,7 @@ from scrubd.stack.file_times import dates_of
 from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.layers.xfs.xfs_db import XfsDb
 from scrubd.stack.location import TIME_LIMIT_S, Location
-from scrubd.stack.mend_steps import IN_PLACE, passes_writes
-from scrubd.stack.parity_steps import protection_at
+from scrubd.stack.next_steps import IN_PLACE, passes_writes, protection_at
 from scrubd.stack.queries import TimeLimit
 
 

@@ -12,7 +12,7 @@ from scrubd.mend.target import Target
 from scrubd.mend.verdict import PRESENT, READS_BACK
 from scrubd.mend.ways import Group, grouped, leave_others
 from scrubd.stack.location import Location
-from scrubd.stack.mend_steps import may_be_zeroed
+from scrubd.stack.next_steps import may_be_zeroed
 
 _OFFSETS_SHOWN = 8
 _FREE = proven(PRESENT, "it is free space, so no data is lost")

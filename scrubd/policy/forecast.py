@@ -1,7 +1,13 @@
-"""What the policy's state means for the future: when the pass ends, and whether it is late."""
+"""When a disk's pass will end, when it is overdue, and when an unplugged disk is due."""
 
+from scrubd.config.settings import Policy
 from scrubd.policy.schedule.pace import CATCH_UP_FACTOR_MAX
 from scrubd.policy.scrubber import Scrubber
+
+
+def is_due(policy: Policy, oldest_read_s: float, now_s: float) -> bool:
+    """Say whether a disk's oldest data is old enough for the disk to be due while it is absent."""
+    return policy.shelf_due_s is not None and now_s - oldest_read_s >= policy.shelf_due_s
 
 
 def overdue_s(scrubber: Scrubber, now_s: float) -> float:

@@ -14,10 +14,14 @@ from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Kind, NextStep
 from scrubd.stack.climb import Trail, climb
-from scrubd.stack.mend_steps import without_redundancy
-from scrubd.stack.parity_steps import Protection, protection_at, with_parity
+from scrubd.stack.next_steps import (
+    Protection,
+    protection_at,
+    with_parity,
+    with_redundancy,
+    without_redundancy,
+)
 from scrubd.stack.queries import TimeLimit
-from scrubd.stack.repair_steps import with_redundancy
 
 TIME_LIMIT_S = HOUR_S
 

@@ -10,7 +10,8 @@ from urllib.parse import quote
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.output import refuse_device, sync_folder
 from scrubd.core.text import printable
-from scrubd.store import rows, schema, set_aside
+from scrubd.store import rows, set_aside
+from scrubd.store import rows as schema
 from scrubd.store.records import DiskChange, HistoryEntry, Stored
 
 FILE_NAME = "state.db"

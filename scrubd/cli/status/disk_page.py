@@ -5,8 +5,10 @@ from itertools import groupby
 
 from rich.console import Group, RenderableType
 from rich.table import Table
+from rich.text import Text
 
 from scrubd.advice.summary import doing
+from scrubd.advice.surface import gravest, zone_kinds
 from scrubd.advice.wording import (
     ago,
     differences_text,
@@ -21,7 +23,7 @@ from scrubd.advice.wording import (
 )
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import indented, to_do, verdict
-from scrubd.cli.status.surface import surface_map
+from scrubd.core.surface import ZONES
 from scrubd.core.text import counted
 from scrubd.core.units import format_duration, format_size, format_speed
 from scrubd.policy.comparison import listed
@@ -34,8 +36,36 @@ from scrubd.status import (
     PastReading,
 )
 
+_ROWS = 4
+_COLUMNS = ZONES // _ROWS
+_MARKS: dict[str | None, tuple[str, str]] = {
+    "trap": ("T", "bold red"),
+    "unreadable": ("X", "bold red"),
+    "corrupt": ("C", "bold magenta"),
+    "weak": ("w", "bold yellow"),
+    "locked": ("L", "yellow"),
+    "slow": ("s", "yellow"),
+    "healed": ("h", "green"),
+}
+_ALWAYS_EXPLAINED = ("unreadable", "corrupt", "healed")
 _ROWS_MAX = 8
 _COUNTS = ("reallocated_sectors", "pending_sectors", "uncorrectable_errors")
+
+
+def surface_map(disk: DiskStatus, detail: DiskDetail) -> RenderableType:
+    zones = zone_kinds(disk, detail)
+    marks = [_MARKS.get(gravest(zone), (".", "dim")) for zone in zones]
+    lines = [
+        Text.assemble(
+            f"{format_size(disk.size_bytes * row // _ROWS):>9}  ",
+            *marks[row * _COLUMNS : (row + 1) * _COLUMNS],
+        )
+        for row in range(_ROWS)
+    ]
+    explained = set(_ALWAYS_EXPLAINED).union(*zones)
+    legend = "  ".join(f"{mark} {kind}" for kind, (mark, _) in _MARKS.items() if kind in explained)
+    each = format_size(disk.size_bytes / ZONES)
+    return Group(*lines, cell(f"{'':11}one mark is {each}:  {legend}", "dim"))
 
 
 def page(disk: DiskStatus, detail: DiskDetail) -> RenderableType:

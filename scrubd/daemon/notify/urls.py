@@ -16,8 +16,7 @@ from scrubd.daemon.notify.backlog import Backlog
 from scrubd.daemon.notify.delivery import Receiver
 from scrubd.daemon.notify.message import HEADLINES, Message, StatusOf, compose
 from scrubd.disk.events import Document
-from scrubd.linux.own_module import module_argv, module_env
-from scrubd.linux.tools import ToolError, ToolTimeout, run_tool
+from scrubd.linux.tools import ToolError, ToolTimeout, module_argv, module_env, run_tool
 
 _CHILD_S_MAX = 40.0
 _ONE_BY_ONE_MAX = 3  # more disks than this with news at the same moment share one message

@@ -25,7 +25,7 @@ from scrubd.stack.climb import Trail, climb
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate
-from scrubd.stack.mend_steps import may_be_zeroed, passes_writes
+from scrubd.stack.next_steps import may_be_zeroed, passes_writes
 from scrubd.stack.queries import TimeLimit, ask
 
 PRESENT = "present"  # the name of the check

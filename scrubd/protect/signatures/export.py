@@ -5,10 +5,9 @@ from contextlib import closing, contextmanager
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.linux.disk import Disk
-from scrubd.protect.signatures.fileformat import BATCH_ENTRIES, Header
+from scrubd.protect.signatures.fileformat import BATCH_ENTRIES, Header, check_aligned, choose_span
 from scrubd.protect.signatures.history import load_history
 from scrubd.protect.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark
-from scrubd.protect.signatures.span import check_aligned, choose_span
 from scrubd.protect.signatures.table import PINNED, Record, Table, table_path
 from scrubd.protect.signatures.writes import look_at
 

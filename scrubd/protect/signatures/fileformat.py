@@ -15,8 +15,8 @@ from itertools import islice, starmap
 from typing import BinaryIO
 
 from scrubd.config.values import SEGMENT_BYTES_MAX
-from scrubd.core.errors import ScrubdError, describe
-from scrubd.core.ranges import Extent
+from scrubd.core.errors import ScrubdError, UsageError, describe
+from scrubd.core.ranges import Extent, round_down
 from scrubd.core.units import SIZE_BYTES_MAX
 from scrubd.policy.differences import Signed
 from scrubd.protect.signatures.signature import Entry, Mark, sign
@@ -35,6 +35,27 @@ _SIGNED = struct.Struct("<dd")
 _HEADER_CHECK = struct.Struct("<I")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _REPLACE = "copy it again, or make a new one"
+
+
+def choose_span(size_bytes: int, start: int, end: int | None, unit_bytes: int) -> Extent:
+    """Nothing is rounded, since members that were cut differently would differ everywhere."""
+    span = Extent(start, size_bytes if end is None else min(end, size_bytes))
+    if span.length <= 0:
+        raise UsageError(
+            f"nothing lies between byte {span.start} and byte {span.end}",
+            f"give a --start below --end and below the disk's size of {size_bytes} bytes",
+        )
+    check_aligned("--start", start, unit_bytes)
+    return span
+
+
+def check_aligned(option: str, offset_bytes: int, unit_bytes: int) -> None:
+    if offset_bytes % unit_bytes:
+        below = round_down(offset_bytes, unit_bytes)
+        raise UsageError(
+            f"{option} {offset_bytes} is not a multiple of {unit_bytes} bytes",
+            f"use {below} or {below + unit_bytes}",
+        )
 
 
 @dataclass(frozen=True)

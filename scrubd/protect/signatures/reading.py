@@ -8,10 +8,9 @@ from scrubd.core.reads import ReadResult
 from scrubd.core.text import quoted
 from scrubd.linux.io.device import Device
 from scrubd.policy.differences import Difference, Differences
-from scrubd.protect.signatures.fileformat import Header, SignatureFile
+from scrubd.protect.signatures.fileformat import Header, SignatureFile, check_aligned, choose_span
 from scrubd.protect.signatures.report import Report
 from scrubd.protect.signatures.signature import UNREADABLE, Entry, Mark, sign
-from scrubd.protect.signatures.span import check_aligned, choose_span
 from scrubd.reader.scan import Scan
 
 

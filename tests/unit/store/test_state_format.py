@@ -1,6 +1,6 @@
 """Every state that a released scrubd wrote must open with nothing lost.
 
-The fixtures never change. If one fails here, restore the field or add a step to `store/schema.py`.
+The fixtures never change. If one fails here, restore the field or add a step to `store/rows.py`.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ import pytest
 from scrubd.core.codec import decode, encode
 from scrubd.daemon.notify.backlog import Batch
 from scrubd.disk.clock import ClockMark
-from scrubd.store import schema
+from scrubd.store import rows as schema
 from scrubd.store.database import Store
 from scrubd.store.records import DiskChange
 from tests.rigs.needs import REPOSITORY

@@ -15,7 +15,7 @@ from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Geometry
 from scrubd.policy.memory import Memory
-from scrubd.store import schema
+from scrubd.store import rows as schema
 from scrubd.store.database import HISTORY_MAX, DamagedError, EmptyError, Store, StoreError
 from scrubd.store.folder import locked_folder
 from scrubd.store.records import DiskChange, DiskRecord, HistoryEntry, Stored

@@ -23,8 +23,8 @@ from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
 from scrubd.core.units import KIB, MINUTE_S, format_duration
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.md import read_array, set_sync
-from scrubd.linux.own_module import module_argv, module_env
 from scrubd.linux.sysfs import list_dir, read_bytes, system_path
+from scrubd.linux.tools import module_argv, module_env
 from scrubd.linux.volume import Volume
 
 # A drive can take minutes over one bad sector.

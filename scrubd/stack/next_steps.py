@@ -1,12 +1,16 @@
-"""The next step for a place of which there is no second copy."""
+"""The next step for a place: by its second copy, by its parity file, or with neither."""
 
 import re
+from typing import NamedTuple
 
 from scrubd.core.findings import Status
+from scrubd.core.ranges import Extent
 from scrubd.core.text import shell_word
 from scrubd.linux.mounts import read_mounts
-from scrubd.stack.answers import Answer, NextStep
+from scrubd.linux.volume import Volume
+from scrubd.stack.answers import Answer, NextStep, Repairer
 from scrubd.stack.climb import Trail
+from scrubd.store.parity_links import parity_made_s, parity_of
 
 # The filesystems in which scrubd-mend can find a file's blocks, and write them where they lie.
 IN_PLACE = ("ext2", "ext3", "ext4", "xfs")
@@ -29,6 +33,54 @@ _WEAK_ADVICE = dict.fromkeys(("metadata", "unknown"), "back up what the disk hol
     "free": "no data is at risk",
     "redundancy": "no data is at risk",
 }
+
+
+def with_redundancy(trail: Trail, repairer: Repairer, status: Status, disk: str) -> NextStep:
+    holder, pool = repairer.holder, shell_word(repairer.pool)
+    if status == "corrupt" and repairer.type in ("md", "lvm"):
+        return NextStep(f"{holder} cannot tell which copy is right, so compare with a backup")
+    if status == "corrupt" and repairer.type == "btrfs":
+        command = f"btrfs scrub start -B {shell_word(repairer.volume.label)}"
+        return NextStep("btrfs can rewrite it from its redundancy; run btrfs scrub start", command)
+    if repairer.degraded and repairer.type == "zfs":
+        advice = f"{holder} is degraded, so back up first; zpool status says what it needs"
+        return NextStep(advice, f"zpool status -v {pool}")
+    if status == "corrupt" and repairer.type == "zfs":
+        return NextStep(f"a scrub of {holder} rewrites what is wrong", f"zpool scrub {pool}")
+    if repairer.degraded and trail.answer.kind == "file":
+        return NextStep(f"{holder} is degraded, so read the file, and restore it if that fails")
+    if repairer.degraded:
+        return NextStep(f"{holder} is degraded and a rebuild may fail here, so back up first")
+    advice = f"{holder} can rewrite it from its redundancy; run scrubd repair"
+    if repairer.type == "zfs":
+        advice += ", which can take hours"
+    return repairer.instead or NextStep(advice, f"scrubd repair {disk}")
+
+
+class Protection(NamedTuple):
+    path: str  # of the parity file
+    partition: str | None = None  # its device, if the file is not of the whole disk
+    made_s: float | None = None
+
+
+def protection_at(state_dir: str, disk_id: str, device: str, extent: Extent) -> Protection | None:
+    if path := parity_of(state_dir, disk_id):
+        return Protection(path, None, parity_made_s(state_dir, disk_id))
+    for part in Volume.at(device).partitions():
+        part_id = f"{disk_id}-part{part.integer('partition')}"
+        if part.window.overlaps(extent) and (path := parity_of(state_dir, part_id)):
+            return Protection(path, part.path, parity_made_s(state_dir, part_id))
+    return None
+
+
+def with_parity(protection: Protection, status: Status, disk: str) -> NextStep:
+    path = shell_word(protection.path)
+    name = shell_word(protection.partition) if protection.partition else disk
+    if status == "corrupt":
+        advice = "its parity file may be able to put the old data back"
+        return NextStep(advice, f"scrubd parity check {name} {path}")
+    advice = "rebuild it from its parity file, while the disk is not in use"
+    return NextStep(advice, f"scrubd-mend {name} --parity {path}")
 
 
 def passes_writes(trail: Trail) -> bool:
