@@ -13,7 +13,7 @@ from scrubd.advice.wording import (
     without_old_device,
 )
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_guests, pick_part, say_wrapped
+from scrubd.cli.findings import damaged_unlisted, pick_part, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
@@ -100,7 +100,7 @@ def command(
         if form == "badblocks":
             _warn_of_data(errors, chosen)
     else:
-        guests = [] if chosen else damaged_guests(status, config, "errors")
+        guests = [] if chosen else damaged_unlisted(status, config, "errors")
         shown = [chosen] if chosen else status.disks
         doubted = [] if ack else [one for one in shown if one.differences.awaits_owner]
         if errors or weak or not (guests or doubted):
@@ -116,9 +116,9 @@ def command(
 
 
 def _unlisted(disk: DiskStatus, config: Config, *, recheck: bool) -> DiskStatus:
-    from scrubd.host.offline import as_guest
+    from scrubd.host.offline import as_unlisted
 
-    if (guest := as_guest(disk, config)) and recheck:
+    if (guest := as_unlisted(disk, config)) and recheck:
         raise ScrubdError(
             f"{guest.device} is not in the config, so the daemon does not recheck it",
             f"read it again with scrubd verify {shell_word(guest.device)}",

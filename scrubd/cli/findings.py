@@ -43,18 +43,18 @@ def pick_part(
         return pick_disk(place[0], status, config), place[1]
 
 
-def damaged_guests(status: HostStatus, config: Config, command: str) -> list[str]:
+def damaged_unlisted(status: HostStatus, config: Config, command: str) -> list[str]:
     """Return a line for each attached disk that has findings, but is left out unless named."""
     damaged = [d for d in status.former_disks if d.unreadable_bytes or d.corrupt_bytes]
     if not damaged:
         return []
-    from scrubd.host.offline import as_guest
+    from scrubd.host.offline import as_unlisted
 
     return [
         f"{guest.device} is not in the config, but has findings: "
         f"scrubd {command} {shell_word(guest.device)}"
         for disk in damaged
-        if (guest := as_guest(disk, config))
+        if (guest := as_unlisted(disk, config))
     ]
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_disks, damaged_guests, say_wrapped
+from scrubd.cli.findings import damaged_disks, damaged_unlisted, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.errors import Exit, UsageError
@@ -62,7 +62,7 @@ def command(
     if as_json:
         options.print_json({"locations": [one.to_json(disk_id) for disk_id, _, one in found]})
     elif code == Exit.OK and not found:
-        guests = [] if disk else damaged_guests(read_status(config), config, "locate")
+        guests = [] if disk else damaged_unlisted(read_status(config), config, "locate")
         for line in guests or [_NOTHING]:
             options.say(line)
     else:

@@ -16,7 +16,7 @@ from scrubd.core.units import format_size
 from scrubd.host.client import DaemonDownError
 
 if TYPE_CHECKING:
-    from scrubd.stack.repair_verdict import Result
+    from scrubd.stack.repair_verdict import RepairResult
 
 _CORRUPT = "it reads, but has changed; scrubd locate names what to compare with a backup"
 _TRAP = "reading it resets the drive, which could cost an array this disk; replace the disk"
@@ -73,14 +73,16 @@ def command(
     return Exit.DAMAGE if statuses & {"unreadable", "unproven"} else Exit.OK
 
 
-def _repair(disk: Damaged, dry_run: bool) -> list["Result"]:
+def _repair(disk: Damaged, dry_run: bool) -> list["RepairResult"]:
     from scrubd.stack.repair import carry_out, plan_repair
-    from scrubd.stack.repair_verdict import Result
+    from scrubd.stack.repair_verdict import RepairResult
 
     results = [
-        Result(extent, "refused", _CORRUPT) for extent, kind in disk.findings if kind == "corrupt"
+        RepairResult(extent, "refused", _CORRUPT)
+        for extent, kind in disk.findings
+        if kind == "corrupt"
     ]
-    results += [Result(extent, "refused", _TRAP) for extent in disk.traps]
+    results += [RepairResult(extent, "refused", _TRAP) for extent in disk.traps]
     unreadable = [e for e, kind in disk.findings if kind == "unreadable" and e not in disk.traps]
     for job in plan_repair(disk.path, unreadable):
         results += job.preview() if dry_run else carry_out(disk.path, job, options.tell)
@@ -99,7 +101,7 @@ def _mark_healed(disk: Damaged, extents: list[Extent], config: Config) -> None:
         options.warn(f"it is not yet marked healed: {error.one_line()}")
 
 
-def _to_json(disk: Damaged, result: "Result") -> dict[str, Any]:
+def _to_json(disk: Damaged, result: "RepairResult") -> dict[str, Any]:
     return {
         "disk": disk.id,
         "device": disk.path,
@@ -112,7 +114,7 @@ def _to_json(disk: Damaged, result: "Result") -> dict[str, Any]:
     }
 
 
-def _show(disk: Damaged, result: "Result") -> None:
+def _show(disk: Damaged, result: "RepairResult") -> None:
     size = format_size(result.extent.length, binary=True)
     options.say(f"{disk.path}, {size} at byte {result.extent.start}: {result.status}")
     say_wrapped("  ", result.message)

@@ -8,7 +8,7 @@ import click
 
 from scrubd.advice.wording import local_time
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_guests
+from scrubd.cli.findings import damaged_unlisted
 from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode
@@ -19,9 +19,9 @@ from scrubd.disk.history import History
 from scrubd.disk.verdict import judged, verdict_of
 from scrubd.host.client import pick_disk, read_places, read_status
 from scrubd.host.disks import state_may_be_asleep
-from scrubd.host.offline import as_guest
+from scrubd.host.offline import as_unlisted
 from scrubd.linux.discovery.inventory import take_inventory
-from scrubd.page.view import DiskView, Evidence
+from scrubd.page.view import DiskView, WarrantyEvidence
 from scrubd.status import DiskStatus, HostStatus, Places
 from scrubd.store.database import Store
 from scrubd.store.records import Verification
@@ -51,7 +51,7 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
     status = read_status(config)
     chosen = None if disk is None else pick_disk(disk, status, config)
     if chosen and chosen in status.former_disks:
-        chosen = as_guest(chosen, config) or chosen
+        chosen = as_unlisted(chosen, config) or chosen
     places = read_places(config, chosen.id if chosen else None)
     views = list(_views(config, [chosen] if chosen else status.disks, places))
     kind = FileKind("a report of scrubd", REPORT_START, "report.html")
@@ -63,7 +63,9 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
             f"cannot write {output}: {describe(error)}", "give -o another place"
         ) from None
     options.say(f"Wrote a report on {counted(len(views), 'disk')} to {output}.")
-    for line in [] if chosen else damaged_guests(status, config, f"report -o {shell_word(output)}"):
+    for line in (
+        [] if chosen else damaged_unlisted(status, config, f"report -o {shell_word(output)}")
+    ):
         options.say(line)
 
 
@@ -88,15 +90,17 @@ def _views(config: Config, disks: list[DiskStatus], places: Places) -> Iterator[
         yield DiskView(disk, detail, _evidence(store, disk.id))
 
 
-def _evidence(store: Store, disk_id: str) -> Evidence:
+def _evidence(store: Store, disk_id: str) -> WarrantyEvidence:
     verifications = [
         (entry.unix_s, list(_sentences(decode(Verification, entry.data))))
         for entry in store.history(disk_id, "verify")
     ]
     for entry in store.history(disk_id, "smartctl", last=1):
         firmware = _FIRMWARE.search(text := entry.data["text"])
-        return Evidence(firmware[1] if firmware else None, text, entry.unix_s, verifications)
-    return Evidence(None, None, None, verifications)
+        return WarrantyEvidence(
+            firmware[1] if firmware else None, text, entry.unix_s, verifications
+        )
+    return WarrantyEvidence(None, None, None, verifications)
 
 
 def _sentences(result: Verification) -> Iterator[str]:

@@ -43,7 +43,7 @@ class _Request:
 
 
 @dataclass
-class _Target:
+class _ScannedDisk:
     """One device's scan, as far as it has come."""
 
     name: str
@@ -158,7 +158,7 @@ def command(
     from scrubd.cli.display import progress_bars
 
     request = _Request(load_config(config_path), order, idle, start_bytes, end_bytes, keep_going)
-    targets = [_Target(name) for name in dict.fromkeys(devices)]
+    targets = [_ScannedDisk(name) for name in dict.fromkeys(devices)]
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     interrupted = False
     with progress_bars() as add_bar:
@@ -184,13 +184,13 @@ def command(
     return 128 + signal.SIGINT if interrupted else _exit_code(targets)
 
 
-def _tell_daemon(target: _Target, request: _Request) -> None:
+def _tell_daemon(target: _ScannedDisk, request: _Request) -> None:
     if (scan := target.scan) and (found := target.unreadable + scan.policy.findings.of("weak")):
         whole = scan.complete and request.start_bytes is None and request.end_bytes is None
         pass_on(found, target.disk_id, scan.device.path, request.config, whole=whole)
 
 
-def _exit_code(targets: list[_Target]) -> int:
+def _exit_code(targets: list[_ScannedDisk]) -> int:
     """Damage outranks a failure: a script must not miss it because another disk was absent."""
     if any(target.unreadable for target in targets):
         return Exit.DAMAGE

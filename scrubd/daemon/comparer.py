@@ -43,7 +43,7 @@ _READ_AGAIN_MAX = 65_536  # segments that a verification has missed
 _BEHIND = "the state disk does not keep up, so some segments are not verified"
 
 
-class Verifier(DiskObserver):
+class Comparer(DiskObserver):
     """Does nothing while `signatures` is off."""
 
     def __init__(self, state: DiskState, disk: Disk, state_dir: str, jobs: JobQueue) -> None:

@@ -98,7 +98,7 @@ class Registry:
         deadline_s, taken = time.monotonic() + _REPORT_WAIT_S_MAX, []
         for state in states:
             # So that no report has the end of a pass without its findings.
-            while (snapshot := state.snapshot()).verifying and time.monotonic() < deadline_s:
+            while (snapshot := state.snapshot()).comparing and time.monotonic() < deadline_s:
                 time.sleep(_REPORT_POLL_S)
             taken.append(snapshot)
         self.wait_until_told(deadline_s - time.monotonic())

@@ -11,7 +11,7 @@ from scrubd.core.log import log_bug
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import HOUR_S, MINUTE_S
-from scrubd.daemon.comparer import Verifier
+from scrubd.daemon.comparer import Comparer
 from scrubd.daemon.handle import DeviceHandle
 from scrubd.disk.observers import DiskObserver, SurfaceTimes
 from scrubd.disk.save_queue import SaveQueue, Urgency
@@ -54,7 +54,7 @@ class Worker:
         self._observers: list[DiskObserver] = [
             state.durations,
             SurfaceTimes(state.note_read_time),
-            Verifier(state, disk, state_dir, tables),
+            Comparer(state, disk, state_dir, tables),
         ]
         self._poller = SmartPoller(disk, partial(state.may_ask, lease), lease.wake.set)
         self._priority = IoPriority()

@@ -29,7 +29,7 @@ class Snapshot:
     read_counts: tuple[int, ...]
     read_total_s: float
     read_bytes: int  # since the daemon started: the stored total steps back after a crash
-    verifying: bool  # a pass has just ended, and its last signatures are still being compared
+    comparing: bool  # a pass has just ended, and its last signatures are still being compared
 
 
 def why_hot(scrubber: Scrubber, state: State, reason: str, *, told: bool) -> str | None:

@@ -1,4 +1,4 @@
-"""Where a disk's `Verifier` leaves differences for the `Locator`, which has them sorted."""
+"""Where a disk's `Comparer` leaves differences for the `Locator`, which has them sorted."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

@@ -37,12 +37,12 @@ from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import Question
-from scrubd.reader.smart_poller import Answer
+from scrubd.reader.smart_poller import SmartAnswer
 from scrubd.status import DiskDetail, DiskStatus, Mended, Places
 from scrubd.store.records import DiskChange, DiskRecord, Verification, VerifyRequest
 
 WORKING: tuple[State, ...] = ("reading", "resting", "yielding")
-_VERIFYING_S_MAX = 2.0
+_COMPARING_S_MAX = 2.0
 _DOCK_WAIT_S = 0.2
 _JUDGE_EVERY_S = 60.0  # for what changes with time alone
 _NOT_SCRUBBED = Wait("resting", "`scrubd verify` has ended", math.inf)
@@ -58,7 +58,7 @@ class Lease:
 
     wake: threading.Event  # set after any change, so that the worker decides anew
     smart: SmartTracker
-    answer: Answer | None = None  # that waits to be taken in
+    answer: SmartAnswer | None = None  # that waits to be taken in
     reading: Extent | None = None
 
 
@@ -69,10 +69,10 @@ class Observed(NamedTuple):
     hold: str | None = None
     suspended: bool = False
     blind: bool = False
-    answer: Answer | None = None
+    answer: SmartAnswer | None = None
 
 
-class Step(NamedTuple):
+class NextMove(NamedTuple):
     decision: Read | Wait | Changes
     question: Question | float  # for the drive, or the time until there is one
     check_power: bool
@@ -123,7 +123,7 @@ class DiskState:
         self._errno: int | None = None  # of the last failed read
         self._read_bytes_before = record.read_bytes  # by earlier runs of the daemon
         self._verified_share: float | None = None
-        self._verifying_until_s = self._judged_s = -math.inf
+        self._comparing_until_s = self._judged_s = -math.inf
 
     # Queries, none of which changes anything.
 
@@ -222,7 +222,7 @@ class DiskState:
                 tuple(self.durations.counts),
                 self.durations.total_s,
                 self._record.read_bytes - self._read_bytes_before,
-                verifying=self._clock.now_s() < self._verifying_until_s,
+                comparing=self._clock.now_s() < self._comparing_until_s,
             )
 
     def findings(self) -> tuple[Finding, ...]:
@@ -384,7 +384,7 @@ class DiskState:
 
     # For the worker that holds the lease. Any other gets a RetiredError.
 
-    def decide(self, lease: Lease, seen: Observed) -> Step:
+    def decide(self, lease: Lease, seen: Observed) -> NextMove:
         with self._lock:
             scrubber, smart, now_s = self._scrubber, lease.smart, self._check(lease)
             scrubber.note_use(seen.use, now_s)
@@ -403,7 +403,7 @@ class DiskState:
             question = smart.next(now_s, working=working)
             decision = self._decision(seen, smart, now_s)
             lease.reading = decision.extent if isinstance(decision, Read) else None
-            return Step(decision, question, smart.schedule.can_ask_power, scrubber.gate.sharing)
+            return NextMove(decision, question, smart.schedule.can_ask_power, scrubber.gate.sharing)
 
     def record(self, lease: Lease, result: ReadResult) -> Changes | None:
         with self._lock:
@@ -499,7 +499,7 @@ class DiskState:
             self._ask_for_review()
             self._verification.note_pass_end(changes.ended)
         if changes.ended and self._scrubber.policy.signatures:
-            self._verifying_until_s = self._clock.now_s() + _VERIFYING_S_MAX
+            self._comparing_until_s = self._clock.now_s() + _COMPARING_S_MAX
 
     def _ask_for_review(self) -> None:
         if any(finding.acknowledged for finding in self._findings.of("corrupt")):
@@ -559,7 +559,7 @@ class DiskState:
         with self._lock:
             self.sorting.uncompared_bytes = uncompared_bytes
             self._ask_for_review()
-            self._verified_share, self._verifying_until_s = share, -math.inf
+            self._verified_share, self._comparing_until_s = share, -math.inf
             self._verification.note_compared(share, token)
             if self.verifying:
                 self.wake()

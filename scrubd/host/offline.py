@@ -95,7 +95,7 @@ def attached_disk(name: str, config: Config) -> Disk:
         raise
 
 
-def as_guest(former: DiskStatus, config: Config) -> DiskStatus | None:
+def as_unlisted(former: DiskStatus, config: Config) -> DiskStatus | None:
     """Return a disk that is not on the list as it is now, or None if it is not attached."""
     try:
         disk = attached_disk(former.id, config)

@@ -44,7 +44,7 @@ class DiskPlan:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ScrubPlan:
     disks: list[DiskPlan]
     skipped: tuple[Skipped, ...]
     warnings: list[str]
@@ -74,7 +74,7 @@ def _paces(disks: tuple[Disk, ...], config: Config, *, first_pass: bool) -> list
     return _within_host_speed(wanted, config)
 
 
-def make_plan(config: Config) -> Plan:
+def make_plan(config: Config) -> ScrubPlan:
     inventory = take_inventory(config)
     records = stored_records(config, inventory.disks)
     if records:
@@ -101,7 +101,7 @@ def make_plan(config: Config) -> Plan:
     warnings = [*config_warnings(config), *inventory.warnings]
     warnings += [*_access(plans), *_error_recovery(plans)]
     warnings += [*_sleep(config, plans), *_host_speed(config, plans)]
-    return Plan(plans, inventory.skipped, warnings)
+    return ScrubPlan(plans, inventory.skipped, warnings)
 
 
 def _why_no_smart(disk: Disk, *, has_smartctl: bool) -> str | None:

@@ -57,16 +57,16 @@ class Backup:
 
 
 @dataclass
-class Comparison:
+class BackupComparison:
     has_match: bool = False  # some of the file that reads is not zeros
     has_zeros: bool = False  # the backup has only zeros for one of the group's sectors
     repeats_doubt: bool = False  # it may be a copy of the bytes that an earlier run left there
     failed_bytes: int = 0  # that cannot be read, and are not listed
 
 
-def compare(group: Group, backup: Backup, damaged: RangeSet) -> Comparison:
+def compare(group: Group, backup: Backup, damaged: RangeSet) -> BackupComparison:
     """Refuse a backup that differs from the file. `damaged` is all that is listed of its volume."""
-    size_bytes, found = group.file_map.size_bytes, Comparison()
+    size_bytes, found = group.file_map.size_bytes, BackupComparison()
     if size_bytes != backup.status.st_size:
         raise RefusedError(
             f"{group.location.what} has {size_bytes:,} bytes, but {backup.path} has "
@@ -93,7 +93,7 @@ def _require_same(group: Group, backup: Backup, in_file: Extent, data: bytes) ->
         )
 
 
-def _compare_places(group: Group, backup: Backup, reader: Reader, found: Comparison) -> None:
+def _compare_places(group: Group, backup: Backup, reader: Reader, found: BackupComparison) -> None:
     """A listed sector may read. Its bytes count, unless they are zeros or an earlier run's."""
     file_map, subject = group.file_map, group.subject
     written = file_map._replace(runs=[run for run in file_map.runs if not run.unwritten])

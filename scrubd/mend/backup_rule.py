@@ -20,7 +20,7 @@ Signed = Literal["proves", "matches", "differs", "disproves", "nothing"]
 
 
 @dataclass(frozen=True)
-class Evidence:
+class BackupEvidence:
     """What is known of a backup that differs from no part of the file that still reads."""
 
     file: FileTimes | None
@@ -32,7 +32,7 @@ class Evidence:
     backup_created_s: float = float("inf")  # if it is not known, as late as can be
 
 
-def judge_backup(evidence: Evidence) -> Check:
+def judge_backup(evidence: BackupEvidence) -> Check:
     """It fails if something speaks against the backup, and is not shown if too little is for it."""
     signed, by_times = evidence.signed, _by_times(evidence)
     if signed == "proves" or (signed == "matches" and by_times.holds):
@@ -53,7 +53,7 @@ def judge_backup(evidence: Evidence) -> Check:
     return by_times
 
 
-def _by_times(evidence: Evidence) -> Check:
+def _by_times(evidence: BackupEvidence) -> Check:
     file, backup_ns = evidence.file, evidence.backup_modified_ns
     if file is None:
         return not_shown(PRESENT, "it is not known when the file was last modified")
@@ -75,7 +75,7 @@ def _is_same_time(file_s: float, backup_ns: int) -> bool:
     return -_FINEST_STEP_NS < file_s * 1e9 - backup_ns < step_ns + _FINEST_STEP_NS
 
 
-def _is_twin(file: FileTimes, evidence: Evidence) -> bool:
+def _is_twin(file: FileTimes, evidence: BackupEvidence) -> bool:
     """Say whether the two were written within a second, as by a program that saves to both.
 
     A copy that was begun after the file, and ended before it, may lack the file's last write.

@@ -11,12 +11,12 @@ from scrubd.core.ranges import RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size
 from scrubd.linux.volume import Volume
-from scrubd.mend.backup import Backup, Comparison, compare
-from scrubd.mend.backup_rule import Evidence, judge_backup
+from scrubd.mend.backup import Backup, BackupComparison, compare
+from scrubd.mend.backup_rule import BackupEvidence, judge_backup
 from scrubd.mend.backup_signatures import by_signatures
-from scrubd.mend.journal import Journal
+from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost, rewrite_lost
-from scrubd.mend.plan import Job, Plan, RefusedError, Result
+from scrubd.mend.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.ways import Group, grouped, leave_others
@@ -38,10 +38,12 @@ class _Fit(NamedTuple):
 
     group: Group
     target: Target
-    comparison: Comparison
+    comparison: BackupComparison
 
 
-def plan_restore(subject: Subject, journal: Journal, backup: Backup, *, lose_data: bool) -> Plan:
+def plan_restore(
+    subject: Subject, journal: MendJournal, backup: Backup, *, lose_data: bool
+) -> Plan:
     """Besides the unreadable places, it takes those that an earlier run has left unproven."""
     plan = Plan()
     lost = listed_as_lost(subject, plan)
@@ -112,7 +114,7 @@ def _name_it(group: Group, backup: Backup, cause: str) -> RefusedError:
 
 
 def _fit(
-    group: Group, journal: Journal, backup: Backup, groups: list[Group], *, is_alike: bool
+    group: Group, journal: MendJournal, backup: Backup, groups: list[Group], *, is_alike: bool
 ) -> _Fit:
     subject, volume = group.subject, group.trails[0].volume
     group.check_stack()
@@ -155,7 +157,7 @@ def _plan_job(
     subject, what, times = group.subject, group.location.what, group.times()
     of_file = [other for other in groups if group.has_file_of(other.trails[0])]
     present = judge_backup(
-        Evidence(
+        BackupEvidence(
             times,
             backup.status.st_mtime_ns,
             found.has_match,
@@ -174,7 +176,7 @@ def _plan_job(
         places = [p._replace(extent=part) for p in places for part in unreadable.within(p.extent)]
     source = partial(backup.bytes_at, group)
     run = partial(rewrite_lost, subject, target, places, source, present)
-    plan.jobs.append(Job([place.extent for place in places], intent, run))
+    plan.jobs.append(WriteJob([place.extent for place in places], intent, run))
     if found.failed_bytes:
         plan.warnings.append(
             f"{format_size(found.failed_bytes, binary=True)} more of {what} cannot be read; "

@@ -27,7 +27,7 @@ from scrubd.linux.volume import Volume
 from scrubd.mend.doubts import in_doubt_at
 from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.parity_writes import Work, Writer, folder_for_old_bytes, write_mark
-from scrubd.mend.plan import Job, Outcome, Plan, Result
+from scrubd.mend.plan import Outcome, Plan, Result, WriteJob
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.verdict import UNPROVEN
@@ -37,7 +37,7 @@ from scrubd.protect.parity.columns import is_blank
 from scrubd.protect.parity.fileformat import open_parity
 from scrubd.protect.parity.mapfile import read_mapfile
 from scrubd.protect.parity.prover import DATED, READ_AGAIN, Prover
-from scrubd.protect.parity.report import LOST, Cause, Report
+from scrubd.protect.parity.report import LOST, Cause, ParityReport
 from scrubd.protect.parity.source import KeepingSource
 from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import NextStep, cut
@@ -157,7 +157,7 @@ class _Planner:
     """Its extents are the subject's. Those of the report start at the subject's window."""
 
     subject: Subject
-    report: Report
+    report: ParityReport
     prover: Prover
     writer: Writer
     source_text: str
@@ -334,7 +334,7 @@ class _Planner:
 
     def _add(self, work: Work, intent: str) -> None:
         self.writer.expect(work)
-        self.plan.jobs.append(Job(work.extents, intent, partial(self.writer.run, work)))
+        self.plan.jobs.append(WriteJob(work.extents, intent, partial(self.writer.run, work)))
 
     def list_silent_holes(self, missing: RangeSet) -> None:
         """A copy's hole matches the parity where that has zeros, even if data was written since."""

@@ -26,14 +26,14 @@ class Padding(NamedTuple):
     padded_bytes: int
 
 
-class Piece(NamedTuple):
+class SavedPiece(NamedTuple):
     """Bytes of the disk itself, so that what is encrypted there is encrypted here too."""
 
     offset_bytes: int
     data: bytes
 
 
-class Journal:
+class MendJournal:
     def __init__(self, state_dir: str, disk_id: str) -> None:
         self._state_dir, self._folder = state_dir, Path(state_dir, "mend", disk_id)
         self.own_writes = OwnWrites(state_dir, disk_id)
@@ -93,23 +93,23 @@ class Journal:
     def drop_padding(self) -> None:
         self._drop("padding")
 
-    def note_piece(self, piece: Piece) -> None:
+    def note_piece(self, piece: SavedPiece) -> None:
         self._put_new("piece", *piece)
 
-    def piece(self) -> Piece | None:
-        return Piece(json.loads(found[0]), found[1]) if (found := self._get("piece")) else None
+    def piece(self) -> SavedPiece | None:
+        return SavedPiece(json.loads(found[0]), found[1]) if (found := self._get("piece")) else None
 
     def drop_piece(self) -> None:
         self._drop("piece")
 
-    def keep(self, piece: Piece) -> Path:
+    def keep(self, piece: SavedPiece) -> Path:
         """Keep its bare bytes for the owner, where no later run removes them."""
         path = self._folder / f"{time.strftime('%Y%m%d-%H%M%S')}-at-byte-{piece.offset_bytes}"
         with replacing(str(path)) as file:
             file.write(piece.data)
         return path
 
-    def set_aside(self, piece: Piece) -> Path:
+    def set_aside(self, piece: SavedPiece) -> Path:
         path = self.keep(piece)
         self.drop_piece()
         return path

@@ -13,7 +13,7 @@ from scrubd.core.ranges import Extent
 from scrubd.linux import fsmap
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.sysfs import read_text
-from scrubd.mend.journal import Journal, Padding
+from scrubd.mend.journal import MendJournal, Padding
 from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Write, uninterrupted, write_direct
 
@@ -70,7 +70,7 @@ class LiveFile(NamedTuple):
         )
 
     @contextmanager
-    def writer(self, planned: FileMap, journal: Journal) -> Iterator[Write]:
+    def writer(self, planned: FileMap, journal: MendJournal) -> Iterator[Write]:
         """The file keeps its size and its time of last change, as its contents are the same."""
         with self.leased() as descriptor:
             if fsmap.file_map(descriptor) != planned:
@@ -92,7 +92,7 @@ class LiveFile(NamedTuple):
             yield write
 
     def _write(
-        self, descriptor: int, planned: FileMap, journal: Journal, start: int, data: bytes
+        self, descriptor: int, planned: FileMap, journal: MendJournal, start: int, data: bytes
     ) -> None:
         size_bytes = planned.size_bytes
         for part, offset_bytes in planned.parts(Extent(start, start + len(data))):

@@ -9,7 +9,7 @@ from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
 from scrubd.mend import verdict
-from scrubd.mend.journal import Journal, Piece
+from scrubd.mend.journal import MendJournal, SavedPiece
 from scrubd.mend.plan import Outcome, Plan, RefusedError, Result
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
@@ -173,8 +173,8 @@ class _Rewriter:
     def _keep(self, extent: Extent) -> None:
         """Save bytes that read before they are replaced, in case they are the owner's after all."""
         if data := self.disk.read(extent):
-            journal = Journal(self.subject.config.state_dir, self.subject.disk.id)
-            journal.keep(Piece(extent.start, data))
+            journal = MendJournal(self.subject.config.state_dir, self.subject.disk.id)
+            journal.keep(SavedPiece(extent.start, data))
 
     def _read_back(self, sector: Extent, to_disk_bytes: int, written: bytes) -> Check:
         """The disk itself is read too, as proof that the write has reached the sector."""

@@ -20,7 +20,7 @@ from scrubd.mend.backup import Backup
 from scrubd.mend.choice import Choice
 from scrubd.mend.from_backup import plan_restore
 from scrubd.mend.from_parity import plan_rebuild, state_if_usable
-from scrubd.mend.journal import Journal
+from scrubd.mend.journal import MendJournal
 from scrubd.mend.raw import udev_kept_off
 from scrubd.mend.refresh import plan_weak_places, plan_whole_disk
 from scrubd.mend.run import Run
@@ -138,7 +138,7 @@ def command(
     if not dry_run:
         click.get_current_context().with_resource(udev_kept_off(subject.volume))
     subject = replace(subject.up_to_date(), choice=choice)  # the lock may have been waited for
-    journal = Journal(config.state_dir, subject.disk.id)
+    journal = MendJournal(config.state_dir, subject.disk.id)
     run = Run(subject, journal, dry_run, yes, as_json)
     run.begin()
     run.carry_out(plan_unfinished(subject, journal))

@@ -21,7 +21,7 @@ _BEGINS_WITHIN_S = 2.0  # from the note to the write
 _ROUNDING_S = 1e-6
 
 
-class _Note(NamedTuple):
+class _OwnWrite(NamedTuple):
     """While the file's ctime lies in the span, it has not been edited since it had these times."""
 
     inode: int
@@ -45,7 +45,7 @@ class OwnWrites:
     def keeping_times(self, descriptor: int) -> Iterator[None]:
         """Whatever the block writes, the file keeps its mtime. Needs the journal's lock."""
         before = os.fstat(descriptor)
-        note = self._find(before.st_ino, before.st_ctime) or _Note(
+        note = self._find(before.st_ino, before.st_ctime) or _OwnWrite(
             before.st_ino, 0.0, 0.0, before.st_mtime_ns, before.st_ctime
         )
         others, now_s = self._load(), time.time()
@@ -60,17 +60,17 @@ class OwnWrites:
             done = note._replace(from_s=changed_s - _ROUNDING_S, until_s=changed_s + _ROUNDING_S)
             self._store([*(other for other in others if other != note), done])
 
-    def _find(self, inode: int, changed_s: float) -> _Note | None:
+    def _find(self, inode: int, changed_s: float) -> _OwnWrite | None:
         notes = (note for note in self._load() if note.inode == inode)
         return next((note for note in notes if note.from_s <= changed_s <= note.until_s), None)
 
-    def _load(self) -> list[_Note]:
+    def _load(self) -> list[_OwnWrite]:
         """Without the notes, a file only seems newer than it is."""
         try:
-            return [_Note(*note) for note in json.loads(self._path.read_bytes())]
+            return [_OwnWrite(*note) for note in json.loads(self._path.read_bytes())]
         except (OSError, ValueError, TypeError):
             return []
 
-    def _store(self, notes: list[_Note]) -> None:
+    def _store(self, notes: list[_OwnWrite]) -> None:
         with replacing(str(self._path)) as file:
             file.write(json.dumps(notes[-_FILES_MAX:]).encode())

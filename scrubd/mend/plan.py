@@ -39,7 +39,7 @@ class RefusedError(ScrubdError):
         self.command = command
 
 
-class Job(NamedTuple):
+class WriteJob(NamedTuple):
     extents: list[Extent]  # on the disk
     intent: str  # says what would be written, and how
     run: Callable[[], Iterator[Result]]  # the only thing that writes
@@ -49,7 +49,7 @@ class Job(NamedTuple):
 class Plan:
     """Making one only reads."""
 
-    jobs: list[Job] = field(default_factory=list)
+    jobs: list[WriteJob] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)  # of the places that get no job
     warnings: list[str] = field(default_factory=list)
 

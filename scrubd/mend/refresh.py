@@ -13,8 +13,8 @@ from scrubd.cli.display import progress_bars
 from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
-from scrubd.mend.journal import Journal, Piece
-from scrubd.mend.plan import Job, Plan, RefusedError, Result
+from scrubd.mend.journal import MendJournal, SavedPiece
+from scrubd.mend.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.mend.raw import raw_target
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
@@ -29,7 +29,7 @@ _FAILURES_MAX = 8
 _GOOD = "it is rewritten, and reads well"
 
 
-def plan_weak_places(subject: Subject, journal: Journal, *, may_fill: bool) -> Plan:
+def plan_weak_places(subject: Subject, journal: MendJournal, *, may_fill: bool) -> Plan:
     plan = Plan()
     weak = _readable(subject, plan, subject.ranges("weak").within(subject.window))
     if subject.choice.is_limited:
@@ -47,11 +47,11 @@ def plan_weak_places(subject: Subject, journal: Journal, *, may_fill: bool) -> P
     for what, target, places in ways if weak else ():
         intent = f"{what} is read twice, and the same bytes are written {target.way}"
         run = partial(_refresh_weak_places, subject, journal, target, places)
-        plan.jobs.append(Job([place.extent for place in places], intent, run))
+        plan.jobs.append(WriteJob([place.extent for place in places], intent, run))
     return plan
 
 
-def plan_whole_disk(subject: Subject, journal: Journal) -> Plan:
+def plan_whole_disk(subject: Subject, journal: MendJournal) -> Plan:
     plan, whole = Plan(), subject.volume.whole
     if subject.window != whole:
         raise UsageError("--whole-disk is for a whole disk", f"name {subject.disk.path}")
@@ -65,7 +65,7 @@ def plan_whole_disk(subject: Subject, journal: Journal) -> Plan:
         intent += "An earlier run stopped here. " * bool(rest.start)
         intent += "That takes four times as long as reading it"
         run = partial(_refresh_whole_disk, subject, journal, target, extents)
-        plan.jobs.append(Job(extents, intent, run))
+        plan.jobs.append(WriteJob(extents, intent, run))
     return plan
 
 
@@ -84,7 +84,7 @@ def _readable(subject: Subject, plan: Plan, extents: list[Extent]) -> list[Exten
 @dataclass
 class _Refresher:
     subject: Subject
-    journal: Journal
+    journal: MendJournal
     target: Target
     write: Write
     disk: Reader
@@ -98,7 +98,7 @@ class _Refresher:
         if data is None or stored is None:
             return self._not_written(place, "a read of it failed")
         with uninterrupted():
-            self.journal.note_piece(piece := Piece(on_disk.start, stored))
+            self.journal.note_piece(piece := SavedPiece(on_disk.start, stored))
             if self.top.read(units) != data:
                 self.journal.drop_piece()
                 return self._not_written(place, "a second read of it failed, or gave other data")
@@ -124,7 +124,7 @@ class _Refresher:
 
 
 def _refreshed(
-    subject: Subject, journal: Journal, target: Target, places: list[Place]
+    subject: Subject, journal: MendJournal, target: Target, places: list[Place]
 ) -> Iterator[Result]:
     """Yield a result for each piece."""
     sector_bytes, failures = subject.geometry.physical_bytes, 0
@@ -144,7 +144,7 @@ def _refreshed(
 
 
 def _refresh_weak_places(
-    subject: Subject, journal: Journal, target: Target, places: list[Place]
+    subject: Subject, journal: MendJournal, target: Target, places: list[Place]
 ) -> Iterator[Result]:
     for result in _refreshed(subject, journal, target, places):
         if result.status == "refreshed":
@@ -153,7 +153,7 @@ def _refresh_weak_places(
 
 
 def _refresh_whole_disk(
-    subject: Subject, journal: Journal, target: Target, extents: list[Extent]
+    subject: Subject, journal: MendJournal, target: Target, extents: list[Extent]
 ) -> Iterator[Result]:
     good, weak = RangeSet(), subject.ranges("weak")
     try:

@@ -13,15 +13,15 @@ from scrubd.core.errors import Exit, ScrubdError, describe
 from scrubd.core.ranges import RangeSet
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
-from scrubd.mend.journal import Journal
-from scrubd.mend.plan import Job, Plan, Result, refusals
+from scrubd.mend.journal import MendJournal
+from scrubd.mend.plan import Plan, Result, WriteJob, refusals
 from scrubd.mend.subject import Subject
 
 
 @dataclass
 class Run:
     subject: Subject
-    journal: Journal
+    journal: MendJournal
     dry_run: bool
     yes: bool
     as_json: bool
@@ -74,7 +74,7 @@ def _consents() -> bool:
         return False
 
 
-def _run(jobs: list[Job], journal: Journal) -> Iterator[Result]:
+def _run(jobs: list[WriteJob], journal: MendJournal) -> Iterator[Result]:
     if not jobs:
         return
     with journal.locked():

@@ -8,10 +8,10 @@ from functools import partial
 from scrubd.core.proof import not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
-from scrubd.mend.journal import Journal, Padding, Piece
+from scrubd.mend.journal import MendJournal, Padding, SavedPiece
 from scrubd.mend.live_file import LiveFile
 from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.plan import Job, Plan, RefusedError, Result
+from scrubd.mend.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place
@@ -22,19 +22,21 @@ _UNCHANGED = proven(PRESENT, "it has the bytes that it had when the killed run b
 _MAYBE_OLD = not_shown(PRESENT, "it has its old bytes back, which may no longer be the latest")
 
 
-def plan_unfinished(subject: Subject, journal: Journal) -> Plan:
+def plan_unfinished(subject: Subject, journal: MendJournal) -> Plan:
     plan = Plan()
     if padding := journal.padding():
         intent = f"{padding.path} is cut back to its size, if a killed run left it too long"
-        plan.jobs.append(Job([_NOWHERE], intent, partial(_cut_back, journal, padding)))
+        plan.jobs.append(WriteJob([_NOWHERE], intent, partial(_cut_back, journal, padding)))
     if piece := journal.piece():
         extent = Extent(piece.offset_bytes, piece.offset_bytes + len(piece.data))
         intent = "a run was killed while it rewrote this; what fails there now comes from its copy"
-        plan.jobs.append(Job([extent], intent, partial(_put_back, subject, journal, piece, extent)))
+        plan.jobs.append(
+            WriteJob([extent], intent, partial(_put_back, subject, journal, piece, extent))
+        )
     return plan
 
 
-def _cut_back(journal: Journal, padding: Padding) -> Iterator[Result]:
+def _cut_back(journal: MendJournal, padding: Padding) -> Iterator[Result]:
     path, _, inode, size_bytes, padded_bytes = padding
     zeros = bytes(padded_bytes - size_bytes)
     # A device's number may be another after a reboot. The inode, size and contents are checked.
@@ -58,7 +60,9 @@ def _cut_back(journal: Journal, padding: Padding) -> Iterator[Result]:
     journal.drop_padding()
 
 
-def _put_back(subject: Subject, journal: Journal, piece: Piece, extent: Extent) -> Iterator[Result]:
+def _put_back(
+    subject: Subject, journal: MendJournal, piece: SavedPiece, extent: Extent
+) -> Iterator[Result]:
     def saved(part: Extent) -> bytes:
         return piece.data[part.start - extent.start : part.end - extent.start]
 

@@ -12,7 +12,7 @@ from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.mounts import Mount, Mounted, read_mounts
 from scrubd.mend import free_space
-from scrubd.mend.journal import Journal
+from scrubd.mend.journal import MendJournal
 from scrubd.mend.live_file import LiveFile, moved
 from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.plan import Outcome, Plan, RefusedError, Result
@@ -123,7 +123,7 @@ class Group:
                 "copy the data off, and make the partition anew",
             )
 
-    def target(self, journal: Journal, *, may_fill: bool) -> Target:
+    def target(self, journal: MendJournal, *, may_fill: bool) -> Target:
         self.check_stack()
         answer, volume = self.trails[0].answer, self.trails[0].volume
         sector_bytes = max(

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 
 from scrubd.core.proof import failed, proven
-from scrubd.mend.journal import Journal
+from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost, rewrite_lost, still_failing
-from scrubd.mend.plan import Job, Plan, RefusedError, Result
+from scrubd.mend.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.verdict import PRESENT, READS_BACK
@@ -19,7 +19,7 @@ _FREE = proven(PRESENT, "it is free space, so no data is lost")
 _GIVEN_UP = failed(PRESENT, "its data has been given up for zeros")
 
 
-def plan_zero(subject: Subject, journal: Journal, *, lose_data: bool, may_fill: bool) -> Plan:
+def plan_zero(subject: Subject, journal: MendJournal, *, lose_data: bool, may_fill: bool) -> Plan:
     plan = Plan()
     groups = grouped(subject, subject.trails(listed_as_lost(subject, plan)))
     chosen = [g for g in groups if g.is_chosen and (lose_data or g.location.kind == "free")]
@@ -31,7 +31,7 @@ def plan_zero(subject: Subject, journal: Journal, *, lose_data: bool, may_fill: 
     return plan
 
 
-def _plan_job(plan: Plan, group: Group, journal: Journal, *, may_fill: bool) -> None:
+def _plan_job(plan: Plan, group: Group, journal: MendJournal, *, may_fill: bool) -> None:
     what, is_free = group.location.what, group.location.kind == "free"
     group.check_stack()
     if not may_be_zeroed(group.trails[0]):
@@ -51,7 +51,7 @@ def _plan_job(plan: Plan, group: Group, journal: Journal, *, may_fill: bool) -> 
     intent = f"zeros go into {what}, written {target.way}. {cost}"
     if not still_failing(group.subject, group.places):
         intent = f"it reads just now, so it gets its own bytes back. If it fails again, {intent}"
-    plan.jobs.append(Job(group.extents, intent, partial(_zero, group, target)))
+    plan.jobs.append(WriteJob(group.extents, intent, partial(_zero, group, target)))
     if parity:
         plan.warnings.append(f"{what} may still come back from its parity: {parity.command}")
 

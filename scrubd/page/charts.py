@@ -31,7 +31,7 @@ class SurfaceChart(NamedTuple):
     marks: dict[str, str]  # upright lines by kind, the gravest last so that it is drawn on top
 
 
-class Trend(NamedTuple):
+class TrendChart(NamedTuple):
     label: str
     value: int
     is_count: bool
@@ -66,7 +66,7 @@ def _widened(zone_us: list[int], size_bytes: int) -> list[int]:
     return [next(filter(None, times_us), 0) for times_us in nearest]
 
 
-def trends(smart: SmartSummary, history: list[PastReading]) -> list[Trend]:
+def trends(smart: SmartSummary, history: list[PastReading]) -> list[TrendChart]:
     found = []
     for key, label in _TRENDS.items():
         if (value := smart.trusted(key)) is None:
@@ -77,7 +77,7 @@ def trends(smart: SmartSummary, history: list[PastReading]) -> list[Trend]:
     return found
 
 
-def _trend(label: str, points: Sequence[tuple[float, int]], *, is_count: bool) -> Trend:
+def _trend(label: str, points: Sequence[tuple[float, int]], *, is_count: bool) -> TrendChart:
     """A count is drawn in steps, and from zero."""
     times_s, values = [point[0] for point in points], [point[1] for point in points]
     low, high, since_s = min(values), max(values), min(times_s)
@@ -96,4 +96,4 @@ def _trend(label: str, points: Sequence[tuple[float, int]], *, is_count: bool) -
     else:
         steps = "".join(f"L{x(unix_s)} {y(value)}" for unix_s, value in points)
     line = f"M0 {y(values[0])}{steps}H{_SIZE}"
-    return Trend(label, values[-1], is_count, line, low, high, values[-1] - values[0], since_s)
+    return TrendChart(label, values[-1], is_count, line, low, high, values[-1] - values[0], since_s)

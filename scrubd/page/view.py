@@ -5,13 +5,13 @@ from functools import cached_property
 
 from scrubd.advice.steps import Advice, advice_for
 from scrubd.advice.surface import KINDS
-from scrubd.page.charts import SurfaceChart, Trend, surface_chart, trends
+from scrubd.page.charts import SurfaceChart, TrendChart, surface_chart, trends
 from scrubd.policy.health.verdict import LEVELS
 from scrubd.status import DiskDetail, DiskStatus, FindingStatus
 
 
 @dataclass(frozen=True)
-class Evidence:
+class WarrantyEvidence:
     """What a report adds, for a warranty claim."""
 
     firmware: str | None
@@ -24,7 +24,7 @@ class Evidence:
 class DiskView:
     status: DiskStatus
     detail: DiskDetail
-    evidence: Evidence | None = None
+    evidence: WarrantyEvidence | None = None
 
     @cached_property
     def advice(self) -> list[Advice]:
@@ -43,7 +43,7 @@ class DiskView:
         return surface_chart(self.status, self.detail)
 
     @property
-    def trends(self) -> list[Trend]:
+    def trends(self) -> list[TrendChart]:
         return trends(self.status.smart, self.detail.smart_history) if self.status.smart else []
 
     @property

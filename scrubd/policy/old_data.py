@@ -25,7 +25,7 @@ class Made(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Facts:
+class PlaceFacts:
     """What is known of one place, on a disk that has been written since. By default, nothing."""
 
     is_file_data: bool = False
@@ -41,11 +41,11 @@ def is_newer(times: FileTimes, made_s: float) -> bool:
     return max(times.created_s, min(times.modified_s, times.changed_s)) >= made_s
 
 
-def conditions(made: Made, facts: Facts, now_s: float) -> list[Check]:
+def conditions(made: Made, facts: PlaceFacts, now_s: float) -> list[Check]:
     return [_in_file(facts), _age(made, facts, now_s), _in_place(facts), _clock(made, facts, now_s)]
 
 
-def are_present(name: str, made: Made, facts: Facts, now_s: float) -> Check:
+def are_present(name: str, made: Made, facts: PlaceFacts, now_s: float) -> Check:
     """Return one check for all four conditions, with the weightiest cause against it."""
     against = [check for check in conditions(made, facts, now_s) if not check.holds]
     if not against:
@@ -54,7 +54,7 @@ def are_present(name: str, made: Made, facts: Facts, now_s: float) -> Check:
     return Check(name, first.result, first.text)
 
 
-def _in_file(facts: Facts) -> Check:
+def _in_file(facts: PlaceFacts) -> Check:
     if facts.is_file_data:
         return proven("in_file", "it lies in the data of a regular file")
     return not_shown(
@@ -64,7 +64,7 @@ def _in_file(facts: Facts) -> Check:
     )
 
 
-def _age(made: Made, facts: Facts, now_s: float) -> Check:
+def _age(made: Made, facts: PlaceFacts, now_s: float) -> Check:
     if any(is_newer(times, made.latest_s) for times in facts.times):
         return failed("age", "the file was written after the parity was made")
     if not facts.times:
@@ -89,7 +89,7 @@ def _last_change_s(times: FileTimes, now_s: float) -> float:
     return max(changed_s, times.created_s, times.modified_s if times.modified_s <= now_s else 0)
 
 
-def _in_place(facts: Facts) -> Check:
+def _in_place(facts: PlaceFacts) -> Check:
     """A defragmenter moves blocks and leaves the times."""
     if facts.has_changes:
         return not_shown(
@@ -102,7 +102,7 @@ def _in_place(facts: Facts) -> Check:
     return proven("in_place", "the file lay here when the parity was made")
 
 
-def _clock(made: Made, facts: Facts, now_s: float) -> Check:
+def _clock(made: Made, facts: PlaceFacts, now_s: float) -> Check:
     if facts.clock_went_back or now_s < made.earliest_s:
         return not_shown("clock", "a clock has gone back, so the file's times prove nothing")
     if facts.is_lazy:

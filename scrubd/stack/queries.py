@@ -117,7 +117,7 @@ def _blkid(volume: Volume, types: str, deadline: TimeLimit) -> str | None:
     return found.get("TYPE") or ("partition" if "PTTYPE" in found else None)
 
 
-class Target(NamedTuple):
+class MappingLine(NamedTuple):
     """One line of a device mapper table."""
 
     extent: Extent
@@ -127,7 +127,7 @@ class Target(NamedTuple):
     words: list[str]  # that follow the type; none of a type that can hold a key
 
 
-def mapping_table(volume: Volume, deadline: TimeLimit) -> list[Target]:
+def mapping_table(volume: Volume, deadline: TimeLimit) -> list[MappingLine]:
     """Return the table. dmsetup blanks the keys."""
     targets = []
     for line in filter(str.strip, _dmsetup(["table"], volume, deadline).split("\n")):
@@ -139,7 +139,7 @@ def mapping_table(volume: Volume, deadline: TimeLimit) -> list[Target]:
         elif kind in ("multipath", "snapshot-origin"):
             sources = {word: int(start) * SECTOR_BYTES for word in words if ":" in word}
         extent = Extent(int(start) * SECTOR_BYTES, (int(start) + int(length)) * SECTOR_BYTES)
-        targets.append(Target(extent, kind, sources, words if kind in _KEYLESS else []))
+        targets.append(MappingLine(extent, kind, sources, words if kind in _KEYLESS else []))
     return targets
 
 

@@ -18,7 +18,7 @@ from scrubd.stack.layers.md import check as md_check
 from scrubd.stack.layers.zfs import scrub as zfs_scrub
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate, ranges_on
 from scrubd.stack.queries import TimeLimit, sectors_written
-from scrubd.stack.repair_verdict import Report, Result, judge
+from scrubd.stack.repair_verdict import LayerReport, RepairResult, judge
 
 _READS_AFTER = 4  # a place that fails now and then must not pass on one lucky read
 _LACKS = {
@@ -36,10 +36,10 @@ class RepairJob:
     on_disk: RangeSet = field(default_factory=RangeSet)
     in_layer: RangeSet = field(default_factory=RangeSet)
 
-    def preview(self) -> list[Result]:
+    def preview(self) -> list[RepairResult]:
         if self.refusal or not self.repairer:
             refusal = self.refusal or NextStep("")
-            return [Result(extent, "refused", *refusal) for extent in self.on_disk]
+            return [RepairResult(extent, "refused", *refusal) for extent in self.on_disk]
         volume = self.repairer.volume
         if self.repairer.type == "btrfs":
             plan = f"btrfs would scrub the chunks concerned on {volume.label}"
@@ -51,7 +51,7 @@ class RepairJob:
         else:
             size = format_size(md_check.stripes(volume, self.in_layer).size_bytes, binary=True)
             plan = f"{volume.label} would check the stripes concerned, {size} in all"
-        return [Result(extent, "planned", plan) for extent in self.on_disk]
+        return [RepairResult(extent, "planned", plan) for extent in self.on_disk]
 
 
 def plan_repair(
@@ -122,7 +122,7 @@ def _why_not(repairer: Repairer) -> str | None:
 
 def carry_out(
     device_path: str, job: RepairJob, tell: Callable[[str], None] = lambda _: None
-) -> list[Result]:
+) -> list[RepairResult]:
     """Do a job unless it is refused, and read its bytes before and afterwards.
 
     `tell` is given a sentence before each long wait.
@@ -135,7 +135,7 @@ def carry_out(
     )
     if repairer.type == "zfs":
         way_on = zfs_scrub.way_on(repairer)
-    before, readable, report, refusal = RangeSet(), RangeSet(), Report(), None
+    before, readable, report, refusal = RangeSet(), RangeSet(), LayerReport(), None
     try:
         before = _readable(device_path, job.on_disk)
         for latest in _attempts(Volume.at(device_path), repairer, job.in_layer, tell):
@@ -154,14 +154,14 @@ def carry_out(
             part, repairer.holder, report, way_on, failed_before=failed_before, reads=reads
         )
         if refusal and not reads:
-            result = Result(part, "refused", refusal)
+            result = RepairResult(part, "refused", refusal)
         results.append(result._replace(message=result.message + note))
     return results
 
 
 def _attempts(
     disk: Volume, repairer: Repairer, ranges: RangeSet, tell: Callable[[str], None]
-) -> Iterator[Report]:
+) -> Iterator[LayerReport]:
     """Have the layer try one way after another, and say after each what it has done so far."""
     volume, written = repairer.volume, sectors_written(disk)
 
@@ -180,10 +180,10 @@ def _attempts(
     else:
         stripes = md_check.stripes(volume, ranges)
         agreed = md_check.check(volume, stripes)
-        yield Report(wrote(), agreed, md_check.has_corrected(volume, disk))
+        yield LayerReport(wrote(), agreed, md_check.has_corrected(volume, disk))
         if others := md_check.surroundings(volume, ranges):
             agreed = md_check.check(volume, [*others, *stripes])
-            yield Report(wrote(), agreed, md_check.has_corrected(volume, disk))
+            yield LayerReport(wrote(), agreed, md_check.has_corrected(volume, disk))
 
 
 def _readable(device_path: str, ranges: RangeSet) -> RangeSet:
@@ -196,13 +196,13 @@ def _readable(device_path: str, ranges: RangeSet) -> RangeSet:
     return readable
 
 
-def _scrub(volume: Volume, ranges: RangeSet) -> Report:
+def _scrub(volume: Volume, ranges: RangeSet) -> LayerReport:
     try:
         with btrfs.opened(volume) as (filesystem, device, _):
             stripes = (s for extent in ranges for s in filesystem.stripes(device, extent))
             counts = [filesystem.scrub(device, one) for one in sorted({s.extent for s in stripes})]
             wrote = any(count.corrected for count in counts)
-            return Report(
+            return LayerReport(
                 wrote,
                 vouches=not any(count.uncorrectable for count in counts)
                 and (wrote or not any(count.without_checksum for count in counts)),

@@ -18,7 +18,7 @@ NOT_TRIED = (
 )
 
 
-class Result(NamedTuple):
+class RepairResult(NamedTuple):
     extent: Extent
     status: RepairStatus
     message: str
@@ -27,7 +27,7 @@ class Result(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Report:
+class LayerReport:
     """What the layer has done, as far as its counters and the disk's tell."""
 
     wrote: bool = False  # to this disk, while it was at work
@@ -38,24 +38,26 @@ class Report:
 def judge(
     extent: Extent,
     holder: str,
-    report: Report,
+    report: LayerReport,
     way_on: NextStep,
     *,
     failed_before: bool,
     reads: bool,
-) -> Result:
+) -> RepairResult:
     """`way_on` is for a place that still fails."""
     if not reads:
         checks = not_shown("rewritten", way_on.advice), failed("reads", "it still fails to read")
-        return Result(extent, "unreadable", *way_on, checks)
+        return RepairResult(extent, "unreadable", *way_on, checks)
     rewritten = _rewritten(holder, report, failed_before=failed_before)
     checks = rewritten, proven("reads", "it reads again, several times in a row")
     if rewritten.holds:
-        return Result(extent, "healed", f"{rewritten.text}, and it reads again", None, checks)
-    return Result(extent, "unproven", f"it reads just now, but {rewritten.text}", None, checks)
+        return RepairResult(extent, "healed", f"{rewritten.text}, and it reads again", None, checks)
+    return RepairResult(
+        extent, "unproven", f"it reads just now, but {rewritten.text}", None, checks
+    )
 
 
-def _rewritten(holder: str, report: Report, *, failed_before: bool) -> Check:
+def _rewritten(holder: str, report: LayerReport, *, failed_before: bool) -> Check:
     if failed_before and report.wrote:
         return proven("rewritten", f"{holder} has rewritten it")
     if report.vouches and report.has_corrected:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from scrubd.mend.journal import Journal, Padding, Piece
+from scrubd.mend.journal import MendJournal, Padding, SavedPiece
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.mending import BLOCK, MIB, SIZES, Mender, sick_fixture  # noqa: F401
@@ -108,7 +108,10 @@ def test_a_refresh_of_the_whole_disk(rig, daemon):
 def test_a_file_that_was_left_too_long_is_cut_back_unless_it_has_been_added_to(sick):
     host = sick()
     host.find()
-    journal, path = Journal(host.scrubd.state_dir, host.scrubd.disk()["id"]), host.mount / "small"
+    journal, path = (
+        MendJournal(host.scrubd.state_dir, host.scrubd.disk()["id"]),
+        host.mount / "small",
+    )
     whole = path.read_bytes()
     padded = whole.ljust(BLOCK, b"\0")
     for left, wanted, code in ((padded + b"?", padded + b"?", 3), (padded, whole, 0)):
@@ -125,12 +128,12 @@ def test_a_file_that_was_left_too_long_is_cut_back_unless_it_has_been_added_to(s
 def test_a_sector_that_a_power_cut_has_torn_comes_back_from_the_journal(rig, daemon):
     disk = rig(8 * MIB)
     host = Mender(disk, daemon(disk, policy=ONE_PASS))
-    journal = Journal(host.scrubd.state_dir, host.scrubd.wait_for(passes=1)["id"])
+    journal = MendJournal(host.scrubd.state_dir, host.scrubd.wait_for(passes=1)["id"])
     contents, torn = host.contents(), MIB + 4096
 
     def tear():
         with journal.locked():
-            journal.note_piece(Piece(MIB, contents[MIB : MIB + 64 * BLOCK]))
+            journal.note_piece(SavedPiece(MIB, contents[MIB : MIB + 64 * BLOCK]))
         disk.corrupt(torn)
         disk.fail(torn, 512)
 
@@ -145,6 +148,6 @@ def test_a_sector_that_a_power_cut_has_torn_comes_back_from_the_journal(rig, dae
     assert (host.written(), Path(kept).read_bytes()) == ([], contents[MIB : MIB + 64 * BLOCK])
 
     with journal.locked():  # nothing is left of this one to show that it is still the latest
-        journal.note_piece(Piece(torn, contents[torn : torn + 512]))
+        journal.note_piece(SavedPiece(torn, contents[torn : torn + 512]))
     assert host.mend("--refresh", "--yes").returncode == 3
     assert (host.written(), host.listed()) == ([(torn, 512)], [(torn, "corrupt")])

@@ -14,7 +14,7 @@ from scrubd.core.reads import Geometry
 from scrubd.core.units import KIB
 from scrubd.mend.main import main as mend_main
 from scrubd.protect.parity.check import check_disk
-from scrubd.protect.parity.fileformat import Header, ParityFile
+from scrubd.protect.parity.fileformat import ParityFile, ParityHeader
 from scrubd.protect.parity.make import write_parity
 from scrubd.protect.parity.source import Contents
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
@@ -87,7 +87,7 @@ class MemoryDisk:
         return Contents(data if any(data) else None, unread)
 
     def parity(self, layout, start=None):
-        header = Header(b"0123456789abcdef", 0, layout, "disk", start=start)
+        header = ParityHeader(b"0123456789abcdef", 0, layout, "disk", start=start)
         with _memory_file(b"") as file:
             write_parity(file.fileno(), self, header, id)
             return file.read()

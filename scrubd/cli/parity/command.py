@@ -20,7 +20,7 @@ from scrubd.host.disks import named_disk
 from scrubd.linux.disk import Disk
 from scrubd.protect.parity.changes import sort_changes
 from scrubd.protect.parity.check import check_disk
-from scrubd.protect.parity.fileformat import Header, open_parity
+from scrubd.protect.parity.fileformat import ParityHeader, open_parity
 from scrubd.protect.parity.layout import choose_layout
 from scrubd.protect.parity.make import make_file
 from scrubd.protect.parity.mapfile import read_mapfile
@@ -56,7 +56,7 @@ def _source(disk: Disk, config: Config, keep_going: bool) -> Iterator[Source]:
         yield Source(scan)
 
 
-def _remember(config: Config, disk: Disk, path: str, header: Header) -> None:
+def _remember(config: Config, disk: Disk, path: str, header: ParityHeader) -> None:
     try:
         remember_parity(config.state_dir, disk.id, path, min(header.begun_s.latest, time.time()))
     except OSError as error:
@@ -113,7 +113,7 @@ def make(
         disk_bytes, (unix_s, start) = source.geometry.size_bytes, begin(disk)
         before = look_at(disk)
         layout = choose_layout(disk_bytes, size(disk_bytes))
-        header = Header(os.urandom(16), unix_s, layout, disk.id, start=start)
+        header = ParityHeader(os.urandom(16), unix_s, layout, disk.id, start=start)
         with progress(disk.path, disk_bytes) as advance:
             gaps, need = make_file(
                 output,

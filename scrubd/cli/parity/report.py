@@ -10,13 +10,13 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size, format_time
 from scrubd.linux.disk import Disk
-from scrubd.protect.parity.changes import Changes, Unexplained
-from scrubd.protect.parity.fileformat import Header, ParityFile
-from scrubd.protect.parity.report import LOST, Damage, Report
+from scrubd.protect.parity.changes import ChangesSinceMade, Unexplained
+from scrubd.protect.parity.fileformat import ParityFile, ParityHeader
+from scrubd.protect.parity.report import LOST, ParityDamage, ParityReport
 
 _ROWS_MAX = 50
 
-Judged = list[tuple[Damage, Proof]]  # and whether its rebuilt bytes are the present ones
+Judged = list[tuple[ParityDamage, Proof]]  # and whether its rebuilt bytes are the present ones
 
 
 def _size(size_bytes: int) -> str:
@@ -32,7 +32,9 @@ def _place(extent: Extent) -> dict[str, object]:
     return {"offset_bytes": extent.start, "length_bytes": extent.length}
 
 
-def show_made(path: str, disk: Disk, header: Header, gaps: RangeSet, *, as_json: bool) -> Exit:
+def show_made(
+    path: str, disk: Disk, header: ParityHeader, gaps: RangeSet, *, as_json: bool
+) -> Exit:
     layout = header.layout
     if as_json:
         print_json(
@@ -64,9 +66,9 @@ def show_made(path: str, disk: Disk, header: Header, gaps: RangeSet, *, as_json:
 def show_checked(
     disk: Disk,
     file: ParityFile,
-    report: Report,
+    report: ParityReport,
     judged: Judged,
-    changes: Changes | None,
+    changes: ChangesSinceMade | None,
     mapfile: str | None,
     *,
     as_json: bool,
@@ -107,7 +109,7 @@ def show_checked(
     return Exit.DAMAGE if damaged else Exit.FAILED if file.damaged or report.problem else Exit.OK
 
 
-def _size_to_protect(disk: Disk, report: Report) -> int:
+def _size_to_protect(disk: Disk, report: ParityReport) -> int:
     """A disk may have grown. What a clone has beyond the original's end does not count."""
     return report.size_bytes if report.is_copy else max(report.size_bytes, disk.size_bytes)
 
@@ -130,7 +132,7 @@ def _list(judged: Judged, day: str) -> None:
 
 
 def _verdict(
-    disk: Disk, file: ParityFile, report: Report, judged: Judged, day: str
+    disk: Disk, file: ParityFile, report: ParityReport, judged: Judged, day: str
 ) -> Iterator[str]:
     size_bytes = _size_to_protect(disk, report)
     if report.problem:
@@ -164,9 +166,9 @@ def _verdict(
 def _next_steps(
     disk: Disk,
     file: ParityFile,
-    report: Report,
+    report: ParityReport,
     judged: Judged,
-    changes: Changes | None,
+    changes: ChangesSinceMade | None,
     mapfile: str | None,
 ) -> Iterator[str]:
     device, path = shell_word(disk.path), shell_word(file.path)
@@ -192,7 +194,7 @@ def _next_steps(
         yield f"These look like your writes. To protect them: scrubd parity make {device} -o {path}"
 
 
-def _about_unexplained(report: Report, changes: Changes, mend: str) -> Iterator[str]:
+def _about_unexplained(report: ParityReport, changes: ChangesSinceMade, mend: str) -> Iterator[str]:
     rebuildable = RangeSet.of(damage.extent for damage in report.damaged if damage.rebuildable)
     is_mixed = changes.has_writes or not all(one.is_seen for one in changes.unexplained)
     by_name: dict[str, list[Unexplained]] = defaultdict(list)

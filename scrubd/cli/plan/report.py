@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from scrubd.advice.wording import in_words, shown_name
 from scrubd.core.text import counted, printable
 from scrubd.core.units import format_size, format_speed
-from scrubd.host.plan import DiskPlan, Plan, some_of
+from scrubd.host.plan import DiskPlan, ScrubPlan, some_of
 from scrubd.linux.discovery.inventory import Skipped
 
 _COLUMNS = 80
@@ -18,7 +18,7 @@ _SLEEPER_NOTE = (
 )
 
 
-def plan_json(plan: Plan) -> dict[str, object]:
+def plan_json(plan: ScrubPlan) -> dict[str, object]:
     return {
         "disks": [_disk_json(disk) for disk in plan.disks],
         "skipped": [{"device": skip.path, "reason": skip.reason} for skip in plan.skipped],
@@ -58,7 +58,7 @@ def _wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
     )
 
 
-def plan_lines(plan: Plan) -> Iterator[str]:
+def plan_lines(plan: ScrubPlan) -> Iterator[str]:
     if plan.disks:
         yearly = format_size(sum(disk.yearly_bytes for disk in plan.disks))
         yield f"scrubd would read {counted(len(plan.disks), 'disk')}, {yearly} a year in all."

@@ -9,7 +9,7 @@ from scrubd.core.text import counted
 from scrubd.core.units import format_size
 from scrubd.policy.differences import Sorted, Verdict
 from scrubd.protect.signatures.fileformat import Header
-from scrubd.protect.signatures.report import Places, Report
+from scrubd.protect.signatures.report import SignatureReport, SuspectRanges
 from scrubd.protect.signatures.signature import Mark
 
 _ROWS_MAX, _PATHS_MAX = 50, 20
@@ -47,14 +47,14 @@ def show_saved(
     return Exit.DAMAGE if marks[Mark.UNREADABLE] or corrupt_segments else Exit.OK
 
 
-def _as_json(places: Places, path_key: str) -> list[dict[str, object]]:
+def _as_json(places: SuspectRanges, path_key: str) -> list[dict[str, object]]:
     return [
         {"offset_bytes": extent.start, "length_bytes": extent.length, path_key: path}
         for extent, path in places.listed
     ]
 
 
-def _print_places(places: Places, what: str, path_label: str) -> None:
+def _print_places(places: SuspectRanges, what: str, path_label: str) -> None:
     for extent, path in places.listed[:_ROWS_MAX]:
         whose = f"; {path_label} {path}" if path else ""
         say(f"{what}: {_size(extent.length)} at byte {extent.start}{whose}")
@@ -83,7 +83,7 @@ def _print_sorted(verdicts: list[Sorted]) -> None:
             say(f"{verdict}: {rest:,} more; see --json")
 
 
-def _print_differences(report: Report) -> None:
+def _print_differences(report: SignatureReport) -> None:
     verdicts = report.sorted or []
     reasons = {one.reason for one in verdicts}
     if len(reasons) > 1 or any(one.paths or not one.reason for one in verdicts):
@@ -96,7 +96,7 @@ def _print_differences(report: Report) -> None:
         say(f"Only the first {len(report.differences.listed):,} differences were looked into.")
 
 
-def show_report(report: Report, *, as_json: bool) -> Exit:
+def show_report(report: SignatureReport, *, as_json: bool) -> Exit:
     if as_json:
         print_json(
             {

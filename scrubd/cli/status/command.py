@@ -67,10 +67,10 @@ def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | 
         return status, None
     disk = pick_disk(name, status, config)
     if disk in status.former_disks:
-        from scrubd.host.offline import as_guest
+        from scrubd.host.offline import as_unlisted
 
         status.warnings.append("this disk was forgotten, or is not in the config")
-        disk = as_guest(disk, config) or disk
+        disk = as_unlisted(disk, config) or disk
     return replace(status, disks=[disk]), read_detail(config, disk.id)
 
 

@@ -30,7 +30,7 @@ AddBar = Callable[[str, int], Callable[[int], None]]
 
 
 @dataclass
-class _Target:
+class _VerifiedDisk:
     """One disk's verification, as far as it has come."""
 
     name: str
@@ -114,17 +114,17 @@ def command(disks: tuple[str, ...], config_path: str | None, as_json: bool, eras
     return 128 + signal.SIGINT if interrupted.is_set() else exit_code
 
 
-def _targets(names: tuple[str, ...], config: Config, *, erased: bool) -> list[_Target]:
+def _targets(names: tuple[str, ...], config: Config, *, erased: bool) -> list[_VerifiedDisk]:
     """A disk that is named twice is read once."""
-    targets: dict[str, _Target] = {}
-    for target in map(_Target, names):
+    targets: dict[str, _VerifiedDisk] = {}
+    for target in map(_VerifiedDisk, names):
         target.find(config, erased=erased)
         targets.setdefault(target.disk.id if target.disk else target.name, target)
     return list(targets.values())
 
 
 def _run(
-    targets: list[_Target], daemon: Connection, add_bar: AddBar, interrupted: threading.Event
+    targets: list[_VerifiedDisk], daemon: Connection, add_bar: AddBar, interrupted: threading.Event
 ) -> None:
     for target in targets:
         if target.disk and target.request:
@@ -138,7 +138,7 @@ def _run(
             target.step("stop" if interrupted.is_set() else "follow", daemon)
 
 
-def _report(targets: list[_Target], config: Config, *, as_json: bool, erased: bool) -> int:
+def _report(targets: list[_VerifiedDisk], config: Config, *, as_json: bool, erased: bool) -> int:
     documents, exit_codes = [], []
     for target in targets:
         if target.error:
@@ -150,7 +150,7 @@ def _report(targets: list[_Target], config: Config, *, as_json: bool, erased: bo
             exit_codes.append(target.error.exit_code)
             continue
         assert target.report
-        result = verdict.Output.of(target.name, target.report, target.attached(config))
+        result = verdict.Printout.of(target.name, target.report, target.attached(config))
         documents.append(result.to_json())
         exit_codes.append(result.exit_code)
         if target.report.unsaved:

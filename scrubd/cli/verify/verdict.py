@@ -73,7 +73,7 @@ def _corruption_text(error: FindingStatus) -> str:
 
 
 @dataclass(frozen=True)
-class Output:
+class Printout:
     name: str
     result: Verification
     disk: DiskStatus
@@ -84,7 +84,7 @@ class Output:
     unjudged: list[str]  # the parts whose files scrubd cannot name
 
     @classmethod
-    def of(cls, name: str, report: VerifyReport, disk: Disk | None) -> "Output":
+    def of(cls, name: str, report: VerifyReport, disk: Disk | None) -> "Printout":
         """`disk` is as it is attached now, if it is."""
         assert report.places
         result = report.outcome(disk.size_bytes if disk else None)

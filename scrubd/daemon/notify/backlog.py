@@ -19,7 +19,7 @@ def topic_of(event: Document) -> Topic:
     return event["disk"], event["event"]
 
 
-class Entry(NamedTuple):
+class WaitingEvent(NamedTuple):
     event: Document
     posted_s: float = LONG_AGO_S
     due_s: float = LONG_AGO_S
@@ -28,8 +28,10 @@ class Entry(NamedTuple):
 class Backlog:
     """Its entries are in the order in which they happened."""
 
-    def __init__(self, entries: Iterable[Entry] = (), unlisted: Counter[Topic] | None = None):
-        self.entries: list[Entry] = []
+    def __init__(
+        self, entries: Iterable[WaitingEvent] = (), unlisted: Counter[Topic] | None = None
+    ):
+        self.entries: list[WaitingEvent] = []
         self.unlisted = Counter(unlisted)
         kinds: Counter[str] = Counter()
         topics = set()
@@ -49,8 +51,8 @@ class Backlog:
     def events(self) -> list[Document]:
         return [entry.event for entry in self.entries]
 
-    def by_disk(self) -> dict[str, list[Entry]]:
-        disks: dict[str, list[Entry]] = {}
+    def by_disk(self) -> dict[str, list[WaitingEvent]]:
+        disks: dict[str, list[WaitingEvent]] = {}
         for entry in self.entries:
             disks.setdefault(entry.event["disk"], []).append(entry)
         return disks
@@ -72,7 +74,7 @@ def united(backlogs: Iterable[Backlog]) -> Backlog:
     for backlog in sorted(backlogs, key=lambda backlog: -len(backlog.entries)):
         events |= {repr(event): event for event in backlog.events}
         unlisted |= backlog.unlisted
-    return Backlog(map(Entry, sorted(events.values(), key=lambda e: e["time"])), unlisted)
+    return Backlog(map(WaitingEvent, sorted(events.values(), key=lambda e: e["time"])), unlisted)
 
 
 @dataclass
@@ -100,10 +102,10 @@ def stored_backlogs(stored: Stored) -> dict[str, Backlog]:
     meta, backlogs = decode(_Meta, stored.meta), {}
     for key, events in stored.events.items():
         counts = Counter({(disk, kind): n for disk, kind, n in meta.unlisted.get(key, ())})
-        backlogs[key] = Backlog(map(Entry, events), counts)
+        backlogs[key] = Backlog(map(WaitingEvent, events), counts)
     if batches := meta.outbox.items():
         older = sorted((e for _, batch in batches for e in batch.events), key=lambda e: e["time"])
         counts = Counter({(d, kind): n for kind, b in batches for d, n in b.unlisted.items()})
         newer = backlogs.get(ON_EVENT_LIST, Backlog())
-        backlogs[ON_EVENT_LIST] = Backlog(map(Entry, older), counts) + newer
+        backlogs[ON_EVENT_LIST] = Backlog(map(WaitingEvent, older), counts) + newer
     return backlogs

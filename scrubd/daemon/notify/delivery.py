@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 from scrubd.core.units import MINUTE_S
-from scrubd.daemon.notify.backlog import Backlog, Entry, topic_of
+from scrubd.daemon.notify.backlog import Backlog, WaitingEvent, topic_of
 from scrubd.disk.events import FINDINGS, LOCATED, Document, all_located
 from scrubd.policy.schedule.pace import LONG_AGO_S
 
@@ -83,7 +83,9 @@ class Delivery:
             self._must_check |= receiver != self.receiver or bool(self._unusable)
             if receiver != self.receiver:
                 self._quiet_until_s, self._failures, self._unusable = {}, {}, None
-                self._waiting = Backlog(map(Entry, self._waiting.events), self._waiting.unlisted)
+                self._waiting = Backlog(
+                    map(WaitingEvent, self._waiting.events), self._waiting.unlisted
+                )
             for disk, failure in self._failures.items():
                 self._failures[disk] = failure._replace(retry_s=LONG_AGO_S)
             self.receiver = receiver
@@ -109,7 +111,9 @@ class Delivery:
     def _as_posted(self, events: Iterable[Document]) -> Backlog:
         wanted = filter(self.receiver.wants, events) if self.receiver else ()
         now_s, quiet_until_s = time.monotonic(), self._quiet_until_s
-        return Backlog(Entry(e, now_s, quiet_until_s.get(_subject(e), now_s)) for e in wanted)
+        return Backlog(
+            WaitingEvent(e, now_s, quiet_until_s.get(_subject(e), now_s)) for e in wanted
+        )
 
     def _run(self) -> None:
         while turn := self._take():
@@ -145,7 +149,7 @@ class Delivery:
             self._running = False
             return None
 
-    def _due_s(self, receiver: Receiver, disk: str, entries: list[Entry]) -> float:
+    def _due_s(self, receiver: Receiver, disk: str, entries: list[WaitingEvent]) -> float:
         if failure := self._failures.get(disk):
             return failure.retry_s
         events, times_s = [entry.event for entry in entries], []

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from scrubd.core.text import counted
-from scrubd.daemon.notify.backlog import Backlog, Entry, united
+from scrubd.daemon.notify.backlog import Backlog, WaitingEvent, united
 from scrubd.daemon.notify.delivery import Delivery, Receiver
 from scrubd.disk.events import Event
 from scrubd.store.records import ON_EVENT_LIST
@@ -73,7 +73,7 @@ class Outbox:
         from concurrent.futures import ThreadPoolExecutor  # most daemons never need it
 
         event = Event("test", None, None, time.time(), "This is a test of scrubd's on_event.")
-        call, receivers = Backlog([Entry(event.document)]), self.receivers
+        call, receivers = Backlog([WaitingEvent(event.document)]), self.receivers
         with ThreadPoolExecutor(len(receivers) or 1) as pool:
             problems = pool.map(lambda receiver: receiver.send(call), receivers)
             return list(zip(receivers, problems, strict=True))

@@ -16,7 +16,7 @@ from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.units import MINUTE_S
 from scrubd.daemon.serve.listener import Listener
 from scrubd.daemon.serve.metrics import Collector
-from scrubd.daemon.serve.web import REQUEST_ENDS, Site
+from scrubd.daemon.serve.web import REQUEST_ENDS, WebSite
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Exporter:
     def __init__(self, collector: Collector, page: Callable[[], bytes]) -> None:
         self.textfile_problem: str | None = None
         self._collector = collector
-        self._site = Site(collector, page)
+        self._site = WebSite(collector, page)
         self._address: Address | None = None
         self._tls: ssl.SSLContext | None = None
         self._listener: Listener | None = None

@@ -51,7 +51,7 @@ class _Route:
             return self._last[1]
 
 
-class Site:
+class WebSite:
     def __init__(self, collector: Collector, page: Callable[[], bytes]) -> None:
         def page_application(environ: dict[str, str], start: Start) -> list[bytes]:
             start("200 OK", _PAGE_HEADERS)

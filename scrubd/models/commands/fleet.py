@@ -15,7 +15,7 @@ from scrubd.models.commands.text import paragraph, print_table
 from scrubd.models.fleet.sector_errors import WEAR_LEVELS
 
 if TYPE_CHECKING:
-    from scrubd.models.fleet.measures import Tally
+    from scrubd.models.fleet.measures import FleetTally
     from scrubd.models.fleet.sector_errors import ErrorModel
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -173,7 +173,7 @@ def assumptions_json(model: "ErrorModel") -> dict[str, object]:
     }
 
 
-def tally_json(tally: "Tally") -> dict[str, object]:
+def tally_json(tally: "FleetTally") -> dict[str, object]:
     return {
         "mlet": tally.mlet,
         "mlet_ci95": list(tally.mlet_ci95),
@@ -205,7 +205,7 @@ def days_text(duration_h: float | None) -> str:
     return figure_text(duration_h, "h")
 
 
-def print_tallies(heading: str, tallies: "dict[str, Tally]") -> None:
+def print_tallies(heading: str, tallies: "dict[str, FleetTally]") -> None:
     """Print the measures of each policy, and compare them with those of the first."""
     from scrubd.models.fleet.measures import ratio
 

@@ -12,7 +12,7 @@ NO_INTS: Ints = np.zeros(0, dtype=np.int64)
 NO_FLOATS: Floats = np.zeros(0)
 
 
-class Columns:
+class ArrayTable:
     """The base of dataclasses whose fields are all arrays of one length."""
 
     def __len__(self) -> int:
@@ -29,7 +29,7 @@ class Columns:
 
 
 @dataclass
-class OfDisks(Columns):
+class OfDisks(ArrayTable):
     """A table with any number of rows for each disk."""
 
     disk: Ints

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from scrubd.config.settings import Policy
-from scrubd.models.fleet.measures import Tally
+from scrubd.models.fleet.measures import FleetTally
 from scrubd.models.fleet.runner import BeyondModelError, run_named, sample_disks, within_model
 from scrubd.models.fleet.sector_errors import WEAR_LEVELS, ErrorModel
 from scrubd.models.fleet.strategies import contenders
@@ -15,11 +15,13 @@ _MAIN_SHARE = 0.7  # of the progress bar
 
 
 @dataclass(frozen=True)
-class Comparison:
+class StrategyComparison:
     model: ErrorModel
     base_bytes_per_h: float
-    policies: dict[str, Tally]  # without adaptive, where its uncapped sweeps wear a disk out
-    by_wear: dict[str, dict[str, Tally]]  # sequential and scrubd, for the levels within the model
+    policies: dict[str, FleetTally]  # without adaptive, where its uncapped sweeps wear a disk out
+    by_wear: dict[
+        str, dict[str, FleetTally]
+    ]  # sequential and scrubd, for the levels within the model
 
 
 def compare(
@@ -29,7 +31,7 @@ def compare(
     disks: int,
     seed: int,
     advance: Callable[[float], None] = lambda share: None,
-) -> Comparison:
+) -> StrategyComparison:
     """Simulate the four policies. `advance` is told each share of the work that gets done."""
     strategies = contenders(policy, model.size_bytes)
     if not within_model(model, *strategies["adaptive"]):
@@ -45,4 +47,4 @@ def compare(
         with suppress(BeyondModelError):
             by_wear[name] = run_named(worn, pair, disks=sample, seed=seed)
         advance((1 - _MAIN_SHARE) / len(WEAR_LEVELS))
-    return Comparison(model, strategies["sequential"].rates.normal, policies, by_wear)
+    return StrategyComparison(model, strategies["sequential"].rates.normal, policies, by_wear)

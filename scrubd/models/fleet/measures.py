@@ -5,13 +5,13 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from scrubd.models.fleet.columns import Columns
+from scrubd.models.fleet.columns import ArrayTable
 from scrubd.models.fleet.sector_errors import Floats, Ints
 from scrubd.models.weibull import YEAR_H
 
 
 @dataclass
-class History(Columns):
+class ErrorHistory(ArrayTable):
     """One row per error. An error that was never found counts as found at the horizon."""
 
     disk: Ints
@@ -22,7 +22,7 @@ class History(Columns):
 
 
 @dataclass(frozen=True)
-class Tally:
+class FleetTally:
     """Sums over disks, so that the tallies of batches add up to that of the fleet."""
 
     disks: float = 0
@@ -37,8 +37,8 @@ class Tally:
     clusters: float = 0
     cluster_hours: float = 0  # from the trigger until any of the cluster's errors was found
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+    def __add__(self, other: "FleetTally") -> "FleetTally":
+        return FleetTally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def mlet(self) -> float:
@@ -77,7 +77,7 @@ def ratio(value: float | None, base: float | None) -> float | None:
 
 
 def tally_errors(
-    history: History, read_bytes: Floats, group_of_disk: Ints, groups: int, horizon_h: float
+    history: ErrorHistory, read_bytes: Floats, group_of_disk: Ints, groups: int, horizon_h: float
 ) -> Floats:
     """Return, for each group of disks, the sums of a Tally from `hit_disks` on."""
     disks = len(group_of_disk)
@@ -101,7 +101,7 @@ def tally_errors(
     return np.column_stack([np.bincount(group_of_disk, column, groups) for column in columns])
 
 
-def _exposed_h(history: History, horizon_h: float) -> tuple[Ints, Floats]:
+def _exposed_h(history: ErrorHistory, horizon_h: float) -> tuple[Ints, Floats]:
     """Return each error's disk, and the part of its latent time that no earlier error shares."""
     # Laying the disks' lives end to end lets one running maximum serve them all.
     shift_h = history.disk * 2 * horizon_h
@@ -111,7 +111,7 @@ def _exposed_h(history: History, horizon_h: float) -> tuple[Ints, Floats]:
     return history.disk[order], np.maximum(found_h - born_h, 0)
 
 
-def _first_detections_h(history: History) -> tuple[Ints, Floats]:
+def _first_detections_h(history: ErrorHistory) -> tuple[Ints, Floats]:
     """Return each cluster's disk, and the time from its first error to its first detection."""
     cluster = history.disk * (history.cluster.max(initial=0) + 1) + history.cluster
     order = np.argsort(cluster, kind="stable")

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
-from scrubd.models.fleet.comparison import Comparison
+from scrubd.models.fleet.comparison import StrategyComparison
 from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.models.fleet.tuning import Recommendation
 from scrubd.models.plotting import COLOURS, figure
@@ -32,7 +32,7 @@ def _bars(
     axes.grid(visible=False, axis="y")
 
 
-def plot_comparison(comparison: Comparison, path: str) -> None:
+def plot_comparison(comparison: StrategyComparison, path: str) -> None:
     tallies = comparison.policies.items()
     with figure(path, size_inches=(10, 5.5)) as canvas:
         (latent, mlet), (fleet, hit) = canvas.subplots(2, 2)

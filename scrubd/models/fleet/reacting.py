@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scrubd.core.units import HOUR_S
-from scrubd.models.fleet.columns import NO_FLOATS, NO_INTS, Columns, OfDisks
-from scrubd.models.fleet.measures import History
+from scrubd.models.fleet.columns import NO_FLOATS, NO_INTS, ArrayTable, OfDisks
+from scrubd.models.fleet.measures import ErrorHistory
 from scrubd.models.fleet.revisits import Watches
 from scrubd.models.fleet.sector_errors import (
     AGE_CLUSTER,
@@ -30,7 +30,7 @@ _DROP_BELOW_SHARE = 0.8  # dropping finished disks takes time, so it waits until
 
 
 @dataclass
-class _Disks(Columns):
+class _Disks(ArrayTable):
     number: Ints
     key: Keys
     age_trigger_h: Floats
@@ -70,12 +70,12 @@ class _Latent(OfDisks):
 
 def run_reacting(
     model: ErrorModel, rules: Rules, disks: Keys, rates: Floats
-) -> tuple[History, Floats]:
+) -> tuple[ErrorHistory, Floats]:
     """Return the errors of these disks and the bytes read of each. `rates` has a row per disk."""
     run = _Run(model, rules, disks, rates)
     while len(run.disks):  # every step moves each disk's clock or uses up one of its events
         run.step()
-    return History.joined(run.history), run.read_bytes
+    return ErrorHistory.joined(run.history), run.read_bytes
 
 
 class _Run:
@@ -94,7 +94,7 @@ class _Run:
         self.latent = _Latent(NO_INTS, NO_INTS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
         self.sweeps = Sweeps(rules, model.size_bytes, count)
         self.watches = Watches(rules, model.size_bytes, count)
-        self.history = [History(NO_INTS, NO_INTS, NO_FLOATS, NO_FLOATS, NO_FLOATS)]
+        self.history = [ErrorHistory(NO_INTS, NO_INTS, NO_FLOATS, NO_FLOATS, NO_FLOATS)]
         self.read_bytes = np.zeros(count)
 
     def step(self) -> None:
@@ -157,7 +157,7 @@ class _Run:
         disks, found, self.latent = self.disks, self.latent.rows(which), self.latent.rows(~which)
         disk, now_h = found.disk, disks.now_h[found.disk]
         self.history.append(
-            History(disks.number[disk], found.cluster, found.offset_bytes, found.born_h, now_h)
+            ErrorHistory(disks.number[disk], found.cluster, found.offset_bytes, found.born_h, now_h)
         )
         after_error_h = AFTER_ERROR_S / HOUR_S if self.rules.like_daemon else np.inf
         disks.after_error_until_h[disk] = now_h + after_error_h

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scrubd.core.errors import UsageError
-from scrubd.models.fleet.measures import Tally, tally_errors
+from scrubd.models.fleet.measures import FleetTally, tally_errors
 from scrubd.models.fleet.reacting import run_reacting
 from scrubd.models.fleet.sector_errors import MONTH_H, ErrorModel, disk_keys
 from scrubd.models.fleet.steady import run_steady
@@ -73,7 +73,7 @@ def clusters_per_disk(model: ErrorModel, rules: Rules, rates: Rates) -> float:
     return first + min(first, 1) * (after_error + min(max(first, 1) * bred / (1 - bred), bred_max))
 
 
-def run_batch(batch: DiskBatch) -> list[Tally]:
+def run_batch(batch: DiskBatch) -> list[FleetTally]:
     """Return a tally for each candidate. Only the disks that get an error are stepped through."""
     model, candidates = batch.model, batch.candidates
     keys = disk_keys(batch.seed, batch.disks)
@@ -92,7 +92,7 @@ def run_batch(batch: DiskBatch) -> list[Tally]:
     extra_bytes = np.bincount(candidate, read_bytes - quiet[candidate], len(hit))
     sums = tally_errors(history, read_bytes, candidate, len(hit), model.horizon_h)
     return [
-        Tally(len(keys), len(keys) * model.horizon_h, float(total_bytes), *row.tolist())
+        FleetTally(len(keys), len(keys) * model.horizon_h, float(total_bytes), *row.tolist())
         for total_bytes, row in zip(quiet * len(keys) + extra_bytes, sums, strict=True)
     ]
 
@@ -111,7 +111,7 @@ def run_fleet(
     seed: int,
     workers: Workers = THIS_PROCESS,
     advance: Callable[[float], None] = lambda share: None,
-) -> list[Tally]:
+) -> list[FleetTally]:
     """Return each candidate's tally. `advance` is told each share of the work that gets done."""
     if not all(within_model(model, rules, rates) for rates in candidates):
         raise BeyondModelError
@@ -124,7 +124,7 @@ def run_fleet(
         )
         for n in range(count)
     ]
-    totals = [Tally()] * len(candidates)
+    totals = [FleetTally()] * len(candidates)
     for tallies in workers.map(run_batch, batches):
         totals = [total + tally for total, tally in zip(totals, tallies, strict=True)]
         advance(1 / count)
@@ -151,7 +151,7 @@ def run_named(
     seed: int,
     workers: Workers = THIS_PROCESS,
     advance: Callable[[float], None] = lambda share: None,
-) -> dict[str, Tally]:
+) -> dict[str, FleetTally]:
     """Like `run_fleet`, for policies whose rules differ too."""
     if not all(within_model(model, *strategy) for strategy in strategies.values()):
         raise BeyondModelError  # before any time is spent on the others

@@ -3,14 +3,14 @@
 import numpy as np
 
 from scrubd.models.fleet.columns import spread
-from scrubd.models.fleet.measures import History
+from scrubd.models.fleet.measures import ErrorHistory
 from scrubd.models.fleet.sector_errors import AGE_CLUSTER, ErrorModel, Floats, Ints, Keys, subkeys
 from scrubd.models.fleet.strategies import Rules
 
 
 def run_steady(
     model: ErrorModel, rules: Rules, disks: Keys, bytes_per_h: Floats
-) -> tuple[History, Floats]:
+) -> tuple[ErrorHistory, Floats]:
     """Return the errors of these disks, and the bytes that scrubbing read of each."""
     disk, number, trigger_h = _triggers(model, disks, bytes_per_h)
     keys = subkeys(disks[disk], number)
@@ -25,7 +25,7 @@ def run_steady(
     speed = bytes_per_h[disk[cluster]]
     ahead_bytes = rules.pass_position_bytes(offset_bytes, model.size_bytes) - speed * born_h
     found_h = np.minimum(born_h + ahead_bytes % model.size_bytes / speed, model.horizon_h)
-    history = History(disk[cluster], number[cluster], offset_bytes, born_h, found_h)
+    history = ErrorHistory(disk[cluster], number[cluster], offset_bytes, born_h, found_h)
     return history, bytes_per_h * model.horizon_h
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scrubd.core.units import HOUR_S
-from scrubd.models.fleet.columns import NO_FLOATS, NO_INTS, Columns, OfDisks
+from scrubd.models.fleet.columns import NO_FLOATS, NO_INTS, ArrayTable, OfDisks
 from scrubd.models.fleet.sector_errors import Floats, Ints, Mask
 from scrubd.models.fleet.strategies import SLACK_BYTES, Rules
 from scrubd.policy.schedule.acceleration import NEAR_BYTES, Acceleration
@@ -19,7 +19,7 @@ ALLOWANCE_WINDOW_H = Acceleration().used_bytes.window_s / HOUR_S
 
 
 @dataclass
-class _State(Columns):
+class _State(ArrayTable):
     """One row per disk. All but the first are offsets in bytes."""
 
     until_h: Floats

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from scrubd.config.load import parse_config
 from scrubd.config.settings import Policy
 from scrubd.core.errors import UsageError
-from scrubd.models.fleet.measures import Tally, ratio
+from scrubd.models.fleet.measures import FleetTally, ratio
 from scrubd.models.fleet.runner import (
     BeyondModelError,
     run_fleet,
@@ -31,8 +31,8 @@ class Tuning:
 
     model: ErrorModel
     best_fixed_bytes_per_h: float
-    present: Tally
-    advised: Tally
+    present: FleetTally
+    advised: FleetTally
     mlet_by_rate: dict[float, float]  # of scrubbing that never reacts
 
     @property

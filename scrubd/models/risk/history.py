@@ -38,7 +38,7 @@ def replay(drive: DriveHistory, predictor: Predictor = FITTED) -> Replay:
 
 
 @dataclass
-class Record:
+class TrackRecord:
     """How well `replace` did on drives whose fate is known."""
 
     failures: int = 0
@@ -47,7 +47,7 @@ class Record:
     survivor_years: float = 0.0
 
     @classmethod
-    def of(cls, replays: Iterable[Replay]) -> "Record":
+    def of(cls, replays: Iterable[Replay]) -> "TrackRecord":
         record = cls()
         for one in replays:
             drive, warned_day = one.drive, one.first_replace_day

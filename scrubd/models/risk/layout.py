@@ -58,7 +58,7 @@ def layout_of(root: Node) -> StorageLayout:
     batches = [_batch(name, inner) for name, inner, _ in _entries(keys, "batches", "batch")]
     batches = batches or [PAPER_BATCH]
     return StorageLayout(
-        sites=tuple(starmap(_Sites(batches).site, _entries(keys, "sites", "site", root))),
+        sites=tuple(starmap(_SiteReader(batches).site, _entries(keys, "sites", "site", root))),
         horizon_h=_optional(keys, "horizon", parse_span_h, StorageLayout.horizon_h),
         target=_optional(keys, "target", _target, None),
         batches=tuple(batches),
@@ -93,7 +93,7 @@ def _entries(
         yield name, inner, node
 
 
-class _Sites:
+class _SiteReader:
     """Reads sites, and counts their disks as it goes, so that it stops at the limit."""
 
     def __init__(self, batches: list[ProductionBatch]) -> None:

@@ -14,9 +14,9 @@ from scrubd.linux.mounts import Mounted, all_mounts, read_mounts
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import Difference, Differences, Signed, Sorted
 from scrubd.protect.differences import SEARCH_BYTES_MAX, sort_on_disk
-from scrubd.protect.parity.fileformat import Header
+from scrubd.protect.parity.fileformat import ParityHeader
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
-from scrubd.protect.parity.report import LOST, Report
+from scrubd.protect.parity.report import LOST, ParityReport
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate
@@ -38,7 +38,7 @@ class Unexplained(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Changes:
+class ChangesSinceMade:
     lost: RangeSet  # since the parity was made
     unexplained: list[Unexplained]  # it reads, but differs
     has_writes: bool  # some differences are explained
@@ -48,7 +48,7 @@ class Changes:
         return bool(self.lost or self.unexplained)
 
 
-def sort_changes(device: str, header: Header, report: Report) -> Changes:
+def sort_changes(device: str, header: ParityHeader, report: ParityReport) -> ChangesSinceMade:
     """This reads metadata, as `locate` does."""
     volume = Volume.at(device)
     lost = RangeSet.of(
@@ -62,9 +62,9 @@ def sort_changes(device: str, header: Header, report: Report) -> Changes:
     if not differing and report.unchecked and report.columns_differ:
         what = "the part of the disk whose signatures are damaged"
         unseen = [Unexplained(extent, what, is_seen=False) for extent in report.unchecked]
-        return Changes(lost, unseen, has_writes=False)
+        return ChangesSinceMade(lost, unseen, has_writes=False)
     if not differing:
-        return Changes(lost, [], has_writes=False)
+        return ChangesSinceMade(lost, [], has_writes=False)
     suspect = unused_parts(device, header, report)
     unit_bytes = SECTOR_BYTES
     while exact.size_bytes > _UNITS_MAX * unit_bytes and unit_bytes < header.layout.segment_bytes:
@@ -89,10 +89,12 @@ def sort_changes(device: str, header: Header, report: Report) -> Changes:
     for extent in _in_old_files(device, at_s, not_compared, with_data):
         suspect.add(extent)
     unexplained = _named(device, RangeSet.of(p for one in suspect for p in differing.within(one)))
-    return Changes(lost, unexplained, has_writes=any(map(suspect.gaps, differing)))
+    return ChangesSinceMade(lost, unexplained, has_writes=any(map(suspect.gaps, differing)))
 
 
-def _differing(header: Header, report: Report, whole: Extent) -> tuple[RangeSet, RangeSet]:
+def _differing(
+    header: ParityHeader, report: ParityReport, whole: Extent
+) -> tuple[RangeSet, RangeSet]:
     """Return the sectors that are known to differ, and the segments that differ somewhere."""
     changed = [damage for damage in report.damaged if damage.cause not in LOST]
     segments = [*(damage.extent for damage in changed if not damage.rebuildable), *report.unlisted]
@@ -153,7 +155,7 @@ def _in_old_files(
             yield from ranges.within(one.extent)
 
 
-def unused_parts(device: str, header: Header, report: Report) -> RangeSet:
+def unused_parts(device: str, header: ParityHeader, report: ParityReport) -> RangeSet:
     """Return the differences that lie in filesystems which nobody has mounted for writing since.
 
     Times cannot show this of metadata, and rot in a folder is as grave as rot in a file.

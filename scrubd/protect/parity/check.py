@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterable, Iterator
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.protect.parity.columns import Columns, is_blank, nonzero_sectors
-from scrubd.protect.parity.fileformat import Entry, ParityFile, digest_of
+from scrubd.protect.parity.fileformat import ParityEntry, ParityFile, digest_of
 from scrubd.protect.parity.identity import check_identity
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.protect.parity.rebuild import rebuild
-from scrubd.protect.parity.report import Cause, Report
+from scrubd.protect.parity.report import Cause, ParityReport
 from scrubd.protect.parity.source import Source, SourceError
 from scrubd.protect.parity.sweep import NO_GAP, Segment, read_segment, sweep
 from scrubd.protect.parity.xor import xor_into
@@ -34,11 +34,11 @@ def check_disk(
     missing: RangeSet | None = None,
     advance: Callable[[int], None] = lambda length_bytes: None,
     keep: Keep = lambda extent, rebuilt, found: None,
-) -> Report:
+) -> ParityReport:
     """`missing` is what a copy's mapfile says it lacks."""
     layout = file.header.layout
     check_identity(file, source, disk_id, missing or RangeSet())
-    report = Report(layout.disk_bytes, is_copy=disk_id != file.header.disk_id)
+    report = ParityReport(layout.disk_bytes, is_copy=disk_id != file.header.disk_id)
     columns = Columns(layout.parity_bytes)
     try:
         for zone in range(layout.zones):
@@ -64,13 +64,13 @@ class _ZoneCheck:
         source: Source,
         missing: RangeSet,
         columns: Columns,
-        report: Report,
+        report: ParityReport,
         keep: Keep,
     ) -> None:
         self._file, self._layout, self._source = file, file.header.layout, source
         self._missing, self._columns, self._report, self._keep = missing, columns, report, keep
         self._sound: Counter[tuple[int, int]] = Counter()  # segments, by column and signed bytes
-        self._suspects: dict[int, Entry] = {}
+        self._suspects: dict[int, ParityEntry] = {}
         self._counts: Counter[bool] = Counter()  # of suspects, by whether they have lost sectors
         # A flag for each sector of the columns: an error there need not be a write.
         self._excused = bytearray(self._layout.parity_bytes // SECTOR_BYTES)
@@ -80,7 +80,7 @@ class _ZoneCheck:
         for start, end in self._file.load_parity(zone, self._columns.view):
             self._excuse(start, range((end - start) // SECTOR_BYTES))
         spoilt = bytes(self._excused)
-        stored: dict[int, Entry | None] = {}
+        stored: dict[int, ParityEntry | None] = {}
 
         def gap_of(number: int) -> Extent:
             stored[number] = entry = self._file.entry(number)
@@ -92,7 +92,7 @@ class _ZoneCheck:
         self._judge_columns(spoilt)
         self._rebuild_suspects()
 
-    def _compare(self, segment: Segment, found: Entry, stored: Entry | None) -> None:
+    def _compare(self, segment: Segment, found: ParityEntry, stored: ParityEntry | None) -> None:
         extent, column = self._place(segment.number)
         if stored == found and not segment.unread and not segment.gap.length:
             self._sound[column, extent.length] += 1

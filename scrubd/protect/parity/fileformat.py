@@ -18,7 +18,7 @@ from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import KIB
-from scrubd.protect.parity.layout import BLOCK_BYTES, Layout
+from scrubd.protect.parity.layout import BLOCK_BYTES, ParityLayout
 from scrubd.protect.parity.xor import Data
 
 MAGIC = b"SCRUBPAR"
@@ -50,7 +50,7 @@ def digest_of(*pieces: Data) -> bytes:
     return digest.digest()[:DIGEST_BYTES]
 
 
-class Entry(NamedTuple):
+class ParityEntry(NamedTuple):
     """A segment's signature. The CRC helps to find damage, and only the digest proves a repair."""
 
     digest: bytes
@@ -65,7 +65,7 @@ class Entry(NamedTuple):
         return Extent(self.gap_start * BLOCK_BYTES, self.gap_end * BLOCK_BYTES)
 
 
-class Sample(NamedTuple):
+class Landmark(NamedTuple):
     """A block by which the disk, or a copy of it, is recognised."""
 
     offset_bytes: int
@@ -85,12 +85,12 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Header:
+class ParityHeader:
     file_id: bytes
     made_unix_s: int
-    layout: Layout
+    layout: ParityLayout
     disk_id: str
-    samples: tuple[Sample, ...] = ()
+    samples: tuple[Landmark, ...] = ()
     start: Start | None = None  # None in version 1
 
     @property
@@ -131,13 +131,13 @@ class Header:
 class ParityWriter:
     """Takes every segment's entry in order, each zone's parity, and last the header."""
 
-    def __init__(self, descriptor: int, header: Header) -> None:
+    def __init__(self, descriptor: int, header: ParityHeader) -> None:
         self._descriptor, self._header = descriptor, header
-        self._entries: list[Entry] = []
+        self._entries: list[ParityEntry] = []
         # A place that is too small should fail now, and not after a day of reading.
         os.posix_fallocate(descriptor, 0, header.file_bytes)
 
-    def add_entry(self, index: int, entry: Entry) -> None:
+    def add_entry(self, index: int, entry: ParityEntry) -> None:
         self._entries.append(entry)
         if len(self._entries) == PART_ENTRIES or index == self._header.layout.segments - 1:
             part = b"".join(starmap(_ENTRY.pack, self._entries))
@@ -149,7 +149,7 @@ class ParityWriter:
             part = bytes(parity[column : column + PART_BYTES])
             self._write_part(self._header.parity_at(zone, column), part)
 
-    def finish(self, header: Header) -> None:
+    def finish(self, header: ParityHeader) -> None:
         for at in (0, header.file_bytes - HEADER_BYTES):
             self._write(at, header.packed())
 
@@ -170,7 +170,7 @@ class ParityFile:
         self.damaged = RangeSet()
         self._descriptor = descriptor
         self._part = -1
-        self._entries: list[Entry] = []
+        self._entries: list[ParityEntry] = []
         size_bytes = os.fstat(descriptor).st_size
         self.header = self._read_header(size_bytes)
         if size_bytes != (due_bytes := self.header.file_bytes):
@@ -181,13 +181,13 @@ class ParityFile:
                 f"copy it again, or use what is left after `{resize}`",
             )
 
-    def entry(self, index: int) -> Entry | None:
+    def entry(self, index: int) -> ParityEntry | None:
         """Return None if the part that holds it is damaged."""
         part, within = divmod(index, PART_ENTRIES)
         if part != self._part:
             count = min(PART_ENTRIES, self.header.layout.segments - part * PART_ENTRIES)
             data, sound = self._read_part(self.header.entries_at(part), count * _ENTRY.size)
-            self._entries = list(starmap(Entry, _ENTRY.iter_unpack(data))) if sound else []
+            self._entries = list(starmap(ParityEntry, _ENTRY.iter_unpack(data))) if sound else []
             self._part = part
             blocks = self.header.layout.segment_bytes // BLOCK_BYTES
             if not all(entry.gap_start <= entry.gap_end <= blocks for entry in self._entries):
@@ -226,7 +226,7 @@ class ParityFile:
                 return bytes(length_bytes)
             raise ScrubdError(f"cannot read {self.path}: {describe(error)}") from None
 
-    def _read_header(self, size_bytes: int) -> Header:
+    def _read_header(self, size_bytes: int) -> ParityHeader:
         places = (0, max(size_bytes - HEADER_BYTES, 0))
         copies = {at: self._read(at, HEADER_BYTES) for at in places}
         marked = [copy for copy in copies.values() if copy.startswith(MAGIC)]
@@ -242,25 +242,25 @@ class ParityFile:
                 self.damaged.add(Extent(at, at + HEADER_BYTES))
         return self._unpacked(sound[0])
 
-    def _unpacked(self, head: bytes) -> Header:
+    def _unpacked(self, head: bytes) -> ParityHeader:
         _, version, file_id, made_unix_s, *shape, id_bytes, count = _FIXED.unpack_from(head)
         if not 1 <= version <= VERSION:
             raise ScrubdError(
                 f"{self.path} has format version {version}, and this scrubd reads up to {VERSION}",
                 "upgrade scrubd",
             )
-        layout, rest = Layout(*shape), head[_FIXED.size :]
+        layout, rest = ParityLayout(*shape), head[_FIXED.size :]
         start = None
         if version > 1:
             start, rest = Start(*_START.unpack_from(rest)), rest[_START.size :]
         if not layout.sound or id_bytes > _ID_BYTES_MAX or count > SAMPLES_MAX:
             raise self._altered("no disk has the geometry in its header")
         packed = rest[id_bytes:][: count * _SAMPLE.size]
-        samples = tuple(starmap(Sample, _SAMPLE.iter_unpack(packed)))
+        samples = tuple(starmap(Landmark, _SAMPLE.iter_unpack(packed)))
         if any(at % BLOCK_BYTES or at >= layout.disk_bytes for at, _ in samples):
             raise self._altered("its header names blocks that are not on the disk")
         disk_id = rest[:id_bytes].decode(errors="replace")
-        return Header(file_id, made_unix_s, layout, disk_id, samples, start)
+        return ParityHeader(file_id, made_unix_s, layout, disk_id, samples, start)
 
     def _altered(self, cause: str) -> ScrubdError:
         return UselessFileError(f"{self.path} is damaged or was altered: {cause}", _REPLACE)

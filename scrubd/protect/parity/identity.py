@@ -5,7 +5,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import quoted
 from scrubd.core.units import format_size
 from scrubd.protect.parity.columns import is_blank
-from scrubd.protect.parity.fileformat import SAMPLES_MAX, ParityFile, Sample, digest_of
+from scrubd.protect.parity.fileformat import SAMPLES_MAX, Landmark, ParityFile, digest_of
 from scrubd.protect.parity.layout import BLOCK_BYTES
 from scrubd.protect.parity.source import Source
 from scrubd.protect.parity.xor import Data
@@ -17,19 +17,19 @@ class OtherDiskError(ScrubdError):
     """The disk does not hold the data that the file was made of."""
 
 
-def _sample(offset_bytes: int, block: Data) -> Sample:
-    return Sample(offset_bytes, digest_of(bytes(block).ljust(BLOCK_BYTES, b"\0"))[:8])
+def _sample(offset_bytes: int, block: Data) -> Landmark:
+    return Landmark(offset_bytes, digest_of(bytes(block).ljust(BLOCK_BYTES, b"\0"))[:8])
 
 
 class Sampler:
     """Picks blocks that are not all zeros, spread evenly over the segments that have any."""
 
     def __init__(self) -> None:
-        self._pairs: list[list[Sample]] = []
+        self._pairs: list[list[Landmark]] = []
         self._seen, self._stride = 0, 1
 
     @property
-    def samples(self) -> tuple[Sample, ...]:
+    def samples(self) -> tuple[Landmark, ...]:
         return tuple(dict.fromkeys(sample for pair in self._pairs for sample in pair))
 
     def offer(self, offset_bytes: int, segment: Data) -> None:

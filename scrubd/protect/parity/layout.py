@@ -14,7 +14,7 @@ _SEGMENTS_WANTED = 1024  # so that a segment is no larger than parity of 0.1%
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParityLayout:
     """Byte `o` of a zone is XORed into byte `o % parity_bytes` of its parity: its column."""
 
     disk_bytes: int
@@ -52,7 +52,7 @@ class Layout:
         return index % self.zone_segments * self.segment_bytes % self.parity_bytes
 
 
-def choose_layout(disk_bytes: int, wanted_bytes: int) -> Layout:
+def choose_layout(disk_bytes: int, wanted_bytes: int) -> ParityLayout:
     """Return the layout with about so much parity in all, and at least a segment of it."""
     segment_bytes = SEGMENT_BYTES_MIN
     while segment_bytes < _SEGMENT_BYTES_MAX and disk_bytes >= 2 * segment_bytes * _SEGMENTS_WANTED:
@@ -64,7 +64,7 @@ def choose_layout(disk_bytes: int, wanted_bytes: int) -> Layout:
     larger = filter(_is_prime, range(blocks, PARITY_BYTES_MAX // BLOCK_BYTES))
     blocks = next(larger, 0) or next(filter(_is_prime, range(blocks, 1, -1)))
     zone_segments = -(-disk_bytes // (zones * segment_bytes))
-    return Layout(disk_bytes, segment_bytes, zone_segments, blocks * BLOCK_BYTES)
+    return ParityLayout(disk_bytes, segment_bytes, zone_segments, blocks * BLOCK_BYTES)
 
 
 def _is_prime(number: int) -> bool:

@@ -16,8 +16,8 @@ from scrubd.protect.parity.columns import Columns, is_blank
 from scrubd.protect.parity.earlier import Need, need_of, refusal
 from scrubd.protect.parity.fileformat import (
     MAGIC,
-    Header,
     ParityFile,
+    ParityHeader,
     ParityWriter,
     UselessFileError,
     open_parity,
@@ -29,12 +29,12 @@ from scrubd.protect.parity.sweep import Segment, sweep
 _PARITY = FileKind("a parity file", MAGIC, "disk.parity")
 
 
-class Made(NamedTuple):
+class MadeFile(NamedTuple):
     gaps: RangeSet  # left out, since they could not be read
     need: Need | None  # of the disk's earlier file under another name
 
 
-def _written_segments(descriptor: int, source: Source, header: Header) -> Iterator[Segment]:
+def _written_segments(descriptor: int, source: Source, header: ParityHeader) -> Iterator[Segment]:
     """The file is whole once this has ended."""
     layout, sampler = header.layout, Sampler()
     writer, columns = ParityWriter(descriptor, header), Columns(layout.parity_bytes)
@@ -50,7 +50,7 @@ def _written_segments(descriptor: int, source: Source, header: Header) -> Iterat
 
 
 def write_parity(
-    descriptor: int, source: Source, header: Header, on_segment: Callable[[Segment], None]
+    descriptor: int, source: Source, header: ParityHeader, on_segment: Callable[[Segment], None]
 ) -> None:
     for segment in _written_segments(descriptor, source, header):
         on_segment(segment)
@@ -60,12 +60,12 @@ def make_file(
     path: str,
     disk: Disk,
     source: Source,
-    header: Header,
+    header: ParityHeader,
     advance: Callable[[int], None],
     *,
     known_path: str | None = None,
     accept_changes: bool = False,
-) -> Made:
+) -> MadeFile:
     """`known_path` is the file that scrubd's advice names so far."""
     try:
         target = _checked_target(path, disk)
@@ -87,7 +87,7 @@ def make_file(
             f"cannot write {path}: {describe(error)}",
             f"give -o a place that can be written, with room for {header.file_bytes:,} bytes",
         ) from None
-    return Made(gaps, need)
+    return MadeFile(gaps, need)
 
 
 def _old_file(
@@ -117,7 +117,7 @@ def _write(
     descriptor: int,
     disk: Disk,
     source: Source,
-    header: Header,
+    header: ParityHeader,
     advance: Callable[[int], None],
     old: ParityFile | None,
 ) -> tuple[RangeSet, Need | None]:

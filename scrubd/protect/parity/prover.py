@@ -14,12 +14,12 @@ from scrubd.core.units import KIB, MIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
-from scrubd.policy.old_data import Facts, Made, are_present
+from scrubd.policy.old_data import Made, PlaceFacts, are_present
 from scrubd.protect.parity.changes import unused_parts
 from scrubd.protect.parity.columns import is_blank
-from scrubd.protect.parity.fileformat import Header
+from scrubd.protect.parity.fileformat import ParityHeader
 from scrubd.protect.parity.layout import BLOCK_BYTES
-from scrubd.protect.parity.report import LOST, Damage, Report
+from scrubd.protect.parity.report import LOST, ParityDamage, ParityReport
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.file_times import dates_of
@@ -47,8 +47,8 @@ class Prover:
         disk: str,
         window: Extent,
         device: str,
-        header: Header,
-        report: Report,
+        header: ParityHeader,
+        report: ParityReport,
         times_without_mends: Callable[[int, FileTimes], FileTimes] = lambda inode, times: times,
     ) -> None:
         self._disk, self._window, self._device = disk, window, device
@@ -88,13 +88,13 @@ class Prover:
 
     def check_unseen(self) -> Check:
         """Judge a place that cannot be located."""
-        unknown = are_present(PRESENT, self._made, Facts(), time.time())
+        unknown = are_present(PRESENT, self._made, PlaceFacts(), time.time())
         return unknown if self.is_written else _ALL_MATCHES
 
-    def _facts(self, trails: Sequence[Trail], are_lost: bool) -> list[Facts]:
+    def _facts(self, trails: Sequence[Trail], are_lost: bool) -> list[PlaceFacts]:
         files = [t for t in trails if t.answer.kind == "file" and t.layers[-1].type in DATED]
         if not files:
-            return [Facts()] * len(trails)
+            return [PlaceFacts()] * len(trails)
         windows = [self._near(trail.extent) for trail in files]
         runs = locate(self._disk, windows)
         dates = dates_of([Location(t.extent, t) for t in files], TimeLimit(TIME_LIMIT_S))
@@ -106,7 +106,7 @@ class Prover:
             run = runs[bisect_right(runs, trail.extent.start, key=lambda one: one.extent.end)]
             is_its_own = run.kind == "file" and run.trail.answer.inode == trail.answer.inode
             near = run.extent.clipped(window) if is_its_own else trail.extent
-            known[trail.extent] = Facts(
+            known[trail.extent] = PlaceFacts(
                 is_file_data=True,
                 times=tuple(self._without_mends(trail.answer.inode or 0, t) for t in dated.times),
                 has_witness=self._holds_old_data(near),
@@ -114,7 +114,7 @@ class Prover:
                 clock_went_back=went_back[trail.volume],
                 is_lazy=is_lazy[trail.volume],
             )
-        return [known.get(trail.extent, Facts()) for trail in trails]
+        return [known.get(trail.extent, PlaceFacts()) for trail in trails]
 
     def _near(self, extent: Extent) -> Extent:
         """Return the extent with its surroundings, as far as the parity knows them."""
@@ -152,7 +152,9 @@ class Prover:
         return written_s + 1 < self._made.earliest_s  # the kernel's own clock lags by a tick
 
 
-def judged_damage(device: str, header: Header, report: Report) -> list[tuple[Damage, Proof]]:
+def judged_damage(
+    device: str, header: ParityHeader, report: ParityReport
+) -> list[tuple[ParityDamage, Proof]]:
     """Return the damage, and for what is lost whether the rebuilt bytes are the present ones."""
     if report.problem:  # the disk may be gone, and what was not read may differ
         return [(damage, "not shown") for damage in report.damaged]
@@ -169,10 +171,10 @@ def judged_damage(device: str, header: Header, report: Report) -> list[tuple[Dam
             lost.remove(trail.extent)
     for extent in lost:
         results[prover.check_unseen().result].add(extent)
-    judged: list[tuple[Damage, Proof]] = []
+    judged: list[tuple[ParityDamage, Proof]] = []
     for damage in report.damaged:
         parts = [
-            (Damage(part, damage.cause, rebuildable=result != "failed"), result)
+            (ParityDamage(part, damage.cause, rebuildable=result != "failed"), result)
             for result, extents in results.items()
             for part in extents.within(damage.extent)
         ]

@@ -12,7 +12,7 @@ from itertools import accumulate, chain, groupby, islice, repeat
 from operator import xor
 
 from scrubd.protect.parity.columns import nonzero_sectors
-from scrubd.protect.parity.fileformat import Entry, digest_of
+from scrubd.protect.parity.fileformat import ParityEntry, digest_of
 from scrubd.protect.parity.layout import SECTOR_BYTES
 from scrubd.protect.parity.xor import Data, xor_into
 from scrubd.protect.signatures.signature import sign
@@ -22,7 +22,7 @@ _STRETCHES_MAX = 4
 
 
 def rebuild(
-    data: Data, errors: bytes, entry: Entry, lost: set[int], sectors: range
+    data: Data, errors: bytes, entry: ParityEntry, lost: set[int], sectors: range
 ) -> bytes | None:
     """Return the segment as it was signed, or None.
 

@@ -15,14 +15,14 @@ Cause = Literal["unreadable", "missing", "zeroed", "changed"]
 LOST: tuple[Cause, ...] = ("unreadable", "missing")
 
 
-class Damage(NamedTuple):
+class ParityDamage(NamedTuple):
     extent: Extent
     cause: Cause
     rebuildable: bool
 
 
 @dataclass
-class Report:
+class ParityReport:
     size_bytes: int
     is_copy: bool  # not the very disk that the parity was made of
     protected_bytes: int = 0  # where a lost sector would come back
@@ -50,9 +50,9 @@ class Report:
         return fits
 
     @property
-    def damaged(self) -> list[Damage]:
+    def damaged(self) -> list[ParityDamage]:
         return sorted(
-            Damage(extent, self._named(cause), rebuildable)
+            ParityDamage(extent, self._named(cause), rebuildable)
             for (cause, rebuildable), ranges in self._ranges.items()
             for extent in ranges
         )

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
 from scrubd.protect.parity.columns import Columns
-from scrubd.protect.parity.fileformat import Entry, digest_of
-from scrubd.protect.parity.layout import BLOCK_BYTES, Layout
+from scrubd.protect.parity.fileformat import ParityEntry, digest_of
+from scrubd.protect.parity.layout import BLOCK_BYTES, ParityLayout
 from scrubd.protect.parity.source import Source
 from scrubd.protect.parity.xor import Data
 from scrubd.protect.signatures.signature import sign
@@ -35,7 +35,7 @@ def _blank_digest(length_bytes: int) -> bytes:
     return digest_of(_zeros(length_bytes))
 
 
-def read_segment(source: Source, layout: Layout, number: int, gap: Extent | None) -> Segment:
+def read_segment(source: Source, layout: ParityLayout, number: int, gap: Extent | None) -> Segment:
     """Without a `gap`, it is the one that takes in all that cannot be read."""
     extent = layout.extent_of(number)
     data, unread = source.read(extent)
@@ -51,22 +51,22 @@ def read_segment(source: Source, layout: Layout, number: int, gap: Extent | None
 
 def sweep(
     source: Source,
-    layout: Layout,
+    layout: ParityLayout,
     zone: int,
     columns: Columns,
     gap_of: Callable[[int], Extent | None],
-) -> Iterator[tuple[Segment, Entry]]:
+) -> Iterator[tuple[Segment, ParityEntry]]:
     """Yield each segment with its signature. Both come from one read, even if the disk changes."""
 
     def add(segment: Segment) -> tuple[bytes, int]:
         columns.add(layout.column_of(segment.number), segment.data)
         return digest_of(segment.data), sign(segment.data)
 
-    def finish() -> tuple[Segment, Entry]:
+    def finish() -> tuple[Segment, ParityEntry]:
         segment, job = waiting.popleft()
         digest, crc = job.result() if job else (_blank_digest(layout.segment_bytes), 0)
         start, end = segment.gap
-        return segment, Entry(digest, crc, start // BLOCK_BYTES, end // BLOCK_BYTES)
+        return segment, ParityEntry(digest, crc, start // BLOCK_BYTES, end // BLOCK_BYTES)
 
     waiting: deque[tuple[Segment, Future[tuple[bytes, int]] | None]] = deque()
     with ThreadPoolExecutor(_THREADS) as pool:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent
-from scrubd.protect.signatures.history import History, history_path, load_history
+from scrubd.protect.signatures.history import TableHistory, history_path, load_history
 from scrubd.protect.signatures.kept import Kept
 from scrubd.protect.signatures.notes import load_note, pack_note, save_note
 from scrubd.protect.signatures.table import (
@@ -37,7 +37,7 @@ class BufferedTable:
     def __init__(self, path: str) -> None:
         self.path = path
         self.header = _NO_TABLE
-        self.history = History.new(_NO_TABLE.generation)
+        self.history = TableHistory.new(_NO_TABLE.generation)
         self.kept = Kept(path)
         self._saved_history = b""
         self.problem: str | None = None
@@ -71,7 +71,7 @@ class BufferedTable:
 
     def _mend_header(self) -> bool:
         """The new one knows nothing of the counters, so the disk counts as having been away."""
-        if not (history := load_note(History, history_path(self.path))):
+        if not (history := load_note(TableHistory, history_path(self.path))):
             return False
         header = _NO_TABLE._replace(
             segment_bytes=history.segment_bytes,

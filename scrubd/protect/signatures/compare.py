@@ -16,7 +16,7 @@ from scrubd.protect.signatures.fileformat import (
     entries_of,
     marks_of,
 )
-from scrubd.protect.signatures.report import Report
+from scrubd.protect.signatures.report import SignatureReport
 from scrubd.protect.signatures.signature import Entry, Mark
 
 # The members to blame for a segment: none if it is sound, and NOBODY if no one can be named.
@@ -59,11 +59,13 @@ MIRROR = Rule(lambda batches: len(set(batches)) == 1, _judge_mirror)
 PARITY = Rule(_batches_cancel, _judge_parity)
 
 
-def compare(files: Sequence[SignatureFile], rule: Rule, advance: Callable[[int], None]) -> Report:
+def compare(
+    files: Sequence[SignatureFile], rule: Rule, advance: Callable[[int], None]
+) -> SignatureReport:
     """Compare a group. An offset is on the disk of the file named with it, or else the first's."""
     _check_group(files)
     header = files[0].header
-    report = Report(header.span.length)
+    report = SignatureReport(header.span.length)
     for number, batches in enumerate(zip(*(file.batches() for file in files), strict=True)):
         first = number * BATCH_ENTRIES
         length_bytes = header.extent_of(first, BATCH_ENTRIES).length
@@ -86,7 +88,11 @@ def _all_signed(batch: bytes) -> bool:
 
 
 def _compare_segment(
-    files: Sequence[SignatureFile], rule: Rule, index: int, row: Sequence[Entry], report: Report
+    files: Sequence[SignatureFile],
+    rule: Rule,
+    index: int,
+    row: Sequence[Entry],
+    report: SignatureReport,
 ) -> None:
     extent = files[0].header.extent_of(index)
     for file, entry in zip(files, row, strict=True):

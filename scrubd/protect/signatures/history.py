@@ -29,7 +29,7 @@ class Sitting:
 
 
 @dataclass
-class History:
+class TableHistory:
     """Each number is a generation, and holds for the signatures from that one on."""
 
     latest: int
@@ -55,7 +55,7 @@ class History:
     set_aside: str | None = None  # where a damaged table was put
 
     @classmethod
-    def new(cls, generation: int) -> "History":
+    def new(cls, generation: int) -> "TableHistory":
         return cls(generation, generation, generation, generation, generation)
 
     def holds_since(self, mark: int, generation: int) -> bool:
@@ -104,8 +104,8 @@ def history_path(table_path: str) -> str:
     return f"{table_path}.history"
 
 
-def load_history(table_path: str, generation: int) -> History:
+def load_history(table_path: str, generation: int) -> TableHistory:
     """`generation` is the table's."""
-    history = load_note(History, history_path(table_path)) or History.new(generation)
+    history = load_note(TableHistory, history_path(table_path)) or TableHistory.new(generation)
     history.note_table(generation)
     return history

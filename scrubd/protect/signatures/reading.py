@@ -9,7 +9,7 @@ from scrubd.core.text import quoted
 from scrubd.linux.io.device import Device
 from scrubd.policy.differences import Difference, Differences
 from scrubd.protect.signatures.fileformat import Header, SignatureFile, check_aligned, choose_span
-from scrubd.protect.signatures.report import Report
+from scrubd.protect.signatures.report import SignatureReport
 from scrubd.protect.signatures.signature import UNREADABLE, Entry, Mark, sign
 from scrubd.reader.scan import Scan
 
@@ -87,10 +87,12 @@ def _check_fits(file: SignatureFile, device: Device) -> None:
     raise ScrubdError(f"{file.path} has another geometry: {cause}", "make a new file")
 
 
-def verify(file: SignatureFile, reader: SegmentReader, advance: Callable[[int], None]) -> Report:
+def verify(
+    file: SignatureFile, reader: SegmentReader, advance: Callable[[int], None]
+) -> SignatureReport:
     """Compare a device with its file. Segments that were not yet signed are not read."""
     _check_fits(file, reader.device)
-    report = Report(file.header.span.length)
+    report = SignatureReport(file.header.span.length)
     for index, stored in enumerate(file.entries()):
         segment = file.header.extent_of(index)
         if stored.mark is Mark.UNSIGNED:
@@ -103,7 +105,7 @@ def verify(file: SignatureFile, reader: SegmentReader, advance: Callable[[int], 
     return report
 
 
-def differences_in(report: Report, header: Header) -> Differences:
+def differences_in(report: SignatureReport, header: Header) -> Differences:
     """Return what `verify` has found, for sorting."""
     unread = RangeSet.of(place.extent for place in report.unreadable.listed)
     # Where the file has gaps, a neighbour may not have been compared.
@@ -124,14 +126,16 @@ def differences_in(report: Report, header: Header) -> Differences:
     return Differences(header.segment_bytes, ranges, True, whole, *zeros)
 
 
-def _verify_segment(reader: SegmentReader, segment: Extent, stored: Entry, report: Report) -> None:
+def _verify_segment(
+    reader: SegmentReader, segment: Extent, stored: Entry, report: SignatureReport
+) -> None:
     found = reader.entry_of(segment)
     if found.mark is stored.mark is Mark.SIGNED and found != stored:
         found = reader.entry_of(segment)  # a cable or memory can spoil a single read
     compare_segment(segment, stored, found, report)
 
 
-def compare_segment(segment: Extent, stored: Entry, found: Entry, report: Report) -> None:
+def compare_segment(segment: Extent, stored: Entry, found: Entry, report: SignatureReport) -> None:
     if found.mark is Mark.UNREADABLE:
         report.unreadable.add(segment)
     elif stored.mark is Mark.SIGNED:

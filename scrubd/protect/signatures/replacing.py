@@ -10,7 +10,7 @@ from scrubd.policy.comparison import listed
 from scrubd.policy.differences import EXPLAINED, Differences, Sorted
 from scrubd.protect.signatures.fileformat import Header, open_signatures
 from scrubd.protect.signatures.reading import compare_segment, differences_in
-from scrubd.protect.signatures.report import Report
+from scrubd.protect.signatures.report import SignatureReport
 from scrubd.protect.signatures.signature import Entry, Mark
 
 Sort = Callable[[Differences], list[Sorted]]
@@ -33,7 +33,7 @@ class EarlierFile:
                 self._why_needed = "it is of another disk, range or segment size" if old else None
                 yield from entries
                 return
-            report = Report(header.span.length)
+            report = SignatureReport(header.span.length)
             for index, (stored, found) in enumerate(zip(old.entries(), entries, strict=True)):
                 if stored.mark is Mark.SIGNED:
                     compare_segment(header.extent_of(index), stored, found, report)
@@ -55,7 +55,7 @@ def _what_is_signed(header: Header) -> object:
     return header.disk_id, header.span, header.segment_bytes
 
 
-def _why_needed(report: Report, old: Header, sort: Sort) -> str | None:
+def _why_needed(report: SignatureReport, old: Header, sort: Sort) -> str | None:
     if report.unreadable:
         return "it has the signatures of data that cannot be read now"
     if report.differences.truncated:

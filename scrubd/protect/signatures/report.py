@@ -10,16 +10,16 @@ from scrubd.policy.differences import Sorted
 PLACES_MAX = 10_000
 
 
-class Place(NamedTuple):
+class SuspectRange(NamedTuple):
     extent: Extent
     path: str | None
 
 
 @dataclass
-class Places:
+class SuspectRanges:
     """Ranges, each with the file that it is laid to. They are added in rising order."""
 
-    listed: list[Place] = field(default_factory=list)
+    listed: list[SuspectRange] = field(default_factory=list)
     truncated: bool = False
     _last_of: dict[str | None, int] = field(default_factory=dict)
 
@@ -29,21 +29,23 @@ class Places:
     def add(self, extent: Extent, path: str | None = None) -> None:
         last = self._last_of.get(path)
         if last is not None and self.listed[last].extent.end == extent.start:
-            self.listed[last] = Place(Extent(self.listed[last].extent.start, extent.end), path)
+            self.listed[last] = SuspectRange(
+                Extent(self.listed[last].extent.start, extent.end), path
+            )
         elif len(self.listed) < PLACES_MAX:
             self._last_of[path] = len(self.listed)
-            self.listed.append(Place(extent, path))
+            self.listed.append(SuspectRange(extent, path))
         else:
             self.truncated = True
 
 
 @dataclass
-class Report:
+class SignatureReport:
     size_bytes: int
     compared_bytes: int = 0
     differing_bytes: int = 0
-    differences: Places = field(default_factory=Places)  # the path is the suspect
-    unreadable: Places = field(default_factory=Places)
+    differences: SuspectRanges = field(default_factory=SuspectRanges)  # the path is the suspect
+    unreadable: SuspectRanges = field(default_factory=SuspectRanges)
     sorted: list[Sorted] | None = None  # the differences, where a disk was searched for their files
     unsigned_bytes: Counter[str] = field(default_factory=Counter)  # by file
     were_zeros: RangeSet = field(default_factory=RangeSet)  # of the differences

@@ -21,7 +21,7 @@ from scrubd.policy.schedule.order import Layout
 from scrubd.protect.signatures.buffered_table import BufferedTable
 from scrubd.protect.signatures.cut import Cut, Sample
 from scrubd.protect.signatures.differing import Differing
-from scrubd.protect.signatures.history import History, Sitting
+from scrubd.protect.signatures.history import Sitting, TableHistory
 from scrubd.protect.signatures.table import PINNED, Record, Watch, next_generation, table_path
 from scrubd.protect.signatures.writes import Look, counted_a_read, look_at
 
@@ -310,7 +310,7 @@ class Signer:
     def _begin_generation(self, look: Look | None) -> None:
         table, generation = self._table, next_generation(self._table.header.generation)
         if generation < table.header.generation:
-            table.history = History.new(generation)
+            table.history = TableHistory.new(generation)
         table.header = table.header._replace(generation=generation)
         table.history.latest = generation
         self._began_s = look.unix_s if look else time.time()

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from scrubd.cli.findings import damaged_guests
+from scrubd.cli.findings import damaged_unlisted
 from scrubd.config.load import load_config
 from scrubd.core.errors import ScrubdError
 from scrubd.host import offline
@@ -27,9 +27,9 @@ def test_it_is_found_by_its_id_until_another_has_its_path(tmp_path, config):
     status = read_status(config)
     [disk] = status.former_disks
     assert offline.attached_disk(disk.id, config).path == str(image)
-    assert offline.as_guest(disk, config).state == "resting"
+    assert offline.as_unlisted(disk, config).state == "resting"
     damaged = replace(status, former_disks=[replace(disk, unreadable_bytes=512)])
-    [line] = damaged_guests(damaged, config, "errors")
+    [line] = damaged_unlisted(damaged, config, "errors")
     assert line.endswith(f"scrubd errors {image}")
     refused = scrubd("errors", image, "--recheck", "-c", tmp_path / "scrubd.yaml")
     assert f"scrubd verify {image}" in refused.stderr
@@ -41,4 +41,4 @@ def test_it_is_found_by_its_id_until_another_has_its_path(tmp_path, config):
     image.symlink_to(other)
     with pytest.raises(ScrubdError):
         offline.attached_disk(disk.id, config)
-    assert damaged_guests(damaged, config, "errors") == []
+    assert damaged_unlisted(damaged, config, "errors") == []

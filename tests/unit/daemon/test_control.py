@@ -15,7 +15,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.daemon.serve import exporter, listener
 from scrubd.daemon.serve.control import ControlServer
 from scrubd.daemon.serve.metrics import Collector
-from scrubd.daemon.serve.web import Site
+from scrubd.daemon.serve.web import WebSite
 from tests.rigs.wait import wait_until
 
 
@@ -100,7 +100,7 @@ def test_scrapes_that_wait_together_share_a_page_but_none_gets_an_old_one():
         rounds.append(time.sleep(0.2))
         return []
 
-    site = Site(Collector(snapshots, dict), bytes)
+    site = WebSite(Collector(snapshots, dict), bytes)
 
     def scrape(_=None):
         return site.answer(None, b"GET /metrics HTTP/1.1\r\n\r\n")

@@ -7,7 +7,7 @@ import pytest
 
 from scrubd.config.notify import Notify
 from scrubd.daemon.notify.apprise_child import send
-from scrubd.daemon.notify.backlog import Backlog, Entry
+from scrubd.daemon.notify.backlog import Backlog, WaitingEvent
 from scrubd.daemon.notify.message import HEADLINES, compose
 from scrubd.daemon.notify.urls import url_receivers
 from scrubd.disk.events import KINDS, Event
@@ -31,7 +31,7 @@ def place(offset_bytes, lies_in, summary, command=None):
 
 
 def message(*events, status=STATUS, now_s=0):
-    call = Backlog(Entry(each.document) for each in events)
+    call = Backlog(WaitingEvent(each.document) for each in events)
     return compose(call, {"A": status}.get, "nas", now_s)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from scrubd.core.codec import encode
 from scrubd.daemon.notify import delivery
-from scrubd.daemon.notify.backlog import Backlog, Entry, meta_of, stored_backlogs
+from scrubd.daemon.notify.backlog import Backlog, WaitingEvent, meta_of, stored_backlogs
 from scrubd.daemon.notify.hook import Hook, call_json
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.notify.urls import Messenger
@@ -183,7 +183,10 @@ def test_a_failed_call_is_tried_again_with_what_came_since(outbox, hook, monkeyp
 
 
 def test_retries_come_ever_less_often_until_a_success(hook):
-    box, call = delivery.Delivery(Backlog(), lambda: None), Backlog([Entry(event().document)])
+    box, call = (
+        delivery.Delivery(Backlog(), lambda: None),
+        Backlog([WaitingEvent(event().document)]),
+    )
 
     def fail():
         box._note_result(hook.receiver, call, "it broke")
@@ -294,5 +297,5 @@ def test_nothing_is_kept_without_a_receiver():
 
 def test_what_a_hook_says_as_it_dies_stays_text():
     command = ("/bin/sh", "-c", r"printf 'first\n\033[2Jlast\n' >&2; kill -9 $$")
-    problem = Hook(command).send(Backlog([Entry(event().document)]))
+    problem = Hook(command).send(Backlog([WaitingEvent(event().document)]))
     assert problem == r"/bin/sh was killed by signal 9, saying '\x1b[2Jlast'"

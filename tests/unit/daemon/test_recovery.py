@@ -6,7 +6,7 @@ import pytest
 
 from scrubd.core.findings import Findings
 from scrubd.core.units import MIB
-from scrubd.daemon.notify.backlog import Backlog, Entry
+from scrubd.daemon.notify.backlog import Backlog, WaitingEvent
 from scrubd.daemon.notify.message import compose
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.recovery import load_state
@@ -59,7 +59,7 @@ def test_a_damaged_file_stays_in_place_until_its_successor_is_written(store):
 
 def test_the_message_about_a_damaged_state_names_the_way_out():
     event = Event("state", None, None, 0, "state.db is damaged")
-    message = compose(Backlog([Entry(event.document)]), lambda disk_id: None, "nas", 0)
+    message = compose(Backlog([WaitingEvent(event.document)]), lambda disk_id: None, "nas", 0)
     assert message.title == "Warning on nas: scrubd found its state file damaged"
     assert "scrubd errors --ack" in message.body
 

@@ -11,7 +11,7 @@ import pytest
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent
 from scrubd.mend import verdict
-from scrubd.mend.backup_rule import Evidence, judge_backup, judge_signature
+from scrubd.mend.backup_rule import BackupEvidence, judge_backup, judge_signature
 from scrubd.mend.lost import choose_bytes
 from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.verdict import Checks, judge
@@ -94,12 +94,14 @@ def at(seconds, nanoseconds=0):
     ],
 )
 def test_a_backup_by_its_time(file, backup_ns, result):
-    assert judge_backup(Evidence(file, backup_ns, has_match=True)).result == result
+    assert judge_backup(BackupEvidence(file, backup_ns, has_match=True)).result == result
 
 
 @pytest.mark.parametrize(("born_s", "result"), [(BORN_S, "proven"), (BORN_S + 0.05, "failed")])
 def test_a_twin_counts_but_not_a_copy_from_just_before_the_last_write(born_s, result):
-    evidence = Evidence(QUICK, at(BORN_S, 100_000_001), has_match=True, backup_created_s=born_s)
+    evidence = BackupEvidence(
+        QUICK, at(BORN_S, 100_000_001), has_match=True, backup_created_s=born_s
+    )
     assert judge_backup(evidence).result == result
 
 
@@ -118,7 +120,7 @@ def test_a_twin_counts_but_not_a_copy_from_just_before_the_last_write(born_s, re
     ],
 )
 def test_a_backup_with_a_good_time_by_what_else_is_known(changes, result):
-    good = Evidence(PHOTO, at(BORN_S + DAY_S), has_match=True)
+    good = BackupEvidence(PHOTO, at(BORN_S + DAY_S), has_match=True)
     assert judge_backup(replace(good, **changes)).result == result
 
 

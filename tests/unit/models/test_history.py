@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from scrubd.core.errors import ScrubdError
 from scrubd.models.commands.risk.command import command
-from scrubd.models.risk.history import Record, replay
+from scrubd.models.risk.history import TrackRecord, replay
 from scrubd.models.risk.readings import read_histories
 from tests.rigs.needs import shared_data
 
@@ -101,7 +101,7 @@ def test_what_cannot_be_read_is_named(history, saved, cause):
 
 def test_the_shipped_numbers_meet_their_target_on_backblazes_drives():
     drives = read_histories([str(shared_data("field-data") / "backblaze-2013-2016.csv.xz")])
-    record = Record.of(map(replay, drives.values()))
+    record = TrackRecord.of(map(replay, drives.values()))
     assert (len(drives), record.failures) == (60_773, 3_706)
     assert record.foretold / record.failures >= 0.47
     assert record.false_alarms_per_100_years <= 1.15

@@ -14,7 +14,7 @@ from scrubd.config.load import parse_config
 from scrubd.core.errors import ScrubdError
 from scrubd.models.archive import schedule as archive_schedule
 from scrubd.models.fleet import tuning as advice
-from scrubd.models.fleet.measures import Tally
+from scrubd.models.fleet.measures import FleetTally
 from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.models.fleet.strategies import Rates
 from scrubd.models.fleet.tuner import grid
@@ -113,7 +113,7 @@ def test_tune_offers_no_block_that_would_likely_do_harm(
 ):
     def outcome(mlet):
         present, advised = (
-            Tally(1e6, 1e6, 1e6, 1, 1, 1e6 * share, 1e6 * share**2, 1, hours, 1, hours)
+            FleetTally(1e6, 1e6, 1e6, 1, 1, 1e6 * share, 1e6 * share**2, 1, hours, 1, hours)
             for share, hours in ((0.2, 10), (mlet, latent_h))
         )
         return advice.Tuning(ErrorModel(), 1e9, present, advised, {1e9: mlet})

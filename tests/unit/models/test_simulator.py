@@ -10,7 +10,7 @@ from scrubd.config.load import parse_config
 from scrubd.config.settings import Policy
 from scrubd.core.units import GIB, MIB
 from scrubd.models.fleet import runner as fleet
-from scrubd.models.fleet.measures import History, Tally, tally_errors
+from scrubd.models.fleet.measures import ErrorHistory, FleetTally, tally_errors
 from scrubd.models.fleet.revisits import Watches
 from scrubd.models.fleet.runner import BeyondModelError, run_fleet, run_named
 from scrubd.models.fleet.sector_errors import ErrorModel
@@ -124,9 +124,9 @@ def test_a_sweep_reads_both_sides_alike_until_one_ends():
 
 def test_overlapping_errors_count_once_in_mlet_and_each_in_the_time_latent():
     rows = [(0, 0, 0, 10, 30), (0, 0, 0, 20, 25), (0, 1, 0, 28, 40), (2, 0, 0, 90, 100)]
-    history = History(*np.array(rows).T)
+    history = ErrorHistory(*np.array(rows).T)
     (sums,) = tally_errors(history, np.array([4e12, 1e12, 2e12]), np.zeros(3, int), 1, 100)
-    tally = Tally(4, 4 * 8760, 8e12, *sums)
+    tally = FleetTally(4, 4 * 8760, 8e12, *sums)
     assert tally.mlet == approx((0.3 + 0.1) / 4)
     assert tally.error_latent_h == approx((20 + 5 + 12 + 10) / 4)
     assert tally.first_detection_h == approx((15 + 12 + 10) / 3)
@@ -166,7 +166,7 @@ def test_the_figures_depend_neither_on_batches_nor_on_other_candidates(monkeypat
 def test_the_interval_of_mlet_holds_the_true_value_about_19_times_in_20():
     steady = ErrorModel(), Rules(adapts=False), [Rates.fixed(1e9)]
     tallies = [run_fleet(*steady, disks=10_000, seed=seed)[0] for seed in range(200)]
-    truth = sum(tallies, Tally()).mlet
+    truth = sum(tallies, FleetTally()).mlet
     assert 0.9 <= np.mean([t.mlet_ci95[0] < truth < t.mlet_ci95[1] for t in tallies]) <= 0.99
 
 

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scrubd.policy.differences import FileTimes
-from scrubd.policy.old_data import Facts, Made, are_present
+from scrubd.policy.old_data import Made, PlaceFacts, are_present
 
 IDLE, MOUNTED = Made(1000.5, 1000.5, True), Made(1000.5, 1000.5, False)
 FORMAT_1 = Made(1000, 1001, False)
 NOW_S = 5000.0
-OLD = Facts(is_file_data=True, times=(FileTimes(100.1, 100.1, 100.1),), has_witness=True)
+OLD = PlaceFacts(is_file_data=True, times=(FileTimes(100.1, 100.1, 100.1),), has_witness=True)
 
 
 def result(made=IDLE, now_s=NOW_S, **facts):

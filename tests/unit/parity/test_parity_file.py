@@ -12,14 +12,14 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB
 from scrubd.protect.parity.fileformat import Start
-from scrubd.protect.parity.layout import Layout
+from scrubd.protect.parity.layout import ParityLayout
 from scrubd.protect.parity.mapfile import read_mapfile
 from scrubd.protect.signatures.signature import sign
 from tests.rigs.parity import FIXTURES, MemoryDisk
 from tests.rigs.signatures import xor
 
 SIZE = 70_000
-LAYOUT = Layout(SIZE, 8 * KIB, 5, 12 * KIB)
+LAYOUT = ParityLayout(SIZE, 8 * KIB, 5, 12 * KIB)
 ORIGINAL = hashlib.shake_128(b"scrubd").digest(SIZE)
 PACKED = (FIXTURES / "version-1.parity").read_bytes()
 GAP = Extent(20 * KIB, 24 * KIB)
@@ -97,7 +97,7 @@ def test_any_altered_byte_is_noticed_and_costs_only_its_part(at, mask):
 
 def test_damaged_signatures_cost_only_their_own_segments():
     disk = MemoryDisk(ORIGINAL * 20)
-    packed = bytearray(disk.parity(Layout(20 * SIZE, 4 * KIB, 400, 12 * KIB)))
+    packed = bytearray(disk.parity(ParityLayout(20 * SIZE, 4 * KIB, 400, 12 * KIB)))
     packed[4096] ^= 1
     disk.lose(0)
     disk.lose(256 * 4 * KIB)

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import GIB, KIB, MIB
 from scrubd.protect.parity import check, report, xor
-from scrubd.protect.parity.layout import PARITY_BYTES_MAX, Layout, choose_layout
+from scrubd.protect.parity.layout import PARITY_BYTES_MAX, ParityLayout, choose_layout
 from scrubd.protect.signatures.signature import sign
 from tests.rigs.parity import MemoryDisk, noise
 
 SEGMENT, PARITY, ZONE = 16 * KIB, 28 * KIB, 160 * KIB
 SIZE = 2 * ZONE - 5000  # it ends within a segment, and within a sector
-LAYOUT = Layout(SIZE, SEGMENT, ZONE // SEGMENT, PARITY)
+LAYOUT = ParityLayout(SIZE, SEGMENT, ZONE // SEGMENT, PARITY)
 ORIGINAL = noise(100 * KIB) + bytes(40 * KIB) + noise(SIZE - 140 * KIB, seed=1)
 PACKED = MemoryDisk(ORIGINAL).parity(LAYOUT)
 
@@ -77,7 +77,7 @@ def test_any_run_as_long_as_the_parity_comes_back(offset, count, kind):
 
 
 def test_the_protected_share_comes_back_sector_by_sector_and_segment_by_segment():
-    layout = Layout(96 * KIB, 8 * KIB, 12, 28 * KIB)
+    layout = ParityLayout(96 * KIB, 8 * KIB, 12, 28 * KIB)
     original = noise(96 * KIB)
     packed = MemoryDisk(original).parity(layout)
 

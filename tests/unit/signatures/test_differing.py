@@ -7,7 +7,7 @@ import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.differences import WRITEBACK_S, Filesystem, FileTimes, Piece, Signed, Tally
-from scrubd.protect.signatures.history import History, Period, history_path, load_history
+from scrubd.protect.signatures.history import Period, TableHistory, history_path, load_history
 from scrubd.protect.signatures.signer import Comparison
 from scrubd.protect.signatures.table import table_path
 from tests.rigs.signatures import FIXTURES, SEGMENT, SignedDisk
@@ -206,7 +206,7 @@ def test_without_a_sound_history_all_is_compared_but_has_no_date(disk, text):
 
 def test_the_fixture_of_a_history_is_read():
     periods = [Period(2, Signed(1.8e9, 1.8e9 - 300)), Period(8, Signed(1.9e9, 1.9e9))]
-    history = History(9, 8, 5, 5, 9, periods, Tally(1, 4096, 2, 8192, ("/a",)))
+    history = TableHistory(9, 8, 5, 5, 9, periods, Tally(1, 4096, 2, 8192, ("/a",)))
     path = str(FIXTURES / "version-1.table")
     assert load_history(path, 9) == history
     behind = load_history(path, 12)
@@ -216,7 +216,7 @@ def test_the_fixture_of_a_history_is_read():
 
 
 def test_a_busy_disks_history_stays_small_and_each_date_lies_within_what_it_says():
-    history, times_s = History.new(1), [n + 10_000 * (n // 100) for n in range(1, 600)]
+    history, times_s = TableHistory.new(1), [n + 10_000 * (n // 100) for n in range(1, 600)]
     for generation, at_s in enumerate(times_s, 1):
         history.latest = generation
         history.note_signed(generation, Signed(at_s, at_s))

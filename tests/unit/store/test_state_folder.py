@@ -1,11 +1,11 @@
 """The state folder is private, whichever program is the first to need it."""
 
-from scrubd.mend.journal import Journal
+from scrubd.mend.journal import MendJournal
 from scrubd.store.parity_links import remember_parity
 
 
 def test_scrubd_mend_makes_it_private(tmp_path):
-    with Journal(str(tmp_path / "state"), "disk").locked():
+    with MendJournal(str(tmp_path / "state"), "disk").locked():
         assert (tmp_path / "state").stat().st_mode & 0o777 == 0o700
 
 

@@ -10,7 +10,7 @@ from scrubd.core.errors import UsageError
 from scrubd.core.text import counted
 from scrubd.models.commands.options import Shared, shared_options
 from scrubd.models.commands.text import chance, paragraph, print_table
-from scrubd.models.risk.history import Record, Replay, replay
+from scrubd.models.risk.history import Replay, TrackRecord, replay
 from scrubd.models.risk.readings import read_histories
 from scrubd.policy.health.verdict import LEVELS
 
@@ -41,7 +41,7 @@ def command(shared: Shared, paths: tuple[str, ...], date_format: str | None) -> 
     paragraph(f"{counted(len(replays), 'drive')}, each as of its last reading: {tally}.")
     _print_worst(replays)
     if any(one.drive.failed is not None for one in replays.values()):
-        paragraph(_record_text(Record.of(replays.values())))
+        paragraph(_record_text(TrackRecord.of(replays.values())))
 
 
 def _date(day: int | None) -> str | None:
@@ -88,7 +88,7 @@ def _row(name: str, one: Replay) -> tuple[str, ...]:
     )
 
 
-def _record_text(record: Record) -> str:
+def _record_text(record: TrackRecord) -> str:
     foretold = "No drive failed."
     if record.failures:
         foretold = (

@@ -21,7 +21,7 @@ from scrubd.models.weibull import parse_hours
 from scrubd.policy.schedule.pace import pace_for
 
 if TYPE_CHECKING:
-    from scrubd.models.fleet.comparison import Comparison
+    from scrubd.models.fleet.comparison import StrategyComparison
 
 _DISKS = 100_000
 _DISKS_MAX = 100_000_000
@@ -119,7 +119,7 @@ def _refuse(names: Iterable[str], problem: str, hint: str) -> None:
             raise UsageError(f"--{name.replace('_', '-')} {problem}", hint)
 
 
-def _document(result: "Comparison", seed: int) -> dict[str, object]:
+def _document(result: "StrategyComparison", seed: int) -> dict[str, object]:
     return {
         "policies": [{"name": name, **fleet.tally_json(t)} for name, t in result.policies.items()],
         "base_pass_hours": result.model.size_bytes / result.base_bytes_per_h,
@@ -137,7 +137,7 @@ def _document(result: "Comparison", seed: int) -> dict[str, object]:
     }
 
 
-def _print(result: "Comparison", policy: Policy) -> None:
+def _print(result: "StrategyComparison", policy: Policy) -> None:
     size_bytes = result.model.size_bytes
     base = pace_for(policy, size_bytes, "normal")
     paragraph(
@@ -151,7 +151,7 @@ def _print(result: "Comparison", policy: Policy) -> None:
     paragraph(fleet.assumptions_text(result.model))
 
 
-def _print_by_wear(result: "Comparison") -> None:
+def _print_by_wear(result: "StrategyComparison") -> None:
     from scrubd.models.fleet.measures import ratio
 
     rows = []

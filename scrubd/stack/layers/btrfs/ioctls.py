@@ -105,7 +105,7 @@ def _folder(filesystem: str) -> str:
     return system_path(f"/sys/fs/btrfs/{filesystem}")
 
 
-class Filesystem:
+class Btrfs:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self._last_device, identity, self._node_bytes, self.block_bytes = struct.unpack_from(

@@ -17,7 +17,7 @@ from scrubd.stack import files
 from scrubd.stack.answers import Answer, Claims, Repairer, Vacancy, cut
 from scrubd.stack.free_space import LISTED_AS_FREE, unclean, vacant
 from scrubd.stack.layers.btrfs import ioctls as btrfs
-from scrubd.stack.layers.btrfs.ioctls import ChunkStripe, Filesystem
+from scrubd.stack.layers.btrfs.ioctls import Btrfs, ChunkStripe
 from scrubd.stack.layers.partition.gaps import after_filesystem, blank
 from scrubd.stack.queries import NotStartedError, TimeLimit
 
@@ -28,14 +28,14 @@ _WITHOUT_REDUNDANCY = ("single", "raid0")
 
 
 @contextmanager
-def opened(volume: Volume) -> Iterator[tuple[Filesystem, int, Mounted]]:
+def opened(volume: Volume) -> Iterator[tuple[Btrfs, int, Mounted]]:
     """Yield the btrfs that the volume belongs to, the volume's id in it, and its mounts."""
     wanted, mounts = btrfs.filesystem_of(volume), read_mounts()
     for number in {mount.number for mount in mounts if mount.type == "btrfs"}:
         if not (mounted := Mounted(number, mounts)).folders():
             continue
         with mounted.opened() as descriptor:
-            filesystem = Filesystem(descriptor)
+            filesystem = Btrfs(descriptor)
             if filesystem.uuid == wanted and (device := filesystem.device_id(volume)):
                 yield filesystem, device, mounted
                 return
@@ -117,7 +117,7 @@ def _joined(answers: Iterator[Answer]) -> Iterator[Answer]:
 
 def _explain_block(
     volume: Volume,
-    filesystem: Filesystem,
+    filesystem: Btrfs,
     stripe: ChunkStripe,
     piece: Extent,
     names: Callable[[int, int], files.Names],
@@ -140,7 +140,7 @@ def _explain_block(
     return next(files.free_answers(volume, "btrfs", [piece], clean))
 
 
-def _may_be_metadata(filesystem: Filesystem, logical: int) -> bool:
+def _may_be_metadata(filesystem: Btrfs, logical: int) -> bool:
     try:
         return filesystem.is_tree_block(logical)
     except OSError as error:

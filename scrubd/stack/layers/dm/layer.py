@@ -9,7 +9,7 @@ from scrubd.stack.answers import Answer, Claims, Step, Vacancy, answered, chunks
 from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
 from scrubd.stack.layers.dm.raid import through_raid, volume_name
 from scrubd.stack.queries import (
-    Target,
+    MappingLine,
     TimeLimit,
     mapping_table,
     physical_segments,
@@ -55,7 +55,7 @@ def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> C
 
 
 def _through_stripes(
-    volume: Volume, upper: Volume, layer: str, target: Target, ranges: RangeSet
+    volume: Volume, upper: Volume, layer: str, target: MappingLine, ranges: RangeSet
 ) -> Claims:
     count, chunk_bytes = int(target.words[0]), int(target.words[1]) * SECTOR_BYTES
     for slot in range(count):
@@ -70,7 +70,7 @@ def _through_stripes(
             yield Step(piece, layer, upper, at, "striped")
 
 
-def _in_thin_pool(volume: Volume, pool: Volume, target: Target, ranges: RangeSet) -> Claims:
+def _in_thin_pool(volume: Volume, pool: Volume, target: MappingLine, ranges: RangeSet) -> Claims:
     """The pool's map changes at any moment, and a snapshot of it would be a write."""
     name = volume_name(pool)
     group, _, own_name = name.partition("/")

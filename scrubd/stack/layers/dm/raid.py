@@ -12,7 +12,7 @@ from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer, Claims, NextStep, Repairer, Step, answered, chunks
 from scrubd.stack.layers.md import layer as md
 from scrubd.stack.layers.md import layouts as md_layouts
-from scrubd.stack.queries import Target, TimeLimit, mapping_status
+from scrubd.stack.queries import MappingLine, TimeLimit, mapping_status
 
 # The level and the layout in md's numbers, as in drivers/md/dm-raid.c.
 _WITH_PARITY = {
@@ -30,7 +30,7 @@ def volume_name(volume: Volume) -> str:
 
 
 def through_raid(
-    volume: Volume, array: Volume, target: Target, ranges: RangeSet, deadline: TimeLimit
+    volume: Volume, array: Volume, target: MappingLine, ranges: RangeSet, deadline: TimeLimit
 ) -> Claims:
     level, count, *words = target.words
     options, devices = words[: int(count)], words[int(count) + 1 :]

@@ -36,7 +36,7 @@ _BITMAP_READ_BYTES = 64 * KIB
 Link = tuple[int, str]  # a folder's number, and a name in it
 
 
-class Run(NamedTuple):
+class ClusterRun(NamedTuple):
     offset_bytes: int  # in the attribute
     extent: Extent
     is_content: bool  # False for a folder's index, a named stream and the like
@@ -55,11 +55,11 @@ class Times(NamedTuple):
         return cls(*((count - _TICKS_TO_1970) / _TICKS_PER_S for count in ticks))
 
 
-class Record(NamedTuple):
+class FileRecord(NamedTuple):
     number: int  # of the file, which may go on over several records
     is_folder: bool
     names: list[Link]
-    runs: list[Run]
+    runs: list[ClusterRun]
     times: list[Times]  # the file's own, and then those kept with each name
     resident: dict[int, bytes]  # by type: the values that are small enough to lie in the record
 
@@ -84,12 +84,12 @@ class Ntfs:
         if first is None:
             raise ScrubdError("the start of its file table cannot be read")
         self._table = [run for run in first.runs if run.is_content]
-        self._bitmap: list[Run] = []
+        self._bitmap: list[ClusterRun] = []
         self._more_names: dict[int, list[Link]] = {}  # that do not fit a file's first record
         self.hibernation_file: int | None = None  # `records` finds it
         self._folders: dict[int, list[Link]] = {}
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[FileRecord]:
         """Yield all that are in use and can be read."""
         for run in self._table:  # grows if the table is in very many pieces
             for start in range(0, run.extent.length, MIB):
@@ -105,7 +105,7 @@ class Ntfs:
                         self._note(number, record)
                         yield record
 
-    def _note(self, number: int, record: Record) -> None:
+    def _note(self, number: int, record: FileRecord) -> None:
         if any((folder, name.lower()) == (ROOT, "hiberfil.sys") for folder, name in record.names):
             self.hibernation_file = record.number
         if record.number == _BITMAP:
@@ -139,7 +139,7 @@ class Ntfs:
             link = links[0]
         return None
 
-    def record(self, number: int) -> Record | None:
+    def record(self, number: int) -> FileRecord | None:
         place = Extent(number * self.record_bytes, (number + 1) * self.record_bytes)
         return self._parse(number, self._content(self._table, place))
 
@@ -175,7 +175,7 @@ class Ntfs:
     def _read(self, offset_bytes: int, length_bytes: int) -> bytes:
         return read_part(self._device, self._volume, offset_bytes, length_bytes)
 
-    def _content(self, runs: list[Run], wanted: Extent) -> bytes:
+    def _content(self, runs: list[ClusterRun], wanted: Extent) -> bytes:
         """Return a part of a file, or nothing if any of it cannot be read."""
         self._deadline.check()
         data = b""
@@ -185,7 +185,7 @@ class Ntfs:
                 data += self._read(extent.start + part.start - offset_bytes, part.length)
         return data if len(data) == wanted.length else b""
 
-    def _parse(self, number: int, raw: bytes) -> Record | None:
+    def _parse(self, number: int, raw: bytes) -> FileRecord | None:
         """Return None for a record that is unused, torn or garbled."""
         try:
             magic, fixups_at, count, at, flags, base = _RECORD.unpack_from(raw)
@@ -198,7 +198,7 @@ class Ntfs:
                 if data[end - 2 : end] != fixups[:2]:
                     return None
                 data[end - 2 : end] = fixups[2 * n : 2 * n + 2]
-            record = Record(
+            record = FileRecord(
                 base & _NUMBER_MASK if base else number, bool(flags & _IS_FOLDER), [], [], [], {}
             )
             while data[at : at + 4] != _END:
@@ -211,7 +211,7 @@ class Ntfs:
         except (struct.error, IndexError):
             return None
 
-    def _add_attribute(self, record: Record, data: bytes) -> None:
+    def _add_attribute(self, record: FileRecord, data: bytes) -> None:
         kind, _, has_clusters, name_size, first, runs_at = _ATTRIBUTE.unpack_from(
             data.ljust(_ATTRIBUTE.size)
         )
@@ -221,7 +221,7 @@ class Ntfs:
                 extent = Extent(start * size, (start + count) * size)
                 if not 0 <= extent.start < extent.end <= self.size_bytes:
                     raise IndexError
-                record.runs.append(Run((first + within) * size, extent, is_content))
+                record.runs.append(ClusterRun((first + within) * size, extent, is_content))
         elif kind == _STANDARD_INFORMATION:
             record.times.append(Times.at(data, int.from_bytes(data[20:22], "little")))
         elif kind in (_DATA, _VOLUME_INFORMATION) and not name_size:

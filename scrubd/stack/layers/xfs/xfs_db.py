@@ -21,7 +21,7 @@ _RUN = re.compile(rb"(?m)^data offset (\d+) startblock \d+ \((\d+)/(\d+)\) count
 _FREE = re.compile(rb"(?m)^ +(\d+) +(\d+) +(\d+)$")
 
 
-class Entry(NamedTuple):
+class FolderEntry(NamedTuple):
     path: str
     inode: int
     is_folder: bool
@@ -125,9 +125,9 @@ class XfsDb:
                 ],
             )
 
-    def walk(self) -> Iterator[tuple[Entry, list[Ownership]]]:
+    def walk(self) -> Iterator[tuple[FolderEntry, list[Ownership]]]:
         """Yield every name of a file or folder, with the blocks that hold its contents."""
-        waiting = [Entry("/", self._superblock["rootino"], True)]
+        waiting = [FolderEntry("/", self._superblock["rootino"], True)]
         seen = {waiting[0].inode}
         while waiting:
             batch, waiting[-_INODES_PER_RUN:] = waiting[-_INODES_PER_RUN:], []
@@ -145,7 +145,7 @@ def _fields(answer: bytes) -> dict[str, str]:
     return dict(re.findall(r"(?m)^([\w.]+) = (.*)$", os.fsdecode(answer)))
 
 
-def _entries(folder: str, listing: bytes) -> Iterator[Entry]:
+def _entries(folder: str, listing: bytes) -> Iterator[FolderEntry]:
     """Names are printed raw, after their length."""
     position = 0
     while position < len(listing):
@@ -154,4 +154,4 @@ def _entries(folder: str, listing: bytes) -> Iterator[Entry]:
         end = row.end() + int(row[3])
         name, position = os.fsdecode(listing[row.end() : end]), listing.index(b"\n", end) + 1
         if name not in (".", "..") and row[2] in (b"regular", b"directory", b"unknown"):
-            yield Entry(os.path.join(folder, name), int(row[1]), row[2] == b"directory")
+            yield FolderEntry(os.path.join(folder, name), int(row[1]), row[2] == b"directory")

@@ -12,7 +12,7 @@ from scrubd.linux.tools import run_tool
 from scrubd.stack.answers import NextStep, Repairer
 from scrubd.stack.layers.zfs.label import read_label
 from scrubd.stack.queries import complaint
-from scrubd.stack.repair_verdict import Report
+from scrubd.stack.repair_verdict import LayerReport
 
 _WAIT_S_MAX = 30 * DAY_S
 
@@ -48,12 +48,12 @@ def scrub(repairer: Repairer) -> None:
     _zpool(["scrub", "-w", repairer.pool], _WAIT_S_MAX)
 
 
-def report(repairer: Repairer, *, wrote: bool) -> Report:
+def report(repairer: Repairer, *, wrote: bool) -> LayerReport:
     """Say what the scrub that has just ended has found."""
     status = _zpool(["status", "-g", repairer.pool], MINUTE_S)
     errors = re.search(rf"(?m)^\s+{_guid(repairer)}\s+ONLINE\s+(\S+)\s+\S+\s+(\S+)", status)
     vouches = bool(re.search(r"(?m)^ *scan: scrub repaired .* with 0 errors", status))
-    return Report(wrote, vouches, bool(errors and errors.groups() != ("0", "0")))
+    return LayerReport(wrote, vouches, bool(errors and errors.groups() != ("0", "0")))
 
 
 def initialize(repairer: Repairer) -> None:
