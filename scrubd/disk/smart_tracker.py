@@ -20,7 +20,7 @@ from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.self_tests import due_self_test
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartChanges
-from scrubd.reader.smart_poller import SmartAnswer
+from scrubd.reader.smart_poller import PollResult
 from scrubd.store.records import SmartLog
 
 _WARNINGS_MAX = 20
@@ -82,7 +82,7 @@ class SmartTracker:
         self._asking = question if isinstance(question, Question) else None
         return question
 
-    def take(self, answer: SmartAnswer, now_s: float) -> None:
+    def take(self, answer: PollResult, now_s: float) -> None:
         asked, self._asking = self._asking, None
         if asked in _SELF_TESTS.values() and (answer.problem or not answer.question):
             self._host.note_self_test(self._disk.id, now_s, running=False)
@@ -100,7 +100,7 @@ class SmartTracker:
             case Question.REPORT:
                 self._take_report(answer, now_s)
 
-    def _take_report(self, answer: SmartAnswer, now_s: float) -> None:
+    def _take_report(self, answer: PollResult, now_s: float) -> None:
         if answer.problem == NO_POWER_STATE and self.schedule.can_ask_power:
             self.schedule.note_no_power_state(now_s)
             return

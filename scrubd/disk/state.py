@@ -37,7 +37,7 @@ from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import Question
-from scrubd.reader.smart_poller import SmartAnswer
+from scrubd.reader.smart_poller import PollResult
 from scrubd.status import DiskDetail, DiskStatus, Mended, Places
 from scrubd.store.records import DiskChange, DiskRecord, Verification, VerifyRequest
 
@@ -58,7 +58,7 @@ class Lease:
 
     wake: threading.Event  # set after any change, so that the worker decides anew
     smart: SmartTracker
-    answer: SmartAnswer | None = None  # that waits to be taken in
+    answer: PollResult | None = None  # that waits to be taken in
     reading: Extent | None = None
 
 
@@ -69,7 +69,7 @@ class Observed(NamedTuple):
     hold: str | None = None
     suspended: bool = False
     blind: bool = False
-    answer: SmartAnswer | None = None
+    answer: PollResult | None = None
 
 
 class NextMove(NamedTuple):

@@ -22,7 +22,7 @@ _AT_ONCE_MAX = threading.BoundedSemaphore(16)
 
 
 @dataclass(frozen=True)
-class SmartAnswer:
+class PollResult:
     question: Question | None  # None if it was not asked after all
     power: Power = Power.UNKNOWN
     report: SmartReport | None = None
@@ -41,14 +41,14 @@ class SmartPoller:
     ) -> None:
         self._disk, self._may_ask, self._wake = disk, may_ask, wake
         self._smartctl = Smartctl.of(disk)
-        self._answers: list[SmartAnswer] = []
+        self._answers: list[PollResult] = []
         self._bug: str | None = None
 
     def ask(self, question: Question, *, check_power: bool, self_tests: bool) -> None:
         arguments = (question, check_power, self_tests)
         threading.Thread(target=self._run, args=arguments, name="smart", daemon=True).start()
 
-    def take_answer(self) -> SmartAnswer | None:
+    def take_answer(self) -> PollResult | None:
         return self._answers.pop() if self._answers else None
 
     def _run(self, question: Question, check_power: bool, self_tests: bool) -> None:
@@ -58,7 +58,7 @@ class SmartPoller:
         except Exception as error:  # scrubbing goes on without SMART
             if (bug := f"bug in scrubd: {error!r}") != self._bug:
                 log_bug(disk=self._disk.id)
-            answer, self._bug = SmartAnswer(Question.REPORT, problem=bug), bug
+            answer, self._bug = PollResult(Question.REPORT, problem=bug), bug
         self._answers.append(answer)
         self._wake()
 
@@ -67,22 +67,22 @@ class SmartPoller:
         sensor would not be asked, a read is more likely someone's use, and must start a ride."""
         return _ANSWER_BYTES_MAX if self._may_ask(Question.SENSOR) else 0
 
-    def _ask(self, question: Question, check_power: bool, self_tests: bool) -> SmartAnswer:
+    def _ask(self, question: Question, check_power: bool, self_tests: bool) -> PollResult:
         if not self._may_ask(question):
-            return SmartAnswer(None)
+            return PollResult(None)
         if runtime_suspended(self._disk):
-            return SmartAnswer(question if question is Question.REPORT else None, Power.ASLEEP)
+            return PollResult(question if question is Question.REPORT else None, Power.ASLEEP)
         match question:
             case Question.SENSOR:
-                return SmartAnswer(question, celsius=hwmon_celsius(self._disk))
+                return PollResult(question, celsius=hwmon_celsius(self._disk))
             case Question.POWER:
-                return SmartAnswer(question, self._smartctl.power())
+                return PollResult(question, self._smartctl.power())
             case Question.SELF_TEST:
-                return SmartAnswer(question, problem=self._smartctl.start_self_test("short"))
+                return PollResult(question, problem=self._smartctl.start_self_test("short"))
             case Question.LONG_SELF_TEST:
-                return SmartAnswer(question, problem=self._smartctl.start_self_test("long"))
+                return PollResult(question, problem=self._smartctl.start_self_test("long"))
         said = self._smartctl.poll(ask_power=check_power, self_tests=self_tests)
         of_member = self._smartctl.asks_raid_member
-        return SmartAnswer(
+        return PollResult(
             question, said.power, said.report, None, said.problem, of_member, said.fault, said.text
         )

@@ -17,7 +17,7 @@ from scrubd.policy.decisions import Read
 from scrubd.policy.idle import Use
 from scrubd.policy.smart.polling import Question
 from scrubd.policy.smart.report import FailedSelfTest, SmartReport
-from scrubd.reader.smart_poller import SmartAnswer
+from scrubd.reader.smart_poller import PollResult
 from scrubd.store.records import DiskRecord
 from tests.rigs.disk_state import HeldDisk
 
@@ -100,7 +100,7 @@ def test_a_read_that_drops_the_disk_counts_even_if_the_disk_is_detached_before_i
 def report(disk, *lbas):
     tests = tuple(FailedSelfTest(number, lba) for number, lba in enumerate(lbas))
     said = SmartReport("ATA", healthy=True, failed_self_tests=tests)
-    disk.step(answer=SmartAnswer(Question.REPORT, Power.AWAKE, said))
+    disk.step(answer=PollResult(Question.REPORT, Power.AWAKE, said))
 
 
 @pytest.mark.parametrize(("named", "count"), [(BAD[0] // 512, 1), (9, 2), (10**12, 2)])
