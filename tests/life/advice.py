@@ -64,8 +64,9 @@ def come_back_to_green(life):
         life.list_findings()
         if _is_green(verdict):
             return
-        if not verdict.disk.get("errors"):
-            verdict = life.verify(as_json=False)  # whose text has more advice
+        advised = verdict.advice()
+        if not (advised or verdict.disk.get("errors")):
+            advised = life.verify(as_json=False).advice()  # its text has more than its JSON
         if any(one["trap"] for one in verdict.disk.get("errors", ())):
             life.host.start_service()
             life.run("scrubd", "errors", "--recheck", "--json")
@@ -77,7 +78,7 @@ def come_back_to_green(life):
                 commands += [one for one in said.advice() if _whatever_the_name(one) not in seen]
                 seen.update(map(_whatever_the_name, commands))
         _restore_by_hand(life, verdict)
-        for command in verdict.advice():
+        for command in advised:
             if command not in commands:
                 follow(life, command)
         life.host.unmount()  # some places can be mended only then
