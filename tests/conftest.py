@@ -8,6 +8,7 @@ import tempfile
 import hypothesis
 import pytest
 
+from tests.rigs import forks
 from tests.rigs.daemon import Daemon
 from tests.rigs.disk import RigServer
 from tests.rigs.loop import PlainLoop
@@ -28,6 +29,15 @@ hypothesis.settings.register_profile(
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("scrubd")
+
+
+forks.enabled = os.environ.get("SCRUBD_FORKS") != "0"
+
+
+@pytest.fixture
+def real_processes(monkeypatch):
+    """Each scrubd that the test starts is a new Python, which does its own imports."""
+    monkeypatch.setattr(forks, "enabled", False)
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,8 @@ most of its parts, so the test looks for faults in the log and the status.
 import json
 import re
 
+import pytest
+
 from scrubd.core.units import MIB
 from tests.rigs.coverage import wait_until_located
 from tests.rigs.daemon import ONE_PASS
@@ -15,6 +17,7 @@ from tests.rigs.drives import POLLED
 BAD, CORRUPT = (MIB + 512, 512), (5 * MIB, MIB)
 
 
+@pytest.mark.usefixtures("real_processes")
 def test_a_daemon_reads_signs_polls_tells_and_saves_without_a_fault(rig, fake_smartctl, daemon):
     disk = rig(8 * MIB)
     disk.fail(*BAD)

@@ -107,6 +107,7 @@ def test_only_the_report_names_files_and_it_does_so_with_the_daemon_down_too(sic
     assert disk.disk.reads() == []
 
 
+@pytest.mark.usefixtures("real_processes")
 def test_the_page_has_the_history_from_memory_and_loads_jinja_when_first_asked(daemon, tmp_path):
     scrubd = daemon(*images(tmp_path, 1), policy=ONE_PASS)
     scrubd.wait_for(passes=1, state="resting")

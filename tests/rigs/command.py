@@ -10,6 +10,7 @@ import sys
 import tempfile
 from functools import cache
 
+from tests.rigs import forks
 from tests.rigs.needs import REPOSITORY, SYSTEM_PYTHON, lacking, need_root
 
 SCRUBD = (sys.executable, "-m", "scrubd")
@@ -24,12 +25,10 @@ def scrubd(*args, env=None, user=None, timeout_s=120, **popen_options):
     if user is not None:
         program, import_path = (_python_of(user), *SCRUBD[1:]), _copy_for_users()
         popen_options = _options_of(user) | popen_options
-    return subprocess.run(
+    return forks.run(
         [*program, *map(str, args)],
         env={**os.environ, "PYTHONPATH": import_path, **(env or {})},
-        capture_output=True,
-        text=True,
-        timeout=timeout_s,
+        timeout_s=timeout_s,
         **popen_options,
     )
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.rigs import forks
 from tests.rigs.command import SCRUBD, scrubd
 from tests.rigs.wait import wait_until
 
@@ -84,7 +85,7 @@ class Daemon:
     def start(self, wait=True, prefix=()):
         with open(self.folder / "log", "ab") as log:
             argv = [*prefix, *SCRUBD, "run", "-c", self.config_path]
-            self.process = subprocess.Popen(argv, stderr=log, env=os.environ | self.env)
+            self.process = forks.start(argv, stderr=log, env=os.environ | self.env)
         if wait:
             self.wait(self._answers, "the daemon to start")
         return self

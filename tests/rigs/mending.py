@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.rigs import forks
 from tests.rigs.command import MEND
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, run
@@ -34,13 +35,13 @@ class Mender:
         return [*MEND, self.disk.path, *map(str, words), "-c", str(self.scrubd.config_path)]
 
     def mend(self, *words, answer=""):
-        return subprocess.run(self.argv(*words), input=answer, capture_output=True, text=True)
+        return forks.run(self.argv(*words), answer)
 
     @contextlib.contextmanager
     def asking(self, *words):
         """Yield the process once it has made its plan, and waits for an answer."""
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        with subprocess.Popen(self.argv(*words), **pipes) as process:
+        with forks.start(self.argv(*words), **pipes) as process:
             asked = b""
             while b"[y/N]" not in asked:
                 more = process.stderr.read1()
@@ -121,7 +122,7 @@ class Sick(Mender):
         program, *words = shlex.split(command.replace("BACKUP_FILE", str(self.backups / str(name))))
         assert program == "scrubd-mend"
         argv = [*MEND, *words, "-c", self.scrubd.config_path]
-        return subprocess.run(argv, input="y\n", capture_output=True, text=True)
+        return forks.run(argv, "y\n")
 
     def printed(self, command="status"):
         return re.findall(r"scrubd-mend .*", self.scrubd.run(command).stdout)
