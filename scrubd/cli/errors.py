@@ -13,15 +13,14 @@ from scrubd.advice.wording import (
     without_old_device,
 )
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_unlisted, pick_part, say_wrapped
+from scrubd.cli.findings import damaged_unlisted, say_wrapped
 from scrubd.config.load import load_config
-from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError, UsageError
 from scrubd.core.ranges import Extent
 from scrubd.core.text import counted, shell_word
 from scrubd.core.units import KIB
-from scrubd.host.client import acknowledge, read_places, read_status
+from scrubd.host.access import NamedDisk, OpenHost, open_host
 from scrubd.policy.comparison import open_differences
 from scrubd.status import (
     DiskStatus,
@@ -70,68 +69,78 @@ def command(
         raise UsageError(f"--json and --format {form} ask for two formats", "give only one")
     if block_bytes is not None and form != "badblocks":
         raise UsageError("--block-size has no meaning here", "use it with --format badblocks")
-    config = load_config(config_path)
-    status = read_status(config)
-    chosen, window = pick_part(disk, status, config)
-    if form in ("badblocks", "ddrescue") and chosen is None:
-        if len(status.disks) != 1:
-            raise UsageError(f"--format {form} is for one disk", "name the disk or its partition")
-        chosen = status.disks[0]
-    if ack and chosen and window:
-        raise UsageError("--ack is for a whole disk", f"look at {chosen.device}, and name that")
-    if chosen and chosen in status.former_disks:
-        chosen = _unlisted(chosen, config, recheck=recheck)
-    disk_id = chosen.id if chosen else None
-    if recheck:
-        control.recheck(config, disk_id)
-    if ack:
-        _acknowledge(config, disk_id)
-    if status.state_damaged and not (ack and disk_id is None):
-        options.warn("the state file was damaged, so findings may be missing; see `scrubd status`")
-    places = read_places(config, disk_id)
-    errors, weak = (
-        [place for place in listed if not window or window.overlaps(place.extent)]
-        for listed in (places.errors, places.weak)
-    )
-    if as_json or form == "json":
-        options.print_json(encode(Places(errors, weak)))
-    elif chosen and form != "table":
-        _export(errors, form, block_bytes, window or Extent(0, chosen.size_bytes), chosen)
-        if form == "badblocks":
-            _warn_of_data(errors, chosen)
-    else:
-        guests = [] if chosen else damaged_unlisted(status, config, "errors")
-        shown = [chosen] if chosen else status.disks
-        doubted = [] if ack else [one for one in shown if one.differences.awaits_owner]
-        if errors or weak or not (guests or doubted):
-            _print_table(errors + weak, shown)
-        for one in doubted:
-            options.say(shown_name(one))
-            for sentence in open_differences(one.differences):
-                say_wrapped("  ", sentence)
-        for line in guests:
-            options.say(line)
-    new = any(error.status != "healed" and not error.acknowledged for error in errors)
+    with open_host(load_config(config_path)) as host:
+        chosen = _chosen(host, disk, form)
+        if ack and chosen and chosen.window:
+            raise UsageError(
+                "--ack is for a whole disk", f"look at {chosen.status.device}, and name that"
+            )
+        if recheck:
+            _recheck(host, chosen)
+        if ack:
+            _acknowledge(host, chosen.id if chosen else None)
+        if host.status.state_damaged and not (ack and chosen is None):
+            options.warn(
+                "the state file was damaged, so findings may be missing; see `scrubd status`"
+            )
+        places = chosen.places() if chosen else host.places()
+        if as_json or form == "json":
+            options.print_json(encode(places))
+        elif chosen and form != "table":
+            window = chosen.window or Extent(0, chosen.status.size_bytes)
+            _export(places.errors, form, block_bytes, window, chosen.status)
+            if form == "badblocks":
+                _warn_of_data(places.errors, chosen.status)
+        elif chosen:
+            _show(places, [chosen.status], [], acknowledged=ack)
+        else:
+            _show(places, host.status.disks, damaged_unlisted(host, "errors"), acknowledged=ack)
+    new = any(error.status != "healed" and not error.acknowledged for error in places.errors)
     return Exit.DAMAGE if new else Exit.OK
 
 
-def _unlisted(disk: DiskStatus, config: Config, *, recheck: bool) -> DiskStatus:
-    from scrubd.host.offline import as_unlisted
+def _chosen(host: OpenHost, name: str | None, form: str) -> NamedDisk | None:
+    if name is not None:
+        return host.recorded(name, or_part=True)
+    if form in ("table", "json"):
+        return None
+    if len(host.status.disks) != 1:
+        raise UsageError(f"--format {form} is for one disk", "name the disk or its partition")
+    return host.recorded(host.status.disks[0].id)
 
-    if (guest := as_unlisted(disk, config)) and recheck:
+
+def _recheck(host: OpenHost, disk: NamedDisk | None) -> None:
+    if disk and not disk.is_listed and disk.attached:
+        device = disk.status.device
         raise ScrubdError(
-            f"{guest.device} is not in the config, so the daemon does not recheck it",
-            f"read it again with scrubd verify {shell_word(guest.device)}",
+            f"{device} is not in the config, so the daemon does not recheck it",
+            f"read it again with scrubd verify {shell_word(device)}",
         )
-    return guest or disk
+    for warning in host.recheck(disk.id if disk else None):
+        options.warn(warning)
 
 
-def _acknowledge(config: Config, disk_id: str | None) -> None:
-    reply = acknowledge(config, disk_id)
+def _acknowledge(host: OpenHost, disk_id: str | None) -> None:
+    reply = host.acknowledge(disk_id)
     for result in reply.results:
         if disk_id or result.disk not in reply.unchanged:
-            options.tell(f"{result.name}: {result.message}")
+            options.tell(f"{result.shown_as}: {result.message}")
     control.warn_if_unsaved(reply)
+
+
+def _show(
+    places: Places, disks: list[DiskStatus], unlisted: list[str], *, acknowledged: bool
+) -> None:
+    """`disks` are as they were before anything was `acknowledged`."""
+    doubted = [disk for disk in disks if disk.differences.awaits_owner]
+    if places.errors or places.weak or not (unlisted or doubted):
+        _print_table(places.errors + places.weak, disks)
+    for disk in () if acknowledged else doubted:
+        options.say(shown_name(disk))
+        for sentence in open_differences(disk.differences):
+            say_wrapped("  ", sentence)
+    for line in unlisted:
+        options.say(line)
 
 
 def _export(

@@ -9,6 +9,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
 from scrubd.core.text import printable, shell_word
+from scrubd.host.access import OpenHost
 from scrubd.host.client import pick_disk, read_places, read_status
 from scrubd.status import (
     DiskStatus,
@@ -43,18 +44,10 @@ def pick_part(
         return pick_disk(place[0], status, config), place[1]
 
 
-def damaged_unlisted(status: HostStatus, config: Config, command: str) -> list[str]:
-    """Return a line for each attached disk that has findings, but is left out unless named."""
-    damaged = [d for d in status.former_disks if d.unreadable_bytes or d.corrupt_bytes]
-    if not damaged:
-        return []
-    from scrubd.host.offline import as_unlisted
-
+def damaged_unlisted(host: OpenHost, command: str) -> list[str]:
     return [
-        f"{guest.device} is not in the config, but has findings: "
-        f"scrubd {command} {shell_word(guest.device)}"
-        for disk in damaged
-        if (guest := as_unlisted(disk, config))
+        f"{path} is not in the config, but has findings: scrubd {command} {shell_word(path)}"
+        for path in host.damaged_unlisted()
     ]
 
 

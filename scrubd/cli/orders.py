@@ -5,7 +5,7 @@ import click
 from scrubd.cli import control, options
 from scrubd.config.load import load_config
 from scrubd.core.errors import Exit, UsageError
-from scrubd.host.client import ask
+from scrubd.host.access import open_host
 
 
 @click.command("pause")
@@ -70,11 +70,11 @@ def test_event(config_path: str | None, as_json: bool) -> int:
     It is sent just as a real event would be, from inside the service's sandbox. Exits with 1 if
     any of them fails.
     """
-    reply = ask(load_config(config_path), "test-event")
+    with open_host(load_config(config_path)) as host:
+        reply = host.test_event()
     if as_json:
         options.print_json(reply)
-    # A daemon from before `notify` may still be running.
-    for each in reply.get("receivers") or [{"name": "on_event", "problem": reply["problem"]}]:
+    for each in reply["receivers"]:
         name, problem = each["name"], each["problem"]
         if problem:
             options.complain(f"{name} failed: {problem}")

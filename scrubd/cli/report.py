@@ -17,9 +17,8 @@ from scrubd.core.output import FileKind, checked_target, replacing
 from scrubd.core.text import counted, shell_word
 from scrubd.disk.history import History
 from scrubd.disk.verdict import judged, verdict_of
-from scrubd.host.client import pick_disk, read_places, read_status
+from scrubd.host.access import open_host
 from scrubd.host.disks import state_may_be_asleep
-from scrubd.host.offline import as_unlisted
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.page.view import DiskView, WarrantyEvidence
 from scrubd.status import DiskStatus, HostStatus, Places
@@ -48,11 +47,11 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
         raise ScrubdError(
             f"{config.state_dir} is on a disk that may be asleep", "add --wake to spin it up"
         )
-    status = read_status(config)
-    chosen = None if disk is None else pick_disk(disk, status, config)
-    if chosen and chosen in status.former_disks:
-        chosen = as_unlisted(chosen, config) or chosen
-    places = read_places(config, chosen.id if chosen else None)
+    with open_host(config) as host:
+        status, named = host.status, None if disk is None else host.recorded(disk)
+        chosen = named.status if named else None
+        places = named.places() if named else host.places()
+        unlisted = [] if named else damaged_unlisted(host, f"report -o {shell_word(output)}")
     views = list(_views(config, [chosen] if chosen else status.disks, places))
     kind = FileKind("a report of scrubd", REPORT_START, "report.html")
     try:
@@ -63,9 +62,7 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
             f"cannot write {output}: {describe(error)}", "give -o another place"
         ) from None
     options.say(f"Wrote a report on {counted(len(views), 'disk')} to {output}.")
-    for line in (
-        [] if chosen else damaged_unlisted(status, config, f"report -o {shell_word(output)}")
-    ):
+    for line in unlisted:
         options.say(line)
 
 

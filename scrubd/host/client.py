@@ -6,6 +6,7 @@
 import json
 import os
 import socket
+from dataclasses import dataclass, replace
 from typing import Any
 
 from scrubd.config.settings import Config
@@ -19,7 +20,28 @@ _REPLY_WAIT_S = 45.0  # longer than the daemon waits for a receiver of events
 
 
 class DaemonDownError(ScrubdError):
-    pass
+    def __init__(self, socket_path: str) -> None:
+        super().__init__(
+            f"the daemon is not running (nothing answers on {socket_path})",
+            "start it with `systemctl start scrubd`",
+        )
+
+
+@dataclass(frozen=True)
+class DiskLabel:
+    """What it takes to know a recorded disk again."""
+
+    id: str
+    device: str  # its last
+    place: str
+    drive_serial: str | None  # by SMART
+    shown: bool
+
+
+def temporary_config(config: Config) -> Config:
+    """A socket of its own keeps the daemon of a `verify` from being taken for the service."""
+    socket = f"{config.socket}.verify"
+    return replace(config, socket=socket, metrics_listen=None, metrics_textfile=None)
 
 
 def exchange(path: str, line: str, wait_s: float) -> dict[str, Any]:
@@ -33,28 +55,48 @@ def exchange(path: str, line: str, wait_s: float) -> dict[str, Any]:
     return reply
 
 
+@dataclass(frozen=True)
+class DaemonClient:
+    socket_path: str
+
+    def ask(self, command: str, **arguments: object) -> dict[str, Any]:
+        """Send one request. A refusal is raised as a ScrubdError."""
+        path = self.socket_path
+        try:
+            reply = exchange(path, json.dumps({"command": command, **arguments}), _REPLY_WAIT_S)
+        except (FileNotFoundError, NotADirectoryError, ConnectionError, ValueError):
+            raise DaemonDownError(path) from None
+        except PermissionError:
+            raise ScrubdError(
+                f"permission denied: {path} is open only to root and the daemon's user", "use sudo"
+            ) from None
+        except OSError as error:
+            raise ScrubdError(
+                f"the daemon does not answer on {path}: {describe(error)}",
+                "see `systemctl status scrubd`",
+            ) from None
+        if "error" in reply:
+            raise ScrubdError(reply["error"], reply.get("hint"))
+        return reply
+
+    def status(self) -> HostStatus:
+        return decode(HostStatus, {"running": True} | self.ask("status"))
+
+    def labels(self, *, wake: bool) -> list[DiskLabel]:
+        return decode(list[DiskLabel], self.ask("labels")["disks"])
+
+    def places(self, disk_id: str | None) -> Places:
+        return decode(Places, self.ask("errors", disk=disk_id))
+
+    def detail(self, disk_id: str) -> DiskDetail:
+        return decode(DiskDetail, self.ask("detail", disk=disk_id))
+
+    def order(self, command: str, disk_id: str | None, **arguments: object) -> ActionReply:
+        return decode(ActionReply, self.ask(command, disk=disk_id, **arguments))
+
+
 def ask(config: Config, command: str, **arguments: object) -> dict[str, Any]:
-    """Send one request. A refusal is raised as a ScrubdError."""
-    path = config.socket
-    try:
-        reply = exchange(path, json.dumps({"command": command, **arguments}), _REPLY_WAIT_S)
-    except (FileNotFoundError, NotADirectoryError, ConnectionError, ValueError):
-        raise DaemonDownError(
-            f"the daemon is not running (nothing answers on {path})",
-            "start it with `systemctl start scrubd`",
-        ) from None
-    except PermissionError:
-        raise ScrubdError(
-            f"permission denied: {path} is open only to root and the daemon's user", "use sudo"
-        ) from None
-    except OSError as error:
-        raise ScrubdError(
-            f"the daemon does not answer on {path}: {describe(error)}",
-            "see `systemctl status scrubd`",
-        ) from None
-    if "error" in reply:
-        raise ScrubdError(reply["error"], reply.get("hint"))
-    return reply
+    return DaemonClient(config.socket).ask(command, **arguments)
 
 
 def order(config: Config, command: str, disk_id: str | None, **arguments: object) -> ActionReply:
@@ -73,7 +115,7 @@ def read_status(config: Config) -> HostStatus:
     except DaemonDownError:
         from scrubd.host import offline
 
-        return offline.status(config)
+        return offline.StateFile(config).status()
 
 
 def read_places(config: Config, disk_id: str | None) -> Places:
@@ -83,22 +125,7 @@ def read_places(config: Config, disk_id: str | None) -> Places:
     except DaemonDownError:
         from scrubd.host import offline
 
-        return offline.places(config, disk_id)
-
-
-def read_detail(config: Config, disk_id: str) -> DiskDetail:
-    from scrubd.host import offline
-
-    return offline.detail(config, disk_id, read_places(config, disk_id))
-
-
-def acknowledge(config: Config, disk_id: str | None) -> ActionReply:
-    try:
-        return order(config, "ack", disk_id)
-    except DaemonDownError:
-        from scrubd.host import offline
-
-        return offline.acknowledge_all(config, disk_id)
+        return offline.StateFile(config).places(disk_id)
 
 
 def note_mended(config: Config, disk_id: str, mended: Mended) -> None:
@@ -108,7 +135,7 @@ def note_mended(config: Config, disk_id: str, mended: Mended) -> None:
     except DaemonDownError:
         from scrubd.host import offline
 
-        offline.note_mended(config, disk_id, mended)
+        offline.StateFile(config).order("mended", disk_id, mended=encode(mended))
     else:
         if problem := reply.unsaved or next((r.message for r in reply.results if not r.done), None):
             raise ScrubdError(f"the daemon cannot store the result: {problem}")

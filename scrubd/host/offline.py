@@ -1,55 +1,118 @@
-"""Answers from the state file, in the shape of the daemon's replies."""
+"""Stands in for the service while that is down, from the state file."""
 
 import time
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from scrubd.advice.wording import shown_name
 from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode, encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
-from scrubd.disk.findings import acknowledge, apply_mended, places_of, with_damage
+from scrubd.disk.findings import places_of, with_damage
 from scrubd.disk.history import History, last_seen
-from scrubd.host.disks import places_by_id
+from scrubd.host.client import DaemonClient, DaemonDownError, DiskLabel, temporary_config
+from scrubd.host.disks import places_by_id, state_may_be_asleep
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk
 from scrubd.policy.forecast import is_due
-from scrubd.status import (
-    ActionReply,
-    ActionResult,
-    DiskDetail,
-    DiskStatus,
-    HostStatus,
-    Mended,
-    Places,
-)
+from scrubd.status import ActionReply, ActionResult, DiskDetail, DiskStatus, HostStatus, Places
 from scrubd.store import set_aside
 from scrubd.store.database import Store
-from scrubd.store.folder import locked_folder
-from scrubd.store.records import DiskChange, DiskRecord, StoredDisk
+from scrubd.store.folder import FolderBusyError, locked_folder
+from scrubd.store.records import DiskRecord, Stored, StoredDisk
+
+_BUSY_S_MAX, _BUSY_POLL_S = 10.0, 0.05
 
 
-def _chosen(config: Config, disk_id: str | None) -> list[StoredDisk]:
-    disks = Store(config.state_dir).load().disks
-    return [d for d in disks if (d.record.id == disk_id if disk_id else d.status["shown"])]
+@dataclass(frozen=True)
+class StateFile:
+    config: Config
+
+    @property
+    def _store(self) -> Store:
+        return Store(self.config.state_dir)
+
+    def status(self) -> HostStatus:
+        return status(self.config)
+
+    def labels(self, *, wake: bool) -> list[DiskLabel]:
+        if not wake and state_may_be_asleep(self.config, take_inventory(self.config).disks):
+            return []
+        records = [(disk.record, disk.status["shown"]) for disk in self._store.load().disks]
+        return [DiskLabel(r.id, r.device, r.place, r.smart.watch.serial, on) for r, on in records]
+
+    def places(self, disk_id: str | None) -> Places:
+        return _places(_chosen(self._store.load(), disk_id))
+
+    def detail(self, disk_id: str) -> DiskDetail:
+        disks = _chosen(self._store.load(), disk_id)
+        history = History(recent=True).load(self._store, disk_id)
+        return history.detail(disks[0].record if disks else None, _places(disks))
+
+    def order(self, command: str, disk_id: str | None, **arguments: object) -> ActionReply:
+        """Only one program writes the state. If a daemon has it, that one gets the order."""
+        from scrubd.host.orders import NEED_THE_SERVICE
+
+        if command in NEED_THE_SERVICE:
+            raise DaemonDownError(self.config.socket)
+        if not self._store.exists():
+            return ActionReply([])
+        deadline_s = time.monotonic() + _BUSY_S_MAX
+        while True:
+            try:
+                with locked_folder(self.config.state_dir):
+                    return self._carry_out({"command": command, **arguments}, disk_id)
+            except FolderBusyError:
+                if time.monotonic() > deadline_s:
+                    raise
+            for config in (temporary_config(self.config), self.config):
+                with suppress(DaemonDownError):
+                    return DaemonClient(config.socket).order(command, disk_id, **arguments)
+            time.sleep(_BUSY_POLL_S)
+
+    def _carry_out(self, request: dict[str, object], disk_id: str | None) -> ActionReply:
+        """The events wait in the state for the daemon's next start."""
+        from scrubd.host.orders import carry_out, states_of
+
+        stored = self._store.load()
+        disks = _chosen(stored, disk_id)
+        states = states_of(disks, stored, self.config)
+        reply = carry_out(request, states)
+        unsaved = [state.unsaved() for state in states]
+        changes = [replace(u.change, status=d.status) for u, d in zip(unsaved, disks, strict=True)]
+        news = [event.document for each in unsaved for event in each.events]
+        self._store.save(changes, {}, {key: [*old, *news] for key, old in stored.events.items()})
+        is_for_all = request["command"] == "ack" and disk_id is None
+        if is_for_all and (done := set_aside.acknowledge(self.config.state_dir)):
+            reply.results.append(ActionResult("", "", True, done, "the state"))
+        return reply
 
 
 def status(config: Config) -> HostStatus:
     stored = Store(config.state_dir).load()
     places = places_by_id(disk.record for disk in stored.disks)
-    attached = {disk.id: disk for disk in take_inventory(config, places).disks} if places else {}
+    attached = {d.id: d for d in take_inventory(config, places).disks} if places else {}
     groups: dict[bool, list[DiskStatus]] = {True: [], False: []}
     for disk in sorted(stored.disks, key=lambda d: (len(d.record.device), d.record.device)):
-        known = with_damage(decode(DiskStatus, disk.status), disk.record, Findings(disk.findings))
-        known = _as_of_now(known, disk.record, config, attached)
-        groups[disk.status["shown"]].append(known)
+        # An order that is carried out with the service down leaves the stored status as it was.
+        record = disk.record
+        known = replace(decode(DiskStatus, disk.status), differences=record.signatures.tally)
+        known = with_damage(known, record, Findings(disk.findings))
+        groups[disk.status["shown"]].append(_as_of_now(known, record, config, attached))
     mark = stored.meta.get("clock")
     saved_at = mark and Timestamp(mark["unix_s"])
     warnings = set_aside.warnings_of(set_aside.unacknowledged(config.state_dir))
     return HostStatus(False, groups[True], groups[False], warnings, saved_at, bool(warnings))
+
+
+def _chosen(stored: Stored, disk_id: str | None) -> list[StoredDisk]:
+    return [d for d in stored.disks if (d.record.id == disk_id if disk_id else d.status["shown"])]
+
+
+def _places(disks: list[StoredDisk]) -> Places:
+    return places_of((decode(DiskStatus, disk.status), disk.findings) for disk in disks)
 
 
 def _as_of_now(
@@ -70,16 +133,6 @@ def _as_of_now(
     return replace(known, due=due, name=name, mount_point=disk.mount_point if disk else None)
 
 
-def places(config: Config, disk_id: str | None) -> Places:
-    return places_of((decode(DiskStatus, d.status), d.findings) for d in _chosen(config, disk_id))
-
-
-def detail(config: Config, disk_id: str, places: Places) -> DiskDetail:
-    """All but the places comes from the state file, whether the daemon is up or down."""
-    record = next((disk.record for disk in _chosen(config, disk_id)), None)
-    return History(recent=False).load(Store(config.state_dir), disk_id).detail(record, places)
-
-
 def attached_disk(name: str, config: Config) -> Disk:
     """Find a disk on the host, under the id that the daemon gave it."""
     records = {disk.record.id: disk.record for disk in Store(config.state_dir).load().disks}
@@ -95,53 +148,5 @@ def attached_disk(name: str, config: Config) -> Disk:
         raise
 
 
-def as_unlisted(former: DiskStatus, config: Config) -> DiskStatus | None:
-    """Return a disk that is not on the list as it is now, or None if it is not attached."""
-    try:
-        disk = attached_disk(former.id, config)
-    except ScrubdError:
-        return None
-    reason = "the config leaves it out, so only `scrubd verify` reads it"
-    return replace(
-        former, device=disk.path, state="resting", reason=reason, due=False, pass_eta=None
-    )
-
-
-def acknowledge_all(config: Config, disk_id: str | None) -> ActionReply:
-    store, results, unchanged, changes = Store(config.state_dir), [], [], []
-    if not store.exists():
-        return ActionReply([])
-    with locked_folder(config.state_dir):
-        host = status(config)
-        shown = {disk.id: disk for disk in host.disks + host.former_disks}
-        for disk in _chosen(config, disk_id):
-            record, findings = disk.record, Findings(disk.findings)
-            changed, message = acknowledge(record, findings)
-            name = shown_name(shown[record.id])
-            results.append(ActionResult(record.id, record.device, True, message, name))
-            unchanged += [] if changed else [record.id]
-            changes.append(_with_findings(disk, findings))
-        store.save(changes, {})
-        if disk_id is None and (done := set_aside.acknowledge(config.state_dir)):
-            results.append(ActionResult("", "", True, done, "the state"))
-    return ActionReply(results, unchanged=tuple(unchanged))
-
-
 def heal(config: Config, disk_id: str, extents: list[Extent]) -> None:
-    """Mark as healed what the caller has just read."""
-    note_mended(config, disk_id, Mended(healed=extents))
-
-
-def note_mended(config: Config, disk_id: str, mended: Mended) -> None:
-    with locked_folder(config.state_dir):
-        for disk in _chosen(config, disk_id):
-            findings = Findings(disk.findings)
-            apply_mended(findings, mended, time.time())
-            Store(config.state_dir).save([_with_findings(disk, findings)], {})
-
-
-def _with_findings(disk: StoredDisk, findings: Findings) -> DiskChange:
-    record = disk.record
-    known = replace(decode(DiskStatus, disk.status), differences=record.signatures.tally)
-    fresh = encode(with_damage(known, record, findings))
-    return DiskChange(record.id, encode(record), disk.status | fresh, tuple(findings))
+    StateFile(config).order("mended", disk_id, mended=encode({"healed": extents}))

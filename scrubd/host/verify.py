@@ -5,7 +5,6 @@ A verification is part of the stored state, so either daemon carries on what the
 
 import os
 import subprocess
-import tempfile
 import time
 from dataclasses import dataclass, field, replace
 
@@ -13,7 +12,8 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
 from scrubd.disk.verdict import judged
-from scrubd.host import client
+from scrubd.host.client import DaemonClient, DaemonDownError
+from scrubd.host.client import temporary_config as temporary_config
 from scrubd.linux.tools import module_argv, module_env
 from scrubd.policy.health.verdict import LEVELS
 from scrubd.status import DiskStatus, Places
@@ -47,17 +47,11 @@ class VerifyReport:
         return judged(result, self.unsaved)
 
 
-def temporary_config(config: Config) -> Config:
-    """It has a socket of its own, so that to all other commands the daemon is still down."""
-    socket = f"{config.socket}.verify"
-    return replace(config, socket=socket, metrics_listen=None, metrics_textfile=None)
-
-
 class Connection:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._child: subprocess.Popen[bytes] | None = None
-        self._messages = tempfile.TemporaryFile()  # noqa: SIM115
+        self._messages = open(os.memfd_create("messages"), "w+b")  # noqa: SIM115  /tmp may be read-only
 
     def ask(self, step: str, request: VerifyRequest) -> VerifyReport:
         """`step` is begin, follow or stop."""
@@ -66,8 +60,10 @@ class Connection:
         while time.monotonic() < deadline_s:
             for config in (self._config, temporary_config(self._config)):
                 try:
-                    reply = client.ask(config, "verify", step=step, request=encode(request))
-                except client.DaemonDownError:
+                    reply = DaemonClient(config.socket).ask(
+                        "verify", step=step, request=encode(request)
+                    )
+                except DaemonDownError:
                     continue
                 return decode(VerifyReport, reply)
             if not self._child or self._child.poll() is not None:

@@ -13,7 +13,7 @@ from scrubd.config.load import load_config
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, UsageError
-from scrubd.host.client import pick_disk, read_detail, read_status
+from scrubd.host.access import open_host
 from scrubd.status import (
     DiskDetail,
     HostStatus,
@@ -62,16 +62,13 @@ def command(
 
 
 def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | None]:
-    status = read_status(config)
-    if name is None:
-        return status, None
-    disk = pick_disk(name, status, config)
-    if disk in status.former_disks:
-        from scrubd.host.offline import as_unlisted
-
-        status.warnings.append("this disk was forgotten, or is not in the config")
-        disk = as_unlisted(disk, config) or disk
-    return replace(status, disks=[disk]), read_detail(config, disk.id)
+    with open_host(config) as host:
+        if name is None:
+            return host.status, None
+        disk = host.recorded(name)
+        if not disk.is_listed:
+            host.status.warnings.append("this disk was forgotten, or is not in the config")
+        return replace(host.status, disks=[disk.status]), disk.detail()
 
 
 def _notes(status: HostStatus) -> list[str]:

@@ -2,18 +2,15 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
-from scrubd.advice.wording import in_words
 from scrubd.config.settings import Config
-from scrubd.core.codec import decode, encode
+from scrubd.core.codec import encode
 from scrubd.core.errors import ScrubdError
-from scrubd.core.findings import Finding
 from scrubd.core.log import fields
-from scrubd.core.ranges import Extent
-from scrubd.core.text import counted, quoted, without_secrets
-from scrubd.core.units import DURATION_S_MAX
+from scrubd.core.text import quoted, without_secrets
 from scrubd.daemon.notify.hook import Hook
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.registry import Registry
@@ -21,17 +18,16 @@ from scrubd.daemon.saver import WRITE_LIMIT_S, Saver
 from scrubd.disk.findings import places_of
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.state import DiskState
+from scrubd.host.client import DiskLabel
+from scrubd.host.orders import ORDERS, carry_out, decoded
 from scrubd.host.verify import VerifyReport
-from scrubd.status import ActionReply, ActionResult, Mended
+from scrubd.status import ActionResult
 from scrubd.store import set_aside
 from scrubd.store.records import VerifyRequest
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 Request = dict[str, Any]
-# Says whether there was anything to do and what it did, or raises ScrubdError to refuse.
-Action = Callable[[DiskState, Request], tuple[bool, str]]
 # Has the main thread call a function with the config, and waits for that.
 InMain = Callable[[Callable[[Config], None]], None]
 
@@ -48,11 +44,13 @@ class Commands:
         name = str(request.get("command"))
         reports = {
             "status": self._status,
+            "labels": self._labels,
             "errors": self._errors,
+            "detail": self._detail,
             "test-event": self._test_event,
             "verify": self._verify,
         }
-        if name not in reports and name not in _ACTIONS:
+        if name not in reports and name not in ORDERS:
             raise ScrubdError(
                 f"the daemon knows no command {quoted(name)}", "restart it after an upgrade"
             )
@@ -62,6 +60,9 @@ class Commands:
     def _chosen(self, request: Request) -> list[DiskState]:
         if (disk_id := request.get("disk")) is None:
             return self._registry.shown
+        return self._with_id(disk_id)
+
+    def _with_id(self, disk_id: object) -> list[DiskState]:
         if states := [state for state in self._registry.states if state.id == disk_id]:
             return states
         raise ScrubdError(f"no disk has the id {quoted(str(disk_id))}", "see `scrubd status`")
@@ -84,6 +85,18 @@ class Commands:
             "state_damaged": bool(damaged_files),
         }
 
+    def _labels(self, request: Request) -> object:
+        states = self._registry.states
+        return {
+            "disks": [DiskLabel(s.id, s.device, s.place, s.drive_serial, s.shown) for s in states]
+        }
+
+    def _detail(self, request: Request) -> object:
+        [state] = self._with_id(request.get("disk"))
+        _, detail = state.described()
+        self._registry.wait_until_told()
+        return detail
+
     def _errors(self, request: Request) -> object:
         disks = [(state.status(), state.findings()) for state in self._chosen(request)]
         self._registry.wait_until_told()
@@ -104,7 +117,7 @@ class Commands:
     def _verify(self, request: Request) -> object:
         """A step may be asked for twice, if a daemon stopped before it could reply."""
         registry, step = self._registry, request.get("step")
-        asked = _decoded(
+        asked = decoded(
             VerifyRequest,
             request.get("request"),
             "the request names no disk",
@@ -134,99 +147,16 @@ class Commands:
         return VerifyReport(verification, done_bytes, status, places, self._saver.problem)
 
     def _act(self, request: Request) -> object:
-        name, results, unchanged = request["command"], [], []
-        for state in self._chosen(request):
-            try:
-                changed, message = _ACTIONS[name](state, request)
-            except ScrubdError as error:
-                results.append(
-                    ActionResult(state.id, state.device, False, error.one_line(), state.shown_as)
-                )
-                continue
+        name = request["command"]
+        reply = carry_out(request, self._chosen(request))
+        done = [result for result in reply.results if result.done]
+        for result in done:
             log.info(
-                "%s: %s: %s", name, message, fields(disk=state.id, dev=state.disk and state.device)
+                "%s: %s: %s", name, result.message, fields(disk=result.disk, dev=result.device)
             )
-            results.append(ActionResult(state.id, state.device, True, message, state.shown_as))
-            unchanged += [] if changed else [state.id]
-            state.wake()
-        self._saves.request(Urgency.NOW, *(result.disk for result in results if result.done))
+        self._saves.request(Urgency.NOW, *(result.disk for result in done))
         self._registry.wait_until_told(2 * WRITE_LIMIT_S)
         is_for_all = name == "ack" and request.get("disk") is None
-        if is_for_all and (done := self._saver.acknowledge_damage()):
-            results.append(ActionResult("", "", True, done, "the state"))
-        return ActionReply(results, self._saver.problem, tuple(unchanged))
-
-
-def _decoded(kind: type[T], data: object, refusal: str, hint: str | None = None) -> T:
-    try:
-        return decode(kind, data)
-    except (ValueError, TypeError):
-        raise ScrubdError(refusal, hint) from None
-
-
-def _pause(state: DiskState, request: Request) -> tuple[bool, str]:
-    for_s = request.get("for_s")
-    if for_s is not None and not (type(for_s) in (int, float) and 0 < for_s <= DURATION_S_MAX):
-        raise ScrubdError("a pause needs a duration above zero")
-    state.pause(for_s)
-    return (
-        True,
-        f"paused for {in_words(for_s)}" if for_s else "paused until you run `scrubd resume`",
-    )
-
-
-def _resume(state: DiskState, request: Request) -> tuple[bool, str]:
-    was_stopped, still_is = state.resume(even_if_failing=request.get("disk") is not None)
-    if still_is:
-        return False, f"is failing, and is left alone; `scrubd resume {state.id}` reads it again"
-    return was_stopped, "resumed" if was_stopped else "was not paused"
-
-
-def _now(state: DiskState, request: Request) -> tuple[bool, str]:
-    if state.hurry():
-        return True, "will be woken in its turn to finish its pass; `scrubd status` shows any wait"
-    return True, "finishing its pass now, at full speed whenever the disk is idle"
-
-
-def _recheck(state: DiskState, request: Request) -> tuple[bool, str]:
-    repaired = _decoded(
-        list[Extent], request.get("repaired") or [], "the ranges must be pairs of offsets"
-    )
-    count = state.recheck(repaired)
-    return bool(count), f"reading {counted(count, 'range')} again"
-
-
-def _mended(state: DiskState, request: Request) -> tuple[bool, str]:
-    mended = _decoded(Mended, request.get("mended"), "that is no result of scrubd-mend")
-    state.note_mended(mended)
-    return True, "noted what scrubd-mend has done"
-
-
-def _found(state: DiskState, request: Request) -> tuple[bool, str]:
-    findings = _decoded(
-        list[Finding],
-        request.get("findings"),
-        "the findings are malformed",
-        "use the scrubd command",
-    )
-    if not all(0 <= f.extent.start < f.extent.end <= state.layout.size_bytes for f in findings):
-        raise ScrubdError("has another size than the disk that was scanned", "scan it again")
-    count = state.adopt(findings, whole=request.get("whole") is True)
-    return bool(count), f"has {counted(count, 'new finding')} from a scan"
-
-
-def _forget(state: DiskState, request: Request) -> tuple[bool, str]:
-    state.forget()
-    return True, "forgotten; its history is kept, and scrubbing resumes if it comes back"
-
-
-_ACTIONS: dict[str, Action] = {
-    "pause": _pause,
-    "resume": _resume,
-    "now": _now,
-    "recheck": _recheck,
-    "mended": _mended,
-    "ack": lambda state, request: state.acknowledge(),
-    "forget": _forget,
-    "found": _found,
-}
+        if is_for_all and (message := self._saver.acknowledge_damage()):
+            reply.results.append(ActionResult("", "", True, message, "the state"))
+        return replace(reply, unsaved=self._saver.problem)

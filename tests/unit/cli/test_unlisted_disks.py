@@ -8,8 +8,7 @@ import pytest
 from scrubd.cli.findings import damaged_unlisted
 from scrubd.config.load import load_config
 from scrubd.core.errors import ScrubdError
-from scrubd.host import offline
-from scrubd.host.client import read_status
+from scrubd.host.access import OpenHost
 from tests.rigs.command import MEND, scrubd
 
 
@@ -24,12 +23,12 @@ def test_it_is_found_by_its_id_until_another_has_its_path(tmp_path, config):
     image = tmp_path / "disk.img"
     image.write_bytes(bytes(4096))
     assert scrubd("verify", image, "-c", tmp_path / "scrubd.yaml").returncode == 0
-    status = read_status(config)
+    status = OpenHost(config).status
     [disk] = status.former_disks
-    assert offline.attached_disk(disk.id, config).path == str(image)
-    assert offline.as_unlisted(disk, config).state == "resting"
+    assert OpenHost(config).recorded(disk.id).node.path == str(image)
+    assert OpenHost(config).recorded(disk.id).status.state == "resting"
     damaged = replace(status, former_disks=[replace(disk, unreadable_bytes=512)])
-    [line] = damaged_unlisted(damaged, config, "errors")
+    [line] = damaged_unlisted(OpenHost(config, damaged), "errors")
     assert line.endswith(f"scrubd errors {image}")
     refused = scrubd("errors", image, "--recheck", "-c", tmp_path / "scrubd.yaml")
     assert f"scrubd verify {image}" in refused.stderr
@@ -40,5 +39,5 @@ def test_it_is_found_by_its_id_until_another_has_its_path(tmp_path, config):
     other = image.rename(tmp_path / "other.img")
     image.symlink_to(other)
     with pytest.raises(ScrubdError):
-        offline.attached_disk(disk.id, config)
-    assert damaged_unlisted(damaged, config, "errors") == []
+        OpenHost(config).disk(disk.id)
+    assert damaged_unlisted(OpenHost(config, damaged), "errors") == []

@@ -1,0 +1,80 @@
+"""Finds a device on the host, under the id that the daemon gives it."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from scrubd.config.settings import Config
+from scrubd.core.errors import ScrubdError
+from scrubd.host.client import DiskLabel
+from scrubd.linux.block import Block
+from scrubd.linux.discovery.docks import dock_of, guest_id
+from scrubd.linux.discovery.inventory import find_disk
+from scrubd.linux.disk import Disk
+from scrubd.linux.smart.arguments import is_bridged
+from scrubd.linux.smart.query import ask_disk
+from scrubd.linux.volume import Volume
+
+
+def attached(name: str, config: Config, labels: list[DiskLabel]) -> Disk:
+    """Only the `labels` say which of two twins has which id, and which drive a dock last held."""
+    places = {label.id: label.place for label in labels}
+    try:
+        return find_disk(name, config, places)
+    except ScrubdError:
+        # `verify` also records disks that the config leaves out, which only a path can find.
+        for label in labels:
+            with suppress(ScrubdError):
+                if (
+                    label.id == name
+                    and (disk := find_disk(label.device, config, places)).id == name
+                ):
+                    return disk
+        raise
+
+
+def drive_path(partition: Disk) -> str:
+    assert partition.sysfs_dir
+    return Block(partition.sysfs_dir).whole.node
+
+
+def drive_of(node: Disk, config: Config, labels: list[DiskLabel]) -> Disk | None:
+    """Return the disk of which this is a partition, if it is one."""
+    if node.sysfs_dir and Block(node.sysfs_dir).partition:
+        with suppress(ScrubdError):  # a container may have been given only the partition's node
+            return attached(drive_path(node), config, labels)
+    return None
+
+
+def sharing_sectors(node: Disk, drive_id: str | None) -> dict[str, int]:
+    """Return the ids whose records may cover the node, each with where on the node it starts."""
+    starts_bytes = {node.id: 0} | ({drive_id: -node.start_bytes} if drive_id else {})
+    for part in Block(node.sysfs_dir).partitions if node.sysfs_dir else ():
+        starts_bytes[f"{node.id}-part{part.partition}"] = Volume.of(part).window.start
+    return starts_bytes
+
+
+def hidden_serial(node: Disk) -> str | None:
+    """Ask a drive behind a bridge for its serial. This may wake it."""
+    if node.smart_type and is_bridged(node.smart_type, usb=node.usb):
+        with suppress(ScrubdError):
+            report = ask_disk(node, wake=True).report
+            return report.serial if report else None
+    return None
+
+
+def with_own_id(
+    node: Disk, serial: str | None, labels: list[DiskLabel]
+) -> tuple[Disk, tuple[str, ...]]:
+    """Return the node under the id of the drive with this serial, and that drive's other ids.
+
+    The dock's own id is that of the first drive which a daemon has seen there. Until there is one,
+    no drive can be given it, but any may have been.
+    """
+    if not serial:
+        return node, ()
+    dock_id = dock_of(node)
+    own_id = guest_id(dock_id, serial)
+    first = next((label for label in labels if label.id == dock_id), None)
+    if (first.drive_serial in (None, serial)) if first else serial == node.serial:
+        return replace(node, id=dock_id), (own_id,)
+    return replace(node, id=own_id), () if first else (dock_id,)
