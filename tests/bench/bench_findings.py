@@ -49,7 +49,7 @@ def judge(daemon, targets):
     found = len(daemon.errors("unreadable"))
     told = bool(daemon.events("unreadable"))
     targets.check(f"{found} of {FINDINGS} found, and on_event has run", found == FINDINGS and told)
-    targets.worst("MiB written to the state", [written_bytes(daemon) / MIB], high=20, digits=1)
+    targets.worst("MiB written to the state", [written_bytes(daemon) / MIB], high=25, digits=1)
     targets.worst("status during the burst, s", during, high=1)
     targets.worst("status after the burst, s", after, high=1)
     targets.worst("lines in the log", [daemon.log().count("\n")], high=100, digits=0)

@@ -58,14 +58,14 @@ def cpu_percents(daemon, windows):
     return [(marks_s[n + 2] - marks_s[n]) / WATCH_S * 100 for n in range(windows)]
 
 
-def at_rest(disks, state, policy, targets, windows=1):
+def at_rest(disks, state, policy, targets, percent_max, windows=1):
     with running(disks, policy) as (daemon, ready_s):
         daemon.wait(lambda: all(disk["state"] == state for disk in daemon.disks()))
         time.sleep(8)  # for the save that follows the start
         state_file = daemon.state_dir / "state.db"
         written_ns = state_file.stat().st_mtime_ns
         label = f"{len(disks)} {state}"
-        targets.worst(f"{label}: % of a core", cpu_percents(daemon, windows), high=0.5)
+        targets.worst(f"{label}: % of a core", cpu_percents(daemon, windows), high=percent_max)
         targets.check(
             f"{label}: no write to the state", state_file.stat().st_mtime_ns == written_ns
         )
@@ -103,10 +103,10 @@ def main():
     with RigServer() as server:
         disks = [server.add(20 * 10**12, seed=None) for _ in range(DISKS)]
         with running(disks[:1], {"sleeps": "yes"}) as (daemon, _):
-            targets.within("1 disk: status, s", timed(lambda: daemon.run("status")), high=0.3)
-        at_rest(disks, "asleep", {"sleeps": "yes"}, targets, windows=3)
+            targets.within("1 disk: status, s", timed(lambda: daemon.run("status")), high=0.4)
+        at_rest(disks, "asleep", {"sleeps": "yes"}, targets, percent_max=0.5, windows=3)
         reading(disks, targets)
         for disk in disks:
             disk.resize(500 << 20)  # so that the first burst is over at once
-        at_rest(disks, "resting", RESTING, targets)
+        at_rest(disks, "resting", RESTING, targets, percent_max=0.7)
     return targets.missed

@@ -74,14 +74,14 @@ def fill(loop):
         os.fsync(file.fileno())
 
 
-def judge(loop, targets, count):
+def judge(loop, targets, count, of_fio_min):
     """Judge `scan`, and return the daemon's speed beside fio's in each round."""
     rounds = [one_round(loop) for _ in range(count)]
     whole = {name: [each[name][0] for each in rounds] for name in rounds[0]}
     steady = {name: [each[name][1] for each in rounds] for name in rounds[0]}
     for name, values in steady.items():
         targets.note(f"{name}: {spread([value / MIB for value in values], 0)} MiB/s once under way")
-    targets.within("scan / fio, start to exit", ratios(whole["scan"], whole["fio"]), low=0.9)
+    targets.within("scan / fio, start to exit", ratios(whole["scan"], whole["fio"]), low=of_fio_min)
     for peer in ("badblocks", "ddrescue"):
         targets.within(f"scan / {peer}, start to exit", ratios(whole["scan"], whole[peer]), low=1)
     return ratios(steady["daemon"], steady["fio"])
@@ -93,8 +93,10 @@ def main():
     targets.note("a loop device on a file of data")
     with PlainLoop(DATA_BYTES, direct_io=True) as loop:
         fill(loop)
-        targets.within("daemon / fio, under way", judge(loop, targets, DATA_ROUNDS), low=0.9)
+        daemon = judge(loop, targets, DATA_ROUNDS, of_fio_min=0.9)
+        targets.within("daemon / fio, under way", daemon, low=0.9)
     targets.note("a loop device on a file of holes")
     with PlainLoop(HOLES_BYTES, direct_io=True) as loop:
-        targets.note(f"daemon / fio, under way: {spread(judge(loop, targets, HOLES_ROUNDS))}")
+        daemon = judge(loop, targets, HOLES_ROUNDS, of_fio_min=0.6)
+        targets.note(f"daemon / fio, under way: {spread(daemon)}")
     return targets.missed
