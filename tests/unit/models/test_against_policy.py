@@ -13,10 +13,10 @@ from tests.conftest import SOAK
 from tests.unit.models.replay import cross_check
 
 OTHER = "revisit: off, order: sequential, accelerate_for: 6h, rate: {after_error: 7d}"
-CASES = {"default rates": ("", 120, 20), "other settings": (OTHER, 300, 8)}
+# The settings, the days, and the disks in the soak and in `make test`.
+CASES = {"default rates": ("", 120, 20 if SOAK else 4), "other": (OTHER, 300, 8 if SOAK else 2)}
 
 
-@pytest.mark.skipif(not SOAK, reason="it takes long; `make soak` runs it")
 @pytest.mark.parametrize(("settings", "days", "disks"), CASES.values(), ids=CASES)
 def test_every_measure_agrees_within_a_tenth(settings, days, disks):
     config = f"policy: {{first_pass: off, segment: 128MiB, {settings}}}"
