@@ -34,6 +34,7 @@ _ATTRIBUTES = {
 _SYNONYMS = {"serial_number": "drive", "serial": "drive"} | {f"{a}_raw": a for a in _ATTRIBUTES}
 _OPENERS: dict[str, Callable[..., IO[str]]] = {".gz": gzip.open, ".xz": lzma.open, ".bz2": bz2.open}
 _TITLE_LINES_MAX = 20
+_ROW_LENGTH_MAX = 1_000_000
 _DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y")
 _TIME_OF_DAY = re.compile(r"[T ][0-9]{1,2}:[0-9]{2}.*")
 _NOT_REPORTED = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -71,7 +72,7 @@ def read_histories(paths: Iterable[str], date_format: str | None = None) -> dict
         opener = _OPENERS.get(os.path.splitext(path)[1].lower(), open)
         try:
             with opener(path, "rt", encoding="utf-8-sig", newline="") as file:
-                _read_file(file, path, drives, date_format)
+                _read_file(_Lines(file, path), path, drives, date_format)
         except UnicodeDecodeError:
             hint = "unpack it, or save it as CSV in UTF-8"
             raise ScrubdError(f"{path} is not text in UTF-8", hint) from None
@@ -84,17 +85,35 @@ def read_histories(paths: Iterable[str], date_format: str | None = None) -> dict
     return drives
 
 
+class _Lines:
+    """A file's lines, with a limit on each row, which may take many lines if it has quotes."""
+
+    def __init__(self, file: IO[str], path: str) -> None:
+        self._file, self._path = file, path
+        self.number = self.row_length = 0
+
+    def __iter__(self) -> Iterator[str]:
+        while line := self._file.readline(_ROW_LENGTH_MAX + 1):
+            self.number += 1
+            self.row_length += len(line)
+            if self.row_length > _ROW_LENGTH_MAX:
+                cause = f"a row is longer than {_ROW_LENGTH_MAX:,} characters"
+                hint = "give a CSV file with one reading on each line"
+                raise ScrubdError(f"{self._path}, line {self.number}: {cause}", hint)
+            yield line
+
+
 def _read_file(
-    file: Iterator[str], path: str, drives: dict[str, DriveHistory], date_format: str | None
+    file: _Lines, path: str, drives: dict[str, DriveHistory], date_format: str | None
 ) -> None:
-    header_line, delimiter, columns = _find_header(file, path)
+    delimiter, columns = _find_header(file, path)
     # An absent column reads as the empty cell that is added to each row.
     place = {name: columns.index(name) for name in columns}
     attributes = itemgetter(*(place.get(name, -1) for name in _ATTRIBUTES))
     others = itemgetter(*(place.get(name, -1) for name in ("drive", "date", "model", "failure")))
     day_of = cache(lambda text: _day(text, date_format))
-    rows = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True)
-    for row in rows:
+    for row in csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True):
+        file.row_length = 0
         if not any(map(str.strip, row)):
             continue
         try:
@@ -109,7 +128,7 @@ def _read_file(
         except ValueError as error:
             if _column_names(row)[: len(columns)] == columns:
                 continue  # daily files that were joined with cat
-            raise ScrubdError(f"{path}, line {header_line + rows.line_num}: {error}") from None
+            raise ScrubdError(f"{path}, line {file.number}: {error}") from None
         drive = drives.get(name) or drives.setdefault(name, DriveHistory(model, day, counts))
         drive.first_days[counts] = min(day, drive.first_days.get(counts, day))
         drive.last_day, drive.last_counts = max((day, counts), (drive.last_day, drive.last_counts))
@@ -124,9 +143,9 @@ def _column_names(cells: list[str]) -> list[str]:
     return [_SYNONYMS.get(name, name) for name in names]
 
 
-def _find_header(file: Iterator[str], path: str) -> tuple[int, str, list[str]]:
-    """Read past any title. Return the header's line number, its delimiter and its names."""
-    for number, line in enumerate(islice(file, _TITLE_LINES_MAX), 1):
+def _find_header(file: _Lines, path: str) -> tuple[str, list[str]]:
+    """Read past any title. Return the header's delimiter and its names."""
+    for line in islice(file, _TITLE_LINES_MAX):
         for delimiter in ",;\t|":
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             names = _column_names(cells)
@@ -134,7 +153,7 @@ def _find_header(file: Iterator[str], path: str) -> tuple[int, str, list[str]]:
                 for name in ("date", "drive", *_ATTRIBUTES):
                     if names.count(name) > 1:
                         raise ScrubdError(f"{path} has two columns for {name}", "remove one")
-                return number, delimiter, names
+                return delimiter, names
     raise ScrubdError(
         f"{path} has no line that names the columns",
         f"it needs date, drive or serial_number, and one or more of {', '.join(_ATTRIBUTES)}",

@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import os
+import resource
 from datetime import date
 
 import pytest
@@ -11,6 +13,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.models.commands.risk.command import command
 from scrubd.models.risk.history import TrackRecord, replay
 from scrubd.models.risk.readings import read_histories
+from tests.rigs.command import scrubd
 from tests.rigs.needs import shared_data
 
 HEADER = "date,drive,model,failure,smart_5,smart_187,smart_197,smart_198"
@@ -97,6 +100,21 @@ def test_dates_that_can_be_read_in_two_ways_take_an_option(history):
 def test_what_cannot_be_read_is_named(history, saved, cause):
     with pytest.raises(ScrubdError, match=cause):
         history(saved)
+
+
+@pytest.mark.parametrize(
+    "start", ["", CSV, CSV + '"\n",' * 300_000], ids=["header", "row", "row of many lines"]
+)
+def test_gibibytes_with_no_end_of_a_row_are_refused_in_little_memory(tmp_path, start):
+    def cap_memory():
+        resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
+
+    (path := tmp_path / "large.csv").write_text(start)
+    if len(start) <= len(CSV):
+        os.truncate(path, 3 << 30)
+    result = scrubd("risk", "history", path, preexec_fn=cap_memory)
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+    assert "a row is longer than 1,000,000 characters; give a CSV file" in result.stderr
 
 
 def test_the_shipped_numbers_meet_their_target_on_backblazes_drives():
