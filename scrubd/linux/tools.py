@@ -1,5 +1,6 @@
 """Runs other programs: with no shell, and with limits on their time and their output."""
 
+import ctypes
 import os
 import selectors
 import shutil
@@ -21,6 +22,8 @@ _CHUNK_BYTES = 65536
 _EXIT_CHECK_S = 0.05
 _GIVE_WAY_EVERY_S = 0.005
 _KILL_WAIT_S = 0.1
+_MFD_CLOEXEC = 1
+_libc = ctypes.CDLL(None, use_errno=True)  # some builds of Python lack os.memfd_create
 
 # Waits for the disks, with the given process group stopped meanwhile, and returns for how long.
 GiveWay = Callable[[int | None], float]
@@ -103,10 +106,8 @@ def _in_memory(data: bytes) -> Iterator[int]:
 
     A pipe would be fed after the program's start, so our death would cut its input short.
     """
-    if hasattr(os, "memfd_create"):
-        fd = os.memfd_create("input")
-    else:  # a Python built for an old C library
-        fd = os.open("/dev/shm", os.O_TMPFILE | os.O_RDWR, 0o600)
+    if (fd := _libc.memfd_create(b"input", _MFD_CLOEXEC)) < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     with open(fd, "wb") as file:
         file.write(data)
         file.seek(0)

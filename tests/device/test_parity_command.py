@@ -171,13 +171,18 @@ def test_after_light_writes_to_ext4_the_protected_share_can_be_rebuilt(rig, tmp_
     assert back / len(offsets) >= written["protected_share"] - 0.1
 
 
-def test_parity_needs_neither_gmp_nor_numpy(config, file, image):
-    script = (
-        "import ctypes, sys; sys.modules['numpy'] = None; load = ctypes.CDLL;"
-        "ctypes.CDLL = lambda name, **more: load(name and name.replace('gmp', 'absent'), **more);"
-        "from scrubd.cli.main import main; main()"
+def test_parity_needs_no_numpy_and_names_gmp_if_that_is_missing(config, file, image):
+    def make(change):
+        script = f"import ctypes, sys; {change}; from scrubd.cli.main import main; main()"
+        words = [sys.executable, "-c", script, "parity", "make", image, "-o", file, "-c", config]
+        return subprocess.run(words, capture_output=True, text=True)
+
+    refused = make(
+        "load = ctypes.CDLL;"
+        "ctypes.CDLL = lambda name, **more: load(name and name.replace('gmp', 'absent'), **more)"
     )
-    words = [sys.executable, "-c", script, "parity", "make", image, "-o", file, "-c", config]
-    subprocess.run(words, check=True, capture_output=True)
+    assert (refused.returncode, file.exists()) == (1, False)
+    assert refused.stderr.startswith("error: parity needs the library GMP; install it")
+    assert make("sys.modules['numpy'] = None").returncode == 0
     overwrite(image, 0, b"new")
     assert damaged(parity(config, "check", image, file, "--json")) == [(0, 512, "changed", True)]

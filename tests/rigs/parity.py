@@ -15,7 +15,7 @@ from scrubd.core.units import KIB
 from scrubd.mend.main import main as mend_main
 from scrubd.protect.parity.check import check_disk
 from scrubd.protect.parity.fileformat import ParityFile, ParityHeader
-from scrubd.protect.parity.make import write_parity
+from scrubd.protect.parity.make import written_segments
 from scrubd.protect.parity.source import Contents
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.needs import REPOSITORY
@@ -89,7 +89,8 @@ class MemoryDisk:
     def parity(self, layout, start=None):
         header = ParityHeader(b"0123456789abcdef", 0, layout, "disk", start=start)
         with _memory_file(b"") as file:
-            write_parity(file.fileno(), self, header, id)
+            for _ in written_segments(file.fileno(), self, header):
+                pass
             return file.read()
 
     def check(self, packed, disk_id="disk", missing=None):

@@ -5,6 +5,7 @@ which shows on a disk that reads gigabytes a second. A huge page is twice the us
 one buffer at a time has one, and the memory of many disks does not double.
 """
 
+import ctypes
 import mmap
 import weakref
 from contextlib import suppress
@@ -37,10 +38,7 @@ def new_buffer(length_bytes: int) -> memoryview:
     memory = mmap.mmap(-1, pages_bytes + _HUGE_PAGE_BYTES, flags=mmap.MAP_PRIVATE)
     _huge.add(memory)
     memory.madvise(mmap.MADV_DONTFORK)  # or a fork during a read could take the data with it
-    start = 0
-    with suppress(ImportError, OSError):  # a Python without ctypes, a kernel without huge pages
-        import ctypes
-
-        start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _HUGE_PAGE_BYTES
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _HUGE_PAGE_BYTES
+    with suppress(OSError):  # a kernel without huge pages
         memory.madvise(mmap.MADV_HUGEPAGE, start, pages_bytes)
     return memoryview(memory)[start : start + length_bytes]

@@ -34,7 +34,7 @@ class MadeFile(NamedTuple):
     need: Need | None  # of the disk's earlier file under another name
 
 
-def _written_segments(descriptor: int, source: Source, header: ParityHeader) -> Iterator[Segment]:
+def written_segments(descriptor: int, source: Source, header: ParityHeader) -> Iterator[Segment]:
     """The file is whole once this has ended."""
     layout, sampler = header.layout, Sampler()
     writer, columns = ParityWriter(descriptor, header), Columns(layout.parity_bytes)
@@ -47,13 +47,6 @@ def _written_segments(descriptor: int, source: Source, header: ParityHeader) -> 
         writer.add_parity(zone, columns.view)
         columns.clear()
     writer.finish(replace(header, samples=sampler.samples))
-
-
-def write_parity(
-    descriptor: int, source: Source, header: ParityHeader, on_segment: Callable[[Segment], None]
-) -> None:
-    for segment in _written_segments(descriptor, source, header):
-        on_segment(segment)
 
 
 def make_file(
@@ -123,7 +116,7 @@ def _write(
 ) -> tuple[RangeSet, Need | None]:
     """Write the new file in step with the check of the old one, so that one read serves both."""
     source = SharedSource(source.scan) if old else source
-    segments, gaps = _written_segments(descriptor, source, header), RangeSet()
+    segments, gaps = written_segments(descriptor, source, header), RangeSet()
     due_bytes = 0
 
     def write_more(length_bytes: int) -> None:

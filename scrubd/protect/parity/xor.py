@@ -1,41 +1,30 @@
-"""XOR of two buffers, at the speed of memory where GMP is installed.
-
-Debian's coreutils needs GMP, so a plain install has it. Python's own integers give the same result
-many times slower.
-"""
+"""XOR of two buffers at the speed of memory, by GMP. Debian's coreutils needs GMP too."""
 
 import ctypes
-from collections.abc import Callable
-from contextlib import suppress
+from functools import cache
+
+from scrubd.core.errors import ScrubdError
 
 Data = bytes | bytearray | memoryview
-Xor = Callable[[memoryview, Data], None]
 
 
-def xor_with_integers(target: memoryview, data: Data) -> None:
-    total = int.from_bytes(target, "little") ^ int.from_bytes(data, "little")
-    target[:] = total.to_bytes(len(target), "little")
+@cache
+def _gmp() -> ctypes.CDLL:
+    try:
+        return ctypes.CDLL("libgmp.so.10")
+    except OSError:
+        hint = "install it; the package is libgmp10 on Debian and Ubuntu, and gmp elsewhere"
+        raise ScrubdError("parity needs the library GMP", hint) from None
 
 
-def _load_gmp() -> Xor:
-    gmp = ctypes.CDLL("libgmp.so.10")
-    limb_bytes = ctypes.c_int.in_dll(gmp, "__gmp_bits_per_limb").value // 8
-    mpn_xor_n = gmp["__gmpn_xor_n"]
-    mpn_xor_n.argtypes, mpn_xor_n.restype = [*[ctypes.c_void_p] * 3, ctypes.c_long], None
-
-    def address(view: memoryview) -> object:
-        return ctypes.byref(ctypes.c_char.from_buffer(view))
-
-    def xor_with_gmp(target: memoryview, data: Data) -> None:
-        if len(data) != len(target) or len(target) % limb_bytes:
-            raise ValueError("XOR needs two buffers of the same whole number of words")
-        if target:
-            source = bytes(data) if memoryview(data).readonly else address(memoryview(data))
-            mpn_xor_n(address(target), address(target), source, len(target) // limb_bytes)
-
-    return xor_with_gmp
+def _address(view: memoryview) -> object:
+    return ctypes.byref(ctypes.c_char.from_buffer(view))
 
 
-xor_into: Xor = xor_with_integers
-with suppress(OSError):
-    xor_into = _load_gmp()
+def xor_into(target: memoryview, data: Data) -> None:
+    limbs, rest = divmod(len(target) * 8, ctypes.c_int.in_dll(_gmp(), "__gmp_bits_per_limb").value)
+    if len(data) != len(target) or rest:
+        raise ValueError("XOR needs two buffers of the same whole number of words")
+    if limbs:
+        source = bytes(data) if memoryview(data).readonly else _address(memoryview(data))
+        _gmp().__gmpn_xor_n(_address(target), _address(target), source, ctypes.c_long(limbs))

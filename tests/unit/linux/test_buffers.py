@@ -4,7 +4,6 @@ import ctypes
 import mmap
 import os
 import re
-import sys
 import weakref
 from pathlib import Path
 
@@ -31,10 +30,7 @@ def wants_huge_pages(buffer):
 
 
 @pytest.mark.parametrize("length", [512, 64 * KIB, MIB, MIB + 512, 5 * MIB])
-@pytest.mark.parametrize("has_ctypes", [True, False])
-def test_a_buffer_has_its_length_and_starts_on_a_page(length, has_ctypes, monkeypatch):
-    if not has_ctypes:
-        monkeypatch.setitem(sys.modules, "ctypes", None)
+def test_a_buffer_has_its_length_and_starts_on_a_page(length):
     for buffer in [new_buffer(length), new_buffer(length)]:
         buffer[:] = bytes(length)
         assert address_of(buffer) % mmap.PAGESIZE == 0

@@ -31,10 +31,7 @@ def test_arguments_meet_no_shell():
     assert run_tool(["echo", "$HOME; *"], timeout_s=60).stdout == b"$HOME; *\n"
 
 
-@pytest.mark.parametrize("has_memfd", [True, False])
-def test_input_larger_than_a_pipe_arrives_whole_and_need_not_be_read(has_memfd, monkeypatch):
-    if not has_memfd:
-        monkeypatch.delattr(os, "memfd_create", raising=False)
+def test_input_larger_than_a_pipe_arrives_whole_and_need_not_be_read():
     data = os.urandom(1 << 20)
     assert sh("cat", stdin=data).stdout == data
     assert sh("cat /dev/stdin", stdin=data).stdout == data

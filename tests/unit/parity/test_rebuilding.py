@@ -216,10 +216,9 @@ def test_a_thousandth_is_a_thousandth(disk_bytes):
     assert layout.zones * layout.parity_bytes == pytest.approx(disk_bytes / 1000, rel=0.01)
 
 
-@pytest.mark.parametrize("xor_into", [xor.xor_with_integers, xor.xor_into])
 @pytest.mark.parametrize("kind", [bytes, bytearray])
-def test_xor_changes_its_target_and_nothing_round_it(xor_into, kind):
+def test_xor_changes_its_target_and_nothing_round_it(kind):
     first, second = noise(4096, 1), noise(1024, 2)
-    xor_into((target := memoryview(bytearray(first)))[512:1536], kind(second))
+    xor.xor_into((target := memoryview(bytearray(first)))[512:1536], kind(second))
     middle = bytes(a ^ b for a, b in zip(first[512:1536], second, strict=True))
     assert target == first[:512] + middle + first[1536:]
