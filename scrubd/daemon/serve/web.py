@@ -2,13 +2,12 @@
 
 import io
 import math
-import re
 import socket
 import threading
 import time
 from collections.abc import Callable, Iterable
 from http import HTTPStatus
-from http.client import HTTPException, parse_headers
+from http.server import BaseHTTPRequestHandler
 from typing import Any, NamedTuple, cast
 
 from prometheus_client import make_wsgi_app
@@ -17,7 +16,6 @@ from scrubd.daemon.serve.listener import REQUEST_BYTES_MAX
 from scrubd.daemon.serve.metrics import Collector
 
 REQUEST_ENDS = (b"\n\r\n", b"\n\n")
-_REQUEST_LINE = re.compile(rb"(?P<method>[A-Z]+) (?P<path>[^ ?]+)(\?\S*)? HTTP/1\.[01]\r?\n")
 _PAGE_HEADERS = [("Content-Type", "text/html; charset=utf-8"), ("Cache-Control", "no-store")]
 _REFUSAL_HEADERS = [("Content-Type", "text/plain; charset=utf-8"), ("Allow", "GET, HEAD")]
 
@@ -51,6 +49,18 @@ class _Route:
             return self._last[1]
 
 
+class _Request(BaseHTTPRequestHandler):
+    """The standard library's parser, on bytes that the listener has received."""
+
+    def __init__(self, data: bytes) -> None:
+        self.rfile = io.BytesIO(data)
+        self.raw_requestline = self.rfile.readline()
+        self.fault = HTTPStatus.BAD_REQUEST
+
+    def send_error(self, code: int, *words: object, **more: object) -> None:
+        self.fault = HTTPStatus(code)
+
+
 class WebSite:
     def __init__(self, collector: Collector, page: Callable[[], bytes]) -> None:
         def page_application(environ: dict[str, str], start: Start) -> list[bytes]:
@@ -67,17 +77,14 @@ class WebSite:
         body = b"" if request.startswith(b"HEAD ") else body
         return f"HTTP/1.1 {status}\r\n{head}\r\n".encode() + body
 
-    def _reply(self, request: bytes) -> _Reply:
-        if len(request) > REQUEST_BYTES_MAX:
+    def _reply(self, data: bytes) -> _Reply:
+        if len(data) > REQUEST_BYTES_MAX:
             return _refusal(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
-        if not (line := _REQUEST_LINE.match(request)):
-            return _refusal(HTTPStatus.BAD_REQUEST)
-        if line["method"] not in (b"GET", b"HEAD"):
+        if not (request := _Request(data)).parse_request():
+            return _refusal(request.fault)
+        if request.command not in ("GET", "HEAD"):
             return _refusal(HTTPStatus.METHOD_NOT_ALLOWED)
-        try:
-            headers = parse_headers(io.BytesIO(request[line.end() :]))
-        except HTTPException:
-            return _refusal(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
+        path, headers = request.path.partition("?")[0], request.headers
         environ = {
             "REQUEST_METHOD": "GET",
             "PATH_INFO": "/",
@@ -85,9 +92,9 @@ class WebSite:
             "HTTP_ACCEPT_ENCODING": str(headers.get("Accept-Encoding", "")),
         }
         is_browser = "text/html" in environ["HTTP_ACCEPT"]
-        if line["path"] == b"/disks" or (line["path"] == b"/" and is_browser):
+        if path == "/disks" or (path == "/" and is_browser):
             return self._page({})
-        if line["path"] in (b"/metrics", b"/"):
+        if path in ("/metrics", "/"):
             return self._metrics(environ)
         return _refusal(HTTPStatus.NOT_FOUND)
 
