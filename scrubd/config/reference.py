@@ -12,9 +12,11 @@ from pathlib import Path
 from scrubd.config.settings import DEFAULT_PATH, DISKS_MAX, Config, Policy, Setting, settings_of
 from scrubd.config.values import TRANSPORTS, WINDOWS_MAX
 from scrubd.config.yamlfile import DEPTH_MAX, FILE_BYTES_MAX, NODES_MAX
+from scrubd.core.text import wrapped
 from scrubd.core.units import format_size
 
 _COLUMNS = 79
+_GLUE = "\N{OPEN BOX}"  # stands for a space at which no line may break
 _ORIGIN = "Written by `python -m scrubd.config.reference`; change scrubd/config/ instead."
 
 
@@ -101,9 +103,8 @@ _SECTIONS = (_HOST, _POLICY, _DISKS, _UNITS, _FORMAT)
 
 def _wrap(text: str, prefix: str = "") -> str:
     """Fill a paragraph, never breaking a line inside code or quotes."""
-    glued = re.sub(r'`[^`]*`|"[^"]*"', lambda code: code[0].replace(" ", "\0"), text)
-    lines = textwrap.wrap(glued, _COLUMNS - len(prefix), break_on_hyphens=False)
-    return "\n".join(prefix + line.replace("\0", " ") for line in lines)
+    glued = re.sub(r'`[^`]*`|"[^"]*"', lambda code: code[0].replace(" ", _GLUE), text)
+    return "\n".join(wrapped(glued, prefix, prefix, _COLUMNS)).replace(_GLUE, " ")
 
 
 def _comment(paragraphs: Iterable[str]) -> str:

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import textwrap
 
 _NAMED_ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t"}
 # Python carries a byte that is not UTF-8 as one of these surrogates.
@@ -23,6 +24,21 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else _escape(c) for c in text)
+
+
+def wrapped(text: str, first: str = "", rest: str | None = None, columns: int = 80) -> list[str]:
+    """Return printable lines, with names and paths kept whole.
+
+    The first line starts with `first`, and the others with `rest`, or else with as many spaces.
+    """
+    return textwrap.wrap(
+        printable(text),
+        columns,
+        initial_indent=first,
+        subsequent_indent=" " * len(first) if rest is None else rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def without_secrets(text: str) -> str:

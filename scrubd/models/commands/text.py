@@ -1,11 +1,10 @@
 """How the model commands put chances and assumptions into words."""
 
 import math
-import textwrap
 from collections.abc import Iterable, Sequence
 
 from scrubd.cli.options import say
-from scrubd.core.text import printable
+from scrubd.core.text import wrapped
 from scrubd.core.units import HOUR_S, format_duration
 from scrubd.models.weibull import YEAR_H
 
@@ -49,7 +48,7 @@ def span(hours: float) -> str:
 
 
 def paragraph(text: str) -> None:
-    for line in textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False):
+    for line in wrapped(text, columns=_WIDTH):
         say(line)
 
 
