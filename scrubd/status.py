@@ -74,6 +74,7 @@ class DiskStatus:
     overdue: bool = False
     due: bool = False  # it is absent, and should be plugged in and verified
     degrading: bool = False
+    heat_alarm: bool = False  # the drive itself warns of its temperature
     health: Health = field(default_factory=Health)
     read_bytes: int = 0
     unread_bytes: int = 0

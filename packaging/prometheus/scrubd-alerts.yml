@@ -67,23 +67,22 @@ groups:
             Clears with `scrubd errors {{ $labels.disk }} --ack`.
           device: *device
 
-      # A drive may also call itself unhealthy for heat alone, which the verdict does not.
+      # A drive may also call itself unhealthy for heat or wear alone, which is not `urgent`.
       - alert: ScrubdSmartFailed
         expr: |
           last_over_time(scrubd_disk_smart_healthy[10m]) == 0
-          unless ignoring (level) last_over_time(scrubd_disk_health{level=~"ok|watch"}[10m]) == 1
+          unless ignoring (level) last_over_time(scrubd_disk_health{level!="urgent"}[10m]) == 1
+          or ignoring (level) scrubd_disk_health{level="urgent"} == 1
+          unless ignoring (level, state) scrubd_disk_state{state="failing"} == 1
         labels: {severity: critical}
         annotations:
-          summary: Disk {{ $labels.disk }} on {{ $labels.instance }} says that its health has failed.
+          summary: Disk {{ $labels.disk }} on {{ $labels.instance }} must be replaced now.
           description: >-
             Back it up and replace it. Clears with `scrubd forget {{ $labels.disk }}` once it is out.
           device: *device
 
-      # A disk that is no longer read has an alert of its own.
       - alert: ScrubdReplaceDisk
-        expr: |
-          scrubd_disk_health{level=~"replace|urgent"} == 1
-          unless ignoring (level, state) scrubd_disk_state{state="failing"} == 1
+        expr: scrubd_disk_health{level="replace"} == 1
         labels: {severity: warning}
         annotations:
           summary: Disk {{ $labels.disk }} on {{ $labels.instance }} should be replaced.
@@ -150,7 +149,7 @@ groups:
       - alert: ScrubdDiskUnusable
         expr: scrubd_disk_state{state="unusable"} == 1
         for: 10m
-        labels: {severity: warning}
+        labels: {severity: critical}
         annotations:
           summary: Disk {{ $labels.disk }} on {{ $labels.instance }} cannot be scrubbed.
           description: >-
@@ -158,7 +157,6 @@ groups:
             Clears when it can be read, or when the config gives it `skip: true`.
           device: *device
 
-      # Reading stops at max_temperature, so a disk that stays hot is not heated by scrubd.
       - alert: ScrubdDiskLocked
         expr: scrubd_disk_state{state="locked"} == 1
         for: 10m
@@ -169,14 +167,27 @@ groups:
             That part is not being checked. Clears once the disk is unlocked.
           device: *device
 
+      - alert: ScrubdDiskUnread
+        expr: scrubd_disk_condition{kind="unread"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: A part of disk {{ $labels.disk }} on {{ $labels.instance }} could not be checked.
+          description: >-
+            Reads failed for another cause than a bad sector: see the kernel's log (dmesg).
+            Clears when that part has been read.
+          device: *device
+
+      # Reading stops at max_temperature, so a disk that stays hot is not heated by scrubd.
       - alert: ScrubdDiskHot
-        expr: scrubd_disk_state{state="hot"} == 1
+        expr: scrubd_disk_condition{kind="hot"} == 1
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: Disk {{ $labels.disk }} on {{ $labels.instance }} is too hot to be scrubbed.
+          summary: Disk {{ $labels.disk }} on {{ $labels.instance }} is too hot.
           description: >-
-            Check its fans and airflow. Clears when it is 3 degrees below `max_temperature`.
+            Check its fans and airflow. Clears when it is 3 degrees below `max_temperature`,
+            and no longer warns of its own heat.
           device: *device
 
       # A disk in one of these states has an alert of its own, which names the cause.

@@ -51,7 +51,7 @@ tests:
       - {series: 'scrubd_disk_cable_suspected{disk="L"}', values: 1x20 0}
       - {series: 'scrubd_disk_unexplained_bytes{disk="N"}', values: 1x20 0}
       - {series: 'scrubd_disk_state{disk="M", state="locked"}', values: 1x20 0}
-      - {series: 'scrubd_disk_state{disk="I", state="hot"}', values: 1x20 0}
+      - {series: 'scrubd_disk_condition{disk="I", kind="hot"}', values: 1x20 0}
       - {series: 'scrubd_disk_smart_healthy{disk="I"}', values: 0x20 1}
       - {series: 'scrubd_disk_health{disk="I", level="ok"}', values: 1x21}
       - {series: 'scrubd_disk_health{disk="J", level="replace"}', values: 1x20 0}
@@ -110,6 +110,22 @@ tests:
           - {labels: '{alertname="ScrubdPassOverdue", disk="A"}', value: 1}
           - &missing {labels: '{alertname="ScrubdDiskMissing", disk="B"}', value: 1}
       - {expr: *firing, eval_time: 62m, exp_samples: [*missing]}
+
+  - name: an urgent disk that is read on is critical, a worn one is not, and a gap must last
+    interval: 1m
+    input_series:
+      - {series: 'scrubd_disk_health{disk="A", level="urgent"}', values: 1x61}
+      - {series: 'scrubd_disk_health{disk="B", level="replace"}', values: 1x61}
+      - {series: 'scrubd_disk_smart_healthy{disk="B"}', values: 0x61}
+      - {series: 'scrubd_disk_condition{disk="C", kind="unread"}', values: 1x61}
+      - {series: 'scrubd_disk_condition{disk="D", kind="unread"}', values: _x30 1x31}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 61m
+        exp_samples:
+          - {labels: '{alertname="ScrubdSmartFailed", disk="A"}', value: 1}
+          - {labels: '{alertname="ScrubdReplaceDisk", disk="B"}', value: 1}
+          - {labels: '{alertname="ScrubdDiskUnread", disk="C"}', value: 1}
 
   - name: an unplugged disk is due through a restart of the daemon, until it is plugged in
     interval: 1m

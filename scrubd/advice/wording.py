@@ -8,7 +8,7 @@ import time
 from scrubd.core.text import counted
 from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S, YEAR_S
 from scrubd.linux.disk import Disk
-from scrubd.policy.comparison import explained_differences, open_differences
+from scrubd.policy.comparison import explained_differences, listed, open_differences
 from scrubd.policy.health.verdict import Health
 from scrubd.status import (
     DiskStatus,
@@ -89,6 +89,14 @@ def safe_command(command: str | None, disk: DiskStatus) -> str | None:
     return f"scrubd locate {argument(disk)}  # once it is attached" if stale else command
 
 
+def doing(disk: DiskStatus) -> str:
+    """Return why the disk is in its state, and until when."""
+    if not disk.state_until:
+        return disk.reason
+    then = "next read" if disk.state == "resting" else "resumes"
+    return f"{disk.reason}; {then} in {within(disk.state_until)}"
+
+
 def last_read(disk: DiskStatus) -> str:
     """Return when the disk was last read through."""
     return ago(disk.last_pass_at) if disk.last_pass_at else "never"
@@ -112,6 +120,10 @@ def differences_text(disk: DiskStatus) -> list[str]:
     """Return sentences on the differences from signatures that are no finding."""
     tally = disk.differences
     return [*open_differences(tally), *explained_differences(tally, disk.size_bytes)]
+
+
+def not_compared(disk: DiskStatus) -> str:
+    return listed(disk.differences.unclear_paths)
 
 
 def kind_of(place: FindingStatus) -> str:

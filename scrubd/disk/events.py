@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from scrubd.advice.conditions import CONDITIONS, row_of_event
 from scrubd.core.log import fields
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import printable
@@ -14,31 +15,17 @@ from scrubd.core.units import MINUTE_S, format_time
 
 log = logging.getLogger(__name__)
 
-# For each kind, the level of its log line and the fixed phrase by which to search for it.
-KINDS = {
-    "unreadable": (logging.ERROR, "unreadable range found"),
-    "corrupt": (logging.ERROR, "corrupt range found"),
-    "doubt": (logging.WARNING, "data is in doubt"),
-    "weak": (logging.WARNING, "weak place found"),
+_LEVELS = {"critical": logging.ERROR, "warning": logging.WARNING, "info": logging.INFO}
+# The kinds that announce no condition, with the level of the log line and its fixed phrase.
+NEWS = {
     "healed": (logging.INFO, "range healed"),
     "located": (logging.WARNING, "finding located"),
-    "smart": (logging.WARNING, "SMART warning"),
-    "health": (logging.WARNING, "disk health changed"),
-    "degrading": (logging.ERROR, "disk is degrading"),
-    "failing": (logging.ERROR, "disk is failing, copy the data off"),
-    "cable": (logging.ERROR, "reads fail at random, check the cable"),
-    "locked": (logging.WARNING, "disk is locked in part"),
-    "stuck": (logging.ERROR, "disk is stuck in a read"),
-    "missing": (logging.WARNING, "disk is missing"),
-    "unusable": (logging.ERROR, "disk is unusable"),
-    "hot": (logging.WARNING, "disk is too hot"),
-    "overdue": (logging.WARNING, "pass is overdue"),
-    "due": (logging.WARNING, "unplugged disk is due"),
-    "state": (logging.ERROR, "state file is damaged"),
+    "health": (logging.INFO, "disk health changed"),  # for the better
     "pass": (logging.INFO, "pass ended"),
 }
 _LINES_MAX, _WINDOW_S = 40, 10 * MINUTE_S
-FINDINGS, LOCATED = ("unreadable", "corrupt", "weak"), "located"
+FINDINGS = tuple(row.kind for row in CONDITIONS if row.of_findings)
+LOCATED = "located"
 
 Document = dict[str, Any]  # an event as JSON
 
@@ -99,7 +86,8 @@ class EventLog:
         with self._lock:
             self._end_windows(now_s)
             for event in filter(lambda event: self._has_room(event, now_s), events):
-                level, phrase = KINDS[event.kind]
+                row = row_of_event(event.kind, event.details.get("level"))
+                level, phrase = (_LEVELS[row.severity], row.log_phrase) if row else NEWS[event.kind]
                 device = None if event.absent else event.device
                 where = fields(disk=event.disk, dev=device, **event.details)
                 log.log(level, "%s: %s", phrase, where)

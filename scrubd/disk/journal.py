@@ -6,6 +6,7 @@ import shlex
 from collections import deque
 from typing import Any
 
+from scrubd.advice.conditions import CONDITIONS, ROWS
 from scrubd.advice.remedies import gravity_of
 from scrubd.advice.wording import WEAKNESSES, absent_name, in_words, shown_name
 from scrubd.config.settings import Policy
@@ -22,27 +23,15 @@ from scrubd.policy.decisions import Changes
 from scrubd.policy.forecast import is_due
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.schedule.passes import PassRecord
+from scrubd.status import DiskStatus
 from scrubd.store.database import HISTORY_MAX
 from scrubd.store.records import DiskRecord, HistoryEntry
 
 log = logging.getLogger(__name__)
 
-_CONDITIONS = {
-    "degrading": "keeps growing errors",
-    "failing": "is failing, and is no longer read: copy the data off",
-    "stuck": "has not answered a read for a minute",
-    "missing": "is missing",
-    "unusable": "cannot be read",
-    "locked": "has a range that seems to be locked, and is not being checked",
-    "cable": "fails reads at random: check its cable and its power supply",
-    "hot": "is too hot",
-    "overdue": "is overdue: some of it has gone unread for too long",
-}
-_LEVELS = {
-    "ok": "has nothing against it any more.",
-    "watch": "is steady now, and should be watched.",
-    "replace": "should be replaced.",
-    "urgent": "must be replaced: copy the data off now.",
+_RECOVERIES = {
+    "ok": "has nothing against it any more",
+    "watch": "is steady now, and should be watched",
 }
 _SMART_ERRORS_MAX = 16
 
@@ -83,6 +72,13 @@ class Journal:
             if self.history and self.history[0] is entry:
                 self.history.popleft()
 
+    def note_conditions(self, status: DiskStatus) -> None:
+        """Follow the conditions that no other code announces. A state has a reason to give."""
+        for row in CONDITIONS:
+            if row.polled and row.log_phrase:
+                reason = status.reason if row.kind == status.state else None
+                self.note_condition(row.kind, bool(row.test(status)), reason)
+
     def note_condition(self, kind: str, holds: bool, reason: str | None = None) -> None:
         """Announce a condition once each time that it begins."""
         if holds == (kind in self._record.announced):
@@ -90,7 +86,7 @@ class Journal:
         if holds:
             self._record.announced.append(kind)
             self.announce(
-                kind, _CONDITIONS[kind] + (f": {reason}" if reason else ""), reason=reason
+                kind, ROWS[kind].phrase + (f": {reason}" if reason else ""), reason=reason
             )
         else:
             self._record.announced.remove(kind)
@@ -122,8 +118,8 @@ class Journal:
         record, before = self._record, self._record.announced_level
         if health.level != before and (health.condemned or before not in ("ok", "watch")):
             record.announced_level = health.level
-            predicate = " ".join((_LEVELS[health.level], *health.reasons))
-            self.announce("health", predicate, **encode(health))
+            phrase = _RECOVERIES.get(health.level) or ROWS[health.level].phrase
+            self.announce("health", " ".join((f"{phrase}.", *health.reasons)), **encode(health))
 
     def note_problem(self, part: str, problem: str | None) -> None:
         """Keep a lasting problem for `status`, and log it once."""

@@ -89,6 +89,7 @@ def status_of(
         overdue=is_overdue(scrubber, state, now_s),
         due=state == "missing" and is_due(scrubber.policy, passes.oldest_read_s, now_s),
         degrading=agenda.degrading(now_s),
+        heat_alarm=scrubber.heat.alarm,
         read_bytes=record.read_bytes,
         unread_bytes=passes.unread.size_bytes,
         recheck_bytes=agenda.rechecks.size_bytes

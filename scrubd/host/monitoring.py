@@ -1,21 +1,35 @@
-"""What a monitoring user may learn of the disks, on a socket that takes no commands."""
+"""What every local user may learn of the disks, on the page or on a socket that takes no commands.
 
-from dataclasses import dataclass
-from typing import Any
+That is no name of a file. A value is copied only if it is a number, or if its field is listed. So a
+field that is added later stays at its default until someone has made sure that it cannot name one.
+"""
 
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from scrubd.advice.remedies import NOT_LOCATED
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.host.client import exchange
-from scrubd.status import DiskStatus
+from scrubd.status import DiskDetail, DiskStatus, FindingStatus
+
+T = TypeVar("T")
 
 _REPLY_WAIT_S = 9.0  # monitoring systems give a plugin 10 s
-# Listed, so that a later field which names a file is not given away unnoticed.
-_PUBLIC = """
-    id device aliases serial label name mount_point size_bytes removable state pace passes
-    oldest_read_at overdue due degrading health unread_bytes unreadable_bytes corrupt_bytes
-    weak_places new_weak_places failed_reads cable unacknowledged
-""".split()  # noqa: SIM905
-_PUBLIC_OF_DIFFERENCES = ("doubtful_bytes", "unshown_bytes")
+_OF_DISK = {
+    "id", "device", "aliases", "model", "serial", "label", "name", "mount_point", "state", "reason",
+    "phase", "pace", "health", "errors_found", "unacknowledged", "smart_warnings", "spinups",
+    "smart",
+}  # fmt: skip
+_OF_DETAIL = {"locked", "zone_read_us", "pass_history", "smart_history"}
+_OF_FINDING = {"disk", "device", "status", "source", "errno", "reason"}
+_LIES_IN = {
+    "file": "In a file",
+    "metadata": "In metadata",
+    "redundancy": "In an array's redundancy",
+    "free": "In free space",
+}
 
 
 @dataclass(frozen=True)
@@ -28,13 +42,31 @@ def socket_beside(control_socket: str) -> str:
     return f"{control_socket}.ro"
 
 
+def public_status(disk: DiskStatus) -> DiskStatus:
+    problem = disk.differences.problem and "there is a problem, which `scrubd status` names"
+    differences = _copy(disk.differences, (), problem=problem)
+    remedies = (NOT_LOCATED,) if disk.remedies else ()
+    return replace(_copy(disk, _OF_DISK), differences=differences, remedies=remedies)
+
+
+def public_detail(detail: DiskDetail) -> DiskDetail:
+    errors, weak = ([*map(_finding, findings)] for findings in (detail.errors, detail.weak))
+    return _copy(detail, _OF_DETAIL, errors=errors, weak=weak)
+
+
+def _finding(finding: FindingStatus) -> FindingStatus:
+    kinds = (place["kind"] for place in finding.locations[:1])
+    locations = tuple({"summary": _LIES_IN[kind]} for kind in kinds if kind in _LIES_IN)
+    return _copy(finding, _OF_FINDING, locations=locations)
+
+
+def _copy(record: T, listed: Collection[str], **others: Any) -> T:
+    safe = {k: v for k, v in vars(record).items() if k in listed or isinstance(v, int | float)}
+    return type(record)(**safe, **others)
+
+
 def public_document(disks: list[DiskStatus], faults: list[str]) -> dict[str, Any]:
-    public = [
-        {key: disk[key] for key in _PUBLIC}
-        | {"differences": {key: disk["differences"][key] for key in _PUBLIC_OF_DIFFERENCES}}
-        for disk in encode(disks)
-    ]
-    return {"disks": public, "faults": faults}
+    return {"disks": encode([public_status(disk) for disk in disks]), "faults": faults}
 
 
 def read_public_status(control_socket: str) -> PublicStatus:

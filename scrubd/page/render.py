@@ -2,23 +2,26 @@
 
 import socket
 import time
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from scrubd import __version__
-from scrubd.advice import summary, wording
+from scrubd.advice import steps, wording
 from scrubd.core import units
 from scrubd.core.surface import ZONES
 from scrubd.core.text import counted, printable
-from scrubd.page.public import public_view
-from scrubd.page.view import DiskView
-from scrubd.policy.health.verdict import LEVELS
+from scrubd.page.view import DiskView, public_view
 from scrubd.status import DiskDetail, DiskStatus
 
 REPORT_START = b"<!DOCTYPE html>\n<!-- scrubd report -->"
+_STANDINGS = {
+    "critical": "Act now",
+    "warning": "Needs attention",
+    "watch": "Has had errors",
+    "ok": "Nothing known against it",
+}
 
 
 def render_page(disks: Iterable[tuple[DiskStatus, DiskDetail]], faults: Sequence[str]) -> bytes:
@@ -35,13 +38,13 @@ def render_report(disks: list[DiskView], warnings: Sequence[str]) -> bytes:
 
 def _render(disks: list[DiskView], warnings: Sequence[str], *, is_report: bool) -> bytes:
     statuses = [disk.status for disk in disks]
-    counts = Counter(status.health.level for status in statuses)
+    headline = "No disks are being scrubbed.", "info"
+    if disks:
+        headline = steps.headline(statuses, has_fault=bool(warnings) and not is_report)
     text = _template().render(
-        disks=sorted(disks, key=lambda disk: disk.rank),
-        headline=summary.headline(statuses)
-        if disks
-        else ("No disks are being scrubbed.", "unknown"),
-        levels={level: counts[level] for level in reversed(LEVELS)},
+        disks=sorted(disks, key=lambda disk: list(_STANDINGS).index(disk.standing)),
+        headline=headline,
+        standings=_STANDINGS,
         warnings=warnings,
         is_report=is_report,
         host=socket.gethostname(),
@@ -69,7 +72,7 @@ def _template() -> Template:
         "ms": lambda duration_us: f"{duration_us / 1000:,.1f} ms",
         "percent": lambda share: f"{int(share * 100)}%",
         "sentence": lambda text: text[:1].upper() + text[1:],
-        "doing": summary.doing,
+        "doing": wording.doing,
         "shown_name": wording.shown_name,
         "health_text": wording.health_text,
         "last_read": wording.last_read,

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from scrubd.advice.conditions import ConditionRow, troubles_of
 from scrubd.advice.steps import Advice, advice_for
 from scrubd.advice.surface import KINDS
+from scrubd.host.monitoring import public_detail, public_status
 from scrubd.page.charts import SurfaceChart, TrendChart, surface_chart, trends
-from scrubd.policy.health.verdict import LEVELS
 from scrubd.status import DiskDetail, DiskStatus, FindingStatus
 
 
@@ -46,6 +47,16 @@ class DiskView:
     def trends(self) -> list[TrendChart]:
         return trends(self.status.smart, self.detail.smart_history) if self.status.smart else []
 
+    @cached_property
+    def trouble(self) -> ConditionRow | None:
+        """The gravest condition that needs attention."""
+        return next(iter(troubles_of(self.status)), None)
+
     @property
-    def rank(self) -> tuple[int, bool]:
-        return -LEVELS.index(self.status.health.level), not self.advice
+    def standing(self) -> str:
+        """Its severity. A disk that needs no attention has the health `ok` or `watch`."""
+        return self.trouble.severity if self.trouble else self.status.health.level
+
+
+def public_view(disk: DiskStatus, detail: DiskDetail) -> DiskView:
+    return DiskView(public_status(disk), public_detail(detail))

@@ -7,16 +7,17 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from scrubd.advice.summary import doing
 from scrubd.advice.surface import gravest, zone_kinds
 from scrubd.advice.wording import (
     ago,
     differences_text,
+    doing,
     health_text,
     in_words,
     kind_of,
     last_read,
     local_time,
+    not_compared,
     sectors,
     within,
     without_old_device,
@@ -26,8 +27,6 @@ from scrubd.cli.status.overview import indented, to_do, verdict
 from scrubd.core.surface import ZONES
 from scrubd.core.text import counted
 from scrubd.core.units import format_duration, format_size, format_speed
-from scrubd.policy.comparison import listed
-from scrubd.policy.smart.summary import SmartSummary
 from scrubd.status import (
     DiskDetail,
     DiskStatus,
@@ -100,7 +99,7 @@ def _facts(disk: DiskStatus) -> Table:
         f"{counted(disk.passes, 'pass', 'passes')} completed",
         "Last full read": last_read(disk),
         "Oldest check" if disk.passes else "First seen": ago(disk.oldest_read_at),
-        "SMART": _smart(disk.smart),
+        "SMART": _smart(disk),
     }
     if disk.failed_reads:
         rows["Failed reads"] = f"{disk.failed_reads:,} in all, retries included"
@@ -112,7 +111,7 @@ def _facts(disk: DiskStatus) -> Table:
     if differences := " ".join(differences_text(disk)):
         rows["Differences"] = differences
     if disk.differences.unclear_paths:
-        rows["Not compared"] = listed(disk.differences.unclear_paths)
+        rows["Not compared"] = not_compared(disk)
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold", no_wrap=True)
     grid.add_column(overflow="fold")
@@ -121,8 +120,8 @@ def _facts(disk: DiskStatus) -> Table:
     return grid
 
 
-def _smart(smart: SmartSummary | None) -> str:
-    if not smart:
+def _smart(disk: DiskStatus) -> str:
+    if not (smart := disk.smart):
         return "no reading"
     words = [
         {True: "healthy", False: "FAILED", None: None}[smart.healthy],

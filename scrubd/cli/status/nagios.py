@@ -1,26 +1,20 @@
-"""`scrubd status --nagios`: a monitoring plugin. Its levels are those of the shipped alerts."""
+"""`scrubd status --nagios`: a monitoring plugin."""
 
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from enum import IntEnum
 
+from scrubd.advice.conditions import STATE_DAMAGED, conditions_of
 from scrubd.advice.wording import shown_name
 from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import DEFAULT_PATH, Config
 from scrubd.core.text import counted
-from scrubd.core.units import format_size
 from scrubd.host.client import pick_disk
 from scrubd.host.monitoring import PublicStatus, read_public_status
 from scrubd.status import DiskStatus, HostStatus
 
 _DISKS_NAMED_MAX = 4  # older NRPE cuts the line at 1 KiB
-_FAULTS = {
-    "state": "the state is not being saved",
-    "damaged state": "the state file was damaged, and findings may be missing",
-    "reload": "the last reload of the config failed",
-}
 
 
 class Level(IntEnum):
@@ -28,6 +22,14 @@ class Level(IntEnum):
     WARNING = 1
     CRITICAL = 2
     UNKNOWN = 3
+
+
+_LEVELS = {"critical": Level.CRITICAL, "warning": Level.WARNING, "info": Level.OK}
+_FAULTS = {
+    "state": (Level.WARNING, "the state is not being saved"),
+    "damaged state": (_LEVELS[STATE_DAMAGED.severity], str(STATE_DAMAGED.brief)),
+    "reload": (Level.WARNING, "the last reload of the config failed"),
+}
 
 
 def check(name: str | None, config_path: str | None) -> int:
@@ -55,52 +57,19 @@ def judge(status: PublicStatus) -> tuple[Level, str]:
         return Level.WARNING, "no disks are being scrubbed; `scrubd plan` says why"
     notes: list[tuple[Level, str]] = []
     for disk in disks:
-        if facts := sorted(_facts(disk), key=lambda fact: -fact[0]):
-            notes.append((facts[0][0], f"{shown_name(disk)}: {', '.join(t for _, t in facts[:3])}"))
+        if rows := conditions_of(disk):
+            facts = ", ".join(row.brief_for(disk) for row in rows[:3])
+            notes.append((_LEVELS[rows[0].severity], f"{shown_name(disk)}: {facts}"))
     notes.sort(key=lambda note: -note[0])
     if more := notes[_DISKS_NAMED_MAX:]:
         notes[_DISKS_NAMED_MAX:] = [(more[0][0], f"also see {counted(len(more), 'more disk')}")]
     if not notes:
         notes.append((Level.OK, f"no errors found on {counted(len(disks), 'disk')}"))
-    notes += [(Level.WARNING, _FAULTS.get(part, f"{part} fails")) for part in status.faults]
+    notes += [_FAULTS.get(part, (Level.WARNING, f"{part} fails")) for part in status.faults]
     if unread := sum(not disk.passes for disk in disks):
         notes.append((Level.OK, f"{counted(unread, 'disk')} not yet read in full"))
     notes.sort(key=lambda note: -note[0])
     return notes[0][0], "; ".join(text for _, text in notes)
-
-
-def _facts(disk: DiskStatus) -> Iterator[tuple[Level, str]]:
-    new, health, state = disk.unacknowledged, disk.health.level, disk.state
-    critical = [
-        health == "urgent" and "copy the data off now and replace it",
-        new.unreadable and counted(new.unreadable, "new unreadable range"),
-        new.corrupt and counted(new.corrupt, "new corrupt range"),
-        state == "stuck" and "a read hangs",
-    ]
-    warning = [
-        health == "replace" and "should be replaced",
-        new.smart and counted(new.smart, "SMART warning"),
-        disk.new_weak_places and counted(disk.new_weak_places, "new weak place"),
-        disk.degrading and "keeps growing errors",
-        disk.cable and "check its cable",
-        disk.differences.awaits_owner and "data differs from its signatures, with no known cause",
-        state == "missing" and not disk.removable and "is missing",
-        state == "unusable" and "cannot be read",
-        state == "locked" and "is locked",
-        state == "hot" and "is too hot",
-        disk.unread_bytes and f"{format_size(disk.unread_bytes)} could not be checked",
-        disk.due and "is due to be plugged in and verified",
-        disk.overdue and "its pass is overdue",
-    ]
-    bad_bytes = disk.unreadable_bytes + disk.corrupt_bytes
-    known = [
-        bad_bytes and f"{format_size(bad_bytes, binary=True)} damaged",
-        disk.failed_reads and f"{counted(disk.failed_reads, 'read')} failed",
-        health == "watch" and "should be watched",
-        state == "paused" and "is paused",
-    ]
-    for level, texts in ((Level.CRITICAL, critical), (Level.WARNING, warning), (Level.OK, known)):
-        yield from ((level, text) for text in texts if isinstance(text, str))
 
 
 def _performance(disks: list[DiskStatus]) -> str:

@@ -8,9 +8,9 @@ from rich.console import Group, RenderableType
 from rich.padding import Padding
 from rich.text import Text
 
-from scrubd.advice.steps import advice_for
-from scrubd.advice.summary import doing, headline
-from scrubd.advice.wording import last_read, shown_name, within
+from scrubd.advice.conditions import conditions_of, severity_of
+from scrubd.advice.steps import advice_for, headline
+from scrubd.advice.wording import doing, last_read, shown_name, within
 from scrubd.cli.display import cell, command_line, table
 from scrubd.core.text import printable
 from scrubd.core.units import format_size
@@ -19,9 +19,7 @@ from scrubd.status import (
     HostStatus,
 )
 
-_STATE_STYLES = dict.fromkeys(("failing", "stuck", "unusable"), "bold red") | dict.fromkeys(
-    ("hot", "paused", "locked"), "yellow"
-)
+_STYLES = {"critical": "bold red", "warning": "bold yellow", "info": "bold", "good": "bold green"}
 _COLUMNS = 80
 _OTHER_COLUMNS = 54  # between a disk's name and its errors
 
@@ -32,7 +30,7 @@ def overview(status: HostStatus) -> RenderableType:
         return Group(cell("No disks are being scrubbed. `scrubd plan` says why.", "bold"))
     attached = [disk for disk in disks if disk.state != "missing"]
     absent = [disk for disk in disks if disk.state == "missing"]
-    parts: list[RenderableType] = [verdict(disks)]
+    parts: list[RenderableType] = [verdict(disks, has_fault=status.state_damaged)]
     if attached:
         parts += ["", Text("\n").join(_rows(attached))]
     if absent:
@@ -40,15 +38,21 @@ def overview(status: HostStatus) -> RenderableType:
     return Group(*parts, *to_do(disks))
 
 
-def verdict(disks: list[DiskStatus]) -> Text:
-    text, tone = headline(disks)
-    return cell(text, {"good": "bold green", "unknown": "bold", "bad": "bold red"}[tone])
+def verdict(disks: list[DiskStatus], *, has_fault: bool = False) -> Text:
+    text, tone = headline(disks, has_fault=has_fault)
+    return cell(text, _STYLES[tone])
+
+
+def _styled(text: str, disk: DiskStatus, kind: str) -> Text:
+    """Colour the text if the disk has a condition of this kind."""
+    styles = (_STYLES[row.severity] for row in conditions_of(disk) if row.kind == kind)
+    return cell(text, next(styles, ""))
 
 
 def damage(disk: DiskStatus) -> tuple[str, str]:
     """Return how much is bad, and the style for it."""
     bad_bytes = disk.unreadable_bytes + disk.corrupt_bytes
-    style = "bold red" if disk.unacknowledged.total else "yellow"
+    style = _STYLES[severity_of([disk])]
     if bad_bytes:
         return format_size(bad_bytes, binary=True), style
     if disk.smart_warnings or disk.health.condemned:
@@ -77,20 +81,22 @@ def _rows(disks: list[DiskStatus]) -> Iterator[Text]:
     room = _COLUMNS - _OTHER_COLUMNS - max(6, *(len(damage(disk)[0]) for disk in disks))
     width = min(max(4, *map(cell_len, names)), room)
 
-    def row(name: str, size: str, state: str, done: str, eta: str, read: str) -> Text:
+    def row(name: str, size: str, state: Text, done: str, eta: str, read: str) -> Text:
         return Text.assemble(
             f"{_fitted(name, width)}  {size:>7}  ",
-            (f"{state:8}", _STATE_STYLES.get(state, "")),
+            state,
             f" {done:>4}  {eta:10}  {read:14}  ",
         )
 
-    header = row("DISK", "SIZE", "STATE", "PASS", "DONE IN", "LAST FULL READ").append("ERRORS")
+    header = row("DISK", "SIZE", Text("STATE   "), "PASS", "DONE IN", "LAST FULL READ")
+    header.append("ERRORS")
     header.stylize("bold")
     yield header
     for name, disk in zip(names, disks, strict=True):
         size, done = format_size(disk.size_bytes), f"{int(disk.pass_progress * 100)}%"
         eta = within(disk.pass_eta) if disk.pass_eta else "-"
-        yield row(name, size, disk.state, done, eta, last_read(disk)).append(*damage(disk))
+        state = _styled(f"{disk.state:8}", disk, disk.state)
+        yield row(name, size, state, done, eta, last_read(disk)).append(*damage(disk))
         device = os.path.basename(disk.device)
         facts = [
             cell_len(name) > width and name,
@@ -114,7 +120,7 @@ def _absent_table(disks: list[DiskStatus]) -> RenderableType:
             cell(shown_name(disk)),
             cell(disk.model or "-"),
             format_size(disk.size_bytes),
-            cell(state, "" if state == "unplugged" else "yellow"),
+            _styled(state, disk, state),
             last_read(disk),
             cell(*damage(disk)),
         )
@@ -124,8 +130,7 @@ def _absent_table(disks: list[DiskStatus]) -> RenderableType:
 
 def _health_line(disk: DiskStatus, start: str) -> Iterator[Text]:
     if (health := disk.health).level != "ok":
-        style = "bold red" if health.condemned else "yellow"
-        yield cell(f"{start}health: {health.level}. {health.reasons[0]}", style)
+        yield _styled(f"{start}health: {health.level}. {health.reasons[0]}", disk, health.level)
 
 
 def indented(text: Text, width: int) -> RenderableType:
@@ -136,7 +141,9 @@ def to_do(disks: list[DiskStatus]) -> Iterator[RenderableType]:
     for disk in disks:
         if advice := list(advice_for(disk)):
             yield ""
-            yield cell(f"What to do about {shown_name(disk)}:", "bold")
-            for text, commands in advice:
+            severity = severity_of([disk])
+            yield cell(f"What to do about {shown_name(disk)} [{severity}]:", _STYLES[severity])
+            for text, command in advice:
                 yield indented(cell(text), 2)
-                yield from map(command_line, commands)
+                if command:
+                    yield command_line(command)

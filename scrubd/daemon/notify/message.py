@@ -1,12 +1,12 @@
 """Puts events into a few lines for a phone: the gravest fact first, and then the next step."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+from scrubd.advice.conditions import CONDITIONS, STATE_DAMAGED, row_of_event, troubles_of
 from scrubd.advice.remedies import gravity_of
-from scrubd.advice.steps import advice_for_drive
 from scrubd.advice.wording import argument, local_time, safe_command, shown_name, without_old_device
 from scrubd.core.ranges import RangeSet
 from scrubd.core.text import counted, printable
@@ -15,57 +15,33 @@ from scrubd.daemon.notify.backlog import Backlog
 from scrubd.disk.events import LOCATED, Document, all_located, extent_of
 from scrubd.status import DiskStatus
 
-Severity = Literal["failure", "warning", "success", "info"]  # as Apprise calls them
 StatusOf = Callable[[str], DiskStatus | None]  # by a disk's id
 
 _FACTS_MAX, _STEPS_MAX, _DISKS_MAX = 3, 2, 6
 _NAME_CHARACTERS_MAX, _LINE_CHARACTERS_MAX, _BODY_CHARACTERS_MAX = 60, 300, 900
 _LATE_S = 15 * MINUTE_S
-_WORDS = {"failure": "Critical", "warning": "Warning", "success": "Good news", "info": "Notice"}
+# For each severity, what Apprise calls it and the title's first word. The gravest comes first.
+_TONES = {
+    "critical": ("failure", "Critical"),
+    "warning": ("warning", "Warning"),
+    "info": ("info", "Notice"),
+    "good": ("success", "Good news"),
+}
+_GOOD_NEWS = {"healed": "has a range that is sound again", "health": "no longer needs replacing"}
 
 
 class _Headline(NamedTuple):
-    severity: Severity
-    text: str
-    advised: bool = False  # the advice for the disk says all that the event does
-    step: str = ""  # the next, where that advice has none
+    tone: str
+    place: int  # among those of its tone
+    phrase: str
 
-
-# By kind, level of health or what is hit, and the gravest first.
-# A kind that is not here is routine, and is not sent.
-HEADLINES = {
-    "failing": _Headline("failure", "is failing", advised=True),
-    "urgent": _Headline("failure", "must be replaced now", advised=True),
-    "corrupt": _Headline("failure", "has corrupt data"),
-    "unreadable": _Headline("failure", "has unreadable data"),
-    "replace": _Headline("failure", "should be replaced", advised=True),
-    "file": _Headline("failure", "has an error in a file"),
-    "unusable": _Headline("failure", "cannot be read", advised=True),
-    "stuck": _Headline("failure", "does not answer", advised=True),
-    "degrading": _Headline("failure", "keeps getting new errors", step="Check your backup."),
-    "state": _Headline(
-        "warning",
-        "found its state file damaged",
-        step="Check the disk that holds it, and then run: scrubd errors --ack",
-    ),
-    "doubt": _Headline("warning", "may have corrupt data", step="Compare it with another copy."),
-    "cable": _Headline("warning", "may have a bad cable", advised=True),
-    "missing": _Headline("warning", "is missing", advised=True),
-    LOCATED: _Headline("warning", "has an error outside any known file"),
-    "smart": _Headline("warning", "has a SMART warning", advised=True),
-    "weak": _Headline("warning", "has a weak place"),
-    "hot": _Headline("warning", "is too hot", step="Check its fans and its airflow."),
-    "locked": _Headline("warning", "is partly locked", advised=True),
-    "overdue": _Headline("warning", "is overdue for a check", advised=True),
-    "due": _Headline("info", "is due for a check", advised=True),
-    "healed": _Headline("success", "has a range that is sound again"),
-    "health": _Headline("success", "no longer needs replacing"),
-}
-_RANKS = {name: rank for rank, name in enumerate(HEADLINES)}
+    @property
+    def rank(self) -> tuple[int, int]:
+        return list(_TONES).index(self.tone), self.place
 
 
 class Message(NamedTuple):
-    severity: Severity
+    severity: str  # as Apprise calls it
     title: str
     body: str
 
@@ -76,31 +52,45 @@ def compose(call: Backlog, status_of: StatusOf, host: str, now_unix_s: float) ->
         return Message(
             "info", f"Test from scrubd on {host}", "Messages about disks will come here."
         )
-    disks = [_gravest_first([e.event for e in entries]) for entries in call.by_disk().values()]
-    disks.sort(key=lambda events: _RANKS[_news(events[0])])
-    lead, status = disks[0][0], status_of(disks[0][0]["disk"])
-    severity, subject = HEADLINES[_news(lead)].severity, _subject(lead, status)
+    by_disk = ([entry.event for entry in entries] for entries in call.by_disk().values())
+    statuses = {disk_id: status_of(disk_id) for disk_id in {event["disk"] for event in call.events}}
+
+    def rank(event: Document) -> tuple[int, int]:
+        return _headline(event, statuses[event["disk"]]).rank
+
+    disks = [sorted(_current(events), key=rank) for events in by_disk]
+    disks.sort(key=lambda events: rank(events[0]))
+    lead, status = disks[0][0], statuses[disks[0][0]["disk"]]
+    (severity, word), subject = _TONES[_headline(lead, status).tone], _subject(lead, status)
     if len(disks) == 1:
         lines = list(_about_one(disks[0], call.unlisted.total(), status))
     else:
         subject += f", and {counted(len(disks) - 1, 'more disk has', 'more disks have')} news"
-        lines = [_in_brief(events, status_of(events[0]["disk"])) for events in disks[:_DISKS_MAX]]
+        lines = [_in_brief(events, statuses[events[0]["disk"]]) for events in disks[:_DISKS_MAX]]
     ending = [f"Details: scrubd status {argument(status) if status and not disks[1:] else ''}"]
     if now_unix_s - (unix_s := parse_time(lead["time"])) > _LATE_S:
         ending.insert(0, f"This happened at {local_time(unix_s)}.")
     lines = [_shortened(line, _LINE_CHARACTERS_MAX) for line in lines]
     while len(body := "\n".join([*lines, *ending]).strip()) > _BODY_CHARACTERS_MAX and lines:
         lines.pop()
-    return Message(severity, f"{_WORDS[severity]} on {host}: {subject}", body)
+    return Message(severity, f"{word} on {host}: {subject}", body)
 
 
-def _news(event: Document) -> str:
-    """Return its key in HEADLINES."""
-    detail = event.get("level") or event.get("lies_in")
-    return str(detail if detail in HEADLINES else event["event"])
+def _headline(event: Document, status: DiskStatus | None) -> _Headline:
+    kind = event["event"]
+    if row := row_of_event(kind, event.get("level")):
+        return _Headline(row.severity, CONDITIONS.index(row), row.phrase)
+    if kind != LOCATED:
+        return _Headline("good", list(_GOOD_NEWS).index(kind), _GOOD_NEWS[kind])
+    # It is as grave as the findings that it tells of, which may be no more than weak places.
+    found = (row.severity for row in (troubles_of(status) if status else ()) if row.of_findings)
+    tone, last = next(found, "critical"), len(CONDITIONS)
+    if event["lies_in"] == "file":
+        return _Headline(tone, last, "has an error in a file")
+    return _Headline(tone, last + 1, "has an error outside any known file")
 
 
-def _gravest_first(events: list[Document]) -> list[Document]:
+def _current(events: list[Document]) -> Iterable[Document]:
     """Leave out what a later event has undone, so that nobody is sent to mend a sound file."""
     healed, has_level = RangeSet(), False
     current: deque[Document] = deque()
@@ -112,12 +102,12 @@ def _gravest_first(events: list[Document]) -> list[Document]:
             continue
         has_level |= kind == "health"
         current.appendleft(event)
-    return sorted(current, key=lambda event: _RANKS[_news(event)])
+    return current
 
 
 def _subject(event: Document, status: DiskStatus | None) -> str:
     name = shown_name(status) if status else event["disk"] or "scrubd"
-    return f"{_shortened(name, _NAME_CHARACTERS_MAX)} {HEADLINES[_news(event)].text}"
+    return f"{_shortened(name, _NAME_CHARACTERS_MAX)} {_headline(event, status).phrase}"
 
 
 def _places(events: list[Document]) -> list[Document]:
@@ -141,11 +131,12 @@ def _in_brief(events: list[Document], status: DiskStatus | None) -> str:
 
 
 def _about_one(events: list[Document], unlisted: int, status: DiskStatus | None) -> Iterator[str]:
-    headline = HEADLINES[_news(events[0])]
-    advice = list(advice_for_drive(status)) if status else []
-    steps = [line for text, commands in advice[:_STEPS_MAX] for line in (text, *commands[:1])]
-    is_said = headline.advised and 0 < len(advice) <= _STEPS_MAX
-    yield from steps if headline.advised else ()
+    lead = row_of_event(events[0]["event"], events[0].get("level"))
+    rows = [row for row in troubles_of(status) if not row.of_findings] if status else []
+    is_said = lead in rows[:_STEPS_MAX]  # the advice for the disk says all that the event does
+    if status and is_said:
+        for row in rows[:_STEPS_MAX]:
+            yield from filter(None, (row.text_for(status), row.command_for(status)))
     yield from _about_places(events, status)
     facts = [event for event in events[is_said:] if event["event"] != LOCATED]
     for kind, count in islice(Counter(event["event"] for event in facts).items(), _FACTS_MAX):
@@ -156,10 +147,10 @@ def _about_one(events: list[Document], unlisted: int, status: DiskStatus | None)
         )
     if status and not all_located(events):
         yield f"To see all that is hit, and what to do: scrubd locate {argument(status)}"
-    if status and status.health.condemned and not headline.advised:
-        yield from steps[:1]
-    elif headline.step:
-        yield headline.step
+    if status and status.health.condemned and not is_said:
+        yield rows[0].text_for(status)
+    if lead is STATE_DAMAGED:
+        yield str(lead.step)
 
 
 def _about_places(events: list[Document], status: DiskStatus | None) -> Iterator[str]:

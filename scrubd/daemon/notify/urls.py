@@ -14,7 +14,7 @@ from scrubd.core.errors import ConfigError
 from scrubd.core.text import without_secrets
 from scrubd.daemon.notify.backlog import Backlog
 from scrubd.daemon.notify.delivery import Receiver
-from scrubd.daemon.notify.message import HEADLINES, Message, StatusOf, compose
+from scrubd.daemon.notify.message import Message, StatusOf, compose
 from scrubd.disk.events import Document
 from scrubd.linux.tools import ToolError, ToolTimeout, module_argv, module_env, run_tool
 
@@ -28,7 +28,7 @@ class Messenger:
     locate_wait_s = 15.0
 
     def wants(self, event: Document) -> bool:
-        return event["event"] in HEADLINES
+        return bool(event["event"] != "pass")
 
     def is_pressing(self, located: Document) -> bool:
         return located.get("lies_in") == "file"

@@ -16,6 +16,7 @@ from prometheus_client.core import (
 )
 
 from scrubd import __version__
+from scrubd.advice.conditions import troubles_of
 from scrubd.core.log import dropped_lines
 from scrubd.core.text import printable
 from scrubd.core.units import HOUR_S
@@ -54,6 +55,8 @@ _DISK_SERIES = (
     _Series("size_bytes", "Size of the disk.", _key("size_bytes")),
     _Series("removable", "1 for a USB disk, which may be unplugged.", _key("removable")),
     _Series("state", "1 for what the disk is doing.", _one_of("state", STATES), "state"),
+    _Series("condition", "1 for each condition that needs attention; the others have no series.",
+            lambda d: {row.kind: 1 for row in troubles_of(d)}, "kind"),
     _Series("phase", "1 for the phase that sets the rate.", _one_of("phase", PHASES), "phase"),
     _Series("read_bytes_total", "Bytes read since the daemon started.", _key("read_bytes")),
     _Series("pass_progress_ratio", "How far the present pass has come.", _key("pass_progress")),

@@ -7,8 +7,9 @@ import subprocess
 import pytest
 import yaml
 
+from scrubd.advice.conditions import CONDITIONS, ROWS
 from scrubd.daemon.serve.metrics import Collector
-from scrubd.disk.events import KINDS
+from scrubd.disk.events import NEWS
 from tests.rigs.needs import REPOSITORY, need_tools
 
 PROMETHEUS = REPOSITORY / "packaging/prometheus"
@@ -50,7 +51,10 @@ def test_rules_and_dashboard_ask_only_for_metrics_and_label_values_that_exist():
         for name in re.findall(r"scrubd_\w+", query["expr"]):
             assert re.search(f"(?m)^{name}[ {{]", GOLDEN), name
         for label, values in re.findall(r'(state|kind)=~?"(.*?)"', query["expr"]):
-            assert all(f'{label}="{value}"' in GOLDEN for value in values.split("|")), values
+            if query["expr"].startswith("scrubd_disk_condition"):  # only those that hold exist
+                assert values in ROWS
+            else:
+                assert all(f'{label}="{value}"' in GOLDEN for value in values.split("|")), values
 
 
 def test_the_dashboards_panels_use_the_chosen_datasource_and_do_not_overlap():
@@ -83,5 +87,23 @@ def test_the_manual_lists_every_alert_and_recording_rule():
 
 
 def test_the_manual_lists_every_kind_of_event_with_its_log_line():
-    listed = [(row[0], row[-1]) for row in table("events.md", "Kinds")]
-    assert listed == [(kind, phrase) for kind, (_, phrase) in KINDS.items()]
+    phrases = {kind: phrase for kind, (_, phrase) in NEWS.items()}
+    for row in filter(lambda row: row.log_phrase, CONDITIONS):
+        kind = "health" if row.kind in ("urgent", "replace") else row.kind
+        assert phrases.setdefault(kind, row.log_phrase) == row.log_phrase
+    assert {row[0]: row[-1] for row in table("events.md", "Kinds")} == phrases
+
+
+def test_each_condition_has_its_alert_with_its_severity_and_no_alert_on_a_disk_lacks_a_row():
+    alerts = {
+        alert["alert"]: alert["labels"]["severity"]
+        for alert in rules("scrubd-alerts.yml")
+        if "scrubd_disk_" in alert["expr"] or alert["alert"] == ROWS["state"].alert
+    }
+    wanted = [(row.alert, row.severity) for row in CONDITIONS if row.severity != "info"]
+    assert sorted(wanted) == sorted(alerts.items())
+
+
+def test_the_manual_lists_every_condition_with_its_severity():
+    listed = [row[:2] for row in table("commands.md", "Conditions")]
+    assert listed == [[row.kind, row.severity] for row in CONDITIONS]

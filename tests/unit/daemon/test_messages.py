@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import pytest
 
+from scrubd.advice.conditions import CONDITIONS
 from scrubd.config.notify import Notify
 from scrubd.daemon.notify.apprise_child import send
 from scrubd.daemon.notify.backlog import Backlog, WaitingEvent
-from scrubd.daemon.notify.message import HEADLINES, compose
-from scrubd.daemon.notify.urls import url_receivers
-from scrubd.disk.events import KINDS, Event
+from scrubd.daemon.notify.message import compose
+from scrubd.daemon.notify.urls import Messenger, url_receivers
+from scrubd.disk.events import NEWS, Event
 from tests.rigs.daemon import free_port
 from tests.rigs.disk_state import HeldDisk
 from tests.rigs.receivers import Receiver, WebHandler
@@ -83,7 +84,16 @@ def test_any_amount_of_news_fits_a_phone_and_keeps_the_files_own_name():
 
 
 def test_every_kind_but_a_finished_pass_makes_a_message():
-    assert KINDS.keys() - HEADLINES.keys() == {"pass"}
+    kinds = {*NEWS, *(row.kind for row in CONDITIONS if row.log_phrase)}
+    events = [event(kind, lies_in="file", summary="s") for kind in kinds]
+    sent = {one.kind for one in events if Messenger().wants(one.document) and message(one).title}
+    assert kinds - sent == {"pass"}
+
+
+def test_the_file_at_a_weak_place_is_no_more_than_a_warning():
+    weak, located = replace(STATUS, new_weak_places=1), place(0, "file", "/photo.jpg is at risk")
+    assert message(event("weak", 0), located, status=weak).severity == "warning"
+    assert message(located, status=weak).severity == "warning"
 
 
 @pytest.fixture

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from scrubd.page.public import public_view
 from scrubd.page.render import render_page, render_report
-from scrubd.page.view import DiskView
+from scrubd.page.view import DiskView, public_view
 from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
 from scrubd.status import DiskDetail, DiskStatus, FindingStatus, PaceStatus, Remedy
