@@ -118,6 +118,7 @@ def _server():
     with theirs:
         argv = [sys.executable, "-m", __name__, " " * 200]  # room for the command line of a fork
         server = subprocess.Popen(argv, stdin=theirs, cwd=REPOSITORY, env=_SERVER_ENV)
+    atexit.register(server.wait)
     atexit.register(server.terminate)
     return ours
 

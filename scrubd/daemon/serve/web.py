@@ -49,7 +49,7 @@ class _Route:
             return self._last[1]
 
 
-class _Request(BaseHTTPRequestHandler):
+class _HttpRequest(BaseHTTPRequestHandler):
     """The standard library's parser, on bytes that the listener has received."""
 
     def __init__(self, data: bytes) -> None:
@@ -80,7 +80,7 @@ class WebSite:
     def _reply(self, data: bytes) -> _Reply:
         if len(data) > REQUEST_BYTES_MAX:
             return _refusal(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
-        if not (request := _Request(data)).parse_request():
+        if not (request := _HttpRequest(data)).parse_request():
             return _refusal(request.fault)
         if request.command not in ("GET", "HEAD"):
             return _refusal(HTTPStatus.METHOD_NOT_ALLOWED)
