@@ -25,7 +25,8 @@ from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.core.text import counted, quoted, shell_word
 from scrubd.host.client import DaemonClient, DaemonDownError, DiskLabel
-from scrubd.linux.disk import Disk, called, several
+from scrubd.linux.disk import Disk as Disk
+from scrubd.linux.disk import called, several
 from scrubd.status import (
     ActionReply,
     DiskDetail,
@@ -281,12 +282,15 @@ class NamedDisk:
 
         return self.host.disk(names.drive_path(self.node), wake=self.woken)
 
-    def again(self) -> Disk:
+    def again(self, node_id: str | None = None) -> Disk:
         """Return the node after it was gone. Its name may be another's by now."""
+        node_id = node_id or self.node.id
         with suppress(ScrubdError):
-            if (node := self.host.disk(self.name, wake=self.woken).node).id == self.node.id:
+            if (node := self.host.disk(self.name, wake=self.woken).node).id == node_id:
                 return node
-        return self.host.disk(self.node.id, wake=False).node
+        if (node := self.host.disk(node_id, wake=self.woken).node).id != node_id:
+            raise ScrubdError(f"another drive is at {node.path} now")
+        return node
 
     def id_in(self, file_id: str) -> str:
         """Return the node's id, as a file that gives its disk this one would have it."""
@@ -327,14 +331,19 @@ class NamedDisk:
     def detail(self) -> DiskDetail:
         return self.host.detail(self.id)
 
-    def traps(self) -> list[Extent]:
-        """Return what must not be read, counted from the node's start, whichever record has it."""
+    def sharing_sectors(self) -> dict[str, int]:
+        """Return the ids whose records may cover the node, and where on the node each starts."""
         from scrubd.host import names
 
-        node, whole = self.node, Extent(0, self.node.size_bytes)
+        drive = {self.drive_id: -self.node.start_bytes} if self.drive_id else {}
+        return {self.node.id: 0} | drive | names.partition_starts(self.node)
+
+    def traps(self) -> list[Extent]:
+        """Return what must not be read, counted from the node's start, whichever record has it."""
+        whole = Extent(0, self.node.size_bytes)
         recorded = {label.id for label in self.host.labels(wake=True)}
         traps: list[Extent] = []
-        for disk_id, shift_bytes in names.sharing_sectors(node, self.drive_id).items():
+        for disk_id, shift_bytes in self.sharing_sectors().items():
             if disk_id in recorded:
                 places = self.host.known_places(disk_id)
                 open_traps = (f for f in places.errors if f.trap and f.status == "unreadable")

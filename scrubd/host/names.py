@@ -45,12 +45,10 @@ def drive_of(node: Disk, config: Config, labels: list[DiskLabel]) -> Disk | None
     return None
 
 
-def sharing_sectors(node: Disk, drive_id: str | None) -> dict[str, int]:
-    """Return the ids whose records may cover the node, each with where on the node it starts."""
-    starts_bytes = {node.id: 0} | ({drive_id: -node.start_bytes} if drive_id else {})
-    for part in Block(node.sysfs_dir).partitions if node.sysfs_dir else ():
-        starts_bytes[f"{node.id}-part{part.partition}"] = Volume.of(part).window.start
-    return starts_bytes
+def partition_starts(node: Disk) -> dict[str, int]:
+    """Return the byte at which each partition starts, by its id."""
+    parts = Block(node.sysfs_dir).partitions if node.sysfs_dir else []
+    return {f"{node.id}-part{part.partition}": Volume.of(part).window.start for part in parts}
 
 
 def hidden_serial(node: Disk) -> str | None:

@@ -12,7 +12,8 @@ from scrubd.core.units import YEAR_S, format_speed
 from scrubd.disk.history import last_seen
 from scrubd.host.disks import places_by_id, stored_records
 from scrubd.linux import conditions
-from scrubd.linux.discovery.inventory import Skipped, take_inventory
+from scrubd.linux.discovery.inventory import Skipped as Skipped
+from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart.arguments import writes_to_disk
 from scrubd.linux.smart.query import ask_disk

@@ -1,26 +1,39 @@
-"""How `scrubd verify` reaches a daemon: the real one, or else a temporary one that it starts.
+"""Has a daemon read whole disks: the real one, or else a temporary one that is started for it.
 
 A verification is part of the stored state, so either daemon carries on what the other began.
 """
 
 import os
+import secrets
 import subprocess
 import time
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import Extent
+from scrubd.core.units import MINUTE_S
 from scrubd.disk.verdict import judged
+from scrubd.host.access import NamedDisk, OpenHost
 from scrubd.host.client import DaemonClient, DaemonDownError
 from scrubd.host.client import temporary_config as temporary_config
+from scrubd.linux.conditions import why_in_use
+from scrubd.linux.parts import part_of_drive
 from scrubd.linux.tools import module_argv, module_env
 from scrubd.policy.health.verdict import LEVELS
-from scrubd.status import DiskStatus, Places
-from scrubd.store.records import Verification, VerifyRequest
+from scrubd.status import DiskStatus, FindingStatus, Places
+from scrubd.store.database import StoreError
+from scrubd.store.records import Relative, Verification, VerifyRequest
 
 _START_S_MAX, _START_POLL_S = 30.0, 0.05
 _STOP_S_MAX = 5.0
+_POLL_S_MIN, _POLL_S_MAX = 0.05, 1.0
+_WAITING = ("paused", "held", "hot", "stuck", "missing", "unusable", "asleep")
+
+AddBar = Callable[[str, int], Callable[[int], None]]
 
 
 @dataclass(frozen=True)
@@ -103,3 +116,131 @@ class Connection:
                 child.communicate(timeout=_STOP_S_MAX)
             except subprocess.TimeoutExpired:
                 child.kill()  # it hangs in a read, and holds nothing any more
+
+
+@dataclass(frozen=True)
+class VerifyOutcome:
+    result: Verification
+    disk: DiskStatus
+    errors: list[FindingStatus]  # that are not healed
+    weak: list[FindingStatus]
+    attached: bool
+    in_use: str | None  # how
+    unjudged: list[str]  # the parts whose files scrubd cannot name
+    unsaved: str | None  # why the result is not recorded
+
+
+@dataclass
+class VerifiedDisk:
+    """One disk's verification, as far as it has come."""
+
+    name: str
+    disk: NamedDisk | None = None
+    request: VerifyRequest | None = None
+    report: VerifyReport | None = None
+    error: ScrubdError | None = None
+    advance: Callable[[int], None] = lambda length_bytes: None
+    waits_in: str | None = None  # the state that was last told of
+
+    def find(self, host: OpenHost, *, erased: bool) -> None:
+        try:
+            self.disk = host.disk(self.name, wake=False)  # the daemon asks who is in a dock
+            relatives = _troubled_relatives(self.disk)
+        except ScrubdError as error:
+            self.error = error
+            return
+        # A link may lead to the disk again after the kernel has given it another name.
+        path = os.path.abspath(self.name) if "/" in self.name else self.disk.node.path
+        token, part = secrets.token_hex(8), part_of_drive(self.disk.node)
+        self.request = VerifyRequest(token, path, erased, part, relatives)
+
+    @property
+    def running(self) -> bool:
+        return not self.error and not (self.report and self.report.verification.ended_at)
+
+    def step(self, step: str, daemon: Connection, tell: Callable[[str], None]) -> None:
+        assert self.request
+        before_bytes = self.report.done_bytes if self.report else 0
+        try:
+            self.report = report = daemon.ask(step, self.request)
+        except ScrubdError as error:
+            self.error = error
+            return
+        self.advance(report.done_bytes - before_bytes)
+        state = report.disk.state
+        if step == "follow" and self.running and state in _WAITING and state != self.waits_in:
+            tell(f"Waiting for {self.name}, which is {state}: {report.disk.reason}")
+            self.waits_in = state
+        elif report.done_bytes > before_bytes:
+            self.waits_in = None
+
+    def outcome(self) -> VerifyOutcome:
+        """Call this once it has ended without an `error`."""
+        from scrubd.protect.differences import unjudged_formats  # slow to import
+
+        report, node, unjudged = self.report, None, []
+        assert self.disk and report and report.places
+        # It may be back under another name, and in a dock only the daemon has found its id.
+        for disk_id in (self.disk.node.id, report.disk.id):
+            with suppress(ScrubdError):
+                node = node or self.disk.again(disk_id)
+        result = report.outcome(node.size_bytes if node else None)
+        errors = [error for error in report.places.errors if error.status != "healed"]
+        in_use = why_in_use(node, daemon_pid=report.daemon_pid) if node else None
+        # The owner should learn this when a disk is first signed, and not when it first differs.
+        if node and result.verified_share == 0 and not (errors or result.erasure):
+            with suppress(ScrubdError, OSError):
+                unjudged = unjudged_formats(node.path, MINUTE_S)
+        found = errors, report.places.weak
+        return VerifyOutcome(
+            result, report.disk, *found, bool(node), in_use, unjudged, report.unsaved
+        )
+
+
+def find_targets(host: OpenHost, names: Iterable[str], *, erased: bool) -> list[VerifiedDisk]:
+    """A disk that is named twice is read once."""
+    targets: dict[str, VerifiedDisk] = {}
+    for target in map(VerifiedDisk, names):
+        target.find(host, erased=erased)
+        targets.setdefault(target.disk.node.id if target.disk else target.name, target)
+    return list(targets.values())
+
+
+def verify_all(
+    host: OpenHost,
+    targets: list[VerifiedDisk],
+    add_bar: AddBar,
+    tell: Callable[[str], None],
+    is_interrupted: Callable[[], bool],
+) -> None:
+    with closing(Connection(host.config)) as daemon:
+        for target in targets:
+            if target.disk and target.request:
+                target.advance = add_bar(target.name, target.disk.node.size_bytes)
+                target.step("begin", daemon, tell)
+        poll_s = _POLL_S_MIN
+        while running := [target for target in targets if target.running]:
+            time.sleep(poll_s)
+            poll_s = min(1.1 * poll_s, _POLL_S_MAX)
+            for target in running:
+                target.step("stop" if is_interrupted() else "follow", daemon, tell)
+
+
+def _troubled_relatives(disk: NamedDisk) -> tuple[Relative, ...]:
+    """Return what is against a partition's drive, or against a drive's partitions."""
+    starts_bytes = disk.sharing_sectors()
+    del starts_bytes[disk.node.id]
+    try:
+        statuses = disk.host.statuses if starts_bytes else {}
+    except StoreError:
+        return ()  # the daemon will say what is wrong with the state
+    relatives = []
+    for other in statuses.values():
+        if other.id in starts_bytes and other.health.level != "ok":
+            shared = Extent(0, disk.node.size_bytes).shifted(-starts_bytes[other.id])
+            # What is unreadable will be met again, but no read can show what is corrupt.
+            errors = disk.host.places(other.id).errors
+            corrupt = any(e.status == "corrupt" and e.extent.overlaps(shared) for e in errors)
+            serial = other.smart.serial if other.smart else None
+            relatives.append(Relative(other.id, serial, other.health, corrupt))
+    return tuple(relatives)

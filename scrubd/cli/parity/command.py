@@ -1,7 +1,6 @@
 """`scrubd parity`: make a parity file, and check a disk against it."""
 
 import os
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -12,12 +11,10 @@ from scrubd.cli.parity.report import show_checked, show_made
 from scrubd.cli.progress import progress
 from scrubd.cli.scan_findings import reported_scan
 from scrubd.config.load import load_config
-from scrubd.config.settings import Config
-from scrubd.core.errors import describe
 from scrubd.core.text import quoted
 from scrubd.core.units import parse_percent, parse_size
-from scrubd.host.disks import named_disk
-from scrubd.linux.disk import Disk
+from scrubd.host.access import NamedDisk, open_host
+from scrubd.host.parity import as_in_file, known_file, remember
 from scrubd.protect.parity.changes import sort_changes
 from scrubd.protect.parity.check import check_disk
 from scrubd.protect.parity.fileformat import ParityHeader, open_parity
@@ -28,7 +25,6 @@ from scrubd.protect.parity.moment import begin, may_be_written
 from scrubd.protect.parity.prover import judged_damage
 from scrubd.protect.parity.source import Source
 from scrubd.protect.signatures.writes import look_at
-from scrubd.store.parity_links import parity_of, remember_parity
 
 Size = Callable[[int], int]  # from the disk's bytes to the parity's
 
@@ -49,20 +45,16 @@ _keep_going_option = click.option(
 
 
 @contextmanager
-def _source(disk: Disk, config: Config, keep_going: bool) -> Iterator[Source]:
-    with reported_scan(disk, config, keep_going=keep_going) as scan:
-        if may_be_written(disk):
-            warn(f"{disk.path} is in use for writing, and each write leaves less of it protected")
+def _source(disk: NamedDisk, keep_going: bool) -> Iterator[Source]:
+    with reported_scan(disk.node, disk.host.config, keep_going=keep_going) as scan:
+        if may_be_written(node := disk.node):
+            warn(f"{node.path} is in use for writing, and each write leaves less of it protected")
         yield Source(scan)
 
 
-def _remember(config: Config, disk: Disk, path: str, header: ParityHeader) -> None:
-    try:
-        remember_parity(config.state_dir, disk.id, path, min(header.begun_s.latest, time.time()))
-    except OSError as error:
-        if os.path.isdir(config.state_dir):
-            cause = f"cannot write to {config.state_dir}: {describe(error)}"
-            warn(f"scrubd's advice will not name {path}, since it {cause}")
+def _remember(disk: NamedDisk, path: str, header: ParityHeader) -> None:
+    if warning := remember(disk, path, header):
+        warn(warning)
 
 
 @click.group()
@@ -106,24 +98,24 @@ def make(
 
     An earlier file is replaced only if writes explain all that differs from it.
     """
-    config = load_config(config_path)
-    disk = named_disk(name, config)
-    known_path = parity_of(config.state_dir, disk.id)
-    with _source(disk, config, keep_going) as source:
-        disk_bytes, (unix_s, start) = source.geometry.size_bytes, begin(disk)
-        before = look_at(disk)
-        layout = choose_layout(disk_bytes, size(disk_bytes))
-        header = ParityHeader(os.urandom(16), unix_s, layout, disk.id, start=start)
-        with progress(disk.path, disk_bytes) as advance:
-            gaps, need = make_file(
-                output,
-                disk,
-                source,
-                header,
-                advance,
-                known_path=known_path,
-                accept_changes=accept_changes,
-            )
+    with open_host(load_config(config_path)) as host:
+        named = host.disk(name)
+        disk, known_path = named.node, known_file(named)
+        with _source(named, keep_going) as source:
+            disk_bytes, (unix_s, start) = source.geometry.size_bytes, begin(disk)
+            before = look_at(disk)
+            layout = choose_layout(disk_bytes, size(disk_bytes))
+            header = ParityHeader(os.urandom(16), unix_s, layout, disk.id, start=start)
+            with progress(disk.path, disk_bytes) as advance:
+                gaps, need = make_file(
+                    output,
+                    as_in_file(named, output),
+                    source,
+                    header,
+                    advance,
+                    known_path=known_path,
+                    accept_changes=accept_changes,
+                )
     if before and (after := look_at(disk)) and after.writes != before.writes:
         warn(f"{disk.path} was written meanwhile; `scrubd parity check` says what is protected")
     if need:
@@ -133,7 +125,7 @@ def make(
             "with --accept-changes"
         )
     else:
-        _remember(config, disk, output, header)
+        _remember(named, output, header)
     return show_made(output, disk, header, gaps, as_json=as_json)
 
 
@@ -157,18 +149,19 @@ def check(
     DEVICE is the disk that FILE was made of, or an image or a clone of it. All of it is read,
     and nothing is written.
     """
-    config = load_config(config_path)
-    disk = named_disk(name, config)
-    missing = read_mapfile(mapfile) if mapfile else None
-    with (
-        open_parity(path) as file,
-        _source(disk, config, keep_going) as source,
-        progress(disk.path, file.header.layout.disk_bytes) as advance,
-    ):
-        report = check_disk(file, source, disk.id, missing, advance)
-    known_path = parity_of(config.state_dir, disk.id)
+    with open_host(load_config(config_path)) as host:
+        named = host.disk(name)
+        disk = as_in_file(named, path)
+        missing = read_mapfile(mapfile) if mapfile else None
+        with (
+            open_parity(path) as file,
+            _source(named, keep_going) as source,
+            progress(disk.path, file.header.layout.disk_bytes) as advance,
+        ):
+            report = check_disk(file, source, disk.id, missing, advance)
+    known_path = known_file(named)
     if not (report.is_copy or (known_path and os.path.isfile(known_path))):
-        _remember(config, disk, path, file.header)  # it has moved
+        _remember(named, path, file.header)  # it has moved
     changes = None if report.problem or as_json else sort_changes(disk.path, file.header, report)
     judged = judged_damage(disk.path, file.header, report)
     return show_checked(disk, file, report, judged, changes, mapfile, as_json=as_json)

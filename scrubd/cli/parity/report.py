@@ -9,7 +9,7 @@ from scrubd.core.proof import Proof
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size, format_time
-from scrubd.linux.disk import Disk
+from scrubd.host.access import Disk
 from scrubd.protect.parity.changes import ChangesSinceMade, Unexplained
 from scrubd.protect.parity.fileformat import ParityFile, ParityHeader
 from scrubd.protect.parity.report import LOST, ParityDamage, ParityReport

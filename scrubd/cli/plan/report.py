@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from scrubd.advice.wording import in_words, shown_name
 from scrubd.core.text import counted, printable
 from scrubd.core.units import format_size, format_speed
-from scrubd.host.plan import DiskPlan, ScrubPlan, some_of
-from scrubd.linux.discovery.inventory import Skipped
+from scrubd.host.plan import DiskPlan, ScrubPlan, Skipped, some_of
 
 _COLUMNS = 80
 _SLEEPER_NOTE = (

@@ -1,9 +1,7 @@
 """`scrubd signatures`: make, export, verify and compare files of signatures."""
 
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import partial
 
 import click
@@ -13,16 +11,11 @@ from scrubd.cli.progress import progress
 from scrubd.cli.scan_findings import reported_scan
 from scrubd.cli.signatures.report import show_report, show_saved
 from scrubd.config.load import load_config
-from scrubd.config.settings import Config
 from scrubd.config.values import SEGMENT_BYTES_MAX
 from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.core.text import quoted
-from scrubd.core.units import DAY_S, KIB, parse_size
-from scrubd.host.client import pick_disk, read_status
-from scrubd.host.disks import named_disk
-from scrubd.linux.conditions import in_use_for_writing
-from scrubd.linux.disk import Disk
-from scrubd.policy.differences import WRITEBACK_S, Differences, Signed, Sorted
+from scrubd.core.units import KIB, parse_size
+from scrubd.host.access import NamedDisk, open_host
 from scrubd.protect.signatures import compare as groups
 from scrubd.protect.signatures import reading
 from scrubd.protect.signatures.export import open_export
@@ -48,24 +41,11 @@ _end_option = click.option("--end", type=BYTES, help="Stop before this byte.")
 
 
 @contextmanager
-def _reader(disk: Disk, config: Config) -> Iterator[reading.SegmentReader]:
-    with reported_scan(disk, config) as scan:
-        if disk.sysfs_dir and in_use_for_writing(disk):
-            warn(f"{disk.path} is in use for writing, and any write will show as a difference")
+def _reader(disk: NamedDisk) -> Iterator[reading.SegmentReader]:
+    with reported_scan(disk.node, disk.host.config) as scan:
+        if reading.is_open_to_writes(disk.node):
+            warn(f"{disk.node.path} is in use for writing, and any write will show as a difference")
         yield reading.SegmentReader(scan)
-
-
-def _sort(disk: Disk, found: Differences) -> list[Sorted]:
-    from scrubd.protect.differences import sort_on_disk  # slow to import
-
-    return sort_on_disk(disk.path, found, DAY_S)
-
-
-def _attached(disk_id: str, config: Config) -> Disk | None:
-    try:
-        return named_disk(disk_id, config)
-    except ScrubdError:
-        return None
 
 
 @click.group()
@@ -102,17 +82,13 @@ def make(
 
     An earlier file is kept as FILE.old-1, unless writes explain all that differs from it.
     """
-    config = load_config(config_path)
-    disk = named_disk(name, config)
-    with _reader(disk, config) as reader:
-        header = reader.header_for(disk.id, start, end, segment or disk.policy.segment_bytes)
-        now_s = time.time()
-        cached_s = WRITEBACK_S if disk.sysfs_dir and in_use_for_writing(disk) else 0.0
-        header = replace(header, signed=Signed(now_s, now_s - cached_s))
-        with progress(disk.path, header.span.length) as advance:
-            earlier = EarlierFile(output, partial(_sort, disk), warn)
+    with open_host(load_config(config_path)) as host, _reader(disk := host.disk(name)) as reader:
+        node = disk.node
+        header = reader.header_for(node, start, end, segment or node.policy.segment_bytes)
+        with progress(node.path, header.span.length) as advance:
+            earlier = EarlierFile(output, partial(reading.sort_differences, node.path), warn)
             entries = earlier.compared(header, reader.entries(header, advance))
-            marks = save(output, header, entries, source=disk.path, last=earlier.keep_if_needed)
+            marks = save(output, header, entries, source=node.path, last=earlier.keep_if_needed)
     return show_saved(output, header, marks, as_json=as_json)
 
 
@@ -127,16 +103,15 @@ def export(
     name: str, output: str, start: int, end: int | None, config_path: str | None, as_json: bool
 ) -> int:
     """Write the daemon's signatures to a file, reading no disk."""
-    config = load_config(config_path)
-    disk = pick_disk(name, read_status(config), config)
-    with (
-        open_export(config.state_dir, disk.id, start, end) as stored,
-        progress(disk.id, stored.header.span.length) as advance,
-    ):
-        marks = save(output, stored.header, stored.entries(advance), source=disk.device)
-        attached = _attached(disk.id, config)
-        if attached and stored.outdated_by(attached):
-            warn(f"{attached.path} has been written since it was signed; expect differences")
+    with open_host(load_config(config_path)) as host:
+        disk = host.recorded(name)
+        with (
+            open_export(host.config.state_dir, disk.id, start, end) as stored,
+            progress(disk.id, stored.header.span.length) as advance,
+        ):
+            marks = save(output, stored.header, stored.entries(advance), source=disk.status.device)
+            if (node := disk.attached) and stored.outdated_by(node):
+                warn(f"{node.path} has been written since it was signed; expect differences")
     return show_saved(output, stored.header, marks, stored.corrupt_segments, as_json=as_json)
 
 
@@ -151,16 +126,17 @@ def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: b
 
     Each difference is sorted by the files that lie there, which tells damage from writes.
     """
-    config = load_config(config_path)
-    disk = named_disk(name, config)
-    with open_signatures(path) as file, _reader(disk, config) as reader:
-        if not copy:
-            reading.check_same_disk(file, reader.device, disk.id)
-        with progress(disk.path, file.header.span.length) as advance:
-            report = reading.verify(file, reader, advance)
+    with open_host(load_config(config_path)) as host:
+        disk = host.disk(name)
+        with open_signatures(path) as file, _reader(disk) as reader:
+            if not copy:
+                reading.check_same_disk(file, reader.device, disk.id_in(file.header.disk_id))
+            with progress(disk.node.path, file.header.span.length) as advance:
+                report = reading.verify(file, reader, advance)
     if report.differences:
         try:
-            report.sorted = _sort(disk, reading.differences_in(report, file.header))
+            found = reading.differences_in(report, file.header)
+            report.sorted = reading.sort_differences(disk.node.path, found)
         except ScrubdError as error:
             warn(f"the differences could not be sorted: {error.one_line()}")
     return show_report(report, as_json=as_json)

@@ -7,9 +7,8 @@ from scrubd.cli.options import print_json, say
 from scrubd.core.errors import Exit
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
-from scrubd.policy.differences import Sorted, Verdict
 from scrubd.protect.signatures.fileformat import Header
-from scrubd.protect.signatures.report import SignatureReport, SuspectRanges
+from scrubd.protect.signatures.report import SignatureReport, Sorted, SuspectRanges, Verdict
 from scrubd.protect.signatures.signature import Mark
 
 _ROWS_MAX, _PATHS_MAX = 50, 20

@@ -1,24 +1,19 @@
 """Prints the verdict of `scrubd verify` on one disk, in words or as JSON."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 from scrubd.advice.wording import argument, kind_of, sectors
 from scrubd.cli import options
 from scrubd.cli.findings import say_wrapped
 from scrubd.core.codec import encode
-from scrubd.core.errors import Exit, ScrubdError
+from scrubd.core.errors import Exit
 from scrubd.core.proof import Check
-from scrubd.core.units import MINUTE_S
 from scrubd.disk.findings import files_named
 from scrubd.disk.verdict import Verdict, unverified, verdict_of
-from scrubd.host.verify import VerifyReport
-from scrubd.linux.conditions import why_in_use
-from scrubd.linux.disk import Disk
+from scrubd.host.verify import VerifyOutcome
 from scrubd.policy.comparison import explained_differences
-from scrubd.status import DiskStatus, FindingStatus
-from scrubd.store.records import Verification
+from scrubd.status import FindingStatus
 
 _PLACES_SHOWN_MAX = 10
 _EXIT_CODES: dict[Verdict, Exit] = {
@@ -51,16 +46,6 @@ def _corrupt_files(error: FindingStatus) -> list[str]:
     return files_named(error.locations) if error.status == "corrupt" else []
 
 
-def _unjudged(disk: Disk | None, result: Verification, errors: list[FindingStatus]) -> list[str]:
-    """The owner should learn this when a disk is first signed, and not when it first differs."""
-    from scrubd.protect.differences import unjudged_formats  # slow to import
-
-    if disk and result.verified_share == 0 and not (errors or result.erasure):
-        with suppress(ScrubdError, OSError):
-            return unjudged_formats(disk.path, MINUTE_S)
-    return []
-
-
 def _corruption_text(error: FindingStatus) -> str:
     """A signature does not say where in its segment the damage is."""
     paths = _corrupt_files(error)
@@ -73,25 +58,8 @@ def _corruption_text(error: FindingStatus) -> str:
 
 
 @dataclass(frozen=True)
-class Printout:
+class Printout(VerifyOutcome):
     name: str
-    result: Verification
-    disk: DiskStatus
-    errors: list[FindingStatus]
-    weak: list[FindingStatus]
-    attached: bool
-    in_use: str | None  # how
-    unjudged: list[str]  # the parts whose files scrubd cannot name
-
-    @classmethod
-    def of(cls, name: str, report: VerifyReport, disk: Disk | None) -> "Printout":
-        """`disk` is as it is attached now, if it is."""
-        assert report.places
-        result = report.outcome(disk.size_bytes if disk else None)
-        errors = [error for error in report.places.errors if error.status != "healed"]
-        in_use = why_in_use(disk, daemon_pid=report.daemon_pid) if disk else None
-        found, unjudged = (errors, report.places.weak), _unjudged(disk, result, errors)
-        return cls(name, result, report.disk, *found, disk is not None, in_use, unjudged)
 
     @property
     def verdict(self) -> Verdict:

@@ -1,13 +1,17 @@
 """Reads a device to sign it, or to check it against a signature file."""
 
+import time
 from collections.abc import Callable, Iterator
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.core.text import quoted
+from scrubd.core.units import DAY_S
+from scrubd.linux.conditions import in_use_for_writing
+from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
-from scrubd.policy.differences import Difference, Differences
+from scrubd.policy.differences import WRITEBACK_S, Difference, Differences, Signed, Sorted
 from scrubd.protect.signatures.fileformat import Header, SignatureFile, check_aligned, choose_span
 from scrubd.protect.signatures.report import SignatureReport
 from scrubd.protect.signatures.signature import UNREADABLE, Entry, Mark, sign
@@ -24,11 +28,13 @@ class SegmentReader:
         self._parts = RangeSet()
         self._joined = bytearray()
 
-    def header_for(self, disk_id: str, start: int, end: int | None, segment_bytes: int) -> Header:
+    def header_for(self, disk: Disk, start: int, end: int | None, segment_bytes: int) -> Header:
         size_bytes, sector_bytes, _ = self.device.geometry
         check_aligned("--segment", segment_bytes, sector_bytes)
         span = choose_span(size_bytes, start, end, sector_bytes)
-        return Header(disk_id, size_bytes, span, segment_bytes)
+        now_s, cached_s = time.time(), WRITEBACK_S if is_open_to_writes(disk) else 0.0
+        signed = Signed(now_s, now_s - cached_s)
+        return Header(disk.id, size_bytes, span, segment_bytes, signed=signed)
 
     def entry_of(self, segment: Extent) -> Entry:
         self._segment, self._entry, self._parts = segment, UNREADABLE, RangeSet()
@@ -58,6 +64,16 @@ class SegmentReader:
         for segment in map(header.extent_of, range(header.segments)):
             yield self.entry_of(segment)
             advance(segment.length)
+
+
+def is_open_to_writes(disk: Disk) -> bool:
+    return bool(disk.sysfs_dir) and in_use_for_writing(disk)
+
+
+def sort_differences(path: str, found: Differences) -> list[Sorted]:
+    from scrubd.protect.differences import sort_on_disk  # slow to import
+
+    return sort_on_disk(path, found, DAY_S)
 
 
 def check_same_disk(file: SignatureFile, device: Device, disk_id: str) -> None:

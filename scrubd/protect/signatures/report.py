@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.policy.differences import Sorted
+from scrubd.policy.differences import Sorted as Sorted
+from scrubd.policy.differences import Verdict as Verdict
 
 PLACES_MAX = 10_000
 

@@ -289,10 +289,9 @@ def test_no_mix_of_writes_crashes_and_power_loss_gives_a_false_alarm(disk, state
 def export(disk, *options):
     folder = disk.table.parents[2]
     (folder / "config").write_text(f"state_dir: {disk.state_dir}\nsocket: {folder}/none")
-    with mock.patch(
-        "scrubd.cli.signatures.command.pick_disk"
-    ) as pick:  # no daemon has stored this disk
-        pick.return_value = mock.Mock(id=disk.disk.id, device=disk.disk.path)
+    stored = mock.Mock(id=disk.disk.id, attached=disk.disk)  # no daemon has stored this disk
+    stored.status.device = disk.disk.path
+    with mock.patch("scrubd.host.access.OpenHost.recorded", return_value=stored):
         return signatures("export", "sda", "-o", folder / "out", "-c", folder / "config", *options)
 
 
