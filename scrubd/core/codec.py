@@ -1,7 +1,8 @@
 """Turns dataclasses into JSON data and back, by their type hints.
 
 A field whose name starts with an underscore is left out. Data that lacks a field gets that field's
-default, which is how a later version opens an earlier one's state.
+default, which is how a later version opens an earlier one's state. Where that is not enough, a
+class has the static method `upgraded`, which is given the data first.
 """
 
 import dataclasses
@@ -57,6 +58,7 @@ def _decode(hint: Any, data: Any) -> Any:
         return Timestamp(parse_time(data))
     if origin is None and isinstance(hint, type):
         if dataclasses.is_dataclass(hint) and isinstance(data, dict):
+            data = hint.upgraded(data) if hasattr(hint, "upgraded") else data
             fields = _fields(hint).items()
             return hint(**{name: _decode(sub, data[name]) for name, sub in fields if name in data})
         if issubclass(hint, tuple) and isinstance(data, list):  # a NamedTuple

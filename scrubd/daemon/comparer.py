@@ -8,7 +8,6 @@ import logging
 import math
 import os
 import threading
-import time
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
@@ -18,6 +17,7 @@ from scrubd.core.findings import Finding
 from scrubd.core.log import fields
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
+from scrubd.disk.clock import Clock
 from scrubd.disk.findings import files_named
 from scrubd.disk.observers import DiskObserver
 from scrubd.disk.sorting import SortJob
@@ -46,12 +46,17 @@ _BEHIND = "the state disk does not keep up, so some segments are not verified"
 class Comparer(DiskObserver):
     """Does nothing while `signatures` is off."""
 
-    def __init__(self, state: DiskState, disk: Disk, state_dir: str, jobs: JobQueue) -> None:
+    def __init__(
+        self, state: DiskState, disk: Disk, clock: Clock, state_dir: str, jobs: JobQueue
+    ) -> None:
         self._state, self._disk, self._state_dir, self._jobs = state, disk, state_dir, jobs
+        self._clock = clock
         self._on: bool | None = None
         self._retired = False
         self._cut: Cut | None = None  # which the jobs replace whole
+        self._unchecked, self._unchecked_lock = RangeSet(), threading.Lock()
         # Only the jobs use these.
+        self._sort_job: SortJob | None = None
         self._signer: Signer | None = None
         self._accepted: set[Extent] = set()
         self._given_up = RangeSet()  # by scrubd-mend, which may yet put the right bytes there
@@ -66,7 +71,11 @@ class Comparer(DiskObserver):
         if not self._on:
             return
         if result.data is None:
-            self._later(self._give_up_on, result.extent)
+            self._leave_unchecked(result.extent)
+            return
+        if len(self._jobs) >= _JOBS_MAX:
+            self._state.note_problem("signatures", _BEHIND)
+            self._leave_unchecked(result.extent)
             return
         layout, request = self._state.layout, self._state.verifying
         cut = (self._cut or Cut(layout.size_bytes, layout.segment_bytes)).on_disk(layout.size_bytes)
@@ -85,7 +94,7 @@ class Comparer(DiskObserver):
             self._jobs.submit(partial(self._switch, look_at(self._disk) if on else None, on=on))
             self._jobs.submit(opened.set)
             opened.wait(_OPENING_S_MAX if on else 0)  # to learn how the table cuts the disk
-        if self._on:
+        if self._on and len(self._jobs) < _JOBS_MAX:
             # A write during the rest would otherwise cost the next read its signature.
             self._later(self._catch_up, look_at(self._disk))
 
@@ -101,8 +110,9 @@ class Comparer(DiskObserver):
             self._later(self._mark_unreadable, changes.found)
 
     def flush(self) -> None:
-        self._later(self._sort_early)
-        self._later(self._flush)
+        if len(self._jobs) < _JOBS_MAX:
+            self._later(self._sort_early)
+            self._later(self._flush)
 
     def close(self, *, for_good: bool) -> None:
         self._retired = True
@@ -111,17 +121,19 @@ class Comparer(DiskObserver):
 
     def _token_if_read(self) -> str | None:
         """Return that of a verification which has read the disk, and awaits the comparison."""
-        last, _ = self._state.verification()
-        awaits = last and last.read_through and not last.ended_at
-        return last.request.token if last and awaits else None
+        return request.token if (request := self._state.awaits_verdict) else None
 
     def _later(self, job: Callable[..., object], *arguments: object) -> None:
         """Have `job` called with the signer and the arguments, if there still is a signer then."""
-        is_droppable = job in (self._check, self._check_erased, self._catch_up, self._flush)
-        if self._on and (len(self._jobs) < _JOBS_MAX * (1 if is_droppable else 2)):
+        if self._on:
             self._jobs.submit(lambda: self._signer and job(self._signer, *arguments))
-        elif self._on:
-            self._state.note_problem("signatures", _BEHIND)
+
+    def _leave_unchecked(self, extent: Extent) -> None:
+        """A pass may be waiting for this read. One job takes all such, however many they are."""
+        with self._unchecked_lock:
+            if not self._unchecked:
+                self._jobs.submit(self._give_up_on_unchecked)
+            self._unchecked.add(extent)
 
     # The jobs.
 
@@ -147,8 +159,8 @@ class Comparer(DiskObserver):
 
     def _close(self, *, for_good: bool) -> None:
         signer, self._signer = self._signer, None
-        sorting = self._state.sorting
-        sorting.job, sorting.confirming, sorting.written_s = None, False, None
+        self._sort_job = None
+        self._state.drop_sorting()
         if signer:
             signer.close(stays=self._state.scrubbed)
         if for_good:
@@ -166,7 +178,7 @@ class Comparer(DiskObserver):
         self._given_up = RangeSet.of(one.extent for one in corrupt if one.source == "mend")
         paths = (path for finding in corrupt for path in files_named(finding.locations))
         self._restored |= {Exemption(os.path.basename(path)) for path in paths}
-        self._state.sorting.written_s = signer.written_s
+        self._tell_sorting(signer)
         if self._take_acknowledgement(signer):
             self._flush(signer)
         self._sort_early(signer)
@@ -208,15 +220,15 @@ class Comparer(DiskObserver):
 
     def _sort_early(self, signer: Signer) -> None:
         """A pass can take a month. Plain corruption and plain writes need not wait for its end."""
-        if time.monotonic() >= self._sort_again_s and not self._state.verifying:
+        if self._clock.now_s() >= self._sort_again_s and not self._state.verifying:
             self._ask_for_sorting(signer)
             if signer.differing.unsorted_count > _QUICK_TO_LOOK_THROUGH:
-                self._sort_again_s = time.monotonic() + _SORT_EVERY_S
+                self._sort_again_s = self._clock.now_s() + _SORT_EVERY_S
 
     def _ask_for_sorting(self, signer: Signer) -> None:
-        sorting, final = self._state.sorting, self._sort_all
-        if sorting.job:
+        if self._sort_job:
             return
+        final = self._sort_all
         found = signer.differing.differences(final=final, restored=self._restored)
         self._sort_all = False
         if final:
@@ -226,7 +238,11 @@ class Comparer(DiskObserver):
             def deliver(verdicts: list[Sorted]) -> None:
                 self._jobs.submit(partial(self._take_verdicts, signer, found, verdicts))
 
-            sorting.obstacle, sorting.job = None, SortJob(found, deliver)
+            self._sort_job = SortJob(found, deliver)
+            self._tell_sorting(signer)
+
+    def _tell_sorting(self, signer: Signer) -> None:
+        self._state.note_sorting(self._sort_job, signer.written_s, bool(signer.differing.suspects))
 
     def _take_verdicts(self, signer: Signer, found: Differences, verdicts: list[Sorted]) -> None:
         if signer is not self._signer:
@@ -239,11 +255,17 @@ class Comparer(DiskObserver):
         for segment in signer.differing.suspect_extents():
             self._state.confirm(segment)
         _log_unclear(self._disk, others)
-        self._state.sorting.confirming = True  # so that it never seems done in between
-        self._state.sorting.job, self._sort_again_s = None, time.monotonic() + _SORT_EVERY_S
+        self._sort_job, self._sort_again_s = None, self._clock.now_s() + _SORT_EVERY_S
         if self._sort_all:
             self._ask_for_sorting(signer)
         self._flush(signer)
+
+    def _give_up_on_unchecked(self) -> None:
+        with self._unchecked_lock:
+            extents, self._unchecked = self._unchecked, RangeSet()
+        for extent in extents:
+            if self._signer:
+                self._give_up_on(self._signer, extent)
 
     def _give_up_on(self, signer: Signer, failed: Extent) -> None:
         signer.drop_doubt(failed)  # the policy follows a failed read up
@@ -271,6 +293,7 @@ class Comparer(DiskObserver):
             signer.begin_verification(token)
 
     def _end_pass(self, signer: Signer, token: str | None) -> None:
+        self._fit(signer, self._state.layout)  # no segment may have come to a new table
         self._pass_ended, self._token, self._missed = True, token, None
         self._finish_pass(signer)
 
@@ -307,8 +330,7 @@ class Comparer(DiskObserver):
         self._cut = cut = signer.cut
         self._state.note_problem("signatures", signer.problem)
         self._state.note_differences(signer.tally, segment_bytes=cut.segment_bytes if cut else 0)
-        self._state.sorting.written_s = signer.written_s
-        self._state.sorting.confirming = bool(signer.differing.suspects)
+        self._tell_sorting(signer)
 
 
 def _log_unclear(disk: Disk, verdicts: list[Sorted]) -> None:

@@ -1,8 +1,8 @@
 """Finds out what lies at new findings and at differences, and with `repair: auto` has md repair.
 
-These read other disks too, so they wait until all of those are awake and sound. One thread does
-one job at a time, each in a child process with a time limit. A search yields to other I/O, and
-gives up for a while if the disks stay busy.
+These read other disks too, so they wait until all of those are awake and sound. Each job runs in
+a child process with a time limit. Jobs take turns, but one that takes long holds up only those that
+would read its disks. A search yields to other I/O, and gives up for a while if the disks stay busy.
 """
 
 import json
@@ -10,10 +10,10 @@ import logging
 import math
 import os
 import threading
-import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
@@ -23,6 +23,7 @@ from scrubd.core.log import fields, log_bug
 from scrubd.core.ranges import Extent
 from scrubd.core.units import DAY_S, HOUR_S, MIB, MINUTE_S
 from scrubd.daemon.registry import Registry
+from scrubd.disk.clock import Clock
 from scrubd.disk.sorting import SortJob
 from scrubd.disk.state import WORKING, DiskState
 from scrubd.linux.conditions import array_hold, runtime_suspended
@@ -38,7 +39,9 @@ from scrubd.stack.queries import complaint
 
 log = logging.getLogger(__name__)
 
-_POLL_S = 1.0
+_POLL_S = 1.0  # a verification does not wait for that
+_TURN_S = 3.0  # after which a job goes on beside the next
+_CHILDREN_MAX = 4
 _LOOK_AGAIN_S = 5.0
 _LOCATE_S_MAX = 10 * MINUTE_S
 # How long a search may wait for busy disks in all, and how long if another disk needs a search.
@@ -62,6 +65,11 @@ class _BusyError(Exception):
     """The child has given up waiting for its disks."""
 
 
+class _Running(NamedTuple):
+    paths: frozenset[str]  # of the disks that the job reads
+    hangs: bool = False  # in the kernel, although it has been killed
+
+
 class _Activity:
     """Of a disk that is not scrubbed, only its counters tell whether it spins."""
 
@@ -69,11 +77,11 @@ class _Activity:
         self._counters: list[str | None] = []
         self._looked_s = self._used_s = -math.inf
 
-    def is_recent(self, disk: Disk) -> bool:
+    def is_recent(self, disk: Disk, now_s: float) -> bool:
         counters = [read_text(f"{folder}/stat") for folder in disk.stat_dirs]
         if counters != self._counters:
             self._used_s = self._looked_s  # at some time since then
-        self._counters, self._looked_s = counters, time.monotonic()
+        self._counters, self._looked_s = counters, now_s
         return self._looked_s - self._used_s < _UP_FOR_S
 
 
@@ -81,10 +89,12 @@ class Locator:
     """A `temporary` daemon's does only what a verification waits for."""
 
     def __init__(
-        self, registry: Registry, config: Callable[[], Config], *, temporary: bool
+        self, registry: Registry, config: Callable[[], Config], clock: Clock, *, temporary: bool
     ) -> None:
         self._registry, self._config, self._temporary = registry, config, temporary
+        self._clock = clock
         # Each by the disk's id.
+        self._running: dict[str, _Running] = {}
         self._next_look_s: dict[str, float] = {}
         self._next_search_s: dict[str, float] = {}
         self._next_repair_s: dict[str, dict[tuple[Extent, float], float]] = {}
@@ -97,51 +107,77 @@ class Locator:
     def _run(self) -> None:
         restore_s = 0.0
         while True:
-            if time.monotonic() >= restore_s and not self._temporary:
-                restore_s = time.monotonic() + _restore_md()
+            if self._clock.now_s() >= restore_s and not self._temporary:
+                restore_s = self._clock.now_s() + _restore_md()
+            self._registry.work_for_locator.clear()
             for state in self._registry.shown:
-                is_due = time.monotonic() >= self._next_look_s.get(state.id, 0)
-                if _is_awaited(state):
+                is_due = self._clock.now_s() >= self._next_look_s.get(state.id, 0)
+                if state.awaits_verdict:
                     is_due |= not state.sorting.obstacle
                 elif self._temporary:
                     continue
-                if is_due and (
-                    state.has_damage or state.sorting.waiting or state.sorting.to_review
-                ):
+                if is_due and (state.has_damage or state.sorting.waiting or state.sorting.review):
                     self._look_after(state)
-            time.sleep(_POLL_S)
+            self._registry.work_for_locator.wait(_POLL_S)
 
     def _look_after(self, state: DiskState) -> None:
-        began_s = time.monotonic()
+        if (own := self._running.get(state.id)) is None or own.hangs:
+            self._attempt(state, partial(self._do_next_job, state))
+
+    def _attempt(self, state: DiskState, work: Callable[[], None]) -> None:
+        began_s = self._clock.now_s()
         try:
-            self._do_next_job(state)
+            work()
         except _BusyError:
             # Soon after a short try, so that a sleeper is still up when its user has done.
-            self._put_off(state, _BUSY, (time.monotonic() - began_s) / 2)
+            self._put_off(state, _BUSY, (self._clock.now_s() - began_s) / 2)
         except ScrubdError as error:
             self._put_off(state, error.one_line(), _RETRY_S)
-            # A child that hangs in the kernel would only be joined by the next.
-            if isinstance(error, ToolError) and error.gone:
+            if isinstance(error, ToolError) and error.gone and state.id in self._running:
+                self._running[state.id] = self._running[state.id]._replace(hangs=True)
                 error.gone.wait()
         except Exception:
             log_bug(disk=state.id)
             self._put_off(state, "a bug in scrubd, which its log shows", _RETRY_S)
 
+    def _start_job(self, state: DiskState, disks: list[Disk], job: Callable[[], None]) -> None:
+        """A second child on a disk would make the first yield, or would join it in its hang."""
+        paths, running = frozenset(disk.path for disk in disks), self._running.copy()
+        in_way = [one for key, one in running.items() if key == state.id or one.paths & paths]
+        if any(one.hangs for one in in_way):
+            self._put_off(state, "an earlier search of it hangs in the kernel", _LOOK_AGAIN_S)
+            return
+        if in_way or sum(not one.hangs for one in running.values()) >= _CHILDREN_MAX:
+            return
+
+        def run() -> None:
+            self._attempt(state, job)
+            del self._running[state.id]
+            if state.awaits_verdict:
+                state.wake()
+                self._registry.work_for_locator.set()
+
+        state.note_obstacle(None)
+        self._running[state.id] = _Running(paths)
+        thread = threading.Thread(target=run, name="search", daemon=True)
+        thread.start()
+        thread.join(_TURN_S)
+
     def _do_next_job(self, state: DiskState) -> None:
         if (disk := state.disk) is None:
             return
+        sorting = state.sorting
         # A finding past the end is left from before the disk shrank.
         findings = [
             finding
             for finding in state.findings()
             if finding.status != "healed" and finding.extent.end <= disk.size_bytes
         ]
-        awaited, to_sort = _is_awaited(state), state.sorting.waiting
-        review = state.sorting.to_review
+        awaited, to_sort, review = bool(state.awaits_verdict), sorting.waiting, sorting.review
         acknowledged = [f for f in findings if f.status == "corrupt" and f.acknowledged]
         to_review = [finding for finding in acknowledged if review and finding.locations]
-        if not to_review:
-            state.sorting.reviewed = review or state.sorting.reviewed
+        if review and not to_review:
+            state.note_searched(review)
         rereads = [finding for finding in findings if finding.reread]
         to_review = rereads or to_review
         repairs = disk.policy.repair and not (awaited or to_sort or to_review)
@@ -154,7 +190,7 @@ class Locator:
             self._put_off(state, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
         # A sleeper that scrubd has done with is about to spin down, perhaps for months.
         is_pressing = awaited or (state.activity().state == "asleep" and not repairs)
-        if time.monotonic() < self._next_search_s.get(state.id, 0) and not is_pressing:
+        if self._clock.now_s() < self._next_search_s.get(state.id, 0) and not is_pressing:
             to_locate = []
         chosen = to_review or to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
         places = to_sort.differences.ranges if to_sort else chosen
@@ -171,32 +207,35 @@ class Locator:
             self._put_off(state, obstacle, _LOOK_AGAIN_S)
             return
         disks = [disk for _, disk in reached]
-        state.sorting.obstacle = None
-        if to_sort:
-            _sort(state, disks, to_sort)
-        elif rereads:
-            answers = _ask_child("reread", disks, rereads, _YIELD_S_MAX)
-            for finding, losses in zip(rereads, answers, strict=True):
-                state.note_reread(finding, losses)
-        elif to_review:
-            _review(state, disks, to_review)
-            state.sorting.reviewed = review
-        else:
-            (self._repair if to_repair else self._locate)(state, disks, chosen)
-        self._told.pop(state.id, None)
+
+        def job() -> None:
+            if to_sort:
+                _sort(state, disks, to_sort)
+            elif rereads:
+                answers = _ask_child("reread", disks, rereads, _YIELD_S_MAX)
+                for finding, losses in zip(rereads, answers, strict=True):
+                    state.note_reread(finding, losses)
+            elif to_review:
+                _review(state, disks, to_review)
+                state.note_searched(review)
+            else:
+                (self._repair if to_repair else self._locate)(state, disks, chosen)
+            self._told.pop(state.id, None)
+
+        self._start_job(state, disks, job)
 
     def _due_for_repair(self, state: DiskState, findings: list[Finding]) -> list[Finding]:
-        now_s, waiting = time.monotonic(), self._next_repair_s.get(state.id, {})
+        now_s, waiting = self._clock.now_s(), self._next_repair_s.get(state.id, {})
         waiting = self._next_repair_s[state.id] = {k: s for k, s in waiting.items() if s > now_s}
         # md would have to read a trap, and the reset could cost the array this disk.
         bad = (f for f in findings if f.status == "unreadable" and not f.trap)
         return [finding for finding in bad if finding.key not in waiting]
 
     def _put_off(self, state: DiskState, reason: str, wait_s: float) -> None:
-        self._next_look_s[state.id] = time.monotonic() + wait_s
+        self._next_look_s[state.id] = self._clock.now_s() + wait_s
         # A verification waits for its own disk, and for other I/O, but for nothing else.
         if reason != _BUSY and state.disk and not _why_unfit(state, state.disk):
-            state.sorting.obstacle = reason
+            state.note_obstacle(reason)
         if self._told.get(state.id) != reason:
             self._told[state.id] = reason
             device = state.device
@@ -228,7 +267,9 @@ class Locator:
     def _why_unfit(self, state: DiskState | None, disk: Disk) -> str | None:
         if state:
             return _why_unfit(state, disk)
-        in_use = self._activity.setdefault(disk.path, _Activity()).is_recent(disk)
+        in_use = self._activity.setdefault(disk.path, _Activity()).is_recent(
+            disk, self._clock.now_s()
+        )
         suspended = runtime_suspended(disk)
         asleep = may_be_asleep(disk.policy, disk.drive, seen_up=in_use, suspended=suspended)
         return "perhaps asleep" if asleep else None
@@ -237,10 +278,10 @@ class Locator:
         others = [other for other in self._registry.shown if other is not state and other.disk]
         queue = any(f.status != "healed" and not f.locations for o in others for f in o.findings())
         wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else _YIELD_S_MAX
-        began_s = time.monotonic()
+        began_s = self._clock.now_s()
         state_dir, beside = self._config().state_dir, list(state.unreadable())
         answers = _ask_child("locate", disks, findings, wait_s_max, state_dir, beside=beside)
-        ended_s = time.monotonic()
+        ended_s = self._clock.now_s()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
         for finding, locations in zip(findings, answers, strict=True):
             state.note_locations(finding, locations)
@@ -249,7 +290,7 @@ class Locator:
         bad = [finding.extent for finding in state.findings() if finding.status == "unreadable"]
         results = _ask_child("repair", disks, findings, beside=bad)
         refused = any(status == "refused" for _, status, _ in results)
-        next_s = time.monotonic() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
+        next_s = self._clock.now_s() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
         self._next_repair_s[state.id] |= dict.fromkeys((f.key for f in findings), next_s)
         for (start, end), status, message in results:
             where = fields(
@@ -260,19 +301,13 @@ class Locator:
         if healed := [Extent(*extent) for extent, status, _ in results if status == "healed"]:
             # The worker's own read marks them healed, after which they need no locating.
             state.recheck(healed)
-            self._next_search_s[state.id] = time.monotonic() + 3 * _LOOK_AGAIN_S
-
-
-def _is_awaited(state: DiskState) -> bool:
-    """Say whether `scrubd verify` has read the disk, and has yet to give its verdict."""
-    verification = state.verification()[0] if state.verifying else None
-    return bool(verification and verification.read_through)
+            self._next_search_s[state.id] = self._clock.now_s() + 3 * _LOOK_AGAIN_S
 
 
 def _sort(state: DiskState, disks: list[Disk], job: SortJob) -> None:
     more = {"differences": encode(job.differences), "time_limit_s": _SORT_S_MAX}
     verdicts = decode(list[Sorted], _ask_child("sort", disks, (), _YIELD_S_MAX, **more))
-    state.sorting.answered = job
+    state.note_searched(job)
     job.deliver(verdicts)
 
 

@@ -156,9 +156,9 @@ class Supervisor:
         disks, meta, damage = load_state(store)
         if damage and temporary:
             raise damage
-        latest_s = max((disk.record.memory.agenda.accrued_s for disk in disks), default=0.0)
+        latest_s = max((disk.record.memory.as_of_s for disk in disks), default=0.0)
         self._clock = Clock(meta.clock, latest_s)
-        self._saves = saves = SaveQueue()
+        self._saves = saves = SaveQueue(self._clock)
         self._outbox = Outbox(meta.backlogs, on_sent=partial(saves.request, Urgency.NOW))
         self._registry = Registry(disks, config, self._clock, saves, temporary=temporary)
         for state in self._registry.states:
@@ -241,7 +241,9 @@ class Supervisor:
         self._saver.start(after_save=self._exporter.note_change)
         self._apply(self._config)
         self._outbox.start()
-        Locator(self._registry, lambda: self._config, temporary=self._temporary).start()
+        Locator(
+            self._registry, lambda: self._config, self._clock, temporary=self._temporary
+        ).start()
         # So that a state which is damaged, or cannot be written, is known from the start.
         self._saves.request(Urgency.NOW)
         self._saves.wait_until_saved(_FIRST_SAVE_WAIT_S)
@@ -252,11 +254,14 @@ class Supervisor:
         attached = sum(state.disk is not None for state in self._registry.states)
         log.info("scrubd %s is scrubbing %s", __version__, counted(attached, "disk"))
         tick_s = min(_TICK_S, self._service.tick_s_max)
+        due_s = time.monotonic() + tick_s
         try:
             while True:
-                number = _next_signal(self._signals, tick_s)
+                wait_s = due_s - time.monotonic()  # so that no stream of signals puts a tick off
+                number = _next_signal(self._signals, wait_s) if wait_s > 0 else None
                 if number is None:
                     self._tick()
+                    due_s = time.monotonic() + tick_s
                 elif callable(number):
                     number()
                 elif number == signal.SIGHUP and not self._temporary:

@@ -52,11 +52,8 @@ def load_state(store: Store) -> tuple[list[StoredDisk], Meta, DamagedError | Non
 
 
 def _disk_of(remnant: Remnant, now_s: float) -> StoredDisk:
-    """All of the disk is owed again, so that what was lost of its findings is soon found anew."""
     record = remnant.record or _record_for(remnant.id, remnant.findings, now_s)
-    memory = record.memory
-    memory.faults.findings_lost = memory.agenda.start_anew = True
-    memory.agenda.pacer.owed_bytes = memory.geometry.size_bytes
+    record.memory.note_findings_lost()
     return StoredDisk(record, {}, remnant.findings)
 
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 from contextlib import suppress
 from functools import partial
 
-from scrubd.config.settings import Config
+from scrubd.config.settings import Config, Policy
 from scrubd.core.background import JobQueue
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Findings
@@ -26,6 +26,7 @@ from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent, still_wanted
 from scrubd.linux.disk import Disk
 from scrubd.linux.io import buffers
+from scrubd.linux.programs import still_runs
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
 from scrubd.store.records import DiskRecord, StoredDisk, VerifyRequest
@@ -70,12 +71,12 @@ class Registry:
     ) -> None:
         self.warnings: tuple[str, ...] = ()
         self.wants_refresh = False
+        self.work_for_locator = threading.Event()
         self._clock, self._saves, self._state_dir = clock, saves, config.state_dir
         self._host = Host(threading.Lock())
         self._on_battery = threading.Event()
         self.states = [
-            DiskState(disk.record, Findings(disk.findings), config.policy, clock, self._host, saves)
-            for disk in stored
+            self._state_of(d.record, Findings(d.findings), config.policy) for d in stored
         ]
         self._temporary = temporary
         self._left_out, self.states = (self.states, []) if temporary else ([], self.states)
@@ -85,6 +86,9 @@ class Registry:
         self._ticks = 0
         self._lost_s = -math.inf
         self._follow_battery()
+        for state in self.states:  # before any worker could go on with it
+            if (request := state.verifying) and not (request.asker and still_runs(request.asker)):
+                state.stop_verification()
 
     @property
     def shown(self) -> list[DiskState]:
@@ -199,11 +203,15 @@ class Registry:
                     guests[disk_id] = place_in(dock_id)
         return self._places | guests, arrivals
 
+    def _state_of(self, record: DiskRecord, findings: Findings, policy: Policy) -> DiskState:
+        shared = self._clock, self._host, self._saves, self.work_for_locator.set
+        return DiskState(record, findings, policy, *shared)
+
     def _new(self, disk: Disk) -> DiskState:
         geometry = Geometry(disk.size_bytes, disk.logical_bytes, disk.logical_bytes)
         record = DiskRecord(disk.id, Memory.new(geometry, disk.policy, self._clock.now_s()))
         log.info("new disk: %s", fields(disk=disk.id, dev=disk.path, size_bytes=disk.size_bytes))
-        state = DiskState(record, Findings(), disk.policy, self._clock, self._host, self._saves)
+        state = self._state_of(record, Findings(), disk.policy)
         state.attach(disk)  # before other threads see it
         return state
 
@@ -217,14 +225,14 @@ class Registry:
         state.attach(disk, scrubbed=not (self._temporary or disk.id in self._unconfigured))
         if disk.id not in self._workers:
             files = self._state_dir, self._tables[disk.id]
-            worker = Worker(state, disk, self._saves, self._on_battery, *files)
+            worker = Worker(state, disk, self._clock, self._saves, self._on_battery, *files)
             self._workers = self._workers | {disk.id: worker}
 
     def _retire(self, disk_id: str, *, for_good: bool) -> None:
         if worker := self._workers.get(disk_id):
             self._workers = {key: other for key, other in self._workers.items() if key != disk_id}
             worker.retire(for_good=for_good)
-            self._lost_s = self._lost_s if for_good else time.monotonic()
+            self._lost_s = self._lost_s if for_good else self._clock.now_s()
 
     def tick(self) -> None:
         """Once a second: spot the spin-ups of sleepers, and announce what has gone wrong."""
@@ -235,7 +243,7 @@ class Registry:
         slow_too = self._ticks % _SLOW_CONDITIONS_EVERY == 1
         booting = time.clock_gettime(time.CLOCK_BOOTTIME) < _BOOT_GRACE_S
         for state in self.states:
-            state.follow_verification()
+            self._follow_verification(state)
             if state.id in self._unconfigured:  # no hot-plug event tells of these
                 self.wants_refresh |= not state.verifying or state.activity().state == "missing"
         for state in self.shown:
@@ -245,10 +253,19 @@ class Registry:
             stuck = worker is not None and worker.waiting_s >= STUCK_S
             state.check_conditions(stuck=stuck, booting=booting, slow_too=slow_too)
 
+    def _follow_verification(self, state: DiskState) -> None:
+        if not (request := state.verifying):
+            return
+        if request.asker and not still_runs(request.asker):
+            state.stop_verification()
+        elif self._tables[state.id].stalled_s(self._clock.now_s()) >= STUCK_S:
+            state.note_table_hangs()
+        state.follow_verification()
+
     @property
     def awaits_return(self) -> bool:
         """Say whether a disk has just gone, which may be back in a moment."""
-        return time.monotonic() < self._lost_s + _RETURN_S_MAX
+        return self._clock.now_s() < self._lost_s + _RETURN_S_MAX
 
     def _follow_battery(self) -> None:
         if (discharging := on_battery()) != self._on_battery.is_set():
@@ -264,6 +281,8 @@ class Registry:
             worker.flush_observers()
 
     def stop(self) -> None:
+        for state in self.states:
+            self._follow_verification(state)  # a temporary daemon stops when its command has gone
         for disk_id in self._workers:
             self._retire(disk_id, for_good=False)
 

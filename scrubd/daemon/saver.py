@@ -93,7 +93,7 @@ class Saver:
         for state, part in zip(states, unsaved, strict=True):
             state.note_announced(part, stored=error is None)
         if error:
-            self._queue.request_by(time.monotonic() + _RETRY_S, *disk_ids)
+            self._queue.request_by(self._clock.now_s() + _RETRY_S, *disk_ids)
 
     def _news_of_damage(self) -> list[Event]:
         if not self._damage or self._damage_told:

@@ -13,6 +13,7 @@ from scrubd.core.reads import ReadResult
 from scrubd.core.units import HOUR_S, MINUTE_S
 from scrubd.daemon.comparer import Comparer
 from scrubd.daemon.handle import DeviceHandle
+from scrubd.disk.clock import Clock
 from scrubd.disk.observers import DiskObserver, SurfaceTimes
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.state import DiskState, Observed, RetiredError
@@ -42,19 +43,20 @@ class Worker:
         self,
         state: DiskState,
         disk: Disk,
+        clock: Clock,
         saves: SaveQueue,
         on_battery: threading.Event,
         state_dir: str,
         tables: JobQueue,
     ) -> None:
-        self.disk = disk
+        self.disk, self._clock = disk, clock
         self._state, self._saves, self._on_battery = state, saves, on_battery
         self._lease = lease = state.grant_lease()
         self._handle = DeviceHandle(disk)
         self._observers: list[DiskObserver] = [
             state.durations,
             SurfaceTimes(state.note_read_time),
-            Comparer(state, disk, state_dir, tables),
+            Comparer(state, disk, clock, state_dir, tables),
         ]
         self._poller = SmartPoller(disk, partial(state.may_ask, lease), lease.wake.set)
         self._priority = IoPriority()
@@ -147,7 +149,7 @@ class Worker:
         if (
             use.wrote
             and self._holds_state
-            and time.monotonic() - self._saves.began_s < _OWN_WRITES_S
+            and self._clock.now_s() - self._saves.began_s < _OWN_WRITES_S
         ):
             use = use._replace(wrote=False)  # or each save would prolong the ride that led to it
         return Observed(use, hold, suspended, self._handle.watch.blind, self._poller.take_answer())

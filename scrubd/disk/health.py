@@ -21,38 +21,38 @@ def _last_report(smart: SmartLog) -> SmartReport:
 
 def health_of(record: DiskRecord, findings: Findings) -> Health:
     """Time counts only while the disk is scrubbed, so a disk does not get better on a shelf."""
-    agenda = record.memory.agenda
+    memory, watch = record.memory, record.smart.watch
     evidence = Evidence(
         report=_last_report(record.smart),
-        trend=record.smart.watch.trend,
+        trend=watch.trend,
         flash=record.medium == "flash",
-        not_ready=record.smart.watch.not_ready,
+        not_ready=watch.not_ready,
         unreadable_bytes=findings.unreadable.size_bytes,
         corrupt_bytes=findings.corrupt.size_bytes,
         weak_places=len(findings.of("weak")),
-        stray_failures=record.memory.faults.link.unexplained,
-        findings_lost=record.memory.faults.findings_lost,
+        stray_failures=memory.stray_failures,
+        findings_lost=memory.findings_lost,
         errors_found=sum(record.errors_found.values()),
-        degrading=agenda.degrading(agenda.accrued_s),
-        given_up=record.memory.failing,
+        degrading=memory.degrading(memory.as_of_s),
+        given_up=memory.failing,
     )
-    return judge(evidence, agenda.watched_s)
+    return judge(evidence, memory.watched_s)
 
 
 def is_record_of(record: DiskRecord, disk: Disk, report: SmartReport) -> bool:
     """In a dock, only the serial in the report says whose history it is."""
-    if not (report.serial and record.smart.watch.serial):
+    if not (report.serial and record.smart.serial):
         return record.id == disk.id
     ids = dock_of(disk), guest_id(dock_of(disk), report.serial)
-    return record.id in ids and record.smart.watch.serial == report.serial
+    return record.id in ids and record.smart.serial == report.serial
 
 
 def health_with(report: SmartReport, stored: StoredDisk) -> Health:
     """Return the verdict that the daemon would give after this report. It changes `stored`."""
     record = stored.record
     record.smart.whole_report = report
-    agenda = record.memory.agenda
-    record.smart.watch.observe(report, agenda.accrued_s, agenda.watched_s)
+    watch, memory = record.smart.watch, record.memory
+    watch.observe(report, memory.as_of_s, memory.watched_s)
     return health_of(record, Findings(stored.findings))
 
 

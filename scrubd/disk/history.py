@@ -62,7 +62,7 @@ class History:
         return DiskDetail(
             places.errors,
             places.weak,
-            list(record.memory.faults.locked) if record else [],
+            list(record.memory.locked) if record else [],
             [round(mean_us) for mean_us in record.surface.read_us] if record else [],
             list(self._passes),
             list(self._readings),

@@ -95,7 +95,7 @@ class Journal:
 
     def note_due(self, policy: Policy, *, absent: bool) -> None:
         """Announce it once. A disk that is plugged in, but not read, has not fallen due anew."""
-        record, oldest_s = self._record, self._record.memory.agenda.passes.oldest_read_s
+        record, oldest_s = self._record, self._record.memory.oldest_read_s
         if not is_due(policy, oldest_s, self._clock.now_s()):
             self.note_condition("due", False)
         elif absent and "due" not in record.announced:

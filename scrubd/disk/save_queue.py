@@ -2,10 +2,10 @@
 
 import math
 import threading
-import time
 from enum import Enum, auto
 
 from scrubd.core.units import MINUTE_S
+from scrubd.disk.clock import Clock
 
 _APART_S = 5.0
 _FINDINGS_APART_S, _AWAITED_APART_S = 2.0, 0.6  # in a flood; and if a report waits for them
@@ -19,8 +19,9 @@ class Urgency(Enum):
 
 
 class SaveQueue:
-    def __init__(self) -> None:
-        self.began_s = -math.inf  # the last save, by time.monotonic()
+    def __init__(self, clock: Clock) -> None:
+        self.began_s = -math.inf  # the last save
+        self._clock = clock
         self._changed = threading.Condition()
         self._dirty: set[str] = set()
         self._due_s = math.inf
@@ -35,7 +36,7 @@ class SaveQueue:
             return
         with self._changed:
             due_s = {
-                Urgency.LATER: time.monotonic() + MINUTE_S,
+                Urgency.LATER: self._clock.now_s() + MINUTE_S,
                 Urgency.SOON: self.began_s + _APART_S,
                 Urgency.FINDING: self._findings_saved_s + _FINDINGS_APART_S,
                 Urgency.NOW: -math.inf,
@@ -71,11 +72,11 @@ class SaveQueue:
         with self._changed:
             if self._begun >= self._last:
                 return None
-            while (wait_s := self._due_s - time.monotonic()) > 0:
+            while (wait_s := self._due_s - self._clock.now_s()) > 0:
                 self._changed.wait(wait_s if wait_s < math.inf else None)
             dirty, self._dirty, self._due_s = self._dirty, set(), math.inf
             self._begun += 1
-            self.began_s = time.monotonic()
+            self.began_s = self._clock.now_s()
             if self._with_findings == self._begun:
                 self._findings_saved_s = self.began_s
             return dirty

@@ -55,7 +55,7 @@ class SmartTracker:
         self._journal, self._clock, self._host = journal, clock, host
         self._asking: Question | None = None
         self._bridged = bool(disk.smart_type and is_bridged(disk.smart_type, usb=disk.usb))
-        self.stranger: str | None = None  # the serial of another drive that is in this one's dock
+        self.stranger: str | None = None  # the serial of another drive that is in this one's place
         self._just_reported: SmartReport | None = None
         self._sleeper = scrubber.sleeper
         self._suspended_s = clock.suspended_s()
@@ -64,9 +64,11 @@ class SmartTracker:
 
     @property
     def may_be_another_drive(self) -> bool:
-        """A dock may show each drive under the same name. Its reads would not be this drive's."""
-        named_by_dock = self._bridged and self._smart.watch.serial not in (None, self._disk.serial)
-        return bool(self.stranger) or (named_by_dock and not self.schedule.has_reported)
+        """A dock or a bay may show each drive under one name. The reads would be another's."""
+        disk, is_asked = self._disk, self._scrubber.policy.smart_every_s is not None
+        is_nameless = self._bridged or bool(disk.smart_type and not disk.serial)
+        in_doubt = is_asked and is_nameless and self._smart.serial not in (None, disk.serial)
+        return bool(self.stranger) or (in_doubt and not self.schedule.has_reported)
 
     def next(self, now_s: float, *, working: bool) -> Question | float:
         """Return what to ask, or when to call again. A disk that is not `working` gets no test."""
@@ -112,26 +114,33 @@ class SmartTracker:
         if not ((report := answer.report) and report.has_readings):
             self._scrubber.triage.note_report(self.schedule.report_asked_s, clean=None)
             return
-        known = self._smart.watch.serial
-        if self._bridged and known and report.serial not in (None, known):
+        if self._is_of_another_drive(report, of_raid_member=answer.of_raid_member):
             self.stranger = report.serial
             return
+        self._smart.asked_as = self._disk.smart_type
         self._just_reported = report
         self._host.note_self_test(self._disk.id, now_s, running=report.self_test_running)
         self.schedule.note_reported_heat(report.temperature_celsius, now_s, alarm=report.too_hot)
-        self._scrubber.memory.agenda.power_on_hours = report.power_on_hours
-        self._watch_link(report, now_s)
+        self._watch_wear(report, now_s)
         self._remember(report, answer.text)
         self._judge(report, now_s, has_addresses=not answer.of_raid_member)
+
+    def _is_of_another_drive(self, report: SmartReport, *, of_raid_member: bool) -> bool:
+        """A RAID volume outlasts its members, and another smart_type may spell a serial anew."""
+        smart, disk = self._smart, self._disk
+        if not smart.serial or report.serial in (None, smart.serial):
+            return False
+        is_asked_alike = smart.asked_as in (None, disk.smart_type) and not of_raid_member
+        return self._bridged or (is_asked_alike and report.serial != disk.serial)
 
     def _judge(self, report: SmartReport, now_s: float, *, has_addresses: bool) -> None:
         """Act on what is new in a report."""
         smart, scrubber = self._smart, self._scrubber
         if has_addresses and not (smart.watch.has_baseline or scrubber.sleeper):
             # Old complaints are no error, and no reason to keep a sleeper up, but worth a look.
-            scrubber.memory.agenda.note_hints(self._offsets_of(report, report.error_lbas))
+            scrubber.note_hints(self._offsets_of(report, report.error_lbas))
         is_first = not smart.watch.has_baseline
-        changes = smart.watch.observe(report, now_s, scrubber.memory.agenda.watched_s)
+        changes = smart.watch.observe(report, now_s, scrubber.memory.watched_s)
         self._warn(changes)
         # Errors of long ago say nothing about the reads that have just failed.
         clean = report.knows_no_bad_sector or not (is_first or report.counts.get("pending_sectors"))
@@ -143,10 +152,10 @@ class SmartTracker:
                 self._journal.note_smart_error(offsets_bytes)
             self._journal.save(Urgency.FINDING)
 
-    def _watch_link(self, report: SmartReport, now_s: float) -> None:
+    def _watch_wear(self, report: SmartReport, now_s: float) -> None:
         before = last.crc_errors if (last := self._smart.whole_report) else None
-        if before is not None and (report.crc_errors or 0) > before:
-            self._scrubber.memory.faults.link.note_crc_errors(now_s)
+        has_grown = before is not None and (report.crc_errors or 0) > before
+        self._scrubber.note_wear(report.power_on_hours, now_s, new_crc_errors=has_grown)
 
     def _warn(self, changes: SmartChanges) -> None:
         if changes.messages:

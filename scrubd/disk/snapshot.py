@@ -56,8 +56,7 @@ def status_of(
     clock: Clock,
 ) -> DiskStatus:
     memory, now_s, state = record.memory, clock.now_s(), activity.state
-    agenda, passes, smart = memory.agenda, memory.agenda.passes, record.smart
-    phase = agenda.phase(now_s)
+    progress, smart, (phase, pace) = memory.progress, record.smart, scrubber.pace(now_s)
     left_s = None if state in _NO_END_IN_SIGHT else pass_left_s(scrubber, now_s)
 
     def dated(moment_s: float | None) -> Timestamp | None:
@@ -72,7 +71,7 @@ def status_of(
         label=record.label,
         name=record.name,
         mount_point=None if state == "missing" else record.mount_point,
-        size_bytes=memory.geometry.size_bytes,
+        size_bytes=memory.size_bytes,
         sector_bytes=memory.geometry.logical_bytes,
         removable=record.usb,
         sleeps=scrubber.sleeper,
@@ -80,25 +79,25 @@ def status_of(
         reason=activity.reason,
         state_until=dated(activity.until_s if state in ("resting", "paused", "held") else None),
         phase=phase,
-        pace=PaceStatus(*agenda.pace(scrubber.policy, phase)),
-        pass_progress=1 - passes.left_bytes / passes.layout.size_bytes,
-        passes=passes.completed,
-        last_pass_at=dated(passes.completed_s),
-        oldest_read_at=Timestamp(clock.unix_s(passes.oldest_read_s)),
+        pace=PaceStatus(*pace),
+        pass_progress=progress.share,
+        passes=progress.passes,
+        last_pass_at=dated(progress.last_pass_s),
+        oldest_read_at=Timestamp(clock.unix_s(memory.oldest_read_s)),
         pass_eta=dated(None if left_s is None else now_s + left_s),
         overdue=is_overdue(scrubber, state, now_s),
-        due=state == "missing" and is_due(scrubber.policy, passes.oldest_read_s, now_s),
-        degrading=agenda.degrading(now_s),
+        due=state == "missing" and is_due(scrubber.policy, memory.oldest_read_s, now_s),
+        degrading=memory.degrading(now_s),
         heat_alarm=scrubber.heat.alarm,
         read_bytes=record.read_bytes,
-        unread_bytes=passes.unread.size_bytes,
-        recheck_bytes=agenda.rechecks.size_bytes
+        unread_bytes=progress.unread_bytes,
+        recheck_bytes=progress.recheck_bytes
         + sum(f.extent.length for f in scrubber.findings.of("corrupt") if f.reread),
-        rechecks_left=agenda.rechecks_left,
-        failed_reads=memory.faults.failed_reads,
-        locked_bytes=memory.faults.locked.size_bytes,
+        rechecks_left=progress.rechecks_left,
+        failed_reads=progress.failed_reads,
+        locked_bytes=memory.locked.size_bytes,
         last_pass_read_s=record.surface.last_pass_read_s,
-        spinups=Spinups(memory.sleep.spinups_other, memory.sleep.spinups_own),
+        spinups=Spinups(*progress.spinups),
         verified_share=verified_share,
         differences=differences,
         smart=smart.report and replace(smart.report, read_at=Timestamp(smart.read_unix_s or 0)),

@@ -1,7 +1,7 @@
-"""Where a disk's `Comparer` leaves differences for the `Locator`, which has them sorted."""
+"""What a disk's `Comparer` has left for the `Locator` to do, and how far that has come."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from scrubd.core.units import format_size
@@ -13,39 +13,33 @@ class SortJob(NamedTuple):
     deliver: Callable[[list[Sorted]], None]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sorting:
-    """Each field is replaced whole, so it needs no lock."""
+    """It is all of one moment. `DiskState` replaces it under its lock."""
 
-    job: SortJob | None = None  # until the verifier has taken its verdicts
+    job: SortJob | None = None  # until its verdicts are in the tally
     answered: SortJob | None = None  # the last that the locator has done
     confirming: bool = False  # segments that were sorted as corrupt await their second read
     obstacle: str | None = None  # why the locator cannot search this disk for now
-    tally: Tally = field(default_factory=Tally)
     uncompared_bytes: int = 0  # that the last verification read, but could not compare
     written_s: float | None = None  # when the disk was last written, if signatures tell that
     review: object | None = None  # set anew whenever corrupt findings are to be looked at again
-    reviewed: object | None = None
 
     @property
     def waiting(self) -> SortJob | None:
-        return None if (job := self.job) is self.answered else job
-
-    @property
-    def to_review(self) -> object | None:
-        return None if (review := self.review) is self.reviewed else review
+        return None if self.job is self.answered else self.job
 
     @property
     def busy(self) -> bool:
         """Say whether verdicts are on their way."""
-        is_wanted = self.job is not None or self.to_review is not None
-        return (is_wanted and not self.obstacle) or self.confirming
+        if self.confirming or (self.job and not self.waiting):
+            return True
+        return bool(self.job or self.review) and not self.obstacle
 
-    @property
-    def report(self) -> Tally:
+    def report(self, tally: Tally) -> Tally:
         if self.job and self.obstacle:
-            return replace(self.tally, problem=self.obstacle)
-        if self.uncompared_bytes and not self.tally.problem:
+            return replace(tally, problem=self.obstacle)
+        if self.uncompared_bytes and not tally.problem:
             size = format_size(self.uncompared_bytes, binary=True)
-            return replace(self.tally, problem=f"{size} was not compared; verify it again")
-        return self.tally
+            return replace(tally, problem=f"{size} was not compared; verify it again")
+        return tally

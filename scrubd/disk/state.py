@@ -4,6 +4,7 @@ import errno
 import logging
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from scrubd.disk.observers import ReadDurations
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.smart_tracker import SmartTracker
 from scrubd.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
-from scrubd.disk.sorting import Sorting
+from scrubd.disk.sorting import Sorting, SortJob
 from scrubd.disk.verification import VerificationTracker
 from scrubd.linux.disk import Disk
 from scrubd.policy.comparison import listed
@@ -33,7 +34,6 @@ from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
 from scrubd.policy.differences import Tally
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
-from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import Question
@@ -103,16 +103,17 @@ class DiskState:
         clock: Clock,
         host: Host,
         saves: SaveQueue,
+        wake_locator: Callable[[], None] = lambda: None,
     ) -> None:
-        self.id = record.id
-        self.durations, self.sorting = ReadDurations(), Sorting(tally=record.signatures.tally)
+        self.id, self.durations = record.id, ReadDurations()
+        self._sorting, self._wake_locator = Sorting(), wake_locator
         self._lock = threading.RLock()
         self._record, self._findings, self._clock = record, findings, clock
         drive = Drive(record.id, record.medium == "hdd", record.medium == "flash", record.usb)
         self._scrubber = Scrubber(drive, policy, record.memory, findings, host)
         self._journal, self._host = Journal(record, clock, saves), host
         self._verification = VerificationTracker(
-            record, self._scrubber, self._journal, clock, self.sorting
+            record, self._scrubber, self._journal, clock, lambda: self._sorting
         )
         self.scrubbed = True  # or else it is read only while it is verified
         self._disk: Disk | None = None
@@ -124,6 +125,7 @@ class DiskState:
         self._read_bytes_before = record.read_bytes  # by earlier runs of the daemon
         self._verified_share: float | None = None
         self._comparing_until_s = self._judged_s = -math.inf
+        self._signs: object = None  # as they were when the table of conditions was last tested
 
     # Queries, none of which changes anything.
 
@@ -146,7 +148,7 @@ class DiskState:
     @property
     def drive_serial(self) -> str | None:
         """As SMART gives it, which a dock does not hide."""
-        return self._record.smart.watch.serial
+        return self._record.smart.serial
 
     @property
     def stranger(self) -> str | None:
@@ -163,7 +165,7 @@ class DiskState:
 
     @property
     def layout(self) -> Layout:
-        return self._record.memory.agenda.passes.layout
+        return self._record.memory.layout
 
     @property
     def awaits_spinup(self) -> bool:
@@ -176,6 +178,16 @@ class DiskState:
     @property
     def verifying(self) -> VerifyRequest | None:
         return running.request if (running := self._verification.running) else None
+
+    @property
+    def awaits_verdict(self) -> VerifyRequest | None:
+        """The request of a verification that has read the disk."""
+        running = self._verification.running
+        return running.request if running and running.read_through else None
+
+    @property
+    def sorting(self) -> Sorting:
+        return self._sorting
 
     def verification(self) -> tuple[Verification | None, int]:
         """Return the one under way or the last, and how many bytes it has done."""
@@ -199,7 +211,7 @@ class DiskState:
                 return Activity(trouble.state, f"{trouble.reason}; {when}")
             if trouble and decided.state not in ("paused", "failing"):
                 return trouble
-            if self._record.memory.faults.locked and decided.state in (*WORKING, "asleep"):
+            if self._record.memory.locked and decided.state in (*WORKING, "asleep"):
                 return Activity("locked", "a part of it is not read until it is unlocked")
             return decided
 
@@ -212,8 +224,10 @@ class DiskState:
 
     def status(self) -> DiskStatus:
         with self._lock:
-            notes = self._journal.problems, self._verified_share, self.sorting.report
-            return status_of(self._record, self._scrubber, self.activity(), *notes, self._clock)
+            activity = self._verification.as_shown(self.activity())
+            differences = self._sorting.report(self._record.signatures.tally)
+            notes = self._journal.problems, self._verified_share, differences
+            return status_of(self._record, self._scrubber, activity, *notes, self._clock)
 
     def snapshot(self) -> Snapshot:
         with self._lock:
@@ -243,14 +257,11 @@ class DiskState:
     def unreadable(self) -> RangeSet:
         """Return what no pass can read."""
         with self._lock:
-            return RangeSet.of([*self._findings.unreadable, *self._record.memory.faults.locked])
+            return RangeSet.of([*self._findings.unreadable, *self._record.memory.locked])
 
     def may_be_asleep(self, *, suspended: bool) -> bool:
         with self._lock:
-            policy, sleep = self._scrubber.policy, self._record.memory.sleep
-            up = sleep.spinning(self._clock.now_s(), policy)
-            drive, learnt = self._scrubber.drive, sleep.learnt
-            return may_be_asleep(policy, drive, seen_up=up, suspended=suspended, learnt=learnt)
+            return self._scrubber.may_be_asleep(self._clock.now_s(), suspended=suspended)
 
     def may_ask(self, lease: Lease, question: Question) -> bool:
         with self._lock:
@@ -286,9 +297,7 @@ class DiskState:
             note_names(record, disk)
             record.medium, record.usb, record.forgotten = disk.medium, disk.usb, False
             if self._disk is None:
-                scrubber.policy = disk.policy  # the time that it was away falls due by its own
-                if disk.medium == "flash":
-                    record.memory.sleep.learnt = None  # it sleeps only while it is suspended
+                scrubber.note_arrival(disk.drive, disk.policy)
             if disk != self._disk:
                 self._journal.save(Urgency.SOON)
             self._disk, scrubber.drive = disk, disk.drive
@@ -319,19 +328,20 @@ class DiskState:
     def leave_dock(self, serial: str, *, is_guest: bool) -> Arrival:
         """The drive with this serial is in its place."""
         with self._lock:
-            agenda, verification = self._record.memory.agenda, self._verification.hand_over()
-            hurry, agenda.hurry = agenda.hurry, False
+            verification, hurry = self._verification.hand_over(), self._scrubber.end_hurry()
             if is_guest:
                 self._record.place = ""
             return Arrival(serial, hurry, verification)
 
     def enter_dock(self, arrival: Arrival) -> None:
         with self._lock:
-            self._record.smart.watch.serial = arrival.serial
-            self._record.memory.sleep.note_spinning(self._clock.now_s())
-            self._record.memory.agenda.hurry |= arrival.hurry
+            self._record.smart.note_serial(arrival.serial)
+            self._scrubber.note_spinning(self._clock.now_s())
+            if arrival.hurry:
+                self._scrubber.hurry()
             if arrival.verification:
                 self._verification.take_over(arrival.verification)
+                self.note_obstacle(None)
             self.wake()
 
     def grant_lease(self) -> Lease:
@@ -347,8 +357,7 @@ class DiskState:
             if vanished and (lease := self._lease) and lease.reading:
                 self.record(lease, ReadResult(lease.reading, Outcome.GONE, 0.0, errno.ENODEV))
             self.wake()
-            self._scrubber.abandon(self._clock.now_s())
-            self._record.memory.sleep.end_ride()
+            self._scrubber.note_departure(self._clock.now_s())
             self._lease = self._trouble = None
 
     def wake(self) -> None:
@@ -366,7 +375,7 @@ class DiskState:
         if not (slow_too or stuck or self._record.announced or self._trouble or not self._lease):
             return
         with self._lock:
-            note, memory = self._journal.note_condition, self._record.memory
+            note = self._journal.note_condition
             note("stuck", stuck)
             if stuck:
                 self._scrubber.let_go()
@@ -374,13 +383,15 @@ class DiskState:
             if self._was_attached or not booting:
                 note("missing", state == "missing" and not self._record.usb)
                 self._journal.note_due(self._scrubber.policy, absent=state == "missing")
-            note("unusable", state == "unusable", reason)
             if now_s >= self._judged_s + _JUDGE_EVERY_S:
                 self._judge()
-            note("degrading", memory.agenda.degrading(now_s))
             heat = why_hot(self._scrubber, state, reason, told="hot" in self._record.announced)
             note("hot", bool(heat), heat)
-            note("overdue", is_overdue(self._scrubber, state, now_s))
+            # A status costs too much to make each time. The verdict is renewed each minute.
+            signs = state, self._judged_s, is_overdue(self._scrubber, state, now_s)
+            if signs != self._signs:
+                self._signs = signs
+                self._journal.note_conditions(self.status())
 
     # For the worker that holds the lease. Any other gets a RetiredError.
 
@@ -391,7 +402,7 @@ class DiskState:
             if seen.use.wrote:
                 self._verification.note_write()
             if seen.suspended and not seen.use.in_flight:
-                scrubber.memory.sleep.note_standby()
+                scrubber.note_standby()
             lease.answer = seen.answer or lease.answer
             # The drive counts a failed read before it is known whether the owner will hear of it.
             if lease.answer and not (scrubber.narrowing and self._decided.state in WORKING):
@@ -466,9 +477,7 @@ class DiskState:
             week_s = self._clock.week_s() if scrubber.policy.hours.share < 1 else 0.0
             decision = scrubber.next(Facts(now_s, week_s, seen.hold, seen.blind, self.retry_in_s()))
         if isinstance(decision, Read) and smart.may_be_another_drive:
-            decision = Wait(
-                "resting", "asking which drive is in the dock", _DOCK_WAIT_S, open_ended=True
-            )
+            decision = Wait("resting", "asking which drive it is", _DOCK_WAIT_S, open_ended=True)
         if isinstance(decision, Changes):
             self._take(decision)
         elif isinstance(decision, Read):
@@ -487,12 +496,12 @@ class DiskState:
         self._scrubber.note_health(health.level)
         self._journal.note_condition("failing", self._scrubber.left_alone)
         self._journal.note_health(health)
-        faults = self._record.memory.faults
-        self._journal.note_condition("locked", bool(faults.locked))
-        self._journal.note_condition("cable", faults.link.blamed(self._clock.now_s()))
+        memory = self._record.memory
+        self._journal.note_condition("locked", bool(memory.locked))
+        self._journal.note_condition("cable", memory.cable_blamed(self._clock.now_s()))
 
     def _take(self, changes: Changes) -> None:
-        self._record.smart.watch.note_failed_reads(changes.told_failures, self._clock.now_s())
+        self._record.smart.note_failed_reads(changes.told_failures, self._clock.now_s())
         self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
         self._judge()
         if changes.ended:
@@ -500,10 +509,17 @@ class DiskState:
             self._verification.note_pass_end(changes.ended)
         if changes.ended and self._scrubber.policy.signatures:
             self._comparing_until_s = self._clock.now_s() + _COMPARING_S_MAX
+        self._hasten_verdict()
 
     def _ask_for_review(self) -> None:
         if any(finding.acknowledged for finding in self._findings.of("corrupt")):
-            self.sorting.review = object()
+            self._sorting = replace(self._sorting, review=object())
+
+    def _hasten_verdict(self) -> None:
+        """Call it after any step that a verification may be waiting for."""
+        if self.awaits_verdict:
+            self.wake()
+            self._wake_locator()
 
     # For the comparison of signatures.
 
@@ -521,6 +537,7 @@ class DiskState:
             found = self._findings.add(damage, "corrupt", "signature", unix_s)
             self._journal.note_changes(Changes(found=found), None, 0)
             self._judge()
+            self._hasten_verdict()
 
     def note_restored(self, segment: Extent) -> None:
         with self._lock:
@@ -530,7 +547,7 @@ class DiskState:
         with self._lock:
             kept = self._record.signatures
             before = kept.tally
-            self.sorting.tally = kept.tally = tally.acknowledged() if kept.accepted else tally
+            kept.tally = tally.acknowledged() if kept.accepted else tally
             if new := [p for p in kept.tally.doubtful_paths if p not in before.doubtful_paths]:
                 message = f"has data that changed with no sign of a write, in {listed(new)}"
                 self._journal.announce("doubt", message, paths=new)
@@ -539,6 +556,22 @@ class DiskState:
             if segment_bytes != kept.segment_bytes and self._disk:
                 kept.segment_bytes = segment_bytes
                 self._configure(self._disk.policy)
+
+    def note_sorting(self, job: SortJob | None, written_s: float | None, confirming: bool) -> None:
+        """Call `note_differences` first, since a verification may end as soon as no job is left."""
+        with self._lock:
+            before = self._sorting
+            self._sorting = replace(before, job=job, written_s=written_s, confirming=confirming)
+            if job and job is not before.job:
+                self.note_obstacle(None)
+            if job is not before.job or confirming != before.confirming:
+                self._hasten_verdict()
+
+    def drop_sorting(self) -> None:
+        """The table is closed. A verification waits for the next worker to do the rest."""
+        with self._lock:
+            self._verification.await_comparison()
+            self.note_sorting(None, None, confirming=False)
 
     def take_acceptance(self) -> bool:
         """Say, once, whether the owner has acknowledged the differences that were open."""
@@ -557,12 +590,18 @@ class DiskState:
     ) -> None:
         """`token` is that of the verification whose pass it was, if any."""
         with self._lock:
-            self.sorting.uncompared_bytes = uncompared_bytes
+            self._sorting = replace(self._sorting, uncompared_bytes=uncompared_bytes)
             self._ask_for_review()
             self._verified_share, self._comparing_until_s = share, -math.inf
             self._verification.note_compared(share, token)
-            if self.verifying:
-                self.wake()
+            self._hasten_verdict()
+
+    def note_table_hangs(self) -> None:
+        """A verification that has read the disk waits no longer."""
+        with self._lock:
+            if self.awaits_verdict:
+                self.note_problem("signatures", "the disk that holds state_dir does not answer")
+                self._verification.give_up_comparing()
 
     def note_old_signature(self, segment: Extent, *, matches: bool) -> None:
         with self._lock:
@@ -573,6 +612,18 @@ class DiskState:
             self._journal.note_problem(part, problem)
 
     # For the locator.
+
+    def note_obstacle(self, obstacle: str | None) -> None:
+        with self._lock:
+            self._sorting = replace(self._sorting, obstacle=obstacle)
+
+    def note_searched(self, done: object) -> None:
+        """`done` is the job or the review of `sorting`. Another may have taken its place since."""
+        with self._lock:
+            if done is self._sorting.job:
+                self._sorting = replace(self._sorting, answered=self._sorting.job)
+            elif done is self._sorting.review:
+                self._sorting = replace(self._sorting, review=None)
 
     def note_locations(self, finding: Finding, locations: list[dict[str, Any]]) -> None:
         with self._lock:
@@ -638,6 +689,7 @@ class DiskState:
     def begin_verification(self, request: VerifyRequest) -> None:
         with self._lock:
             self._verification.begin(request)
+            self.note_obstacle(None)
             self._trouble = None
             self._decided = Activity("resting", "starting")
             self.wake()
@@ -672,7 +724,6 @@ class DiskState:
     def acknowledge(self) -> tuple[bool, str]:
         with self._lock:
             answer = acknowledge(self._record, self._findings)
-            self.sorting.tally = self._record.signatures.tally
             self._ask_for_review()
             self.wake()
             self._judge()

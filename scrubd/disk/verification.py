@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 
 from scrubd.core.codec import Timestamp, encode
 from scrubd.core.ranges import Extent, RangeSet
@@ -25,7 +26,10 @@ from scrubd.store.records import DiskRecord, Verification, VerifyRequest
 _RETURN_S_MAX = 20.0  # for a disk that has left its bus, or fails every read
 _REPORT_S_MAX, _REPORT_TRIES_MAX = 60.0, 2
 _COMPARING_S_MAX = HOUR_S
+_SILENT_S_MAX = 15.0  # after the last read; then its status says what it waits for
 _NAMING_S_MAX = 120.0  # the verdict on an unreadable sector does not depend on its file
+_SEARCHING = "all is read, and the search for the files that are damaged or differ still runs"
+_COMPARING = "all is read, and the comparison with its signatures in state_dir still runs"
 
 
 class VerificationTracker:
@@ -37,14 +41,14 @@ class VerificationTracker:
         scrubber: Scrubber,
         journal: Journal,
         clock: Clock,
-        sorting: Sorting,
+        sorting: Callable[[], Sorting],
     ) -> None:
         self._record, self._scrubber, self._journal, self._clock = record, scrubber, journal, clock
         self._sorting = sorting
         self._down_since_s: float | None = None
         self._comparing_until_s = -math.inf
-        if self.running and self.running.read_through:  # some differences may be left unsorted
-            self._comparing_until_s = clock.now_s() + _COMPARING_S_MAX
+        self._read_s = clock.now_s()  # when it last read
+        self.await_comparison()  # some differences may be left unsorted
         self._report_wanted_s: float | None = None
         self._old_report: SmartSummary | None = None
         self._report_tries = 0
@@ -66,7 +70,6 @@ class VerificationTracker:
         self._down_since_s, self._away = None, False
         self._want_report()
         self._scrubber.begin_verifying()
-        self._sorting.obstacle = None
         self._journal.log(logging.INFO, "verification begun")
         self._journal.save(Urgency.NOW)
 
@@ -82,16 +85,17 @@ class VerificationTracker:
     def note_read(self, result: ReadResult) -> None:
         if not (verification := self.running):
             return
+        self._read_s = self._clock.now_s()
         verification.failed_reads += not result.ok
         verification.failures.note_read(result.outcome, self._clock.now_s())
-        if self._record.memory.faults.locked:
+        if self._record.memory.locked:
             verification.failures.excuse_lone()
         verification.signatures |= self._scrubber.policy.signatures
         self._note_size(verification)
         self._down_since_s = None if result.ok else self._down_since_s
         if verification.erasure and result.data is not None:
             # A read that was under way when the verification began is no part of its pass.
-            stale = self._scrubber.memory.agenda.start_anew
+            stale = self._scrubber.sitting_phase == "starting"
             segment = None if stale else self._scrubber.pass_segment
             verification.erasure.note_read(result.extent, result.data, segment)
 
@@ -101,7 +105,7 @@ class VerificationTracker:
 
     def _note_size(self, verification: Verification) -> None:
         """A new size starts the pass anew, so only a pass that has ended misses what is added."""
-        size_bytes = self._record.memory.geometry.size_bytes
+        size_bytes = self._record.memory.size_bytes
         if verification.read_through:
             if size_bytes != verification.size_bytes:
                 verification.other_size_bytes = size_bytes
@@ -115,14 +119,34 @@ class VerificationTracker:
             verification.erasure.note_compared(length_bytes, matches=matches)
 
     def note_pass_end(self, ended: PassRecord) -> None:
-        if not (verification := self.running) or self._scrubber.memory.agenda.hurry:
+        if not (verification := self.running) or self._scrubber.sitting_phase != "finishing":
             return  # the fresh pass is yet to come
         verification.read_through, verification.unread_bytes = True, ended.unread_bytes
         verification.size_bytes = ended.size_bytes
         self._naming_until_s = self._clock.now_s() + _NAMING_S_MAX
         self._want_report()
         if self._scrubber.policy.signatures:
+            self.await_comparison()
+
+    def await_comparison(self) -> None:
+        if self.running and self.running.read_through:
             self._comparing_until_s = self._clock.now_s() + _COMPARING_S_MAX
+
+    def give_up_comparing(self) -> None:
+        assert self.running
+        self.running.verified_share = None
+        self.end(self._why_unread(self.running))
+
+    def as_shown(self, activity: Activity) -> Activity:
+        """The command tells its user why a disk is held."""
+        now_s = self._clock.now_s()
+        is_silent = self.running and self.running.read_through and activity.state == "resting"
+        if is_silent and now_s > self._read_s + _SILENT_S_MAX:
+            if self._awaits_search:
+                return Activity("held", _SEARCHING)
+            if now_s < self._comparing_until_s:
+                return Activity("held", _COMPARING)
+        return activity
 
     def note_compared(self, share: float | None, token: str | None) -> None:
         if (verification := self.running) and verification.request.token == token:
@@ -152,7 +176,7 @@ class VerificationTracker:
     def _follow_presence(self, verification: Verification, *, away: bool) -> None:
         """A dock may show any drive under one name. Without SMART, a swap cannot be seen."""
         came_back, self._away = self._away and not away, away
-        is_nameless = self._record.usb and not self._record.smart.watch.serial
+        is_nameless = self._record.usb and not self._record.smart.serial
         if came_back and is_nameless and self.done_bytes and not verification.read_through:
             verification.unproven_returns += 1
             if not verification.may_be_swapped:
@@ -163,24 +187,23 @@ class VerificationTracker:
     @property
     def _awaits_search(self) -> bool:
         """The verdict needs the differences sorted, and the names of the damaged files."""
-        if self._sorting.busy:
+        if (sorting := self._sorting()).busy:
             return True
-        size_bytes, findings = self._record.memory.geometry.size_bytes, self._scrubber.findings
+        size_bytes, findings = self._record.memory.size_bytes, self._scrubber.findings
         wanted = findings.of("corrupt")
         if self._clock.now_s() < self._naming_until_s:
             wanted += [finding for finding in findings.of("unreadable") if not finding.trap]
         unnamed = any((f.reread or not f.locations) and f.extent.end <= size_bytes for f in wanted)
-        return unnamed and not self._sorting.obstacle
+        return unnamed and not sorting.obstacle
 
     @property
     def done_bytes(self) -> int:
-        agenda, verification = self._scrubber.memory.agenda, self._record.verification
-        size_bytes = agenda.passes.layout.size_bytes
+        verification = self._record.verification
         if not verification or verification.ended_at is not None:
             return verification.done_bytes if verification else 0
         if verification.read_through:
-            return verification.size_bytes or size_bytes
-        return 0 if agenda.start_anew else size_bytes - agenda.passes.left_bytes
+            return verification.size_bytes or self._record.memory.size_bytes
+        return self._scrubber.passed_bytes
 
     def _want_report(self, tries: int = 1) -> None:
         self._report_wanted_s, self._report_tries = self._clock.now_s(), tries
@@ -211,7 +234,7 @@ class VerificationTracker:
         if not verification.unread_bytes:
             return None
         size = format_size(verification.unread_bytes, binary=True)
-        if self._record.memory.faults.locked:
+        if self._record.memory.locked:
             return f"{size} of it seems to be locked; unlock it, and verify it again"
         return f"{size} gave errors that are not the medium's; see the kernel's log (dmesg)"
 
@@ -227,7 +250,7 @@ class VerificationTracker:
         self._note_drive(verification)
         verification.signatures |= self._scrubber.policy.signatures
         verification.signatures_problem = self._journal.problems.get("signatures")
-        verification.differences = self._sorting.report
+        verification.differences = self._sorting().report(self._record.signatures.tally)
         self._record.verification = verification = judged(verification)
         self._comparing_until_s, self._report_wanted_s = -math.inf, None
         self._scrubber.end_verifying()
@@ -239,7 +262,7 @@ class VerificationTracker:
     def _note_findings(self, verification: Verification) -> None:
         """No read can clear a finding past the end of a disk that has shrunk."""
         findings = self._scrubber.findings
-        disk = Extent(0, self._record.memory.geometry.size_bytes)
+        disk = Extent(0, self._record.memory.size_bytes)
         verification.unreadable_bytes = RangeSet.of(findings.unreadable.within(disk)).size_bytes
         verification.corrupt_bytes = RangeSet.of(findings.corrupt.within(disk)).size_bytes
         verification.cut_off_findings = sum(
@@ -247,13 +270,13 @@ class VerificationTracker:
             for finding in findings.of("unreadable") + findings.of("corrupt")
         )
         verification.weak_places = len(findings.of("weak"))
-        verification.findings_lost = self._record.memory.faults.findings_lost
+        verification.findings_lost = self._record.memory.findings_lost
 
     def _note_drive(self, verification: Verification) -> None:
         record = self._record
         verification.health = health_of(record, self._scrubber.findings)
-        verification.cable = record.memory.faults.link.blamed(self._clock.now_s())
+        verification.cable = record.memory.cable_blamed(self._clock.now_s())
         verification.smart_problem = self._journal.problems.get(NO_SMART)
-        if verification.smart_expected and record.smart.whole_report:
-            verification.drive_bytes = record.smart.whole_report.size_bytes
-            verification.total_bytes = record.smart.whole_report.total_bytes
+        if verification.smart_expected and (report := record.smart.whole_report):
+            verification.drive_bytes = report.size_bytes
+            verification.total_bytes = report.total_bytes

@@ -29,10 +29,10 @@ Action = Callable[[DiskState, Request], tuple[bool, str]]
 
 def states_of(disks: list[StoredDisk], stored: Stored, config: Config) -> list[DiskState]:
     """Return them as a daemon has them before it has looked for any disk."""
-    latest_s = max((disk.record.memory.agenda.accrued_s for disk in stored.disks), default=0.0)
+    latest_s = max((disk.record.memory.as_of_s for disk in stored.disks), default=0.0)
     mark = stored.meta.get("clock")
     clock = Clock(mark and decode(ClockMark, mark), latest_s)
-    host, saves = Host(threading.Lock()), SaveQueue()
+    host, saves = Host(threading.Lock()), SaveQueue(clock)
     states = []
     for disk in disks:
         policy = policy_of_absent(config, last_seen(disk.record))

@@ -1,4 +1,7 @@
-"""The programs that have a device or an image open. Virtual machines do so without claiming it."""
+"""Other programs: whether one still runs, and which have a device or an image open.
+
+Virtual machines open a device without claiming it.
+"""
 
 import glob
 import os
@@ -47,3 +50,16 @@ def _program(pid: int, writes: bool) -> Program | None:
         return None
     name, _, rest = text.partition("(")[2].rpartition(") ")
     return Program(name, pid, int(rest.split()[1]), writes)
+
+
+def process_name(pid: int) -> str | None:
+    """Return a name that no other process will ever have, or None if this one has ended."""
+    stat_fields = (read_text(f"/proc/{pid}/stat") or "").rpartition(") ")[2].split()
+    if not stat_fields or stat_fields[0] in ("Z", "X"):
+        return None
+    start_ticks = stat_fields[19]
+    return f"{pid} {start_ticks} {read_text('/proc/sys/kernel/random/boot_id')}"
+
+
+def still_runs(name: str) -> bool:
+    return process_name(int(name.partition(" ")[0])) == name

@@ -24,9 +24,9 @@ def pass_left_s(scrubber: Scrubber, now_s: float) -> float | None:
     memory, policy = scrubber.memory, scrubber.policy
     agenda, left_bytes = memory.agenda, memory.agenda.passes.left_bytes
     reading_s = memory.deadline.reading_s(left_bytes, policy)
-    if agenda.hurry:
+    if agenda.hurried:
         return reading_s * policy.hours.share or None
-    if scrubber.sleeper and (memory.sleep.wake_s is not None or not agenda.passes.ended):
+    if scrubber.sleeper and (agenda.sits_for("wake") or not agenda.passes.ended):
         in_sight = scrubber.kept_up or memory.sleep.riding(now_s, policy)
         return reading_s or None if in_sight else None
     pace = agenda.pass_pace(policy, now_s)

@@ -19,10 +19,12 @@ from scrubd.policy.host import Host
 from scrubd.policy.idle import Gate, Use
 from scrubd.policy.memory import Memory
 from scrubd.policy.power.heat import COOLER_CELSIUS, Heat, limit_celsius
-from scrubd.policy.power.sleep import presumed_sleeper
+from scrubd.policy.power.sleep import may_be_asleep, presumed_sleeper
 from scrubd.policy.power.waking import WakeControl
 from scrubd.policy.schedule.agenda import Job
 from scrubd.policy.schedule.order import layout_for
+from scrubd.policy.schedule.pace import Pace, Phase
+from scrubd.policy.schedule.sitting import SittingPhase
 
 _HELD_POLL_S = 5.0
 _READING_FOR = {
@@ -88,6 +90,25 @@ class Scrubber:
         task = self._tasks.current
         return task.job.extent if task and task.job.moves_cursor else None
 
+    @property
+    def sitting_phase(self) -> SittingPhase | None:
+        return sitting.phase if (sitting := self.memory.agenda.sitting) else None
+
+    @property
+    def passed_bytes(self) -> int:
+        """How far the pass has come. One that is about to start anew counts for nothing."""
+        left_bytes = self.memory.agenda.passes.left_bytes
+        return 0 if self.sitting_phase == "starting" else self.memory.layout.size_bytes - left_bytes
+
+    def pace(self, now_s: float) -> tuple[Phase, Pace]:
+        phase = self.memory.agenda.phase(now_s)
+        return phase, self.memory.agenda.pace(self.policy, phase)
+
+    def may_be_asleep(self, now_s: float, *, suspended: bool) -> bool:
+        policy, sleep = self.policy, self.memory.sleep
+        up, learnt = sleep.spinning(now_s, policy), sleep.learnt
+        return may_be_asleep(policy, self.drive, seen_up=up, suspended=suspended, learnt=learnt)
+
     def next(self, facts: Facts) -> Read | Wait | Changes:
         """Decide. Changes come instead where a job needed no read, all of it being known bad."""
         now_s = facts.now_s
@@ -129,10 +150,10 @@ class Scrubber:
 
     def stopped(self, now_s: float) -> Wait | None:
         """Return the wait of a disk that is failing or paused."""
-        memory = self.memory
+        memory, sitting = self.memory, self.memory.agenda.sitting
         if self.left_alone:
             return _FAILING if memory.failing else _URGENT
-        if memory.paused and not memory.pause_lifted:
+        if memory.paused and not (sitting and sitting.lifts_pause):
             if memory.paused_until_s is None:
                 return Wait("paused", "paused until you run `scrubd resume`", math.inf)
             if now_s < memory.paused_until_s:
@@ -143,7 +164,8 @@ class Scrubber:
         memory, now_s = self.memory, facts.now_s
         if stopped := self.stopped(now_s):
             return stopped
-        memory.paused &= memory.pause_lifted  # its time may have run out
+        if memory.paused_until_s is not None and now_s >= memory.paused_until_s:
+            memory.paused = False
         if facts.retry_in_s:
             return Wait("resting", "waiting to try again", facts.retry_in_s)
         if facts.hold:
@@ -177,7 +199,7 @@ class Scrubber:
         if self._tasks.current:
             return self._tasks.current
         agenda = self.memory.agenda
-        if agenda.start_anew:
+        if agenda.is_in("starting"):
             return self._tasks.start_pass_anew()
         if agenda.passes.step == 0:
             self._take_layout()
@@ -187,7 +209,7 @@ class Scrubber:
             return task
         assert not isinstance(job, Job)
         rest_s = min(job, self.triage.own_case_in_s(now_s))
-        if agenda.verifying:
+        if agenda.sits_for("verify"):
             return Wait("resting", "finishing its verification", rest_s, open_ended=True)
         return Wait("resting", self._progress(now_s), rest_s)
 
@@ -238,9 +260,9 @@ class Scrubber:
             return _BUSY
         if job.purpose in _READING_FOR:
             return _READING_FOR[job.purpose]
-        if agenda.verifying:
+        if agenda.sits_for("verify"):
             return "reading the whole disk, as `scrubd verify` asked"
-        if agenda.hurry:
+        if agenda.hurried:
             return "finishing the pass, as `scrubd now` asked"
         if self.sleeper:
             return _WOKEN if self.kept_up else "reading while the disk is spinning anyway"
@@ -259,6 +281,30 @@ class Scrubber:
 
     def let_go(self) -> None:
         self._waking.let_go()
+
+    def note_arrival(self, drive: Drive, policy: Policy) -> None:
+        """The time that the disk was away falls due by its own policy."""
+        self.policy = policy
+        if drive.flash:
+            self.memory.sleep.learnt = None  # it sleeps only while it is suspended
+
+    def note_departure(self, now_s: float) -> None:
+        self.abandon(now_s)
+        self.memory.sleep.end_ride()
+
+    def note_spinning(self, now_s: float) -> None:
+        self.memory.sleep.note_spinning(now_s)
+
+    def note_standby(self) -> None:
+        self.memory.sleep.note_standby()
+
+    def note_wear(self, power_on_hours: int | None, now_s: float, *, new_crc_errors: bool) -> None:
+        self.memory.agenda.power_on_hours = power_on_hours
+        if new_crc_errors:
+            self.memory.faults.link.note_crc_errors(now_s)
+
+    def note_hints(self, offsets_bytes: list[int]) -> None:
+        self.memory.agenda.note_hints(offsets_bytes)
 
     def note_use(self, use: Use, now_s: float) -> None:
         self.gate.note_use(use, now_s)
@@ -306,7 +352,8 @@ class Scrubber:
 
     def pause(self, until_s: float | None) -> None:
         self.memory.paused, self.memory.paused_until_s = True, until_s
-        self.memory.pause_lifted = False
+        if sitting := self.memory.agenda.sitting:
+            sitting.lifts_pause = False
 
     def resume(self, *, even_if_failing: bool = True) -> None:
         """End a pause, and give a failing disk a new allowance of failed reads."""
@@ -328,18 +375,21 @@ class Scrubber:
             self._tasks.confirmations.append(segment)
 
     def hurry(self) -> None:
-        self.memory.agenda.hurry = True
+        self.memory.agenda.begin_sitting("now", anew=False)
         self.triage.hasten()
 
+    def end_hurry(self) -> bool:
+        """Say whether `scrubd now` was waiting for this pass."""
+        was_hurried = self.memory.agenda.hurried
+        self.memory.agenda.end_sitting("now")
+        return was_hurried
+
     def begin_verifying(self) -> None:
-        agenda = self.memory.agenda
-        agenda.verifying = agenda.start_anew = self.memory.pause_lifted = True
-        self.hurry()
+        self.memory.agenda.begin_sitting("verify", anew=True)
+        self.triage.hasten()
 
     def end_verifying(self) -> None:
-        """What is left of the pass goes on at its usual pace."""
-        agenda = self.memory.agenda
-        agenda.verifying = agenda.start_anew = agenda.hurry = self.memory.pause_lifted = False
+        self.memory.agenda.end_sitting("verify")
 
     def recheck(self, extents: list[Extent], *, repaired: bool = False) -> None:
         self.memory.agenda.recheck(extents, repaired=repaired)

@@ -32,6 +32,17 @@ class SmartLog:
     long_self_test_s: float | None = None
     # For each error that SMART gave and no read has met yet, the offsets that it named.
     counted_bytes: list[list[int]] = field(default_factory=list)
+    asked_as: str | None = None  # the smart_type of the last report
+
+    @property
+    def serial(self) -> str | None:
+        return self.watch.serial
+
+    def note_serial(self, serial: str) -> None:
+        self.watch.serial = serial
+
+    def note_failed_reads(self, count: int, now_s: float) -> None:
+        self.watch.note_failed_reads(count, now_s)
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,8 @@ class VerifyRequest:
     erased: bool = False
     part: str | None = None  # what the device is, if it is no whole drive: "a partition"
     relatives: tuple[Relative, ...] = ()  # those whose health is not ok
+    # The process that waits for the result, as `process_name` gives it. The daemon fills it in.
+    asker: str | None = field(default=None, compare=False)
 
 
 @dataclass

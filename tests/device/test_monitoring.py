@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+from concurrent.futures import ThreadPoolExecutor, wait
 
 from scrubd.core.units import MIB
 from tests.rigs.daemon import ONE_PASS
@@ -34,3 +35,12 @@ def test_any_user_can_check_a_disk_named_in_a_drop_in_and_change_nothing(rig, da
     with open(pipe, "w"):  # the main thread now waits for the end of this file
         result = scrubd.run("status", "--nagios", user="nobody")
     assert (result.returncode, "the daemon hangs" in result.stdout) == (3, True)
+
+
+def test_reloads_in_quick_succession_are_no_hang(rig, daemon):
+    scrubd = daemon(rig(MIB))
+    with ThreadPoolExecutor(1) as pool:
+        check = pool.submit(scrubd.run, "status", "--nagios")
+        while wait([check], timeout=0.05).not_done:
+            scrubd.process.send_signal(signal.SIGHUP)
+    assert check.result().stdout.startswith("SCRUBD OK")

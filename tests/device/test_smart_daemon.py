@@ -308,3 +308,22 @@ def test_drives_that_take_turns_in_a_dock_each_keep_their_own_history(
     assert [error["disk"] for error in scrubd.ask("errors")["errors"]] == [dock_id]
     assert len(scrubd.disks()) == 2 and "resized" not in scrubd.log()
     assert {tuple(call.argv[:-1]) for call in drive.calls()} == {("--json=o", "-i", "-H", "-A")}
+
+
+def test_a_drive_with_another_serial_has_its_own_history_off_usb_too(rig, fake_smartctl, daemon):
+    disk = rig(4 * MIB)
+    disk.fail(MIB, 512)
+    drive = fake_smartctl.add(disk.path, serial="FIRST")
+    scrubd = daemon(disk, policy=POLLED | ONE_PASS | {"accelerate_for": "1ms", "revisit": False})
+    await_polls(drive)
+    first_id = scrubd.wait_for(passes=1)["id"]
+    scrubd.stop()
+    drive.set(serial="SECOND")
+    disk.heal()
+    scrubd.start()
+    scrubd.wait(lambda: [each["passes"] for each in scrubd.disks()] == [1, 1])
+    shown = {
+        each["id"]: (each["state"] == "missing", each["unreadable_bytes"])
+        for each in scrubd.disks()
+    }
+    assert shown == {first_id: (True, 512), f"{first_id}_SECOND": (False, 0)}

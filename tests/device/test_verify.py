@@ -180,3 +180,19 @@ def test_a_drive_that_has_taken_anothers_place_in_a_dock_gets_its_own_result(
     exit_code, other = verify(scrubd, "/dev/sda")
     assert (exit_code, other["disk"], other["errors"]) == (0, f"{result['disk']}_B", [])
     assert (other["smart_before"]["serial"], second.read_ranges()) == ("B", [(0, 4 * MIB)])
+
+
+def test_no_daemon_finishes_a_verification_that_has_lost_its_terminal(rig, daemon, held_verify):
+    disk = rig(SIZE_BYTES)
+    scrubd = daemon(disk, policy=AT_REST)
+    scrubd.ask("pause")
+    process = held_verify(scrubd, disk, 9 * MIB)
+    scrubd.process.kill()
+    process.send_signal(signal.SIGHUP)
+    process.wait()
+    disk.release()
+    wait_until(lambda: not disk.in_flight())
+    disk.clear_log()
+    scrubd.start()
+    assert scrubd.wait_for(state="paused")["passes"] == 0
+    assert not disk.reads()

@@ -10,7 +10,7 @@ from scrubd.disk.events import Document
 from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.store.records import ON_EVENT_LIST, Stored
 
-_LISTED_MAX = 1000  # of one kind; the rest are only counted, but for each disk's first
+_LISTED_MAX = 20_000  # of one kind; the rest are only counted, but for each disk's first
 
 Topic = tuple[str, str]  # a disk's id, and a kind of event
 

@@ -12,6 +12,7 @@ from scrubd.linux.tools import ToolError, run_tool
 from scrubd.store.records import ON_EVENT_LIST
 
 HOOK_LIMIT_S = 30.0
+_EVENTS_PER_CALL_MAX = 1000
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Hook:
 
     def choose(self, due: list[list[Document]]) -> list[Document]:
         kind = _next_kind(due[0])
-        return [e for events in due if _next_kind(events) == kind for e in _run_of(kind, events)]
+        runs = (_run_of(kind, events) for events in due if _next_kind(events) == kind)
+        return [event for run in runs for event in run][:_EVENTS_PER_CALL_MAX]
 
     def check(self) -> str | None:
         return None  # `config_warnings` tells of a command that is not there

@@ -15,6 +15,7 @@ from typing import Any
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.log import log_bug
 from scrubd.daemon.serve.listener import REQUEST_BYTES_MAX, Listener
+from scrubd.linux.programs import process_name
 
 _CREDENTIALS = struct.Struct("iII")  # pid, uid, gid
 
@@ -49,11 +50,15 @@ class ControlServer:
 
     def _answer(self, client: socket.socket, request: bytes) -> bytes:
         credentials = client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+        pid, uid, _ = _CREDENTIALS.unpack(credentials)
         try:
             # The socket's mode says the same, but someone may have changed that.
-            if _CREDENTIALS.unpack(credentials)[1] not in (0, os.geteuid()):
+            if uid not in (0, os.geteuid()):
                 raise ScrubdError("only root may control the daemon", "use sudo")
-            reply = self._handle(parse_request(request.partition(b"\n")[0]))
+            parsed = parse_request(request.partition(b"\n")[0])
+            if isinstance(to_verify := parsed.get("request"), dict):
+                to_verify["asker"] = process_name(pid)  # only the kernel knows it by our numbers
+            reply = self._handle(parsed)
         except ScrubdError as error:
             reply = {"error": error.message, "hint": error.hint}
         except Exception as error:  # with no reply, the command would take the daemon for dead

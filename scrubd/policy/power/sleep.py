@@ -42,7 +42,6 @@ class Sleep:
     last_spinup_s: float | None = None
     spinups_other: int = 0
     spinups_own: int = 0
-    wake_s: float | None = None  # a wake is under way, until all is read that was older than this
     _used_s: float = LONG_AGO_S  # when someone else last moved data
     _active_s: float = LONG_AGO_S  # when anyone did
     _read_s: float = LONG_AGO_S  # when scrubd did

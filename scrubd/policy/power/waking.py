@@ -34,10 +34,9 @@ class WakeControl:
             self.let_go()
             if not riding:
                 return self.leave_alone(policy, now_s)
-        if due and sleep.wake_s is None and not agenda.hurry:
+        if due and not agenda.sitting:
             # A wake reads the whole disk, and as one pass it can do that in order of address.
-            sleep.wake_s = now_s
-            agenda.start_anew |= agenda.passes.step > 0
+            agenda.begin_sitting("wake", anew=agenda.passes.step > 0)
         return math.inf if due else sleep.lead_s
 
     def leave_alone(self, policy: Policy, now_s: float) -> Wait:
@@ -56,11 +55,10 @@ class WakeControl:
             self._host.release(self._disk_id)
 
     def _due_in_s(self, policy: Policy, now_s: float) -> float:
-        """Return the time until `wake_after` asks for the disk, and end a wake that is done."""
-        sleep, covered_s = self._memory.sleep, self._memory.agenda.passes.covered_since_s
+        """Return the time until `wake_after` asks for the disk."""
+        agenda = self._memory.agenda
         if policy.wake_after_s is None:
-            sleep.wake_s = None
+            agenda.end_sitting("wake")
             return math.inf
-        if sleep.wake_s is not None and covered_s >= sleep.wake_s:
-            sleep.wake_s = None
-        return 0.0 if sleep.wake_s is not None else covered_s + policy.wake_after_s - now_s
+        due_s = agenda.passes.covered_since_s + policy.wake_after_s
+        return 0.0 if agenda.sits_for("wake") else due_s - now_s

@@ -24,7 +24,6 @@ class Sweep:
     covered: RangeSet = field(default_factory=RangeSet)
     piece: Extent | None = None  # what is left of the region-sized piece being read
     piece_is_near: bool = False
-    hurry: bool = False  # `scrubd now` has seen the pass out, and still waits for this
     in_order_bytes: int = 0  # for an error with no address: how much more to read at the cursor
 
 

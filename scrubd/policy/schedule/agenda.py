@@ -16,6 +16,7 @@ from scrubd.policy.schedule.order import Layout
 from scrubd.policy.schedule.pace import BURSTS_PER_PASS, LONG_AGO_S, Pace, Pacer, Phase, pace_for
 from scrubd.policy.schedule.passes import Passes, PassRecord
 from scrubd.policy.schedule.revisits import Revisits
+from scrubd.policy.schedule.sitting import Cause, Sitting, SittingPhase
 
 YOUNG_HOURS = 60 * 24
 AFTER_ERROR_S = 180 * DAY_S
@@ -51,9 +52,7 @@ class Agenda:
     rechecks_repaired: bool = False  # they have just been read well, so no limit applies
     rechecks_left: int = 0  # ranges that the last recheck left out, to spare the drive
     recheck_from_bytes: int = 0  # the first of those, at which the next one starts
-    hurry: bool = False  # `scrubd now`: no rests until the pass ends
-    start_anew: bool = False  # the pass does, as soon as no read is under way
-    verifying: bool = False  # `scrubd verify`: a fresh pass, and nothing after it until the verdict
+    sitting: Sitting | None = None
     last_error_s: float = LONG_AGO_S
     error_days: list[int] = field(default_factory=list)
     power_on_hours: int | None = None
@@ -73,8 +72,28 @@ class Agenda:
     @property
     def requested(self) -> bool:
         """A user is waiting for this work."""
-        sweep = self.acceleration.sweep
-        return self.hurry or self.verifying or bool(self.rechecks) or bool(sweep and sweep.hurry)
+        return bool(self.rechecks or (self.sitting and self.sitting.is_requested))
+
+    @property
+    def hurried(self) -> bool:
+        """A user is waiting for the end of this pass."""
+        return bool(self.sitting and self.sitting.is_requested and not self.is_in("finishing"))
+
+    def sits_for(self, cause: Cause) -> bool:
+        return self.sitting is not None and self.sitting.cause == cause
+
+    def is_in(self, phase: SittingPhase) -> bool:
+        return self.sitting is not None and self.sitting.phase == phase
+
+    def begin_sitting(self, cause: Cause, *, anew: bool) -> None:
+        if cause == "verify" or not self.sits_for("verify"):
+            phase: SittingPhase = "starting" if anew or self.is_in("starting") else "reading"
+            self.sitting = Sitting(cause, phase, lifts_pause=cause == "verify")
+
+    def end_sitting(self, cause: Cause) -> None:
+        """What is left of the pass goes on at its usual pace."""
+        if self.sits_for(cause):
+            self.sitting = None
 
     @property
     def behind(self) -> bool:
@@ -162,7 +181,8 @@ class Agenda:
         due_bytes = allowed_s * self.pass_pace(policy, now_s).bytes_per_s
         # Lost time is made up within its own pass, and never by the next.
         self.pacer.owed_bytes = min(self.pacer.owed_bytes + due_bytes, self.passes.left_bytes)
-        self.acceleration.settle(self.passes.layout, now_s)
+        if not self.acceleration.settle(self.passes.layout, now_s) and self.is_in("finishing"):
+            self.end_sitting("now")
 
     def next_job(self, policy: Policy, now_s: float, lead_s: float | None = None) -> Job | float:
         """Return what to read, or how long to rest.
@@ -175,8 +195,8 @@ class Agenda:
         if self.rechecks:
             ahead = self.rechecks.within(Extent(self._recheck_start_bytes, layout.size_bytes))
             return Job(layout.segment_at((ahead or list(self.rechecks))[0].start), "recheck")
-        if self.verifying:  # which comes by the surroundings of every error anyway
-            return Job(self.passes.next_in_sitting, "extra") if self.hurry else math.inf
+        if self.sits_for("verify"):  # which comes by the surroundings of every error anyway
+            return Job(self.passes.next_in_sitting, "extra") if self.hurried else math.inf
         sweep = self.acceleration.settle(layout, now_s)
         job = (
             self._sweep_job(sweep, policy, now_s)
@@ -192,16 +212,17 @@ class Agenda:
 
     def _sweep_job(self, sweep: Sweep, policy: Policy, now_s: float) -> Job | float:
         speed = self.pace(policy, "accelerated").bytes_per_s
-        if not (self.hurry or sweep.hurry) and (
+        if not self.sits_for("now") and (
             rest_s := sweep.pacer.rest_s(now_s, speed, self._burst_bytes)
         ):
             return min(rest_s, sweep.until_s - now_s)
         if sweep.piece:
             return Job(self.passes.layout.segment_at(sweep.piece.start), "sweep")
-        return Job(self.passes.next_in_sitting if self.hurry else self.passes.next_extent, "hasten")
+        passes = self.passes
+        return Job(passes.next_in_sitting if self.hurried else passes.next_extent, "hasten")
 
     def _pass_job(self, policy: Policy, now_s: float, lead_s: float | None) -> Job | float:
-        if self.hurry or lead_s == math.inf:
+        if self.hurried or lead_s == math.inf:
             return Job(self.passes.next_in_sitting, "extra")
         if lead_s is not None and not self.passes.ended:
             return Job(self.passes.next_extent, "extra")
@@ -239,14 +260,20 @@ class Agenda:
         if not job.moves_cursor:
             return None
         if record := self.passes.advance(extent, began_s, now_s):
-            if self.verifying and not self.start_anew:
-                self.acceleration.sweep = None
-            elif sweep := self.acceleration.sweep:
-                sweep.hurry |= self.hurry
-            self.hurry &= self.start_anew
+            self._finish_sitting()
             self.pacer.owed_bytes = min(self.pacer.owed_bytes, -self._burst_bytes)
             self.pacer.burst_left_bytes = 0
         return record
+
+    def _finish_sitting(self) -> None:
+        if not (sitting := self.sitting) or sitting.phase == "starting":
+            return  # its own pass is yet to come
+        if sitting.cause == "verify":
+            sitting.phase, self.acceleration.sweep = "finishing", None
+        elif sitting.cause == "now" and self.acceleration.sweep:
+            sitting.phase = "finishing"
+        else:
+            self.sitting = None
 
     def has_read(self, offset_bytes: int, now_s: float) -> bool:
         """Say whether a pass has come by a place, or acceleration has been over the whole disk."""
@@ -299,7 +326,9 @@ class Agenda:
 
     def start_pass_anew(self) -> None:
         """What the pass had read is owed again, so that it ends in time if the sitting does not."""
-        passes, self.start_anew = self.passes, False
+        assert self.sitting
+        passes, self.sitting.phase = self.passes, "reading"
+        self.end_sitting("recovery")
         self.pacer.owed_bytes += passes.layout.size_bytes - passes.left_bytes
         passes.restart(passes.layout)
 

@@ -20,7 +20,7 @@ class Period(NamedTuple):
 
 
 @dataclass
-class Sitting:
+class VerifyMark:
     """One run of `scrubd verify`. Whatever it has compared has its generation, or a later one."""
 
     token: str
@@ -44,7 +44,7 @@ class TableHistory:
     more_unsorted: int = 0
     idle_s: float = 0.0  # when it was last seen with nothing that could have cached a write
     written_s: float = 0.0  # when a write was last seen or found
-    verification: Sitting | None = None  # the last
+    verification: VerifyMark | None = None  # the last
     exempt: list[Exemption] = field(default_factory=list)
     # The table's own, from which a damaged header is made again.
     size_bytes: int = 0

@@ -21,7 +21,7 @@ from scrubd.policy.schedule.order import Layout
 from scrubd.protect.signatures.buffered_table import BufferedTable
 from scrubd.protect.signatures.cut import Cut, Sample
 from scrubd.protect.signatures.differing import Differing
-from scrubd.protect.signatures.history import Sitting, TableHistory
+from scrubd.protect.signatures.history import TableHistory, VerifyMark
 from scrubd.protect.signatures.table import PINNED, Record, Watch, next_generation, table_path
 from scrubd.protect.signatures.writes import Look, counted_a_read, look_at
 
@@ -260,7 +260,7 @@ class Signer:
         if last and last.ended:
             history.tally = Tally()  # that has been told
         self._begin_generation(None)
-        self._table.history.verification = Sitting(token, self._table.header.generation)
+        self._table.history.verification = VerifyMark(token, self._table.header.generation)
 
     def missed(self, token: str, unreadable: RangeSet) -> Iterator[Extent]:
         """Yield the segments that a verification has not compared, as a restart can leave them."""
@@ -277,10 +277,10 @@ class Signer:
     def end_pass(self, token: str | None = None) -> None:
         """`token` is that of its verification, which a restart makes end a second time."""
         self.differing.note_pass(ended=True)
-        header, sitting = self._table.header, self._table.history.verification
-        is_again = sitting and sitting.token == token and sitting.ended
-        if sitting and sitting.token == token:
-            sitting.ended = True
+        header, mark = self._table.header, self._table.history.verification
+        is_again = mark and mark.token == token and mark.ended
+        if mark and mark.token == token:
+            mark.ended = True
         if header.size_bytes:
             # Acceleration and revisits check some segments more than once.
             share = header.verified_bytes / max(header.checked_bytes, header.size_bytes)

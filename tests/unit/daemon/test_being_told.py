@@ -19,8 +19,10 @@ from tests.rigs.simulation import hardware, policy_of
 
 
 def location(kind, summary, command=None):
-    layers = [{"type": "ext4"}]
-    return {"kind": kind, "summary": summary, "command": command, "layers": layers, "paths": []}
+    layers = [{"type": "ext4", "detail": None, "device": "/dev/sdx1", "offset_bytes": 0}]
+    where = {"disk": "A", "offset_bytes": MIB, "length_bytes": 512, "layers": layers}
+    words = {"what": summary, "advice": "back it up", "summary": summary, "command": command}
+    return where | words | {"kind": kind, "paths": ["/photo"], "unmounted_paths": []}
 
 
 @pytest.fixture
@@ -53,7 +55,7 @@ def test_of_six_sleepers_only_those_that_max_wakes_holds_back_blame_it():
     host.configure(None, 4)
     memories = {name: Memory.new(hardware(8 * MIB).geometry, policy, 0) for name in "ABCDEF"}
     for memory in memories.values():
-        memory.agenda.hurry = True
+        memory.agenda.begin_sitting("now", anew=False)
     disks = [WakeControl(name, memory, host) for name, memory in memories.items()]
     for now_s in (0, 1):  # by the second time, all have joined the queue
         waits = [disk.lead_s(policy, now_s, narrowing=False) for disk in disks]
@@ -70,9 +72,11 @@ def test_the_rest_between_searches_does_not_outlast_a_sleepers_spinning(monkeypa
         before_s = disk.now_s
         disk.step()
     disk.now_s = before_s  # the moment at which scrubd has done with it
-    searcher = locator.Locator(SimpleNamespace(shown=[disk.state]), Config, temporary=False)
+    searcher = locator.Locator(
+        SimpleNamespace(shown=[disk.state]), Config, disk.clock, temporary=False
+    )
     searcher._next_search_s["A"] = float("inf")
     monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
     monkeypatch.setattr(locator, "_ask_child", lambda *_, **__: [[location("file", "the photo")]])
     searcher._do_next_job(disk.state)
-    assert disk.state.findings()[0].locations[0]["summary"] == "the photo"
+    assert disk.state.described()[1].errors[0].locations[0]["summary"] == "the photo"

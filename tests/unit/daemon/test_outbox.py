@@ -267,7 +267,19 @@ def test_a_corrected_url_gets_what_waited_for_the_wrong_ones_and_others_get_it_o
     assert stored == {"outbox": [], "kept": [event(1).document], "right": [event(1).document]}
 
 
-def test_past_a_thousand_events_the_rest_are_counted_and_all_of_it_is_stored(tmp_path):
+def test_all_findings_that_waited_for_the_hook_arrive(outbox, hook, jump_to):
+    hook.broken.touch()
+    outbox.post([event(number) for number in range(1200)])
+    wait_until(outbox.problems)
+    hook.broken.unlink()
+    jump_to(600)
+    wait_until(lambda: not waiting(outbox, "outbox"))
+    assert numbers(*hook.calls()) == list(range(1200))
+    assert [len(call["events"]) for call in hook.calls()] == [1000, 200]
+
+
+def test_past_the_limit_events_are_counted_and_all_of_it_is_stored(tmp_path, monkeypatch):
+    monkeypatch.setattr("scrubd.daemon.notify.backlog._LISTED_MAX", 1000)
     outbox, store = Outbox({}), Store(str(tmp_path))
     for receivers in ([Hook(("true",)), Phone("gone")], [Hook(("true",)), Phone()]):
         outbox.configure(receivers)

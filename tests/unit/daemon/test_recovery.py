@@ -67,7 +67,7 @@ def test_the_message_about_a_damaged_state_names_the_way_out():
 def test_a_row_that_is_damaged_under_the_daemon_is_written_anew_and_told(tmp_path, caplog):
     disk, idle = HeldDisk(bad=[(MIB, 512)]).run_passes(), HeldDisk()
     idle.state.id = idle.record.id = "left out"
-    store, queue = Store(str(tmp_path)), SaveQueue()
+    store, queue = Store(str(tmp_path)), SaveQueue(Clock(None))
     store.save([disk.state.unsaved().change, idle.state.unsaved().change], {})
     registry = SimpleNamespace(states=[disk.state], flush_observers=lambda: None)
     saver = Saver(store, None, Clock(None), queue, registry, Outbox({}), lambda: [idle.state])

@@ -11,20 +11,19 @@ from scrubd.core.units import MIB
 from scrubd.daemon.notify.hook import Hook
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.saver import Saver
-from scrubd.disk import save_queue
 from scrubd.disk.clock import Clock
 from scrubd.disk.events import Event, EventLog
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.store.database import Store
-from tests.rigs.disk_state import HeldDisk
+from tests.rigs.disk_state import HeldClock, HeldDisk
 
 
 @pytest.fixture
-def queue(monkeypatch):
+def queue():
     """A queue whose waits take no time, and move its clock instead."""
-    queue, clock = SaveQueue(), SimpleNamespace(now_s=100.0)
-    monkeypatch.setattr(save_queue, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
-    queue._changed.wait = lambda wait_s: setattr(clock, "now_s", clock.now_s + wait_s)
+    queue = SaveQueue(clock := HeldClock())
+    clock.held_s = 100.0
+    queue._changed.wait = lambda wait_s: setattr(clock, "held_s", clock.held_s + wait_s)
     return queue
 
 
@@ -48,7 +47,7 @@ def test_progress_waits(queue):
 
 
 def test_a_report_waits_for_the_findings_before_it_and_for_nothing_else():
-    queue = SaveQueue()
+    queue = SaveQueue(Clock(None))
     queue.request(Urgency.SOON, "A")
     assert queue.wait_until_saved(0)
     queue.begin_save()
@@ -69,7 +68,7 @@ def test_no_save_begins_after_the_last(queue):
 
 def test_a_save_that_crashes_is_told_as_a_bug_and_loses_nothing(tmp_path, monkeypatch, caplog):
     disk = HeldDisk(bad=[(MIB, 512)]).run_passes()
-    store, queue, outbox = Store(str(tmp_path)), SaveQueue(), Outbox({})
+    store, queue, outbox = Store(str(tmp_path)), SaveQueue(Clock(None)), Outbox({})
     outbox.configure([Hook(("true",))])
     registry = SimpleNamespace(states=[disk.state], flush_observers=lambda: None)
     saver = Saver(store, None, Clock(None), queue, registry, outbox)

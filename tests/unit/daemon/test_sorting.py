@@ -1,5 +1,6 @@
 """When the locator has differences sorted, and how long a verification waits for that."""
 
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -21,10 +22,11 @@ def sleeper(monkeypatch):
     held.delivered, held.child = [], list
     monkeypatch.setattr(locator, "_ask_child", lambda *_, **__: held.child())
     monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
-    searcher = locator.Locator(SimpleNamespace(shown=[held.state]), dict, temporary=False)
+    registry = SimpleNamespace(shown=[held.state], work_for_locator=threading.Event())
+    searcher = locator.Locator(registry, dict, held.clock, temporary=False)
     held.search = lambda: searcher._look_after(held.state)
     found = Differences(MIB, [Difference(Extent(0, MIB), None)])
-    held.state.sorting.job = SortJob(found, held.delivered.append)
+    held.state.note_sorting(SortJob(found, held.delivered.append), None, confirming=False)
     return held
 
 
@@ -53,7 +55,7 @@ def test_a_verification_waits_for_the_verdicts_even_if_that_takes_a_spin_up(slee
     read_for_verify(sleeper)
     sleeper.search()
     assert sleeper.delivered == [[]]
-    sleeper.state.sorting.job = None
+    sleeper.state.note_sorting(None, None, confirming=False)
     sleeper.state.follow_verification()
     assert not sleeper.state.verifying
 

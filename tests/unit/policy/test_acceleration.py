@@ -129,7 +129,7 @@ def test_errors_on_three_days_in_30_mark_a_disk_degrading():
 
 def test_now_ends_with_the_sweep_of_an_error_in_the_last_segment():
     simulation = Simulation(hardware(64 * MIB, bad=[(64 * MIB - 512, 512)]), policy_of())
-    simulation.memory.agenda.hurry = True
+    simulation.memory.agenda.begin_sitting("now", anew=False)
     assert (simulation.run_for(60).passes.ended, simulation.phase) == (1, "after_error")
     assert simulation.read_bytes == approx(128 * MIB, abs=MIB)
 

@@ -92,7 +92,7 @@ def test_a_restart_after_a_pass_does_not_repeat_it():
 
 def test_now_finishes_the_pass_outside_the_hours_and_the_next_keeps_its_pace():
     simulation = steady('hours: "02:00-03:00"').run_for(DAY_S)
-    simulation.memory.agenda.hurry = True
+    simulation.memory.agenda.begin_sitting("now", anew=False)
     assert simulation.run_passes().now_s < DAY_S + 60
     assert simulation.run_passes().now_s == approx(31 * DAY_S, abs=DAY_S)
 

@@ -141,7 +141,7 @@ def test_a_cold_archive_is_woken_once_per_wake_after():
 
     def watch(simulation):
         if simulation.scrubber.kept_up and simulation not in up:
-            wakes_s.append(simulation.scrubber.memory.sleep.wake_s)
+            wakes_s.append(simulation.scrubber.memory.agenda.accrued_s)
         (up.add if simulation.scrubber.kept_up else up.discard)(simulation)
         assert len(up) <= 4
 

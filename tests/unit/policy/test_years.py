@@ -101,7 +101,7 @@ class World:
                 simulation.hold = None
             case "now":
                 scrubber.resume()
-                simulation.memory.agenda.hurry = True
+                simulation.memory.agenda.begin_sitting("now", anew=False)
             case "smart":
                 offsets = chance.choice([[], [self.somewhere().start // SECTOR * SECTOR]])
                 scrubber.note_smart_error(offsets, now_s, now_s % WEEK_S)
@@ -125,7 +125,7 @@ class World:
         scrubber, agenda, now_s = simulation.scrubber, simulation.memory.agenda, simulation.now_s
         wakes, urgent, requested = simulation.disk.wakes, agenda.urgent, agenda.requested
         age_s = now_s - agenda.passes.covered_since_s + 1e-3
-        may_wake = urgent or age_s >= scrubber.policy.wake_after_s or simulation.memory.sleep.wake_s
+        may_wake = urgent or age_s >= scrubber.policy.wake_after_s or agenda.sits_for("wake")
         decision = simulation.step(until_s)
         if isinstance(decision, Read):
             policy, extent = scrubber.policy, decision.extent

@@ -20,6 +20,8 @@ from tests.rigs.needs import REPOSITORY
 
 FIXTURES = REPOSITORY / "tests/fixtures"
 DAMAGED, FORGOTTEN = "wwn-0x5000000000000a01", "wwn-0x5000000000000b02"
+# `retry` has no use any more. For the flags, see test_stored_sitting.py.
+RETIRED = {"retry", "hurry", "start_anew", "verifying", "pause_lifted", "wake_s"}
 
 
 @pytest.fixture(params=range(1, schema.VERSION + 1))
@@ -57,7 +59,8 @@ def test_every_stored_field_comes_back_under_its_name(store):
         opened[f"disk {disk.record.id}"] = {"record": disk.record, "status": disk.status}
         opened[f"findings {disk.record.id}"] = disk.findings
     assert len(leaves(written)) > 800
-    assert leaves(written) - leaves(encode(opened)) == set()
+    lost = leaves(written) - leaves(encode(opened))
+    assert {(path, value) for path, value in lost if RETIRED.isdisjoint(path)} == set()
     assert [entry.data["pending_sectors"] for entry in store.history(DAMAGED, "smart")] == [200]
     assert [entry.data["complete"] for entry in store.history(FORGOTTEN, "pass")] == [True]
 
