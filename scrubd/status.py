@@ -195,11 +195,7 @@ class ActionResult:
     device: str
     done: bool
     message: str
-    shown_as: str = ""
-
-    @property
-    def name(self) -> str:
-        return self.shown_as or self.device  # a daemon from before an upgrade sends none
+    shown_as: str
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """`scrubd smart`: what scrubd makes of a drive's report, or of saved smartctl output."""
 
-import textwrap
 from collections.abc import Iterator
 
 import click
@@ -9,7 +8,7 @@ from scrubd.advice.wording import health_text
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError
-from scrubd.core.text import printable
+from scrubd.core.text import printable, wrapped
 from scrubd.core.units import DAY_S, HOUR_S, format_duration
 from scrubd.host import smart
 from scrubd.host.smart import COUNTS, JudgedReport, SmartReport
@@ -53,10 +52,10 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
 
 def _show(judged: JudgedReport) -> None:
     for label, value in _rows(judged.report):
-        for index, line in enumerate(textwrap.wrap(value, _LINE_WIDTH - _LABEL_WIDTH)):
-            say(f"{'' if index else label:{_LABEL_WIDTH}}{line}")
+        for line in wrapped(value, f"{label:{_LABEL_WIDTH}}", columns=_LINE_WIDTH):
+            say(line)
     say()
-    for line in textwrap.wrap(f"Health: {health_text(judged.health)}", _LINE_WIDTH):
+    for line in wrapped(f"Health: {health_text(judged.health)}", columns=_LINE_WIDTH):
         say(line)
     say(judged.next_step)
 

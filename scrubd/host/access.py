@@ -95,7 +95,7 @@ class OpenHost:
 
         labels = self.labels(wake=wake)
         node = names.attached(name, self.config, labels)
-        serial = names.hidden_serial(node) if wake else None
+        serial = names.hidden_serial(node, labels) if wake else None
         node, ids = names.with_own_id(node, serial, labels)
         disk = NamedDisk(self, name, node.id, found=node, other_ids=ids, woken=wake)
         if not (drive := names.drive_of(node, self.config, labels)):

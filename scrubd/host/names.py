@@ -10,7 +10,7 @@ from scrubd.linux.block import Block
 from scrubd.linux.discovery.docks import dock_of, guest_id
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.disk import Disk
-from scrubd.linux.smart.arguments import is_bridged
+from scrubd.linux.smart.arguments import is_bridged, reaches_raid_member
 from scrubd.linux.smart.query import ask_disk
 from scrubd.linux.volume import Volume
 
@@ -51,9 +51,12 @@ def partition_starts(node: Disk) -> dict[str, int]:
     return {f"{node.id}-part{part.partition}": Volume.of(part).window.start for part in parts}
 
 
-def hidden_serial(node: Disk) -> str | None:
-    """Ask a drive behind a bridge for its serial. This may wake it."""
-    if node.smart_type and is_bridged(node.smart_type, usb=node.usb):
+def hidden_serial(node: Disk, labels: list[DiskLabel]) -> str | None:
+    """Ask the drive for its serial, if a bridge or a bay may hide that. This may wake it."""
+    if not node.smart_type or reaches_raid_member(node.smart_type):
+        return None
+    had_serial = any(label.id == node.id and label.drive_serial for label in labels)
+    if is_bridged(node.smart_type, usb=node.usb) or (had_serial and not node.serial):
         with suppress(ScrubdError):
             report = ask_disk(node, wake=True).report
             return report.serial if report else None

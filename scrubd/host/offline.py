@@ -40,7 +40,7 @@ class StateFile:
     def labels(self, *, wake: bool) -> list[DiskLabel]:
         if not wake and state_may_be_asleep(self.config, take_inventory(self.config).disks):
             return []
-        records = [(disk.record, disk.status["shown"]) for disk in self._store.load().disks]
+        records = [(d.record, bool(d.status.get("shown"))) for d in self._store.load().disks]
         return [DiskLabel(r.id, r.device, r.place, r.smart.watch.serial, on) for r, on in records]
 
     def places(self, disk_id: str | None) -> Places:

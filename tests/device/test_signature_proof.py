@@ -39,6 +39,7 @@ class Owner:
     def acknowledge(self):
         done = self.scrubd.run("errors", self.link, "--ack")
         assert "acknowledged" in done.stdout + done.stderr
+        assert "No findings" not in done.stdout
 
 
 @pytest.fixture

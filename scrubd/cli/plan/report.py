@@ -1,15 +1,13 @@
 """A plan as JSON, and as lines to read."""
 
 import os
-import textwrap
 from collections.abc import Iterator
 
 from scrubd.advice.wording import in_words, shown_name
-from scrubd.core.text import counted, printable
+from scrubd.core.text import counted, wrapped
 from scrubd.core.units import format_size, format_speed
 from scrubd.host.plan import DiskPlan, ScrubPlan, Skipped, some_of
 
-_COLUMNS = 80
 _SLEEPER_NOTE = (
     "A disk that sleeps is read only while something else has spun it up, so its passes can take "
     "longer. With `sleeps: auto`, scrubd assumes that a hard disk sleeps until it finds it still "
@@ -46,17 +44,6 @@ def _disk_json(plan: DiskPlan) -> dict[str, object]:
     }
 
 
-def _wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
-    return textwrap.wrap(
-        printable(text),
-        _COLUMNS,
-        initial_indent=first,
-        subsequent_indent=rest,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
-
-
 def plan_lines(plan: ScrubPlan) -> Iterator[str]:
     if plan.disks:
         yearly = format_size(sum(disk.yearly_bytes for disk in plan.disks))
@@ -71,10 +58,10 @@ def plan_lines(plan: ScrubPlan) -> Iterator[str]:
         for disk in disks:
             yield from _heading(disk)
         for line in details:
-            yield from _wrapped(line, "  ", " " * 14)
+            yield from wrapped(line, "  ", " " * 14)
     if any(disk.sleeper for disk in plan.disks):
         yield ""
-        yield from _wrapped(_SLEEPER_NOTE)
+        yield from wrapped(_SLEEPER_NOTE)
     if plan.skipped:
         yield from ("", "Left out:")
         yield from _skipped_lines(plan.skipped)
@@ -85,7 +72,7 @@ def _heading(plan: DiskPlan) -> list[str]:
     what = " ".join(filter(None, (format_size(disk.size_bytes), disk.model)))
     known_as = shown_name(disk, short=True)
     name = "" if known_as == os.path.basename(disk.path) else f"{known_as}  "
-    return _wrapped(f"{disk.path}  {name}{what}  {disk.id}", rest="    ")
+    return wrapped(f"{disk.path}  {name}{what}  {disk.id}", rest="    ")
 
 
 def _details(plan: DiskPlan) -> Iterator[str]:
@@ -120,4 +107,4 @@ def _skipped_lines(skipped: tuple[Skipped, ...]) -> Iterator[str]:
     for skip in skipped:
         by_reason.setdefault(skip.reason, []).append(skip.path)
     for reason, paths in by_reason.items():
-        yield from _wrapped(f"{some_of(paths)}: {reason}", "  ", "      ")
+        yield from wrapped(f"{some_of(paths)}: {reason}", "  ", "      ")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from scrubd.advice.conditions import conditions_as_json, is_alarming
 from scrubd.advice.wording import ago
 from scrubd.cli import control, options
 from scrubd.config.load import load_config
@@ -41,8 +42,8 @@ def command(
     """Show what each disk is doing and why.
 
     With DISK, adds a map of its surface, past passes and the SMART trend. Wakes no disk. Exits 3
-    while a finding, a SMART warning or damage to the state is unacknowledged or a disk's health is
-    urgent, and 1 if the daemon is down.
+    while anything is critical, or a SMART warning or damage to the state is unacknowledged, and 1
+    if the daemon is down.
     """
     if nagios:
         from scrubd.cli.status.nagios import check
@@ -57,8 +58,7 @@ def command(
     _show(status, detail, as_json)
     if not status.running:
         return Exit.FAILED
-    alarm = any(d.unacknowledged.total or d.health.level == "urgent" for d in status.disks)
-    return Exit.DAMAGE if alarm or status.state_damaged else Exit.OK
+    return Exit.DAMAGE if is_alarming(status) else Exit.OK
 
 
 def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | None]:
@@ -97,6 +97,8 @@ def _show(status: HostStatus, detail: DiskDetail | None, as_json: bool) -> None:
     if as_json:
         document = encode(status)
         del document["former_disks"]
+        for disk, shown in zip(status.disks, document["disks"], strict=True):
+            shown["conditions"] = conditions_as_json(disk)
         if detail:
             document["disks"][0] |= encode(detail)
         options.print_json(document)

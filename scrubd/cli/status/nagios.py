@@ -10,7 +10,7 @@ from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.config.settings import DEFAULT_PATH, Config
 from scrubd.core.text import counted
-from scrubd.host.client import pick_disk
+from scrubd.host.access import OpenHost
 from scrubd.host.monitoring import PublicStatus, read_public_status
 from scrubd.status import DiskStatus, HostStatus
 
@@ -38,7 +38,7 @@ def check(name: str | None, config_path: str | None) -> int:
         load_config(config_path)  # the default socket may be another daemon's, so this must read
     status = read_public_status(config.socket)
     if name is not None:
-        disk = pick_disk(name, HostStatus(True, status.disks, [], []), config)
+        disk = OpenHost(config, HostStatus(True, status.disks, [], [])).recorded(name).status
         status = PublicStatus([disk], status.faults)
     return report(*judge(status), _performance(status.disks))
 
