@@ -314,6 +314,7 @@ class Triage:
         exam, strikes = case.exam, self.log.strikes
         if not self._expects_harm(case) and strikes.note_harm(exam):
             changes.store_first = True
+            self._tell_failures(case, changes, max(exam.failures, case.told_failures))
             if any(strike.count > 1 for strike in strikes.places):
                 self.budget.hold(exam.failing_s, reads=_TRAP_COSTS_READS)  # for both strikes
                 self.budget.settle(now_s, counts=True)

@@ -75,6 +75,18 @@ class SmartWatch:
             until_s = round_up(math.ceil(now_s + wait_s), MINUTE_S)
             self._expect(name, count * GROWTH_PER_FAILED_READ, until_s)
 
+    def note_tries(self, count: int, now_s: float) -> None:
+        """Take note of reads by a command that fail, or are about to. They excuse no new sector."""
+        until_s = round_up(math.ceil(now_s + _AT_ONCE_S), MINUTE_S)
+        for name in (*self._counts_of_reads, "past_errors", _LOG):
+            self._expect(name, count * GROWTH_PER_FAILED_READ, until_s)
+
+    @property
+    def _counts_of_reads(self) -> set[str]:
+        """These rise with each read of a known bad sector. The others count sectors."""
+        is_ata = self.protocol in (None, "ATA")
+        return {"reported_uncorrectable" if is_ata else "uncorrectable_errors"}
+
     def observe_fault(self, fault: str) -> SmartChanges:
         """The drive gave no report, but a reason why it cannot work."""
         was_not_ready, self.not_ready = self.not_ready, True
@@ -95,8 +107,7 @@ class SmartWatch:
         pending_is_new = "pending_sectors" not in self.highs
         log_messages, lbas = self._read_logs(report, now_s)
         count_messages = self._read_counts(report, now_s)
-        # This count rises with each read of a known bad sector. The others count sectors.
-        excused = {"reported_uncorrectable"} - count_messages.keys()
+        excused = self._counts_of_reads - count_messages.keys()
         self.trend.observe(report.counts, now_s if watched_s is None else watched_s, excused)
         if pending_is_new and "pending_sectors" in count_messages:
             lbas += report.error_lbas
