@@ -8,7 +8,9 @@ import time
 from scrubd.core.text import counted
 from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S, YEAR_S
 from scrubd.linux.disk import Disk
-from scrubd.policy.comparison import explained_differences, listed, open_differences
+from scrubd.policy.comparison import explained_differences as explained_differences
+from scrubd.policy.comparison import listed
+from scrubd.policy.comparison import open_differences as open_differences
 from scrubd.policy.health.verdict import Health
 from scrubd.status import (
     DiskStatus,

@@ -7,6 +7,7 @@ from scrubd.advice.wording import (
     WEAKNESSES,
     argument,
     local_time,
+    open_differences,
     safe_command,
     sectors,
     shown_name,
@@ -21,7 +22,6 @@ from scrubd.core.ranges import Extent
 from scrubd.core.text import counted, shell_word
 from scrubd.core.units import KIB
 from scrubd.host.access import NamedDisk, OpenHost, open_host
-from scrubd.policy.comparison import open_differences
 from scrubd.status import (
     DiskStatus,
     FindingStatus,

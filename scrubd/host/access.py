@@ -59,6 +59,7 @@ class OpenHost:
         """`status` is for a caller that has it from elsewhere."""
         self.config, self._status, self._needs_service = config, status, needs_service
         self._service: DaemonClient | None = DaemonClient(config.socket)
+        self._has_failed = False
 
     def _ask(self, call: Callable[["DaemonClient | StateFile"], T]) -> T:
         if self._service:
@@ -71,9 +72,12 @@ class OpenHost:
         return call(self._state_file)
 
     def _ask_or(self, nothing: T, call: Callable[["DaemonClient | StateFile"], T]) -> T:
-        """A disk can be read by a user who may not ask, and where the state is damaged."""
-        with suppress(ScrubdError):
-            return self._ask(call)
+        """A disk can be read if the daemon hangs or may not be asked, or the state is damaged."""
+        if self._service and not self._has_failed:
+            try:
+                return call(self._service)
+            except ScrubdError:
+                self._has_failed = True
         with suppress(ScrubdError):
             return call(self._state_file)
         return nothing

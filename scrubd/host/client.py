@@ -17,6 +17,7 @@ from scrubd.linux.disk import Disk, called, several
 from scrubd.status import ActionReply, DiskDetail, DiskStatus, HostStatus, Mended, Places
 
 _REPLY_WAIT_S = 45.0  # longer than the daemon waits for a receiver of events
+_LABELS_WAIT_S = 5.0  # after that, the state file gives them
 
 
 class DaemonDownError(ScrubdError):
@@ -58,12 +59,13 @@ def exchange(path: str, line: str, wait_s: float) -> dict[str, Any]:
 @dataclass(frozen=True)
 class DaemonClient:
     socket_path: str
+    wait_s: float = _REPLY_WAIT_S
 
     def ask(self, command: str, **arguments: object) -> dict[str, Any]:
         """Send one request. A refusal is raised as a ScrubdError."""
         path = self.socket_path
         try:
-            reply = exchange(path, json.dumps({"command": command, **arguments}), _REPLY_WAIT_S)
+            reply = exchange(path, json.dumps({"command": command, **arguments}), self.wait_s)
         except (FileNotFoundError, NotADirectoryError, ConnectionError, ValueError):
             raise DaemonDownError(path) from None
         except PermissionError:
@@ -83,7 +85,7 @@ class DaemonClient:
         return decode(HostStatus, {"running": True} | self.ask("status"))
 
     def labels(self, *, wake: bool) -> list[DiskLabel]:
-        return decode(list[DiskLabel], self.ask("labels")["disks"])
+        return decode(list[DiskLabel], replace(self, wait_s=_LABELS_WAIT_S).ask("labels")["disks"])
 
     def places(self, disk_id: str | None) -> Places:
         return decode(Places, self.ask("errors", disk=disk_id))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from scrubd.advice.wording import argument, kind_of, sectors
+from scrubd.advice.wording import argument, explained_differences, kind_of, sectors
 from scrubd.cli import options
 from scrubd.cli.findings import say_wrapped
 from scrubd.core.codec import encode
@@ -12,7 +12,6 @@ from scrubd.core.proof import Check
 from scrubd.disk.findings import files_named
 from scrubd.disk.verdict import Verdict, unverified, verdict_of
 from scrubd.host.verify import VerifyOutcome
-from scrubd.policy.comparison import explained_differences
 from scrubd.status import FindingStatus
 
 _PLACES_SHOWN_MAX = 10
