@@ -347,6 +347,7 @@ class DiskState:
     def grant_lease(self) -> Lease:
         with self._lock:
             assert self._disk
+            self._trouble = None
             parts = self._record.smart, self._scrubber, self._journal, self._clock, self._host
             self._lease = Lease(threading.Event(), SmartTracker(self._disk, *parts))
             return self._lease
@@ -358,7 +359,7 @@ class DiskState:
                 self.record(lease, ReadResult(lease.reading, Outcome.GONE, 0.0, errno.ENODEV))
             self.wake()
             self._scrubber.note_departure(self._clock.now_s())
-            self._lease = self._trouble = None
+            self._lease = None  # its trouble stays, so that the last save has it
 
     def wake(self) -> None:
         if lease := self._lease:

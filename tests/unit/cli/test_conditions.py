@@ -102,3 +102,12 @@ def test_a_lost_state_is_a_warning_that_exits_3():
 def test_the_verdict_on_a_disk_that_was_unplugged_for_good_has_a_way_out():
     gone = replace(SOUND, state="missing", removable=True, health=Health("urgent"))
     assert conditions_as_json(gone)[0]["command"].startswith("scrubd forget A")
+
+
+def test_a_disk_that_cannot_be_read_is_stored_as_such_when_the_daemon_stops():
+    held = HeldDisk()
+    held.state.note_trouble(held.lease, "unusable", "every read fails", 60)
+    held.state.end_lease()
+    assert held.state.unsaved().change.status["state"] == "unusable"
+    held.state.grant_lease()
+    assert conditions_as_json(held.state.status()) == []
