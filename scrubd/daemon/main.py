@@ -57,9 +57,8 @@ from scrubd.disk.clock import Clock
 from scrubd.disk.history import History
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.snapshot import Snapshot
-from scrubd.host import client
+from scrubd.host.client import DaemonClient, temporary_config
 from scrubd.host.monitoring import public_document, socket_beside
-from scrubd.host.verify import temporary_config
 from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.status import DiskStatus
 from scrubd.store.database import Store, StoreError
@@ -122,7 +121,7 @@ def _take_state_folder(config: Config, resources: ExitStack) -> None:
             if time.monotonic() > began_s + limit_s:
                 raise
         with suppress(ScrubdError):
-            client.ask(temporary_config(config), "hand-over")
+            DaemonClient(temporary_config(config).socket).ask("hand-over")
             limit_s = _HAND_OVER_S_MAX
         time.sleep(_LOCK_POLL_S)
 
