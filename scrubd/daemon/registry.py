@@ -7,6 +7,7 @@ import time
 from collections import defaultdict
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from scrubd.config.settings import Config, Policy
 from scrubd.core.background import JobQueue
@@ -82,6 +83,7 @@ class Registry:
         self._left_out, self.states = (self.states, []) if temporary else ([], self.states)
         self._unconfigured: set[str] = set()  # the disks that are here only to be verified
         self._workers: dict[str, Worker] = {}
+        self._stored_statuses = {d.record.id: d.status for d in stored} if temporary else {}
         self._tables: dict[str, JobQueue] = defaultdict(partial(JobQueue, "tables"))
         self._ticks = 0
         self._lost_s = -math.inf
@@ -96,6 +98,10 @@ class Registry:
 
     def left_out(self) -> list[DiskState]:
         return list(self._left_out)
+
+    def stored_status(self, state: DiskState) -> dict[str, Any] | None:
+        """A disk that is left out has not been looked at, so its status stays as it was stored."""
+        return self._stored_statuses[state.id] if state in self._left_out else None
 
     def snapshots(self, states: list[DiskState]) -> list[Snapshot]:
         """Return only what has been stored and logged, unless the state disk is slow."""

@@ -35,7 +35,7 @@ class Saver:
     """If the state disk fails, all is announced anyway, kept in memory and saved when it can be.
 
     A file that is damaged or gone is written anew from memory. `damage` was found at the start.
-    The disks that are `left_out` of the registry are saved only then.
+    The disks that are `left_out` of the registry are saved only then, or after an order.
     """
 
     def __init__(
@@ -80,12 +80,12 @@ class Saver:
     def _save(self, disk_ids: set[str]) -> None:
         error: StoreError | None = self._damage
         if not error:
-            states = [state for state in self._registry.states if state.id in disk_ids]
-            events = _events_of(unsaved := [state.unsaved() for state in states])
+            states = [s for s in self._registry.states + self._left_out() if s.id in disk_ids]
+            events = _events_of(unsaved := [self._unsaved(state) for state in states])
             error = self._write(unsaved, events, whole=False)
         if isinstance(error, DamagedError | EmptyError):
             states = self._registry.states + self._left_out()
-            events = _events_of(unsaved := [state.unsaved() for state in states])
+            events = _events_of(unsaved := [self._unsaved(state) for state in states])
             events += self._news_of_damage()
             error = self._write(unsaved, events, whole=True)
         self._note_problem(error)
@@ -94,6 +94,11 @@ class Saver:
             state.note_announced(part, stored=error is None)
         if error:
             self._queue.request_by(self._clock.now_s() + _RETRY_S, *disk_ids)
+
+    def _unsaved(self, state: DiskState) -> Unsaved:
+        unsaved = state.unsaved()
+        unsaved.change.status = self._registry.stored_status(state) or unsaved.change.status
+        return unsaved
 
     def _news_of_damage(self) -> list[Event]:
         if not self._damage or self._damage_told:

@@ -58,12 +58,17 @@ class Commands:
         return reply
 
     def _chosen(self, request: Request) -> list[DiskState]:
-        if (disk_id := request.get("disk")) is None:
-            return self._registry.shown
-        return self._with_id(disk_id)
+        if (disk_id := request.get("disk")) is not None:
+            return self._with_id(disk_id)
+        registry = self._registry
+        left_out = [
+            s for s in registry.left_out() if (registry.stored_status(s) or {}).get("shown")
+        ]
+        return registry.shown + left_out
 
     def _with_id(self, disk_id: object) -> list[DiskState]:
-        if states := [state for state in self._registry.states if state.id == disk_id]:
+        known = self._registry.states + self._registry.left_out()
+        if states := [state for state in known if state.id == disk_id][:1]:
             return states
         raise ScrubdError(f"no disk has the id {quoted(str(disk_id))}", "see `scrubd status`")
 

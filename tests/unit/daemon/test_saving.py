@@ -70,7 +70,9 @@ def test_a_save_that_crashes_is_told_as_a_bug_and_loses_nothing(tmp_path, monkey
     disk = HeldDisk(bad=[(MIB, 512)]).run_passes()
     store, queue, outbox = Store(str(tmp_path)), SaveQueue(Clock(None)), Outbox({})
     outbox.configure([Hook(("true",))])
-    registry = SimpleNamespace(states=[disk.state], flush_observers=lambda: None)
+    registry = SimpleNamespace(
+        states=[disk.state], flush_observers=lambda: None, stored_status=lambda state: None
+    )
     saver = Saver(store, None, Clock(None), queue, registry, outbox)
     saver.start(after_save=lambda: None)
     with monkeypatch.context() as patch:
