@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
+from mmap import PAGESIZE
 from typing import Any, NamedTuple
 
 from scrubd.config.settings import Config
@@ -288,7 +289,13 @@ class Locator:
 
     def _repair(self, state: DiskState, disks: list[Disk], findings: Sequence[Finding]) -> None:
         bad = [finding.extent for finding in state.findings() if finding.status == "unreadable"]
-        results = _ask_child("repair", disks, findings, beside=bad)
+        traps = {
+            other.disk.path: [f.extent for f in other.findings() if f.trap and f.status != "healed"]
+            for other in self._registry.states
+            if other.disk and other.has_damage
+        }
+        state.note_tries(sum(1 + finding.extent.length // PAGESIZE for finding in findings))
+        results = _ask_child("repair", disks, findings, beside=bad, traps=traps)
         refused = any(status == "refused" for _, status, _ in results)
         next_s = self._clock.now_s() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
         self._next_repair_s[state.id] |= dict.fromkeys((f.key for f in findings), next_s)

@@ -113,6 +113,12 @@ def _found(state: DiskState, request: Request) -> tuple[bool, str]:
     return bool(count), f"has {counted(count, 'new finding')} from a scan"
 
 
+def _tries(state: DiskState, request: Request) -> tuple[bool, str]:
+    count = decoded(int, request.get("count"), "that is no number of reads")
+    state.note_tries(count)
+    return True, f"may count {counted(count, 'failed read')} of a command"
+
+
 def _forget(state: DiskState, request: Request) -> tuple[bool, str]:
     state.forget()
     return True, "forgotten; its history is kept, and scrubbing resumes if it comes back"
@@ -127,5 +133,6 @@ ORDERS: dict[str, Action] = {
     "ack": lambda state, request: state.acknowledge(),
     "forget": _forget,
     "found": _found,
+    "tries": _tries,
 }
 NEED_THE_SERVICE = ("pause", "resume", "now", "recheck", "forget")
