@@ -718,7 +718,7 @@ class DiskState:
     def note_tries(self, count: int) -> None:
         """So many reads by a command or a repair have failed, or are about to."""
         with self._lock:
-            self._record.smart.watch.note_tries(count, self._clock.now_s())
+            self._record.smart.note_tries(count, self._clock.now_s())
 
     def adopt(self, findings: list[Finding], *, whole: bool) -> int:
         """Take what a scan has found, and return how much of it is new."""

@@ -41,6 +41,9 @@ class SmartLog:
     def note_serial(self, serial: str) -> None:
         self.watch.serial = serial
 
+    def note_tries(self, count: int, now_s: float) -> None:
+        self.watch.note_tries(count, now_s)
+
     def note_failed_reads(self, count: int, now_s: float) -> None:
         self.watch.note_failed_reads(count, now_s)
 
