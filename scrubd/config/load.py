@@ -5,7 +5,6 @@ import os
 from typing import Any
 
 from scrubd.config import values
-from scrubd.config.dropins import drop_ins, folder_of
 from scrubd.config.settings import (
     DEFAULT_PATH,
     DISKS_MAX,
@@ -16,7 +15,7 @@ from scrubd.config.settings import (
     settings_of,
 )
 from scrubd.config.yamlfile import Node, parse_yaml, read_yaml
-from scrubd.core.errors import ConfigError
+from scrubd.core.errors import ConfigError, describe
 from scrubd.core.units import format_size
 
 _HOST = settings_of(Config)
@@ -62,6 +61,40 @@ def load_config(path: str | None, *, readable_only: bool = False) -> Config:
         files.insert(0, main)
     roots = [read_yaml(file) for file in files if not (readable_only and _is_closed(file))]
     return _config(roots, main) if files else Config()
+
+
+def folder_of(path: str) -> str:
+    return f"{os.path.splitext(path)[0]}.d"
+
+
+def _listing(path: str) -> list[str]:
+    """Leave out hidden files, such as the locks of editors."""
+    folder = folder_of(path)
+    try:
+        names = os.listdir(folder)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise ConfigError(
+            f"cannot read {folder}: {describe(error)}; check the path and its permissions"
+        ) from None
+    return [f"{folder}/{name}" for name in sorted(names) if not name.startswith(".")]
+
+
+def drop_ins(path: str) -> list[str]:
+    """Return the files `X.d/*.yaml`, which are read after `X.yaml`."""
+    return [file for file in _listing(path) if file.endswith(".yaml")]
+
+
+def misnamed(path: str) -> list[str]:
+    """Return the files that look like drop-ins, but are not read."""
+    try:
+        others = [file for file in _listing(path) if not file.endswith(".yaml")]
+    except ConfigError:
+        return []
+    return [
+        file for file in others if file.lower().endswith((".yaml", ".yml", ".conf", ".yaml.txt"))
+    ]
 
 
 def _is_closed(path: str) -> bool:

@@ -5,8 +5,8 @@ import shutil
 from collections.abc import Mapping
 from typing import Any
 
-from scrubd.config.dropins import misnamed
 from scrubd.config.hours import Hours
+from scrubd.config.load import misnamed
 from scrubd.config.notify import Notify
 from scrubd.config.settings import Config, DiskRule, Policy, settings_of
 from scrubd.config.values import Address, Rate, TlsFiles

@@ -224,7 +224,10 @@ def _without_tabs(text: str, path: str) -> str:
 
 
 class _Composer:
-    """Builds nodes from the parser's events, and stops at a limit before it has read on."""
+    """Builds nodes from the parser's events, and stops at a limit before it has read on.
+
+    `yaml.compose` would take the whole file first, and does not count what aliases expand to.
+    """
 
     def __init__(self, events: Iterator[Any], path: str) -> None:
         self._events = events

@@ -1,4 +1,4 @@
-"""Puts a file in place whole or not at all, and never where a disk or its data is."""
+"""Opens a file, or puts one in place whole or not at all. It never takes a disk for a file."""
 
 import os
 import stat
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO, NamedTuple
 
-from scrubd.core.errors import ScrubdError
+from scrubd.core.errors import ScrubdError, describe
 
 
 def refuse_device(path: str) -> None:
@@ -20,6 +20,17 @@ def refuse_device(path: str) -> None:
             f"will not open {path}: it is a device, or a link to one",
             "remove it, and scrubd makes a file there",
         )
+
+
+def open_regular(path: str, refusal: ScrubdError) -> BinaryIO:
+    """Open a file for reading. A disk or a FIFO, named by mistake, is not even opened."""
+    try:
+        if not stat.S_ISREG(os.stat(path).st_mode):
+            raise refusal
+        return open(path, "rb")
+    except OSError as error:
+        hint = "check its name, and that its disk is mounted"
+        raise ScrubdError(f"cannot read {path}: {describe(error)}", hint) from None
 
 
 class FileKind(NamedTuple):

@@ -6,7 +6,6 @@ Each part has a checksum of its own, and the header is there twice, so damage co
 import errno
 import hashlib
 import os
-import stat
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from itertools import starmap
 from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import open_regular
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import KIB
@@ -274,16 +274,5 @@ def _not_parity(path: str) -> ScrubdError:
 
 @contextmanager
 def open_parity(path: str) -> Iterator[ParityFile]:
-    try:
-        # Looking first keeps a disk or a FIFO, named by mistake, from being opened.
-        if not stat.S_ISREG(os.stat(path).st_mode):
-            raise _not_parity(path)
-        descriptor = os.open(path, os.O_RDONLY)
-    except OSError as error:
-        raise ScrubdError(
-            f"cannot read {path}: {describe(error)}", "check its name, and that its disk is mounted"
-        ) from None
-    try:
-        yield ParityFile(descriptor, path)
-    finally:
-        os.close(descriptor)
+    with open_regular(path, _not_parity(path)) as file:
+        yield ParityFile(file.fileno(), path)

@@ -1,10 +1,9 @@
 """Reads from a mapfile of GNU ddrescue what it has not copied."""
 
-import os
 import re
-import stat
 
 from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import open_regular
 from scrubd.core.ranges import Extent, RangeSet
 
 _NUMBER = rb"(0[xX][0-9a-fA-F]{1,16}|0|[1-9][0-9]{0,18})"
@@ -17,9 +16,7 @@ _HINT = "name the mapfile that ddrescue wrote with this image"
 def read_mapfile(path: str) -> RangeSet:
     missing, end = RangeSet(), None
     try:
-        if not stat.S_ISREG(os.stat(path).st_mode):
-            raise ScrubdError(f"{path} is not a ddrescue mapfile", _HINT)
-        with open(path, "rb") as file:
+        with open_regular(path, ScrubdError(f"{path} is not a ddrescue mapfile", _HINT)) as file:
             for number, line in enumerate(iter(lambda: file.readline(_LINE_BYTES_MAX), b""), 1):
                 if not (text := line.partition(b"#")[0].strip()):
                     continue

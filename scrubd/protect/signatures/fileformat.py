@@ -6,7 +6,6 @@ It is written and read in batches, so memory does not grow with the disk.
 import hashlib
 import math
 import os
-import stat
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,7 +14,8 @@ from itertools import islice, starmap
 from typing import BinaryIO
 
 from scrubd.config.values import SEGMENT_BYTES_MAX
-from scrubd.core.errors import ScrubdError, UsageError, describe
+from scrubd.core.errors import ScrubdError, UsageError
+from scrubd.core.output import open_regular
 from scrubd.core.ranges import Extent, round_down
 from scrubd.core.units import SIZE_BYTES_MAX
 from scrubd.policy.differences import Signed
@@ -191,12 +191,5 @@ def _not_signatures(path: str) -> ScrubdError:
 
 @contextmanager
 def open_signatures(path: str) -> Iterator[SignatureFile]:
-    try:
-        # Looking first keeps a disk or a FIFO, named by mistake, from being opened.
-        if not stat.S_ISREG(os.stat(path).st_mode):
-            raise _not_signatures(path)
-        descriptor = os.open(path, os.O_RDONLY)
-    except OSError as error:
-        raise ScrubdError(f"cannot read {path}: {describe(error)}") from None
-    with open(descriptor, "rb") as file:
+    with open_regular(path, _not_signatures(path)) as file:
         yield SignatureFile(file, path)
