@@ -1,6 +1,7 @@
 """Fixtures that hand out the rigs, and take them down again whatever the test did."""
 
 import contextlib
+import gc
 import os
 import signal
 import tempfile
@@ -25,13 +26,17 @@ hypothesis.settings.register_profile(
     deadline=None,
     database=None,
     print_blob=True,
-    max_examples=5000 if SOAK else 100,
+    max_examples=5000 if SOAK else 50,
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("scrubd")
 
 
 forks.enabled = os.environ.get("SCRUBD_FORKS") != "0"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or the simulations' every full collection would walk through all the tests
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 
 import pytest
 
@@ -44,7 +45,12 @@ def venv(request, tmp_path_factory):
     run("cp", "-r", *SOURCES, source, cwd=REPOSITORY)
     run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=folder)
     pip = (sys.executable, "-m", "pip", "--python", "venv/bin/python")
-    run(*pip, "install", "--no-compile", request.param(source), cwd=folder)
+    if request.param is wheel_of:
+        run(*pip, "install", "--no-compile", wheel_of(source), cwd=folder)
+    else:  # The wheel shows that the libraries are named, so this one borrows them.
+        run(*pip, "install", "--no-compile", "--no-deps", git_url_of(source), cwd=folder)
+        (packages,) = folder.glob("venv/lib/*/site-packages")
+        (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     shutil.rmtree(source)
     return folder / "venv"
 
