@@ -80,6 +80,17 @@ def test_a_new_daemon_goes_on_only_for_a_command_that_still_waits(command, asker
     assert isinstance(again.decide().decision, Read) == (asker == "alive")
 
 
+def test_a_read_that_has_not_returned_for_a_minute_is_announced():
+    disk, worker = HeldDisk(), SimpleNamespace(watch_for_spinup=lambda: None)
+    registry = registry_of(disk)
+    registry._workers = {"A": worker}
+    for waiting_s, events in ((59, []), (61, ["stuck"])):
+        worker.waiting_s = waiting_s
+        registry.tick()
+        assert disk.events() == events
+    assert disk.state.status().state == "stuck"
+
+
 def test_a_state_disk_that_hangs_is_named_and_then_given_up():
     disk, answers = read_through(HeldDisk("signatures: on")), threading.Event()
     registry = registry_of(disk)
