@@ -81,7 +81,7 @@ def make_plan(config: Config) -> ScrubPlan:
     if records:
         seen = [last_seen(record) for record in records if not record.forgotten]
         inventory = take_inventory(config, places_by_id(records), seen)
-    learnt = {record.id: record.memory.sleep.learnt for record in records}
+    learnt = {record.id: record.memory.learnt_sleeper for record in records}
     has_smartctl = find_tool("smartctl") is not None
     battery = "the host is on battery" if conditions.on_battery() else None
     paces = _paces(inventory.disks, config, first_pass=False)
