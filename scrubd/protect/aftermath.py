@@ -67,15 +67,21 @@ class Aftermath:
             and self._mark(held + unnamed, segment) not in (mark, None)
         ]
         files = [one for one in map(_stored, finding.locations) if one]
-        if files and not marks:
-            seen = [one.clipped(finding.extent) for one in files if not hidden.within(one)]
-            is_replaced = any(
-                one.length and not self._is_as_found(finding, held, one) for one in seen
+        unmarked = RangeSet.of(marks).gaps(finding.extent)  # such as a segment with a bad sector
+        for segment in (each for part in unmarked for each in cut(part, self._segment_bytes)):
+            named = [one for one in files if one.overlaps(segment)]
+            parts = (
+                one.clipped(segment) for one in named or [h.extent for h in _in(held, segment)]
             )
-            return [finding.extent] if is_replaced else []
+            seen = [part for part in parts if not hidden.within(part)]
+            if not all(self._is_as_found(finding, held, part) for part in seen):
+                gone.append(segment)
         # Where no file can be named, the owner's word is taken, unless nothing can have changed.
         in_use = RangeSet.of(one.extent for one in now if one.kind != "free")
-        fileless = RangeSet.of([*marks, *(one.extent for one in held)]).gaps(finding.extent)
+        with_files = (
+            one.widened(self._segment_bytes) for one in [*files, *(h.extent for h in held)]
+        )
+        fileless = RangeSet.of([*marks, *with_files]).gaps(finding.extent)
         written |= finding.lacks_data  # such a finding is newer than the write that it is about
         return gone + [part for part in fileless if written or not in_use.within(part)]
 
