@@ -8,6 +8,7 @@ from operator import attrgetter
 from typing import Any, Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import DamageSite, site_from
 
 FINDINGS_MAX = 10_000
 _MERGE_DOWN_TO = 9_900  # so that merging is not needed again at once
@@ -36,7 +37,7 @@ class Finding:
     source: Source
     found_unix_s: float
     acknowledged: bool = False
-    locations: tuple[dict[str, Any], ...] = ()  # as `scrubd locate --json` gives them
+    locations: tuple[DamageSite, ...] = ()
     errno: str | None = None
     trap: bool = False  # reading it does harm, so no pass touches it
     relapse: bool = False  # a weak place has failed once more, and is announced if it stays so
@@ -49,6 +50,10 @@ class Finding:
     def lacks_data(self) -> bool:
         """Say whether it stays corrupt, for the file that it names, however well it reads."""
         return self.source == "mend" or self.reread
+
+    @property
+    def paths(self) -> list[str]:
+        return [path for site in self.locations for path in site.all_paths]
 
     @property
     def key(self) -> tuple[Extent, float]:
@@ -134,12 +139,13 @@ class Findings:
         self._cut("weak", extent)
 
     def note_lost(
-        self, extent: Extent, locations: tuple[dict[str, Any], ...], unix_s: float
+        self, extent: Extent, locations: Iterable[DamageSite | dict[str, Any]], unix_s: float
     ) -> None:
         """Note a place that reads, or is about to, but without the data that belongs there."""
         self._cut("corrupt", extent)
         self._cut("healed", extent)
-        self._insert(Finding(extent, True, "corrupt", "mend", unix_s, locations=locations))
+        sites = _sites(locations, "corrupt")
+        self._insert(Finding(extent, True, "corrupt", "mend", unix_s, locations=sites))
         self._keep_limit()
 
     def end_relapses(self, extent: Extent) -> list[Finding]:
@@ -165,7 +171,7 @@ class Findings:
     def note_read(self, extent: Extent) -> list[Finding]:
         """Heal what reads again for no known reason, unless a file may have lost its data by it."""
         for finding in self.at(extent, "unreadable"):
-            if any("evidence" in location for location in finding.locations):
+            if any(site.evidence for site in finding.locations):
                 for part in self.corrupt.gaps(finding.extent.clipped(extent)):
                     changes: dict[str, Any] = {"status": "corrupt", "trap": False, "reread": True}
                     self._insert(dataclasses.replace(finding, extent=part, **changes))
@@ -181,10 +187,11 @@ class Findings:
         new = [finding for finding in self if finding.needs_attention]
         return self._change(new, acknowledged=True, relapse=False)
 
-    def set_locations(self, asked: Finding, locations: tuple[dict[str, Any], ...]) -> bool:
+    def set_locations(self, asked: Finding, locations: Iterable[DamageSite | dict[str, Any]]) -> bool:
         """Note what lies at a finding, and say whether it is still there."""
         there = self.at(asked.extent, asked.status) + self.at(asked.extent, "healed")
-        return bool(self._change([f for f in there if f.key == asked.key], locations=locations))
+        sites = _sites(locations, asked.status)
+        return bool(self._change([f for f in there if f.key == asked.key], locations=sites))
 
     def _change(self, chosen: list[Finding], **changes: Any) -> list[Finding]:
         changed = [dataclasses.replace(finding, **changes) for finding in chosen]
@@ -248,6 +255,10 @@ class Findings:
             group[:] = merged
 
 
+def _sites(locations: Iterable[DamageSite | dict[str, Any]], status: Status) -> tuple[DamageSite, ...]:
+    return tuple(one if isinstance(one, DamageSite) else site_from(one, status) for one in locations)
+
+
 def _start(finding: Finding) -> int:
     return finding.extent.start
 
@@ -260,7 +271,8 @@ def _continues(low: Finding, high: Finding) -> bool:
 
 
 def _gist(finding: Finding) -> object:
-    return finding.source, finding.reread, [location["summary"] for location in finding.locations]
+    sites = [(site.what, site.fate, site.one_of_several) for site in finding.locations]
+    return finding.source, finding.reread, sites
 
 
 def _joined(low: Finding, high: Finding) -> Finding:

@@ -13,11 +13,13 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from scrubd.advice.sites import site_json
 from scrubd.config.settings import Policy
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
-from scrubd.core.findings import GRAVEST_FIRST, Finding
+from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import DamageSite
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.volume import Volume
@@ -25,6 +27,7 @@ from scrubd.policy.differences import Differences
 from scrubd.protect.aftermath import Aftermath, is_renamed
 from scrubd.protect.differences import sort_on_disk
 from scrubd.stack import reread
+from scrubd.stack.digest import digest, renewed
 from scrubd.stack.location import Location, locate_findings
 from scrubd.stack.parity_cover import without_outdated_parity
 from scrubd.stack.queries import TimeLimit
@@ -32,26 +35,6 @@ from scrubd.stack.repair import carry_out, plan_repair
 from scrubd.stack.yielding import BusyError, SearchGate
 
 _PARENT_POLL_S = 0.5
-# The daemon keeps these for every finding; `scrubd locate` has the rest.
-_LOCATIONS_MAX = 5
-_SUSPECTS_MAX = 256  # as many files as 1 MiB can hold
-_PATHS_MAX = 10
-
-
-def _digest(disk: str, locations: list[Location]) -> list[dict[str, Any]]:
-    """Return the gravest of a finding's locations, no two of which say the same."""
-    distinct = {location.summary: location for location in reversed(locations)}.values()
-    ranked = sorted(distinct, key=lambda one: (GRAVEST_FIRST.index(one.kind), one.extent))
-    digest = [location.to_json(disk) for location in ranked[:_LOCATIONS_MAX]]
-    for entry in digest:
-        del entry["paths"][_PATHS_MAX:], entry["unmounted_paths"][_PATHS_MAX:]
-    if len(ranked) > len(digest):
-        digest[0]["summary"] += f" (scrubd locate lists {len(ranked)} places in all)"
-    # A signature does not say which of a segment's files has changed.
-    rest = [one for one in ranked[_LOCATIONS_MAX:] if (one.status, one.kind) == ("corrupt", "file")]
-    if rest:
-        digest[0]["other_files"] = [one.paths[0] for one in rest[:_SUSPECTS_MAX]]
-    return digest
 
 
 def _answer(request: dict[str, Any]) -> list[Any]:
@@ -76,7 +59,7 @@ def _answer(request: dict[str, Any]) -> list[Any]:
     deadline = TimeLimit(request["time_limit_s"], gate.give_way)
     if request["task"] == "reread":
         return [
-            reread.losses(Volume.at(device), request["disk"], finding, locations, deadline)
+            _sent(request, reread.losses(Volume.at(device), finding, locations, deadline))
             for finding, locations in zip(whole_findings, found, strict=True)
         ]
     with Device(device) as opened:
@@ -103,12 +86,18 @@ def _described(
 ) -> list[list[dict[str, Any]]]:
     whose = (request["state_dir"], request["disk"], request["device"])
     covered = iter(without_outdated_parity([o.protected(*whose) for each in found for o in each]))
-    digests = [_digest(request["disk"], [next(covered) for _ in each]) for each in found]
-    for finding, locations, digest in zip(findings, found, digests, strict=True):
-        reread.keep_evidence(Volume.at(request["device"]), locations, digest)
-        if finding.status == "corrupt" and (marks := aftermath.marks(finding, locations)):
-            digest[0]["marks"] = marks
-    return digests
+    disk, answers = Volume.at(request["device"]), []
+    for finding, locations in zip(findings, found, strict=True):
+        now = [next(covered) for _ in locations]
+        sites = renewed(disk, finding, now) if finding.locations else digest(disk, now)
+        if finding.status == "corrupt" and not any(site.files for site in finding.locations):
+            sites[0] = replace(sites[0], marks=tuple(aftermath.marks(finding, now)))
+        answers.append(_sent(request, sites))
+    return answers
+
+
+def _sent(request: dict[str, Any], sites: list[DamageSite]) -> list[dict[str, Any]]:
+    return [site_json(site, request["disk"]) | {"site": encode(site)} for site in sites]
 
 
 def _end_with_parent(parent: int) -> None:

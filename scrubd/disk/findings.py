@@ -2,27 +2,33 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from scrubd.advice.remedies import remedies_for
+from scrubd.advice.sites import SignReader, as_of_now, signs_hold, site_json
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import SOURCES, Finding, Findings
+from scrubd.core.sites import DamageSite
 from scrubd.core.text import counted
 from scrubd.disk.health import health_of
+from scrubd.linux.sysfs import read_text
 from scrubd.status import DiskStatus, FindingStatus, Mended, Places, Unacknowledged
 from scrubd.store.records import DiskRecord
 
 
 def places_of(disks: Iterable[tuple[DiskStatus, Iterable[Finding]]]) -> Places:
-    places = Places([])
+    places, read = Places([]), cache(read_text)
     for disk, findings in disks:
         for finding in findings:
             listed = places.weak if finding.status == "weak" else places.errors
-            listed.append(_finding_status(disk, finding))
+            listed.append(_finding_status(disk, finding, read))
     return places
 
 
-def _finding_status(disk: DiskStatus, finding: Finding) -> FindingStatus:
+def _finding_status(disk: DiskStatus, finding: Finding, read: SignReader) -> FindingStatus:
+    attached = disk.state != "missing"
+    sites = (as_of_now(site, disk.id, attached=attached, read=read) for site in finding.locations)
     return FindingStatus(
         disk=disk.id,
         device=disk.device,
@@ -34,17 +40,30 @@ def _finding_status(disk: DiskStatus, finding: Finding) -> FindingStatus:
         found_at=Timestamp(finding.found_unix_s),
         source=finding.source,
         acknowledged=finding.acknowledged,
-        locations=finding.locations,
+        locations=tuple(site_json(site, disk.id) for site in sites),
         errno=finding.errno,
         trap=finding.trap,
         reason=finding.reason,
     )
 
 
-def files_named(locations: Iterable[dict[str, Any]]) -> list[str]:
-    """Return the files at a finding."""
-    files = [place for place in locations if place["kind"] == "file"]
-    return [path for key in ("paths", "other_files") for at in files for path in at.get(key, ())]
+def wants_search(finding: Finding, read: SignReader = read_text) -> bool:
+    """Say whether it has yet to be located, or may no longer be what it was located as."""
+    return not finding.locations or any(
+        site.doubt == "changed" or not site.signs or not signs_hold(site, read)
+        for site in finding.locations
+    )
+
+
+def files_named(locations: Iterable[DamageSite | dict[str, Any]]) -> list[str]:
+    """Return the files at a finding, as it is stored or as it is shown."""
+    files = []
+    for place in locations:
+        if isinstance(place, DamageSite):
+            files += place.files
+        elif place["kind"] == "file":
+            files += [*place["paths"], *place.get("other_files", ())]
+    return files
 
 
 def count_unacknowledged(record: DiskRecord, findings: Findings) -> Unacknowledged:
@@ -65,7 +84,7 @@ def with_damage(status: DiskStatus, record: DiskRecord, findings: Findings) -> D
         cable=record.memory.faults.link.blamed(record.memory.agenda.accrued_s),
         errors_found={source: record.errors_found.get(source, 0) for source in SOURCES},
         unacknowledged=count_unacknowledged(record, findings),
-        remedies=remedies_for(findings),
+        remedies=remedies_for(findings, record.id, attached=status.state != "missing"),
         smart_warnings=tuple(record.smart.warnings),
     )
 

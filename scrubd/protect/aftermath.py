@@ -9,7 +9,7 @@ those files has been rewritten, replaced or deleted.
 import os
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent, RangeSet
@@ -58,7 +58,7 @@ class Aftermath:
         held = self._held(finding, now)
         # After an erasure no file can be named, but neither can one where a dock shifts the table.
         unnamed = [_Held(one.extent, ()) for one in now if one.kind == "unknown"]
-        marks = {Extent(*at): mark for *at, mark in finding.locations[0].get("marks", ())}
+        marks = {Extent(*at): mark for *at, mark in finding.locations[0].marks}
         gone = [
             segment.clipped(finding.extent)
             for segment, mark in marks.items()
@@ -66,7 +66,7 @@ class Aftermath:
             and not hidden.within(segment)
             and self._mark(held + unnamed, segment) not in (mark, None)
         ]
-        files = [one for one in map(_stored, finding.locations) if one]
+        files = [site.extent for site in finding.locations if site.kind == "file"]
         unmarked = RangeSet.of(marks).gaps(finding.extent)  # such as a segment with a bad sector
         for segment in (each for part in unmarked for each in cut(part, self._segment_bytes)):
             named = [one for one in files if one.overlaps(segment)]
@@ -122,22 +122,12 @@ class Aftermath:
 
 def is_renamed(finding: Finding, now: Sequence[Location]) -> bool:
     """Say whether a finding names a file that no longer lies there, such as a restored one."""
-    if not finding.locations[0].get("marks") or any(one.kind == "unknown" for one in now):
+    if not finding.locations[0].marks or any(one.kind == "unknown" for one in now):
         return False
-    then = [path for stored in finding.locations for path in _files_of(stored)]
+    then = [path for site in finding.locations for path in site.files]
     paths = [path for one in now for path in one.paths]
     return not set(map(os.path.basename, then)) <= set(map(os.path.basename, paths))
 
 
-def _files_of(location: dict[str, Any]) -> list[str]:
-    return [*location["paths"], *location.get("other_files", ())] if _stored(location) else []
-
-
 def _in(held: list[_Held], extent: Extent) -> list[_Held]:
     return [one for one in held if one.extent.overlaps(extent)]
-
-
-def _stored(location: dict[str, Any]) -> Extent | None:
-    """Return where a stored location lies, if it is in a file."""
-    start = location["offset_bytes"]
-    return Extent(start, start + location["length_bytes"]) if location["kind"] == "file" else None

@@ -7,18 +7,12 @@ from typing import Literal, NamedTuple
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import Kind, SecondCopy
+from scrubd.core.sites import NextStep as NextStep
 from scrubd.linux.volume import Volume
 from scrubd.stack.queries import TimeLimit
 
-Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
 _CHUNKS_MAX = 250_000
-
-
-class NextStep(NamedTuple):
-    """What the owner should do about a place."""
-
-    advice: str
-    command: str | None = None  # that does it, safe to paste into a shell
 
 
 class Repairer(NamedTuple):
@@ -36,6 +30,11 @@ class Repairer(NamedTuple):
         """What a sentence calls it."""
         names = {"btrfs": "btrfs", "zfs": f"the pool {self.pool}", "ceph": "Ceph"}
         return names.get(self.type, self.volume.label)
+
+    @property
+    def second_copy(self) -> SecondCopy:
+        name = self.pool or self.volume.label
+        return SecondCopy(self.type, self.holder, name, self.degraded, self.instead)
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import Layer
 from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.volume import Volume
 from scrubd.stack import content, free_space, users
@@ -25,13 +25,6 @@ from scrubd.stack.layers.partition import layer as partition
 from scrubd.stack.queries import NotStartedError, TimeLimit
 
 _STOREYS_MAX = 32
-
-
-class Layer(NamedTuple):
-    type: str
-    device: str
-    shift_bytes: int  # added to an offset, gives the offset on `device`
-    detail: str | None
 
 
 @dataclass(frozen=True)

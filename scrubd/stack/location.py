@@ -1,29 +1,35 @@
 """From bad sectors to what lies there, and what to do about it."""
 
+import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+from scrubd.advice import sites
 from scrubd.core.errors import UsageError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.text import counted, shell_word
+from scrubd.core.sites import DamageSite, Kind, NextStep, Protection
 from scrubd.core.units import HOUR_S
+from scrubd.linux.block import block_at
+from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
-from scrubd.stack.answers import Kind, NextStep
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.next_steps import (
-    Protection,
+    IN_PLACE,
+    fill_folder,
+    may_be_zeroed,
+    passes_writes,
     protection_at,
-    with_parity,
-    with_redundancy,
-    without_redundancy,
 )
 from scrubd.stack.queries import TimeLimit
 
 TIME_LIMIT_S = HOUR_S
+BOOT_ID = "/proc/sys/kernel/random/boot_id"
+_SIGNS = ("dev", "diskseq", "dm/name", "md/degraded")  # in the sysfs folder of a device
 
 
 @dataclass(frozen=True)
@@ -45,9 +51,7 @@ class Location:
 
     @property
     def what(self) -> str:
-        others = len(self.paths) - 1
-        also = f" (and {counted(others, 'other name')})" if others > 0 else ""
-        return self.trail.answer.what + also
+        return sites.what_lies_at(self.site)
 
     def protected(self, state_dir: str, disk_id: str, device: str) -> "Location":
         """Return it with its parity file, if it has one."""
@@ -59,48 +63,49 @@ class Location:
 
     def next_step(self, disk: str) -> NextStep:
         """`disk` is how a command is to name the disk."""
-        trail, name = self.trail, shell_word(disk)
-        if self.trap:
-            return NextStep("reading it resets or hangs the drive, so replace the disk")
-        if trail.repairer and self.status != "weak":
-            return with_redundancy(trail, trail.repairer, self.status, name)
-        if trail.answer.in_use and trail.answer.advice:
-            return NextStep(trail.answer.advice)
-        if self.protection and self.status != "weak":
-            return with_parity(self.protection, self.status, name)
-        return without_redundancy(trail, self.status, name)
+        return sites.next_step(self.site, disk)
 
     @property
     def summary(self) -> str:
-        """One sentence for a sector known to be bad. File names in it are raw."""
-        if self.status == "weak":
-            return f"the weak place is in {self.what}: {self.advice}"
-        if self.kind == "file" and self.trail.repairer is None:
-            return f"{self.what} {'may be' if self.one_of_several else 'is'} damaged: {self.advice}"
-        return f"the sector is in {self.what}: {self.advice}"
+        return sites.summary(self.site)
 
     def to_json(self, disk: str) -> dict[str, Any]:
-        return {
-            "disk": disk,
-            "offset_bytes": self.extent.start,
-            "length_bytes": self.extent.length,
-            "layers": [
-                {
-                    "type": layer.type,
-                    "detail": layer.detail,
-                    "device": layer.device,
-                    "offset_bytes": self.extent.start + layer.shift_bytes,
-                }
-                for layer in self.trail.layers
-            ],
-            "kind": self.kind,
-            "what": self.what,
-            "paths": self.paths,
-            "unmounted_paths": list(self.trail.answer.unmounted_paths),
-            "advice": self.advice,
-            "command": self.next_step(disk).command,
-            "summary": self.summary,
-        }
+        return sites.site_json(self.site, disk)
+
+    @cached_property
+    def site(self) -> DamageSite:
+        trail, answer = self.trail, self.trail.answer
+        is_file = answer.kind == "file"
+        return DamageSite(
+            self.extent,
+            answer.kind,
+            trail.layers,
+            self.status,
+            answer.what,
+            answer.advice,
+            answer.command,
+            paths=answer.paths,
+            unmounted_paths=answer.unmounted_paths,
+            inode=answer.inode,
+            one_of_several=self.one_of_several,
+            second_copy=trail.repairer.second_copy if trail.repairer else None,
+            parity=self.protection,
+            trap=self.trap,
+            in_use=answer.in_use,
+            takes_writes=passes_writes(trail),
+            mendable=answer.layer in IN_PLACE if is_file else may_be_zeroed(trail),
+            allocatable=answer.allocatable,
+            fill_folder=fill_folder(trail),
+        )
+
+    def to_store(self, device: str) -> DamageSite:
+        """Return its site, with what will tell later whether that still holds."""
+        labels = [device, *(layer.device for layer in self.trail.layers)]
+        blocks = filter(None, map(block_at, labels))
+        files = {f"{block.whole.folder}/{sign}" for block in blocks for sign in _SIGNS}
+        signs = ((path, read_text(path)) for path in (BOOT_ID, *sorted(files)))
+        known = tuple(sign for sign in signs if sign[1] is not None)
+        return replace(self.site, signs=known, found_unix_s=time.time())
 
 
 def ranges_on(volume: Volume, extents: Iterable[Extent]) -> RangeSet:

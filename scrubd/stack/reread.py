@@ -9,10 +9,10 @@ file's times. `e2fsck` also clears a block of metadata that it cannot read, and 
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
+from scrubd.core.sites import DamageSite, EarlierSigns, Fate
 from scrubd.core.units import KIB, MIB
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.io.device import Device
@@ -25,103 +25,86 @@ from scrubd.stack.file_times import dates_of
 from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.layers.partition.gaps import is_blank
 from scrubd.stack.layers.partition.table import read_part
-from scrubd.stack.location import Location
+from scrubd.stack.location import BOOT_ID, Location
 from scrubd.stack.queries import TimeLimit, sectors_written
 
 _EXT = ("ext2", "ext3", "ext4")
 _EXT_SUPERBLOCK = (KIB, KIB)  # its offset and its length
 _EXT_LAST_CHECK = slice(0x40, 0x44)  # within it
 _AROUND_BYTES = 4 * KIB
-_OVERWRITTEN = "another program seems to have written over its bad sector"
-_MOVED = "another program has replaced its bad sector, as e2fsck -l does with wrong bytes"
-_CLEARED = (
-    "another program, such as e2fsck, seems to have written over it, so files may be gone. Once "
-    "e2fsck -f has run, compare the filesystem with a backup"
-)
 
 
-def keep_evidence(
-    disk: Volume, locations: Sequence[Location], stored: list[dict[str, Any]]
-) -> None:
-    """Add what `losses` needs to those stored locations that are the only copy of some data."""
-    by_start = {location.extent.start: location for location in locations}
-    for entry in stored:
-        location = by_start[entry["offset_bytes"]]
-        is_ext_metadata = location.kind == "metadata" and location.trail.answer.layer in _EXT
-        is_only_copy = location.status == "unreadable" and not location.trail.repairer
-        if is_only_copy and (location.kind == "file" or is_ext_metadata):
-            entry["evidence"] = {
-                "inode": location.trail.answer.inode,
-                "writes": _writes(disk, location.extent),
-                "superblock": _superblock(location),
-                "last_check": _last_check(location) if is_ext_metadata else None,
-            }
+def evidence_of(disk: Volume, location: Location) -> EarlierSigns | None:
+    """Return what `losses` will need, if the place is the only copy of some data."""
+    is_ext_metadata = location.kind == "metadata" and location.trail.answer.layer in _EXT
+    is_only_copy = location.status == "unreadable" and not location.trail.repairer
+    if not (is_only_copy and (location.kind == "file" or is_ext_metadata)):
+        return None
+    last_check = _last_check(location) if is_ext_metadata else None
+    return EarlierSigns(_writes(disk, location.extent), _superblock(location), last_check)
 
 
 def losses(
-    disk: Volume, disk_id: str, finding: Finding, now: Sequence[Location], deadline: TimeLimit
-) -> list[dict[str, Any]]:
-    """Return, as locations to store, the parts of a finding where a file may have lost data."""
+    disk: Volume, finding: Finding, now: Sequence[Location], deadline: TimeLimit
+) -> list[DamageSite]:
+    """Return the parts of a finding where a file may have lost data."""
     parts = (part for part in now if not part.trail.repairer)
     return [
-        loss.to_json(disk_id) | ({"moved": {"inode": loss.trail.answer.inode}} if moved else {})
+        replace(
+            loss.to_store(disk.path),
+            status="corrupt",
+            one_of_several=loss.kind == "file",
+            fate=fate,
+        )
         for part in parts
-        for loss, moved in _losses(disk, finding, part, deadline)
+        for loss, fate in _losses(disk, finding, part, deadline)
     ]
 
 
 def was_moved(finding: Finding) -> bool:
     """Say whether it is a loss whose file lies elsewhere, so that its own bytes tell nothing."""
-    return any("moved" in location for location in finding.locations)
+    return any(site.fate == "moved" for site in finding.locations)
 
 
 def replaced(finding: Finding, now: Sequence[Location], deadline: TimeLimit) -> list[Extent]:
     """Return such a finding's extent once its file has been restored or deleted."""
-    then = finding.locations[0]
     if now[0].kind == "unknown" and not now[0].trail.answer.vacancy:
         return []
-    times = _times(_with_file(now[0], then, then["moved"]["inode"]), deadline)
+    times = _times(_with_file(now[0], finding.locations[0]), deadline)
     return [] if times and max(times) < finding.found_unix_s else [finding.extent]
 
 
 def _losses(
     disk: Volume, finding: Finding, now: Location, deadline: TimeLimit
-) -> Iterator[tuple[Location, bool]]:
-    """`now` is what lies at a part of the finding. With each loss goes whether its file moved."""
-    known = [then for then in finding.locations if then.get("evidence")]
-    for then in (then for then in known if then["kind"] == "metadata"):
-        part = replace(now, extent=now.extent.clipped(_extent_of(then)))
-        if part.extent.length and _is_cleared(disk, part, then["evidence"]):
-            answer = Answer(part.extent, now.trail.answer.layer, "metadata", then["what"], _CLEARED)
-            yield Location(part.extent, replace(now.trail, answer=answer), "corrupt"), False
-    stored = [then for then in known if then["kind"] == "file"]
+) -> Iterator[tuple[Location, Fate]]:
+    """`now` is what lies at a part of the finding."""
     since_s, answer = finding.found_unix_s, now.trail.answer
-    for then in stored:
-        extent = _extent_of(then)
-        is_same = now.kind == "file" and answer.inode == then["evidence"]["inode"]
-        if is_same or not extent.overlaps(now.extent):
+    known = [(site, site.evidence) for site in finding.locations if site.evidence]
+    for then, evidence in known:
+        part = replace(now, extent=now.extent.clipped(then.extent))
+        if not then.extent.overlaps(now.extent):
             continue
-        file = _with_file(
-            replace(now, extent=now.extent.clipped(extent)), then, then["evidence"]["inode"]
-        )
-        if now.kind == "unknown" and not answer.vacancy:  # it may well lie there still
-            if _is_overwritten(disk, file, then["evidence"]):
-                yield _in_doubt(file, _OVERWRITTEN), False
-        elif _is_untouched(_times(file, deadline), since_s, retired=answer.retired):
-            yield _in_doubt(file, _MOVED), True
-    if now.kind == "file" and stored and _is_overwritten(disk, now, stored[0]["evidence"]):
+        if then.kind == "metadata":
+            if _is_cleared(disk, part, evidence):
+                cleared = Answer(part.extent, answer.layer, "metadata", then.what)
+                yield replace(part, trail=replace(now.trail, answer=cleared)), "cleared"
+        elif now.kind != "file" or answer.inode != then.inode:
+            file = _with_file(part, then)
+            if now.kind == "unknown" and not answer.vacancy:  # it may well lie there still
+                if _is_overwritten(disk, file, evidence):
+                    yield file, "overwritten"
+            elif _is_untouched(_times(file, deadline), since_s, retired=answer.retired):
+                yield file, "moved"
+    of_files = [evidence for then, evidence in known if then.kind == "file"]
+    if now.kind == "file" and of_files and _is_overwritten(disk, now, of_files[0]):
         times = _times(now, deadline)
         if not ((times and _is_rewritten(times, since_s)) or _is_padding(now, deadline)):
-            yield _in_doubt(now, _OVERWRITTEN), False
+            yield now, "overwritten"
 
 
-def _extent_of(then: dict[str, Any]) -> Extent:
-    return Extent(then["offset_bytes"], then["offset_bytes"] + then["length_bytes"])
-
-
-def _is_cleared(disk: Volume, metadata: Location, then: dict[str, Any]) -> bool:
+def _is_cleared(disk: Volume, metadata: Location, then: EarlierSigns) -> bool:
     """The kernel may rewrite metadata from its cache, and zeros are common there."""
-    was_checked = then["last_check"] not in (None, _last_check(metadata))
+    was_checked = then.last_check not in (None, _last_check(metadata))
     return was_checked or _was_written_raw(disk, metadata, then)
 
 
@@ -147,13 +130,11 @@ def _is_rewritten(times: FileTimes, since_s: float) -> bool:
     return max(times.modified_s, times.created_s) >= since_s
 
 
-def _with_file(now: Location, then: dict[str, Any], inode: int | None) -> Location:
+def _with_file(now: Location, then: DamageSite) -> Location:
     """Return a location with the file that lay there."""
-    hidden = tuple(then["unmounted_paths"])
-    paths = tuple(path for path in then["paths"] if path not in hidden)
+    paths, hidden, layer = then.paths, then.unmounted_paths, then.layers[-1].type
     name = paths[0] if paths else f"{hidden[0]} on {now.trail.volume.label}"
-    layer = then["layers"][-1]["type"]
-    answer = Answer(now.extent, layer, "file", name, None, paths, hidden, inode=inode)
+    answer = Answer(now.extent, layer, "file", name, None, paths, hidden, inode=then.inode)
     return replace(now, trail=replace(now.trail, answer=answer))
 
 
@@ -170,25 +151,18 @@ def _times(file: Location, deadline: TimeLimit) -> FileTimes | None:
     return min(dates.times, default=None)
 
 
-def _in_doubt(file: Location, cause: str) -> Location:
-    answer = replace(
-        file.trail.answer, advice=f"{cause}, so restore it from a backup", command=None
-    )
-    return Location(file.extent, replace(file.trail, answer=answer), "corrupt", one_of_several=True)
-
-
-def _was_written_raw(disk: Volume, place: Location, then: dict[str, Any]) -> bool:
+def _was_written_raw(disk: Volume, place: Location, then: EarlierSigns) -> bool:
     """The counters have risen, although the filesystem has not been mounted for writing since."""
-    before, writes = then["writes"], _writes(disk, place.extent)
+    before, writes = then.writes, _writes(disk, place.extent)
     has_risen = writes and before and writes[0] == before[0] and writes != before
-    return bool(has_risen and then["superblock"] and then["superblock"] == _superblock(place))
+    return bool(has_risen and then.superblock and then.superblock == _superblock(place))
 
 
-def _is_overwritten(disk: Volume, file: Location, then: dict[str, Any]) -> bool:
+def _is_overwritten(disk: Volume, file: Location, then: EarlierSigns) -> bool:
     if _was_written_raw(disk, file, then):
         return True
     writes = _writes(disk, file.extent)
-    is_unwritten = writes is not None and writes == then["writes"]
+    is_unwritten = writes is not None and writes == then.writes
     with Device(disk.path) as device:
         pieces = (read_part(device, disk, p.start, p.length) for p in cut(file.extent, MIB))
         sectors = (
@@ -204,14 +178,14 @@ def _is_overwritten(disk: Volume, file: Location, then: dict[str, Any]) -> bool:
         return not (is_unwritten and all(map(is_blank, around)))
 
 
-def _writes(disk: Volume, extent: Extent) -> list[Any] | None:
+def _writes(disk: Volume, extent: Extent) -> tuple[str, int] | None:
     """Return what names this attachment, and the sectors written but those of other partitions."""
     if (count := sectors_written(disk)) is None:
         return None
     others = (part for part in disk.partitions() if not part.window.overlaps(extent))
-    boot = read_text("/proc/sys/kernel/random/boot_id")
+    boot = read_text(BOOT_ID)
     attachment = f"{boot} {disk.name} {disk.text('diskseq')}"
-    return [attachment, count - sum(sectors_written(part) or 0 for part in others)]
+    return attachment, count - sum(sectors_written(part) or 0 for part in others)
 
 
 def _superblock(location: Location) -> int | None:

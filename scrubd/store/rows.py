@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Finding
+from scrubd.core.sites import site_from
 from scrubd.store.records import DiskChange, DiskRecord, HistoryEntry, Stored, StoredDisk
 
 APPLICATION_ID = 0x53435242  # "SCRB"
@@ -170,6 +171,11 @@ def _disk_ids(documents: dict[str, dict[str, Any]], items: Iterable[tuple[str, s
     return {*documents["disk"], *documents["findings"], *with_findings}
 
 
+def _finding(item: dict[str, Any]) -> Finding:
+    sites = [site_from(stored, item["status"]) for stored in dict(item).get("locations", ())]
+    return decode(Finding, item | {"locations": sites})
+
+
 def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version: int) -> Stored:
     """Return what is intact. A disk is, only if its findings are too."""
     documents, items = _read_tables(db, on_damage, version)
@@ -184,7 +190,7 @@ def read_state(db: sqlite3.Connection, on_damage: Callable[[str], None], version
     disks = []
     for name in sorted(_disk_ids(documents, items)):
         try:
-            findings = whole_list("findings", name)
+            findings = list(map(_finding, whole_list("findings", name)))
             disks.append(decode(StoredDisk, documents["disk"][name] | {"findings": findings}))
             disks[-1].findings.sort(key=lambda finding: finding.extent.start)
         except _MISSHAPEN as error:
@@ -207,7 +213,7 @@ def read_remnants(db: sqlite3.Connection, version: int) -> list[Remnant]:
             record = decode(DiskRecord, documents["disk"][name]["record"])
         for item in listed if isinstance(listed, list) else items["findings", name]:
             with suppress(*_MISSHAPEN):
-                findings.append(decode(Finding, item))
+                findings.append(_finding(item))
         remnants.append(Remnant(name, record, findings))
     return remnants
 

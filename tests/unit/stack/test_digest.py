@@ -2,12 +2,13 @@
 
 from types import SimpleNamespace
 
+from scrubd.advice.sites import site_json
 from scrubd.cli.verify.verdict import _corrupt_files, _corruption_text
 from scrubd.core.ranges import Extent
-from scrubd.daemon.locator_child import _digest
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer
 from scrubd.stack.climb import Layer, Trail
+from scrubd.stack.digest import digest
 from scrubd.stack.location import Location
 
 
@@ -19,7 +20,8 @@ def corrupt_segment_of(paths):
         return Location(extent, trail, "corrupt")
 
     locations = [location(number, path) for number, path in enumerate(paths)]
-    return SimpleNamespace(status="corrupt", locations=_digest("A", locations))
+    sites = digest(Volume("a", "a", 2**20), locations)
+    return SimpleNamespace(status="corrupt", locations=[site_json(site, "A") for site in sites])
 
 
 def test_every_small_file_in_a_corrupt_segment_is_a_suspect_and_only_a_lone_one_is_certain():

@@ -1,0 +1,205 @@
+"""Words what lies at a place, and its next step: by a second copy, by parity, or with neither."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from scrubd.core.sites import DamageSite, NextStep, Protection, SecondCopy
+from scrubd.core.text import counted, shell_word
+from scrubd.linux.sysfs import read_text
+
+_USUAL_ADVICE = {
+    "file": "restore it from a backup",
+    "metadata": "back up what the disk holds",
+    "free": "no data is lost, and the drive mends the sector when it is next written",
+    "redundancy": "no data is lost",
+    "unknown": "reading every file shows which one fails",
+}
+_WEAK_ADVICE = dict.fromkeys(("metadata", "unknown"), "back up what the disk holds") | {
+    "file": "copy it now, while it can still be read",
+    "free": "no data is at risk",
+    "redundancy": "no data is at risk",
+}
+_FATES = {
+    "overwritten": "another program seems to have written over its bad sector, so restore it "
+    "from a backup",
+    "moved": "another program has replaced its bad sector, as e2fsck -l does with wrong bytes, so "
+    "restore it from a backup",
+    "cleared": "another program, such as e2fsck, seems to have written over it, so files may be "
+    "gone. Once e2fsck -f has run, compare the filesystem with a backup",
+}
+_PARTS = {"metadata": "metadata", "free": "free space", "redundancy": "parity"}
+SignReader = Callable[[str], str | None]
+
+
+def signs_hold(site: DamageSite, read: SignReader = read_text) -> bool:
+    """Say whether its devices are still those that were searched. This reads no disk."""
+    return all(read(path) == text for path, text in site.signs)
+
+
+def as_of_now(site: DamageSite, disk: str, *, attached: bool, read: SignReader = read_text) -> DamageSite:
+    """Return it without the devices and the steps that may no longer be right."""
+    if attached and not site.doubt and signs_hold(site, read):
+        return site
+    if site.kind == "file":
+        what = f"the file that was called {site.all_paths[0]}" if site.doubt else site.all_paths[0]
+    else:
+        layer = site.layers[-1].type
+        where = "this disk" if layer == "device" else f"the {layer} on this disk"
+        what = f"{_PARTS.get(site.kind, 'an unknown part')} of {where}"
+    when = "" if attached else " once the disk is attached"
+    return replace(
+        site,
+        what=what,
+        advice=f"scrubd locate gives the next step{when}",
+        command=f"scrubd locate {shell_word(disk)}",
+        doubt=site.doubt or "not_found",
+        old_summary=None,
+    )
+
+
+def what_lies_at(site: DamageSite) -> str:
+    others = 0 if site.old_summary else len(site.all_paths) - 1
+    return f"{site.what} (and {counted(others, 'other name')})" if others > 0 else site.what
+
+
+def summary(site: DamageSite) -> str:
+    """One sentence for a sector known to be bad. File names in it are raw."""
+    if site.old_summary:
+        return site.old_summary
+    what, advice = what_lies_at(site), next_step(site, "DISK").advice
+    if site.sites_in_all:
+        advice += f" (scrubd locate lists {site.sites_in_all} places in all)"
+    if site.status == "weak":
+        return f"the weak place is in {what}: {advice}"
+    if site.kind == "file" and site.second_copy is None:
+        return f"{what} {'may be' if site.one_of_several else 'is'} damaged: {advice}"
+    return f"the sector is in {what}: {advice}"
+
+
+def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
+    step = next_step(site, disk)
+    return {
+        "disk": disk,
+        "offset_bytes": site.extent.start,
+        "length_bytes": site.extent.length,
+        "layers": [
+            {
+                "type": layer.type,
+                "detail": layer.detail,
+                "device": layer.device,
+                "offset_bytes": site.extent.start + layer.shift_bytes,
+            }
+            for layer in site.layers
+        ],
+        "kind": site.kind,
+        "what": what_lies_at(site),
+        "paths": site.all_paths,
+        "unmounted_paths": list(site.unmounted_paths),
+        "advice": step.advice,
+        "command": step.command,
+        "summary": summary(site),
+    } | ({"other_files": list(site.other_files)} if site.other_files else {})
+
+
+def next_step(site: DamageSite, disk: str) -> NextStep:
+    """`disk` is how a command is to name the disk."""
+    name = shell_word(disk)
+    if site.trap:
+        return NextStep("reading it resets or hangs the drive, so replace the disk")
+    if site.fate:
+        may_copy = site.kind == "file" and not site.doubt
+        return NextStep(_FATES[site.fate], _copy_command(site) if may_copy else None)
+    if site.advice and (site.doubt or site.old_summary):
+        return NextStep(site.advice, site.command)
+    if site.second_copy and site.status != "weak":
+        return _with_redundancy(site, site.second_copy, name)
+    if site.in_use and site.advice:
+        return NextStep(site.advice)
+    if site.parity and site.status != "weak":
+        return _with_parity(site.parity, site.status, name)
+    return _without_redundancy(site, name)
+
+
+def _with_redundancy(site: DamageSite, copy: SecondCopy, disk: str) -> NextStep:
+    holder, name, is_corrupt = copy.holder, shell_word(copy.name), site.status == "corrupt"
+    if is_corrupt and copy.type in ("md", "lvm"):
+        return NextStep(f"{holder} cannot tell which copy is right, so compare with a backup")
+    if is_corrupt and copy.type == "btrfs":
+        command = f"btrfs scrub start -B {name}"
+        return NextStep("btrfs can rewrite it from its redundancy; run btrfs scrub start", command)
+    if copy.degraded and copy.type == "zfs":
+        advice = f"{holder} is degraded, so back up first; zpool status says what it needs"
+        return NextStep(advice, f"zpool status -v {name}")
+    if is_corrupt and copy.type == "zfs":
+        return NextStep(f"a scrub of {holder} rewrites what is wrong", f"zpool scrub {name}")
+    if copy.degraded and site.kind == "file":
+        return NextStep(f"{holder} is degraded, so read the file, and restore it if that fails")
+    if copy.degraded:
+        return NextStep(f"{holder} is degraded and a rebuild may fail here, so back up first")
+    advice = f"{holder} can rewrite it from its redundancy; run scrubd repair"
+    if copy.type == "zfs":
+        advice += ", which can take hours"
+    return copy.instead or NextStep(advice, f"scrubd repair {disk}")
+
+
+def _with_parity(protection: Protection, status: str, disk: str) -> NextStep:
+    path = shell_word(protection.path)
+    name = shell_word(protection.partition) if protection.partition else disk
+    if status == "corrupt":
+        advice = "its parity file may be able to put the old data back"
+        return NextStep(advice, f"scrubd parity check {name} {path}")
+    advice = "rebuild it from its parity file, while the disk is not in use"
+    return NextStep(advice, f"scrubd-mend {name} --parity {path}")
+
+
+def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
+    mend = f"scrubd-mend {disk}" if site.takes_writes else None
+    fill = " --fill-free-space" if site.allocatable else ""
+    if site.status == "weak":
+        return NextStep(_WEAK_ADVICE[site.kind], mend and f"{mend} --refresh{fill}")
+    advice = site.advice or _USUAL_ADVICE[site.kind]
+    if site.command:
+        return NextStep(advice, site.command)
+    if site.status == "corrupt" and site.kind == "file" and _is_set_aside(site):
+        return NextStep("once the copy that has taken its place is checked, delete it")
+    if site.status == "corrupt":
+        return NextStep(advice, _copy_command(site) if site.kind == "file" else None)
+    if site.kind == "file":
+        return _for_file(site, advice, mend)
+    if site.fill_folder:
+        return _by_filling(shell_word(site.fill_folder), advice, disk)
+    if site.kind == "free" and mend and site.mendable:
+        return NextStep(advice, f"{mend} --zero{fill}")
+    return NextStep(advice)
+
+
+def _for_file(site: DamageSite, advice: str, mend: str | None) -> NextStep:
+    # Of a file's names, the shortest is the least likely to be in a snapshot.
+    path = shell_word(min(site.paths or site.unmounted_paths, key=len))
+    if mend and site.mendable:
+        return NextStep(advice, f"{mend} --file {path} --from BACKUP_FILE")
+    return NextStep(
+        f"{advice}. It cannot be rewritten in place, so copy the whole file. The damaged one "
+        "stays, with ~1~ after its name: check the copy, delete that one, and ask again",
+        _copy_command(site),
+    )
+
+
+def _is_set_aside(site: DamageSite) -> bool:
+    """Say whether it is what the command below leaves behind."""
+    return all(re.search(r"\.~\d+~$", path) for path in site.paths or site.unmounted_paths)
+
+
+def _copy_command(site: DamageSite) -> str | None:
+    path = min(site.paths, key=len, default=None)
+    return path and f"cp -p --backup=numbered BACKUP_FILE {shell_word(path)}"
+
+
+def _by_filling(point: str, advice: str, disk: str) -> NextStep:
+    fill = '{ cat /dev/urandom > "$f"; sync; rm "$f"; }'
+    return NextStep(
+        f"{advice}; btrfs chooses where it writes, so only filling it for a while hastens that",
+        f"mountpoint {point} && f=$(mktemp -p {point}) && {fill}; scrubd errors {disk} --recheck",
+    )

@@ -1,0 +1,74 @@
+"""What the daemon keeps of a finding's locations, at the first search and at later ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from scrubd.core.findings import GRAVEST_FIRST, Finding
+from scrubd.core.sites import DamageSite
+from scrubd.linux.volume import Volume
+from scrubd.stack.location import Location
+from scrubd.stack.reread import evidence_of
+
+# `scrubd locate` has the rest.
+_SITES_MAX = 5
+_SUSPECTS_MAX = 256  # as many files as 1 MiB can hold
+_PATHS_MAX = 10
+
+
+def digest(disk: Volume, locations: Sequence[Location]) -> list[DamageSite]:
+    """Return the gravest, no two of which say the same."""
+    distinct = {location.summary: location for location in reversed(locations)}.values()
+    ranked = sorted(distinct, key=lambda one: (GRAVEST_FIRST.index(one.kind), one.extent))
+    sites = [_kept(disk, location) for location in ranked[:_SITES_MAX]]
+    if rest := ranked[_SITES_MAX:]:
+        # A signature does not say which of a segment's files has changed.
+        suspects = [one.paths[0] for one in rest if (one.status, one.kind) == ("corrupt", "file")]
+        other_files = tuple(suspects[:_SUSPECTS_MAX])
+        sites[0] = replace(sites[0], sites_in_all=len(ranked), other_files=other_files)
+    return sites
+
+
+def _kept(disk: Volume, location: Location) -> DamageSite:
+    site = location.to_store(disk.path)
+    return replace(
+        site,
+        paths=site.paths[:_PATHS_MAX],
+        unmounted_paths=site.unmounted_paths[:_PATHS_MAX],
+        evidence=evidence_of(disk, location),
+    )
+
+
+def renewed(disk: Volume, finding: Finding, now: Sequence[Location]) -> list[DamageSite]:
+    """Return a finding's sites under today's names. No file's name and no evidence is lost."""
+    sites = []
+    for then in finding.locations:
+        there = [one for one in now if one.extent.overlaps(then.extent)]
+        same = next((one for one in there if _is_same(then, one.site)), None)
+        # A file that has left a corrupt place may have taken the damage with it.
+        is_vacated = finding.status != "corrupt" and all(o.kind in ("free", "file") for o in there)
+        if same:
+            site = _kept(disk, same)
+            sites.append(
+                replace(
+                    site,
+                    one_of_several=then.one_of_several or site.one_of_several,
+                    fate=then.fate,
+                    evidence=then.evidence or site.evidence,
+                    sites_in_all=then.sites_in_all,
+                    other_files=then.other_files,
+                    marks=then.marks,
+                )
+            )
+        elif there and (is_vacated or not (then.all_paths or then.evidence or then.fate)):
+            first, *others = digest(disk, there)
+            sites += [replace(first, marks=then.marks), *others]
+        elif then.extent.overlaps(finding.extent) or then.marks:
+            sites.append(replace(then, signs=now[0].to_store(disk.path).signs, doubt="not_found"))
+    return sites or digest(disk, now)
+
+
+def _is_same(then: DamageSite, now: DamageSite) -> bool:
+    if then.kind == "file" and then.inode is None:  # an earlier release stored none
+        # A path from the top of the filesystem is the end of the one that a mount gives.
+        return any(a.endswith(b) or b.endswith(a) for a in then.all_paths for b in now.files)
+    return (then.kind, then.inode) == (now.kind, now.inode)
