@@ -38,7 +38,9 @@ def signs_hold(site: DamageSite, read: SignReader = read_text) -> bool:
     return all(read(path) == text for path, text in site.signs)
 
 
-def as_of_now(site: DamageSite, disk: str, *, attached: bool, read: SignReader = read_text) -> DamageSite:
+def as_of_now(
+    site: DamageSite, disk: str, *, attached: bool, read: SignReader = read_text
+) -> DamageSite:
     """Return it without the devices and the steps that may no longer be right."""
     if attached and not site.doubt and signs_hold(site, read):
         return site
@@ -117,29 +119,27 @@ def next_step(site: DamageSite, disk: str) -> NextStep:
         return _with_redundancy(site, site.second_copy, name)
     if site.in_use and site.advice:
         return NextStep(site.advice)
-    if site.parity and site.status != "weak":
+    if not site.parity or site.status == "weak":
+        return _without_redundancy(site, name)
+    if not site.parity.missing:
         return _with_parity(site.parity, site.status, name)
-    return _without_redundancy(site, name)
+    advice, command = _without_redundancy(site, name)
+    return NextStep(f"{advice}. Its parity file {site.parity.path} is not there now", command)
 
 
 def _with_redundancy(site: DamageSite, copy: SecondCopy, disk: str) -> NextStep:
-    holder, name, is_corrupt = copy.holder, shell_word(copy.name), site.status == "corrupt"
-    if is_corrupt and copy.type in ("md", "lvm"):
-        return NextStep(f"{holder} cannot tell which copy is right, so compare with a backup")
-    if is_corrupt and copy.type == "btrfs":
-        command = f"btrfs scrub start -B {name}"
-        return NextStep("btrfs can rewrite it from its redundancy; run btrfs scrub start", command)
-    if copy.degraded and copy.type == "zfs":
-        advice = f"{holder} is degraded, so back up first; zpool status says what it needs"
-        return NextStep(advice, f"zpool status -v {name}")
-    if is_corrupt and copy.type == "zfs":
-        return NextStep(f"a scrub of {holder} rewrites what is wrong", f"zpool scrub {name}")
+    holder = copy.holder
+    if copy.degraded and copy.if_degraded:
+        return copy.if_degraded
+    if site.status == "corrupt":
+        advice = f"{holder} cannot tell which copy is right, so compare with a backup"
+        return copy.if_corrupt or NextStep(advice)
     if copy.degraded and site.kind == "file":
         return NextStep(f"{holder} is degraded, so read the file, and restore it if that fails")
     if copy.degraded:
         return NextStep(f"{holder} is degraded and a rebuild may fail here, so back up first")
     advice = f"{holder} can rewrite it from its redundancy; run scrubd repair"
-    if copy.type == "zfs":
+    if copy.is_slow:
         advice += ", which can take hours"
     return copy.instead or NextStep(advice, f"scrubd repair {disk}")
 

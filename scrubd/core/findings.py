@@ -52,10 +52,6 @@ class Finding:
         return self.source == "mend" or self.reread
 
     @property
-    def paths(self) -> list[str]:
-        return [path for site in self.locations for path in site.all_paths]
-
-    @property
     def key(self) -> tuple[Extent, float]:
         """What stays the same while a finding is acknowledged, located or healed."""
         return self.extent, self.found_unix_s
@@ -187,7 +183,9 @@ class Findings:
         new = [finding for finding in self if finding.needs_attention]
         return self._change(new, acknowledged=True, relapse=False)
 
-    def set_locations(self, asked: Finding, locations: Iterable[DamageSite | dict[str, Any]]) -> bool:
+    def set_locations(
+        self, asked: Finding, locations: Iterable[DamageSite | dict[str, Any]]
+    ) -> bool:
         """Note what lies at a finding, and say whether it is still there."""
         there = self.at(asked.extent, asked.status) + self.at(asked.extent, "healed")
         sites = _sites(locations, asked.status)
@@ -255,8 +253,12 @@ class Findings:
             group[:] = merged
 
 
-def _sites(locations: Iterable[DamageSite | dict[str, Any]], status: Status) -> tuple[DamageSite, ...]:
-    return tuple(one if isinstance(one, DamageSite) else site_from(one, status) for one in locations)
+def _sites(
+    locations: Iterable[DamageSite | dict[str, Any]], status: Status
+) -> tuple[DamageSite, ...]:
+    return tuple(
+        one if isinstance(one, DamageSite) else site_from(one, status) for one in locations
+    )
 
 
 def _start(finding: Finding) -> int:

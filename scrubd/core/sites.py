@@ -29,17 +29,19 @@ class Layer(NamedTuple):
 class SecondCopy:
     """A layer that holds the bytes a second time."""
 
-    type: str
     holder: str  # what a sentence calls it
-    name: str  # what its commands call it
     degraded: bool
     instead: NextStep | None  # what to do, where `scrubd repair` cannot or must not help
+    if_corrupt: NextStep | None
+    if_degraded: NextStep | None
+    is_slow: bool
 
 
 class Protection(NamedTuple):
     path: str  # of the parity file
     partition: str | None = None  # its device, if the file is not of the whole disk
     made_s: float | None = None
+    missing: bool = False  # it has been deleted, or its disk is not mounted
 
 
 @dataclass(frozen=True)

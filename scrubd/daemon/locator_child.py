@@ -85,7 +85,8 @@ def _described(
     aftermath: Aftermath,
 ) -> list[list[dict[str, Any]]]:
     whose = (request["state_dir"], request["disk"], request["device"])
-    covered = iter(without_outdated_parity([o.protected(*whose) for each in found for o in each]))
+    protected = [one.protected(*whose, may_wake=False) for each in found for one in each]
+    covered = iter(without_outdated_parity(protected))
     disk, answers = Volume.at(request["device"]), []
     for finding, locations in zip(findings, found, strict=True):
         now = [next(covered) for _ in locations]

@@ -57,13 +57,9 @@ def wants_search(finding: Finding, read: SignReader = read_text) -> bool:
 
 def files_named(locations: Iterable[DamageSite | dict[str, Any]]) -> list[str]:
     """Return the files at a finding, as it is stored or as it is shown."""
-    files = []
-    for place in locations:
-        if isinstance(place, DamageSite):
-            files += place.files
-        elif place["kind"] == "file":
-            files += [*place["paths"], *place.get("other_files", ())]
-    return files
+    shown = (site_json(one, "") if isinstance(one, DamageSite) else one for one in locations)
+    files = [place for place in shown if place["kind"] == "file"]
+    return [path for key in ("paths", "other_files") for at in files for path in at.get(key, ())]
 
 
 def count_unacknowledged(record: DiskRecord, findings: Findings) -> Unacknowledged:

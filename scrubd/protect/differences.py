@@ -30,8 +30,6 @@ from scrubd.stack import content
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import climb
 from scrubd.stack.file_times import Dates, dates_of, made_at_s
-from scrubd.stack.layers.ext4.debugfs import Debugfs
-from scrubd.stack.layers.xfs.xfs_db import XfsDb
 from scrubd.stack.location import Location, locate
 from scrubd.stack.queries import TimeLimit
 
@@ -39,10 +37,9 @@ SEARCH_BYTES_MAX = 1000 * MIB  # ext4 and NTFS are asked about no more at once
 _SEARCHES_MAX = 16
 _SAMPLES_MAX = 2048
 _SAMPLE_EVERY_SEGMENTS_MIN = 8
-_FILESYSTEMS = ("ext2", "ext3", "ext4", "xfs", "btrfs", "ntfs")
 # If one of these cannot be seen into, it is locked, stopped, not mounted, or in trouble.
-_KNOWN_LAYERS = (*_FILESYSTEMS, "luks", "md", "lvm", "dm")
-_ONE_DISK_LAYERS = ("partition", "loop", "luks", "ext2", "ext3", "ext4", "xfs", "ntfs")
+_KNOWN_LAYERS = (*content.FILESYSTEMS, "luks", "md", "lvm", "dm")
+_ONE_DISK_LAYERS = ("partition", "loop", "luks", *content.DATED)
 _UNKNOWN_KINDS: dict[str, PieceKind] = {"swap": "swap", "device": "raw"}
 _JOURNAL_OR_SUPERBLOCK = ("the journal of ", "a superblock of ", "the group descriptors of ")
 # Swapping changes a file, and none of its times. Those of a system that is not running go by name.
@@ -68,7 +65,7 @@ def sort_on_disk(
         trail, kind = location.trail, _kind_of(location, swap_paths)
         way_on = trail.answer.advice if kind == "closed" else None
         what = ": ".join(filter(None, (location.what, way_on)))
-        if trail.answer.layer not in _FILESYSTEMS or kind == "closed":
+        if trail.answer.layer not in content.FILESYSTEMS or kind == "closed":
             return Piece(location.extent, kind, what)
         spans_disks = any(layer.type not in _ONE_DISK_LAYERS for layer in trail.layers)
         own = filesystem(trail.volume, trail.answer.layer, spans_disks=spans_disks)
@@ -113,10 +110,8 @@ def is_closed(location: Location) -> bool:
 
 def _has_own_journal(volume: Volume, layer: str, deadline: TimeLimit) -> bool:
     with suppress(ScrubdError, OSError, ValueError, LookupError):
-        if layer in ("ext3", "ext4"):
-            return "Journal inode" in Debugfs(volume, deadline).header
-        if layer == "xfs":
-            return XfsDb(volume, deadline).has_own_journal
+        if ask := content.layer_called(layer).has_own_journal:
+            return ask(volume, deadline)
     return False
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
@@ -18,23 +18,25 @@ _CHUNKS_MAX = 250_000
 class Repairer(NamedTuple):
     """A layer that holds the bytes a second time."""
 
-    type: Literal["md", "btrfs", "zfs", "lvm", "ceph"]
+    type: str  # the name of its layer
     volume: Volume  # the array, or the device of the btrfs, the pool or the OSD
     shift_bytes: int  # added to an offset, gives the address that a check or a scrub takes
     degraded: bool
     instead: NextStep | None = None  # what to do, where `scrubd repair` cannot or must not help
-    pool: str = ""  # for ZFS
+    pool: str = ""
+    title: str = ""  # what a sentence calls it, if not by its volume
+    if_corrupt: NextStep | None = None  # None: it cannot tell which copy is right
+    if_degraded: NextStep | None = None
+    is_slow: bool = False  # it can only go through all that it holds
 
     @property
     def holder(self) -> str:
-        """What a sentence calls it."""
-        names = {"btrfs": "btrfs", "zfs": f"the pool {self.pool}", "ceph": "Ceph"}
-        return names.get(self.type, self.volume.label)
+        return self.title or self.volume.label
 
     @property
     def second_copy(self) -> SecondCopy:
-        name = self.pool or self.volume.label
-        return SecondCopy(self.type, self.holder, name, self.degraded, self.instead)
+        steps = self.instead, self.if_corrupt, self.if_degraded
+        return SecondCopy(self.holder, self.degraded, *steps, self.is_slow)
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,9 @@ from functools import cache
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import Layer
-from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.volume import Volume
 from scrubd.stack import content, free_space, users
 from scrubd.stack.answers import Answer, Explainer, Repairer, Step
-from scrubd.stack.layers.btrfs.ioctls import filesystem_of
-from scrubd.stack.layers.dm import layer as dm
-from scrubd.stack.layers.md import layer as md
-from scrubd.stack.layers.partition import layer as partition
 from scrubd.stack.queries import NotStartedError, TimeLimit
 
 _STOREYS_MAX = 32
@@ -101,12 +96,9 @@ def _claims(
 
     def explainers() -> Iterator[tuple[str, Explainer]]:
         nonlocal layer
-        yield "md", md.through_arrays
-        yield "dm", dm.through_mappings
-        yield "loop", partition.through_loops
-        # A filesystem on a whole disk can leave an older partition table in place.
-        if not (Mounted(volume.number, read_mounts()).mounts or filesystem_of(volume)):
-            yield "partition", partition.through_partitions
+        for stacked in content.LAYERS:
+            if stacked.name and stacked.follow:
+                yield stacked.name, stacked.follow
         layer = "device"
         if left and contents:
             yield content.choose(volume, deadline)

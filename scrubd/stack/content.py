@@ -1,35 +1,42 @@
-"""The top of a stack: finds out what a volume holds, and hands it to the module for that."""
+"""The list of the layers, and the choice of the one that explains what a volume holds."""
 
-from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import RangeSet
-from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Claims, Explainer
+from scrubd.stack.files import mounts_of
+from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers import ceph, snapraid, swap
 from scrubd.stack.layers.btrfs import layer as btrfs
 from scrubd.stack.layers.btrfs.ioctls import filesystem_of
 from scrubd.stack.layers.dm import layer as dm
 from scrubd.stack.layers.ext4 import layer as ext4
+from scrubd.stack.layers.md import layer as md
 from scrubd.stack.layers.ntfs import layer as ntfs
 from scrubd.stack.layers.partition import layer as partition
 from scrubd.stack.layers.xfs import layer as xfs
 from scrubd.stack.layers.zfs import layer as zfs
-from scrubd.stack.queries import NotStartedError, TimeLimit, probe
+from scrubd.stack.queries import TimeLimit, probe
 
-# By blkid's name: why the search ends there, and what would help.
-_CLOSED = {
-    "crypto_LUKS": ("it is locked", "unlock it with cryptsetup open"),
-    "linux_raid_member": ("its array is stopped", "start it with mdadm --assemble"),
-}
-_LAYERS = {
-    "": "device", "crypto_LUKS": "luks", "linux_raid_member": "md", "LVM2_member": "lvm",
-    "zfs_member": "zfs", "ceph_bluestore": "ceph", "ntfs3": "ntfs",
-}  # fmt: skip
+# Those that follow what is stacked on a volume are asked in this order.
+LAYERS = (
+    md.LAYER, dm.MAPPER, partition.LOOP, partition.LAYER, dm.LVM, dm.LUKS,
+    ext4.LAYER, xfs.LAYER, btrfs.LAYER, ntfs.LAYER, zfs.LAYER, ceph.LAYER, swap.LAYER,
+)  # fmt: skip
+_BY_NAME = {name: layer for layer in LAYERS for name in (*layer.formats, layer.name) if name}
+FILESYSTEMS = tuple(name for name, layer in _BY_NAME.items() if layer.names_files)
+DATED = tuple(name for name, layer in _BY_NAME.items() if layer.times)
+# Those in which scrubd-mend can find a file's blocks, and write them where they lie.
+IN_PLACE = tuple(name for name, layer in _BY_NAME.items() if layer.map_file)
+
+
+def layer_called(name: str) -> StorageLayer:
+    """`name` is a format, or the layer of an answer. One that is unknown can do nothing."""
+    return _BY_NAME.get(name) or StorageLayer(())
 
 
 def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
     """Return the name of the volume's last layer, and what explains it."""
-    mounted = Mounted(volume.number, read_mounts())
+    mounted = mounts_of(volume)
     # A mount through FUSE, as by ntfs-3g, does not tell the format.
     if mounted.mounts and not mounted.mounts[0].type.startswith("fuseblk"):
         kind = mounted.mounts[0].type
@@ -37,36 +44,11 @@ def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
         kind = "btrfs"
     else:
         kind = "partition" if volume.partitions() else probe(volume, deadline) or ""
+    layer = layer_called(kind)
 
     def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
         deadline.check()
-        if kind in ("ext2", "ext3", "ext4"):
-            return ext4.explain(volume, kind, mounted, ranges, deadline)
-        if kind == "xfs":
-            return xfs.explain(volume, mounted, ranges, deadline)
-        if kind == "btrfs":
-            return btrfs.explain(volume, ranges, deadline)
-        if kind in ("ntfs", "ntfs3"):
-            return ntfs.explain(volume, mounted, ranges, deadline)
-        if kind == "zfs_member":
-            return zfs.explain(volume, ranges)
-        if kind == "ceph_bluestore":
-            return ceph.explain(volume, ranges)
-        if kind == "partition":
-            return partition.explain_table(volume, ranges, deadline)
-        if kind == "LVM2_member":
-            return dm.explain_physical_volume(volume, ranges, deadline)
-        if kind in ("swap", "swsuspend"):
-            return swap.explain(volume, ranges, hibernated=kind == "swsuspend")
-        if kind in _CLOSED:
-            raise NotStartedError(*_CLOSED[kind])
-        if not kind:
-            raise ScrubdError("blkid knows nothing on it", "see what uses it with lsblk and fuser")
-        raise ScrubdError(
-            "scrubd does not know this format", "reading every file shows which one fails"
-        )
+        claims = layer.explain(volume, kind, ranges, deadline)
+        return snapraid.with_fixes(volume, claims, in_place=kind in IN_PLACE)
 
-    def with_fixes(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
-        return snapraid.with_fixes(volume, explain(volume, ranges, deadline))
-
-    return _LAYERS.get(kind, kind), with_fixes
+    return layer.name or kind or "device", explain

@@ -3,18 +3,15 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
-from scrubd.linux.io.device import Device
-from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
-from scrubd.stack.layers.ext4.debugfs import ROOT_INODE, Debugfs
-from scrubd.stack.layers.ntfs.file_table import ROOT, Ntfs
-from scrubd.stack.layers.xfs.xfs_db import XfsDb
+from scrubd.stack.content import layer_called
+from scrubd.stack.files import mounts_of
 from scrubd.stack.location import Location
 from scrubd.stack.queries import TimeLimit, ask
 
@@ -32,7 +29,7 @@ def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
     live = _ask_kernel({p for one in answers if one.kind == "file" for p in one.paths}, deadline)
     wanted: dict[tuple[Volume, str], set[int]] = defaultdict(set)
     for location, answer in zip(locations, answers, strict=True):
-        if answer.inode and (not answer.paths or answer.layer == "ntfs"):
+        if answer.inode and (not answer.paths or layer_called(answer.layer).mount_hides_times):
             wanted[location.trail.volume, answer.layer].add(answer.inode)
     stored: dict[Volume, dict[int, Dates]] = defaultdict(dict)
     for (volume, layer), inodes in wanted.items():
@@ -45,7 +42,7 @@ def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
         if not answer.paths or not live.keys() >= set(answer.paths):
             return on_disk
         times = [live[path] for path in answer.paths]
-        for known in on_disk.times:  # ntfs-3g gives no birth time
+        for known in on_disk.times:
             times = [FileTimes(*map(max, one, known)) for one in times]
         return Dates(tuple(times))
 
@@ -56,11 +53,11 @@ def made_at_s(volume: Volume, layer: str, deadline: TimeLimit) -> float | None:
     """Return when a filesystem was made, which is the birth time of its top folder."""
     times: Sequence[FileTimes] = ()
     with suppress(ScrubdError, OSError, ValueError, LookupError):
-        if layer != "ntfs" and (top := Mounted(volume.number, read_mounts()).shown_at("/")):
+        own, top = layer_called(layer), mounts_of(volume).shown_at("/")
+        if top and not own.mount_hides_times:
             times = list(_ask_kernel([top], deadline).values())
-        else:
-            root = ROOT if layer == "ntfs" else ROOT_INODE
-            root = next(XfsDb(volume, deadline).walk())[0].inode if layer == "xfs" else root
+        elif own.top_folder:
+            root = own.top_folder(volume, deadline)
             times = _ask_disk(volume, layer, [root], deadline)[root].times
     return times[0].created_s if times else None
 
@@ -87,28 +84,6 @@ def _ask_kernel(paths: Collection[str], deadline: TimeLimit) -> dict[str, FileTi
 def _ask_disk(
     volume: Volume, layer: str, inodes: Collection[int], deadline: TimeLimit
 ) -> dict[int, Dates]:
-    if layer in ("ext2", "ext3", "ext4"):
-        return {
-            number: Dates((FileTimes(*inode.times),))
-            for number, inode in Debugfs(volume, deadline).inodes(inodes).items()
-            if inode.times
-        }
-    if layer == "xfs":
-        found = XfsDb(volume, deadline).times(inodes)
-        return {number: Dates((FileTimes(*times),)) for number, times in found if len(times) > 1}
-    return dict(_ask_ntfs(volume, inodes, deadline)) if layer == "ntfs" else {}
-
-
-def _ask_ntfs(
-    volume: Volume, numbers: Collection[int], deadline: TimeLimit
-) -> Iterator[tuple[int, Dates]]:
-    """A copy can carry over all of a file's own times. Those kept with its name are the disk's."""
-    with Device(volume.path) as device:
-        ntfs = Ntfs(device, volume, deadline)
-        for record in ntfs.records():
-            # Of a file's records, only the first has its own times.
-            if record.number in numbers and record.times and record == ntfs.record(record.number):
-                created_s = max(times.created_s for times in record.times)
-                changed_s = max(times.changed_s for times in record.times)
-                own = FileTimes(record.times[0].modified_s, changed_s, created_s)
-                yield record.number, Dates((own,))
+    ask_layer = layer_called(layer).times
+    found = ask_layer(volume, inodes, deadline) if ask_layer else {}
+    return {inode: Dates((times,)) for inode, times in found.items()}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent
 from scrubd.linux.fsmap import Ownership
-from scrubd.linux.mounts import Mounted
+from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer, Vacancy
 from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
@@ -21,6 +21,10 @@ class Names(NamedTuple):
     paths: Sequence[str] = ()
     unmounted_paths: Sequence[str] = ()
     is_folder: bool = False
+
+
+def mounts_of(volume: Volume) -> Mounted:
+    return Mounted(volume.number, read_mounts())
 
 
 def placed(inner_paths: Iterable[str], mounted: Mounted, is_folder: bool = False) -> Names:

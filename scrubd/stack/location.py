@@ -1,5 +1,6 @@
 """From bad sectors to what lies there, and what to do about it."""
 
+import os
 import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
@@ -18,8 +19,8 @@ from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
 from scrubd.stack.climb import Trail, climb
+from scrubd.stack.content import IN_PLACE
 from scrubd.stack.next_steps import (
-    IN_PLACE,
     fill_folder,
     may_be_zeroed,
     passes_writes,
@@ -53,9 +54,14 @@ class Location:
     def what(self) -> str:
         return sites.what_lies_at(self.site)
 
-    def protected(self, state_dir: str, disk_id: str, device: str) -> "Location":
-        """Return it with its parity file, if it has one."""
-        return replace(self, protection=protection_at(state_dir, disk_id, device, self.extent))
+    def protected(
+        self, state_dir: str, disk_id: str, device: str, *, may_wake: bool = True
+    ) -> "Location":
+        """Return it with its parity file, if it has one. Looking for that `may_wake` its disk."""
+        found = protection_at(state_dir, disk_id, device, self.extent)
+        if found and may_wake:
+            found = found._replace(missing=not os.path.exists(found.path))
+        return replace(self, protection=found)
 
     @property
     def advice(self) -> str:

@@ -5,10 +5,9 @@ from scrubd.core.sites import Protection
 from scrubd.linux.mounts import read_mounts
 from scrubd.linux.volume import Volume
 from scrubd.stack.climb import Trail
+from scrubd.stack.content import IN_PLACE as IN_PLACE
 from scrubd.store.parity_links import parity_made_s, parity_of
 
-# The filesystems in which scrubd-mend can find a file's blocks, and write them where they lie.
-IN_PLACE = ("ext2", "ext3", "ext4", "xfs")
 # The mappings that hand a write down to one fixed place, and read nothing to do so.
 _PLAIN_MAPPINGS = ("linear", "striped", "crypt", "multipath", "raid0")
 # Any other may be one of several copies, such as a member of a stopped array.

@@ -23,12 +23,12 @@ from scrubd.policy.differences import FileTimes
 from scrubd.stack.answers import Answer, cut
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.layers.ext4.debugfs import Debugfs
+from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.layers.partition.gaps import is_blank
 from scrubd.stack.layers.partition.table import read_part
 from scrubd.stack.location import BOOT_ID, Location
 from scrubd.stack.queries import TimeLimit, sectors_written
 
-_EXT = ("ext2", "ext3", "ext4")
 _EXT_SUPERBLOCK = (KIB, KIB)  # its offset and its length
 _EXT_LAST_CHECK = slice(0x40, 0x44)  # within it
 _AROUND_BYTES = 4 * KIB
@@ -36,7 +36,7 @@ _AROUND_BYTES = 4 * KIB
 
 def evidence_of(disk: Volume, location: Location) -> EarlierSigns | None:
     """Return what `losses` will need, if the place is the only copy of some data."""
-    is_ext_metadata = location.kind == "metadata" and location.trail.answer.layer in _EXT
+    is_ext_metadata = location.kind == "metadata" and location.trail.answer.layer in EXT
     is_only_copy = location.status == "unreadable" and not location.trail.repairer
     if not (is_only_copy and (location.kind == "file" or is_ext_metadata)):
         return None
@@ -119,7 +119,7 @@ def _is_untouched(times: FileTimes | None, since_s: float, *, retired: bool) -> 
 def _is_padding(file: Location, deadline: TimeLimit) -> bool:
     """Say whether it lies past the file's end, in the zeros that fill up its last block."""
     trail = file.trail
-    if trail.answer.layer not in _EXT or not trail.answer.inode:
+    if trail.answer.layer not in EXT or not trail.answer.inode:
         return False
     layout = Debugfs(trail.volume, deadline).file_map(trail.answer.inode)
     parts = layout.parts(file.extent.shifted(trail.layers[-1].shift_bytes))
@@ -142,7 +142,7 @@ def _times(file: Location, deadline: TimeLimit) -> FileTimes | None:
     """Return None for a file that is gone. Names change, so the inode is asked if it can be."""
     answer, volume = file.trail.answer, file.trail.volume
     mounted = Mounted(volume.number, read_mounts())
-    if answer.layer in (*_EXT, "ntfs") or (answer.layer == "xfs" and not mounted.mounts):
+    if answer.layer in (*EXT, "ntfs") or (answer.layer == "xfs" and not mounted.mounts):
         answer = replace(answer, paths=())
     elif not answer.paths:
         shown = filter(None, map(mounted.shown_at, answer.unmounted_paths))
@@ -192,7 +192,7 @@ def _superblock(location: Location) -> int | None:
     """Return a checksum that any mount for writing changes, where there is one."""
     volume = location.trail.volume
     mounts = Mounted(volume.number, read_mounts()).mounts
-    if location.trail.answer.layer not in _EXT or any(mount.writable for mount in mounts):
+    if location.trail.answer.layer not in EXT or any(mount.writable for mount in mounts):
         return None
     with Device(volume.path) as device:
         return zlib.crc32(read_part(device, volume, *_EXT_SUPERBLOCK))

@@ -19,6 +19,7 @@ from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.protect.parity.report import LOST, ParityReport
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.file_times import dates_of
+from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate
 from scrubd.stack.queries import TimeLimit, probe
 
@@ -26,7 +27,7 @@ _EXPLAINED = ("written", "not compared")
 _SMALL_BYTES_MAX = 128 * KIB  # of a file that one stray write could spoil throughout
 _UNITS_MAX = 100_000  # that are sorted one by one
 # Once one of these has been mounted for writing and unmounted, its first block is another.
-_MARK_THEIR_USE = ("ext2", "ext3", "ext4", "xfs")
+_MARK_THEIR_USE = (*EXT, "xfs")
 
 
 class Unexplained(NamedTuple):

@@ -22,15 +22,16 @@ from scrubd.protect.parity.layout import BLOCK_BYTES
 from scrubd.protect.parity.report import LOST, ParityDamage, ParityReport
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail, climb
+from scrubd.stack.content import DATED as DATED
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.layers.ext4.debugfs import Debugfs
+from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate
 from scrubd.stack.next_steps import may_be_zeroed, passes_writes
 from scrubd.stack.queries import TimeLimit, ask
 
 PRESENT = "present"  # the name of the check
-EXT = ("ext2", "ext3", "ext4")
-DATED = (*EXT, "xfs", "ntfs")  # the filesystems that keep a ctime, and give it when unmounted
+
 _NEAR_BYTES = 64 * KIB
 
 READ_AGAIN = proven(PRESENT, "it could be read this time, and its bytes match the parity file")

@@ -7,14 +7,16 @@ from scrubd.core.units import KIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer, Claims, NextStep, Repairer
+from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.partition.table import read_part
+from scrubd.stack.queries import TimeLimit
 
 _LABEL_BYTES = 4 * KIB
 # In BlueStore's label, each key and each value follows its length.
 _OSD_NUMBER = re.compile(rb"\x06\0\0\0whoami(.)\0\0\0([0-9]+)", re.DOTALL)
 
 
-def explain(volume: Volume, ranges: RangeSet) -> Claims:
+def explain(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     with Device(volume.path) as device:
         found = _OSD_NUMBER.search(read_part(device, volume, 0, _LABEL_BYTES))
     if found:
@@ -33,5 +35,10 @@ def explain(volume: Volume, ranges: RangeSet) -> Claims:
             "find the OSD that uses it and replace that, which Ceph fills from the other OSDs",
             "ceph-volume lvm list",
         )
-    repairer = Repairer("ceph", volume, 0, degraded=False, instead=step)
+    repairer = Repairer(
+        "ceph", volume, 0, degraded=False, instead=step, title="Ceph", if_corrupt=step
+    )
     return (Answer(extent, "ceph", "unknown", what, repairer=repairer) for extent in list(ranges))
+
+
+LAYER = StorageLayer(("ceph_bluestore",), explain, name="ceph")

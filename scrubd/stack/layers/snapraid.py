@@ -20,7 +20,6 @@ from scrubd.stack.answers import Answer, Claims, NextStep, Step
 # SnapRAID's -d knows each parity only by its newer name.
 _PARITY_NAMES = {"1-parity": "parity", "q-parity": "2-parity"}
 _PARITY_NAMES |= dict.fromkeys(("r-parity", "z-parity"), "3-parity")
-_IN_PLACE = ("ext2", "ext3", "ext4", "xfs")
 
 
 @dataclass
@@ -83,11 +82,11 @@ def _first_word(text: str) -> tuple[str, str]:
     return first, rest
 
 
-def with_fixes(volume: Volume, claims: Iterable[Step | Answer]) -> Claims:
+def with_fixes(volume: Volume, claims: Iterable[Step | Answer], *, in_place: bool) -> Claims:
     config = read_config()
     for claim in claims:
         if isinstance(claim, Answer) and claim.kind == "file":
-            steps = (_next_step(config, claim, path) for path in claim.paths)
+            steps = (_next_step(config, claim, path, in_place) for path in claim.paths)
             if step := next(filter(None, steps), None):
                 disks = volume.disks()
                 disk = f" {shell_word(disks.pop())}" if len(disks) == 1 else ""
@@ -97,7 +96,9 @@ def with_fixes(volume: Volume, claims: Iterable[Step | Answer]) -> Claims:
         yield claim
 
 
-def _next_step(config: SnapraidConfig, answer: Answer, path: str) -> NextStep | None:
+def _next_step(
+    config: SnapraidConfig, answer: Answer, path: str, in_place: bool
+) -> NextStep | None:
     file = shell_word(path)
     # fix would find nothing wrong with a copy in memory.
     uncache = f"dd if={file} iflag=nocache count=0 status=none"
@@ -116,7 +117,7 @@ def _next_step(config: SnapraidConfig, answer: Answer, path: str) -> NextStep | 
         "SnapRAID can rebuild it from parity; if the command stops since the file is newer than "
         "the last sync, or cannot recover it, restore it from a backup"
     )
-    if answer.layer in _IN_PLACE and (last := _partial_block(path, answer.extent)):
+    if in_place and (last := _partial_block(path, answer.extent)):
         # The kernel reads a block before it writes a part of it, so fix alone fails there.
         advice += "; the command first clears the file's last block, which SnapRAID cannot write"
         where = f"bs={last.length} seek={last.start // last.length} count=1"

@@ -14,6 +14,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Geometry
+from scrubd.core.sites import DamageSite
 from scrubd.policy.memory import Memory
 from scrubd.store import rows as schema
 from scrubd.store.database import HISTORY_MAX, DamagedError, EmptyError, Store, StoreError
@@ -29,7 +30,8 @@ def record_of(disk_id, step=7):
 
 
 def finding_at(offset):
-    where = ({"paths": ["/home/a\udcff\n'; DROP TABLE documents; --"]},)
+    path = "/home/a\udcff\n'; DROP TABLE documents; --"
+    where = (DamageSite(Extent(0, 512), "file", (), "unreadable", path, paths=(path,)),)
     return Finding(Extent(offset, offset + 4096), True, "unreadable", "read", 5.5, False, where)
 
 

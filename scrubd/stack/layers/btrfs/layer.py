@@ -9,6 +9,8 @@ from functools import cache
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet, round_down
+from scrubd.core.sites import NextStep
+from scrubd.core.text import shell_word
 from scrubd.core.units import GIB, KIB, MIB
 from scrubd.linux.fsmap import Ownership
 from scrubd.linux.mounts import Mounted, read_mounts
@@ -16,6 +18,7 @@ from scrubd.linux.volume import Volume
 from scrubd.stack import files
 from scrubd.stack.answers import Answer, Claims, Repairer, Vacancy, cut
 from scrubd.stack.free_space import LISTED_AS_FREE, unclean, vacant
+from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.btrfs import ioctls as btrfs
 from scrubd.stack.layers.btrfs.ioctls import Btrfs, ChunkStripe
 from scrubd.stack.layers.partition.gaps import after_filesystem, blank
@@ -58,10 +61,14 @@ def logical_address(stripe: ChunkStripe, offset_bytes: int) -> int | None:
     return stripe.chunk_start + (row * width + position) * stripe.unit_bytes + within_bytes
 
 
-def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+def explain(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     with opened(volume) as (filesystem, device, mounted):
         degraded = btrfs.is_degraded(filesystem.uuid)
-        repairer = Repairer("btrfs", volume, 0, degraded)
+        scrub = NextStep(
+            "btrfs can rewrite it from its redundancy; run btrfs scrub start",
+            f"btrfs scrub start -B {shell_word(volume.label)}",
+        )
+        repairer = Repairer("btrfs", volume, 0, degraded, title="btrfs", if_corrupt=scrub)
         clean = files.state_of_mount(mounted)
         if operation := btrfs.operation(filesystem.uuid):
             clean = unclean(f"the btrfs is moving data ({operation})", "ask again afterwards")
@@ -147,3 +154,6 @@ def _may_be_metadata(filesystem: Btrfs, logical: int) -> bool:
         if error.errno != errno.EIO:
             raise
         return True  # the bad sector may be in the very tree that would tell
+
+
+LAYER = StorageLayer(("btrfs",), explain, names_files=True)

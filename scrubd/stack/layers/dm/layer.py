@@ -7,9 +7,11 @@ from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer, Claims, Step, Vacancy, answered, chunks, shifted
 from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
+from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.dm.raid import through_raid, volume_name
 from scrubd.stack.queries import (
     MappingLine,
+    NotStartedError,
     TimeLimit,
     mapping_table,
     physical_segments,
@@ -87,7 +89,9 @@ def _in_thin_pool(volume: Volume, pool: Volume, target: MappingLine, ranges: Ran
             yield Answer(extent, "lvm", "unknown", what, advice, command=command)
 
 
-def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+def explain_physical_volume(
+    volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit
+) -> Claims:
     """Explain what no active logical volume maps. Only LVM knows whether an idle one does."""
     segments, clean = physical_segments(volume, deadline), IN_GOOD_ORDER
     if any(extent.end > volume.size_bytes for extent, _ in segments):
@@ -106,3 +110,12 @@ def explain_physical_volume(volume: Volume, ranges: RangeSet, deadline: TimeLimi
     yield from answered(
         ranges, "lvm", "metadata", what, "save it with vgcfgbackup; check with pvck"
     )
+
+
+def _explain_locked(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    raise NotStartedError("it is locked", "unlock it with cryptsetup open")
+
+
+LVM = StorageLayer(("LVM2_member",), explain_physical_volume, name="lvm")
+LUKS = StorageLayer(("crypto_LUKS",), _explain_locked, name="luks")
+MAPPER = StorageLayer((), name="dm", follow=through_mappings)

@@ -4,7 +4,7 @@ Only debugfs is asked, never the kernel: if that met the bad sector in a folder 
 table, it would record a filesystem error, and with errors=remount-ro take the filesystem away.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import islice
 
 from scrubd.core.errors import ScrubdError
@@ -14,14 +14,17 @@ from scrubd.linux.mounts import Mounted
 from scrubd.linux.sysfs import read_text, system_path
 from scrubd.linux.tools import ToolError
 from scrubd.linux.volume import Volume
+from scrubd.policy.differences import FileTimes
 from scrubd.stack import files
 from scrubd.stack.answers import Answer, Claims
 from scrubd.stack.files import Names
 from scrubd.stack.free_space import IN_GOOD_ORDER, unclean
+from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.ext4.debugfs import BATCH_MAX, INODES_PER_RUN, ROOT_INODE, Debugfs, Inode
 from scrubd.stack.layers.partition.gaps import after_filesystem
 from scrubd.stack.queries import NotStartedError, TimeLimit
 
+EXT = ("ext2", "ext3", "ext4")
 # Each round reads every inode, and finds the owners of a sample of the blocks that are left.
 # That is the quickest way to a few files. For many, every file is asked once where it lies.
 _ROUNDS_FIRST = 2
@@ -29,9 +32,8 @@ _ROUNDS_FOR_NAMELESS = 8
 _BAD_BLOCKS_INODE = 1
 
 
-def explain(
-    volume: Volume, layer: str, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit
-) -> Claims:
+def explain(volume: Volume, layer: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    mounted = files.mounts_of(volume)
     debugfs = Debugfs(volume, deadline)
     beyond = Extent(int(debugfs.header["Block count"]) * debugfs.block_bytes, volume.size_bytes)
     if beyond.length < 0:  # as when it begins on the first member of a stopped array
@@ -188,3 +190,19 @@ def _names(
                 break
     for number, found in paths.items():
         yield number, files.placed(found, mounted, inodes[number].is_folder)
+
+
+def _times(volume: Volume, numbers: Collection[int], deadline: TimeLimit) -> dict[int, FileTimes]:
+    inodes = Debugfs(volume, deadline).inodes(numbers)
+    return {number: FileTimes(*inode.times) for number, inode in inodes.items() if inode.times}
+
+
+LAYER = StorageLayer(
+    EXT,
+    explain,
+    names_files=True,
+    map_file=lambda volume, inode, deadline: Debugfs(volume, deadline).file_map(inode),
+    times=_times,
+    top_folder=lambda volume, deadline: ROOT_INODE,
+    has_own_journal=lambda volume, deadline: "Journal inode" in Debugfs(volume, deadline).header,
+)

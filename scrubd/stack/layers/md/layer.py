@@ -20,6 +20,7 @@ from scrubd.stack.answers import (
     chunks,
 )
 from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
+from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.md import layouts as md_layouts
 from scrubd.stack.queries import NotStartedError, TimeLimit
 
@@ -182,3 +183,10 @@ def _repairer(array: Array, shift_bytes: int) -> Repairer | None:
     if _spare_copies(array) < 1:
         return None
     return Repairer("md", array.volume, shift_bytes, degraded=array.missing > 0)
+
+
+def _explain_stopped(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    raise NotStartedError("its array is stopped", "start it with mdadm --assemble")
+
+
+LAYER = StorageLayer(("linux_raid_member",), _explain_stopped, name="md", follow=through_arrays)

@@ -6,7 +6,10 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.block import SECTOR_BYTES, block_at
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Claims, Vacancy, answered, shifted
+from scrubd.stack.files import mounts_of
 from scrubd.stack.free_space import IN_GOOD_ORDER, unclean, vacant
+from scrubd.stack.interface import StorageLayer
+from scrubd.stack.layers.btrfs.ioctls import filesystem_of
 from scrubd.stack.layers.partition.gaps import blank
 from scrubd.stack.layers.partition.table import PartitionTable, read_table
 from scrubd.stack.queries import TimeLimit, probe
@@ -26,6 +29,9 @@ def partition_window(path: str) -> tuple[str, Extent] | None:
 
 
 def through_partitions(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    # A filesystem on a whole disk can leave an older partition table in place.
+    if mounts_of(volume).mounts or filesystem_of(volume):
+        return
     for partition in volume.partitions():
         if partition.size_bytes > _STUB_BYTES_MAX:
             yield from shifted(ranges, partition.window, "partition", partition)
@@ -36,7 +42,7 @@ def through_loops(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Clai
         yield from shifted(ranges, loop.window, "loop", loop)
 
 
-def explain_table(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+def explain_table(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     """Explain, from the table itself, what lies in no partition that the kernel knows."""
     first_sector = Extent(0, volume.integer("queue/logical_block_size") or SECTOR_BYTES)
     table = read_table(volume) or PartitionTable("unknown", [first_sector], {}, is_whole=False)
@@ -96,3 +102,7 @@ def _state_of(volume: Volume, table: PartitionTable, deadline: TimeLimit) -> Che
         if not probe(here, deadline) and probe(there, deadline):
             return unclean(f"its table was made for sectors of {other_bytes} bytes", elsewhere)
     return IN_GOOD_ORDER
+
+
+LOOP = StorageLayer((), name="loop", follow=through_loops)
+LAYER = StorageLayer(("partition",), explain_table, name="partition", follow=through_partitions)

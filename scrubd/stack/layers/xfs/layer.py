@@ -15,11 +15,14 @@ from scrubd.linux import fsmap
 from scrubd.linux.fsmap import Ownership
 from scrubd.linux.mounts import Mounted
 from scrubd.linux.volume import Volume
+from scrubd.policy.differences import FileTimes
 from scrubd.stack import files
 from scrubd.stack.answers import Claims
 from scrubd.stack.files import Names
+from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.partition.gaps import after_filesystem
 from scrubd.stack.layers.xfs import unmounted as xfs_unmounted
+from scrubd.stack.layers.xfs.xfs_db import XfsDb
 from scrubd.stack.queries import TimeLimit
 
 _INODES_PER_CHUNK = 64
@@ -31,7 +34,8 @@ _PARTS = {
 }
 
 
-def explain(volume: Volume, mounted: Mounted, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+def explain(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    mounted = files.mounts_of(volume)
     if not mounted.mounts:
         yield from xfs_unmounted.explain(volume, ranges, deadline)
         return
@@ -153,3 +157,19 @@ def _open_folder(path: str) -> int:
         return os.open(path, flags | os.O_NOATIME)
     except PermissionError:  # it is another's, and the service lacks CAP_FOWNER
         return os.open(path, flags)
+
+
+def _times(volume: Volume, inodes: Collection[int], deadline: TimeLimit) -> dict[int, FileTimes]:
+    found = XfsDb(volume, deadline).times(inodes)
+    return {inode: FileTimes(*times) for inode, times in found if len(times) > 1}
+
+
+LAYER = StorageLayer(
+    ("xfs",),
+    explain,
+    names_files=True,
+    map_file=lambda volume, inode, deadline: XfsDb(volume, deadline).file_map(inode),
+    times=_times,
+    top_folder=lambda volume, deadline: next(XfsDb(volume, deadline).walk())[0].inode,
+    has_own_journal=lambda volume, deadline: XfsDb(volume, deadline).has_own_journal,
+)

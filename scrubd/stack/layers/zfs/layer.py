@@ -3,18 +3,20 @@
 from dataclasses import replace
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.linux.volume import Volume
 from scrubd.linux.zfs import pool_state
 from scrubd.stack.answers import Answer, Claims, Repairer
+from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.zfs.label import read_label
-from scrubd.stack.queries import unless_in_use
+from scrubd.stack.queries import TimeLimit, unless_in_use
 
 _DESTROYED, _SPARE, _CACHE = 2, 3, 4
 _REDUNDANT = ("mirror", "raidz", "draid")
 
 
-def explain(volume: Volume, ranges: RangeSet) -> Claims:
+def explain(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     answer = _answer(volume)
     return (replace(answer, extent=extent) for extent in list(ranges))
 
@@ -39,11 +41,28 @@ def _answer(volume: Volume) -> Answer:
         step = unless_in_use("import it"), f"zpool import {guid:d}"
         return replace(unknown(f"{what}, which is not imported", *step), starts=True)
     if label["vdev_tree"]["type"] in _REDUNDANT:
-        return replace(
-            unknown(what), repairer=Repairer("zfs", volume, 0, state != "ONLINE", pool=pool)
-        )
+        return replace(unknown(what), repairer=_repairer(volume, pool, degraded=state != "ONLINE"))
     advice = (
         "the pool has no second copy of this disk; a scrub names any damaged file, to restore "
         "from a backup, and zpool initialize then rewrites most of the free space"
     )
     return unknown(what, advice, f"zpool scrub -w {name} && zpool status -v {name}")
+
+
+def _repairer(volume: Volume, pool: str, *, degraded: bool) -> Repairer:
+    title, name = f"the pool {pool}", shell_word(pool)
+    back_up = f"{title} is degraded, so back up first; zpool status says what it needs"
+    return Repairer(
+        "zfs",
+        volume,
+        0,
+        degraded,
+        pool=pool,
+        title=title,
+        if_corrupt=NextStep(f"a scrub of {title} rewrites what is wrong", f"zpool scrub {name}"),
+        if_degraded=NextStep(back_up, f"zpool status -v {name}"),
+        is_slow=True,
+    )
+
+
+LAYER = StorageLayer(("zfs_member",), explain, name="zfs")
