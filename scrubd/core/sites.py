@@ -83,7 +83,7 @@ class DamageSite:
     signs: tuple[tuple[str, str | None], ...] = ()
     # A named file has changed since; or a later search has not found this here.
     doubt: Literal["changed", "not_found"] | None = None
-    found_unix_s: float = 0.0
+    found_unix_s: float = 0.0  # 0: an earlier release has stored it
     evidence: EarlierSigns | None = None
     old_summary: str | None = None  # of a release that stored only sentences
 

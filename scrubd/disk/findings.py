@@ -50,7 +50,7 @@ def _finding_status(disk: DiskStatus, finding: Finding, read: SignReader) -> Fin
 def wants_search(finding: Finding, read: SignReader = read_text) -> bool:
     """Say whether it has yet to be located, or may no longer be what it was located as."""
     return not finding.locations or any(
-        site.doubt == "changed" or not site.signs or not signs_hold(site, read)
+        site.doubt == "changed" or not site.found_unix_s or not signs_hold(site, read)
         for site in finding.locations
     )
 

@@ -63,7 +63,9 @@ def renewed(disk: Volume, finding: Finding, now: Sequence[Location]) -> list[Dam
             first, *others = digest(disk, there)
             sites += [replace(first, marks=then.marks), *others]
         elif then.extent.overlaps(finding.extent) or then.marks:
-            sites.append(replace(then, signs=now[0].to_store(disk.path).signs, doubt="not_found"))
+            here = now[0].to_store(disk.path)
+            kept = replace(then, signs=here.signs, found_unix_s=here.found_unix_s)
+            sites.append(replace(kept, doubt="not_found"))
     return sites or digest(disk, now)
 
 

@@ -10,6 +10,7 @@ import sqlite3
 
 import pytest
 
+from scrubd.advice.sites import site_json
 from scrubd.core.codec import decode, encode
 from scrubd.daemon.notify.backlog import Batch
 from scrubd.disk.clock import ClockMark
@@ -57,7 +58,11 @@ def test_every_stored_field_comes_back_under_its_name(store):
     }
     for disk in stored.disks:
         opened[f"disk {disk.record.id}"] = {"record": disk.record, "status": disk.status}
-        opened[f"findings {disk.record.id}"] = disk.findings
+        opened[f"findings {disk.record.id}"] = [
+            encode(finding)
+            | {"locations": [site_json(s, disk.record.id) for s in finding.locations]}
+            for finding in disk.findings
+        ]
     assert len(leaves(written)) > 800
     lost = leaves(written) - leaves(encode(opened))
     assert {(path, value) for path, value in lost if RETIRED.isdisjoint(path)} == set()
