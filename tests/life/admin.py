@@ -4,6 +4,7 @@ import signal
 import subprocess
 
 from tests.life import owner
+from tests.life.host import DISK_BYTES
 from tests.life.steps import has_findings, has_parity, not_serving, plugged, serving, step, whole
 from tests.life.truth import BLOCK, MIB, meets, span_of
 from tests.rigs.wait import wait_until
@@ -147,7 +148,12 @@ def mend_from_backup(life):
         and not any(meets(trap, listed) for trap in truth.traps)
         and all(meets(place, listed) and not meets(place, truth.marginal) for place in bad)
     )
-    said = life.mend("--from", backup.path, "--file", path_of(life, file))
+    words = "--from", backup.path, "--file", path_of(life, file)
+    said = life.mend(*words)
+    if life.disk.size_bytes < DISK_BYTES and said.exit_code == 1 and "scrubd verify" in said.err:
+        life.verify()  # as it advises for a disk that has changed its size
+        life.list_findings()
+        said = life.mend(*words)
     healed = [span_of(result) for result in said.results("healed")]
     if is_ordinary and not all(meets(place, healed) for place in bad):
         life.breaks("an_ordinary_backup_heals", f"{file.name} is not healed by a true copy")
