@@ -136,7 +136,8 @@ class Broken:
     @contextlib.contextmanager
     def repairing(self):
         """Yield the pid of a `scrubd repair` whose check hangs until the block ends."""
-        self.disk.hang(self.offset, 512)
+        # scrubd reads the bad sector itself before the check. Only md reads the one after it.
+        self.disk.hang(self.offset + 512, 512)
         try:
             start = f"scrubd repair -c {CONFIG} > {FOLDER}/out 2>&1 & echo $!"
             pid = int(self.guest.run(start).stdout)
