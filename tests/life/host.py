@@ -15,6 +15,7 @@ import yaml
 from tests.life import product
 from tests.life.filesystems import FILESYSTEMS
 from tests.life.truth import MIB
+from tests.rigs.daemon import free_port
 from tests.rigs.disk import RigServer
 from tests.rigs.filesystems import run
 from tests.rigs.needs import need_tools
@@ -44,7 +45,7 @@ class Host(contextlib.ExitStack):
         self.neighbour = None  # a second disk, which nothing may write to
         self.names_swapped = False
         self.mounted = self.service = None  # "rw" or "ro"; its process
-        self.env = dict(os.environ)
+        self.env, self.port = dict(os.environ), free_port()
         self.policy = {"signatures": signatures, "give_up_after": 10_000, "idle_wait": "10ms"}
         if smart:
             self._add_smart()
@@ -80,7 +81,7 @@ class Host(contextlib.ExitStack):
             "state_dir": str(self.state),
             "socket": str(self.folder / "run" / "control.sock"),
             "host_speed": "off",
-            "metrics": {"listen": "off"},
+            "metrics": {"listen": f"127.0.0.1:{self.port}"},
             "on_event": ["/bin/sh", "-c", 'cat >> "$0"', str(self.folder / "events")],
             "policy": self.policy,
             "disks": [{"match": self.disk.link}],

@@ -28,6 +28,7 @@ class Life:
         self.advice = []  # the commands that scrubd has printed, and that are yet to be run
         self.backed_up_s = 0.0
         self.unverified_steps = 1
+        self.standings = set()  # on which the surfaces have been compared
         self.broken = {}  # the rules, each with what scrubd had said at its first breach
         self._keep_going, self._echo = keep_going, echo
         self._numbers = itertools.count(1)

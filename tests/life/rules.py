@@ -2,6 +2,7 @@
 
 import json
 
+from tests.life import surfaces
 from tests.life.host import DISK_BYTES, FILESYSTEM_BYTES
 from tests.life.truth import BLOCK, MIB, SECTOR, meets, span, span_of
 
@@ -215,6 +216,11 @@ def new_damage_is_told(life, said):
         is_quiet = finding["status"] == "unreadable" and finding["acknowledged"] and not was_open
         if is_quiet and meets(span_of(finding), new):
             yield f"byte {finding['offset_bytes']} has gone bad, and is stored as acknowledged"
+
+
+@rule("status", "errors")
+def all_surfaces_agree_on_severity(life, said):
+    yield from surfaces.disagreements(life)
 
 
 # No wolf is cried.
