@@ -29,18 +29,23 @@ def render_page(disks: Iterable[tuple[DiskStatus, DiskDetail]], faults: Sequence
     warnings = [
         f"A part of scrubd is failing: {part}. `scrubd status` says why." for part in faults
     ]
-    return _render([public_view(*disk) for disk in disks], warnings, is_report=False)
+    views = [public_view(*disk) for disk in disks]
+    return _render(views, warnings, has_fault=bool(faults), is_report=False)
 
 
-def render_report(disks: list[DiskView], warnings: Sequence[str]) -> bytes:
-    return _render(disks, warnings, is_report=True)
+def render_report(
+    disks: list[DiskView], warnings: Sequence[str], *, state_damaged: bool = False
+) -> bytes:
+    return _render(disks, warnings, has_fault=state_damaged, is_report=True)
 
 
-def _render(disks: list[DiskView], warnings: Sequence[str], *, is_report: bool) -> bytes:
+def _render(
+    disks: list[DiskView], warnings: Sequence[str], *, has_fault: bool, is_report: bool
+) -> bytes:
     statuses = [disk.status for disk in disks]
     headline = "No disks are being scrubbed.", "info"
     if disks:
-        headline = steps.headline(statuses, has_fault=bool(warnings) and not is_report)
+        headline = steps.headline(statuses, has_fault=has_fault)
     text = _template().render(
         disks=sorted(disks, key=lambda disk: list(_STANDINGS).index(disk.standing)),
         headline=headline,

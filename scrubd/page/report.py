@@ -31,7 +31,8 @@ def make_report(host: OpenHost, name: str | None, *, wake: bool) -> tuple[bytes,
         )
     disk = None if name is None else host.recorded(name)
     disks, places = ([disk.status], disk.places()) if disk else (host.status.disks, host.places())
-    return render_report(list(_views(config, disks, places)), _warnings(host.status)), len(disks)
+    views, warnings = list(_views(config, disks, places)), _warnings(host.status)
+    return render_report(views, warnings, state_damaged=host.status.state_damaged), len(disks)
 
 
 def _warnings(status: HostStatus) -> list[str]:

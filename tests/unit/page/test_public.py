@@ -60,3 +60,9 @@ def test_failed_reads_are_never_called_no_errors():
     assert b"No errors" in render_page([(SOUND, NO_DETAIL)], [])
     page = render_page([(replace(SOUND, failed_reads=3), NO_DETAIL)], [])
     assert b"No errors" not in page and b"3 reads failed" in page
+
+
+def test_a_damaged_state_takes_the_green_from_the_page_and_the_report():
+    report = render_report([DiskView(SOUND, NO_DETAIL)], [], state_damaged=True)
+    assert b'<h1 class="warning">' in report
+    assert b'<h1 class="warning">' in render_page([(SOUND, NO_DETAIL)], ["state"])
