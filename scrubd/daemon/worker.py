@@ -139,6 +139,9 @@ class Worker:
         changes = self._state.record(self._lease, result)
         if self._handle.device:
             self._handle.device.free_buffer()
+        if not self._state.narrowing:
+            for observer in self._observers:
+                observer.note_narrowed()
         if changes:
             self._follow(changes)
 

@@ -21,6 +21,9 @@ class DiskObserver:
     def resume(self) -> None:
         """The worker has woken, so the config or the findings may have changed."""
 
+    def note_narrowed(self) -> None:
+        """No failed read is being narrowed down any more."""
+
     def note_changes(self, changes: Changes) -> None:
         """The policy has drawn conclusions from a read."""
 

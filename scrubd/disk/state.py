@@ -417,6 +417,11 @@ class DiskState:
             lease.reading = decision.extent if isinstance(decision, Read) else None
             return NextMove(decision, question, smart.schedule.can_ask_power, scrubber.gate.sharing)
 
+    @property
+    def narrowing(self) -> bool:
+        with self._lock:
+            return self._scrubber.narrowing
+
     def record(self, lease: Lease, result: ReadResult) -> Changes | None:
         with self._lock:
             now_s, lease.reading = self._check(lease), None
