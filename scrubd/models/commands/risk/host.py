@@ -43,10 +43,11 @@ def command(shared: Shared, horizon_h: float, afr: float | None, replace_h: floa
     It asks the daemon, or reads its last known state, and touches no disk.
     """
     from scrubd.disk.health import host_array_risks
-    from scrubd.host.client import read_status
+    from scrubd.host.access import open_host
 
     life = None if afr is None else Life.with_first_year_failure(afr, Life.shape)
-    status = read_status(load_config(shared.config_path))
+    with open_host(load_config(shared.config_path)) as host:
+        status = host.status
     disks = host_disks(status.disks, time.time())
     if not disks and status.running:
         raise ScrubdError("the daemon scrubs no disks", "`scrubd plan` says why")
