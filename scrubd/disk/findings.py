@@ -77,7 +77,7 @@ def with_damage(status: DiskStatus, record: DiskRecord, findings: Findings) -> D
         corrupt_bytes=findings.corrupt.size_bytes,
         weak_places=len(findings.of("weak")),
         new_weak_places=findings.count_new("weak"),
-        cable=record.memory.faults.link.blamed(record.memory.agenda.accrued_s),
+        cable=record.memory.cable_blamed(record.memory.as_of_s),
         errors_found={source: record.errors_found.get(source, 0) for source in SOURCES},
         unacknowledged=count_unacknowledged(record, findings),
         remedies=remedies_for(findings, record.id, attached=status.state != "missing"),
@@ -105,11 +105,9 @@ def acknowledge(record: DiskRecord, findings: Findings) -> tuple[bool, str]:
     """Acknowledge the findings and the SMART warnings. Say whether there were any, and how many."""
     warnings, record.smart.warnings = record.smart.warnings, []
     counts = {"finding": len(findings.acknowledge()), "SMART warning": len(warnings)}
-    counts["cable warning"] = (
-        record.memory.faults.link.acknowledge() and "cable" in record.announced
-    )
-    counts["loss of records"] = record.memory.faults.findings_lost
-    record.memory.faults.findings_lost = False
+    link_failed, were_lost = record.memory.acknowledge()
+    counts["cable warning"] = link_failed and "cable" in record.announced
+    counts["loss of records"] = were_lost
     words = [counted(count, noun) for noun, count in counts.items() if count]
     if words := words + record.signatures.acknowledge():
         return True, f"acknowledged {' and '.join(words)}"
