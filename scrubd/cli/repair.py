@@ -1,25 +1,13 @@
 """`scrubd repair`: has md, btrfs or ZFS rewrite the unreadable sectors."""
 
 import signal
-from typing import TYPE_CHECKING, Any
 
 import click
 
 from scrubd.cli import control, options
-from scrubd.cli.findings import Damaged, damaged_disks, say_wrapped
 from scrubd.config.load import load_config
-from scrubd.config.settings import Config
-from scrubd.core.codec import encode
-from scrubd.core.errors import Exit, ScrubdError, UsageError
-from scrubd.core.ranges import Extent
-from scrubd.core.units import format_size
-from scrubd.host.client import DaemonDownError
-
-if TYPE_CHECKING:
-    from scrubd.stack.repair_verdict import RepairResult
-
-_CORRUPT = "it reads, but has changed; scrubd locate names what to compare with a backup"
-_TRAP = "reading it resets the drive, which could cost an array this disk; replace the disk"
+from scrubd.core.errors import Exit, UsageError
+from scrubd.host.access import open_host
 
 
 @click.command()
@@ -39,7 +27,10 @@ def command(
     again. On ZFS that can take hours. Exits 1 if a repair is refused, and 3 if a sector is not
     healed.
     """
+    from scrubd.cli.results import heading, show, to_json
+    from scrubd.host.repairs import repair
     from scrubd.stack.layers.md.check import restore_leftovers
+    from scrubd.stack.plan import exit_code_of
 
     if restore and (disk or dry_run):
         raise UsageError("--restore takes no DISK and no --dry-run")
@@ -53,70 +44,20 @@ def command(
     # As an exception, a signal has md's settings put back before this process ends.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
-    config = load_config(config_path)
-    disks, some_missing = damaged_disks(disk, config)
-    repairs = []
-    for damaged in disks:
-        results = _repair(damaged, dry_run)
-        repairs += [_to_json(damaged, result) for result in results]
-        for result in () if as_json else results:
-            _show(damaged, result)
-        if healed := [result.extent for result in results if result.status == "healed"]:
-            _mark_healed(damaged, healed, config)
+    done, some_missing = [], False
+    with open_host(load_config(config_path)) as host:
+        for damaged, findings in host.damaged(disk):
+            if not damaged.attached:
+                options.complain(f"{damaged.id} has findings but is not attached; attach it first")
+                some_missing = True
+                continue
+            results = repair(damaged, findings, options.tell, dry_run=dry_run)
+            done += [(damaged, result) for result in results]
+            if results and not as_json:
+                options.say(heading(damaged))
+                show(results, options.say)
     if as_json:
-        options.print_json({"repairs": repairs})
-    elif not repairs and not some_missing:
+        options.print_json({"repairs": [to_json(*each) for each in done]})
+    elif not (done or some_missing):
         options.say("Nothing to repair.")
-    statuses = {repair["status"] for repair in repairs}
-    if some_missing or "refused" in statuses:
-        return Exit.FAILED
-    return Exit.DAMAGE if statuses & {"unreadable", "unproven"} else Exit.OK
-
-
-def _repair(disk: Damaged, dry_run: bool) -> list["RepairResult"]:
-    from scrubd.stack.repair import carry_out, plan_repair
-    from scrubd.stack.repair_verdict import RepairResult
-
-    results = [
-        RepairResult(extent, "refused", _CORRUPT)
-        for extent, kind in disk.findings
-        if kind == "corrupt"
-    ]
-    results += [RepairResult(extent, "refused", _TRAP) for extent in disk.traps]
-    unreadable = [e for e, kind in disk.findings if kind == "unreadable" and e not in disk.traps]
-    for job in plan_repair(disk.path, unreadable):
-        results += job.preview() if dry_run else carry_out(disk.path, job, options.tell)
-    return sorted(results)
-
-
-def _mark_healed(disk: Damaged, extents: list[Extent], config: Config) -> None:
-    try:
-        try:
-            control.recheck(config, disk.id, repaired=extents)
-        except DaemonDownError:
-            from scrubd.host.offline import heal
-
-            heal(config, disk.id, extents)
-    except ScrubdError as error:
-        options.warn(f"it is not yet marked healed: {error.one_line()}")
-
-
-def _to_json(disk: Damaged, result: "RepairResult") -> dict[str, Any]:
-    return {
-        "disk": disk.id,
-        "device": disk.path,
-        "offset_bytes": result.extent.start,
-        "length_bytes": result.extent.length,
-        "status": result.status,
-        "message": result.message,
-        "command": result.command,
-        "checks": encode(result.checks),
-    }
-
-
-def _show(disk: Damaged, result: "RepairResult") -> None:
-    size = format_size(result.extent.length, binary=True)
-    options.say(f"{disk.path}, {size} at byte {result.extent.start}: {result.status}")
-    say_wrapped("  ", result.message)
-    if result.command:
-        options.say(f"    {result.command}")  # never wrapped, so that it can be pasted
+    return Exit.FAILED if some_missing else exit_code_of(result for _, result in done)

@@ -358,7 +358,7 @@ class NamedDisk:
         """Open the node for reading."""
         from scrubd.host.scans import open_scan
 
-        return open_scan(self.node, self.host.config, **options)
+        return open_scan(self, **options)
 
     def order(self, command: str, **arguments: object) -> None:
         """Return once it is done and stored, or raise a ScrubdError."""

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from scrubd.core.errors import UsageError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
-from scrubd.mend.plan import RefusedError
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.ways import Group
 from scrubd.stack.answers import cut
+from scrubd.stack.plan import RefusedError
 
+_STRIDE = 127  # sectors, in a piece that fails and is not listed
 _OTHER_VERSION = (
     "it is no copy of the file as it is now. To go back to that version, save what is left of "
     "the file, replace it, and then clear the sector with scrubd-mend --zero"
@@ -73,7 +74,7 @@ def compare(group: Group, backup: Backup, damaged: RangeSet) -> BackupComparison
             f"{backup.status.st_size:,}",
             _OTHER_VERSION,
         )
-    with Reader(group.trails[0].volume, group.subject.geometry.physical_bytes) as reader:
+    with group.subject.reader(group.trails[0].volume) as reader:
         for in_file, data in _contents(group, reader, damaged):
             if data is None:
                 found.failed_bytes += in_file.length
@@ -99,9 +100,10 @@ def _compare_places(group: Group, backup: Backup, reader: Reader, found: BackupC
     written = file_map._replace(runs=[run for run in file_map.runs if not run.unwritten])
     has_failed = False
     for place in group.places:
-        for sector in cut(place.on_volume.widened(reader.sector_bytes), reader.sector_bytes):
-            own = reader.read(sector)
-            has_failed |= own is None
+        tried = reader.edges(sectors := place.on_volume.widened(reader.sector_bytes))
+        has_failed |= None in tried.values()
+        for sector in cut(sectors, reader.sector_bytes):
+            own = tried.get(sector)
             on_disk = sector.shifted(-place.shift_bytes)
             given_up_s = subject.given_up_at(on_disk)
             is_sound = own is not None and given_up_s is None and not subject.untried.gaps(on_disk)
@@ -130,7 +132,9 @@ def _contents(
     Reading them from the volume, and not through the file, also proves where the file lies.
     """
     whole, written = Extent(0, group.file_map.size_bytes), RangeSet()
-    avoided = RangeSet.of(extent.widened(reader.sector_bytes) for extent in damaged)
+    avoided = RangeSet.of(
+        extent.widened(reader.sector_bytes) for extent in (*damaged, *reader.traps)
+    )
     for run in (run for run in group.file_map.runs if not run.unwritten):
         shift_bytes = run.offset_bytes - run.extent.start
         written.add(run.extent.shifted(shift_bytes))
@@ -146,4 +150,5 @@ def _read(subject: Subject, reader: Reader, piece: Extent) -> list[tuple[Extent,
     if (data := reader.read(piece)) is not None:
         return [(piece, data)]
     subject.check_answers()
-    return [(sector, reader.read(sector)) for sector in cut(piece, reader.sector_bytes)]
+    tried = reader.sectors(piece, _STRIDE)
+    return [(sector, tried.get(sector)) for sector in cut(piece, reader.sector_bytes)]

@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from scrubd.core.errors import describe
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.linux import fsmap
-from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Write, write_direct
+from scrubd.stack.plan import RefusedError
 
 _PARTS = 64  # into which the free space is cut
 _FILES_MAX = 800  # of the 1024 that a process may usually have open

@@ -15,8 +15,7 @@ from scrubd.mend.backup import Backup, BackupComparison, compare
 from scrubd.mend.backup_rule import BackupEvidence, judge_backup
 from scrubd.mend.backup_signatures import by_signatures
 from scrubd.mend.journal import MendJournal
-from scrubd.mend.lost import listed_as_lost, rewrite_lost
-from scrubd.mend.plan import Plan, RefusedError, Result, WriteJob
+from scrubd.mend.lost import listed_as_lost, rewrite_lost, untried_note
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.ways import Group, grouped, leave_others
@@ -25,6 +24,7 @@ from scrubd.stack.file_times import born_at_s
 from scrubd.stack.layers.xfs.xfs_db import XfsDb
 from scrubd.stack.location import TIME_LIMIT_S
 from scrubd.stack.next_steps import IN_PLACE
+from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.stack.queries import TimeLimit
 
 _WAY_ON = (
@@ -123,7 +123,7 @@ def _fit(
     target = group.target(journal, may_fill=False)
     if subject.choice.file is None:
         _check_same_file(group, backup)
-    trails = [*subject.trails(subject.traps), *(t for other in groups for t in other.trails)]
+    trails = [trail for other in groups for trail in other.trails]
     damaged = RangeSet.of(
         t.extent.shifted(t.layers[-1].shift_bytes) for t in trails if t.volume == volume
     )
@@ -174,6 +174,7 @@ def _plan_job(
         present = not_shown(present.name, f"{present.text}. {_WAY_ON}")
         unreadable = subject.ranges("unreadable")
         places = [p._replace(extent=part) for p in places for part in unreadable.within(p.extent)]
+        intent += untried_note(subject, [place.extent for place in places])
     source = partial(backup.bytes_at, group)
     run = partial(rewrite_lost, subject, target, places, source, present)
     plan.jobs.append(WriteJob([place.extent for place in places], intent, run))

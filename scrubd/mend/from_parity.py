@@ -20,14 +20,12 @@ from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import MIB, format_time
-from scrubd.host.client import read_status
-from scrubd.host.disks import named_disk
-from scrubd.host.scans import open_scan
+from scrubd.host.access import NamedDisk, open_host
 from scrubd.linux.volume import Volume
 from scrubd.mend.doubts import in_doubt_at
+from scrubd.mend.lost import untried_note
 from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.parity_writes import Work, Writer, folder_for_old_bytes, write_mark
-from scrubd.mend.plan import Outcome, Plan, Result, WriteJob
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.verdict import UNPROVEN
@@ -43,6 +41,7 @@ from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import NextStep, cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.location import Location
+from scrubd.stack.plan import Plan, Result, ResultStatus, WriteJob
 
 _NAMES_MAX = 10
 _LEFT_ALONE = "it has changed, and is left alone; `scrubd parity check` says if a write did that"
@@ -58,9 +57,8 @@ _FOUND = {
 def state_if_usable(config: Config) -> Iterator[Config]:
     """A rescue system, or a user with an image, may have no state. An empty one then stands in."""
     usable = False
-    with suppress(ScrubdError):
-        read_status(config)
-        usable = os.access(config.state_dir, os.W_OK)
+    with suppress(ScrubdError), open_host(config) as host:
+        usable = bool(host.status) and os.access(config.state_dir, os.W_OK)
     if usable:
         yield config
         return
@@ -69,12 +67,11 @@ def state_if_usable(config: Config) -> Iterator[Config]:
 
 
 def plan_rebuild(
-    subject: Subject, name: str, path: str, mapfile: str | None, *, undo: bool, keep_going: bool
+    subject: Subject, named: NamedDisk, path: str, mapfile: str | None, *, undo: bool
 ) -> Plan:
-    """`name` may be a partition of the subject. The file's offsets are then that partition's."""
+    """`named` may be a partition of the subject. The file's offsets are then that partition's."""
     origin = subject.window.start
-    is_whole = subject.window.length == subject.geometry.size_bytes
-    disk = subject.disk if is_whole else named_disk(name, subject.config)
+    disk = named.node
     missing, spool = read_mapfile(mapfile) if mapfile else None, Spool()
     listed = RangeSet.of(extent.shifted(-origin) for extent in subject.ranges("unreadable"))
     with open_parity(path) as file:
@@ -83,11 +80,14 @@ def plan_rebuild(
         target = raw_target(Volume.at(disk.path), sector_bytes, subject.check_attached)
         mark = write_mark(target.volume)
         with (
-            open_scan(disk, subject.config, keep_going=keep_going) as scan,
+            named.scan(keep_going=not subject.scan.give_up_after) as scan,
             progress(disk.path, file.header.layout.disk_bytes) as advance,
         ):
+            scan.policy.triage.budget = subject.scan.policy.triage.budget
             source = KeepingSource(scan, listed)
-            report = check_disk(file, source, disk.id, missing, advance, spool.keep)
+            report = check_disk(
+                file, source, named.id_in(file.header.disk_id), missing, advance, spool.keep
+            )
     if report.problem:
         raise report.problem
     own_writes = OwnWrites(subject.config.state_dir, subject.disk.id)
@@ -246,7 +246,7 @@ class _Planner:
             yield _Spot(beyond, [], what, step, is_chosen, check, cause, rebuildable)
 
     def _leave(
-        self, extents: list[Extent], status: Outcome, message: str, command: str | None = None
+        self, extents: list[Extent], status: ResultStatus, message: str, command: str | None = None
     ) -> None:
         self.plan.results += [Result(extent, status, message, command) for extent in extents]
 
@@ -267,7 +267,7 @@ class _Planner:
             self._leave(spot.extents, "unreadable", message, command)
         else:
             vague = f"it is in {spot.what}, and some of its segment has changed"
-            status: Outcome = "corrupt" if self.undo else "refused"
+            status: ResultStatus = "corrupt" if self.undo else "refused"
             message = f"{vague}; the parity cannot rebuild it"
             self._leave(spot.extents, status, message, self.check_command)
 
@@ -294,6 +294,8 @@ class _Planner:
             else:
                 intent += ". It stays listed as in doubt"
                 self._warn_if_unrecorded()
+        if spot.cause == "unreadable" and not spot.present.holds:
+            intent += untried_note(self.subject, spot.extents)
         work = Work(
             spot.extents,
             spot.trails,

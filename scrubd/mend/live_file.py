@@ -14,8 +14,8 @@ from scrubd.linux import fsmap
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.sysfs import read_text
 from scrubd.mend.journal import MendJournal, Padding
-from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Write, uninterrupted, write_direct
+from scrubd.stack.plan import RefusedError
 
 _GET_FLAGS, _JOURNAL_DATA = 0x80006601 | struct.calcsize("l") << 16, 0x4000
 _CAPABILITIES = "security.capability"  # which the kernel removes at a write

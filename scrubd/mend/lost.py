@@ -2,20 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scrubd.advice.wording import TRAP_WARNING
+from scrubd.cli.display import progress_bars
+from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
 from scrubd.mend import verdict
 from scrubd.mend.journal import MendJournal, SavedPiece
-from scrubd.mend.plan import Outcome, Plan, RefusedError, Result
-from scrubd.mend.reading import Reader
+from scrubd.mend.reading import Reader, stride_for
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write
 from scrubd.mend.verdict import PRESENT, UNPROVEN, Checks
 from scrubd.stack.answers import cut
+from scrubd.stack.plan import Plan, RefusedError, Result, ResultStatus
 
 _PIECE_BYTES = 64 * KIB
 _OWN_BYTES = not_shown(
@@ -24,6 +26,7 @@ _OWN_BYTES = not_shown(
     "has written there since it failed, so compare the data with a backup",
 )
 _AGREE = proven(PRESENT, "it could be read this time, and had the very bytes of the copy")
+_DISPUTED = not_shown(PRESENT, "a sector between the bad ones reads, and differs from the copy")
 _BETWEEN = proven(PRESENT, "it lay between bad sectors, and has kept its own bytes")
 
 # Gives the bytes that belong in an extent of the target's volume.
@@ -35,7 +38,7 @@ def listed_as_lost(subject: Subject, plan: Plan) -> RangeSet:
     listed, traps, choice = RangeSet(), subject.traps, subject.choice
     for extent in traps.within(subject.window):
         is_meant = not choice.is_limited or any(map(choice.takes, subject.trails([extent])))
-        status: Outcome = "unreadable" if is_meant else "skipped"
+        status: ResultStatus = "unreadable" if is_meant else "skipped"
         plan.results.append(Result(extent, status, f"{TRAP_WARNING} Replace the disk."))
     for found in subject.ranges("unreadable").within(subject.window):
         for extent in traps.gaps(found):
@@ -43,14 +46,30 @@ def listed_as_lost(subject: Subject, plan: Plan) -> RangeSet:
     return listed
 
 
-def still_failing(subject: Subject, places: list[Place]) -> RangeSet:
-    """Try the places again, and return their sectors that fail, on the disk."""
+def reads_just_now(subject: Subject, extents: list[Extent]) -> bool:
+    """Try the places' edges for a plan, up to the first that fails. A failing disk is spared."""
+    if subject.status and subject.status.health.condemned:
+        return False
     with subject.reader() as reader:
-        pieces = (piece for place in places for piece in cut(place.extent, _PIECE_BYTES))
-        lost = RangeSet.of(sectors for piece in pieces for sectors in reader.salvage(piece)[1])
-    if lost:
-        subject.check_answers()
-    return lost
+        for extent in extents:
+            if not (tried := reader.edges(extent)):
+                return False
+            if None in tried.values():
+                subject.check_answers()
+                return False
+    return True
+
+
+def untried_note(subject: Subject, extents: list[Extent]) -> str:
+    """Return the end of a plan that writes unproven bytes, if it does not try every sector."""
+    stride, sector_bytes = stride_for(subject.scan, extents), subject.geometry.physical_bytes
+    if stride == 1 or all(extent.length <= 2 * sector_bytes for extent in extents):
+        return ""
+    apart = min(stride, _PIECE_BYTES // sector_bytes)
+    return (
+        f". To spare the drive, only one sector in {apart} is tried where reads keep failing, and "
+        "THOSE BETWEEN ARE GIVEN UP even if some would read. With --keep-going, each is tried"
+    )
 
 
 def choose_bytes(
@@ -88,22 +107,37 @@ def rewrite_lost(
     """
     with (
         target.opened() as write,
-        Reader(target.volume, subject.geometry.physical_bytes) as top,
+        subject.reader(target.volume) as top,
         subject.reader() as disk,
+        progress_bars() as add_bar,
     ):
         subject.check_attached()
         subject = subject.up_to_date()
-        rewriter = _Rewriter(subject, target, source, present, is_free, write, top, disk)
+        stride = stride_for(subject.scan, (place.extent for place in places))
+        rewriter = _Rewriter(subject, target, source, present, is_free, write, top, disk, stride)
         # Places that share a unit are written together, or the second would seem to read again.
-        for units in RangeSet.of(place.on_volume.widened(target.unit_bytes) for place in places):
-            there = [place for place in places if place.on_volume.overlaps(units)]
-            done: dict[tuple[int, Checks], RangeSet] = defaultdict(RangeSet)
-            for piece in cut(units, max(_PIECE_BYTES, target.unit_bytes)):
-                for place, extent, checks in rewriter.rewrite(piece, there):
-                    done[there.index(place), checks].add(extent)
-            for (index, checks), extents in done.items():
-                for extent in extents:
-                    yield verdict.conclude(subject, extent, checks, there[index].trail, command)
+        wanted = RangeSet.of(place.on_volume.widened(target.unit_bytes) for place in places)
+        advance = add_bar(subject.disk.path, wanted.size_bytes)
+        done: dict[tuple[int, Checks], RangeSet] = defaultdict(RangeSet)
+        results, stopped = [], None
+        try:
+            for units in wanted:
+                there = [place for place in places if place.on_volume.overlaps(units)]
+                for piece in cut(units, max(_PIECE_BYTES, target.unit_bytes)):
+                    for place, extent, checks in rewriter.rewrite(piece, there):
+                        done[places.index(place), checks].add(extent)
+                    advance(piece.length)
+        except ScrubdError as error:
+            stopped = error  # What is written by now is stored, so that the next run goes on.
+        for (index, checks), extents in done.items():
+            final = (
+                replace(checks, present=rewriter.present) if checks.present == present else checks
+            )
+            trail = places[index].trail
+            results += [verdict.conclude(subject, one, final, trail, command) for one in extents]
+    yield from results
+    if stopped:
+        raise stopped
 
 
 @dataclass
@@ -116,11 +150,15 @@ class _Rewriter:
     write: Write
     top: Reader  # of the target's volume
     disk: Reader
+    stride: int
 
     def rewrite(self, piece: Extent, places: list[Place]) -> Iterator[tuple[Place, Extent, Checks]]:
         """Write a piece of the volume. Yield the checks of the places' parts of it, on the disk."""
-        data, lost = self.top.salvage(piece)
         planned = RangeSet.of(place.on_volume.widened(self.top.sector_bytes) for place in places)
+        data, lost = bytearray(), RangeSet()
+        for part in sorted(planned.within(piece) + planned.gaps(piece)):
+            read, failing = self.top.salvage(part, self.stride if part.start in planned else 1)
+            data, lost = data + read, RangeSet.of([*lost, *failing])
         if any(planned.gaps(sectors) for sectors in lost):
             raise RefusedError(
                 "more sectors fail here than scrubd knows of",
@@ -167,6 +205,9 @@ class _Rewriter:
         on_disk = [sector.clipped(place.on_volume).shifted(-place.shift_bytes) for place in places]
         is_given_up = any(map(self.subject.given_up.within, on_disk))
         if own and any(own) and not (is_given_up or any(map(self.subject.untried.gaps, on_disk))):
+            if self.present.holds and own != self.source(sector):
+                self.present = _DISPUTED  # the plan could not try this sector
+                raise RefusedError(_DISPUTED.text, "give another copy")
             return own, _BETWEEN
         return choose_bytes(own, self.source(sector), self.present, is_given_up=is_given_up)
 

@@ -1,13 +1,11 @@
 """The `scrubd-mend` command.
 
-A run first makes a plan, which only reads: it tries the findings again, locates them anew, and has
+A run first makes a plan, which only reads: it tries the findings' edges, locates them anew, and has
 `ways` choose a target for each, which is the device itself, a file, or free space. Once the owner
 has agreed, each job opens its target, which shuts other writers out and checks that nothing has
 changed. Then `lost` writes to the listed sectors, and `verdict` says what has become of them. Or
 `refresh` writes what it has just read twice.
 """
-
-from dataclasses import replace
 
 import click
 
@@ -16,6 +14,8 @@ from scrubd.cli import options
 from scrubd.cli.main import run_program
 from scrubd.config.load import load_config
 from scrubd.core.errors import UsageError
+from scrubd.host.access import open_host
+from scrubd.linux.volume import Volume
 from scrubd.mend.backup import Backup
 from scrubd.mend.choice import Choice
 from scrubd.mend.from_backup import plan_restore
@@ -24,7 +24,7 @@ from scrubd.mend.journal import MendJournal
 from scrubd.mend.raw import udev_kept_off
 from scrubd.mend.refresh import plan_weak_places, plan_whole_disk
 from scrubd.mend.run import Run
-from scrubd.mend.subject import find_subject
+from scrubd.mend.subject import find_disk_to_mend, open_subject
 from scrubd.mend.unfinished import plan_unfinished
 from scrubd.mend.zero import plan_zero
 
@@ -80,7 +80,9 @@ from scrubd.mend.zero import plan_zero
     help="With --parity: put back data that reads but differs, your own writes included.",
 )
 @click.option("--mapfile", metavar="FILE", help="With --parity: ddrescue's map of this copy.")
-@click.option("--keep-going", is_flag=True, help="With --parity: do not stop at give_up_after.")
+@click.option(
+    "--keep-going", is_flag=True, help="Try every sector, and do not stop at give_up_after."
+)
 @click.option("--dry-run", is_flag=True, help="Only say what would be written.")
 @click.option("--yes", is_flag=True, help="Do not ask before writing.")
 @options.config_option
@@ -123,7 +125,6 @@ def command(
         ("--whole-disk", whole_disk, "--refresh", refresh),
         ("--undo-changes", undo_changes, "--parity", rebuild),
         ("--mapfile", mapfile is not None, "--parity", rebuild),
-        ("--keep-going", keep_going, "--parity", rebuild),
     ):
         if is_given and not is_there:
             raise UsageError(f"{flag} has no meaning here", f"use it with {needed}")
@@ -132,22 +133,22 @@ def command(
         raise UsageError("--whole-disk does not go with --file or --at", "leave one of them out")
     backup = None if backup_path is None else Backup(backup_path)
     config = load_config(config_path)
+    held = click.get_current_context().with_resource
     if rebuild:
-        config = click.get_current_context().with_resource(state_if_usable(config))
-    subject = find_subject(disk, config, needs_record=not (whole_disk or rebuild))
+        config = held(state_if_usable(config))
+    named = find_disk_to_mend(held(open_host(config)), disk)
+    needs_record = not (whole_disk or rebuild)
     if not dry_run:
-        click.get_current_context().with_resource(udev_kept_off(subject.volume))
-    subject = replace(subject.up_to_date(), choice=choice)  # the lock may have been waited for
-    journal = MendJournal(config.state_dir, subject.disk.id)
+        held(udev_kept_off(Volume.at(named.whole.node.path)))  # which may wait for another run
+    subject = held(open_subject(named, choice, needs_record=needs_record, keep_going=keep_going))
+    journal = MendJournal(subject.config.state_dir, subject.disk.id)
     run = Run(subject, journal, dry_run, yes, as_json)
     run.begin()
     run.carry_out(plan_unfinished(subject, journal))
     if backup:
         plan = plan_restore(subject, journal, backup, lose_data=lose_data)
     elif parity_path is not None:
-        plan = plan_rebuild(
-            subject, disk, parity_path, mapfile, undo=undo_changes, keep_going=keep_going
-        )
+        plan = plan_rebuild(subject, named, parity_path, mapfile, undo=undo_changes)
     elif zero:
         plan = plan_zero(subject, journal, lose_data=lose_data, may_fill=may_fill)
     elif whole_disk:
@@ -155,7 +156,7 @@ def command(
     else:
         plan = plan_weak_places(subject, journal, may_fill=may_fill)
     run.carry_out(plan)
-    return run.end(from_record=not (whole_disk or rebuild))
+    return run.end(from_record=needs_record)
 
 
 def main() -> None:

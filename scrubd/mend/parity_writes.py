@@ -16,7 +16,6 @@ from scrubd.core.units import MIB
 from scrubd.linux.volume import Volume
 from scrubd.mend import verdict
 from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.plan import RefusedError, Result
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write, uninterrupted
@@ -25,6 +24,7 @@ from scrubd.protect.parity.prover import READ_AGAIN, Prover
 from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
+from scrubd.stack.plan import RefusedError, Result
 
 _SECTOR_FIELDS = (6, 13)  # of a device's `stat`: written and discarded
 
@@ -134,7 +134,7 @@ class Writer:
         return rewrite_lost(self._subject, self._target, places, source, present)
 
     def _put_back(self, work: Work, present: Check) -> Iterator[Result]:
-        with self._target.opened() as write, Reader(self._target.volume, 0) as reader:
+        with self._target.opened() as write, self._subject.reader(self._target.volume) as reader:
             for place in self._places(work):
                 pieces = list(cut(place.on_volume, MIB))
                 for piece in pieces:

@@ -14,8 +14,8 @@ from scrubd.core.errors import describe
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.programs import programs_using
 from scrubd.linux.volume import Volume
-from scrubd.mend.plan import RefusedError
 from scrubd.mend.target import Target, Write, write_direct
+from scrubd.stack.plan import RefusedError
 
 _LOOK_EVERY_S = 1.0
 _NODE_WAIT_S, _FLOCK_WAIT_S, _RETRY_S = 3.0, 30.0, 0.05

@@ -14,7 +14,6 @@ from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
 from scrubd.mend.journal import MendJournal, SavedPiece
-from scrubd.mend.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.mend.raw import raw_target
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
@@ -22,6 +21,7 @@ from scrubd.mend.target import Place, Target, Write, uninterrupted
 from scrubd.mend.ways import grouped, leave_others
 from scrubd.policy.faults.timing import Timing
 from scrubd.stack.answers import cut
+from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.status import Loss, Mended
 
 _PIECE_BYTES = 4 * MIB
@@ -127,11 +127,11 @@ def _refreshed(
     subject: Subject, journal: MendJournal, target: Target, places: list[Place]
 ) -> Iterator[Result]:
     """Yield a result for each piece."""
-    sector_bytes, failures = subject.geometry.physical_bytes, 0
+    failures = 0
     with (
         target.opened() as write,
         subject.reader() as disk,
-        Reader(target.volume, sector_bytes) as top,
+        subject.reader(target.volume) as top,
     ):
         subject.check_attached()
         volume = disk if target.volume == subject.volume else top

@@ -1,25 +1,23 @@
 """The disk that is to be mended, what scrubd knows of it, and how scrubd hears the result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from scrubd.cli.findings import pick_part
 from scrubd.config.settings import Config
 from scrubd.core.errors import AmbiguousError, ScrubdError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.core.reads import Geometry
 from scrubd.core.text import shell_word
-from scrubd.host import offline
-from scrubd.host.client import note_mended, read_places, read_status
-from scrubd.host.disks import named_disk
+from scrubd.host.access import NamedDisk, OpenHost
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
-from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
 from scrubd.mend.choice import Choice
 from scrubd.mend.reading import Reader
+from scrubd.reader.scan import Scan
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.location import TIME_LIMIT_S
 from scrubd.stack.queries import TimeLimit
@@ -28,13 +26,24 @@ from scrubd.status import DiskStatus, FindingStatus, Mended
 
 @dataclass(frozen=True)
 class Subject:
-    config: Config
-    disk: Disk
-    geometry: Geometry
+    named: NamedDisk  # all of the disk that has the record
+    scan: Scan  # through which every read goes
     window: Extent  # the part of it that was named
     status: DiskStatus | None = None  # None if scrubd has no record of it
     findings: list[FindingStatus] = field(default_factory=list)  # and weak places
     choice: Choice = field(default_factory=Choice)
+
+    @property
+    def config(self) -> Config:
+        return self.named.host.config
+
+    @property
+    def disk(self) -> Disk:
+        return self.named.node
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.scan.device.geometry
 
     @property
     def volume(self) -> Volume:
@@ -49,7 +58,7 @@ class Subject:
 
     @property
     def traps(self) -> RangeSet:
-        return RangeSet.of(f.extent for f in self.findings if f.trap and f.status == "unreadable")
+        return RangeSet.of(f.extent for f in self.scan.policy.findings.of("unreadable") if f.trap)
 
     @cached_property
     def given_up(self) -> RangeSet:
@@ -79,11 +88,21 @@ class Subject:
         """Return it with the findings of now. Another run may have written since they were read."""
         if self.status is None:
             return self
-        places = read_places(self.config, self.disk.id)
+        places = self.named.places()
         return replace(self, findings=places.errors + places.weak)
 
-    def reader(self) -> Reader:
-        return Reader(self.volume, self.geometry.physical_bytes)
+    def reader(self, volume: Volume | None = None) -> Reader:
+        """Return one of the disk, or of a volume that lies on it."""
+        if volume is None or volume == self.volume:
+            return Reader(self.scan, self.volume, self.traps)
+        trails = self.trails(self.traps) if self.traps else []
+        traps = RangeSet.of(
+            trail.extent.shifted(layer.shift_bytes)
+            for trail in trails
+            for layer in trail.layers
+            if layer.device == volume.label
+        )
+        return Reader(self.scan, volume, traps)
 
     def trails(self, extents: Iterable[Extent]) -> list[Trail]:
         """Say what lies there now. What was stored with a finding may be long out of date."""
@@ -111,35 +130,31 @@ class Subject:
     def tell(self, mended: Mended) -> None:
         """Have the result stored, whether the daemon is up or down."""
         if self.status:
-            note_mended(self.config, self.disk.id, mended)
+            self.named.tell(mended)
 
 
-def find_subject(name: str, config: Config, *, needs_record: bool) -> Subject:
-    host = read_status(config)
+def find_disk_to_mend(host: OpenHost, name: str) -> NamedDisk:
+    """A disk on record goes by its id, since its last name may by now be another disk's."""
     try:
-        status, window = pick_part(name, host, config)
+        return host.recorded(name, or_part=True)
     except AmbiguousError:
         raise
     except ScrubdError:
-        disk = named_disk(name, config)
-        if needs_record:
+        return host.disk(name)
+
+
+@contextmanager
+def open_subject(
+    named: NamedDisk, choice: Choice, *, needs_record: bool, keep_going: bool
+) -> Iterator[Subject]:
+    status = named.status if needs_record or named.is_recorded else None
+    whole = named.whole
+    with whole.scan(keep_going=keep_going) as scan:
+        size_bytes, node = scan.device.geometry.size_bytes, whole.node
+        if status and (node.id, size_bytes) != (status.id, status.size_bytes):
             raise ScrubdError(
-                f"scrubd has no record of {disk.path}",
-                f"find its bad sectors first, with scrubd verify {shell_word(disk.path)}",
-            ) from None
-        status, window = None, None
-    else:
-        assert status
-        # By id, since its last name may by now be another disk's.
-        disk = offline.attached_disk(status.id, config)
-    with Device(disk.path) as device:
-        geometry = device.geometry
-    whole = Extent(0, geometry.size_bytes)
-    if status is None:
-        return Subject(config, disk, geometry, whole)
-    if (disk.id, geometry.size_bytes) != (status.id, status.size_bytes):
-        raise ScrubdError(
-            f"{disk.path} is not the disk that scrubd has read, or its size has changed",
-            f"read it anew with scrubd verify {shell_word(disk.path)}",
-        )
-    return Subject(config, disk, geometry, window or whole, status).up_to_date()
+                f"{node.path} is not the disk that scrubd has read, or its size has changed",
+                f"read it anew with scrubd verify {shell_word(node.path)}",
+            )
+        window = named.window or Extent(0, size_bytes)
+        yield Subject(whole, scan, window, status, choice=choice).up_to_date()

@@ -11,11 +11,11 @@ from scrubd.core.text import shell_word
 from scrubd.mend.journal import MendJournal, Padding, SavedPiece
 from scrubd.mend.live_file import LiveFile
 from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place
 from scrubd.mend.verdict import PRESENT, READS_BACK
+from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 
 _NOWHERE = Extent(0, 0)
 _UNCHANGED = proven(PRESENT, "it has the bytes that it had when the killed run began to write")

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from scrubd.core.proof import Check, failed, proven
 from scrubd.core.ranges import Extent
 from scrubd.mend import doubts
-from scrubd.mend.plan import Result
 from scrubd.mend.subject import Subject
 from scrubd.stack.climb import Trail
 from scrubd.stack.location import Location
+from scrubd.stack.plan import Result
 from scrubd.status import Loss, Mended
 
 PRESENT = "present"  # the name of the check that the bytes are those that belong there now

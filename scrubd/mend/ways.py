@@ -15,7 +15,6 @@ from scrubd.mend import free_space
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.live_file import LiveFile, moved
 from scrubd.mend.own_writes import OwnWrites
-from scrubd.mend.plan import Outcome, Plan, RefusedError, Result
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target
@@ -27,6 +26,7 @@ from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.layers.xfs.xfs_db import XfsDb
 from scrubd.stack.location import TIME_LIMIT_S, Location
 from scrubd.stack.next_steps import IN_PLACE, passes_writes, protection_at
+from scrubd.stack.plan import Plan, RefusedError, Result, ResultStatus
 from scrubd.stack.queries import TimeLimit
 
 
@@ -223,7 +223,7 @@ def grouped(
 def leave_others(plan: Plan, groups: list[Group], chosen: list[Group], note: str = "") -> None:
     """Give each place that needs another remedy its next step."""
     for group in (group for group in groups if group not in chosen):
-        status: Outcome = "skipped" if chosen else "refused"
+        status: ResultStatus = "skipped" if chosen else "refused"
         message = group.location.summary + note
         if not (chosen or group.is_chosen):
             message = f"it is not one of the places that you named; {group.location.summary}"

@@ -5,14 +5,14 @@ from functools import partial
 
 from scrubd.core.proof import failed, proven
 from scrubd.mend.journal import MendJournal
-from scrubd.mend.lost import listed_as_lost, rewrite_lost, still_failing
-from scrubd.mend.plan import Plan, RefusedError, Result, WriteJob
+from scrubd.mend.lost import listed_as_lost, reads_just_now, rewrite_lost, untried_note
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.verdict import PRESENT, READS_BACK
 from scrubd.mend.ways import Group, grouped, leave_others
 from scrubd.stack.location import Location
 from scrubd.stack.next_steps import may_be_zeroed
+from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 
 _OFFSETS_SHOWN = 8
 _FREE = proven(PRESENT, "it is free space, so no data is lost")
@@ -49,7 +49,8 @@ def _plan_job(plan: Plan, group: Group, journal: MendJournal, *, may_fill: bool)
     target = group.target(journal, may_fill=may_fill)
     cost = "No data is lost" if is_free else "THE DATA THERE IS GIVEN UP FOR GOOD"
     intent = f"zeros go into {what}, written {target.way}. {cost}"
-    if not still_failing(group.subject, group.places):
+    intent += "" if is_free else untried_note(group.subject, group.extents)
+    if reads_just_now(group.subject, group.extents):
         intent = f"it reads just now, so it gets its own bytes back. If it fails again, {intent}"
     plan.jobs.append(WriteJob(group.extents, intent, partial(_zero, group, target)))
     if parity:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
 from scrubd.core.errors import ScrubdError, UsageError, describe_errno
-from scrubd.core.ranges import Extent, round_down, round_up
-from scrubd.core.reads import Geometry, ReadResult
+from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
+from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.core.units import format_size
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
@@ -21,6 +21,7 @@ from scrubd.reader.loop import Observer, read_loop
 from scrubd.reader.traffic import TrafficWatch
 
 _RETURN_S_MAX, _REOPEN_EVERY_S = 20.0, 0.5
+_TELL_AHEAD, _TELL_AGAIN_S = 4, 300.0
 
 
 def window_of(device: Device, start_bytes: int | None, end_bytes: int | None) -> Extent:
@@ -69,7 +70,8 @@ class Scan:
     """Schedules the reads of a command.
 
     `on_progress` gets each number of bytes done with. `reopen` opens a disk that was gone, or
-    raises a ScrubdError. `ask_smart` gives the drive's report, if it has one.
+    raises a ScrubdError. `ask_smart` gives the drive's report, if it has one. `on_failures` gets
+    each number of reads that have failed or are about to, as those of a `suspect` place are.
     """
 
     device: Device
@@ -79,6 +81,8 @@ class Scan:
     on_progress: Callable[[int], None] = lambda length_bytes: None
     reopen: Callable[[], tuple[Device, TrafficWatch]] | None = None
     ask_smart: Callable[[], SmartReport | None] | None = None
+    suspect: RangeSet = field(default_factory=RangeSet)
+    on_failures: Callable[[int], None] = lambda count: None
 
     def __post_init__(self) -> None:
         self.policy = ScanPolicy(self.device.geometry, self.give_up_after)
@@ -87,11 +91,53 @@ class Scan:
         self._stopped_by: Trouble | None = None
         self._errno: int | None = None
         self._down_since_s: float | None = None  # every read has failed since then
+        self._failures_told, self._told_s = 0, -_TELL_AGAIN_S  # ahead of their time
 
     def run(self, pieces: Iterable[Extent], observers: Sequence[Observer] = ()) -> None:
         self.policy.begin(pieces)
-        read_loop(lambda extent: self.watch.read(self.device, extent), self, observers)
+        read_loop(self._read_disk, self, observers)
         self.complete = self.problem is None
+
+    def read(self, extent: Extent, through: Device | None = None) -> ReadResult:
+        """Read once, and draw no conclusion. `through` is a device that lies on this disk."""
+        if through is None and self.policy.findings.has_trap(extent):
+            raise ScrubdError("a trap lies there, and reading it resets the drive")
+        if self.used_share >= 1:
+            raise ScrubdError(
+                f"so many reads of {self.device.path} have failed that more could harm it",
+                "copy the data off. Then run this again to go on, or raise give_up_after",
+            )
+        if through:
+            self._stay_ahead(bool(self.suspect))
+        result = self._counted(through.read(extent)) if through else self._read_disk(extent)
+        if result.outcome is Outcome.BAD:
+            self.policy.triage.budget.hold(result.duration_s)
+            self.policy.triage.budget.settle(time.monotonic(), counts=True)
+        return result
+
+    @property
+    def used_share(self) -> float:
+        """How much of `give_up_after` is gone."""
+        limit, budget = self.give_up_after, self.policy.triage.budget
+        return budget.used_share(limit, time.monotonic()) if limit else 0.0
+
+    def _read_disk(self, extent: Extent) -> ReadResult:
+        self._stay_ahead(bool(self.suspect and self.suspect.within(extent)))
+        return self._counted(self.watch.read(self.device, extent))
+
+    def _counted(self, result: ReadResult) -> ReadResult:
+        if result.outcome is Outcome.BAD:
+            self._stay_ahead(True)
+            self._failures_told -= 1
+        return result
+
+    def _stay_ahead(self, may_fail: bool) -> None:
+        """The daemon may ask the drive for its count of failed reads while one is under way."""
+        if may_fail and (
+            self._failures_told < 2 or time.monotonic() > self._told_s + _TELL_AGAIN_S
+        ):
+            self._failures_told, self._told_s = self._failures_told + _TELL_AHEAD, time.monotonic()
+            self.on_failures(_TELL_AHEAD)
 
     def next_read(self) -> Extent | None:
         triage = self.policy.triage

@@ -1,26 +1,31 @@
 """Asks the layer that holds a second copy to rewrite unreadable sectors. scrubd writes nothing."""
 
 import errno
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
+from mmap import PAGESIZE
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB, format_size
+from scrubd.linux.discovery.mount_points import zfs_pool
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
+from scrubd.reader.scan import Scan
 from scrubd.stack.answers import NextStep, Repairer, cut
-from scrubd.stack.climb import climb
+from scrubd.stack.climb import Trail, climb
 from scrubd.stack.layers.btrfs import ioctls as btrfs_calls
 from scrubd.stack.layers.btrfs import layer as btrfs
 from scrubd.stack.layers.md import check as md_check
 from scrubd.stack.layers.zfs import scrub as zfs_scrub
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate, ranges_on
+from scrubd.stack.plan import Result
 from scrubd.stack.queries import TimeLimit, sectors_written
-from scrubd.stack.repair_verdict import LayerReport, RepairResult, judge
+from scrubd.stack.repair_verdict import LayerReport, judge
 
 _READS_AFTER = 4  # a place that fails now and then must not pass on one lucky read
+_BEFORE_SHARE_MAX = 0.5  # of the failed reads that are allowed
 _LACKS = {
     "free": "no layer rewrites free space",
     "unknown": "scrubd knows of no redundancy to rewrite it from",
@@ -35,11 +40,12 @@ class RepairJob:
     refusal: NextStep | None = None
     on_disk: RangeSet = field(default_factory=RangeSet)
     in_layer: RangeSet = field(default_factory=RangeSet)
+    traps: RangeSet = field(default_factory=RangeSet)  # in the layer
 
-    def preview(self) -> list[RepairResult]:
+    def preview(self) -> list[Result]:
         if self.refusal or not self.repairer:
             refusal = self.refusal or NextStep("")
-            return [RepairResult(extent, "refused", *refusal) for extent in self.on_disk]
+            return [Result(extent, "refused", *refusal) for extent in self.on_disk]
         volume = self.repairer.volume
         if self.repairer.type == "btrfs":
             plan = f"btrfs would scrub the chunks concerned on {volume.label}"
@@ -51,7 +57,7 @@ class RepairJob:
         else:
             size = format_size(md_check.stripes(volume, self.in_layer).size_bytes, binary=True)
             plan = f"{volume.label} would check the stripes concerned, {size} in all"
-        return [RepairResult(extent, "planned", plan) for extent in self.on_disk]
+        return [Result(extent, "planned", plan) for extent in self.on_disk]
 
 
 def plan_repair(
@@ -60,10 +66,12 @@ def plan_repair(
     *,
     md_only: bool = False,
     beside: Iterable[Extent] = (),
+    traps: Mapping[str, Iterable[Extent]] | None = None,
 ) -> list[RepairJob]:
     """Return jobs for all the extents; with `md_only`, for those in arrays, and read no disk.
 
-    `beside` is the disk's other damage, which can make a repair unsafe.
+    `beside` is the disk's other damage, which can make a repair unsafe. `traps` are those of all
+    disks, by their paths, since an array or a pool reads its other members too.
     """
     volume = Volume.at(device_path)
     wanted = ranges_on(volume, extents)
@@ -85,14 +93,54 @@ def plan_repair(
             refusal = repairer.instead if repairer else _lack(location, device_path)
             parts.append((location.extent, repairer, refusal))
     jobs: dict[tuple[Volume | None, NextStep | None], RepairJob] = {}
+    trapped = [
+        trail
+        for path, places in (traps or {}).items()
+        if places
+        for trail in climb(
+            Volume.at(path), RangeSet.of(places), TimeLimit(TIME_LIMIT_S), contents=False
+        )
+    ]
     for extent, repairer, refusal in parts:
+        avoided = _traps_in_layer(repairer, trapped) if repairer else RangeSet()
+        if repairer and avoided and not refusal and _would_read(repairer, extent, avoided):
+            refusal = NextStep(
+                f"{repairer.holder} would also read a trap, which resets the drive; "
+                "replace the disk that has the trap"
+            )
+            repairer = repairer._replace(instead=refusal)
         key = repairer.volume if repairer else None, refusal
         if key not in jobs:
             jobs[key] = RepairJob(repairer, _refusal(repairer) if repairer else refusal)
+            jobs[key].traps = avoided
         jobs[key].on_disk.add(extent)
         if repairer:
-            jobs[key].in_layer.add(Extent(*(edge + repairer.shift_bytes for edge in extent)))
+            jobs[key].in_layer.add(extent.shifted(repairer.shift_bytes))
     return list(jobs.values())
+
+
+def _traps_in_layer(repairer: Repairer, trapped: list[Trail]) -> RangeSet:
+    """Return the traps that a layer can reach, at the addresses that a check or a scrub takes."""
+    found = RangeSet()
+    for trail in trapped:
+        volume = trail.volume
+        in_pool = repairer.pool and volume.block and zfs_pool(volume.block) == repairer.pool
+        if trail.repairer and trail.repairer.volume == repairer.volume:
+            found.add(trail.extent.shifted(trail.repairer.shift_bytes))
+        elif volume == repairer.volume or in_pool:
+            found.add(trail.extent.shifted(trail.layers[-1].shift_bytes))
+    return found
+
+
+def _would_read(repairer: Repairer, extent: Extent, traps: RangeSet) -> bool:
+    """md reads whole stripes, btrfs whole chunks, and ZFS all of the pool."""
+    wanted = extent.shifted(repairer.shift_bytes)
+    if repairer.type == "md":
+        return any(map(traps.within, md_check.stripes(repairer.volume, RangeSet.of([wanted]))))
+    if repairer.type == "btrfs":
+        with suppress(OSError), btrfs.opened(repairer.volume) as (filesystem, device, _):
+            return any(traps.within(one.extent) for one in filesystem.stripes(device, wanted))
+    return True
 
 
 def _lack(location: Location, device_path: str) -> NextStep:
@@ -121,11 +169,14 @@ def _why_not(repairer: Repairer) -> str | None:
 
 
 def carry_out(
-    device_path: str, job: RepairJob, tell: Callable[[str], None] = lambda _: None
-) -> list[RepairResult]:
+    device_path: str,
+    job: RepairJob,
+    tell: Callable[[str], None] = lambda _: None,
+    scan: Scan | None = None,
+) -> list[Result]:
     """Do a job unless it is refused, and read its bytes before and afterwards.
 
-    `tell` is given a sentence before each long wait.
+    `tell` is given a sentence before each long wait. A command gives the `scan` that it reads with.
     """
     if job.refusal or not (repairer := job.repairer):
         return job.preview()
@@ -137,13 +188,22 @@ def carry_out(
         way_on = zfs_scrub.way_on(repairer)
     before, readable, report, refusal = RangeSet(), RangeSet(), LayerReport(), None
     try:
-        before = _readable(device_path, job.on_disk)
-        for latest in _attempts(Volume.at(device_path), repairer, job.in_layer, tell):
-            report, readable = latest, job.on_disk
-            for _ in range(_READS_AFTER):
-                readable = _readable(device_path, readable)
-            if readable == job.on_disk:
-                break
+        with Device(device_path) as device:
+            scan = scan or Scan(device, None)
+            for extent in job.on_disk:  # what is not tried is not taken to have failed
+                is_tried = scan.used_share < _BEFORE_SHARE_MAX
+                before.add(_readable(scan, extent) if is_tried else extent)
+            # The layer's reads fail too, a page at a time.
+            scan.on_failures(sum(-(-extent.length // PAGESIZE) for extent in job.on_disk))
+            for latest in _attempts(Volume.at(device_path), repairer, job, tell):
+                report, readable = latest, RangeSet()
+                for part in job.on_disk:
+                    reading = part
+                    for _ in range(_READS_AFTER):
+                        reading = _readable(scan, reading)
+                    readable.add(reading)
+                if readable == job.on_disk:
+                    break
     except ScrubdError as error:
         refusal = error.one_line()
     edges = sorted({*job.on_disk.edges, *before.edges, *readable.edges})
@@ -154,16 +214,16 @@ def carry_out(
             part, repairer.holder, report, way_on, failed_before=failed_before, reads=reads
         )
         if refusal and not reads:
-            result = RepairResult(part, "refused", refusal)
+            result = Result(part, "refused", refusal)
         results.append(result._replace(message=result.message + note))
     return results
 
 
 def _attempts(
-    disk: Volume, repairer: Repairer, ranges: RangeSet, tell: Callable[[str], None]
+    disk: Volume, repairer: Repairer, job: RepairJob, tell: Callable[[str], None]
 ) -> Iterator[LayerReport]:
     """Have the layer try one way after another, and say after each what it has done so far."""
-    volume, written = repairer.volume, sectors_written(disk)
+    volume, ranges, written = repairer.volume, job.in_layer, sectors_written(disk)
 
     def wrote() -> bool:
         return sectors_written(disk) != written
@@ -181,19 +241,15 @@ def _attempts(
         stripes = md_check.stripes(volume, ranges)
         agreed = md_check.check(volume, stripes)
         yield LayerReport(wrote(), agreed, md_check.has_corrected(volume, disk))
-        if others := md_check.surroundings(volume, ranges):
+        if others := md_check.surroundings(volume, ranges, job.traps):
             agreed = md_check.check(volume, [*others, *stripes])
             yield LayerReport(wrote(), agreed, md_check.has_corrected(volume, disk))
 
 
-def _readable(device_path: str, ranges: RangeSet) -> RangeSet:
-    """Each range is read up to its first failure, since a failure costs the drive seconds."""
-    readable = RangeSet()
-    with Device(device_path) as device:
-        for extent in ranges:
-            for piece in takewhile(lambda part: device.read(part).data, cut(extent, MIB)):
-                readable.add(piece)
-    return readable
+def _readable(scan: Scan, extent: Extent) -> Extent:
+    """Return the part up to the first failure, since a failure costs the drive seconds."""
+    failing = (piece.start for piece in cut(extent, MIB) if not scan.read(piece).ok)
+    return Extent(extent.start, next(failing, extent.end))
 
 
 def _scrub(volume: Volume, ranges: RangeSet) -> LayerReport:

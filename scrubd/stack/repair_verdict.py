@@ -5,25 +5,16 @@ second read from its cache.
 """
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
 
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent
 from scrubd.stack.answers import NextStep
+from scrubd.stack.plan import Result
 
-RepairStatus = Literal["healed", "unproven", "unreadable", "refused", "planned"]
 NOT_TRIED = (
     Check("rewritten", text="nothing has been asked to rewrite it"),
     Check("reads", text="it has not been read again"),
 )
-
-
-class RepairResult(NamedTuple):
-    extent: Extent
-    status: RepairStatus
-    message: str
-    command: str | None = None  # the next step, if it is not healed
-    checks: tuple[Check, ...] = NOT_TRIED
 
 
 @dataclass(frozen=True)
@@ -43,18 +34,16 @@ def judge(
     *,
     failed_before: bool,
     reads: bool,
-) -> RepairResult:
+) -> Result:
     """`way_on` is for a place that still fails."""
     if not reads:
         checks = not_shown("rewritten", way_on.advice), failed("reads", "it still fails to read")
-        return RepairResult(extent, "unreadable", *way_on, checks)
+        return Result(extent, "unreadable", *way_on, checks)
     rewritten = _rewritten(holder, report, failed_before=failed_before)
     checks = rewritten, proven("reads", "it reads again, several times in a row")
     if rewritten.holds:
-        return RepairResult(extent, "healed", f"{rewritten.text}, and it reads again", None, checks)
-    return RepairResult(
-        extent, "unproven", f"it reads just now, but {rewritten.text}", None, checks
-    )
+        return Result(extent, "healed", f"{rewritten.text}, and it reads again", None, checks)
+    return Result(extent, "unproven", f"it reads just now, but {rewritten.text}", None, checks)
 
 
 def _rewritten(holder: str, report: LayerReport, *, failed_before: bool) -> Check:

@@ -12,8 +12,8 @@ import pytest
 
 from scrubd.linux.volume import Volume
 from scrubd.mend.main import main
-from scrubd.mend.plan import RefusedError
 from scrubd.mend.raw import raw_target
+from scrubd.stack.plan import RefusedError
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import run

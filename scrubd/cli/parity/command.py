@@ -9,7 +9,6 @@ import click
 from scrubd.cli.options import Parsed, config_option, json_option, warn
 from scrubd.cli.parity.report import show_checked, show_made
 from scrubd.cli.progress import progress
-from scrubd.cli.scan_findings import reported_scan
 from scrubd.config.load import load_config
 from scrubd.core.text import quoted
 from scrubd.core.units import parse_percent, parse_size
@@ -46,7 +45,7 @@ _keep_going_option = click.option(
 
 @contextmanager
 def _source(disk: NamedDisk, keep_going: bool) -> Iterator[Source]:
-    with reported_scan(disk.node, disk.host.config, keep_going=keep_going) as scan:
+    with disk.scan(keep_going=keep_going) as scan:
         if may_be_written(node := disk.node):
             warn(f"{node.path} is in use for writing, and each write leaves less of it protected")
         yield Source(scan)

@@ -8,7 +8,6 @@ import click
 
 from scrubd.cli.options import BYTES, Parsed, config_option, json_option, warn
 from scrubd.cli.progress import progress
-from scrubd.cli.scan_findings import reported_scan
 from scrubd.cli.signatures.report import show_report, show_saved
 from scrubd.config.load import load_config
 from scrubd.config.values import SEGMENT_BYTES_MAX
@@ -42,7 +41,7 @@ _end_option = click.option("--end", type=BYTES, help="Stop before this byte.")
 
 @contextmanager
 def _reader(disk: NamedDisk) -> Iterator[reading.SegmentReader]:
-    with reported_scan(disk.node, disk.host.config) as scan:
+    with disk.scan() as scan:
         if reading.is_open_to_writes(disk.node):
             warn(f"{disk.node.path} is in use for writing, and any write will show as a difference")
         yield reading.SegmentReader(scan)

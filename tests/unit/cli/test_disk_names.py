@@ -13,6 +13,7 @@ from scrubd.advice.wording import in_words, shown_name
 from scrubd.cli.status.overview import overview
 from scrubd.config.settings import Policy
 from scrubd.core.errors import ConfigError, ScrubdError
+from scrubd.host.access import OpenHost
 from scrubd.host.client import pick_disk
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.discovery.rules import name_of_absent
@@ -86,13 +87,12 @@ def test_a_mount_point_never_leads_to_the_absent_disk_that_had_its_device(nas):
         pick_disk("/boot", HostStatus(True, [gone], [], []), config_of())
 
 
-def test_a_replaced_disk_shares_its_name_until_it_is_forgotten(nas, monkeypatch):
+def test_a_replaced_disk_shares_its_name_until_it_is_forgotten(nas):
     new, config = status_of(taken(NAMED)["sda"]), config_of(NAMED)
     old = replace(new, id="old", state="missing")
     assert pick_disk("bay 3", HostStatus(True, [new], [old], []), config) == new
-    monkeypatch.setattr(subject, "read_status", lambda _: HostStatus(True, [new, old], [], []))
     with pytest.raises(ScrubdError, match="names several disks"):
-        subject.find_subject("bay 3", config, needs_record=True)
+        subject.find_disk_to_mend(OpenHost(config, HostStatus(True, [new, old], [], [])), "bay 3")
 
 
 def test_a_mount_point_leads_to_the_array_or_partition_that_is_scrubbed(nas):

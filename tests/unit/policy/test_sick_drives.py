@@ -69,6 +69,12 @@ def test_a_trap_is_sprung_twice_and_its_segment_is_recorded(read_through, kind, 
     assert trap.sprung <= (2 if at else 3)  # the very first read follows no good one
 
 
+@pytest.mark.parametrize("kind", TRAPS)
+def test_the_failed_reads_of_a_trap_are_known_as_scrubds_own(kind):
+    simulation = scrub(hardware(SIZE, traps=[trap := Trap(SECTOR, **kind)])).run_passes()
+    assert sum(news.told_failures for news in simulation.news) >= trap.sprung > 0
+
+
 @pytest.mark.parametrize("kind", TRAPS[:3])
 def test_reading_goes_on_within_five_seconds_and_the_second_return_brings_the_finding(kind):
     simulation = scrub(hardware(SIZE, traps=[trap := Trap(SECTOR, **kind)]))

@@ -66,6 +66,8 @@ def test_repair_auto_heals_a_member_of_an_array_made_after_the_start(guest, serv
         with stack(guest, f"array '-l 1' $(disk 0 16M) {device}"):
             disk.fail(8 * MIB, 512)
             error = wait_for_error(service, lambda error: error["status"] == "healed")
+            # The pass can read the rewritten sector before the repair has put md's settings back.
+            wait_until(lambda: "repair: " in service.log(), WAIT_S)
             settings = guest.run("cat /sys/block/md42/md/sync_{action,max}").stdout.split()
             guest.run("systemctl stop scrubd")
     assert (error["offset_bytes"], settings) == (8 * MIB, ["idle", "max"])

@@ -71,7 +71,7 @@ def stripes(volume: Volume, ranges: RangeSet) -> RangeSet:
     )
 
 
-def surroundings(volume: Volume, ranges: RangeSet) -> list[Extent]:
+def surroundings(volume: Volume, ranges: RangeSet, traps: Iterable[Extent] = ()) -> list[Extent]:
     """Return enough other stripes to push those of the ranges out of md's cache, if it has one.
 
     RAID 4, 5 and 6 check a stripe that they still have in memory without reading the disks.
@@ -83,7 +83,8 @@ def surroundings(volume: Volume, ranges: RangeSet) -> list[Extent]:
     own, margin = stripes(volume, ranges), _CACHE_GROWTH * cache_bytes
     window = Extent(own.edges[0] - margin, own.edges[1] + margin)
     inside = window.clipped(Extent(0, array.component_bytes))
-    return list(stripes(volume, RangeSet.of(own.gaps(inside))))
+    avoided = stripes(volume, RangeSet.of([*own, *traps]))
+    return list(stripes(volume, RangeSet.of(avoided.gaps(inside))))
 
 
 def has_corrected(volume: Volume, disk: Volume) -> bool:

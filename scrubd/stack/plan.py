@@ -1,17 +1,18 @@
-"""What a run is going to do, and what came of it."""
+"""What `repair` or `scrubd-mend` is going to do, and what came of it."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from scrubd.core.errors import ScrubdError
+from scrubd.core.errors import Exit, ScrubdError, describe
 from scrubd.core.proof import Check
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, RangeSet
 
-Outcome = Literal[
+ResultStatus = Literal[
     "planned",
     "healed",
+    "unproven",  # it reads, but nothing shows that it was rewritten
     "zeroed",
     "reverted",  # it has, as was asked, the data of an earlier time
     "refreshed",
@@ -25,7 +26,7 @@ Outcome = Literal[
 
 class Result(NamedTuple):
     extent: Extent  # on the disk
-    status: Outcome
+    status: ResultStatus
     message: str
     command: str | None = None  # the next step
     checks: tuple[Check, ...] = ()  # of a place that was to be rewritten
@@ -42,7 +43,7 @@ class RefusedError(ScrubdError):
 class WriteJob(NamedTuple):
     extents: list[Extent]  # on the disk
     intent: str  # says what would be written, and how
-    run: Callable[[], Iterator[Result]]  # the only thing that writes
+    run: Callable[[], Iterable[Result]]  # the only thing that writes
 
 
 @dataclass
@@ -53,6 +54,24 @@ class Plan:
     results: list[Result] = field(default_factory=list)  # of the places that get no job
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def planned(self) -> list[Result]:
+        return [Result(e, "planned", job.intent) for job in self.jobs for e in job.extents]
+
+    def run(self) -> Iterator[Result]:
+        """An error refuses what is left of its job, and the other jobs go on."""
+        for job in self.jobs:
+            left = RangeSet.of(job.extents)
+            try:
+                for result in job.run():
+                    left.remove(result.extent)
+                    yield result
+            except ScrubdError as error:
+                yield from refusals(left or job.extents, error)
+            except OSError as error:
+                cause = f"{error.filename or 'the job failed'}: {describe(error)}"
+                yield from refusals(left or job.extents, ScrubdError(cause))
+
     @contextmanager
     def refusing(self, extents: Iterable[Extent]) -> Iterator[None]:
         """An error in the block refuses these places, and leaves the others to be mended."""
@@ -60,6 +79,14 @@ class Plan:
             yield
         except ScrubdError as error:
             self.results += refusals(extents, error)
+
+
+def exit_code_of(results: Iterable[Result]) -> int:
+    statuses = {result.status for result in results}
+    if "refused" in statuses:
+        return Exit.FAILED
+    is_damaged = statuses & {"unreadable", "unproven", "weak", "zeroed", "corrupt"}
+    return Exit.DAMAGE if is_damaged else Exit.OK
 
 
 def refusals(extents: Iterable[Extent], error: ScrubdError) -> list[Result]:
