@@ -24,6 +24,7 @@ from scrubd.policy.differences import Differences
 from scrubd.store.records import StoredDisk, VerifyRequest
 from tests.rigs.disk_state import HeldDisk
 from tests.rigs.wait import wait_until
+from tests.unit.daemon.test_being_told import location
 
 REQUEST = VerifyRequest("token", "/dev/sdx")
 
@@ -179,7 +180,7 @@ def searches(monkeypatch):
     def child(task, reached, *_, **__):
         asked.append(reached[0].id)
         if reached[0].id == "B":
-            return [[{"kind": "free", "summary": "free space"}]]
+            return [[location("file", "the photo")]]
         timed_out.wait()
         error = ToolTimeout("it did not finish")
         error.gone = gone
