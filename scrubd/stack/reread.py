@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from scrubd.core.findings import Finding
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, RangeSet, round_up
 from scrubd.core.sites import DamageSite, EarlierSigns, Fate
 from scrubd.core.units import KIB, MIB
 from scrubd.linux.block import SECTOR_BYTES
@@ -21,8 +21,8 @@ from scrubd.linux.sysfs import read_text
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.answers import Answer, cut
+from scrubd.stack.content import layer_called
 from scrubd.stack.file_times import dates_of
-from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.layers.partition.gaps import is_blank
 from scrubd.stack.layers.partition.table import read_part
@@ -98,7 +98,9 @@ def _losses(
     of_files = [evidence for then, evidence in known if then.kind == "file"]
     if now.kind == "file" and of_files and _is_overwritten(disk, now, of_files[0]):
         times = _times(now, deadline)
-        if not ((times and _is_rewritten(times, since_s)) or _is_padding(now, deadline)):
+        if times and _is_rewritten(times, since_s):
+            return
+        if any(_is_overwritten(disk, part, of_files[0]) for part in _contents(now, deadline)):
             yield now, "overwritten"
 
 
@@ -116,14 +118,20 @@ def _is_untouched(times: FileTimes | None, since_s: float, *, retired: bool) -> 
     return retired or times.changed_s < since_s
 
 
-def _is_padding(file: Location, deadline: TimeLimit) -> bool:
-    """Say whether it lies past the file's end, in the zeros that fill up its last block."""
-    trail = file.trail
-    if trail.answer.layer not in EXT or not trail.answer.inode:
-        return False
-    layout = Debugfs(trail.volume, deadline).file_map(trail.answer.inode)
-    parts = layout.parts(file.extent.shifted(trail.layers[-1].shift_bytes))
-    return bool(parts) and all(offset_bytes >= layout.size_bytes for _, offset_bytes in parts)
+def _contents(file: Location, deadline: TimeLimit) -> list[Location]:
+    """Leave out the sectors past the file's end, where zeros fill up its last block."""
+    trail, shift_bytes = file.trail, file.trail.layers[-1].shift_bytes
+    map_file = layer_called(trail.answer.layer).map_file
+    if not (map_file and trail.answer.inode):
+        return [file]
+    layout = map_file(trail.volume, trail.answer.inode, deadline)
+    size_bytes = round_up(layout.size_bytes, SECTOR_BYTES)
+    padding = RangeSet.of(
+        Extent(part.start + max(0, size_bytes - offset_bytes), part.end).shifted(-shift_bytes)
+        for part, offset_bytes in layout.parts(file.extent.shifted(shift_bytes))
+        if offset_bytes + part.length > size_bytes
+    )
+    return [replace(file, extent=part) for part in padding.gaps(file.extent)]
 
 
 def _is_rewritten(times: FileTimes, since_s: float) -> bool:

@@ -16,11 +16,11 @@ NAMES = ("marginal", "padded", "zeroed", "restored", "deleted")
 
 
 class Album:
-    """An ext4 with a bad sector in each of some photos."""
+    """A filesystem with a bad sector in each of some photos."""
 
-    def __init__(self, rig, tmp_path, names):
-        self.disk, self.folder, self.backup = rig(16 * MIB, seed=None), tmp_path / "m", tmp_path
-        run(*EXT4, self.disk.path)
+    def __init__(self, rig, tmp_path, names, mkfs=EXT4, size_bytes=16 * MIB):
+        self.disk, self.folder, self.backup = rig(size_bytes, seed=None), tmp_path / "m", tmp_path
+        run(*mkfs, self.disk.path)
         with self.mounted():
             for name in names:
                 (self.backup / name).write_bytes(
@@ -59,6 +59,20 @@ def test_only_a_file_whose_sector_was_written_over_stays_listed(rig, daemon, tmp
     assert album.statuses(scrubd) == dict.fromkeys(NAMES, "healed") | {"zeroed": "corrupt"}
     scrubd.wait(lambda: len(scrubd.events("healed")) + len(scrubd.events("corrupt")) > 1)
     assert "/zeroed on" in scrubd.run("errors").stdout
+
+
+def test_the_zeros_that_fill_up_a_last_block_are_no_sign_of_a_loss(rig, daemon, tmp_path):
+    album = Album(rig, tmp_path, ["padded"], ("mkfs.xfs", "-qK"), 300 * MIB)
+    album.disk.fail(album.bad["padded"] - 512, PAGE)  # with the file's last byte
+    album.bad["padded"] -= 512
+    scrubd = daemon(album.disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1, unreadable_bytes=PAGE)
+    scrubd.wait(lambda: all(error["locations"] for error in scrubd.ask("errors")["errors"]))
+    album.disk.heal()
+    with album.mounted():
+        (album.folder / "other").write_bytes(b"new")
+    assert scrubd.run("errors", "--recheck").returncode == 0
+    assert album.statuses(scrubd) == {"padded": "healed"}
 
 
 @pytest.mark.parametrize(
