@@ -12,6 +12,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from mmap import PAGESIZE
 from typing import Any, NamedTuple
@@ -217,7 +218,7 @@ class Locator:
                 for finding, losses in zip(rereads, answers, strict=True):
                     state.note_reread(finding, losses)
             elif to_review:
-                _review(state, disks, to_review)
+                _review(state, disks, to_review, self._config().state_dir)
                 state.note_searched(review)
             else:
                 (self._repair if to_repair else self._locate)(state, disks, chosen)
@@ -318,15 +319,17 @@ def _sort(state: DiskState, disks: list[Disk], job: SortJob) -> None:
     job.deliver(verdicts)
 
 
-def _review(state: DiskState, disks: list[Disk], findings: list[Finding]) -> None:
+def _review(state: DiskState, disks: list[Disk], findings: list[Finding], state_dir: str) -> None:
     """Clear the acknowledged corruption whose files have been restored or deleted since."""
     beside, written_s = list(state.unreadable()), state.sorting.written_s
     answers = _ask_child(
-        "review", disks, findings, _YIELD_S_MAX, beside=beside, written_s=written_s
+        "review", disks, findings, _YIELD_S_MAX, state_dir, beside=beside, written_s=written_s
     )
-    for finding, (gone, is_renamed) in zip(findings, answers, strict=True):
-        if gone or is_renamed:
+    for finding, (gone, rest) in zip(findings, answers, strict=True):
+        if gone or rest:
             state.note_replaced(finding, decode(list[Extent], gone))
+        for part, sites in rest:
+            state.note_locations(replace(finding, extent=Extent(*part)), sites)
 
 
 def _why_unfit(state: DiskState, disk: Disk) -> str | None:

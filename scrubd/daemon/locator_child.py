@@ -66,16 +66,36 @@ def _answer(request: dict[str, Any]) -> list[Any]:
         aftermath = Aftermath(opened, request["segment_bytes"], RangeSet.of(beside), deadline)
         if request["task"] == "locate":
             return _described(request, whole_findings, found, aftermath)
-        written_s = math.inf if request["written_s"] is None else request["written_s"]
         return [
-            (reread.replaced(finding, now, deadline), False)
-            if reread.was_moved(finding)
-            else (
-                aftermath.gone(finding, now, written=written_s > finding.found_unix_s),
-                is_renamed(finding, now),
-            )
+            _reviewed(request, finding, now, aftermath, deadline)
             for finding, now in zip(whole_findings, found, strict=True)
         ]
+
+
+def _reviewed(
+    request: dict[str, Any],
+    finding: Finding,
+    now: list[Location],
+    aftermath: Aftermath,
+    deadline: TimeLimit,
+) -> tuple[list[Extent], list[tuple[Extent, list[dict[str, Any]]]]]:
+    """Return the parts whose damaged data is gone and, if that changes them, the others' sites.
+
+    Those are described at once. Marks that were taken later might be of a restored file.
+    """
+    if reread.was_moved(finding):
+        return reread.replaced(finding, now, deadline), []
+    written_s = math.inf if request["written_s"] is None else request["written_s"]
+    gone = aftermath.gone(finding, now, written=written_s > finding.found_unix_s)
+    if not (gone or is_renamed(finding, now)):
+        return [], []
+    parts = list(RangeSet.of(gone).gaps(finding.extent))
+    rest = [replace(finding, extent=part, locations=()) for part in parts]
+    there = [
+        [replace(one, extent=one.extent.clipped(part)) for one in now if one.extent.overlaps(part)]
+        for part in parts
+    ]
+    return gone, list(zip(parts, _described(request, rest, there, aftermath), strict=True))
 
 
 def _described(
