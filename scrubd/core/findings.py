@@ -110,6 +110,12 @@ class Findings:
         self._keep_limit()
         return new
 
+    def note_harmless(self, extent: Extent) -> None:
+        """Each sector here has failed and left the drive well, so none of them is a trap."""
+        for trap in [finding for finding in self.at(extent, "unreadable") if finding.trap]:
+            [part] = self._cut("unreadable", trap.extent.clipped(extent))
+            self._insert(dataclasses.replace(part, exact=True, trap=False, locations=()))
+
     def add_weak(self, damage: Damage, reason: Reason, unix_s: float) -> list[Finding]:
         """Return the place if it is new. An exact one takes the place of a wide one round it."""
         known = self._change(self.at(damage.extent, "weak"), seen_unix_s=unix_s, quiet_s=None)
