@@ -43,7 +43,9 @@ def _answer(request: dict[str, Any]) -> list[Any]:
     findings = [(finding.extent, finding.status) for finding in whole_findings]
     beside = [Extent(*extent) for extent in request.get("beside", ())]
     if request["task"] == "repair":
-        jobs = plan_repair(device, [extent for extent, _ in findings], md_only=True, beside=beside)
+        traps = decode(dict[str, list[Extent]], request.get("traps", {}))
+        extents = [extent for extent, _ in findings]
+        jobs = plan_repair(device, extents, md_only=True, beside=beside, traps=traps)
         results = (result for job in jobs for result in carry_out(device, job))
         return [
             (r.extent, r.status, ": ".join(filter(None, (r.message, r.command)))) for r in results
