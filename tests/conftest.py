@@ -5,10 +5,14 @@ import gc
 import os
 import signal
 import tempfile
+from dataclasses import replace
+from unittest import mock
 
 import hypothesis
 import pytest
 
+from scrubd.config.settings import Config
+from scrubd.host.access import OpenHost
 from tests.rigs import forks
 from tests.rigs.daemon import Daemon
 from tests.rigs.disk import RigServer
@@ -37,6 +41,20 @@ forks.enabled = os.environ.get("SCRUBD_FORKS") != "0"
 
 def pytest_collection_finish():
     gc.freeze()  # or the simulations' every full collection would walk through all the tests
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_real_service():
+    """A command that runs in this process with the defaults must not reach the machine's scrubd."""
+    defaults, begin = Config(), OpenHost.__init__
+
+    def begin_elsewhere(host, config, *arguments, **keywords):
+        keys = [k for k in ("socket", "state_dir") if getattr(config, k) == getattr(defaults, k)]
+        config = replace(config, **dict.fromkeys(keys, f"{os.devnull}/nothing"))
+        begin(host, config, *arguments, **keywords)
+
+    with mock.patch.object(OpenHost, "__init__", begin_elsewhere):
+        yield
 
 
 @pytest.fixture

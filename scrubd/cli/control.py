@@ -1,16 +1,13 @@
-"""What the commands that tell the daemon to do something have in common."""
-
-from collections.abc import Sequence
+"""What the commands about recorded disks have in common."""
 
 import click
 
 from scrubd.cli import options
 from scrubd.config.load import load_config
-from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit
-from scrubd.core.ranges import Extent
-from scrubd.host.access import open_host
+from scrubd.core.text import shell_word
+from scrubd.host.access import OpenHost, open_host
 from scrubd.status import (
     ActionReply,
 )
@@ -39,10 +36,11 @@ def order(
     return Exit.FAILED if refused_all else Exit.OK
 
 
-def recheck(config: Config, disk_id: str | None, repaired: Sequence[Extent] = ()) -> None:
-    with open_host(config) as host:
-        for warning in host.recheck(disk_id, repaired):
-            options.warn(warning)
+def damaged_unlisted(host: OpenHost, command: str) -> list[str]:
+    return [
+        f"{path} is not in the config, but has findings: scrubd {command} {shell_word(path)}"
+        for path in host.damaged_unlisted()
+    ]
 
 
 def warn_if_unsaved(reply: ActionReply) -> None:

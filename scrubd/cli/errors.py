@@ -14,7 +14,6 @@ from scrubd.advice.wording import (
     without_old_device,
 )
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_unlisted, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError, UsageError
@@ -94,7 +93,12 @@ def command(
         elif chosen:
             _show(places, [chosen.status], [], acknowledged=ack)
         else:
-            _show(places, host.status.disks, damaged_unlisted(host, "errors"), acknowledged=ack)
+            _show(
+                places,
+                host.status.disks,
+                control.damaged_unlisted(host, "errors"),
+                acknowledged=ack,
+            )
     new = any(error.status != "healed" and not error.acknowledged for error in places.errors)
     return Exit.DAMAGE if new else Exit.OK
 
@@ -138,7 +142,7 @@ def _show(
     for disk in () if acknowledged else doubted:
         options.say(shown_name(disk))
         for sentence in open_differences(disk.differences):
-            say_wrapped("  ", sentence)
+            options.say_wrapped("  ", sentence)
     for line in unlisted:
         options.say(line)
 

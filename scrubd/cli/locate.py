@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import click
 
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_unlisted, say_wrapped
 from scrubd.config.load import load_config
 from scrubd.core.errors import Exit, UsageError
 from scrubd.core.units import format_size
@@ -57,7 +56,7 @@ def command(
             found = locating.at_offset(host.disk(disk), offset, length, limit_s, lba=lba)
         else:
             found, absent = locating.at_findings(host, disk, limit_s)
-        unlisted = [] if disk or found or absent else damaged_unlisted(host, "locate")
+        unlisted = [] if disk or found or absent else control.damaged_unlisted(host, "locate")
     for disk_id in absent:
         options.complain(f"{disk_id} has findings but is not attached; attach it first")
     if as_json:
@@ -91,8 +90,8 @@ def _show(device: str, location: "Location", advice_label: str) -> None:
         for path in answer.unmounted_paths:
             options.say(f"{_head('file')}{path}  (from the filesystem's top)")
     else:
-        say_wrapped(_head(location.kind), location.what)
-    say_wrapped(_head(advice_label), location.advice)
+        options.say_wrapped(_head(location.kind), location.what)
+    options.say_wrapped(_head(advice_label), location.advice)
 
 
 def _head(label: str) -> str:

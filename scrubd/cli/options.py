@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from scrubd.core import units
-from scrubd.core.text import printable
+from scrubd.core.text import printable, wrapped
 
 config_option = click.option(
     "-c",
@@ -49,6 +49,11 @@ def print_json(document: object) -> None:
 def say(line: str = "") -> None:
     """Print one line of the result, with any control codes spelt out."""
     click.echo(printable(line))
+
+
+def say_wrapped(head: str, text: str) -> None:
+    for line in wrapped(text, head):
+        say(line)
 
 
 def tell(line: str) -> None:

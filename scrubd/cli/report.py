@@ -3,7 +3,6 @@
 import click
 
 from scrubd.cli import control, options
-from scrubd.cli.findings import damaged_unlisted
 from scrubd.config.load import load_config
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.output import FileKind, checked_target, replacing
@@ -28,7 +27,7 @@ def command(disk: str | None, output: str, wake: bool, config_path: str | None) 
 
     with open_host(load_config(config_path)) as host:
         page, disks = make_report(host, disk, wake=wake)
-        unlisted = [] if disk else damaged_unlisted(host, f"report -o {shell_word(output)}")
+        unlisted = [] if disk else control.damaged_unlisted(host, f"report -o {shell_word(output)}")
     kind = FileKind("a report of scrubd", REPORT_START, "report.html")
     try:
         with replacing(checked_target(output, kind), 0o600) as file:  # it names others' files

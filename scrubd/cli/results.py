@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterable
 from itertools import groupby
 
-from scrubd.cli.findings import wrapped
 from scrubd.core.codec import encode
-from scrubd.core.text import counted
+from scrubd.core.text import counted, wrapped
 from scrubd.core.units import format_size
 from scrubd.host.access import NamedDisk
 from scrubd.stack.plan import Result
@@ -26,7 +25,7 @@ def show(results: Iterable[Result], say: Callable[[str], None]) -> None:
         where = f"in {counted(len(alike), 'place')} from" if alike[1:] else "at"
         place = f"{format_size(size_bytes, binary=True)} {where} byte {result.extent.start}: "
         say(f"  {place * bool(size_bytes)}{result.status}")
-        for line in wrapped("    ", result.message):
+        for line in wrapped(result.message, "    "):
             say(line)
         if result.command:
             say(f"      {result.command}")  # never wrapped, so that it can be pasted

@@ -1,25 +1,26 @@
 """Stands in for the service while that is down, from the state file."""
 
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from scrubd.config.settings import Config
-from scrubd.core.codec import Timestamp, decode, encode
-from scrubd.core.errors import ScrubdError
+from scrubd.core.codec import Timestamp, decode
 from scrubd.core.findings import Findings
-from scrubd.core.ranges import Extent
 from scrubd.disk.findings import places_of, with_damage
 from scrubd.disk.history import History, last_seen
 from scrubd.host.client import DaemonClient, DaemonDownError, DiskLabel, temporary_config
-from scrubd.host.disks import places_by_id, state_may_be_asleep
-from scrubd.linux.discovery.inventory import find_disk, take_inventory
+from scrubd.linux.conditions import holds_path, runtime_suspended
+from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk
+from scrubd.linux.smart.smartctl import Power, Smartctl
 from scrubd.policy.forecast import is_due
+from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.status import ActionReply, ActionResult, DiskDetail, DiskStatus, HostStatus, Places
 from scrubd.store import set_aside
-from scrubd.store.database import Store
+from scrubd.store.database import Store, StoreError
 from scrubd.store.folder import FolderBusyError, locked_folder
 from scrubd.store.records import DiskRecord, Stored, StoredDisk
 
@@ -133,20 +134,28 @@ def _as_of_now(
     return replace(known, due=due, name=name, mount_point=disk.mount_point if disk else None)
 
 
-def attached_disk(name: str, config: Config) -> Disk:
-    """Find a disk on the host, under the id that the daemon gave it."""
-    records = {disk.record.id: disk.record for disk in Store(config.state_dir).load().disks}
-    places = places_by_id(records.values())
+def _may_be_down(disk: Disk) -> bool:
+    suspended = runtime_suspended(disk)
+    if not may_be_asleep(disk.policy, disk.drive, seen_up=False, suspended=suspended):
+        return False
+    if suspended or not (disk.smart_type and disk.can_ask_power):
+        return True
+    return Smartctl.of(disk).power() is not Power.AWAKE
+
+
+def state_may_be_asleep(config: Config, disks: Iterable[Disk]) -> bool:
+    return any(holds_path(disk, config.state_dir) and _may_be_down(disk) for disk in disks)
+
+
+def stored_disks(config: Config, disks: Iterable[Disk]) -> list[StoredDisk]:
+    """Return nothing where the state cannot be read, or lies on one of `disks` that may sleep."""
+    if state_may_be_asleep(config, disks):
+        return []
     try:
-        return find_disk(name, config, places)
-    except ScrubdError:
-        # `verify` also records disks that the config leaves out, which only a path can find.
-        if name in records:
-            with suppress(ScrubdError):
-                if (disk := find_disk(records[name].device, config, places)).id == name:
-                    return disk
-        raise
+        return Store(config.state_dir).load().disks
+    except StoreError:
+        return []  # all is then as at a first start; `status` says what is wrong
 
 
-def heal(config: Config, disk_id: str, extents: list[Extent]) -> None:
-    StateFile(config).order("mended", disk_id, mended=encode({"healed": extents}))
+def places_by_id(records: Iterable[DiskRecord]) -> dict[str, str]:
+    return {record.id: record.place for record in records}

@@ -10,7 +10,7 @@ from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.core.units import YEAR_S, format_speed
 from scrubd.disk.history import last_seen
-from scrubd.host.disks import places_by_id, stored_records
+from scrubd.host.offline import places_by_id, stored_disks
 from scrubd.linux import conditions
 from scrubd.linux.discovery.inventory import Skipped as Skipped
 from scrubd.linux.discovery.inventory import take_inventory
@@ -77,7 +77,7 @@ def _paces(disks: tuple[Disk, ...], config: Config, *, first_pass: bool) -> list
 
 def make_plan(config: Config) -> ScrubPlan:
     inventory = take_inventory(config)
-    records = stored_records(config, inventory.disks)
+    records = [stored.record for stored in stored_disks(config, inventory.disks)]
     if records:
         seen = [last_seen(record) for record in records if not record.forgotten]
         inventory = take_inventory(config, places_by_id(records), seen)

@@ -11,7 +11,7 @@ from scrubd.config.load import load_config
 from scrubd.core.errors import ScrubdError
 from scrubd.disk.health import health_with, is_record_of
 from scrubd.host.access import NamedDisk, open_host
-from scrubd.host.disks import stored_disks
+from scrubd.host.offline import stored_disks
 from scrubd.linux.smart.parse import NOT_A_REPORT, TOO_LARGE, SmartAnswer, parse_report
 from scrubd.linux.smart.query import ask_disk
 from scrubd.linux.tools import OUTPUT_BYTES_MAX

@@ -18,8 +18,7 @@ from scrubd.core.ranges import Extent
 from scrubd.core.units import MINUTE_S
 from scrubd.disk.verdict import judged
 from scrubd.host.access import NamedDisk, OpenHost
-from scrubd.host.client import DaemonClient, DaemonDownError
-from scrubd.host.client import temporary_config as temporary_config
+from scrubd.host.client import DaemonClient, DaemonDownError, temporary_config
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.parts import part_of_drive
 from scrubd.linux.tools import module_argv, module_env

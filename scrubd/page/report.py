@@ -11,7 +11,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.disk.history import History
 from scrubd.disk.verdict import judged, verdict_of
 from scrubd.host.access import OpenHost
-from scrubd.host.disks import state_may_be_asleep
+from scrubd.host.offline import state_may_be_asleep
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.page.render import render_report
 from scrubd.page.view import DiskView, WarrantyEvidence

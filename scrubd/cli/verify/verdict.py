@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from scrubd.advice.wording import argument, explained_differences, kind_of, sectors
 from scrubd.cli import options
-from scrubd.cli.findings import say_wrapped
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit
 from scrubd.core.proof import Check
@@ -109,8 +108,8 @@ class Printout(VerifyOutcome):
         }
         for title, lines in parts.items():
             for index, line in enumerate(lines):
-                say_wrapped(f"  {'' if index else title:<12}", line)
-        say_wrapped("  ", self._parting())
+                options.say_wrapped(f"  {'' if index else title:<12}", line)
+        options.say_wrapped("  ", self._parting())
 
     def _findings(self) -> Iterator[str]:
         places = self.errors + self.weak

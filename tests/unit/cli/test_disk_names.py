@@ -14,7 +14,6 @@ from scrubd.cli.status.overview import overview
 from scrubd.config.settings import Policy
 from scrubd.core.errors import ConfigError, ScrubdError
 from scrubd.host.access import OpenHost
-from scrubd.host.client import pick_disk
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.discovery.rules import name_of_absent
 from scrubd.mend import subject
@@ -31,9 +30,13 @@ def status_of(disk, **changes):
     return DiskStatus(device=disk.path, **names | rest | changes)
 
 
+def pick(word, status, config):
+    return OpenHost(config, status).recorded(word).status
+
+
 def by_status(word, config):
     disks = [status_of(disk) for disk in inventory(NAMED).disks]
-    return pick_disk(word, HostStatus(True, disks, [], []), config)
+    return pick(word, HostStatus(True, disks, [], []), config)
 
 
 @pytest.fixture
@@ -84,13 +87,13 @@ def test_a_name_never_hides_another_disk(nas, name):
 def test_a_mount_point_never_leads_to_the_absent_disk_that_had_its_device(nas):
     gone = status_of(replace(taken()["sda"], id="gone"), state="missing")
     with pytest.raises(ScrubdError, match="no disk called"):
-        pick_disk("/boot", HostStatus(True, [gone], [], []), config_of())
+        pick("/boot", HostStatus(True, [gone], [], []), config_of())
 
 
 def test_a_replaced_disk_shares_its_name_until_it_is_forgotten(nas):
     new, config = status_of(taken(NAMED)["sda"]), config_of(NAMED)
     old = replace(new, id="old", state="missing")
-    assert pick_disk("bay 3", HostStatus(True, [new], [old], []), config) == new
+    assert pick("bay 3", HostStatus(True, [new], [old], []), config) == new
     with pytest.raises(ScrubdError, match="names several disks"):
         subject.find_disk_to_mend(OpenHost(config, HostStatus(True, [new, old], [], [])), "bay 3")
 

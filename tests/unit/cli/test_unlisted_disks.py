@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from scrubd.cli.findings import damaged_unlisted
+from scrubd.cli.control import damaged_unlisted
 from scrubd.config.load import load_config
 from scrubd.core.errors import ScrubdError
 from scrubd.host.access import OpenHost
