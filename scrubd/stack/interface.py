@@ -1,15 +1,66 @@
 """What a kind of storage can do for scrubd. Each layer gives one, and `content` lists them all."""
 
-from collections.abc import Callable, Collection
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 from scrubd.core.errors import ScrubdError
-from scrubd.core.ranges import RangeSet
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
-from scrubd.stack.answers import Claims, Explainer
-from scrubd.stack.queries import TimeLimit
+from scrubd.stack.answers import Claims, Explainer, Repairer
+from scrubd.stack.queries import TimeLimit, sectors_written
+from scrubd.stack.repair_verdict import LayerReport
+
+
+@dataclass
+class Attempt:
+    """One repair. Its ranges and traps are at the addresses that the layer's check takes."""
+
+    disk: Volume
+    ranges: RangeSet
+    traps: RangeSet
+    tell: Callable[[str], None]  # is given a sentence before each long wait
+
+    def __post_init__(self) -> None:
+        self._written = sectors_written(self.disk)
+
+    def wrote(self) -> bool:
+        return sectors_written(self.disk) != self._written
+
+
+class Rewriter(ABC):
+    """Has a layer rewrite some of its bytes from their second copy."""
+
+    def __init__(self, repairer: Repairer) -> None:
+        self.repairer, self.volume, self.holder = repairer, repairer.volume, repairer.holder
+
+    @abstractmethod
+    def why_not(self) -> str | None:
+        """Return the reason to leave the layer alone, if there is one."""
+
+    @abstractmethod
+    def plan(self, ranges: RangeSet) -> str:
+        """Return what a dry run says."""
+
+    @abstractmethod
+    def run(self, attempt: Attempt) -> Iterator[LayerReport]:
+        """Try one way after another, and say after each what has been done so far."""
+
+    def would_read(self, wanted: Extent, traps: RangeSet) -> bool:
+        return True
+
+    def note(self) -> str:
+        """Return what is added to each result."""
+        return ""
+
+    def way_on(self) -> NextStep:
+        """Say what is left to do about a sector that it has not mended."""
+        return NextStep(
+            f"{self.holder} has checked it, and it is still unreadable; replace the disk"
+        )
 
 
 def _unknown(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
@@ -28,6 +79,7 @@ class StorageLayer:
     name: str | None = None  # in answers, if that is not the format's
     # Claims what the kernel has stacked on any volume, and reads no disk to do so.
     follow: Explainer | None = None
+    repair: type[Rewriter] | None = None  # for the answers that name a `Repairer` of this layer
 
     # For filesystems. The numbers are inodes, and the filesystem need not be mounted.
     names_files: bool = False

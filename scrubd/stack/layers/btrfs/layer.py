@@ -2,11 +2,11 @@
 
 import errno
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache
 
-from scrubd.core.errors import ScrubdError
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.core.sites import NextStep
@@ -18,11 +18,12 @@ from scrubd.linux.volume import Volume
 from scrubd.stack import files
 from scrubd.stack.answers import Answer, Claims, Repairer, Vacancy, cut
 from scrubd.stack.free_space import LISTED_AS_FREE, unclean, vacant
-from scrubd.stack.interface import StorageLayer
+from scrubd.stack.interface import Attempt, Rewriter, StorageLayer
 from scrubd.stack.layers.btrfs import ioctls as btrfs
 from scrubd.stack.layers.btrfs.ioctls import Btrfs, ChunkStripe
 from scrubd.stack.layers.partition.gaps import after_filesystem, blank
 from scrubd.stack.queries import NotStartedError, TimeLimit
+from scrubd.stack.repair_verdict import LayerReport
 
 _SUPERBLOCKS = [Extent(start, start + 4 * KIB) for start in (64 * KIB, 64 * MIB, 256 * GIB)]
 _FOR_BOOT_LOADERS = Extent(0, MIB)
@@ -156,4 +157,45 @@ def _may_be_metadata(filesystem: Btrfs, logical: int) -> bool:
         return True  # the bad sector may be in the very tree that would tell
 
 
-LAYER = StorageLayer(("btrfs",), explain, names_files=True)
+class _ChunkScrub(Rewriter):
+    def why_not(self) -> str | None:
+        where = f"the btrfs on {self.volume.label}"
+        if self.repairer.degraded:
+            return f"{where} is degraded; replace the missing device first"
+        if operation := btrfs.operation(btrfs.filesystem_of(self.volume) or ""):
+            return f"{where} is busy ({operation}); try again when that is over"
+        return None
+
+    def plan(self, ranges: RangeSet) -> str:
+        return f"btrfs would scrub the chunks concerned on {self.volume.label}"
+
+    def would_read(self, wanted: Extent, traps: RangeSet) -> bool:
+        with suppress(OSError), opened(self.volume) as (filesystem, device, _):
+            return any(traps.within(one.extent) for one in filesystem.stripes(device, wanted))
+        return True
+
+    def run(self, attempt: Attempt) -> Iterator[LayerReport]:
+        yield _scrub(self.volume, attempt.ranges)
+
+
+def _scrub(volume: Volume, ranges: RangeSet) -> LayerReport:
+    try:
+        with opened(volume) as (filesystem, device, _):
+            stripes = (s for extent in ranges for s in filesystem.stripes(device, extent))
+            counts = [filesystem.scrub(device, one) for one in sorted({s.extent for s in stripes})]
+            wrote = any(count.corrected for count in counts)
+            return LayerReport(
+                wrote,
+                vouches=not any(count.uncorrectable for count in counts)
+                and (wrote or not any(count.without_checksum for count in counts)),
+                has_corrected=wrote or btrfs.has_had_read_errors(filesystem.uuid, device),
+            )
+    except OSError as error:
+        cause = {
+            errno.EINPROGRESS: "it is busy with another scrub",
+            errno.EROFS: "it is mounted read-only",
+        }.get(error.errno or 0, describe(error))
+        raise ScrubdError(f"cannot scrub the btrfs on {volume.label}: {cause}") from None
+
+
+LAYER = StorageLayer(("btrfs",), explain, names_files=True, repair=_ChunkScrub)

@@ -1,12 +1,13 @@
 """From a member of an md array to the array."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
+from scrubd.core.units import format_size
 from scrubd.linux.md import Array, Member, is_array, read_array
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import (
@@ -20,9 +21,11 @@ from scrubd.stack.answers import (
     chunks,
 )
 from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
-from scrubd.stack.interface import StorageLayer
+from scrubd.stack.interface import Attempt, Rewriter, StorageLayer
+from scrubd.stack.layers.md import check as md_check
 from scrubd.stack.layers.md import layouts as md_layouts
 from scrubd.stack.queries import NotStartedError, TimeLimit
+from scrubd.stack.repair_verdict import LayerReport
 
 _LEVELS = ("raid0", "raid1", "raid4", "raid5", "raid6", "raid10")
 
@@ -185,8 +188,34 @@ def _repairer(array: Array, shift_bytes: int) -> Repairer | None:
     return Repairer("md", array.volume, shift_bytes, degraded=array.missing > 0)
 
 
+class _StripeCheck(Rewriter):
+    def why_not(self) -> str | None:
+        return md_check.why_not(self.volume)
+
+    def plan(self, ranges: RangeSet) -> str:
+        size = format_size(md_check.stripes(self.volume, ranges).size_bytes, binary=True)
+        return f"{self.volume.label} would check the stripes concerned, {size} in all"
+
+    def would_read(self, wanted: Extent, traps: RangeSet) -> bool:
+        return any(map(traps.within, md_check.stripes(self.volume, RangeSet.of([wanted]))))
+
+    def note(self) -> str:
+        return md_check.mismatch_note(self.volume)
+
+    def run(self, attempt: Attempt) -> Iterator[LayerReport]:
+        array, disk = self.volume, attempt.disk
+        stripes = md_check.stripes(array, attempt.ranges)
+        agreed = md_check.check(array, stripes)
+        yield LayerReport(attempt.wrote(), agreed, md_check.has_corrected(array, disk))
+        if others := md_check.surroundings(array, attempt.ranges, attempt.traps):
+            agreed = md_check.check(array, [*others, *stripes])
+            yield LayerReport(attempt.wrote(), agreed, md_check.has_corrected(array, disk))
+
+
 def _explain_stopped(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     raise NotStartedError("its array is stopped", "start it with mdadm --assemble")
 
 
-LAYER = StorageLayer(("linux_raid_member",), _explain_stopped, name="md", follow=through_arrays)
+LAYER = StorageLayer(
+    ("linux_raid_member",), _explain_stopped, name="md", follow=through_arrays, repair=_StripeCheck
+)
