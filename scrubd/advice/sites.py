@@ -1,7 +1,7 @@
 """Words what lies at a place, and its next step: by a second copy, by parity, or with neither."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -38,18 +38,22 @@ def signs_hold(site: DamageSite, read: SignReader = read_text) -> bool:
     return all(read(path) == text for path, text in site.signs)
 
 
+def without_devices(kind: str, paths: Sequence[str], layer: str = "device") -> str:
+    if kind == "file" and paths:
+        return paths[0]
+    where = "this disk" if layer == "device" else f"the {layer} on this disk"
+    return f"{_PARTS.get(kind, 'an unknown part')} of {where}"
+
+
 def as_of_now(
     site: DamageSite, disk: str, *, attached: bool, read: SignReader = read_text
 ) -> DamageSite:
     """Return it without the devices and the steps that may no longer be right."""
     if attached and not site.doubt and signs_hold(site, read):
         return site
-    if site.kind == "file":
-        what = f"the file that was called {site.all_paths[0]}" if site.doubt else site.all_paths[0]
-    else:
-        layer = site.layers[-1].type
-        where = "this disk" if layer == "device" else f"the {layer} on this disk"
-        what = f"{_PARTS.get(site.kind, 'an unknown part')} of {where}"
+    what = without_devices(site.kind, site.all_paths, site.layers[-1].type)
+    if site.kind == "file" and site.doubt:
+        what = f"the file that was called {what}"
     when = "" if attached else " once the disk is attached"
     return replace(
         site,

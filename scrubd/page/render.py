@@ -84,7 +84,6 @@ def _template() -> Template:
         "differences": wording.differences_text,
         "kind_of": wording.kind_of,
         "sectors": wording.sectors,
-        "without_old_device": wording.without_old_device,
         "ago": wording.ago,
         "within": wording.within,
         "time": wording.local_time,

@@ -20,7 +20,6 @@ from scrubd.advice.wording import (
     not_compared,
     sectors,
     within,
-    without_old_device,
 )
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import indented, to_do, verdict
@@ -141,7 +140,7 @@ def _findings(disk: DiskStatus, errors: list[FindingStatus]) -> RenderableType |
             yield indented(cell(f"{what}, found {local_time(error.found_at)}{seen}"), 2)
             if error.status != "healed":
                 for place in error.locations[:3]:
-                    yield indented(cell(without_old_device(place["summary"], disk)), 4)
+                    yield indented(cell(place["summary"]), 4)
         if len(errors) > _ROWS_MAX:
             yield cell(f"  and {len(errors) - _ROWS_MAX:,} more: see `scrubd errors`")
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from scrubd.advice.conditions import CONDITIONS, STATE_DAMAGED, row_of_event, troubles_of
 from scrubd.advice.remedies import gravity_of
-from scrubd.advice.wording import argument, local_time, safe_command, shown_name, without_old_device
+from scrubd.advice.sites import without_devices
+from scrubd.advice.wording import argument, local_time, shown_name
 from scrubd.core.ranges import RangeSet
 from scrubd.core.text import counted, printable
 from scrubd.core.units import MINUTE_S, parse_time
@@ -120,9 +121,16 @@ def _places(events: list[Document]) -> list[Document]:
     return [event for event in ranked if gravity_of(event["lies_in"]) <= gravity_of("unknown")]
 
 
+def _is_outdated(place: Document, status: DiskStatus | None) -> bool:
+    """An event may have waited for so long that its devices are another disk's by now."""
+    return status is not None and (status.state == "missing" or status.device != place["device"])
+
+
 def _summary(place: Document, status: DiskStatus | None) -> str:
+    if _is_outdated(place, status):
+        return f"the place is in {without_devices(place['lies_in'], place.get('paths', ()))}"
     summary: str = place["summary"].removesuffix(".")
-    return without_old_device(summary, status) if status else summary
+    return summary
 
 
 def _in_brief(events: list[Document], status: DiskStatus | None) -> str:
@@ -158,7 +166,9 @@ def _about_places(events: list[Document], status: DiskStatus | None) -> Iterator
     for place in places[:_FACTS_MAX]:
         summary = _summary(place, status)
         yield f"{summary[:1].upper()}{summary[1:]}."
-        command = status and safe_command(place.get("command"), status)
+        command = status and place.get("command")
+        if status and _is_outdated(place, status):
+            command = f"scrubd locate {argument(status)}"
         # Half of a command is worse than none.
         if place is places[0] and command and len(printable(command)) <= _LINE_CHARACTERS_MAX:
             yield command
