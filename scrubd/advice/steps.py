@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from scrubd.advice.conditions import Severity, severity_of, troubles_of
 from scrubd.advice.remedies import NOT_LOCATED
-from scrubd.advice.wording import ago, argument, safe_command, without_old_device
+from scrubd.advice.wording import ago, argument
 from scrubd.core.text import counted
 from scrubd.status import DiskStatus
 
@@ -39,7 +39,7 @@ def _remedies(disk: DiskStatus) -> Iterator[Advice]:
             yield Advice("To see all that is hit, and what to do:", locate)
         else:
             text = f"{remedy.summary[:1].upper()}{remedy.summary[1:].removesuffix('.')}."
-            yield Advice(without_old_device(text, disk), safe_command(remedy.command, disk))
+            yield Advice(text, remedy.command)
 
 
 def headline(disks: list[DiskStatus], *, has_fault: bool) -> tuple[str, Tone]:

@@ -78,19 +78,6 @@ def argument(disk: DiskStatus) -> str:
     return device if plain else shlex.quote(disk.id)
 
 
-def without_old_device(text: str, disk: DiskStatus) -> str:
-    """Reword what was stored while a disk was attached, if it no longer is."""
-    if disk.state != "missing":
-        return text
-    return re.sub(rf"{re.escape(disk.device)}(?:(?<!\d)\d+|p\d+)?\b", "this disk", text)
-
-
-def safe_command(command: str | None, disk: DiskStatus) -> str | None:
-    """A stored command may name a device that is another disk's by now."""
-    stale = command and disk.state == "missing" and "/dev/" in command
-    return f"scrubd locate {argument(disk)}  # once it is attached" if stale else command
-
-
 def doing(disk: DiskStatus) -> str:
     """Return why the disk is in its state, and until when."""
     if not disk.state_until:

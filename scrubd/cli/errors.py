@@ -8,10 +8,8 @@ from scrubd.advice.wording import (
     argument,
     local_time,
     open_differences,
-    safe_command,
     sectors,
     shown_name,
-    without_old_device,
 )
 from scrubd.cli import control, options
 from scrubd.config.load import load_config
@@ -182,7 +180,7 @@ def _warn_of_data(errors: list[FindingStatus], disk: DiskStatus) -> None:
                 f"bytes; first see scrubd locate {argument(disk)}"
             )
         warnings += [
-            f"a listed block is in {without_old_device(place['what'], disk)}, and e2fsck -l would "
+            f"a listed block is in {place['what']}, and e2fsck -l would "
             "leave wrong bytes in its place; mend or restore that first"
             for place in error.locations
             if place["kind"] != "free"
@@ -206,10 +204,10 @@ def _print_table(errors: list[FindingStatus], disks: list[DiskStatus]) -> None:
             options.say(shown_name(disk))
             _print_row("STATUS", "BYTE OFFSET", "LENGTH", "FOUND", "")
             for error in own:
-                _print_finding(error, disk)
+                _print_finding(error)
 
 
-def _print_finding(error: FindingStatus, disk: DiskStatus) -> None:
+def _print_finding(error: FindingStatus) -> None:
     is_open = error.status != "healed"
     note = ("acknowledged" if error.acknowledged else "NEW") if is_open else ""
     found = local_time(error.found_at)
@@ -221,9 +219,9 @@ def _print_finding(error: FindingStatus, disk: DiskStatus) -> None:
     elif is_open and error.errno not in _USUAL_ERRNOS:
         options.say(f"    Its reads fail with {error.errno}; see the kernel's log (dmesg).")
     for place in error.locations if is_open else ():
-        options.say(f"    {without_old_device(place['summary'], disk)}")
+        options.say(f"    {place['summary']}")
         if place.get("command") and not error.trap:
-            options.say(f"      {safe_command(place['command'], disk)}")
+            options.say(f"      {place['command']}")
 
 
 def _print_row(status: str, offset: object, length: str, found: str, note: str) -> None:

@@ -100,8 +100,8 @@ def status(config: Config) -> HostStatus:
         # An order that is carried out with the service down leaves the stored status as it was.
         record = disk.record
         known = replace(decode(DiskStatus, disk.status), differences=record.signatures.tally)
-        known = with_damage(known, record, Findings(disk.findings))
-        groups[disk.status["shown"]].append(_as_of_now(known, record, config, attached))
+        known = _as_of_now(known, record, config, attached)
+        groups[disk.status["shown"]].append(with_damage(known, record, Findings(disk.findings)))
     mark = stored.meta.get("clock")
     saved_at = mark and Timestamp(mark["unix_s"])
     warnings = set_aside.warnings_of(set_aside.unacknowledged(config.state_dir))

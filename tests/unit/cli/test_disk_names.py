@@ -8,16 +8,20 @@ import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
+from scrubd.advice.remedies import remedies_for
 from scrubd.advice.steps import advice_for
 from scrubd.advice.wording import in_words, shown_name
 from scrubd.cli.status.overview import overview
 from scrubd.config.settings import Policy
 from scrubd.core.errors import ConfigError, ScrubdError
+from scrubd.core.findings import Finding, Findings
+from scrubd.core.ranges import Extent
+from scrubd.core.sites import DamageSite, Layer
 from scrubd.host.access import OpenHost
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.discovery.rules import name_of_absent
 from scrubd.mend import subject
-from scrubd.status import DiskStatus, HostStatus, PaceStatus, Remedy
+from scrubd.status import DiskStatus, HostStatus, PaceStatus
 from tests.rigs.discovery import config_of, host_fixture, inventory, taken  # noqa: F401
 from tests.rigs.disk_state import HeldDisk
 
@@ -111,10 +115,12 @@ def test_a_name_that_no_command_could_take_is_refused(name):
 
 
 def test_what_was_stored_of_an_absent_disk_loses_its_device(nas):
-    stored = Remedy("the sector is in the ext4 on /dev/sdb1", "e2fsck /dev/sdb1")
-    gone = replace(
-        status_of(taken()["sdb"], state="missing"), device="/dev/sdb", remedies=(stored,)
-    )
+    extent, layers = Extent(0, 512), (Layer("ext4", "/dev/sdb1", 0, None),)
+    words = "the journal of the ext4 on /dev/sdb1", None, "e2fsck /dev/sdb1"
+    site = DamageSite(extent, "metadata", layers, "unreadable", *words)
+    findings = Findings([Finding(extent, True, "unreadable", "read", 1.0, locations=(site,))])
+    gone = replace(status_of(taken()["sdb"], state="missing"), device="/dev/sdb")
+    gone = replace(gone, remedies=remedies_for(findings, gone.id, attached=False))
     advice = str(list(advice_for(gone)))
     assert "ext4 on this disk" in advice and "sdb" not in advice
 
