@@ -23,8 +23,8 @@ LAYERS = {
 }
 FILES = f"""
 mkdir -p $folder; mount -o noatime $top $folder
-head -c {LARGE_BYTES} /dev/urandom > {BACKUP}
-cp -p {BACKUP} $folder/large; head -c 1M /dev/urandom > $folder/gone; sync -f $folder; echo $top
+head -c {LARGE_BYTES} /dev/urandom > $folder/large
+head -c 1M /dev/urandom > $folder/gone; sync -f $folder; echo $top
 """
 IN_CI = [("ext4", "lvm-on-luks", True)]
 CASES = [
@@ -65,7 +65,8 @@ def test_a_file_its_last_block_and_free_space_are_healed(guest, rig, kind, layer
         with stack(guest, script) as (top,):
             places = (("large", MIB), ("large", LARGE_BYTES - 1), ("gone", MIB // 2))
             bad = [sector_of(guest, disk, *place) for place in places]
-            guest.run(f"rm {MOUNT}/gone; umount {MOUNT}")
+            # Only now, since finding the blocks has changed the file's mtime.
+            guest.run(f"cp -p {MOUNT}/large {BACKUP}; rm {MOUNT}/gone; umount {MOUNT}")
             if is_mounted:
                 guest.run(f"mount -o noatime {top} {MOUNT}")
             for offset in bad:
