@@ -189,12 +189,9 @@ class Findings:
         new = [finding for finding in self if finding.needs_attention]
         return self._change(new, acknowledged=True, relapse=False)
 
-    def set_locations(
-        self, asked: Finding, locations: Iterable[DamageSite | dict[str, Any]]
-    ) -> bool:
+    def set_locations(self, asked: Finding, sites: tuple[DamageSite, ...]) -> bool:
         """Note what lies at a finding, and say whether it is still there."""
         there = self.at(asked.extent, asked.status) + self.at(asked.extent, "healed")
-        sites = _sites(locations, asked.status)
         return bool(self._change([f for f in there if f.key == asked.key], locations=sites))
 
     def _change(self, chosen: list[Finding], **changes: Any) -> list[Finding]:

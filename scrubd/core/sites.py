@@ -1,5 +1,7 @@
 """What lies at a finding, as it is stored. `advice.remedies` words it when it is shown."""
 
+import os
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -101,10 +103,15 @@ class DamageSite:
         return [*self.all_paths, *self.other_files] if self.kind == "file" else []
 
 
+def gist_of(sites: Iterable[DamageSite]) -> set[tuple[str, ...]]:
+    """Return what stays the same when devices and mounts change."""
+    return {(site.kind, *map(os.path.basename, site.all_paths)) for site in sites}
+
+
 def site_from(stored: dict[str, Any], status: str) -> DamageSite:
     """Earlier releases stored what `scrubd locate --json` gave. That is looked up again."""
-    if "summary" not in stored or "site" in stored:
-        return decode(DamageSite, stored.get("site", stored))
+    if "summary" not in stored:
+        return decode(DamageSite, stored)
     start, hidden = stored["offset_bytes"], tuple(stored["unmounted_paths"])
     site = DamageSite(
         Extent(start, start + stored["length_bytes"]),

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from mmap import PAGESIZE
 from typing import Any, NamedTuple
 
@@ -23,9 +23,12 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.log import fields, log_bug
 from scrubd.core.ranges import Extent
+from scrubd.core.sites import DamageSite
 from scrubd.core.units import DAY_S, HOUR_S, MIB, MINUTE_S
+from scrubd.daemon.named_files import NamedFiles, as_seen
 from scrubd.daemon.registry import Registry
 from scrubd.disk.clock import Clock
+from scrubd.disk.findings import wants_search
 from scrubd.disk.sorting import SortJob
 from scrubd.disk.state import WORKING, DiskState
 from scrubd.linux.conditions import array_hold, runtime_suspended
@@ -100,8 +103,10 @@ class Locator:
         self._next_look_s: dict[str, float] = {}
         self._next_search_s: dict[str, float] = {}
         self._next_repair_s: dict[str, dict[tuple[Extent, float], float]] = {}
+        self._next_files_s: dict[str, float] = {}
         self._told: dict[str, str] = {}
         self._activity: dict[str, _Activity] = {}  # by path
+        self._files = NamedFiles(lambda paths: not self._obstacle([*map(self._disk_at, paths)]))
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="locator", daemon=True).start()
@@ -165,9 +170,21 @@ class Locator:
         thread.start()
         thread.join(_TURN_S)
 
+    def _look_at_files(self, state: DiskState) -> None:
+        if self._clock.now_s() < self._next_files_s.get(state.id, 0):
+            return
+        self._next_files_s[state.id] = self._clock.now_s() + _LOOK_AGAIN_S
+        findings = [finding for finding in state.findings() if finding.status != "healed"]
+        seen = self._files.look(site for finding in findings for site in finding.locations)
+        for finding in findings:
+            sites = [as_seen(site, seen) for site in finding.locations]
+            if tuple(sites) != finding.locations:
+                state.note_locations(finding, sites)
+
     def _do_next_job(self, state: DiskState) -> None:
         if (disk := state.disk) is None:
             return
+        self._look_at_files(state)
         sorting = state.sorting
         # A finding past the end is left from before the disk shrank.
         findings = [
@@ -184,7 +201,8 @@ class Locator:
         to_review = rereads or to_review
         repairs = disk.policy.repair and not (awaited or to_sort or to_review)
         to_repair = self._due_for_repair(state, findings) if repairs else []
-        to_locate = [finding for finding in findings if not finding.locations]
+        read = cache(read_text)
+        to_locate = [finding for finding in findings if wants_search(finding, read)]
         room = _LOCATED_MAX - (len(findings) - len(to_locate))
         if awaited:
             to_locate = [f for f in to_locate if f.status != "weak" and not f.trap]
@@ -216,7 +234,7 @@ class Locator:
             elif rereads:
                 answers = _ask_child("reread", disks, rereads, _YIELD_S_MAX)
                 for finding, losses in zip(rereads, answers, strict=True):
-                    state.note_reread(finding, losses)
+                    state.note_reread(finding, decode(list[DamageSite], losses))
             elif to_review:
                 _review(state, disks, to_review, self._config().state_dir)
                 state.note_searched(review)
@@ -285,8 +303,10 @@ class Locator:
         answers = _ask_child("locate", disks, findings, wait_s_max, state_dir, beside=beside)
         ended_s = self._clock.now_s()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
-        for finding, locations in zip(findings, answers, strict=True):
-            state.note_locations(finding, locations)
+        found = decode(list[list[DamageSite]], answers)
+        seen = self._files.look(site for sites in found for site in sites)
+        for finding, sites in zip(findings, found, strict=True):
+            state.note_locations(finding, [as_seen(site, seen) for site in sites])
 
     def _repair(self, state: DiskState, disks: list[Disk], findings: Sequence[Finding]) -> None:
         bad = [finding.extent for finding in state.findings() if finding.status == "unreadable"]

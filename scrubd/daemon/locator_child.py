@@ -13,13 +13,11 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from scrubd.advice.sites import site_json
 from scrubd.config.settings import Policy
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import DamageSite
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.volume import Volume
@@ -61,7 +59,7 @@ def _answer(request: dict[str, Any]) -> list[Any]:
     deadline = TimeLimit(request["time_limit_s"], gate.give_way)
     if request["task"] == "reread":
         return [
-            _sent(request, reread.losses(Volume.at(device), finding, locations, deadline))
+            encode(reread.losses(Volume.at(device), finding, locations, deadline))
             for finding, locations in zip(whole_findings, found, strict=True)
         ]
     with Device(device) as opened:
@@ -115,12 +113,8 @@ def _described(
         sites = renewed(disk, finding, now) if finding.locations else digest(disk, now)
         if finding.status == "corrupt" and not any(site.files for site in finding.locations):
             sites[0] = replace(sites[0], marks=tuple(aftermath.marks(finding, now)))
-        answers.append(_sent(request, sites))
+        answers.append(encode(sites))
     return answers
-
-
-def _sent(request: dict[str, Any], sites: list[DamageSite]) -> list[dict[str, Any]]:
-    return [site_json(site, request["disk"]) | {"site": encode(site)} for site in sites]
 
 
 def _end_with_parent(parent: int) -> None:

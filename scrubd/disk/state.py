@@ -6,8 +6,9 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from scrubd.advice.sites import as_of_now, site_json
 from scrubd.advice.wording import shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
@@ -15,6 +16,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Damage, Finding, Findings
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.sites import DamageSite, gist_of
 from scrubd.core.units import format_size
 from scrubd.disk.clock import Clock
 from scrubd.disk.events import Event
@@ -631,25 +633,32 @@ class DiskState:
             elif done is self._sorting.review:
                 self._sorting = replace(self._sorting, review=None)
 
-    def note_locations(self, finding: Finding, locations: list[dict[str, Any]]) -> None:
+    def note_locations(self, finding: Finding, sites: list[DamageSite]) -> None:
+        """A later search is told of only if it names other files, or another kind of place."""
         with self._lock:
-            if self._findings.set_locations(finding, tuple(locations)):
-                self._journal.note_located(finding.extent, locations)
+            if self._findings.set_locations(finding, tuple(sites)):
+                self._journal.save(Urgency.FINDING)
+                differs = gist_of(sites) != gist_of(finding.locations)
+                if not finding.locations or (differs and finding.needs_attention):
+                    self._note_located(finding.extent, sites)
 
-    def note_reread(self, finding: Finding, losses: list[dict[str, Any]]) -> None:
+    def _note_located(self, extent: Extent, sites: list[DamageSite]) -> None:
+        now = (as_of_now(site, self.id, attached=self._disk is not None) for site in sites)
+        self._journal.note_located(extent, [site_json(site, self.id) for site in now])
+
+    def note_reread(self, finding: Finding, losses: list[DamageSite]) -> None:
         """A place in a file reads again. It is healed, but for the locations in `losses`."""
         with self._lock:
             if finding not in self._findings.at(finding.extent, "corrupt"):
                 return
             found = []
             for loss in losses:
-                extent = Extent(loss["offset_bytes"], loss["offset_bytes"] + loss["length_bytes"])
-                self._findings.note_lost(extent, (loss,), self._clock.wall_s())
-                found.append(self._findings.at(extent, "corrupt")[0])
+                self._findings.note_lost(loss.extent, (loss,), self._clock.wall_s())
+                found.append(self._findings.at(loss.extent, "corrupt")[0])
             healed = self._findings.end_rereads(finding.extent)
             self._take(Changes(found=found, healed=[one for one in healed if not one.relapse]))
             for lost, loss in zip(found, losses, strict=True):
-                self._journal.note_located(lost.extent, [loss])
+                self._note_located(lost.extent, [loss])
             self._journal.save(Urgency.FINDING)
 
     def note_replaced(self, finding: Finding, gone: list[Extent]) -> None:

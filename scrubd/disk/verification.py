@@ -9,6 +9,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import HOUR_S, format_size
 from scrubd.disk.clock import Clock
+from scrubd.disk.findings import wants_search
 from scrubd.disk.health import health_of
 from scrubd.disk.journal import Journal
 from scrubd.disk.save_queue import Urgency
@@ -193,7 +194,7 @@ class VerificationTracker:
         wanted = findings.of("corrupt")
         if self._clock.now_s() < self._naming_until_s:
             wanted += [finding for finding in findings.of("unreadable") if not finding.trap]
-        unnamed = any((f.reread or not f.locations) and f.extent.end <= size_bytes for f in wanted)
+        unnamed = any((f.reread or wants_search(f)) and f.extent.end <= size_bytes for f in wanted)
         return unnamed and not sorting.obstacle
 
     @property

@@ -6,6 +6,9 @@ import pytest
 
 from scrubd.advice.steps import advice_for
 from scrubd.config.settings import Config
+from scrubd.core.codec import encode
+from scrubd.core.ranges import Extent
+from scrubd.core.sites import DamageSite, Layer
 from scrubd.core.units import MIB
 from scrubd.daemon import locator
 from scrubd.host import offline
@@ -19,10 +22,8 @@ from tests.rigs.simulation import hardware, policy_of
 
 
 def location(kind, summary, command=None):
-    layers = [{"type": "ext4", "detail": None, "device": "/dev/sdx1", "offset_bytes": 0}]
-    where = {"disk": "A", "offset_bytes": MIB, "length_bytes": 512, "layers": layers}
-    words = {"what": summary, "advice": "back it up", "summary": summary, "command": command}
-    return where | words | {"kind": kind, "paths": ["/photo"], "unmounted_paths": []}
+    layers, extent = (Layer("ext4", "/dev/sdx1", 0, None),), Extent(MIB, MIB + 512)
+    return DamageSite(extent, kind, layers, "unreadable", summary, None, command, (), ("/a",))
 
 
 @pytest.fixture
@@ -77,6 +78,8 @@ def test_the_rest_between_searches_does_not_outlast_a_sleepers_spinning(monkeypa
     )
     searcher._next_search_s["A"] = float("inf")
     monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
-    monkeypatch.setattr(locator, "_ask_child", lambda *_, **__: [[location("file", "the photo")]])
+    monkeypatch.setattr(
+        locator, "_ask_child", lambda *_, **__: encode([[location("file", "the photo")]])
+    )
     searcher._do_next_job(disk.state)
-    assert disk.state.described()[1].errors[0].locations[0]["summary"] == "the photo"
+    assert disk.state.described()[1].errors[0].locations[0]["what"] == "the photo"

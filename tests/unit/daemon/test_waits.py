@@ -10,6 +10,7 @@ import pytest
 
 from scrubd.config.settings import Config
 from scrubd.core.background import JobQueue
+from scrubd.core.codec import encode
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import MIB
@@ -180,7 +181,7 @@ def searches(monkeypatch):
     def child(task, reached, *_, **__):
         asked.append(reached[0].id)
         if reached[0].id == "B":
-            return [[location("file", "the photo")]]
+            return encode([[location("file", "the photo")]])
         timed_out.wait()
         error = ToolTimeout("it did not finish")
         error.gone = gone
