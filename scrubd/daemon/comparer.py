@@ -27,10 +27,10 @@ from scrubd.policy.decisions import Changes
 from scrubd.policy.differences import Differences, Exemption, Sorted, Tally
 from scrubd.policy.erasure import pattern_of
 from scrubd.policy.schedule.order import Layout
-from scrubd.protect.signatures.cut import Cut, Sample
+from scrubd.protect.signatures.cut import Cut, Parts, Sample
 from scrubd.protect.signatures.signature import sign
 from scrubd.protect.signatures.signer import Comparison, Signer, stop_watching
-from scrubd.protect.signatures.writes import Look, look_at
+from scrubd.protect.signatures.writes import Look, look_at, unwritten_between
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +54,7 @@ class Comparer(DiskObserver):
         self._on: bool | None = None
         self._retired = False
         self._cut: Cut | None = None  # which the jobs replace whole
+        self._failed: list[tuple[Parts, Look | None]] = []  # each with a look from before its parts
         self._unchecked, self._unchecked_lock = RangeSet(), threading.Lock()
         # Only the jobs use these.
         self._sort_job: SortJob | None = None
@@ -70,22 +71,44 @@ class Comparer(DiskObserver):
     def observe(self, result: ReadResult) -> None:
         if not self._on:
             return
+        extent = result.extent
+        if result.data is not None:
+            self._failed = [one for one in self._failed if one[0].extent != extent]
+        around = [parts for parts, _ in self._failed if extent.clipped(parts.extent) == extent]
         if result.data is None:
-            self._leave_unchecked(result.extent)
-            return
+            self._failed += [] if around else [(Parts(extent), look_at(self._disk))]
+        elif around:
+            around[0].add(extent, result.data)
+        else:
+            self._take(extent, result.data)
+
+    def note_narrowed(self) -> None:
+        failed, self._failed = self._failed, []
+        for parts, look in failed if self._on else ():
+            taken = RangeSet()
+            # Parts from before and after a write would make a segment that never was on the disk.
+            if unwritten_between(look, look_at(self._disk)):
+                taken = RangeSet.of(one for part in parts.joined() for one in self._take(*part))
+            for rest in taken.gaps(parts.extent):
+                self._leave_unchecked(rest)
+
+    def _take(self, extent: Extent, read: memoryview) -> list[Extent]:
+        """Have the whole segments in it checked, and return them."""
         if len(self._jobs) >= _JOBS_MAX:
             self._state.note_problem("signatures", _BEHIND)
-            self._leave_unchecked(result.extent)
-            return
+            self._leave_unchecked(extent)
+            return []
         layout, request = self._state.layout, self._state.verifying
         cut = (self._cut or Cut(layout.size_bytes, layout.segment_bytes)).on_disk(layout.size_bytes)
-        for segment, data in cut.segments_in(result.extent, result.data):
+        segments = dict(cut.segments_in(extent, read))
+        for segment, data in segments.items():
             if request and request.erased:
                 # Zeros match the signature of zeros, and are no sign of the old data.
                 telling = pattern_of(data, segment.start) is None
                 self._later(self._check_erased, segment, sign(data) if telling else None)
             else:
                 self._later(self._check, cut.sample(segment, data, look_at(self._disk)), layout)
+        return list(segments)
 
     def resume(self) -> None:
         disk = self._state.disk

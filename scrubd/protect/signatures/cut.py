@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from scrubd.core.ranges import Extent, round_up
+from scrubd.core.ranges import Extent, RangeSet, round_up
 from scrubd.protect.signatures.signature import sign
 from scrubd.protect.signatures.writes import Look
 
@@ -38,3 +38,22 @@ class Cut(NamedTuple):
         old_length_bytes = self.grown_from_bytes - segment.start
         to_old_end = sign(data[:old_length_bytes]) if 0 < old_length_bytes < len(data) else None
         return Sample(segment, sign(data), look, to_old_end)
+
+
+class Parts:
+    """An extent whose read has failed. If no sector of it is lost, all still arrives, in parts."""
+
+    def __init__(self, extent: Extent) -> None:
+        self.extent = extent
+        self._arrived, self._data = RangeSet(), bytearray()
+
+    def add(self, extent: Extent, data: memoryview) -> None:
+        part = extent.clipped(self.extent)
+        self._data = self._data or bytearray(self.extent.length)
+        place = slice(*part.shifted(-self.extent.start))
+        self._data[place] = data[slice(*part.shifted(-extent.start))]
+        self._arrived.add(part)
+
+    def joined(self) -> Iterator[tuple[Extent, memoryview]]:
+        for extent in self._arrived:
+            yield extent, memoryview(self._data)[slice(*extent.shifted(-self.extent.start))]

@@ -12,6 +12,7 @@ from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
 from scrubd.policy.differences import WRITEBACK_S, Difference, Differences, Signed, Sorted
+from scrubd.protect.signatures.cut import Parts
 from scrubd.protect.signatures.fileformat import Header, SignatureFile, check_aligned, choose_span
 from scrubd.protect.signatures.report import SignatureReport
 from scrubd.protect.signatures.signature import UNREADABLE, Entry, Mark, sign
@@ -25,8 +26,7 @@ class SegmentReader:
         self.device, self._scan = scan.device, scan
         self._segment = Extent(0, 0)
         self._entry = UNREADABLE
-        self._parts = RangeSet()
-        self._joined = bytearray()
+        self._parts = Parts(self._segment)
 
     def header_for(self, disk: Disk, start: int, end: int | None, segment_bytes: int) -> Header:
         size_bytes, sector_bytes, _ = self.device.geometry
@@ -37,12 +37,13 @@ class SegmentReader:
         return Header(disk.id, size_bytes, span, segment_bytes, signed=signed)
 
     def entry_of(self, segment: Extent) -> Entry:
-        self._segment, self._entry, self._parts = segment, UNREADABLE, RangeSet()
+        self._segment, self._entry, self._parts = segment, UNREADABLE, Parts(segment)
         self._scan.run([segment], [self])
         if problem := self._scan.problem:
             raise ScrubdError(problem)
-        if not self._parts.gaps(segment):
-            return Entry(Mark.SIGNED, sign(self._joined))
+        for extent, data in self._parts.joined():
+            if extent == segment:
+                return Entry(Mark.SIGNED, sign(data))
         return self._entry
 
     def observe(self, result: ReadResult) -> None:
@@ -51,14 +52,8 @@ class SegmentReader:
             return
         if extent == self._segment:
             self._entry = Entry(Mark.SIGNED, sign(data))
-            return
-        # After a failure that does not repeat, the whole segment still arrives, in parts.
-        if not self._parts:
-            self._joined = bytearray(self._segment.length)
-        start, end = part = extent.clipped(self._segment)
-        at = start - self._segment.start
-        self._joined[at : at + part.length] = data[start - extent.start : end - extent.start]
-        self._parts.add(part)
+        else:
+            self._parts.add(extent, data)
 
     def entries(self, header: Header, advance: Callable[[int], None]) -> Iterator[Entry]:
         for segment in map(header.extent_of, range(header.segments)):

@@ -44,6 +44,12 @@ def counted_a_read(before: Look | None, after: Look | None, length_bytes: int) -
     return after.read_bytes - before.read_bytes >= length_bytes
 
 
+def unwritten_between(before: Look | None, after: Look | None) -> bool:
+    if before is None or after is None or before.writing:
+        return False
+    return (before.attachment, before.writes) == (after.attachment, after.writes)
+
+
 def look_at(disk: Disk) -> Look | None:
     """Return None if the disk is gone, or if writes to it could pass unseen."""
     try:
