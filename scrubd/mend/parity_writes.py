@@ -163,7 +163,7 @@ class Writer:
 
     def _replace(self, reader: Reader, write: Write, spool: Spool, piece: Extent) -> None:
         """An image may end within a sector, or before the piece."""
-        volume, sectors = self._target.volume, piece.widened(reader.sector_bytes)
+        volume, sectors = self._target.volume, piece.widened(reader.logical_bytes)
         size_bytes = volume.size_bytes if volume.block else os.path.getsize(volume.path)
         if volume.block and sectors.end > size_bytes:
             raise RefusedError(f"{volume.label} is too small", "copy it to a larger disk")
@@ -182,7 +182,7 @@ class Writer:
 
 def _read_back(reader: Reader, spool: Spool, pieces: list[Extent]) -> Check:
     for piece in pieces:
-        start = piece.widened(reader.sector_bytes).start
+        start = piece.widened(reader.logical_bytes).start
         if not (data := reader.read(Extent(start, piece.end))):
             return verdict.STILL_FAILS
         if data[piece.start - start :] != spool.rebuilt(piece):

@@ -20,8 +20,8 @@ class Reader:
     def __init__(self, scan: Scan, volume: Volume, traps: RangeSet) -> None:
         self._scan, self._volume, self.traps = scan, volume, traps
         self._device = None if volume.path == scan.device.path else Device(volume.path)
-        logical_bytes = (self._device or scan.device).geometry.logical_bytes
-        self.sector_bytes = max(scan.device.geometry.physical_bytes, logical_bytes)
+        self.logical_bytes = (self._device or scan.device).geometry.logical_bytes
+        self.sector_bytes = max(scan.device.geometry.physical_bytes, self.logical_bytes)
         self.last_read_s = 0.0
 
     def read(self, extent: Extent) -> bytes | None:

@@ -151,7 +151,8 @@ def open_subject(
     whole = named.whole
     with whole.scan(keep_going=keep_going) as scan:
         size_bytes, node = scan.device.geometry.size_bytes, whole.node
-        if status and (node.id, size_bytes) != (status.id, status.size_bytes):
+        own_id = named.host.disk(node.path).node.id  # a dock may hold another drive by now
+        if status and (own_id, size_bytes) != (status.id, status.size_bytes):
             raise ScrubdError(
                 f"{node.path} is not the disk that scrubd has read, or its size has changed",
                 f"read it anew with scrubd verify {shell_word(node.path)}",

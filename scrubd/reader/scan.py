@@ -136,7 +136,7 @@ class Scan:
         if may_fail and (
             self._failures_told < 2 or time.monotonic() > self._told_s + _TELL_AGAIN_S
         ):
-            self._failures_told, self._told_s = self._failures_told + _TELL_AHEAD, time.monotonic()
+            self._failures_told, self._told_s = _TELL_AHEAD, time.monotonic()
             self.on_failures(_TELL_AHEAD)
 
     def next_read(self) -> Extent | None:
