@@ -25,7 +25,7 @@ from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.status import Loss, Mended
 
 _PIECE_BYTES = 4 * MIB
-_FAILURES_MAX = 8
+_FAILURES_MAX = _WEAK_TRIES_MAX = 8
 _GOOD = "it is rewritten, and reads well"
 
 
@@ -81,6 +81,24 @@ def _readable(subject: Subject, plan: Plan, extents: list[Extent]) -> list[Exten
     return [gap for extent in extents for gap in unreadable.gaps(extent)]
 
 
+def _read_patiently(reader: Reader, extent: Extent, weak: list[Extent]) -> bytes | None:
+    """Try the `weak` sectors several times. Any other failure could be a trap's, and stands."""
+    if (whole := reader.read(extent)) is not None or not weak:
+        return whole
+    places = RangeSet.of(place.widened(reader.sector_bytes).clipped(extent) for place in weak)
+    tries = dict.fromkeys(places.gaps(extent), 1)
+    tries |= {one: _WEAK_TRIES_MAX for place in places for one in cut(place, reader.sector_bytes)}
+    data = bytearray()
+    for part in sorted(tries):
+        for _ in range(tries[part]):
+            if (read := reader.read(part)) is not None:
+                break
+        else:
+            return None
+        data += read
+    return bytes(data)
+
+
 @dataclass
 class _Refresher:
     subject: Subject
@@ -89,17 +107,21 @@ class _Refresher:
     write: Write
     disk: Reader
     top: Reader  # of the target's volume
+    weak: RangeSet
 
     def refresh(self, place: Place) -> Result:
         units = place.on_volume.widened(self.target.unit_bytes).clipped(self.target.volume.whole)
         on_disk = units.shifted(-place.shift_bytes)
-        data = self.top.read(units)
-        stored = data if data is None or self.top is self.disk else self.disk.read(on_disk)
+        weak = self.weak.within(on_disk)
+        weak_on_top = [extent.shifted(place.shift_bytes) for extent in weak]
+        stored = data = _read_patiently(self.top, units, weak_on_top)
+        if data is not None and self.top is not self.disk:
+            stored = _read_patiently(self.disk, on_disk, weak)
         if data is None or stored is None:
             return self._not_written(place, "a read of it failed")
         with uninterrupted():
             self.journal.note_piece(piece := SavedPiece(on_disk.start, stored))
-            if self.top.read(units) != data:
+            if _read_patiently(self.top, units, weak_on_top) != data:
                 self.journal.drop_piece()
                 return self._not_written(place, "a second read of it failed, or gave other data")
             for _ in range(2):
@@ -135,7 +157,9 @@ def _refreshed(
     ):
         subject.check_attached()
         volume = disk if target.volume == subject.volume else top
-        refresher = _Refresher(subject, journal, target, write, disk, volume)
+        refresher = _Refresher(
+            subject, journal, target, write, disk, volume, subject.ranges("weak")
+        )
         for piece in (Place(e, p.shift_bytes) for p in places for e in cut(p.extent, _PIECE_BYTES)):
             if failures >= _FAILURES_MAX:
                 raise ScrubdError("the disk fails too often to go on", "copy the data off")
