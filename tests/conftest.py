@@ -11,7 +11,8 @@ from unittest import mock
 import hypothesis
 import pytest
 
-from scrubd.config.settings import Config
+from scrubd.config.load import folder_of
+from scrubd.config.settings import DEFAULT_PATH, Config
 from scrubd.host.access import OpenHost
 from tests.rigs import forks
 from tests.rigs.daemon import Daemon
@@ -45,8 +46,13 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session", autouse=True)
 def no_real_service():
-    """A command that runs in this process with the defaults must not reach the machine's scrubd."""
+    """A command that runs with the default config must not reach the machine's own scrubd."""
     defaults, begin = Config(), OpenHost.__init__
+    own = DEFAULT_PATH, folder_of(DEFAULT_PATH), defaults.socket, defaults.state_dir
+    if found := list(filter(os.path.lexists, own)):
+        pytest.exit(
+            f"{found[0]} belongs to an installed scrubd; run the tests in a container or VM"
+        )
 
     def begin_elsewhere(host, config, *arguments, **keywords):
         keys = [k for k in ("socket", "state_dir") if getattr(config, k) == getattr(defaults, k)]
