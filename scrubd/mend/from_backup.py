@@ -20,10 +20,10 @@ from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.ways import Group, grouped, leave_others
 from scrubd.stack.climb import Trail
+from scrubd.stack.content import IN_PLACE
 from scrubd.stack.file_times import born_at_s
 from scrubd.stack.layers.xfs.xfs_db import XfsDb
 from scrubd.stack.location import TIME_LIMIT_S
-from scrubd.stack.next_steps import IN_PLACE
 from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.stack.queries import TimeLimit
 

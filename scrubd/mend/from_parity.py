@@ -34,12 +34,13 @@ from scrubd.protect.parity.check import check_disk
 from scrubd.protect.parity.columns import is_blank
 from scrubd.protect.parity.fileformat import open_parity
 from scrubd.protect.parity.mapfile import read_mapfile
-from scrubd.protect.parity.prover import DATED, READ_AGAIN, Prover
+from scrubd.protect.parity.prover import READ_AGAIN, Prover
 from scrubd.protect.parity.report import LOST, Cause, ParityReport
 from scrubd.protect.parity.source import KeepingSource
 from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import NextStep, cut
 from scrubd.stack.climb import Trail
+from scrubd.stack.content import DATED
 from scrubd.stack.location import Location
 from scrubd.stack.plan import Plan, Result, ResultStatus, WriteJob
 

@@ -21,11 +21,10 @@ from scrubd.mend.target import Place, Target
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
+from scrubd.stack.content import IN_PLACE, layer_called
 from scrubd.stack.file_times import dates_of
-from scrubd.stack.layers.ext4.debugfs import Debugfs
-from scrubd.stack.layers.xfs.xfs_db import XfsDb
 from scrubd.stack.location import TIME_LIMIT_S, Location
-from scrubd.stack.next_steps import IN_PLACE, passes_writes, protection_at
+from scrubd.stack.next_steps import passes_writes, protection_at
 from scrubd.stack.plan import Plan, RefusedError, Result, ResultStatus
 from scrubd.stack.queries import TimeLimit
 
@@ -189,8 +188,9 @@ class Group:
         assert inode is not None
         if self.mount:
             return self._live_file().read_map()
-        tool = XfsDb if self.layer == "xfs" else Debugfs
-        return tool(volume, TimeLimit(TIME_LIMIT_S)).file_map(inode)
+        map_file = layer_called(self.layer).map_file
+        assert map_file
+        return map_file(volume, inode, TimeLimit(TIME_LIMIT_S))
 
     def _recheck(self) -> None:
         self.subject.check_attached()

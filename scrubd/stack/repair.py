@@ -1,27 +1,23 @@
 """Asks the layer that holds a second copy to rewrite unreadable sectors. scrubd writes nothing."""
 
-import errno
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from mmap import PAGESIZE
 
-from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.units import MIB, format_size
+from scrubd.core.units import MIB
 from scrubd.linux.discovery.mount_points import zfs_pool
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
 from scrubd.reader.scan import Scan
 from scrubd.stack.answers import NextStep, Repairer, cut
 from scrubd.stack.climb import Trail, climb
-from scrubd.stack.layers.btrfs import ioctls as btrfs_calls
-from scrubd.stack.layers.btrfs import layer as btrfs
-from scrubd.stack.layers.md import check as md_check
-from scrubd.stack.layers.zfs import scrub as zfs_scrub
+from scrubd.stack.content import layer_called
+from scrubd.stack.interface import Attempt, Rewriter
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate, ranges_on
 from scrubd.stack.plan import Result
-from scrubd.stack.queries import TimeLimit, sectors_written
+from scrubd.stack.queries import TimeLimit
 from scrubd.stack.repair_verdict import LayerReport, judge
 
 _READS_AFTER = 4  # a place that fails now and then must not pass on one lucky read
@@ -46,17 +42,7 @@ class RepairJob:
         if self.refusal or not self.repairer:
             refusal = self.refusal or NextStep("")
             return [Result(extent, "refused", *refusal) for extent in self.on_disk]
-        volume = self.repairer.volume
-        if self.repairer.type == "btrfs":
-            plan = f"btrfs would scrub the chunks concerned on {volume.label}"
-        elif self.repairer.type == "zfs":
-            plan = (
-                f"{self.repairer.holder} would be scrubbed, and if that does not help, the free "
-                f"space of {volume.label} initialized; each can take hours"
-            )
-        else:
-            size = format_size(md_check.stripes(volume, self.in_layer).size_bytes, binary=True)
-            plan = f"{volume.label} would check the stripes concerned, {size} in all"
+        plan = _rewriter(self.repairer).plan(self.in_layer)
         return [Result(extent, "planned", plan) for extent in self.on_disk]
 
 
@@ -132,15 +118,14 @@ def _traps_in_layer(repairer: Repairer, trapped: list[Trail]) -> RangeSet:
     return found
 
 
+def _rewriter(repairer: Repairer) -> Rewriter:
+    repair = layer_called(repairer.type).repair
+    assert repair, "a layer that cannot be told to repair gives the step to take instead"
+    return repair(repairer)
+
+
 def _would_read(repairer: Repairer, extent: Extent, traps: RangeSet) -> bool:
-    """md reads whole stripes, btrfs whole chunks, and ZFS all of the pool."""
-    wanted = extent.shifted(repairer.shift_bytes)
-    if repairer.type == "md":
-        return any(map(traps.within, md_check.stripes(repairer.volume, RangeSet.of([wanted]))))
-    if repairer.type == "btrfs":
-        with suppress(OSError), btrfs.opened(repairer.volume) as (filesystem, device, _):
-            return any(traps.within(one.extent) for one in filesystem.stripes(device, wanted))
-    return True
+    return _rewriter(repairer).would_read(extent.shifted(repairer.shift_bytes), traps)
 
 
 def _lack(location: Location, device_path: str) -> NextStep:
@@ -151,21 +136,8 @@ def _lack(location: Location, device_path: str) -> NextStep:
 def _refusal(repairer: Repairer) -> NextStep | None:
     if repairer.instead and not repairer.degraded:
         return repairer.instead
-    reason = _why_not(repairer)
+    reason = _rewriter(repairer).why_not()
     return NextStep(reason) if reason else repairer.instead
-
-
-def _why_not(repairer: Repairer) -> str | None:
-    if repairer.type == "md":
-        return md_check.why_not(repairer.volume)
-    if repairer.type == "zfs":
-        return zfs_scrub.why_not(repairer)
-    where = f"the btrfs on {repairer.volume.label}"
-    if repairer.degraded:
-        return f"{where} is degraded; replace the missing device first"
-    if operation := btrfs_calls.operation(btrfs_calls.filesystem_of(repairer.volume) or ""):
-        return f"{where} is busy ({operation}); try again when that is over"
-    return None
 
 
 def carry_out(
@@ -180,12 +152,8 @@ def carry_out(
     """
     if job.refusal or not (repairer := job.repairer):
         return job.preview()
-    note = md_check.mismatch_note(repairer.volume) if repairer.type == "md" else ""
-    way_on = NextStep(
-        f"{repairer.holder} has checked it, and it is still unreadable; replace the disk"
-    )
-    if repairer.type == "zfs":
-        way_on = zfs_scrub.way_on(repairer)
+    rewriter = _rewriter(repairer)
+    note, way_on = rewriter.note(), rewriter.way_on()
     before, readable, report, refusal = RangeSet(), RangeSet(), LayerReport(), None
     try:
         with Device(device_path) as device:
@@ -195,7 +163,8 @@ def carry_out(
                 before.add(_readable(scan, extent) if is_tried else extent)
             # The layer's reads fail too, a page at a time.
             scan.on_failures(sum(-(-extent.length // PAGESIZE) for extent in job.on_disk))
-            for latest in _attempts(Volume.at(device_path), repairer, job, tell):
+            attempt = Attempt(Volume.at(device_path), job.in_layer, job.traps, tell)
+            for latest in rewriter.run(attempt):
                 report, readable = latest, RangeSet()
                 for part in job.on_disk:
                     reading = part
@@ -219,54 +188,7 @@ def carry_out(
     return results
 
 
-def _attempts(
-    disk: Volume, repairer: Repairer, job: RepairJob, tell: Callable[[str], None]
-) -> Iterator[LayerReport]:
-    """Have the layer try one way after another, and say after each what it has done so far."""
-    volume, ranges, written = repairer.volume, job.in_layer, sectors_written(disk)
-
-    def wrote() -> bool:
-        return sectors_written(disk) != written
-
-    if repairer.type == "btrfs":
-        yield _scrub(volume, ranges)
-    elif repairer.type == "zfs":
-        tell(f"Scrubbing {repairer.holder}. This can take hours, and goes on if you stop waiting.")
-        zfs_scrub.scrub(repairer)
-        yield zfs_scrub.report(repairer, wrote=wrote())
-        tell(f"Still unreadable. Initializing the free space of {volume.label} can take hours too.")
-        zfs_scrub.initialize(repairer)
-        yield zfs_scrub.report(repairer, wrote=wrote())
-    else:
-        stripes = md_check.stripes(volume, ranges)
-        agreed = md_check.check(volume, stripes)
-        yield LayerReport(wrote(), agreed, md_check.has_corrected(volume, disk))
-        if others := md_check.surroundings(volume, ranges, job.traps):
-            agreed = md_check.check(volume, [*others, *stripes])
-            yield LayerReport(wrote(), agreed, md_check.has_corrected(volume, disk))
-
-
 def _readable(scan: Scan, extent: Extent) -> Extent:
     """Return the part up to the first failure, since a failure costs the drive seconds."""
     failing = (piece.start for piece in cut(extent, MIB) if not scan.read(piece).ok)
     return Extent(extent.start, next(failing, extent.end))
-
-
-def _scrub(volume: Volume, ranges: RangeSet) -> LayerReport:
-    try:
-        with btrfs.opened(volume) as (filesystem, device, _):
-            stripes = (s for extent in ranges for s in filesystem.stripes(device, extent))
-            counts = [filesystem.scrub(device, one) for one in sorted({s.extent for s in stripes})]
-            wrote = any(count.corrected for count in counts)
-            return LayerReport(
-                wrote,
-                vouches=not any(count.uncorrectable for count in counts)
-                and (wrote or not any(count.without_checksum for count in counts)),
-                has_corrected=wrote or btrfs_calls.has_had_read_errors(filesystem.uuid, device),
-            )
-    except OSError as error:
-        cause = {
-            errno.EINPROGRESS: "it is busy with another scrub",
-            errno.EROFS: "it is mounted read-only",
-        }.get(error.errno or 0, describe(error))
-        raise ScrubdError(f"cannot scrub the btrfs on {volume.label}: {cause}") from None

@@ -164,8 +164,10 @@ class Examination:
     def poll(self, number: int) -> Steps[None]:
         """Ask with a single read whether the disk is back: every other time, at the best place."""
         places = list(self._control_places())
-        at = places[number % 2 and (number // 2 + 1) % len(places)] if places else None
-        if at is not None and not (yield from self._control_at(at)).ok:
+        if not places:
+            return
+        in_turn = places[(number // 2 + 1) % len(places)]
+        if not (yield from self._control_at(in_turn if number % 2 else places[0])).ok:
             raise StopError(Ending.DEAD)
 
     def read_elsewhere(self, proven: Extent | None) -> Steps[None]:

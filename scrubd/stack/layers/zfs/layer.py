@@ -10,6 +10,7 @@ from scrubd.linux.zfs import pool_state
 from scrubd.stack.answers import Answer, Claims, Repairer
 from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.zfs.label import read_label
+from scrubd.stack.layers.zfs.scrub import PoolScrub
 from scrubd.stack.queries import TimeLimit, unless_in_use
 
 _DESTROYED, _SPARE, _CACHE = 2, 3, 4
@@ -65,4 +66,4 @@ def _repairer(volume: Volume, pool: str, *, degraded: bool) -> Repairer:
     )
 
 
-LAYER = StorageLayer(("zfs_member",), explain, name="zfs")
+LAYER = StorageLayer(("zfs_member",), explain, name="zfs", repair=PoolScrub)

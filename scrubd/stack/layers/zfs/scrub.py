@@ -2,14 +2,16 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S
 from scrubd.linux.tools import run_tool
-from scrubd.stack.answers import NextStep, Repairer
+from scrubd.stack.answers import NextStep
+from scrubd.stack.interface import Attempt, Rewriter
 from scrubd.stack.layers.zfs.label import read_label
 from scrubd.stack.queries import complaint
 from scrubd.stack.repair_verdict import LayerReport
@@ -24,55 +26,62 @@ def _zpool(words: Sequence[str], timeout_s: float) -> str:
     return os.fsdecode(result.stdout)
 
 
-def _guid(repairer: Repairer) -> str:
-    """zpool knows a member by this number, whatever its device is called today."""
-    return f"{read_label(repairer.volume)['guid']:d}"
+class PoolScrub(Rewriter):
+    def _guid(self) -> str:
+        """zpool knows a member by this number, whatever its device is called today."""
+        return f"{read_label(self.volume)['guid']:d}"
 
+    def why_not(self) -> str | None:
+        """Return the reason to leave a pool alone, if there is one."""
+        try:
+            status, guid = _zpool(["status", "-g", self.repairer.pool], MINUTE_S), self._guid()
+        except ScrubdError as error:
+            return error.one_line()
+        if busy := re.search(r"(?m)^ *scan: (.*(?:in progress|paused))", status):
+            return f"{self.holder} is busy ({busy[1]}); try again when that is over"
+        if not re.search(r"(?m)^ *state: ONLINE$", status):
+            return f"{self.holder} is degraded; zpool status says what it needs first"
+        if not re.search(rf"(?m)^\s+{guid}\s+ONLINE", status):
+            return f"{self.volume.label} is no longer a member of {self.holder}"
+        return None
 
-def why_not(repairer: Repairer) -> str | None:
-    """Return the reason to leave a pool alone, if there is one."""
-    try:
-        status, guid = _zpool(["status", "-g", repairer.pool], MINUTE_S), _guid(repairer)
-    except ScrubdError as error:
-        return error.one_line()
-    if busy := re.search(r"(?m)^ *scan: (.*(?:in progress|paused))", status):
-        return f"{repairer.holder} is busy ({busy[1]}); try again when that is over"
-    if not re.search(r"(?m)^ *state: ONLINE$", status):
-        return f"{repairer.holder} is degraded; zpool status says what it needs first"
-    if not re.search(rf"(?m)^\s+{guid}\s+ONLINE", status):
-        return f"{repairer.volume.label} is no longer a member of {repairer.holder}"
-    return None
+    def plan(self, ranges: RangeSet) -> str:
+        return (
+            f"{self.holder} would be scrubbed, and if that does not help, the free "
+            f"space of {self.volume.label} initialized; each can take hours"
+        )
 
+    def run(self, attempt: Attempt) -> Iterator[LayerReport]:
+        tell, label = attempt.tell, self.volume.label
+        tell(f"Scrubbing {self.holder}. This can take hours, and goes on if you stop waiting.")
+        _zpool(["scrub", "-w", self.repairer.pool], _WAIT_S_MAX)
+        yield self._report(wrote=attempt.wrote())
+        tell(f"Still unreadable. Initializing the free space of {label} can take hours too.")
+        self._initialize()
+        yield self._report(wrote=attempt.wrote())
 
-def scrub(repairer: Repairer) -> None:
-    _zpool(["scrub", "-w", repairer.pool], _WAIT_S_MAX)
+    def _report(self, *, wrote: bool) -> LayerReport:
+        """Say what the scrub that has just ended has found."""
+        status = _zpool(["status", "-g", self.repairer.pool], MINUTE_S)
+        errors = re.search(rf"(?m)^\s+{self._guid()}\s+ONLINE\s+(\S+)\s+\S+\s+(\S+)", status)
+        vouches = bool(re.search(r"(?m)^ *scan: scrub repaired .* with 0 errors", status))
+        return LayerReport(wrote, vouches, bool(errors and errors.groups() != ("0", "0")))
 
+    def _initialize(self) -> None:
+        # The scrub's read errors may have cost the pool this disk.
+        if reason := self.why_not():
+            raise ScrubdError(reason)
+        member = [self.repairer.pool, self._guid()]
+        # Otherwise it goes on where an earlier one ended, and writes nothing. An old ZFS has no -u.
+        with suppress(ScrubdError):
+            _zpool(["initialize", "-u", *member], HOUR_S)
+        _zpool(["initialize", "-w", *member], _WAIT_S_MAX)
 
-def report(repairer: Repairer, *, wrote: bool) -> LayerReport:
-    """Say what the scrub that has just ended has found."""
-    status = _zpool(["status", "-g", repairer.pool], MINUTE_S)
-    errors = re.search(rf"(?m)^\s+{_guid(repairer)}\s+ONLINE\s+(\S+)\s+\S+\s+(\S+)", status)
-    vouches = bool(re.search(r"(?m)^ *scan: scrub repaired .* with 0 errors", status))
-    return LayerReport(wrote, vouches, bool(errors and errors.groups() != ("0", "0")))
-
-
-def initialize(repairer: Repairer) -> None:
-    # The scrub's read errors may have cost the pool this disk.
-    if reason := why_not(repairer):
-        raise ScrubdError(reason)
-    member = [repairer.pool, _guid(repairer)]
-    # Otherwise it goes on where an earlier one ended, and writes nothing. An old ZFS has no -u.
-    with suppress(ScrubdError):
-        _zpool(["initialize", "-u", *member], HOUR_S)
-    _zpool(["initialize", "-w", *member], _WAIT_S_MAX)
-
-
-def way_on(repairer: Repairer) -> NextStep:
-    """Say what is left to do about a sector that neither has mended."""
-    return NextStep(
-        f"{repairer.holder} has scrubbed and initialized the disk, and it is still unreadable. "
-        "Either ZFS has passed over it, or the drive cannot mend it. If zpool status names no "
-        "damaged file, no data is lost: accept it with scrubd errors --ack, or have zpool replace "
-        "put a new disk in this one's place",
-        f"zpool status -v {shell_word(repairer.pool)}",
-    )
+    def way_on(self) -> NextStep:
+        return NextStep(
+            f"{self.holder} has scrubbed and initialized the disk, and it is still unreadable. "
+            "Either ZFS has passed over it, or the drive cannot mend it. If zpool status names no "
+            "damaged file, no data is lost: accept it with scrubd errors --ack, or have zpool "
+            "replace put a new disk in this one's place",
+            f"zpool status -v {shell_word(self.repairer.pool)}",
+        )
