@@ -8,6 +8,7 @@ from typing import Any
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Reason, Source, Status
 from scrubd.core.ranges import Extent
+from scrubd.core.sites import DamageSite
 from scrubd.policy.decisions import State
 from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
@@ -176,7 +177,7 @@ class DiskDetail:
 @dataclass(frozen=True)
 class Loss:
     extent: Extent
-    locations: tuple[dict[str, Any], ...] = ()
+    locations: tuple[DamageSite, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,7 @@ def summary(site: DamageSite) -> str:
 
 def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
     step = next_step(site, disk)
+    rare = {"other_files": site.other_files, "former_paths": site.former_paths}
     return {
         "disk": disk,
         "offset_bytes": site.extent.start,
@@ -106,7 +107,7 @@ def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
         "advice": step.advice,
         "command": step.command,
         "summary": summary(site),
-    } | ({"other_files": list(site.other_files)} if site.other_files else {})
+    } | {key: list(paths) for key, paths in rare.items() if paths}
 
 
 def next_step(site: DamageSite, disk: str) -> NextStep:

@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import Any, Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import DamageSite, site_from
+from scrubd.core.sites import DamageSite
 
 FINDINGS_MAX = 10_000
 _MERGE_DOWN_TO = 9_900  # so that merging is not needed again at once
@@ -140,13 +140,10 @@ class Findings:
     def note_refreshed(self, extent: Extent) -> None:
         self._cut("weak", extent)
 
-    def note_lost(
-        self, extent: Extent, locations: Iterable[DamageSite | dict[str, Any]], unix_s: float
-    ) -> None:
+    def note_lost(self, extent: Extent, sites: tuple[DamageSite, ...], unix_s: float) -> None:
         """Note a place that reads, or is about to, but without the data that belongs there."""
         self._cut("corrupt", extent)
         self._cut("healed", extent)
-        sites = _sites(locations, "corrupt")
         self._insert(Finding(extent, True, "corrupt", "mend", unix_s, locations=sites))
         self._keep_limit()
 
@@ -254,14 +251,6 @@ class Findings:
                     self._bytes_of(status).add(finding.extent)
                 merged.append(finding)
             group[:] = merged
-
-
-def _sites(
-    locations: Iterable[DamageSite | dict[str, Any]], status: Status
-) -> tuple[DamageSite, ...]:
-    return tuple(
-        one if isinstance(one, DamageSite) else site_from(one, status) for one in locations
-    )
 
 
 def _start(finding: Finding) -> int:

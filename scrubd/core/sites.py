@@ -68,6 +68,7 @@ class DamageSite:
 
     paths: tuple[str, ...] = ()
     unmounted_paths: tuple[str, ...] = ()  # from the filesystem's top, for want of a mount
+    former_paths: tuple[str, ...] = ()  # at the first search, if the file has been renamed since
     inode: int | None = None
     one_of_several: bool = False  # a signature does not tell where in its segment the damage is
     fate: Fate | None = None

@@ -18,7 +18,6 @@ from scrubd.core.log import fields
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.disk.clock import Clock
-from scrubd.disk.findings import files_named
 from scrubd.disk.observers import DiskObserver
 from scrubd.disk.sorting import SortJob
 from scrubd.disk.state import DiskState
@@ -199,7 +198,7 @@ class Comparer(DiskObserver):
             signer.accept(extent)
         self._accepted = acknowledged
         self._given_up = RangeSet.of(one.extent for one in corrupt if one.source == "mend")
-        paths = (path for finding in corrupt for path in files_named(finding.locations))
+        paths = (path for finding in corrupt for site in finding.locations for path in site.files)
         self._restored |= {Exemption(os.path.basename(path)) for path in paths}
         self._tell_sorting(signer)
         if self._take_acknowledgement(signer):

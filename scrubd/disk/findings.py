@@ -3,13 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 from scrubd.advice.remedies import remedies_for
 from scrubd.advice.sites import SignReader, as_of_now, signs_hold, site_json
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import SOURCES, Finding, Findings
-from scrubd.core.sites import DamageSite
 from scrubd.core.text import counted
 from scrubd.disk.health import health_of
 from scrubd.linux.sysfs import read_text
@@ -53,13 +51,6 @@ def wants_search(finding: Finding, read: SignReader = read_text) -> bool:
         site.doubt == "changed" or not site.found_unix_s or not signs_hold(site, read)
         for site in finding.locations
     )
-
-
-def files_named(locations: Iterable[DamageSite | dict[str, Any]]) -> list[str]:
-    """Return the files at a finding, as it is stored or as it is shown."""
-    shown = (site_json(one, "") if isinstance(one, DamageSite) else one for one in locations)
-    files = [place for place in shown if place["kind"] == "file"]
-    return [path for key in ("paths", "other_files") for at in files for path in at.get(key, ())]
 
 
 def count_unacknowledged(record: DiskRecord, findings: Findings) -> Unacknowledged:

@@ -142,7 +142,7 @@ def _check_same_file(group: Group, backup: Backup) -> None:
         for finding in group.subject.findings
         if any(map(finding.extent.overlaps, group.extents))
         for location in finding.locations
-        for path in location["paths"]
+        for path in location.get("former_paths", location["paths"])
     ]
     # A path from the top of the filesystem is the end of the one that a mount gives.
     same = any(a.endswith(b) or b.endswith(a) for a in told for b in group.location.paths)

@@ -18,6 +18,7 @@ from scrubd.config.settings import Config
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.core.units import MIB, format_time
 from scrubd.host.access import NamedDisk, open_host
@@ -38,7 +39,7 @@ from scrubd.protect.parity.prover import READ_AGAIN, Prover
 from scrubd.protect.parity.report import LOST, Cause, ParityReport
 from scrubd.protect.parity.source import KeepingSource
 from scrubd.protect.parity.spool import Spool
-from scrubd.stack.answers import NextStep, cut
+from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import DATED
 from scrubd.stack.location import Location

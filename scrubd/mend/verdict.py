@@ -5,7 +5,6 @@ Nothing else says `healed`. A job calls `note_doubt` before it writes, and `conc
 
 from dataclasses import dataclass
 
-from scrubd.core.codec import encode
 from scrubd.core.proof import Check, failed, proven
 from scrubd.core.ranges import Extent
 from scrubd.mend import doubts
@@ -59,7 +58,7 @@ def _losses(subject: Subject, extent: Extent, cause: Check, trail: Trail | None)
     for one in [trail] if trail else subject.trails([extent]):
         part = extent.clipped(one.extent)
         location = Location(part, one, "corrupt", one_of_several=in_doubt)
-        losses.append(Loss(part, (encode(location.to_store(subject.disk.path)),)))
+        losses.append(Loss(part, (location.to_store(subject.disk.path),)))
     return losses
 
 

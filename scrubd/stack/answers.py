@@ -7,8 +7,7 @@ from typing import NamedTuple
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import Kind, SecondCopy
-from scrubd.core.sites import NextStep as NextStep
+from scrubd.core.sites import Kind, NextStep, SecondCopy
 from scrubd.linux.volume import Volume
 from scrubd.stack.queries import TimeLimit
 

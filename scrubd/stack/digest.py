@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from scrubd.core.findings import GRAVEST_FIRST, Finding
-from scrubd.core.sites import DamageSite
+from scrubd.core.sites import DamageSite, gist_of
 from scrubd.linux.volume import Volume
 from scrubd.stack.location import Location
 from scrubd.stack.reread import evidence_of
@@ -48,9 +48,11 @@ def renewed(disk: Volume, finding: Finding, now: Sequence[Location]) -> list[Dam
         is_vacated = finding.status != "corrupt" and all(o.kind in ("free", "file") for o in there)
         if same:
             site = _kept(disk, same)
+            renamed_from = tuple(then.all_paths) if gist_of([then]) != gist_of([site]) else ()
             sites.append(
                 replace(
                     site,
+                    former_paths=then.former_paths or renamed_from,
                     one_of_several=then.one_of_several or site.one_of_several,
                     fate=then.fate,
                     evidence=then.evidence or site.evidence,

@@ -5,7 +5,7 @@ from scrubd.core.sites import Protection
 from scrubd.linux.mounts import read_mounts
 from scrubd.linux.volume import Volume
 from scrubd.stack.climb import Trail
-from scrubd.stack.content import IN_PLACE as IN_PLACE
+from scrubd.stack.content import IN_PLACE
 from scrubd.store.parity_links import parity_made_s, parity_of
 
 # The mappings that hand a write down to one fixed place, and read nothing to do so.

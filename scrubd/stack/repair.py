@@ -6,12 +6,13 @@ from mmap import PAGESIZE
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.units import MIB
 from scrubd.linux.discovery.mount_points import zfs_pool
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
 from scrubd.reader.scan import Scan
-from scrubd.stack.answers import NextStep, Repairer, cut
+from scrubd.stack.answers import Repairer, cut
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.content import layer_called
 from scrubd.stack.interface import Attempt, Rewriter

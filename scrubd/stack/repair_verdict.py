@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent
-from scrubd.stack.answers import NextStep
+from scrubd.core.sites import NextStep
 from scrubd.stack.plan import Result
 
 NOT_TRIED = (

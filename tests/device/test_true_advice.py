@@ -31,6 +31,9 @@ def test_advice_follows_a_renamed_file_and_a_deleted_parity_file(rig, daemon, tm
         scrubd.wait(lambda: f"--file {new} " in commands(scrubd), "its new name")
         scrubd.wait(lambda: f"{new} is damaged" in scrubd.log(), "its event")
 
+        (error,) = scrubd.ask("errors")["errors"]
+        assert error["locations"][0]["former_paths"] == [str(old)]
+
         remember_parity(str(scrubd.state_dir), scrubd.disk(disk)["id"], str(parity), 2**31)
         assert "--parity" in scrubd.run("locate").stdout
         parity.unlink()

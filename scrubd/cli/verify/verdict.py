@@ -8,7 +8,6 @@ from scrubd.cli import options
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit
 from scrubd.core.proof import Check
-from scrubd.disk.findings import files_named
 from scrubd.disk.verdict import Verdict, unverified, verdict_of
 from scrubd.host.verify import VerifyOutcome
 from scrubd.status import FindingStatus
@@ -41,7 +40,8 @@ def failure_json(name: str, problem: str, *, erased: bool) -> dict[str, object]:
 
 
 def _corrupt_files(error: FindingStatus) -> list[str]:
-    return files_named(error.locations) if error.status == "corrupt" else []
+    files = [at for at in error.locations if (error.status, at["kind"]) == ("corrupt", "file")]
+    return [path for key in ("paths", "other_files") for at in files for path in at.get(key, ())]
 
 
 def _corruption_text(error: FindingStatus) -> str:

@@ -22,7 +22,7 @@ from scrubd.protect.parity.layout import BLOCK_BYTES
 from scrubd.protect.parity.report import LOST, ParityDamage, ParityReport
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail, climb
-from scrubd.stack.content import DATED as DATED
+from scrubd.stack.content import DATED
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.layers.ext4.layer import EXT

@@ -3,10 +3,11 @@
 import re
 
 from scrubd.core.ranges import RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.units import KIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
-from scrubd.stack.answers import Answer, Claims, NextStep, Repairer
+from scrubd.stack.answers import Answer, Claims, Repairer
 from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.partition.table import read_part
 from scrubd.stack.queries import TimeLimit

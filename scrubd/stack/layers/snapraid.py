@@ -11,11 +11,12 @@ from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
 from scrubd.core.ranges import Extent, round_down, round_up
+from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.linux import fsmap
 from scrubd.linux.sysfs import read_text, system_path
 from scrubd.linux.volume import Volume
-from scrubd.stack.answers import Answer, Claims, NextStep, Step
+from scrubd.stack.answers import Answer, Claims, Step
 
 # SnapRAID's -d knows each parity only by its newer name.
 _PARITY_NAMES = {"1-parity": "parity", "q-parity": "2-parity"}

@@ -124,4 +124,5 @@ def test_a_later_search_loses_no_name_and_no_evidence(status, kind, inode, paths
     now = Location(PLACE, Trail(PLACE, LAYERS, answer, None, volume), status)
     (site,) = renewed(volume, finding, [now])
     assert (site.all_paths, site.evidence == evidence) == (paths, is_kept)
+    assert site.former_paths == (("/old",) if inode else ())
     assert not wants_search(finding_of(site))

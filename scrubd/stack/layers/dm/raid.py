@@ -5,11 +5,12 @@ from itertools import pairwise
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.md import STRIPE_BYTES
 from scrubd.linux.volume import Volume
-from scrubd.stack.answers import Answer, Claims, NextStep, Repairer, Step, answered, chunks
+from scrubd.stack.answers import Answer, Claims, Repairer, Step, answered, chunks
 from scrubd.stack.layers.md import layer as md
 from scrubd.stack.layers.md import layouts as md_layouts
 from scrubd.stack.queries import MappingLine, TimeLimit, mapping_status

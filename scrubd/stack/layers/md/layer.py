@@ -6,20 +6,12 @@ from functools import cache
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size
 from scrubd.linux.md import Array, Member, is_array, read_array
 from scrubd.linux.volume import Volume
-from scrubd.stack.answers import (
-    Answer,
-    Claims,
-    NextStep,
-    Repairer,
-    Step,
-    Vacancy,
-    answered,
-    chunks,
-)
+from scrubd.stack.answers import Answer, Claims, Repairer, Step, Vacancy, answered, chunks
 from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
 from scrubd.stack.interface import Attempt, Rewriter, StorageLayer
 from scrubd.stack.layers.md import check as md_check

@@ -3,7 +3,7 @@
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check, failed
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.linux.block import SECTOR_BYTES, block_at
+from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Claims, Vacancy, answered, shifted
 from scrubd.stack.files import mounts_of
@@ -20,12 +20,6 @@ _BOOT_LOADER = (
     "a boot loader may lie there, before the first partition; if a machine boots from this disk, "
     "install its boot loader again"
 )
-
-
-def partition_window(path: str) -> tuple[str, Extent] | None:
-    """Return the path of a partition's disk and its extent there; None if it is no partition."""
-    block = block_at(path)
-    return (block.whole.node, Volume.of(block).window) if block and block.partition else None
 
 
 def through_partitions(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:

@@ -7,10 +7,10 @@ from contextlib import suppress
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S
 from scrubd.linux.tools import run_tool
-from scrubd.stack.answers import NextStep
 from scrubd.stack.interface import Attempt, Rewriter
 from scrubd.stack.layers.zfs.label import read_label
 from scrubd.stack.queries import complaint
