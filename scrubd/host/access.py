@@ -342,13 +342,13 @@ class NamedDisk:
         drive = {self.drive_id: -self.node.start_bytes} if self.drive_id else {}
         return {self.node.id: 0} | drive | names.partition_starts(self.node)
 
-    def traps(self) -> list[Extent]:
+    def traps(self, *, only_own: bool = False) -> list[Extent]:
         """Return what must not be read, counted from the node's start, whichever record has it."""
         whole = Extent(0, self.node.size_bytes)
         recorded = {label.id for label in self.host.labels(wake=True)}
         traps: list[Extent] = []
         for disk_id, shift_bytes in self.sharing_sectors().items():
-            if disk_id in recorded:
+            if disk_id in recorded and (disk_id == self.node.id or not only_own):
                 places = self.host.known_places(disk_id)
                 open_traps = (f for f in places.errors if f.trap and f.status == "unreadable")
                 traps += [trap.extent.shifted(shift_bytes) for trap in open_traps]

@@ -14,11 +14,13 @@ from dataclasses import dataclass, field, replace
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.text import shell_word
 from scrubd.core.units import MINUTE_S
 from scrubd.disk.verdict import judged
 from scrubd.host.access import NamedDisk, OpenHost
 from scrubd.host.client import DaemonClient, DaemonDownError, temporary_config
+from scrubd.host.names import drive_path
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.parts import part_of_drive
 from scrubd.linux.tools import module_argv, module_env
@@ -144,6 +146,7 @@ class VerifiedDisk:
     def find(self, host: OpenHost, *, erased: bool) -> None:
         try:
             self.disk = host.disk(self.name, wake=False)  # the daemon asks who is in a dock
+            _check_traps(self.disk)
             relatives = _troubled_relatives(self.disk)
         except ScrubdError as error:
             self.error = error
@@ -223,6 +226,17 @@ def verify_all(
             poll_s = min(1.1 * poll_s, _POLL_S_MAX)
             for target in running:
                 target.step("stop" if is_interrupted() else "follow", daemon, tell)
+
+
+def _check_traps(disk: NamedDisk) -> None:
+    """The daemon gives a partition a record of its own, and keeps off only the traps in that."""
+    if disk.drive_id and (traps := disk.traps()):
+        known = RangeSet.of(disk.traps(only_own=True))
+        if any(list(known.gaps(trap)) for trap in traps):
+            raise ScrubdError(
+                "a trap lies in this partition, and reading it resets the drive",
+                f"scrubd verify {shell_word(drive_path(disk.node))} reads all but the trap",
+            )
 
 
 def _troubled_relatives(disk: NamedDisk) -> tuple[Relative, ...]:

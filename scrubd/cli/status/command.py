@@ -65,7 +65,7 @@ def _gather(config: Config, name: str | None) -> tuple[HostStatus, DiskDetail | 
     with open_host(config) as host:
         if name is None:
             return host.status, None
-        disk = host.recorded(name)
+        disk = host.recorded(name, or_part=True)
         if not disk.is_listed:
             host.status.warnings.append("this disk was forgotten, or is not in the config")
         return replace(host.status, disks=[disk.status]), disk.detail()

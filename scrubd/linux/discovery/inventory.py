@@ -110,7 +110,11 @@ class _Survey:
             if match.names(candidate) or any(named in match.found for named in parts)
         ]
         disk = candidate.disk(self.ids[candidate], policy_from(self._config, rules), part)
-        named_by = reasons_to_take(self._config, rules, drive=not candidate.why_no_drive)
+        if part:  # what asks for its disk does not ask for it, so it could never be missing
+            own = (m.rule for m in self.matches if part in m.found and not m.names(candidate))
+            named_by = reasons_to_take(self._config, own, drive=False)
+        else:
+            named_by = reasons_to_take(self._config, rules, drive=not candidate.why_no_drive)
         block = part or next(iter(candidate.paths), None)
         point = self._mount_points.get(block) if block else None
         disk = dataclasses.replace(

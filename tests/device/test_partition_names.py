@@ -1,0 +1,54 @@
+"""A command that is given a partition goes by what is known of its drive."""
+
+import json
+
+import pytest
+
+from scrubd.core.units import MIB
+from tests.rigs.daemon import ONE_PASS
+from tests.rigs.filesystems import partition
+
+
+@pytest.fixture
+def parted(rig, daemon):
+    """A drive that the service has read, with partitions at 1 MiB and at 11 MiB."""
+    disk = rig(16 * MIB, seed=None, partitions=True)
+    parts = partition(disk, "label: dos\n2048,20480\n,\n")
+    scrubd = daemon(disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1)
+    return disk, parts, scrubd
+
+
+def add_trap(scrubd, offset_bytes):
+    trap = {"extent": [offset_bytes, offset_bytes + MIB], "exact": False, "trap": True}
+    found = trap | {"status": "unreadable", "source": "read", "found_unix_s": 0}
+    scrubd.ask("pause")
+    scrubd.ask("found", disk=scrubd.disk()["id"], findings=[found])
+
+
+def touched(disk, offset_bytes):
+    return any(at < offset_bytes + MIB and at + n > offset_bytes for at, n in disk.read_ranges())
+
+
+def test_a_partition_that_was_verified_is_not_missing_afterwards(parted):
+    disk, parts, scrubd = parted
+    assert scrubd.run("verify", parts[2]).returncode == 0
+    assert [shown["device"] for shown in scrubd.disks()] == [disk.path]
+    assert scrubd.run("status", "--nagios").returncode == 0
+
+
+def test_verify_keeps_off_a_trap_in_the_record_of_the_drive(parted):
+    disk, parts, scrubd = parted
+    add_trap(scrubd, 13 * MIB)
+    disk.clear_log()
+    refused = scrubd.run("verify", parts[2])
+    assert not touched(disk, 13 * MIB)
+    assert (refused.returncode, f"scrubd verify {disk.path}" in refused.stderr) == (1, True)
+    [other] = json.loads(scrubd.run("verify", "--json", parts[1]).stdout)["disks"]
+    assert other["done_bytes"] == 10 * MIB
+
+
+def test_status_of_a_partition_is_that_of_its_drive(parted):
+    disk, parts, scrubd = parted
+    [shown] = json.loads(scrubd.run("status", "--json", parts[1]).stdout)["disks"]
+    assert shown["device"] == disk.path
