@@ -12,7 +12,7 @@ from scrubd.core import units
 from scrubd.core.text import quoted
 from scrubd.core.units import DAY_S, HOUR_S, YEAR_S, format_size
 from scrubd.models.commands.text import paragraph, print_table
-from scrubd.models.fleet.sector_errors import WEAR_LEVELS
+from scrubd.models.fleet.wear import WEAR_LEVELS
 
 if TYPE_CHECKING:
     from scrubd.models.fleet.measures import FleetTally

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from scrubd.config.settings import Policy
 from scrubd.models.fleet.measures import FleetTally
 from scrubd.models.fleet.runner import BeyondModelError, run_named, sample_disks, within_model
-from scrubd.models.fleet.sector_errors import WEAR_LEVELS, ErrorModel
+from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.models.fleet.strategies import contenders
+from scrubd.models.fleet.wear import WEAR_LEVELS
 
 _SIDE_CLUSTERS = 12_000  # in each run under another level of wear
 _MAIN_SHARE = 0.7  # of the progress bar

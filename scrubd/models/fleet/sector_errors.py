@@ -6,12 +6,12 @@ meet the same errors however they are batched, and only the errors that happen a
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scrubd.core.units import GIB, MIB
+from scrubd.models.fleet.wear import Wear
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -22,19 +22,6 @@ MONTH_H = 720
 YOUNG_H = 2 * MONTH_H
 STUDY_H = 24 * MONTH_H
 AGE_CLUSTER = 0  # a disk's usage clusters are numbered from 1
-
-
-class Wear(NamedTuple):
-    errors_per_byte: float
-    read_weight: float
-
-
-WEAR_LEVELS = {
-    "none": Wear(0, 3),  # errors come by age alone
-    "low": Wear(1e-15, 9),
-    "medium": Wear(1e-14, 3),
-    "high": Wear(10**-13.5, 1),
-}
 
 
 class _Draw(IntEnum):

@@ -16,9 +16,10 @@ from scrubd.models.fleet.runner import (
     sample_disks,
     within_model,
 )
-from scrubd.models.fleet.sector_errors import WEAR_LEVELS, ErrorModel
+from scrubd.models.fleet.sector_errors import ErrorModel
 from scrubd.models.fleet.strategies import Rates, Strategy, budget_bytes_per_h, configured
 from scrubd.models.fleet.tuner import HEAT_CLUSTERS, RACES, Search
+from scrubd.models.fleet.wear import WEAR_LEVELS
 from scrubd.models.fleet.workers import THIS_PROCESS, Workers
 from scrubd.models.weibull import YEAR_H
 

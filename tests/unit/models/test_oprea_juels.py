@@ -13,10 +13,11 @@ from pytest import approx
 from scrubd.core.units import MIB
 from scrubd.models.fleet import reacting
 from scrubd.models.fleet.runner import run_fleet, sample_disks
-from scrubd.models.fleet.sector_errors import MONTH_H, WEAR_LEVELS, ErrorModel, Wear
+from scrubd.models.fleet.sector_errors import MONTH_H, ErrorModel
 from scrubd.models.fleet.strategies import Rates, Rules
 from scrubd.models.fleet.sweeps import Sweeps
 from scrubd.models.fleet.tuner import Search
+from scrubd.models.fleet.wear import WEAR_LEVELS, Wear
 from tests.rigs.medium import HardDisk, Head
 
 GB = 1e9

@@ -15,7 +15,7 @@ from scrubd.core.units import format_duration, format_size
 from scrubd.models.commands import fleet
 from scrubd.models.commands.options import MEAN_H, need_models, plot_option, seed_option
 from scrubd.models.commands.text import paragraph, print_table
-from scrubd.models.fleet.sector_errors import WEAR_LEVELS
+from scrubd.models.fleet.wear import WEAR_LEVELS
 from scrubd.models.plotting import check_plot_path
 from scrubd.models.weibull import parse_hours
 from scrubd.policy.schedule.pace import pace_for
