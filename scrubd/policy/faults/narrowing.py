@@ -72,7 +72,9 @@ class Narrowing:
     def _reads_again(self, part: Extent, edges: Edges) -> Steps[bool]:
         self._exam.part, self._suspect = part, None
         if self._findings.has_trap(part):
-            return edges == BOTH_EDGES and (yield from self._once(part, "probe"))
+            if edges == BOTH_EDGES:
+                yield from self._once(part, "probe")  # which ends all, if the trap springs
+            return edges == BOTH_EDGES  # a failure that did no harm is narrowed down as any other
         ends = ((part.start, edges.first), (part.end - 1, edges.last))
         for sector in dict.fromkeys(self._exam.sector_at(at, part) for at, on in ends if on):
             if (yield from self._once(sector, "probe")):

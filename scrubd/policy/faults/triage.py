@@ -228,6 +228,8 @@ class Triage:
     def _take_evidence(self, case: Case, changes: Changes, now_s: float, unix_s: float) -> None:
         exam = case.exam
         for damage in exam.found:
+            if damage.exact:
+                self._findings.note_harmless(damage.extent)
             self._add_damage(damage, case.source, exam.errno, changes, now_s, unix_s)
             self.budget.settle(now_s, counts=True)
             self._link_tested_s, case.found_damage = now_s, True
