@@ -40,3 +40,20 @@ def test_advice_follows_a_renamed_file_and_a_deleted_parity_file(rig, daemon, tm
         shown = scrubd.run("locate").stdout
         assert "--parity" not in shown and f"--file {new} " in shown
         scrubd.stop()
+
+
+def test_a_disk_that_comes_back_under_another_name_is_located_again(rig, daemon):
+    disk = rig(16 * MIB, seed=None)
+    run(*EXT4, disk.path)
+    disk.fail(15 * MIB, 512)
+    scrubd = daemon(disk, policy=ONE_PASS)
+    scrubd.wait(lambda: "--zero" in commands(scrubd), "the place")
+    scrubd.stop()
+    old = disk.path
+    disk.detach()
+    new = disk.attach()
+    shown = scrubd.run("errors").stdout
+    assert f"on {old}" not in shown and "ext4 on this disk" in shown and "scrubd locate" in shown
+
+    scrubd.start().wait(lambda: f"ext4 on {new}" in scrubd.run("errors").stdout, "its new name")
+    assert "--zero" in commands(scrubd) and scrubd.log().count("finding located") <= 1
