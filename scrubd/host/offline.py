@@ -130,6 +130,8 @@ def _as_of_now(
         known = replace(known, state="missing", reason=reason, state_until=None, pass_eta=None)
     elif known.state == "missing" and not absent:
         known = replace(known, state="resting", reason="attached since the daemon last ran")
+    if disk and disk.path != known.device:
+        known = replace(known, device=disk.path, aliases=disk.aliases)
     name = disk.name if disk else name_of_absent(config, seen)
     return replace(known, due=due, name=name, mount_point=disk.mount_point if disk else None)
 

@@ -52,8 +52,8 @@ def test_a_disk_that_comes_back_under_another_name_is_located_again(rig, daemon)
     old = disk.path
     disk.detach()
     new = disk.attach()
-    shown = scrubd.run("errors").stdout
-    assert f"on {old}" not in shown and "ext4 on this disk" in shown and "scrubd locate" in shown
+    shown = scrubd.run("errors").stdout + scrubd.run("status").stdout
+    assert old not in shown.split() and "ext4 on this disk" in shown and "scrubd locate" in shown
 
     scrubd.start().wait(lambda: f"ext4 on {new}" in scrubd.run("errors").stdout, "its new name")
     assert "--zero" in commands(scrubd) and scrubd.log().count("finding located") <= 1
