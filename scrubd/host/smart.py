@@ -44,7 +44,7 @@ class JudgedReport:
         if self.health.reasons:
             return "Steady counts are common; growth is the warning."
         if self.report.healthy is None and not self.report.counts:
-            return "The device says nothing of its self.health. It can still be scrubbed."
+            return "The device says nothing of its health. It can still be scrubbed."
         return "The drive knows of no damage. Only reading every sector can rule it out."
 
 

@@ -8,6 +8,9 @@ from click.testing import CliRunner
 
 from scrubd.cli.smart import command
 from scrubd.core.errors import ScrubdError
+from scrubd.host.smart import JudgedReport
+from scrubd.policy.health.verdict import Health
+from scrubd.policy.smart.report import SmartReport
 from tests.rigs.command import scrubd
 from tests.rigs.sysfs import Host
 
@@ -51,6 +54,10 @@ def test_a_saved_report_gets_a_verdict_that_fits_a_terminal(smart, values, verdi
     lines = result.output.splitlines()
     assert (verdict in lines[-1], result.return_value) == (True, exit_code)
     assert all(line.isprintable() and len(line) < 80 for line in lines)
+
+
+def test_a_report_without_a_verdict_or_counts_is_said_to_be_silent():
+    assert "says nothing of its health." in JudgedReport(SmartReport(), Health()).next_step
 
 
 def test_json_has_null_for_what_is_not_reported(tmp_path):
