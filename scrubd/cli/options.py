@@ -21,6 +21,9 @@ config_option = click.option(
     help="The config file. [default: /etc/scrubd.yaml]",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+keep_going_option = click.option(
+    "--keep-going", is_flag=True, help="Do not stop at give_up_after failed reads."
+)
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # generic from click 8.4

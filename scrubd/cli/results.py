@@ -35,8 +35,7 @@ def to_json(disk: NamedDisk, result: Result) -> dict[str, object]:
     return {
         "disk": disk.id,
         "device": disk.node.path,
-        "offset_bytes": result.extent.start,
-        "length_bytes": result.extent.length,
+        **result.extent.to_json(),
         "status": result.status,
         "message": result.message,
         "command": result.command,

@@ -30,7 +30,7 @@ _RANGES_SHOWN_MAX = 50
 @click.option("--idle", is_flag=True, help="Yield to other I/O, as the daemon does.")
 @click.option("--start", "start_bytes", type=options.BYTES, help="Start at this byte offset.")
 @click.option("--end", "end_bytes", type=options.BYTES, help="End before this byte offset.")
-@click.option("--keep-going", is_flag=True, help="Do not stop at give_up_after failed reads.")
+@options.keep_going_option
 @click.option(
     "--read-traps", is_flag=True, help="Also read the places that are known to reset the drive."
 )
@@ -94,19 +94,16 @@ def _to_json(disk: ScannedDisk) -> dict[str, object]:
         "read_bytes": scan.policy.read_bytes if scan else 0,
         "complete": bool(scan and scan.complete),
         "problem": disk.problem,
-        "unreadable": [_place(f) | {"exact": f.exact} for f in unreadable],
-        "traps": [_place(f) for f in unreadable if f.trap],
+        "unreadable": [f.extent.to_json() | {"exact": f.exact} for f in unreadable],
+        "traps": [f.extent.to_json() for f in unreadable if f.trap],
         "weak": [
-            {"disk": disk.disk_id, **_place(f), "reason": f.reason} for f in disk.found("weak")
+            {"disk": disk.disk_id, **f.extent.to_json(), "reason": f.reason}
+            for f in disk.found("weak")
         ],
         "failed_reads": disk.failed_reads,
         "cable": disk.blames_cable,
         "locked_bytes": scan.policy.locked_bytes if scan else 0,
     }
-
-
-def _place(finding: Finding) -> dict[str, object]:
-    return {"offset_bytes": finding.extent.start, "length_bytes": finding.extent.length}
 
 
 def _describe(disk: ScannedDisk) -> None:

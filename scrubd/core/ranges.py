@@ -30,6 +30,9 @@ class Extent(NamedTuple):
         start = min(max(self.start, bounds.start), bounds.end)
         return Extent(start, max(min(self.end, bounds.end), start))
 
+    def to_json(self) -> dict[str, object]:
+        return {"offset_bytes": self.start, "length_bytes": self.length}
+
 
 def round_down(offset_bytes: int, unit_bytes: int) -> int:
     return offset_bytes - offset_bytes % unit_bytes

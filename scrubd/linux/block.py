@@ -156,8 +156,8 @@ class Block:
         return found is not None and found.folder == self.folder
 
 
-def node_number(path: str) -> str | None:
-    """Return the major and minor of the block device that opening a path would give."""
+def node_number(path: str | int) -> str | None:
+    """Return the major and minor of the block device behind a path or a descriptor."""
     try:
         status = os.stat(path)
     except OSError:

@@ -98,12 +98,11 @@ def rewrite_lost(
     present: Check = UNPROVEN,
     *,
     is_free: bool = False,
-    command: str | None = None,
 ) -> Iterator[Result]:
     """Write every sector of these places, read it back, and store the verdict.
 
     `present` says whether the bytes of `source` are those that belong there now. `is_free` says
-    that any bytes will do, and `command` is the way on for bytes that stay in doubt.
+    that any bytes will do.
     """
     with (
         target.opened() as write,
@@ -134,7 +133,7 @@ def rewrite_lost(
                 replace(checks, present=rewriter.present) if checks.present == present else checks
             )
             trail = places[index].trail
-            results += [verdict.conclude(subject, one, final, trail, command) for one in extents]
+            results += [verdict.conclude(subject, one, final, trail) for one in extents]
     yield from results
     if stopped:
         raise stopped

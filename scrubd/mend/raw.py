@@ -4,13 +4,13 @@ import errno
 import fcntl
 import math
 import os
-import stat
 import struct
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from scrubd.core.errors import describe
+from scrubd.linux.block import node_number
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.programs import programs_using
 from scrubd.linux.volume import Volume
@@ -78,15 +78,10 @@ def _open(volume: Volume, flags: int) -> int:
             if not is_away or time.monotonic() > until_s:
                 raise
         time.sleep(_RETRY_S)
-    if _number_of(os.fstat(descriptor)) != (volume.block.number if volume.block else None):
+    if node_number(descriptor) != (volume.block.number if volume.block else None):
         os.close(descriptor)
         raise RefusedError(f"{volume.path} leads to another device by now", "run this again")
     return descriptor
-
-
-def _number_of(status: os.stat_result) -> str | None:
-    is_device = stat.S_ISBLK(status.st_mode)
-    return f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}" if is_device else None
 
 
 @contextmanager

@@ -11,7 +11,6 @@ from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.output import refuse_device, sync_folder
 from scrubd.core.text import printable
 from scrubd.store import rows, set_aside
-from scrubd.store import rows as schema
 from scrubd.store.records import DiskChange, HistoryEntry, Stored
 
 FILE_NAME = "state.db"
@@ -70,18 +69,18 @@ class Store:
         if not self.exists():
             return
         with self._connected("read") as db:
-            for table in ("documents", "items") if self._version(db) == schema.VERSION else ():
+            for table in ("documents", "items") if self._version(db) == rows.VERSION else ():
                 rows.check_table(db, table, self._damaged)
 
     def salvage(self) -> Stored:
         """Return what is intact in a damaged file, but for the disks that are `remnants`."""
         with suppress(StoreError), self._connected("read", lenient=True) as db:
-            return rows.read_state(db, rows.ignore_damage, schema.VERSION)
+            return rows.read_state(db, rows.ignore_damage, rows.VERSION)
         return Stored()
 
     def remnants(self) -> list[rows.Remnant]:
         with suppress(StoreError), self._connected("read", lenient=True) as db:
-            return rows.read_remnants(db, schema.VERSION)
+            return rows.read_remnants(db, rows.VERSION)
         return []
 
     def history(self, disk_id: str, kind: str, last: int | None = None) -> list[HistoryEntry]:
@@ -108,7 +107,7 @@ class Store:
                 known.clear()
                 with suppress(OSError):  # findings name other people's files
                     os.chmod(self.path, 0o600)
-            schema.migrate(db)
+            rows.migrate(db)
             rows.write_meta(db, meta)
             for change in changes:
                 rows.write_disk(db, known, change, HISTORY_MAX)
@@ -186,16 +185,16 @@ class Store:
 
     def _version(self, db: sqlite3.Connection) -> int:
         """Return the file's format, or 0 if it is empty."""
-        version = schema.version_of(db)
+        version = rows.version_of(db)
         if not version and not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
             return 0
-        is_ours = db.execute("PRAGMA application_id").fetchone()[0] == schema.APPLICATION_ID
+        is_ours = db.execute("PRAGMA application_id").fetchone()[0] == rows.APPLICATION_ID
         if version < 1 or not is_ours:
             self._damaged("it is not a state file of scrubd")
-        if version > schema.VERSION:
+        if version > rows.VERSION:
             raise StoreError(
                 f"{self.path} is of format {version}, from a newer scrubd than this one, which "
-                f"knows format {schema.VERSION}",
+                f"knows format {rows.VERSION}",
                 "upgrade scrubd, or give it another state_dir",
             )
         return version

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import click
 
-from scrubd.cli.options import Parsed, config_option, json_option, warn
+from scrubd.cli.options import Parsed, config_option, json_option, keep_going_option, warn
 from scrubd.cli.parity.report import show_checked, show_made
 from scrubd.cli.progress import progress
 from scrubd.config.load import load_config
@@ -36,11 +36,6 @@ def _parse_size(text: str) -> Size:
         return lambda disk_bytes: round(share * disk_bytes)
     size_bytes = parse_size(text, bare=True)
     return lambda disk_bytes: size_bytes
-
-
-_keep_going_option = click.option(
-    "--keep-going", is_flag=True, help="Do not stop at give_up_after failed reads."
-)
 
 
 @contextmanager
@@ -81,7 +76,7 @@ def command() -> None:
     is_flag=True,
     help="Give up the earlier file, even if it is the only cure for what is lost or has changed.",
 )
-@_keep_going_option
+@keep_going_option
 @config_option
 @json_option
 def make(
@@ -132,7 +127,7 @@ def make(
 @click.argument("name", metavar="DEVICE")
 @click.argument("path", metavar="FILE")
 @click.option("--mapfile", metavar="FILE", help="DEVICE is a copy, and this is its ddrescue map.")
-@_keep_going_option
+@keep_going_option
 @config_option
 @json_option
 def check(

@@ -28,10 +28,6 @@ def _percent(part: int, whole: int) -> str:
     return f"{part * 10_000 // whole / 100:g}%"
 
 
-def _place(extent: Extent) -> dict[str, object]:
-    return {"offset_bytes": extent.start, "length_bytes": extent.length}
-
-
 def show_made(
     path: str, disk: Disk, header: ParityHeader, gaps: RangeSet, *, as_json: bool
 ) -> Exit:
@@ -46,7 +42,7 @@ def show_made(
                 "zones": layout.zones,
                 "run_bytes": layout.parity_bytes,
                 "segment_bytes": layout.segment_bytes,
-                "unreadable": list(map(_place, gaps)),
+                "unreadable": list(map(Extent.to_json, gaps)),
             }
         )
     else:
@@ -80,7 +76,8 @@ def show_checked(
         print_json(
             {
                 "damaged": [
-                    _place(extent) | {"rebuildable": rebuildable, "cause": cause, "present": proof}
+                    extent.to_json()
+                    | {"rebuildable": rebuildable, "cause": cause, "present": proof}
                     for (extent, cause, rebuildable), proof in judged
                 ],
                 "truncated": report.truncated,
@@ -93,7 +90,7 @@ def show_checked(
                 "unchecked_bytes": report.unchecked_bytes,
                 "written": report.shows_writes,
                 "made_at": format_time(file.header.made_unix_s),
-                "file_damaged": list(map(_place, file.damaged)),
+                "file_damaged": list(map(Extent.to_json, file.damaged)),
             }
         )
     else:

@@ -26,8 +26,7 @@ def show_saved(
             {
                 "file": path,
                 "disk": header.disk_id,
-                "offset_bytes": header.span.start,
-                "length_bytes": header.span.length,
+                **header.span.to_json(),
                 "segment_bytes": header.segment_bytes,
                 **{f"{mark.name.lower()}_segments": marks[mark] for mark in Mark},
                 "corrupt_segments": corrupt_segments,
@@ -47,10 +46,7 @@ def show_saved(
 
 
 def _as_json(places: SuspectRanges, path_key: str) -> list[dict[str, object]]:
-    return [
-        {"offset_bytes": extent.start, "length_bytes": extent.length, path_key: path}
-        for extent, path in places.listed
-    ]
+    return [extent.to_json() | {path_key: path} for extent, path in places.listed]
 
 
 def _print_places(places: SuspectRanges, what: str, path_label: str) -> None:
@@ -62,10 +58,9 @@ def _print_places(places: SuspectRanges, what: str, path_label: str) -> None:
 
 
 def _sorted_json(one: Sorted) -> dict[str, object]:
-    where = {"offset_bytes": one.extent.start, "length_bytes": one.extent.length}
     verdict = one.verdict if one.verdict in ("corrupt", "written") else "unclear"
     details = {"sorted_as": one.verdict, "paths": one.paths, "reason": one.reason or None}
-    return {**where, "verdict": verdict, **details}
+    return {**one.extent.to_json(), "verdict": verdict, **details}
 
 
 def _print_sorted(verdicts: list[Sorted]) -> None:

@@ -11,6 +11,7 @@ from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, round_up
 from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.linux.io import buffers
+from scrubd.linux.sysfs import read_int
 
 _BLKSSZGET = 0x1268
 _BLKPBSZGET = 0x127B
@@ -86,13 +87,9 @@ class Device:
         """Return the alignment that O_DIRECT needs here: that of the disk under the file."""
         number = os.fstat(self._fd).st_dev
         folder = f"/sys/dev/block/{os.major(number)}:{os.minor(number)}"
-        for queue in ("queue", "../queue"):  # a partition has only its disk's
-            try:
-                with open(f"{folder}/{queue}/logical_block_size") as file:
-                    return int(file.read())
-            except OSError:
-                continue
-        return 4096
+        # A partition has only its disk's queue.
+        sizes = (read_int(f"{folder}/{up}queue/logical_block_size") for up in ("", "../"))
+        return next(filter(None, sizes), 4096)
 
     def read(self, extent: Extent) -> ReadResult:
         """Read an extent that starts on a sector."""
