@@ -81,7 +81,7 @@ _/run/scrubd/control.sock.verify_
 	That of the temporary daemon which *verify* starts if none is running.
 
 _/run/scrubd/notice_
-	One line, shown at login, for as long as something is unacknowledged.
+	One line, shown at login, for as long as something needs attention.
 
 _/usr/share/scrubd_
 	Hooks for mail and webhooks, Prometheus rules and a Grafana dashboard.

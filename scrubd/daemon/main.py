@@ -292,7 +292,8 @@ class Supervisor:
 
     def _tell_host(self) -> None:
         if not self._temporary:
-            self._service.tick(lambda: [state.brief() for state in self._registry.shown])
+            has_fault = any(self._faults().values())
+            self._service.tick(lambda: [state.brief() for state in self._registry.shown], has_fault)
 
     def _apply(self, config: Config) -> None:
         self._config = config

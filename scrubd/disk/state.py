@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from scrubd.advice.conditions import Severity, severity_of
 from scrubd.advice.sites import as_of_now, site_json
 from scrubd.advice.wording import shown_name
 from scrubd.config.settings import Policy
@@ -20,7 +21,7 @@ from scrubd.core.sites import DamageSite, gist_of
 from scrubd.core.units import format_size
 from scrubd.disk.clock import Clock
 from scrubd.disk.events import Event
-from scrubd.disk.findings import acknowledge, apply_mended, count_unacknowledged, places_of
+from scrubd.disk.findings import acknowledge, apply_mended, places_of
 from scrubd.disk.health import health_of
 from scrubd.disk.history import History, last_seen, note_names
 from scrubd.disk.journal import Journal
@@ -128,6 +129,7 @@ class DiskState:
         self._verified_share: float | None = None
         self._comparing_until_s = self._judged_s = -math.inf
         self._signs: object = None  # as they were when the table of conditions was last tested
+        self._severity: tuple[object, Severity] = None, "info"  # with the signs of its time
 
     # Queries, none of which changes anything.
 
@@ -217,12 +219,14 @@ class DiskState:
                 return Activity("locked", "a part of it is not read until it is unlocked")
             return decided
 
-    def brief(self) -> tuple[State, bool]:
-        """Return the state, and whether there are errors that nobody has acknowledged."""
+    def brief(self) -> tuple[State, Severity]:
+        """Return the state, and the severity. A status costs too much to make each time."""
         with self._lock:
-            suspect = self.has_damage or self._record.smart.warnings
-            new = suspect and count_unacknowledged(self._record, self._findings).total
-            return self.activity().state, bool(new)
+            state, record = self.activity().state, self._record
+            signs = state, self._judged_s, record.signatures.tally.awaits_owner, *record.announced
+            if signs != self._severity[0]:
+                self._severity = signs, severity_of([self.status()])
+            return state, self._severity[1]
 
     def status(self) -> DiskStatus:
         with self._lock:

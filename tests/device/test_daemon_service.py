@@ -2,6 +2,7 @@
 
 import signal
 import socket
+from contextlib import suppress
 
 import pytest
 
@@ -35,7 +36,7 @@ def test_systemd_hears_of_readiness_status_and_life_even_while_a_read_hangs(rig,
         for _ in range(heard.count("WATCHDOG=1") + 5):
             hear("WATCHDOG=1")
         disk.release()
-        hear("STATUS=1 disk: 1 resting; 1 with new errors")
+        hear("STATUS=1 disk: 1 resting; 1 disk needs attention (critical)")
         scrubd.process.send_signal(signal.SIGHUP)
         hear("RELOADING=1")
         hear("READY=1")
@@ -125,3 +126,19 @@ def test_a_bug_that_ends_a_thread_ends_the_daemon_so_that_it_is_restarted(rig, d
     scrubd.env = {"PYTHONPATH": f"{scrubd.folder}:{REPOSITORY}"}
     assert scrubd.start(wait=False).process.wait(60) == 1
     assert "bug in scrubd" in scrubd.log() and "ZeroDivisionError" in scrubd.log()
+
+
+def test_the_login_notice_goes_by_the_conditions(rig, daemon):
+    disk = rig(4 * MIB)
+    scrubd = daemon(disk, policy=ONE_PASS)
+    notice = scrubd.socket_path.with_name("notice")
+
+    def says(words):
+        with suppress(FileNotFoundError):
+            return words in notice.read_text()
+
+    scrubd.wait_for(passes=1)
+    disk.detach()
+    scrubd.wait(lambda: says("1 disk needs attention (warning)"), "the notice", timeout_s=15)
+    disk.attach()
+    scrubd.wait(lambda: not notice.exists())

@@ -270,4 +270,4 @@ def test_a_link_to_a_disk_in_place_of_the_login_notice_is_replaced(disk, rig, da
     disk.release()
     scrubd.wait(lambda: notice.is_file() or bystander.writes())
     assert bystander.writes() == []
-    assert scrubd.wait(notice.read_text).startswith("scrubd: new errors on 1 disk;")
+    assert scrubd.wait(notice.read_text).startswith("scrubd: 1 disk needs attention")

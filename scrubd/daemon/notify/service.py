@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import sdnotify
 
+from scrubd.advice.conditions import SEVERITIES, Severity
 from scrubd.core.text import counted
 from scrubd.policy.decisions import STATES, State
 
@@ -21,7 +22,7 @@ class ServiceNotifier:
         self._notice_path = os.path.join(os.path.dirname(socket_path), "notice")
         self._watchdog = "WATCHDOG_USEC" in os.environ
         self._status, self._ticks = "", 0
-        self._in_trouble: int | None = None
+        self._trouble: str | None = None
 
     @property
     def tick_s_max(self) -> float:
@@ -32,34 +33,40 @@ class ServiceNotifier:
     def tell(self, message: str) -> None:
         self._notifier.notify(message)
 
-    def tick(self, ask_disks: Callable[[], list[tuple[State, bool]]]) -> None:
-        """`ask_disks` gives each disk's state, and whether it has unacknowledged errors."""
+    def tick(self, ask_disks: Callable[[], list[tuple[State, Severity]]], has_fault: bool) -> None:
+        """`ask_disks` gives each disk's state and severity. `has_fault` is about scrubd itself."""
         if self._watchdog:
             self.tell("WATCHDOG=1")
         if self._ticks % _DESCRIBE_EVERY == 0:
-            self._describe(ask_disks())
+            self._describe(disks := ask_disks(), _trouble([each for _, each in disks], has_fault))
         self._ticks += 1
 
-    def _describe(self, disks: list[tuple[State, bool]]) -> None:
-        in_trouble = sum(new_errors for _, new_errors in disks)
+    def _describe(self, disks: list[tuple[State, Severity]], trouble: str) -> None:
         states = Counter(state for state, _ in disks)
         doing = ", ".join(f"{states[state]} {state}" for state in STATES if states[state])
-        verdict = f"{in_trouble} with new errors" if in_trouble else "no new errors"
+        verdict = trouble or "no new errors"
         status = f"{counted(len(disks), 'disk')}: {doing}; {verdict}" if disks else "no disks"
         if status != self._status:
             self._status = status
             self.tell(f"STATUS={status}")
-        if in_trouble != self._in_trouble:
-            self._in_trouble = in_trouble
-            self._write_notice(in_trouble)
+        if trouble != self._trouble:
+            self._trouble = trouble
+            self._write_notice(trouble)
 
-    def _write_notice(self, in_trouble: int) -> None:
+    def _write_notice(self, trouble: str) -> None:
         with suppress(OSError):
             os.unlink(self._notice_path)
-        if not in_trouble:
+        if not trouble:
             return
         # A convenience: the log and `status` say the same. Mode "x" follows no link.
         with suppress(OSError), open(self._notice_path, "x") as file:
             os.fchmod(file.fileno(), 0o644)
-            disks = counted(in_trouble, "disk")
-            file.write(f"scrubd: new errors on {disks}; see `sudo scrubd status`\n")
+            file.write(f"scrubd: {trouble}; see `sudo scrubd status`\n")
+
+
+def _trouble(severities: list[Severity], has_fault: bool) -> str:
+    """Return what the headline of `status` says, or nothing if all is well."""
+    if grave := [severity for severity in severities if severity != "info"]:
+        disks = counted(len(grave), "disk needs", "disks need")
+        return f"{disks} attention ({min(grave, key=SEVERITIES.index)})"
+    return "the service itself needs attention" if has_fault else ""
