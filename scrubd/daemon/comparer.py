@@ -359,7 +359,7 @@ def _log_unclear(disk: Disk, verdicts: list[Sorted]) -> None:
     """Those in files come first, since their owner may want to check them."""
     unclear = sorted((v for v in verdicts if v.verdict != "written"), key=lambda v: not v.paths)
     for one in unclear[:_LINES_MAX]:
-        where = {"offset_bytes": one.extent.start, "length_bytes": one.extent.length}
+        where = one.extent.to_json()
         paths = ", ".join(one.paths[:_LINES_MAX]) or None
         told = fields(disk=disk.id, **where, verdict=one.verdict, reason=one.reason, paths=paths)
         log.info("unclear difference from a signature: %s", told)

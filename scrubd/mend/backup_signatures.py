@@ -93,8 +93,8 @@ def _others_may_have_changed(
     others = [t for t in group.subject.trails([segment]) if not group.has_file_of(t)]
     locations = [Location(trail.extent, trail) for trail in others]
     for trail, dates in zip(others, dates_of(locations, TimeLimit(TIME_LIMIT_S)), strict=True):
-        if trail.answer.kind == "file" and dates.times:
-            if any(t.changed_s >= signed_s for t in dates.times):
+        if trail.answer.kind == "file" and dates:
+            if any(t.changed_s >= signed_s for t in dates):
                 return True
         elif any(data[slice(*trail.extent.shifted(-segment.start))]):  # zeros were never used
             return True

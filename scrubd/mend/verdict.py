@@ -31,8 +31,7 @@ class Checks:
     present: Check = UNPROVEN
 
 
-def judge(extent: Extent, checks: Checks, command: str | None = None) -> Result:
-    """`command` is the way on if the bytes are in doubt."""
+def judge(extent: Extent, checks: Checks) -> Result:
     written, reads_back, present = shown = checks.written, checks.reads_back, checks.present
     if all(check.holds for check in shown):
         message = f"it has been rewritten, and reads again; {present.text}"
@@ -43,7 +42,7 @@ def judge(extent: Extent, checks: Checks, command: str | None = None) -> Result:
         reads = reads_back == READS_OTHERWISE
         return Result(extent, "corrupt" if reads else "unreadable", reads_back.text, checks=shown)
     message = f"it reads again, but stays listed: {present.text}"
-    return Result(extent, "corrupt", message, command, shown)
+    return Result(extent, "corrupt", message, checks=shown)
 
 
 def note_doubt(subject: Subject, extent: Extent, present: Check, trail: Trail | None) -> None:
@@ -62,15 +61,9 @@ def _losses(subject: Subject, extent: Extent, cause: Check, trail: Trail | None)
     return losses
 
 
-def conclude(
-    subject: Subject,
-    extent: Extent,
-    checks: Checks,
-    trail: Trail | None = None,
-    command: str | None = None,
-) -> Result:
+def conclude(subject: Subject, extent: Extent, checks: Checks, trail: Trail | None) -> Result:
     """Judge a place of the disk, and return once the result is stored."""
-    result = judge(extent, checks, command)
+    result = judge(extent, checks)
     if result.status == "healed":
         subject.tell(Mended(healed=[extent], restored=[extent]))
     elif result.status == "corrupt":

@@ -10,7 +10,7 @@ from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import FileMap
-from scrubd.linux.mounts import Mount, Mounted, read_mounts
+from scrubd.linux.mounts import Mount
 from scrubd.mend import free_space
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.live_file import LiveFile, moved
@@ -23,6 +23,7 @@ from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE, layer_called
 from scrubd.stack.file_times import dates_of
+from scrubd.stack.files import mounts_of
 from scrubd.stack.location import TIME_LIMIT_S, Location
 from scrubd.stack.next_steps import passes_writes, protection_at
 from scrubd.stack.plan import Plan, RefusedError, Result, ResultStatus
@@ -73,10 +74,10 @@ class Group:
         """Return its file's times, as they would be without scrubd-mend's own writes."""
         (dates,) = dates_of([self.location], TimeLimit(TIME_LIMIT_S))
         inode = self.trails[0].answer.inode
-        if inode is None or not dates.times:
+        if inode is None or not dates:
             return None
         own_writes = OwnWrites(self.subject.config.state_dir, self.subject.disk.id)
-        return own_writes.times_without(inode, max(dates.times))
+        return own_writes.times_without(inode, max(dates))
 
     def parity(self) -> Parity | None:
         subject = self.subject
@@ -95,7 +96,7 @@ class Group:
 
     @cached_property
     def mount(self) -> Mount | None:
-        mounted = Mounted(self.trails[0].volume.number, read_mounts())
+        mounted = mounts_of(self.trails[0].volume)
         by_use = sorted(mounted.folders(), key=lambda mount: mount.options.startswith("ro"))
         return next(iter(by_use), None)
 

@@ -88,9 +88,9 @@ class Aftermath:
     def _held(self, finding: Finding, locations: Sequence[Location]) -> list[_Held]:
         files = [one for one in locations if one.kind == "file"]
         return [
-            _Held(file.extent, dates.times)
+            _Held(file.extent, dates)
             for file, dates in zip(files, dates_of(files, self._deadline), strict=True)
-            if min((times.created_s for times in dates.times), default=0) <= finding.found_unix_s
+            if min((times.created_s for times in dates), default=0) <= finding.found_unix_s
         ]
 
     def _mark(self, held: list[_Held], segment: Extent) -> int | None:

@@ -70,7 +70,7 @@ def sort_on_disk(
         spans_disks = any(layer.type not in _ONE_DISK_LAYERS for layer in trail.layers)
         own = filesystem(trail.volume, trail.answer.layer, spans_disks=spans_disks)
         paths, is_central = tuple(location.paths), what.startswith(_JOURNAL_OR_SUPERBLOCK)
-        return Piece(location.extent, kind, what, paths, dates.times, own, is_central)
+        return Piece(location.extent, kind, what, paths, dates, own, is_central)
 
     def pieces_in(ranges: RangeSet) -> list[Piece]:
         pieces: list[Piece] = []

@@ -24,10 +24,7 @@ _MAPFILE_HEADER = (
 
 
 def _relative(bad: Sequence[Extent], window: Extent) -> list[Extent]:
-    return [
-        Extent(start - window.start, end - window.start)
-        for start, end in RangeSet.of(bad).within(window)
-    ]
+    return [part.shifted(-window.start) for part in RangeSet.of(bad).within(window)]
 
 
 def badblocks_lines(bad: Sequence[Extent], block_bytes: int, window: Extent) -> Iterator[str]:

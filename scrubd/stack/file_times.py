@@ -5,7 +5,6 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
 from scrubd.linux.volume import Volume
@@ -18,9 +17,7 @@ from scrubd.stack.queries import TimeLimit, ask
 _PATHS_PER_RUN = 128
 _STATTED = re.compile(r"(\S+) (\S+) (\S+) ([^\0]*)\0")
 
-
-class Dates(NamedTuple):
-    times: tuple[FileTimes, ...] = ()  # none if they are not known
+Dates = tuple[FileTimes, ...]  # none if they are not known
 
 
 def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
@@ -38,13 +35,13 @@ def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
 
     def dates(location: Location) -> Dates:
         answer = location.trail.answer
-        on_disk = stored[location.trail.volume].get(answer.inode or 0, Dates())
+        on_disk = stored[location.trail.volume].get(answer.inode or 0, ())
         if not answer.paths or not live.keys() >= set(answer.paths):
             return on_disk
         times = [live[path] for path in answer.paths]
-        for known in on_disk.times:
+        for known in on_disk:
             times = [FileTimes(*map(max, one, known)) for one in times]
-        return Dates(tuple(times))
+        return tuple(times)
 
     return list(map(dates, locations))
 
@@ -58,7 +55,7 @@ def made_at_s(volume: Volume, layer: str, deadline: TimeLimit) -> float | None:
             times = list(_ask_kernel([top], deadline).values())
         elif own.top_folder:
             root = own.top_folder(volume, deadline)
-            times = _ask_disk(volume, layer, [root], deadline)[root].times
+            times = _ask_disk(volume, layer, [root], deadline)[root]
     return times[0].created_s if times else None
 
 
@@ -86,4 +83,4 @@ def _ask_disk(
 ) -> dict[int, Dates]:
     ask_layer = layer_called(layer).times
     found = ask_layer(volume, inodes, deadline) if ask_layer else {}
-    return {inode: Dates((times,)) for inode, times in found.items()}
+    return {inode: (times,) for inode, times in found.items()}

@@ -23,6 +23,6 @@ def without_outdated_parity(locations: Sequence[Location]) -> list[Location]:
     for number, dates in zip(numbers, found, strict=True):
         protection = checked[number].protection
         made_s = protection.made_s if protection else None
-        if made_s is not None and any(is_newer(times, made_s) for times in dates.times):
+        if made_s is not None and any(is_newer(times, made_s) for times in dates):
             checked[number] = replace(checked[number], protection=None)
     return checked

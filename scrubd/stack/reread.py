@@ -16,13 +16,13 @@ from scrubd.core.sites import DamageSite, EarlierSigns, Fate
 from scrubd.core.units import KIB, MIB
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.io.device import Device
-from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.sysfs import read_text
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.answers import Answer, cut
 from scrubd.stack.content import layer_called
 from scrubd.stack.file_times import dates_of
+from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.layers.partition.gaps import is_blank
 from scrubd.stack.layers.partition.table import read_part
@@ -149,14 +149,14 @@ def _with_file(now: Location, then: DamageSite) -> Location:
 def _times(file: Location, deadline: TimeLimit) -> FileTimes | None:
     """Return None for a file that is gone. Names change, so the inode is asked if it can be."""
     answer, volume = file.trail.answer, file.trail.volume
-    mounted = Mounted(volume.number, read_mounts())
+    mounted = mounts_of(volume)
     if answer.layer in (*EXT, "ntfs") or (answer.layer == "xfs" and not mounted.mounts):
         answer = replace(answer, paths=())
     elif not answer.paths:
         shown = filter(None, map(mounted.shown_at, answer.unmounted_paths))
         answer = replace(answer, paths=tuple(shown))
     (dates,) = dates_of([replace(file, trail=replace(file.trail, answer=answer))], deadline)
-    return min(dates.times, default=None)
+    return min(dates, default=None)
 
 
 def _was_written_raw(disk: Volume, place: Location, then: EarlierSigns) -> bool:
@@ -199,7 +199,7 @@ def _writes(disk: Volume, extent: Extent) -> tuple[str, int] | None:
 def _superblock(location: Location) -> int | None:
     """Return a checksum that any mount for writing changes, where there is one."""
     volume = location.trail.volume
-    mounts = Mounted(volume.number, read_mounts()).mounts
+    mounts = mounts_of(volume).mounts
     if location.trail.answer.layer not in EXT or any(mount.writable for mount in mounts):
         return None
     with Device(volume.path) as device:

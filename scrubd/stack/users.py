@@ -9,11 +9,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from scrubd.linux.mounts import Mounted, read_mounts
+from scrubd.linux.mounts import read_mounts
 from scrubd.linux.programs import Program, programs_using
 from scrubd.linux.sysfs import read_text
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer
+from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.btrfs.ioctls import filesystem_of
 
 _CAP_SYS_PTRACE = 19
@@ -27,7 +28,7 @@ _UNSEEN = (
 def users_of(stack: Sequence[Volume]) -> list[Program]:
     """Return the programs that have the last of the volumes open, or one of those below it."""
     top = stack[-1]
-    if Mounted(top.number, read_mounts()).mounts or filesystem_of(top):
+    if mounts_of(top).mounts or filesystem_of(top):
         return []  # this host has it; ntfs-3g, for one, is such a program
     blocks = [volume.block for volume in stack if volume.block]
     numbers = {one.number for block in blocks for one in (block, block.whole)}

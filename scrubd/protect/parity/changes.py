@@ -10,20 +10,20 @@ from typing import NamedTuple
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
-from scrubd.linux.mounts import Mounted, all_mounts, read_mounts
+from scrubd.linux.mounts import all_mounts
 from scrubd.linux.volume import Volume
-from scrubd.policy.differences import Difference, Differences, Signed, Sorted
+from scrubd.policy.differences import EXPLAINED, Difference, Differences, Signed, Sorted
 from scrubd.protect.differences import SEARCH_BYTES_MAX, sort_on_disk
 from scrubd.protect.parity.fileformat import ParityHeader
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.protect.parity.report import LOST, ParityReport
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.file_times import dates_of
+from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate
 from scrubd.stack.queries import TimeLimit, probe
 
-_EXPLAINED = ("written", "not compared")
 _SMALL_BYTES_MAX = 128 * KIB  # of a file that one stray write could spoil throughout
 _UNITS_MAX = 100_000  # that are sorted one by one
 # Once one of these has been mounted for writing and unmounted, its first block is another.
@@ -78,7 +78,7 @@ def sort_changes(device: str, header: ParityHeader, report: ParityReport) -> Cha
     for ranges, size_bytes in ((exact, unit_bytes), (vague, header.layout.segment_bytes)):
         try:
             for one in _sorted(device, at_s, ranges, size_bytes, unknown, is_all=is_all):
-                if not _is_explained(one):
+                if one.verdict not in EXPLAINED:
                     suspect.add(one.extent)
                 elif one.verdict != "written" and ranges is exact and unit_bytes <= BLOCK_BYTES:
                     not_compared.add(one.extent)
@@ -129,10 +129,6 @@ def _sorted(
     return sort_on_disk(device, Differences(unit_bytes, differences, whole=is_all), TIME_LIMIT_S)
 
 
-def _is_explained(one: Sorted) -> bool:
-    return one.verdict in _EXPLAINED
-
-
 def _locate_round(device: str, ranges: RangeSet) -> list[Location]:
     """A sector more on each side shows whether a file goes on."""
     whole = Volume.at(device).whole
@@ -150,7 +146,7 @@ def _in_old_files(
     """
     locations = _locate_round(device, ranges)
     for one, dates in zip(locations, dates_of(locations, TimeLimit(TIME_LIMIT_S)), strict=True):
-        stamps = [max(times.changed_s, times.created_s) for times in dates.times]
+        stamps = [max(times.changed_s, times.created_s) for times in dates]
         may_be_moved = one.extent.length > _SMALL_BYTES_MAX and not with_data.gaps(one.extent)
         if one.kind == "file" and stamps and max(stamps) < at_s and not may_be_moved:
             yield from ranges.within(one.extent)
@@ -205,7 +201,7 @@ def _inner_path(location: Location) -> str | None:
     answer = location.trail.answer
     if answer.kind != "file":
         return None
-    mounted = Mounted(location.trail.volume.number, read_mounts())
+    mounted = mounts_of(location.trail.volume)
     inner = (
         os.path.normpath(f"{mount.root.rstrip('/')}/{os.path.relpath(path, mount.point)}")
         for path in answer.paths

@@ -109,7 +109,7 @@ class Prover:
             near = run.extent.clipped(window) if is_its_own else trail.extent
             known[trail.extent] = PlaceFacts(
                 is_file_data=True,
-                times=tuple(self._without_mends(trail.answer.inode or 0, t) for t in dated.times),
+                times=tuple(self._without_mends(trail.answer.inode or 0, t) for t in dated),
                 has_witness=self._holds_old_data(near),
                 has_changes=are_lost and bool(self._changed.within(near)),
                 clock_went_back=went_back[trail.volume],

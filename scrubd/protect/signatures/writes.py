@@ -5,10 +5,10 @@ import os
 import time
 from typing import NamedTuple
 
+from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.disk import Disk
 from scrubd.linux.sysfs import read_text, system_path
 
-_SECTOR_BYTES = 512  # the unit of the kernel's counters, on every disk
 _READ_SECTORS = 2
 _WRITE_FIELDS = (6, 11, 13)  # sectors written; discards, and their sectors
 # A write request that moves no sector is a flush, which debugfs and its like send though they only
@@ -92,6 +92,6 @@ def _look_at_device(disk: Disk) -> Look | None:
         _digest(boot_id, attachments),
         sum(stat[field] for stat in stats for field in fields),
         writing,
-        sum(stat[_READ_SECTORS] for stat in stats) * _SECTOR_BYTES,
+        sum(stat[_READ_SECTORS] for stat in stats) * SECTOR_BYTES,
         time.time(),
     )

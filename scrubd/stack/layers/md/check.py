@@ -19,7 +19,7 @@ from contextlib import contextmanager, suppress
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.output import refuse_device
-from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB, MINUTE_S, format_duration
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.md import read_array, set_sync
@@ -66,9 +66,7 @@ def mismatch_note(volume: Volume) -> str:
 def stripes(volume: Volume, ranges: RangeSet) -> RangeSet:
     """Widen ranges to what md can be told to check."""
     unit_bytes = read_array(volume).chunk_bytes or _MIRROR_UNIT_BYTES
-    return RangeSet.of(
-        Extent(round_down(start, unit_bytes), round_up(end, unit_bytes)) for start, end in ranges
-    )
+    return RangeSet.of(extent.widened(unit_bytes) for extent in ranges)
 
 
 def surroundings(volume: Volume, ranges: RangeSet, traps: Iterable[Extent] = ()) -> list[Extent]:
