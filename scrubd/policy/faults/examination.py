@@ -113,7 +113,9 @@ class Examination:
         result = yield extent
         if result.outcome is Outcome.OK:
             self.good.add(extent.clipped(self.piece))
-            self._answering, self._last_good_bytes = True, extent.start
+            self._answering = True
+            if not (self.failures and extent == self.failed_read):  # which may well fail again
+                self._last_good_bytes = extent.start
             return result
         self.failures += 1
         self.failing_s += result.duration_s

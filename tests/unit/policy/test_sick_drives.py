@@ -202,6 +202,9 @@ def test_each_sector_that_fails_one_read_in_three_becomes_a_weak_place(seed):
     flaky = sectors(20, seed)
     disk = hardware(SIZE, flaky=RangeSet.of(flaky), chance=random.Random(seed))
     simulation = scrub(disk, "rate: {normal: 1h, after_error: 1h}").run_passes(40)
+    for _ in range(80):  # a pass finds one that shares a segment with another only one time in nine
+        if not all(map(simulation.scrubber.findings.weak.within, flaky)):
+            simulation.run_passes()
     weak = simulation.scrubber.findings.of("weak")
     assert all(simulation.scrubber.findings.weak.within(sector) for sector in flaky)
     assert all(disk.flaky.within(place.extent) for place in weak) and len(weak) <= 20
