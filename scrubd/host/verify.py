@@ -23,7 +23,7 @@ from scrubd.host.client import DaemonClient, DaemonDownError, temporary_config
 from scrubd.host.names import drive_path
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.parts import part_of_drive
-from scrubd.linux.tools import module_argv, module_env
+from scrubd.linux.tools import memory_file, module_argv, module_env
 from scrubd.policy.health.verdict import LEVELS
 from scrubd.status import DiskStatus, FindingStatus, Places
 from scrubd.store.database import StoreError
@@ -65,7 +65,7 @@ class Connection:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._child: subprocess.Popen[bytes] | None = None
-        self._messages = open(os.memfd_create("messages"), "w+b")  # noqa: SIM115  /tmp may be read-only
+        self._messages = memory_file()
 
     def ask(self, step: str, request: VerifyRequest) -> VerifyReport:
         """`step` is begin, follow or stop."""

@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import BinaryIO
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.units import MIB, format_duration, format_size
@@ -100,18 +101,23 @@ def _environment(extra: Mapping[str, str], plain_locale: bool) -> dict[str, str]
     return {**kept, **({"LC_ALL": "C"} if plain_locale else {}), **extra}
 
 
+def memory_file() -> BinaryIO:
+    """Return an empty file that a child can inherit, and that needs no writable /tmp."""
+    if (fd := _libc.memfd_create(b"scrubd", _MFD_CLOEXEC)) < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return open(fd, "w+b")
+
+
 @contextmanager
 def _in_memory(data: bytes) -> Iterator[int]:
     """Give a descriptor that reads `data`, and is on no disk.
 
     A pipe would be fed after the program's start, so our death would cut its input short.
     """
-    if (fd := _libc.memfd_create(b"input", _MFD_CLOEXEC)) < 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    with open(fd, "wb") as file:
+    with memory_file() as file:
         file.write(data)
         file.seek(0)
-        yield fd
+        yield file.fileno()
 
 
 def _start(
