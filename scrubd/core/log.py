@@ -46,7 +46,7 @@ class _Formatter(logging.Formatter):
         return "\n".join(prefix + printable(line) for line in lines)
 
 
-class _Writer(logging.Handler):
+class _BackgroundHandler(logging.Handler):
     """Writes in the background, and drops lines if standard error takes none, as a full pipe."""
 
     def __init__(self) -> None:
@@ -68,7 +68,7 @@ class _Writer(logging.Handler):
             log.warning("the log was not being read: %s dropped", counted(untold, "line"))
 
 
-_writer = _Writer()
+_writer = _BackgroundHandler()
 
 
 def start_logging() -> None:

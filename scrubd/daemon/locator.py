@@ -66,7 +66,7 @@ _REPAIR_AGAIN_S = DAY_S
 _LABELS_BYTES = 4 * MIB  # at each end of a disk; every search starts by reading there
 
 
-class _BusyError(Exception):
+class _GaveWayError(Exception):
     """The child has given up waiting for its disks."""
 
 
@@ -75,7 +75,7 @@ class _Running(NamedTuple):
     hangs: bool = False  # in the kernel, although it has been killed
 
 
-class _Activity:
+class _SpinWatch:
     """Of a disk that is not scrubbed, only its counters tell whether it spins."""
 
     def __init__(self) -> None:
@@ -105,7 +105,7 @@ class Locator:
         self._next_repair_s: dict[str, dict[tuple[Extent, float], float]] = {}
         self._next_files_s: dict[str, float] = {}
         self._told: dict[str, str] = {}
-        self._activity: dict[str, _Activity] = {}  # by path
+        self._activity: dict[str, _SpinWatch] = {}  # by path
         self._files = NamedFiles(lambda paths: not self._obstacle([*map(self._disk_at, paths)]))
 
     def start(self) -> None:
@@ -135,7 +135,7 @@ class Locator:
         began_s = self._clock.now_s()
         try:
             work()
-        except _BusyError:
+        except _GaveWayError:
             # Soon after a short try, so that a sleeper is still up when its user has done.
             self._put_off(state, _BUSY, (self._clock.now_s() - began_s) / 2)
         except ScrubdError as error:
@@ -287,7 +287,7 @@ class Locator:
     def _why_unfit(self, state: DiskState | None, disk: Disk) -> str | None:
         if state:
             return _why_unfit(state, disk)
-        in_use = self._activity.setdefault(disk.path, _Activity()).is_recent(
+        in_use = self._activity.setdefault(disk.path, _SpinWatch()).is_recent(
             disk, self._clock.now_s()
         )
         suspended = runtime_suspended(disk)
@@ -395,7 +395,7 @@ def _ask_child(
             plain_locale=False,
         )
     if result.exit_code == os.EX_TEMPFAIL:
-        raise _BusyError
+        raise _GaveWayError
     if result.exit_code:
         raise ScrubdError(complaint(result))
     answer: list[Any] = json.loads(result.stdout)

@@ -15,7 +15,7 @@ from scrubd.mend.subject import Subject
 _SPANS_MAX = 10_000
 
 
-class _Span(NamedTuple):
+class _DoubtedBytes(NamedTuple):
     start_bytes: int
     end_bytes: int
     from_s: float
@@ -37,9 +37,9 @@ def in_doubt_at(subject: Subject, unix_s: float) -> RangeSet:
     )
 
 
-def _listed(subject: Subject, extent: Extent) -> list[_Span]:
+def _listed(subject: Subject, extent: Extent) -> list[_DoubtedBytes]:
     return [
-        _Span(*extent.clipped(finding.extent), finding.found_at, time.time())
+        _DoubtedBytes(*extent.clipped(finding.extent), finding.found_at, time.time())
         for finding in subject.findings
         if (finding.status, finding.source) == ("corrupt", "mend")
         and finding.extent.overlaps(extent)
@@ -50,8 +50,8 @@ def _path(subject: Subject) -> Path:
     return Path(subject.config.state_dir, "mend", f"{subject.disk.id}.doubts")
 
 
-def _stored(subject: Subject) -> list[_Span]:
+def _stored(subject: Subject) -> list[_DoubtedBytes]:
     try:
-        return [_Span(*span) for span in json.loads(_path(subject).read_bytes())]
+        return [_DoubtedBytes(*span) for span in json.loads(_path(subject).read_bytes())]
     except (OSError, ValueError, TypeError):
         return []

@@ -33,7 +33,7 @@ _WAY_ON = (
 )
 
 
-class _Fit(NamedTuple):
+class _MatchingFile(NamedTuple):
     """A damaged file from which the backup does not differ."""
 
     group: Group
@@ -115,7 +115,7 @@ def _name_it(group: Group, backup: Backup, cause: str) -> RefusedError:
 
 def _fit(
     group: Group, journal: MendJournal, backup: Backup, groups: list[Group], *, is_alike: bool
-) -> _Fit:
+) -> _MatchingFile:
     subject, volume = group.subject, group.trails[0].volume
     group.check_stack()
     if group.layer not in IN_PLACE:
@@ -132,7 +132,7 @@ def _fit(
     if has_others and not (comparison.has_match or is_alike or subject.choice.is_limited):
         what = group.location.what
         raise _name_it(group, backup, f"nothing of {what} is left to compare with {backup.path}")
-    return _Fit(group, target, comparison)
+    return _MatchingFile(group, target, comparison)
 
 
 def _check_same_file(group: Group, backup: Backup) -> None:
@@ -151,7 +151,7 @@ def _check_same_file(group: Group, backup: Backup) -> None:
 
 
 def _plan_job(
-    plan: Plan, fit: _Fit, backup: Backup, groups: list[Group], *, lose_data: bool
+    plan: Plan, fit: _MatchingFile, backup: Backup, groups: list[Group], *, lose_data: bool
 ) -> None:
     group, target, found = fit
     subject, what, times = group.subject, group.location.what, group.times()

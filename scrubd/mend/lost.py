@@ -113,7 +113,7 @@ def rewrite_lost(
         subject.check_attached()
         subject = subject.up_to_date()
         stride = stride_for(subject.scan, (place.extent for place in places))
-        rewriter = _Rewriter(subject, target, source, present, is_free, write, top, disk, stride)
+        rewriter = _LostWriter(subject, target, source, present, is_free, write, top, disk, stride)
         # Places that share a unit are written together, or the second would seem to read again.
         wanted = RangeSet.of(place.on_volume.widened(target.unit_bytes) for place in places)
         advance = add_bar(subject.disk.path, wanted.size_bytes)
@@ -140,7 +140,7 @@ def rewrite_lost(
 
 
 @dataclass
-class _Rewriter:
+class _LostWriter:
     subject: Subject
     target: Target
     source: Source

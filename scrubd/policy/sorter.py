@@ -44,7 +44,7 @@ _NEXT_TO_IT = "the data next to it was not compared at the same time"
 
 
 @dataclass(frozen=True)
-class _Segment:
+class _DifferingSegment:
     extent: Extent
     difference: Difference
     pieces: list[Piece]
@@ -90,7 +90,7 @@ def sort_differences(
 
 def _segments(
     found: Differences, pieces: list[Piece], now_s: float, left_out: RangeSet
-) -> Iterator[_Segment]:
+) -> Iterator[_DifferingSegment]:
     exempt = set(found.exempt)
 
     def age(piece: Piece, difference: Difference) -> Age:
@@ -112,12 +112,17 @@ def _segments(
                 made_since = {
                     is_made_since(difference.signed, p.filesystem, now_s) for p, _ in files
                 }
-                yield _Segment(extent, difference, inside, files, made_since == {True})
+                yield _DifferingSegment(extent, difference, inside, files, made_since == {True})
 
 
 class _Sorter:
     def __init__(
-        self, found: Differences, segments: list[_Segment], pieces: list[Piece], *, any_known: bool
+        self,
+        found: Differences,
+        segments: list[_DifferingSegment],
+        pieces: list[Piece],
+        *,
+        any_known: bool,
     ) -> None:
         self._found, self._segments, self._any_known = found, segments, any_known
         self._differing = RangeSet.of(difference.extent for difference in found.ranges)
@@ -149,7 +154,7 @@ class _Sorter:
             for run in _runs(for_runs):
                 yield from self._sort_old_files(run)
 
-    def _may_be_written(self, segment: _Segment) -> bool:
+    def _may_be_written(self, segment: _DifferingSegment) -> bool:
         if self._any_known or not segment.difference.no_write_known:
             return True
         return any(
@@ -159,16 +164,18 @@ class _Sorter:
             for piece in segment.pieces
         )
 
-    def _is_unwritten(self, segment: _Segment) -> bool:
+    def _is_unwritten(self, segment: _DifferingSegment) -> bool:
         """Any write through a filesystem would have changed some of its metadata as well."""
         return self._found.whole and bool(segment.pieces) and not self._may_be_written(segment)
 
-    def _stands_alone(self, stretch: list[_Segment]) -> bool:
+    def _stands_alone(self, stretch: list[_DifferingSegment]) -> bool:
         """Say whether no file's data lies next to it in a segment that has stayed as it was."""
         sides = stretch[0].extent.start - 1, stretch[-1].extent.end
         return not any(side in self._in_files and side not in self._differing for side in sides)
 
-    def _sort_in_newer_filesystem(self, segment: _Segment, *, stands_alone: bool) -> Sorted:
+    def _sort_in_newer_filesystem(
+        self, segment: _DifferingSegment, *, stands_alone: bool
+    ) -> Sorted:
         """Either the disk was formatted, or the signature's clock was behind and the files are old.
 
         The files of a new filesystem differ wherever they lie, unless they hold zeros.
@@ -182,7 +189,7 @@ class _Sorter:
             return segment.sorted_as("not compared", _MADE_ANEW)
         return self._sort_by_contents(segment)
 
-    def _is_stray_metadata(self, segment: _Segment) -> bool:
+    def _is_stray_metadata(self, segment: _DifferingSegment) -> bool:
         """The kernel's writes change the journal too, and those of tools a superblock's segment."""
         if not (self._found.whole and segment.difference.no_write_known) or self._any_known:
             return False
@@ -195,7 +202,7 @@ class _Sorter:
             for piece in segment.pieces
         )
 
-    def _sort_by_contents(self, segment: _Segment) -> Sorted:
+    def _sort_by_contents(self, segment: _DifferingSegment) -> Sorted:
         kinds, ages, difference = segment.kinds, segment.ages, segment.difference
         if not kinds or "closed" in kinds:
             what = segment.what("closed") if kinds else "a place that was not looked into"
@@ -223,7 +230,7 @@ class _Sorter:
             return segment.sorted_as("not shown", _UNDATED)
         return segment.sorted_as("in doubt", _NO_WRITE)
 
-    def _sort_old_files(self, run: list[_Segment]) -> Iterator[Sorted]:
+    def _sort_old_files(self, run: list[_DifferingSegment]) -> Iterator[Sorted]:
         """Such segments are damaged, unless their files were moved there or their times mislead.
 
         Moving a file leaves its times as they are, but then all of it differs, not just a part.
@@ -245,12 +252,12 @@ class _Sorter:
             else:
                 yield segment.sorted_as("in doubt", _MAYBE_MOVED)
 
-    def _was_filled(self, segment: _Segment) -> bool:
+    def _was_filled(self, segment: _DifferingSegment) -> bool:
         """Say whether it shows that a file was put here since it was signed."""
         is_large = any(piece.paths in self._throughout for piece, _ in segment.files)
         return is_large or not self._found.were_zeros.gaps(segment.extent)
 
-    def _is_defragmented(self, segment: _Segment) -> bool:
+    def _is_defragmented(self, segment: _DifferingSegment) -> bool:
         return any(piece.filesystem in self._defragmented for piece in segment.pieces)
 
     @cached_property
@@ -276,7 +283,7 @@ class _Sorter:
         large_bytes = _LARGE_SEGMENTS_MIN * self._found.segment_bytes
         return {paths for paths in with_data - partly if sizes_bytes[paths] >= large_bytes}
 
-    def _awaits_neighbour(self, stretch: list[_Segment]) -> bool:
+    def _awaits_neighbour(self, stretch: list[_DifferingSegment]) -> bool:
         """A file may have been moved here in the middle of a pass. Only the next one can tell."""
         old = [segment for segment in stretch if segment.is_all_old_files]
         if not old or all(segment.difference.no_write_known for segment in old):
@@ -294,7 +301,7 @@ class _Sorter:
         )
 
 
-def _filesystems_showing_writes(segments: list[_Segment]) -> set[Filesystem | None]:
+def _filesystems_showing_writes(segments: list[_DifferingSegment]) -> set[Filesystem | None]:
     showing = {p.filesystem for one in segments for p in one.pieces if p.kind == "metadata"}
     for piece, age in (file for segment in segments for file in segment.files):
         if age in (Age.NEW, Age.UNSETTLED) and piece.filesystem and piece.filesystem.writable:
@@ -302,8 +309,8 @@ def _filesystems_showing_writes(segments: list[_Segment]) -> set[Filesystem | No
     return showing
 
 
-def _runs(segments: list[_Segment]) -> list[list[_Segment]]:
-    runs: list[list[_Segment]] = []
+def _runs(segments: list[_DifferingSegment]) -> list[list[_DifferingSegment]]:
+    runs: list[list[_DifferingSegment]] = []
     for segment in segments:
         if not runs or runs[-1][-1].extent.end != segment.extent.start:
             runs.append([])
@@ -311,7 +318,7 @@ def _runs(segments: list[_Segment]) -> list[list[_Segment]]:
     return runs
 
 
-def _matching_sides(run: list[_Segment]) -> tuple[bool, bool]:
+def _matching_sides(run: list[_DifferingSegment]) -> tuple[bool, bool]:
     first, last = run[0], run[-1]
     return (
         first.difference.matches_before and first.extent.start == first.difference.extent.start,
@@ -319,7 +326,7 @@ def _matching_sides(run: list[_Segment]) -> tuple[bool, bool]:
     )
 
 
-def _goes_on(run: list[_Segment]) -> tuple[bool, bool]:
+def _goes_on(run: list[_DifferingSegment]) -> tuple[bool, bool]:
     """Say of each end whether its file goes on into a segment that matches."""
     before, after = _matching_sides(run)
     return (
@@ -328,7 +335,7 @@ def _goes_on(run: list[_Segment]) -> tuple[bool, bool]:
     )
 
 
-def _is_in_place(run: list[_Segment], differing: RangeSet) -> bool:
+def _is_in_place(run: list[_DifferingSegment], differing: RangeSet) -> bool:
     """Say whether its files surely lay here when it was signed."""
     start, end = run[0].extent.start, run[-1].extent.end
     before, after = _matching_sides(run)
@@ -338,7 +345,7 @@ def _is_in_place(run: list[_Segment], differing: RangeSet) -> bool:
     return all(goes_on) or (any(goes_on) and both_read and is_one_file and len(run) <= 2)
 
 
-def _has_fixed_end(run: list[_Segment]) -> bool:
+def _has_fixed_end(run: list[_DifferingSegment]) -> bool:
     """Say whether it begins or ends amid a file that stayed, which moving others cannot explain."""
     ends = zip(_goes_on(run), (run[0], run[-1]), strict=True)
     return any(goes_on and len(segment.pieces) == 1 for goes_on, segment in ends)

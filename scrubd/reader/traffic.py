@@ -20,7 +20,7 @@ _COUNTERS_FRESH_S = 0.02
 
 
 @dataclass
-class _Drive:
+class _SharedTraffic:
     """What all watches of one drive share, whichever of its partitions they are for."""
 
     ledger: Ledger = field(default_factory=Ledger)
@@ -38,13 +38,13 @@ class _Drive:
         return counters
 
 
-_drives: WeakValueDictionary[tuple[str, ...], _Drive] = WeakValueDictionary()
+_drives: WeakValueDictionary[tuple[str, ...], _SharedTraffic] = WeakValueDictionary()
 _drives_lock = threading.Lock()
 
 
-def _drive_at(stat_dirs: Sequence[str]) -> _Drive:
+def _drive_at(stat_dirs: Sequence[str]) -> _SharedTraffic:
     with _drives_lock:
-        return _drives.setdefault(tuple(stat_dirs), _Drive())
+        return _drives.setdefault(tuple(stat_dirs), _SharedTraffic())
 
 
 class TrafficWatch:

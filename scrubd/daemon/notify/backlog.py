@@ -86,7 +86,7 @@ class Batch:
 
 
 @dataclass
-class _Meta:
+class _StoredOutbox:
     outbox: dict[str, Batch] = field(default_factory=dict)
     unlisted: dict[str, list[tuple[str, str, int]]] = field(default_factory=dict)  # by receiver
 
@@ -99,7 +99,7 @@ def meta_of(backlogs: dict[str, Backlog]) -> dict[str, Any]:
 
 def stored_backlogs(stored: Stored) -> dict[str, Backlog]:
     """Return them by their receivers' keys. Raises ValueError or TypeError for another shape."""
-    meta, backlogs = decode(_Meta, stored.meta), {}
+    meta, backlogs = decode(_StoredOutbox, stored.meta), {}
     for key, events in stored.events.items():
         counts = Counter({(disk, kind): n for disk, kind, n in meta.unlisted.get(key, ())})
         backlogs[key] = Backlog(map(WaitingEvent, events), counts)

@@ -72,13 +72,13 @@ def run_reacting(
     model: ErrorModel, rules: Rules, disks: Keys, rates: Floats
 ) -> tuple[ErrorHistory, Floats]:
     """Return the errors of these disks and the bytes read of each. `rates` has a row per disk."""
-    run = _Run(model, rules, disks, rates)
+    run = _ReactingRun(model, rules, disks, rates)
     while len(run.disks):  # every step moves each disk's clock or uses up one of its events
         run.step()
     return ErrorHistory.joined(run.history), run.read_bytes
 
 
-class _Run:
+class _ReactingRun:
     def __init__(self, model: ErrorModel, rules: Rules, keys: Keys, rates: Floats) -> None:
         count = len(keys)
         self.model, self.rules = model, rules

@@ -15,7 +15,7 @@ from scrubd.protect.signatures.unsorted import Unsorted
 
 
 @dataclass
-class _Entry:
+class _KeptVerdict:
     verdict: Sorted
     first: int  # the numbers of its segments
     end: int
@@ -24,7 +24,7 @@ class _Entry:
 
 @dataclass
 class _Note:
-    entries: list[_Entry]
+    entries: list[_KeptVerdict]
     records: dict[str, str]
 
 
@@ -35,7 +35,7 @@ class Kept:
         self.changed = False
         self.records = Unsorted()
         self._path = f"{table_path}.kept"
-        self._entries: list[_Entry] = []
+        self._entries: list[_KeptVerdict] = []
         self._counted = True
 
     def load(self) -> None:
@@ -55,7 +55,9 @@ class Kept:
         return [(entry.verdict, entry.left) for entry in self._open_entries()]
 
     def add(self, verdict: Sorted, indexes: range, records: dict[int, Record]) -> None:
-        self._open_entries().append(_Entry(verdict, indexes.start, indexes.stop, len(records)))
+        self._open_entries().append(
+            _KeptVerdict(verdict, indexes.start, indexes.stop, len(records))
+        )
         for index, record in records.items():
             self.records.put(index, record)
         self.changed = True
@@ -65,7 +67,7 @@ class Kept:
             self.changed, self._counted = True, False
         return record
 
-    def _open_entries(self) -> list[_Entry]:
+    def _open_entries(self) -> list[_KeptVerdict]:
         if not self._counted:
             for entry in self._entries:
                 entry.left = sum(n in self.records for n in range(entry.first, entry.end))

@@ -58,7 +58,7 @@ def explain(volume: Volume, layer: str, ranges: RangeSet, deadline: TimeLimit) -
     # In any other state, a file's blocks may be marked as free.
     free = debugfs.free(list(ranges), is_written=is_written) if clean.holds and ranges else None
     yield from free_within(free or RangeSet())
-    search = _Search(debugfs, ranges)
+    search = _OwnerSearch(debugfs, ranges)
     search.run()
     yield from _explain_owned(volume, layer, mounted, debugfs, search.owners, ranges, clean)
     if free is None:
@@ -82,7 +82,7 @@ def state_of(header: Mapping[str, str], *, is_written: bool) -> Check:
     return IN_GOOD_ORDER
 
 
-class _Search:
+class _OwnerSearch:
     """Finds the inodes that own some of the ranges, and what is sure to have no owner."""
 
     def __init__(self, debugfs: Debugfs, ranges: RangeSet) -> None:
