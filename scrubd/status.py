@@ -108,6 +108,7 @@ class HostStatus:
     warnings: list[str]
     saved_at: Timestamp | None = None  # while the daemon is down
     state_damaged: bool = False  # and nobody has acknowledged that; a warning says more
+    has_fault: bool = False  # the saving, a receiver or a reload fails; a warning says more
 
 
 @dataclass(frozen=True)

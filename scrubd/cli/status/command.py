@@ -87,7 +87,7 @@ def _view(status: HostStatus, detail: DiskDetail | None) -> "RenderableType":
     if detail:
         from scrubd.cli.status.disk_page import page
 
-        return page(status.disks[0], detail)
+        return page(status, detail)
     from scrubd.cli.status.overview import overview
 
     return overview(status)

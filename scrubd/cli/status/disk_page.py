@@ -30,6 +30,7 @@ from scrubd.status import (
     DiskDetail,
     DiskStatus,
     FindingStatus,
+    HostStatus,
     PastPass,
     PastReading,
 )
@@ -66,14 +67,15 @@ def surface_map(disk: DiskStatus, detail: DiskDetail) -> RenderableType:
     return Group(*lines, cell(f"{'':11}one mark is {each}:  {legend}", "dim"))
 
 
-def page(disk: DiskStatus, detail: DiskDetail) -> RenderableType:
+def page(status: HostStatus, detail: DiskDetail) -> RenderableType:
+    [disk] = status.disks
     sections = {
         "Surface": surface_map(disk, detail),
         "Findings": _findings(disk, detail.errors + detail.weak),
         "Passes": _passes(detail.pass_history),
         "SMART trend": _trend(detail.smart_history),
     }
-    parts: list[RenderableType] = [verdict([disk]), "", _facts(disk)]
+    parts: list[RenderableType] = [verdict(status), "", _facts(disk)]
     for title, body in sections.items():
         if body:
             parts += ["", cell(title, "bold"), body]

@@ -30,7 +30,7 @@ def overview(status: HostStatus) -> RenderableType:
         return Group(cell("No disks are being scrubbed. `scrubd plan` says why.", "bold"))
     attached = [disk for disk in disks if disk.state != "missing"]
     absent = [disk for disk in disks if disk.state == "missing"]
-    parts: list[RenderableType] = [verdict(disks, has_fault=status.state_damaged)]
+    parts: list[RenderableType] = [verdict(status)]
     if attached:
         parts += ["", Text("\n").join(_rows(attached))]
     if absent:
@@ -38,8 +38,8 @@ def overview(status: HostStatus) -> RenderableType:
     return Group(*parts, *to_do(disks))
 
 
-def verdict(disks: list[DiskStatus], *, has_fault: bool = False) -> Text:
-    text, tone = headline(disks, has_fault=has_fault)
+def verdict(status: HostStatus) -> Text:
+    text, tone = headline(status.disks, has_fault=status.has_fault or status.state_damaged)
     return cell(text, _STYLES[tone])
 
 

@@ -81,13 +81,14 @@ class Commands:
         warnings += set_aside.warnings_of(damaged_files := self._saver.damaged_files)
         if self._saver.problem:
             warnings.append(f"the state is not being saved: {self._saver.problem}")
-        for receiver, problem in self._outbox.problems():
+        for receiver, problem in (failing := self._outbox.problems()):
             warnings.append(f"{receiver.name} fails, and will be tried again: {problem}")
         return {
             "disks": disks[True],
             "former_disks": disks[False],
             "warnings": warnings,
             "state_damaged": bool(damaged_files),
+            "has_fault": bool(self._saver.problem or failing or "reload" in self.warnings),
         }
 
     def _labels(self, request: Request) -> object:

@@ -9,6 +9,7 @@ import pytest
 from rich.console import Console
 
 from scrubd.advice.conditions import CONDITIONS, SEVERITIES, conditions_as_json, is_alarming
+from scrubd.cli.status.disk_page import page as disk_page
 from scrubd.cli.status.nagios import judge
 from scrubd.cli.status.overview import overview
 from scrubd.core.codec import decode
@@ -97,6 +98,15 @@ def test_a_lost_state_is_a_warning_that_exits_3():
     host = HostStatus(True, [SOUND], [], [], state_damaged=True)
     level, _ = judge(PublicStatus([SOUND], ["damaged state"]))
     assert (is_alarming(host), colour_of(host), level) == (True, 33, 1)
+
+
+@pytest.mark.parametrize("fault", ["has_fault", "state_damaged"])
+def test_no_headline_is_green_while_a_part_of_scrubd_fails(fault):
+    host = HostStatus(True, [SOUND], [], [], **{fault: True})
+    console = Console(file=io.StringIO())
+    console.print(disk_page(host, DiskDetail([], [], [], [], [], [])))
+    assert colour_of(host) == 33
+    assert console.file.getvalue().startswith("scrubd itself needs attention.")
 
 
 def test_the_verdict_on_a_disk_that_was_unplugged_for_good_has_a_way_out():
