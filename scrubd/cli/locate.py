@@ -28,6 +28,7 @@ _NOTHING = "No findings to locate. For any other sector, give DISK and OFFSET."
     default="1h",
     help="How long to search on each disk. [default: 1h]",
 )
+@click.option("--read-traps", is_flag=True, help="Search even where that would reset the drive.")
 @options.config_option
 @options.json_option
 def command(
@@ -36,6 +37,7 @@ def command(
     lba: bool,
     length: int | None,
     limit_s: float,
+    read_traps: bool,
     config_path: str | None,
     as_json: bool,
 ) -> int:
@@ -53,9 +55,11 @@ def command(
     with open_host(load_config(config_path)) as host:
         absent: list[str] = []
         if disk is not None and offset is not None:
-            found = locating.at_offset(host.disk(disk), offset, length, limit_s, lba=lba)
+            found = locating.at_offset(
+                host.disk(disk), offset, length, limit_s, lba=lba, read_traps=read_traps
+            )
         else:
-            found, absent = locating.at_findings(host, disk, limit_s)
+            found, absent = locating.at_findings(host, disk, limit_s, read_traps=read_traps)
         unlisted = [] if disk or found or absent else control.damaged_unlisted(host, "locate")
     for disk_id in absent:
         options.complain(f"{disk_id} has findings but is not attached; attach it first")

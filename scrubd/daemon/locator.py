@@ -300,7 +300,10 @@ class Locator:
         wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else _YIELD_S_MAX
         began_s = self._clock.now_s()
         state_dir, beside = self._config().state_dir, list(state.unreadable())
-        answers = _ask_child("locate", disks, findings, wait_s_max, state_dir, beside=beside)
+        traps = [f.extent for f in state.findings() if f.trap and f.status != "healed"]
+        answers = _ask_child(
+            "locate", disks, findings, wait_s_max, state_dir, beside=beside, own_traps=traps
+        )
         ended_s = self._clock.now_s()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
         found = decode(list[list[DamageSite]], answers)

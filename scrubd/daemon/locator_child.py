@@ -55,7 +55,8 @@ def _answer(request: dict[str, Any]) -> list[Any]:
         differences = decode(Differences, request["differences"])
         verdicts = sort_on_disk(device, differences, request["time_limit_s"], gate.give_way)
         return [encode(replace(v, paths=()) if v.verdict == "written" else v) for v in verdicts]
-    found = locate_findings(device, findings, request["time_limit_s"], gate.give_way)
+    own_traps = decode(list[Extent], request.get("own_traps", []))
+    found = locate_findings(device, findings, request["time_limit_s"], gate.give_way, own_traps)
     deadline = TimeLimit(request["time_limit_s"], gate.give_way)
     if request["task"] == "reread":
         return [

@@ -12,7 +12,13 @@ Found = list[tuple[str, str, Location]]  # with the disk's id and path
 
 
 def at_offset(
-    disk: NamedDisk, offset: int, length_bytes: int | None, limit_s: float, *, lba: bool
+    disk: NamedDisk,
+    offset: int,
+    length_bytes: int | None,
+    limit_s: float,
+    *,
+    lba: bool,
+    read_traps: bool,
 ) -> Found:
     node = disk.node
     Device(node.path).close()  # a lack of rights is better said once than by each tool
@@ -20,11 +26,15 @@ def at_offset(
     end = start + (length_bytes or node.logical_bytes - start % node.logical_bytes)
     if length_bytes is None and start < node.size_bytes:
         end = min(end, node.size_bytes)  # an image can end inside a sector
-    found = [(node.id, node.path, one) for one in locate(node.path, [Extent(start, end)], limit_s)]
-    return _with_parity(found, disk.host)
+    there = locate(
+        node.path, [Extent(start, end)], limit_s, traps=() if read_traps else disk.traps()
+    )
+    return _with_parity([(node.id, node.path, one) for one in there], disk.host)
 
 
-def at_findings(host: OpenHost, name: str | None, limit_s: float) -> tuple[Found, list[str]]:
+def at_findings(
+    host: OpenHost, name: str | None, limit_s: float, *, read_traps: bool
+) -> tuple[Found, list[str]]:
     """Also return the ids of the disks that have findings, but are not attached."""
     found: Found = []
     absent = []
@@ -34,9 +44,10 @@ def at_findings(host: OpenHost, name: str | None, limit_s: float) -> tuple[Found
             continue
         inside = [(f.extent, f.status) for f in findings if f.extent.end <= node.size_bytes]
         traps = [finding.extent for finding in findings if finding.trap]
+        avoided = () if read_traps else disk.traps()
         found += [
             (disk.id, node.path, replace(location, trap=any(map(location.extent.overlaps, traps))))
-            for locations in locate_findings(node.path, inside, limit_s)
+            for locations in locate_findings(node.path, inside, limit_s, traps=avoided)
             for location in locations
         ]
     return _with_parity(found, host), absent

@@ -6,7 +6,8 @@ import pytest
 
 from scrubd.core.units import MIB
 from tests.rigs.daemon import ONE_PASS
-from tests.rigs.filesystems import partition
+from tests.rigs.filesystems import EXT4, partition, run
+from tests.rigs.mending import Mender
 
 
 @pytest.fixture
@@ -52,3 +53,28 @@ def test_status_of_a_partition_is_that_of_its_drive(parted):
     disk, parts, scrubd = parted
     [shown] = json.loads(scrubd.run("status", "--json", parts[1]).stdout)["disks"]
     assert shown["device"] == disk.path
+
+
+def test_no_search_reads_a_trap_where_a_filesystem_begins(parted):
+    disk, parts, scrubd = parted
+    for path in parts.values():
+        run(*EXT4, path)
+    add_trap(scrubd, 11 * MIB)
+    disk.clear_log()
+    for offset_bytes in (9 * MIB, 14 * MIB):
+        disk.fail(offset_bytes, 512)
+    scrubd.run("scan", disk.path)
+    scrubd.ask("resume")
+    scrubd.wait(lambda: sum(bool(e["locations"]) for e in scrubd.ask("errors")["errors"]) == 3)
+    scrubd.stop()
+
+    def kinds(*words):
+        found = json.loads(scrubd.run("locate", "--json", *words).stdout)["locations"]
+        return [place["kind"] for place in found]
+
+    assert kinds() == ["free", "unknown", "unknown"]
+    assert kinds(parts[2], str(3 * MIB)) == ["unknown"]
+    assert "--read-traps" in scrubd.run("repair", "--dry-run").stdout
+    assert "planned" in Mender(disk, scrubd).mend("--zero", "--dry-run").stdout
+    assert not touched(disk, 11 * MIB)
+    assert kinds(parts[2], str(3 * MIB), "--read-traps") == ["free"]
