@@ -223,7 +223,7 @@ class DiskState:
         """Return the state, and the severity. A status costs too much to make each time."""
         with self._lock:
             state, record = self.activity().state, self._record
-            signs = state, self._judged_s, record.signatures.tally.awaits_owner, *record.announced
+            signs = state, self._judged_s, record.signatures.tally, *record.announced
             if signs != self._severity[0]:
                 self._severity = signs, severity_of([self.status()])
             return state, self._severity[1]
