@@ -352,7 +352,21 @@ class NamedDisk:
                 places = self.host.known_places(disk_id)
                 open_traps = (f for f in places.errors if f.trap and f.status == "unreadable")
                 traps += [trap.extent.shifted(shift_bytes) for trap in open_traps]
+        traps += [] if only_own else self.traps_below()
         return [trap.clipped(whole) for trap in traps if trap.overlaps(whole)]
+
+    def traps_below(self) -> list[Extent]:
+        """Return those of the disks under an array or a volume, where they show in it."""
+        from scrubd.host import names
+
+        traps: list[Extent] = []
+        with suppress(ScrubdError):
+            for status in self.host.statuses.values() if names.is_stacked(self.node) else ():
+                if status.unreadable_bytes and status.id not in self.sharing_sectors():
+                    lower = NamedDisk(self.host, status.id, status.id)
+                    if lower.attached and (own := lower.traps(only_own=True)):
+                        traps += names.shown_above(lower.node, own, self.node)
+        return traps
 
     def scan(self, **options: Any) -> AbstractContextManager["Scan"]:
         """Open the node for reading."""

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 from scrubd.config.settings import Config
 from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import MINUTE_S
 from scrubd.host.client import DiskLabel
 from scrubd.linux.block import Block
 from scrubd.linux.discovery.docks import dock_of, guest_id
@@ -49,6 +51,26 @@ def partition_starts(node: Disk) -> dict[str, int]:
     """Return the byte at which each partition starts, by its id."""
     parts = Block(node.sysfs_dir).partitions if node.sysfs_dir else []
     return {f"{node.id}-part{part.partition}": Volume.of(part).window.start for part in parts}
+
+
+def is_stacked(node: Disk) -> bool:
+    """Say whether it is, or is a part of, a device that is made of others."""
+    whole = Block(node.sysfs_dir).whole if node.sysfs_dir else None
+    return bool(whole and (whole.slaves or (whole.backing_file or "").startswith("/dev/")))
+
+
+def shown_above(lower: Disk, extents: list[Extent], upper: Disk) -> list[Extent]:
+    """Return where these extents show in a device that may lie on their disk. No disk is read."""
+    from scrubd.stack.climb import climb  # slow to import, and few commands need it
+    from scrubd.stack.queries import TimeLimit
+
+    label, volume = Volume.at(upper.path).label, Volume.at(lower.path)
+    return [
+        trail.extent.shifted(layer.shift_bytes)
+        for trail in climb(volume, RangeSet.of(extents), TimeLimit(MINUTE_S), contents=False)
+        for layer in trail.layers[:-1]
+        if layer.device == label
+    ]
 
 
 def hidden_serial(node: Disk, labels: list[DiskLabel]) -> str | None:

@@ -229,13 +229,15 @@ def verify_all(
 
 
 def _check_traps(disk: NamedDisk) -> None:
-    """The daemon gives a partition a record of its own, and keeps off only the traps in that."""
-    if disk.drive_id and (traps := disk.traps()):
+    """A partition or a volume gets its own record, and the daemon heeds only the traps in that."""
+    below = disk.traps_below()
+    if traps := disk.traps() if disk.drive_id else below:
         known = RangeSet.of(disk.traps(only_own=True))
         if any(list(known.gaps(trap)) for trap in traps):
+            command, path = ("scan", disk.node.path) if below else ("verify", drive_path(disk.node))
             raise ScrubdError(
-                "a trap lies in this partition, and reading it resets the drive",
-                f"scrubd verify {shell_word(drive_path(disk.node))} reads all but the trap",
+                "a trap lies in it, and reading that resets the drive",
+                f"scrubd {command} {shell_word(path)} reads all but the trap",
             )
 
 

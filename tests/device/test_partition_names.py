@@ -1,4 +1,4 @@
-"""A command that is given a partition goes by what is known of its drive."""
+"""A command that is given a partition or a volume goes by what is known of its drive."""
 
 import json
 
@@ -7,6 +7,7 @@ import pytest
 from scrubd.core.units import MIB
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, partition, run
+from tests.rigs.loop import Loop
 from tests.rigs.mending import Mender
 
 
@@ -78,3 +79,18 @@ def test_no_search_reads_a_trap_where_a_filesystem_begins(parted):
     assert "planned" in Mender(disk, scrubd).mend("--zero", "--dry-run").stdout
     assert not touched(disk, 11 * MIB)
     assert kinds(parts[2], str(3 * MIB), "--read-traps") == ["free"]
+
+
+def test_a_volume_that_lies_on_a_trap_has_it_too(parted):
+    disk, parts, scrubd = parted
+    add_trap(scrubd, 6 * MIB)
+    volume = Loop.attach(parts[1], "--direct-io=on", f"--offset={2 * MIB}")
+    try:
+        disk.clear_log()
+        [scanned] = json.loads(scrubd.run("scan", "--json", volume.path).stdout)["disks"]
+        assert [trap["offset_bytes"] for trap in scanned["traps"]] == [3 * MIB]
+        assert scrubd.run("verify", volume.path).returncode == 1
+        assert not touched(disk, 6 * MIB)
+    finally:
+        volume.detach()
+        volume.remove()
