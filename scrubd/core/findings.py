@@ -156,6 +156,8 @@ class Findings:
         """Note that an extent is sound, and return what that heals."""
         cut = self._cut(status, extent)
         lost = RangeSet.of(f.extent for f in self.at(extent, "corrupt") if f.lacks_data)
+        for part in self.unreadable.within(extent):  # a bad sector outlasts a corrupt file on it
+            lost.add(part)
         healed = [
             dataclasses.replace(finding, status="healed", extent=part, reread=False)
             for finding in cut
