@@ -121,6 +121,7 @@ class Signer:
         if history.shrunk_to_bytes:
             less = format_size(size_bytes - history.shrunk_to_bytes, binary=True)
             problem = f"the disk is {less} smaller than when it was signed"
+            problem += f", and {tally.problem}" if tally.problem else ""
             lost_bytes = size_bytes - self._reachable_bytes
             tally = replace(tally, problem=problem, unshown_bytes=tally.unshown_bytes + lost_bytes)
         if history.set_aside:
