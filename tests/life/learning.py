@@ -30,7 +30,8 @@ def _reading(life, file, said):
 
 def _after_verify(life, said):
     truth = life.truth
-    if said.calls_data_whole and life.host.policy["signatures"]:
+    is_stored = not said.has_check("recorded", "not shown")
+    if said.calls_data_whole and life.host.policy["signatures"] and is_stored:
         for file in truth.files:
             file.signed = None if file.exempt else _reading(life, file, said)
         truth.unsettled = truth.read_unwatched = False

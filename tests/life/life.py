@@ -5,7 +5,7 @@ import itertools
 import subprocess
 import time
 
-from tests.life import learning, rules
+from tests.life import learning, product, rules
 from tests.life.host import kill_with_children
 from tests.life.said import Said
 from tests.life.truth import Truth
@@ -76,6 +76,7 @@ class Life:
                 meanwhile(process)
             out, err = process.communicate(timeout=_COMMAND_S_MAX)
         except subprocess.TimeoutExpired:
+            self.note(product.stacks_of(process, host.service))
             self.breaks("commands_end", f"{' '.join(words)} hangs")
             raise BrokenRuleError from None
         finally:

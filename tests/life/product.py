@@ -6,12 +6,19 @@ children that scrubd itself starts with `python -m` are forked likewise.
 """
 
 import ctypes
+import faulthandler
 import gc
 import mmap
+import os
+import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
+
+import psutil
 
 from tests.rigs import forks, old_version
 
@@ -20,6 +27,7 @@ _Popen = subprocess.Popen
 # How often the daemon looks for work. At its own pace, a life would spend most of its time waiting.
 _POLLS = {"scrubd.daemon.main": "_TICK_S", "scrubd.daemon.locator": "_POLL_S"}
 _POLL_S = 0.1
+_STACKS = Path("/dev/stacks")  # in the /dev of the life
 
 
 class _Clocks(ctypes.Structure):
@@ -49,6 +57,18 @@ def start(program, *words, **options):
     return _ForkingPopen([sys.executable, "-P", "-m", PROGRAMS[program], *words], **options)
 
 
+def stacks_of(*programs):
+    """Return where each thread of these programs and of their children is."""
+    _STACKS.write_text("")
+    for top in (psutil.Process(program.pid) for program in programs if program):
+        for process in (top, *top.children(recursive=True)):
+            with suppress(psutil.NoSuchProcess), _STACKS.open("a", buffering=1) as file:
+                print(f"{process.name()} {process.pid} is {process.status()}", file=file)
+                process.send_signal(signal.SIGURG)  # which other programs ignore
+                time.sleep(0.5)
+    return _STACKS.read_text()
+
+
 class _ForkingPopen(_Popen):
     def __init__(self, argv, **options):
         if list(argv[:3]) == [sys.executable, "-P", "-m"]:
@@ -64,6 +84,7 @@ def _begin_afresh(env):
     gc.enable()
     forks.reset_signals()
     forks.begin_afresh(env)
+    faulthandler.register(signal.SIGURG, os.open(_STACKS, os.O_WRONLY | os.O_APPEND | os.O_CREAT))
     # A daemon's read buffers are marked to be left out of a fork, so they must not be used here.
     buffers = getattr(sys.modules.get("scrubd.linux.io.buffers"), "spare", [])
     forks.never_freed.extend(buffers)

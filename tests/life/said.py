@@ -50,8 +50,10 @@ class Said:
         """Of `verify`. A disk with a history fails, although its data is proven."""
         if self.exit_code == 0 or self.disk.get("ok") or self.disk.get("verdict") == "passed":
             return True
-        checks = {check["name"]: check["result"] for check in self.disk.get("checks", ())}
-        return checks.get("data") == "proven"
+        return self.has_check("data", "proven")
+
+    def has_check(self, name, result):
+        return any((c["name"], c["result"]) == (name, result) for c in self.disk.get("checks", ()))
 
     def results(self, *statuses):
         """Of `scrubd-mend`."""
