@@ -4,7 +4,6 @@ import signal
 import subprocess
 
 from tests.life import owner
-from tests.life.host import DISK_BYTES
 from tests.life.steps import has_findings, has_parity, not_serving, plugged, serving, step, whole
 from tests.life.truth import BLOCK, MIB, meets, span_of
 from tests.rigs.wait import wait_until
@@ -150,7 +149,7 @@ def mend_from_backup(life):
     )
     words = "--from", backup.path, "--file", path_of(life, file)
     said = life.mend(*words)
-    if life.disk.size_bytes < DISK_BYTES and said.exit_code == 1 and "scrubd verify" in said.err:
+    if truth.resized and said.exit_code == 1 and "scrubd verify" in said.err:
         life.verify()  # as it advises for a disk that has changed its size
         life.list_findings()
         said = life.mend(*words)

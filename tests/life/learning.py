@@ -31,6 +31,7 @@ def _reading(life, file, said):
 def _after_verify(life, said):
     truth = life.truth
     is_stored = not said.has_check("recorded", "not shown")
+    truth.resized &= not (is_stored and said.out)
     if said.calls_data_whole and life.host.policy["signatures"] and is_stored:
         for file in truth.files:
             file.signed = None if file.exempt else _reading(life, file, said)

@@ -93,6 +93,7 @@ class Truth:
         self.segment_bytes = MIB  # the largest that has been set
         self.harmed = False  # the world has done anything at all
         self.clock_was_wrong = False
+        self.resized = False  # since the last verification
         self.rotted = []  # every place that has ever held wrong bytes
         self.broken = []  # every place that has ever failed reads
         self.marginal = []  # those of them that failed only some reads

@@ -163,6 +163,7 @@ def swap_device_names(life):
 
 def _come_back_with(life, size_bytes):
     life.host.unplug()
+    life.truth.resized |= size_bytes != life.disk.size_bytes
     life.disk.size_bytes = size_bytes
     life.disk.attach()
 
