@@ -39,6 +39,7 @@ class Host(contextlib.ExitStack):
         self._mount_for_good("-t", "tmpfs", "-o", "size=8m,mode=700", "state", self.state)
         (self.folder / "boot_id").write_text(f"{uuid.uuid4()}\n")
         self._mount_for_good("--bind", self.folder / "boot_id", _BOOT_ID)
+        product.CRASHES.write_text("")
         product.clocks.wall_ahead_s, product.clocks.booted_s = 0, time.monotonic() - 60
         self.server = self.enter_context(RigServer())
         self.disk = self.server.add(DISK_BYTES, seed=None)

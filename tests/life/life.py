@@ -60,6 +60,8 @@ class Life:
         for check in said.disk.get("checks", ()):
             if check["result"] != "proven" and check["name"] in ("data", "signatures"):
                 self.note(f"        {check['name']}: {check['text']}")
+        if problem := said.disk.get("problem"):
+            self.note(f"        problem: {problem}")
         for rule, how in rules.broken_by(self, said):
             self.breaks(rule, how)
         learning.learn_from(self, said)

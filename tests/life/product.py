@@ -13,9 +13,11 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+import traceback
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import psutil
@@ -27,7 +29,8 @@ _Popen = subprocess.Popen
 # How often the daemon looks for work. At its own pace, a life would spend most of its time waiting.
 _POLLS = {"scrubd.daemon.main": "_TICK_S", "scrubd.daemon.locator": "_POLL_S"}
 _POLL_S = 0.1
-_STACKS = Path("/dev/stacks")  # in the /dev of the life
+_STACKS, CRASHES = Path("/dev/stacks"), Path("/dev/crashes")  # in the /dev of the life
+_cached = []  # before Python 3.12 each has a lock, which another thread may hold at a fork
 
 
 class _Clocks(ctypes.Structure):
@@ -49,6 +52,7 @@ def load(commit, folder):
     assert not commit or sys.modules["scrubd"].__version__ == commit
     for module, name in _POLLS.items():
         setattr(sys.modules[module], name, _POLL_S)
+    _cached.extend(one for one in gc.get_objects() if type(one) is cached_property)
     gc.freeze()  # or the first collection in each fork would copy all of the memory
 
 
@@ -85,6 +89,9 @@ def _begin_afresh(env):
     forks.reset_signals()
     forks.begin_afresh(env)
     faulthandler.register(signal.SIGURG, os.open(_STACKS, os.O_WRONLY | os.O_APPEND | os.O_CREAT))
+    threading.excepthook = _note_crash
+    for one in _cached:
+        one.lock = threading.RLock()
     # A daemon's read buffers are marked to be left out of a fork, so they must not be used here.
     buffers = getattr(sys.modules.get("scrubd.linux.io.buffers"), "spare", [])
     forks.never_freed.extend(buffers)
@@ -92,6 +99,12 @@ def _begin_afresh(env):
     if subprocess.Popen is _Popen:
         subprocess.Popen = _ForkingPopen
         _follow_clocks()
+
+
+def _note_crash(crash):
+    """Nobody sees the log of the daemon that `verify` starts."""
+    with CRASHES.open("a") as file:
+        traceback.print_exception(crash.exc_value, file=file)
 
 
 def _follow_clocks():

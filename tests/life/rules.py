@@ -3,6 +3,7 @@
 import json
 
 from tests.life import surfaces
+from tests.life import product
 from tests.life.host import DISK_BYTES, FILESYSTEM_BYTES
 from tests.life.truth import BLOCK, MIB, SECTOR, meets, span, span_of
 
@@ -275,6 +276,7 @@ def every_finding_is_real(life, said):
 
 @rule()
 def nothing_crashes(life, said):
-    for where, text in (("the command", said.err), ("the service", life.host.read("log"))):
+    texts = {"the command": said.err, "the service": life.host.read("log")}
+    for where, text in (texts | {"a thread": product.CRASHES.read_text()}).items():
         if "Traceback (most recent call last)" in text:
             yield f"{where} printed {text[text.index('Traceback') :][:3000]}"
