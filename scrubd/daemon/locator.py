@@ -301,9 +301,8 @@ class Locator:
         began_s = self._clock.now_s()
         state_dir, beside = self._config().state_dir, list(state.unreadable())
         traps = [f.extent for f in state.findings() if f.trap and f.status != "healed"]
-        answers = _ask_child(
-            "locate", disks, findings, wait_s_max, state_dir, beside=beside, own_traps=traps
-        )
+        more = {"beside": beside, "own_traps": traps, "segment_bytes": state.layout.segment_bytes}
+        answers = _ask_child("locate", disks, findings, wait_s_max, state_dir, **more)
         ended_s = self._clock.now_s()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
         found = decode(list[list[DamageSite]], answers)
@@ -344,10 +343,12 @@ def _sort(state: DiskState, disks: list[Disk], job: SortJob) -> None:
 
 def _review(state: DiskState, disks: list[Disk], findings: list[Finding], state_dir: str) -> None:
     """Clear the acknowledged corruption whose files have been restored or deleted since."""
-    beside, written_s = list(state.unreadable()), state.sorting.written_s
-    answers = _ask_child(
-        "review", disks, findings, _YIELD_S_MAX, state_dir, beside=beside, written_s=written_s
-    )
+    more = {
+        "beside": list(state.unreadable()),
+        "written_s": state.sorting.written_s,
+        "segment_bytes": state.layout.segment_bytes,  # as it was signed, whatever the config says
+    }
+    answers = _ask_child("review", disks, findings, _YIELD_S_MAX, state_dir, **more)
     for finding, (gone, rest) in zip(findings, answers, strict=True):
         if gone or rest:
             state.note_replaced(finding, decode(list[Extent], gone))
