@@ -353,7 +353,8 @@ def _review(state: DiskState, disks: list[Disk], findings: list[Finding], state_
         if gone or rest:
             state.note_replaced(finding, decode(list[Extent], gone))
         for part, sites in rest:
-            state.note_locations(replace(finding, extent=Extent(*part)), sites)
+            left = replace(finding, extent=Extent(*part))
+            state.note_locations(left, decode(list[DamageSite], sites))
 
 
 def _why_unfit(state: DiskState, disk: Disk) -> str | None:
