@@ -8,6 +8,7 @@ children that scrubd itself starts with `python -m` are forked likewise.
 import ctypes
 import faulthandler
 import gc
+import logging
 import mmap
 import os
 import signal
@@ -89,7 +90,7 @@ def _begin_afresh(env):
     forks.reset_signals()
     forks.begin_afresh(env)
     faulthandler.register(signal.SIGURG, os.open(_STACKS, os.O_WRONLY | os.O_APPEND | os.O_CREAT))
-    threading.excepthook = _note_crash
+    logging.setLogRecordFactory(_Record)
     for one in _cached:
         one.lock = threading.RLock()
     # A daemon's read buffers are marked to be left out of a fork, so they must not be used here.
@@ -101,10 +102,14 @@ def _begin_afresh(env):
         _follow_clocks()
 
 
-def _note_crash(crash):
-    """Nobody sees the log of the daemon that `verify` starts."""
-    with CRASHES.open("a") as file:
-        traceback.print_exception(crash.exc_value, file=file)
+class _Record(logging.LogRecord):
+    """Nobody sees the log of the daemon that `verify` starts, so its tracebacks are kept apart."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        if self.exc_info:
+            with CRASHES.open("a") as file:
+                traceback.print_exception(*self.exc_info, file=file)
 
 
 def _follow_clocks():

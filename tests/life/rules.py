@@ -277,6 +277,6 @@ def every_finding_is_real(life, said):
 @rule()
 def nothing_crashes(life, said):
     texts = {"the command": said.err, "the service": life.host.read("log")}
-    for where, text in (texts | {"a thread": product.CRASHES.read_text()}).items():
+    for where, text in (texts | {"a daemon": product.CRASHES.read_text()}).items():
         if "Traceback (most recent call last)" in text:
             yield f"{where} printed {text[text.index('Traceback') :][:3000]}"
