@@ -166,6 +166,19 @@ def test_corruption_clears_once_it_is_both_acknowledged_and_restored(
     assert (result["data"], result["corrupt_files"], result["verdict"]) == ("proven", [], "failed")
 
 
+def test_the_rest_of_a_finding_stays_when_one_of_its_files_is_deleted(owner):
+    names = PHOTOS[:3]
+    owner = owner(names=names, size_bytes=2 * MIB)
+    for name in names:
+        for at in (0, MIB):
+            owner.disk.flip(name, at + MIB // 2)
+    assert len(owner.verify(plug=False)["errors"]) == 1
+    owner.acknowledge()
+    with owner.disk.elsewhere() as top:
+        (top / names[0]).unlink()
+    assert owner.verify()["corrupt_files"] == [f"/{name}" for name in names[1:]]
+
+
 def test_a_damaged_file_that_was_set_aside_is_named_and_not_its_restored_copy(owner, tmp_path):
     owner = owner()
     (tmp_path / "two").write_bytes(contents("two"))
