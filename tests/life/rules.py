@@ -66,7 +66,8 @@ def all_rot_is_found_on_an_unwritten_disk(life, said):
         return
     if truth.table_damaged or truth.state_damaged or life.disk.size_bytes < FILESYSTEM_BYTES:
         return  # it may not be able to tell, and then does not pass
-    if truth.clock_was_wrong and life.disk.size_bytes < DISK_BYTES and not said.calls_data_whole:
+    is_partial = life.disk.size_bytes < DISK_BYTES or truth.bad()
+    if truth.clock_was_wrong and is_partial and said.has_check("signatures", "not shown"):
         return  # neither the times nor a comparison of the whole disk can rule out a write
     found = [span_of(one) for one in _open(said.disk["errors"])]
     for file in truth.files:
