@@ -2,8 +2,7 @@
 
 import json
 
-from tests.life import surfaces
-from tests.life import product
+from tests.life import product, surfaces
 from tests.life.host import DISK_BYTES, FILESYSTEM_BYTES
 from tests.life.truth import BLOCK, MIB, SECTOR, meets, span, span_of
 
