@@ -94,7 +94,8 @@ def test_a_missing_disk_keeps_its_series_across_a_restart_until_it_is_forgotten(
     scrubd.wait_for(state="missing")
     scrubd.stop()
     scrubd.start()
-    assert samples(scrubd.scrape()).keys() == series
+    missing = f'scrubd_disk_condition{{disk="{disk_id}",kind="missing"}}'
+    assert samples(scrubd.scrape()).keys() == series | {missing}
     assert scrubd.metric("scrubd_disk_state", state="missing") == 1
     assert scrubd.metric("scrubd_disk_unacknowledged_errors") == 1
     assert scrubd.metric("scrubd_disk_passes_total") == 1
