@@ -300,7 +300,7 @@ class Locator:
         wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else _YIELD_S_MAX
         began_s = self._clock.now_s()
         state_dir, beside = self._config().state_dir, list(state.unreadable())
-        traps = [f.extent for f in state.findings() if f.trap and f.status != "healed"]
+        traps = _traps_of(state)
         more = {"beside": beside, "own_traps": traps, "segment_bytes": state.layout.segment_bytes}
         answers = _ask_child("locate", disks, findings, wait_s_max, state_dir, **more)
         ended_s = self._clock.now_s()
@@ -313,7 +313,7 @@ class Locator:
     def _repair(self, state: DiskState, disks: list[Disk], findings: Sequence[Finding]) -> None:
         bad = [finding.extent for finding in state.findings() if finding.status == "unreadable"]
         traps = {
-            other.disk.path: [f.extent for f in other.findings() if f.trap and f.status != "healed"]
+            other.disk.path: _traps_of(other)
             for other in self._registry.states
             if other.disk and other.has_damage
         }
@@ -332,6 +332,10 @@ class Locator:
             # The worker's own read marks them healed, after which they need no locating.
             state.recheck(healed)
             self._next_search_s[state.id] = self._clock.now_s() + 3 * _LOOK_AGAIN_S
+
+
+def _traps_of(state: DiskState) -> list[Extent]:
+    return [f.extent for f in state.findings() if f.trap and f.status != "healed"]
 
 
 def _sort(state: DiskState, disks: list[Disk], job: SortJob) -> None:
