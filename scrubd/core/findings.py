@@ -82,6 +82,11 @@ class Findings:
     def at(self, extent: Extent, status: Status) -> list[Finding]:
         return self._lists[status][self._touching(status, extent)]
 
+    @property
+    def traps(self) -> RangeSet:
+        """The places that do harm when they are read."""
+        return RangeSet.of(finding.extent for finding in self._lists["unreadable"] if finding.trap)
+
     def has_trap(self, extent: Extent) -> bool:
         return any(finding.trap for finding in self.at(extent, "unreadable"))
 

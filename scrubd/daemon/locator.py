@@ -1,61 +1,54 @@
 """Finds out what lies at new findings and at differences, and with `repair: auto` has md repair.
 
-These read other disks too, so they wait until all of those are awake and sound. Each job runs in
-a child process with a time limit. Jobs take turns, but one that takes long holds up only those that
-would read its disks. A search yields to other I/O, and gives up for a while if the disks stay busy.
+These read other disks too, so they wait until all of those are awake and sound. This module chooses
+each disk's next job and takes in its answer; `children` runs it. A search yields to other I/O, and
+gives up for a while if the disks stay busy.
 """
 
-import json
 import logging
 import math
-import os
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from mmap import PAGESIZE
-from typing import Any, NamedTuple
 
 from scrubd.config.settings import Config
-from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.log import fields, log_bug
 from scrubd.core.ranges import Extent
-from scrubd.core.sites import DamageSite
-from scrubd.core.units import DAY_S, HOUR_S, MIB, MINUTE_S
+from scrubd.core.units import DAY_S, MIB, MINUTE_S
+from scrubd.daemon.child_jobs import (
+    Answer,
+    CheckRereads,
+    ChildJob,
+    LocateFindings,
+    RepairByMd,
+    ReviewCorruption,
+    Search,
+    SortDifferences,
+)
+from scrubd.daemon.children import YIELD_S_MAX, Children, GaveWayError, ask_child
 from scrubd.daemon.named_files import NamedFiles, as_seen
 from scrubd.daemon.registry import Registry
 from scrubd.disk.clock import Clock
 from scrubd.disk.findings import wants_search
-from scrubd.disk.sorting import SortJob
 from scrubd.disk.state import WORKING, DiskState
 from scrubd.linux.conditions import array_hold, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.disk import Disk
 from scrubd.linux.sysfs import read_text
-from scrubd.linux.tools import ToolError, module_argv, module_env, run_tool
-from scrubd.policy.differences import Sorted
+from scrubd.linux.tools import ToolError
 from scrubd.policy.power.sleep import may_be_asleep
-from scrubd.reader.traffic import own_reads
 from scrubd.stack.layers.md import check as md_check
-from scrubd.stack.queries import complaint
 
 log = logging.getLogger(__name__)
 
 _POLL_S = 1.0  # a verification does not wait for that
-_TURN_S = 3.0  # after which a job goes on beside the next
-_CHILDREN_MAX = 4
 _LOOK_AGAIN_S = 5.0
-_LOCATE_S_MAX = 10 * MINUTE_S
-# How long a search may wait for busy disks in all, and how long if another disk needs a search.
-_YIELD_S_MAX, _YIELD_IN_QUEUE_S_MAX = 10 * MINUTE_S, MINUTE_S
-_CHILD_S_MAX = max(_LOCATE_S_MAX + _YIELD_S_MAX, md_check.CHECK_S_MAX) + MINUTE_S
-_SORT_S_MAX = HOUR_S
-_ANSWER_BYTES_MAX = 64 * MIB
+_YIELD_IN_QUEUE_S_MAX = MINUTE_S  # for busy disks, if another disk needs a search
 _BUSY = "other I/O comes first"
-_ANY_BYTES = 1 << 60
 _REPAIRS_PER_JOB_MAX = 200
 _LOCATED_MAX = 200  # open findings of a disk; their answers are kept in memory
 # A decaying disk has new findings all the time, and each search can read all of its metadata.
@@ -64,15 +57,6 @@ _UP_FOR_S = 30.0  # no standby timer in use is shorter
 _RETRY_S = 10 * MINUTE_S
 _REPAIR_AGAIN_S = DAY_S
 _LABELS_BYTES = 4 * MIB  # at each end of a disk; every search starts by reading there
-
-
-class _GaveWayError(Exception):
-    """The child has given up waiting for its disks."""
-
-
-class _Running(NamedTuple):
-    paths: frozenset[str]  # of the disks that the job reads
-    hangs: bool = False  # in the kernel, although it has been killed
 
 
 class _SpinWatch:
@@ -97,9 +81,8 @@ class Locator:
         self, registry: Registry, config: Callable[[], Config], clock: Clock, *, temporary: bool
     ) -> None:
         self._registry, self._config, self._temporary = registry, config, temporary
-        self._clock = clock
+        self._clock, self._children = clock, Children()
         # Each by the disk's id.
-        self._running: dict[str, _Running] = {}
         self._next_look_s: dict[str, float] = {}
         self._next_search_s: dict[str, float] = {}
         self._next_repair_s: dict[str, dict[tuple[Extent, float], float]] = {}
@@ -120,55 +103,47 @@ class Locator:
             for state in self._registry.shown:
                 is_due = self._clock.now_s() >= self._next_look_s.get(state.id, 0)
                 if state.awaits_verdict:
-                    is_due |= not state.sorting.obstacle
+                    is_due |= not state.comparison.sorting.obstacle
                 elif self._temporary:
                     continue
-                if is_due and (state.has_damage or state.sorting.waiting or state.sorting.review):
+                if is_due and (
+                    state.has_damage
+                    or state.comparison.sorting.waiting
+                    or state.comparison.sorting.review
+                ):
                     self._look_after(state)
             self._registry.work_for_locator.wait(_POLL_S)
 
     def _look_after(self, state: DiskState) -> None:
-        if (own := self._running.get(state.id)) is None or own.hangs:
+        if not self._children.works_for(state.id):
             self._attempt(state, partial(self._do_next_job, state))
 
     def _attempt(self, state: DiskState, work: Callable[[], None]) -> None:
         began_s = self._clock.now_s()
         try:
             work()
-        except _GaveWayError:
+        except GaveWayError:
             # Soon after a short try, so that a sleeper is still up when its user has done.
             self._put_off(state, _BUSY, (self._clock.now_s() - began_s) / 2)
         except ScrubdError as error:
             self._put_off(state, error.one_line(), _RETRY_S)
-            if isinstance(error, ToolError) and error.gone and state.id in self._running:
-                self._running[state.id] = self._running[state.id]._replace(hangs=True)
-                error.gone.wait()
+            if isinstance(error, ToolError) and error.gone:
+                self._children.outwait(state.id, error.gone)
         except Exception:
             log_bug(disk=state.id)
             self._put_off(state, "a bug in scrubd, which its log shows", _RETRY_S)
 
     def _start_job(self, state: DiskState, disks: list[Disk], job: Callable[[], None]) -> None:
-        """A second child on a disk would make the first yield, or would join it in its hang."""
-        paths, running = frozenset(disk.path for disk in disks), self._running.copy()
-        in_way = [one for key, one in running.items() if key == state.id or one.paths & paths]
-        if any(one.hangs for one in in_way):
-            self._put_off(state, "an earlier search of it hangs in the kernel", _LOOK_AGAIN_S)
-            return
-        if in_way or sum(not one.hangs for one in running.values()) >= _CHILDREN_MAX:
-            return
-
-        def run() -> None:
-            self._attempt(state, job)
-            del self._running[state.id]
+        def wake_verification() -> None:
             if state.awaits_verdict:
                 state.wake()
                 self._registry.work_for_locator.set()
 
-        state.note_obstacle(None)
-        self._running[state.id] = _Running(paths)
-        thread = threading.Thread(target=run, name="search", daemon=True)
-        thread.start()
-        thread.join(_TURN_S)
+        if self._children.hang_in_way(disks):
+            self._put_off(state, "an earlier search of it hangs in the kernel", _LOOK_AGAIN_S)
+        elif self._children.have_room(disks):
+            state.comparison.note_obstacle(None)
+            self._children.start(disks, partial(self._attempt, state, job), wake_verification)
 
     def _look_at_files(self, state: DiskState) -> None:
         if self._clock.now_s() < self._next_files_s.get(state.id, 0):
@@ -179,13 +154,13 @@ class Locator:
         for finding in findings:
             sites = [as_seen(site, seen) for site in finding.locations]
             if tuple(sites) != finding.locations:
-                state.note_locations(finding, sites)
+                state.damage.note_locations(finding, sites)
 
     def _do_next_job(self, state: DiskState) -> None:
         if (disk := state.disk) is None:
             return
         self._look_at_files(state)
-        sorting = state.sorting
+        sorting = state.comparison.sorting
         # A finding past the end is left from before the disk shrank.
         findings = [
             finding
@@ -196,7 +171,7 @@ class Locator:
         acknowledged = [f for f in findings if f.status == "corrupt" and f.acknowledged]
         to_review = [finding for finding in acknowledged if review and finding.locations]
         if review and not to_review:
-            state.note_searched(review)
+            state.comparison.note_searched(review)
         rereads = [finding for finding in findings if finding.reread]
         to_review = rereads or to_review
         repairs = disk.policy.repair and not (awaited or to_sort or to_review)
@@ -217,9 +192,7 @@ class Locator:
         if not places:
             return
         inner = Extent(_LABELS_BYTES, disk.size_bytes - _LABELS_BYTES)
-        if not to_repair and any(
-            f.trap and (f.extent.start < inner.start or f.extent.end > inner.end) for f in findings
-        ):
+        if not to_repair and any(trap.clipped(inner) != trap for trap in state.traps()):
             self._put_off(state, "the search could spring a trap at an end of the disk", _RETRY_S)
             return
         reached = self._reached(state, disk, [place.extent for place in places])
@@ -230,14 +203,16 @@ class Locator:
 
         def job() -> None:
             if to_sort:
-                _sort(state, disks, to_sort)
+                verdicts = self._ask(SortDifferences(to_sort.differences), disks)
+                state.comparison.note_searched(to_sort)
+                to_sort.deliver(verdicts)
             elif rereads:
-                answers = _ask_child("reread", disks, rereads, _YIELD_S_MAX)
+                answers = self._ask(CheckRereads(rereads), disks)
                 for finding, losses in zip(rereads, answers, strict=True):
-                    state.note_reread(finding, decode(list[DamageSite], losses))
+                    state.damage.note_reread(finding, losses)
             elif to_review:
-                _review(state, disks, to_review, self._config().state_dir)
-                state.note_searched(review)
+                self._review(state, disks, to_review)
+                state.comparison.note_searched(review)
             else:
                 (self._repair if to_repair else self._locate)(state, disks, chosen)
             self._told.pop(state.id, None)
@@ -255,7 +230,7 @@ class Locator:
         self._next_look_s[state.id] = self._clock.now_s() + wait_s
         # A verification waits for its own disk, and for other I/O, but for nothing else.
         if reason != _BUSY and state.disk and not _why_unfit(state, state.disk):
-            state.note_obstacle(reason)
+            state.comparison.note_obstacle(reason)
         if self._told.get(state.id) != reason:
             self._told[state.id] = reason
             device = state.device
@@ -294,31 +269,42 @@ class Locator:
         asleep = may_be_asleep(disk.policy, disk.drive, seen_up=in_use, suspended=suspended)
         return "perhaps asleep" if asleep else None
 
-    def _locate(self, state: DiskState, disks: list[Disk], findings: Sequence[Finding]) -> None:
+    def _ask(
+        self, job: ChildJob[Answer], disks: list[Disk], wait_s_max: float = YIELD_S_MAX
+    ) -> list[Answer]:
+        states = self._registry.shown
+        traps = {disk.path: state.traps() for state in states if (disk := state.disk)}
+        return ask_child(job, disks, traps, wait_s_max)
+
+    def _search(self, state: DiskState, findings: list[Finding]) -> Search:
+        segment_bytes = state.layout.segment_bytes
+        return Search(findings, state.unreadable(), segment_bytes, self._config().state_dir)
+
+    def _review(self, state: DiskState, disks: list[Disk], findings: list[Finding]) -> None:
+        """Clear the acknowledged corruption whose files have been restored or deleted since."""
+        job = ReviewCorruption(self._search(state, findings), state.comparison.sorting.written_s)
+        for finding, (gone, rest) in zip(findings, self._ask(job, disks), strict=True):
+            if gone or rest:
+                state.damage.note_replaced(finding, gone)
+            for part, sites in rest:
+                state.damage.note_locations(replace(finding, extent=part), sites)
+
+    def _locate(self, state: DiskState, disks: list[Disk], findings: list[Finding]) -> None:
         others = [other for other in self._registry.shown if other is not state and other.disk]
         queue = any(f.status != "healed" and not f.locations for o in others for f in o.findings())
-        wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else _YIELD_S_MAX
+        wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else YIELD_S_MAX
         began_s = self._clock.now_s()
-        state_dir, beside = self._config().state_dir, list(state.unreadable())
-        traps = _traps_of(state)
-        more = {"beside": beside, "own_traps": traps, "segment_bytes": state.layout.segment_bytes}
-        answers = _ask_child("locate", disks, findings, wait_s_max, state_dir, **more)
+        found = self._ask(LocateFindings(self._search(state, findings)), disks, wait_s_max)
         ended_s = self._clock.now_s()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
-        found = decode(list[list[DamageSite]], answers)
         seen = self._files.look(site for sites in found for site in sites)
         for finding, sites in zip(findings, found, strict=True):
-            state.note_locations(finding, [as_seen(site, seen) for site in sites])
+            state.damage.note_locations(finding, [as_seen(site, seen) for site in sites])
 
-    def _repair(self, state: DiskState, disks: list[Disk], findings: Sequence[Finding]) -> None:
+    def _repair(self, state: DiskState, disks: list[Disk], findings: list[Finding]) -> None:
         bad = [finding.extent for finding in state.findings() if finding.status == "unreadable"]
-        traps = {
-            other.disk.path: _traps_of(other)
-            for other in self._registry.states
-            if other.disk and other.has_damage
-        }
         state.note_tries(sum(1 + finding.extent.length // PAGESIZE for finding in findings))
-        results = _ask_child("repair", disks, findings, beside=bad, traps=traps)
+        results = self._ask(RepairByMd([finding.extent for finding in findings], bad), disks)
         refused = any(status == "refused" for _, status, _ in results)
         next_s = self._clock.now_s() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
         self._next_repair_s[state.id] |= dict.fromkeys((f.key for f in findings), next_s)
@@ -328,37 +314,10 @@ class Locator:
             )
             level = logging.INFO if status == "healed" else logging.WARNING
             log.log(level, "repair: %s: %s", message, where)
-        if healed := [Extent(*extent) for extent, status, _ in results if status == "healed"]:
+        if healed := [extent for extent, status, _ in results if status == "healed"]:
             # The worker's own read marks them healed, after which they need no locating.
             state.recheck(healed)
             self._next_search_s[state.id] = self._clock.now_s() + 3 * _LOOK_AGAIN_S
-
-
-def _traps_of(state: DiskState) -> list[Extent]:
-    return [f.extent for f in state.findings() if f.trap and f.status != "healed"]
-
-
-def _sort(state: DiskState, disks: list[Disk], job: SortJob) -> None:
-    more = {"differences": encode(job.differences), "time_limit_s": _SORT_S_MAX}
-    verdicts = decode(list[Sorted], _ask_child("sort", disks, (), _YIELD_S_MAX, **more))
-    state.note_searched(job)
-    job.deliver(verdicts)
-
-
-def _review(state: DiskState, disks: list[Disk], findings: list[Finding], state_dir: str) -> None:
-    """Clear the acknowledged corruption whose files have been restored or deleted since."""
-    more = {
-        "beside": list(state.unreadable()),
-        "written_s": state.sorting.written_s,
-        "segment_bytes": state.layout.segment_bytes,  # as it was signed, whatever the config says
-    }
-    answers = _ask_child("review", disks, findings, _YIELD_S_MAX, state_dir, **more)
-    for finding, (gone, rest) in zip(findings, answers, strict=True):
-        if gone or rest:
-            state.note_replaced(finding, decode(list[Extent], gone))
-        for part, sites in rest:
-            left = replace(finding, extent=Extent(*part))
-            state.note_locations(left, decode(list[DamageSite], sites))
 
 
 def _why_unfit(state: DiskState, disk: Disk) -> str | None:
@@ -366,49 +325,6 @@ def _why_unfit(state: DiskState, disk: Disk) -> str | None:
         return doing
     asleep = state.may_be_asleep(suspended=runtime_suspended(disk))
     return "asleep" if asleep and not state.verifying else None  # a verification wakes it
-
-
-def _ask_child(
-    task: str,
-    disks: list[Disk],
-    findings: Sequence[Finding],
-    wait_s_max: float = 0.0,
-    state_dir: str = "",
-    **more: Any,
-) -> list[Any]:
-    """The findings are on the first of the disks. The strictest of their policies holds."""
-    drives = {disk.stat_dirs for disk in disks}
-    with ExitStack() as stack:
-        threads = [t for drive in drives for t in stack.enter_context(own_reads(drive, _ANY_BYTES))]
-        request = {
-            "task": task,
-            "parent": os.getpid(),
-            "disk": disks[0].id,
-            "device": disks[0].path,
-            "state_dir": state_dir,
-            "findings": encode(list(findings)),
-            "segment_bytes": disks[0].policy.segment_bytes,
-            "time_limit_s": _LOCATE_S_MAX,
-            "wait_s_max": wait_s_max,
-            "stat_dirs": list({folder for drive in drives for folder in drive}),
-            "scrubbers": [f"/proc/{os.getpid()}/task/{thread}" for thread in threads],
-            "idle_wait_s": max(disk.policy.idle_wait_s for disk in disks),
-            "busy_share": min(disk.policy.busy_share for disk in disks),
-        } | more
-        result = run_tool(
-            module_argv("scrubd.daemon.locator_child"),
-            timeout_s=_CHILD_S_MAX + more.get("time_limit_s", 0),
-            output_bytes_max=_ANSWER_BYTES_MAX,
-            stdin=json.dumps(request).encode(),
-            env_extra=module_env(),
-            plain_locale=False,
-        )
-    if result.exit_code == os.EX_TEMPFAIL:
-        raise _GaveWayError
-    if result.exit_code:
-        raise ScrubdError(complaint(result))
-    answer: list[Any] = json.loads(result.stdout)
-    return answer
 
 
 def _restore_md() -> float:

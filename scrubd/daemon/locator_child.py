@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +18,25 @@ from scrubd.config.settings import Policy
 from scrubd.core.codec import decode, encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
-from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.ranges import RangeSet
+from scrubd.core.sites import DamageSite
+from scrubd.daemon.child_jobs import (
+    JOBS,
+    SEARCH_S_MAX,
+    SORT_S_MAX,
+    Assignment,
+    CheckRereads,
+    ChildJob,
+    LocateFindings,
+    RepairByMd,
+    Repaired,
+    ReviewCorruption,
+    Reviewed,
+    SortDifferences,
+)
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.volume import Volume
-from scrubd.policy.differences import Differences
 from scrubd.protect.aftermath import Aftermath, is_renamed
 from scrubd.protect.differences import sort_on_disk
 from scrubd.stack import reread
@@ -35,86 +50,92 @@ from scrubd.stack.yielding import BusyError, SearchGate
 _PARENT_POLL_S = 0.5
 
 
-def _answer(request: dict[str, Any]) -> list[Any]:
-    device = request["device"]
-    whole_findings = decode(list[Finding], request["findings"])
-    findings = [(finding.extent, finding.status) for finding in whole_findings]
-    beside = [Extent(*extent) for extent in request.get("beside", ())]
-    if request["task"] == "repair":
-        traps = decode(dict[str, list[Extent]], request.get("traps", {}))
-        extents = [extent for extent, _ in findings]
-        jobs = plan_repair(device, extents, md_only=True, beside=beside, traps=traps)
-        results = (result for job in jobs for result in carry_out(device, job))
-        return [
-            (r.extent, r.status, ": ".join(filter(None, (r.message, r.command)))) for r in results
-        ]
+def _answer(job: ChildJob[Any], given: Assignment) -> Sequence[object]:
+    if isinstance(job, RepairByMd):
+        return _repaired(job, given)
     IoPriority().follow(sharing=False)
-    policy = Policy(idle_wait_s=request["idle_wait_s"], busy_share=request["busy_share"])
-    gate = SearchGate(request["stat_dirs"], request["scrubbers"], policy, request["wait_s_max"])
-    if request["task"] == "sort":
-        differences = decode(Differences, request["differences"])
-        verdicts = sort_on_disk(device, differences, request["time_limit_s"], gate.give_way)
-        return [encode(replace(v, paths=()) if v.verdict == "written" else v) for v in verdicts]
-    own_traps = decode(list[Extent], request.get("own_traps", []))
-    found = locate_findings(device, findings, request["time_limit_s"], gate.give_way, own_traps)
-    deadline = TimeLimit(request["time_limit_s"], gate.give_way)
-    if request["task"] == "reread":
+    policy = Policy(idle_wait_s=given.idle_wait_s, busy_share=given.busy_share)
+    gate = SearchGate(given.stat_dirs, given.scrubbers, policy, given.wait_s_max)
+    if isinstance(job, SortDifferences):
+        verdicts = sort_on_disk(given.device, job.differences, SORT_S_MAX, gate.give_way)
+        return [replace(v, paths=()) if v.verdict == "written" else v for v in verdicts]
+    assert isinstance(job, CheckRereads | LocateFindings | ReviewCorruption)
+    findings = job.findings if isinstance(job, CheckRereads) else job.search.findings
+    places = [(finding.extent, finding.status) for finding in findings]
+    traps = given.traps.get(given.device, ())
+    found = locate_findings(given.device, places, SEARCH_S_MAX, gate.give_way, traps)
+    deadline = TimeLimit(SEARCH_S_MAX, gate.give_way)
+    if isinstance(job, CheckRereads):
         return [
-            encode(reread.losses(Volume.at(device), finding, locations, deadline))
-            for finding, locations in zip(whole_findings, found, strict=True)
+            reread.losses(Volume.at(given.device), finding, locations, deadline)
+            for finding, locations in zip(findings, found, strict=True)
         ]
-    with Device(device) as opened:
-        aftermath = Aftermath(opened, request["segment_bytes"], RangeSet.of(beside), deadline)
-        if request["task"] == "locate":
-            return _described(request, whole_findings, found, aftermath)
+    with Device(given.device) as opened:
+        aftermath = Aftermath(opened, job.search.segment_bytes, job.search.unreadable, deadline)
+        if isinstance(job, LocateFindings):
+            return _described(given, job.search.state_dir, findings, found, aftermath)
         return [
-            _reviewed(request, finding, now, aftermath, deadline)
-            for finding, now in zip(whole_findings, found, strict=True)
+            _reviewed(job, given, finding, now, aftermath, deadline)
+            for finding, now in zip(findings, found, strict=True)
         ]
+
+
+def _repaired(job: RepairByMd, given: Assignment) -> list[Repaired]:
+    plan = plan_repair(
+        given.device, job.extents, md_only=True, beside=job.beside, traps=given.traps
+    )
+    return [
+        Repaired(one.extent, one.status, ": ".join(filter(None, (one.message, one.command))))
+        for repair in plan
+        for one in carry_out(given.device, repair)
+    ]
 
 
 def _reviewed(
-    request: dict[str, Any],
+    job: ReviewCorruption,
+    given: Assignment,
     finding: Finding,
     now: list[Location],
     aftermath: Aftermath,
     deadline: TimeLimit,
-) -> tuple[list[Extent], list[tuple[Extent, list[dict[str, Any]]]]]:
+) -> Reviewed:
     """Return the parts whose damaged data is gone and, if that changes them, the others' sites.
 
     Those are described at once. Marks that were taken later might be of a restored file.
     """
     if reread.was_moved(finding):
-        return reread.replaced(finding, now, deadline), []
-    written_s = math.inf if request["written_s"] is None else request["written_s"]
+        return Reviewed(reread.replaced(finding, now, deadline), [])
+    written_s = math.inf if job.written_s is None else job.written_s
     gone = aftermath.gone(finding, now, written=written_s > finding.found_unix_s)
     if not (gone or is_renamed(finding, now)):
-        return [], []
+        return Reviewed([], [])
     parts = list(RangeSet.of(gone).gaps(finding.extent))
     rest = [replace(finding, extent=part, locations=()) for part in parts]
     there = [
         [replace(one, extent=one.extent.clipped(part)) for one in now if one.extent.overlaps(part)]
         for part in parts
     ]
-    return gone, list(zip(parts, _described(request, rest, there, aftermath), strict=True))
+    sites = _described(given, job.search.state_dir, rest, there, aftermath)
+    return Reviewed(gone, list(zip(parts, sites, strict=True)))
 
 
 def _described(
-    request: dict[str, Any],
+    given: Assignment,
+    state_dir: str,
     findings: list[Finding],
     found: list[list[Location]],
     aftermath: Aftermath,
-) -> list[list[dict[str, Any]]]:
-    whose = (request["state_dir"], request["disk"], request["device"])
+) -> list[list[DamageSite]]:
+    whose = (state_dir, given.disk_id, given.device)
     protected = [one.protected(*whose, may_wake=False) for each in found for one in each]
     covered = iter(without_outdated_parity(protected))
-    disk, answers = Volume.at(request["device"]), []
+    disk, answers = Volume.at(given.device), []
     for finding, locations in zip(findings, found, strict=True):
         now = [next(covered) for _ in locations]
         sites = renewed(disk, finding, now) if finding.locations else digest(disk, now)
         if finding.status == "corrupt" and not any(site.files for site in finding.locations):
             sites[0] = replace(sites[0], marks=tuple(aftermath.marks(finding, now)))
-        answers.append(encode(sites))
+        answers.append(sites)
     return answers
 
 
@@ -126,12 +147,13 @@ def _end_with_parent(parent: int) -> None:
 
 
 def _main() -> None:
-    request = json.load(sys.stdin)
+    kind, job_data, given_data = json.load(sys.stdin)
+    job, given = decode(JOBS[kind], job_data), decode(Assignment, given_data)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    threading.Thread(target=_end_with_parent, args=[request["parent"]], daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=[given.parent_pid], daemon=True).start()
     try:
-        json.dump(_answer(request), sys.stdout)
+        json.dump(encode(_answer(job, given)), sys.stdout)
     except BusyError:
         sys.exit(os.EX_TEMPFAIL)
     except ScrubdError as error:

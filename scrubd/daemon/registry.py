@@ -265,7 +265,7 @@ class Registry:
         if request.asker and not still_runs(request.asker):
             state.stop_verification()
         elif self._tables[state.id].stalled_s(self._clock.now_s()) >= STUCK_S:
-            state.note_table_hangs()
+            state.comparison.note_table_hangs()
         state.follow_verification()
 
     @property

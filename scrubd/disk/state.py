@@ -9,19 +9,19 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from scrubd.advice.conditions import Severity, severity_of
-from scrubd.advice.sites import as_of_now, site_json
 from scrubd.advice.wording import shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.errors import ScrubdError
-from scrubd.core.findings import Damage, Finding, Findings
+from scrubd.core.findings import Finding, Findings
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome, ReadResult
-from scrubd.core.sites import DamageSite, gist_of
 from scrubd.core.units import format_size
 from scrubd.disk.clock import Clock
+from scrubd.disk.comparison import ComparisonTracker
+from scrubd.disk.damage import DamageTracker
 from scrubd.disk.events import Event
-from scrubd.disk.findings import acknowledge, apply_mended, places_of
+from scrubd.disk.findings import acknowledge, places_of
 from scrubd.disk.health import health_of
 from scrubd.disk.history import History, last_seen, note_names
 from scrubd.disk.journal import Journal
@@ -29,23 +29,20 @@ from scrubd.disk.observers import ReadDurations
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.smart_tracker import SmartTracker
 from scrubd.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
-from scrubd.disk.sorting import Sorting, SortJob
+from scrubd.disk.sorting import Sorting
 from scrubd.disk.verification import VerificationTracker
 from scrubd.linux.disk import Disk
-from scrubd.policy.comparison import listed
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
-from scrubd.policy.differences import Tally
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Use
 from scrubd.policy.schedule.order import Layout
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import Question
 from scrubd.reader.smart_poller import PollResult
-from scrubd.status import DiskDetail, DiskStatus, Mended, Places
+from scrubd.status import DiskDetail, DiskStatus, Places
 from scrubd.store.records import DiskChange, DiskRecord, Verification, VerifyRequest
 
 WORKING: tuple[State, ...] = ("reading", "resting", "yielding")
-_COMPARING_S_MAX = 2.0
 _DOCK_WAIT_S = 0.2
 _JUDGE_EVERY_S = 60.0  # for what changes with time alone
 _NOT_SCRUBBED = Wait("resting", "`scrubd verify` has ended", math.inf)
@@ -96,7 +93,10 @@ class Unsaved(NamedTuple):
 
 
 class DiskState:
-    """Any thread may call any method. None does I/O or waits, so a hung disk holds up nobody."""
+    """Any thread may call any method. None does I/O or waits, so a hung disk holds up nobody.
+
+    The same goes for its parts `comparison` and `damage`, which share its lock.
+    """
 
     def __init__(
         self,
@@ -109,15 +109,43 @@ class DiskState:
         wake_locator: Callable[[], None] = lambda: None,
     ) -> None:
         self.id, self.durations = record.id, ReadDurations()
-        self._sorting, self._wake_locator = Sorting(), wake_locator
+        self._wake_locator = wake_locator
         self._lock = threading.RLock()
         self._record, self._findings, self._clock = record, findings, clock
         drive = Drive(record.id, record.medium == "hdd", record.medium == "flash", record.usb)
         self._scrubber = Scrubber(drive, policy, record.memory, findings, host)
         self._journal, self._host = Journal(record, clock, saves), host
         self._verification = VerificationTracker(
-            record, self._scrubber, self._journal, clock, lambda: self._sorting
+            record, self._scrubber, self._journal, clock, lambda: self.comparison.sorting
         )
+        self.comparison: ComparisonTracker = ComparisonTracker(
+            self._lock,
+            record,
+            findings,
+            self._journal,
+            self._verification,
+            clock,
+            hasten=self._hasten_verdict,
+            reconfigure=self._reconfigure,
+        )
+        self.damage = DamageTracker(
+            self._lock,
+            self.id,
+            findings,
+            self._journal,
+            clock,
+            take=self._take,
+            is_attached=lambda: self._disk is not None,
+        )
+        # The comparer's names for these.
+        self.note_differences = self.comparison.note_differences
+        self.note_sorting = self.comparison.note_sorting
+        self.drop_sorting = self.comparison.drop_sorting
+        self.take_acceptance = self.comparison.take_acceptance
+        self.note_last_share = self.comparison.note_last_share
+        self.note_pass_verified = self.comparison.note_pass_verified
+        self.note_old_signature = self.comparison.note_old_signature
+        self.note_corrupt, self.note_restored = self.damage.note_corrupt, self.damage.note_restored
         self.scrubbed = True  # or else it is read only while it is verified
         self._disk: Disk | None = None
         self._lease: Lease | None = None
@@ -126,8 +154,7 @@ class DiskState:
         self._trouble: Activity | None = None  # `until_s` is when the disk is tried again
         self._errno: int | None = None  # of the last failed read
         self._read_bytes_before = record.read_bytes  # by earlier runs of the daemon
-        self._verified_share: float | None = None
-        self._comparing_until_s = self._judged_s = -math.inf
+        self._judged_s = -math.inf
         self._signs: object = None  # as they were when the table of conditions was last tested
         self._severity: tuple[object, Severity] = None, "info"  # with the signs of its time
 
@@ -191,7 +218,7 @@ class DiskState:
 
     @property
     def sorting(self) -> Sorting:
-        return self._sorting
+        return self.comparison.sorting
 
     def verification(self) -> tuple[Verification | None, int]:
         """Return the one under way or the last, and how many bytes it has done."""
@@ -231,8 +258,8 @@ class DiskState:
     def status(self) -> DiskStatus:
         with self._lock:
             activity = self._verification.as_shown(self.activity())
-            differences = self._sorting.report(self._record.signatures.tally)
-            notes = self._journal.problems, self._verified_share, differences
+            differences = self.comparison.sorting.report(self._record.signatures.tally)
+            notes = self._journal.problems, self.comparison.verified_share, differences
             return status_of(self._record, self._scrubber, activity, *notes, self._clock)
 
     def snapshot(self) -> Snapshot:
@@ -242,7 +269,7 @@ class DiskState:
                 tuple(self.durations.counts),
                 self.durations.total_s,
                 self._record.read_bytes - self._read_bytes_before,
-                comparing=self._clock.now_s() < self._comparing_until_s,
+                comparing=self.comparison.is_catching_up,
             )
 
     def findings(self) -> tuple[Finding, ...]:
@@ -264,6 +291,10 @@ class DiskState:
         """Return what no pass can read."""
         with self._lock:
             return RangeSet.of([*self._findings.unreadable, *self._record.memory.locked])
+
+    def traps(self) -> RangeSet:
+        with self._lock:
+            return self._findings.traps
 
     def may_be_asleep(self, *, suspended: bool) -> bool:
         with self._lock:
@@ -324,6 +355,10 @@ class DiskState:
         self._journal.note_problem("segment", problem)
         self._scrubber.configure(policy, self._clock.now_s(), self._clock.week_s())
 
+    def _reconfigure(self) -> None:
+        if self._disk:
+            self._configure(self._disk.policy)
+
     def detach(self, policy: Policy, *, wanted: bool, name: str | None = None) -> None:
         with self._lock:
             if self._disk or wanted != self._wanted:
@@ -347,7 +382,7 @@ class DiskState:
                 self._scrubber.hurry()
             if arrival.verification:
                 self._verification.take_over(arrival.verification)
-                self.note_obstacle(None)
+                self.comparison.note_obstacle(None)
             self.wake()
 
     def grant_lease(self) -> Lease:
@@ -517,15 +552,9 @@ class DiskState:
         self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
         self._judge()
         if changes.ended:
-            self._ask_for_review()
+            self.comparison.note_pass_end(signed=self._scrubber.policy.signatures)
             self._verification.note_pass_end(changes.ended)
-        if changes.ended and self._scrubber.policy.signatures:
-            self._comparing_until_s = self._clock.now_s() + _COMPARING_S_MAX
         self._hasten_verdict()
-
-    def _ask_for_review(self) -> None:
-        if any(finding.acknowledged for finding in self._findings.of("corrupt")):
-            self._sorting = replace(self._sorting, review=object())
 
     def _hasten_verdict(self) -> None:
         """Call it after any step that a verification may be waiting for."""
@@ -540,143 +569,9 @@ class DiskState:
             self._scrubber.confirm(segment)
             self.wake()
 
-    def note_corrupt(self, segment: Extent, *, anew: bool) -> None:
-        """`anew` says that it has changed once more since it was acknowledged."""
-        with self._lock:
-            if anew:
-                self._findings.heal(segment, "corrupt")
-            damage, unix_s = Damage(segment, exact=True), self._clock.wall_s()
-            found = self._findings.add(damage, "corrupt", "signature", unix_s)
-            self._journal.note_changes(Changes(found=found), None, 0)
-            self._judge()
-            self._hasten_verdict()
-
-    def note_restored(self, segment: Extent) -> None:
-        with self._lock:
-            self._take(Changes(healed=self._findings.heal(segment, "corrupt")))
-
-    def note_differences(self, tally: Tally, *, segment_bytes: int) -> None:
-        with self._lock:
-            kept = self._record.signatures
-            before = kept.tally
-            kept.tally = tally.acknowledged() if kept.accepted else tally
-            if new := [p for p in kept.tally.doubtful_paths if p not in before.doubtful_paths]:
-                message = f"has data that changed with no sign of a write, in {listed(new)}"
-                self._journal.announce("doubt", message, paths=new)
-            if replace(kept.tally, unsorted_bytes=before.unsorted_bytes) != before:
-                self._journal.save(Urgency.SOON)
-            if segment_bytes != kept.segment_bytes and self._disk:
-                kept.segment_bytes = segment_bytes
-                self._configure(self._disk.policy)
-
-    def note_sorting(self, job: SortJob | None, written_s: float | None, confirming: bool) -> None:
-        """Call `note_differences` first, since a verification may end as soon as no job is left."""
-        with self._lock:
-            before = self._sorting
-            self._sorting = replace(before, job=job, written_s=written_s, confirming=confirming)
-            if job and job is not before.job:
-                self.note_obstacle(None)
-            if job is not before.job or confirming != before.confirming:
-                self._hasten_verdict()
-
-    def drop_sorting(self) -> None:
-        """The table is closed. A verification waits for the next worker to do the rest."""
-        with self._lock:
-            self._verification.await_comparison()
-            self.note_sorting(None, None, confirming=False)
-
-    def take_acceptance(self) -> bool:
-        """Say, once, whether the owner has acknowledged the differences that were open."""
-        with self._lock:
-            accepted, self._record.signatures.accepted = self._record.signatures.accepted, False
-            if accepted:
-                self._journal.save(Urgency.SOON)
-            return accepted
-
-    def note_last_share(self, share: float | None) -> None:
-        with self._lock:
-            self._verified_share = share
-
-    def note_pass_verified(
-        self, share: float | None, token: str | None, uncompared_bytes: int = 0
-    ) -> None:
-        """`token` is that of the verification whose pass it was, if any."""
-        with self._lock:
-            self._sorting = replace(self._sorting, uncompared_bytes=uncompared_bytes)
-            self._ask_for_review()
-            self._verified_share, self._comparing_until_s = share, -math.inf
-            self._verification.note_compared(share, token)
-            self._hasten_verdict()
-
-    def note_table_hangs(self) -> None:
-        """A verification that has read the disk waits no longer."""
-        with self._lock:
-            if self.awaits_verdict:
-                self.note_problem("signatures", "the disk that holds state_dir does not answer")
-                self._verification.give_up_comparing()
-
-    def note_old_signature(self, segment: Extent, *, matches: bool) -> None:
-        with self._lock:
-            self._verification.note_old_signature(segment.length, matches=matches)
-
     def note_problem(self, part: str, problem: str | None) -> None:
         with self._lock:
             self._journal.note_problem(part, problem)
-
-    # For the locator.
-
-    def note_obstacle(self, obstacle: str | None) -> None:
-        with self._lock:
-            self._sorting = replace(self._sorting, obstacle=obstacle)
-
-    def note_searched(self, done: object) -> None:
-        """`done` is the job or the review of `sorting`. Another may have taken its place since."""
-        with self._lock:
-            if done is self._sorting.job:
-                self._sorting = replace(self._sorting, answered=self._sorting.job)
-            elif done is self._sorting.review:
-                self._sorting = replace(self._sorting, review=None)
-
-    def note_locations(self, finding: Finding, sites: list[DamageSite]) -> None:
-        """A later search is told of only if it names other files, or another kind of place."""
-        with self._lock:
-            if self._findings.set_locations(finding, tuple(sites)):
-                self._journal.save(Urgency.FINDING)
-                differs = gist_of(sites) != gist_of(finding.locations)
-                if not finding.locations or (differs and finding.needs_attention):
-                    self._note_located(finding.extent, sites)
-
-    def _note_located(self, extent: Extent, sites: list[DamageSite]) -> None:
-        now = (as_of_now(site, self.id, attached=self._disk is not None) for site in sites)
-        self._journal.note_located(extent, [site_json(site, self.id) for site in now])
-
-    def note_reread(self, finding: Finding, losses: list[DamageSite]) -> None:
-        """A place in a file reads again. It is healed, but for the locations in `losses`."""
-        with self._lock:
-            if finding not in self._findings.at(finding.extent, "corrupt"):
-                return
-            found = []
-            for loss in losses:
-                self._findings.note_lost(loss.extent, (loss,), self._clock.wall_s())
-                found.append(self._findings.at(loss.extent, "corrupt")[0])
-            healed = self._findings.end_rereads(finding.extent)
-            self._take(Changes(found=found, healed=[one for one in healed if not one.relapse]))
-            for lost, loss in zip(found, losses, strict=True):
-                self._note_located(lost.extent, [loss])
-            self._journal.save(Urgency.FINDING)
-
-    def note_replaced(self, finding: Finding, gone: list[Extent]) -> None:
-        """The damaged data of these parts of a corrupt finding is no longer there.
-
-        The rest of it is located again.
-        """
-        with self._lock:
-            if finding not in self._findings.at(finding.extent, "corrupt"):
-                return
-            healed = [part for extent in gone for part in self._findings.heal(extent, "corrupt")]
-            for rest in self._findings.at(finding.extent, "corrupt"):
-                self._findings.set_locations(rest, ())  # which would still name the restored files
-            self._take(Changes(healed=healed))
 
     # For commands. Those that need reads raise a ScrubdError if the disk cannot be read now.
 
@@ -708,7 +603,7 @@ class DiskState:
     def begin_verification(self, request: VerifyRequest) -> None:
         with self._lock:
             self._verification.begin(request)
-            self.note_obstacle(None)
+            self.comparison.note_obstacle(None)
             self._trouble = None
             self._decided = Activity("resting", "starting")
             self.wake()
@@ -729,10 +624,6 @@ class DiskState:
                 self.wake()
             return len(extents)
 
-    def note_mended(self, mended: Mended) -> None:
-        with self._lock:
-            self._take(Changes(healed=apply_mended(self._findings, mended, self._clock.wall_s())))
-
     def note_tries(self, count: int) -> None:
         """So many reads by a command or a repair have failed, or are about to."""
         with self._lock:
@@ -748,7 +639,7 @@ class DiskState:
     def acknowledge(self) -> tuple[bool, str]:
         with self._lock:
             answer = acknowledge(self._record, self._findings)
-            self._ask_for_review()
+            self.comparison.ask_for_review()
             self.wake()
             self._judge()
             return answer

@@ -96,7 +96,7 @@ def _recheck(state: DiskState, request: Request) -> tuple[bool, str]:
 
 def _mended(state: DiskState, request: Request) -> tuple[bool, str]:
     mended = decoded(Mended, request.get("mended"), "that is no result of scrubd-mend")
-    state.note_mended(mended)
+    state.damage.note_mended(mended)
     return True, "noted what scrubd-mend has done"
 
 

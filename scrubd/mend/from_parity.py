@@ -114,7 +114,7 @@ def plan_rebuild(
         has_map=missing is not None,
     )
     findings = scan.policy.findings
-    planner.plan_damage(spool, RangeSet.of(f.extent for f in findings.of("unreadable") if f.trap))
+    planner.plan_damage(spool, findings.traps)
     planner.plan_what_reads_again(source)
     planner.list_silent_holes(missing or RangeSet())
     warnings = {

@@ -58,7 +58,7 @@ class Subject:
 
     @property
     def traps(self) -> RangeSet:
-        return RangeSet.of(f.extent for f in self.scan.policy.findings.of("unreadable") if f.trap)
+        return self.scan.policy.findings.traps
 
     @cached_property
     def given_up(self) -> RangeSet:

@@ -6,7 +6,6 @@ import pytest
 
 from scrubd.advice.steps import advice_for
 from scrubd.config.settings import Config
-from scrubd.core.codec import encode
 from scrubd.core.ranges import Extent
 from scrubd.core.sites import DamageSite, Layer
 from scrubd.core.units import MIB
@@ -31,7 +30,7 @@ def disk():
     disk = HeldDisk(bad=[(MIB, 1024)]).run_passes()
     free = location("free", "free space of the ext4 on /dev/sdx1")
     metadata = location("metadata", "the journal of the ext4 on /dev/sdx1", "e2fsck /dev/sdx1")
-    disk.state.note_locations(disk.state.findings()[0], [free, metadata])
+    disk.state.damage.note_locations(disk.state.findings()[0], [free, metadata])
     return disk
 
 
@@ -78,8 +77,6 @@ def test_the_rest_between_searches_does_not_outlast_a_sleepers_spinning(monkeypa
     )
     searcher._next_search_s["A"] = float("inf")
     monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
-    monkeypatch.setattr(
-        locator, "_ask_child", lambda *_, **__: encode([[location("file", "the photo")]])
-    )
+    monkeypatch.setattr(locator, "ask_child", lambda *_, **__: [[location("file", "the photo")]])
     searcher._do_next_job(disk.state)
     assert disk.state.described()[1].errors[0].locations[0]["what"] == "the photo"

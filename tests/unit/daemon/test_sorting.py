@@ -20,13 +20,15 @@ def sleeper(monkeypatch):
     """A disk that sleeps and has a difference. `search` gives the locator a turn."""
     held = HeldDisk("sleeps: yes, smart_every: off")
     held.delivered, held.child = [], list
-    monkeypatch.setattr(locator, "_ask_child", lambda *_, **__: held.child())
+    monkeypatch.setattr(locator, "ask_child", lambda *_, **__: held.child())
     monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
     registry = SimpleNamespace(shown=[held.state], work_for_locator=threading.Event())
     searcher = locator.Locator(registry, dict, held.clock, temporary=False)
     held.search = lambda: searcher._look_after(held.state)
     found = Differences(MIB, [Difference(Extent(0, MIB), None)])
-    held.state.note_sorting(SortJob(found, held.delivered.append), None, confirming=False)
+    held.state.comparison.note_sorting(
+        SortJob(found, held.delivered.append), None, confirming=False
+    )
     return held
 
 
@@ -55,7 +57,7 @@ def test_a_verification_waits_for_the_verdicts_even_if_that_takes_a_spin_up(slee
     read_for_verify(sleeper)
     sleeper.search()
     assert sleeper.delivered == [[]]
-    sleeper.state.note_sorting(None, None, confirming=False)
+    sleeper.state.comparison.note_sorting(None, None, confirming=False)
     sleeper.state.follow_verification()
     assert not sleeper.state.verifying
 

@@ -88,12 +88,12 @@ def test_a_usb_disk_that_may_have_been_swapped_is_read_anew_but_only_once():
 
 def test_signatures_count_only_if_this_runs_comparison_has_ended():
     disk = read_through("signatures: on")
-    disk.state.note_pass_verified(None, None)  # as when its table is opened late
-    disk.state.note_pass_verified(1.0, REQUEST.token)
+    disk.state.comparison.note_pass_verified(None, None)  # as when its table is opened late
+    disk.state.comparison.note_pass_verified(1.0, REQUEST.token)
     assert open_checks(ended(disk)) == {}
 
     assert open_checks(ended(read_through("signatures: on"))) == UNEXPLAINED  # the time runs out
 
     restarted = HeldDisk("signatures: on", record=read_through("signatures: on").record)
-    restarted.state.note_pass_verified(1.0, "of an earlier run")
+    restarted.state.comparison.note_pass_verified(1.0, "of an earlier run")
     assert open_checks(ended(restarted)) == UNEXPLAINED

@@ -10,7 +10,6 @@ import pytest
 
 from scrubd.config.settings import Config
 from scrubd.core.background import JobQueue
-from scrubd.core.codec import encode
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import MIB
@@ -160,12 +159,12 @@ def test_reads_that_find_the_tables_queue_full_keep_no_verification_waiting(tmp_
 
 def test_a_verification_outlasts_a_change_of_worker_before_the_verdicts_are_in():
     disk = read_through(HeldDisk("signatures: on"))
-    disk.state.note_sorting(SortJob(Differences(MIB, []), print), None, confirming=False)
-    disk.state.note_pass_verified(1.0, REQUEST.token)
-    disk.state.drop_sorting()
+    disk.state.comparison.note_sorting(SortJob(Differences(MIB, []), print), None, confirming=False)
+    disk.state.comparison.note_pass_verified(1.0, REQUEST.token)
+    disk.state.comparison.drop_sorting()
     disk.state.follow_verification()
     assert disk.state.verifying
-    disk.state.note_pass_verified(1.0, REQUEST.token)
+    disk.state.comparison.note_pass_verified(1.0, REQUEST.token)
     disk.state.follow_verification()
     assert not disk.state.verifying
 
@@ -181,14 +180,14 @@ def searches(monkeypatch):
     def child(task, reached, *_, **__):
         asked.append(reached[0].id)
         if reached[0].id == "B":
-            return encode([[location("file", "the photo")]])
+            return [[location("file", "the photo")]]
         timed_out.wait()
         error = ToolTimeout("it did not finish")
         error.gone = gone
         raise error
 
-    monkeypatch.setattr(locator, "_ask_child", child)
-    monkeypatch.setattr(locator, "_TURN_S", 0.01)
+    monkeypatch.setattr(locator, "ask_child", child)
+    monkeypatch.setattr("scrubd.daemon.children._TURN_S", 0.01)
     monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
     registry = SimpleNamespace(shown=[d.state for d in disks], work_for_locator=threading.Event())
     searcher = locator.Locator(registry, Config, disks[0].clock, temporary=False)
@@ -208,11 +207,13 @@ def test_a_search_that_hangs_holds_up_no_other_disk(searches):
 def test_a_verification_tells_of_a_long_search_and_does_not_wait_for_a_hung_one(searches):
     disk = searches.disks[0]
     searches.look(disk.state)
-    disk.state.note_corrupt(Extent(0, MIB), anew=False)
+    disk.state.damage.note_corrupt(Extent(0, MIB), anew=False)
     read_through(disk).step(hold=None)
     disk.run_until(lambda _: disk.state.activity().state == "resting").now_s += 20
     assert "search for the files" in disk.state.status().reason
     searches.timed_out.set()
-    wait_until(lambda: searches.look(disk.state) or "hangs" in str(disk.state.sorting.obstacle))
+    wait_until(
+        lambda: searches.look(disk.state) or "hangs" in str(disk.state.comparison.sorting.obstacle)
+    )
     disk.state.follow_verification()
     assert (disk.state.verifying, searches.asked) == (None, ["A"])
