@@ -8,10 +8,12 @@ SCRUBD_VM_IMAGE=debian-13, every test that would get Debian 12 gets that.
 import contextlib
 import os
 import tempfile
+import uuid
 from pathlib import Path
 
 import pytest
 
+from tests.drive.mechanism import Drive, Traits
 from tests.rigs.needs import need_root, need_tools
 from tests.vm.guest import Guest
 from tests.vm.image import DEFAULT_IMAGE
@@ -53,6 +55,18 @@ def guest():
     """The booted guest, with the working tree's scrubd on its PATH and no service installed."""
     with _booted(os.environ.get("SCRUBD_VM_IMAGE", DEFAULT_IMAGE)) as booted:
         yield booted
+
+
+@pytest.fixture
+def plug_drive(guest):
+    """Plugs a scripted drive with the given traits into a bus. Returns its unit and /dev name."""
+    with contextlib.ExitStack() as plugged:
+
+        def plug(bus="hba", size_bytes=32 * 2**20, **traits):
+            drive = Drive(f"LAB{uuid.uuid4().hex[:8].upper()}", Traits(size_bytes, **traits))
+            return plugged.enter_context(guest.scripted(drive, bus))
+
+        yield plug
 
 
 @pytest.fixture(scope="module")

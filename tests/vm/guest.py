@@ -16,7 +16,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from shlex import quote
 
+from tests.drive.iscsi import serving
+from tests.drive.scsi import Unit
 from tests.rigs.needs import REPOSITORY
+from tests.rigs.wait import wait_until
 from tests.vm.machine import SERIALS, GuestError
 
 BOOT_TIMEOUT_S = 400
@@ -26,6 +29,8 @@ ANSWER_GRACE_S = 30
 SOURCE_FOLDER = "/usr/local/lib/$(readlink /usr/bin/python3)/dist-packages"
 SOURCE_COMMAND = "/usr/local/bin/scrubd"
 LAUNCHER = "#!/usr/bin/python3\nfrom scrubd.cli.main import main\nraise SystemExit(main())\n"
+# smartctl knows real bridges by their USB id, and must be told of QEMU's.
+BRIDGES = '{ "USB: lab; ", "0x46f4:0x000[13]", "", "", "-d sat" },\n'
 
 
 @dataclass(frozen=True)
@@ -157,6 +162,50 @@ class Guest:
             self._machine.command("device_del", {"id": serial})
             self.wait_until(f"! compgen -G {link}")
             self._machine.command("blockdev-del", {"node-name": serial})
+
+    @contextlib.contextmanager
+    def scripted(self, drive, bus):
+        """Plug a scripted drive into "hba", "uas" or "bot". Yield its unit and its /dev name."""
+        unit, name, command = Unit(drive), drive.serial, self._machine.command
+        link = quote(f"/dev/disk/by-id/*_{name}" + ("" if bus == "hba" else "-0:0"))
+        disk = {"driver": "scsi-generic", "drive": name, "lun": 0}
+        with serving(unit) as port, contextlib.ExitStack() as undo:
+            target = {"portal": f"127.0.0.1:{port}", "target": f"iqn.2026-01.invalid:{name}"}
+            node = {"driver": "iscsi", "transport": "tcp", "lun": 0, "node-name": name}
+            command("blockdev-add", node | target)
+            undo.callback(self._drop_node, name)
+            if bus == "hba":
+                command("device_add", disk | {"bus": "hba.0", "id": name})
+            else:  # a bridge is shown to the guest once its disk is in
+                drive.traits.vendor = "LABUSB"
+                self.put("/etc/smart_drivedb.h", BRIDGES)
+                self._add_bridge(bus, name)
+                command("device_add", disk | {"bus": f"{name}.0", "scsi-id": 0})
+                command("qom-set", {"path": name, "property": "attached", "value": True})
+            undo.callback(self.wait_until, f"! compgen -G {link}")
+            undo.callback(command, "device_del", {"id": name})
+            self.wait_until(f"compgen -G {link}")
+            yield (
+                unit,
+                self.run(f"udevadm settle; readlink -e $(compgen -G {link})").stdout.split()[0],
+            )
+
+    def _add_bridge(self, bus, name):
+        """Left to choose a port, QEMU would give the last one to a hub that is too slow for UAS."""
+        bridge = {"driver": f"usb-{bus}", "bus": "usb.0", "id": name, "serial": name}
+        for port in "4321":
+            with contextlib.suppress(GuestError):  # it is taken
+                self._machine.command("device_add", bridge | {"port": port})
+                return
+        raise GuestError("all four USB ports are taken")
+
+    def _drop_node(self, name):
+        def dropped():
+            with contextlib.suppress(GuestError):  # its device is still there
+                self._machine.command("blockdev-del", {"node-name": name})
+                return True
+
+        wait_until(dropped, COMMAND_TIMEOUT_S, f"QEMU to let go of {name}")
 
     @contextlib.contextmanager
     def scsi_debug(self, size_mib=64, bad_sectors=None, **parameters):
