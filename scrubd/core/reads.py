@@ -21,6 +21,31 @@ class Outcome(Enum):
     OTHER = "other"
 
 
+class Way(Enum):
+    """How a read is made. All but `PLAIN` need an `sd` disk, and fall back on it elsewhere."""
+
+    PLAIN = "plain"  # through the block layer, with the kernel's retries
+    ONCE = "once"  # by SG_IO: one try, and the drive's own answer
+    FUA = "fua"  # as `ONCE`, and past the drive's cache; just `ONCE` where the kernel has no FUA
+    VERIFY = "verify"  # as `ONCE`, but the drive sends no data
+
+
+class ReadRequest(Extent):
+    """An extent with the way to read it. Any other extent is read plainly."""
+
+    way = Way.PLAIN
+
+
+def by_way(extent: Extent, way: Way) -> Extent:
+    request = ReadRequest(*extent)
+    request.way = way
+    return request
+
+
+def way_of(extent: Extent) -> Way:
+    return extent.way if isinstance(extent, ReadRequest) else Way.PLAIN
+
+
 class ReadResult(NamedTuple):
     extent: Extent
     outcome: Outcome
@@ -28,6 +53,10 @@ class ReadResult(NamedTuple):
     errno: int | None = None  # a failed read has one, unless it just came back short
     data: memoryview | None = None  # a good read has it, until the next read overwrites it
     disturbed: bool = False  # other I/O, or a stall of the daemon, may explain its duration
+    way: Way = Way.PLAIN  # how it was made in the end, whatever was asked for
+    failed_part: Extent | None = None  # the sector that the drive named, or the command's extent
+    timed_out: bool | None = None  # None if only its duration can tell
+    failed_commands: int = 1  # what a failure has cost the drive, as far as the kernel tells
 
     @property
     def ok(self) -> bool:

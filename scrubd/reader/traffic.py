@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
 from scrubd.core.ranges import Extent
-from scrubd.core.reads import ReadResult
+from scrubd.core.reads import ReadResult, Way, way_of
 from scrubd.linux.io.counters import CounterFiles
 from scrubd.linux.io.device import Device
 from scrubd.policy.idle import UNUSED, Counters, Ledger, Traffic, Use, is_disturbed
@@ -67,6 +67,8 @@ class TrafficWatch:
         """Read the disk, and if that was slow, find out whether the read was disturbed."""
         if not self._counted:
             return device.read(extent)
+        if way_of(extent) is not Way.PLAIN and (result := self._read_by_command(device, extent)):
+            return result
         if time.monotonic() - self._counted_s > _COUNTERS_FRESH_S:
             self._count()
         drive, sectors = self._drive, extent.length // 512
@@ -74,7 +76,7 @@ class TrafficWatch:
             drive.readers[self] = threading.get_native_id()
             drive.ledger.begin(sectors)
         try:
-            result = device.read(extent)
+            result = device.read_plainly(extent)
         finally:
             drive.end(sectors)
         self._traffic.note_own_read(extent.length)
@@ -84,6 +86,27 @@ class TrafficWatch:
         before, own_sectors = self._counters, self._own_sectors
         disturbed = is_disturbed(before, self._count(), own_sectors, result.duration_s)
         return result._replace(disturbed=disturbed)
+
+    def _read_by_command(self, device: Device, extent: Extent) -> ReadResult | None:
+        """The counters do not show such a read, unless the admin has asked for that."""
+        if not device.scsi:
+            return None
+        is_counted = device.scsi.counts_commands and way_of(extent) is not Way.VERIFY
+        before, drive, sectors = self._count(), self._drive, is_counted * extent.length // 512
+        with drive.lock:
+            drive.readers[self] = threading.get_native_id()
+            drive.ledger.begin(sectors)
+        try:
+            result = device.read_by_command(extent)
+        finally:
+            drive.end(sectors)
+        if result and result.ok:
+            self._traffic.note_own_read(sectors * 512)
+        if not result or result.duration_s < _SLOW_READ_S:
+            return result
+        after = self._count()
+        shared = after.read_sectors - before.read_sectors > sectors or after.in_flight > 0
+        return result._replace(disturbed=shared or after.other_requests != before.other_requests)
 
     def look(self) -> Use:
         """Reads by other parts of scrubd touch the disk, but do not count as `read`."""

@@ -9,12 +9,14 @@ import time
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, round_up
-from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, way_of
+from scrubd.linux.block import Block
 from scrubd.linux.io import buffers
+from scrubd.linux.io.scsi import ScsiDisk
+from scrubd.linux.ioctls import native_request
 from scrubd.linux.sysfs import read_int
 
-_BLKSSZGET = 0x1268
-_BLKPBSZGET = 0x127B
+_SECTOR_SIZES = {"logical": 0x1268, "physical": 0x127B}  # BLKSSZGET and BLKPBSZGET
 _GONE = (errno.ENODEV, errno.ENXIO, errno.ENOMEDIUM, errno.ENOENT)
 # The path, a reservation, a shortage or the caller. Any other error may belong to its place.
 _OTHER = (
@@ -46,11 +48,19 @@ def _open_error(path: str, error: OSError) -> DeviceError:
     return DeviceError(message, "see the kernel's log (dmesg)")
 
 
+def _block_behind(descriptor: int) -> Block | None:
+    """Return None for an image file."""
+    status = os.fstat(descriptor)
+    link = f"/sys/dev/block/{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}"
+    return Block.at(link) if stat.S_ISBLK(status.st_mode) else None
+
+
 class Device:
     """An open disk, and the one buffer that its reads go to."""
 
     def __init__(self, path: str) -> None:
         self.path = path
+        self.scsi: ScsiDisk | None = None
         self._buffer = memoryview(b"")
         try:
             # Looking first avoids opening what is no disk: a FIFO blocks, and a tape rewinds.
@@ -64,22 +74,25 @@ class Device:
         except OSError as error:
             raise _open_error(path, error) from None
         try:
-            self.geometry = self._measure(is_block=stat.S_ISBLK(mode))
+            self.geometry = self._measure(block := _block_behind(self._fd))
         except OSError as error:
             self.close()
             raise _open_error(path, error) from None
         if self.geometry.size_bytes == 0:
             self.close()
             raise DeviceError(f"{path} is empty", "check that it holds a disk", gone=True)
+        if block and os.path.isdir(f"{block.whole.folder}/device/scsi_disk"):
+            self.scsi = ScsiDisk(self._fd, block, self.geometry.logical_bytes)
 
-    def _measure(self, *, is_block: bool) -> Geometry:
+    def _measure(self, block: Block | None) -> Geometry:
         size_bytes = os.lseek(self._fd, 0, os.SEEK_END)
-        if not is_block:
+        if not block:
             sector_bytes = self._image_sector_bytes()
             return Geometry(size_bytes, sector_bytes, sector_bytes)
         logical_bytes, physical_bytes = (
-            struct.unpack("I", fcntl.ioctl(self._fd, request, bytes(4)))[0]
-            for request in (_BLKSSZGET, _BLKPBSZGET)
+            block.whole.integer(f"queue/{kind}_block_size")  # which a container may hide
+            or struct.unpack("I", fcntl.ioctl(self._fd, native_request(request), bytes(4)))[0]
+            for kind, request in _SECTOR_SIZES.items()
         )
         return Geometry(size_bytes, logical_bytes, max(physical_bytes, logical_bytes))
 
@@ -92,7 +105,24 @@ class Device:
         return next(filter(None, sizes), 4096)
 
     def read(self, extent: Extent) -> ReadResult:
-        """Read an extent that starts on a sector."""
+        """Read an extent that starts on a sector, in the way that it asks for if that works."""
+        return self.read_by_command(extent) or self.read_plainly(extent)
+
+    def read_by_command(self, extent: Extent) -> ReadResult | None:
+        """Return None if it is to be read plainly after all."""
+        way = way_of(extent)
+        if way is Way.PLAIN or not self.scsi:
+            return None
+        # The block layer is not there to keep a command within its partition.
+        is_whole = extent.widened(self.geometry.logical_bytes) == extent
+        if not is_whole or not 0 <= extent.start < extent.end <= self.geometry.size_bytes:
+            return None
+        if way is not Way.VERIFY and len(self._buffer) < extent.length:
+            self._buffer = buffers.take_buffer(extent.length)
+        return self.scsi.read(Extent(*extent), way, self._buffer)
+
+    def read_plainly(self, extent: Extent) -> ReadResult:
+        extent = Extent(*extent)
         # Only an image file can end inside a sector, and O_DIRECT still wants the whole of it.
         length_bytes = round_up(extent.length, self.geometry.logical_bytes)
         if len(self._buffer) < length_bytes:
@@ -123,7 +153,7 @@ class Device:
         self._buffer = memoryview(b"")
 
     def close(self) -> None:
-        self._buffer = memoryview(b"")
+        self._buffer, self.scsi = memoryview(b""), None
         descriptor, self._fd = self._fd, -1
         if descriptor >= 0:
             os.close(descriptor)
