@@ -129,6 +129,10 @@ def is_disturbed(before: Counters, after: Counters, own_sectors: int, duration_s
     return shared or frozen or after.in_flight > 0
 
 
+def _poll_s(policy: Policy) -> float:
+    return min(max(policy.idle_wait_s / 2, _POLL_S_MIN), _POLL_S_MAX)
+
+
 @dataclass
 class Gate:
     """Time spent waiting adds up, and each read pays off as much as `busy_share` prices it at.
@@ -150,17 +154,22 @@ class Gate:
         if use.touched:
             self._used_s = now_s
 
+    def in_use_s(self, now_s: float, policy: Policy) -> float:
+        """Return 0 if the disk has been quiet for `idle_wait`, or else when to look again."""
+        left_s = policy.idle_wait_s - (now_s - self._used_s)
+        if left_s <= 0 and not self._in_flight:
+            return 0.0
+        return max(min(_poll_s(policy), left_s), _POLL_S_MIN)
+
     def wait_s(self, now_s: float, policy: Policy, *, blind: bool = False) -> float:
         """Return how long to wait before looking again, or 0 to read now."""
         self._count_wait(now_s)
-        quiet_s = now_s - self._used_s
-        if quiet_s >= policy.idle_wait_s and not self._in_flight and not blind:
-            if quiet_s >= 2 * policy.idle_wait_s:
+        poll_s = _poll_s(policy) if blind else self.in_use_s(now_s, policy)
+        if not poll_s:
+            if now_s - self._used_s >= 2 * policy.idle_wait_s:
                 self._outstanding_s = 0.0
             self._waiting = self.sharing = False
             return 0.0
-        poll_s = min(policy.idle_wait_s / 2, _POLL_S_MAX)
-        poll_s = max(poll_s if blind else min(poll_s, policy.idle_wait_s - quiet_s), _POLL_S_MIN)
         patience_s = 0.0 if blind else max(PATIENCE_S, 2 * policy.idle_wait_s)
         self._outstanding_s = min(self._outstanding_s, patience_s + poll_s)
         due_in_s = patience_s - self._outstanding_s

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from scrubd.core.units import MINUTE_S
+from scrubd.policy.idle import PATIENCE_S
 from scrubd.policy.power.heat import limit_celsius
 from scrubd.policy.power.sleep import PROOF_SILENCE_S, may_be_asleep
 from scrubd.policy.schedule.pace import LONG_AGO_S
@@ -56,6 +57,7 @@ class PollSchedule:
     )
     _starting: bool = True  # no report has been answered yet
     _hold_until_s: float = LONG_AGO_S
+    _put_off_until_s: float | None = None  # a question is due, and waits this long for idle time
     _missed: bool = False  # the last report found the disk asleep, so the next use makes up for it
     _awake_s: float | None = None  # when a power check last found it spinning
     _power_failures: int = 0  # in a row
@@ -74,14 +76,25 @@ class PollSchedule:
         }
         question = min(due_s, key=due_s.__getitem__)
         if due_s[question] > now_s:
+            self._put_off_until_s = None
             return due_s[question] - now_s
-        self._asked_s[question] = now_s
         if question is Question.REPORT:
-            self._missed, self._retry_s = False, None
             riding = self.scrubber.sleeper and is_up(self.scrubber, now_s)
             if (self._starting and not riding) or not self.answered_since(self._wanted_s):
                 self._hold_until_s = now_s + _FIRST_ANSWER_WAIT_S
+        if wait_s := self._wait_for_idle_s(now_s):
+            return wait_s
+        self._asked_s[question], self._put_off_until_s = now_s, None
+        if question is Question.REPORT:
+            self._missed, self._retry_s = False, None
         return question
+
+    def _wait_for_idle_s(self, now_s: float) -> float:
+        """A drive serves nobody while it answers. One that is never idle is asked all the same."""
+        if self._put_off_until_s is None:
+            self._put_off_until_s = now_s + PATIENCE_S
+        in_use_s = self.scrubber.gate.in_use_s(now_s, self.scrubber.policy)
+        return max(min(in_use_s, self._put_off_until_s - now_s), 0.0)
 
     def still_safe(self, question: Question, now_s: float) -> bool:
         """Say whether a question that had to wait for its turn may still be asked."""

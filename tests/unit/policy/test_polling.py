@@ -17,6 +17,7 @@ from scrubd.policy.smart.polling import PollSchedule, Question
 HARD_DISK, FLASH = Drive("hdd", hard_disk=True), Drive("ssd", flash=True)
 USB = Drive("usb", hard_disk=True, usb=True)
 NEVER_S = 1e9
+QUIET_S = 0.11  # a question waits until the disk has been unused for idle_wait
 
 
 class Bench:
@@ -151,15 +152,15 @@ def test_a_usb_disk_is_asked_nothing_until_it_is_used_and_its_ride_waits_for_no_
     bench = asleep(USB)
     assert not any(bench.run(30 * DAY_S).values())
     bench.use()
-    assert bench.asking.next(bench.now_s) is Question.REPORT
-    assert bench.asking.hold_reads_s(bench.now_s) == 0
+    assert bench.asking.next(bench.now_s + QUIET_S) is Question.REPORT
+    assert bench.asking.hold_reads_s(bench.now_s + QUIET_S) == 0
 
 
 def test_a_ride_refreshes_smart_though_the_check_at_start_up_was_a_moment_ago():
     bench = asleep()
     bench.run(MINUTE_S)
     bench.use()
-    assert bench.run(HOUR_S)[Question.REPORT] == [MINUTE_S]
+    assert bench.run(HOUR_S)[Question.REPORT] == pytest.approx([MINUTE_S], abs=QUIET_S)
     assert bench.wakes == 0
 
 
@@ -239,4 +240,4 @@ def test_a_first_report_that_was_dropped_is_asked_for_at_the_next_use():
     bench = asleep(USB, "linger: 5s")
     for bench.now_s in (0, 60):
         bench.use()
-        assert bench.asking.next(bench.now_s) is Question.REPORT
+        assert bench.asking.next(bench.now_s + QUIET_S) is Question.REPORT
