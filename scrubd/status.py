@@ -129,6 +129,11 @@ class FindingStatus:
     reason: Reason | None = None  # of a weak place
 
     @property
+    def resets_drive(self) -> bool:
+        """Say whether it is a trap still."""
+        return self.trap and self.status == "unreadable"
+
+    @property
     def extent(self) -> Extent:
         return Extent(self.offset_bytes, self.offset_bytes + self.length_bytes)
 

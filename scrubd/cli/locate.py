@@ -52,14 +52,12 @@ def command(
         raise UsageError("--length is zero", "leave it out to look at one sector")
     from scrubd.host import locating
 
-    with open_host(load_config(config_path)) as host:
+    with open_host(load_config(config_path), search_traps=read_traps) as host:
         absent: list[str] = []
         if disk is not None and offset is not None:
-            found = locating.at_offset(
-                host.disk(disk), offset, length, limit_s, lba=lba, read_traps=read_traps
-            )
+            found = locating.at_offset(host.disk(disk), offset, length, limit_s, lba=lba)
         else:
-            found, absent = locating.at_findings(host, disk, limit_s, read_traps=read_traps)
+            found, absent = locating.at_findings(host, disk, limit_s)
         unlisted = [] if disk or found or absent else control.damaged_unlisted(host, "locate")
     for disk_id in absent:
         options.complain(f"{disk_id} has findings but is not attached; attach it first")

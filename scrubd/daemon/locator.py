@@ -30,11 +30,11 @@ from scrubd.daemon.child_jobs import (
     SortDifferences,
 )
 from scrubd.daemon.children import YIELD_S_MAX, Children, GaveWayError, ask_child
-from scrubd.daemon.named_files import NamedFiles, as_seen
 from scrubd.daemon.registry import Registry
 from scrubd.disk.clock import Clock
 from scrubd.disk.findings import wants_search
 from scrubd.disk.state import WORKING, DiskState
+from scrubd.host.named_files import NamedFiles, as_seen
 from scrubd.linux.conditions import array_hold, runtime_suspended
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.disk import Disk

@@ -36,6 +36,7 @@ from scrubd.daemon.child_jobs import (
 )
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
+from scrubd.linux.known_traps import keeping_off
 from scrubd.linux.volume import Volume
 from scrubd.protect.aftermath import Aftermath, is_renamed
 from scrubd.protect.differences import sort_on_disk
@@ -62,8 +63,7 @@ def _answer(job: ChildJob[Any], given: Assignment) -> Sequence[object]:
     assert isinstance(job, CheckRereads | LocateFindings | ReviewCorruption)
     findings = job.findings if isinstance(job, CheckRereads) else job.search.findings
     places = [(finding.extent, finding.status) for finding in findings]
-    traps = given.traps.get(given.device, ())
-    found = locate_findings(given.device, places, SEARCH_S_MAX, gate.give_way, traps)
+    found = locate_findings(given.device, places, SEARCH_S_MAX, gate.give_way)
     deadline = TimeLimit(SEARCH_S_MAX, gate.give_way)
     if isinstance(job, CheckRereads):
         return [
@@ -153,7 +153,8 @@ def _main() -> None:
         signal.signal(number, signal.default_int_handler)
     threading.Thread(target=_end_with_parent, args=[given.parent_pid], daemon=True).start()
     try:
-        json.dump(encode(_answer(job, given)), sys.stdout)
+        with keeping_off(lambda: given.traps):
+            json.dump(encode(_answer(job, given)), sys.stdout)
     except BusyError:
         sys.exit(os.EX_TEMPFAIL)
     except ScrubdError as error:

@@ -21,12 +21,13 @@ from scrubd.advice.wording import shown_name
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.errors import AmbiguousError, ScrubdError
-from scrubd.core.findings import Finding
-from scrubd.core.ranges import Extent
+from scrubd.core.findings import Finding, Findings
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import counted, quoted, shell_word
 from scrubd.host.client import DaemonClient, DaemonDownError, DiskLabel
 from scrubd.linux.disk import Disk as Disk
 from scrubd.linux.disk import called, several
+from scrubd.linux.known_traps import keeping_off
 from scrubd.status import (
     ActionReply,
     DiskDetail,
@@ -48,8 +49,13 @@ _RECHECK_WAIT_S, _RECHECK_POLL_S = 60.0, 0.2
 
 
 @contextmanager
-def open_host(config: Config, *, needs_service: bool = False) -> Iterator["OpenHost"]:
-    yield OpenHost(config, needs_service=needs_service)
+def open_host(
+    config: Config, *, needs_service: bool = False, search_traps: bool = False
+) -> Iterator["OpenHost"]:
+    """Within it, no search for what lies on a disk reads a known trap, unless `search_traps`."""
+    host = OpenHost(config, needs_service=needs_service)
+    with keeping_off(dict if search_traps else host.traps):
+        yield host
 
 
 class OpenHost:
@@ -60,6 +66,7 @@ class OpenHost:
         self.config, self._status, self._needs_service = config, status, needs_service
         self._service: DaemonClient | None = DaemonClient(config.socket)
         self._has_failed = False
+        self.scanned: list[tuple[str, Findings]] = []  # by this command, each with its device
 
     def _ask(self, call: Callable[["DaemonClient | StateFile"], T]) -> T:
         if self._service:
@@ -200,6 +207,28 @@ class OpenHost:
     def known_places(self, disk_id: str) -> Places:
         """The same, but none where they cannot be had."""
         return self._ask_or(Places([]), lambda keeper: keeper.places(disk_id))
+
+    def known_traps(self, disk_id: str) -> list[Extent]:
+        errors = self.known_places(disk_id).errors
+        return [error.extent for error in errors if error.resets_drive]
+
+    def traps(self) -> dict[str, RangeSet]:
+        """Return those of all attached disks by their paths, since layers span disks."""
+        traps: dict[str, RangeSet] = {}
+        met = [(path, list(findings.traps)) for path, findings in self.scanned]
+        for path, extents in self._recorded_traps + met:
+            traps[path] = RangeSet.of([*traps.get(path, ()), *extents])
+        return traps
+
+    @cached_property
+    def _recorded_traps(self) -> list[tuple[str, list[Extent]]]:
+        status = self._status or self._ask_or(None, lambda keeper: keeper.status())
+        return [
+            (node.path, traps)
+            for disk in (status.disks + status.former_disks if status else ())
+            if disk.unreadable_bytes and (traps := self.known_traps(disk.id))
+            if (node := NamedDisk(self, disk.id, disk.id).attached)
+        ]
 
     def detail(self, disk_id: str) -> DiskDetail:
         return self._ask(lambda keeper: keeper.detail(disk_id))
@@ -349,9 +378,7 @@ class NamedDisk:
         traps: list[Extent] = []
         for disk_id, shift_bytes in self.sharing_sectors().items():
             if disk_id in recorded and (disk_id == self.node.id or not only_own):
-                places = self.host.known_places(disk_id)
-                open_traps = (f for f in places.errors if f.trap and f.status == "unreadable")
-                traps += [trap.extent.shifted(shift_bytes) for trap in open_traps]
+                traps += [trap.shifted(shift_bytes) for trap in self.host.known_traps(disk_id)]
         traps += [] if only_own else self.traps_below()
         return [trap.clipped(whole) for trap in traps if trap.overlaps(whole)]
 
@@ -361,11 +388,8 @@ class NamedDisk:
 
         traps: list[Extent] = []
         with suppress(ScrubdError):
-            for status in self.host.statuses.values() if names.is_stacked(self.node) else ():
-                if status.unreadable_bytes and status.id not in self.sharing_sectors():
-                    lower = NamedDisk(self.host, status.id, status.id)
-                    if lower.attached and (own := lower.traps(only_own=True)):
-                        traps += names.shown_above(lower.node, own, self.node)
+            for path, lower in self.host.traps().items() if names.is_stacked(self.node) else ():
+                traps += names.shown_above(path, lower, self.node)
         return traps
 
     def scan(self, **options: Any) -> AbstractContextManager["Scan"]:

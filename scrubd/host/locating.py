@@ -18,7 +18,6 @@ def at_offset(
     limit_s: float,
     *,
     lba: bool,
-    read_traps: bool,
 ) -> Found:
     node = disk.node
     Device(node.path).close()  # a lack of rights is better said once than by each tool
@@ -26,15 +25,11 @@ def at_offset(
     end = start + (length_bytes or node.logical_bytes - start % node.logical_bytes)
     if length_bytes is None and start < node.size_bytes:
         end = min(end, node.size_bytes)  # an image can end inside a sector
-    there = locate(
-        node.path, [Extent(start, end)], limit_s, traps=() if read_traps else disk.traps()
-    )
+    there = locate(node.path, [Extent(start, end)], limit_s)
     return _with_parity([(node.id, node.path, one) for one in there], disk.host)
 
 
-def at_findings(
-    host: OpenHost, name: str | None, limit_s: float, *, read_traps: bool
-) -> tuple[Found, list[str]]:
+def at_findings(host: OpenHost, name: str | None, limit_s: float) -> tuple[Found, list[str]]:
     """Also return the ids of the disks that have findings, but are not attached."""
     found: Found = []
     absent = []
@@ -44,10 +39,9 @@ def at_findings(
             continue
         inside = [(f.extent, f.status) for f in findings if f.extent.end <= node.size_bytes]
         traps = [finding.extent for finding in findings if finding.trap]
-        avoided = () if read_traps else disk.traps()
         found += [
             (disk.id, node.path, replace(location, trap=any(map(location.extent.overlaps, traps))))
-            for locations in locate_findings(node.path, inside, limit_s, traps=avoided)
+            for locations in locate_findings(node.path, inside, limit_s)
             for location in locations
         ]
     return _with_parity(found, host), absent

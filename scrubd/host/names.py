@@ -59,15 +59,15 @@ def is_stacked(node: Disk) -> bool:
     return bool(whole and (whole.slaves or (whole.backing_file or "").startswith("/dev/")))
 
 
-def shown_above(lower: Disk, extents: list[Extent], upper: Disk) -> list[Extent]:
+def shown_above(lower_path: str, extents: RangeSet, upper: Disk) -> list[Extent]:
     """Return where these extents show in a device that may lie on their disk. No disk is read."""
     from scrubd.stack.climb import climb  # slow to import, and few commands need it
     from scrubd.stack.queries import TimeLimit
 
-    label, volume = Volume.at(upper.path).label, Volume.at(lower.path)
+    label, volume = Volume.at(upper.path).label, Volume.at(lower_path)
     return [
         trail.extent.shifted(layer.shift_bytes)
-        for trail in climb(volume, RangeSet.of(extents), TimeLimit(MINUTE_S), contents=False)
+        for trail in climb(volume, extents, TimeLimit(MINUTE_S), contents=False)
         for layer in trail.layers[:-1]
         if layer.device == label
     ]

@@ -1,11 +1,9 @@
 """Decides which of a disk's findings `scrubd repair` may hand to a layer, and stores the result."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
 
 from scrubd.core.errors import ScrubdError
-from scrubd.core.ranges import Extent
 from scrubd.host.access import NamedDisk
 from scrubd.stack.plan import Plan, Result, WriteJob
 from scrubd.stack.repair import carry_out, plan_repair
@@ -28,7 +26,7 @@ def repair(
         else:
             unreadable.append(finding.extent)
     with disk.scan() as scan:
-        for job in plan_repair(path, unreadable, beside=scan.suspect, traps=dict(_traps(disk))):
+        for job in plan_repair(path, unreadable, beside=scan.suspect, traps=disk.host.traps()):
             if job.refusal:
                 plan.results += job.preview()
             else:
@@ -43,13 +41,3 @@ def repair(
         for warning in warnings:
             tell(f"warning: {warning}")
     return sorted(result._replace(checks=result.checks or NOT_TRIED) for result in results)
-
-
-def _traps(disk: NamedDisk) -> Iterator[tuple[str, list[Extent]]]:
-    """Yield those of every attached disk, since any may be in one array with this."""
-    yield disk.node.path, disk.traps()
-    for status in disk.host.statuses.values():
-        if status.unreadable_bytes and status.id != disk.id:
-            with suppress(ScrubdError):
-                other = disk.host.recorded(status.id)
-                yield other.node.path, other.traps()

@@ -56,6 +56,7 @@ def open_scan(
         for trap in () if read_traps else disk.traps():
             findings.add(Damage(trap, exact=False, trap=True), "unreadable", "read", 0)
         known = set(findings)
+        disk.host.scanned.append((node.path, findings))
         try:
             yield scan
         finally:

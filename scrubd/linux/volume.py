@@ -2,10 +2,10 @@
 
 import os
 import stat
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from scrubd.core.errors import ScrubdError, describe
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.block import SECTOR_BYTES, Block, block_at, reach, whole_blocks
 from scrubd.linux.sysfs import system_path
 
@@ -17,6 +17,8 @@ class Volume:
     size_bytes: int
     block: Block | None = None
     base_bytes: int = 0  # where it starts in `path`
+    # Those in all of `path`. A search fills them in.
+    traps: RangeSet = field(default_factory=RangeSet, compare=False)
 
     @classmethod
     def of(cls, block: Block, node: str | None = None) -> "Volume":
@@ -43,6 +45,12 @@ class Volume:
     @property
     def whole(self) -> Extent:
         return Extent(0, self.size_bytes)
+
+    @property
+    def own_traps(self) -> RangeSet:
+        """Those that lie in it, counted from its start."""
+        inside = self.traps.within(self.whole.shifted(self.base_bytes))
+        return RangeSet.of(trap.shifted(-self.base_bytes) for trap in inside)
 
     @property
     def name(self) -> str:

@@ -18,7 +18,7 @@ from scrubd.linux.volume import Volume
 from scrubd.mend.choice import Choice
 from scrubd.mend.reading import Reader
 from scrubd.reader.scan import Scan
-from scrubd.stack.climb import Trail, climb, trapped_volumes
+from scrubd.stack.climb import Trail, climb
 from scrubd.stack.location import TIME_LIMIT_S
 from scrubd.stack.queries import TimeLimit
 from scrubd.status import DiskStatus, FindingStatus, Mended
@@ -106,9 +106,7 @@ class Subject:
 
     def trails(self, extents: Iterable[Extent]) -> list[Trail]:
         """Say what lies there now. What was stored with a finding may be long out of date."""
-        volume, deadline = self.volume, TimeLimit(TIME_LIMIT_S)
-        shunned = trapped_volumes(volume, self.traps, deadline)
-        return climb(volume, RangeSet.of(extents), deadline, contents=True, shunned=shunned)
+        return climb(self.volume, RangeSet.of(extents), TimeLimit(TIME_LIMIT_S), contents=True)
 
     def check_attached(self) -> None:
         if not still_attached(self.disk):

@@ -28,7 +28,7 @@ from scrubd.policy.differences import (
 from scrubd.policy.sorter import sort_differences
 from scrubd.stack import content
 from scrubd.stack.answers import cut
-from scrubd.stack.climb import climb
+from scrubd.stack.climb import climb, with_traps
 from scrubd.stack.file_times import Dates, dates_of, made_at_s
 from scrubd.stack.location import Location, locate
 from scrubd.stack.queries import TimeLimit
@@ -95,7 +95,7 @@ def unjudged_formats(device_path: str, time_limit_s: float) -> list[str]:
     middles = [round_down((start + end) // 2, SECTOR_BYTES) for start, end in windows]
     sectors = RangeSet.of(Extent(at, at + SECTOR_BYTES) for at in middles)
     tops = dict.fromkeys(trail.volume for trail in climb(volume, sectors, deadline, contents=False))
-    layers = {top.label: content.choose(top, deadline)[0] for top in tops}
+    layers = {top.label: content.choose(with_traps(top, deadline), deadline)[0] for top in tops}
     return [
         f"{label}, which holds no known format" if layer == "device" else f"the {layer} on {label}"
         for label, layer in layers.items()

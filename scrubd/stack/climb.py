@@ -6,23 +6,23 @@ what is left. If it fails, all that is left is `unknown`: nothing is ever guesse
 visited once, with all the ranges that lead to it, since asking a filesystem is slow.
 """
 
+import os
 from bisect import bisect_right
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cache
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import Layer
-from scrubd.core.units import MIB
+from scrubd.linux.known_traps import known_traps
 from scrubd.linux.volume import Volume
 from scrubd.stack import content, free_space, users
 from scrubd.stack.answers import Answer, Explainer, Repairer, Step
-from scrubd.stack.files import mounts_of
+from scrubd.stack.layers.btrfs.ioctls import other_members
 from scrubd.stack.queries import NotStartedError, TimeLimit
 
 _STOREYS_MAX = 32
-_LABELS_BYTES = 2 * MIB  # at each end of a volume
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,17 @@ def climb(
     *,
     contents: bool,
     below: tuple[Volume, ...] = (),
-    shunned: Collection[Volume] = (),
 ) -> list[Trail]:
     """Return trails that cover the ranges exactly, in order.
 
-    Only `contents` reads a disk, and never one of the `shunned` volumes.
+    Only `contents` reads a disk, and never a known trap.
     """
+    volume = with_traps(volume, deadline) if contents else volume
     trails = []
     steps: dict[Volume, list[Step]] = {}
     stack = (*below, volume)
     programs = cache(lambda: users.users_of(stack) if contents else [])
-    for claim in _claims(volume, RangeSet.of(ranges), deadline, contents, len(below), shunned):
+    for claim in _claims(volume, RangeSet.of(ranges), deadline, contents, len(below)):
         if isinstance(claim, Step):
             steps.setdefault(claim.upper, []).append(claim)
         else:
@@ -62,23 +62,23 @@ def climb(
             trails.append(Trail(answer.extent, (layer,), answer, answer.repairer, volume))
     for upper, leading_there in steps.items():
         wanted = RangeSet.of(map(_upper_extent, leading_there))
-        above = climb(upper, wanted, deadline, contents=contents, below=stack, shunned=shunned)
+        above = climb(upper, wanted, deadline, contents=contents, below=stack)
         for step in leading_there:
             trails += _brought_down(step, above)
     return sorted(trails, key=lambda trail: trail.extent)
 
 
-def trapped_volumes(volume: Volume, traps: Iterable[Extent], deadline: TimeLimit) -> set[Volume]:
-    """Return the volumes on this one that have a trap where every search of them reads."""
-    inside = RangeSet.of(RangeSet.of(traps).within(volume.whole))
-    trapped = set()
-    for trail in climb(volume, inside, deadline, contents=False) if inside else ():
-        top, (start, end) = trail.volume, trail.extent.shifted(trail.layers[-1].shift_bytes)
-        # Only blkid reads the end, and a mount tells the format without it.
-        is_at_end = end > top.size_bytes - _LABELS_BYTES and not mounts_of(top).mounts
-        if start < _LABELS_BYTES or is_at_end:
-            trapped.add(top)
-    return trapped
+def with_traps(volume: Volume, deadline: TimeLimit) -> Volume:
+    """Return it with the known traps that lead to it, from whichever disk. This reads none."""
+    traps = RangeSet()
+    for path, known in known_traps():
+        if not os.path.exists(path):  # a trap may have dropped its drive
+            continue
+        disk = Volume.at(path)
+        for trail in climb(disk, RangeSet.of(known.within(disk.whole)), deadline, contents=False):
+            if trail.volume.path == volume.path:
+                traps.add(trail.extent.shifted(trail.layers[-1].shift_bytes))
+    return replace(volume, traps=traps)
 
 
 def _upper_extent(step: Step) -> Extent:
@@ -113,7 +113,6 @@ def _claims(
     deadline: TimeLimit,
     contents: bool,
     storey: int,
-    shunned: Collection[Volume],
 ) -> list[Step | Answer]:
     claims: list[Step | Answer] = []
     layer, cause, hint = "device", "it was not looked into", None
@@ -126,12 +125,8 @@ def _claims(
                 yield stacked.name, stacked.follow
         layer = "device"
         if left and contents:
-            if volume in shunned:
-                raise ScrubdError(
-                    "the search would read a trap, which resets the drive",
-                    "copy the data off first; scrubd locate --read-traps searches anyway",
-                )
-            yield content.choose(volume, deadline)
+            others = [with_traps(other, deadline) for other in other_members(volume)]
+            yield content.choose(volume, deadline, others)
 
     try:
         if storey > _STOREYS_MAX:

@@ -1,6 +1,8 @@
 """The list of the layers, and the choice of the one that explains what a volume holds."""
 
-from scrubd.core.ranges import RangeSet
+from collections.abc import Sequence
+
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Claims, Explainer
 from scrubd.stack.files import mounts_of
@@ -15,7 +17,7 @@ from scrubd.stack.layers.ntfs import layer as ntfs
 from scrubd.stack.layers.partition import layer as partition
 from scrubd.stack.layers.xfs import layer as xfs
 from scrubd.stack.layers.zfs import layer as zfs
-from scrubd.stack.queries import TimeLimit, probe
+from scrubd.stack.queries import LABELS_BYTES, TimeLimit, TrapInWayError, probe
 
 # Those that follow what is stacked on a volume are asked in this order.
 LAYERS = (
@@ -34,8 +36,15 @@ def layer_called(name: str) -> StorageLayer:
     return _BY_NAME.get(name) or StorageLayer(())
 
 
-def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
-    """Return the name of the volume's last layer, and what explains it."""
+def choose(
+    volume: Volume, deadline: TimeLimit, others: Sequence[Volume] = ()
+) -> tuple[str, Explainer]:
+    """Return the name of the volume's last layer, and what explains it.
+
+    `others` are the other members of its filesystem, which a search reads too.
+    """
+    if volume.own_traps.within(Extent(0, LABELS_BYTES)):
+        raise TrapInWayError  # every layer's search reads there
     mounted = mounts_of(volume)
     # A mount through FUSE, as by ntfs-3g, does not tell the format.
     if mounted.mounts and not mounted.mounts[0].type.startswith("fuseblk"):
@@ -48,6 +57,9 @@ def choose(volume: Volume, deadline: TimeLimit) -> tuple[str, Explainer]:
 
     def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
         deadline.check()
+        for member in (volume, *others):
+            if member.own_traps and layer.check_clear:
+                layer.check_clear(member, deadline)
         claims = layer.explain(volume, kind, ranges, deadline)
         return snapraid.with_fixes(volume, claims, in_place=kind in IN_PLACE)
 

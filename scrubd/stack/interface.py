@@ -80,6 +80,9 @@ class StorageLayer:
     # Claims what the kernel has stacked on any volume, and reads no disk to do so.
     follow: Explainer | None = None
     repair: type[Rewriter] | None = None  # for the answers that name a `Repairer` of this layer
+    # Raises a TrapInWayError if `explain` could read one of the traps that the volume has. Tools
+    # and the kernel cannot be told what to leave out. Only `read_part` keeps off them by itself.
+    check_clear: Callable[[Volume, TimeLimit], None] | None = None
 
     # For filesystems. The numbers are inodes, and the filesystem need not be mounted.
     names_files: bool = False

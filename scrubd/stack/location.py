@@ -18,7 +18,7 @@ from scrubd.linux.block import block_at
 from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
-from scrubd.stack.climb import Trail, climb, trapped_volumes
+from scrubd.stack.climb import Trail, climb
 from scrubd.stack.content import IN_PLACE
 from scrubd.stack.next_steps import (
     fill_folder,
@@ -130,7 +130,6 @@ def locate(
     extents: Iterable[Extent],
     time_limit_s: float = TIME_LIMIT_S,
     give_way: GiveWay | None = None,
-    traps: Iterable[Extent] = (),
 ) -> list[Location]:
     """Return locations that cover the extents exactly, in order.
 
@@ -139,8 +138,7 @@ def locate(
     """
     volume = Volume.at(device_path)
     deadline = TimeLimit(time_limit_s, give_way)
-    shunned = trapped_volumes(volume, traps, deadline)
-    trails = climb(volume, ranges_on(volume, extents), deadline, contents=True, shunned=shunned)
+    trails = climb(volume, ranges_on(volume, extents), deadline, contents=True)
     locations: list[Location] = []
     for trail in trails:
         location = Location(trail.extent, trail)
@@ -156,10 +154,9 @@ def locate_findings(
     findings: Sequence[tuple[Extent, Status]],
     time_limit_s: float,
     give_way: GiveWay | None = None,
-    traps: Iterable[Extent] = (),
 ) -> list[list[Location]]:
     """Return the locations of each finding, which is an extent and its status."""
-    found = locate(device_path, [extent for extent, _ in findings], time_limit_s, give_way, traps)
+    found = locate(device_path, [extent for extent, _ in findings], time_limit_s, give_way)
     starts = [location.extent.start for location in found]
     by_finding = []
     for extent, status in findings:

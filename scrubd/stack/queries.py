@@ -18,6 +18,7 @@ from scrubd.stack.layers.partition.table import read_part
 _OUTPUT_BYTES_MAX = 64 * MIB
 _BLKID_FOUND_NOTHING = 2
 _SECTORS_WRITTEN = 6  # the field of a device's stat
+LABELS_BYTES = 2 * MIB  # at each end of a volume
 _KEYLESS = ("striped", "raid", "thin-pool")
 _LUKS_MAGIC = b"LUKS\xba\xbe"
 
@@ -27,6 +28,14 @@ class NotStartedError(ToolError):
 
     def __init__(self, message: str, how: str = "mount it") -> None:
         super().__init__(message, unless_in_use(how))
+
+
+class TrapInWayError(ScrubdError):
+    def __init__(self) -> None:
+        super().__init__(
+            "the search could read a trap, which resets the drive",
+            "copy the data off first; scrubd locate --read-traps searches anyway",
+        )
 
 
 def unless_in_use(how: str) -> str:
@@ -94,6 +103,9 @@ def complaint(result: ToolResult) -> str:
 
 def probe(volume: Volume, deadline: TimeLimit) -> str | None:
     """Return what the volume holds, under blkid's name for it, or "partition" for a table."""
+    inner = Extent(LABELS_BYTES, volume.size_bytes - LABELS_BYTES)
+    if any(trap.clipped(inner) != trap for trap in volume.own_traps):
+        raise TrapInWayError
     # blkid would look for LUKS and VMFS at a dozen more places, any of which may be the bad sector.
     deadline.check()
     with Device(volume.path) as device:

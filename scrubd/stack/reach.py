@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.volume import Volume
-from scrubd.stack.layers.btrfs.ioctls import device_names, filesystem_of
+from scrubd.stack.layers.btrfs.ioctls import other_members
 
 
 def disks_read(device_path: str, extents: Iterable[Extent]) -> set[str]:
@@ -14,8 +14,7 @@ def disks_read(device_path: str, extents: Iterable[Extent]) -> set[str]:
 
 def _disks(volume: Volume, ranges: RangeSet) -> set[str]:
     disks = volume.disks()
-    if filesystem := filesystem_of(volume):
-        disks.update(*(Volume.named(name).disks() for name in device_names(filesystem)))
+    disks.update(*(other.disks() for other in other_members(volume)))
     uppers = volume.holders() + [part for part in volume.partitions() if ranges.within(part.window)]
     disks.update(*(_disks(upper, RangeSet.of([upper.whole])) for upper in uppers))
     # A loop device has no medium of its own, but what is stacked on it may have.

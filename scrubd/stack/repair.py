@@ -75,7 +75,7 @@ def plan_repair(
     ]
     others = [trail.extent for trail in trails if not trail.repairer]
     if others and not md_only:
-        for location in locate(device_path, others, traps=(traps or {}).get(device_path, ())):
+        for location in locate(device_path, others):
             repairer = location.trail.repairer
             refusal = repairer.instead if repairer else _lack(location, device_path)
             parts.append((location.extent, repairer, refusal))

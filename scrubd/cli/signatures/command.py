@@ -132,12 +132,12 @@ def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: b
                 reading.check_same_disk(file, reader.device, disk.id_in(file.header.disk_id))
             with progress(disk.node.path, file.header.span.length) as advance:
                 report = reading.verify(file, reader, advance)
-    if report.differences:
-        try:
-            found = reading.differences_in(report, file.header)
-            report.sorted = reading.sort_differences(disk.node.path, found)
-        except ScrubdError as error:
-            warn(f"the differences could not be sorted: {error.one_line()}")
+        if report.differences:
+            try:
+                found = reading.differences_in(report, file.header)
+                report.sorted = reading.sort_differences(disk.node.path, found)
+            except ScrubdError as error:
+                warn(f"the differences could not be sorted: {error.one_line()}")
     return show_report(report, as_json=as_json)
 
 

@@ -17,7 +17,7 @@ from scrubd.protect.differences import SEARCH_BYTES_MAX, sort_on_disk
 from scrubd.protect.parity.fileformat import ParityHeader
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.protect.parity.report import LOST, ParityReport
-from scrubd.stack.climb import Trail, climb
+from scrubd.stack.climb import Trail, climb, with_traps
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.layer import EXT
@@ -173,7 +173,10 @@ def unused_parts(device: str, header: ParityHeader, report: ParityReport) -> Ran
         if top.number in writable or top.loops() or unknown.within(first_block):
             continue
         with suppress(ScrubdError, OSError):
-            if not top.partitions() and probe(top, deadline) in _MARK_THEIR_USE:
+            if (
+                not top.partitions()
+                and probe(with_traps(top, deadline), deadline) in _MARK_THEIR_USE
+            ):
                 for trail in trails:
                     unused.add(trail.extent)
     return unused

@@ -17,9 +17,9 @@ from scrubd.core.sites import (
     SecondCopy,
     site_from,
 )
-from scrubd.daemon import named_files
-from scrubd.daemon.named_files import NamedFiles, as_seen
 from scrubd.disk.findings import wants_search
+from scrubd.host import named_files
+from scrubd.host.named_files import NamedFiles, as_seen
 from scrubd.linux.mounts import Mount
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer

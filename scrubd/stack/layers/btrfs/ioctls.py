@@ -85,6 +85,11 @@ def device_names(filesystem: str) -> list[str]:
     return list_dir(_folder(filesystem) + "/devices")
 
 
+def other_members(volume: Volume) -> list[Volume]:
+    names = device_names(filesystem) if (filesystem := filesystem_of(volume)) else []
+    return [Volume.named(name) for name in names if name != volume.name]
+
+
 def is_degraded(filesystem: str) -> bool:
     folder = _folder(filesystem) + "/devinfo"
     return any(read_int(f"{folder}/{device}/missing") for device in list_dir(folder))

@@ -22,7 +22,7 @@ from scrubd.stack.interface import Attempt, Rewriter, StorageLayer
 from scrubd.stack.layers.btrfs import ioctls as btrfs
 from scrubd.stack.layers.btrfs.ioctls import Btrfs, ChunkStripe
 from scrubd.stack.layers.partition.gaps import after_filesystem, blank
-from scrubd.stack.queries import NotStartedError, TimeLimit
+from scrubd.stack.queries import NotStartedError, TimeLimit, TrapInWayError
 from scrubd.stack.repair_verdict import LayerReport
 
 _SUPERBLOCKS = [Extent(start, start + 4 * KIB) for start in (64 * KIB, 64 * MIB, 256 * GIB)]
@@ -157,6 +157,13 @@ def _may_be_metadata(filesystem: Btrfs, logical: int) -> bool:
         return True  # the bad sector may be in the very tree that would tell
 
 
+def _check_clear(volume: Volume, deadline: TimeLimit) -> None:
+    with opened(volume) as (filesystem, device, _):
+        stripes = (one for trap in volume.own_traps for one in filesystem.stripes(device, trap))
+        if any(stripe.holds_metadata for stripe in stripes):
+            raise TrapInWayError
+
+
 class _ChunkScrub(Rewriter):
     def why_not(self) -> str | None:
         where = f"the btrfs on {self.volume.label}"
@@ -198,4 +205,6 @@ def _scrub(volume: Volume, ranges: RangeSet) -> LayerReport:
         raise ScrubdError(f"cannot scrub the btrfs on {volume.label}: {cause}") from None
 
 
-LAYER = StorageLayer(("btrfs",), explain, names_files=True, repair=_ChunkScrub)
+LAYER = StorageLayer(
+    ("btrfs",), explain, names_files=True, repair=_ChunkScrub, check_clear=_check_clear
+)

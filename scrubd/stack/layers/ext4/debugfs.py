@@ -7,7 +7,7 @@ filesystem it reads through the kernel's own cache of the metadata, and so sees 
 import os
 import re
 import stat
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from scrubd.core.ranges import Extent, RangeSet
@@ -29,6 +29,7 @@ _INODE_FACTS = re.compile(r"Size: (\d+).*?ctime: (\S+).*?mtime: 0x(\w+)", re.DOT
 _INODE_TIME = re.compile(r"(?m)^ ?(m|c|cr)time: 0x(\w{8})(?::(\w{8}))? --")
 # Names are printed raw, but between slashes, which is the one thing that they cannot hold.
 _LISTED = re.compile(r"debugfs: ls -p <(\d+)>\n|/(\d+)/([0-7]+)/-?\d+/-?\d+/([^/]*)/\d*/\n")
+_DUMP_LINE = re.compile(r"(?m)^([0-7]+)  ((?:\w{4} ){8})")
 _RUN = re.compile(r"\((\d*)[^)]*?(\[u\])?\):(\d+)(?:-(\d+))?")
 
 
@@ -58,6 +59,7 @@ class Debugfs:
         self._deadline = deadline
         self.header = dict(re.findall(r"(?m)^([^:\n]+): +(.*)$", self._run(["stats -h"])))
         self.block_bytes = int(self.header["Block size"])
+        self.size_bytes = int(self.header["Block count"]) * self.block_bytes
 
     def _run(
         self, commands: Sequence[str], options: Sequence[str] = ("-n", "-c"), partly: bool = False
@@ -75,14 +77,14 @@ class Debugfs:
             raise ToolError(f"debugfs failed: {troubles[0].strip() or complaint(result)}")
         return os.fsdecode(result.stdout)
 
-    def _blocks(self, first: int, count: int = 1) -> Extent:
+    def blocks(self, first: int, count: int = 1) -> Extent:
         return Extent(first * self.block_bytes, (first + count) * self.block_bytes)
 
     def fixed_metadata(self) -> Iterator[tuple[Extent, str]]:
         """Yield the places of the metadata that belongs to no inode."""
         yield Extent(0, 1024), "the boot sectors"
         if block := int(self.header.get("MMP block number", 0)):
-            yield self._blocks(block), "the multiple mount protection block"
+            yield self.blocks(block), "the multiple mount protection block"
         table_blocks = int(self.header["Inode blocks per group"])
         reserved_blocks = int(self.header.get("Reserved GDT blocks", 0))
         listing = ask(["dumpe2fs", "-g", "-f", self._device], self._deadline).stdout.decode()
@@ -91,13 +93,13 @@ class Debugfs:
         ):
             superblock, first, last, blocks, inodes, table = (int(n or -1) for n in row.groups())
             if superblock >= 0:
-                yield self._blocks(superblock), "a superblock"
+                yield self.blocks(superblock), "a superblock"
             if first >= 0:
                 count = last - first + 1 + reserved_blocks if last >= 0 else 1
-                yield self._blocks(first, count), "the group descriptors"
-            yield self._blocks(blocks), "a block bitmap"
-            yield self._blocks(inodes), "an inode bitmap"
-            yield self._blocks(table, table_blocks), "an inode table"
+                yield self.blocks(first, count), "the group descriptors"
+            yield self.blocks(blocks), "a block bitmap"
+            yield self.blocks(inodes), "an inode bitmap"
+            yield self.blocks(table, table_blocks), "an inode table"
 
     def free(self, extents: Sequence[Extent], *, is_written: bool) -> RangeSet | None:
         """Return the free ones of the blocks that the extents touch; None if no bitmap tells."""
@@ -106,7 +108,7 @@ class Debugfs:
             for commands in self._tests(extents):
                 answer = self._run(commands, ["-n"] if is_written else [])
                 for block in re.findall(r"(?m)^Block (\d+) not in use$", answer):
-                    free.add(self._blocks(int(block)))
+                    free.add(self.blocks(int(block)))
         except ToolError:
             return None
         return free
@@ -170,19 +172,33 @@ class Debugfs:
 
     def _uses(self, number: int, attribute_block: int, report: str) -> Iterator[Ownership]:
         if attribute_block:
-            yield Ownership(self._blocks(attribute_block), number, content=False)
+            yield Ownership(self.blocks(attribute_block), number, content=False)
         listed = _INODE_BLOCKS.search(report)
         for logical, unwritten, first, last in _RUN.findall(listed[1] if listed else ""):
-            extent = self._blocks(int(first), int(last or first) - int(first) + 1)
+            extent = self.blocks(int(first), int(last or first) - int(first) + 1)
             use = Ownership(extent, number, unwritten=bool(unwritten), content=bool(logical))
             yield use._replace(offset_bytes=int(logical or 0) * self.block_bytes)
 
-    def walk(self) -> Iterator[tuple[str, int]]:
+    def dumps(self, command: str, numbers: Collection[int]) -> Iterator[bytes]:
+        """Yield the bytes that a command prints of each inode or block, as long as a block."""
+        commands = [command.format(number) for number in numbers]
+        for first in range(0, len(commands), _FOLDERS_PER_RUN):
+            answer = self._run(commands[first : first + _FOLDERS_PER_RUN])
+            for dump in re.split(r"(?m)^debugfs: ", answer)[1:]:
+                data = bytearray(self.block_bytes)  # lines of zeros are left out
+                for offset, digits in _DUMP_LINE.findall(dump):
+                    data[int(offset, 8) : int(offset, 8) + 16] = bytes.fromhex(digits)
+                yield bytes(data)
+
+    def walk(
+        self, before_listing: Callable[[Collection[int]], None] = lambda folders: None
+    ) -> Iterator[tuple[str, int]]:
         """Yield every path and its inode. An unreadable folder costs only the names in it."""
         yield "/", ROOT_INODE
         waiting, seen = [(ROOT_INODE, "")], {ROOT_INODE}
         while waiting:
             batch, waiting[-_FOLDERS_PER_RUN:] = dict(waiting[-_FOLDERS_PER_RUN:]), []
+            before_listing(batch)
             folder = ""
             for listed, inode, mode, name in self._listed(sorted(batch)):
                 if listed:

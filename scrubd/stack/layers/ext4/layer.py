@@ -21,6 +21,7 @@ from scrubd.stack.files import Names
 from scrubd.stack.free_space import IN_GOOD_ORDER, unclean
 from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.ext4.debugfs import BATCH_MAX, INODES_PER_RUN, ROOT_INODE, Debugfs, Inode
+from scrubd.stack.layers.ext4.traps import check_clear
 from scrubd.stack.layers.partition.gaps import after_filesystem
 from scrubd.stack.queries import NotStartedError, TimeLimit
 
@@ -35,7 +36,7 @@ _BAD_BLOCKS_INODE = 1
 def explain(volume: Volume, layer: str, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     mounted = files.mounts_of(volume)
     debugfs = Debugfs(volume, deadline)
-    beyond = Extent(int(debugfs.header["Block count"]) * debugfs.block_bytes, volume.size_bytes)
+    beyond = Extent(debugfs.size_bytes, volume.size_bytes)
     if beyond.length < 0:  # as when it begins on the first member of a stopped array
         raise ScrubdError("it is larger than its device", "if that is part of an array, start it")
     for place, part in debugfs.fixed_metadata():
@@ -200,6 +201,7 @@ def _times(volume: Volume, numbers: Collection[int], deadline: TimeLimit) -> dic
 LAYER = StorageLayer(
     EXT,
     explain,
+    check_clear=check_clear,
     names_files=True,
     map_file=lambda volume, inode, deadline: Debugfs(volume, deadline).file_map(inode),
     times=_times,

@@ -58,7 +58,9 @@ def explain_table(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLim
 def _part(volume: Volume, number: int, extent: Extent) -> Volume:
     """One that reaches past the end of its disk is cut short, as the kernel does it."""
     label, size_bytes = f"partition {number} of {volume.label}", extent.clipped(volume.whole).length
-    return Volume(volume.path, label, size_bytes, None, volume.base_bytes + extent.start)
+    return Volume(
+        volume.path, label, size_bytes, None, volume.base_bytes + extent.start, volume.traps
+    )
 
 
 def _explain_gaps(

@@ -44,10 +44,10 @@ def read_table(volume: Volume) -> PartitionTable | None:
 
 
 def read_part(device: Device, volume: Volume, offset_bytes: int, length_bytes: int) -> bytes:
-    """Return bytes of a volume from its open device, or none if they cannot be read."""
+    """Return bytes of a volume from its open device, or none if they cannot or must not be read."""
     start = volume.base_bytes + offset_bytes
     aligned = Extent(round_down(start, device.geometry.logical_bytes), start + length_bytes)
-    if not 0 <= offset_bytes <= volume.size_bytes - length_bytes:
+    if not 0 <= offset_bytes <= volume.size_bytes - length_bytes or volume.traps.within(aligned):
         return b""
     return bytes(device.read(aligned).data or b"")[start - aligned.start :]
 

@@ -1,0 +1,75 @@
+"""No search through a filesystem's metadata reads a known trap, wherever that lies."""
+
+import os
+import re
+
+import pytest
+
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import KIB, MIB
+from scrubd.linux.known_traps import keeping_off
+from scrubd.stack.location import locate
+from tests.rigs.filesystems import EXT4, run
+
+BLOCK = 4 * KIB
+PIECES = 8  # more than an inode holds, so that the file gets a tree
+
+
+def debugfs(disk, *commands):
+    return run("debugfs", "-w", "-f", "-", disk.path, stdin="\n".join(commands) + "\n")
+
+
+@pytest.fixture
+def ext4(rig, tmp_path):
+    """A disk with a file, a folder, a tree of extents and an inode table, all far apart."""
+    disk = rig(48 * MIB, seed=None)
+    run(*EXT4, "-g", "8192", "-N", "64", "-O", "^flex_bg,^has_journal,^resize_inode", disk.path)
+    (filler := tmp_path / "filler").write_bytes(os.urandom(4 * MIB))
+    with (holes := tmp_path / "holes").open("wb") as file:
+        for piece in range(PIECES):
+            file.seek(2 * piece * BLOCK)
+            file.write(os.urandom(BLOCK))
+    debugfs(
+        disk,
+        *(f"write {filler} photo", "mkdir folder", f"write {filler} film"),
+        *(f"write {holes} holes", f"write {filler} last"),
+    )
+
+    def block(command, pattern):
+        return int(re.search(pattern, debugfs(disk, command))[1]) * BLOCK
+
+    places = {
+        "photo": block("bmap photo 0", r"\n(\d+)"),
+        "file": block("bmap film 512", r"\n(\d+)"),
+        "folder": block("bmap folder 0", r"\n(\d+)"),
+        "tree": block("stat holes", r"\(ETB0\):(\d+)"),
+        "inodes": block("stats", r"(?s)Group +1:.*?inode table at (\d+)"),
+        "free": 40 * MIB,
+    }
+    run("blockdev", "--setra", "256", "--flushbufs", disk.path)
+    disk.clear_log()
+    return disk, places
+
+
+@pytest.mark.parametrize("place", ["file", "free", "folder", "tree", "inodes"])
+def test_an_ext4_is_searched_only_if_its_trap_is_in_no_metadata(ext4, place):
+    disk, places = ext4
+    trap = Extent(places[place], places[place] + BLOCK)
+    with keeping_off(lambda: {disk.path: RangeSet.of([trap])}):
+        [found] = locate(disk.path, [Extent(places["photo"], places["photo"] + 512)])
+    assert not any(trap.overlaps(Extent(at, at + size)) for at, size in disk.read_ranges())
+    if place in ("file", "free"):
+        assert found.paths == ["/photo"]
+    else:
+        assert (found.kind, "--read-traps" in found.advice) == ("unknown", True)
+
+
+def test_the_gaps_of_a_partition_table_are_sampled_round_a_trap(rig):
+    disk = rig(16 * MIB, seed=None)
+    run("sfdisk", "-q", "--no-reread", "--no-tell-kernel", disk.path, stdin="2048,2048\n")
+    trap = Extent(12 * MIB, 13 * MIB)
+    disk.clear_log()
+    with keeping_off(lambda: {disk.path: RangeSet.of([trap])}):
+        [found] = locate(disk.path, [Extent(5 * MIB, 5 * MIB + 512)])
+    assert "no partition" in found.what
+    assert not any(trap.overlaps(Extent(at, at + size)) for at, size in disk.read_ranges())
