@@ -5,11 +5,21 @@ from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
 
+HARD_DISK_SECTOR_BYTES = 4096  # on all recent ones, whatever a bridge shows
+
 
 class Geometry(NamedTuple):
     size_bytes: int
     logical_bytes: int
     physical_bytes: int
+
+    def has_shape_of(self, other: "Geometry") -> bool:
+        """The physical sector is no part of that, since not every source knows its size."""
+        return (self.size_bytes, self.logical_bytes) == (other.size_bytes, other.logical_bytes)
+
+    def with_sectors_of(self, physical_bytes: int | None) -> "Geometry":
+        """A bridge may hide how large the sectors are, so the largest size that is told holds."""
+        return self._replace(physical_bytes=max(self.physical_bytes, physical_bytes or 0))
 
 
 class Outcome(Enum):

@@ -9,7 +9,7 @@ import time
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, round_up
-from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, way_of
+from scrubd.core.reads import HARD_DISK_SECTOR_BYTES, Geometry, Outcome, ReadResult, Way, way_of
 from scrubd.linux.block import Block
 from scrubd.linux.io import buffers
 from scrubd.linux.io.scsi import ScsiDisk
@@ -94,6 +94,8 @@ class Device:
             or struct.unpack("I", fcntl.ioctl(self._fd, native_request(request), bytes(4)))[0]
             for kind, request in _SECTOR_SIZES.items()
         )
+        if block.usb_dir and block.whole.integer("queue/rotational"):
+            physical_bytes = max(physical_bytes, HARD_DISK_SECTOR_BYTES)
         return Geometry(size_bytes, logical_bytes, max(physical_bytes, logical_bytes))
 
     def _image_sector_bytes(self) -> int:
@@ -122,7 +124,12 @@ class Device:
         return self.scsi.read(Extent(*extent), way, self._buffer)
 
     def read_plainly(self, extent: Extent) -> ReadResult:
-        extent = Extent(*extent)
+        if not self.scsi:
+            return self._pread(Extent(*extent))
+        before = self.scsi.failures()
+        return self.scsi.explain(self._pread(Extent(*extent)), before)
+
+    def _pread(self, extent: Extent) -> ReadResult:
         # Only an image file can end inside a sector, and O_DIRECT still wants the whole of it.
         length_bytes = round_up(extent.length, self.geometry.logical_bytes)
         if len(self._buffer) < length_bytes:
@@ -153,7 +160,9 @@ class Device:
         self._buffer = memoryview(b"")
 
     def close(self) -> None:
-        self._buffer, self.scsi = memoryview(b""), None
+        scsi, self.scsi, self._buffer = self.scsi, None, memoryview(b"")
+        if scsi:
+            scsi.close()
         descriptor, self._fd = self._fd, -1
         if descriptor >= 0:
             os.close(descriptor)

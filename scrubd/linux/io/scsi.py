@@ -8,8 +8,10 @@ It goes past the I/O scheduler, so only the idle gate keeps it out of other peop
 import ctypes
 import errno
 import fcntl
+import os
 import struct
 import time
+from contextlib import suppress
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, round_down
@@ -25,6 +27,7 @@ _VERIFY_BLOCKS_MAX = 0xFFFF
 _CHECK_CONDITION, _HOST_TIMED_OUT, _SENSE_BYTES = 0x02, 0x03, 96
 _RECOVERED, _MEDIUM_ERROR, _HARDWARE_ERROR, _DATA_PROTECT, _ABORTED = 0x1, 0x3, 0x4, 0x7, 0xB
 _UNREADABLE_CODES = (0x11, 0x13, 0x14)  # those of a medium error that the kernel does not retry
+_ERRORS, _TIMEOUTS = "ioerr_cnt", "iotmo_cnt"
 _TICK_S = 0.01  # the kernel times a command to within this
 
 
@@ -86,11 +89,37 @@ class ScsiDisk:
         self.timeout_s = whole.integer("device/timeout") or 30
         self.has_fua = whole.integer("queue/fua") == 1
         self.counts_commands = whole.integer("queue/iostats_passthrough") == 1  # in `stat`
+        self._counters: dict[str, int] = {}  # kept open, since they are read before every segment
+        for name in (_ERRORS, _TIMEOUTS):
+            with suppress(OSError):  # timeouts are counted from Linux 6.0 on
+                self._counters[name] = os.open(f"{whole.folder}/device/{name}", os.O_RDONLY)
+
+    def close(self) -> None:
+        while self._counters:
+            os.close(self._counters.popitem()[1])
+
+    def failures(self) -> dict[str, int]:
+        """Return the kernel's counts of the disk's failed commands, which include its retries."""
+        try:
+            return {name: int(os.pread(fd, 32, 0), 16) for name, fd in self._counters.items()}
+        except (OSError, ValueError):  # the disk is gone
+            return {}
+
+    def explain(self, result: ReadResult, before: dict[str, int]) -> ReadResult:
+        """Add to a plain read what the kernel has counted since `failures` gave `before`."""
+        is_late = result.duration_s >= self.timeout_s
+        if result.ok and not is_late:
+            return result._replace(timed_out=False)
+        new = {name: (n - before.get(name, n)) % 2**32 for name, n in self.failures().items()}
+        # libata counts every error as a timeout, so only the lack of one is proof by itself.
+        timed_out = is_late and (new[_TIMEOUTS] > 0 if _TIMEOUTS in new else None)
+        commands = 1 if result.errno == errno.ENODATA else max(sum(new.values()), 1)
+        return result._replace(timed_out=timed_out, failed_commands=commands)
 
     def read(self, extent: Extent, way: Way, buffer: memoryview) -> ReadResult | None:
         """Stop at the first command that fails. Return None if its failure proves nothing."""
         way = Way.ONCE if way is Way.FUA and not self.has_fua else way
-        verifies, took_s = way is Way.VERIFY, 0.0
+        verifies, took_s, is_late = way is Way.VERIFY, 0.0, False
         step_bytes = _VERIFY_BLOCKS_MAX * self._logical_bytes if verifies else self._read_bytes_max
         for start in range(extent.start, extent.end, step_bytes):
             part, began_s = Extent(start, start + step_bytes).clipped(extent), time.monotonic()
@@ -101,20 +130,18 @@ class ScsiDisk:
             # By the kernel's clock, a stall of this process is not taken for one of the drive.
             command_s = min(time.monotonic() - began_s, header.duration / 1000 + _TICK_S)
             took_s += command_s
+            is_late |= header.host_status == _HOST_TIMED_OUT or command_s >= self.timeout_s
             has_sense = header.status == _CHECK_CONDITION
             is_good = not header.status or (has_sense and sense.key == _RECOVERED)
             if is_good and not header.host_status and not header.resid:
                 continue
             number = sense.errno if has_sense else None
-            timed_out = number != errno.ENODATA and (
-                header.host_status == _HOST_TIMED_OUT or command_s >= self.timeout_s
-            )
-            if not (number or timed_out):
+            if not (number or is_late):
                 return None
             failed = ReadResult(extent, Outcome.BAD, took_s, number or errno.EIO, way=way)
-            return failed._replace(timed_out=timed_out, failed_part=self._blamed(part, sense))
+            return failed._replace(timed_out=is_late, failed_part=self._blamed(part, sense))
         data = None if verifies else buffer[: extent.length]
-        return ReadResult(extent, Outcome.OK, took_s, None, data, way=way, timed_out=False)
+        return ReadResult(extent, Outcome.OK, took_s, None, data, way=way, timed_out=is_late)
 
     def _lba(self, offset_bytes: int) -> int:
         return (self._start_bytes + offset_bytes) // self._logical_bytes

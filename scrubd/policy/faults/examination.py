@@ -2,18 +2,21 @@
 
 A failed read says nothing about its place until the disk is known to answer. So each is followed
 at once by a control read, of a sector that is known to be good.
+
+The kernel may retry a failed read for minutes. So one that is likely to fail is made `ONCE`.
 """
 
-from collections.abc import Callable, Generator, Iterator
+import errno
+from collections.abc import Callable, Generator, Iterator, Sequence
 from enum import Enum
 from typing import Literal, NamedTuple, Self, TypeVar
 
 from scrubd.core.findings import Damage
 from scrubd.core.ranges import Extent, RangeSet, round_down
-from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, by_way, way_of
 
-# A read that takes this long to fail has outlasted the kernel's patience, at the cost of resets.
-TIMEOUT_S = 25.0
+# Where the kernel does not tell, a read that fails or succeeds this late has run into a timeout.
+_FAILED_LATE_S, _SUCCEEDED_LATE_S = 25.0, 30.0
 # Where else to ask whether the disk answers at all: far apart, and on no round number.
 _CONTROL_PLACES = (0.382, 0.618, 0.854, 0.146, 1.0, 0.0)
 # So many failed control reads, or so much time in them, mean that the link was down.
@@ -47,6 +50,17 @@ class Glitch(NamedTuple):
     repeats: bool  # it is one sector, which failed several times
 
 
+def timed_out(result: ReadResult) -> bool:
+    """Say whether a read outlasted the kernel's patience, at the cost of a reset."""
+    if result.errno == errno.ENODATA:  # the drive's own answer, however long it took
+        return False
+    if result.timed_out is not None:
+        return result.timed_out
+    if result.ok:
+        return result.duration_s >= _SUCCEEDED_LATE_S and not result.disturbed
+    return result.duration_s >= _FAILED_LATE_S
+
+
 class Examination:
     """Do the read that is `wanted`, and `record` how it went, until `ending` is set.
 
@@ -75,15 +89,19 @@ class Examination:
         self.slow: Extent | None = None
         self.wide: Extent | None = None
         self.failures = 0  # not counting control reads
+        self.failed_commands = 0  # the same, with the kernel's retries
         self.failing_s = 0.0
         self.errno: int | None = None
         self.failed_at: Extent | None = None  # the stretch to blame for the last failed read
         self.failed_read = piece  # that read itself
+        self.failed_part: Extent | None = None  # where in it, if the drive has said so
+        self.expects_failure = False  # even in its first read
         self.blamed = False  # the disk was well until a read of this piece, and not after it
         self.erratic = False  # some read has failed that should not have
         self.bad_cable = False  # the caller keeps this up to date
         self.avoids = avoids
         self.unlocked = Extent(0, geometry.size_bytes)  # the caller's to narrow
+        self.unlocked_at: Sequence[int] = ()  # sectors that were taken for locked, and then read
         self._last_good_bytes, self._answering = last_good_bytes, answering
         self._good_before_bytes = last_good_bytes
 
@@ -110,7 +128,9 @@ class Examination:
     def read(self, extent: Extent, role: Role = "read") -> Steps[ReadResult]:
         """Return only a good read, or one that has failed for a reason of its own place."""
         self.role = role
-        result = yield extent
+        may_fail = role == "probe" or self.expects_failure or self.failures
+        is_plain = way_of(extent) is Way.PLAIN
+        result = yield by_way(extent, Way.ONCE) if may_fail and is_plain else extent
         if result.outcome is Outcome.OK:
             self.good.add(extent.clipped(self.piece))
             self._answering = True
@@ -118,13 +138,15 @@ class Examination:
                 self._last_good_bytes = extent.start
             return result
         self.failures += 1
+        self.failed_commands += result.failed_commands
         self.failing_s += result.duration_s
+        self.failed_part = result.failed_part
         self.errno, self.blamed, self.failed_read = result.errno, self._answering, extent
         self.failed_at = self.part if self.part.overlaps(extent) else extent
         if result.outcome is Outcome.GONE:
             raise StopError(Ending.GONE)
         yield from self.control()
-        self.blamed = result.duration_s >= TIMEOUT_S
+        self.blamed = timed_out(result)
         if self.blamed:
             raise StopError(Ending.TIMEOUT)
         return result

@@ -1,52 +1,78 @@
-"""A locked range of an encrypted drive fails as bad sectors do, but at once, and it is wide."""
+"""A locked range of an encrypted drive fails as bad sectors do, but at once, and it is wide.
 
-from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.units import MIB
+A refused read is not free: a few of them have the kernel slow a SATA link. So the range is measured
+from outside, where reads work.
+"""
+
+from scrubd.core.ranges import Extent, RangeSet, round_up
+from scrubd.core.units import KIB, MIB
 from scrubd.policy.faults.examination import Ending, Examination, Steps, StopError
 
-_WIDE_BYTES = 16 * MIB
-_AT_ONCE_S = 0.1  # a drive tries a bad sector for a second or more
-_STEPS_PER_DISK_MIN = 32
+_NEAR_BYTES, _WIDE_BYTES = 64 * KIB, 16 * MIB
+_AT_ONCE_S = 0.8  # a drive tries a bad sector for a second or more
+_STEPS_PER_ROUND = 256  # of a walk towards an edge; only the last step of a round fails
+_SAMPLES_PER_DISK = 8
 _SPREAD = 0.618034  # steps of the golden ratio leave no wide gap
 
 
-def measure_stretch(exam: Examination, run: Extent) -> Steps[None]:
-    """End the examination if a run of failed sectors is part of what may be a locked range."""
-    if exam.failing_s > exam.failures * _AT_ONCE_S:
+def measure_stretch(exam: Examination, bad: Extent) -> Steps[None]:
+    """End the examination if a sector that has failed is part of what may be a locked range."""
+    if exam.failing_s > exam.failed_commands * _AT_ONCE_S:
         return
-    low = yield from _step_out(exam, run.start, -1)
-    high = yield from _step_out(exam, run.end - 1, 1)
-    if high[1] - low[1] > _WIDE_BYTES:
-        first, last = (yield from _bisect(exam, *low)), (yield from _bisect(exam, *high))
-        if last.end - first.start >= _WIDE_BYTES:
-            exam.wide = Extent(first.start, last.end)
-            raise StopError(Ending.WIDE)
+    for way in (1, -1):
+        if (yield from _fails(exam, bad.start + way * _NEAR_BYTES)) and (
+            yield from _fails(exam, bad.start + way * _WIDE_BYTES // 2)
+        ):
+            break
+    else:
+        return
+    first, last = (yield from _edge(exam, bad, -1)), (yield from _edge(exam, bad, 1))
+    if last.end - first.start >= _WIDE_BYTES:
+        exam.wide = Extent(first.start, last.end)
+        raise StopError(Ending.WIDE)
 
 
-def _reads(exam: Examination, sector: Extent) -> Steps[bool]:
-    return not exam.avoids(sector.start) and (yield from exam.read(sector, "probe")).ok
+def _fails(exam: Examination, offset_bytes: int) -> Steps[bool]:
+    """What is known to be bad is taken to fail, and is not read."""
+    if not 0 <= offset_bytes < exam.geometry.size_bytes:
+        return False
+    sector = exam.sector_at(offset_bytes)
+    return exam.avoids(sector.start) or not (yield from exam.read(sector, "probe")).ok
 
 
-def _step_out(exam: Examination, bad_bytes: int, direction: int) -> Steps[tuple[int, int]]:
-    """Return the last offset that fails, and the first beyond it that reads or is off the disk."""
-    size_bytes, step_bytes = exam.geometry.size_bytes, MIB
-    while (at := min(max(bad_bytes + direction * step_bytes, 0), size_bytes - 1)) != bad_bytes:
-        if (yield from _reads(exam, exam.sector_at(at))):
-            return bad_bytes, at
-        bad_bytes, step_bytes = at, min(2 * step_bytes, max(size_bytes // _STEPS_PER_DISK_MIN, MIB))
-    return bad_bytes, bad_bytes + direction
+def _edge(exam: Examination, bad: Extent, way: int) -> Steps[Extent]:
+    """Return the last sector that fails, going down (-1) or up (1) from one that does."""
+    size_bytes, _, sector_bytes = exam.geometry
+    stride_bytes = round_up(max(size_bytes // _SAMPLES_PER_DISK, _WIDE_BYTES // 2), sector_bytes)
+    # The nearest place that is known to read, or else the first that is off the disk.
+    beyond = [at for at in exam.unlocked_at if way * (at - bad.start) > 0]
+    beyond.append(round_up(size_bytes, sector_bytes) if way > 0 else -sector_bytes)
+    good, failing = min(beyond, key=lambda at: way * at), bad.start
+    for at in range(failing + way * stride_bytes, good, way * stride_bytes):
+        if not (yield from _fails(exam, at)):
+            good = at
+            break
+        failing = at
+    while True:
+        edge = yield from _walk_in(exam, good, failing)
+        # The walk may have met another stretch, with a gap between the two.
+        middle = exam.sector_at((failing + edge) // 2).start
+        if middle == failing or (yield from _fails(exam, middle)):
+            return exam.sector_at(edge)
+        good = middle
 
 
-def _bisect(exam: Examination, bad_bytes: int, good_bytes: int) -> Steps[Extent]:
-    """Return the last sector that fails. These failures cost nothing, so halving is fine."""
-    while abs(good_bytes - bad_bytes) > 1:
-        middle = exam.sector_at((bad_bytes + good_bytes) // 2)
-        near, far = (middle.start, middle.end - 1)[:: 1 if good_bytes > bad_bytes else -1]
-        if middle != exam.sector_at(bad_bytes) and (yield from _reads(exam, middle)):
-            good_bytes = near
-        else:
-            bad_bytes = far
-    return exam.sector_at(bad_bytes)
+def _walk_in(exam: Examination, good_bytes: int, bad_bytes: int) -> Steps[int]:
+    """Return the start of the first sector that fails on the way between these two."""
+    sector_bytes, way = exam.geometry.physical_bytes, 1 if bad_bytes > good_bytes else -1
+    while (apart_bytes := abs(bad_bytes - good_bytes)) > sector_bytes:
+        step_bytes = way * round_up(-(-apart_bytes // _STEPS_PER_ROUND), sector_bytes)
+        for at in range(good_bytes + step_bytes, bad_bytes, step_bytes):
+            if (yield from _fails(exam, at)):
+                bad_bytes = at
+                break
+            good_bytes = at
+    return bad_bytes
 
 
 def try_lock(exam: Examination, tries: int, unreadable: RangeSet) -> Steps[None]:

@@ -3,7 +3,8 @@
 A failed read costs a real drive seconds and some life, while a good one is nearly free. So the
 search goes forward in ever smaller steps instead of bisecting, and a run of bad sectors is
 trimmed from its two edges instead of tried all through. Each edge must fail twice, since a link
-that was down for just one read looks like a bad sector.
+that was down for just one read looks like a bad sector. Where the drive names the sector that
+failed, the search starts there.
 """
 
 import heapq
@@ -107,6 +108,9 @@ class Narrowing:
         if not steps_bytes:
             yield from self._single(failed)
             return
+        # Some bridges name the wrong sector, so that one must fail by itself too.
+        if (named := self._named_in(failed)) and not (yield from self._try(named)):
+            yield from self._single(named, failures=2)
         step_bytes, *finer = steps_bytes
         if len(starts := range(round_down(failed.start, step_bytes), failed.end, step_bytes)) == 1:
             if self._settled.within(failed) and not finer:
@@ -128,9 +132,17 @@ class Narrowing:
         self._settled.add(failed)
         self._exam.glitches.append(Glitch(failed, False))
 
-    def _single(self, sector: Extent) -> Steps[None]:
+    def _named_in(self, failed: Extent) -> Extent | None:
+        """Return the sector that the drive gave as the cause of the last failure, if it is news."""
+        if not (part := self._exam.failed_part):
+            return None
+        sector = self._exam.sector_at(part.start, failed)
+        is_named = sector.overlaps(part) and part.length <= self._sector_bytes and sector != failed
+        return sector if is_named and not self._settled.within(sector) else None
+
+    def _single(self, sector: Extent, failures: int = 1) -> Steps[None]:
         """Find out whether a sector that has just failed is unreadable, or fails now and then."""
-        exam, failures = self._exam, 1
+        exam = self._exam
         if self._test_link:  # a cable that fails one read in twenty would pass for a bad sector
             self._test_link = False
             for _ in range(_LINK_TEST_READS):
@@ -158,15 +170,14 @@ class Narrowing:
         exam, piece = self._exam, self._exam.piece
         run = room = self._settled.gaps(Extent(first.start, exam.part.end))[0]
         failed = RangeSet.of([first])
+        if self._may_be_locked:
+            yield from measure_stretch(exam, first)
         for probe in self._probes(room):
             self._suspect = Extent(first.start, probe.end)
             if (yield from self._try(probe)):
                 run = Extent(first.start, probe.start)
                 break
             failed.add(probe)
-        at_edge = run.start == piece.start or run.end == piece.end
-        if self._may_be_locked and at_edge and run.length >= min(_RUN_STRIDE_BYTES, piece.length):
-            yield from measure_stretch(exam, run)
         if run.end < piece.end or run.length <= _RUN_PROBE_BYTES:
             yield from self._trim(run, first, failed)
         for extent in self._settled.gaps(run):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from scrubd.config.settings import Policy
-from scrubd.core.findings import Findings
+from scrubd.core.findings import Findings, Source
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import HOUR_S
@@ -54,8 +54,8 @@ class Tasks:
         if own or not job:
             return own
         edges = self._edges(job, policy, now_s) if self._findings.unreadable else NO_EDGES
-        case = self.triage.examine(job.extent, now_s, lambda: self._spent(policy), edges)
-        case.source = "smart" if job.purpose == "hint" else "read"
+        source: Source = "smart" if job.purpose == "hint" else "read"
+        case = self.triage.examine(job.extent, now_s, lambda: self._spent(policy), edges, source)
         return Task(job, case, now_s)
 
     def _spent(self, policy: Policy) -> bool:

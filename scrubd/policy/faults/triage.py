@@ -16,7 +16,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.core.units import HOUR_S, MINUTE_S
 from scrubd.policy.decisions import Changes, Trouble, Wait
-from scrubd.policy.faults.examination import Ending, Examination
+from scrubd.policy.faults.examination import Ending, Examination, timed_out
 from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.locks import try_lock
 from scrubd.policy.faults.log import FaultLog, FollowUp
@@ -31,7 +31,8 @@ _RESET_S_MAX, _RESET_POLL_S = 10.0, 1.0
 _OUTAGE_S_MAX, _OUTAGE_POLL_S = 3 * MINUTE_S, 2.0
 _LINK_TEST_EVERY_S = HOUR_S
 _TRAP_COSTS_READS = 7
-_REST_PER_TIMEOUT = 2  # a few timeouts within ten minutes have the kernel slow the link for good
+# A few timeouts within ten minutes have the kernel slow the link for good.
+_REST_PER_TIMEOUT, _REST_S_MAX = 2, 10 * MINUTE_S
 _SLOW_AGAIN_S, _DISTURBED_TRIES_MAX = 5.0, 2
 _RELAPSE_AGAIN_S = 20.0  # a sleeper is still spinning then
 _LOCK_AGAIN_S_MIN, _LOCK_AGAIN_S_MAX = 10.0, HOUR_S
@@ -72,6 +73,7 @@ class Triage:
         self._polls = 0
         self._link_tested_s = LONG_AGO_S
         self._wide: Extent | None = None
+        self._unlocked_at: deque[int] = deque(maxlen=8)
         self.hasten()
 
     @property
@@ -81,10 +83,16 @@ class Triage:
         return relapse or self.log.strikes.must_wait
 
     def examine(
-        self, piece: Extent, now_s: float, spent: Callable[[], bool], edges: Edges = NO_EDGES
+        self,
+        piece: Extent,
+        now_s: float,
+        spent: Callable[[], bool],
+        edges: Edges = NO_EDGES,
+        source: Source = "read",
     ) -> Case:
         """This and `own_case` change nothing, so a case need not be carried out."""
         exam = self._examination(piece, now_s)
+        exam.expects_failure = source == "smart" or bool(self.log.strikes.at(piece))
         narrowing = Narrowing(
             exam,
             self._findings,
@@ -93,7 +101,7 @@ class Triage:
             test_link=now_s > self._link_tested_s + _LINK_TEST_EVERY_S,
             may_be_locked=bool(self.drive_is_clean),
         )
-        return Case(exam.begin(narrowing.steps(edges)), edges=edges)
+        return Case(exam.begin(narrowing.steps(edges)), edges=edges, source=source)
 
     def own_case(self, now_s: float, *, reading: bool, at_end: bool) -> Case | Wait | None:
         """Return what must come before the next read, if the caller is `reading`, or its rest."""
@@ -158,7 +166,7 @@ class Triage:
             piece, self._geometry, self._avoids, self._last_good_bytes, answering=answering
         )
         exam.bad_cable = self.log.link.suspected(now_s)
-        exam.erratic = self.log.link.erratic(now_s)
+        exam.erratic, exam.unlocked_at = self.log.link.erratic(now_s), self._unlocked_at
         if self.log.locked and (gaps := self.log.locked.gaps(exam.unlocked)):
             exam.unlocked = max(gaps, key=lambda gap: gap.length)
         return exam
@@ -171,6 +179,9 @@ class Triage:
 
     def record(self, case: Case, result: ReadResult, now_s: float, unix_s: float) -> Changes:
         exam, changes = case.exam, Changes()
+        if result.ok and exam.role != "control" and timed_out(result):
+            # It worked only after the kernel had reset the link.
+            result = result._replace(outcome=Outcome.BAD, errno=errno.ETIMEDOUT, timed_out=True)
         if result.ok:
             self._note_good_read(case, result, now_s, unix_s)
         else:
@@ -217,13 +228,13 @@ class Triage:
 
     def _note_failed_read(self, case: Case, result: ReadResult, changes: Changes) -> None:
         self._answered_s = LONG_AGO_S
-        self.log.failed_reads += result.outcome is not Outcome.GONE
+        self.log.failed_reads += 0 if result.outcome is Outcome.GONE else result.failed_commands
         if case.exam.role == "read" and result.outcome is Outcome.BAD:
             # A drive that refuses a read has not tried the medium, so only the time counts.
             self.budget.hold(result.duration_s, reads=result.errno != errno.EREMOTEIO)
         elif case.exam.role == "probe" and self._findings.unreadable.within(result.extent):
             changes.found += self._findings.end_relapses(result.extent)
-            self._tell_failures(case, changes, case.told_failures + 1)
+            self._tell_failures(case, changes, case.told_failures + result.failed_commands)
 
     def _take_evidence(self, case: Case, changes: Changes, now_s: float, unix_s: float) -> None:
         exam = case.exam
@@ -235,7 +246,7 @@ class Triage:
             self._link_tested_s, case.found_damage = now_s, True
         told = [self._weak.note_glitch(glitch, now_s, unix_s) for glitch in exam.glitches]
         if exam.found or any(told):
-            self._tell_failures(case, changes, exam.failures)
+            self._tell_failures(case, changes, exam.failed_commands)
         exam.found, exam.glitches, exam.bad_cable = [], [], self.log.link.suspected(now_s)
         self._ask_about_link(now_s)
 
@@ -273,9 +284,11 @@ class Triage:
                 self._weak.heal(extent, changes)
         if exam.ending in _HARM:
             self._note_harm(case, changes, now_s)
-        elif (strike := log.strikes.clear(exam.piece)) and strike.count and not strike.unplugged:
-            log.link.note_failure(now_s, repeats=False)  # it was the link, and not this place
-            self._ask_about_link(now_s)
+        elif strike := log.strikes.clear(exam.piece):
+            # A bad sector that the kernel kept retrying looks like a timeout, too.
+            if strike.count and not (strike.unplugged or case.found_damage):
+                log.link.note_failure(now_s, repeats=False)  # it was the link, and not this place
+                self._ask_about_link(now_s)
         if log.strikes.places and self._answered_s > LONG_AGO_S:
             for trap in log.strikes.take_traps():
                 damage = Damage(trap.extent, exact=False, trap=True)
@@ -316,13 +329,13 @@ class Triage:
         exam, strikes = case.exam, self.log.strikes
         if not self._expects_harm(case) and strikes.note_harm(exam):
             changes.store_first = True
-            self._tell_failures(case, changes, max(exam.failures, case.told_failures))
+            self._tell_failures(case, changes, max(exam.failed_commands, case.told_failures))
             if any(strike.count > 1 for strike in strikes.places):
                 self.budget.hold(exam.failing_s, reads=_TRAP_COSTS_READS)  # for both strikes
                 self.budget.settle(now_s, counts=True)
-                if exam.ending is Ending.TIMEOUT:
-                    self.log.rest_until_s = now_s + _REST_PER_TIMEOUT * exam.failing_s
-        if exam.ending is Ending.GONE:
+        if exam.ending is Ending.TIMEOUT:
+            self.log.rest_until_s = now_s + min(_REST_PER_TIMEOUT * exam.failing_s, _REST_S_MAX)
+        elif exam.ending is Ending.GONE:
             changes.trouble, self._gone_s = Trouble("missing"), now_s
             if exam.role == "control":
                 self._shunned.append(exam.wanted)
@@ -350,11 +363,12 @@ class Triage:
         if entry.cause == "locked" and exam.good:
             self.log.locked.remove(entry.extent)
             changes.unlocked = True
+            self._unlocked_at.append(exam.sector_at(exam.good.edges[0]).start)
         elif entry.cause == "locked":
             self._look_again_at_lock(entry.extent, now_s, entry.tries + 1)
 
     def _look_again_at_lock(self, extent: Extent, now_s: float, tries: int = 0) -> None:
-        wait_s = min(_LOCK_AGAIN_S_MIN * 2 ** min(tries, 20), _LOCK_AGAIN_S_MAX)
+        wait_s = min(_LOCK_AGAIN_S_MIN * 4 ** min(tries, 10), _LOCK_AGAIN_S_MAX)
         self.log.follow_up(FollowUp(extent, "locked", now_s + wait_s, tries))
 
     def hasten(self) -> None:
@@ -396,8 +410,11 @@ class Triage:
 
     def note_geometry(self, geometry: Geometry) -> None:
         """Places that were noted on a disk of another shape mean nothing now."""
-        self._geometry, self.log.timing, self._wide = geometry, Timing(), None
-        self._last_good_bytes = None
+        before, self._geometry = self._geometry, geometry
+        self._unlocked_at.clear()
+        if geometry.has_shape_of(before):
+            return
+        self.log.timing, self._wide, self._last_good_bytes = Timing(), None, None
         self.log.locked, self.log.follow_ups, self.log.strikes.places = RangeSet(), [], []
 
     def note_watched(self, duration_s: float) -> None:

@@ -110,7 +110,7 @@ def test_a_recheck_tries_a_trap_once_and_heals_it_once_it_is_rewritten():
 
 
 def test_after_two_timeouts_the_drive_gets_a_rest():
-    simulation = scrub(hardware(SIZE, bad=[(AT, 512)], failed_read_s=180))
+    simulation = scrub(hardware(SIZE, bad=[(AT, 512)], failed_read_s=180, bad_errno=errno.EIO))
     simulation.run_until(simulation.findings)
     found_s, reads = simulation.now_s, len(simulation.log)
     assert simulation.run_passes().failed_reads == 2
@@ -281,7 +281,7 @@ def test_a_locked_range_is_no_damage(read_through, lock):
     disk = hardware(2 * SIZE, locked=RangeSet(list(lock)), smart_is_clean=True)
     findings, log, _ = read_through(disk)
     assert (list(findings), list(log.locked)) == ([], [lock])
-    assert log.failed_reads < 100
+    assert log.failed_reads <= 20
 
 
 def test_a_locked_disk_is_scrubbed_once_it_is_unlocked():
