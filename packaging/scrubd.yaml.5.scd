@@ -109,8 +109,9 @@ The keys under *policy* say how every disk is scrubbed.
 	How long the disk must be quiet after other I/O before scrubd reads.
 
 *busy\_share* (default: 2%)
-	The share of the time that scrubd takes on a disk that is never quiet. With 0%
-	it never reads while others do.
+	The share of other programs' requests that may have to wait for a read, and of
+	the time that scrubd takes on a disk that is never quiet. With 0% it never
+	reads while others do.
 
 *hours* (default: always)
 	When to read, in local time: always, "22:00-06:00", or a list such as

@@ -87,8 +87,9 @@ class Policy:
         "How long the disk must be quiet after other I/O before scrubd reads.")
     busy_share: float = _setting(
         "busy_share", "2%", values.percent,
-        "The share of the time that scrubd takes on a disk that is never quiet. With 0% it "
-        "never reads while others do.")
+        "The share of other programs' requests that may have to wait for a read, and of the "
+        "time that scrubd takes on a disk that is never quiet. With 0% it never reads while "
+        "others do.")
     hours: Hours = _setting(
         "hours", "always", values.hours,
         'When to read, in local time: always, "22:00-06:00", or a list such as '

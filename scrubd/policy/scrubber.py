@@ -40,6 +40,7 @@ _FAILING = Wait("failing", "too many reads failed: copy the data off", math.inf)
 _URGENT = Wait("failing", "the drive expects to fail: copy the data off", math.inf)
 _WOKEN = "woken because some data has gone unread too long (wake_after)"
 _BUSY = "the disk is never idle, so reading is limited by busy_share"
+_STANDING_BACK = "standing back, as more than busy_share of other requests had to wait for a read"
 _BLIND = "queue/iostats is off, so idle time cannot be seen and busy_share limits reading"
 _HOST_LIMIT = "slowed down to stay within host_speed"
 
@@ -226,11 +227,10 @@ class Scrubber:
         now_s = facts.now_s
         if task.case.exam.pressing:
             return None
-        if wait_s := self.gate.wait_s(now_s, self.policy, blind=facts.blind):
+        brief = task.job.purpose == "recheck"
+        if wait_s := self.gate.wait_s(now_s, self.policy, blind=facts.blind, brief=brief):
             self._host_wait_from_s = None
-            return Wait(
-                "yielding", self._sharing_reason(facts) or "waiting for other I/O to finish", wait_s
-            )
+            return Wait("yielding", self._yielding_reason(facts), wait_s)
         length_bytes, first = task.case.exam.wanted.length, self.memory.agenda.urgent
         if wait_s := self._host.turn_in_s(self.drive.id, length_bytes, now_s, first=first):
             if self._host_wait_from_s is None:
@@ -238,10 +238,10 @@ class Scrubber:
             return Wait("reading", _HOST_LIMIT, wait_s)
         return None
 
-    def _sharing_reason(self, facts: Facts) -> str | None:
-        if not self.gate.sharing:
-            return None
-        return _BLIND if facts.blind else _BUSY
+    def _yielding_reason(self, facts: Facts) -> str:
+        if self.gate.sharing:
+            return _BLIND if facts.blind else _BUSY
+        return _STANDING_BACK if self.gate.standing_back else "waiting for other I/O to finish"
 
     def _begin(self, task: Task, now_s: float) -> Read:
         memory = self.memory
@@ -307,7 +307,7 @@ class Scrubber:
         self.memory.agenda.note_hints(offsets_bytes)
 
     def note_use(self, use: Use, now_s: float) -> None:
-        self.gate.note_use(use, now_s)
+        self.gate.note_use(use, now_s, self.policy)
         if use.read or use.wrote:
             self.memory.sleep.note_use(now_s, self.policy, sleeper=self.sleeper)
 

@@ -55,7 +55,7 @@ class IdleWaiter:
 
     def wait(self, watch: TrafficWatch) -> None:
         while True:
-            self._gate.note_use(watch.look(), now_s := time.monotonic())
+            self._gate.note_use(watch.look(), now_s := time.monotonic(), self._policy)
             if not (wait_s := self._gate.wait_s(now_s, self._policy, blind=watch.blind)):
                 break
             time.sleep(wait_s)

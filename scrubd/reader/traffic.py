@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult, Way, way_of
-from scrubd.linux.io.counters import CounterFiles
+from scrubd.linux.io.counters import CounterFiles, counters_are_off
 from scrubd.linux.io.device import Device
 from scrubd.policy.idle import UNUSED, Counters, Ledger, Traffic, Use, is_disturbed
 
@@ -52,21 +52,24 @@ class TrafficWatch:
 
     def __init__(self, stat_dirs: Sequence[str]) -> None:
         self.files = CounterFiles(stat_dirs)
-        self._counted = bool(stat_dirs)
+        self._stat_dirs = stat_dirs
+        self._verifies_blind = False  # no counter ever shows a VERIFY, so none can be missed
         self._traffic = Traffic()
         self._drive = _drive_at(stat_dirs)
         self._others_sectors: int | None = None
         self._counters, self._counted_s = Counters(0, 0, 0, 0), -math.inf
         self._own_sectors = 0  # read since then
+        self._looked_at: Counters | None = None
 
     @property
     def blind(self) -> bool:
-        return self._traffic.blind
+        return self._traffic.blind or self._verifies_blind
 
     def read(self, device: Device, extent: Extent) -> ReadResult:
         """Read the disk, and if that was slow, find out whether the read was disturbed."""
-        if not self._counted:
+        if not self._stat_dirs:
             return device.read(extent)
+        self._verifies_blind = way_of(extent) is Way.VERIFY and counters_are_off(self._stat_dirs)
         if way_of(extent) is not Way.PLAIN and (result := self._read_by_command(device, extent)):
             return result
         if time.monotonic() - self._counted_s > _COUNTERS_FRESH_S:
@@ -110,12 +113,14 @@ class TrafficWatch:
 
     def look(self) -> Use:
         """Reads by other parts of scrubd touch the disk, but do not count as `read`."""
-        if not self._counted:
+        if not self._stat_dirs:
             return UNUSED
-        use = self._traffic.look(self._count())
+        use = self._traffic.look(counters := self._count())
         before, self._others_sectors = self._others_sectors, self._drive.ledger.others_sectors
         read = before not in (None, self._others_sectors)
-        return use if read == use.read else use._replace(read=read, touched=True)
+        last, self._looked_at = self._looked_at or counters, counters
+        requests = counters.requests_since(last, with_reads=read)
+        return use._replace(read=read, touched=use.touched or read, requests=requests)
 
     def _count(self) -> Counters:
         counters = self._drive.settle(self.files)

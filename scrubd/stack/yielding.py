@@ -7,9 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from scrubd.config.settings import Policy
-from scrubd.linux.io.counters import CounterFiles, requested_sectors
+from scrubd.linux.io.counters import CounterFiles, counters_are_off, requested_sectors
 from scrubd.linux.io.priority import IoPriority
-from scrubd.linux.sysfs import read_text
 from scrubd.policy.idle import Gate, SearchTraffic
 
 _LOOK_EVERY_S = 0.005
@@ -29,7 +28,7 @@ class SearchGate:
         self, stat_dirs: Sequence[str], scrubbers: Sequence[str], policy: Policy, wait_s_max: float
     ) -> None:
         self._files, self._scrubbers, self._policy = CounterFiles(stat_dirs), scrubbers, policy
-        self._blind = any(read_text(f"{folder}/queue/iostats") == "0" for folder in stat_dirs)
+        self._blind = counters_are_off(stat_dirs)
         self._traffic, self._gate = SearchTraffic(), Gate()
         self._patience_s = wait_s_max
         self._looked_s = 0.0
@@ -62,7 +61,7 @@ class SearchGate:
         if searched > self._searched_sectors:
             self._gate.note_read(min(ran_s, _CHARGED_S_MAX), now_s, self._policy)
         self._looked_s, self._searched_sectors = now_s, searched
-        self._gate.note_use(self._traffic.look(counters, own_sectors, now_s), now_s)
+        self._gate.note_use(self._traffic.look(counters, own_sectors, now_s), now_s, self._policy)
         return self._gate.wait_s(now_s, self._policy, blind=self._blind)
 
 

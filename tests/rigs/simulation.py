@@ -22,7 +22,7 @@ from scrubd.policy.idle import PATIENCE_S, UNUSED, Use
 from scrubd.policy.memory import Memory
 from scrubd.policy.scrubber import Scrubber
 
-USED = Use(read=True, touched=True)
+USED = Use(read=True, touched=True, requests=1)
 _TROUBLE_WAIT_S = 10.0
 _REOPEN_S = 1.0
 

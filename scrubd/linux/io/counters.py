@@ -18,6 +18,10 @@ def requested_sectors(proc_dirs: Iterable[str]) -> int:
     return sum(map(int, re.findall(r"read_bytes: (\d+)", text))) // 512
 
 
+def counters_are_off(folders: Iterable[str]) -> bool:
+    return any(read_text(f"{folder}/queue/iostats") == "0" for folder in folders)
+
+
 class CounterFiles:
     """The `stat` files of one disk, kept open because they are read before every segment."""
 
@@ -38,7 +42,7 @@ class CounterFiles:
         return texts
 
     def read(self) -> Counters:
-        read_sectors = changed_sectors = other_requests = in_flight = read_ms = 0
+        read_sectors = changed_sectors = other_requests = in_flight = read_ms = reads = 0
         for text in self.raw():
             fields = text.split()
             if len(fields) < _FIELDS:  # old kernels count no discards or flushes
@@ -48,7 +52,8 @@ class CounterFiles:
             other_requests += int(fields[4]) + int(fields[11]) + int(fields[15])
             in_flight += int(fields[8])
             read_ms += int(fields[3])
-        return Counters(read_sectors, changed_sectors, other_requests, in_flight, read_ms)
+            reads += int(fields[0])
+        return Counters(read_sectors, changed_sectors, other_requests, in_flight, read_ms, reads)
 
     def close(self) -> None:
         fds, self._fds = self._fds, []
