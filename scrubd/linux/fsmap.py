@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
+from scrubd.linux.ioctls import native_request
 
 U64_MAX = 2**64 - 1
 _U32_MAX = 2**32 - 1
@@ -28,8 +29,8 @@ _FIEMAP_LAST, _FIEMAP_UNWRITTEN, _FIEMAP_SHARED = 0x1, 0x800, 0x2000
 # Not yet placed, or kept inside the inode: the address is not that of a block of the file.
 _FIEMAP_NO_ADDRESS = 0x2 | 0x4 | 0x200
 
-_XFS_GEOMETRY, _XFS_GEOMETRY_BYTES = 0x8100587E, 256
-_XFS_BULKSTAT = 0x8040587F
+_XFS_GEOMETRY, _XFS_GEOMETRY_BYTES = native_request(0x8100587E), 256
+_XFS_BULKSTAT = native_request(0x8040587F)
 _XFS_BULK_HEAD = struct.Struct("=QIII44x")
 _XFS_BULK_INODE = struct.Struct("=Q8xQQ32xI64xH58x")
 _XFS_REALTIME = 0x1

@@ -284,11 +284,11 @@ class Triage:
                 self._weak.heal(extent, changes)
         if exam.ending in _HARM:
             self._note_harm(case, changes, now_s)
-        elif strike := log.strikes.clear(exam.piece):
-            # A bad sector that the kernel kept retrying looks like a timeout, too.
-            if strike.count and not (strike.unplugged or case.found_damage):
-                log.link.note_failure(now_s, repeats=False)  # it was the link, and not this place
-                self._ask_about_link(now_s)
+        elif case.found_damage:  # a bad sector that the kernel keeps retrying looks like a timeout
+            log.strikes.clear(exam.piece)
+        elif (strike := log.strikes.clear(exam.piece)) and strike.count and not strike.unplugged:
+            log.link.note_failure(now_s, repeats=False)  # it was the link, and not this place
+            self._ask_about_link(now_s)
         if log.strikes.places and self._answered_s > LONG_AGO_S:
             for trap in log.strikes.take_traps():
                 damage = Damage(trap.extent, exact=False, trap=True)
