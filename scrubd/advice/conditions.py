@@ -17,7 +17,7 @@ from scrubd.advice.wording import ago, argument
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
 from scrubd.policy.comparison import open_differences
-from scrubd.status import DiskStatus, HostStatus
+from scrubd.status import DiskStatus, HostStatus, Places
 
 Severity = Literal["critical", "warning", "info"]
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)
@@ -40,6 +40,10 @@ class ConditionRow:
     of_findings: bool = False  # so the remedies say what to do
     ends_by_ack: bool = False
     always_exits_3: bool = False  # although it is not critical
+
+    @property
+    def exits_3(self) -> bool:
+        return self.severity == "critical" or self.always_exits_3
 
     def text_for(self, disk: DiskStatus) -> str:
         return _said(self.step, disk)
@@ -255,7 +259,13 @@ def is_alarming(host: HostStatus) -> bool:
     """Say whether `status` exits with 3."""
     rows = [row for disk in host.disks for row in conditions_of(disk)]
     rows += [STATE_DAMAGED] if host.state_damaged else []
-    return any(row.severity == "critical" or row.always_exits_3 for row in rows)
+    return any(row.exits_3 for row in rows)
+
+
+def are_alarming(places: Places) -> bool:
+    """Say whether these alone would make `status` exit with 3, as `errors` then does."""
+    new = (place for place in places.errors + places.weak if not place.acknowledged)
+    return any(ROWS[place.status].exits_3 for place in new if place.status != "healed")
 
 
 def conditions_as_json(disk: DiskStatus) -> list[dict[str, str | None]]:

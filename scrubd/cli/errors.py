@@ -2,6 +2,7 @@
 
 import click
 
+from scrubd.advice.conditions import are_alarming
 from scrubd.advice.wording import (
     TRAP_WARNING,
     WEAKNESSES,
@@ -97,8 +98,7 @@ def command(
                 control.damaged_unlisted(host, "errors"),
                 acknowledged=ack,
             )
-    new = any(error.status != "healed" and not error.acknowledged for error in places.errors)
-    return Exit.DAMAGE if new else Exit.OK
+    return Exit.DAMAGE if are_alarming(places) else Exit.OK
 
 
 def _chosen(host: OpenHost, name: str | None, form: str) -> NamedDisk | None:

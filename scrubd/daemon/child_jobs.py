@@ -30,7 +30,7 @@ class Repaired(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchScope:
     findings: list[Finding]
     unreadable: RangeSet  # all of the disk's
     segment_bytes: int  # as the disk was signed, whatever the config says
@@ -41,14 +41,14 @@ class Search:
 class LocateFindings(ChildJob[list[DamageSite]]):
     """Say what lies at each finding."""
 
-    search: Search
+    search: SearchScope
 
 
 @dataclass(frozen=True)
 class ReviewCorruption(ChildJob[Reviewed]):
     """Say of each corrupt finding whether its files have been restored or deleted since."""
 
-    search: Search
+    search: SearchScope
     written_s: float | None  # when the disk was last written, if that is known
 
 

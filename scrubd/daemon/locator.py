@@ -26,7 +26,7 @@ from scrubd.daemon.child_jobs import (
     LocateFindings,
     RepairByMd,
     ReviewCorruption,
-    Search,
+    SearchScope,
     SortDifferences,
 )
 from scrubd.daemon.children import YIELD_S_MAX, Children, GaveWayError, ask_child
@@ -276,9 +276,9 @@ class Locator:
         traps = {disk.path: state.traps() for state in states if (disk := state.disk)}
         return ask_child(job, disks, traps, wait_s_max)
 
-    def _search(self, state: DiskState, findings: list[Finding]) -> Search:
+    def _search(self, state: DiskState, findings: list[Finding]) -> SearchScope:
         segment_bytes = state.layout.segment_bytes
-        return Search(findings, state.unreadable(), segment_bytes, self._config().state_dir)
+        return SearchScope(findings, state.unreadable(), segment_bytes, self._config().state_dir)
 
     def _review(self, state: DiskState, disks: list[Disk], findings: list[Finding]) -> None:
         """Clear the acknowledged corruption whose files have been restored or deleted since."""

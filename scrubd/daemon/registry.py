@@ -21,6 +21,7 @@ from scrubd.disk.clock import Clock
 from scrubd.disk.save_queue import SaveQueue
 from scrubd.disk.snapshot import Snapshot
 from scrubd.disk.state import Arrival, DiskState
+from scrubd.host.names import partition_windows
 from scrubd.linux.conditions import on_battery
 from scrubd.linux.discovery.docks import dock_of, guest_id, place_in
 from scrubd.linux.discovery.inventory import find_disk, take_inventory
@@ -229,10 +230,21 @@ class Registry:
             else:
                 self._retire(disk.id, for_good=False)
         state.attach(disk, scrubbed=not (self._temporary or disk.id in self._unconfigured))
+        self._take_traps_of_partitions(state, disk)
         if disk.id not in self._workers:
             files = self._state_dir, self._tables[disk.id]
             worker = Worker(state, disk, self._clock, self._saves, self._on_battery, *files)
             self._workers = self._workers | {disk.id: worker}
+
+    def _take_traps_of_partitions(self, state: DiskState, disk: Disk) -> None:
+        """A partition that was verified by its own name has a record of its own."""
+        known = self.states + self._left_out
+        if parts := [s for s in known if s.id.startswith(f"{disk.id}-part") and s.traps()]:
+            windows = partition_windows(disk)
+            for part in parts:
+                window = windows.get(part.id)
+                if window and window.length == part.layout.size_bytes:  # or else it was made anew
+                    state.take_traps(trap.shifted(window.start) for trap in part.traps())
 
     def _retire(self, disk_id: str, *, for_good: bool) -> None:
         if worker := self._workers.get(disk_id):
@@ -252,6 +264,10 @@ class Registry:
             self._follow_verification(state)
             if state.id in self._unconfigured:  # no hot-plug event tells of these
                 self.wants_refresh |= not state.verifying or state.activity().state == "missing"
+        if slow_too and any("-part" in state.id and state.has_damage for state in self.states):
+            for state in self.states:
+                if disk := state.disk:
+                    self._take_traps_of_partitions(state, disk)
         for state in self.shown:
             if worker := self._workers.get(state.id):
                 worker.watch_for_spinup()

@@ -4,7 +4,7 @@ import errno
 import logging
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -635,6 +635,15 @@ class DiskState:
             moment = self._clock.now_s(), self._clock.wall_s()
             self._take(changes := self._scrubber.adopt(findings, *moment, whole=whole))
             return len(changes.found + changes.weak)
+
+    def take_traps(self, traps: Iterable[Extent]) -> None:
+        """Take those that the record of one of its partitions has."""
+        with self._lock:
+            taken = self._record.taken_traps
+            for part in [part for trap in traps for part in taken.gaps(trap)]:
+                taken.add(part)
+                self.adopt([Finding(part, False, "unreadable", "read", 0, trap=True)], whole=False)
+                self._journal.save(Urgency.FINDING)
 
     def acknowledge(self) -> tuple[bool, str]:
         with self._lock:

@@ -369,7 +369,8 @@ class NamedDisk:
         from scrubd.host import names
 
         drive = {self.drive_id: -self.node.start_bytes} if self.drive_id else {}
-        return {self.node.id: 0} | drive | names.partition_starts(self.node)
+        parts = {key: window.start for key, window in names.partition_windows(self.node).items()}
+        return {self.node.id: 0} | drive | parts
 
     def traps(self, *, only_own: bool = False) -> list[Extent]:
         """Return what must not be read, counted from the node's start, whichever record has it."""

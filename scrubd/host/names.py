@@ -47,10 +47,10 @@ def drive_of(node: Disk, config: Config, labels: list[DiskLabel]) -> Disk | None
     return None
 
 
-def partition_starts(node: Disk) -> dict[str, int]:
-    """Return the byte at which each partition starts, by its id."""
+def partition_windows(node: Disk) -> dict[str, Extent]:
+    """Return where each partition lies, by its id."""
     parts = Block(node.sysfs_dir).partitions if node.sysfs_dir else []
-    return {f"{node.id}-part{part.partition}": Volume.of(part).window.start for part in parts}
+    return {f"{node.id}-part{part.partition}": Volume.of(part).window for part in parts}
 
 
 def is_stacked(node: Disk) -> bool:

@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 
 from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode
-from scrubd.core.findings import Findings
+from scrubd.core.findings import Finding, Findings
 from scrubd.disk.findings import places_of, with_damage
 from scrubd.disk.history import History, last_seen
 from scrubd.host.client import DaemonClient, DaemonDownError, DiskLabel, temporary_config
+from scrubd.host.named_files import NamedFiles, as_seen
 from scrubd.linux.conditions import holds_path, runtime_suspended
-from scrubd.linux.discovery.inventory import take_inventory
+from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk
+from scrubd.linux.programs import still_runs
 from scrubd.linux.smart.smartctl import Power, Smartctl
 from scrubd.policy.forecast import is_due
 from scrubd.policy.power.sleep import may_be_asleep
@@ -45,12 +47,12 @@ class StateFile:
         return [DiskLabel(r.id, r.device, r.place, r.smart.watch.serial, on) for r, on in records]
 
     def places(self, disk_id: str | None) -> Places:
-        return _places(_chosen(self._store.load(), disk_id))
+        return _places(_chosen(self._store.load(), disk_id), self.config)
 
     def detail(self, disk_id: str) -> DiskDetail:
         disks = _chosen(self._store.load(), disk_id)
         history = History(recent=True).load(self._store, disk_id)
-        return history.detail(disks[0].record if disks else None, _places(disks))
+        return history.detail(disks[0].record if disks else None, _places(disks, self.config))
 
     def order(self, command: str, disk_id: str | None, **arguments: object) -> ActionReply:
         """Only one program writes the state. If a daemon has it, that one gets the order."""
@@ -101,7 +103,8 @@ def status(config: Config) -> HostStatus:
         record = disk.record
         known = replace(decode(DiskStatus, disk.status), differences=record.signatures.tally)
         known = _as_of_now(known, record, config, attached)
-        groups[disk.status["shown"]].append(with_damage(known, record, Findings(disk.findings)))
+        findings = Findings(_findings_now(disk, config))
+        groups[disk.status["shown"]].append(with_damage(known, record, findings))
     mark = stored.meta.get("clock")
     saved_at = mark and Timestamp(mark["unix_s"])
     warnings = set_aside.warnings_of(set_aside.unacknowledged(config.state_dir))
@@ -112,8 +115,19 @@ def _chosen(stored: Stored, disk_id: str | None) -> list[StoredDisk]:
     return [d for d in stored.disks if (d.record.id == disk_id if disk_id else d.status["shown"])]
 
 
-def _places(disks: list[StoredDisk]) -> Places:
-    return places_of((decode(DiskStatus, disk.status), disk.findings) for disk in disks)
+def _places(disks: list[StoredDisk], config: Config) -> Places:
+    return places_of((decode(DiskStatus, d.status), _findings_now(d, config)) for d in disks)
+
+
+def _findings_now(disk: StoredDisk, config: Config) -> list[Finding]:
+    """Files are renamed and deleted while the daemon is down too. No disk is woken to see that."""
+    sites = [site for one in disk.findings if one.status != "healed" for site in one.locations]
+    files = NamedFiles(lambda paths: not any(_may_be_down(find_disk(p, config)) for p in paths))
+    seen = files.look(sites)
+    return [
+        replace(finding, locations=tuple(as_seen(site, seen) for site in finding.locations))
+        for finding in disk.findings
+    ]
 
 
 def _as_of_now(
@@ -130,10 +144,18 @@ def _as_of_now(
         known = replace(known, state="missing", reason=reason, state_until=None, pass_eta=None)
     elif known.state == "missing" and not absent:
         known = replace(known, state="resting", reason="attached since the daemon last ran")
+    elif known.state in ("reading", "yielding") and not _is_being_verified(record):
+        known = replace(known, state="resting", reason="no daemon is running", pass_eta=None)
     if disk and disk.path != known.device:
         known = replace(known, device=disk.path, aliases=disk.aliases)
     name = disk.name if disk else name_of_absent(config, seen)
     return replace(known, due=due, name=name, mount_point=disk.mount_point if disk else None)
+
+
+def _is_being_verified(record: DiskRecord) -> bool:
+    last = record.verification
+    asker = last.request.asker if last and last.ended_at is None else None
+    return bool(asker and still_runs(asker))
 
 
 def _may_be_down(disk: Disk) -> bool:

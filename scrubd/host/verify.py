@@ -30,6 +30,7 @@ from scrubd.store.database import StoreError
 from scrubd.store.records import Relative, Verification, VerifyRequest
 
 _START_S_MAX, _START_POLL_S = 30.0, 0.05
+_OWN_START_S_MAX = 10 * MINUTE_S  # on a loaded machine, for a daemon of its own that still lives
 _STOP_S_MAX = 5.0
 _POLL_S_MIN, _POLL_S_MAX = 0.05, 1.0
 _WAITING = ("paused", "held", "hot", "stuck", "missing", "unusable", "asleep")
@@ -69,22 +70,27 @@ class Connection:
 
     def ask(self, step: str, request: VerifyRequest) -> VerifyReport:
         """`step` is begin, follow or stop."""
-        deadline_s = time.monotonic() + _START_S_MAX
-        why_down = "the daemon does not start"
-        while time.monotonic() < deadline_s:
+        began_s, why_down = time.monotonic(), "the daemon does not start"
+        while True:
             for config in (self._config, temporary_config(self._config)):
-                try:
-                    reply = DaemonClient(config.socket).ask(
-                        "verify", step=step, request=encode(request)
-                    )
-                except DaemonDownError:
-                    continue
-                return decode(VerifyReport, reply)
-            if not self._child or self._child.poll() is not None:
+                client = DaemonClient(config.socket)
+                if self._child_lives and step == "begin":  # it listens before it is ready
+                    client = replace(client, wait_s=_OWN_START_S_MAX)
+                with suppress(DaemonDownError):
+                    reply = client.ask("verify", step=step, request=encode(request))
+                    return decode(VerifyReport, reply)
+            lives = self._child_lives
+            if not lives:
                 why_down = self._why_ended() or why_down
+            if time.monotonic() > began_s + (_OWN_START_S_MAX if lives else _START_S_MAX):
+                raise ScrubdError(why_down)
+            if not lives:
                 self._start()
             time.sleep(_START_POLL_S)
-        raise ScrubdError(why_down)
+
+    @property
+    def _child_lives(self) -> bool:
+        return self._child is not None and self._child.poll() is None
 
     def _why_ended(self) -> str | None:
         """Raises unless it gave way to another daemon, which will answer in a moment."""

@@ -31,7 +31,7 @@ from scrubd.stack.queries import TimeLimit
 
 
 class Parity(NamedTuple):
-    """A parity file that was made of a place."""
+    """A parity file that was made of a place, and is still there."""
 
     path: str
     command: str  # that rebuilds from it
@@ -85,7 +85,7 @@ class Group:
             found = protection_at(
                 subject.config.state_dir, subject.disk.id, subject.disk.path, trail.extent
             )
-            if found:
+            if found and os.path.exists(found.path):
                 disk = shell_word(found.partition or subject.disk.path)
                 return Parity(found.path, f"scrubd-mend {disk} --parity {shell_word(found.path)}")
         return None

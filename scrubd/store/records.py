@@ -6,6 +6,7 @@ from typing import Any
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Finding
 from scrubd.core.proof import Check
+from scrubd.core.ranges import RangeSet
 from scrubd.core.surface import Surface
 from scrubd.policy.comparison import SignatureLog
 from scrubd.policy.differences import Tally
@@ -137,6 +138,8 @@ class DiskRecord:
     smart: SmartLog = field(default_factory=SmartLog)
     signatures: SignatureLog = field(default_factory=SignatureLog)
     surface: Surface = field(default_factory=Surface)
+    # Taken from the records of its partitions, and only once, so that a recheck can clear them.
+    taken_traps: RangeSet = field(default_factory=RangeSet)
     verification: Verification | None = None  # the one under way, or the last
 
 
