@@ -313,12 +313,17 @@ class Scrubber:
 
     def note_geometry(self, geometry: Geometry, now_s: float) -> None:
         """Take the disk's shape after it was opened. A resized disk starts its pass anew."""
-        if geometry != self.memory.geometry:
+        before, self.memory.geometry = self.memory.geometry, geometry
+        if geometry != before:
             self._tasks.abandon(now_s)
-            self._tasks.confirmations.clear()
             self.triage.note_geometry(geometry)
-            self.memory.geometry = geometry
+        if not geometry.has_shape_of(before):
+            self._tasks.confirmations.clear()
             self.memory.agenda.relayout(layout_for(self.policy, geometry))
+
+    def note_drive_sectors(self, physical_bytes: int | None) -> None:
+        """Take their size as SMART gives it, which the kernel may not have been told."""
+        self.triage.note_geometry(self.memory.geometry.with_sectors_of(physical_bytes))
 
     def note_smart_error(self, offsets_bytes: list[int], now_s: float, week_s: float) -> bool:
         """Say whether the error is new, which it is not if all its addresses are known bad."""

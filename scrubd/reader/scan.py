@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from scrubd.config.settings import Policy
 from scrubd.core.errors import ScrubdError, UsageError, describe_errno
 from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
-from scrubd.core.reads import Geometry, Outcome, ReadResult
-from scrubd.core.units import format_size
+from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, by_way, way_of
+from scrubd.core.units import KIB, format_size
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.policy.decisions import Trouble, Wait
@@ -22,6 +22,7 @@ from scrubd.reader.traffic import TrafficWatch
 
 _RETURN_S_MAX, _REOPEN_EVERY_S = 20.0, 0.5
 _TELL_AHEAD, _TELL_AGAIN_S = 4, 300.0
+_PROBE_BYTES_MAX = 64 * KIB  # commands read so little only near damage
 
 
 def window_of(device: Device, start_bytes: int | None, end_bytes: int | None) -> Extent:
@@ -43,6 +44,10 @@ def pieces_of(window: Extent, policy: Policy, geometry: Geometry) -> Iterator[Ex
     for step in range(layout.steps):
         extent = layout.extent_at(step)
         yield extent.shifted(window.start) if window.start else extent
+
+
+def _unretried(extent: Extent) -> Extent:
+    return by_way(extent, Way.ONCE) if way_of(extent) is Way.PLAIN else extent
 
 
 class IdleWaiter:
@@ -107,6 +112,8 @@ class Scan:
                 f"so many reads of {self.device.path} have failed that more could harm it",
                 "copy the data off. Then run this again to go on, or raise give_up_after",
             )
+        if extent.length <= _PROBE_BYTES_MAX:
+            extent = _unretried(extent)
         if through:
             self._stay_ahead(bool(self.suspect))
         result = self._counted(through.read(extent)) if through else self._read_disk(extent)
@@ -122,13 +129,16 @@ class Scan:
         return budget.used_share(limit, time.monotonic()) if limit else 0.0
 
     def _read_disk(self, extent: Extent) -> ReadResult:
-        self._stay_ahead(bool(self.suspect and self.suspect.within(extent)))
-        return self._counted(self.watch.read(self.device, extent))
+        self._stay_ahead(may_fail := bool(self.suspect and self.suspect.within(extent)))
+        wanted = _unretried(extent) if may_fail else extent
+        return self._counted(self.watch.read(self.device, wanted))
 
     def _counted(self, result: ReadResult) -> ReadResult:
         if result.outcome is Outcome.BAD:
             self._stay_ahead(True)
             self._failures_told -= 1
+            if retries := result.failed_commands - 1:
+                self.on_failures(retries)
         return result
 
     def _stay_ahead(self, may_fail: bool) -> None:

@@ -13,7 +13,7 @@ from scrubd.config.load import parse_config
 from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, way_of
 from scrubd.core.units import HOUR_S, WEEK_S
 from scrubd.policy.decisions import Changes, Drive, Facts, Read
 from scrubd.policy.forecast import overdue_s
@@ -76,6 +76,10 @@ class Hardware:
     locked: RangeSet = field(default_factory=RangeSet)
     cable_share: object = None  # gives the chance that a read of an extent fails
     bad_errno: int = errno.ENODATA
+    # On an `sd` disk the kernel tries a plain read this often, unless it ends in ENODATA. A read
+    # by SG_IO is tried once, and with ENODATA it names the sector.
+    sd_tries: int | None = None
+    failed_commands: int = 0
     chance: random.Random = field(default_factory=lambda: random.Random(0))
     smart_is_clean: bool | None = None  # None for a drive without SMART
     reads: int = 0
@@ -90,9 +94,26 @@ class Hardware:
         if self.is_gone(now_s) or extent.end > size_bytes:
             return Outcome.GONE, 0.0
         self.wakes += now_s - max(self.read_s, self.last_use(now_s)) > self.standby_after_s
-        outcome, duration_s, *number = self._answer(extent, now_s)
-        self.read_s = now_s + duration_s
-        return outcome, duration_s, *number
+        result = ReadResult(extent, *self._answer(extent, now_s))
+        if self.sd_tries:
+            result = self._through_sd(result, now_s)
+        self.read_s = now_s + result.duration_s
+        return result[1:]
+
+    def _through_sd(self, result, now_s):
+        extent, way = result.extent, way_of(result.extent)
+        tries, took_s = self.sd_tries if way is Way.PLAIN else 1, result.duration_s
+        failures = int(result.outcome is Outcome.BAD)
+        while result.outcome is Outcome.BAD and result.errno != errno.ENODATA and failures < tries:
+            result = ReadResult(extent, *self._answer(extent, now_s + took_s))
+            failures, took_s = failures + (not result.ok), took_s + result.duration_s
+        self.failed_commands += failures
+        if way is not Way.PLAIN:
+            result = result._replace(timed_out=took_s >= 30)
+        if way is not Way.PLAIN and result.errno == errno.ENODATA and self.bad.within(extent):
+            start = self.bad.within(extent)[0].start
+            result = result._replace(failed_part=Extent(start, start + self.geometry.logical_bytes))
+        return result._replace(duration_s=took_s, way=way, failed_commands=max(failures, 1))
 
     def is_gone(self, now_s):
         return self.gone or now_s < self.gone_until_s

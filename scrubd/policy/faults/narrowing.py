@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from scrubd.core.findings import Damage, Findings
 from scrubd.core.ranges import Extent, RangeSet, round_down
-from scrubd.core.reads import Outcome
+from scrubd.core.reads import Outcome, Way, by_way
 from scrubd.core.units import KIB
 from scrubd.policy.faults.examination import Ending, Examination, Glitch, Role, Steps, StopError
 from scrubd.policy.faults.locks import measure_stretch
@@ -216,8 +216,11 @@ class Narrowing:
         return False
 
     def _once(self, extent: Extent, role: Role = "read") -> Steps[bool]:
+        # A place that fails now and then is in the drive's cache once it has read.
+        is_retest = self._exam.erratic and self._exam.failures
+        wanted = by_way(extent, Way.FUA) if is_retest else extent
         for _ in range(_TRIES_IN_DOUBT):
-            if (outcome := (yield from self._exam.read(extent, role)).outcome) is not Outcome.OTHER:
+            if (outcome := (yield from self._exam.read(wanted, role)).outcome) is not Outcome.OTHER:
                 break
         else:
             raise StopError(Ending.OTHER)

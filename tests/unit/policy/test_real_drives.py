@@ -130,3 +130,33 @@ def test_a_narrow_gap_between_two_locked_ranges_is_read_in_the_end():
     simulation = scrub(hardware(256 * MIB, 512, 4096, locked=locked, smart_is_clean=True))
     assert simulation.run_for(3 * DAY_S + HOUR_S).memory.locked == locked
     assert 112 * MIB in RangeSet.of(read.extent for read in simulation.log if read.ok)
+
+
+@pytest.mark.parametrize("fail_s", [3, 28])
+@pytest.mark.parametrize(("number", "first_cost"), [(errno.ENODATA, 3), (errno.EIO, 6 + 4)])
+def test_the_daemon_probes_a_known_sector_with_one_command(fail_s, number, first_cost):
+    disk = hardware(8 * MIB, 512, 4096, [(SECTOR.start, 4096)], sd_tries=6, bad_errno=number)
+    disk.failed_read_s = fail_s
+    simulation = scrub(disk).run_passes()
+    assert places(simulation.scrubber) == [(SECTOR, "unreadable", True, False)]
+    assert simulation.memory.faults.failed_reads == (cost := disk.failed_commands) <= first_cost
+    simulation.run_passes(2)
+    assert simulation.memory.faults.failed_reads == disk.failed_commands == cost + 2
+
+
+def test_a_command_probes_with_one_command(attach):
+    kernel = attach("bot", read_error=(0x04, 0, 0))
+    kernel.drive.bad.add(BAD)
+    with Device(kernel.path) as device:
+        scan = Scan(device, 256, suspect=RangeSet.of([SECTOR]))
+        assert not (scan.read(SECTOR).ok or scan.read(SECTOR.widened(MIB)).ok)
+    assert len(kernel.unit.failed) == 2
+
+
+def test_larger_sectors_than_were_stored_do_not_restart_the_pass():
+    simulation = scrub(disk := hardware(8 * MIB, bad=[(7 * MIB, 4096)], sd_tries=6))
+    simulation.run_until(lambda: simulation.passes.step == 3)
+    disk.geometry = disk.geometry.with_sectors_of(4096)
+    simulation.restart()
+    assert simulation.passes.step == 3
+    assert (simulation.run_passes().findings(), disk.failed_commands) == ([(7 * MIB, 4096)], 3)
