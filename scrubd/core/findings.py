@@ -8,9 +8,10 @@ from operator import attrgetter
 from typing import Any, Literal, NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import DamageSite
+from scrubd.core.sites import DamageSite, Fingerprint
 
 FINDINGS_MAX = 10_000
+FINGERPRINTS_MAX = 4096  # of one finding
 _MERGE_DOWN_TO = 9_900  # so that merging is not needed again at once
 
 Status = Literal["unreadable", "corrupt", "healed", "weak"]
@@ -45,11 +46,20 @@ class Finding:
     seen_unix_s: float = 0.0  # when a weak place was last slow or failed
     quiet_s: float | None = None  # how long passes have read it well since; None in that pass
     reread: bool = False  # it reads again, and counts as corrupt until its file has been looked at
+    wrong_data: tuple[Fingerprint, ...] = ()  # of its segments, as they read when it was found
 
     @property
     def lacks_data(self) -> bool:
         """Say whether it stays corrupt, for the file that it names, however well it reads."""
         return self.source == "mend" or self.reread
+
+    def unlocated(self, extent: Extent) -> "Finding":
+        """Return it for a new search, with all that is known of its wrong data."""
+        marks = self.locations[0].marks if self.locations else ()
+        marked = RangeSet.of(mark.extent for mark in marks)
+        known = (*marks, *(one for one in self.wrong_data if not marked.within(one.extent)))
+        wrong_data = tuple(one for one in known if one.extent.overlaps(extent))
+        return dataclasses.replace(self, extent=extent, locations=(), wrong_data=wrong_data)
 
     @property
     def key(self) -> tuple[Extent, float]:
@@ -106,8 +116,17 @@ class Findings:
         if damage.trap:
             self._change(self.at(damage.extent, status), trap=True)
         like = Finding(damage.extent, damage.exact, status, source, unix_s)
-        like = dataclasses.replace(like, trap=damage.trap, errno=damage.errno, relapse=relapse)
-        parts = self._bytes_of(status).gaps(damage.extent)
+        return self._add(
+            dataclasses.replace(like, trap=damage.trap, errno=damage.errno, relapse=relapse)
+        )
+
+    def add_corrupt(self, segment: Fingerprint, unix_s: float) -> list[Finding]:
+        """Record a segment that differs from its signature, and return what was not known."""
+        like = Finding(segment.extent, True, "corrupt", "signature", unix_s, wrong_data=(segment,))
+        return self._add(like)
+
+    def _add(self, like: Finding) -> list[Finding]:
+        parts = self._bytes_of(like.status).gaps(like.extent)
         new = [dataclasses.replace(like, extent=part) for part in parts]
         for finding in new:
             self._cut("healed", finding.extent)
@@ -164,7 +183,7 @@ class Findings:
         for part in self.unreadable.within(extent):  # a bad sector outlasts a corrupt file on it
             lost.add(part)
         healed = [
-            dataclasses.replace(finding, status="healed", extent=part, reread=False)
+            dataclasses.replace(finding, status="healed", extent=part, reread=False, wrong_data=())
             for finding in cut
             for part in lost.gaps(finding.extent)
         ]
@@ -278,8 +297,10 @@ def _gist(finding: Finding) -> object:
 
 def _joined(low: Finding, high: Finding) -> Finding:
     older = min(low, high, key=lambda finding: finding.found_unix_s)
+    parts = (one.unlocated(one.extent) if one.locations else one for one in (low, high))
     return dataclasses.replace(
         older,
+        wrong_data=sum((one.wrong_data for one in parts), ())[:FINGERPRINTS_MAX],
         extent=Extent(low.extent.start, high.extent.end),
         exact=low.exact and high.exact and low.extent.end == high.extent.start,
         acknowledged=low.acknowledged and high.acknowledged,

@@ -46,6 +46,13 @@ class Protection(NamedTuple):
     missing: bool = False  # it has been deleted, or its disk is not mounted
 
 
+class Fingerprint(NamedTuple):
+    """What a part of the disk held at one time."""
+
+    extent: Extent
+    signature: int
+
+
 @dataclass(frozen=True)
 class EarlierSigns:
     """How things stood while the place was unreadable; see `stack.reread`."""
@@ -53,6 +60,7 @@ class EarlierSigns:
     writes: tuple[str, int] | None  # the attachment of the disk, and the sectors written in it
     superblock: int | None
     last_check: str | None
+    times: tuple[float, float, float] | None = None  # the file's mtime, ctime and birth time
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +101,7 @@ class DamageSite:
     # A finding's first site also tells of the finding as a whole.
     sites_in_all: int | None = None  # if some were left out
     other_files: tuple[str, ...] = ()  # the suspects among those
-    marks: tuple[tuple[int, int, int], ...] = ()  # see `protect.aftermath`
+    marks: tuple[Fingerprint, ...] = ()  # see `protect.aftermath`
 
     @property
     def all_paths(self) -> list[str]:

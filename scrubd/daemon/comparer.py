@@ -17,6 +17,7 @@ from scrubd.core.findings import Finding
 from scrubd.core.log import fields
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
+from scrubd.core.sites import Fingerprint
 from scrubd.disk.clock import Clock
 from scrubd.disk.observers import DiskObserver
 from scrubd.disk.sorting import SortJob
@@ -223,7 +224,7 @@ class Comparer(DiskObserver):
             case Comparison.HEALED:
                 self._state.note_restored(segment)
             case Comparison.CORRUPT:
-                self._note_corrupt(segment)
+                self._note_corrupt(Fingerprint(segment, sample.signature))
             case Comparison.UNSORTED:
                 for extent in signer.differing.worth_reading(segment):
                     self._state.confirm(extent)
@@ -235,8 +236,8 @@ class Comparer(DiskObserver):
         signer.fit(layout)
         self._cut = signer.cut
 
-    def _note_corrupt(self, segment: Extent) -> None:
-        accepted = set(filter(segment.overlaps, self._accepted))
+    def _note_corrupt(self, segment: Fingerprint) -> None:
+        accepted = set(filter(segment.extent.overlaps, self._accepted))
         self._accepted -= accepted
         self._state.note_corrupt(segment, anew=bool(accepted))
 
@@ -271,9 +272,9 @@ class Comparer(DiskObserver):
             return  # the disk has gone, and the next pass finds the differences again
         self._take_acknowledgement(signer)  # which was not given for these
         corrupt, others = signer.differing.take(verdicts, final=found.final)
-        for segment in corrupt:
-            signer.pin(segment)
-            self._note_corrupt(segment)
+        for wrong in corrupt:
+            signer.pin(wrong.extent)
+            self._note_corrupt(wrong)
         for segment in signer.differing.suspect_extents():
             self._state.confirm(segment)
         _log_unclear(self._disk, others)

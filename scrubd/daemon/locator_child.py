@@ -73,7 +73,8 @@ def _answer(job: ChildJob[Any], given: Assignment) -> Sequence[object]:
     with Device(given.device) as opened:
         aftermath = Aftermath(opened, job.search.segment_bytes, job.search.unreadable, deadline)
         if isinstance(job, LocateFindings):
-            return _described(given, job.search.state_dir, findings, found, aftermath)
+            sites = _described(given, job.search.state_dir, findings, found, aftermath)
+            return reread.with_times(sites, [one for now in found for one in now], deadline)
         return [
             _reviewed(job, given, finding, now, aftermath, deadline)
             for finding, now in zip(findings, found, strict=True)
@@ -110,7 +111,7 @@ def _reviewed(
     if not (gone or is_renamed(finding, now)):
         return Reviewed([], [])
     parts = list(RangeSet.of(gone).gaps(finding.extent))
-    rest = [replace(finding, extent=part, locations=()) for part in parts]
+    rest = [finding.unlocated(part) for part in parts]
     there = [
         [replace(one, extent=one.extent.clipped(part)) for one in now if one.extent.overlaps(part)]
         for part in parts

@@ -4,9 +4,9 @@ import threading
 from collections.abc import Callable
 
 from scrubd.advice.sites import as_of_now, site_json
-from scrubd.core.findings import Damage, Finding, Findings
+from scrubd.core.findings import Finding, Findings
 from scrubd.core.ranges import Extent
-from scrubd.core.sites import DamageSite, gist_of
+from scrubd.core.sites import DamageSite, Fingerprint, gist_of
 from scrubd.disk.clock import Clock
 from scrubd.disk.findings import apply_mended
 from scrubd.disk.journal import Journal
@@ -33,13 +33,12 @@ class DamageTracker:
         self._journal, self._clock = journal, clock
         self._take, self._is_attached = take, is_attached
 
-    def note_corrupt(self, segment: Extent, *, anew: bool) -> None:
+    def note_corrupt(self, segment: Fingerprint, *, anew: bool) -> None:
         """`anew` says that it has changed once more since it was acknowledged."""
         with self._lock:
             if anew:
-                self._findings.heal(segment, "corrupt")
-            damage, unix_s = Damage(segment, exact=True), self._clock.wall_s()
-            self._take(Changes(found=self._findings.add(damage, "corrupt", "signature", unix_s)))
+                self._findings.heal(segment.extent, "corrupt")
+            self._take(Changes(found=self._findings.add_corrupt(segment, self._clock.wall_s())))
 
     def note_restored(self, segment: Extent) -> None:
         with self._lock:

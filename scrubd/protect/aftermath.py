@@ -2,30 +2,30 @@
 
 A restored file seldom lands on its old blocks, so the old signature may never match again. And
 a file's times change for many reasons that leave the damage in it. So when a finding is located,
-each of its segments gets a mark: a CRC of what the files there hold. Once that differs, one of
-those files has been rewritten, replaced or deleted.
+the files in it get marks: fingerprints of what they hold there. Once one differs, a file has been
+rewritten, replaced or deleted. The search can come after the restore, so the finding itself has
+fingerprints of its whole segments, which tell whether the damaged data is still there to be marked.
 """
 
 import os
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from scrubd.core.findings import Finding
+from scrubd.core.findings import FINGERPRINTS_MAX, Finding
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import Fingerprint
 from scrubd.linux.io.device import Device
 from scrubd.policy.differences import FileTimes
 from scrubd.protect.differences import is_closed
+from scrubd.protect.signatures.signature import sign
 from scrubd.stack.answers import cut
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.location import Location
 from scrubd.stack.queries import TimeLimit
 
-_MARKED_SEGMENTS_MAX = 1024
-
 
 class _Held(NamedTuple):
-    """A part of a file that is older than the finding."""
+    """A part of a file."""
 
     extent: Extent
     times: tuple[FileTimes, ...]
@@ -40,14 +40,31 @@ class Aftermath:
         self._device, self._segment_bytes = device, segment_bytes
         self._avoided, self._deadline = avoided, deadline
 
-    def marks(self, finding: Finding, locations: Sequence[Location]) -> list[tuple[int, int, int]]:
-        """Return the start, the end and the mark of each segment that holds files."""
-        if finding.extent.length > _MARKED_SEGMENTS_MAX * self._segment_bytes:
+    def marks(self, finding: Finding, locations: Sequence[Location]) -> list[Fingerprint]:
+        """A segment in which some file cannot be read gets none."""
+        if finding.extent.length > FINGERPRINTS_MAX * self._segment_bytes:
             return []
-        held = self._held(finding, locations)
-        segments = [one for one in cut(finding.extent, self._segment_bytes) if _in(held, one)]
-        marked = ((segment, self._mark(held, segment)) for segment in segments)
-        return [(*segment, mark) for segment, mark in marked if mark is not None]
+        files = self._files(locations)
+        marks: list[Fingerprint] = []
+        for segment in cut(finding.extent, self._segment_bytes):
+            parts = self._suspects(finding, _in(files, segment), segment)
+            taken = [mark for part in parts if (mark := self._fingerprint(part))]
+            if len(taken) == len(parts) and len(marks) + len(taken) <= FINGERPRINTS_MAX:
+                marks += taken
+        return marks
+
+    def _suspects(self, finding: Finding, files: list[_Held], segment: Extent) -> list[Extent]:
+        """Return the parts of files that are known to hold what they held when it was found."""
+        found = [one for one in finding.wrong_data if one.extent.overlaps(segment)]
+        places = [segment]
+        if found and all(self._fingerprint(one.extent) == one for one in found):
+            places = [one.extent.clipped(segment) for one in found]
+        else:
+            files = _older(files, finding)
+            if found and _last_change_s(files) > finding.found_unix_s:
+                return []  # the search comes late, and one of them may have been restored
+        in_files = RangeSet.of(one.extent for one in files)
+        return [part for place in places for part in in_files.within(place)]
 
     def gone(self, finding: Finding, now: Sequence[Location], *, written: bool) -> list[Extent]:
         """Return the parts of a finding whose damaged data is no longer there.
@@ -55,19 +72,19 @@ class Aftermath:
         `now` is what lies there. `written` says that the disk may have been written since.
         """
         hidden = RangeSet.of(one.extent for one in now if is_closed(one))
-        held = self._held(finding, now)
+        held = _older(self._files(now), finding)
         # After an erasure no file can be named, but neither can one where a dock shifts the table.
-        unnamed = [_Held(one.extent, ()) for one in now if one.kind == "unknown"]
-        marks = {Extent(*at): mark for *at, mark in finding.locations[0].marks}
-        gone = [
-            segment.clipped(finding.extent)
-            for segment, mark in marks.items()
-            if segment.overlaps(finding.extent)
-            and not hidden.within(segment)
-            and self._mark(held + unnamed, segment) not in (mark, None)
-        ]
+        kept = RangeSet.of(one.extent for one in now if one.kind in ("file", "unknown"))
+        marked, gone = RangeSet(), []
+        for mark in finding.locations[0].marks:
+            marked.add(segment := mark.extent.widened(self._segment_bytes))
+            if not mark.extent.overlaps(finding.extent) or hidden.within(segment):
+                continue
+            is_vacated = kept.gaps(mark.extent.clipped(finding.extent))
+            if is_vacated or self._fingerprint(mark.extent) not in (mark, None):
+                gone.append(segment.clipped(finding.extent))
         files = [site.extent for site in finding.locations if site.kind == "file"]
-        unmarked = RangeSet.of(marks).gaps(finding.extent)  # such as a segment with a bad sector
+        unmarked = marked.gaps(finding.extent)  # such as a segment with a bad sector
         for segment in (each for part in unmarked for each in cut(part, self._segment_bytes)):
             named = [one for one in files if one.overlaps(segment)]
             parts = (
@@ -81,33 +98,25 @@ class Aftermath:
         with_files = (
             one.widened(self._segment_bytes) for one in [*files, *(h.extent for h in held)]
         )
-        fileless = RangeSet.of([*marks, *with_files]).gaps(finding.extent)
+        fileless = RangeSet.of([*marked, *with_files]).gaps(finding.extent)
         written |= finding.lacks_data  # such a finding is newer than the write that it is about
         return gone + [part for part in fileless if written or not in_use.within(part)]
 
-    def _held(self, finding: Finding, locations: Sequence[Location]) -> list[_Held]:
+    def _files(self, locations: Sequence[Location]) -> list[_Held]:
         files = [one for one in locations if one.kind == "file"]
-        return [
-            _Held(file.extent, dates)
-            for file, dates in zip(files, dates_of(files, self._deadline), strict=True)
-            if min((times.created_s for times in dates), default=0) <= finding.found_unix_s
-        ]
+        return list(map(_Held, (one.extent for one in files), dates_of(files, self._deadline)))
 
-    def _mark(self, held: list[_Held], segment: Extent) -> int | None:
-        """Return None if some of it cannot be read."""
-        mark = 0
-        for part in RangeSet.of(one.extent.clipped(segment) for one in _in(held, segment)):
-            for data in self._contents(part):
-                if data is None:
-                    return None
-                mark = zlib.crc32(data, zlib.crc32(repr(tuple(part)).encode(), mark))
-        return mark
+    def _fingerprint(self, extent: Extent) -> Fingerprint | None:
+        """Of at most one segment. Return None if it cannot be read."""
+        pieces = list(self._contents(extent))
+        if None in pieces:
+            return None
+        return Fingerprint(extent, sign(b"".join(filter(None, pieces))))
 
     def _is_as_found(self, finding: Finding, held: list[_Held], extent: Extent) -> bool:
         """With no mark, go by the ctime. Giving a sector up moves that too, but leaves zeros."""
         there = _in(held, extent)
-        changed_s = max((times.changed_s for one in there for times in one.times), default=0)
-        if not there or changed_s <= finding.found_unix_s:
+        if not there or _last_change_s(there) <= finding.found_unix_s:
             return bool(there)
         return all(data is None or not any(data) for data in self._contents(extent))
 
@@ -127,6 +136,18 @@ def is_renamed(finding: Finding, now: Sequence[Location]) -> bool:
     then = [path for site in finding.locations for path in site.files]
     paths = [path for one in now for path in one.paths]
     return not set(map(os.path.basename, then)) <= set(map(os.path.basename, paths))
+
+
+def _older(files: list[_Held], finding: Finding) -> list[_Held]:
+    return [
+        one
+        for one in files
+        if min((times.created_s for times in one.times), default=0) <= finding.found_unix_s
+    ]
+
+
+def _last_change_s(files: list[_Held]) -> float:
+    return max((times.changed_s for one in files for times in one.times), default=0)
 
 
 def _in(held: list[_Held], extent: Extent) -> list[_Held]:

@@ -4,6 +4,8 @@ A drive gives the right bytes or none, so a marginal sector that reads is sound.
 has been restored or deleted. But `dd` and `hdparm --write-sector` make a sector read by destroying
 its data, and `e2fsck -l` gives the file another block with wrong bytes. None of them changes the
 file's times. `e2fsck` also clears a block of metadata that it cannot read, and files go with that.
+
+A file's times are compared with those that it had, since the clock may have been wrong.
 """
 
 import zlib
@@ -32,6 +34,7 @@ from scrubd.stack.queries import TimeLimit, sectors_written
 _EXT_SUPERBLOCK = (KIB, KIB)  # its offset and its length
 _EXT_LAST_CHECK = slice(0x40, 0x44)  # within it
 _AROUND_BYTES = 4 * KIB
+_ROUNDING_S = 1e-5  # by which two tools may differ about one time
 
 
 def evidence_of(disk: Volume, location: Location) -> EarlierSigns | None:
@@ -42,6 +45,27 @@ def evidence_of(disk: Volume, location: Location) -> EarlierSigns | None:
         return None
     last_check = _last_check(location) if is_ext_metadata else None
     return EarlierSigns(_writes(disk, location.extent), _superblock(location), last_check)
+
+
+def with_times(
+    found: list[list[DamageSite]], now: Sequence[Location], deadline: TimeLimit
+) -> list[list[DamageSite]]:
+    """Add their files' times to new evidence, all from one search."""
+    wanted = {(s.extent, s.inode) for sites in found for s in sites if _lacks_times(s)}
+    files = [one for one in now if (one.extent, one.trail.answer.inode) in wanted]
+    dates = {one.extent: its for one, its in zip(files, dates_of(files, deadline), strict=True)}
+
+    def dated(site: DamageSite) -> DamageSite:
+        if not (site.evidence and _lacks_times(site)):
+            return site
+        times = min(dates.get(site.extent, ()), default=None)
+        return replace(site, evidence=replace(site.evidence, times=times))
+
+    return [list(map(dated, sites)) for sites in found]
+
+
+def _lacks_times(site: DamageSite) -> bool:
+    return bool(site.kind == "file" and site.evidence and not site.evidence.times)
 
 
 def losses(
@@ -55,10 +79,15 @@ def losses(
             status="corrupt",
             one_of_several=loss.kind == "file",
             fate=fate,
+            evidence=_times_alone(loss, deadline) if fate == "moved" else None,
         )
         for part in parts
         for loss, fate in _losses(disk, finding, part, deadline)
     ]
+
+
+def _times_alone(file: Location, deadline: TimeLimit) -> EarlierSigns:
+    return EarlierSigns(None, None, None, _times(file, deadline))
 
 
 def was_moved(finding: Finding) -> bool:
@@ -70,8 +99,10 @@ def replaced(finding: Finding, now: Sequence[Location], deadline: TimeLimit) -> 
     """Return such a finding's extent once its file has been restored or deleted."""
     if now[0].kind == "unknown" and not now[0].trail.answer.vacancy:
         return []
-    times = _times(_with_file(now[0], finding.locations[0]), deadline)
-    return [] if times and max(times) < finding.found_unix_s else [finding.extent]
+    site = finding.locations[0]
+    times = _times(_with_file(now[0], site), deadline)
+    is_untouched = times and not _changed(times, site.evidence, finding.found_unix_s)
+    return [] if is_untouched else [finding.extent]
 
 
 def _losses(
@@ -93,12 +124,17 @@ def _losses(
             if now.kind == "unknown" and not answer.vacancy:  # it may well lie there still
                 if _is_overwritten(disk, file, evidence):
                     yield file, "overwritten"
-            elif _is_untouched(_times(file, deadline), since_s, retired=answer.retired):
-                yield file, "moved"
+            elif times := _times(file, deadline):
+                # A restore that keeps the mtime moves only the ctime. But so does a chmod, which
+                # must not excuse a block that e2fsck is known to have taken away.
+                changed = _changed(times, evidence, since_s)
+                if not changed or (answer.retired and changed == {"changed_s"}):
+                    yield file, "moved"
     of_files = [evidence for then, evidence in known if then.kind == "file"]
     if now.kind == "file" and of_files and _is_overwritten(disk, now, of_files[0]):
         times = _times(now, deadline)
-        if times and _is_rewritten(times, since_s):
+        same_file = next((signs for then, signs in known if then.inode == answer.inode), None)
+        if times and _changed(times, same_file, since_s) - {"changed_s"}:
             return
         if any(_is_overwritten(disk, part, of_files[0]) for part in _contents(now, deadline)):
             yield now, "overwritten"
@@ -108,14 +144,6 @@ def _is_cleared(disk: Volume, metadata: Location, then: EarlierSigns) -> bool:
     """The kernel may rewrite metadata from its cache, and zeros are common there."""
     was_checked = then.last_check not in (None, _last_check(metadata))
     return was_checked or _was_written_raw(disk, metadata, then)
-
-
-def _is_untouched(times: FileTimes | None, since_s: float, *, retired: bool) -> bool:
-    """A restore that keeps the mtime moves only the ctime. But so does a chmod, which must not
-    excuse a block that e2fsck is known to have taken away."""
-    if times is None or _is_rewritten(times, since_s):
-        return False
-    return retired or times.changed_s < since_s
 
 
 def _contents(file: Location, deadline: TimeLimit) -> list[Location]:
@@ -134,8 +162,13 @@ def _contents(file: Location, deadline: TimeLimit) -> list[Location]:
     return [replace(file, extent=part) for part in padding.gaps(file.extent)]
 
 
-def _is_rewritten(times: FileTimes, since_s: float) -> bool:
-    return max(times.modified_s, times.created_s) >= since_s
+def _changed(times: FileTimes, then: EarlierSigns | None, since_s: float) -> set[str]:
+    """Return the names of the times that have moved. The clock decides only where it must."""
+    now = times._asdict()
+    if not (then and then.times):
+        return {name for name, stamp_s in now.items() if stamp_s >= since_s}
+    before = FileTimes(*then.times)._asdict()
+    return {name for name in now if abs(now[name] - before[name]) > _ROUNDING_S}
 
 
 def _with_file(now: Location, then: DamageSite) -> Location:

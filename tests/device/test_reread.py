@@ -3,13 +3,16 @@
 import json
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
+from scrubd.core.units import DAY_S
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS, Daemon
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
+from tests.rigs.past import change_findings
 from tests.rigs.truth import MIB, PAGE
 
 NAMES = ("marginal", "padded", "zeroed", "restored", "deleted")
@@ -85,6 +88,25 @@ def test_on_a_shelf_disk_any_raw_write_leaves_a_doubt(rig, tmp_path, source, sta
     album.overwrite("a", source) if source else album.disk.heal()
     scrubd.run("verify", album.disk.link)
     assert album.statuses(scrubd) == {"a": status}
+
+
+@pytest.mark.parametrize("clock_error_s", [DAY_S, -200 * DAY_S])
+def test_a_wrong_clock_at_the_finding_changes_no_fate(rig, daemon, tmp_path, clock_error_s):
+    album = Album(rig, tmp_path, ["zeroed", "restored"])
+    scrubd = daemon(album.disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1, unreadable_bytes=1024)
+    scrubd.wait(lambda: all(error["locations"] for error in scrubd.ask("errors")["errors"]))
+    scrubd.stop()
+    change_findings(scrubd, lambda f: replace(f, found_unix_s=f.found_unix_s + clock_error_s))
+    album.overwrite("zeroed", "/dev/zero")
+    with album.mounted():
+        with (album.folder / "restored").open("r+b") as file:  # so that its blocks are not reused
+            file.truncate(0)
+            run("fallocate", "-l", "64K", album.folder / "filler")
+        shutil.copy2(tmp_path / "restored", album.folder)
+    album.disk.heal()
+    scrubd.run("verify", album.disk.link)
+    assert album.statuses(scrubd) == {"zeroed": "corrupt", "restored": "healed"}
 
 
 def test_a_file_that_e2fsck_has_patched_stays_listed_until_it_is_restored(rig, tmp_path):

@@ -1,5 +1,6 @@
 """`verify` with signatures passes no disk whose damage it has seen, and each alarm can be ended."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -11,6 +12,7 @@ from scrubd.core.units import MIB
 from scrubd.protect.signatures.table import table_path
 from tests.rigs.command import SCRUBD
 from tests.rigs.filesystems import run
+from tests.rigs.past import change_findings
 from tests.rigs.shelf import contents, shelf_disk_fixture  # noqa: F401
 
 SIGNING = {"first_pass": "off", "signatures": "on", "sleeps": True}
@@ -164,6 +166,30 @@ def test_corruption_clears_once_it_is_both_acknowledged_and_restored(
         restore(tmp_path / "two", top / "two")
     result = owner.verify()
     assert (result["data"], result["corrupt_files"], result["verdict"]) == ("proven", [], "failed")
+
+
+def rewrite(path):
+    with path.open("r+b") as file:
+        file.write(contents(path.name))
+
+
+def chmod(path):
+    path.chmod(0o600)
+
+
+@pytest.mark.parametrize(("touch", "data"), [(rewrite, "proven"), (chmod, "failed")])
+def test_a_search_that_comes_late_tells_a_restore_from_a_chmod(owner, touch, data):
+    owner = owner()
+    owner.disk.flip("two")
+    assert owner.verify()["corrupt_files"] == ["/two"]
+    change_findings(owner.scrubd, lambda finding: dataclasses.replace(finding, locations=()))
+    with owner.disk.elsewhere() as top:
+        touch(top / "two")
+        with (top / "two").open("r+b") as file:  # so that the old signature cannot match again
+            os.pwrite(file.fileno(), b"edit" * (touch is rewrite), 5 * MIB // 2 + 1)
+    owner.verify()
+    owner.acknowledge()
+    assert owner.verify()["data"] == data
 
 
 def test_the_rest_of_a_finding_stays_when_one_of_its_files_is_deleted(owner):

@@ -41,3 +41,13 @@ def add_past(scrubd, *, days=0, findings=0, change=lambda record: None):
         changes.append(DiskChange(record.id, encode(record), disk.status, found, tuple(history)))
     store.save(changes, {})
     scrubd.start()
+
+
+def change_findings(scrubd, change):
+    """Store each finding as `change` returns it. The daemon must be down."""
+    store = Store(str(scrubd.state_dir))
+    changes = [
+        DiskChange(d.record.id, encode(d.record), d.status, tuple(map(change, d.findings)), ())
+        for d in store.load().disks
+    ]
+    store.save(changes, {})

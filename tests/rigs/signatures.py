@@ -153,6 +153,6 @@ class SignedDisk:
         if found := differing.differences(final=final):
             pieces = pieces or [Piece(Extent(0, len(self.data)), "raw")]
             verdicts = sort_differences(found, pieces, time.time(), [])
-            for segment in differing.take(verdicts, final=final)[0]:
+            for segment, _ in differing.take(verdicts, final=final)[0]:
                 self.signer.pin(segment)
         return sorted(differing.suspects)

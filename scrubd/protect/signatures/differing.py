@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain, groupby, islice
 
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import Fingerprint
 from scrubd.core.units import MIB
 from scrubd.policy.differences import EXPLAINED, Difference, Differences, Exemption, Sorted, Tally
 from scrubd.protect.signatures.buffered_table import BufferedTable
@@ -117,7 +118,9 @@ class Differing:
             return replace(found, whole=next(self.not_compared_since(history.returned), -1) < 0)
         return found
 
-    def take(self, verdicts: list[Sorted], *, final: bool) -> tuple[list[Extent], list[Sorted]]:
+    def take(
+        self, verdicts: list[Sorted], *, final: bool
+    ) -> tuple[list[Fingerprint], list[Sorted]]:
         """Return the segments that are proven corrupt, and the other verdicts that now stand."""
         table, corrupt = self._table, []
         taken: list[tuple[Sorted, dict[int, Record]]] = []
@@ -126,8 +129,8 @@ class Differing:
             if one.verdict == "corrupt":
                 self.suspects.update(indexes)
                 for index in self._read_twice.intersection(indexes):
+                    corrupt.append(Fingerprint(table.extent_of(index), self._new(index).signature))
                     self.forget(index)
-                    corrupt.append(table.extent_of(index))
             elif indexes and (final or one.verdict == "written"):
                 taken.append((one, {n: self.forget(n) or Record() for n in indexes}))
         for one, records in taken:

@@ -12,6 +12,7 @@ from scrubd.config.settings import Config
 from scrubd.core.background import JobQueue
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
+from scrubd.core.sites import Fingerprint
 from scrubd.core.units import MIB
 from scrubd.daemon import comparer, locator
 from scrubd.daemon.registry import Registry
@@ -207,7 +208,7 @@ def test_a_search_that_hangs_holds_up_no_other_disk(searches):
 def test_a_verification_tells_of_a_long_search_and_does_not_wait_for_a_hung_one(searches):
     disk = searches.disks[0]
     searches.look(disk.state)
-    disk.state.damage.note_corrupt(Extent(0, MIB), anew=False)
+    disk.state.damage.note_corrupt(Fingerprint(Extent(0, MIB), 1), anew=False)
     read_through(disk).step(hold=None)
     disk.run_until(lambda _: disk.state.activity().state == "resting").now_s += 20
     assert "search for the files" in disk.state.status().reason
