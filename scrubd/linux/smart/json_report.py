@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 
 from scrubd.linux.smart import values
-from scrubd.policy.smart.report import LOG_ENTRIES_MAX, FailedSelfTest, SmartReport
+from scrubd.policy.smart.report import LOG_ENTRIES_MAX, SelfTest, SelfTestKind, SelfTestResult, SmartReport
 
 _PROTOCOLS = ("ATA", "SCSI", "NVMe")
 _SCSI_SELF_TESTS = 20
 # The results of self-tests, as each standard numbers them.
 _ATA_FAILED, _SCSI_FAILED, _NVME_FAILED = range(3, 9), range(4, 8), range(5, 8)
 _IN_PROGRESS = 15
+_RESULTS: dict[int | None, SelfTestResult] = {0: "passed", _IN_PROGRESS: "running"}
+# ATA and SCSI have other numbers for a test in the foreground.
+_KINDS: dict[int | None, SelfTestKind] = {1: "short", 2: "long", 129: "short", 130: "long"}
+_SCSI_KINDS: dict[int | None, SelfTestKind] = {1: "short", 2: "long", 5: "short", 6: "long"}
 _NVME_TEST_KINDS = (1, 2, 14)  # some USB bridges pad the log with noise
 _SCAN_UNMENDED = (1, 4, 7, 8)  # of a background scan's "reassign status"
 
@@ -61,6 +65,7 @@ def report_from_json(root: JsonNode, namespace: int | None) -> SmartReport:
         pending_sectors=root["scsi_pending_defects.count"].count,
         pending_lbas=tuple(pending_lbas),
     )
+    farm = root["seagate_farm_log"]
     rpm = root["rotation_rate"].count
     wear = (nvme["percentage_used"] or root["scsi_percentage_used_endurance_indicator"]).count
     namespace = namespace or next((row["id"].count for row in root["nvme_namespaces"]), None)
@@ -81,16 +86,23 @@ def report_from_json(root: JsonNode, namespace: int | None) -> SmartReport:
         temperature_celsius=next(filter(None, (values.celsius(s.value) for s in sensors)), None),
         reallocated_sectors=root["scsi_grown_defect_list"].count,
         uncorrectable_errors=(uncorrected or nvme["media_errors"]).count,
-        failed_self_tests=tuple(_failed_self_tests(root))[:LOG_ENTRIES_MAX],
+        physical_sector_bytes=root["physical_block_size"].count,
+        farm_hours=(
+            farm["page_1_drive_information.poh"] or farm["drive_information.power_on_hour"]
+        ).count,
+        spinups=root["scsi_start_stop_cycle_counter.accumulated_start_stop_cycles"].count,
         logged_errors=tuple(_logged_errors(root, namespace))[:LOG_ENTRIES_MAX],
         self_test_running=_self_test_running(root),
         error_recovery_limited=_error_recovery_limited(root),
     )
     counters = root["scsi_error_counter_log"]
     others = (counters[f"{kind}.total_uncorrected_errors"].count for kind in ("write", "verify"))
+    endurance_used = root["endurance_used.current_percent"].count
+    has_log = bool(root["ata_smart_self_test_log"] or root["nvme_self_test_log"])
     return values.merged(
         report,
-        values.from_ata_tables(_attributes(root), _statistics(root), report),
+        values.from_self_tests(_self_tests(root), was_read=has_log),
+        values.from_ata_tables(_attributes(root), _statistics(root), report, endurance_used),
         values.from_scsi_logs(others, _scan_results(root), pending),
     )
 
@@ -115,28 +127,38 @@ def _attributes(root: JsonNode) -> dict[int, values.Attribute]:
             row["raw.string"].text or str(row["raw.value"].count),
             row["flags.value"].count or 0,
             row["when_failed"].text == "now",
+            row["value"].count,
+            row["thresh"].count,
         )
         for row in root["ata_smart_attributes.table"]
         if (number := row["id"].count) is not None
     }
 
 
-def _failed_self_tests(root: JsonNode) -> Iterator[FailedSelfTest]:
+def _self_tests(root: JsonNode) -> Iterator[tuple[SelfTest, int | None]]:
     log = root["ata_smart_self_test_log"]
     # The extended logs hold whole addresses, and the others only their low bits.
     for row in log["extended.table"] or log["standard.table"]:
-        result = (row["status.value"].count or 0) >> 4
-        if result in _ATA_FAILED or row["status.passed"].flag is False:
-            yield FailedSelfTest(row["lifetime_hours"].count, row["lba"].count)
+        status = row["status.value"].count
+        result = _result(status and status >> 4, _ATA_FAILED)
+        result = "failed" if row["status.passed"].flag is False else result
+        kind = _KINDS.get(row["type.value"].count, "other")
+        yield SelfTest(kind, result, row["lifetime_hours"].count), row["lba"].count
     for number in range(_SCSI_SELF_TESTS):
-        row = root[f"scsi_self_test_{number}"]
-        if row["result.value"].count in _SCSI_FAILED:
-            lba = row["lba_first_failure.value"].count
-            yield FailedSelfTest(row["power_on_time.hours"].count, lba)
+        if row := root[f"scsi_self_test_{number}"]:
+            kind = _SCSI_KINDS.get(row["code.value"].count, "other")
+            result = _result(row["result.value"].count, _SCSI_FAILED)
+            test = SelfTest(kind, result, row["power_on_time.hours"].count)
+            yield test, row["lba_first_failure.value"].count
     for row in root["nvme_self_test_log.table"]:
-        failed = row["self_test_result.value"].count in _NVME_FAILED
-        if failed and row["self_test_code.value"].count in _NVME_TEST_KINDS:
-            yield FailedSelfTest(row["power_on_hours"].count, row["lba"].count)
+        if (code := row["self_test_code.value"].count) in _NVME_TEST_KINDS:
+            result = _result(row["self_test_result.value"].count, _NVME_FAILED)
+            test = SelfTest(_KINDS.get(code, "other"), result, row["power_on_hours"].count)
+            yield test, row["lba"].count
+
+
+def _result(code: int | None, failures: range) -> SelfTestResult:
+    return "failed" if code in failures else _RESULTS.get(code, "aborted")
 
 
 def _logged_errors(root: JsonNode, namespace: int | None) -> Iterator[tuple[int, int | None]]:

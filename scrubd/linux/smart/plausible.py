@@ -32,12 +32,15 @@ def plausible(report: SmartReport) -> SmartReport:
     ata = report.protocol == "ATA"
     # Some flash controllers keep the errors that they did correct in the device statistics.
     past_errors_max = _WORD_MAX if ata and report.flash else count_max
-    celsius = report.temperature_celsius
+    celsius, physical_bytes = report.temperature_celsius, report.physical_sector_bytes
     no_spare_known = report.spare_percent == 0 and report.healthy is not False
     return replace(
         report,
         sector_bytes=sector_bytes,
+        physical_sector_bytes=physical_bytes if (physical_bytes or 0) in _SECTOR_SIZES else None,
         power_on_hours=_up_to(_HOURS_MAX, report.power_on_hours),
+        farm_hours=_up_to(_HOURS_MAX, report.farm_hours),
+        statistics_hours=_up_to(_HOURS_MAX, report.statistics_hours),
         temperature_celsius=celsius if report.protocol == "NVMe" else _up_to(_CELSIUS_MAX, celsius),
         pending_sectors=count("pending_sectors"),
         reallocated_sectors=count("reallocated_sectors"),

@@ -72,7 +72,9 @@ def ata_attributes(text: str) -> dict[int, values.Attribute]:
         table = re.sub(form, usual, table)
     parsed = _feed(_interface().AtaAttributes(), "Specific SMART Attributes", table.split("\n"))
     return {
-        row.num: values.Attribute(row.name, row.raw, row.flags, row.when_failed.endswith("NOW"))
+        row.num: values.Attribute(
+            row.name, row.raw, row.flags, row.when_failed.endswith("NOW"), row.value_int, row.thresh
+        )
         for row in parsed.legacyAttributes
         if row
     }

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from scrubd.linux.smart import pysmart, values
-from scrubd.policy.smart.report import LOG_ENTRIES_MAX, FailedSelfTest, SmartReport
+from scrubd.policy.smart.report import LOG_ENTRIES_MAX, SelfTest, SelfTestKind, SelfTestResult, SmartReport
 
 # Patterns see lines of bounded length, with single spaces and none at either end.
 LINES_MAX = 6_000  # -x on a SAS drive with a full log of background scans has about 2,300
@@ -18,12 +18,21 @@ _PROTOCOL_SIGNS = {
     "SCSI": r"Vendor:|Product:|Device: .+ Version:|SMART Health Status:|Current Drive Temperature:"
     r"|Elements in grown defect list:|Error counter log:|SMART Self-test log$",
 }
-# Each gives the hours and the address of a failed test.
-_FAILED_SELF_TESTS = {
-    "ATA": r"# ?\d+ .*?(?:Completed: |Fatal or unknown).* \d+% (\d+) (\S+)$",
-    "SCSI": r"# ?\d+ .*?(?:segment failed|Failed in ).* (\S+) (\S+) ?\[.*\]$",
-    "NVMe": r"\d+ (?:Short|Extended|Vendor specific) (?:Completed: |Fatal )\D+ (\d+) (\S+)",
+# Each gives the words for a test's kind and result, its hours, and the address at which it failed.
+_SELF_TESTS = {
+    "ATA": r"# ?\d+ (.*) \d+% (\d+) (\S+)$",
+    "SCSI": r"# ?\d+ (.*) (\S+) (\S+) ?\[.*\]$",
+    "NVMe": r"\d+ ((?:Short|Extended|Vendor specific) [^\d\n]+) (\d+) (\S+)",
 }
+_SELF_TEST_KINDS: dict[SelfTestKind, str] = {"short": "[Ss]hort", "long": "Extended|long"}
+_SELF_TEST_RESULTS: dict[SelfTestResult, str] = {
+    "failed": "Completed: |Fatal |segment failed|Failed in ",
+    "running": "in progress",
+    "passed": "Completed",
+}
+_NO_SELF_TESTS = r"No [Ss]elf-tests (have been logged|Logged)"
+# Its lines look like those of other parts of a report, and of other protocols.
+_FARM_LOG = r"(?m)^Seagate Field Access Reliability Metrics log.*(?:\n.+)*"
 _SELF_TEST_RUNNING = (
     r"Self-test execution status: \( ?2[45]\d\)|# ?1 .*Self test in progress"
     r"|Self-test status: (?!No ).*in progress"
@@ -31,6 +40,7 @@ _SELF_TEST_RUNNING = (
 _SIZE = r"(?:User Capacity|Namespace \d+ Size(?:/Capacity)?): ([^\[b\n]+)"
 _TOTAL_SIZE = r"Total NVM Capacity: ([^\[b\n]+)"
 _SECTOR_SIZE = r"(?:Sector Sizes?|Logical block size|Namespace \d+ Formatted LBA Size): (\d+)"
+_PHYSICAL_SIZE = r"(?:Sector Sizes: .*, |Sector Size: |Physical block size: )(\d+)"
 _SCAN_RESULT = r"\d+ \d+:\d+ ([0-9a-f]{16}) \[(\w+),\S+ (.+)"
 _SCAN_UNMENDED = r"Require Write|Reassignment by disk failed|.*has no valid data|Unsuccessfully"
 
@@ -42,9 +52,11 @@ def tidy(lines: list[str]) -> str:
 
 def report_from_text(text: str, namespace: int | None) -> SmartReport:
     """Read text that has been through `tidy`."""
+    farm_hours = _number(r"Power on Hours?: (\d+)", "\n".join(re.findall(_FARM_LOG, text)))
+    text = re.sub(_FARM_LOG, "", text)
     protocol = next((name for name, sign in _PROTOCOL_SIGNS.items() if _find(sign, text)), None)
     if protocol is None:
-        return SmartReport()
+        return SmartReport(farm_hours=farm_hours)
     rotation = _value(r"Rotation Rate: (Solid|\d+ rpm)", text)
     shared = SmartReport(
         protocol=protocol,
@@ -55,12 +67,15 @@ def report_from_text(text: str, namespace: int | None) -> SmartReport:
         total_bytes=_size_bytes(_TOTAL_SIZE, text),
         sector_bytes=_number(_SECTOR_SIZE, text),
         healthy=_healthy(text),
-        failed_self_tests=_failed_self_tests(text, protocol),
+        physical_sector_bytes=_number(_PHYSICAL_SIZE, text),
+        farm_hours=farm_hours,
         self_test_running=bool(_find(_SELF_TEST_RUNNING, text)),
     )
+    is_empty = bool(_find(_NO_SELF_TESTS, text))
+    tests = values.from_self_tests(_self_tests(text, protocol), was_read=is_empty)
     if protocol == "NVMe":
-        return values.merged(_nvme(text, namespace), shared)
-    return values.merged(_ata(text, shared) if protocol == "ATA" else _scsi(text), shared)
+        return values.merged(_nvme(text, namespace), shared, tests)
+    return values.merged(_ata(text, shared) if protocol == "ATA" else _scsi(text), shared, tests)
 
 
 def _lines(pattern: str, text: str) -> Iterator[re.Match[str]]:
@@ -110,14 +125,14 @@ def _healthy(text: str) -> bool | None:
     return None if status is None else status == "OK"
 
 
-def _failed_self_tests(text: str, protocol: str) -> tuple[FailedSelfTest, ...]:
+def _self_tests(text: str, protocol: str) -> Iterator[tuple[SelfTest, int | None]]:
     # The extended logs hold whole addresses, and the others only their low bits.
     extended = _paragraph(r"SMART Extended Self-test Log Version.*", text)
-    rows = _lines(_FAILED_SELF_TESTS[protocol], extended if "\n#" in extended else text)
-    return tuple(
-        FailedSelfTest(values.first_number(row[1]), values.first_number(row[2]))
-        for row in islice(rows, LOG_ENTRIES_MAX)
-    )
+    for row in _lines(_SELF_TESTS[protocol], extended if "\n#" in extended else text):
+        kinds = (kind for kind, sign in _SELF_TEST_KINDS.items() if re.search(sign, row[1]))
+        results = (result for result, sign in _SELF_TEST_RESULTS.items() if re.search(sign, row[1]))
+        test = SelfTest(next(kinds, "other"), next(results, "aborted"), values.first_number(row[2]))
+        yield test, values.first_number(row[3])
 
 
 def _ata(text: str, drive: SmartReport) -> SmartReport:
@@ -156,6 +171,7 @@ def _scsi(text: str) -> SmartReport:
         temperature_celsius=values.celsius(_number(r"Current Drive Temperature: (\d+) C", text)),
         alarms=values.scsi_alarms(_value(r"SMART Health Status: (.+)", text)),
         wear_percent=_number(r"Percentage used endurance indicator: (\d+)", text),
+        spinups=_number(r"Accumulated start-stop cycles: (\d+)", text),
     )
     defects = SmartReport(
         pending_sectors=_number(r"Pending defect count: ?(\d+)", text),

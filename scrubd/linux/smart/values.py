@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 from scrubd.core.text import printable
@@ -13,6 +15,8 @@ from scrubd.policy.smart.report import (
     NEARLY_WORN_PERCENT,
     SPARE_LOW,
     WORN,
+    FailedSelfTest,
+    SelfTest,
     SmartReport,
 )
 
@@ -47,6 +51,10 @@ _TEMPERATURE_ATTRIBUTES = {194: "Temp", 190: "Temperature", 9: "Temperature", 22
 # WP is smartctl's name for the bit UNC when the newest command in the queue was a write.
 _MEDIUM_ERRORS = r"\b(UNC|WP|AMNF)\b"
 _PER_HOUR = {"Half_Minutes": 120, "Minutes": 60, "Seconds": 3600}
+# Their normalized value is the share of flash's life that is left.
+_LIFE_NAMES = r"Wear_Leveling|SSD_Life_Left|Percent_Lifetime_(Remain|Used)"
+_HELIUM, _HELIUM_THRESHOLD = 22, 25
+_NEWEST_SELF_TESTS = 5
 
 
 class Attribute(NamedTuple):
@@ -54,6 +62,8 @@ class Attribute(NamedTuple):
     raw: str  # as printed, which is unpacked: "16 (0 3)" for 196624
     flags: int = 0
     failing: bool = False  # it is at its threshold now
+    value: int | None = None  # normalized
+    threshold: int | None = None
 
 
 class ScanResult(NamedTuple):
@@ -135,8 +145,27 @@ def from_scsi_logs(
     )
 
 
+def from_self_tests(log: Iterable[tuple[SelfTest, int | None]], *, was_read: bool) -> SmartReport:
+    """Take the tests with the addresses at which they failed, newest first."""
+    rows = list(islice(log, LOG_ENTRIES_MAX))
+    kept: list[SelfTest] = []
+    for place, (test, _) in enumerate(rows):
+        if place and test.result == "running":  # some drives leave it so when the power goes
+            test = replace(test, result="aborted")
+        has_like = any((test.kind, test.result) == (other.kind, other.result) for other in kept)
+        if place < _NEWEST_SELF_TESTS or not has_like:
+            kept.append(test)
+    failed = (FailedSelfTest(t.power_on_hours, lba) for t, lba in rows if t.result == "failed")
+    return SmartReport(
+        self_tests=tuple(kept) if kept or was_read else None, failed_self_tests=tuple(failed)
+    )
+
+
 def from_ata_tables(
-    table: Mapping[int, Attribute], statistics: Mapping[str, int | None], drive: SmartReport
+    table: Mapping[int, Attribute],
+    statistics: Mapping[str, int | None],
+    drive: SmartReport,
+    endurance_used: int | None = None,
 ) -> SmartReport:
     """Return what the attributes and the device statistics say, given what is known of a drive."""
     ignored = ignored_attributes(drive.model)
@@ -170,15 +199,45 @@ def from_ata_tables(
         reported_uncorrectable=reported,
         crc_errors=_unpacked(fitting(199, "CRC")),
         failing_attributes=tuple(_name_of(at, row) for at, row in table.items() if row.failing),
+        wear_percent=statistics.get("Percentage Used Endurance Indicator"),
+        helium_percent=None if drive.flash else _helium_percent(table),
+        spinups=fitting(4, "Start_Stop"),
     )
     rest = SmartReport(
         power_on_hours=statistics.get("Power-on Hours"),
         temperature_celsius=celsius(statistics.get("Current Temperature")),
         past_errors=in_statistics and max(in_statistics - (reported or 0), 0),
         crc_errors=statistics.get("Number of Interface CRC Errors"),
-        wear_percent=statistics.get("Percentage Used Endurance Indicator"),
+        statistics_hours=statistics.get("Power-on Hours"),
+        wear_percent=_wear_percent(table, endurance_used),
     )
     return merged(attributes, rest)
+
+
+def _wear_percent(table: Mapping[int, Attribute], endurance_used: int | None) -> int | None:
+    """smartctl 7.5 makes its `endurance_used` of the same attributes, and believes them all."""
+    named = [row for row in table.values() if re.match(_LIFE_NAMES, row.name)]
+    used = [max(100 - (row.value or 0), 0) for row in named if _tells_life_left(row)]
+    if endurance_used is not None and len(used) == len(named):
+        return endurance_used
+    return max(used, default=None)
+
+
+def _tells_life_left(attribute: Attribute) -> bool:
+    value, raw = attribute.value, first_number(attribute.raw) or 0
+    if attribute.name.startswith("Percent"):
+        return value is not None and bool(value or raw)
+    # Some drives leave the value at 0, and some count it up while the raw one counts down.
+    may_be_reversed = attribute.name.startswith("SSD") and abs((value or 0) + raw - 100) <= 1
+    return bool(value) and not may_be_reversed
+
+
+def _helium_percent(table: Mapping[int, Attribute]) -> int | None:
+    levels = [row.value for row in table.values() if row.name.startswith("Helium")]
+    # smartctl has no name for it on models that are newer than its database.
+    if (row := table.get(_HELIUM)) and (levels or row.threshold == _HELIUM_THRESHOLD):
+        levels += [row.value, first_number(row.raw)]
+    return min((level for level in levels if level and level <= 100), default=None)
 
 
 def _name_of(number: int, attribute: Attribute) -> str:

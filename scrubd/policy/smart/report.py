@@ -1,6 +1,9 @@
 """What a drive says of itself, in the same terms for ATA, SCSI and NVMe."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
+
+from scrubd.core.codec import encode
 
 LOG_ENTRIES_MAX = 32  # kept of each of a drive's logs
 # The fields that count damage, and what a sentence calls them.
@@ -16,6 +19,17 @@ WORN = "it has used up its rated life"
 SPARE_LOW = "it is running out of spare blocks"
 NEARLY_WORN_PERCENT = 90
 _LITTLE_SPARE_PERCENT = 20
+_LOW_HELIUM_PERCENT = 90  # sound drives may show a little under 100
+
+SelfTestKind = Literal["short", "long", "other"]
+SelfTestResult = Literal["passed", "failed", "aborted", "running"]
+
+
+@dataclass(frozen=True)
+class SelfTest:
+    kind: SelfTestKind
+    result: SelfTestResult
+    power_on_hours: int | None  # as logged, which may have wrapped
 
 
 @dataclass(frozen=True)
@@ -61,6 +75,14 @@ class SmartReport:
     size_bytes: int | None = None
     total_bytes: int | None = None  # of an NVMe drive, whose `size_bytes` is one namespace's
     sector_bytes: int | None = None  # the unit of the addresses here, whatever a bridge shows
+    physical_sector_bytes: int | None = None
+    # The newest few, and the newest of each kind and result. None if the log was not read.
+    self_tests: tuple[SelfTest, ...] | None = field(default=None, compare=False)
+    farm_hours: int | None = None  # by Seagate's FARM log, which a reset of SMART leaves alone
+    farm_problem: str | None = None  # why that was not read, of a drive that may have it
+    statistics_hours: int | None = None  # by ATA's device statistics, which have 32 bits for them
+    helium_percent: int | None = None
+    spinups: int | None = None  # in all its life
 
     @property
     def expects_to_fail(self) -> bool:
@@ -83,6 +105,10 @@ class SmartReport:
         return little_spare or (self.wear_percent or 0) >= NEARLY_WORN_PERCENT
 
     @property
+    def loses_helium(self) -> bool:
+        return self.helium_percent is not None and self.helium_percent < _LOW_HELIUM_PERCENT
+
+    @property
     def counts(self) -> dict[str, int]:
         """The counts of damage that this drive reports under a name that fits, by field."""
         values = {name: getattr(self, name) for name in COUNTS if name not in self.misnamed}
@@ -99,7 +125,7 @@ class SmartReport:
         """False for a RAID volume or a bridge that gives little more than its name."""
         values = (self.healthy, self.power_on_hours, self.temperature_celsius, self.past_errors)
         logs = self.failed_self_tests or self.logged_errors or self.failing_attributes
-        return bool(self.counts or logs) or any(value is not None for value in values)
+        return bool(self.counts or logs or self.farm_hours) or any(value is not None for value in values)
 
     @property
     def error_lbas(self) -> list[int]:
@@ -129,4 +155,8 @@ class SmartReport:
             "wear_percent": self.wear_percent,
             "spare_percent": self.spare_percent,
             "sector_bytes": self.sector_bytes,
+            "farm_hours": self.farm_hours,
+            "farm_problem": self.farm_problem,
+            "helium_percent": self.helium_percent,
+            "self_tests": encode(self.self_tests),
         }
