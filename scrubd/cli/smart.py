@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import click
 
+from scrubd.advice.drive_past import age_text, self_tests_text
 from scrubd.advice.wording import health_text
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.core.codec import encode
@@ -32,8 +33,8 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
     """
     answer, judged, is_saved = smart.look(name, config_path, wake=wake)
     if as_json:
-        health = encode(judged and judged.health)
-        print_json((answer.report or SmartReport()).to_json() | {"health": health})
+        more = {"age": judged and judged.summary.age, "health": judged and judged.health}
+        print_json((answer.report or SmartReport()).to_json() | encode(more))
     if judged is None:
         if answer.problem:
             raise ScrubdError(f"{name}: {answer.problem}")
@@ -51,7 +52,7 @@ def command(name: str, wake: bool, as_json: bool, config_path: str | None) -> in
 
 
 def _show(judged: JudgedReport) -> None:
-    for label, value in _rows(judged.report):
+    for label, value in _rows(judged):
         for line in wrapped(value, f"{label:{_LABEL_WIDTH}}", columns=_LINE_WIDTH):
             say(line)
     say()
@@ -60,13 +61,16 @@ def _show(judged: JudgedReport) -> None:
     say(judged.next_step)
 
 
-def _rows(report: SmartReport) -> Iterator[tuple[str, str]]:
+def _rows(judged: JudgedReport) -> Iterator[tuple[str, str]]:
     """Yield labels and values. A row whose value is empty is not shown."""
+    report, summary = judged.report, judged.summary
     yield "Model", report.model or _ABSENT
     yield "Serial", report.serial or _ABSENT
     yield "Protocol", report.protocol or _ABSENT
     yield "Overall health", {True: "passed", False: "FAILED", None: _ABSENT}[report.healthy]
     yield "Powered on", _hours(report.power_on_hours)
+    yield "Powered on, by FARM", "" if report.farm_hours is None else _hours(report.farm_hours)
+    yield "Age", age_text(summary) if summary.age.counter or report.farm_problem else ""
     celsius = report.temperature_celsius
     yield "Temperature", _ABSENT if celsius is None else f"{celsius} C"
     for name, label in COUNTS.items():
@@ -79,12 +83,14 @@ def _rows(report: SmartReport) -> Iterator[tuple[str, str]]:
     yield "The drive warns that", "; ".join(report.alarms)
     yield "Rated life used", _shown("{}%", report.wear_percent)
     yield "Spare blocks left", _shown("{}%", report.spare_percent)
+    yield "Helium level", _shown("{} of 100", report.helium_percent)
     yield "Cable errors (CRC)", _shown("{:,}", report.crc_errors)
+    has_tests = report.self_tests is not None or report.self_test_running
+    yield "Self-tests", self_tests_text(summary) if has_tests else ""
     yield "Failed self-tests in the log", str(len(report.failed_self_tests) or "")
     yield "Read errors in the log", str(len(report.logged_errors) or "")
     yield "Suspect sectors (LBA)", ", ".join(map(str, report.error_lbas))
     yield "Sector size", _shown("{} bytes", report.sector_bytes if report.error_lbas else None)
-    yield "Self-test", "running" if report.self_test_running else ""
     recovery = {True: "on", False: "off or unsupported", None: ""}
     yield "Error recovery time limit", recovery[report.error_recovery_limited]
 

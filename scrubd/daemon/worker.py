@@ -123,7 +123,10 @@ class Worker:
             decision, question, check_power, sharing = self._state.decide(self._lease, self._look())
             if isinstance(question, Question):
                 self_tests = (self._state.disk or self.disk).gets_self_tests  # after any reload
-                self._poller.ask(question, check_power=check_power, self_tests=self_tests)
+                thorough = self._lease.smart.schedule.is_awaited
+                self._poller.ask(
+                    question, check_power=check_power, self_tests=self_tests, thorough=thorough
+                )
                 question = math.inf
             if isinstance(decision, Read):
                 if (handle.device and not handle.device.resized()) or self._open():

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from scrubd.core.codec import decode
 from scrubd.core.units import DAY_S
 from scrubd.disk.clock import Clock
 from scrubd.disk.journal import Journal
@@ -29,6 +28,11 @@ _SUSPEND_S_MIN = 1.0
 _TREND_KEYS = ("healthy", "reallocated_sectors", "pending_sectors", "uncorrectable_errors")
 _AWAKE = {Power.AWAKE: True, Power.ASLEEP: False, Power.UNKNOWN: None}
 NO_SMART, _NO_SELF_TEST = "no SMART", "self-test"
+_LONG_SELF_TEST = "long self-test"
+_ABORTED = (
+    "the last one was aborted, as happens when hd-idle, an enclosure or a shutdown stops the "
+    "disk; keep it spinning until the test has ended"
+)
 _SELF_TESTS = {"short": Question.SELF_TEST, "long": Question.LONG_SELF_TEST}
 
 
@@ -59,6 +63,8 @@ class SmartTracker:
         self._just_reported: SmartReport | None = None
         self._sleeper = scrubber.sleeper
         self._suspended_s = clock.suspended_s()
+        self._reported_s = clock.now_s()  # when the last report was asked for
+        self.schedule.must_identify = self.may_be_another_drive
         for part in (NO_SMART, _NO_SELF_TEST):  # they may be those of another smart_type
             journal.note_problem(part, None)
 
@@ -109,6 +115,8 @@ class SmartTracker:
         self.schedule.note_report(_AWAKE[answer.power], now_s)
         if answer.power is not Power.ASLEEP:
             self._journal.note_problem(NO_SMART, answer.problem)
+        else:  # no test runs on a disk that has stopped
+            self._host.note_self_test(self._disk.id, now_s, running=False)
         if answer.fault:
             self._warn(self._smart.watch.observe_fault(answer.fault))
         if not ((report := answer.report) and report.has_readings):
@@ -121,9 +129,11 @@ class SmartTracker:
         self._just_reported = report
         self._host.note_self_test(self._disk.id, now_s, running=report.self_test_running)
         self.schedule.note_reported_heat(report.temperature_celsius, now_s, alarm=report.too_hot)
-        self._watch_wear(report, now_s)
-        self._remember(report, answer.text)
         self._judge(report, now_s, has_addresses=not answer.of_raid_member)
+        self._watch_wear(report, now_s)
+        self._watch_spinups(report)
+        self._watch_long_test(report)
+        self._remember(report, answer.text)
 
     def _is_of_another_drive(self, report: SmartReport, *, of_raid_member: bool) -> bool:
         """A RAID volume outlasts its members, and another smart_type may spell a serial anew."""
@@ -155,7 +165,24 @@ class SmartTracker:
     def _watch_wear(self, report: SmartReport, now_s: float) -> None:
         before = last.crc_errors if (last := self._smart.whole_report) else None
         has_grown = before is not None and (report.crc_errors or 0) > before
-        self._scrubber.note_wear(report.power_on_hours, now_s, new_crc_errors=has_grown)
+        self._scrubber.note_wear(self._smart.watch.age.hours, now_s, new_crc_errors=has_grown)
+
+    def _watch_spinups(self, report: SmartReport) -> None:
+        """A slow read may have passed for a spin-up. The drive has counted the true ones."""
+        last, sleep = self._smart.whole_report, self._scrubber.memory.sleep
+        since_s, self._reported_s = self._reported_s, self.schedule.report_asked_s
+        is_steady = last and report.spinups is not None and report.spinups == last.spinups
+        if is_steady and sleep.stop and sleep.stop.at_s <= self._reported_s:
+            sleep.take_back_stop(since_s)
+
+    def _watch_long_test(self, report: SmartReport) -> None:
+        """An owner who has asked for long tests must learn that they do not come to their end."""
+        results = (test.result for test in report.self_tests or () if test.kind == "long")
+        is_wanted = (
+            self._scrubber.policy.long_self_test_s and self._smart.long_self_test_s is not None
+        )
+        aborted = is_wanted and not report.self_test_running and next(results, None) == "aborted"
+        self._journal.note_problem(_LONG_SELF_TEST, _ABORTED if aborted else None)
 
     def _warn(self, changes: SmartChanges) -> None:
         if changes.messages:
@@ -173,9 +200,13 @@ class SmartTracker:
     def _remember(self, report: SmartReport, text: str) -> None:
         """Keep the report. The history takes one a day, and each in which a count has moved."""
         smart, unix_s = self._smart, self._clock.wall_s()
-        before, summary = smart.report, decode(SmartSummary, report.to_json())
-        smart.report, smart.read_unix_s = replace(summary, misnamed=report.misnamed), unix_s
-        last, smart.whole_report = smart.whole_report, report
+        before, last = smart.report, smart.whole_report
+        if last and last.self_tests and report.self_tests is None and report.serial == last.serial:
+            # Through a bridge, only some reports have the log.
+            tests, failed = last.self_tests, last.failed_self_tests
+            report = replace(report, self_tests=tests, failed_self_tests=failed)
+        smart.report, smart.read_unix_s = SmartSummary.of(report, smart.watch.age), unix_s
+        smart.whole_report = report
         if last and report.healthy is None:  # a report that is silent on health clears nothing
             smart.whole_report = replace(report, healthy=last.healthy, alarms=last.alarms)
         watched = (key for key in _TREND_KEYS if key not in report.misnamed)

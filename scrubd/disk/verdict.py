@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
+from scrubd.advice.drive_past import age_text
 from scrubd.advice.wording import health_text
 from scrubd.core.proof import Check, Proof, failed, not_shown, proven, result_of
 from scrubd.core.text import counted, shell_word
@@ -37,6 +38,7 @@ def judged(result: Verification, unsaved: str | None = None) -> Verification:
     # An erasure is meant to change the data, so that is not compared.
     compared = [_signatures(result)] if result.signatures and not result.erasure else []
     checks = [read, size, *compared, _data(result, [read, size, *compared]), _drive(result, read)]
+    checks += _age(result)
     if erasure := result.erasure and replace(result.erasure):
         unseen = unseen_parts(result, read, size)
         erasure.conclude(all_read=not unseen)
@@ -178,6 +180,21 @@ def _drive(result: Verification, read: Check) -> Check:
         outage = "all in one outage of its link, and those places read well afterwards"
         health += f" {counted(result.failed_reads, 'read')} failed, {outage}."
     return proven("drive", health)
+
+
+def _age(result: Verification) -> Iterator[Check]:
+    """Nothing can prove a drive's hours right, so this is a check only once they are wrong."""
+    smart = result.smart_after or result.smart_before
+    if not (smart and smart.age.counter == "reset"):
+        return
+    if smart.age.accepted:
+        yield proven("age", f"{age_text(smart)} You have acknowledged that.")
+    else:
+        yield failed(
+            "age",
+            f"{age_text(smart)} If it was sold as newer than that, return it. To keep it, run "
+            f"`scrubd errors {shell_word(result.request.path)} --ack`, and verify it again.",
+        )
 
 
 def _relatives(result: Verification) -> list[Relative]:

@@ -4,7 +4,7 @@ import os
 import stat
 import sys
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from scrubd.config.load import load_config
@@ -16,14 +16,21 @@ from scrubd.linux.smart.parse import NOT_A_REPORT, TOO_LARGE, SmartAnswer, parse
 from scrubd.linux.smart.query import ask_disk
 from scrubd.linux.tools import OUTPUT_BYTES_MAX
 from scrubd.policy.health.verdict import Evidence, Health, judge
+from scrubd.policy.smart.age import Age, age_after
 from scrubd.policy.smart.report import COUNTS as COUNTS
 from scrubd.policy.smart.report import SmartReport as SmartReport
+from scrubd.policy.smart.summary import SmartSummary
 
 
 @dataclass(frozen=True)
 class JudgedReport:
     report: SmartReport
     health: Health
+    known_age: Age = field(default_factory=Age)  # from earlier reports
+
+    @property
+    def summary(self) -> SmartSummary:
+        return SmartSummary.of(self.report, age_after(self.report, self.known_age))
 
     @property
     def has_pending(self) -> bool:
@@ -39,6 +46,10 @@ class JudgedReport:
             return "Copy the data off, and replace it."
         if self.has_pending:
             return "The drive has sectors that it could not read. `scrubd scan` finds them."
+        if self.summary.age.counter == "reset":
+            return "Its hours were reset. If it was sold as newer than it is, return it."
+        if self.report.loses_helium:
+            return "It is losing its helium. Check your backup, and plan to replace it."
         if self.report.too_hot:
             return "Check its cooling. Heat alone is no reason to replace it."
         if self.health.reasons:
@@ -75,11 +86,12 @@ def look(name: str, config_path: str | None, *, wake: bool) -> SmartLook:
 
 
 def _ask(disk: NamedDisk, *, wake: bool) -> SmartLook:
-    answer = ask_disk(node := disk.node, wake=wake)
+    answer = ask_disk(node := disk.node, wake=wake, thorough=True)
     if not (report := answer.report):
         return SmartLook(answer, None)
     for stored in stored_disks(disk.host.config, [node]):
         if is_record_of(stored.record, node, report):
-            return SmartLook(answer, JudgedReport(report, health_with(report, stored)))
+            age = stored.record.smart.watch.age
+            return SmartLook(answer, JudgedReport(report, health_with(report, stored), age))
     health = judge(Evidence(report, flash=node.drive.flash), 0)
     return SmartLook(answer, JudgedReport(report, health))

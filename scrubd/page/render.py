@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from scrubd import __version__
 from scrubd.advice import steps, wording
+from scrubd.advice.drive_past import age_text, self_tests_text
 from scrubd.core import units
 from scrubd.core.surface import ZONES
 from scrubd.core.text import counted, printable
@@ -69,6 +70,7 @@ def _template() -> Template:
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
     environment.globals |= {"version": __version__, "zones": ZONES, "counted": counted}
+    environment.globals |= {"age_text": age_text, "self_tests_text": self_tests_text}
     environment.filters |= {
         "size": units.format_size,
         "speed": units.format_speed,

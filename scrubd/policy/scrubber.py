@@ -143,17 +143,24 @@ class Scrubber:
         cost_s = self.gate.note_read(result.duration_s, now_s, self.policy)
         if result.outcome is Outcome.OK and task.job.moves_cursor:
             memory.deadline.note_read(result.extent.length, cost_s)
+            if self.sleeper and not (self.kept_up or self.findings.weak.within(result.extent)):
+                memory.sleep.note_read_time(result.duration_s, now_s)
         memory.sleep.note_own_read(now_s)
         changes = self._tasks.record(result, self.policy, now_s, unix_s)
+        if changes and changes.weak:
+            memory.sleep.take_back_stop(memory.sleep.used_s)
         if changes and changes.trouble:
             self.let_go()
         return changes
 
     def stopped(self, now_s: float) -> Wait | None:
         """Return the wait of a disk that is failing or paused."""
-        memory, sitting = self.memory, self.memory.agenda.sitting
         if self.left_alone:
-            return _FAILING if memory.failing else _URGENT
+            return _FAILING if self.memory.failing else _URGENT
+        return self.pause_left(now_s)
+
+    def pause_left(self, now_s: float) -> Wait | None:
+        memory, sitting = self.memory, self.memory.agenda.sitting
         if memory.paused and not (sitting and sitting.lifts_pause):
             if memory.paused_until_s is None:
                 return Wait("paused", "paused until you run `scrubd resume`", math.inf)

@@ -7,12 +7,13 @@ the kernel gives up on it, and that growth is no error of its own.
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from scrubd.core.log import log_bug
 from scrubd.core.units import KIB
 from scrubd.linux.conditions import hwmon_celsius, runtime_suspended
 from scrubd.linux.disk import Disk
-from scrubd.linux.smart.smartctl import Power, Smartctl
+from scrubd.linux.smart.smartctl import Power, SmartAnswer, Smartctl
 from scrubd.policy.smart.polling import Question
 from scrubd.policy.smart.report import SmartReport
 from scrubd.reader.traffic import own_reads
@@ -44,17 +45,21 @@ class SmartPoller:
         self._answers: list[PollResult] = []
         self._bug: str | None = None
 
-    def ask(self, question: Question, *, check_power: bool, self_tests: bool) -> None:
-        arguments = (question, check_power, self_tests)
-        threading.Thread(target=self._run, args=arguments, name="smart", daemon=True).start()
+    def ask(
+        self, question: Question, *, check_power: bool, self_tests: bool, thorough: bool = False
+    ) -> None:
+        poll = partial(
+            self._smartctl.poll, ask_power=check_power, self_tests=self_tests, thorough=thorough
+        )
+        threading.Thread(target=self._run, args=(question, poll), name="smart", daemon=True).start()
 
     def take_answer(self) -> PollResult | None:
         return self._answers.pop() if self._answers else None
 
-    def _run(self, question: Question, check_power: bool, self_tests: bool) -> None:
+    def _run(self, question: Question, poll: Callable[[], SmartAnswer]) -> None:
         try:
             with _AT_ONCE_MAX, own_reads(self._disk.stat_dirs, self._excused_bytes()):
-                answer = self._ask(question, check_power, self_tests)
+                answer = self._ask(question, poll)
         except Exception as error:  # scrubbing goes on without SMART
             if (bug := f"bug in scrubd: {error!r}") != self._bug:
                 log_bug(disk=self._disk.id)
@@ -67,7 +72,7 @@ class SmartPoller:
         sensor would not be asked, a read is more likely someone's use, and must start a ride."""
         return _ANSWER_BYTES_MAX if self._may_ask(Question.SENSOR) else 0
 
-    def _ask(self, question: Question, check_power: bool, self_tests: bool) -> PollResult:
+    def _ask(self, question: Question, poll: Callable[[], SmartAnswer]) -> PollResult:
         if not self._may_ask(question):
             return PollResult(None)
         if runtime_suspended(self._disk):
@@ -81,7 +86,7 @@ class SmartPoller:
                 return PollResult(question, problem=self._smartctl.start_self_test("short"))
             case Question.LONG_SELF_TEST:
                 return PollResult(question, problem=self._smartctl.start_self_test("long"))
-        said = self._smartctl.poll(ask_power=check_power, self_tests=self_tests)
+        said = poll()
         of_member = self._smartctl.asks_raid_member
         return PollResult(
             question, said.power, said.report, None, said.problem, of_member, said.fault, said.text

@@ -30,6 +30,8 @@ DEFAULTS = {
     # `set` adds to these.
     "attributes": {5: 0, 187: 0, 197: 0, 198: 0},
     "self_test_lba": None,  # where the newest self-test failed
+    "self_tests": [],  # those before it, newest first: (short or long, passed or aborted, hours)
+    "farm_hours": None,  # what `-l farm` gives. With None, smartctl is 7.3 and refuses that.
     "self_test_lasts": False,  # a self-test runs until `end_self_test`, and does not end at once
     "erc_deciseconds": 70,  # 0: off; None: not supported
     # Or "standby", until the block device sees I/O or smartctl asks for data.

@@ -16,9 +16,11 @@ BANNER = [
 ]
 ATTRIBUTE_NAMES = {
     1: "Raw_Read_Error_Rate",
+    4: "Start_Stop_Count",
     5: "Reallocated_Sector_Ct",
     7: "Seek_Error_Rate",
     9: "Power_On_Hours",
+    22: "Helium_Level",
     187: "Reported_Uncorrect",
     188: "Command_Timeout",
     194: "Temperature_Celsius",
@@ -29,6 +31,8 @@ ATTRIBUTE_NAMES = {
 DATA_OPTIONS = {"-a", "-x", "-i", "-H", "-A", "-c", "-l", "-t"}
 DATA_OPTIONS |= {"--all", "--xall", "--info", "--health", "--attributes", "--log", "--test"}
 HUGE_BYTES = 16 << 20
+TEST_TYPES = {"short": (1, "Short offline"), "long": (2, "Extended offline")}
+TEST_RESULTS = {"passed": (0, "Completed without error"), "aborted": (25, "Aborted by host")}
 
 
 def replace_file(path, text):
@@ -71,6 +75,8 @@ def refusal(drive, argv, asleep):
     """Return the message and exit status of a call that ends before it reads any data."""
     if drive is None:
         return f"Smartctl open device: {argv[-1]} failed: No such device", 2
+    if "farm" in argv and drive["farm_hours"] is None:
+        return "=======> INVALID ARGUMENT TO -l: farm", 1
     if drive["needs_type"]:
         return f"{argv[-1]}: requires option '-d cciss,N'", 1
     level, *statuses = (values(argv, "-n", "--nocheck") or ["never"])[-1].split(",")
@@ -171,9 +177,9 @@ def logs(drive):
     lines = ["SMART Error Log Version: 1", "No Errors Logged", ""]
     lines.append("SMART Self-test log structure revision number 1")
     log = {"revision": 1, "count": 0}
-    if (lba := drive["self_test_lba"]) is None:
+    if (lba := drive["self_test_lba"]) is None and not drive["self_tests"]:
         lines.append("No self-tests have been logged.  [To run self-tests, use: smartctl -t]")
-    else:
+    elif lba is not None:
         # The hour of a past test must not move with the drive's age.
         hours, failure = 100 + lba % 1000, "Completed: read failure"
         lines += [
@@ -185,6 +191,11 @@ def logs(drive):
         test = {"type": {"value": 1, "string": "Short offline"}, "status": status}
         log |= {"count": 1, "error_count_total": 1, "error_count_outdated": 0}
         log["table"] = [test | {"lifetime_hours": hours, "lba": lba}]
+    for kind, result, hours in drive["self_tests"]:
+        (code, name), (value, words) = TEST_TYPES[kind], TEST_RESULTS[result]
+        test = {"type": {"value": code}, "status": {"value": value}, "lifetime_hours": hours}
+        log.setdefault("table", []).append(test)
+        lines.append(f"#{len(log['table']):2}  {name:19} {words:29} 00%  {hours:8}         -")
     return lines, {
         "ata_smart_data": {"self_test": {"status": {"value": 249 * drive["testing"]}}},
         "ata_smart_error_log": {"summary": {"revision": 1, "count": 0}},
@@ -205,11 +216,22 @@ def error_recovery(drive):
     return lines, {"ata_sct_erc": {"read": timer, "write": timer}}
 
 
+def farm(drive):
+    lines = [
+        "Seagate Field Access Reliability Metrics log (FARM) (GP Log 0xa6)",
+        "\tFARM Log Page 1: Drive Information",
+        f"\t\tPower on Hours: {drive['farm_hours']}",
+        "\t\tModel Number: ",
+    ]
+    log = {"supported": True, "page_1_drive_information": {"poh": drive["farm_hours"]}}
+    return lines, {"seagate_farm_log": log}
+
+
 def report(drive, argv):
     """Return the text lines, the JSON fields and the exit status."""
     if values(argv, "-t", "--test"):
         return ["Testing has begun."], {}, 0
-    sections = [identity, attributes]
+    sections = [farm] if "farm" in argv else [identity, attributes]
     if {"-a", "-x", "selftest"} & set(argv):
         sections.append(logs)
     if "scterc" in values(argv, "-l", "--log") or "-x" in argv:

@@ -7,6 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from scrubd.advice.drive_past import age_text, self_tests_text
 from scrubd.advice.surface import gravest, zone_kinds
 from scrubd.advice.wording import (
     ago,
@@ -102,6 +103,10 @@ def _facts(disk: DiskStatus) -> Table:
         "Oldest check" if disk.passes else "First seen": ago(disk.oldest_read_at),
         "SMART": _smart(disk),
     }
+    if disk.smart and (disk.smart.age.counter or disk.smart.farm_hours):
+        rows["Age"] = age_text(disk.smart)
+    if disk.smart and disk.smart.self_tests is not None:
+        rows["Self-tests"] = self_tests_text(disk.smart)
     if disk.failed_reads:
         rows["Failed reads"] = f"{disk.failed_reads:,} in all, retries included"
     if disk.sleeps:
@@ -128,6 +133,8 @@ def _smart(disk: DiskStatus) -> str:
         {True: "healthy", False: "FAILED", None: None}[smart.healthy],
         smart.temperature_celsius and f"{smart.temperature_celsius} C",
         smart.power_on_hours and f"on for {counted(smart.power_on_hours, 'hour')}",
+        smart.helium_percent and f"helium at {smart.helium_percent} of 100",
+        smart.wear_percent and f"{smart.wear_percent}% of its rated life used",
         smart.read_at and f"read {ago(smart.read_at)}",
     ]
     return ", ".join(str(word) for word in words if word)

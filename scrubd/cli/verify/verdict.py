@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from scrubd.advice.drive_past import age_text, self_tests_text
 from scrubd.advice.wording import argument, explained_differences, kind_of, sectors
 from scrubd.cli import options
 from scrubd.core.codec import encode
@@ -94,6 +95,7 @@ class Printout(VerifyOutcome):
         known_as = " ".join(filter(None, [self.disk.model, self.disk.serial])) or self.disk.id
         options.say(f"{self.name} ({known_as}): {self.verdict.upper()}")
         result, checks = self.result, self._checks
+        smart = result.smart_after or result.smart_before
         hides_some = (result.drive_bytes or 0) > result.size_bytes
         size_is_news = result.request.part or hides_some or not checks["size"].holds
         parts = {
@@ -102,6 +104,8 @@ class Printout(VerifyOutcome):
             "Findings": self._findings(),
             "Signatures": [] if result.erasure else self._signatures(),
             "SMART": self._smart(),
+            "Age": [checks["age"].text if "age" in checks else age_text(smart)] if smart else [],
+            "Self-tests": [self_tests_text(smart)] if smart else [],
             "Drive": [checks["drive"].text],
             "Erased": [checks["erased"].text] if result.erasure else [],
             "Record": [] if checks["recorded"].holds else [checks["recorded"].text],

@@ -15,6 +15,8 @@ _EVERYTHING = ("-a", "-l", "xerror", "-l", "xselftest", "-l", "devstat", "-l", "
 _PENDING_DEFECTS = ("-l", "defects")
 # Asking for this is a write to a log of the drive's, which bridges and controllers may mishandle.
 _ERROR_RECOVERY = ("-l", "scterc")
+WITH_SELF_TESTS = _BASICS + _SELF_TESTS
+FARM = ("-l", "farm")  # from smartctl 7.4
 
 
 def writes_to_disk(smart_type: str) -> bool:
@@ -45,6 +47,6 @@ def type_options(smart_type: str) -> tuple[str, ...]:
 def report_options(smart_type: str, *, usb: bool, self_tests: bool, old: bool) -> tuple[str, ...]:
     """`self_tests`: scrubd starts them, and needs their results. `old`: smartctl is before 7.3."""
     if is_bridged(smart_type, usb=usb):
-        return _BASICS + (_SELF_TESTS if self_tests and can_self_test(smart_type, usb=usb) else ())
+        return WITH_SELF_TESTS if self_tests and can_self_test(smart_type, usb=usb) else _BASICS
     options = _EVERYTHING + (() if old else _PENDING_DEFECTS)
     return options + (_ERROR_RECOVERY if smart_type in ("sat", "ata") else ())

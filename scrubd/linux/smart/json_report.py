@@ -3,7 +3,13 @@
 from collections.abc import Iterator
 
 from scrubd.linux.smart import values
-from scrubd.policy.smart.report import LOG_ENTRIES_MAX, SelfTest, SelfTestKind, SelfTestResult, SmartReport
+from scrubd.policy.smart.report import (
+    LOG_ENTRIES_MAX,
+    SelfTest,
+    SelfTestKind,
+    SelfTestResult,
+    SmartReport,
+)
 
 _PROTOCOLS = ("ATA", "SCSI", "NVMe")
 _SCSI_SELF_TESTS = 20

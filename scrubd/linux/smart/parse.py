@@ -30,6 +30,7 @@ NO_READINGS = (
     "the device reports no SMART values; behind a USB bridge or RAID controller, set smart_type"
 )
 BECOMING_READY = "the drive is not ready yet; if that lasts, it may be unable to spin up"
+NO_FARM = "the drive keeps no FARM log"
 _PROBLEMS = {
     r"device becoming ready": BECOMING_READY,
     r"Device is in SLEEP mode|CHECK POWER MODE (not impl|returned unk)": NO_POWER_STATE,
@@ -49,6 +50,7 @@ _PROBLEMS = {
     ),
     r"Smartctl open device": "smartctl cannot open the device; check its name and its smart_type",
     r"mandatory SMART command failed|Identi\w+ (Controller )?failed": NO_READINGS,
+    r"FARM log .* not supported": NO_FARM,
 }
 _ASLEEP = r"Device is in ((STANDBY|LOW POWER).* mode|IDLE.* mode, exit)"
 # smartctl says the same of a SCSI drive that has been stopped and of one that is broken. Only with
@@ -56,6 +58,13 @@ _ASLEEP = r"Device is in ((STANDBY|LOW POWER).* mode|IDLE.* mode, exit)"
 _NOT_READY = "device is NOT READY"
 _SENSE = r"(?s).*sense_key=2 asc=(\w+) ascq=(\w+)"
 _STOPPED = ("04/02", "04/11")  # it waits for a command to start, or for its turn to spin up
+# What its owner has told it to do. These end by themselves.
+_BUSY = {
+    "04/04": "being formatted",
+    "04/07": "busy with a long operation",
+    "04/09": "running a self-test in the foreground",
+    "04/1b": "being sanitized",
+}
 _BROKEN = r"Test Unit Ready \[medium or hardware error"
 _AWAKE = r"(Device is in|Power mode is:|Power mode was:) (ACTIVE|IDLE)|NVMe device successfully"
 _HEADING = "=== START OF INFORMATION SECTION ==="
@@ -112,6 +121,8 @@ def _not_ready(text: str) -> SmartAnswer:
         code = sense and f"{sense[1]:0>2.2}/{sense[2]:0>2.2}"
         if code is None or code in _STOPPED:
             return SmartAnswer(Power.ASLEEP, maybe_broken=code is None)
+        if code in _BUSY:
+            return SmartAnswer(Power.AWAKE, problem=f"the drive is {_BUSY[code]}")
         cause = f"additional sense {code}"
     fault = f"it is not ready, and not because it sleeps ({cause})"
     return SmartAnswer(Power.AWAKE, problem=f"the drive says that {fault}", fault=fault)

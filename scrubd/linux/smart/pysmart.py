@@ -71,13 +71,15 @@ def ata_attributes(text: str) -> dict[int, values.Attribute]:
     for form, usual in _TO_USUAL_FORM.items():
         table = re.sub(form, usual, table)
     parsed = _feed(_interface().AtaAttributes(), "Specific SMART Attributes", table.split("\n"))
-    return {
-        row.num: values.Attribute(
-            row.name, row.raw, row.flags, row.when_failed.endswith("NOW"), row.value_int, row.thresh
-        )
-        for row in parsed.legacyAttributes
-        if row
-    }
+    return {row.num: _attribute(row) for row in parsed.legacyAttributes if row}
+
+
+def _attribute(row: Any) -> values.Attribute:
+    attribute = values.Attribute(row.name, row.raw, row.flags, row.when_failed.endswith("NOW"))
+    try:
+        return attribute._replace(value=row.value_int, threshold=row.thresh)
+    except ValueError:
+        return attribute
 
 
 def scsi_report(text: str) -> SmartReport:

@@ -1,4 +1,4 @@
-"""Asks one drive about itself through smartctl. Calls block for up to 30 s, and never raise."""
+"""Asks one drive about itself through smartctl. A run may block for 30 s. No call raises."""
 
 import os
 import re
@@ -12,8 +12,10 @@ from scrubd.linux.disk import Disk
 from scrubd.linux.smart import arguments, parse
 from scrubd.linux.smart.parse import Power, SmartAnswer, parse_report
 from scrubd.linux.smart.quirks import harm_of_asking
+from scrubd.linux.smart.values import merged
 from scrubd.linux.sysfs import list_dir
 from scrubd.linux.tools import ToolError, ToolResult, ToolTimeout, find_tool, run_tool
+from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.self_tests import Kind
 
 __all__ = ["Power", "SmartAnswer", "Smartctl", "parse_report"]
@@ -29,7 +31,11 @@ _BY_STATUS = {
 }
 _GENERIC_TYPES = ("cciss", "areca")
 _NOT_SCSI_TYPES = ("sat", "ata", "nvme", "usb", "snt")
+_SEAGATE_MODELS = r"(?i)(seagate |ST\d|OOS\d)"
+_FARM_HINT = "[try: -l farm]"  # for those that are sold under another name
 
+_FARM_TOO_NEW = "reading it needs smartctl 7.4 or later"
+_FARM_FAILED = "smartctl could not read it"
 _NOT_INSTALLED = "smartctl is not installed; install smartmontools, or set `smart_every: off`"
 _WAY_OUT = "try `smartctl -a` on the device by hand, or set `smart_every: off`"
 _GARBAGE = f"smartctl printed no report; {_WAY_OUT}"
@@ -48,6 +54,8 @@ _BRIDGE_HUNG = (
 _last_failures: dict[str, ToolError] = {}
 # Why smartctl is run no more, by disk and type. Not by device: after a reset, that is a new one.
 _given_up: dict[tuple[str, str], str] = {}
+# Those, by the same key, on which a run for a further log has failed. They still get their reports.
+_no_further_logs: set[tuple[str, str]] = set()
 
 
 class Smartctl:
@@ -59,6 +67,7 @@ class Smartctl:
         self._key = disk_id or path, smart_type
         self._json = True
         self._old = False  # smartctl is older than 7.3
+        self._farm: tuple[object, SmartReport] = None, SmartReport()  # with whose, and when
         self._lock = threading.Lock()
 
     @classmethod
@@ -70,16 +79,59 @@ class Smartctl:
         """The report is then that of one member, whose addresses are not the volume's."""
         return arguments.reaches_raid_member(self.smart_type)
 
-    def poll(self, *, ask_power: bool, self_tests: bool = False) -> SmartAnswer:
-        """Read the report. With `ask_power`, only from a drive that says that it is awake."""
+    def poll(
+        self, *, ask_power: bool, self_tests: bool = False, thorough: bool = False
+    ) -> SmartAnswer:
+        """Read the report. With `ask_power`, only from a drive that says that it is awake.
+
+        `thorough`: a person waits for it, so an ATA drive's logs are read through a bridge too.
+        """
         answer = self._adapting(partial(self._report, ask_power, self_tests))
         # A bridge may have hidden the drive's model until now.
         model = answer.report.model if answer.report else None
         if self.smart_type == "auto" and (harm := harm_of_asking(model)):
             _given_up[self._key] = harm
+        if (report := answer.report) and report.has_readings:
+            bridged = arguments.is_bridged(self.smart_type, usb=self._usb)
+            # The bridges that are known to reset when a log is read are those to NVMe.
+            if not bridged or (thorough and report.protocol == "ATA"):
+                if bridged and report.self_tests is None:
+                    fuller = self._further(arguments.WITH_SELF_TESTS, ask_power)
+                    answer = fuller if fuller.report and fuller.report.has_readings else answer
+                answer = self._with_farm(answer, ask_power)
         if answer.power is Power.AWAKE and not ask_power:  # some drives answer in their sleep
             return replace(answer, power=Power.UNKNOWN)
         return answer
+
+    def _with_farm(self, answer: SmartAnswer, ask_power: bool) -> SmartAnswer:
+        """The log is large, and only its hours are wanted, so it is read once in an hour."""
+        report = answer.report
+        assert report
+        is_seagate = re.match(_SEAGATE_MODELS, report.model or "") and not report.flash
+        if report.farm_hours is not None or not (is_seagate or _FARM_HINT in answer.text):
+            return answer
+        if self._farm[0] != (moment := (report.serial, report.power_on_hours)):
+            too_old = SmartAnswer(Power.UNKNOWN, problem=parse.TOO_OLD)
+            said = too_old if self._old else self._further(arguments.FARM, ask_power)
+            if said.power is Power.ASLEEP:
+                return answer
+            if said.report and said.report.farm_hours is not None:
+                self._farm = moment, SmartReport(farm_hours=said.report.farm_hours)
+            else:
+                problems = {parse.TOO_OLD: _FARM_TOO_NEW, parse.NO_FARM: None}
+                problem = problems.get(said.problem or "", _FARM_FAILED)
+                self._farm = moment, SmartReport(farm_problem=problem)
+        return replace(answer, report=merged(report, self._farm[1]))
+
+    def _further(self, options: tuple[str, ...], ask_power: bool) -> SmartAnswer:
+        """Ask a drive that has just answered for more, in a run that may fail by itself."""
+        if self._key not in _no_further_logs and self._key not in _given_up:
+            try:
+                return self._ask(options, check_power=ask_power)
+            except ToolError:
+                _no_further_logs.add(self._key)
+                _given_up.pop(self._key, None)
+        return SmartAnswer(Power.UNKNOWN)
 
     def power(self) -> Power:
         """Ask for the power state alone: of an ATA drive, with a single command."""
@@ -132,7 +184,7 @@ class Smartctl:
         )
         if answer.maybe_broken:
             closer = parse_report(self._run("-r", "ioctl", *check, "-i").stdout)
-            return closer if closer.fault else answer
+            return closer if closer.power is Power.AWAKE and not closer.report else answer
         unclear = answer.problem in (parse.NOT_A_REPORT, parse.NO_READINGS)
         if check_power and unclear and answer.report is None and result.exit_code in _BY_STATUS:
             return _BY_STATUS[result.exit_code]

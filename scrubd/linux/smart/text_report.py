@@ -5,7 +5,13 @@ from collections.abc import Iterator
 from itertools import islice
 
 from scrubd.linux.smart import pysmart, values
-from scrubd.policy.smart.report import LOG_ENTRIES_MAX, SelfTest, SelfTestKind, SelfTestResult, SmartReport
+from scrubd.policy.smart.report import (
+    LOG_ENTRIES_MAX,
+    SelfTest,
+    SelfTestKind,
+    SelfTestResult,
+    SmartReport,
+)
 
 # Patterns see lines of bounded length, with single spaces and none at either end.
 LINES_MAX = 6_000  # -x on a SAS drive with a full log of background scans has about 2,300

@@ -237,7 +237,7 @@ def _helium_percent(table: Mapping[int, Attribute]) -> int | None:
     # smartctl has no name for it on models that are newer than its database.
     if (row := table.get(_HELIUM)) and (levels or row.threshold == _HELIUM_THRESHOLD):
         levels += [row.value, first_number(row.raw)]
-    return min((level for level in levels if level and level <= 100), default=None)
+    return min((level for level in levels if level and 0 < level <= 100), default=None)
 
 
 def _name_of(number: int, attribute: Attribute) -> str:

@@ -62,7 +62,7 @@ def host_disks(disks: list[DiskStatus], now_s: float) -> list[HostDisk]:
 
 
 def _disk(disk: DiskStatus, now_s: float) -> HostDisk:
-    age_h = disk.smart.power_on_hours if disk.smart else None
+    age_h = (disk.smart.age.hours or disk.smart.power_on_hours) if disk.smart else None
     return HostDisk(
         id=disk.id,
         # The name of a missing disk may be another's by now.

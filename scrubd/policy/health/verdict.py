@@ -139,6 +139,8 @@ def _counted_by_drive(evidence: Evidence) -> Iterator[str]:
             yield f"It had {counted(high, *_COUNTED[name])}."
     for name in dict.fromkeys(report.failing_attributes):
         yield f"Its attribute {name} is failing."
+    if report.loses_helium:
+        yield f"Its helium level has fallen to {report.helium_percent} of 100."
     if report.nearly_worn_out and not report.worn_out:
         yield f"It is nearly worn out{_wear(report)}."
 

@@ -3,12 +3,16 @@
 import math
 
 from scrubd.config.settings import Policy
+from scrubd.core.units import format_duration
 from scrubd.policy.decisions import Wait
 from scrubd.policy.host import WAKES_APART_S, Host
 from scrubd.policy.memory import Memory
 
 _FULL = "waiting to be woken until another disk is done (max_wakes)"
 _SPACED = f"waiting its turn to be woken; disks spin up {WAKES_APART_S:.0f} s apart"
+_ASLEEP = "will be read when something else spins it up"
+_STOPPED = "a timer such as hd-idle has stopped it while scrubd was reading"
+_ON_TRIAL = "left alone for some hours, to learn whether it has been given a standby timer"
 
 
 class WakeControl:
@@ -46,7 +50,11 @@ class WakeControl:
         if in_use_s := sleep.in_use_for_s(now_s, policy):
             reason = "on schedule; nothing needs to be read yet"
             return Wait("resting", reason, min(in_use_s, due_in_s), open_ended=True)
-        return Wait("asleep", "will be read when something else spins it up", due_in_s)
+        reason = _ON_TRIAL if sleep.is_on_trial(now_s) and policy.sleeps is None else _ASLEEP
+        if sleep.stop:
+            limit = f", for at most {format_duration(s)}" if (s := sleep.ride_s_max) else ""
+            reason = f"{_STOPPED}; it {_ASLEEP}{limit}"
+        return Wait("asleep", reason, due_in_s)
 
     def let_go(self) -> None:
         """Stop holding the disk awake, or waiting to."""

@@ -36,7 +36,7 @@ def is_up(scrubber: Scrubber, now_s: float) -> bool:
     sleep, policy = scrubber.memory.sleep, scrubber.policy
     # That it spins is not enough: a question after the ride would restart its standby timer.
     held_up = sleep.riding(now_s, policy) or (scrubber.kept_up and sleep.spinning(now_s, policy))
-    seen_up = held_up or sleep.in_use_for_s(now_s, policy) > 0
+    seen_up = held_up or sleep.in_use_for_s(now_s, policy) > 0 or sleep.just_restarted(now_s)
     return not may_be_asleep(
         policy, scrubber.drive, seen_up=seen_up, suspended=False, learnt=sleep.learnt
     )
@@ -51,6 +51,7 @@ class PollSchedule:
     has_smart: bool
     can_ask_power: bool
     has_sensor: bool  # it may have, until it has been tried
+    must_identify: bool = False  # only a report can show that it is the drive that was paused
     _sensor_works: bool = False
     _asked_s: dict[Question, float] = field(
         default_factory=lambda: dict.fromkeys(Question, LONG_AGO_S)
@@ -69,6 +70,10 @@ class PollSchedule:
         """Return what to ask now, or how long there is nothing to ask unless the disk is used."""
         if not (self.has_smart or self.has_sensor):
             return math.inf
+        if paused_s := self._paused_for_s(now_s):
+            return paused_s
+        if self.can_ask_power and self.scrubber.drive.hard_disk:
+            self.scrubber.memory.sleep.expire_proof(now_s)
         due_s = {
             Question.REPORT: self._report_due_s(now_s),
             Question.SENSOR: self._sensor_due_s(now_s),
@@ -80,7 +85,7 @@ class PollSchedule:
             return due_s[question] - now_s
         if question is Question.REPORT:
             riding = self.scrubber.sleeper and is_up(self.scrubber, now_s)
-            if (self._starting and not riding) or not self.answered_since(self._wanted_s):
+            if (self._starting and not riding) or self.is_awaited:
                 self._hold_until_s = now_s + _FIRST_ANSWER_WAIT_S
         if wait_s := self._wait_for_idle_s(now_s):
             return wait_s
@@ -88,6 +93,11 @@ class PollSchedule:
         if question is Question.REPORT:
             self._missed, self._retry_s = False, None
         return question
+
+    def _paused_for_s(self, now_s: float) -> float:
+        """Its owner may be erasing it, or copying a dying drive, so it is asked nothing."""
+        pause = self.scrubber.pause_left(now_s)
+        return pause.wait_s if pause and not (self.must_identify and self._starting) else 0.0
 
     def _wait_for_idle_s(self, now_s: float) -> float:
         """A drive serves nobody while it answers. One that is never idle is asked all the same."""
@@ -98,6 +108,8 @@ class PollSchedule:
 
     def still_safe(self, question: Question, now_s: float) -> bool:
         """Say whether a question that had to wait for its turn may still be asked."""
+        if self._paused_for_s(now_s):
+            return False
         at_start = question is Question.REPORT and self._starting and self.can_ask_power
         return at_start or question is Question.POWER or is_up(self.scrubber, now_s)
 
@@ -114,6 +126,11 @@ class PollSchedule:
         """Have one asked for as soon as the disk is up. Say whether the drive is asked at all."""
         self._wanted_s = since_s
         return self.has_smart and self.scrubber.policy.smart_every_s is not None
+
+    @property
+    def is_awaited(self) -> bool:
+        """Whether a verification waits for the next report."""
+        return not self.answered_since(self._wanted_s)
 
     def answered_since(self, since_s: float) -> bool:
         return self._answered_s >= since_s
@@ -159,7 +176,7 @@ class PollSchedule:
     def note_power(self, awake: bool | None) -> None:
         """A presumed sleeper that still spins after a long silence has no standby timer."""
         if awake and self._silent_since_s + PROOF_SILENCE_S <= self._asked_s[Question.POWER]:
-            self.scrubber.memory.sleep.learnt = False
+            self.scrubber.memory.sleep.note_no_timer(self._asked_s[Question.POWER])
 
     def note_sensor(self, celsius: float | None, now_s: float) -> None:
         # One that has worked gets another chance, and meanwhile reports stand in for it.
@@ -177,6 +194,8 @@ class PollSchedule:
         stopped = self._awake_s is not None and self._awake_s >= scrubber.memory.sleep.used_s
         if scrubber.sleeper and is_up(scrubber, now_s) and (scrubber.kept_up or not stopped):
             return
+        if scrubber.sleeper and is_up(scrubber, now_s):
+            scrubber.memory.sleep.note_stop(now_s, now_s)
         scrubber.memory.sleep.note_standby()
 
     def _report_due_s(self, now_s: float) -> float:
@@ -194,6 +213,8 @@ class PollSchedule:
             return wanted_s
         if asked_s < self._wanted_s:
             return LONG_AGO_S
+        if sleep.stop and asked_s < sleep.stop.at_s and sleep.just_restarted(now_s):
+            return LONG_AGO_S  # its count of spin-ups tells whether it did stop
         if self._starting or (self._missed and sleep.spinning(now_s, policy)):
             return LONG_AGO_S
         going = scrubber.kept_up or sleep.riding(now_s, policy)

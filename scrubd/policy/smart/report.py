@@ -125,7 +125,9 @@ class SmartReport:
         """False for a RAID volume or a bridge that gives little more than its name."""
         values = (self.healthy, self.power_on_hours, self.temperature_celsius, self.past_errors)
         logs = self.failed_self_tests or self.logged_errors or self.failing_attributes
-        return bool(self.counts or logs or self.farm_hours) or any(value is not None for value in values)
+        return bool(self.counts or logs or self.farm_hours) or any(
+            value is not None for value in values
+        )
 
     @property
     def error_lbas(self) -> list[int]:
@@ -159,4 +161,5 @@ class SmartReport:
             "farm_problem": self.farm_problem,
             "helium_percent": self.helium_percent,
             "self_tests": encode(self.self_tests),
+            "self_test_running": self.self_test_running,
         }

@@ -1,13 +1,15 @@
 """The part of a SMART report that is stored, and that `status` and the metrics show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-from scrubd.core.codec import Timestamp
+from scrubd.core.codec import Timestamp, decode
+from scrubd.policy.smart.age import Age
+from scrubd.policy.smart.report import SelfTest, SmartReport
 
 
 @dataclass(frozen=True)
 class SmartSummary:
-    """The fields are those of `SmartReport`. Their names are stored, and are keys of the JSON."""
+    """Most fields are those of `SmartReport`. Their names are stored, and are keys of the JSON."""
 
     protocol: str | None = None
     model: str | None = None
@@ -25,6 +27,16 @@ class SmartSummary:
     spare_percent: int | None = None
     misnamed: tuple[str, ...] = ()
     read_at: Timestamp | None = None
+    farm_hours: int | None = None
+    farm_problem: str | None = None
+    helium_percent: int | None = None
+    self_tests: tuple[SelfTest, ...] | None = None
+    self_test_running: bool = False
+    age: Age = field(default_factory=Age)
+
+    @classmethod
+    def of(cls, report: SmartReport, age: Age) -> "SmartSummary":
+        return replace(decode(cls, report.to_json()), misnamed=report.misnamed, age=age)
 
     def trusted(self, field: str) -> int | None:
         """Return a value, unless its attribute holds something else on this drive."""

@@ -7,13 +7,14 @@ already knows of explains the growth.
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from scrubd.core.ranges import round_up
 from scrubd.core.text import counted
 from scrubd.core.units import DAY_S, MINUTE_S
 from scrubd.policy.health.trend import Trend
+from scrubd.policy.smart.age import Age, age_after
 from scrubd.policy.smart.report import COUNTS, HOT, SmartReport
 
 WINDOW_S = 30 * DAY_S
@@ -23,6 +24,7 @@ GROWTH_PER_FAILED_READ = 8
 _AT_ONCE_S = 10 * MINUTE_S
 _REPAIR_S = DAY_S
 _HISTORY_MAX = 32
+_HELIUM_STEP_PERCENT = 10
 _REMEMBERED_MAX = 256
 _WATCHED = COUNTS | {"past_errors": "errors in the drive's other logs"}
 _LOG = "logged_errors"
@@ -62,6 +64,14 @@ class SmartWatch:
     # The alarms and failing attributes that have been announced. They may come and go by the hour.
     complaints: list[str] = field(default_factory=list)
     not_ready: bool = False
+    age: Age = field(default_factory=Age)
+    told_helium_percent: int | None = None  # the lowest level that has been announced
+
+    def accept_reset(self) -> bool:
+        """Say whether the drive's hours were reset, and nobody had acknowledged that."""
+        if is_new := self.age.counter == "reset" and not self.age.accepted:
+            self.age = replace(self.age, accepted=True)
+        return is_new
 
     def note_failed_reads(self, count: int, now_s: float) -> None:
         """Take note of scrubd's own failed reads, which the drive will count too."""
@@ -103,6 +113,7 @@ class SmartWatch:
             vars(self).update(vars(SmartWatch()))  # smart_type now leads to another drive
         self.serial = report.serial or self.serial
         self.protocol = report.protocol or self.protocol
+        self.age = age_after(report, self.age)
 
         pending_is_new = "pending_sectors" not in self.highs
         log_messages, lbas = self._read_logs(report, now_s)
@@ -127,6 +138,10 @@ class SmartWatch:
         complaints += [f"the attribute {name} is failing" for name in report.failing_attributes]
         news = [complaint for complaint in complaints if complaint not in self.complaints]
         self.complaints = _remembered(self.complaints, complaints)
+        helium, told = report.helium_percent or 0, self.told_helium_percent
+        if report.loses_helium and (told is None or helium <= told - _HELIUM_STEP_PERCENT):
+            self.told_helium_percent = helium
+            news.append(f"its helium level has fallen to {helium} of 100")
         return ["overall health failed", *news] if self.health_failed and not was_failed else news
 
     def _read_counts(self, report: SmartReport, now_s: float) -> dict[str, str]:

@@ -1,0 +1,50 @@
+"""How long a drive has been powered on, given that its count of hours may wrap or be reset."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from scrubd.core.ranges import round_up
+from scrubd.policy.smart.report import SmartReport
+
+Witness = Literal["farm", "statistics", "earlier", "self-test"]
+WRAP_HOURS = 2**16
+_SLACK_HOURS, _SLACK_SHARE = 48, 0.01  # two honest counts may differ by both together
+# These tell of a moment in the past, and the drive may have run for this long since.
+_OF_THE_PAST, _SINCE_HOURS_MAX = ("earlier", "self-test"), 365 * 24
+
+
+@dataclass(frozen=True)
+class Age:
+    hours: int | None = None  # at least; it never falls
+    counter: Literal["wrapped", "reset"] | None = None  # why SMART's own count is lower
+    shown_by: Witness | None = None  # what shows that
+    accepted: bool = False  # the owner has acknowledged the reset
+
+
+def age_after(report: SmartReport, before: Age) -> Age:
+    logged = (test.power_on_hours or 0 for test in report.self_tests or ())
+    witnesses: dict[Witness, int] = {  # the surest comes first
+        "farm": report.farm_hours or 0,
+        "statistics": report.statistics_hours or 0,
+        "earlier": before.hours or 0,
+        "self-test": max((hours for hours in logged if hours < WRAP_HOURS - 1), default=0),
+    }
+    if (said := report.power_on_hours) is None:
+        hours = max(witnesses.values()) or None
+        return Age(hours, before.counter, before.shown_by, before.accepted)
+    hours = max(said, *witnesses.values())
+    witness = next((name for name, known in witnesses.items() if said < _least(known)), None)
+    if witness is None:
+        return Age(hours)
+    known = witnesses[witness]
+    unwrapped = said + round_up(_least(known) - said, WRAP_HOURS)
+    ahead_max = _SINCE_HOURS_MAX if witness in _OF_THE_PAST else known - _least(known)
+    shown_by = (before.shown_by or witness) if witness == "earlier" else witness
+    if unwrapped <= known + ahead_max and before.counter != "reset":
+        return Age(max(hours, unwrapped), "wrapped", shown_by)
+    return Age(hours, "reset", shown_by, before.accepted)
+
+
+def _least(hours: int) -> int:
+    """Return the lowest count that agrees with this one."""
+    return hours - _SLACK_HOURS - int(hours * _SLACK_SHARE)
