@@ -76,6 +76,13 @@ def _corruption(disk: DiskStatus) -> str:
     return f"It has {ranges} whose data is lost, although the disk reads there."
 
 
+def _replacement(disk: DiskStatus) -> str:
+    """One bad sector can bring this verdict, and copying the disk would not save that file."""
+    is_damaged = disk.unacknowledged.unreadable or disk.unacknowledged.corrupt
+    first = "Save its damaged files first" if is_damaged else "Check your backup"
+    return " ".join((f"{first}, and then replace it.", *disk.health.reasons))
+
+
 def _heat(disk: DiskStatus) -> str:
     why = disk.reason if disk.state == "hot" else "the drive warns of its own temperature"
     return f"It is too hot ({why}). Check its fans and its airflow."
@@ -129,8 +136,7 @@ CONDITIONS = (
     ),
     ConditionRow(
         "replace", "warning", lambda d: d.health.level == "replace", "should be replaced",
-        lambda d: " ".join(("Replace it.", *d.health.reasons)),
-        _unless_unplugged("scrubd risk  # what is at stake"),
+        _replacement, _unless_unplugged("scrubd risk  # what is at stake"),
         alert="ScrubdReplaceDisk", log_phrase="disk health changed", polled=False,
     ),
     ConditionRow(

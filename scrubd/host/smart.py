@@ -42,6 +42,8 @@ class JudgedReport:
 
     @property
     def next_step(self) -> str:
+        if self.health.level == "replace" and self.has_pending:
+            return "Save the damaged files first (see `scrubd errors`), and then replace it."
         if self.health.condemned:
             return "Copy the data off, and replace it."
         if self.has_pending:

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from scrubd.advice.drive_past import age_text, self_tests_text
+from scrubd.advice.steps import advice_for
 from scrubd.linux.smart.parse import parse_report
 from scrubd.linux.smart.smartctl import Power
 from scrubd.policy.health.verdict import Evidence, judge
@@ -181,3 +182,11 @@ def test_the_drives_count_of_spin_ups_tells_a_slow_read_from_a_stop(spinups, bla
     assert disk.decide().question is Question.REPORT
     told(disk, hours(900, spinups=spinups))
     assert bool(sleep.stop) == blamed
+
+
+def test_after_one_sector_that_counts_twice_as_eight_saving_the_file_comes_first():
+    disk = HeldDisk(bad=[(4096, 4096)])
+    for count in 0, 8:
+        told(disk, hours(900, pending_sectors=count, uncorrectable_errors=count))
+    texts = [advice.text for advice in advice_for(disk.run_passes().state.status())]
+    assert any(text.startswith("Save its damaged files first, and then replace") for text in texts)
