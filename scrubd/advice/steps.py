@@ -1,45 +1,41 @@
 """What `status` and the page tell an admin: whether to act, and then the steps for each disk."""
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from scrubd.advice.conditions import Severity, severity_of, troubles_of
 from scrubd.advice.remedies import NOT_LOCATED
 from scrubd.advice.wording import ago, argument
+from scrubd.core.sites import NextStep
 from scrubd.core.text import counted
 from scrubd.status import DiskStatus
 
 Tone = Severity | Literal["good"]
 
 
-class Advice(NamedTuple):
-    text: str
-    command: str | None = None
-
-
-def advice_for(disk: DiskStatus) -> Iterator[Advice]:
+def advice_for(disk: DiskStatus) -> Iterator[NextStep]:
     """The most urgent comes first."""
     rows = troubles_of(disk)
     of_findings = [row for row in rows if row.of_findings]
     for row in rows:
-        yield Advice(row.text_for(disk), None if row.of_findings else row.command_for(disk))
+        yield NextStep(row.text_for(disk), None if row.of_findings else row.command_for(disk))
         if of_findings and row is of_findings[-1]:
             yield from _remedies(disk)
     if not of_findings:
         yield from _remedies(disk)
     if any(row.ends_by_ack for row in rows):
         silence = f"scrubd errors {argument(disk)} --ack"
-        yield Advice("To silence what is left once you have dealt with that:", silence)
+        yield NextStep("To silence what is left once you have dealt with that:", silence)
 
 
-def _remedies(disk: DiskStatus) -> Iterator[Advice]:
+def _remedies(disk: DiskStatus) -> Iterator[NextStep]:
     for remedy in disk.remedies:
         if remedy == NOT_LOCATED:
             locate = f"scrubd locate {argument(disk)}"
-            yield Advice("To see all that is hit, and what to do:", locate)
+            yield NextStep("To see all that is hit, and what to do:", locate)
         else:
             text = f"{remedy.summary[:1].upper()}{remedy.summary[1:].removesuffix('.')}."
-            yield Advice(text, remedy.command)
+            yield NextStep(text, remedy.command)
 
 
 def headline(disks: list[DiskStatus], *, has_fault: bool) -> tuple[str, Tone]:

@@ -16,8 +16,7 @@ def zone_kinds(disk: DiskStatus, detail: DiskDetail) -> list[set[str]]:
     zones: list[set[str]] = [set() for _ in range(ZONES)]
     places = [("locked", extent) for extent in detail.locked]
     for place in detail.errors + detail.weak:
-        is_trap = place.trap and place.status == "unreadable"
-        places.append(("trap" if is_trap else place.status, place.extent))
+        places.append(("trap" if place.resets_drive else place.status, place.extent))
     for kind, (start, end) in places:
         for zone in zones[
             start * ZONES // disk.size_bytes : (end - 1) * ZONES // disk.size_bytes + 1

@@ -117,6 +117,6 @@ def not_compared(disk: DiskStatus) -> str:
 
 def kind_of(place: FindingStatus) -> str:
     """Return its status, with what else is known of why."""
-    if place.trap and place.status == "unreadable":
+    if place.resets_drive:
         return "unreadable (resets or hangs the drive)"
     return f"{place.status} ({WEAKNESSES[place.reason]})" if place.reason else place.status

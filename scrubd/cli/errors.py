@@ -214,7 +214,7 @@ def _print_finding(error: FindingStatus) -> None:
     _print_row(error.status, error.offset_bytes, sectors(error), found, note)
     if error.reason:
         options.say(f"    It {WEAKNESSES[error.reason]}.")
-    elif error.trap and is_open:
+    elif error.resets_drive:
         options.say(f"    {TRAP_WARNING}")
     elif is_open and error.errno not in _USUAL_ERRNOS:
         options.say(f"    Its reads fail with {error.errno}; see the kernel's log (dmesg).")

@@ -1,5 +1,6 @@
 """Opens a file, or puts one in place whole or not at all. It never takes a disk for a file."""
 
+import fcntl
 import os
 import stat
 from collections.abc import Iterator
@@ -81,8 +82,22 @@ def replacing(path: str, mode: int = 0o666) -> Iterator[BinaryIO]:
 
 def sync_folder(folder: str | os.PathLike[str]) -> None:
     """Make the names in a folder last through a power cut."""
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    try:
+    with closing_descriptor(os.open(folder, os.O_RDONLY | os.O_DIRECTORY)) as descriptor:
         os.fsync(descriptor)
+
+
+@contextmanager
+def closing_descriptor(descriptor: int) -> Iterator[int]:
+    try:
+        yield descriptor
     finally:
         os.close(descriptor)
+
+
+def try_lock(descriptor: int) -> bool:
+    """Lock a file until it is closed. Say whether that worked, or another process has the lock."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

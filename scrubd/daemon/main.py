@@ -49,7 +49,7 @@ from scrubd.daemon.notify.urls import url_receivers
 from scrubd.daemon.recovery import load_state
 from scrubd.daemon.registry import Registry
 from scrubd.daemon.saver import Saver
-from scrubd.daemon.serve.commands import Commands, Request
+from scrubd.daemon.serve.commands import Commands
 from scrubd.daemon.serve.control import ControlServer, ReadOnlyServer
 from scrubd.daemon.serve.exporter import Exporter
 from scrubd.daemon.serve.metrics import Collector
@@ -59,6 +59,7 @@ from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.snapshot import Snapshot
 from scrubd.host.client import DaemonClient, temporary_config
 from scrubd.host.monitoring import public_document, socket_beside
+from scrubd.host.orders import Request
 from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.status import DiskStatus
 from scrubd.store.database import Store, StoreError
@@ -191,7 +192,7 @@ class Supervisor:
     def _public(self, request: Request) -> dict[str, Any]:
         self._ticked.clear()
         if not self._ticked.wait(_HUNG_S):
-            return {"error": "the daemon hangs"}
+            return {"error": "the daemon hangs", "hint": "see `systemctl status scrubd`"}
         faults = [part for part, holds in self._faults().items() if holds]
         if "state" in faults and not self._saver.problem:
             faults[faults.index("state")] = "damaged state"

@@ -39,17 +39,6 @@ def temporary_config(config: Config) -> Config:
     return replace(config, socket=socket, metrics_listen=None, metrics_textfile=None)
 
 
-def exchange(path: str, line: str, wait_s: float) -> dict[str, Any]:
-    """Send a line to a socket of the daemon, and return its reply. Raises OSError or ValueError."""
-    with socket.socket(socket.AF_UNIX) as connection:
-        connection.settimeout(wait_s)
-        connection.connect(path)
-        connection.sendall(line.encode() + b"\n")
-        with connection.makefile("rb") as stream:
-            reply: dict[str, Any] = json.loads(stream.readline())
-    return reply
-
-
 @dataclass(frozen=True)
 class DaemonClient:
     socket_path: str
@@ -59,7 +48,12 @@ class DaemonClient:
         """Send one request. A refusal is raised as a ScrubdError."""
         path = self.socket_path
         try:
-            reply = exchange(path, json.dumps({"command": command, **arguments}), self.wait_s)
+            with socket.socket(socket.AF_UNIX) as connection:
+                connection.settimeout(self.wait_s)
+                connection.connect(path)
+                connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+                with connection.makefile("rb") as stream:
+                    reply: dict[str, Any] = json.loads(stream.readline())
         except (FileNotFoundError, NotADirectoryError, ConnectionError, ValueError):
             raise DaemonDownError(path) from None
         except PermissionError:

@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 
 from scrubd.advice.remedies import NOT_LOCATED
 from scrubd.core.codec import decode, encode
-from scrubd.core.errors import ScrubdError, describe
-from scrubd.host.client import exchange
+from scrubd.host.client import DaemonClient
 from scrubd.status import DiskDetail, DiskStatus, FindingStatus
 
 T = TypeVar("T")
@@ -70,15 +69,5 @@ def public_document(disks: list[DiskStatus], faults: list[str]) -> dict[str, Any
 
 
 def read_public_status(control_socket: str) -> PublicStatus:
-    path, hint = socket_beside(control_socket), "see `systemctl status scrubd`"
-    try:
-        reply = exchange(path, "status", _REPLY_WAIT_S)
-    except (FileNotFoundError, ConnectionError, ValueError):
-        raise ScrubdError(f"the daemon is not running (nothing answers on {path})", hint) from None
-    except OSError as error:
-        raise ScrubdError(
-            f"the daemon does not answer on {path}: {describe(error)}", hint
-        ) from None
-    if "error" in reply:
-        raise ScrubdError(reply["error"], hint)
-    return decode(PublicStatus, reply)
+    client = DaemonClient(socket_beside(control_socket), _REPLY_WAIT_S)
+    return decode(PublicStatus, client.ask("status"))

@@ -9,7 +9,7 @@ from functools import cache
 from scrubd.core.background import JobQueue
 from scrubd.core.errors import ScrubdError
 from scrubd.core.sites import DamageSite
-from scrubd.linux.mounts import Mount, read_mounts
+from scrubd.linux.mounts import Mount, mount_of, read_mounts
 from scrubd.linux.volume import Volume
 
 _WAIT_S_MAX = 2.0
@@ -29,9 +29,8 @@ class NamedFiles:
         paths = {path for site in sites for path in _named_by(site)}
         if not paths or len(self._jobs):
             return {}
-        mounts = sorted(read_mounts(), key=lambda mount: len(mount.point), reverse=True)
-        may_look, seen = cache(self._may_look), Seen()
-        allowed = [path for path in paths if may_look(_mount_of(path, mounts))]
+        mounts, may_look, seen = read_mounts(), cache(self._may_look), Seen()
+        allowed = [path for path in paths if may_look(mount_of(path, mounts))]
         self._jobs.submit(lambda: _stat_each(allowed, seen))
         self._jobs.wait_until_done(_WAIT_S_MAX)
         return seen.copy()
@@ -50,10 +49,6 @@ class NamedFiles:
 def _named_by(site: DamageSite) -> list[str]:
     files = site.paths if site.kind == "file" and not site.doubt else ()
     return [*files, site.parity.path] if site.parity else list(files)
-
-
-def _mount_of(path: str, deepest_first: list[Mount]) -> Mount | None:
-    return next((m for m in deepest_first if os.path.commonpath((m.point, path)) == m.point), None)
 
 
 def _stat_each(paths: list[str], seen: Seen) -> None:

@@ -6,7 +6,7 @@ import os
 from scrubd.linux.block import Block, block_at, reach
 from scrubd.linux.discovery.mount_points import blocks_of, btrfs_members, zfs_pool
 from scrubd.linux.disk import Disk
-from scrubd.linux.mounts import Mount, all_mounts, unescape
+from scrubd.linux.mounts import all_mounts, mount_of, swap_paths
 from scrubd.linux.programs import Program, programs_using
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
 from scrubd.linux.zfs import is_scanning, pool_state
@@ -117,16 +117,10 @@ def is_array_member(disk: Disk) -> bool:
     )
 
 
-def _mount_of(path: str, mounts: list[Mount]) -> Mount | None:
-    inside = os.path.realpath(path) + "/"
-    above = [mount for mount in mounts if inside.startswith(mount.point.rstrip("/") + "/")]
-    return max(reversed(above), key=lambda mount: len(mount.point), default=None)
-
-
 def holds_path(disk: Disk, path: str) -> bool:
     """Say whether writing at `path`, which need not exist yet, writes to this disk."""
     mounts = all_mounts()
-    mount = _mount_of(path, mounts)
+    mount = mount_of(os.path.realpath(path), mounts)
     if mount is None:
         return False
     wholes = _wholes(disk)
@@ -134,7 +128,8 @@ def holds_path(disk: Disk, path: str) -> bool:
         return mount.source.partition("/")[0] in map(zfs_pool, _above(wholes))
 
     def down(block: Block) -> list[Block]:
-        outer = _mount_of(block.backing_file, mounts) if block.backing_file else None
+        file = block.backing_file
+        outer = mount_of(os.path.realpath(file), mounts) if file else None
         return [block.whole, *block.slaves, *(blocks_of(outer) if outer else [])]
 
     return any(b in wholes or b.backing_file == disk.path for b in reach(blocks_of(mount), down))
@@ -147,13 +142,8 @@ def in_use_for_writing(disk: Disk) -> bool:
         return True  # that includes an image file, which any program may have open
     stack = _above(wholes)
     mounted = {block: mount.writable for mount in mounts for block in blocks_of(mount)}
-    swaps = (read_text(system_path("/proc/swaps")) or "").split("\n")[1:]
-    writers = [block_at(user_path(unescape(line.partition(" ")[0]))) for line in swaps]
-    writers += [
-        block_at(user_path(loop.backing_file))
-        for loop in map(Block, glob.glob(glob.escape(system_path("/sys/block")) + "/loop*"))
-        if loop.backing_file and loop.integer("ro") != 1
-    ]
+    writers = [block_at(user_path(path)) for path in swap_paths()]
+    writers += [below for loop, below in _loops() if loop.integer("ro") != 1]
     for block in stack:
         stacked = block.whole not in wholes and not block.is_multipath_map
         if (stacked and block.integer("ro") != 1) or block in writers:
@@ -174,13 +164,18 @@ def why_in_use(disk: Disk, *, daemon_pid: int | None = None) -> str | None:
     for block in stack:
         if block.whole not in wholes and not block.is_multipath_map:
             return f"it is part of {block.name}"
-    loops = map(Block, glob.glob(glob.escape(system_path("/sys/block")) + "/loop*"))
-    for loop in loops:
-        if loop.backing_file and block_at(user_path(loop.backing_file)) in stack:
+    for loop, below in _loops():
+        if below in stack:
             return f"{loop.name} is set up on it"
     if held := _open_in(programs_using({block.number for block in stack}), daemon_pid):
         return held
     return "it is in use, as swap or by a pool or a container" if in_use_for_writing(disk) else None
+
+
+def _loops() -> list[tuple[Block, Block | None]]:
+    """Return each loop device that is set up, and the device under it if that is no file."""
+    loops = map(Block, glob.glob(glob.escape(system_path("/sys/block")) + "/loop*"))
+    return [(loop, block_at(user_path(loop.backing_file))) for loop in loops if loop.backing_file]
 
 
 def _open_in(programs: list[Program], daemon_pid: int | None) -> str | None:

@@ -7,6 +7,7 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent
 from scrubd.linux.ioctls import native_request
 
@@ -168,8 +169,7 @@ def xfs_file_uses(descriptor: int, inode: XfsInode) -> list[Ownership]:
     handle = array.array("B", _XFS_HANDLE.pack(14, inode.generation, inode.number))
     flags = os.O_RDONLY | os.O_NONBLOCK
     request = _XFS_HANDLE_REQUEST.pack(0, 0, flags, *handle.buffer_info(), 0, 0)
-    file = fcntl.ioctl(descriptor, _XFS_OPEN_BY_HANDLE, bytearray(request))
-    try:
+    with closing_descriptor(
+        fcntl.ioctl(descriptor, _XFS_OPEN_BY_HANDLE, bytearray(request))
+    ) as file:
         return list(_file_uses(file, inode.number))
-    finally:
-        os.close(file)

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
+from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB
 from scrubd.linux.block import SECTOR_BYTES
@@ -90,8 +91,7 @@ def read_array(volume: Volume) -> Array:
 def set_sync(
     volume: Volume, setting: Literal["sync_action", "sync_min", "sync_max"], value: int | str
 ) -> None:
-    descriptor = os.open(f"{_folder(volume)}/{setting}", os.O_WRONLY | os.O_TRUNC)
-    try:
+    with closing_descriptor(
+        os.open(f"{_folder(volume)}/{setting}", os.O_WRONLY | os.O_TRUNC)
+    ) as descriptor:
         os.write(descriptor, f"{value}\n".encode())
-    finally:
-        os.close(descriptor)

@@ -3,9 +3,10 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+from scrubd.core.output import closing_descriptor
 from scrubd.linux.sysfs import read_text, system_path
 
 
@@ -61,6 +62,17 @@ def read_mounts() -> list[Mount]:
     return sorted(shown, key=lambda mount: (len(mount.root), len(mount.point), mount.point))
 
 
+def mount_of(path: str, mounts: list[Mount]) -> Mount | None:
+    """Return the mount that a path with no link in it lies on. This asks no filesystem."""
+    above = [mount for mount in mounts if f"{path}/".startswith(mount.point.rstrip("/") + "/")]
+    return max(reversed(above), key=lambda mount: len(mount.point), default=None)
+
+
+def swap_paths() -> list[str]:
+    lines = (read_text(system_path("/proc/swaps")) or "").split("\n")[1:]
+    return [unescape(line.partition(" ")[0]) for line in lines]
+
+
 def _above(path: str) -> Iterator[str]:
     """Yield the folders that a path lies in, nearest first."""
     while path != (path := os.path.dirname(path)):
@@ -89,13 +101,8 @@ class Mounted:
         """Leave out the mounts of single files."""
         return [mount for mount in self.mounts if os.path.isdir(mount.point)]
 
-    @contextmanager
-    def opened(self) -> Iterator[int]:
-        """Yield a descriptor of a folder in the filesystem, for its ioctls."""
+    def opened(self) -> AbstractContextManager[int]:
+        """Give a descriptor of a folder in the filesystem, for its ioctls."""
         # A btrfs scrub needs a mount that is writable.
         best = min(self.folders() or self.mounts, key=lambda mount: mount.options.startswith("ro"))
-        descriptor = os.open(best.point, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
+        return closing_descriptor(os.open(best.point, os.O_RDONLY | os.O_DIRECTORY))

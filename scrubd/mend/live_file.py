@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from scrubd.core.errors import describe
+from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent
 from scrubd.linux import fsmap
 from scrubd.linux.fsmap import FileMap
@@ -36,13 +37,11 @@ class LiveFile(NamedTuple):
                 f"cannot open {self.path}: {describe(error)}",
                 "unmount its filesystem, and run this again",
             ) from None
-        try:
+        with closing_descriptor(descriptor):
             status = os.fstat(descriptor)
             if (status.st_dev, status.st_ino) != (self.device, self.inode):
                 raise moved(self.path)
             yield descriptor
-        finally:
-            os.close(descriptor)
 
     def read_map(self) -> FileMap:
         with self.opened(os.O_RDONLY) as descriptor:

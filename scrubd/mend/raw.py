@@ -7,9 +7,10 @@ import os
 import struct
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 from scrubd.core.errors import describe
+from scrubd.core.output import closing_descriptor, try_lock
 from scrubd.linux.block import node_number
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.programs import programs_using
@@ -58,12 +59,10 @@ def _held(volume: Volume, flags: int) -> Iterator[int]:
         if error.errno == errno.EBUSY:
             raise RefusedError(f"{volume.label} is in use{_claims(volume)}", _FREE_IT) from None
         raise RefusedError(f"cannot open {volume.label}: {describe(error)}") from None
-    try:
+    with closing_descriptor(descriptor):
         if flags & os.O_RDWR:
             _lock(volume, descriptor)
         yield descriptor
-    finally:
-        os.close(descriptor)
 
 
 def _open(volume: Volume, flags: int) -> int:
@@ -108,8 +107,7 @@ def udev_kept_off(volume: Volume) -> Iterator[None]:
 def _wait_for_flock(volume: Volume, descriptor: int) -> None:
     until_s = time.monotonic() + _FLOCK_WAIT_S
     while time.monotonic() < until_s:
-        with suppress(BlockingIOError):  # udev has it while it probes the disk
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if try_lock(descriptor):  # udev has the lock while it probes the disk
             return
         time.sleep(_RETRY_S)
     raise RefusedError(

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from scrubd.advice.conditions import ConditionRow, troubles_of
-from scrubd.advice.steps import Advice, advice_for
+from scrubd.advice.steps import advice_for
 from scrubd.advice.surface import KINDS
+from scrubd.core.sites import NextStep
 from scrubd.host.monitoring import public_detail, public_status
 from scrubd.page.charts import SurfaceChart, TrendChart, surface_chart, trends
 from scrubd.status import DiskDetail, DiskStatus, FindingStatus
@@ -28,7 +29,7 @@ class DiskView:
     evidence: WarrantyEvidence | None = None
 
     @cached_property
-    def advice(self) -> list[Advice]:
+    def advice(self) -> list[NextStep]:
         return list(advice_for(self.status))
 
     @cached_property

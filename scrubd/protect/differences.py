@@ -11,8 +11,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
 from scrubd.core.units import MIB
 from scrubd.linux.block import SECTOR_BYTES
-from scrubd.linux.mounts import all_mounts, unescape
-from scrubd.linux.sysfs import read_text, system_path
+from scrubd.linux.mounts import all_mounts, swap_paths
 from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import (
@@ -51,8 +50,7 @@ def sort_on_disk(
 ) -> list[Sorted]:
     """This reads metadata, as `locate` does."""
     deadline, whole = TimeLimit(time_limit_s, give_way), Volume.at(device_path).whole
-    swaps = (read_text(system_path("/proc/swaps")) or "").split("\n")[1:]
-    swap_paths = {unescape(line.partition(" ")[0]) for line in swaps}
+    swaps = set(swap_paths())
     writable = {mount.number for mount in all_mounts() if mount.writable}
 
     @cache
@@ -62,7 +60,7 @@ def sort_on_disk(
         return Filesystem(volume.label, made_s, spans_disks, volume.number in writable, journaled)
 
     def piece(location: Location, dates: Dates) -> Piece:
-        trail, kind = location.trail, _kind_of(location, swap_paths)
+        trail, kind = location.trail, _kind_of(location, swaps)
         way_on = trail.answer.advice if kind == "closed" else None
         what = ": ".join(filter(None, (location.what, way_on)))
         if trail.answer.layer not in content.FILESYSTEMS or kind == "closed":
@@ -115,13 +113,13 @@ def _has_own_journal(volume: Volume, layer: str, deadline: TimeLimit) -> bool:
     return False
 
 
-def _kind_of(location: Location, swap_paths: set[str]) -> PieceKind:
+def _kind_of(location: Location, swaps: set[str]) -> PieceKind:
     layer = location.trail.answer.layer
     if location.kind == "unknown":
         return "closed" if is_closed(location) else _UNKNOWN_KINDS.get(layer, "foreign")
     if location.kind == "file":
         names = map(os.path.basename, location.paths)
-        is_swap = swap_paths.intersection(location.paths) or any(n in _SWAP_NAMES for n in names)
+        is_swap = swaps.intersection(location.paths) or any(n in _SWAP_NAMES for n in names)
         return "swap" if is_swap else "file"
     if location.kind == "free":
         return "free"

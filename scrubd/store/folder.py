@@ -1,12 +1,12 @@
 """The state folder, and the lock that keeps it to one writer."""
 
 import errno
-import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import closing_descriptor, try_lock
 
 
 class FolderBusyError(ScrubdError):
@@ -30,15 +30,11 @@ def locked_folder(state_dir: str) -> Iterator[None]:
             f"cannot use {state_dir} for the state: {describe(error)}",
             f"{way_out}set state_dir to a folder that can be written",
         ) from None
-    try:
-        try:
-            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+    with closing_descriptor(fd):
+        if not try_lock(fd):
             raise FolderBusyError(
                 f"another scrubd is using {state_dir}",
                 "wait for any `scrubd verify` to end, stop that one (even killed, it lasts while a "
                 "read hangs), or give this one its own state_dir and socket",
-            ) from None
+            )
         yield
-    finally:
-        os.close(fd)

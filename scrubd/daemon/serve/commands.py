@@ -19,7 +19,7 @@ from scrubd.disk.findings import places_of
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.state import DiskState
 from scrubd.host.client import DiskLabel
-from scrubd.host.orders import ORDERS, carry_out, decoded
+from scrubd.host.orders import ORDERS, Request, carry_out, decoded
 from scrubd.host.verify import VerifyReport
 from scrubd.status import ActionResult
 from scrubd.store import set_aside
@@ -27,7 +27,6 @@ from scrubd.store.records import VerifyRequest
 
 log = logging.getLogger(__name__)
 
-Request = dict[str, Any]
 # Has the main thread call a function with the config, and waits for that.
 InMain = Callable[[Callable[[Config], None]], None]
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
+from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent, round_down, round_up
 from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
@@ -136,10 +137,8 @@ def _pattern(name: str) -> str:
 def _partial_block(path: str, extent: Extent) -> Extent | None:
     """Return the place in the file of its last block, if that is not full and lies at `extent`."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-    try:
+    with closing_descriptor(descriptor):
         file, block_bytes = fsmap.file_map(descriptor), os.fstatvfs(descriptor).f_bsize
-    finally:
-        os.close(descriptor)
     last = Extent(round_down(file.size_bytes, block_bytes), round_up(file.size_bytes, block_bytes))
     hit = (Extent(at, at + part.length) for part, at in file.parts(extent))
     return last if last.length and any(map(last.overlaps, hit)) else None

@@ -15,10 +15,10 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from scrubd.core.errors import ScrubdError, describe
-from scrubd.core.output import refuse_device
+from scrubd.core.output import closing_descriptor, refuse_device, try_lock
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB, MINUTE_S, format_duration
 from scrubd.linux.block import SECTOR_BYTES
@@ -100,7 +100,7 @@ def check(volume: Volume, extents: Iterable[Extent]) -> bool:
     agreed = True
     try:
         with _intent_file(volume.name) as intent:
-            if not _lock(intent):
+            if not try_lock(intent):
                 raise ScrubdError(f"{volume.label} is busy (scrubd is repairing it already)")
             _restore(volume, intent)
             end_s = time.monotonic() + CHECK_S_MAX
@@ -189,25 +189,12 @@ def _stop_check(volume: Volume) -> None:
         time.sleep(_POLL_S)
 
 
-@contextmanager
-def _intent_file(name: str) -> Iterator[int]:
+def _intent_file(name: str) -> AbstractContextManager[int]:
     folder = system_path(_FOLDER)
     os.makedirs(folder, 0o755, exist_ok=True)
     path = f"{folder}/{_PREFIX}{name}"
     refuse_device(path)
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def _lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+    return closing_descriptor(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
 
 
 def restore_leftovers() -> list[str]:
@@ -217,7 +204,7 @@ def restore_leftovers() -> list[str]:
         if entry.startswith(_PREFIX) and read_bytes(system_path(f"{_FOLDER}/{entry}")):
             volume = Volume.named(entry.removeprefix(_PREFIX))
             with _intent_file(volume.name) as intent:
-                if _lock(intent) and _restore(volume, intent):
+                if try_lock(intent) and _restore(volume, intent):
                     restored.append(volume.label)
     return restored
 

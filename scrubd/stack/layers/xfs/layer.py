@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 from scrubd.core.errors import ScrubdError
+from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.linux import fsmap
 from scrubd.linux.fsmap import Ownership
@@ -135,19 +136,18 @@ def _walk(mounted: Mounted, deadline: TimeLimit) -> Iterator[tuple[str, int, boo
         yield point, os.stat(point).st_ino, os.path.isdir(point)
     while folders:
         folder = folders.pop()
-        with suppress(OSError):  # unreadable, or gone meanwhile
-            descriptor = _open_folder(folder)
-            try:
-                with os.scandir(descriptor) as entries:
-                    for entry in entries:
-                        deadline.check()
-                        if (path := os.path.join(folder, entry.name)) in mounted.points:
-                            continue
-                        if is_folder := entry.is_dir(follow_symlinks=False):
-                            folders.append(path)
-                        yield path, entry.inode(), is_folder
-            finally:
-                os.close(descriptor)
+        with (
+            suppress(OSError),  # unreadable, or gone meanwhile
+            closing_descriptor(_open_folder(folder)) as descriptor,
+            os.scandir(descriptor) as entries,
+        ):
+            for entry in entries:
+                deadline.check()
+                if (path := os.path.join(folder, entry.name)) in mounted.points:
+                    continue
+                if is_folder := entry.is_dir(follow_symlinks=False):
+                    folders.append(path)
+                yield path, entry.inode(), is_folder
 
 
 def _open_folder(path: str) -> int:
