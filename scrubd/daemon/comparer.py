@@ -164,7 +164,7 @@ class Comparer(DiskObserver):
         if self._retired:
             return  # a later worker may have the table by now
         if not on:
-            self._state.note_differences(Tally(), segment_bytes=0)
+            self._state.comparison.note_differences(Tally(), segment_bytes=0)
             self._close(for_good=True)
             return
         self._signer = signer = Signer(self._state_dir, self._disk, look)
@@ -173,7 +173,7 @@ class Comparer(DiskObserver):
             if finding.source == "signature" and not finding.acknowledged:
                 signer.pin(finding.extent)  # a crash may have come before the table's save
         self._flush(signer)
-        self._state.note_last_share(signer.verified_share)
+        self._state.comparison.note_last_share(signer.verified_share)
         if token := self._token_if_read():
             self._end_pass(signer, token)  # a restart has cut that short
             return
@@ -183,12 +183,12 @@ class Comparer(DiskObserver):
     def _close(self, *, for_good: bool) -> None:
         signer, self._signer = self._signer, None
         self._sort_job = None
-        self._state.drop_sorting()
+        self._state.comparison.drop_sorting()
         if signer:
             signer.close(stays=self._state.scrubbed)
         if for_good:
             stop_watching(self._state_dir, self._disk.id)
-            self._state.note_pass_verified(None, self._token_if_read())
+            self._state.comparison.note_pass_verified(None, self._token_if_read())
             self._state.note_problem("signatures", None)
 
     def _catch_up(self, signer: Signer, look: Look | None) -> None:
@@ -207,7 +207,7 @@ class Comparer(DiskObserver):
         self._sort_early(signer)
 
     def _take_acknowledgement(self, signer: Signer) -> bool:
-        if is_given := self._state.take_acceptance():
+        if is_given := self._state.comparison.take_acceptance():
             signer.accept_open()
             self._cut = signer.cut
         return is_given
@@ -222,7 +222,7 @@ class Comparer(DiskObserver):
             case Comparison.DIFFERS:
                 self._state.confirm(segment)
             case Comparison.HEALED:
-                self._state.note_restored(segment)
+                self._state.damage.note_restored(segment)
             case Comparison.CORRUPT:
                 self._note_corrupt(Fingerprint(segment, sample.signature))
             case Comparison.UNSORTED:
@@ -239,7 +239,7 @@ class Comparer(DiskObserver):
     def _note_corrupt(self, segment: Fingerprint) -> None:
         accepted = set(filter(segment.extent.overlaps, self._accepted))
         self._accepted -= accepted
-        self._state.note_corrupt(segment, anew=bool(accepted))
+        self._state.damage.note_corrupt(segment, anew=bool(accepted))
 
     def _sort_early(self, signer: Signer) -> None:
         """A pass can take a month. Plain corruption and plain writes need not wait for its end."""
@@ -265,7 +265,9 @@ class Comparer(DiskObserver):
             self._tell_sorting(signer)
 
     def _tell_sorting(self, signer: Signer) -> None:
-        self._state.note_sorting(self._sort_job, signer.written_s, bool(signer.differing.suspects))
+        self._state.comparison.note_sorting(
+            self._sort_job, signer.written_s, bool(signer.differing.suspects)
+        )
 
     def _take_verdicts(self, signer: Signer, found: Differences, verdicts: list[Sorted]) -> None:
         if signer is not self._signer:
@@ -299,7 +301,7 @@ class Comparer(DiskObserver):
     def _check_erased(self, signer: Signer, segment: Extent, signature: int | None) -> None:
         matches = signer.forget_unless(segment, signature)
         if matches is not None and signature is not None:
-            self._state.note_old_signature(segment, matches=matches)
+            self._state.comparison.note_old_signature(segment, matches=matches)
         self._give_up_on(signer, segment)  # on any doubt from before the erasure
 
     def _mark_unreadable(self, signer: Signer, findings: list[Finding]) -> None:
@@ -328,8 +330,8 @@ class Comparer(DiskObserver):
             self._ask_for_sorting(signer)
             self._flush(signer)
             share = signer.verified_share
-            self._state.note_pass_verified(share, self._token, self._uncompared_bytes)
-        elif self._state.sorting.confirming and not signer.differing.suspects:
+            self._state.comparison.note_pass_verified(share, self._token, self._uncompared_bytes)
+        elif self._state.comparison.sorting.confirming and not signer.differing.suspects:
             self._flush(signer)
 
     def _reads_again(self, signer: Signer) -> bool:
@@ -352,7 +354,9 @@ class Comparer(DiskObserver):
         signer.flush()
         self._cut = cut = signer.cut
         self._state.note_problem("signatures", signer.problem)
-        self._state.note_differences(signer.tally, segment_bytes=cut.segment_bytes if cut else 0)
+        self._state.comparison.note_differences(
+            signer.tally, segment_bytes=cut.segment_bytes if cut else 0
+        )
         self._tell_sorting(signer)
 
 

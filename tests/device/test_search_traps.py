@@ -10,6 +10,7 @@ from scrubd.core.units import KIB, MIB
 from scrubd.linux.known_traps import keeping_off
 from scrubd.stack.location import locate
 from tests.rigs.filesystems import EXT4, run
+from tests.rigs.mending import sick_fixture  # noqa: F401
 
 BLOCK = 4 * KIB
 PIECES = 8  # more than an inode holds, so that the file gets a tree
@@ -73,3 +74,15 @@ def test_the_gaps_of_a_partition_table_are_sampled_round_a_trap(rig):
         [found] = locate(disk.path, [Extent(5 * MIB, 5 * MIB + 512)])
     assert "no partition" in found.what
     assert not any(trap.overlaps(Extent(at, at + size)) for at, size in disk.read_ranges())
+
+
+@pytest.mark.parametrize(
+    ("kind", "answer"), [("ext4", "file"), ("xfs", "unknown"), ("btrfs", "unknown")]
+)
+def test_a_mounted_filesystem_is_searched_only_if_that_is_shown_to_be_safe(sick, kind, answer):
+    """This btrfs is so small that its data and its metadata share their chunks."""
+    host = sick(kind)
+    at = host.disk.peek(0, 32 * MIB).index((host.backups / "large").read_bytes()[MIB:][:BLOCK])
+    with keeping_off(lambda: {host.disk.path: RangeSet.of([Extent(at + BLOCK, at + 2 * BLOCK)])}):
+        [found] = locate(host.disk.path, [Extent(at, at + 512)])
+    assert (found.kind, "--read-traps" in found.advice) == (answer, answer == "unknown")
