@@ -46,7 +46,7 @@ JOBS = {
     "steady": Job(warm_up_s=12),
     "sequential": Job(256 * KIB, sequential=True, warm_up_s=12),
     "sparse": Job(work_s=0, rest_s=0.3, measured_s=40),
-    "sparse, every 0.1 s": Job(work_s=0, rest_s=0.1, warm_up_s=12, measured_s=40),
+    "sparse, every 0.1 s": Job(work_s=0, rest_s=0.1, warm_up_s=12, measured_s=80),
     "sparse, writes at random times": Job(
         work_s=0, rest_s=0.3, at_random=True, writes=True, warm_up_s=4, measured_s=40
     ),

@@ -200,7 +200,7 @@ def test_writes_on_the_state_disk_after_a_save_neither_start_nor_prolong_a_ride(
     holder, other = endless(), endless()
     host.mount(host.sata("sda", backing=holder.path), tmp_path / "state")
     host.sata("sdb", backing=other.path)
-    policy = {"smart_every": "off", "linger": "3s"}
+    policy = {"smart_every": "off", "linger": "3s", "busy_share": "100%"}  # it never stands back
     scrubd = daemon(discover=True, policy=policy, state_dir=tmp_path / "state")
     scrubd.wait(lambda: all(disk["state"] == "asleep" for disk in scrubd.disks()))
 
