@@ -99,7 +99,7 @@ def acknowledge(record: DiskRecord, findings: Findings) -> tuple[bool, str]:
     link_failed, were_lost = record.memory.acknowledge()
     counts["cable warning"] = link_failed and "cable" in record.announced
     counts["loss of records"] = were_lost
-    counts["reset of its power-on hours"] = record.smart.watch.accept_reset()
+    counts["reset of its power-on hours"] = record.smart.accept_reset()
     words = [counted(count, noun) for noun, count in counts.items() if count]
     if words := words + record.signatures.acknowledge():
         return True, f"acknowledged {' and '.join(words)}"

@@ -63,7 +63,6 @@ class SmartTracker:
         self._just_reported: SmartReport | None = None
         self._sleeper = scrubber.sleeper
         self._suspended_s = clock.suspended_s()
-        self._reported_s = clock.now_s()  # when the last report was asked for
         self.schedule.must_identify = self.may_be_another_drive
         for part in (NO_SMART, _NO_SELF_TEST):  # they may be those of another smart_type
             journal.note_problem(part, None)
@@ -131,7 +130,7 @@ class SmartTracker:
         self.schedule.note_reported_heat(report.temperature_celsius, now_s, alarm=report.too_hot)
         self._judge(report, now_s, has_addresses=not answer.of_raid_member)
         self._watch_wear(report, now_s)
-        self._watch_spinups(report)
+        self.schedule.note_spinups(report.spinups)
         self._watch_long_test(report)
         self._remember(report, answer.text)
 
@@ -165,15 +164,7 @@ class SmartTracker:
     def _watch_wear(self, report: SmartReport, now_s: float) -> None:
         before = last.crc_errors if (last := self._smart.whole_report) else None
         has_grown = before is not None and (report.crc_errors or 0) > before
-        self._scrubber.note_wear(self._smart.watch.age.hours, now_s, new_crc_errors=has_grown)
-
-    def _watch_spinups(self, report: SmartReport) -> None:
-        """A slow read may have passed for a spin-up. The drive has counted the true ones."""
-        last, sleep = self._smart.whole_report, self._scrubber.memory.sleep
-        since_s, self._reported_s = self._reported_s, self.schedule.report_asked_s
-        is_steady = last and report.spinups is not None and report.spinups == last.spinups
-        if is_steady and sleep.stop and sleep.stop.at_s <= self._reported_s:
-            sleep.take_back_stop(since_s)
+        self._scrubber.note_wear(self._smart.age.hours, now_s, new_crc_errors=has_grown)
 
     def _watch_long_test(self, report: SmartReport) -> None:
         """An owner who has asked for long tests must learn that they do not come to their end."""
@@ -205,7 +196,7 @@ class SmartTracker:
             # Through a bridge, only some reports have the log.
             tests, failed = last.self_tests, last.failed_self_tests
             report = replace(report, self_tests=tests, failed_self_tests=failed)
-        smart.report, smart.read_unix_s = SmartSummary.of(report, smart.watch.age), unix_s
+        smart.report, smart.read_unix_s = SmartSummary.of(report, smart.age), unix_s
         smart.whole_report = report
         if last and report.healthy is None:  # a report that is silent on health clears nothing
             smart.whole_report = replace(report, healthy=last.healthy, alarms=last.alarms)

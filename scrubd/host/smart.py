@@ -88,12 +88,12 @@ def look(name: str, config_path: str | None, *, wake: bool) -> SmartLook:
 
 
 def _ask(disk: NamedDisk, *, wake: bool) -> SmartLook:
-    answer = ask_disk(node := disk.node, wake=wake, thorough=True)
+    answer = ask_disk(node := disk.node, wake=wake)
     if not (report := answer.report):
         return SmartLook(answer, None)
     for stored in stored_disks(disk.host.config, [node]):
         if is_record_of(stored.record, node, report):
-            age = stored.record.smart.watch.age
+            age = stored.record.smart.age
             return SmartLook(answer, JudgedReport(report, health_with(report, stored), age))
     health = judge(Evidence(report, flash=node.drive.flash), 0)
     return SmartLook(answer, JudgedReport(report, health))

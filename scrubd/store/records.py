@@ -14,6 +14,7 @@ from scrubd.policy.erasure import Erasure
 from scrubd.policy.failed_reads import FailedReads
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.memory import Memory
+from scrubd.policy.smart.age import Age
 from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartWatch
@@ -38,6 +39,13 @@ class SmartLog:
     @property
     def serial(self) -> str | None:
         return self.watch.serial
+
+    @property
+    def age(self) -> Age:
+        return self.watch.age
+
+    def accept_reset(self) -> bool:
+        return self.watch.accept_reset()
 
     def note_serial(self, serial: str) -> None:
         self.watch.serial = serial

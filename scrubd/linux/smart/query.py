@@ -15,7 +15,7 @@ from scrubd.policy.power.sleep import may_be_asleep
 _WATCH_S = 0.5
 
 
-def ask_disk(disk: Disk, *, wake: bool, thorough: bool = False) -> SmartAnswer:
+def ask_disk(disk: Disk, *, wake: bool) -> SmartAnswer:
     """An answer with neither report nor problem is of a disk that was left to sleep."""
     if disk.policy.smart_every_s is None:
         raise ScrubdError(f"SMART is off for {disk.path}", "remove `smart_every: off` to read it")
@@ -31,7 +31,7 @@ def ask_disk(disk: Disk, *, wake: bool, thorough: bool = False) -> SmartAnswer:
         if runtime_suspended(disk):
             return SmartAnswer(Power.ASLEEP)
         if disk.can_ask_power:
-            answer = smartctl.poll(ask_power=True, thorough=thorough)
+            answer = smartctl.poll(ask_power=True)
             if answer.problem != NO_POWER_STATE:
                 return answer
         # With nothing learnt of it, whatever is not known to be flash may have a motor.
@@ -39,7 +39,7 @@ def ask_disk(disk: Disk, *, wake: bool, thorough: bool = False) -> SmartAnswer:
         asleep = partial(may_be_asleep, disk.policy, drive, suspended=False)
         if asleep(seen_up=False) and asleep(seen_up=_in_use(disk)):
             return SmartAnswer(Power.UNKNOWN)
-    return smartctl.poll(ask_power=False, self_tests=disk.gets_self_tests, thorough=thorough)
+    return smartctl.poll(ask_power=False, self_tests=disk.gets_self_tests)
 
 
 def _in_use(disk: Disk) -> bool:

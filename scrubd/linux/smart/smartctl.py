@@ -84,7 +84,7 @@ class Smartctl:
     ) -> SmartAnswer:
         """Read the report. With `ask_power`, only from a drive that says that it is awake.
 
-        `thorough`: a person waits for it, so an ATA drive's logs are read through a bridge too.
+        `thorough`: it is for a verification, so an ATA drive's logs are read through a bridge too.
         """
         answer = self._adapting(partial(self._report, ask_power, self_tests))
         # A bridge may have hidden the drive's model until now.

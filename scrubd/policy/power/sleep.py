@@ -14,7 +14,7 @@ _NOTICED_LATE_S = 1.0  # the counters of a sleeper are looked at once a second
 _GAP_WEIGHT = 0.25
 # scrubd's own reads would keep a timer that is set later from running out, so that proof lapses.
 _PROOF_LASTS_S = 7 * DAY_S
-# A read that takes this long, so long after the last use, may have had to spin the disk up.
+# A read that takes this much longer than the last, so long after any use, may be a spin-up.
 _SPINUP_S_MIN, _SPINUP_S_MAX, _STOP_AFTER_S_MIN = 2.0, 25.0, 10.0
 _STOP_LASTS_S = 90 * DAY_S
 _SHARE_BEFORE_STOP = 0.75  # hd-idle looks at the counters only now and then
@@ -67,6 +67,7 @@ class Sleep:
     _used_s: float = LONG_AGO_S  # when someone else last moved data
     _active_s: float = LONG_AGO_S  # when anyone did
     _read_s: float = LONG_AGO_S  # when scrubd did
+    _took_s: float = 0.0  # the last read in a ride
     _use_was_seen: bool = False  # or else the disk was only found spinning
     _riding: bool = False
     _lead_s: float = 0.0
@@ -137,8 +138,8 @@ class Sleep:
 
     def note_read_time(self, duration_s: float, now_s: float) -> None:
         """Call this for a read in a ride, before `note_own_read`."""
-        began_s = now_s - duration_s
-        is_spinup = _SPINUP_S_MIN <= duration_s <= _SPINUP_S_MAX
+        began_s, usual_s, self._took_s = now_s - duration_s, self._took_s, duration_s
+        is_spinup = max(_SPINUP_S_MIN, 3 * usual_s) <= duration_s - usual_s <= _SPINUP_S_MAX
         if is_spinup and began_s - self._used_s >= _STOP_AFTER_S_MIN:
             self.note_stop(now_s, began_s)
 

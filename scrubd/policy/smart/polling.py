@@ -61,6 +61,7 @@ class PollSchedule:
     _put_off_until_s: float | None = None  # a question is due, and waits this long for idle time
     _missed: bool = False  # the last report found the disk asleep, so the next use makes up for it
     _awake_s: float | None = None  # when a power check last found it spinning
+    _spinups: tuple[int | None, float] = None, LONG_AGO_S  # by the last report, and its time
     _power_failures: int = 0  # in a row
     _retry_s: float | None = None  # when to make up for the report that the last failure cost
     _wanted_s: float = LONG_AGO_S  # a report from after this is awaited
@@ -159,6 +160,13 @@ class PollSchedule:
         self.scrubber.heat.alarm = alarm
         if celsius is not None or not self._sensor_works:
             self.scrubber.heat.note(celsius, now_s)
+
+    def note_spinups(self, count: int | None) -> None:
+        """A slow read may have passed for a spin-up. The drive has counted the true ones."""
+        sleep, asked_s = self.scrubber.memory.sleep, self.report_asked_s
+        (before, since_s), self._spinups = self._spinups, (count, asked_s)
+        if count is not None and count == before and sleep.stop and sleep.stop.at_s <= asked_s:
+            sleep.take_back_stop(since_s)
 
     def note_no_power_state(self, now_s: float) -> None:
         """Unknown is not awake. If it lasts, only the disk's counters say when to ask."""

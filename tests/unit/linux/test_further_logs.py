@@ -28,7 +28,7 @@ def test_an_older_smartctl_costs_only_farm_and_the_buyer_learns_why(fake_smartct
     assert {"--json=o", "defects"} <= set(drive.calls()[-1].argv)
 
 
-def test_through_a_bridge_logs_are_read_only_for_a_person(fake_smartctl, tmp_path):
+def test_through_a_bridge_logs_are_read_only_for_verify(fake_smartctl, tmp_path):
     tests = [("long", "passed", 2)]
     fake_smartctl.add(disk := tmp_path / "disk", farm_hours=27_000, self_tests=tests, **SEAGATE)
     asker = Smartctl(str(disk), "auto", usb=True)

@@ -188,5 +188,5 @@ def test_after_one_sector_that_counts_twice_as_eight_saving_the_file_comes_first
     disk = HeldDisk(bad=[(4096, 4096)])
     for count in 0, 8:
         told(disk, hours(900, pending_sectors=count, uncorrectable_errors=count))
-    texts = [advice.text for advice in advice_for(disk.run_passes().state.status())]
+    texts = [step[0] for step in advice_for(disk.run_passes().state.status())]
     assert any(text.startswith("Save its damaged files first, and then replace") for text in texts)
