@@ -15,11 +15,12 @@ from scrubd.core.ranges import Extent
 from scrubd.core.units import GIB, KIB, MIB
 from scrubd.linux.block import block_at
 from scrubd.linux.fsmap import U64_MAX
+from scrubd.linux.ioctls import native_request
 from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path
 from scrubd.linux.volume import Volume
 
 _TREE_SEARCH, _INO_LOOKUP, _SCRUB = 0xD0009411, 0xD0009412, 0xC400941B
-_DEV_INFO, _FS_INFO, _LOGICAL_INO_V2 = 0xD000941E, 0x8400941F, 0xC038943B
+_DEV_INFO, _FS_INFO, _LOGICAL_INO_V2 = 0xD000941E, native_request(0x8400941F), 0xC038943B
 _ARGUMENT_BYTES = 4096
 _SEARCH_KEY = struct.Struct("=7Q3I36x")
 _SEARCH_HEADER = struct.Struct("=8xQQII")
