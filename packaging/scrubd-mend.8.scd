@@ -14,7 +14,7 @@ scrubd-mend - rewrite a bad sector, so that the drive replaces it
 
 *scrubd-mend* _DISK_ *--zero* [*--fill-free-space*] [*--lose-data*]
 
-*scrubd-mend* _DISK_ *--refresh* [*--fill-free-space* | *--whole-disk*]
+*scrubd-mend* _DISK_ *--refresh* [*--fill-free-space* | *--whole-disk*] [*--journal* _FOLDER_]
 
 Each may be limited with *--file* _PATH_ or *--at* _OFFSET_.
 

@@ -74,6 +74,11 @@ policy:
   # round an error. A multiple of segment. Applies from the next pass.
   region: 128MiB
 
+  # verify has a SAS drive check its sectors itself and send no data, so that
+  # neither its bus nor host_speed limits a pass. Any other disk, and one with
+  # signatures, is read.
+  read_with: read
+
   rate:
     # The pace in a drive's first 60 days of power-on time. Each rate is a time
     # per pass (30d), or a speed during the allowed hours (20MB/s, 10GB/h).

@@ -76,6 +76,11 @@ The keys under *policy* say how every disk is scrubbed.
 	The stride of the staggered order, and the piece that is read at a time round
 	an error. A multiple of segment. Applies from the next pass.
 
+*read\_with* (default: read)
+	verify has a SAS drive check its sectors itself and send no data, so that
+	neither its bus nor host\_speed limits a pass. Any other disk, and one with
+	signatures, is read.
+
 *rate.young* (default: 60d)
 	The pace in a drive's first 60 days of power-on time. Each rate is a time per
 	pass (30d), or a speed during the allowed hours (20MB/s, 10GB/h).

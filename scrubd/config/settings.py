@@ -54,6 +54,10 @@ class Policy:
         "region", "128MiB", values.block_size,
         "The stride of the staggered order, and the piece that is read at a time round an "
         "error. A multiple of segment. Applies from the next pass.")
+    read_with: str = _setting(
+        "read_with", "read", values.read_with,
+        "verify has a SAS drive check its sectors itself and send no data, so that neither its "
+        "bus nor host_speed limits a pass. Any other disk, and one with signatures, is read.")
     rate_young: Rate = _setting(
         "rate.young", "60d", values.rate,
         "The pace in a drive's first 60 days of power-on time. Each rate is a time per pass "

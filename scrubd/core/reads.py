@@ -4,6 +4,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
+from scrubd.core.units import KIB
 
 HARD_DISK_SECTOR_BYTES = 4096  # on all recent ones, whatever a bridge shows
 
@@ -40,6 +41,9 @@ class Way(Enum):
     VERIFY = "verify"  # as `ONCE`, but the drive sends no data
 
 
+VERIFY_TIMED_BYTES_MIN = 128 * KIB  # the medium's time for less is lost in that of the command
+
+
 class ReadRequest(Extent):
     """An extent with the way to read it. Any other extent is read plainly."""
 
@@ -67,6 +71,7 @@ class ReadResult(NamedTuple):
     failed_part: Extent | None = None  # the sector that the drive named, or the command's extent
     timed_out: bool | None = None  # None if only its duration can tell
     failed_commands: int = 1  # what a failure has cost the drive, as far as the kernel tells
+    verify_faked: bool = False  # VERIFY was answered too soon, so this read was made in its place
 
     @property
     def ok(self) -> bool:

@@ -354,6 +354,7 @@ class DiskState:
             )
         self._journal.note_problem("segment", problem)
         self._scrubber.configure(policy, self._clock.now_s(), self._clock.week_s())
+        self._journal.note_problem("read_with", self._scrubber.why_not_by_verify)
 
     def _reconfigure(self) -> None:
         if self._disk:
@@ -522,7 +523,9 @@ class DiskState:
             decision = Wait("resting", "waiting for the drive's SMART report", hold_s)
         else:
             week_s = self._clock.week_s() if scrubber.policy.hours.share < 1 else 0.0
-            decision = scrubber.next(Facts(now_s, week_s, seen.hold, seen.blind, self.retry_in_s()))
+            needs_data = bool((request := self.verifying) and request.erased)
+            facts = Facts(now_s, week_s, seen.hold, seen.blind, self.retry_in_s(), needs_data)
+            decision = scrubber.next(facts)
         if isinstance(decision, Read) and smart.may_be_another_drive:
             decision = Wait("resting", "asking which drive it is", _DOCK_WAIT_S, open_ended=True)
         if isinstance(decision, Changes):
@@ -550,6 +553,7 @@ class DiskState:
     def _take(self, changes: Changes) -> None:
         self._record.smart.note_failed_reads(changes.told_failures, self._clock.now_s())
         self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
+        self._journal.note_problem("read_with", self._scrubber.why_not_by_verify)
         self._judge()
         if changes.ended:
             self.comparison.note_pass_end(signed=self._scrubber.policy.signatures)

@@ -44,7 +44,9 @@ class Disk:
 
     @property
     def drive(self) -> Drive:
-        return Drive(self.id, self.medium == "hdd", self.medium == "flash", self.usb)
+        # Behind many controllers, sysfs does not show that a drive is SAS.
+        is_scsi = self.transport in ("sas", "scsi")
+        return Drive(self.id, self.medium == "hdd", self.medium == "flash", self.usb, is_scsi)
 
     @property
     def gets_self_tests(self) -> bool:

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from scrubd.advice.wording import TRAP_WARNING
 from scrubd.cli.display import progress_bars
@@ -12,6 +13,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
 from scrubd.mend import verdict
 from scrubd.mend.journal import MendJournal, SavedPiece
+from scrubd.mend.read_back import ReadBack, settle_with_the_plan
 from scrubd.mend.reading import Reader, stride_for
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write
@@ -117,26 +119,32 @@ def rewrite_lost(
         # Places that share a unit are written together, or the second would seem to read again.
         wanted = RangeSet.of(place.on_volume.widened(target.unit_bytes) for place in places)
         advance = add_bar(subject.disk.path, wanted.size_bytes)
-        done: dict[tuple[int, Checks], RangeSet] = defaultdict(RangeSet)
-        results, stopped = [], None
+        written: list[_WrittenSector] = []
+        stopped = None
         try:
             for units in wanted:
                 there = [place for place in places if place.on_volume.overlaps(units)]
                 for piece in cut(units, max(_PIECE_BYTES, target.unit_bytes)):
-                    for place, extent, checks in rewriter.rewrite(piece, there):
-                        done[places.index(place), checks].add(extent)
+                    written.extend(rewriter.rewrite(piece, there))
                     advance(piece.length)
         except ScrubdError as error:
             stopped = error  # What is written by now is stored, so that the next run goes on.
-        for (index, checks), extents in done.items():
-            final = (
-                replace(checks, present=rewriter.present) if checks.present == present else checks
-            )
-            trail = places[index].trail
-            results += [verdict.conclude(subject, one, final, trail) for one in extents]
+        read_backs = [one.back for one in written if isinstance(one.back, ReadBack)]
+        is_waiting = any(back.is_waiting for back in read_backs)
+        results = [] if is_waiting else rewriter.conclude(written, places, present)
+    if is_waiting:
+        yield from settle_with_the_plan(read_backs)
+        results = rewriter.conclude(written, places, present)
     yield from results
     if stopped:
         raise stopped
+
+
+class _WrittenSector(NamedTuple):
+    place: Place
+    extent: Extent  # on the disk
+    present: Check
+    back: ReadBack | Check  # a check if it has failed at once
 
 
 @dataclass
@@ -151,8 +159,8 @@ class _LostWriter:
     disk: Reader
     stride: int
 
-    def rewrite(self, piece: Extent, places: list[Place]) -> Iterator[tuple[Place, Extent, Checks]]:
-        """Write a piece of the volume. Yield the checks of the places' parts of it, on the disk."""
+    def rewrite(self, piece: Extent, places: list[Place]) -> Iterator[_WrittenSector]:
+        """Write a piece of the volume, and yield the places' sectors in it."""
         planned = RangeSet.of(place.on_volume.widened(self.top.sector_bytes) for place in places)
         data, lost = bytearray(), RangeSet()
         for part in sorted(planned.within(piece) + planned.gaps(piece)):
@@ -193,8 +201,26 @@ class _LostWriter:
             for sector in cut(part, self.top.sector_bytes):
                 whole, on_disk = sector.widened(self.top.sector_bytes), -place.shift_bytes
                 written = data[slice(*whole.shifted(-piece.start))]
-                reads_back = self._read_back(whole, on_disk, bytes(written))
-                yield place, sector.shifted(on_disk), Checks(verdict.WRITTEN, reads_back, present)
+                back = self._read_back(whole, on_disk, bytes(written))
+                yield _WrittenSector(place, sector.shifted(on_disk), present, back)
+
+    def conclude(
+        self, written: list[_WrittenSector], places: list[Place], planned: Check
+    ) -> list[Result]:
+        """The `planned` check of the bytes may have been disputed since a sector was written."""
+        done: dict[tuple[int, Checks], RangeSet] = defaultdict(RangeSet)
+        for place, extent, present, back in written:
+            checks = Checks(
+                verdict.WRITTEN,
+                back.check if isinstance(back, ReadBack) else back,
+                self.present if present == planned else present,
+            )
+            done[places.index(place), checks].add(extent)
+        return [
+            verdict.conclude(self.subject, extent, checks, places[index].trail)
+            for (index, checks), extents in done.items()
+            for extent in extents
+        ]
 
     def _choose(
         self, sector: Extent, own: bytes | None, places: list[Place]
@@ -216,11 +242,15 @@ class _LostWriter:
             journal = MendJournal(self.subject.config.state_dir, self.subject.disk.id)
             journal.keep(SavedPiece(extent.start, data))
 
-    def _read_back(self, sector: Extent, to_disk_bytes: int, written: bytes) -> Check:
+    def _read_back(self, sector: Extent, to_disk_bytes: int, written: bytes) -> ReadBack | Check:
         """The disk itself is read too, as proof that the write has reached the sector."""
-        is_stacked = self.target.volume != self.subject.volume
-        if is_stacked and self.disk.read(sector.shifted(to_disk_bytes)) is None:
+        on_disk, is_stacked = (
+            sector.shifted(to_disk_bytes),
+            self.target.volume != self.subject.volume,
+        )
+        stored = self.disk.read(on_disk) if is_stacked else written
+        if stored is None or (data := self.top.read(sector)) is None:
             return verdict.STILL_FAILS
-        if (data := self.top.read(sector)) is None:
-            return verdict.STILL_FAILS
-        return verdict.READS_BACK if data == written else verdict.READS_OTHERWISE
+        if data != written:
+            return verdict.READS_OTHERWISE
+        return ReadBack(self.subject, self.target, on_disk, stored)

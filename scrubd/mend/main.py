@@ -3,8 +3,8 @@
 A run first makes a plan, which only reads: it tries the findings' edges, locates them anew, and has
 `ways` choose a target for each, which is the device itself, a file, or free space. Once the owner
 has agreed, each job opens its target, which shuts other writers out and checks that nothing has
-changed. Then `lost` writes to the listed sectors, and `verdict` says what has become of them. Or
-`refresh` writes what it has just read twice.
+changed. Then `lost` writes to the listed sectors, `read_back` proves that from the medium, and
+`verdict` says what has become of them. Or `refresh` writes what it has just read twice.
 """
 
 import click
@@ -75,6 +75,13 @@ from scrubd.mend.zero import plan_zero
 )
 @click.option("--whole-disk", is_flag=True, help="With --refresh: rewrite all of an unused disk.")
 @click.option(
+    "--journal",
+    "journal_dir",
+    metavar="FOLDER",
+    type=click.Path(exists=True, file_okay=False, writable=True),
+    help="With --refresh: keep the copy of what is being rewritten here, and not in state_dir.",
+)
+@click.option(
     "--undo-changes",
     is_flag=True,
     help="With --parity: put back data that reads but differs, your own writes included.",
@@ -98,6 +105,7 @@ def command(
     lose_data: bool,
     may_fill: bool,
     whole_disk: bool,
+    journal_dir: str | None,
     undo_changes: bool,
     mapfile: str | None,
     keep_going: bool,
@@ -123,6 +131,7 @@ def command(
         ("--lose-data", lose_data, "--zero or --from", zero or restore),
         ("--fill-free-space", may_fill, "--zero or --refresh", zero or refresh),
         ("--whole-disk", whole_disk, "--refresh", refresh),
+        ("--journal", journal_dir is not None, "--refresh", refresh),
         ("--undo-changes", undo_changes, "--parity", rebuild),
         ("--mapfile", mapfile is not None, "--parity", rebuild),
     ):
@@ -141,7 +150,7 @@ def command(
     if not dry_run:
         held(udev_kept_off(Volume.at(named.whole.node.path)))  # which may wait for another run
     subject = held(open_subject(named, choice, needs_record=needs_record, keep_going=keep_going))
-    journal = MendJournal(subject.config.state_dir, subject.disk.id)
+    journal = MendJournal(subject.config.state_dir, subject.disk.id, journal_dir)
     run = Run(subject, journal, dry_run, yes, as_json)
     run.begin()
     run.carry_out(plan_unfinished(subject, journal))

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from scrubd.core.errors import describe
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.output import replacing
 from scrubd.core.proof import Check, proven
 from scrubd.core.ranges import Extent, RangeSet
@@ -16,6 +16,7 @@ from scrubd.core.units import MIB
 from scrubd.linux.volume import Volume
 from scrubd.mend import verdict
 from scrubd.mend.lost import rewrite_lost
+from scrubd.mend.read_back import ReadBack, settle_with_the_plan
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place, Target, Write, uninterrupted
@@ -134,18 +135,38 @@ class Writer:
         return rewrite_lost(self._subject, self._target, places, source, present)
 
     def _put_back(self, work: Work, present: Check) -> Iterator[Result]:
-        with self._target.opened() as write, self._subject.reader(self._target.volume) as reader:
-            for place in self._places(work):
-                pieces = list(cut(place.on_volume, MIB))
-                for piece in pieces:
-                    self._save(work.spool, piece)
-                verdict.note_doubt(self._subject, place.extent, present, place.trail)
-                for piece in pieces:
-                    self._replace(reader, write, work.spool, piece)
-                checks = verdict.Checks(
-                    verdict.WRITTEN, _read_back(reader, work.spool, pieces), present
-                )
-                yield verdict.conclude(self._subject, place.extent, checks, place.trail)
+        waiting: list[tuple[Place, list[ReadBack]]] = []
+        stopped = None
+        try:
+            with self._target.opened() as write, self._subject.reader(self._target.volume) as top:
+                for place in self._places(work):
+                    pieces = list(cut(place.on_volume, MIB))
+                    for piece in pieces:
+                        self._save(work.spool, piece)
+                    verdict.note_doubt(self._subject, place.extent, present, place.trail)
+                    for piece in pieces:
+                        self._replace(top, write, work.spool, piece)
+                    if failure := _fails_at_once(top, work.spool, pieces):
+                        yield self._conclude(place, [failure], present)
+                        continue
+                    on_disk = (piece.shifted(-place.shift_bytes) for piece in pieces)
+                    backs = [ReadBack(self._subject, self._target, piece) for piece in on_disk]
+                    if any(back.is_waiting for back in backs):
+                        waiting.append((place, backs))
+                    else:
+                        yield self._conclude(place, [back.check for back in backs], present)
+        except ScrubdError as error:
+            stopped = error  # What is written by now is still proven.
+        yield from settle_with_the_plan(back for _, backs in waiting for back in backs)
+        for place, backs in waiting:
+            yield self._conclude(place, [back.check for back in backs], present)
+        if stopped:
+            raise stopped
+
+    def _conclude(self, place: Place, read_backs: list[Check], present: Check) -> Result:
+        worst = max(read_backs, key=lambda check: (check.result == "failed", not check.holds))
+        checks = verdict.Checks(verdict.WRITTEN, worst, present)
+        return verdict.conclude(self._subject, place.extent, checks, place.trail)
 
     def _save(self, spool: Spool, piece: Extent) -> None:
         if is_blank(found := spool.found(piece)):
@@ -180,11 +201,11 @@ class Writer:
                 os.truncate(volume.path, max(size_bytes, piece.end))
 
 
-def _read_back(reader: Reader, spool: Spool, pieces: list[Extent]) -> Check:
+def _fails_at_once(reader: Reader, spool: Spool, pieces: list[Extent]) -> Check | None:
     for piece in pieces:
         start = piece.widened(reader.logical_bytes).start
         if not (data := reader.read(Extent(start, piece.end))):
             return verdict.STILL_FAILS
         if data[piece.start - start :] != spool.rebuilt(piece):
             return verdict.READS_OTHERWISE
-    return verdict.READS_BACK
+    return None

@@ -4,6 +4,7 @@ import fcntl
 import os
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 from scrubd.core.proof import not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
@@ -15,7 +16,7 @@ from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place
 from scrubd.mend.verdict import PRESENT, READS_BACK
-from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
+from scrubd.stack.plan import PAUSE, Plan, RefusedError, Result, WriteJob
 
 _NOWHERE = Extent(0, 0)
 _UNCHANGED = proven(PRESENT, "it has the bytes that it had when the killed run began to write")
@@ -27,12 +28,10 @@ def plan_unfinished(subject: Subject, journal: MendJournal) -> Plan:
     if padding := journal.padding():
         intent = f"{padding.path} is cut back to its size, if a killed run left it too long"
         plan.jobs.append(WriteJob([_NOWHERE], intent, partial(_cut_back, journal, padding)))
-    if piece := journal.piece():
-        extent = Extent(piece.offset_bytes, piece.offset_bytes + len(piece.data))
+    if extents := {path: _extent_of(journal.piece(path)) for path in journal.pieces()}:
         intent = "a run was killed while it rewrote this; what fails there now comes from its copy"
-        plan.jobs.append(
-            WriteJob([extent], intent, partial(_put_back, subject, journal, piece, extent))
-        )
+        run = partial(_put_all_back, subject, journal, extents)
+        plan.jobs.append(WriteJob(list(RangeSet.of(extents.values())), intent, run))
     return plan
 
 
@@ -60,9 +59,22 @@ def _cut_back(journal: MendJournal, padding: Padding) -> Iterator[Result]:
     journal.drop_padding()
 
 
-def _put_back(
-    subject: Subject, journal: MendJournal, piece: SavedPiece, extent: Extent
+def _extent_of(piece: SavedPiece) -> Extent:
+    return Extent(piece.offset_bytes, piece.offset_bytes + len(piece.data))
+
+
+def _put_all_back(
+    subject: Subject, journal: MendJournal, extents: dict[Path, Extent]
 ) -> Iterator[Result]:
+    subject.scan.cache.demand(extents.values())  # which may still have what the run wrote
+    subject.scan.empty_cache()
+    for path in extents:
+        yield from _put_back(subject, journal, path)
+
+
+def _put_back(subject: Subject, journal: MendJournal, path: Path) -> Iterator[Result]:
+    extent = _extent_of(piece := journal.piece(path))
+
     def saved(part: Extent) -> bytes:
         return piece.data[part.start - extent.start : part.end - extent.start]
 
@@ -74,7 +86,7 @@ def _put_back(
     if data != piece.data:
         message = (
             "it is no longer what it was. If nothing has used the disk since, the write went "
-            f"wrong. It is left as it is, and its old bytes are in {journal.set_aside(piece)}"
+            f"wrong. It is left as it is, and its old bytes are in {journal.set_aside(path)}"
         )
         yield Result(extent, "corrupt", message)
         return
@@ -83,8 +95,9 @@ def _put_back(
         target = raw_target(subject.volume, reader.sector_bytes, subject.check_attached)
         present = _UNCHANGED if lost.gaps(extent) else _MAYBE_OLD
         places = [Place(part, 0) for part in lost]
-        results = list(rewrite_lost(subject, target, places, saved, present))
+        rewritten = rewrite_lost(subject, target, places, saved, present)
+        results = [result for result in rewritten if result is not PAUSE]
         if any(READS_BACK not in result.checks for result in results):
-            yield Result(extent, "skipped", f"its old bytes are in {journal.set_aside(piece)}")
-    journal.drop_piece()
+            yield Result(extent, "skipped", f"its old bytes are in {journal.set_aside(path)}")
+    journal.drop_piece(path)
     yield from results

@@ -5,7 +5,7 @@ Nothing else says `healed`. A job calls `note_doubt` before it writes, and `conc
 
 from dataclasses import dataclass
 
-from scrubd.core.proof import Check, failed, proven
+from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent
 from scrubd.mend import doubts
 from scrubd.mend.subject import Subject
@@ -21,13 +21,21 @@ READS_BACK = proven("reads_back", "it reads back as it was written")
 STILL_FAILS = failed("reads_back", "it still fails after the write; replace the disk")
 READS_OTHERWISE = failed("reads_back", "it does not read back as it was written; replace the disk")
 _NOT_WRITTEN = Check("written", text="it has not been written")
-_NOT_READ = Check("reads_back", text="it has not been read back")
+NOT_READ = Check("reads_back", text="it has not been read back from the medium")
+
+
+def only_from_cache(cause: str) -> Check:
+    return not_shown(
+        "reads_back",
+        f"it has been written, but has been read back only from the drive's cache: {cause}. It "
+        "stays listed until a pass has read it",
+    )
 
 
 @dataclass(frozen=True)
 class Checks:
     written: Check = _NOT_WRITTEN
-    reads_back: Check = _NOT_READ
+    reads_back: Check = NOT_READ
     present: Check = UNPROVEN
 
 
@@ -38,6 +46,8 @@ def judge(extent: Extent, checks: Checks) -> Result:
         return Result(extent, "healed", message, checks=shown)
     if not written.holds:
         return Result(extent, "unreadable", written.text, checks=shown)
+    if reads_back.result == "not shown":
+        return Result(extent, "unproven", reads_back.text, checks=shown)
     if not reads_back.holds:
         reads = reads_back == READS_OTHERWISE
         return Result(extent, "corrupt" if reads else "unreadable", reads_back.text, checks=shown)

@@ -21,6 +21,7 @@ class Drive(NamedTuple):
     hard_disk: bool = False
     flash: bool = False
     usb: bool = False
+    scsi: bool = False  # the drive itself speaks SCSI, as a SAS drive does and a SATA one does not
 
 
 class Facts(NamedTuple):
@@ -29,6 +30,7 @@ class Facts(NamedTuple):
     hold: str | None = None  # why the host wants the disk left alone: battery, a busy array
     blind: bool = False  # the disk's counters do not show I/O
     retry_in_s: float = 0.0  # the disk gave trouble, and is not to be tried again before then
+    needs_data: bool = False  # somebody looks at the bytes that are read
 
 
 class Read(NamedTuple):

@@ -15,6 +15,7 @@ from scrubd.core.units import DAY_S
 from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.log import FaultLog
 from scrubd.policy.power.sleep import Sleep
+from scrubd.policy.read_with import ReadWith
 from scrubd.policy.schedule.agenda import Agenda
 from scrubd.policy.schedule.deadline import Deadline
 from scrubd.policy.schedule.order import Layout, layout_for
@@ -47,6 +48,7 @@ class Memory:
     deadline: Deadline = field(default_factory=Deadline)
     faults: FaultLog = field(default_factory=FaultLog)
     probes: WindowSum = field(default_factory=lambda: WindowSum(DAY_S))  # that failed
+    read_with: ReadWith = field(default_factory=ReadWith)
     failing: bool = False  # scrubd has given up on it
     urgent: bool = False  # by its verdict, for that or another reason
     read_anyway: bool = False  # `scrubd resume` has named it since
@@ -103,12 +105,13 @@ class Memory:
     @property
     def progress(self) -> Progress:
         agenda, passes = self.agenda, self.agenda.passes
+        rereads = (entry.extent for entry in self.faults.follow_ups if entry.cause == "reread")
         return Progress(
             1 - passes.left_bytes / passes.layout.size_bytes,
             passes.completed,
             passes.completed_s,
             passes.unread.size_bytes,
-            agenda.rechecks.size_bytes,
+            agenda.rechecks.size_bytes + sum(extent.length for extent in rereads),
             agenda.rechecks_left,
             self.faults.failed_reads,
             (self.sleep.spinups_other, self.sleep.spinups_own),
@@ -127,6 +130,15 @@ class Memory:
 
     def note_findings_lost(self) -> None:
         """All of the disk is owed again, so that they are soon found anew."""
-        agenda, self.faults.findings_lost = self.agenda, True
+        self.faults.findings_lost = True
+        self._start_pass_anew()
+        self.agenda.pacer.owed_bytes = self.size_bytes
+
+    def note_pass_unread(self) -> None:
+        """What this pass has counted as read may not have been."""
+        self.agenda.passes.disown()
+        self._start_pass_anew()
+
+    def _start_pass_anew(self) -> None:
+        agenda = self.agenda
         agenda.begin_sitting(agenda.sitting.cause if agenda.sitting else "recovery", anew=True)
-        agenda.pacer.owed_bytes = self.size_bytes

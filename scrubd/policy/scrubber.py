@@ -10,7 +10,7 @@ from dataclasses import replace
 from scrubd.config.settings import Policy
 from scrubd.core.findings import Finding, Findings
 from scrubd.core.ranges import Extent
-from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, way_of
 from scrubd.core.units import MINUTE_S
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, Wait
 from scrubd.policy.faults.tasks import Task, Tasks
@@ -60,6 +60,7 @@ class Scrubber:
         self.triage = self._tasks.triage
         self._waking = WakeControl(drive.id, memory, host)
         self._host_wait_from_s: float | None = None
+        self._way = Way.PLAIN  # of the passes
 
     @property
     def kept_up(self) -> bool:
@@ -75,6 +76,10 @@ class Scrubber:
         return presumed_sleeper(self.policy, self.drive, self.memory.sleep.learnt)
 
     @property
+    def why_not_by_verify(self) -> str | None:
+        return self.memory.read_with.problem(self.policy, self.drive)
+
+    @property
     def narrowing(self) -> bool:
         return self._tasks.narrowing
 
@@ -82,8 +87,8 @@ class Scrubber:
     def settled(self) -> bool:
         """Whether no place that has been read still awaits a second look."""
         faults, tasks = self.memory.faults, self._tasks
-        slow = any(entry.cause == "slow" for entry in faults.follow_ups)
-        return not (tasks.current or tasks.confirmations or faults.doubts or slow)
+        is_open = any(entry.needs_medium for entry in faults.follow_ups)
+        return not (tasks.current or tasks.confirmations or faults.doubts or is_open)
 
     @property
     def pass_segment(self) -> Extent | None:
@@ -114,6 +119,8 @@ class Scrubber:
         """Decide. Changes come instead where a job needed no read, all of it being known bad."""
         now_s = facts.now_s
         agenda = self.memory.agenda
+        self.triage.cache.is_present = self.drive.hard_disk or self.drive.flash
+        self._way = self.memory.read_with.way(self.policy, self.drive, needs_data=facts.needs_data)
         agenda.accrue(self.policy, now_s, facts.week_s)
         self.memory.sleep.expire_ride(now_s, self.policy)
         self.memory.deadline.note_pace(agenda.pass_time_s(self.policy, now_s))
@@ -141,6 +148,11 @@ class Scrubber:
         task, memory = self._tasks.current, self.memory
         assert task is not None
         cost_s = self.gate.note_read(result.duration_s, now_s, self.policy)
+        if way_of(task.case.exam.wanted) is Way.VERIFY and memory.read_with.note_answer(result):
+            self._tasks.abandon(now_s)
+            if result.verify_faked:
+                memory.note_pass_unread()
+            return Changes(store_first=True)
         if result.outcome is Outcome.OK and task.job.moves_cursor:
             memory.deadline.note_read(result.extent.length, cost_s)
             if self.sleeper and not (self.kept_up or self.findings.weak.within(result.extent)):
@@ -208,12 +220,13 @@ class Scrubber:
             return self._tasks.current
         agenda = self.memory.agenda
         if agenda.is_in("starting"):
-            return self._tasks.start_pass_anew()
+            return self._tasks.start_pass_anew(self._way)
         if agenda.passes.step == 0:
             self._take_layout()
         doubted = next(iter(self._tasks.confirmations), None)
         job = Job(doubted, "confirm") if doubted else agenda.next_job(self.policy, now_s, lead_s)
-        if task := self._tasks.prepare(job if isinstance(job, Job) else None, self.policy, now_s):
+        wanted = job if isinstance(job, Job) else None
+        if task := self._tasks.prepare(wanted, self.policy, now_s, self._way):
             return task
         assert not isinstance(job, Job)
         rest_s = min(job, self.triage.own_case_in_s(now_s))
@@ -238,6 +251,8 @@ class Scrubber:
         if wait_s := self.gate.wait_s(now_s, self.policy, blind=facts.blind, brief=brief):
             self._host_wait_from_s = None
             return Wait("yielding", self._yielding_reason(facts), wait_s)
+        if way_of(task.case.exam.wanted) is Way.VERIFY:  # which puts no data on any bus
+            return None
         length_bytes, first = task.case.exam.wanted.length, self.memory.agenda.urgent
         if wait_s := self._host.turn_in_s(self.drive.id, length_bytes, now_s, first=first):
             if self._host_wait_from_s is None:
@@ -259,12 +274,14 @@ class Scrubber:
             memory.deadline.note_read(0, now_s - self._host_wait_from_s)
             self._host_wait_from_s = None
             return Read(task.case.exam.wanted, _HOST_LIMIT)
-        return Read(task.case.exam.wanted, self._reason(task.job, now_s))
+        return Read(task.case.exam.wanted, self._reason(task, now_s))
 
-    def _reason(self, job: Job, now_s: float) -> str:
-        agenda = self.memory.agenda
+    def _reason(self, task: Task, now_s: float) -> str:
+        agenda, job = self.memory.agenda, task.job
         if self.gate.sharing:
             return _BUSY
+        if task.case.empties_cache:
+            return "reading elsewhere, so that the drive's cache cannot answer for the medium"
         if job.purpose in _READING_FOR:
             return _READING_FOR[job.purpose]
         if agenda.sits_for("verify"):
@@ -285,6 +302,7 @@ class Scrubber:
     def configure(self, policy: Policy, now_s: float, week_s: float) -> None:
         self.memory.agenda.accrue(self.policy, now_s, week_s)
         self.policy = policy
+        self.memory.read_with.note_policy(policy)
 
     def let_go(self) -> None:
         self._waking.let_go()

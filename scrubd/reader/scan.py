@@ -10,6 +10,8 @@ from scrubd.core.errors import ScrubdError, UsageError, describe_errno
 from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
 from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, by_way, way_of
 from scrubd.core.units import KIB, format_size
+from scrubd.linux.block import block_at
+from scrubd.linux.discovery.kinds import rests_on_drive
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.policy.decisions import Trouble, Wait
@@ -56,6 +58,7 @@ class IdleWaiter:
     def __init__(self, policy: Policy) -> None:
         self._gate = Gate()
         self._policy = policy
+        self.segment_bytes = policy.segment_bytes
         self._priority = IoPriority()
 
     def wait(self, watch: TrafficWatch) -> None:
@@ -93,15 +96,30 @@ class Scan:
         self.policy = ScanPolicy(self.device.geometry, self.give_up_after)
         self.complete = False  # every byte was read, or is in a finding
         self.policy.triage.drive_is_clean = True if self.ask_smart else None  # until it is asked
+        self.cache, block = self.policy.triage.cache, block_at(self.device.path)
+        self.cache.is_present = bool(self.device.scsi or (block and rests_on_drive(block)))
+        self.cache.is_part = bool(block and block.partition)
         self._stopped_by: Trouble | None = None
         self._errno: int | None = None
         self._down_since_s: float | None = None  # every read has failed since then
         self._failures_told, self._told_s = 0, -_TELL_AGAIN_S  # ahead of their time
 
     def run(self, pieces: Iterable[Extent], observers: Sequence[Observer] = ()) -> None:
+        self._read_all(pieces, observers)
+        self.complete = self.problem is None
+
+    def empty_cache(self) -> None:
+        """Do so if it has been demanded. `cache.check` then says for a place whether it worked."""
+        if self.cache.is_demanded:
+            self._read_all((), ())
+            self.cache.drop_demand()
+
+    def _read_all(self, pieces: Iterable[Extent], observers: Sequence[Observer]) -> None:
+        self.policy.triage.suspect = self.suspect
+        if self.idle:
+            self.cache.piece_bytes = self.idle.segment_bytes
         self.policy.begin(pieces)
         read_loop(self._read_disk, self, observers)
-        self.complete = self.problem is None
 
     def read(self, extent: Extent, through: Device | None = None) -> ReadResult:
         """Read once, and draw no conclusion. `through` is a device that lies on this disk."""

@@ -1,5 +1,6 @@
 """What `repair` or `scrubd-mend` is going to do, and what came of it."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from scrubd.core.ranges import Extent, RangeSet
 ResultStatus = Literal[
     "planned",
     "healed",
-    "unproven",  # it reads, but nothing shows that it was rewritten
+    "unproven",  # it reads, but nothing shows that it was rewritten, or that the write has stuck
     "zeroed",
     "reverted",  # it has, as was asked, the data of an earlier time
     "refreshed",
@@ -30,6 +31,9 @@ class Result(NamedTuple):
     message: str
     command: str | None = None  # the next step
     checks: tuple[Check, ...] = ()  # of a place that was to be rewritten
+
+
+PAUSE = Result(Extent(0, 0), "planned", "it waits for the writes of the other jobs")
 
 
 class RefusedError(ScrubdError):
@@ -59,18 +63,14 @@ class Plan:
         return [Result(e, "planned", job.intent) for job in self.jobs for e in job.extents]
 
     def run(self) -> Iterator[Result]:
-        """An error refuses what is left of its job, and the other jobs go on."""
-        for job in self.jobs:
-            left = RangeSet.of(job.extents)
-            try:
-                for result in job.run():
-                    left.remove(result.extent)
-                    yield result
-            except ScrubdError as error:
-                yield from refusals(left or job.extents, error)
-            except OSError as error:
-                cause = f"{error.filename or 'the job failed'}: {describe(error)}"
-                yield from refusals(left or job.extents, ScrubdError(cause))
+        """A job that yields `PAUSE` goes on when all the others have had their turn."""
+        turns = deque(map(_results_of, self.jobs))
+        while turns:
+            for result in (job := turns.popleft()):
+                if result is PAUSE:
+                    turns.append(job)
+                    break
+                yield result
 
     @contextmanager
     def refusing(self, extents: Iterable[Extent]) -> Iterator[None]:
@@ -79,6 +79,20 @@ class Plan:
             yield
         except ScrubdError as error:
             self.results += refusals(extents, error)
+
+
+def _results_of(job: WriteJob) -> Iterator[Result]:
+    """An error refuses what is left of its job, and the other jobs go on."""
+    left = RangeSet.of(job.extents)
+    try:
+        for result in job.run():
+            left.remove(result.extent)
+            yield result
+    except ScrubdError as error:
+        yield from refusals(left or job.extents, error)
+    except OSError as error:
+        cause = f"{error.filename or 'the job failed'}: {describe(error)}"
+        yield from refusals(left or job.extents, ScrubdError(cause))
 
 
 def exit_code_of(results: Iterable[Result]) -> int:

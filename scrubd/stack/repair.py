@@ -6,6 +6,7 @@ from mmap import PAGESIZE
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.reads import Way, by_way
 from scrubd.core.sites import NextStep
 from scrubd.core.units import MIB
 from scrubd.linux.discovery.mount_points import zfs_pool
@@ -156,9 +157,10 @@ def carry_out(
     rewriter = _rewriter(repairer)
     note, way_on = rewriter.note(), rewriter.way_on()
     before, readable, report, refusal = RangeSet(), RangeSet(), LayerReport(), None
+    cache_doubts: list[str] = []
     try:
         with Device(device_path) as device:
-            scan = scan or Scan(device, None)
+            is_command, scan = scan is not None, scan or Scan(device, None)
             for extent in job.on_disk:  # what is not tried is not taken to have failed
                 is_tried = scan.used_share < _BEFORE_SHARE_MAX
                 before.add(_readable(scan, extent) if is_tried else extent)
@@ -174,14 +176,23 @@ def carry_out(
                     readable.add(reading)
                 if readable == job.on_disk:
                     break
+            if is_command:  # the daemon proves it by itself, in idle time
+                readable, cache_doubts = _from_medium(scan, readable)
     except ScrubdError as error:
         refusal = error.one_line()
+        cache_doubts = [refusal] if scan and not scan.cache.has_fua else []
     edges = sorted({*job.on_disk.edges, *before.edges, *readable.edges})
     results = []
     for part in (part for part in map(Extent, edges, edges[1:]) if part.start in job.on_disk):
         failed_before, reads = part.start not in before, part.start in readable
         result = judge(
-            part, repairer.holder, report, way_on, failed_before=failed_before, reads=reads
+            part,
+            repairer.holder,
+            report,
+            way_on,
+            failed_before=failed_before,
+            reads=reads,
+            cache_doubt=next(iter(cache_doubts), None),
         )
         if refusal and not reads:
             result = Result(part, "refused", refusal)
@@ -189,7 +200,20 @@ def carry_out(
     return results
 
 
+def _from_medium(scan: Scan, readable: RangeSet) -> tuple[RangeSet, list[str]]:
+    """Return what reads when the drive's cache does not answer, and any doubts of that."""
+    if scan.cache.has_fua or not readable:
+        return readable, []
+    scan.cache.demand(readable)
+    scan.empty_cache()
+    doubts = [check.text for check in map(scan.cache.check, readable) if not check.holds]
+    return RangeSet.of(_readable(scan, extent) for extent in readable), doubts
+
+
 def _readable(scan: Scan, extent: Extent) -> Extent:
     """Return the part up to the first failure, since a failure costs the drive seconds."""
-    failing = (piece.start for piece in cut(extent, MIB) if not scan.read(piece).ok)
-    return Extent(extent.start, next(failing, extent.end))
+    for piece in cut(extent, MIB):
+        if not (result := scan.read(by_way(piece, Way.FUA))).ok:
+            return Extent(extent.start, piece.start)
+        scan.cache.has_fua &= not scan.cache.may_have_answered(result)
+    return extent

@@ -34,12 +34,17 @@ def judge(
     *,
     failed_before: bool,
     reads: bool,
+    cache_doubt: str | None = None,
 ) -> Result:
-    """`way_on` is for a place that still fails."""
+    """`way_on` is for a place that still fails. `cache_doubt` is why its reads prove nothing."""
     if not reads:
         checks = not_shown("rewritten", way_on.advice), failed("reads", "it still fails to read")
         return Result(extent, "unreadable", *way_on, checks)
     rewritten = _rewritten(holder, report, failed_before=failed_before)
+    if cache_doubt and rewritten.holds:
+        text = f"it has been read only from the drive's cache: {cache_doubt}"
+        checks = rewritten, not_shown("reads", text)
+        return Result(extent, "unproven", f"{rewritten.text}, but {text}", None, checks)
     checks = rewritten, proven("reads", "it reads again, several times in a row")
     if rewritten.holds:
         return Result(extent, "healed", f"{rewritten.text}, and it reads again", None, checks)

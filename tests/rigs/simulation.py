@@ -6,7 +6,7 @@ import heapq
 import json
 import math
 import random
-from collections import Counter
+from collections import Counter, OrderedDict
 from dataclasses import dataclass, field
 
 from scrubd.config.load import parse_config
@@ -54,6 +54,33 @@ class Trap:
 
 
 @dataclass
+class Cache:
+    """A drive's cache. What was used longest ago goes first."""
+
+    size_bytes: int
+    has_fua: bool = False
+    held: RangeSet = field(default_factory=RangeSet)
+    _by_age: OrderedDict = field(default_factory=OrderedDict)
+    _used_bytes: int = 0
+
+    def missed(self, extent):
+        """Return the parts of a read that go to the medium."""
+        way = way_of(extent)
+        passes_it = way is Way.VERIFY or (way is Way.FUA and self.has_fua)
+        return [extent] if passes_it else self.held.gaps(extent)
+
+    def keep(self, extent):
+        """Take what has been read, or written."""
+        self._used_bytes += extent.length * (extent not in self._by_age)
+        self._by_age[extent] = self._by_age.pop(extent, None)
+        self.held.add(extent)
+        while self._used_bytes > self.size_bytes:
+            oldest, _ = self._by_age.popitem(last=False)
+            self._used_bytes -= oldest.length
+            self.held.remove(oldest)
+
+
+@dataclass
 class Hardware:
     """A disk and its other users. `last_use(now_s)` is their last I/O, `next_use` their next."""
 
@@ -73,6 +100,8 @@ class Hardware:
     flaky: RangeSet = field(default_factory=RangeSet)  # fails one read in three
     slow: RangeSet = field(default_factory=RangeSet)
     slow_s: float = 1.0
+    stall_share: float = 0.0  # of all reads take 0.6 s longer, wherever they are
+    cache: Cache | None = None
     locked: RangeSet = field(default_factory=RangeSet)
     cable_share: object = None  # gives the chance that a read of an extent fails
     bad_errno: int = errno.ENODATA
@@ -97,8 +126,12 @@ class Hardware:
         result = ReadResult(extent, *self._answer(extent, now_s))
         if self.sd_tries:
             result = self._through_sd(result, now_s)
+        if self.cache and result.ok:
+            self.cache.keep(extent)
+            if result.way is Way.FUA and not self.cache.has_fua:
+                result = result._replace(way=Way.ONCE)
         self.read_s = now_s + result.duration_s
-        return result[1:]
+        return result[1:] if self.sd_tries or not result.ok else result[1:3]
 
     def _through_sd(self, result, now_s):
         extent, way = result.extent, way_of(result.extent)
@@ -132,17 +165,20 @@ class Hardware:
                     return Outcome.GONE, 0.01, errno.EIO
                 self.down_until_s = now_s + trap.failing_s + trap.away_s
                 return Outcome.BAD, trap.failing_s, errno.EIO
-        flaky = self.flaky and self.flaky.within(extent) and self.chance.random() < 1 / 3
+        missed = self.cache.missed(extent) if self.cache else [extent]
+        flaky = self.flaky and any(map(self.flaky.within, missed)) and self.chance.random() < 1 / 3
         stray = self.cable_share and self.chance.random() < self.cable_share(extent)
-        if flaky or stray or (self.bad and self.bad.within(extent)):
+        if flaky or stray or (self.bad and any(map(self.bad.within, missed))):
             self.failed.append(self.reads)
             return Outcome.BAD, self.failed_read_s, self.bad_errno
         duration_s = extent.length / self.bytes_per_s
         if self.other_errors and self.other_errors.within(extent):
             return Outcome.OTHER, duration_s, errno.ENOLINK
-        return Outcome.OK, duration_s + (
-            self.slow_s if self.slow and self.slow.within(extent) else 0
-        )
+        if self.slow and any(map(self.slow.within, missed)):
+            duration_s += self.slow_s
+        if self.stall_share and self.chance.random() < self.stall_share:
+            duration_s += 0.6
+        return Outcome.OK, duration_s
 
 
 def hardware(size_bytes, sector_bytes=512, physical_bytes=None, bad=(), **more):

@@ -27,6 +27,7 @@ from scrubd.linux.discovery.rules import (
 )
 from scrubd.linux.disk import Disk, called, several
 from scrubd.linux.sysfs import user_path
+from scrubd.policy.read_with import why_not_by_verify
 
 _PART_OF = "part of {}, which is read whole"
 _NONE_KNOWN: Mapping[str, str] = MappingProxyType({})
@@ -185,6 +186,8 @@ class _Survey:
         return False
 
     def _doubts(self, candidate: Candidate, disk: Disk) -> Iterator[str]:
+        if refusal := why_not_by_verify(disk.policy, disk.drive):
+            yield f"{disk.path}: read_with: {refusal}"
         who = candidate.identity
         if self._claims[who.claim] > 1 or self.ids[candidate] != who.claim:
             yield (

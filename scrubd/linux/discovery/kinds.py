@@ -2,7 +2,7 @@
 
 import re
 
-from scrubd.linux.block import Block
+from scrubd.linux.block import Block, reach
 from scrubd.linux.disk import Medium
 from scrubd.linux.sysfs import read_text, system_path
 
@@ -56,6 +56,11 @@ def why_no_drive(block: Block) -> str | None:
     if _VOLUME.match(product) or ("QEMU" in product and _in_cloud()):
         return _HYPERVISOR
     return None
+
+
+def rests_on_drive(block: Block) -> bool:
+    below = reach([block.whole], lambda upper: [slave.whole for slave in upper.slaves])
+    return any(why_no_drive(one) is None for one in below)
 
 
 def _network_transport(block: Block) -> str | None:

@@ -15,7 +15,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, round_down
-from scrubd.core.reads import Outcome, ReadResult, Way
+from scrubd.core.reads import VERIFY_TIMED_BYTES_MIN, Outcome, ReadResult, Way
 from scrubd.core.units import KIB
 from scrubd.linux.block import SECTOR_BYTES, Block
 
@@ -28,6 +28,10 @@ _CHECK_CONDITION, _HOST_TIMED_OUT, _SENSE_BYTES = 0x02, 0x03, 96
 _RECOVERED, _MEDIUM_ERROR, _HARDWARE_ERROR, _DATA_PROTECT, _ABORTED = 0x1, 0x3, 0x4, 0x7, 0xB
 _UNREADABLE_CODES = (0x11, 0x13, 0x14)  # those of a medium error that the kernel does not retry
 _ERRORS, _TIMEOUTS = "ioerr_cnt", "iotmo_cnt"
+# No hard disk's heads, and no SAS SSD, give more bytes in a second.
+_PLATTER_BYTES_PER_S_MAX, _FLASH_BYTES_PER_S_MAX = 600e6, 20e9
+_ROUND_TRIPS, _ROUND_TRIPS_IN_DOUBT = 8, 64
+_NO_BUFFER = memoryview(b"")
 _TICK_S = 0.01  # the kernel times a command to within this
 
 
@@ -77,6 +81,11 @@ def parse_sense(data: bytes) -> Sense:
     return Sense(data[1] & 0xF, data[2], int.from_bytes(rest[4:12]) if is_valid else None)
 
 
+def _time_since(began_s: float, header: SgHeader) -> float:
+    """By the kernel's clock, a stall of this process is not taken for one of the drive."""
+    return min(time.monotonic() - began_s, int(header.duration) / 1000 + _TICK_S)
+
+
 class ScsiDisk:
     """A disk of the `sd` driver, or a partition of one, and a read-only descriptor of it."""
 
@@ -89,6 +98,11 @@ class ScsiDisk:
         self.timeout_s = whole.integer("device/timeout") or 30
         self.has_fua = whole.integer("queue/fua") == 1
         self.counts_commands = whole.integer("queue/iostats_passthrough") == 1  # in `stat`
+        self.counts_io = whole.integer("queue/iostats") != 0
+        self.verify_faked = False  # it has answered sooner than its medium could
+        is_flash = whole.integer("queue/rotational") == 0
+        self._bytes_per_s_max = _FLASH_BYTES_PER_S_MAX if is_flash else _PLATTER_BYTES_PER_S_MAX
+        self._round_trip_s: float | None = None  # the least that any VERIFY takes
         self._counters: dict[str, int] = {}  # kept open, since they are read before every segment
         for name in (_ERRORS, _TIMEOUTS):
             with suppress(OSError):  # timeouts are counted from Linux 6.0 on
@@ -127,8 +141,7 @@ class ScsiDisk:
                 header, sense = self._send(part, way, buffer[start - extent.start :])
             except OSError:
                 return None
-            # By the kernel's clock, a stall of this process is not taken for one of the drive.
-            command_s = min(time.monotonic() - began_s, header.duration / 1000 + _TICK_S)
+            command_s = _time_since(began_s, header)
             took_s += command_s
             is_late |= header.host_status == _HOST_TIMED_OUT or command_s >= self.timeout_s
             has_sense = header.status == _CHECK_CONDITION
@@ -140,8 +153,39 @@ class ScsiDisk:
                 return None
             failed = ReadResult(extent, Outcome.BAD, took_s, number or errno.EIO, way=way)
             return failed._replace(timed_out=is_late, failed_part=self._blamed(part, sense))
+        if (
+            verifies
+            and extent.length >= VERIFY_TIMED_BYTES_MIN
+            and self._is_too_soon(extent, took_s)
+        ):
+            self.verify_faked = True
+            return None
         data = None if verifies else buffer[: extent.length]
         return ReadResult(extent, Outcome.OK, took_s, None, data, way=way, timed_out=is_late)
+
+    def _is_too_soon(self, extent: Extent, took_s: float) -> bool:
+        """Say whether a VERIFY left the medium less time than it needs, beside the round trip."""
+        spare_s = took_s - extent.length / self._bytes_per_s_max
+        if self._round_trip_s is None:
+            self._round_trip_s = self._time_round_trip(extent.start, _ROUND_TRIPS)
+        if spare_s < self._round_trip_s:  # which may have been timed in a busy moment
+            again_s = self._time_round_trip(extent.start, _ROUND_TRIPS_IN_DOUBT)
+            self._round_trip_s = min(self._round_trip_s, again_s)
+        return spare_s < self._round_trip_s
+
+    def _time_round_trip(self, offset_bytes: int, count: int) -> float:
+        """Return the least time of so many VERIFYs of no sectors, which SBC allows."""
+        times_s = []
+        for _ in range(count):
+            began_s = time.monotonic()
+            try:
+                header, _ = self._send(Extent(offset_bytes, offset_bytes), Way.VERIFY, _NO_BUFFER)
+            except OSError:
+                return 0.0
+            if header.status or header.host_status:
+                return 0.0
+            times_s.append(_time_since(began_s, header))
+        return min(times_s)
 
     def _lba(self, offset_bytes: int) -> int:
         return (self._start_bytes + offset_bytes) // self._logical_bytes

@@ -86,7 +86,6 @@ class Examination:
         # For the caller to take as they come.
         self.found: list[Damage] = []
         self.glitches: list[Glitch] = []
-        self.slow: Extent | None = None
         self.wide: Extent | None = None
         self.failures = 0  # not counting control reads
         self.failed_commands = 0  # the same, with the kernel's retries
@@ -96,6 +95,7 @@ class Examination:
         self.failed_read = piece  # that read itself
         self.failed_part: Extent | None = None  # where in it, if the drive has said so
         self.expects_failure = False  # even in its first read
+        self.way = Way.PLAIN  # of its reads, but for the control reads
         self.blamed = False  # the disk was well until a read of this piece, and not after it
         self.erratic = False  # some read has failed that should not have
         self.bad_cable = False  # the caller keeps this up to date
@@ -129,8 +129,11 @@ class Examination:
         """Return only a good read, or one that has failed for a reason of its own place."""
         self.role = role
         may_fail = role == "probe" or self.expects_failure or self.failures
+        way = Way.ONCE if may_fail and self.way is Way.PLAIN else self.way
+        if way is Way.VERIFY and role == "probe":  # too small for a faked answer to show
+            way = Way.ONCE
         is_plain = way_of(extent) is Way.PLAIN
-        result = yield by_way(extent, Way.ONCE) if may_fail and is_plain else extent
+        result = yield by_way(extent, way) if is_plain and way is not Way.PLAIN else extent
         if result.outcome is Outcome.OK:
             self.good.add(extent.clipped(self.piece))
             self._answering = True

@@ -5,7 +5,7 @@ from typing import Literal
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.faults.link import Link
-from scrubd.policy.faults.timing import Timing
+from scrubd.policy.faults.timing import Slowness, Timing
 from scrubd.policy.faults.traps import Strikes
 from scrubd.policy.schedule.pace import LONG_AGO_S
 
@@ -17,12 +17,17 @@ class FollowUp:
     """A place that could not be settled when it was read. The pass has gone on without it."""
 
     extent: Extent
-    cause: Literal["slow", "unread", "locked", "relapse"]
+    cause: Literal["slow", "unread", "locked", "relapse", "reread"]
     due_s: float
     tries: int = 0
     took_s: float = 0.0  # if it was slow
     disturbed: bool = False  # something else may explain that, so it does not count yet
-    narrowed: bool = False  # it is the slow part of a segment that was slow
+    seen: Slowness = field(default_factory=Slowness)
+
+    @property
+    def needs_medium(self) -> bool:
+        """A place that was slow, or that reads again, would be answered from the drive's cache."""
+        return self.cause in ("slow", "reread")
 
 
 @dataclass

@@ -40,9 +40,9 @@ class ScanPolicy:
             at_end = self._piece is None
             if at_end or triage.review_in_s(now_s) <= 0:
                 triage.review(Changes(), now_s, at_end=at_end)
-            own = triage.own_case(now_s, reading=not at_end, at_end=at_end)
+            own = triage.own_case(now_s, self._spent, reading=not at_end, at_end=at_end)
             if isinstance(own, Wait):
-                return own if self._piece else None
+                return own if self._piece or triage.cache.is_demanded else None
             if own and not (own.follow_up and own.follow_up.cause == "locked"):
                 self._case = own
             elif own:

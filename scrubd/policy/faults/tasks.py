@@ -1,13 +1,15 @@
 """Carries out one job at a time, and draws from its end the consequences for the agenda."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from scrubd.config.settings import Policy
 from scrubd.core.findings import Findings, Source
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.reads import ReadResult
+from scrubd.core.reads import ReadResult, Way
 from scrubd.core.units import HOUR_S
 from scrubd.policy.decisions import Changes, Wait
+from scrubd.policy.faults.cache import EMPTYING_BYTES
 from scrubd.policy.faults.examination import Ending
 from scrubd.policy.faults.log import FollowUp
 from scrubd.policy.faults.narrowing import BOTH_EDGES, NO_EDGES, Edges
@@ -35,6 +37,7 @@ class Tasks:
         self.current: Task | None = None
         self.confirmations: list[Extent] = []  # segments to read once more, in order
         self.triage = Triage(memory.geometry, memory.faults, findings, memory.strain)
+        self.triage.pass_goes_on = True
         self._memory, self._findings = memory, findings
         self._fresh = RangeSet()  # found in this pass, and so not probed in it
         self._probes_in_pass = 0
@@ -44,19 +47,24 @@ class Tasks:
     def narrowing(self) -> bool:
         return self.current is not None and self.current.case.exam.failures > 0
 
-    def prepare(self, job: Job | None, policy: Policy, now_s: float) -> Task | Wait | None:
+    def prepare(
+        self, job: Job | None, policy: Policy, now_s: float, way: Way
+    ) -> Task | Wait | None:
         """Return the task for a job, or what comes first. It is `current` from its first read."""
         passes = self._memory.agenda.passes
         at_end = job is None or (job.moves_cursor and passes.left_bytes == job.extent.length)
-        own = self.triage.own_case(now_s, reading=job is not None, at_end=at_end)
+        spent, cache = partial(self._spent, policy), self.triage.cache
+        cache.piece_bytes = passes.layout.segment_bytes
+        cache.is_thrifty = self._memory.agenda.sitting is None
+        own = self.triage.own_case(now_s, spent, reading=job is not None, at_end=at_end)
         if isinstance(own, Case):
             return Task(Job(own.exam.piece, "follow_up"), own, now_s)
         if own or not job:
             return own
         edges = self._edges(job, policy, now_s) if self._findings.unreadable else NO_EDGES
         source: Source = "smart" if job.purpose == "hint" else "read"
-        case = self.triage.examine(job.extent, now_s, lambda: self._spent(policy), edges, source)
-        return Task(job, case, now_s)
+        way = way if job.moves_cursor or job.purpose in ("sweep", "revisit") else Way.PLAIN
+        return Task(job, self.triage.examine(job.extent, now_s, spent, edges, source, way), now_s)
 
     def _spent(self, policy: Policy) -> bool:
         return self._memory.strain.used_share(policy.give_up_after, self._now_s) >= 1
@@ -147,7 +155,11 @@ class Tasks:
             again = FollowUp(entry.extent, "unread", now_s + _UNREAD_AGAIN_S, entry.tries + 1)
             self._memory.faults.follow_up(again)
 
-    def start_pass_anew(self) -> Changes:
+    def start_pass_anew(self, way: Way) -> Changes:
+        """A verification must not find in the cache what was written or read just before it."""
+        is_large = self._memory.size_bytes > EMPTYING_BYTES
+        if self._memory.agenda.sits_for("verify") and is_large and way is Way.PLAIN:
+            self.triage.cache.demand()
         self._memory.agenda.start_pass_anew()
         self.triage.start_pass_anew()
         self._fresh, self._probes_in_pass = RangeSet(), 0

@@ -1,18 +1,25 @@
 """Tells a slow place from a slow moment.
 
-A slow read is looked at again a few seconds later, when the drive's cache no longer has it.
+A slow read is timed again from the medium, in rounds. Each round narrows it down to the cells that
+are slow, and the place is named once the very same cells have been slow too often for chance. A
+disk that often stalls wherever it reads, as an SMR disk does, therefore takes more rounds.
 """
 
 from dataclasses import dataclass
 
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
+from scrubd.core.units import KIB, MIB
 from scrubd.policy.faults.examination import Examination, Glitch, Steps
 from scrubd.policy.faults.narrowing import CELL_BYTES
 
 _SLOW_S_MIN, _SLOW_FACTOR = 0.5, 8
 _WEIGHT = 1 / 16
-_TRIES_IF_DISTURBED = 3
+_READS_KEPT, _READS_TO_JUDGE = 4096, 64
+_OFTEN_SHARE = 0.01
+_COMMAND_BYTES = 64 * KIB  # a longer read may go as several commands, and each can stall
+_FALSE_PLACES_PER_PASS = 1e-4
+_COMPARISONS, _DISTURBED_ROUNDS_MAX = 3, 4
 
 
 @dataclass
@@ -20,13 +27,25 @@ class Timing:
     usual_s: float = 0.0
     quick: Extent | None = None  # the last segment that took no longer than usual
     last_slow_s: float = 0.0
+    reads: float = 0.0  # of late
+    slow_reads: float = 0.0  # among those
 
     @property
     def slow_s(self) -> float:
         return max(_SLOW_S_MIN, _SLOW_FACTOR * self.usual_s)
 
-    def is_slow(self, result: ReadResult) -> bool:
-        return result.duration_s >= self.slow_s and not result.disturbed
+    @property
+    def stall_share(self) -> float:
+        """The chance that a read is slow wherever it is. One slow read may be the place's own."""
+        return max(self.slow_reads - 1, 0.25) / max(self.reads, 1)
+
+    @property
+    def stalls_often(self) -> bool:
+        return self.slow_reads > 2 and self.stall_share > _OFTEN_SHARE
+
+    @property
+    def is_slow_all_over(self) -> bool:
+        return not self.quick or (self.reads >= _READS_TO_JUDGE and self.stall_share > 0.5)
 
     def note_segment(self, result: ReadResult) -> None:
         if result.duration_s < self.slow_s:
@@ -34,41 +53,89 @@ class Timing:
             self.quick = result.extent
         else:
             self.last_slow_s = result.duration_s
+            self.slow_reads += not result.disturbed
+        self.reads += 1
+        if self.reads >= _READS_KEPT:
+            self.reads, self.slow_reads = self.reads / 2, self.slow_reads / 2
 
-    def steps(self, exam: Examination, took_s: float, *, narrowed: bool) -> Steps[None]:
-        """Set `exam.slow` if its piece is slow a second time, while another place is not."""
-        piece, other_s = exam.piece, self.last_slow_s
-        if took_s < self.slow_s:
-            return
-        if self.quick:
-            yield from exam.control()  # which also waits for a spin-up
-            other = yield from exam.read(quick := self.quick, "probe")
-            if not other.ok:
-                exam.glitches.append(Glitch(quick, False))  # it read a moment ago
-            other_s = other.duration_s if other.ok else 0.0
-        if not self.quick or other_s >= self.slow_s / 2:
-            self.usual_s = max(self.usual_s, other_s)  # the whole disk is that slow
-            return
-        if narrowed:
-            exam.slow = yield from self._first_slow(exam, [piece])
-            return
-        starts = range(piece.start, piece.end, CELL_BYTES)
-        cells = [Extent(start, start + CELL_BYTES).clipped(piece) for start in starts]
-        if first := (yield from self._first_slow(exam, cells)):
-            last = yield from self._first_slow(exam, cells[: cells.index(first) : -1])
-            exam.slow = Extent(first.start, (last or first).end)
-        elif not exam.failures:  # the time may be spread all over it
-            exam.slow = yield from self._first_slow(exam, [piece])
 
-    def _first_slow(self, exam: Examination, extents: list[Extent]) -> Steps[Extent | None]:
+@dataclass(frozen=True)
+class Slowness:
+    """What the rounds so far have shown of a place."""
+
+    repeats: int = 0  # those in which just these cells were slow again
+    is_spread: bool = False  # no cell is slow, but all together are
+    disturbed_rounds: int = 0
+
+
+class Round:
+    """Times the piece of an examination once more. Afterwards, `slow` is the part that still is."""
+
+    def __init__(self, timing: Timing, exam: Examination, seen: Slowness) -> None:
+        self.slow: Extent | None = None
+        self.seen = seen
+        self._timing, self._exam = timing, exam
+        self._total_s = self._longest_s = 0.0
+        self._was_disturbed = False
+
+    @property
+    def is_proof(self) -> bool:
+        """Say whether stalls that fall anywhere are too unlikely to explain what has been seen."""
+        share, exam = self._timing.stall_share, self._exam
+        commands = -(-exam.piece.length // _COMMAND_BYTES) if self.seen.is_spread else 1
+        chance = min(1 - (1 - share) ** commands, 0.75) ** self.seen.repeats
+        stalls = share * exam.geometry.size_bytes / MIB
+        return self.seen.repeats > 0 and stalls * chance <= _FALSE_PLACES_PER_PASS
+
+    def steps(self, took_s: float) -> Steps[None]:
+        timing, piece, seen = self._timing, self._exam.piece, self.seen
+        if took_s < timing.slow_s:
+            return
+        if timing.is_slow_all_over:
+            timing.usual_s = max(timing.usual_s, timing.last_slow_s)
+            return
+        yield from self._exam.control()  # which also waits for a spin-up
+        step_bytes = piece.length if seen.is_spread else CELL_BYTES
+        starts = range(piece.start, piece.end, step_bytes)
+        cells = [Extent(start, start + step_bytes).clipped(piece) for start in starts]
+        if first := (yield from self._first_slow(cells)):
+            last = yield from self._first_slow(cells[: cells.index(first) : -1])
+            slow = Extent(first.start, (last or first).end)
+            repeats = seen.repeats + (not self._was_disturbed) if slow == piece else 0
+            seen = Slowness(repeats, seen.is_spread, seen.disturbed_rounds + self._was_disturbed)
+        elif self._total_s >= timing.slow_s and not self._exam.failures:
+            slow, seen = piece, Slowness(0, True, seen.disturbed_rounds)
+        else:
+            return
+        if seen.disturbed_rounds <= _DISTURBED_ROUNDS_MAX and (yield from self._others_are_quick()):
+            self.slow, self.seen = slow, seen
+
+    def _first_slow(self, extents: list[Extent]) -> Steps[Extent | None]:
         for extent in extents:
-            for _ in range(_TRIES_IF_DISTURBED):
-                result = yield from exam.read(extent)
-                if not (result.ok and result.disturbed and result.duration_s >= self.slow_s):
-                    break
-            if not result.ok:
-                exam.glitches.append(Glitch(extent, False))  # it read a moment ago
+            if not (result := (yield from self._exam.read(extent))).ok:
+                self._exam.glitches.append(Glitch(extent, False))  # it read a moment ago
                 break
-            if self.is_slow(result):
+            self._total_s += result.duration_s
+            if result.duration_s >= self._timing.slow_s:
+                self._longest_s = max(self._longest_s, result.duration_s)
+                self._was_disturbed |= result.disturbed
                 return extent
+            self._timing.reads += 1
         return None
+
+    def _others_are_quick(self) -> Steps[bool]:
+        """Read as much of a place that was quick. If it is no longer, the whole disk is slow."""
+        timing, exam = self._timing, self._exam
+        if not timing.quick or timing.quick.overlaps(exam.piece):
+            return True
+        other = Extent(0, exam.piece.length).shifted(timing.quick.start).clipped(timing.quick)
+        times_s = []
+        for _ in range(_COMPARISONS):
+            if not (result := (yield from exam.read(other, "probe"))).ok:
+                exam.glitches.append(Glitch(other, False))  # it read a moment ago
+                return True
+            if result.disturbed or result.duration_s < (self._longest_s or self._total_s) / 2:
+                return True
+            times_s.append(result.duration_s)
+        timing.usual_s = max(timing.usual_s, min(times_s))
+        return False

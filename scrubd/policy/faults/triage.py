@@ -1,27 +1,29 @@
 """Decides what a disk's failed and slow reads mean, alike for the daemon and for `scan`.
 
 A place that fails again while others read is unreadable (`narrowing`). One that takes the disk down
-with it is a trap (`traps`). One that fails and then reads, or is slow twice (`timing`), is weak,
+with it is a trap (`traps`). One that fails and then reads, or stays slow (`timing`), is weak,
 unless the cable is to blame (`link`). A wide stretch that the drive does not own up to is locked.
+Neither a quick read nor one that works again counts if the drive's `cache` may have answered it.
 """
 
 import errno
 import math
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 from scrubd.core.findings import Damage, Finding, Findings, Source
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.reads import Geometry, Outcome, ReadResult
+from scrubd.core.reads import Geometry, Outcome, ReadResult, Way
 from scrubd.core.units import HOUR_S, MINUTE_S
 from scrubd.policy.decisions import Changes, Trouble, Wait
+from scrubd.policy.faults.cache import DriveCache
 from scrubd.policy.faults.examination import Ending, Examination, timed_out
 from scrubd.policy.faults.failure_budget import FailureBudget
 from scrubd.policy.faults.locks import try_lock
 from scrubd.policy.faults.log import FaultLog, FollowUp
 from scrubd.policy.faults.narrowing import BOTH_EDGES, NO_EDGES, Edges, Narrowing
-from scrubd.policy.faults.timing import Timing
+from scrubd.policy.faults.timing import Round, Timing
 from scrubd.policy.faults.traps import BETWEEN_TRIES_PAUSE_S
 from scrubd.policy.faults.weak_places import WeakPlaces
 from scrubd.policy.schedule.pace import LONG_AGO_S
@@ -53,13 +55,23 @@ class Case:
     found_damage: bool = False
     told_failures: int = 0
     between_tries: bool = False  # it is a read elsewhere, before a struck place is tried again
+    empties_cache: bool = False
+    round: Round | None = None  # of timing a slow place
+    is_uncached: bool = False  # the cache had lost its piece when it began
+    met_cache: bool = False  # a read that is to show something did not go past the cache
+
+    @property
+    def proves_nothing(self) -> bool:
+        return self.met_cache and not self.is_uncached
 
 
 class Triage:
     def __init__(
         self, geometry: Geometry, log: FaultLog, findings: Findings, budget: FailureBudget
     ) -> None:
-        self.log, self.budget = log, budget
+        self.log, self.budget, self.cache = log, budget, DriveCache(geometry)
+        self.suspect = RangeSet()  # known to be bad or weak, although the findings do not have it
+        self.pass_goes_on = False  # so it may find in the cache what was read to empty that
         self.drive_is_clean: bool | None = None  # by its last SMART report, if it gives any
         self.report_wanted_s: float | None = None  # a SMART report from after this is awaited
         self._geometry, self._findings = geometry, findings
@@ -79,8 +91,8 @@ class Triage:
     @property
     def awaits_second_look(self) -> bool:
         """Say whether one is only seconds away, so that a sleeper is not left before it."""
-        relapse = any(entry.cause == "relapse" for entry in self.log.follow_ups)
-        return relapse or self.log.strikes.must_wait
+        is_open = any(entry.cause in ("relapse", "reread") for entry in self.log.follow_ups)
+        return is_open or self.log.strikes.must_wait
 
     def examine(
         self,
@@ -89,9 +101,11 @@ class Triage:
         spent: Callable[[], bool],
         edges: Edges = NO_EDGES,
         source: Source = "read",
+        way: Way = Way.PLAIN,
     ) -> Case:
         """This and `own_case` change nothing, so a case need not be carried out."""
         exam = self._examination(piece, now_s)
+        exam.way = way
         exam.expects_failure = source == "smart" or bool(self.log.strikes.at(piece))
         narrowing = Narrowing(
             exam,
@@ -103,7 +117,9 @@ class Triage:
         )
         return Case(exam.begin(narrowing.steps(edges)), edges=edges, source=source)
 
-    def own_case(self, now_s: float, *, reading: bool, at_end: bool) -> Case | Wait | None:
+    def own_case(
+        self, now_s: float, spent: Callable[[], bool], *, reading: bool, at_end: bool
+    ) -> Case | Wait | None:
         """Return what must come before the next read, if the caller is `reading`, or its rest."""
         log, strikes = self.log, self.log.strikes
         if now_s < log.rest_until_s:
@@ -112,7 +128,7 @@ class Triage:
             )
         if self._wide:
             return Wait("resting", "waiting for the drive's SMART report", self.review_in_s(now_s))
-        due = log.follow_ups and self._due_follow_up(now_s, at_end=at_end)
+        due = self._due(now_s, at_end=at_end) if log.follow_ups or self.cache.is_demanded else None
         must_wait = (reading or due) and self._down_since_s is None and strikes.must_wait
         if must_wait and (elsewhere := self._read_elsewhere(now_s)):
             return elsewhere
@@ -123,18 +139,25 @@ class Triage:
                 return Case(exam, own=True)
         if not due:
             return None
+        if not isinstance(due, FollowUp):
+            return Case(self.examine(due, now_s, spent).exam, own=True, empties_cache=True)
+        timed = None
         if due.cause == "unread" or due.disturbed:
             exam = self.examine(due.extent, now_s, lambda: False).exam
         elif due.cause == "relapse":
             edges = NO_EDGES if self._findings.has_trap(due.extent) else BOTH_EDGES
             exam = self.examine(due.extent, now_s, lambda: False, edges).exam
+        elif due.cause == "reread":
+            exam = self.examine(due.extent, now_s, spent, BOTH_EDGES, way=Way.FUA).exam
         elif due.cause == "slow":
             exam = self._examination(due.extent, now_s)
-            exam.begin(log.timing.steps(exam, due.took_s, narrowed=due.narrowed))
+            exam.way, timed = Way.FUA, Round(log.timing, exam, due.seen)
+            exam.begin(timed.steps(due.took_s))
         else:
             exam = self._examination(due.extent, now_s)
             exam.begin(try_lock(exam, due.tries, self._findings.unreadable))
-        return Case(exam, own=True, follow_up=due)
+        is_uncached = due.needs_medium and not self.cache.may_hold(due.extent)
+        return Case(exam, own=True, follow_up=due, round=timed, is_uncached=is_uncached)
 
     def _read_elsewhere(self, now_s: float) -> Case | Wait | None:
         """Return None if there is no other place to read."""
@@ -154,11 +177,34 @@ class Triage:
         return now_s < self._gone_s + _DROP_S_MAX
 
     def own_case_in_s(self, now_s: float) -> float:
-        return min((entry.due_s - now_s for entry in self.log.follow_ups), default=math.inf)
+        entries = (entry for entry in self.log.follow_ups if not self._awaits_cache(entry))
+        return min((entry.due_s - now_s for entry in entries), default=math.inf)
+
+    def _awaits_cache(self, entry: FollowUp) -> bool:
+        is_plain = entry.disturbed or not self.cache.has_fua
+        return entry.needs_medium and is_plain and self.cache.may_hold(entry.extent)
+
+    def _due(self, now_s: float, *, at_end: bool) -> FollowUp | Extent | None:
+        """Return a follow-up, or else a piece that helps to empty the cache."""
+        if not self.cache.is_demanded and (due := self._due_follow_up(now_s, at_end=at_end)):
+            return due
+        waiting = list(filter(self._awaits_cache, self.log.follow_ups))
+        return self.cache.next_piece(
+            [entry.extent for entry in waiting],
+            self._places_in_doubt,
+            at_end=at_end,
+            is_awaited=any(entry.cause == "reread" for entry in waiting),
+        ) or self._due_follow_up(now_s, at_end=at_end)
 
     def _due_follow_up(self, now_s: float, *, at_end: bool) -> FollowUp | None:
         due = (f for f in self.log.follow_ups if f.due_s <= now_s or (at_end and f.cause == "slow"))
-        return next(due, None)
+        return next((entry for entry in due if not self._awaits_cache(entry)), None)
+
+    def _places_in_doubt(self) -> Iterator[Extent]:
+        for ranges in self._findings.unreadable, self._findings.weak, self.log.locked, self.suspect:
+            yield from ranges
+        yield from (each.extent for each in self.log.strikes.places)
+        yield from (each.extent for each in self.log.follow_ups)
 
     def _examination(self, piece: Extent, now_s: float) -> Examination:
         answering = self._answered_s > LONG_AGO_S
@@ -211,18 +257,29 @@ class Triage:
         self._gone_s = LONG_AGO_S
         if not (self._findings.weak and self._findings.weak.within(extent)):
             self._last_good_bytes = extent.start
+        if self.cache.is_present:
+            self.cache.note_read(result)
+            if case.exam.role != "control" and self.cache.may_have_answered(result):
+                case.met_cache |= bool(case.round or self._findings.unreadable.within(extent))
         before = case.follow_up if case.follow_up and case.follow_up.disturbed else None
-        if (case.own and not before) or case.exam.failures or case.exam.role != "read":
+        is_segment = not case.own or before or case.empties_cache
+        if not is_segment or case.exam.failures or case.exam.role != "read":
             return
-        if result.duration_s >= self.log.timing.slow_s:
+        timing = self.log.timing
+        if result.duration_s >= timing.slow_s and (
+            not case.empties_cache
+            or (self.pass_goes_on and self.cache.has_credit and not timing.stalls_often)
+        ):
             self._note_slow_read(result, before.tries + 1 if before else 0, now_s, unix_s)
-        self.log.timing.note_segment(result)
+        timing.note_segment(result)
 
     def _note_slow_read(self, result: ReadResult, tries: int, now_s: float, unix_s: float) -> None:
         extent, disturbed = result.extent, result.disturbed
         if disturbed and (tries >= _DISTURBED_TRIES_MAX or self._findings.weak.within(extent)):
             return
         if disturbed or not self._weak.note_slow_again(extent, unix_s):
+            # One more plain read weeds out most stalls, at less cost than a search of each.
+            disturbed |= not tries and self.log.timing.stalls_often
             due_s = now_s + _SLOW_AGAIN_S
             self.log.follow_up(FollowUp(extent, "slow", due_s, tries, result.duration_s, disturbed))
 
@@ -280,8 +337,11 @@ class Triage:
         """Draw the conclusions of an examination that has ended."""
         exam, log = case.exam, self.log
         if self._findings.unreadable:
-            for extent in exam.good:
-                self._weak.heal(extent, changes)
+            self._take_what_reads_again(case, changes, now_s)
+        if exam.way is Way.FUA and exam.good:
+            self.cache.has_fua = not case.met_cache
+        if case.empties_cache:
+            self.cache.note_tried(exam.piece, is_read=not exam.good.gaps(exam.piece))
         if exam.ending in _HARM:
             self._note_harm(case, changes, now_s)
         elif case.found_damage:  # a bad sector that the kernel keeps retrying looks like a timeout
@@ -297,16 +357,33 @@ class Triage:
         self.budget.settle(now_s, counts=case.found_damage or exam.ending is Ending.SPENT)
         if case.found_damage:
             self._weak.drop_stray_doubts(exam.piece)
-        if exam.slow and case.follow_up and not case.follow_up.narrowed:
-            # Among the many reads of the search for it, one may have been slow by chance.
-            due_s, took_s = now_s + _SLOW_AGAIN_S, case.follow_up.took_s
-            log.follow_up(FollowUp(exam.slow, "slow", due_s, took_s=took_s, narrowed=True))
-        elif exam.slow:
-            changes.weak += self._findings.add_weak(Damage(exam.slow, False), "slow", unix_s)
         if exam.wide:
             self._wide, self.report_wanted_s = exam.wide, now_s
         if case.follow_up and (exam.ending not in _HARM or self._expects_harm(case)):
             self._close_follow_up(case.follow_up, exam, changes, now_s)
+        if case.round and exam.ending not in _HARM:
+            self._take_round(case, changes, now_s, unix_s)
+
+    def _take_what_reads_again(self, case: Case, changes: Changes, now_s: float) -> None:
+        """A write that has not stuck reads as well as one that has, until the cache loses it."""
+        unreadable = self._findings.unreadable
+        for part in [part for extent in case.exam.good for part in unreadable.within(extent)]:
+            if case.proves_nothing:
+                self.log.follow_up(FollowUp(part, "reread", now_s))
+            else:
+                self._weak.heal(part, changes)
+
+    def _take_round(self, case: Case, changes: Changes, now_s: float, unix_s: float) -> None:
+        timed, entry = case.round, case.follow_up
+        assert timed and entry
+        if case.proves_nothing:
+            self.log.follow_up(entry)
+        elif timed.slow and timed.is_proof:
+            changes.weak += self._findings.add_weak(Damage(timed.slow, False), "slow", unix_s)
+            self.cache.renew_credit()
+        elif timed.slow:
+            due_s = now_s + _SLOW_AGAIN_S
+            self.log.follow_up(replace(entry, extent=timed.slow, due_s=due_s, seen=timed.seen))
 
     def note_broken_off(self, case: Case, now_s: float) -> None:
         """A disk may leave its bus between a failed read and the control read that would tell."""
@@ -410,11 +487,12 @@ class Triage:
 
     def note_geometry(self, geometry: Geometry) -> None:
         """Places that were noted on a disk of another shape mean nothing now."""
-        before, self._geometry = self._geometry, geometry
+        before, self._geometry, self.cache.geometry = self._geometry, geometry, geometry
         self._unlocked_at.clear()
         if geometry.has_shape_of(before):
             return
         self.log.timing, self._wide, self._last_good_bytes = Timing(), None, None
+        self.cache.drop_demand()
         self.log.locked, self.log.follow_ups, self.log.strikes.places = RangeSet(), [], []
 
     def note_watched(self, duration_s: float) -> None:

@@ -79,6 +79,10 @@ class Passes:
         self.last_marks_s = [self.covered_since_s]
         self._begin(layout)
 
+    def disown(self) -> None:
+        """Let this pass show nothing about the age of the data. It must then be restarted."""
+        self.last_marks_s = self.last_marks_s[:1]
+
     def skip(self, extent: Extent) -> None:
         """Note that the next extent could not be read, before moving past it."""
         self.unread_since_s = self.oldest_read_s
