@@ -29,7 +29,6 @@ from scrubd.disk.observers import ReadDurations
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.smart_tracker import SmartTracker
 from scrubd.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
-from scrubd.disk.sorting import Sorting
 from scrubd.disk.verification import VerificationTracker
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes, Drive, Facts, Read, State, Wait
@@ -137,15 +136,6 @@ class DiskState:
             take=self._take,
             is_attached=lambda: self._disk is not None,
         )
-        # The comparer's names for these.
-        self.note_differences = self.comparison.note_differences
-        self.note_sorting = self.comparison.note_sorting
-        self.drop_sorting = self.comparison.drop_sorting
-        self.take_acceptance = self.comparison.take_acceptance
-        self.note_last_share = self.comparison.note_last_share
-        self.note_pass_verified = self.comparison.note_pass_verified
-        self.note_old_signature = self.comparison.note_old_signature
-        self.note_corrupt, self.note_restored = self.damage.note_corrupt, self.damage.note_restored
         self.scrubbed = True  # or else it is read only while it is verified
         self._disk: Disk | None = None
         self._lease: Lease | None = None
@@ -215,10 +205,6 @@ class DiskState:
         """The request of a verification that has read the disk."""
         running = self._verification.running
         return running.request if running and running.read_through else None
-
-    @property
-    def sorting(self) -> Sorting:
-        return self.comparison.sorting
 
     def verification(self) -> tuple[Verification | None, int]:
         """Return the one under way or the last, and how many bytes it has done."""
