@@ -20,7 +20,8 @@ class Geometry(NamedTuple):
 
     def with_sectors_of(self, physical_bytes: int | None) -> "Geometry":
         """A bridge may hide how large the sectors are, so the largest size that is told holds."""
-        return self._replace(physical_bytes=max(self.physical_bytes, physical_bytes or 0))
+        told_bytes = min(physical_bytes or 0, HARD_DISK_SECTOR_BYTES)  # flash may give its pages
+        return self._replace(physical_bytes=max(self.physical_bytes, told_bytes))
 
 
 class Outcome(Enum):

@@ -115,9 +115,8 @@ class Group:
         if not passes_writes(trail):
             raise self.refusal(f"a write to {trail.volume.label} may not reach this sector")
         # A drive that is given a part of a bad sector may fill in the rest with zeros.
-        if any(
-            n % sector_bytes for place in self.places for n in (*place.extent, place.shift_bytes)
-        ):
+        edges = [n for place in self.places for n in (*place.extent, place.shift_bytes)]
+        if any(n % sector_bytes for n in (*edges, self.subject.disk.start_bytes)):
             raise RefusedError(
                 f"the blocks of {trail.volume.label} do not line up with the drive's sectors",
                 "copy the data off, and make the partition anew",

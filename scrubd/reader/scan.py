@@ -8,7 +8,15 @@ from dataclasses import dataclass, field
 from scrubd.config.settings import Policy
 from scrubd.core.errors import ScrubdError, UsageError, describe_errno
 from scrubd.core.ranges import Extent, RangeSet, round_down, round_up
-from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, by_way, way_of
+from scrubd.core.reads import (
+    HARD_DISK_SECTOR_BYTES,
+    Geometry,
+    Outcome,
+    ReadResult,
+    Way,
+    by_way,
+    way_of,
+)
 from scrubd.core.units import KIB, format_size
 from scrubd.linux.block import block_at
 from scrubd.linux.discovery.kinds import rests_on_drive
@@ -93,6 +101,10 @@ class Scan:
     on_failures: Callable[[int], None] = lambda count: None
 
     def __post_init__(self) -> None:
+        device = self.device
+        may_hide_sectors = device.scsi and device.geometry.physical_bytes < HARD_DISK_SECTOR_BYTES
+        if may_hide_sectors and self.ask_smart and (report := self.ask_smart()):
+            device.geometry = device.geometry.with_sectors_of(report.physical_sector_bytes)
         self.policy = ScanPolicy(self.device.geometry, self.give_up_after)
         self.complete = False  # every byte was read, or is in a finding
         self.policy.triage.drive_is_clean = True if self.ask_smart else None  # until it is asked
@@ -203,9 +215,9 @@ class Scan:
             time.sleep(_REOPEN_EVERY_S)
             with suppress(ScrubdError):
                 device, self.watch = self.reopen()
-                if device.geometry != self.device.geometry:
+                if not device.geometry.has_shape_of(self.device.geometry):
                     break
-                self.device = device
+                device.geometry, self.device = self.device.geometry, device
                 return True
         return False
 

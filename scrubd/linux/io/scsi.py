@@ -27,6 +27,7 @@ _VERIFY_BLOCKS_MAX = 0xFFFF
 _CHECK_CONDITION, _HOST_TIMED_OUT, _SENSE_BYTES = 0x02, 0x03, 96
 _RECOVERED, _MEDIUM_ERROR, _HARDWARE_ERROR, _DATA_PROTECT, _ABORTED = 0x1, 0x3, 0x4, 0x7, 0xB
 _UNREADABLE_CODES = (0x11, 0x13, 0x14)  # those of a medium error that the kernel does not retry
+_TRIES = 6  # that the kernel gives a command
 _ERRORS, _TIMEOUTS = "ioerr_cnt", "iotmo_cnt"
 # No hard disk's heads, and no SAS SSD, give more bytes in a second.
 _PLATTER_BYTES_PER_S_MAX, _FLASH_BYTES_PER_S_MAX = 600e6, 20e9
@@ -128,6 +129,9 @@ class ScsiDisk:
         # libata counts every error as a timeout, so only the lack of one is proof by itself.
         timed_out = is_late and (new[_TIMEOUTS] > 0 if _TIMEOUTS in new else None)
         commands = 1 if result.errno == errno.ENODATA else max(sum(new.values()), 1)
+        # It gives up after six tries or six timeouts' time. Any odd ones were smartctl's questions.
+        if commands > _TRIES and result.duration_s < _TRIES * self.timeout_s:
+            commands = round_down(commands, _TRIES)
         return result._replace(timed_out=timed_out, failed_commands=commands)
 
     def read(self, extent: Extent, way: Way, buffer: memoryview) -> ReadResult | None:

@@ -488,9 +488,9 @@ class Triage:
     def note_geometry(self, geometry: Geometry) -> None:
         """Places that were noted on a disk of another shape mean nothing now."""
         before, self._geometry, self.cache.geometry = self._geometry, geometry, geometry
-        self._unlocked_at.clear()
         if geometry.has_shape_of(before):
             return
+        self._unlocked_at.clear()
         self.log.timing, self._wide, self._last_good_bytes = Timing(), None, None
         self.cache.drop_demand()
         self.log.locked, self.log.follow_ups, self.log.strikes.places = RangeSet(), [], []

@@ -26,8 +26,9 @@ def attach(monkeypatch, tmp_path):
 
 
 def scan_of(kernel):
+    report = SmartReport(physical_sector_bytes=None if kernel.bus == "bot" else 4096)
     with Device(kernel.path) as device:
-        scan = Scan(device, 256, ask_smart=lambda: SmartReport(pending_sectors=0))
+        scan = Scan(device, 256, ask_smart=lambda: report)
         scan.run(Extent(at, at + MIB) for at in range(0, SIZE, MIB))
     return scan.policy
 
@@ -160,3 +161,12 @@ def test_larger_sectors_than_were_stored_do_not_restart_the_pass():
     simulation.restart()
     assert simulation.passes.step == 3
     assert (simulation.run_passes().findings(), disk.failed_commands) == ([(7 * MIB, 4096)], 3)
+
+
+def test_sectors_that_only_smart_knows_of_are_taken_whole(attach):
+    kernel = attach(tells_physical=False)
+    kernel.drive.bad.add(BAD)
+    simulation = scrub(disk := hardware(SIZE, bad=[(SECTOR.start, 4096)], sd_tries=6))
+    simulation.scrubber.note_drive_sectors(4096)
+    assert places(scan_of(kernel)) == places(simulation.run_passes().scrubber)
+    assert len(kernel.unit.failed) == disk.failed_commands == 3
