@@ -126,6 +126,7 @@ class SmartTracker:
             return
         self._smart.asked_as = self._disk.smart_type
         self._just_reported = report
+        self._scrubber.note_drive_sectors(report.physical_sector_bytes)
         self._host.note_self_test(self._disk.id, now_s, running=report.self_test_running)
         self.schedule.note_reported_heat(report.temperature_celsius, now_s, alarm=report.too_hot)
         self._judge(report, now_s, has_addresses=not answer.of_raid_member)

@@ -16,7 +16,7 @@ from scrubd.linux.smart.parse import NOT_A_REPORT, TOO_LARGE, SmartAnswer, parse
 from scrubd.linux.smart.query import ask_disk
 from scrubd.linux.tools import OUTPUT_BYTES_MAX
 from scrubd.policy.health.verdict import Evidence, Health, judge
-from scrubd.policy.smart.age import Age, age_after
+from scrubd.policy.smart.age import DriveAge, age_after
 from scrubd.policy.smart.report import COUNTS as COUNTS
 from scrubd.policy.smart.report import SmartReport as SmartReport
 from scrubd.policy.smart.summary import SmartSummary
@@ -26,7 +26,7 @@ from scrubd.policy.smart.summary import SmartSummary
 class JudgedReport:
     report: SmartReport
     health: Health
-    known_age: Age = field(default_factory=Age)  # from earlier reports
+    known_age: DriveAge = field(default_factory=DriveAge)  # from earlier reports
 
     @property
     def summary(self) -> SmartSummary:

@@ -14,7 +14,7 @@ from scrubd.policy.erasure import Erasure
 from scrubd.policy.failed_reads import FailedReads
 from scrubd.policy.health.verdict import Health
 from scrubd.policy.memory import Memory
-from scrubd.policy.smart.age import Age
+from scrubd.policy.smart.age import DriveAge
 from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartWatch
@@ -41,7 +41,7 @@ class SmartLog:
         return self.watch.serial
 
     @property
-    def age(self) -> Age:
+    def age(self) -> DriveAge:
         return self.watch.age
 
     def accept_reset(self) -> bool:

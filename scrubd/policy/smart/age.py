@@ -14,14 +14,14 @@ _OF_THE_PAST, _SINCE_HOURS_MAX = ("earlier", "self-test"), 365 * 24
 
 
 @dataclass(frozen=True)
-class Age:
+class DriveAge:
     hours: int | None = None  # at least; it never falls
     counter: Literal["wrapped", "reset"] | None = None  # why SMART's own count is lower
     shown_by: Witness | None = None  # what shows that
     accepted: bool = False  # the owner has acknowledged the reset
 
 
-def age_after(report: SmartReport, before: Age) -> Age:
+def age_after(report: SmartReport, before: DriveAge) -> DriveAge:
     logged = (test.power_on_hours or 0 for test in report.self_tests or ())
     witnesses: dict[Witness, int] = {  # the surest comes first
         "farm": report.farm_hours or 0,
@@ -31,18 +31,18 @@ def age_after(report: SmartReport, before: Age) -> Age:
     }
     if (said := report.power_on_hours) is None:
         hours = max(witnesses.values()) or None
-        return Age(hours, before.counter, before.shown_by, before.accepted)
+        return DriveAge(hours, before.counter, before.shown_by, before.accepted)
     hours = max(said, *witnesses.values())
     witness = next((name for name, known in witnesses.items() if said < _least(known)), None)
     if witness is None:
-        return Age(hours)
+        return DriveAge(hours)
     known = witnesses[witness]
     unwrapped = said + round_up(_least(known) - said, WRAP_HOURS)
     ahead_max = _SINCE_HOURS_MAX if witness in _OF_THE_PAST else known - _least(known)
     shown_by = (before.shown_by or witness) if witness == "earlier" else witness
     if unwrapped <= known + ahead_max and before.counter != "reset":
-        return Age(max(hours, unwrapped), "wrapped", shown_by)
-    return Age(hours, "reset", shown_by, before.accepted)
+        return DriveAge(max(hours, unwrapped), "wrapped", shown_by)
+    return DriveAge(hours, "reset", shown_by, before.accepted)
 
 
 def _least(hours: int) -> int:

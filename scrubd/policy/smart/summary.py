@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from scrubd.core.codec import Timestamp, decode
-from scrubd.policy.smart.age import Age
+from scrubd.policy.smart.age import DriveAge
 from scrubd.policy.smart.report import SelfTest, SmartReport
 
 
@@ -32,10 +32,10 @@ class SmartSummary:
     helium_percent: int | None = None
     self_tests: tuple[SelfTest, ...] | None = None
     self_test_running: bool = False
-    age: Age = field(default_factory=Age)
+    age: DriveAge = field(default_factory=DriveAge)
 
     @classmethod
-    def of(cls, report: SmartReport, age: Age) -> "SmartSummary":
+    def of(cls, report: SmartReport, age: DriveAge) -> "SmartSummary":
         return replace(decode(cls, report.to_json()), misnamed=report.misnamed, age=age)
 
     def trusted(self, field: str) -> int | None:

@@ -14,7 +14,7 @@ from scrubd.core.ranges import round_up
 from scrubd.core.text import counted
 from scrubd.core.units import DAY_S, MINUTE_S
 from scrubd.policy.health.trend import Trend
-from scrubd.policy.smart.age import Age, age_after
+from scrubd.policy.smart.age import DriveAge, age_after
 from scrubd.policy.smart.report import COUNTS, HOT, SmartReport
 
 WINDOW_S = 30 * DAY_S
@@ -64,7 +64,7 @@ class SmartWatch:
     # The alarms and failing attributes that have been announced. They may come and go by the hour.
     complaints: list[str] = field(default_factory=list)
     not_ready: bool = False
-    age: Age = field(default_factory=Age)
+    age: DriveAge = field(default_factory=DriveAge)
     told_helium_percent: int | None = None  # the lowest level that has been announced
 
     def accept_reset(self) -> bool:

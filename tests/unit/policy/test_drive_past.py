@@ -9,7 +9,7 @@ from scrubd.advice.steps import advice_for
 from scrubd.linux.smart.parse import parse_report
 from scrubd.linux.smart.smartctl import Power
 from scrubd.policy.health.verdict import Evidence, judge
-from scrubd.policy.smart.age import Age, age_after
+from scrubd.policy.smart.age import DriveAge, age_after
 from scrubd.policy.smart.polling import Question
 from scrubd.policy.smart.report import SelfTest, SmartReport
 from scrubd.policy.smart.summary import SmartSummary
@@ -64,25 +64,25 @@ def told(disk, report):
 @pytest.mark.parametrize(
     ("reports", "age"),
     [
-        ([hours(3)], Age(3)),
-        ([hours(27_000, farm_hours=27_002)], Age(27_002)),
-        ([hours(27_000, farm_hours=3)], Age(27_000)),
-        ([hours(70_000, **logged(4_000))], Age(70_000)),
-        ([hours(3, **logged(65_535))], Age(3)),
-        ([hours(900), hours(None)], Age(900)),
-        ([hours(900), hours(0), hours(901)], Age(901)),
-        ([hours(3, farm_hours=27_000)], Age(27_000, "reset", "farm")),
-        ([hours(3, farm_hours=60_000), hours(4)], Age(60_000, "reset", "farm")),
-        ([hours(3, statistics_hours=9_000)], Age(9_000, "reset", "statistics")),
-        ([hours(3, **logged(9_000))] * 2, Age(9_000, "reset", "self-test")),
-        ([hours(9_000), hours(3)], Age(9_000, "reset", "earlier")),
-        ([hours(3, farm_hours=65_540)], Age(65_540, "wrapped", "farm")),
-        ([hours(65_535), hours(0), hours(500)], Age(66_036, "wrapped", "earlier")),
-        ([hours(300, **logged(65_000))], Age(65_836, "wrapped", "self-test")),
+        ([hours(3)], DriveAge(3)),
+        ([hours(27_000, farm_hours=27_002)], DriveAge(27_002)),
+        ([hours(27_000, farm_hours=3)], DriveAge(27_000)),
+        ([hours(70_000, **logged(4_000))], DriveAge(70_000)),
+        ([hours(3, **logged(65_535))], DriveAge(3)),
+        ([hours(900), hours(None)], DriveAge(900)),
+        ([hours(900), hours(0), hours(901)], DriveAge(901)),
+        ([hours(3, farm_hours=27_000)], DriveAge(27_000, "reset", "farm")),
+        ([hours(3, farm_hours=60_000), hours(4)], DriveAge(60_000, "reset", "farm")),
+        ([hours(3, statistics_hours=9_000)], DriveAge(9_000, "reset", "statistics")),
+        ([hours(3, **logged(9_000))] * 2, DriveAge(9_000, "reset", "self-test")),
+        ([hours(9_000), hours(3)], DriveAge(9_000, "reset", "earlier")),
+        ([hours(3, farm_hours=65_540)], DriveAge(65_540, "wrapped", "farm")),
+        ([hours(65_535), hours(0), hours(500)], DriveAge(66_036, "wrapped", "earlier")),
+        ([hours(300, **logged(65_000))], DriveAge(65_836, "wrapped", "self-test")),
     ],
 )
 def test_age_never_falls_and_a_wrap_is_told_from_a_reset(reports, age):
-    found = Age()
+    found = DriveAge()
     for report in reports:
         found = age_after(report, found)
     assert found == age
@@ -112,7 +112,7 @@ def test_farms_text_is_not_taken_for_the_rest_of_the_report():
 
 @pytest.mark.parametrize("protocol", LOGS)
 def test_self_tests_are_told_and_a_later_one_hides_no_failure(protocol):
-    assert self_tests_text(SmartSummary.of(parsed(LOGS[protocol]), Age())) == (
+    assert self_tests_text(SmartSummary.of(parsed(LOGS[protocol]), DriveAge())) == (
         "The last long self-test was aborted at hour 900. The last short self-test passed at hour "
         "800. An earlier long self-test failed at hour 700."
     )
