@@ -25,6 +25,7 @@ from scrubd.linux.conditions import why_in_use
 from scrubd.linux.parts import part_of_drive
 from scrubd.linux.tools import memory_file, module_argv, module_env
 from scrubd.policy.health.verdict import LEVELS
+from scrubd.policy.scrubber import STANDING_BACK
 from scrubd.status import DiskStatus, FindingStatus, Places
 from scrubd.store.database import StoreError
 from scrubd.store.records import Relative, Verification, VerifyRequest
@@ -148,6 +149,7 @@ class VerifiedDisk:
     error: ScrubdError | None = None
     advance: Callable[[int], None] = lambda length_bytes: None
     waits_in: str | None = None  # the state that was last told of
+    stood_back: bool = False
 
     def find(self, host: OpenHost, *, erased: bool) -> None:
         try:
@@ -181,6 +183,12 @@ class VerifiedDisk:
             self.waits_in = state
         elif report.done_bytes > before_bytes:
             self.waits_in = None
+        if report.disk.reason == STANDING_BACK and not self.stood_back:
+            self.stood_back = True
+            tell(
+                f"Another program keeps using {self.name}, so scrubd stands back and reads slowly. "
+                "To finish sooner, stop that program or raise busy_share."
+            )
 
     def outcome(self) -> VerifyOutcome:
         """Call this once it has ended without an `error`."""

@@ -40,7 +40,7 @@ _FAILING = Wait("failing", "too many reads failed: copy the data off", math.inf)
 _URGENT = Wait("failing", "the drive expects to fail: copy the data off", math.inf)
 _WOKEN = "woken because some data has gone unread too long (wake_after)"
 _BUSY = "the disk is never idle, so reading is limited by busy_share"
-_STANDING_BACK = "standing back, as more than busy_share of other requests had to wait for a read"
+STANDING_BACK = "standing back, as more than busy_share of other requests had to wait for a read"
 _BLIND = "queue/iostats is off, so idle time cannot be seen and busy_share limits reading"
 _HOST_LIMIT = "slowed down to stay within host_speed"
 
@@ -263,7 +263,7 @@ class Scrubber:
     def _yielding_reason(self, facts: Facts) -> str:
         if self.gate.sharing:
             return _BLIND if facts.blind else _BUSY
-        return _STANDING_BACK if self.gate.standing_back else "waiting for other I/O to finish"
+        return STANDING_BACK if self.gate.standing_back else "waiting for other I/O to finish"
 
     def _begin(self, task: Task, now_s: float) -> Read:
         memory = self.memory

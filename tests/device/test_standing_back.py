@@ -62,3 +62,15 @@ def test_a_scan_that_yields_stands_back_and_then_ends(disk):
         assert use_until_left_alone(disk) < 100
         scanning.result()
     assert scan.complete
+
+
+def test_verify_says_once_why_it_is_slow(disk, daemon):
+    scrubd = daemon(disk, policy={"segment": "256KiB"})
+    scrubd.wait(lambda: segments_read(disk))
+    disk.slow(delay_s=0.1)
+    with ThreadPoolExecutor() as pool:
+        verifying = pool.submit(scrubd.run, "verify", disk.path)
+        scrubd.wait(lambda: segments_read(disk) > 2)
+        use_until_left_alone(disk)
+    said = verifying.result()
+    assert (said.stdout + said.stderr).count("stands back") == 1
