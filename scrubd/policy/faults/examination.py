@@ -17,6 +17,7 @@ from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, by_way, way_of
 
 # Where the kernel does not tell, a read that fails or succeeds this late has run into a timeout.
 _FAILED_LATE_S, _SUCCEEDED_LATE_S = 25.0, 30.0
+_SLOWEST_BYTES_PER_S = 10e6  # a long read is many commands, each with a timeout of its own
 # Where else to ask whether the disk answers at all: far apart, and on no round number.
 _CONTROL_PLACES = (0.382, 0.618, 0.854, 0.146, 1.0, 0.0)
 # So many failed control reads, or so much time in them, mean that the link was down.
@@ -57,7 +58,8 @@ def timed_out(result: ReadResult) -> bool:
     if result.timed_out is not None:
         return result.timed_out
     if result.ok:
-        return result.duration_s >= _SUCCEEDED_LATE_S and not result.disturbed
+        late_s = max(_SUCCEEDED_LATE_S, result.extent.length / _SLOWEST_BYTES_PER_S)
+        return result.duration_s >= late_s and not result.disturbed
     return result.duration_s >= _FAILED_LATE_S
 
 
