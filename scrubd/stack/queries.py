@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
-from scrubd.core.ranges import Extent
-from scrubd.core.units import MIB, format_duration
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.units import KIB, MIB, format_duration
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.io.device import Device
 from scrubd.linux.tools import GiveWay, ToolError, ToolResult, run_tool
@@ -19,6 +19,7 @@ _OUTPUT_BYTES_MAX = 64 * MIB
 _BLKID_FOUND_NOTHING = 2
 _SECTORS_WRITTEN = 6  # the field of a device's stat
 LABELS_BYTES = 2 * MIB  # at each end of a volume
+_READ_AHEAD_KIB = 128  # the kernel's usual
 _KEYLESS = ("striped", "raid", "thin-pool")
 _LUKS_MAGIC = b"LUKS\xba\xbe"
 
@@ -36,6 +37,13 @@ class TrapInWayError(ScrubdError):
             "the search could read a trap, which resets the drive",
             "copy the data off first; scrubd locate --read-traps searches anyway",
         )
+
+
+def near_traps(volume: Volume) -> RangeSet:
+    """Return its traps, with the places from which the kernel would read ahead into them."""
+    ahead_kib = volume.block and volume.block.whole.integer("queue/read_ahead_kb")
+    ahead_bytes = 2 * KIB * (ahead_kib or _READ_AHEAD_KIB)
+    return RangeSet.of(Extent(max(0, start - ahead_bytes), end) for start, end in volume.own_traps)
 
 
 def unless_in_use(how: str) -> str:

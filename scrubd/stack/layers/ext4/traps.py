@@ -13,9 +13,8 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
 from scrubd.linux.volume import Volume
 from scrubd.stack.layers.ext4.debugfs import Debugfs
-from scrubd.stack.queries import TimeLimit, TrapInWayError
+from scrubd.stack.queries import TimeLimit, TrapInWayError, near_traps
 
-_READ_AHEAD_KIB = 128  # the kernel's usual
 _BYTES_PER_DESCRIPTOR_BYTE_MIN = 2**17  # 64 bytes for each group of 8 MiB
 _INODES_PER_RUN = 1024
 _INODE = struct.Struct("<H30xI4x60s")  # mode, flags, the root of its tree
@@ -28,9 +27,7 @@ _UNWRITTEN = 0x8000  # is added to a length
 
 def check_clear(volume: Volume, deadline: TimeLimit) -> None:
     """Raise unless each trap, and what is read ahead into it, is free or in files' contents."""
-    ahead_kib = volume.block and volume.block.whole.integer("queue/read_ahead_kb")
-    ahead_bytes = 2 * KIB * (ahead_kib or _READ_AHEAD_KIB)
-    near = RangeSet.of(Extent(max(0, start - ahead_bytes), end) for start, end in volume.own_traps)
+    near = near_traps(volume)
     if near.within(Extent(0, 8 * KIB + volume.size_bytes // _BYTES_PER_DESCRIPTOR_BYTE_MIN)):
         raise TrapInWayError  # debugfs reads the group descriptors first of all
     debugfs = Debugfs(volume, deadline)

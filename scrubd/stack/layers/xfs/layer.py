@@ -23,8 +23,9 @@ from scrubd.stack.files import Names
 from scrubd.stack.interface import StorageLayer
 from scrubd.stack.layers.partition.gaps import after_filesystem
 from scrubd.stack.layers.xfs import unmounted as xfs_unmounted
+from scrubd.stack.layers.xfs.traps import check_clear
 from scrubd.stack.layers.xfs.xfs_db import XfsDb
-from scrubd.stack.queries import TimeLimit, TrapInWayError
+from scrubd.stack.queries import TimeLimit
 
 _INODES_PER_CHUNK = 64
 _UNREADABLE_CHUNKS_MAX = 64
@@ -164,16 +165,11 @@ def _times(volume: Volume, inodes: Collection[int], deadline: TimeLimit) -> dict
     return {inode: FileTimes(*times) for inode, times in found if len(times) > 1}
 
 
-def _never_clear(volume: Volume, deadline: TimeLimit) -> None:
-    """Inodes and trees can lie anywhere, and only a search would tell where."""
-    raise TrapInWayError
-
-
 LAYER = StorageLayer(
     ("xfs",),
     explain,
     names_files=True,
-    check_clear=_never_clear,
+    check_clear=check_clear,
     map_file=lambda volume, inode, deadline: XfsDb(volume, deadline).file_map(inode),
     times=_times,
     top_folder=lambda volume, deadline: next(XfsDb(volume, deadline).walk())[0].inode,

@@ -3,7 +3,7 @@
 import os
 import re
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,11 +14,16 @@ from scrubd.linux.volume import Volume
 from scrubd.stack.queries import NotStartedError, TimeLimit, ask, complaint
 
 _INODES_PER_RUN = 1024
-_SUPERBLOCK = "rootino blocksize sectsize agblocks agblklog dblocks rblocks logstart logblocks"
+_SUPERBLOCK = (
+    "rootino blocksize sectsize agblocks agblklog inopblog dblocks rblocks logstart logblocks"
+)
 _HEADER_SECTORS = 4  # at the start of each allocation group
 _ENTRY = re.compile(rb"\d+ +(\d+) +(\w+) +0x\w+ +(\d+) ")
 _RUN = re.compile(rb"(?m)^data offset (\d+) startblock \d+ \((\d+)/(\d+)\) count (\d+) flag (\d)$")
 _FREE = re.compile(rb"(?m)^ +(\d+) +(\d+) +(\d+)$")
+_CHILDREN = re.compile(rb"(?m)^[\w.]*ptrs\[[-\d]+\] = (.*)$")  # of a tree's node
+
+BlockCheck = Callable[[Collection[Extent]], None]  # may raise, so that they are not read
 
 
 class FolderEntry(NamedTuple):
@@ -52,6 +57,14 @@ class XfsDb:
         start = group * self._group_bytes + first * self.block_bytes
         return Extent(start, start + count * self.block_bytes)
 
+    def _block(self, number: int, count: int = 1) -> Extent:
+        """`number` holds the allocation group in its high bits."""
+        group, first = divmod(number, 1 << self._superblock["agblklog"])
+        return self._blocks(group, first, count)
+
+    def inode_block(self, inode: int) -> Extent:
+        return self._block(inode >> self._superblock["inopblog"])
+
     def is_clean(self) -> bool:
         """Say whether it was unmounted in good order, so that its journal holds nothing."""
         # Of a journal that is not clean, -t goes on to print every record.
@@ -62,19 +75,44 @@ class XfsDb:
         return self._superblock["logstart"] != 0
 
     def fixed_metadata(self) -> Iterator[tuple[Extent, str]]:
-        group, first = divmod(self._superblock["logstart"], 1 << self._superblock["agblklog"])
-        yield self._blocks(group, first, self._superblock["logblocks"]), "the journal"
+        yield (
+            self._block(self._superblock["logstart"], self._superblock["logblocks"]),
+            "the journal",
+        )
         header_bytes = _HEADER_SECTORS * self._superblock["sectsize"]
         for start in range(0, self.size_bytes, self._group_bytes):
             yield Extent(start, start + header_bytes), "a superblock"
 
     def free(self, extents: Sequence[Extent]) -> Iterator[Extent]:
         """Yield the free space of the allocation groups that the extents touch."""
-        size = self._group_bytes
-        groups = {n for start, end in extents for n in range(start // size, (end - 1) // size + 1)}
-        for group in sorted(groups):
+        for group in self._groups(extents):
             for row in _FREE.findall(self._run([f"freesp -d -a {group}"])):
                 yield self._blocks(*map(int, row))
+
+    def _groups(self, extents: Sequence[Extent]) -> list[int]:
+        size = self._group_bytes
+        return sorted({n for a, b in extents for n in range(a // size, (b - 1) // size + 1)})
+
+    def follow_free_space_trees(self, extents: Sequence[Extent], check: BlockCheck) -> None:
+        """Show `check` the blocks that `free` would read, each before it is read."""
+        for group in self._groups(extents):
+            root = int(_fields(self._run([f"agf {group}", "print bnoroot"]))["bnoroot"])
+            self._follow([root], "bnobt", check, base=group << self._superblock["agblklog"])
+
+    def follow_file_trees(self, inodes: Collection[int], check: BlockCheck) -> None:
+        """The same for the trees that list where files of many pieces lie."""
+        answers = self._of_each(inodes, "print u3.bmbt.ptrs", "print u.bmbt.ptrs")
+        self._follow([n for _, answer in answers for n in _children(answer)], "bmapbtd", check)
+
+    def _follow(self, blocks: list[int], kind: str, check: BlockCheck, base: int = 0) -> None:
+        seen: set[int] = set()  # a damaged tree may have a loop
+        while numbers := {base + block for block in blocks} - seen:
+            seen |= numbers
+            check([self._block(number) for number in numbers])
+            script = [
+                line for n in numbers for line in (f"fsblock {n}", f"type {kind}", "print ptrs")
+            ]
+            blocks = _children(self._run(script))
 
     def _of_each(self, inodes: Collection[int], *commands: str) -> Iterator[tuple[int, bytes]]:
         waiting = iter(inodes)
@@ -125,13 +163,16 @@ class XfsDb:
                 ],
             )
 
-    def walk(self) -> Iterator[tuple[FolderEntry, list[Ownership]]]:
+    def walk(
+        self, before_reading: Callable[[Collection[int]], None] = lambda inodes: None
+    ) -> Iterator[tuple[FolderEntry, list[Ownership]]]:
         """Yield every name of a file or folder, with the blocks that hold its contents."""
         waiting = [FolderEntry("/", self._superblock["rootino"], True)]
         seen = {waiting[0].inode}
         while waiting:
             batch, waiting[-_INODES_PER_RUN:] = waiting[-_INODES_PER_RUN:], []
-            maps = dict(self._of_each({entry.inode for entry in batch}, "bmap -d"))
+            before_reading(inodes := {entry.inode for entry in batch})
+            maps = dict(self._of_each(inodes, "bmap -d"))
             yield from ((entry, self._uses(entry.inode, maps[entry.inode])) for entry in batch)
             folders = {entry.inode: entry.path for entry in batch if entry.is_folder}
             for number, listing in self._of_each(folders, "ls") if folders else ():
@@ -143,6 +184,12 @@ class XfsDb:
 
 def _fields(answer: bytes) -> dict[str, str]:
     return dict(re.findall(r"(?m)^([\w.]+) = (.*)$", os.fsdecode(answer)))
+
+
+def _children(answer: bytes) -> list[int]:
+    """They are printed as `1:BLOCK 2:BLOCK`, or as one number."""
+    rows = _CHILDREN.findall(answer)
+    return [int(word.rpartition(b":")[2]) for row in rows for word in row.split()]
 
 
 def _entries(folder: str, listing: bytes) -> Iterator[FolderEntry]:
