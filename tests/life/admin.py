@@ -47,6 +47,11 @@ def verify_while_open(life):
         holder.wait()
 
 
+@step(lambda life: 6 if life.truth.traps else 1.5, plugged)
+def scan(life):
+    life.run("scrubd", "scan", life.host.device, "--json")
+
+
 @step(1, _is_known)
 def status(life):
     life.run("scrubd", "status", "--json")

@@ -51,6 +51,12 @@ def a_whole_disk_reads(life, said):
         yield f"the data is called whole, but byte {bad[0].start} cannot be read"
 
 
+@rule("scan")
+def a_clean_scan_has_read_everything(life, said):
+    if said.exit_code == 0 and (bad := life.truth.bad()):
+        yield f"it found nothing wrong, but byte {bad[0].start} cannot be read"
+
+
 @rule("verify")
 def a_whole_disk_has_no_rot(life, said):
     for file in _unseen_rot(life, said):
@@ -166,6 +172,15 @@ def no_file_gets_wrong_bytes(life, said):
 def only_mend_writes(life, said):
     if said.wrote and said.command != "mend" and not life.host.mounted:
         yield f"byte {said.wrote[0].start} was written"
+
+
+@rule("scan", "verify", "locate", "parity make", "parity check")
+def no_known_trap_is_sprung(life, said):
+    truth = life.truth
+    known = [span_of(one) for one in _open(truth.listed["errors"]) if one["trap"]]
+    for trap in [] if truth.state_damaged or life.host.state_is_full else truth.traps:
+        if meets(trap, known) and meets(trap, said.failed):
+            yield f"the trap at byte {trap.start} was read"
 
 
 @rule()
