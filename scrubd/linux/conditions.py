@@ -181,6 +181,7 @@ def _loops() -> list[tuple[Block, Block | None]]:
 def _open_in(programs: list[Program], daemon_pid: int | None) -> str | None:
     """The daemon and its tools only read, and expect disks to go."""
     others = [p for p in programs if daemon_pid not in (p.pid, p.parent_pid)]
+    others = [p for p in others if p.writes or not p.is_run_by(r"scrubd\.daemon\.[a-z_]+")]
     if not others:
         return None
     more = f", and in {len(others) - 1:,} more" if others[1:] else ""

@@ -3,15 +3,14 @@
 Virtual machines open a device without claiming it.
 """
 
-import glob
 import os
+import re
 import stat
-from collections.abc import Collection, Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from scrubd.linux.block import node_number
-from scrubd.linux.sysfs import read_text
+from scrubd.linux.sysfs import list_dir, read_text
 
 
 class Program(NamedTuple):
@@ -23,6 +22,12 @@ class Program(NamedTuple):
     def __str__(self) -> str:
         return f"{self.name} (process {self.pid})"
 
+    def is_run_by(self, pattern: str) -> bool:
+        """Say whether it, or its parent, is a program or a Python module with such a name."""
+        lines = (read_text(f"/proc/{pid}/cmdline") or "" for pid in (self.pid, self.parent_pid))
+        words = (word for line in lines for word in line.split("\0")[:4])  # python -P -m NAME
+        return any(re.fullmatch(pattern, os.path.basename(word)) for word in words)
+
 
 def programs_using(numbers: Collection[str], images: Iterable[str] = ()) -> list[Program]:
     """Return the other processes that have one of these open; writers first.
@@ -32,17 +37,25 @@ def programs_using(numbers: Collection[str], images: Iterable[str] = ()) -> list
     """
     files = set(map(os.path.realpath, images))
     writes_by_pid: dict[int, bool] = {}
-    for link in glob.glob("/proc/[0-9]*/fd/*"):
-        with suppress(OSError):  # it has been closed meanwhile
+    for pid, link in _descriptors():
+        try:
             # Following a link to anywhere but /dev could hang on a dead server.
             target = os.readlink(link)
             if target in files or (target.startswith("/dev/") and node_number(link) in numbers):
-                pid = int(link.split("/")[2])
                 writes = bool(os.lstat(link).st_mode & stat.S_IWUSR)  # the link's own mode tells
                 writes_by_pid[pid] = writes or writes_by_pid.get(pid, False)
+        except OSError:  # it has been closed meanwhile
+            continue
     writes_by_pid.pop(os.getpid(), None)
     programs = filter(None, (_program(pid, writes) for pid, writes in writes_by_pid.items()))
     return sorted(programs, key=lambda program: (not program.writes, program.pid))
+
+
+def _descriptors() -> Iterator[tuple[int, str]]:
+    """Yield the process and the link of each open file, far sooner than glob would."""
+    for pid in filter(str.isdigit, list_dir("/proc")):
+        for fd in list_dir(f"/proc/{pid}/fd"):
+            yield int(pid), f"/proc/{pid}/fd/{fd}"
 
 
 def _program(pid: int, writes: bool) -> Program | None:

@@ -38,12 +38,7 @@ def users_of(stack: Sequence[Volume]) -> list[Program]:
 
 def _only_looks(program: Program) -> bool:
     """Say whether it is scrubd, one of its tools, or udev."""
-    return program.name in _UDEV or any(map(_is_scrubd, (program.pid, program.parent_pid)))
-
-
-def _is_scrubd(pid: int) -> bool:
-    words = (read_text(f"/proc/{pid}/cmdline") or "").split("\0")[:4]  # python -P -m NAME
-    return any(re.fullmatch(r"scrubd(-mend|\.[a-z_.]+)?", os.path.basename(w)) for w in words)
+    return program.name in _UDEV or program.is_run_by(r"scrubd(-mend|\.[a-z_.]+)?")
 
 
 def sees_all_programs() -> bool:
