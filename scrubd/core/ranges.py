@@ -27,6 +27,8 @@ class Extent(NamedTuple):
         return Extent(round_down(self.start, unit_bytes), round_up(self.end, unit_bytes))
 
     def clipped(self, bounds: "Extent") -> "Extent":
+        if bounds.start <= self.start <= self.end <= bounds.end:
+            return self
         start = min(max(self.start, bounds.start), bounds.end)
         return Extent(start, max(min(self.end, bounds.end), start))
 
@@ -99,6 +101,8 @@ class RangeSet:
         if bounds.start >= bounds.end:
             return []
         low, high = bisect_right(self.edges, bounds.start), bisect_left(self.edges, bounds.end)
+        if low == high:  # as for nearly every read
+            return [bounds] if low % 2 == parity else []
         edges = [bounds.start, *self.edges[low:high], bounds.end]
         first = 0 if low % 2 == parity else 1
         return list(map(Extent, edges[first::2], edges[first + 1 :: 2]))
