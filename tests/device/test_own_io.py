@@ -111,6 +111,7 @@ def test_an_sd_card_is_scrubbed_although_the_kernel_suspends_it(rig, host, daemo
     assert not daemon(discover=True, policy=ONE_PASS).wait_for(passes=1, timeout_s=20)["sleeps"]
 
 
+@pytest.mark.usefixtures("real_processes")
 def test_the_search_stops_for_other_io_but_not_for_the_scrub(long_search, daemon):
     disk, env, let_end = long_search
     scrubd = daemon(disk, policy=FLAT_OUT | {"busy_share": "0%", "idle_wait": "500ms"}, env=env)

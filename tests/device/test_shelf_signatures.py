@@ -70,6 +70,7 @@ def test_a_defragmented_file_is_not_corrupt_and_a_large_write_is_sampled(
     assert sum(extent.length for extent in searched) < 30 * MIB
 
 
+@pytest.mark.usefixtures("real_processes")
 def test_verify_with_no_daemon_names_the_damaged_file_and_no_new_one(shelf_disk, daemon, tmp_path):
     disk, link = shelf_disk(), tmp_path / "link"
     policy = {"first_pass": "off", "signatures": "on", "sleeps": True}

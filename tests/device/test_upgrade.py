@@ -9,7 +9,7 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import pytest
@@ -19,6 +19,7 @@ from scrubd.core.units import MIB
 from scrubd.daemon.notify.backlog import stored_backlogs
 from scrubd.store.database import Store
 from tests.conftest import SOAK
+from tests.rigs import forks
 from tests.rigs.command import MEND
 from tests.rigs.command import scrubd as run_scrubd
 from tests.rigs.coverage import hold_at, long_reads
@@ -72,10 +73,15 @@ if os.path.isdir(f"{scrubd.__path__[0]}/mend"):
 """
 
 
-@pytest.fixture(scope="module", params=RELEASES)
-def old(request, tmp_path_factory):
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    return cache(lambda release: install(release, tmp_path_factory.mktemp("old")))
+
+
+@pytest.fixture(params=RELEASES)
+def old(request, installed):
     """The environment in which the old code runs."""
-    return install(request.param, tmp_path_factory.mktemp("old")) | {"RELEASE": request.param}
+    return installed(request.param) | {"RELEASE": request.param}
 
 
 class Host(NamedTuple):
@@ -314,8 +320,7 @@ def tour(host, folder, *, has_mend):
             "verify": [damaged.path, signed.path],
         }
         mend = [*MEND, damaged.path, "--zero", "--dry-run", "--json", "-c", scrubd.config_path]
-        done = subprocess.run(mend, env=os.environ | scrubd.env, capture_output=True, text=True)
-        answers["mend"] = answer(done)
+        answers["mend"] = answer(forks.run(mend, env=os.environ | scrubd.env))
     for command, words in commands.items():
         answers[command] = answer(scrubd.run(command, *words, "--json"))
     kinds = {event["event"] for event in stored_events(scrubd)}
@@ -371,7 +376,7 @@ def test_the_old_files_of_signatures_and_parity_still_find_and_cure_rot(old, rig
             "-c",
             scrubd.config_path,
         ]
-        assert subprocess.run(mend, capture_output=True).returncode == 0
+        assert forks.run(mend).returncode == 0
         assert ([w.offset for w in disk.writes()], disk.peek(0, 8 * MIB)) == ([5 * MIB], sound)
 
 

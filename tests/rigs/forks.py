@@ -2,8 +2,9 @@
 
 Starting Python and importing scrubd takes longer than most commands do. The server has one thread
 and runs nothing itself, so each fork begins as clean as a new process, with its own streams,
-environment and exit code. But it has all modules loaded, and is no child of the test. A test of
-imports or memory therefore takes the fixture `real_processes`.
+environment and exit code. What a fork starts with `python -m` is a fork of the server too. But
+each has all modules loaded, and is no child of whoever asked for it. A test of imports, of memory
+or of a tree of processes therefore takes the fixture `real_processes`.
 """
 
 import atexit
@@ -11,14 +12,17 @@ import ctypes
 import gc
 import importlib
 import json
+import math
 import os
 import pkgutil
 import runpy
 import select
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import traceback
@@ -26,28 +30,36 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from tests.rigs.needs import REPOSITORY
-
 enabled = False  # the tests turn it on; the demo and the benchmarks run real processes
 
 _NOT_IMPORTED = ("__main__", "apprise", "model", "risk", "simulate", "tune")
 _READ_AT_START = ("PYTHON", "LANG", "LC_", "LD_")
 _OPTIONS = {"stdin", "stdout", "stderr", "cwd", "text"}
-_SERVER_ENV = os.environ | {"PYTHONPATH": str(REPOSITORY)}
+_OPTIONS_OF_CHILD = {*_OPTIONS, "env", "bufsize", "start_new_session", "process_group"}
+# The server imports nothing from `tests`, since an old release has its own.
+_THIS_CHECKOUT = {"PYTHONPATH": str(Path(__file__).resolve().parents[2])}
 _REQUEST_BYTES_MAX = 1 << 20
-_asking = threading.Lock()
+_HEARING_S = 0.02
+_Popen = subprocess.Popen
+_served = [os.environ | _THIS_CHECKOUT]
+_starting = threading.Lock()
+
+
+def serve_also(env):
+    """Give the programs with these additions to their environment a server of their own."""
+    _served.append(_served[0] | env)
 
 
 def start(argv, env=None, **options):
     """Return a Popen: of a fork where that makes no difference, and otherwise of a new process."""
     env = dict(os.environ if env is None else env)
-    may_fork = (
-        enabled
-        and list(argv[:2]) == [sys.executable, "-m"]
-        and options.keys() <= _OPTIONS
-        and _start_settings(env) == _start_settings(_SERVER_ENV)
-    )
-    return (_Fork if may_fork else subprocess.Popen)(argv, env=env, **options)
+    if enabled and list(argv[:2]) == [sys.executable, "-m"] and options.keys() <= _OPTIONS:
+        for number, served in enumerate(_served):
+            if _start_settings(env) == _start_settings(served):
+                with _starting:
+                    address = _server(number)
+                return _Fork(address, argv, env, **options)
+    return _Popen(argv, env=env, **options)
 
 
 def run(argv, answer=None, timeout_s=None, **options):
@@ -66,61 +78,87 @@ def run(argv, answer=None, timeout_s=None, **options):
 
 def _start_settings(env):
     settings = {name: value for name, value in env.items() if name.startswith(_READ_AT_START)}
-    return {"PYTHONPATH": str(REPOSITORY)} | settings
+    return _THIS_CHECKOUT | settings
 
 
-class _Fork(subprocess.Popen):
-    """On a socket of its own, it hears first the fork's pid, and later its exit code."""
+class _Fork(_Popen):
+    """On its connection to the server, it hears first the fork's pid, and later its exit code."""
 
-    def __init__(self, argv, env, cwd=".", **options):
-        words = list(map(os.fsdecode, argv[2:]))
-        env = {name: os.fsdecode(value) for name, value in env.items()}
-        self._request = json.dumps([words, env, os.path.abspath(cwd)]).encode()
-        self._hearing = threading.Lock()
+    def __init__(self, address, argv, env, cwd=".", **options):
+        self._address, self._hearing = address, threading.Lock()
+        self._request = {
+            "argv": list(map(os.fsdecode, argv)),
+            "env": {name: os.fsdecode(value) for name, value in env.items()},
+            "folder": os.path.abspath(cwd),
+            "parent": os.getpid(),
+            "own_session": options.get("start_new_session"),
+            "group": options.get("process_group"),
+        }
         super().__init__(argv, **options)
 
     def _execute_child(self, *arguments):
         pipe_ends = arguments[10:16]
         stdin, _, _, stdout, _, stderr = pipe_ends
         streams = [own if fd == -1 else fd for own, fd in enumerate((stdin, stdout, stderr))]
-        self._news, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with theirs, _asking:
-            socket.send_fds(_server(), [self._request], [*streams, theirs.fileno()])
+        self._news = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._news.connect(self._address)
+        socket.send_fds(self._news, [json.dumps(self._request).encode()], streams)
         self._close_pipe_fds(*pipe_ends)
         self.pid = int(self._news.recv(16))
 
     def poll(self):
-        with self._hearing:
-            if self.returncode is None and _is_readable(self._news):
-                with self._news:
-                    self.returncode = int(self._news.recv(16))
-        return self.returncode
+        return self._hear(0)
 
     def wait(self, timeout=None):
-        began_s = time.monotonic()
-        while self.poll() is None:
-            if timeout is not None and time.monotonic() > began_s + timeout:
+        deadline_s = time.monotonic() + (math.inf if timeout is None else timeout)
+        while self._hear(_HEARING_S) is None:
+            if time.monotonic() > deadline_s:
                 raise subprocess.TimeoutExpired(self.args, timeout)
-            time.sleep(0.005)
+        return self.returncode
+
+    def _hear(self, wait_s):
+        if self._hearing.acquire(timeout=wait_s):
+            try:
+                if self.returncode is None and _is_readable(self._news, wait_s):
+                    with self._news:
+                        self.returncode = int(self._news.recv(16))
+            finally:
+                self._hearing.release()
         return self.returncode
 
 
-def _is_readable(connection):
+def _is_readable(connection, wait_s):
     poller = select.poll()
     poller.register(connection, select.POLLIN)
-    return bool(poller.poll(0))
+    return bool(poller.poll(wait_s * 1000))
+
+
+class _PopenInFork(_Popen):
+    """Starts the modules that the server has loaded as further forks of it."""
+
+    address = None
+
+    def __new__(cls, argv, **options):
+        is_module = list(argv[:3]) == [sys.executable, "-P", "-m"] and argv[3] in sys.modules
+        if is_module and options.keys() <= _OPTIONS_OF_CHILD:
+            return _Fork(cls.address, argv, **options)
+        return super().__new__(cls)
 
 
 @cache
-def _server():
-    """Return the socket to this process's server, which ends when that is closed."""
-    ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-    with theirs:
-        argv = [sys.executable, "-m", __name__, " " * 200]  # room for the command line of a fork
-        server = subprocess.Popen(argv, stdin=theirs, cwd=REPOSITORY, env=_SERVER_ENV)
-    atexit.register(server.wait)
-    atexit.register(server.terminate)
-    return ours
+def _server(number):
+    """Return the address of a server, which ends when this process does."""
+    address = f"{tempfile.mkdtemp(prefix='scrubd-forks-')}/socket"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
+        listener.bind(address)
+        listener.listen()
+        room = " " * 200  # for the command line of a fork
+        argv = [sys.executable, "-P", __file__, str(listener.fileno()), room]
+        server = _Popen(
+            argv, stdin=subprocess.PIPE, env=_served[number], pass_fds=[listener.fileno()]
+        )
+    atexit.register(server.communicate)
+    return address
 
 
 def import_all(name="scrubd"):
@@ -129,49 +167,59 @@ def import_all(name="scrubd"):
             import_all(f"{name}.{module.name}")
 
 
-def _serve():
+def _serve(listener):
     import_all()
+    _PopenInFork.address = listener.getsockname()
+    subprocess.Popen = _PopenInFork
     gc.freeze()  # or the first collection in each fork would copy all of the memory
-    requests = socket.socket(fileno=os.dup(0))
     woken, waker = os.pipe2(os.O_NONBLOCK)
     signal.set_wakeup_fd(waker)
     for number in (signal.SIGCHLD, signal.SIGINT):
         signal.signal(number, lambda *_: None)
     news_by_pid = {}
-    while True:
-        if woken in select.select([requests, woken], [], [])[0]:
+    while sys.stdin not in (ready := select.select([sys.stdin, listener, woken], [], [])[0]):
+        if woken in ready:
             os.read(woken, 4096)
             _tell_of_ends(news_by_pid)
             continue
-        request, descriptors, _, _ = socket.recv_fds(requests, _REQUEST_BYTES_MAX, 4)
-        if not request:
-            return
-        *streams, news = descriptors
+        news, _ = listener.accept()
+        request, streams, _, _ = socket.recv_fds(news, _REQUEST_BYTES_MAX, 3)
+        if not request:  # whoever asked has been killed
+            news.close()
+            continue
         if (pid := os.fork()) == 0:
-            _be_fork(*json.loads(request), streams, news)
+            _be_fork(streams, news, **json.loads(request))
         news_by_pid[pid] = news
         for stream in streams:
             os.close(stream)
+    shutil.rmtree(os.path.dirname(listener.getsockname()))
 
 
 def _tell_of_ends(news_by_pid):
     while news_by_pid and (ended := os.waitpid(-1, os.WNOHANG))[0]:
         pid, status = ended
-        with socket.socket(fileno=news_by_pid.pop(pid)) as news, suppress(ConnectionError):
+        with news_by_pid.pop(pid) as news, suppress(ConnectionError):
             news.send(b"%d" % os.waitstatus_to_exitcode(status))
 
 
-def _be_fork(words, env, folder, streams, news):
+def _be_fork(streams, news, argv, env, folder, parent, own_session, group):
     def prepare():
         for number, stream in enumerate(streams):
             os.dup2(stream, number)
         reset_signals()
-        _show_as([sys.executable, "-m", *words])
-        os.write(news, b"%d" % os.getpid())  # from now on, the test may send signals
+        _show_as(argv)
+        if own_session:
+            os.setsid()
+        elif group is not None:
+            os.setpgid(0, group)
+        os.getppid = lambda: parent if os.path.exists(f"/proc/{parent}") else 1
+        with suppress(ConnectionError):
+            news.send(b"%d" % os.getpid())  # from now on, the parent may send signals
         os.chdir(folder)
         begin_afresh(env)
 
-    become(words[0], words[1:], prepare)
+    module, *words = argv[argv.index("-m") + 1 :]
+    become(module, words, prepare)
 
 
 def _show_as(argv):
@@ -234,4 +282,4 @@ def begin_afresh(env):
 never_freed = []  # the parent's: a stream would write what it holds, and a buffer unmap memory
 
 if __name__ == "__main__":
-    _serve()
+    _serve(socket.socket(fileno=int(sys.argv[1])))

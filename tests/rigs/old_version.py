@@ -4,6 +4,7 @@ import re
 import subprocess
 
 from scrubd.core.units import parse_time
+from tests.rigs import forks
 from tests.rigs.command import scrubd
 from tests.rigs.needs import REPOSITORY, lacking, need_tools
 
@@ -25,6 +26,7 @@ def install(commit, folder):
         file.write(f"__version__ = {commit!r}\n")
     # Without the safe path, the checkout in the current folder would come first.
     env = {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}
+    forks.serve_also(env)
     assert commit in scrubd("--version", env=env).stdout
     return env
 
