@@ -1,6 +1,7 @@
 """Fixtures that hand out the rigs, and take them down again whatever the test did."""
 
 import contextlib
+import fcntl
 import gc
 import os
 import signal
@@ -37,7 +38,18 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("scrubd")
 
 
+gc.set_threshold(20_000)  # by default, it would run thousands of times while the tests load
 forks.enabled = os.environ.get("SCRUBD_FORKS") != "0"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """One worker compiles each file, and the others wait for that rather than do the same."""
+    if not isinstance(collector, pytest.Module):
+        return (yield)
+    with open(collector.path) as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        return (yield)
 
 
 def pytest_collection_finish():

@@ -14,6 +14,8 @@ from tests.rigs.wait import wait_until
 
 IMAGE_BYTES = 3 * 2**20 + 512
 CLEAN_ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+# Or pip would compile all of setuptools, in each of three environments for building.
+CLEAN_ENVIRONMENT["PIP_COMPILE"] = "0"
 SOURCES = ("README.md", "pyproject.toml", "packaging", "scrubd", "systemd")
 
 
@@ -46,9 +48,9 @@ def venv(request, tmp_path_factory):
     run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=folder)
     pip = (sys.executable, "-m", "pip", "--python", "venv/bin/python")
     if request.param is wheel_of:
-        run(*pip, "install", "--no-compile", wheel_of(source), cwd=folder)
+        run(*pip, "install", wheel_of(source), cwd=folder)
     else:  # The wheel shows that the libraries are named, so this one borrows them.
-        run(*pip, "install", "--no-compile", "--no-deps", git_url_of(source), cwd=folder)
+        run(*pip, "install", "--no-deps", git_url_of(source), cwd=folder)
         (packages,) = folder.glob("venv/lib/*/site-packages")
         (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     shutil.rmtree(source)

@@ -6,7 +6,6 @@ import os
 import signal
 import socket
 import subprocess
-import sys
 import urllib.request
 from pathlib import Path
 
@@ -26,7 +25,7 @@ FLAT_OUT = {
 # One pass and any acceleration as fast as the disk goes, and then a rest of hours.
 ONE_PASS = {"first_pass": "1ms", "rate": {"accelerated": UNLIMITED}}
 
-_HOOK = "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())"
+_HOOK = 'exec cat >> "$0"'
 
 
 def free_port():
@@ -63,7 +62,7 @@ class Daemon:
         self.port = free_port()
         self.env = env or {}
         self.process = None
-        self.recording_hook = [sys.executable, "-ISc", _HOOK, str(self.folder / "events")]
+        self.recording_hook = ["/bin/sh", "-c", _HOOK, str(self.folder / "events")]
         self.settings = {
             "discover": False,
             "state_dir": str(self.state_dir),

@@ -1,8 +1,10 @@
 """An image with a real filesystem, which is unplugged, changed elsewhere and plugged in again."""
 
 import contextlib
+import mmap
 import os
 import random
+from functools import lru_cache
 
 import pytest
 
@@ -22,6 +24,7 @@ FILESYSTEMS = {
 }
 
 
+@lru_cache(32)
 def contents(name, size_bytes=5 * MIB):
     return random.Random(name).randbytes(size_bytes)
 
@@ -61,9 +64,12 @@ class ShelfDisk:
             run("umount", self.point)
 
     def flip(self, name, within_bytes=5 * MIB // 2):
-        at = self.image.read_bytes().index(contents(name)[within_bytes:][:64])
+        wanted = contents(name)[within_bytes : within_bytes + 64]
         with self.image.open("r+b") as file:
-            os.pwrite(file.fileno(), bytes([contents(name)[within_bytes] ^ 4]), at)
+            with mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as image:
+                at = image.find(wanted)
+            assert at >= 0
+            os.pwrite(file.fileno(), bytes([wanted[0] ^ 4]), at)
 
 
 @pytest.fixture(name="shelf_disk")
