@@ -205,7 +205,9 @@ class RigDisk:
 
     def peek(self, offset, length):
         """Return the contents, unseen by the kernel and the log."""
-        return bytes.fromhex(self._call("peek", offset, length))
+        with tempfile.NamedTemporaryFile(dir=self._server.folder) as file:
+            self._call("peek", offset, length, file.name)
+            return file.read()
 
     def checksums(self, spans):
         """Return the CRC-32 of each (offset, length), which is far quicker than `peek`."""

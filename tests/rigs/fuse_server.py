@@ -154,8 +154,9 @@ class Disk:
     def corrupt(self, offset, bit):
         self._contents.write(offset, bytes([self._contents.read(offset, 1)[0] ^ 1 << bit]))
 
-    def peek(self, offset, length):
-        return self._contents.read(offset, length).hex()
+    def peek(self, offset, length, path):
+        with open(path, "ab") as file:  # a whole disk in JSON would take far longer
+            file.write(self._contents.read(offset, length))
 
     def checksums(self, spans):
         return [zlib.crc32(self._contents.read(*span)) for span in spans]

@@ -75,5 +75,6 @@ def _skip(reason):
 def _system_python_has_pyfuse3():
     if not os.path.exists(SYSTEM_PYTHON):
         return False
-    probe = [SYSTEM_PYTHON, "-I", "-c", "import pyfuse3, trio"]
+    program = "from importlib.util import find_spec as f; assert f('pyfuse3') and f('trio')"
+    probe = [SYSTEM_PYTHON, "-I", "-c", program]
     return subprocess.run(probe, capture_output=True).returncode == 0
