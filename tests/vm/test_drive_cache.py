@@ -1,0 +1,81 @@
+"""A scripted drive's cache and its VERIFY, behind the real kernel."""
+
+import json
+
+import pytest
+
+from tests.vm.stacks import FOLDER
+
+pytestmark = pytest.mark.vm_full
+
+MIB, SECTOR = 1 << 20, 4096
+CONFIG = f"{FOLDER}/scrubd.yaml"
+# With FUA, and without. The last drive is large enough to have a cache of a real one's size.
+DRIVES = [("hba", True, 32, 256), ("bot", False, 48, 16), ("hba", False, 768, 256)]
+
+
+@pytest.fixture
+def scrubd(guest):
+    """Returns what runs a command with a config for one disk."""
+
+    def configure(device, **policy):
+        config = {
+            "discover": False,
+            "state_dir": f"{FOLDER}/state",
+            "socket": f"{FOLDER}/control.sock",
+            "metrics": {"listen": "off"},
+            "policy": {"smart_every": "off", "sleeps": False} | policy,
+            "disks": [{"match": device}],
+        }
+        guest.run(f"rm -rf {FOLDER}/state; mkdir -p {FOLDER}")
+        guest.put(CONFIG, json.dumps(config))
+        return lambda words: guest.run(f"{words} -c {CONFIG}", check=False, timeout_s=900)
+
+    yield configure
+    guest.run(f"rm -rf {FOLDER}/state")
+
+
+def moved_bytes(unit, op):
+    return sum(entry["count"] * 512 for entry in unit.log if entry["op"] == op)
+
+
+@pytest.mark.parametrize(("bus", "has_fua", "size_mib", "cache_mib"), DRIVES)
+def test_the_cache_hides_no_slow_sector_and_no_failed_write(
+    guest, plug_drive, scrubd, bus, has_fua, size_mib, cache_mib
+):
+    traits = {"has_fua": has_fua, "cache_bytes": cache_mib * MIB, "fail_s": 0.1}
+    unit, device = plug_drive(bus, size_mib * MIB, **traits)
+    guest.run(f"mkfs.ext4 -qF -b 4096 -O ^has_journal -E nodiscard {device} 32M; udevadm settle")
+    mended, leaky, slow = 6000, 7000, size_mib * 256 - 100
+    unit.drive.bad |= {mended, leaky}
+    unit.drive.leaky.add(leaky)
+    unit.drive.slow[slow] = 1.5
+    unit.drive.cache.clear()
+    run = scrubd(device)
+    assert run(f"scrubd verify {device}").code == 3
+    [place] = run("scrubd errors --json").json()["weak"]
+    assert (place["reason"], place["offset_bytes"] // 32768) == ("slow", slow // 8)
+
+    unit.log.clear()
+    mends = run(f"scrubd-mend {device} --zero --yes --json").json()["mends"]
+    assert {one["offset_bytes"] // SECTOR: one["status"] for one in mends} == {
+        mended: "healed",
+        leaky: "unreadable",
+    }
+    assert moved_bytes(unit, "READ") < (8 if has_fua else 650) * MIB
+
+
+@pytest.mark.parametrize("fake_verify", [False, True])
+def test_a_drive_verifies_itself_or_is_caught(plug_drive, scrubd, fake_verify):
+    unit, device = plug_drive(
+        "hba", 256 * MIB, vendor="LABSAS", fail_s=0.1, fake_verify=fake_verify
+    )
+    unit.drive.bad |= (bad := {600, 40_000})
+    unit.log.clear()
+    run = scrubd(device, read_with="verify")
+    done = run(f"scrubd verify {device}")
+    errors = run("scrubd errors --json").json()["errors"]
+    assert (done.code, {error["offset_bytes"] // SECTOR for error in errors}) == (3, bad)
+    assert (moved_bytes(unit, "READ") < 2.56 * MIB) == (not fake_verify)
+    assert ("sooner than" in run(f"scrubd status {device}").stdout) == fake_verify
+    print(done.stdout, done.stderr, moved_bytes(unit, "READ"), len(unit.failed))
