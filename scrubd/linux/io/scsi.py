@@ -25,6 +25,7 @@ _READ_10, _VERIFY_10, _AS_16_BYTES, _FUA = 0x28, 0x2F, 0x60, 0x08
 _READ_BYTES_MAX = 64 * KIB  # which every USB bridge takes
 _VERIFY_BLOCKS_MAX = 0xFFFF
 _CHECK_CONDITION, _HOST_TIMED_OUT, _SENSE_BYTES = 0x02, 0x03, 96
+_HOST_ANSWERED = (0x00, 0x10, 0x13)  # before Linux 6.1, the drive's own errors were marked here too
 _RECOVERED, _MEDIUM_ERROR, _HARDWARE_ERROR, _DATA_PROTECT, _ABORTED = 0x1, 0x3, 0x4, 0x7, 0xB
 _UNREADABLE_CODES = (0x11, 0x13, 0x14)  # those of a medium error that the kernel does not retry
 _TRIES = 6  # that the kernel gives a command
@@ -148,7 +149,7 @@ class ScsiDisk:
             command_s = _time_since(began_s, header)
             took_s += command_s
             is_late |= header.host_status == _HOST_TIMED_OUT or command_s >= self.timeout_s
-            has_sense = header.status == _CHECK_CONDITION
+            has_sense = header.status == _CHECK_CONDITION and header.host_status in _HOST_ANSWERED
             is_good = not header.status or (has_sense and sense.key == _RECOVERED)
             if is_good and not header.host_status and not header.resid:
                 continue

@@ -70,6 +70,18 @@ def test_an_answer_that_proves_nothing_is_followed_by_a_plain_read(attach, field
     assert (result.ok, result.way, len(kernel.commands)) == (True, Way.PLAIN, 1)
 
 
+def test_sense_data_that_comes_with_a_transport_error_is_not_believed(attach):
+    kernel = attach()
+    kernel.drive.bad.add(256)
+
+    def spoil(header):
+        header.host_status = 7
+        kernel.drive.bad.clear()
+
+    kernel.spoil = spoil
+    assert read(kernel, SEGMENT, Way.ONCE).ok
+
+
 def test_a_timeout_is_not_tried_again(attach):
     kernel = attach(fail_s=40)
     kernel.drive.bad.add(256)
