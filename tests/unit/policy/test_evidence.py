@@ -78,7 +78,7 @@ def levels_with(faults, steps, smart_is_clean):
     return levels
 
 
-@pytest.mark.parametrize("seed", range(60 if SOAK else 6))
+@pytest.mark.parametrize("seed", range(60 if SOAK else 4))
 def test_more_damage_never_gives_a_better_verdict(seed):
     chance = random.Random(seed)
     steps = chance.choices(["none", "shelf", "scrub"], k=3)

@@ -16,7 +16,7 @@ from tests.rigs.simulation import Simulation, Trap, hardware, policy_of
 SIZE = 32 * MIB
 AT = 5 * MIB + 70_144
 SECTOR = Extent(AT, AT + 512)
-SEEDS = range(300 if SOAK else 10)
+SEEDS = range(300 if SOAK else 4)
 
 
 def scrub(disk, text=""):

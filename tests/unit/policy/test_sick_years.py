@@ -67,7 +67,7 @@ class SickWorld:
                     simulation.restart(self.saved, down_s=1)
 
 
-@pytest.mark.parametrize("seed", range(300 if SOAK else 4))
+@pytest.mark.parametrize("seed", range(300 if SOAK else 2))
 def test_under_any_mix_of_faults_passes_end_and_the_report_is_true(seed):
     world = SickWorld(seed)
     simulation, disk = world.simulation, world.disk

@@ -166,7 +166,7 @@ class World:
                 assert since_s >= oldest_s, f"sector {sector} was not read"
 
 
-@pytest.mark.parametrize("seed", range(200 if SOAK else 12))
+@pytest.mark.parametrize("seed", range(200 if SOAK else 6))
 def test_the_promises_hold_and_every_pass_ends(seed):
     years = 5 if SOAK else 2
     world = World(seed, years)
