@@ -52,7 +52,8 @@ def live(policy):
             waits_s.append(now_s - read_at_s.get(decision.extent.start, 0.0))
             read_at_s[decision.extent.start] = now_s
             active_s = now_s = now_s + READ_S
-            scrubber.record(ReadResult(decision.extent, Outcome.OK, READ_S), now_s, now_s)
+            # A MiB stands for a sixteenth of the disk, but one that took so long would be a fault.
+            scrubber.record(ReadResult(decision.extent, Outcome.OK, 0.01), now_s, now_s)
         scrubber.note_use(Use(read=True), now_s)
         active_s = now_s
     return wakes, len(waits_s) / SEGMENTS, fmean(waits_s, waits_s) / 2 / HOUR_S

@@ -55,7 +55,7 @@ class Bench:
             elif isinstance(decision := self.scrubber.next(Facts(self.now_s)), Read):
                 self._touch("read")
                 self.now_s += 1
-                self.scrubber.record(ReadResult(decision.extent, Outcome.OK, 1), self.now_s, 0)
+                self.scrubber.record(ReadResult(decision.extent, Outcome.OK, 0.1), self.now_s, 0)
             elif isinstance(decision, Wait):
                 self.now_s = min(self.now_s + max(min(wait_s, decision.wait_s), 1e-3), until_s)
         return self.log
