@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from shlex import quote
 
+from tests.drive.ata import wwn
 from tests.drive.iscsi import serving
 from tests.drive.scsi import Unit
 from tests.rigs.needs import REPOSITORY
@@ -168,6 +169,8 @@ class Guest:
         """Plug a scripted drive into "hba", "uas" or "bot". Yield its unit and its /dev name."""
         unit, name, command = Unit(drive), drive.serial, self._machine.command
         link = quote(f"/dev/disk/by-id/*_{name}" + ("" if bus == "hba" else "-0:0"))
+        if bus == "hba" and drive.traits.vendor != "ATA":  # udev names a SAS drive by its WWN alone
+            link = quote(f"/dev/disk/by-id/wwn*{wwn(drive).hex()}")
         disk = {"driver": "scsi-generic", "drive": name, "lun": 0}
         with serving(unit) as port, contextlib.ExitStack() as undo:
             target = {"portal": f"127.0.0.1:{port}", "target": f"iqn.2026-01.invalid:{name}"}
