@@ -4,14 +4,13 @@ import json
 
 import pytest
 
-from tests.vm.stacks import FOLDER
+from tests.vm.stacks import FOLDER, stack
 
 pytestmark = pytest.mark.vm_full
 
 MIB, SECTOR = 1 << 20, 4096
 CONFIG = f"{FOLDER}/scrubd.yaml"
-# With FUA, and without. The last drive is large enough to have a cache of a real one's size.
-DRIVES = [("hba", True, 32, 256), ("bot", False, 48, 16), ("hba", False, 768, 256)]
+DRIVES = [("hba", True, 32, 256), ("bot", False, 48, 16)]
 
 
 @pytest.fixture
@@ -62,20 +61,35 @@ def test_the_cache_hides_no_slow_sector_and_no_failed_write(
         mended: "healed",
         leaky: "unreadable",
     }
-    assert moved_bytes(unit, "READ") < (8 if has_fua else 650) * MIB
+    assert moved_bytes(unit, "READ") < (8 if has_fua else size_mib + 8) * MIB
 
 
 @pytest.mark.parametrize("fake_verify", [False, True])
 def test_a_drive_verifies_itself_or_is_caught(plug_drive, scrubd, fake_verify):
     unit, device = plug_drive(
-        "hba", 256 * MIB, vendor="LABSAS", fail_s=0.1, fake_verify=fake_verify
+        "hba", 128 * MIB, vendor="LABSAS", fail_s=0.1, fake_verify=fake_verify
     )
-    unit.drive.bad |= (bad := {600, 40_000})
+    unit.drive.bad |= (bad := {600})
+    unit.drive.cache.clear()
     unit.log.clear()
     run = scrubd(device, read_with="verify")
     done = run(f"scrubd verify {device}")
     errors = run("scrubd errors --json").json()["errors"]
     assert (done.code, {error["offset_bytes"] // SECTOR for error in errors}) == (3, bad)
-    assert (moved_bytes(unit, "READ") < 2.56 * MIB) == (not fake_verify)
+    assert (moved_bytes(unit, "READ") < 1.28 * MIB) == (not fake_verify)
     assert ("sooner than" in run(f"scrubd status {device}").stdout) == fake_verify
-    print(done.stdout, done.stderr, moved_bytes(unit, "READ"), len(unit.failed))
+    assert ("sooner than" in done.stderr) == fake_verify
+
+
+@pytest.mark.parametrize("has_fua", [True, False])
+def test_a_repair_that_does_not_stick_is_not_healed(guest, plug_drive, scrubd, has_fua):
+    unit, device = plug_drive("hba", 16 * MIB, has_fua=has_fua, cache_bytes=6 * MIB, fail_s=0.1)
+    with stack(guest, f"array '-l 1' {device} $(disk other 16M)"):
+        unit.drive.bad |= {2000, 3000}
+        unit.drive.leaky.add(3000)
+        unit.drive.cache.clear()
+        run = scrubd(device)
+        assert run(f"scrubd verify {device}").code == 3
+        repairs = run(f"scrubd repair {device} --json").json()["repairs"]
+        statuses = {one["offset_bytes"] // SECTOR: one["status"] for one in repairs}
+        assert statuses == {2000: "healed", 3000: "unreadable"}

@@ -63,6 +63,9 @@ def _report(targets: list[VerifiedDisk], *, as_json: bool, erased: bool) -> int:
         exit_codes.append(result.exit_code)
         if result.unsaved:
             options.complain(f"the result is not recorded: {result.unsaved}")
+        for problem in result.disk.problems:
+            if problem.startswith("read_with"):
+                options.warn(f"{target.name}: {problem}")
         if not as_json:
             result.say()
     if as_json:

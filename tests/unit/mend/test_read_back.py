@@ -23,6 +23,7 @@ from scrubd.mend.subject import open_subject
 from scrubd.mend.target import Place
 from scrubd.mend.unfinished import plan_unfinished
 from scrubd.stack.plan import Plan, WriteJob
+from tests.conftest import SOAK
 from tests.drive.kernel import Kernel
 
 SIZE, SECTOR = 32 * MIB, 4096
@@ -34,8 +35,10 @@ def scripted(monkeypatch, tmp_path):
     """Opens a drive for mending. Returns the subject, and the stand-in for the kernel."""
     with ExitStack() as stack:
 
-        def open_drive(has_fua):
-            kernel = Kernel(monkeypatch, tmp_path, cache_bytes=12 * MIB, has_fua=has_fua)
+        def open_drive(has_fua, cache_bytes=12 * MIB, **traits):
+            kernel = Kernel(
+                monkeypatch, tmp_path, cache_bytes=cache_bytes, has_fua=has_fua, **traits
+            )
 
             def write(data, offset_bytes):
                 kernel.drive.write(offset_bytes // 512, bytes(data), to_medium=True)
@@ -135,3 +138,15 @@ def test_the_next_run_finds_a_journal_that_is_elsewhere_and_distrusts_the_cache(
         ((MIB, MIB + SECTOR), "healed")
     ]
     assert (kernel.drive.bad, list(other.iterdir())) == (set(), [])
+
+
+@pytest.mark.skipif(not SOAK, reason="it reads gigabytes")
+@with_and_without_fua
+def test_a_drive_with_a_cache_of_a_real_size(scripted, has_fua):
+    subject, kernel = scripted(has_fua, size_bytes=768 * MIB, cache_bytes=256 * MIB)
+    kernel.drive.slow[767 * 256] = 1.0
+    subject.scan.run(Extent(at, at + MIB) for at in range(0, 768 * MIB, MIB))
+    assert [place.extent.start for place in subject.scan.policy.findings] == [767 * MIB]
+    kernel.drive.leaky.add(3000)
+    results = mend(subject, kernel, [100, 3000])
+    assert [result.status for result in results] == ["healed", "unreadable"]

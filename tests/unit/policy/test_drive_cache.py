@@ -71,7 +71,7 @@ def test_a_slow_sector_is_named_among_such_stalls(has_fua):
 @pytest.mark.skipif(not SOAK, reason="it takes seconds")
 def test_stalls_add_little_to_what_a_disk_without_fua_reads():
     simulation = scrub(100 * GIB, False, "order: staggered", stall_share=0.05)
-    simulation.run_until(lambda: simulation.scrubber.passed_bytes > 300 * MIB)
+    simulation.run_for(6 * HOUR_S)  # which uses up the reserve
     passed_bytes, read_bytes = simulation.scrubber.passed_bytes, simulation.read_bytes
     simulation.run_for(6 * HOUR_S)
     passed_bytes = simulation.scrubber.passed_bytes - passed_bytes
