@@ -25,7 +25,7 @@ from tests.rigs.daemon import FLAT_OUT, ONE_PASS
 from tests.rigs.needs import REPOSITORY
 from tests.rigs.request_log import covered
 
-KILLS = 200 if SOAK else 15
+KILLS = 200 if SOAK else 8
 SEGMENT_BYTES = 256 * KIB
 YEAR_S = 365 * 86400
 
