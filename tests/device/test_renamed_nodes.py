@@ -10,17 +10,20 @@ import pytest
 from tests.rigs.command import MEND, SCRUBD
 from tests.rigs.filesystems import run
 from tests.rigs.mending import SIZE_BYTES, sick_fixture  # noqa: F401
+from tests.rigs.namespace import enter_own_mounts
 from tests.rigs.needs import need_tools
 
 
 def in_container(nodes, *argv):
     """Run a command with a /dev of its own. `nodes` gives the disk that each name stands for."""
-    need_tools("unshare", "mknod")
+    need_tools("mknod")
     numbers = {name: os.stat(disk.path).st_rdev for name, disk in nodes.items()}
     steps = ["mount -t tmpfs none /dev", "mknod /dev/null c 1 3", "mknod /dev/urandom c 1 9"]
     steps += [f"mknod {name} b {os.major(n)} {os.minor(n)}" for name, n in numbers.items()]
     script = " && ".join([*steps, shlex.join(map(str, argv))])
-    return subprocess.run(["unshare", "-m", "sh", "-c", script], capture_output=True, text=True)
+    return subprocess.run(
+        ["sh", "-c", script], preexec_fn=enter_own_mounts, capture_output=True, text=True
+    )
 
 
 @pytest.mark.parametrize("swapped", [True, False], ids=["swapped", "its name is taken"])

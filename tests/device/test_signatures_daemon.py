@@ -13,6 +13,7 @@ from scrubd.core.units import MIB
 from scrubd.protect.signatures.fileformat import open_signatures
 from tests.rigs.coverage import wait_until_located
 from tests.rigs.daemon import FLAT_OUT, ONE_PASS
+from tests.rigs.filesystems import run
 from tests.rigs.needs import need_tools
 from tests.rigs.signatures import places, signatures
 
@@ -178,7 +179,7 @@ def test_a_disk_that_was_mounted_for_writing_at_the_stop_raises_no_alarm(rig, da
         running.stop()
         (tmp_path / "mount/file").write_bytes(os.urandom(2 * MIB))
     finally:
-        subprocess.run(["umount", tmp_path / "mount"], check=True)
+        run("umount", tmp_path / "mount")
     disk.detach()
     disk.attach()
     another_pass(running.start())

@@ -1,9 +1,11 @@
 """Partition tables and mounted filesystems on a test's own devices."""
 
 import contextlib
+import fcntl
 import os
 import re
 import subprocess
+import tempfile
 
 from tests.rigs.needs import find_tool, lacking, need_tools
 
@@ -13,9 +15,26 @@ EXT4 = ("mkfs.ext4", "-qF", "-b", "4096", "-E", "nodiscard,lazy_itable_init=0,la
 def run(program, *arguments, stdin="", check=True):
     need_tools(program)
     argv = [find_tool(program), *(a if isinstance(a, bytes) else str(a) for a in arguments)]
-    done = subprocess.run(argv, input=stdin, capture_output=True, text=True)
+    with mounts_locked(fcntl.LOCK_SH) if program == "umount" else contextlib.nullcontext():
+        done = subprocess.run(argv, input=stdin, capture_output=True, text=True)
     assert not (check and done.returncode), f"{argv}: {done.stdout}{done.stderr}"
     return done.stdout
+
+
+@contextlib.contextmanager
+def mounts_locked(mode):
+    """Keeps each unmount apart from the making of a mount namespace.
+
+    That begins with a copy of every test's mounts, and a filesystem stays mounted, and its disk
+    busy, for as long as there is one.
+    """
+    descriptor = os.open(tempfile.gettempdir(), os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, mode)
+        yield
+    finally:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # a fork may have the descriptor too
+        os.close(descriptor)
 
 
 def partition(disk, script):
