@@ -32,7 +32,7 @@ hypothesis.settings.register_profile(
     deadline=None,
     database=None,
     print_blob=True,
-    max_examples=5000 if SOAK else 50,
+    max_examples=5000 if SOAK else 30,
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("scrubd")

@@ -10,6 +10,7 @@ import pytest
 
 from scrubd.core.units import MIB
 from scrubd.protect.signatures.table import table_path
+from tests.rigs import forks
 from tests.rigs.command import SCRUBD
 from tests.rigs.filesystems import run
 from tests.rigs.past import change_findings
@@ -132,7 +133,7 @@ def test_a_restart_between_a_differing_read_and_its_second_read_changes_nothing(
     disk.slow(5 * MIB, 512, delay_s=0.3)
     disk.clear_log()
     argv = [*SCRUBD, "verify", disk.path, "-c", scrubd.config_path]
-    with subprocess.Popen(argv, stdout=subprocess.PIPE, text=True) as verify:
+    with forks.start(argv, stdout=subprocess.PIPE, text=True) as verify:
         scrubd.wait(lambda: any(r.offset == 5 * MIB for r in disk.log()), "the first read")
         getattr(scrubd, end)()
         scrubd.start()
