@@ -75,7 +75,7 @@ class Round:
         self.slow: Extent | None = None
         self.seen = seen
         self._timing, self._exam = timing, exam
-        self._total_s = self._longest_s = 0.0
+        self._total_s = 0.0
         self._was_disturbed = False
 
     @property
@@ -95,6 +95,8 @@ class Round:
             timing.usual_s = max(timing.usual_s, timing.last_slow_s)
             return
         yield from self._exam.control()  # which also waits for a spin-up
+        if not (yield from self._others_are_quick(took_s)):
+            return
         step_bytes = piece.length if seen.is_spread else CELL_BYTES
         starts = range(piece.start, piece.end, step_bytes)
         cells = [Extent(start, start + step_bytes).clipped(piece) for start in starts]
@@ -107,7 +109,7 @@ class Round:
             slow, seen = piece, Slowness(0, True, seen.disturbed_rounds)
         else:
             return
-        if seen.disturbed_rounds <= _DISTURBED_ROUNDS_MAX and (yield from self._others_are_quick()):
+        if seen.disturbed_rounds <= _DISTURBED_ROUNDS_MAX:
             self.slow, self.seen = slow, seen
 
     def _first_slow(self, extents: list[Extent]) -> Steps[Extent | None]:
@@ -117,13 +119,12 @@ class Round:
                 break
             self._total_s += result.duration_s
             if result.duration_s >= self._timing.slow_s:
-                self._longest_s = max(self._longest_s, result.duration_s)
                 self._was_disturbed |= result.disturbed
                 return extent
             self._timing.reads += 1
         return None
 
-    def _others_are_quick(self) -> Steps[bool]:
+    def _others_are_quick(self, took_s: float) -> Steps[bool]:
         """Read as much of a place that was quick. If it is no longer, the whole disk is slow."""
         timing, exam = self._timing, self._exam
         if not timing.quick or timing.quick.overlaps(exam.piece):
@@ -134,8 +135,10 @@ class Round:
             if not (result := (yield from exam.read(other, "probe"))).ok:
                 exam.glitches.append(Glitch(other, False))  # it read a moment ago
                 return True
-            if result.disturbed or result.duration_s < (self._longest_s or self._total_s) / 2:
+            if result.disturbed or result.duration_s < took_s / 2:
                 return True
             times_s.append(result.duration_s)
+            if not self.seen.is_spread:  # a long read stalls more often
+                other = other.clipped(Extent(other.start, other.start + CELL_BYTES))
         timing.usual_s = max(timing.usual_s, min(times_s))
         return False

@@ -1,15 +1,19 @@
 """What a drive's cache can fake, and what it costs to get past it."""
 
 import random
+import time
 
 import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Way, way_of
 from scrubd.core.units import GIB, HOUR_S, KIB, MIB, MINUTE_S
+from scrubd.linux.io.device import Device
 from scrubd.policy.decisions import Drive, Read
 from scrubd.policy.faults.cache import EMPTYING_BYTES
+from scrubd.reader.scan import Scan
 from tests.conftest import SOAK
+from tests.drive.kernel import Kernel
 from tests.rigs.simulation import Cache, Simulation, Trap, hardware, policy_of
 
 CALM = "sleeps: no, revisit: off, accelerate_for: off"
@@ -152,3 +156,22 @@ def test_a_pass_over_a_sound_disk_makes_only_its_own_plain_reads():
         if isinstance(read := simulation.step(), Read):
             assert way_of(read.extent) is Way.PLAIN
     assert simulation.read_bytes == GIB
+
+
+@pytest.mark.parametrize("seed", range(20 if SOAK else 2))
+def test_a_slow_sector_is_named_behind_a_bridge_whose_small_commands_each_stall(
+    monkeypatch, tmp_path, seed
+):
+    kernel = Kernel(monkeypatch, tmp_path, "bot", cache_bytes=8 * MIB, has_fua=False)
+    chance, read = random.Random(seed), kernel.drive.read
+
+    def stalling(*arguments, **options):
+        time.sleep(0.6 * (chance.random() < 0.05))
+        return read(*arguments, **options)
+
+    kernel.drive.read, kernel.drive.slow[7000] = stalling, 1.5
+    with Device(kernel.path) as device:
+        (scan := Scan(device, 256)).run(Extent(at, at + MIB) for at in range(0, 32 * MIB, MIB))
+    assert [(f.extent.start, f.extent.length) for f in scan.policy.findings] == [
+        cell_at(7000 * 4096)
+    ]
