@@ -43,8 +43,9 @@ CASES = [
     case("luks", "d=($(disks 2 32M)); top=$(luks ${d[1]}); ext4 $top", ["luks metadata"], full),
     case(
         "luks-raid0-partition",
-        """d=($(disks 2 18M))
-        top=$(partition gpt $(array '-l 0 -c 64' ${d[0]} $(luks ${d[1]}))); ext4 $top""",
+        # Under LUKS, what was never written is noise, which no one could show to be unused.
+        """d=($(disks 2 18M)); plain=$(luks ${d[1]}); blkdiscard -fz $plain >&2
+        top=$(partition gpt $(array '-l 0 -c 64' ${d[0]} $plain)); ext4 $top""",
         ["luks metadata", "md metadata"],
         full,
     ),
