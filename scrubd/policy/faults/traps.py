@@ -42,9 +42,15 @@ class Strike:
     def may_be_chance(self, exam: Examination) -> bool:
         """On a bad link, or after a harmless failure, it takes a third time in one spot."""
         in_doubt = exam.failures > 1 or exam.bad_cable or self.link_failed
-        if exam.ending is Ending.TIMEOUT or not in_doubt:
-            return False
-        return not (self.forgiven and any(map(exam.failed_read.overlaps, self.reads)))
+        is_same_spot = any(map(_culprit(exam).overlaps, self.reads))
+        if exam.ending is Ending.TIMEOUT:  # which no retry hides from the many reads of a search
+            in_doubt |= exam.erratic or not is_same_spot
+        return in_doubt and not (self.forgiven and is_same_spot)
+
+
+def _culprit(exam: Examination) -> Extent:
+    """Return the command that timed out, if that is known, or else the whole read."""
+    return (exam.failed_part if exam.ending is Ending.TIMEOUT else None) or exam.failed_read
 
 
 @dataclass
@@ -94,7 +100,7 @@ class Strikes:
             strike.count, strike.errno = strike.count + 1, exam.errno
             strike.on_trust = strike.count > 1 and not exam.blamed
         strike.reads_elsewhere = 0
-        strike.reads = [*strike.reads, exam.failed_read][-_READS_KEPT:]
+        strike.reads = [*strike.reads, _culprit(exam)][-_READS_KEPT:]
         return True
 
     def note_quick_return(self) -> None:

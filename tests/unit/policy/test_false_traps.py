@@ -1,11 +1,13 @@
 """Plain bad sectors and marginal ones are told from traps."""
 
+import errno
 import itertools
 
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.core.units import MIB, MINUTE_S
+from scrubd.core.reads import Outcome, ReadResult, Way
+from scrubd.core.units import KIB, MIB, MINUTE_S
 from tests.rigs.simulation import Simulation, Trap, hardware, policy_of
 
 AT = 5 * MIB + 70_144
@@ -56,3 +58,33 @@ def test_a_sector_that_fails_most_reads_makes_no_trap(failures):
     disk.cable_share = lambda extent: extent.overlaps(SECTOR) and next(fails)
     findings = scrub(disk).run_passes(3).scrubber.findings
     assert {(finding.extent, finding.trap) for finding in findings} == {(SECTOR, False)}
+
+
+def stall_once_at_each(disk, offsets):
+    """The commands that read these time out, one after another, and work the next time."""
+    read = disk.read
+
+    def stalling(extent, now_s):
+        result = ReadResult(extent, *read(extent, now_s))
+        if not (result.ok and offsets and extent.start <= offsets[0] < extent.end):
+            return result[1:]
+        command = Extent(at := offsets.pop(0), at + 1).widened(64 * KIB).clipped(extent)
+        changes = {"outcome": Outcome.BAD, "duration_s": 31.0, "errno": errno.EIO}
+        named = None if result.way is Way.PLAIN else command
+        return result._replace(**changes, timed_out=True, failed_part=named)[1:]
+
+    disk.read = stalling
+
+
+@pytest.mark.parametrize(
+    "offsets",
+    [
+        pytest.param([AT + 200 * KIB, AT + 500 * KIB], id="among the many commands of a search"),
+        pytest.param([MIB, 7 * MIB, 7 * MIB], id="on a link that has timed out elsewhere"),
+    ],
+)
+def test_two_timeouts_by_chance_make_no_trap(offsets):
+    disk = hardware(8 * MIB, bad=[(AT, 512)], sd_tries=6)
+    stall_once_at_each(disk, waiting := list(offsets))
+    findings = scrub(disk).run_passes().scrubber.findings
+    assert ([(found.extent, found.trap) for found in findings], waiting) == ([(SECTOR, False)], [])
