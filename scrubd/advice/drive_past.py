@@ -36,6 +36,12 @@ def age_text(smart: SmartSummary) -> str:
         if smart.farm_problem:
             return f"{text} Seagate's FARM log could show a reset, but {smart.farm_problem}."
         return text
+    if age.counter == "behind":
+        return (
+            f"SMART says {counted(said, 'hour')}, but {_WITNESSES[age.shown_by]} shows "
+            f"{hours_text(hours)}. That count may have wrapped, be in another unit, or have been "
+            "reset."
+        )
     cause = f"went back to 0 after {WRAP_HOURS - 1:,}" if age.counter == "wrapped" else "was reset"
     return (
         f"It has been powered on for at least {hours_text(hours)}, going by "

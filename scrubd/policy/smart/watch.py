@@ -14,7 +14,7 @@ from scrubd.core.ranges import round_up
 from scrubd.core.text import counted
 from scrubd.core.units import DAY_S, MINUTE_S
 from scrubd.policy.health.trend import Trend
-from scrubd.policy.smart.age import DriveAge, age_after
+from scrubd.policy.smart.age import DriveAge, age_despite_a_leap
 from scrubd.policy.smart.report import COUNTS, HOT, SmartReport
 
 WINDOW_S = 30 * DAY_S
@@ -65,6 +65,7 @@ class SmartWatch:
     complaints: list[str] = field(default_factory=list)
     not_ready: bool = False
     age: DriveAge = field(default_factory=DriveAge)
+    age_before: DriveAge = field(default_factory=DriveAge)  # without the last report
     told_helium_percent: int | None = None  # the lowest level that has been announced
 
     def accept_reset(self) -> bool:
@@ -113,7 +114,7 @@ class SmartWatch:
             vars(self).update(vars(SmartWatch()))  # smart_type now leads to another drive
         self.serial = report.serial or self.serial
         self.protocol = report.protocol or self.protocol
-        self.age = age_after(report, self.age)
+        self.age, self.age_before = age_despite_a_leap(report, self.age, self.age_before), self.age
 
         pending_is_new = "pending_sectors" not in self.highs
         log_messages, lbas = self._read_logs(report, now_s)

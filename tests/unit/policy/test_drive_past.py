@@ -74,18 +74,30 @@ def told(disk, report):
         ([hours(3, farm_hours=27_000)], DriveAge(27_000, "reset", "farm")),
         ([hours(3, farm_hours=60_000), hours(4)], DriveAge(60_000, "reset", "farm")),
         ([hours(3, statistics_hours=9_000)], DriveAge(9_000, "reset", "statistics")),
-        ([hours(3, **logged(9_000))] * 2, DriveAge(9_000, "reset", "self-test")),
-        ([hours(9_000), hours(3)], DriveAge(9_000, "reset", "earlier")),
+        ([hours(3, **logged(9_000))] * 2, DriveAge(9_000, "behind", "self-test")),
+        ([hours(9_000), hours(3)], DriveAge(9_000, "behind", "earlier")),
+        ([hours(1_092), hours(0), hours(1)], DriveAge(1_092, "behind", "earlier")),  # in minutes
+        ([hours(9), hours(90_000), hours(10), hours(11)], DriveAge(11)),
+        ([hours(9), hours(9_000), hours(9_000), hours(10)], DriveAge(9_000, "behind", "earlier")),
+        ([hours(9, farm_hours=90_000), hours(10, farm_hours=10)], DriveAge(10)),
+        ([hours(3), hours(3, farm_hours=9_000), hours(4)], DriveAge(9_000, "reset", "farm")),
         ([hours(3, farm_hours=65_540)], DriveAge(65_540, "wrapped", "farm")),
         ([hours(65_535), hours(0), hours(500)], DriveAge(66_036, "wrapped", "earlier")),
         ([hours(300, **logged(65_000))], DriveAge(65_836, "wrapped", "self-test")),
     ],
 )
 def test_age_never_falls_and_a_wrap_is_told_from_a_reset(reports, age):
-    found = DriveAge()
+    watch = SmartWatch()
     for report in reports:
-        found = age_after(report, found)
-    assert found == age
+        watch.observe(report, 0)
+    assert watch.age == age
+
+
+def test_a_later_self_test_is_told_of_but_is_not_called_a_reset():
+    report = hours(87, **logged(5_218))  # a real Toshiba, whose hours smartctl takes for minutes
+    text = age_text(SmartSummary.of(report, age_after(report, DriveAge())))
+    assert text.startswith("SMART says 87 hours, but its log of self-tests shows 5,218 hours. ")
+    assert "was reset" not in text
 
 
 def test_a_drive_whose_hours_wrap_does_not_become_young():
