@@ -27,12 +27,6 @@ class DeviceHandle:
         self._disk = disk
         self._errno: int | None = None
         self._backoff_s = _RETRY_S_MIN
-        self._is_uncounted = False
-
-    @property
-    def blind(self) -> bool:
-        """The watch learns that from reads that do not show, and no VERIFY ever does."""
-        return self.watch.blind or self._is_uncounted
 
     def open(self) -> tuple[State, str] | None:
         """Open the disk, which does not wake it. Returns the trouble, if there is any."""
@@ -43,7 +37,6 @@ class DeviceHandle:
         except DeviceError as error:
             self.must_open = True
             return ("missing", "it has gone") if error.gone else ("unusable", error.one_line())
-        self._is_uncounted = bool(self.device.scsi and not self.device.scsi.counts_io)
         self.must_open = not still_attached(self._disk)
         if self.must_open:
             self.close()

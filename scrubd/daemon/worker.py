@@ -158,7 +158,7 @@ class Worker:
             and self._clock.now_s() - self._saves.began_s < _OWN_WRITES_S
         ):
             use = use._replace(wrote=False)  # or each save would prolong the ride that led to it
-        return Observed(use, hold, suspended, self._handle.blind, self._poller.take_answer())
+        return Observed(use, hold, suspended, self._handle.watch.blind, self._poller.take_answer())
 
     def _why_held(self) -> str | None:
         if self._on_battery.is_set():

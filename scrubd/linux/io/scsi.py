@@ -100,7 +100,6 @@ class ScsiDisk:
         self.timeout_s = whole.integer("device/timeout") or 30
         self.has_fua = whole.integer("queue/fua") == 1
         self.counts_commands = whole.integer("queue/iostats_passthrough") == 1  # in `stat`
-        self.counts_io = whole.integer("queue/iostats") != 0
         self.verify_faked = False  # it has answered sooner than its medium could
         is_flash = whole.integer("queue/rotational") == 0
         self._bytes_per_s_max = _FLASH_BYTES_PER_S_MAX if is_flash else _PLATTER_BYTES_PER_S_MAX

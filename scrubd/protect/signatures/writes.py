@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.disk import Disk
+from scrubd.linux.io.counters import counters_are_off
 from scrubd.linux.sysfs import read_text, system_path
 
 _READ_SECTORS = 2
@@ -76,8 +77,7 @@ def _numbers(path: str) -> list[int]:
 
 def _look_at_device(disk: Disk) -> Look | None:
     boot_id = read_text(system_path("/proc/sys/kernel/random/boot_id"))
-    uncounted = any(read_text(f"{folder}/queue/iostats") == "0" for folder in disk.stat_dirs)
-    if not boot_id or not disk.stat_dirs or uncounted:
+    if not boot_id or not disk.stat_dirs or counters_are_off(disk.stat_dirs):
         return None
     # In this order, a write that ends meanwhile shows in one of the two.
     writing = any(_numbers(f"{folder}/inflight")[1] for folder in disk.stat_dirs)

@@ -79,14 +79,6 @@ def test_a_drive_that_refuses_the_command_is_read(scripted):
     assert "does not take VERIFY" in simulation.scrubber.why_not_by_verify
 
 
-def test_it_is_seen_that_the_kernel_counts_no_io(scripted):
-    _, kernel, opened = scripted
-    assert not opened.blind
-    (kernel.sysfs / "queue/iostats").write_text("0\n")
-    opened.open()
-    assert opened.blind
-
-
 @pytest.mark.parametrize(
     ("transport", "more", "reason"),
     [
