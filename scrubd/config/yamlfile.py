@@ -4,7 +4,6 @@ Scalars stay text, and each setting parses its own. So 22:00 never becomes 1320,
 of 0123 the number 83.
 """
 
-import difflib
 import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
@@ -128,6 +127,8 @@ def _known_key(node: Node, section: str, known: Collection[str], elsewhere: dict
     outer, _, inner = key.partition(".")
     if outer in known and inner in elsewhere:
         raise node.error(f"{start}; write '{inner}:' {elsewhere[inner]}")
+    import difflib  # which a daemon with a good config never needs
+
     key = key[:60]
     close = difflib.get_close_matches(key, known, 1) or difflib.get_close_matches(key, elsewhere, 1)
     if not close:

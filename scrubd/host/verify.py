@@ -9,7 +9,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode, encode
@@ -17,16 +17,15 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import MINUTE_S
-from scrubd.disk.verdict import judged
 from scrubd.host.access import NamedDisk, OpenHost
 from scrubd.host.client import DaemonClient, DaemonDownError, temporary_config
 from scrubd.host.names import drive_path
+from scrubd.host.verify_report import VerifyReport
 from scrubd.linux.conditions import why_in_use
 from scrubd.linux.parts import part_of_drive
 from scrubd.linux.tools import memory_file, module_argv, module_env
-from scrubd.policy.health.verdict import LEVELS
 from scrubd.policy.scrubber import STANDING_BACK
-from scrubd.status import DiskStatus, FindingStatus, Places
+from scrubd.status import DiskStatus, FindingStatus
 from scrubd.store.database import StoreError
 from scrubd.store.records import Relative, Verification, VerifyRequest
 
@@ -37,30 +36,6 @@ _POLL_S_MIN, _POLL_S_MAX = 0.05, 1.0
 _WAITING = ("paused", "held", "hot", "stuck", "missing", "unusable", "asleep")
 
 AddBar = Callable[[str, int], Callable[[int], None]]
-
-
-@dataclass(frozen=True)
-class VerifyReport:
-    verification: Verification
-    done_bytes: int
-    disk: DiskStatus
-    places: Places | None = None  # once it has ended
-    unsaved: str | None = None  # why the result is not recorded
-    daemon_pid: int = field(default_factory=os.getpid)
-
-    def outcome(self, size_now_bytes: int | None) -> Verification:
-        """Return the verification that has ended, judged with all that has been learnt since."""
-        assert self.places
-        result = replace(self.verification, cable=self.verification.cable or self.disk.cable)
-        result.health = max(result.health, self.disk.health, key=lambda h: LEVELS.index(h.level))
-        if size_now_bytes and size_now_bytes != result.size_bytes:
-            result.other_size_bytes = size_now_bytes
-        errors = [error for error in self.places.errors if error.extent.end <= result.size_bytes]
-        unreadable_bytes = sum(e.length_bytes for e in errors if e.status == "unreadable")
-        corrupt_bytes = sum(e.length_bytes for e in errors if e.status == "corrupt")
-        result.unreadable_bytes = max(result.unreadable_bytes, unreadable_bytes)
-        result.corrupt_bytes = max(result.corrupt_bytes, corrupt_bytes)
-        return judged(result, self.unsaved)
 
 
 class Connection:

@@ -20,7 +20,7 @@ from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.state import DiskState
 from scrubd.host.client import DiskLabel
 from scrubd.host.orders import ORDERS, Request, carry_out, decoded
-from scrubd.host.verify import VerifyReport
+from scrubd.host.verify_report import VerifyReport
 from scrubd.status import ActionResult
 from scrubd.store import set_aside
 from scrubd.store.records import VerifyRequest
