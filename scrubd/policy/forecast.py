@@ -1,5 +1,7 @@
 """When a disk's pass will end, when it is overdue, and when an unplugged disk is due."""
 
+from functools import partial
+
 from scrubd.config.settings import Policy
 from scrubd.policy.schedule.pace import CATCH_UP_FACTOR_MAX
 from scrubd.policy.scrubber import Scrubber
@@ -15,8 +17,9 @@ def overdue_s(scrubber: Scrubber, now_s: float) -> float:
     memory, policy = scrubber.memory, scrubber.policy
     agenda = memory.agenda
     size_bytes, pass_s = memory.geometry.size_bytes, agenda.pass_time_s(policy, now_s)
-    limit_s = memory.deadline.age_limit_s(size_bytes, policy, pass_s, sleeper=scrubber.sleeper)
-    return agenda.passes.oldest_read_s + limit_s
+    limit_s = partial(memory.deadline.age_limit_s, size_bytes, policy, pass_s)
+    own_limit_s = limit_s(sleeper=False) if memory.sleep.proof_has_lapsed(policy) else 0.0
+    return agenda.passes.oldest_read_s + max(limit_s(sleeper=scrubber.sleeper), own_limit_s)
 
 
 def pass_left_s(scrubber: Scrubber, now_s: float) -> float | None:

@@ -17,6 +17,7 @@ _TOGETHER_S = 0.1  # requests this close to the first of a spell count as one wi
 _MEETINGS_FREE, _MEETINGS_OWED_MAX = 2.0, 5.0
 _JOB_S_PER_SPELL, _JOB_S_MAX = 10.0, 100.0
 _PAUSE_FADES = 0.98  # with each spell
+_BRISK_PAUSE_S_MAX, _PAUSE_WEIGHT = 2.0, 1 / 8  # beside such a pause, one read's time is nothing
 _JOB_ENDED_S_MAX = 25.0  # after 30 s of silence, a sleeper may no longer be read
 
 
@@ -163,6 +164,7 @@ class Meetings:
 
     _owed: float = -_MEETINGS_FREE
     _pause_s: float = 0.0  # the longest that the job has made of late
+    _usual_pause_s: float = 0.0
     _job_until_s: float = LONG_AGO_S  # spells that are rarer than one in ten seconds are no job
     _just_read: bool = False
     _quiet_s: float = 0.0  # between the last spell and the last look that found no use
@@ -194,11 +196,15 @@ class Meetings:
         if now_s >= self._job_until_s:
             self._owed, self._pause_s, self._job_until_s = -_MEETINGS_FREE, 0.0, now_s
         else:
+            weight = _PAUSE_WEIGHT if self._pause_s else 1.0
+            self._usual_pause_s += weight * (self._quiet_s - self._usual_pause_s)
             self._pause_s = max(self._pause_s * _PAUSE_FADES, self._quiet_s)
         self._job_until_s = min(self._job_until_s + _JOB_S_PER_SPELL, now_s + _JOB_S_MAX)
 
-    def too_many(self, now_s: float) -> bool:
+    def too_many(self, now_s: float, *, hurried: bool) -> bool:
         """Say whether to stand back. A job has ended once it is silent for two of its pauses."""
+        if hurried and self._usual_pause_s > _BRISK_PAUSE_S_MAX:
+            return False
         return self._owed > 0 and now_s - self._used_s < min(2 * self._pause_s, _JOB_ENDED_S_MAX)
 
 
@@ -241,14 +247,21 @@ class Gate:
         return max(min(_poll_s(policy), left_s), _POLL_S_MIN)
 
     def wait_s(
-        self, now_s: float, policy: Policy, *, blind: bool = False, brief: bool = False
+        self,
+        now_s: float,
+        policy: Policy,
+        *,
+        blind: bool = False,
+        brief: bool = False,
+        hurried: bool = False,
     ) -> float:
         """Return how long to wait before looking again, or 0 to read now.
 
-        For a `brief` piece of work that someone awaits, any idle moment will do.
+        For a `brief` piece of work that someone awaits, any idle moment will do. A pass that is
+        `hurried` would take weeks beside a mere journal, so it stands back only for a brisk job.
         """
         self._count_wait(now_s)
-        self.standing_back = not brief and self._meetings.too_many(now_s)
+        self.standing_back = not brief and self._meetings.too_many(now_s, hurried=hurried)
         poll_s = _poll_s(policy) if blind else self.in_use_s(now_s, policy)
         if not poll_s:
             if now_s - self._used_s >= 2 * policy.idle_wait_s:

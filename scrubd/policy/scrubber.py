@@ -155,7 +155,8 @@ class Scrubber:
             return Changes(store_first=True)
         if result.outcome is Outcome.OK and task.job.moves_cursor:
             memory.deadline.note_read(result.extent.length, cost_s)
-            if self.sleeper and not (self.kept_up or self.findings.weak.within(result.extent)):
+            is_riding = self.sleeper and not self.kept_up
+            if is_riding and not (result.disturbed or self.findings.weak.within(result.extent)):
                 memory.sleep.note_read_time(result.duration_s, now_s)
         memory.sleep.note_own_read(now_s)
         changes = self._tasks.record(result, self.policy, now_s, unix_s)
@@ -190,9 +191,8 @@ class Scrubber:
             return Wait("resting", "waiting to try again", facts.retry_in_s)
         if facts.hold:
             return Wait("held", facts.hold, _HELD_POLL_S, open_ended=True)
-        if not memory.agenda.requested and (
-            closed_s := self.policy.hours.closed_for_s(facts.week_s)
-        ):
+        closed_s = self.policy.hours.closed_for_s(facts.week_s)
+        if closed_s and not (memory.agenda.requested or memory.faults.is_awaited):
             return Wait("held", "outside the allowed hours", closed_s)
         limit = limit_celsius(self.policy, flash=self.drive.flash)
         if limit is not None and self.heat.follow(limit, now_s):
@@ -247,8 +247,11 @@ class Scrubber:
         now_s = facts.now_s
         if task.case.exam.pressing:
             return None
-        brief = task.job.purpose == "recheck"
-        if wait_s := self.gate.wait_s(now_s, self.policy, blind=facts.blind, brief=brief):
+        brief = task.job.purpose == "recheck" or self.memory.faults.is_awaited
+        hurried = self.memory.agenda.hurried
+        if wait_s := self.gate.wait_s(
+            now_s, self.policy, blind=facts.blind, brief=brief, hurried=hurried
+        ):
             self._host_wait_from_s = None
             return Wait("yielding", self._yielding_reason(facts), wait_s)
         if way_of(task.case.exam.wanted) is Way.VERIFY:  # which puts no data on any bus

@@ -17,7 +17,8 @@ from scrubd.core.reads import Geometry, Outcome, ReadResult, Way, by_way, way_of
 
 # Where the kernel does not tell, a read that fails or succeeds this late has run into a timeout.
 _FAILED_LATE_S, _SUCCEEDED_LATE_S = 25.0, 30.0
-_SLOWEST_BYTES_PER_S = 10e6  # a long read is many commands, each with a timeout of its own
+# A long read is many commands, each with a timeout of its own, and a link may be as slow as USB 1.
+_SLOWEST_BYTES_PER_S = 0.5e6
 # Where else to ask whether the disk answers at all: far apart, and on no round number.
 _CONTROL_PLACES = (0.382, 0.618, 0.854, 0.146, 1.0, 0.0)
 # So many failed control reads, or so much time in them, mean that the link was down.

@@ -23,6 +23,7 @@ class FollowUp:
     took_s: float = 0.0  # if it was slow
     disturbed: bool = False  # something else may explain that, so it does not count yet
     seen: Slowness = field(default_factory=Slowness)
+    awaited: bool = False  # it is the end of a recheck
 
     @property
     def needs_medium(self) -> bool:
@@ -52,6 +53,10 @@ class FaultLog:
     rest_until_s: float = LONG_AGO_S
     pass_watched_s: float = 0.0  # how long the disk has been watched in this pass
     findings_lost: bool = False  # the state was damaged, and nobody has acknowledged that
+
+    @property
+    def is_awaited(self) -> bool:
+        return bool(self.follow_ups) and any(entry.awaited for entry in self.follow_ups)
 
     def follow_up(self, entry: FollowUp) -> None:
         """Past the limit, a slow or unread place waits for the next pass instead."""

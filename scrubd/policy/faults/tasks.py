@@ -64,7 +64,9 @@ class Tasks:
         edges = self._edges(job, policy, now_s) if self._findings.unreadable else NO_EDGES
         source: Source = "smart" if job.purpose == "hint" else "read"
         way = way if job.moves_cursor or job.purpose in ("sweep", "revisit") else Way.PLAIN
-        return Task(job, self.triage.examine(job.extent, now_s, spent, edges, source, way), now_s)
+        case = self.triage.examine(job.extent, now_s, spent, edges, source, way)
+        case.is_recheck = job.purpose == "recheck"
+        return Task(job, case, now_s)
 
     def _spent(self, policy: Policy) -> bool:
         return self._memory.strain.used_share(policy.give_up_after, self._now_s) >= 1

@@ -38,6 +38,7 @@ _REST_PER_TIMEOUT, _REST_S_MAX = 2, 10 * MINUTE_S
 _SLOW_AGAIN_S, _DISTURBED_TRIES_MAX = 5.0, 2
 _RELAPSE_AGAIN_S = 20.0  # a sleeper is still spinning then
 _LOCK_AGAIN_S_MIN, _LOCK_AGAIN_S_MAX = 10.0, HOUR_S
+_REREADS_WAITING_MAX = 192  # the log has room for few more
 _REPORT_WAIT_S = 40.0
 _DROP_S_MAX = 2 * MINUTE_S  # a disk that is away for longer may just have been unplugged
 _HARM = (Ending.GONE, Ending.DEAD, Ending.RESET, Ending.TIMEOUT)
@@ -56,6 +57,7 @@ class Case:
     told_failures: int = 0
     between_tries: bool = False  # it is a read elsewhere, before a struck place is tried again
     empties_cache: bool = False
+    is_recheck: bool = False
     round: Round | None = None  # of timing a slow place
     is_uncached: bool = False  # the cache had lost its piece when it began
     met_cache: bool = False  # a read that is to show something did not go past the cache
@@ -157,7 +159,14 @@ class Triage:
             exam = self._examination(due.extent, now_s)
             exam.begin(try_lock(exam, due.tries, self._findings.unreadable))
         is_uncached = due.needs_medium and not self.cache.may_hold(due.extent)
-        return Case(exam, own=True, follow_up=due, round=timed, is_uncached=is_uncached)
+        return Case(
+            exam,
+            own=True,
+            follow_up=due,
+            is_recheck=due.awaited,
+            round=timed,
+            is_uncached=is_uncached,
+        )
 
     def _read_elsewhere(self, now_s: float) -> Case | Wait | None:
         """Return None if there is no other place to read."""
@@ -189,11 +198,12 @@ class Triage:
         if not self.cache.is_demanded and (due := self._due_follow_up(now_s, at_end=at_end)):
             return due
         waiting = list(filter(self._awaits_cache, self.log.follow_ups))
+        rereads = sum(entry.cause == "reread" for entry in waiting)
         return self.cache.next_piece(
             [entry.extent for entry in waiting],
             self._places_in_doubt,
-            at_end=at_end,
-            is_awaited=any(entry.cause == "reread" for entry in waiting),
+            at_end=at_end or rereads >= _REREADS_WAITING_MAX,
+            is_awaited=rereads > 0,
         ) or self._due_follow_up(now_s, at_end=at_end)
 
     def _due_follow_up(self, now_s: float, *, at_end: bool) -> FollowUp | None:
@@ -369,7 +379,7 @@ class Triage:
         unreadable = self._findings.unreadable
         for part in [part for extent in case.exam.good for part in unreadable.within(extent)]:
             if case.proves_nothing:
-                self.log.follow_up(FollowUp(part, "reread", now_s))
+                self.log.follow_up(FollowUp(part, "reread", now_s, awaited=case.is_recheck))
             else:
                 self._weak.heal(part, changes)
 

@@ -122,10 +122,13 @@ class Sleep:
         if self.learnt is False and now_s >= (self.learnt_s or 0.0) + _PROOF_LASTS_S:
             self.learnt, self.learnt_s = None, now_s
 
-    def is_on_trial(self, now_s: float) -> bool:
+    def proof_has_lapsed(self, policy: Policy) -> bool:
+        """It is presumed to sleep only until the test is repeated, and so keeps its own pace."""
+        return policy.sleeps is None and self.learnt is None and self.learnt_s is not None
+
+    def is_on_trial(self, now_s: float, policy: Policy) -> bool:
         """Its proof has just lapsed, so it is left alone although it most likely spins."""
-        since_s = self.learnt_s
-        return self.learnt is None and since_s is not None and now_s < since_s + PROOF_SILENCE_S
+        return self.proof_has_lapsed(policy) and now_s < (self.learnt_s or 0.0) + PROOF_SILENCE_S
 
     def note_stop(self, now_s: float, stopped_s: float) -> None:
         """The disk was down at `stopped_s`. That is news if scrubd was reading it."""

@@ -8,6 +8,7 @@ from scrubd.policy.decisions import Wait
 from scrubd.policy.host import WAKES_APART_S, Host
 from scrubd.policy.memory import Memory
 
+_LATE_FACTOR = 1.5  # of its time, after which a pass is plainly behind and not yet overdue
 _FULL = "waiting to be woken until another disk is done (max_wakes)"
 _SPACED = f"waiting its turn to be woken; disks spin up {WAKES_APART_S:.0f} s apart"
 _ASLEEP = "will be read when something else spins it up"
@@ -50,7 +51,7 @@ class WakeControl:
         if in_use_s := sleep.in_use_for_s(now_s, policy):
             reason = "on schedule; nothing needs to be read yet"
             return Wait("resting", reason, min(in_use_s, due_in_s), open_ended=True)
-        reason = _ON_TRIAL if sleep.is_on_trial(now_s) and policy.sleeps is None else _ASLEEP
+        reason = _ON_TRIAL if sleep.is_on_trial(now_s, policy) else _ASLEEP
         if sleep.stop:
             limit = f", for at most {format_duration(s)}" if (s := sleep.ride_s_max) else ""
             reason = f"{_STOPPED}; it {_ASLEEP}{limit}"
@@ -68,5 +69,8 @@ class WakeControl:
         if policy.wake_after_s is None:
             agenda.end_sitting("wake")
             return math.inf
-        due_s = agenda.passes.covered_since_s + policy.wake_after_s
+        after_s = policy.wake_after_s
+        if self._memory.sleep.proof_has_lapsed(policy):
+            after_s = max(after_s, _LATE_FACTOR * agenda.pass_time_s(policy, now_s))
+        due_s = agenda.passes.covered_since_s + after_s
         return 0.0 if agenda.sits_for("wake") else due_s - now_s

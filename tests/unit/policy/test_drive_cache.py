@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from scrubd.core.findings import Damage
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Way, way_of
 from scrubd.core.units import GIB, HOUR_S, KIB, MIB, MINUTE_S
@@ -175,3 +176,36 @@ def test_a_slow_sector_is_named_behind_a_bridge_whose_small_commands_each_stall(
     assert [(f.extent.start, f.extent.length) for f in scan.policy.findings] == [
         cell_at(7000 * 4096)
     ]
+
+
+@with_and_without_fua
+@pytest.mark.parametrize("obstacle", ["hours", "a sparse job"])
+def test_the_proof_that_a_recheck_needs_is_as_urgent_as_the_recheck(has_fua, obstacle):
+    simulation = found(has_fua, [place := Extent(MIB, MIB + 512)])
+    simulation.disk.bad = RangeSet()
+    if obstacle == "hours":
+        simulation.configure(policy_of(f"{CALM}, hours: '12:00-13:00'"))
+    else:
+        simulation.disk.last_use = lambda now_s: now_s - now_s % 0.5
+    began_s = simulation.now_s
+    recheck(simulation, [place])
+    assert simulation.findings("healed") == [(place.start, 512)]
+    assert simulation.now_s - began_s < 10
+
+
+def test_a_slow_card_with_large_segments_gets_no_strike():
+    disk = hardware(256 * MIB, bytes_per_s=1e6)
+    simulation = Simulation(disk, policy_of(f"{CALM}, segment: 64MiB"), Drive("d", flash=True))
+    simulation.scrubber.hurry()
+    simulation.run_until(lambda: simulation.passes.completed, steps_max=100)
+    assert simulation.memory.faults.failed_reads == 0
+
+
+def test_a_recheck_heals_more_places_than_can_wait_for_the_cache_at_once():
+    simulation = scrub(GIB, False, "order: sequential")
+    places = [Extent(at, at + 512) for at in range(0, 300 * MIB, MIB)]
+    for place in places:
+        simulation.scrubber.findings.add(Damage(place, True), "unreadable", "read", 0)
+    simulation.scrubber.recheck(places, repaired=True)
+    simulation.run_until(lambda: not simulation.memory.progress.recheck_bytes)
+    assert simulation.findings() == []

@@ -15,7 +15,7 @@ from scrubd.core.findings import Findings
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Geometry, Outcome, ReadResult
 from scrubd.core.units import GIB, KIB, MIB
-from scrubd.policy.decisions import Drive, Facts, Read
+from scrubd.policy.decisions import Changes, Drive, Facts, Read
 from scrubd.policy.forecast import overdue_s
 from scrubd.policy.host import Host
 from scrubd.policy.idle import Counters, Traffic, Use
@@ -87,6 +87,8 @@ class SharedDisk:
     def step(self):
         self.scrubber.note_use(self.look(), self.now_s)
         decision = self.scrubber.next(Facts(self.now_s))
+        if isinstance(decision, Changes):
+            return
         if not isinstance(decision, Read):
             self.reasons.add(decision.reason)
             self.now_s += min(decision.wait_s, 1)
@@ -204,3 +206,18 @@ def test_the_tail_of_an_own_read_that_still_shows_in_flight_is_nobodys_request()
     for _ in range(10):
         disk.run_for(0.5).scrubber.note_use(Use(touched=True, in_flight=1), disk.now_s)
     assert disk.reading_s / disk.now_s >= 0.7
+
+
+@pytest.mark.parametrize("ask", [Scrubber.hurry, Scrubber.begin_verifying])
+@pytest.mark.parametrize(
+    "job, is_quick", [(Job(5, writes=True, in_a_row=5), True), (Job(0.3, at_random=True), False)]
+)
+def test_a_pass_that_someone_awaits_stands_back_for_a_brisk_job_but_not_for_a_journal(
+    ask, job, is_quick
+):
+    disk = SharedDisk(job, "segment: 8MiB").run_for(20)
+    assert any("standing back" in reason for reason in disk.reasons)
+    ask(disk.scrubber)
+    before_s = disk.reading_s
+    share = (disk.run_for(60).reading_s - before_s) / 60
+    assert share > 0.9 if is_quick else share < 0.05

@@ -3,9 +3,10 @@
 import pytest
 
 from scrubd.core.reads import Outcome, ReadResult
-from scrubd.core.units import DAY_S, GIB, HOUR_S, MINUTE_S
-from scrubd.policy.decisions import Facts, Read
+from scrubd.core.units import DAY_S, GIB, HOUR_S, MIB, MINUTE_S
+from scrubd.policy.decisions import Drive, Facts, Read
 from scrubd.policy.smart.polling import Question
+from tests.rigs.simulation import Simulation, hardware, policy_of
 from tests.unit.policy.test_polling import Bench, asleep
 
 
@@ -80,3 +81,31 @@ def test_a_paused_disk_in_a_dock_is_asked_once_which_drive_it_is():
     bench.asking.must_identify = True
     bench.scrubber.pause(None)
     assert len(bench.run(DAY_S)[Question.REPORT]) == 1
+
+
+def test_the_weekly_silence_does_not_cut_short_a_pass_that_is_slower_than_wake_after():
+    policy = policy_of("rate: {normal: 365d}, first_pass: 1ms")
+    simulation = Simulation(hardware(64 * MIB), policy, Drive("d", hard_disk=True))
+    sleep = simulation.memory.sleep
+    sleep.note_no_timer(0)
+    simulation.run_for(300 * DAY_S)
+    sleep.expire_proof(simulation.now_s)
+    assert simulation.scrubber.sleeper
+    read_bytes = simulation.read_bytes
+    simulation.watch_age()
+    simulation.run_for(6 * HOUR_S)
+    assert (simulation.read_bytes, simulation.ever_overdue) == (read_bytes, False)
+    assert simulation.run_for(400 * DAY_S).passes.completed > 1  # if the test never ends
+
+
+@pytest.mark.parametrize("disturbed", [False, True])
+def test_a_stall_of_the_daemon_is_not_blamed_on_a_timer(disturbed):
+    bench = asleep(size_bytes=100 * GIB)
+    bench.use()
+    for took_s in [0.1] * 200 + [6]:
+        bench.now_s += 0.1
+        read = bench.scrubber.next(Facts(bench.now_s))
+        bench.now_s += took_s
+        result = ReadResult(read.extent, Outcome.OK, took_s, disturbed=disturbed)
+        bench.scrubber.record(result, bench.now_s, 0)
+    assert bool(bench.scrubber.memory.sleep.stop) != disturbed
