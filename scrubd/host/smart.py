@@ -48,7 +48,7 @@ class JudgedReport:
             return "Copy the data off, and replace it."
         if self.has_pending:
             return "The drive has sectors that it could not read. `scrubd scan` finds them."
-        if self.summary.age.counter == "reset":
+        if (age := self.summary.age).counter == "reset" and not age.accepted:
             return "Its hours were reset. If it was sold as newer than it is, return it."
         if self.report.loses_helium:
             return "It is losing its helium. Check your backup, and plan to replace it."

@@ -6,6 +6,7 @@ import pytest
 
 from scrubd.advice.drive_past import age_text, self_tests_text
 from scrubd.advice.steps import advice_for
+from scrubd.host.smart import JudgedReport
 from scrubd.linux.smart.parse import parse_report
 from scrubd.linux.smart.smartctl import Power
 from scrubd.policy.health.verdict import Evidence, judge
@@ -202,3 +203,10 @@ def test_after_one_sector_that_counts_twice_as_eight_saving_the_file_comes_first
         told(disk, hours(900, pending_sectors=count, uncorrectable_errors=count))
     texts = [step[0] for step in advice_for(disk.run_passes().state.status())]
     assert any(text.startswith("Save its damaged files first, and then replace") for text in texts)
+
+
+@pytest.mark.parametrize("accepted", [False, True])
+def test_an_owner_who_has_kept_a_reset_drive_is_not_told_again_to_return_it(accepted):
+    report, age = hours(3, farm_hours=27_000), DriveAge(27_000, "reset", "farm", accepted)
+    judged = JudgedReport(report, judge(Evidence(report), 0), age)
+    assert ("return it" in judged.next_step) != accepted
