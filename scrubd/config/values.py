@@ -130,7 +130,7 @@ def _temperature(text: str) -> float | Literal["auto"]:
     match = re.fullmatch(r"([0-9.,]{1,6}) ?°? ?c?", word)
     if not match or not 10 <= (celsius := units.parse_number(match[1])) <= 125:
         raise ValueError(f"{quoted(text)} is not auto, off, or 10 to 125 degrees Celsius")
-    return float(celsius)
+    return celsius
 
 
 def _smart_type(text: str) -> str | None:

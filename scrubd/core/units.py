@@ -5,7 +5,6 @@ Every parser raises ValueError with a message that names the cause and shows a r
 
 import re
 from datetime import UTC, datetime
-from fractions import Fraction
 
 from scrubd.core.text import quoted
 
@@ -30,10 +29,10 @@ _BINARY_UNITS = dict.fromkeys(("b", "byte", "bytes"), 1) | {
     for suffix in ("", "i", "ib", "b")
 }
 _SIZE_UNITS = _BINARY_UNITS | {p + "b": 1000**power for power, p in enumerate(_PREFIXES, 1)}
-_TIME_UNITS = {
-    name: Fraction(seconds)
+_MS_PER_UNIT = {
+    name: round(1000 * seconds)
     for names, seconds in (
-        ("ms msec millisecond milliseconds", Fraction(1, 1000)),
+        ("ms msec millisecond milliseconds", 0.001),
         ("s sec secs second seconds", 1),
         ("m min mins minute minutes", MINUTE_S),
         ("h hr hrs hour hours", HOUR_S),
@@ -50,15 +49,22 @@ _QUANTITY = re.compile(rf"({_NUMBER})\s*([A-Za-z]*)")
 _DURATION = re.compile(rf"(?:{_NUMBER}\s*[A-Za-z]+\s*)+")
 
 
-def parse_number(text: str) -> Fraction:
+def parse_number(text: str) -> float:
     """Parse a number that is not negative, with a decimal point or a decimal comma."""
+    count, scale = _exact_number(text)
+    return count / scale
+
+
+def _exact_number(text: str) -> tuple[int, int]:
+    """Return (25, 10) for 2.5. The `fractions` module would cost the daemon half a MiB."""
     text = text.strip()
     if len(text) > _TEXT_LENGTH_MAX or not re.fullmatch(_NUMBER, text):
         raise ValueError(f"{quoted(text)} is not a number of zero or more")
     if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", text):
         whole, decimal = text.replace(",", ""), text.replace(",", ".")
         raise ValueError(f"{quoted(text)} is ambiguous; write {whole} or {decimal}")
-    return Fraction(text.replace(",", "."))
+    whole, _, decimals = text.replace(",", ".").partition(".")
+    return int(whole + decimals), 10 ** len(decimals)
 
 
 def parse_size(text: str, *, binary: bool = False, bare: bool = False) -> int:
@@ -66,7 +72,7 @@ def parse_size(text: str, *, binary: bool = False, bare: bool = False) -> int:
     match = _QUANTITY.fullmatch(text.strip())
     if not match:
         raise ValueError(f"{quoted(text)} is not a size; write one like 128MiB or 90TB")
-    number, unit = parse_number(match[1]), match[2].lower()
+    (count, scale), unit = _exact_number(match[1]), match[2].lower()
     if not unit and not bare:
         raise ValueError(f"{quoted(text)} needs a unit, like {match[1]}MiB or {match[1]}TB")
     factor = (_BINARY_UNITS if binary else _SIZE_UNITS).get(unit or "b")
@@ -74,11 +80,11 @@ def parse_size(text: str, *, binary: bool = False, bare: bool = False) -> int:
         raise ValueError(
             f"{quoted(text)} has no unit of size; use B, kB, MB, GB, TB, KiB, MiB, GiB or TiB"
         )
-    if factor == 1 and number.denominator != 1:
+    if factor == 1 and count % scale:
         raise ValueError(f"{quoted(text)} is not a whole number of bytes")
-    if number * factor > SIZE_BYTES_MAX:
+    if count * factor > SIZE_BYTES_MAX * scale:
         raise ValueError(f"{quoted(text)} is too large; sizes end at 8 EiB")
-    return round(number * factor)
+    return (count * factor + scale // 2) // scale
 
 
 def parse_duration(text: str) -> float:
@@ -88,17 +94,18 @@ def parse_duration(text: str) -> float:
         raise ValueError(f"{quoted(text)} needs a unit, like {text[:20]}s or {text[:20]}d")
     if len(text) > _TEXT_LENGTH_MAX or not _DURATION.fullmatch(text):
         raise ValueError(f"{quoted(text)} is not a duration; write one like 100ms, 1h30m or 30d")
-    total_s = Fraction(0)
+    total_ms = 0.0
     for number, unit in _QUANTITY.findall(text):
         # systemd reads M as months; after a larger unit, as in 1H30M, it can only be minutes.
-        if unit == "M" and total_s == 0:
+        if unit == "M" and total_ms == 0:
             raise ValueError(f"{quoted(text)} is ambiguous; write {number}min or {number}months")
-        if unit.lower() not in _TIME_UNITS:
+        if unit.lower() not in _MS_PER_UNIT:
             raise ValueError(f"{quoted(text)} has no unit of time; use ms, s, m, h, d, w or y")
-        total_s += parse_number(number) * _TIME_UNITS[unit.lower()]
-    if total_s > DURATION_S_MAX:
+        count, scale = _exact_number(number)
+        total_ms += count * _MS_PER_UNIT[unit.lower()] / scale
+    if total_ms > 1000 * DURATION_S_MAX:
         raise ValueError(f"{quoted(text)} is too long; durations end at 1000 years")
-    return float(total_s)
+    return total_ms / 1000
 
 
 def parse_speed(text: str) -> float:
@@ -106,20 +113,20 @@ def parse_speed(text: str) -> float:
     size, slash, period = (part.strip() for part in text.partition("/"))
     if not slash and re.fullmatch(_NUMBER, size):
         raise ValueError(f"{quoted(text)} needs a unit, like {size[:20]}MB/s")
-    if period.lower() not in _TIME_UNITS:
+    if period.lower() not in _MS_PER_UNIT:
         raise ValueError(f"{quoted(text)} is not a speed; write one like 20MB/s or 10GB/h")
-    return float(parse_size(size) / _TIME_UNITS[period.lower()])
+    return 1000 * parse_size(size) / _MS_PER_UNIT[period.lower()]
 
 
 def parse_percent(text: str) -> float:
     """Parse 0% to 100% into a share from 0 to 1."""
     number = text.strip().removesuffix("%")
-    share = parse_number(number) / 100
+    count, scale = _exact_number(number)
     if number == text.strip():
         raise ValueError(f"{quoted(text)} needs a percent sign, like 2%")
-    if share > 1:
+    if count > 100 * scale:
         raise ValueError(f"{quoted(text)} is more than 100%")
-    return float(share)
+    return count / (100 * scale)
 
 
 def _three_digits(value: float) -> str:

@@ -210,7 +210,7 @@ def _target(text: str) -> float:
 
 def _number_between(lowest: float, highest: float) -> Callable[[str], float]:
     def parse(text: str) -> float:
-        if not lowest <= (number := float(units.parse_number(text))) <= highest:
+        if not lowest <= (number := units.parse_number(text)) <= highest:
             raise ValueError(f"{quoted(text)} is not a number from {lowest} to {highest}")
         return number
 

@@ -10,6 +10,7 @@ ONLY_FOR_COMMANDS = {
     "scrubd.stack.climb",
     "scrubd.reader.scan",
     "difflib",
+    "fractions",
     "jinja2",
     "numpy",
     "rich",
