@@ -137,7 +137,7 @@ class ScsiDisk:
     def read(self, extent: Extent, way: Way, buffer: memoryview) -> ReadResult | None:
         """Stop at the first command that fails. Return None if its failure proves nothing."""
         way = Way.ONCE if way is Way.FUA and not self.has_fua else way
-        verifies, took_s, is_late = way is Way.VERIFY, 0.0, False
+        verifies, took_s, late = way is Way.VERIFY, 0.0, None
         step_bytes = _VERIFY_BLOCKS_MAX * self._logical_bytes if verifies else self._read_bytes_max
         for start in range(extent.start, extent.end, step_bytes):
             part, began_s = Extent(start, start + step_bytes).clipped(extent), time.monotonic()
@@ -147,16 +147,17 @@ class ScsiDisk:
                 return None
             command_s = _time_since(began_s, header)
             took_s += command_s
-            is_late |= header.host_status == _HOST_TIMED_OUT or command_s >= self.timeout_s
+            if header.host_status == _HOST_TIMED_OUT or command_s >= self.timeout_s:
+                late = part
             has_sense = header.status == _CHECK_CONDITION and header.host_status in _HOST_ANSWERED
             is_good = not header.status or (has_sense and sense.key == _RECOVERED)
             if is_good and not header.host_status and not header.resid:
                 continue
             number = sense.errno if has_sense else None
-            if not (number or is_late):
+            if not (number or late):
                 return None
             failed = ReadResult(extent, Outcome.BAD, took_s, number or errno.EIO, way=way)
-            return failed._replace(timed_out=is_late, failed_part=self._blamed(part, sense))
+            return failed._replace(timed_out=bool(late), failed_part=self._blamed(part, sense))
         if (
             verifies
             and extent.length >= VERIFY_TIMED_BYTES_MIN
@@ -165,7 +166,8 @@ class ScsiDisk:
             self.verify_faked = True
             return None
         data = None if verifies else buffer[: extent.length]
-        return ReadResult(extent, Outcome.OK, took_s, None, data, way=way, timed_out=is_late)
+        result = ReadResult(extent, Outcome.OK, took_s, None, data, way=way)
+        return result._replace(timed_out=bool(late), failed_part=late)
 
     def _is_too_soon(self, extent: Extent, took_s: float) -> bool:
         """Say whether a VERIFY left the medium less time than it needs, beside the round trip."""
