@@ -14,8 +14,9 @@ from scrubd.config.settings import Config
 from scrubd.core.errors import Exit, ScrubdError
 from scrubd.core.findings import Damage, Finding, Status
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.text import printable
+from scrubd.core.text import printable, shell_word
 from scrubd.host.access import NamedDisk, open_host
+from scrubd.host.names import drive_path
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
 from scrubd.linux.smart.query import ask_disk
@@ -49,7 +50,10 @@ def open_scan(
             watch,
             reopen=lambda: open_node(disk.again()),
             ask_smart=(lambda: ask_disk(node, wake=True).report) if has_smart else None,
+            start_bytes=node.start_bytes,
         )
+        if node.start_bytes:
+            scan.open_drive = lambda: _open_drive(disk.host.disk(drive_path(node)))
         if is_recorded:
             scan.suspect, scan.on_failures = _suspect(disk), tell_failures
         findings = scan.policy.findings
@@ -64,6 +68,18 @@ def open_scan(
                 _report(
                     disk, found, whole=scan.complete and scan.policy.done_bytes == node.size_bytes
                 )
+
+
+@contextmanager
+def _open_drive(drive: NamedDisk) -> Iterator[Scan]:
+    """It may have no record in which to store what is met beside the partition."""
+    with open_scan(drive) as scan:
+        known = set(scan.policy.findings)
+        yield scan
+        if not drive.is_recorded and set(scan.policy.findings) - known:
+            path = drive.node.path
+            line = f"warning: {path} has other bad places; run scrubd verify {shell_word(path)}"
+            print(printable(line), file=sys.stderr)
 
 
 def _suspect(disk: NamedDisk) -> RangeSet:

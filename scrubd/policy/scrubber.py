@@ -336,6 +336,8 @@ class Scrubber:
 
     def note_use(self, use: Use, now_s: float) -> None:
         self.gate.note_use(use, now_s, self.policy)
+        if use.wrote:
+            self.triage.cache.note_others_write()
         if use.read or use.wrote:
             self.memory.sleep.note_use(now_s, self.policy, sleeper=self.sleeper)
 

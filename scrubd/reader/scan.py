@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 
 from scrubd.config.settings import Policy
@@ -88,6 +88,7 @@ class Scan:
     `on_progress` gets each number of bytes done with. `reopen` opens a disk that was gone, or
     raises a ScrubdError. `ask_smart` gives the drive's report, if it has one. `on_failures` gets
     each number of reads that have failed or are about to, as those of a `suspect` place are.
+    `open_drive` gives a scan of the drive of a partition that starts there at `start_bytes`.
     """
 
     device: Device
@@ -99,6 +100,8 @@ class Scan:
     ask_smart: Callable[[], SmartReport | None] | None = None
     suspect: RangeSet = field(default_factory=RangeSet)
     on_failures: Callable[[int], None] = lambda count: None
+    open_drive: Callable[[], AbstractContextManager["Scan"]] | None = None
+    start_bytes: int = 0
 
     def __post_init__(self) -> None:
         device = self.device
@@ -122,9 +125,19 @@ class Scan:
 
     def empty_cache(self) -> None:
         """Do so if it has been demanded. `cache.check` then says for a place whether it worked."""
-        if self.cache.is_demanded:
-            self._read_all((), ())
-            self.cache.drop_demand()
+        if not self.cache.is_demanded:
+            return
+        places, at = self.cache.demanded, self.start_bytes
+        self._read_all((), ())
+        self.cache.drop_demand()
+        if not self.open_drive or all(self.cache.check(place).holds for place in places):
+            return
+        with suppress(ScrubdError), self.open_drive() as drive:  # the partition is too small
+            for place in (*self.suspect, *self.policy.findings.unreadable):
+                drive.suspect.add(place.shifted(at))
+            drive.cache.demand(place.shifted(at) for place in places)
+            drive.empty_cache()
+            self.cache.take_from_drive(drive.cache, at)
 
     def _read_all(self, pieces: Iterable[Extent], observers: Sequence[Observer]) -> None:
         self.policy.triage.suspect = self.suspect

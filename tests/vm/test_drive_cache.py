@@ -93,3 +93,19 @@ def test_a_repair_that_does_not_stick_is_not_healed(guest, plug_drive, scrubd, h
         repairs = run(f"scrubd repair {device} --json").json()["repairs"]
         statuses = {one["offset_bytes"] // SECTOR: one["status"] for one in repairs}
         assert statuses == {2000: "healed", 3000: "unreadable"}
+
+
+def test_a_small_partition_is_proven_by_way_of_its_drive(guest, plug_drive, scrubd):
+    unit, device = plug_drive("uas", 40 * MIB, has_fua=False, cache_bytes=16 * MIB, fail_s=0.1)
+    guest.run(f"echo 2048,16384 | sfdisk -q {device}; udevadm settle")
+    guest.run(f"mkfs.ext4 -qF -b 4096 -O ^has_journal -E nodiscard {device}1; udevadm settle")
+    unit.drive.bad |= {256 + 1500, 256 + 1800, 9000}
+    unit.drive.leaky.add(256 + 1800)
+    unit.drive.cache.clear()
+    run = scrubd(f"{device}1")
+    assert run(f"scrubd verify {device}1").code == 3
+    done = run(f"scrubd-mend {device}1 --zero --yes --json")
+    statuses = {one["offset_bytes"] // SECTOR: one["status"] for one in done.json()["mends"]}
+    assert f"{device} has other bad places" in done.stderr
+    assert statuses == {1500: "healed", 1800: "unreadable"}
+    assert "4 KiB cannot be read" in run(f"scrubd verify {device}1").stdout

@@ -27,6 +27,8 @@ class _Emptying:
     read_bytes: int = 0
     tried: RangeSet = field(default_factory=RangeSet)  # for its own sake
     left: RangeSet | None = None  # where it may do so
+    is_awaited: bool = False
+    met_write: bool = False
 
 
 class DriveCache:
@@ -44,6 +46,9 @@ class DriveCache:
         self._emptying: _Emptying | None = None
         self._out = RangeSet()
         self._last_bytes = 0  # that the last emptying came to
+        self._was_enough = False
+        self._may_repeat = False  # the last emptying, should others write before the proof
+        self._is_repeat = False  # the next one is
 
     def may_have_answered(self, result: ReadResult) -> bool:
         return self.is_present and result.ok and result.way not in (Way.FUA, Way.VERIFY)
@@ -55,18 +60,20 @@ class DriveCache:
         """Say whether the next read of a place, which was demanded, will be of the medium."""
         if not self.is_present:
             return proven("medium", "there is no drive's cache")
-        # No drive has a cache of half its own size.
-        is_most = not self.is_part and 2 * self._last_bytes >= self.geometry.size_bytes
         if self.may_hold(place):
             return not_shown("medium", "the reads that were to empty that cache did not succeed")
         size = format_size(self._last_bytes, binary=True)
-        if self._last_bytes < EMPTYING_BYTES and not is_most:
+        if not self._was_enough:
             return not_shown("medium", f"only {size} could be read elsewhere to empty that cache")
         return proven("medium", f"{size} was read elsewhere first")
 
     @property
     def is_demanded(self) -> bool:
         return self._demanded is not None
+
+    @property
+    def demanded(self) -> list[Extent]:
+        return list(self._demanded or ())
 
     @property
     def has_credit(self) -> bool:
@@ -82,6 +89,18 @@ class DriveCache:
 
     def drop_demand(self) -> None:
         self._demanded = self._emptying = None
+
+    def take_from_drive(self, drive: "DriveCache", start_bytes: int) -> None:
+        """Take what was done through the whole drive, on which this starts at `start_bytes`."""
+        self._out = RangeSet.of(place.shifted(-start_bytes) for place in drive._out)
+        self._last_bytes, self._was_enough = drive._last_bytes, drive._was_enough
+
+    def note_others_write(self) -> None:
+        """That may have put a place back. One repeat is all, or a busy disk would never be done."""
+        if self._emptying:
+            self._emptying.met_write = True
+        if self._out and self._may_repeat:
+            self._out, self._may_repeat, self._is_repeat = RangeSet(), False, True
 
     def renew_credit(self) -> None:
         self._credit_bytes = _CREDIT_BYTES_MAX
@@ -126,7 +145,7 @@ class DriveCache:
         """Return what to read for the sake of the places that wait, if it is time for that."""
         emptying = self._emptying
         if not (places or self.is_demanded):
-            self._emptying = None
+            self._emptying, self._is_repeat = None, False
             return None
         is_begun = bool(emptying and emptying.tried)
         may_read = is_awaited or is_begun or self.has_credit or not self.is_thrifty
@@ -134,6 +153,7 @@ class DriveCache:
         # To begin anew for all is less work than to finish for some, and then begin for the rest.
         if not emptying or (reads_now and not is_begun and any(map(emptying.places.gaps, places))):
             self._emptying = emptying = _Emptying(RangeSet.of([*places, *(self._demanded or ())]))
+        emptying.is_awaited = is_awaited
         if not reads_now:
             return None
         if emptying.left is None:
@@ -170,3 +190,9 @@ class DriveCache:
         for place in emptying.places:
             self._out.add(place)
         self._emptying, self._demanded, self._last_bytes = None, None, emptying.read_bytes
+        # No drive has a cache of half its own size.
+        is_most = not self.is_part and 2 * self._last_bytes >= self.geometry.size_bytes
+        self._was_enough = is_most or self._last_bytes >= EMPTYING_BYTES
+        self._may_repeat, self._is_repeat = emptying.is_awaited and not self._is_repeat, False
+        if emptying.met_write:
+            self.note_others_write()

@@ -9,7 +9,6 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult, Way
 from scrubd.core.units import HOUR_S
 from scrubd.policy.decisions import Changes, Wait
-from scrubd.policy.faults.cache import EMPTYING_BYTES
 from scrubd.policy.faults.examination import Ending
 from scrubd.policy.faults.log import FollowUp
 from scrubd.policy.faults.narrowing import BOTH_EDGES, NO_EDGES, Edges
@@ -159,8 +158,7 @@ class Tasks:
 
     def start_pass_anew(self, way: Way) -> Changes:
         """A verification must not find in the cache what was written or read just before it."""
-        is_large = self._memory.size_bytes > EMPTYING_BYTES
-        if self._memory.agenda.sits_for("verify") and is_large and way is Way.PLAIN:
+        if self._memory.agenda.sits_for("verify") and way is Way.PLAIN:
             self.triage.cache.demand()
         self._memory.agenda.start_pass_anew()
         self.triage.start_pass_anew()

@@ -2,7 +2,7 @@
 
 import json
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from scrubd.core.proof import proven
 from scrubd.core.ranges import Extent
 from scrubd.core.units import MIB
 from scrubd.host.access import open_host
+from scrubd.linux.io.device import Device
 from scrubd.mend.choice import Choice
 from scrubd.mend.journal import MendJournal, SavedPiece
 from scrubd.mend.lost import rewrite_lost
@@ -22,6 +23,7 @@ from scrubd.mend.refresh import plan_whole_disk
 from scrubd.mend.subject import open_subject
 from scrubd.mend.target import Place
 from scrubd.mend.unfinished import plan_unfinished
+from scrubd.reader.scan import Scan
 from scrubd.stack.plan import Plan, WriteJob
 from tests.conftest import SOAK
 from tests.drive.kernel import Kernel
@@ -41,7 +43,8 @@ def scripted(monkeypatch, tmp_path):
             )
 
             def write(data, offset_bytes):
-                kernel.drive.write(offset_bytes // 512, bytes(data), to_medium=True)
+                lba = traits.get("start_lba", 0) + offset_bytes // 512
+                kernel.drive.write(lba, bytes(data), to_medium=True)
                 return len(data)
 
             kernel._divert(monkeypatch, os, "pwrite", write)
@@ -55,11 +58,11 @@ def scripted(monkeypatch, tmp_path):
         yield open_drive
 
 
-def mend(subject, kernel, sectors):
+def mend(subject, kernel, sectors, first=0):
     """Run a plan with a job for each bad sector, and return the results in their order."""
     plan, target = Plan(), raw_target(subject.volume, SECTOR, lambda: None)
     for sector in sectors:
-        kernel.drive.bad.add(sector)
+        kernel.drive.bad.add(first + sector)
         place = Place(Extent(sector * SECTOR, (sector + 1) * SECTOR), 0)
         source = lambda extent: b"x" * extent.length  # noqa: E731
         run = partial(rewrite_lost, subject, target, [place], source, proven("present", "sure"))
@@ -85,6 +88,24 @@ def test_a_partition_that_is_too_small_to_empty_the_cache_proves_nothing(scripte
     subject.scan.cache.is_part = True
     [result] = mend(subject, kernel, [100])
     assert (result.status, result.checks[1].result) == ("unproven", "not shown")
+
+
+def test_the_rest_of_its_drive_empties_the_cache_for_a_small_partition(
+    scripted, monkeypatch, tmp_path
+):
+    subject, kernel = scripted(has_fua=False, start_lba=24 * 2048)
+    (tmp_path / "drive").mkdir()
+    whole = Kernel(monkeypatch, tmp_path / "drive", has_fua=False)
+    whole.unit, first = kernel.unit, 24 * 256
+    kernel.drive.leaky.add(first + 900)
+    kernel.drive.bad |= {first + 100, first + 900, known := first + 1500}
+    subject.scan.suspect.add(Extent(1500 * SECTOR, 1501 * SECTOR))
+    with Device(whole.path) as device:
+        subject.scan.open_drive = lambda: nullcontext(Scan(device, None))
+        subject.scan.start_bytes, subject.scan.cache.is_part = 24 * MIB, True
+        results = mend(subject, kernel, [100, 900], first)
+    assert [result.status for result in results] == ["healed", "unreadable"]
+    assert known * 8 not in kernel.drive.errors
 
 
 def refresh(subject, folder=None):
