@@ -20,7 +20,7 @@ from scrubd.host.names import drive_path
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
 from scrubd.linux.smart.query import ask_disk
-from scrubd.reader.scan import IdleWaiter, Scan, pieces_of, window_of
+from scrubd.reader.scan import IdleWaiter, Scan, window_of
 from scrubd.reader.traffic import TrafficWatch
 
 AddBar = Callable[[str, int], Callable[[int], None]]
@@ -142,7 +142,7 @@ class ScannedDisk:
             scan.idle = IdleWaiter(policy) if request.idle else None
             scan.on_progress = add_bar(self.name, self._window.length)
             self.disk_id, self.scan = disk.id, scan
-            scan.run(pieces_of(self._window, policy, scan.device.geometry))
+            scan.run_window(self._window, policy)
             scan.device.close()  # other disks may take hours more
         except ScrubdError as error:
             self.error = error

@@ -123,6 +123,13 @@ class Scan:
         self._read_all(pieces, observers)
         self.complete = self.problem is None
 
+    def run_window(self, window: Extent, policy: Policy) -> None:
+        """A known bad place may just have been written, so the drive's cache must not answer."""
+        if known := self.suspect.within(window):
+            self.cache.demand(known)
+            self.empty_cache()
+        self.run(pieces_of(window, policy, self.device.geometry))
+
     def empty_cache(self) -> None:
         """Do so if it has been demanded. `cache.check` then says for a place whether it worked."""
         if not self.cache.is_demanded:

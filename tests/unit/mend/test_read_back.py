@@ -171,3 +171,12 @@ def test_a_drive_with_a_cache_of_a_real_size(scripted, has_fua):
     kernel.drive.leaky.add(3000)
     results = mend(subject, kernel, [100, 3000])
     assert [result.status for result in results] == ["healed", "unreadable"]
+
+
+def test_a_scan_of_a_bad_sector_that_was_just_written_is_not_answered_by_the_cache(scripted):
+    subject, kernel = scripted(has_fua=False)
+    kernel.drive.leaky.add(300)
+    kernel.drive.write(300 * SECTOR // 512, b"x" * SECTOR, to_medium=True)
+    subject.scan.suspect.add(bad := Extent(300 * SECTOR, 301 * SECTOR))
+    subject.scan.run_window(bad, subject.disk.policy)
+    assert list(subject.scan.policy.findings.unreadable) == [bad]
