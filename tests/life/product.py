@@ -97,6 +97,7 @@ def _begin_afresh(env):
     buffers = getattr(sys.modules.get("scrubd.linux.io.buffers"), "spare", [])
     forks.never_freed.extend(buffers)
     buffers.clear()
+    getattr(sys.modules.get("scrubd.linux.known_traps"), "_sources", []).clear()
     if subprocess.Popen is _Popen:
         subprocess.Popen = _ForkingPopen
         _follow_clocks()
