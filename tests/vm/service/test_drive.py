@@ -39,6 +39,8 @@ def test_a_sleeping_drives_bad_sector_is_found_on_a_ride_and_mended(
         unit.log.clear()
 
         policy = QUICK | {"smart_every": "10s"}
+        if bus != "hba":
+            policy["smart_type"] = "sat"  # smartctl does not know QEMU's bridges
         service.start({"discover": False, "policy": policy, "disks": [{"match": device}]})
         service.wait_for_disk(serial, lambda disk: disk["state"] == "asleep")
         wait_until(lambda: any(e.get("ata") == CHECK_POWER_MODE for e in unit.log), WAIT_S)
