@@ -21,6 +21,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 
+import crc32c  # noqa: F401  A fork made while another thread imports it could never do so.
 import psutil
 
 from tests.rigs import forks, old_version
