@@ -105,9 +105,10 @@ def _reviewed(
     Those are described at once. Marks that were taken later might be of a restored file.
     """
     if reread.was_moved(finding):
-        return Reviewed(reread.replaced(finding, now, deadline), [])
+        return Reviewed(aftermath.readable(reread.replaced(finding, now, deadline)), [])
     written_s = math.inf if job.written_s is None else job.written_s
-    gone = aftermath.gone(finding, now, written=written_s > finding.found_unix_s)
+    is_written = written_s > finding.found_unix_s
+    gone = aftermath.readable(aftermath.gone(finding, now, written=is_written))
     if not (gone or is_renamed(finding, now)):
         return Reviewed([], [])
     parts = list(RangeSet.of(gone).gaps(finding.extent))

@@ -102,6 +102,16 @@ class Aftermath:
         written |= finding.lacks_data  # such a finding is newer than the write that it is about
         return gone + [part for part in fileless if written or not in_use.within(part)]
 
+    def readable(self, gone: list[Extent]) -> list[Extent]:
+        """Leave out a part with a bad sector that no pass has found yet, since it is not healed."""
+        if sum(part.length for part in gone) > FINGERPRINTS_MAX * self._segment_bytes:
+            return gone  # as after an erasure; reading it would outlast the time limit
+        return [
+            part
+            for part in dict.fromkeys(gone)
+            if not any(None in self._contents(rest) for rest in self._avoided.gaps(part))
+        ]
+
     def _files(self, locations: Sequence[Location]) -> list[_Held]:
         files = [one for one in locations if one.kind == "file"]
         return list(map(_Held, (one.extent for one in files), dates_of(files, self._deadline)))

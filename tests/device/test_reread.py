@@ -127,3 +127,20 @@ def test_a_file_that_e2fsck_has_patched_stays_listed_until_it_is_restored(rig, t
         shutil.copy2(tmp_path / "a", album.folder)
     scrubd.run("verify", device)
     assert album.statuses(scrubd) == {"a": "healed"}
+
+
+def test_a_lost_place_that_has_gone_bad_again_is_not_healed_with_its_file(rig, daemon, tmp_path):
+    album = Album(rig, tmp_path, ["again", "sound"])
+    scrubd = daemon(album.disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1, unreadable_bytes=1024)
+    scrubd.wait(lambda: all(error["locations"] for error in scrubd.ask("errors")["errors"]))
+    for name in album.bad:
+        album.overwrite(name, "/dev/zero")
+    scrubd.run("errors", "--recheck")
+    with album.mounted():
+        for name in album.bad:
+            (album.folder / name).unlink()
+    album.disk.fail(album.bad["again"], 512)
+    scrubd.run("errors", "--ack")
+    scrubd.wait(lambda: album.statuses(scrubd)["sound"] == "healed")
+    assert album.statuses(scrubd)["again"] == "corrupt"
