@@ -12,7 +12,7 @@ from tests.rigs.daemon import FLAT_OUT, Daemon
 from tests.rigs.disk import RigServer
 from tests.rigs.smartctl import FakeSmartctl
 
-SOAK_S = 360
+SOAK_S, SOAK_MIB_MAX = 360, 42
 
 
 def resident_mib(daemon):
@@ -54,8 +54,8 @@ def soak(server, folder, targets):
     middle, last = (median(mib for _, mib in samples[n * third :][:third]) for n in (1, 2))
     targets.check(
         f"soak of {samples[-1][0]} passes: {middle:.1f} MiB in its second third, "
-        f"{last:.1f} in its last; flat",
-        last - middle < 0.5,
+        f"{last:.1f} in its last; flat, and at most {SOAK_MIB_MAX}",
+        last - middle < 0.5 and last <= SOAK_MIB_MAX,
     )
 
 

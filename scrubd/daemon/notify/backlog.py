@@ -11,6 +11,7 @@ from scrubd.policy.schedule.pace import LONG_AGO_S
 from scrubd.store.records import ON_EVENT_LIST, Stored
 
 _LISTED_MAX = 20_000  # of one kind; the rest are only counted, but for each disk's first
+_PASSES_LISTED_MAX = 1000  # they ask for no attention, and each takes a KiB of memory
 
 Topic = tuple[str, str]  # a disk's id, and a kind of event
 
@@ -37,7 +38,8 @@ class Backlog:
         topics = set()
         for entry in entries:
             _, kind = topic = topic_of(entry.event)
-            if kinds[kind] < _LISTED_MAX or topic not in topics:
+            limit = _PASSES_LISTED_MAX if kind == "pass" else _LISTED_MAX
+            if kinds[kind] < limit or topic not in topics:
                 self.entries.append(entry)
                 kinds[kind] += 1
                 topics.add(topic)

@@ -278,6 +278,11 @@ def test_all_findings_that_waited_for_the_hook_arrive(outbox, hook, jump_to):
     assert [len(call["events"]) for call in hook.calls()] == [1000, 200]
 
 
+def test_fewer_passes_than_findings_are_kept_for_a_receiver():
+    events = [event(number, kind).document for kind in ("pass", "weak") for number in range(1200)]
+    assert Backlog(map(WaitingEvent, events)).unlisted == {("A", "pass"): 200}
+
+
 def test_past_the_limit_events_are_counted_and_all_of_it_is_stored(tmp_path, monkeypatch):
     monkeypatch.setattr("scrubd.daemon.notify.backlog._LISTED_MAX", 1000)
     outbox, store = Outbox({}), Store(str(tmp_path))
