@@ -43,7 +43,11 @@ def test_a_sleeping_drives_bad_sector_is_found_on_a_ride_and_mended(
             policy["smart_type"] = "sat"  # smartctl does not know QEMU's bridges
         service.start({"discover": False, "policy": policy, "disks": [{"match": device}]})
         service.wait_for_disk(serial, lambda disk: disk["state"] == "asleep")
-        wait_until(lambda: any(e.get("ata") == CHECK_POWER_MODE for e in unit.log), WAIT_S)
+        if bus == "hba":
+            wait_until(lambda: any(e.get("ata") == CHECK_POWER_MODE for e in unit.log), WAIT_S)
+        else:  # asking wakes some bridges
+            time.sleep(12)
+            assert not any("ata" in entry for entry in unit.log)
         guest.run("curl -sf http://127.0.0.1:19197/metrics")
         assert service.disks()[serial]["state"] == "asleep"
         assert not drive.spinning, unit.log
