@@ -27,6 +27,11 @@ class _SharedTraffic:
     lock: threading.Lock = field(default_factory=threading.Lock)
     readers: dict[object, int] = field(default_factory=dict)  # each watch's thread
 
+    def begin(self, reader: object, sectors: int) -> None:
+        with self.lock:
+            self.readers[reader] = threading.get_native_id()
+            self.ledger.begin(sectors)
+
     def end(self, sectors: int) -> None:
         with self.lock:
             self.ledger.end(sectors)
@@ -75,9 +80,7 @@ class TrafficWatch:
         if time.monotonic() - self._counted_s > _COUNTERS_FRESH_S:
             self._count()
         drive, sectors = self._drive, extent.length // 512
-        with drive.lock:
-            drive.readers[self] = threading.get_native_id()
-            drive.ledger.begin(sectors)
+        drive.begin(self, sectors)
         try:
             result = device.read_plainly(extent)
         finally:
@@ -96,9 +99,7 @@ class TrafficWatch:
             return None
         is_counted = device.scsi.counts_commands and way_of(extent) is not Way.VERIFY
         before, drive, sectors = self._count(), self._drive, is_counted * extent.length // 512
-        with drive.lock:
-            drive.readers[self] = threading.get_native_id()
-            drive.ledger.begin(sectors)
+        drive.begin(self, sectors)
         try:
             result = device.read_by_command(extent)
         finally:

@@ -157,7 +157,7 @@ def carry_out(
     rewriter = _rewriter(repairer)
     note, way_on = rewriter.note(), rewriter.way_on()
     before, readable, report, refusal = RangeSet(), RangeSet(), LayerReport(), None
-    cache_doubts: list[str] = []
+    cache_doubt: str | None = None
     try:
         with Device(device_path) as device:
             is_command, scan = scan is not None, scan or Scan(device, None)
@@ -177,10 +177,10 @@ def carry_out(
                 if readable == job.on_disk:
                     break
             if is_command:  # the daemon proves it by itself, in idle time
-                readable, cache_doubts = _from_medium(scan, readable)
+                readable, cache_doubt = _from_medium(scan, readable)
     except ScrubdError as error:
         refusal = error.one_line()
-        cache_doubts = [refusal] if scan and not scan.cache.has_fua else []
+        cache_doubt = refusal if scan and not scan.cache.has_fua else None
     edges = sorted({*job.on_disk.edges, *before.edges, *readable.edges})
     results = []
     for part in (part for part in map(Extent, edges, edges[1:]) if part.start in job.on_disk):
@@ -192,7 +192,7 @@ def carry_out(
             way_on,
             failed_before=failed_before,
             reads=reads,
-            cache_doubt=next(iter(cache_doubts), None),
+            cache_doubt=cache_doubt,
         )
         if refusal and not reads:
             result = Result(part, "refused", refusal)
@@ -200,14 +200,14 @@ def carry_out(
     return results
 
 
-def _from_medium(scan: Scan, readable: RangeSet) -> tuple[RangeSet, list[str]]:
-    """Return what reads when the drive's cache does not answer, and any doubts of that."""
+def _from_medium(scan: Scan, readable: RangeSet) -> tuple[RangeSet, str | None]:
+    """Return what reads when the drive's cache does not answer, and any doubt of that."""
     if scan.cache.has_fua or not readable:
-        return readable, []
+        return readable, None
     scan.cache.demand(readable)
     scan.empty_cache()
-    doubts = [check.text for check in map(scan.cache.check, readable) if not check.holds]
-    return RangeSet.of(_readable(scan, extent) for extent in readable), doubts
+    doubt = next((check.text for check in map(scan.cache.check, readable) if not check.holds), None)
+    return RangeSet.of(_readable(scan, extent) for extent in readable), doubt
 
 
 def _readable(scan: Scan, extent: Extent) -> Extent:
