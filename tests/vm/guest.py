@@ -137,7 +137,7 @@ class Guest:
         """Pull the disk out, with no warning to the guest."""
         self._machine.command("device_del", {"id": serial})
         self.wait_until(f"! compgen -G {quote(f'/dev/disk/by-id/*_{serial}')}")
-        self._machine.command("blockdev-del", {"node-name": serial})
+        self._drop_node(serial)
 
     @contextlib.contextmanager
     def plugged(self, file, serial, **properties):
@@ -162,7 +162,7 @@ class Guest:
         finally:
             self._machine.command("device_del", {"id": serial})
             self.wait_until(f"! compgen -G {link}")
-            self._machine.command("blockdev-del", {"node-name": serial})
+            self._drop_node(serial)
 
     @contextlib.contextmanager
     def scripted(self, drive, bus):
@@ -203,6 +203,8 @@ class Guest:
         raise GuestError("all four USB ports are taken")
 
     def _drop_node(self, name):
+        """QEMU frees a device some time after the guest has seen it go."""
+
         def dropped():
             with contextlib.suppress(GuestError):  # its device is still there
                 self._machine.command("blockdev-del", {"node-name": name})
