@@ -76,7 +76,7 @@ policy:
 
   # verify has a SAS drive check its sectors itself and send no data, so that
   # neither its bus nor host_speed limits a pass. Any other disk, and one with
-  # signatures, is read.
+  # signatures or parity, is read.
   read_with: read
 
   rate:
@@ -165,8 +165,14 @@ policy:
   repair: off
 
   # on keeps a signature of each segment, and reports data that changed
-  # although nobody wrote to the disk. For archives and backups.
+  # although nobody wrote to the disk. parity turns them on, whatever stands
+  # here.
   signatures: off
+
+  # on keeps parity in state_dir, from which lost sectors and rotten blocks are
+  # rebuilt. A folder keeps it there. Either must lie on another disk.
+  # `scrubd plan` gives the room that it takes.
+  parity: off
 
 # Each entry under `disks` has a `match`, and any of the policy's keys to use
 # for the disks that it matches. Where several entries match a disk, later ones

@@ -79,7 +79,7 @@ The keys under *policy* say how every disk is scrubbed.
 *read\_with* (default: read)
 	verify has a SAS drive check its sectors itself and send no data, so that
 	neither its bus nor host\_speed limits a pass. Any other disk, and one with
-	signatures, is read.
+	signatures or parity, is read.
 
 *rate.young* (default: 60d)
 	The pace in a drive's first 60 days of power-on time. Each rate is a time per
@@ -167,7 +167,12 @@ The keys under *policy* say how every disk is scrubbed.
 
 *signatures* (default: off)
 	on keeps a signature of each segment, and reports data that changed although
-	nobody wrote to the disk. For archives and backups.
+	nobody wrote to the disk. parity turns them on, whatever stands here.
+
+*parity* (default: off)
+	on keeps parity in state\_dir, from which lost sectors and rotten blocks are
+	rebuilt. A folder keeps it there. Either must lie on another disk.
+	*scrubd plan* gives the room that it takes.
 
 # DISKS
 

@@ -1,6 +1,5 @@
 """Turns the config files into settings, or into one line that says what is wrong with them."""
 
-import dataclasses
 import os
 from typing import Any
 
@@ -151,7 +150,7 @@ def _section(
 
 
 def _checked(base: Policy, overrides: dict[str, Any], node: Node) -> Policy:
-    policy = dataclasses.replace(base, **overrides)
+    policy = base.overridden(overrides)
     if policy.region_bytes % policy.segment_bytes:
         region = format_size(policy.region_bytes, binary=True)
         segment = format_size(policy.segment_bytes, binary=True)

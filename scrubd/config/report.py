@@ -2,7 +2,7 @@
 
 import dataclasses
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from scrubd.config.hours import Hours
@@ -11,6 +11,8 @@ from scrubd.config.notify import Notify
 from scrubd.config.settings import Config, DiskRule, Policy, settings_of
 from scrubd.config.values import Address, Rate, TlsFiles
 from scrubd.core.text import quoted, without_secrets
+
+_PARITY_READS = "`read_with: verify` has no effect, since parity needs the data; remove one of them"
 
 
 def settings_in_force(config: Config) -> dict[str, Any]:
@@ -40,7 +42,19 @@ def config_warnings(config: Config) -> list[str]:
         warnings.append("no disk will be scrubbed: discover is off, and disks adds none")
     if _is_ever_on(config, "self_test_s") and not _is_ever_on(config, "smart_every_s"):
         warnings.append("self_test: none will be started while smart_every is off; turn that on")
-    return warnings
+    return warnings + list(_overruled_by_parity(config))
+
+
+def _overruled_by_parity(config: Config) -> Iterator[str]:
+    """The packaged file says `signatures: off` under policy, so that is no sign of a mistake."""
+    if config.policy.parity and config.policy.read_with == "verify":
+        yield f"policy: {_PARITY_READS}"
+    for rule in config.disks:
+        policy, keys = config.policy.overridden(rule.overrides), rule.overrides.keys()
+        if policy.parity and policy.read_with == "verify" and keys & {"parity", "read_with"}:
+            yield f"{rule.place}: {_PARITY_READS}"
+        if policy.parity and rule.overrides.get("signatures") is False:
+            yield f"{rule.place}: signatures stay on, since parity needs them; add `parity: off`"
 
 
 def _is_ever_on(config: Config, attribute: str) -> bool:

@@ -57,7 +57,8 @@ class Policy:
     read_with: str = _setting(
         "read_with", "read", values.read_with,
         "verify has a SAS drive check its sectors itself and send no data, so that neither its "
-        "bus nor host_speed limits a pass. Any other disk, and one with signatures, is read.")
+        "bus nor host_speed limits a pass. Any other disk, and one with signatures or "
+        "parity, is read.")
     rate_young: Rate = _setting(
         "rate.young", "60d", values.rate,
         "The pace in a drive's first 60 days of power-on time. Each rate is a time per pass "
@@ -142,7 +143,25 @@ class Policy:
     signatures: bool = _setting(
         "signatures", "off", values.switch,
         "on keeps a signature of each segment, and reports data that changed although nobody "
-        "wrote to the disk. For archives and backups.")
+        "wrote to the disk. parity turns them on, whatever stands here.")
+    parity: bool | str = _setting(  # True is in state_dir, and a text is another folder
+        "parity", "off", values.switch_or_folder,
+        "on keeps parity in state_dir, from which lost sectors and rotten blocks are rebuilt. A "
+        "folder keeps it there. Either must lie on another disk. `scrubd plan` gives the room "
+        "that it takes.")
+    signatures_implied: bool = False  # they are on only because parity is
+
+    def __post_init__(self) -> None:
+        if self.parity and not self.signatures:
+            object.__setattr__(self, "signatures", True)
+            object.__setattr__(self, "signatures_implied", True)
+
+    def overridden(self, overrides: Mapping[str, Any]) -> "Policy":
+        as_written = {"signatures": self.signatures and not self.signatures_implied}
+        return dataclasses.replace(self, **{**as_written, **overrides}, signatures_implied=False)
+
+    def parity_folder(self, state_dir: str) -> str | None:
+        return state_dir if self.parity is True else self.parity or None
 
 
 @dataclass(frozen=True)

@@ -191,6 +191,22 @@ def disk_path(node: Node, name: str) -> str:
     return path(node, name)
 
 
+def switch_or_folder(node: Node, name: str) -> bool | str:
+    """A word with no / in it is more likely a misspelt switch than a folder beside the config."""
+    ways = "write on, off, or the whole path of a folder"
+    if node.value is None:
+        raise node.error(f"{name} has no value (to YAML, ~ is none); {ways}")
+    text = node.text(name).strip()
+    if text.lower() in _YES + _OFF:
+        return text.lower() in _YES
+    if "://" in text or "/" not in (expanded := os.path.expanduser(text)) or expanded[0] in "~$":
+        raise node.error(f"{name}: {quoted(text)} is neither a switch nor a folder; {ways}")
+    folder = path(node, name)
+    if folder.startswith("/dev/") and not folder.startswith("/dev/shm/"):
+        raise node.error(f"{name}: {quoted(text)} is a device; mount it, and give a folder on it")
+    return folder
+
+
 def socket_path(node: Node, name: str) -> str:
     if len(os.fsencode(value := path(node, name))) > SOCKET_PATH_BYTES_MAX:
         raise node.error(

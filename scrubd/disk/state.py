@@ -26,6 +26,7 @@ from scrubd.disk.health import health_of
 from scrubd.disk.history import History, last_seen, note_names
 from scrubd.disk.journal import Journal
 from scrubd.disk.observers import ReadDurations
+from scrubd.disk.protection import ProtectionTracker
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.smart_tracker import SmartTracker
 from scrubd.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
@@ -94,7 +95,7 @@ class Unsaved(NamedTuple):
 class DiskState:
     """Any thread may call any method. None does I/O or waits, so a hung disk holds up nobody.
 
-    The same goes for its parts `comparison` and `damage`, which share its lock.
+    The same goes for its parts `comparison`, `damage` and `protection`, which share its lock.
     """
 
     def __init__(
@@ -136,6 +137,7 @@ class DiskState:
             take=self._take,
             is_attached=lambda: self._disk is not None,
         )
+        self.protection = ProtectionTracker(self._lock, record, self._journal)
         self.scrubbed = True  # or else it is read only while it is verified
         self._disk: Disk | None = None
         self._lease: Lease | None = None
@@ -236,7 +238,8 @@ class DiskState:
         """Return the state, and the severity. A status costs too much to make each time."""
         with self._lock:
             state, record = self.activity().state, self._record
-            signs = state, self._judged_s, record.signatures.tally, *record.announced
+            obstacle = record.protection.obstacle
+            signs = state, self._judged_s, record.signatures.tally, obstacle, *record.announced
             if signs != self._severity[0]:
                 self._severity = signs, severity_of([self.status()])
             return state, self._severity[1]
@@ -417,7 +420,8 @@ class DiskState:
             heat = why_hot(self._scrubber, state, reason, told="hot" in self._record.announced)
             note("hot", bool(heat), heat)
             # A status costs too much to make each time. The verdict is renewed each minute.
-            signs = state, self._judged_s, is_overdue(self._scrubber, state, now_s)
+            overdue = is_overdue(self._scrubber, state, now_s)
+            signs = state, self._judged_s, overdue, self._record.protection.obstacle
             if signs != self._signs:
                 self._signs = signs
                 self._journal.note_conditions(self.status())

@@ -22,6 +22,8 @@ def why_not_by_verify(policy: Policy, drive: Drive) -> str | None:
         return None
     if not drive.scsi:
         cause = "it is not a SAS drive, and only their makers promise that VERIFY reads the medium"
+    elif policy.parity:
+        cause = "parity needs the data, which VERIFY does not send"
     elif policy.signatures:
         cause = "signatures need the data, which VERIFY does not send"
     elif policy.segment_bytes < VERIFY_TIMED_BYTES_MIN:

@@ -6,6 +6,7 @@ from typing import Any
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Finding
 from scrubd.core.proof import Check
+from scrubd.core.protection import ProtectionLog
 from scrubd.core.ranges import RangeSet
 from scrubd.core.surface import Surface
 from scrubd.policy.comparison import SignatureLog
@@ -145,6 +146,7 @@ class DiskRecord:
     announced_level: str = "ok"  # of its health, in the last event about that
     smart: SmartLog = field(default_factory=SmartLog)
     signatures: SignatureLog = field(default_factory=SignatureLog)
+    protection: ProtectionLog = field(default_factory=ProtectionLog)
     surface: Surface = field(default_factory=Surface)
     # Taken from the records of its partitions, and only once, so that a recheck can clear them.
     taken_traps: RangeSet = field(default_factory=RangeSet)

@@ -169,7 +169,7 @@ def policy_from(config: Config, rules: Iterable[DiskRule]) -> Policy:
     overrides = {key: value for rule in rules for key, value in rule.overrides.items()}
     if not overrides:
         return config.policy
-    policy = dataclasses.replace(config.policy, **overrides)
+    policy = config.policy.overridden(overrides)
     # Each rule was checked alone, but one may set the segment and another the region.
     region_bytes = round_up(policy.region_bytes, policy.segment_bytes)
     return dataclasses.replace(policy, region_bytes=region_bytes)
