@@ -79,8 +79,9 @@ def choose_bytes(
 ) -> tuple[bytes, Check]:
     """Return what to write to a sector, and whether those are its present bytes.
 
-    `own` is what it has just given, if it read. `is_given_up` says that an earlier run has put
-    bytes there that it could not prove. Zeros are what other tools leave in a bad sector.
+    `own` is what it has just given, if it read. `is_given_up` says that those bytes are listed as
+    corrupt, as when an earlier run could not prove them. Zeros are what other tools leave in a
+    bad sector.
     """
     if own is None:
         return offered, present
@@ -228,7 +229,7 @@ class _LostWriter:
         if self.is_free:
             return own or self.source(sector), self.present
         on_disk = [sector.clipped(place.on_volume).shifted(-place.shift_bytes) for place in places]
-        is_given_up = any(map(self.subject.given_up.within, on_disk))
+        is_given_up = any(map(self.subject.ranges("corrupt").within, on_disk))
         if own and any(own) and not (is_given_up or any(map(self.subject.untried.gaps, on_disk))):
             if self.present.holds and own != self.source(sector):
                 self.present = _DISPUTED  # the plan could not try this sector

@@ -1,11 +1,15 @@
 """The `scrubd-mend` command.
 
-A run first makes a plan, which only reads: it tries the findings' edges, locates them anew, and has
-`ways` choose a target for each, which is the device itself, a file, or free space. Once the owner
-has agreed, each job opens its target, which shuts other writers out and checks that nothing has
-changed. Then `lost` writes to the listed sectors, `read_back` proves that from the medium, and
-`verdict` says what has become of them. Or `refresh` writes what it has just read twice.
+A run first makes a plan, which only reads. It locates the findings anew, and finds the bytes for
+each: by the mode that was given, or else by the first way of `one_plan` that can prove them. `ways`
+chooses a target, which is the device itself, a file, or free space.
+
+Once the owner has agreed, each job opens its target, which shuts other writers out and checks that
+nothing has changed. Then `lost` writes to the listed sectors, `read_back` proves that from the
+medium, and `verdict` says what has become of them. Or `refresh` writes what it has just read twice.
 """
+
+import os
 
 import click
 
@@ -17,10 +21,13 @@ from scrubd.core.errors import UsageError
 from scrubd.host.access import open_host
 from scrubd.linux.volume import Volume
 from scrubd.mend.backup import Backup
+from scrubd.mend.backup_tree import BackupTree
 from scrubd.mend.choice import Choice
 from scrubd.mend.from_backup import plan_restore
 from scrubd.mend.from_parity import plan_rebuild, state_if_usable
 from scrubd.mend.journal import MendJournal
+from scrubd.mend.one_plan import plan_all
+from scrubd.mend.planning import Planning
 from scrubd.mend.raw import udev_kept_off
 from scrubd.mend.refresh import plan_weak_places, plan_whole_disk
 from scrubd.mend.run import Run
@@ -35,9 +42,9 @@ from scrubd.mend.zero import plan_zero
 @click.option(
     "--from",
     "backup_path",
-    metavar="BACKUP_FILE",
+    metavar="BACKUP",
     type=click.Path(),
-    help="Put a file's lost blocks back from this copy of it.",
+    help="Take lost data from this backup: a folder with copies of the files, or one file's copy.",
 )
 @click.option(
     "--parity",
@@ -65,13 +72,13 @@ from scrubd.mend.zero import plan_zero
     "--lose-data",
     is_flag=True,
     help="With --zero: give up sectors in files and metadata too. "
-    "With --from: write a backup that seems to be wrong.",
+    "With --from FILE: write a backup that seems to be wrong.",
 )
 @click.option(
     "--fill-free-space",
     "may_fill",
     is_flag=True,
-    help="With --zero or --refresh: a mounted filesystem may be full for a moment.",
+    help="Let a mounted filesystem be full for a moment, to reach its free space.",
 )
 @click.option("--whole-disk", is_flag=True, help="With --refresh: rewrite all of an unused disk.")
 @click.option(
@@ -116,20 +123,24 @@ def command(
 ) -> int:
     """Rewrite the bad sectors that scrubd has found on DISK, so that the drive replaces them.
 
-    It shows its plan and asks before it writes, and reads each place again afterwards.
+    With no option, or with --from FOLDER, it mends all that it can prove, and gives up no data. It
+    shows its plan and asks before it writes, and reads each place again afterwards.
 
     \b
     Exit codes: 0 done, 1 refused or failed, 2 wrong usage,
     3 a place is still bad or its data is in doubt or given up, 78 bad config.
     """
     restore, rebuild = backup_path is not None, parity_path is not None
-    if restore + rebuild + zero + refresh != 1:
+    if restore + rebuild + zero + refresh > 1:
         raise UsageError(
-            "give one of --from, --parity, --zero and --refresh", "scrubd locate says which"
+            "give one of --from, --parity, --zero and --refresh",
+            "or give none, to mend all that can be proven",
         )
+    tree = BackupTree(backup_path) if backup_path and os.path.isdir(backup_path) else None
+    restore = restore and not tree
     for flag, is_given, needed, is_there in (
-        ("--lose-data", lose_data, "--zero or --from", zero or restore),
-        ("--fill-free-space", may_fill, "--zero or --refresh", zero or refresh),
+        ("--lose-data", lose_data, "--zero or --from FILE", zero or restore),
+        ("--fill-free-space", may_fill, "--zero, --refresh or no mode", not (restore or rebuild)),
         ("--whole-disk", whole_disk, "--refresh", refresh),
         ("--journal", journal_dir is not None, "--refresh", refresh),
         ("--undo-changes", undo_changes, "--parity", rebuild),
@@ -140,7 +151,7 @@ def command(
     choice = Choice(file, offsets_bytes)
     if whole_disk and choice.is_limited:
         raise UsageError("--whole-disk does not go with --file or --at", "leave one of them out")
-    backup = None if backup_path is None else Backup(backup_path)
+    backup = None if backup_path is None or tree else Backup(backup_path)
     config = load_config(config_path)
     held = click.get_current_context().with_resource
     if rebuild:
@@ -162,8 +173,10 @@ def command(
         plan = plan_zero(subject, journal, lose_data=lose_data, may_fill=may_fill)
     elif whole_disk:
         plan = plan_whole_disk(subject, journal)
-    else:
+    elif refresh:
         plan = plan_weak_places(subject, journal, may_fill=may_fill)
+    else:
+        plan = plan_all(Planning(subject, journal, tree, may_fill=may_fill))
     run.carry_out(plan)
     return run.end(from_record=needs_record)
 

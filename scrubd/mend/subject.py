@@ -7,7 +7,7 @@ from functools import cached_property
 
 from scrubd.config.settings import Config
 from scrubd.core.errors import AmbiguousError, ScrubdError
-from scrubd.core.findings import Status
+from scrubd.core.findings import STATUSES, Status
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.core.reads import Geometry
 from scrubd.core.text import shell_word
@@ -45,7 +45,7 @@ class Subject:
     def geometry(self) -> Geometry:
         return self.scan.device.geometry
 
-    @property
+    @cached_property
     def volume(self) -> Volume:
         return Volume.at(self.disk.path)
 
@@ -54,7 +54,20 @@ class Subject:
         return shell_word(self.disk.path)
 
     def ranges(self, status: Status) -> RangeSet:
-        return RangeSet.of(finding.extent for finding in self.findings if finding.status == status)
+        """Every caller gets the same set, so none may change it."""
+        return self._ranges[status]
+
+    @cached_property
+    def _ranges(self) -> dict[Status, RangeSet]:
+        return {
+            status: RangeSet.of(f.extent for f in self.findings if f.status == status)
+            for status in STATUSES
+        }
+
+    @cached_property
+    def _longest_sound(self) -> Extent | None:
+        suspect = RangeSet.of(finding.extent for finding in self.findings)
+        return max(suspect.gaps(self.volume.whole), key=lambda gap: gap.length, default=None)
 
     @property
     def traps(self) -> RangeSet:
@@ -114,9 +127,7 @@ class Subject:
 
     def check_answers(self) -> None:
         """A failed read is the sector's own fault only if another sector reads just after it."""
-        suspect = RangeSet.of(finding.extent for finding in self.findings)
-        sector_bytes = self.geometry.physical_bytes
-        sound = max(suspect.gaps(self.volume.whole), key=lambda gap: gap.length, default=None)
+        sound, sector_bytes = self._longest_sound, self.geometry.physical_bytes
         with self.reader() as reader:
             for share in (0.5, 0.25, 0.75) if sound else ():
                 assert sound

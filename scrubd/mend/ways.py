@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.mounts import Mount
@@ -62,8 +63,15 @@ class Group:
         return [trail.extent for trail in self.trails]
 
     @property
+    def next_step(self) -> NextStep:
+        return self.location.next_step(self.subject.disk.path)
+
+    @property
     def next_command(self) -> str | None:
-        return self.location.next_step(self.subject.disk.path).command
+        return self.next_step.command
+
+    def within(self, ranges: RangeSet) -> "Group":
+        return replace(self, trails=trails_within(self.trails, ranges))
 
     def has_file_of(self, trail: Trail) -> bool:
         own = self.trails[0]
@@ -106,7 +114,7 @@ class Group:
 
     def refusal(self, cause: str) -> RefusedError:
         """Return a refusal that gives the place's own next step."""
-        return RefusedError(cause, *self.location.next_step(self.subject.disk.path))
+        return RefusedError(cause, *self.next_step)
 
     def check_stack(self) -> None:
         trail, sector_bytes = self.trails[0], self.subject.geometry.physical_bytes
@@ -150,15 +158,19 @@ class Group:
             opened = partial(self._live_file().writer, self.file_map, journal)
             return Target(volume, unit_bytes, "through the mounted filesystem", opened)
         if not may_fill:
-            raise RefusedError(
-                f"to reach a free block, {self.mount.point} has to be full for a moment, and other "
-                "programs' writes to it may fail meanwhile",
-                "stop those programs and add --fill-free-space, or unmount it",
-                self.next_command,
-            )
+            raise self.needs_filling(self.next_command)
         way = f"through a temporary file, for which {self.mount.point} will be full for a moment"
         opened = partial(free_space.writer, self.mount.point, self._device(), units)
         return Target(volume, unit_bytes, way, opened)
+
+    def needs_filling(self, command: str | None) -> RefusedError:
+        assert self.mount
+        return RefusedError(
+            f"to reach a free block, {self.mount.point} has to be full for a moment, and other "
+            "programs' writes to it may fail meanwhile",
+            "stop those programs and add --fill-free-space, or unmount it",
+            command,
+        )
 
     def _check_blocks(self, units: RangeSet, unit_bytes: int) -> None:
         hit = self.file_map._replace(runs=[r for r in self.file_map.runs if units.within(r.extent)])
@@ -197,8 +209,26 @@ class Group:
         if "file_map" in vars(self):
             if self._read_map() != self.file_map:
                 raise moved(self.location.what)
-        elif self.subject.trails(trail.extent for trail in self.trails) != self.trails:
+        elif _by_owner(self.subject.trails(self.extents)) != _by_owner(self.trails):
             raise RefusedError("something else lies there by now", "run this again")
+
+
+def trails_within(trails: Iterable[Trail], ranges: RangeSet) -> list[Trail]:
+    return [replace(t, extent=part) for t in trails for part in ranges.within(t.extent)]
+
+
+def _owner(trail: Trail) -> object:
+    answer = trail.answer
+    return trail.volume, answer.kind, answer.inode, answer.what, answer.allocatable, trail.repairer
+
+
+def _by_owner(trails: list[Trail]) -> dict[object, RangeSet]:
+    """Return what the trails say, however their extents are cut."""
+    owned: dict[object, RangeSet] = {}
+    for trail in trails:
+        key = _owner(trail), trail.layers, trail.answer.in_use
+        owned.setdefault(key, RangeSet()).add(trail.extent)
+    return owned
 
 
 def grouped(
@@ -206,16 +236,7 @@ def grouped(
 ) -> list[Group]:
     groups: dict[object, Group] = {}
     for trail in trails:
-        answer = trail.answer
-        key = (
-            trail.volume,
-            answer.kind,
-            answer.inode,
-            answer.what,
-            answer.allocatable,
-            trail.repairer,
-            subject.choice.takes(trail),
-        )
+        key = _owner(trail), subject.choice.takes(trail)
         groups.setdefault(key, Group(subject, [], status)).trails.append(trail)
     return list(groups.values())
 

@@ -6,6 +6,7 @@ from functools import partial
 from scrubd.core.proof import failed, proven
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost, reads_just_now, rewrite_lost, untried_note
+from scrubd.mend.planning import Planning
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.verdict import PRESENT, READS_BACK
@@ -25,13 +26,33 @@ def plan_zero(subject: Subject, journal: MendJournal, *, lose_data: bool, may_fi
     chosen = [g for g in groups if g.is_chosen and (lose_data or g.location.kind == "free")]
     for group in chosen:
         with plan.refusing(group.extents):
-            _plan_job(plan, group, journal, may_fill=may_fill)
+            plan.jobs.append(_job(group, journal, may_fill=may_fill))
+            if group.location.kind != "free" and (parity := group.parity()):
+                what = group.location.what
+                plan.warnings.append(
+                    f"{what} may still come back from its parity: {parity.command}"
+                )
     note = "" if lose_data else ". Zeros would give up the data there, which takes --lose-data"
     leave_others(plan, groups, chosen, note)
     return plan
 
 
-def _plan_job(plan: Plan, group: Group, journal: MendJournal, *, may_fill: bool) -> None:
+def take_free_space(planning: Planning) -> None:
+    """A way of the one plan."""
+    for group in planning.left():
+        if (group.location.kind, group.status) != ("free", "unreadable"):
+            continue
+        if not (group.location.site.takes_writes and group.location.site.mendable):
+            continue  # its own advice says who can write there
+        with planning.trying(group):
+            job = _job(group, planning.journal, may_fill=True)
+            if planning.may_fill or not group.mount:
+                planning.add(job)
+            else:
+                raise group.needs_filling(planning.command("--fill-free-space"))
+
+
+def _job(group: Group, journal: MendJournal, *, may_fill: bool) -> WriteJob:
     what, is_free = group.location.what, group.location.kind == "free"
     group.check_stack()
     if not may_be_zeroed(group.trails[0]):
@@ -52,9 +73,7 @@ def _plan_job(plan: Plan, group: Group, journal: MendJournal, *, may_fill: bool)
     intent += "" if is_free else untried_note(group.subject, group.extents)
     if reads_just_now(group.subject, group.extents):
         intent = f"it reads just now, so it gets its own bytes back. If it fails again, {intent}"
-    plan.jobs.append(WriteJob(group.extents, intent, partial(_zero, group, target)))
-    if parity:
-        plan.warnings.append(f"{what} may still come back from its parity: {parity.command}")
+    return WriteJob(group.extents, intent, partial(_zero, group, target))
 
 
 def _zero(group: Group, target: Target) -> Iterator[Result]:

@@ -57,6 +57,7 @@ class Plan:
     jobs: list[WriteJob] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)  # of the places that get no job
     warnings: list[str] = field(default_factory=list)
+    names: list[tuple[Extent, str]] = field(default_factory=list)  # of what lies there, in order
 
     @property
     def planned(self) -> list[Result]:

@@ -208,12 +208,12 @@ def test_a_raw_disk_is_left_alone_while_in_use_dead_or_another(rig, daemon):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ([], "give one of"),
+        (["--lose-data"], "use it with --zero"),
         (["--zero", "--refresh"], "give one of"),
         (["--refresh", "--lose-data"], "use it with --zero"),
         (["--refresh", "--whole-disk", "--at", "0"], "does not go with"),
         (["--from", "BACKUP_FILE"], "a copy of the damaged file"),
-        (["--from", "/"], "not a regular file"),
+        (["--from", "/dev/null"], "not a regular file"),
     ],
 )
 def test_wrong_usage_names_the_cause(words, cause):

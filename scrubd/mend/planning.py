@@ -1,0 +1,84 @@
+"""The one plan while it is made: a disk's open places, and which of them a way has taken."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.text import shell_word
+from scrubd.mend.backup_tree import BackupTree
+from scrubd.mend.journal import MendJournal
+from scrubd.mend.lost import listed_as_lost
+from scrubd.mend.subject import Subject
+from scrubd.mend.ways import Group, grouped, trails_within
+from scrubd.stack.plan import Plan, Result, WriteJob, refusals
+
+
+class Planning:
+    def __init__(
+        self, subject: Subject, journal: MendJournal, tree: BackupTree | None, *, may_fill: bool
+    ) -> None:
+        self.subject, self.journal, self.tree, self.may_fill = subject, journal, tree, may_fill
+        self.plan = Plan()
+        lost, unreadable = listed_as_lost(subject, self.plan), subject.ranges("unreadable")
+        listed = subject.ranges("corrupt").within(subject.window)
+        corrupt = RangeSet.of(part for extent in listed for part in unreadable.gaps(extent))
+        trails = subject.trails([*lost, *corrupt])
+        self.groups = grouped(subject, trails_within(trails, lost))
+        self.groups += grouped(subject, trails_within(trails, corrupt), "corrupt")
+        self._open = RangeSet.of([*lost, *corrupt])
+        self._causes: list[Result] = []
+
+    def left(self) -> list[Group]:
+        """Return the chosen places that no way has taken."""
+        groups = (group.within(self._open) for group in self.groups if group.is_chosen)
+        return [group for group in groups if group.trails]
+
+    def add(self, job: WriteJob, *, first: bool = False) -> None:
+        self.plan.jobs.insert(0 if first else len(self.plan.jobs), job)
+        for extent in job.extents:
+            self._open.remove(extent)
+
+    def leave(self, extents: Iterable[Extent], message: str, command: str | None = None) -> None:
+        """Say why a way cannot take these. The first cause is given, if no other way can either."""
+        self._causes += [Result(extent, "refused", message, command) for extent in extents]
+
+    @contextmanager
+    def trying(self, group: Group) -> Iterator[None]:
+        """An error in the block leaves the group to the next way."""
+        try:
+            yield
+        except ScrubdError as error:
+            self._causes += refusals(group.extents, error)
+
+    def command(self, *flags: str) -> str:
+        """Return the command that makes this plan again."""
+        choice, words = self.subject.choice, ["scrubd-mend", self.subject.argument]
+        words += ["--from", shell_word(self.tree.path)] if self.tree else []
+        words += ["--file", shell_word(choice.file)] if choice.file else []
+        words += [f"--at {offset_bytes}" for offset_bytes in choice.offsets_bytes]
+        return " ".join([*words, *flags])
+
+    def finish(self) -> Plan:
+        """Give each place that is left its cause and its next step."""
+        plan, unreadable = self.plan, self.subject.ranges("unreadable")
+        for cause in self._causes:
+            for part in self._open.within(cause.extent):
+                is_lost = part.start in unreadable
+                plan.results.append(
+                    cause._replace(extent=part, status="unreadable" if is_lost else "corrupt")
+                )
+                self._open.remove(part)
+        for group in self.left():
+            advice, command = group.next_step
+            plan.results += [Result(one, group.status, advice, command) for one in group.extents]
+        others = [group for group in self.groups if not group.is_chosen]
+        message = "it is not one of the places that you named"
+        is_mistake = len(others) == len(self.groups)
+        plan.results += [
+            Result(extent, "refused" if is_mistake else "skipped", message)
+            for group in others
+            for extent in group.extents
+        ]
+        plan.names = sorted((e, g.location.what) for g in self.groups for e in g.extents)
+        return plan
