@@ -164,7 +164,8 @@ def _plan_job(
             found.has_zeros,
             found.repeats_doubt,
             by_signatures(group, backup, times, of_file),
-            born_at_s(backup.path, TimeLimit(TIME_LIMIT_S)) or backup.status.st_ctime,
+            born_at_s([backup.path], TimeLimit(TIME_LIMIT_S)).get(backup.path)
+            or backup.status.st_ctime,
         )
     )
     places, intent = group.places, f"{what} gets it back from {backup.path}, written {target.way}"

@@ -1,9 +1,10 @@
 """Chooses how a place can be written, from the stack above it, or says why it cannot."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 from scrubd.core.findings import Status
@@ -12,13 +13,14 @@ from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.mounts import Mount
+from scrubd.linux.volume import Volume
 from scrubd.mend import free_space
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.live_file import LiveFile, moved
 from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place, Target
+from scrubd.mend.target import Place, Target, Write
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
@@ -38,6 +40,39 @@ class Parity(NamedTuple):
     command: str  # that rebuilds from it
 
 
+class _Lookups:
+    """Asks about all of a plan's groups at once, since each question takes a run of a tool."""
+
+    def __init__(self, subject: Subject, trails: list[Trail]) -> None:
+        self._subject = subject
+        self._files = {(t.volume, t.answer.inode): t for t in trails if t.answer.inode}
+        self.mounts = cache(mounts_of)
+        self.file_maps = cache(self._file_maps)
+        self.raw_target = cache(self._raw_target)
+
+    @cached_property
+    def times(self) -> dict[tuple[Volume, int], FileTimes]:
+        subject, files = self._subject, self._files
+        found = dates_of([Location(t.extent, t) for t in files.values()], TimeLimit(TIME_LIMIT_S))
+        own_writes = OwnWrites(subject.config.state_dir, subject.disk.id)
+        return {
+            (volume, inode): own_writes.times_without(inode, max(dates))
+            for (volume, inode), dates in zip(files, found, strict=True)
+            if dates
+        }
+
+    def _file_maps(self, volume: Volume, layer: str) -> dict[int, FileMap]:
+        return _stored_maps(volume, layer, [inode for on, inode in self._files if on == volume])
+
+    def _raw_target(self, volume: Volume, unit_bytes: int) -> Target:
+        return raw_target(volume, unit_bytes, self._subject.check_attached)
+
+
+def _stored_maps(volume: Volume, layer: str, inodes: list[int]) -> dict[int, FileMap]:
+    map_files = layer_called(layer).map_file
+    return map_files(volume, inodes, TimeLimit(TIME_LIMIT_S)) if map_files else {}
+
+
 @dataclass(eq=False)
 class Group:
     """Places that one target can write: those of one file, or of one volume's free space."""
@@ -45,8 +80,9 @@ class Group:
     subject: Subject
     trails: list[Trail]
     status: Status
+    lookups: _Lookups
 
-    @property
+    @cached_property
     def location(self) -> Location:
         return Location(self.trails[0].extent, self.trails[0], self.status)
 
@@ -80,12 +116,7 @@ class Group:
 
     def times(self) -> FileTimes | None:
         """Return its file's times, as they would be without scrubd-mend's own writes."""
-        (dates,) = dates_of([self.location], TimeLimit(TIME_LIMIT_S))
-        inode = self.trails[0].answer.inode
-        if inode is None or not dates:
-            return None
-        own_writes = OwnWrites(self.subject.config.state_dir, self.subject.disk.id)
-        return own_writes.times_without(inode, max(dates))
+        return self.lookups.times.get((self.trails[0].volume, self.trails[0].answer.inode or 0))
 
     def parity(self) -> Parity | None:
         subject = self.subject
@@ -104,13 +135,18 @@ class Group:
 
     @cached_property
     def mount(self) -> Mount | None:
-        mounted = mounts_of(self.trails[0].volume)
+        mounted = self.lookups.mounts(self.trails[0].volume)
         by_use = sorted(mounted.folders(), key=lambda mount: mount.options.startswith("ro"))
         return next(iter(by_use), None)
 
     @cached_property
     def file_map(self) -> FileMap:
-        return self._read_map()
+        own = self.trails[0]
+        if self.mount:
+            return self._live_file().read_map()
+        if not (found := self.lookups.file_maps(own.volume, self.layer).get(own.answer.inode or 0)):
+            raise self.refusal(f"scrubd-mend cannot tell where all of {self.location.what} lies")
+        return found
 
     def refusal(self, cause: str) -> RefusedError:
         """Return a refusal that gives the place's own next step."""
@@ -137,7 +173,8 @@ class Group:
             self.subject.geometry.physical_bytes, volume.integer("queue/logical_block_size") or 0
         )
         if not self.mount:
-            return raw_target(volume, sector_bytes, self._recheck)
+            raw = self.lookups.raw_target(volume, sector_bytes)
+            return raw._replace(opened=partial(self._rechecked, raw))
         writable = self.mount.writable and not self.mount.options.startswith("ro")
         if not (writable and self.layer in IN_PLACE and (answer.inode or answer.allocatable)):
             raise RefusedError(
@@ -195,22 +232,17 @@ class Group:
             raise RefusedError(f"no mount leads to {answer.what}", "unmount it, and run this again")
         return LiveFile(paths[0], self._device(), answer.inode)
 
-    def _read_map(self) -> FileMap:
-        volume, inode = self.trails[0].volume, self.trails[0].answer.inode
-        assert inode is not None
-        if self.mount:
-            return self._live_file().read_map()
-        map_file = layer_called(self.layer).map_file
-        assert map_file
-        return map_file(volume, inode, TimeLimit(TIME_LIMIT_S))
-
-    def _recheck(self) -> None:
-        self.subject.check_attached()
-        if "file_map" in vars(self):
-            if self._read_map() != self.file_map:
-                raise moved(self.location.what)
-        elif _by_owner(self.subject.trails(self.extents)) != _by_owner(self.trails):
-            raise RefusedError("something else lies there by now", "run this again")
+    @contextmanager
+    def _rechecked(self, raw: Target) -> Iterator[Write]:
+        """Nothing can mount the device once it is held, so that is the time for the last look."""
+        inode = self.trails[0].answer.inode
+        with raw.opened() as write:
+            if inode and "file_map" in vars(self):
+                if _stored_maps(raw.volume, self.layer, [inode]).get(inode) != self.file_map:
+                    raise moved(self.location.what)
+            elif _by_owner(self.subject.trails(self.extents)) != _by_owner(self.trails):
+                raise RefusedError("something else lies there by now", "run this again")
+            yield write
 
 
 def trails_within(trails: Iterable[Trail], ranges: RangeSet) -> list[Trail]:
@@ -235,9 +267,10 @@ def grouped(
     subject: Subject, trails: Iterable[Trail], status: Status = "unreadable"
 ) -> list[Group]:
     groups: dict[object, Group] = {}
+    lookups = _Lookups(subject, trails := list(trails))
     for trail in trails:
         key = _owner(trail), subject.choice.takes(trail)
-        groups.setdefault(key, Group(subject, [], status)).trails.append(trail)
+        groups.setdefault(key, Group(subject, [], status, lookups)).trails.append(trail)
     return list(groups.values())
 
 

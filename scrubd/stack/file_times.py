@@ -59,12 +59,13 @@ def made_at_s(volume: Volume, layer: str, deadline: TimeLimit) -> float | None:
     return times[0].created_s if times else None
 
 
-def born_at_s(path: str, deadline: TimeLimit) -> float | None:
-    """Return when a file was made, if its filesystem says."""
-    with suppress(ScrubdError, ValueError, LookupError):
-        real = os.path.realpath(path)
-        return _ask_kernel([real], deadline)[real].created_s or None
-    return None
+def born_at_s(paths: Collection[str], deadline: TimeLimit) -> dict[str, float]:
+    """Return when these files were made, as far as their filesystems say."""
+    real = {path: os.path.realpath(path) for path in paths}
+    found: dict[str, FileTimes] = {}
+    with suppress(ScrubdError, ValueError):
+        found = _ask_kernel(set(real.values()), deadline)
+    return {path: found[one].created_s for path, one in real.items() if one in found}
 
 
 def _ask_kernel(paths: Collection[str], deadline: TimeLimit) -> dict[str, FileTimes]:

@@ -86,7 +86,10 @@ class StorageLayer:
 
     # For filesystems. The numbers are inodes, and the filesystem need not be mounted.
     names_files: bool = False
-    map_file: Callable[[Volume, int, TimeLimit], FileMap] | None = None  # lets a file be mended
+    # These two let files be mended. A file that cannot be mapped is left out.
+    map_file: Callable[[Volume, Collection[int], TimeLimit], dict[int, FileMap]] | None = None
+    # Yields every path from the filesystem's top with its inode, and those of a folder in a row.
+    walk: Callable[[Volume, TimeLimit], Iterator[tuple[str, int]]] | None = None
     times: Callable[[Volume, Collection[int], TimeLimit], dict[int, FileTimes]] | None = None
     top_folder: Callable[[Volume, TimeLimit], int] | None = None
     mount_hides_times: bool = False  # some of them are only on the disk

@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent, RangeSet, round_up
 from scrubd.core.sites import DamageSite, EarlierSigns, Fate
@@ -149,10 +150,12 @@ def _is_cleared(disk: Volume, metadata: Location, then: EarlierSigns) -> bool:
 def _contents(file: Location, deadline: TimeLimit) -> list[Location]:
     """Leave out the sectors past the file's end, where zeros fill up its last block."""
     trail, shift_bytes = file.trail, file.trail.layers[-1].shift_bytes
-    map_file = layer_called(trail.answer.layer).map_file
-    if not (map_file and trail.answer.inode):
+    map_files = layer_called(trail.answer.layer).map_file
+    if not (map_files and trail.answer.inode):
         return [file]
-    layout = map_file(trail.volume, trail.answer.inode, deadline)
+    layout = map_files(trail.volume, [trail.answer.inode], deadline).get(trail.answer.inode)
+    if layout is None:
+        raise ScrubdError(f"cannot tell where {trail.answer.what} lies")
     size_bytes = round_up(layout.size_bytes, SECTOR_BYTES)
     padding = RangeSet.of(
         Extent(part.start + max(0, size_bytes - offset_bytes), part.end).shifted(-shift_bytes)

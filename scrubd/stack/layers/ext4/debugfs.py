@@ -145,16 +145,18 @@ class Debugfs:
                 )
         return inodes
 
-    def _reports(self, numbers: Sequence[int]) -> Iterator[tuple[int, str]]:
+    def _reports(self, numbers: Sequence[int], partly: bool = True) -> Iterator[tuple[int, str]]:
+        """Unless `partly`, an inode of which debugfs complains is left out."""
         for first in range(0, len(numbers), INODES_PER_RUN):
             batch = numbers[first : first + INODES_PER_RUN]
             try:
-                answer = self._run([f"stat <{number}>" for number in batch], partly=True)
+                answer = self._run([f"stat <{number}>" for number in batch], partly=partly)
             except ToolError:  # such as more extents than one answer may hold
-                if not (half := len(batch) // 2):
+                if half := len(batch) // 2:
+                    yield from self._reports(batch[:half], partly)
+                    yield from self._reports(batch[half:], partly)
+                elif partly:
                     raise
-                yield from self._reports(batch[:half])
-                yield from self._reports(batch[half:])
                 continue
             end = len(answer)
             for number in reversed(batch):
@@ -163,12 +165,11 @@ class Debugfs:
                     yield number, answer[start + len(echo) : end]
                     end = start
 
-    def file_map(self, number: int) -> FileMap:
-        report = self._run([f"stat <{number}>"])
-        if not (facts := _INODE_FACTS.search(report)):
-            raise ToolError(f"debugfs cannot describe inode {number}")
-        runs = [use for use in self._uses(number, 0, report) if use.content]
-        return FileMap(int(facts[1]), runs, int(facts[3], 16), facts[2])
+    def file_maps(self, numbers: Collection[int]) -> Iterator[tuple[int, FileMap]]:
+        for number, report in self._reports(sorted(numbers), partly=False):
+            if facts := _INODE_FACTS.search(report):
+                runs = [use for use in self._uses(number, 0, report) if use.content]
+                yield number, FileMap(int(facts[1]), runs, int(facts[3], 16), facts[2])
 
     def _uses(self, number: int, attribute_block: int, report: str) -> Iterator[Ownership]:
         if attribute_block:

@@ -14,7 +14,7 @@ from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.linux import fsmap
 from scrubd.linux.fsmap import Ownership
-from scrubd.linux.mounts import Mounted
+from scrubd.linux.mounts import Mounted, mount_of
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
 from scrubd.stack import files
@@ -160,6 +160,16 @@ def _open_folder(path: str) -> int:
         return os.open(path, flags)
 
 
+def _inner_paths(volume: Volume, deadline: TimeLimit) -> Iterator[tuple[str, int]]:
+    mounted = files.mounts_of(volume)
+    if not mounted.mounts:
+        yield from ((entry.path, entry.inode) for entry, _ in XfsDb(volume, deadline).walk())
+    for path, inode, _ in _walk(mounted, deadline):
+        if mount := mount_of(path, mounted.mounts):
+            inside = path.removeprefix(mount.point).lstrip("/")
+            yield os.path.normpath(os.path.join(mount.root, inside)), inode
+
+
 def _times(volume: Volume, inodes: Collection[int], deadline: TimeLimit) -> dict[int, FileTimes]:
     found = XfsDb(volume, deadline).times(inodes)
     return {inode: FileTimes(*times) for inode, times in found if len(times) > 1}
@@ -170,7 +180,8 @@ LAYER = StorageLayer(
     explain,
     names_files=True,
     check_clear=check_clear,
-    map_file=lambda volume, inode, deadline: XfsDb(volume, deadline).file_map(inode),
+    map_file=lambda volume, inodes, deadline: dict(XfsDb(volume, deadline).file_maps(inodes)),
+    walk=_inner_paths,
     times=_times,
     top_folder=lambda volume, deadline: next(XfsDb(volume, deadline).walk())[0].inode,
     has_own_journal=lambda volume, deadline: XfsDb(volume, deadline).has_own_journal,

@@ -137,16 +137,14 @@ class XfsDb:
             for logical, group, first, count, flag in (map(int, r) for r in _RUN.findall(listing))
         ]
 
-    def file_map(self, inode: int) -> FileMap:
+    def file_maps(self, inodes: Collection[int]) -> Iterator[tuple[int, FileMap]]:
         commands = ("print core.size core.mtime.sec core.ctime.sec core.ctime.nsec", "bmap -d")
-        ((_, answer),) = self._of_each([inode], *commands)
-        fields = _fields(answer)
-        return FileMap(
-            int(fields["core.size"]),
-            self._uses(inode, answer),
-            time.mktime(time.strptime(fields["core.mtime.sec"])),
-            f"{fields['core.ctime.sec']} {fields['core.ctime.nsec']}",
-        )
+        for inode, answer in self._of_each(inodes, *commands):
+            fields = _fields(answer)
+            modified_s = time.mktime(time.strptime(fields["core.mtime.sec"]))
+            stamp = f"{fields['core.ctime.sec']} {fields['core.ctime.nsec']}"
+            runs = self._uses(inode, answer)
+            yield inode, FileMap(int(fields["core.size"]), runs, modified_s, stamp)
 
     def times(self, inodes: Collection[int]) -> Iterator[tuple[int, list[float]]]:
         """Yield each inode's mtime, ctime, and birth time if it has one."""
