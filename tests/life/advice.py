@@ -93,7 +93,8 @@ def _restore_by_hand(life, verdict):
     listed = [span_of(one) for one in findings if one["status"] != "healed"]
     for file in life.truth.files[:]:
         is_named = any(name in verdict.out for name in file.names)
-        if file.wrong() and (is_named or any(meets(place, file.places) for place in listed)):
+        is_suspect = file.wrong() or (file.untraced and file not in life.truth.damaged_files())
+        if is_suspect and (is_named or any(meets(place, file.places) for place in listed)):
             life.note(f"      restore {file.name}")
             owner.restore(life, file)
     if corrupt:

@@ -1,8 +1,10 @@
-"""The filesystems of a life: how each is made, mounted and aged, and where it puts a file."""
+"""The filesystems of a life: how each is made, aged and defragmented, and where it puts a file."""
 
+import contextlib
 import fcntl
 import os
 import struct
+import tempfile
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +13,10 @@ from tests.rigs.needs import find_tool, need_tools
 
 _FIEMAP, _FIEMAP_SYNC, _FIBMAP, _FIGETBSZ = 0xC020660B, 1, 1, 2
 _FIEMAP_HEAD, _FIEMAP_EXTENT = struct.Struct("=QQIIII"), struct.Struct("=QQQ32x")
+_MOVE_EXT, _MOVE = 0xC028660F, struct.Struct("=IIQQQQ")
+_GETFSMAP, _FSMAP_HEAD, _FSMAP = 0xC0C0583B, struct.Struct("=4I48x"), struct.Struct("=IIQQQQ24x")
+_SPECIAL_OWNER, _FREE = 0x10, 1
+_BLKZEROOUT, _SHUTDOWN, _NO_LOG_FLUSH = 0x127F, 0x8004587D, 2
 _EXTENTS_MAX = 256
 _UUID = "0b5e55ed-0000-4000-8000-000000000001"  # fixed, so that a replay lays files out alike
 
@@ -77,12 +83,59 @@ def _age_xfs(device, names, unix_s):
     run("xfs_db", "-x", device, stdin="".join(f"path /{n}\n{writes}" for n in ["", *names]))
 
 
+def _move_ext4(path):
+    """As e4defrag does, which would leave a file alone that lies in one piece."""
+    blocks = -(-path.stat().st_size // 4096)
+    with open(path, "r+b") as file, tempfile.TemporaryFile(dir=path.parent) as donor:
+        os.posix_fallocate(donor.fileno(), 0, blocks * 4096)
+        fcntl.ioctl(file, _MOVE_EXT, bytearray(_MOVE.pack(0, donor.fileno(), 0, 0, blocks, 0)))
+
+
+def _move_xfs(path):
+    """As xfs_fsr does."""
+    donor = path.with_name("donor")
+    donor.write_bytes(path.read_bytes())
+    run("xfs_io", "-c", "fsync", donor)
+    run("xfs_io", "-c", f"swapext {donor}", path)
+    donor.unlink()
+
+
+def trim(top, device):
+    """Leave zeros in all free space, as fstrim does. A rig disk takes no discards."""
+    run("sync", "-f", top)
+    ones = 2**64 - 1
+    keys = _FSMAP.pack(0, 0, 0, 0, 0, 0) + _FSMAP.pack(2**32 - 1, 2**32 - 1, ones, ones, ones, 0)
+    head = _FSMAP_HEAD.pack(0, 0, _EXTENTS_MAX, 0) + keys
+    answer = bytearray(head + bytes(_EXTENTS_MAX * _FSMAP.size))
+    with _opened(top) as folder, open(device, "r+b") as disk:
+        fcntl.ioctl(folder, _GETFSMAP, answer)
+        for _, flags, start, owner, _, length in _FSMAP.iter_unpack(answer[len(head) :]):
+            if flags & _SPECIAL_OWNER and owner == _FREE:
+                fcntl.ioctl(disk, _BLKZEROOUT, struct.pack("=QQ", start, length))
+
+
+def cut_power(top):
+    """Stop a mounted filesystem, so that nothing more reaches its disk."""
+    with _opened(top) as folder:
+        fcntl.ioctl(folder, _SHUTDOWN, struct.pack("=I", _NO_LOG_FLUSH))
+
+
+@contextlib.contextmanager
+def _opened(folder):
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
 class Filesystem(NamedTuple):
     make: Callable
     mount_type: str
     runs_of: Callable
     # Dates the files of an unmounted filesystem back, which no call to the kernel can do.
     age: Callable | None
+    move: Callable | None  # gives a file other blocks, and leaves its times
     mends_in_place: bool
 
     def runs(self, path):
@@ -91,7 +144,7 @@ class Filesystem(NamedTuple):
 
 
 FILESYSTEMS = {
-    "ext4": Filesystem(_make_ext4, "ext4", _fiemap, _age_ext4, mends_in_place=True),
-    "xfs": Filesystem(_make_xfs, "xfs", _fiemap, _age_xfs, mends_in_place=True),
-    "ntfs": Filesystem(_make_ntfs, "ntfs-3g", _fibmap, None, mends_in_place=False),
+    "ext4": Filesystem(_make_ext4, "ext4", _fiemap, _age_ext4, _move_ext4, mends_in_place=True),
+    "xfs": Filesystem(_make_xfs, "xfs", _fiemap, _age_xfs, _move_xfs, mends_in_place=True),
+    "ntfs": Filesystem(_make_ntfs, "ntfs-3g", _fibmap, None, None, mends_in_place=False),
 }

@@ -28,7 +28,7 @@ _BOOT_ID = "/proc/sys/kernel/random/boot_id"
 
 
 class Host(contextlib.ExitStack):
-    def set_up(self, filesystem, *, signatures, smart):
+    def set_up(self, filesystem, *, signatures, smart, in_use, lazytime):
         temporary = tempfile.TemporaryDirectory(prefix="scrubd-", ignore_cleanup_errors=True)
         self.folder = Path(self.enter_context(temporary))
         self.top, self.backups, self.state, self.parity = folders = [
@@ -39,6 +39,7 @@ class Host(contextlib.ExitStack):
         self._mount_for_good("-t", "tmpfs", "-o", "size=8m,mode=700", "state", self.state)
         (self.folder / "boot_id").write_text(f"{uuid.uuid4()}\n")
         self._mount_for_good("--bind", self.folder / "boot_id", _BOOT_ID)
+        self.in_use, self.lazytime = in_use, lazytime  # it is mostly mounted; with that option
         product.CRASHES.write_text("")
         product.clocks.wall_ahead_s, product.clocks.booted_s = 0, time.monotonic() - 60
         self.server = self.enter_context(RigServer())
@@ -56,6 +57,13 @@ class Host(contextlib.ExitStack):
         self.filesystem = FILESYSTEMS[filesystem]
         self.filesystem.make(self.device, FILESYSTEM_BYTES)
         self.callback(self._shut_down)
+        if lazytime:
+            self._list_in_fstab()
+
+    def _list_in_fstab(self):
+        line = f"{self.disk.link} {self.top} {self.filesystem.mount_type} noauto,lazytime 0 0\n"
+        (self.folder / "fstab").write_text(line)
+        self._mount_for_good("--bind", self.folder / "fstab", "/etc/fstab")
 
     def _mount_for_good(self, *words):
         run("mount", *words)
@@ -103,7 +111,8 @@ class Host(contextlib.ExitStack):
 
     def mount(self, mode="rw"):
         self.unmount()
-        run("mount", "-t", self.filesystem.mount_type, "-o", mode, self.device, self.top)
+        options = mode + ",lazytime" * self.lazytime
+        run("mount", "-t", self.filesystem.mount_type, "-o", options, self.device, self.top)
         self.mounted = mode
 
     def unmount(self):

@@ -26,7 +26,9 @@ class Life:
         self.story = []
         self.last = None  # what the last command said
         self.advice = []  # the commands that scrubd has printed, and that are yet to be run
+        self.made_s = int(time.time()) - 400 * 86400  # the date of the filesystem and its old files
         self.backed_up_s = 0.0
+        self.database = None  # its bytes, as SQLite has left them
         self.unverified_steps = 1
         self.standings = set()  # on which the surfaces have been compared
         self.broken = {}  # the rules, each with what scrubd had said at its first breach

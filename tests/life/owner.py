@@ -35,7 +35,7 @@ def _pick(life):
     return life.random.choice(large(life.truth.files))
 
 
-def _wait_out_backup(life):
+def wait_out_backup(life):
     time.sleep(max(0, life.backed_up_s + _AFTER_BACKUP_S - time.monotonic()))
 
 
@@ -70,7 +70,7 @@ def _drop_name(life, file):
 
 
 def _write_into(life, file, offset_bytes, data):
-    _wait_out_backup(life)
+    wait_out_backup(life)
     with life.using_files() as top, open(top / file.name, "r+b") as stream:
         stream.seek(offset_bytes)
         stream.write(data)
@@ -105,14 +105,23 @@ def move_in(life):
         create(life, "film-{}.mkv", life.random.randrange(4 * MIB, 6 * MIB))
         for _ in range(5):
             create(life, "photo-{}.jpg", life.random.randrange(MIB // 4, 5 * MIB // 2))
+        for _ in range(20 * host.in_use):
+            create(life, "note-{}.txt", life.random.randrange(BLOCK, 8 * BLOCK))
     if host.filesystem.age:
-        names = [file.name for file in life.truth.files]
-        host.filesystem.age(host.device, names, unix_s := int(time.time()) - 400 * 86400)
-        with life.using_files():
-            pass  # which reads their times
-        for file in life.truth.files:
-            assert file.modified_ns // 10**9 == unix_s, "the files could not be dated back"
-            file.old = True
+        date_back(life, life.truth.files)
+    if host.in_use:
+        host.mount()
+
+
+def date_back(life, files):
+    """The disk must not be mounted."""
+    unix_s = life.made_s
+    life.host.filesystem.age(life.host.device, [file.name for file in files], unix_s)
+    with life.using_files():
+        pass  # which reads their times
+    for file in files:
+        assert file.modified_ns // 10**9 == unix_s, "the files could not be dated back"
+        file.old, file.touched = True, False
 
 
 @step(3, writable, has_room)
@@ -148,7 +157,7 @@ def append(life):
 def save_by_rename(life):
     file = _pick(life)
     name = file.name
-    _wait_out_backup(life)
+    wait_out_backup(life)
     with life.using_files():
         replace(life, file, life.random.randbytes(BLOCK) + file.content[BLOCK:])
     return name
@@ -199,13 +208,14 @@ def back_up(life):
     return " ".join(copier)
 
 
-@step(2, whole, unmounted)
+@step(lambda life: 40 if life.host.in_use else 2, whole, unmounted, always=True)
 def mount(life):
-    life.host.mount(life.random.choice(("rw", "ro")) if writable(life) else "ro")
+    modes = ("rw",) if life.host.in_use else ("rw", "ro")
+    life.host.mount(life.random.choice(modes) if writable(life) else "ro")
     return life.host.mounted
 
 
-@step(4, lambda life: life.host.mounted, always=True)
+@step(lambda life: 1 if life.host.in_use else 4, lambda life: life.host.mounted, always=True)
 def unmount(life):
     life.host.unmount()
 

@@ -42,6 +42,7 @@ class File:
     edited: bool = False  # modified after it was made
     touched: bool = False  # its ctime has moved, by a rename for instance
     exempt: bool = False  # an acknowledgement may have taken it out of all comparisons
+    untraced: bool = False  # a power cut has undone the times of an edit
     signed: Reading | None = None
     in_parity: Reading | None = None
 
