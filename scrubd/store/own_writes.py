@@ -1,0 +1,43 @@
+"""Tells scrubd-mend's own writes through a file from an edit of it.
+
+Such a write moves the file's ctime, and its mtime too if the run is killed before it puts that
+back. By those times, no backup, signature or parity would be proof for the file's next bad sector.
+"""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from scrubd.policy.differences import FileTimes
+
+
+class OwnWrite(NamedTuple):
+    """While the file's ctime lies in the span, it has not been edited since it had these times."""
+
+    inode: int
+    from_s: float
+    until_s: float
+    modified_ns: int
+    changed_s: float
+
+
+class OwnWriteNotes:
+    def __init__(self, state_dir: str, disk_id: str) -> None:
+        self._path = Path(state_dir, "mend", f"{disk_id}.times")
+
+    def times_without(self, inode: int, times: FileTimes) -> FileTimes:
+        """Return the times that a file would have if scrubd-mend had not written to it."""
+        if note := self._find(inode, times.changed_s):
+            return times._replace(modified_s=note.modified_ns / 1e9, changed_s=note.changed_s)
+        return times
+
+    def _find(self, inode: int, changed_s: float) -> OwnWrite | None:
+        notes = (note for note in self._load() if note.inode == inode)
+        return next((note for note in notes if note.from_s <= changed_s <= note.until_s), None)
+
+    def _load(self) -> list[OwnWrite]:
+        """Without the notes, a file only seems newer than it is."""
+        try:
+            return [OwnWrite(*note) for note in json.loads(self._path.read_bytes())]
+        except (OSError, ValueError, TypeError):
+            return []
