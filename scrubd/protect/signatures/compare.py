@@ -21,41 +21,41 @@ from scrubd.protect.signatures.signature import Entry, Mark
 
 # The members to blame for a segment: none if it is sound, and NOBODY if no one can be named.
 Suspects = Sequence[int | None]
-_NOBODY: Suspects = (None,)
+NOBODY: Suspects = (None,)
 
 
 class Rule(NamedTuple):
-    """How the members of a group must relate."""
+    """How the members of a group must relate. Both are first given a segment's number."""
 
     # Whether whole batches of signed entries are sound: the quick way past nearly all of a disk.
-    holds: Callable[[Sequence[bytes]], bool]
+    holds: Callable[[int, Sequence[bytes]], bool]
     # One segment's suspects, or None if too few members are signed there to tell.
-    judge: Callable[[Sequence[Entry]], Suspects | None]
+    judge: Callable[[int, Sequence[Entry]], Suspects | None]
 
 
-def _judge_mirror(row: Sequence[Entry]) -> Suspects | None:
+def _judge_mirror(index: int, row: Sequence[Entry]) -> Suspects | None:
     signed = {n: entry.signature for n, entry in enumerate(row) if entry.mark is Mark.SIGNED}
     if len(signed) < 2:
         return None
     [(commonest, votes)] = Counter(signed.values()).most_common(1)
     if 2 * votes <= len(signed):
-        return _NOBODY
+        return NOBODY
     return [member for member, signature in signed.items() if signature != commonest]
 
 
-def _judge_parity(row: Sequence[Entry]) -> Suspects | None:
+def _judge_parity(index: int, row: Sequence[Entry]) -> Suspects | None:
     if any(entry.mark is not Mark.SIGNED for entry in row):
         return None
-    return _NOBODY if reduce(xor, (entry.signature for entry in row)) else ()
+    return NOBODY if reduce(xor, (entry.signature for entry in row)) else ()
 
 
-def _batches_cancel(batches: Sequence[bytes]) -> bool:
+def _batches_cancel(first: int, batches: Sequence[bytes]) -> bool:
     total = reduce(xor, (int.from_bytes(batch) for batch in batches))
     marks_alone = ENTRY.pack(Mark.SIGNED * (len(batches) % 2), 0) * (len(batches[0]) // ENTRY.size)
     return total == int.from_bytes(marks_alone)
 
 
-MIRROR = Rule(lambda batches: len(set(batches)) == 1, _judge_mirror)
+MIRROR = Rule(lambda first, batches: len(set(batches)) == 1, _judge_mirror)
 PARITY = Rule(_batches_cancel, _judge_parity)
 
 
@@ -69,7 +69,7 @@ def compare(
     for number, batches in enumerate(zip(*(file.batches() for file in files), strict=True)):
         first = number * BATCH_ENTRIES
         length_bytes = header.extent_of(first, BATCH_ENTRIES).length
-        if all(map(_all_signed, batches)) and rule.holds(batches):
+        if all(map(_all_signed, batches)) and rule.holds(first, batches):
             report.compared_bytes += length_bytes
         else:
             for index, row in enumerate(zip(*map(entries_of, batches), strict=True), first):
@@ -100,7 +100,7 @@ def _compare_segment(
             report.unreadable.add(file.header.extent_of(index), file.path)
         elif entry.mark is Mark.UNSIGNED:
             report.unsigned_bytes[file.path] += extent.length
-    suspects = rule.judge(row)
+    suspects = rule.judge(index, row)
     if suspects is None:
         return
     report.compared_bytes += extent.length
@@ -120,6 +120,11 @@ def _check_group(files: Sequence[SignatureFile]) -> None:
             )
     first = files[0]
     for file in files[1:]:
+        if file.header.is_algebraic != first.header.is_algebraic:
+            raise ScrubdError(
+                f"only one of {first.path} and {file.path} was made with --raid6",
+                "make them all with it, or all without",
+            )
         if file.header.segment_bytes != first.header.segment_bytes:
             raise ScrubdError(
                 f"{file.path} has another geometry than {first.path}: segments of "

@@ -7,9 +7,9 @@ import hashlib
 import math
 import os
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, starmap
 from typing import BinaryIO
 
@@ -19,6 +19,8 @@ from scrubd.core.output import open_regular
 from scrubd.core.ranges import Extent, round_down
 from scrubd.core.units import SIZE_BYTES_MAX
 from scrubd.policy.differences import Signed
+from scrubd.protect.signatures.algebraic import sign_algebraically
+from scrubd.protect.signatures.raid6_member import Raid6Array, Raid6Member
 from scrubd.protect.signatures.signature import Entry, Mark, sign
 
 MAGIC = b"SCRUBSIG"
@@ -27,11 +29,13 @@ _UNDATED_VERSION = 1
 ENTRY = struct.Struct("<BI")
 BATCH_ENTRIES = 8192
 
-_LINEAR_CRC32C = 1
+_LINEAR_CRC32C, _ALGEBRAIC = 1, 2
+_FORMATS = ((_UNDATED_VERSION, _LINEAR_CRC32C), (VERSION, _LINEAR_CRC32C), (VERSION, _ALGEBRAIC))
 _ID_BYTES_MAX = 0xFFFF
 # Magic, version, algorithm, segment, disk size, start, end, and the length of the id that follows.
 _FIXED = struct.Struct("<8sHHIQQQH")
 _SIGNED = struct.Struct("<dd")
+_MEMBER = struct.Struct("<16sQQIIQHHQ")  # with algorithm 2; all zeros for a member of no md array
 _HEADER_CHECK = struct.Struct("<I")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _REPLACE = "copy it again, or make a new one"
@@ -67,6 +71,12 @@ class Header:
     span: Extent
     segment_bytes: int
     signed: Signed | None = None  # version 1 does not say
+    is_algebraic: bool = False  # so that it can check a RAID 6
+    member: Raid6Member | None = None  # of such a file, if the disk has an md superblock
+
+    @property
+    def sign(self) -> Callable[[bytes | bytearray | memoryview], int]:
+        return sign_algebraically if self.is_algebraic else sign
 
     @property
     def segments(self) -> int:
@@ -76,6 +86,21 @@ class Header:
         """Return where on the disk `count` segments lie, from number `first` on."""
         start = self.span.start + first * self.segment_bytes
         return Extent(start, min(start + count * self.segment_bytes, self.span.end))
+
+
+def for_raid6(header: Header, member: Raid6Member | None) -> Header:
+    """Keep to a member's data, in segments that never reach from one chunk into the next."""
+    if member is None:
+        return replace(header, is_algebraic=True)
+    data, segment_bytes = member.data, math.gcd(header.segment_bytes, member.array.chunk_bytes)
+    skipped_bytes = round_down(max(header.span.start - data.start, 0), segment_bytes)
+    span = Extent(data.start + skipped_bytes, min(header.span.end, data.end))
+    if span.length <= 0:
+        raise UsageError(
+            f"the array's data lies between byte {data.start} and byte {data.end} of this member",
+            "leave out --start and --end",
+        )
+    return replace(header, span=span, segment_bytes=segment_bytes, is_algebraic=True, member=member)
 
 
 def write_signatures(file: BinaryIO, header: Header, entries: Iterable[Entry]) -> None:
@@ -90,8 +115,13 @@ def _pieces(header: Header, entries: Iterator[Entry]) -> Iterator[bytes]:
     name = header.disk_id.encode()[:_ID_BYTES_MAX]
     geometry = (header.segment_bytes, header.disk_bytes, *header.span)
     version = VERSION if header.signed else _UNDATED_VERSION
-    head = _FIXED.pack(MAGIC, version, _LINEAR_CRC32C, *geometry, len(name)) + name
+    algorithm = _ALGEBRAIC if header.is_algebraic else _LINEAR_CRC32C
+    head = _FIXED.pack(MAGIC, version, algorithm, *geometry, len(name)) + name
     head += _SIGNED.pack(*header.signed) if header.signed else b""
+    if member := header.member:
+        head += _MEMBER.pack(*member.array, member.slot, member.data_start_bytes)
+    elif header.is_algebraic:
+        head += bytes(_MEMBER.size)
     yield head + _HEADER_CHECK.pack(sign(head))
     while batch := b"".join(starmap(ENTRY.pack, islice(entries, BATCH_ENTRIES))):
         yield batch
@@ -143,15 +173,16 @@ class SignatureFile:
         _, version, algorithm, segment_bytes, disk_bytes, start, end, id_bytes = _FIXED.unpack(
             fixed
         )
-        if version not in (_UNDATED_VERSION, VERSION) or algorithm != _LINEAR_CRC32C:
+        if (version, algorithm) not in _FORMATS:
             raise ScrubdError(
-                f"{self.path} has format version {version} and algorithm {algorithm}, and this "
-                f"scrubd reads only up to version {VERSION} and algorithm {_LINEAR_CRC32C}",
+                f"{self.path} has format version {version} and algorithm {algorithm}, which this "
+                "scrubd cannot read",
                 "upgrade scrubd, unless the file is damaged",
             )
         name = self._read(id_bytes)
         times = self._read(_SIGNED.size) if version == VERSION else b""
-        if self._read(_HEADER_CHECK.size) != _HEADER_CHECK.pack(sign(fixed + name + times)):
+        place = self._read(_MEMBER.size) if algorithm == _ALGEBRAIC else b""
+        if self._read(_HEADER_CHECK.size) != _HEADER_CHECK.pack(sign(fixed + name + times + place)):
             raise self._altered("its header fails its checksum")
         sound_span = start < end <= disk_bytes <= SIZE_BYTES_MAX
         if not (sound_span and 0 < segment_bytes <= SEGMENT_BYTES_MAX):
@@ -159,8 +190,21 @@ class SignatureFile:
         signed = Signed(*_SIGNED.unpack(times)) if times else None
         if signed and not -math.inf < signed.settled_s <= signed.at_s < math.inf:
             raise self._altered("its date is not valid")
-        disk_id = name.decode(errors="replace")
-        return Header(disk_id, disk_bytes, Extent(start, end), segment_bytes, signed)
+        disk_id, span = name.decode(errors="replace"), Extent(start, end)
+        member = self._member(place, span, segment_bytes) if any(place) else None
+        return Header(disk_id, disk_bytes, span, segment_bytes, signed, bool(place), member)
+
+    def _member(self, packed: bytes, span: Extent, segment_bytes: int) -> Raid6Member:
+        *array, slot, data_start_bytes = _MEMBER.unpack(packed)
+        member = Raid6Member(Raid6Array(*array), slot, data_start_bytes)
+        if not (
+            member.is_possible
+            and member.data.start <= span.start < span.end <= member.data.end
+            and member.array.chunk_bytes % segment_bytes == 0
+            and (span.start - member.data.start) % segment_bytes == 0
+        ):
+            raise self._altered("no RAID 6 has the geometry in its header")
+        return member
 
     def _check_length(self) -> None:
         due_bytes = self._entries_at + self.header.segments * ENTRY.size + _DIGEST_BYTES

@@ -19,6 +19,7 @@ class _Rotation(NamedTuple):
     second: int = 1  # where RAID 6 has its second parity, seen from the first
 
 
+PARITY_LAST = 5
 _RAID5 = {
     0: _Rotation(-1, -1, False),  # left-asymmetric
     1: _Rotation(1, 0, False),  # right-asymmetric
@@ -34,7 +35,15 @@ _RAID6 = _RAID5 | {
 }
 # From here on, RAID 6 is a RAID 5 layout with the second parity alone on the last member.
 _RAID6_FROM_RAID5 = 16
+RAID6_LAYOUTS = {*_RAID6, *range(_RAID6_FROM_RAID5, _RAID6_FROM_RAID5 + PARITY_LAST)}
+_DDF = (8, 9, 10)
 _RAID0_ORIGINAL, _RAID0_ALTERNATE = 1, 2
+
+
+class Raid6Row(NamedTuple):
+    p: int
+    q: int
+    powers: dict[int, int]  # for the slot of each data chunk, the power of 2 that it has in Q
 
 
 def parity_chunk(level: int, layout: int, slots: int, slot: int, row: int) -> int | None:
@@ -52,6 +61,22 @@ def parity_chunk(level: int, layout: int, slots: int, slot: int, row: int) -> in
     in_turn = ((first * rotation.continues + step) % slots for step in range(slots))
     data_slots = [other for other in in_turn if other not in parity]
     return row * len(data_slots) + data_slots.index(slot)
+
+
+def raid6_row(layout: int, slots: int, row: int) -> Raid6Row:
+    """`layout` is one of RAID6_LAYOUTS."""
+    if layout >= _RAID6_FROM_RAID5:
+        rotation = _RAID5[layout - _RAID6_FROM_RAID5]
+        p, q = (rotation.start + rotation.direction * row) % (slots - 1), slots - 1
+    elif layout == PARITY_LAST:
+        p, q = slots - 2, slots - 1
+    else:
+        rotation = _RAID6[layout]
+        p = (rotation.start + rotation.direction * row) % slots
+        q = (p + rotation.second) % slots
+    # md counts the data from behind Q, whatever its order in the array. DDF goes by the slots.
+    data = [slot % slots for slot in range(q + 1, q + slots) if slot % slots != p]
+    return Raid6Row(p, q, {slot: slot if layout in _DDF else n for n, slot in enumerate(data)})
 
 
 def raid10_copies(layout: int) -> int:
