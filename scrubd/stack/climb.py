@@ -9,7 +9,7 @@ visited once, with all the ranges that lead to it, since asking a filesystem is 
 import os
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 from scrubd.core.errors import ScrubdError, describe
@@ -18,22 +18,12 @@ from scrubd.core.sites import Layer
 from scrubd.linux.known_traps import known_traps
 from scrubd.linux.volume import Volume
 from scrubd.stack import content, free_space, users
-from scrubd.stack.answers import Answer, Explainer, Repairer, Step
+from scrubd.stack.answers import Answer, Explainer, Step
 from scrubd.stack.layers.btrfs.ioctls import other_members
 from scrubd.stack.queries import NotStartedError, TimeLimit
+from scrubd.stack.trail import Trail as Trail
 
 _STOREYS_MAX = 32
-
-
-@dataclass(frozen=True)
-class Trail:
-    """Where an extent leads. Every shift is from offsets on the volume that was asked about."""
-
-    extent: Extent
-    layers: tuple[Layer, ...]
-    answer: Answer
-    repairer: Repairer | None
-    volume: Volume  # the last one, which gave the answer
 
 
 def climb(
@@ -42,6 +32,7 @@ def climb(
     deadline: TimeLimit,
     *,
     contents: bool,
+    into_pools: bool = True,
     below: tuple[Volume, ...] = (),
 ) -> list[Trail]:
     """Return trails that cover the ranges exactly, in order.
@@ -62,7 +53,9 @@ def climb(
             trails.append(Trail(answer.extent, (layer,), answer, answer.repairer, volume))
     for upper, leading_there in steps.items():
         wanted = RangeSet.of(map(_upper_extent, leading_there))
-        above = climb(upper, wanted, deadline, contents=contents, below=stack)
+        above = climb(
+            upper, wanted, deadline, contents=contents, into_pools=into_pools, below=stack
+        )
         for step in leading_there:
             trails += _brought_down(step, above)
     return sorted(trails, key=lambda trail: trail.extent)
