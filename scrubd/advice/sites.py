@@ -29,6 +29,10 @@ _FATES = {
     "cleared": "another program, such as e2fsck, seems to have written over it, so files may be "
     "gone. Once e2fsck -f has run, compare the filesystem with a backup",
 }
+_FOR_FOLDER = (
+    "its files are whole, but a check of the filesystem would move them to lost+found without "
+    "their names. So run this first, before you unmount it. Leave out --from if you have no backup"
+)
 _PARTS = {"metadata": "metadata", "free": "free space", "redundancy": "parity"}
 SignReader = Callable[[str], str | None]
 
@@ -167,6 +171,8 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
     advice = site.advice or _USUAL_ADVICE[site.kind]
     if site.command:
         return NextStep(advice, site.command)
+    if site.is_folder and mend and site.mendable:
+        return NextStep(_FOR_FOLDER, f"{mend} --from BACKUP_FOLDER")
     if site.status == "corrupt" and site.kind == "file" and _is_set_aside(site):
         return NextStep("once the copy that has taken its place is checked, delete it")
     if site.status == "corrupt":

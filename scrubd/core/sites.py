@@ -78,6 +78,7 @@ class DamageSite:
     unmounted_paths: tuple[str, ...] = ()  # from the filesystem's top, for want of a mount
     former_paths: tuple[str, ...] = ()  # at the first search, if the file has been renamed since
     inode: int | None = None
+    is_folder: bool = False  # it holds the names of the folder in `paths`
     one_of_several: bool = False  # a signature does not tell where in its segment the damage is
     fate: Fate | None = None
 

@@ -71,6 +71,8 @@ class Answer:
     repairer: Repairer | None = None
     command: str | None = None  # that follows `advice`
     inode: int | None = None  # of the file
+    owner: int | None = None  # the inode of a folder, or of a file whose name was not found
+    is_folder: bool = False
     allocatable: bool = False  # it is free space of a mounted filesystem, open to a new file
     vacancy: Vacancy | None = None  # from which `free_space.decide` may make the kind "free"
     retired: bool = False  # it is on the filesystem's list of bad blocks

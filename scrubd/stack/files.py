@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent
+from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import Ownership
 from scrubd.linux.mounts import Mounted, read_mounts
 from scrubd.linux.volume import Volume
@@ -42,13 +43,21 @@ def state_of_mount(mounted: Mounted) -> Check:
     return IN_GOOD_ORDER
 
 
-def _check_advice(layer: str) -> str:
-    return "back up the filesystem, then " + _CHECKS.get(layer, "unmount it and run e2fsck -f")
+def check_advice(layer: str) -> str:
+    advice = "back up the filesystem, then " + _CHECKS.get(layer, "unmount it and run e2fsck -f")
+    warning = ". That can remove files, or move them to lost+found without their names"
+    return advice + warning * (layer != "btrfs")
+
+
+def unmounting(volume: Volume, command: str) -> str:
+    """Return a command that first unmounts the volume, the innermost of its mounts first."""
+    points = sorted({mount.point for mount in mounts_of(volume).mounts}, reverse=True)
+    return f"umount {' '.join(map(shell_word, points))} && {command}" if points else command
 
 
 def metadata_answer(volume: Volume, layer: str, extent: Extent, part: str) -> Answer:
     what = f"{part} of the {layer} on {volume.label}"
-    return Answer(extent, layer, "metadata", what, _check_advice(layer))
+    return Answer(extent, layer, "metadata", what, check_advice(layer))
 
 
 def free_answers(
@@ -73,8 +82,11 @@ def file_answer(
     hidden = tuple(sorted({path for names in owners for path in names.unmounted_paths}))
     if not paths and not hidden:
         what = f"inode {use.inode} of the {layer} on {volume.label}, for which no name was found"
-        advice = "it may be encrypted, deleted or under a mount; search with find -xdev -inum"
-        return Answer(use.extent, layer, "unknown", what, advice)
+        advice = (
+            "it may be in a damaged folder, encrypted, deleted or under a mount; search with "
+            "find -xdev -inum"
+        )
+        return Answer(use.extent, layer, "unknown", what, advice, owner=use.inode)
     name = paths[0] if paths else f"{hidden[0]} on {volume.label}"
     if use.unwritten:
         what = f"space kept for {name} that holds no data yet"
@@ -82,7 +94,8 @@ def file_answer(
     if use.content and not owners[0].is_folder:
         return Answer(use.extent, layer, "file", name, None, paths, hidden, inode=use.inode)
     what = f"the folder {name}" if owners[0].is_folder else f"the metadata of {name}"
-    return Answer(use.extent, layer, "metadata", what, _check_advice(layer), paths, hidden)
+    answer = Answer(use.extent, layer, "metadata", what, check_advice(layer), paths, hidden)
+    return replace(answer, owner=use.inode, is_folder=True) if owners[0].is_folder else answer
 
 
 def file_answers(

@@ -93,13 +93,16 @@ class Location:
             paths=answer.paths,
             unmounted_paths=answer.unmounted_paths,
             inode=answer.inode,
+            is_folder=answer.is_folder,
             one_of_several=self.one_of_several,
             second_copy=trail.repairer.second_copy if trail.repairer else None,
             parity=self.protection,
             trap=self.trap,
             in_use=answer.in_use,
             takes_writes=passes_writes(trail),
-            mendable=answer.layer in IN_PLACE if is_file else may_be_zeroed(trail),
+            mendable=answer.layer in IN_PLACE
+            if is_file or answer.is_folder
+            else may_be_zeroed(trail),
             allocatable=answer.allocatable,
             fill_folder=fill_folder(trail),
         )
