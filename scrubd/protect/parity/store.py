@@ -155,7 +155,7 @@ def _runs(places: Iterable[int]) -> list[range]:
     return runs
 
 
-class Store:
+class SlotFile:
     """An open store. A failing disk raises OSError. It leaves nothing in the page cache."""
 
     def __init__(self, descriptor: int, shape: Shape) -> None:
@@ -213,10 +213,10 @@ class Store:
 def slot_in(path: str, segment: Extent, shape: Shape) -> Slot | None:
     """`shape` serves if the store's own header is damaged."""
     with suppress(FileNotFoundError), opened(path) as descriptor:
-        shape = Store.shape_in(descriptor) or shape
+        shape = SlotFile.shape_in(descriptor) or shape
         place = shape.place_of(segment)
         if shape.start_of(place) == segment.start:
-            return Store(descriptor, shape).read({place}).get(place)
+            return SlotFile(descriptor, shape).read({place}).get(place)
     return None
 
 
