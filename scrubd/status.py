@@ -3,10 +3,11 @@ state, so the names of the fields are fixed. A new field needs a default, for ol
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Reason, Source, Status
+from scrubd.core.protection import ParityObstacle
 from scrubd.core.ranges import Extent
 from scrubd.core.sites import DamageSite
 from scrubd.policy.decisions import State
@@ -46,6 +47,39 @@ class Remedy:
 
     summary: str
     command: str | None
+
+
+@dataclass(frozen=True)
+class ParityStoreStatus:
+    """The parity that the daemon keeps."""
+
+    share: float = 0.0
+    as_of: Timestamp | None = None
+    folder: str | None = None  # None for state_dir
+    waiting_bytes: int = 0
+    obstacle: ParityObstacle | None = None
+
+
+@dataclass(frozen=True)
+class ParityFileStatus:
+    """A file of `scrubd parity make`."""
+
+    path: str
+    share: float  # at least
+    as_of: Timestamp  # when it was made, or last checked
+    state: Literal["kept", "written", "unknown", "missing"]
+
+
+@dataclass(frozen=True)
+class ProtectionStatus:
+    """A share is None where nothing is meant to give that protection."""
+
+    signed_share: float | None = None
+    signed_at: Timestamp | None = None
+    parity_share: float | None = None  # by the store or by a file, whichever covers more
+    parity_at: Timestamp | None = None
+    store: ParityStoreStatus | None = None
+    files: tuple[ParityFileStatus, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +130,7 @@ class DiskStatus:
     spinups: Spinups = field(default_factory=Spinups)
     verified_share: float | None = None
     differences: Tally = field(default_factory=Tally)
+    protection: ProtectionStatus = field(default_factory=ProtectionStatus)
     smart: SmartSummary | None = None
     problems: tuple[str, ...] = ()
 

@@ -167,6 +167,17 @@ groups:
             That part is not being checked. Clears once the disk is unlocked.
           device: *device
 
+      - alert: ScrubdParityFails
+        expr: scrubd_disk_condition{kind="parity"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The parity of disk {{ $labels.disk }} on {{ $labels.instance }} cannot be kept up.
+          description: >-
+            Its folder is refused, full, damaged or does not answer: `scrubd status {{ $labels.disk }}`
+            gives the cause and the way out. Clears when the parity can be stored again.
+          device: *device
+
       - alert: ScrubdDiskUnread
         expr: scrubd_disk_condition{kind="unread"} == 1
         for: 1h

@@ -119,6 +119,7 @@ tests:
       - {series: 'scrubd_disk_smart_healthy{disk="B"}', values: 0x61}
       - {series: 'scrubd_disk_condition{disk="C", kind="unread"}', values: 1x61}
       - {series: 'scrubd_disk_condition{disk="D", kind="unread"}', values: _x30 1x31}
+      - {series: 'scrubd_disk_condition{disk="P", kind="parity"}', values: 1x61}
     promql_expr_test:
       - expr: *firing
         eval_time: 61m
@@ -126,6 +127,7 @@ tests:
           - {labels: '{alertname="ScrubdSmartFailed", disk="A"}', value: 1}
           - {labels: '{alertname="ScrubdReplaceDisk", disk="B"}', value: 1}
           - {labels: '{alertname="ScrubdDiskUnread", disk="C"}', value: 1}
+          - {labels: '{alertname="ScrubdParityFails", disk="P"}', value: 1}
 
   - name: an unplugged disk is due through a restart of the daemon, until it is plugged in
     interval: 1m

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, get_args
 
+from scrubd.advice.protection import obstacle_text
 from scrubd.advice.wording import ago, argument
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
@@ -37,6 +38,7 @@ class ConditionRow:
     alert: str | None = None
     log_phrase: str | None = None  # with one, it is an event each time that it begins
     polled: bool = True  # or else the code that sees it begin announces it, with the details
+    reason: Callable[[DiskStatus], str | None] = lambda disk: None  # for the event, if polled
     of_findings: bool = False  # so the remedies say what to do
     ends_by_ack: bool = False
     always_exits_3: bool = False  # although it is not critical
@@ -88,6 +90,12 @@ def _heat(disk: DiskStatus) -> str:
     return f"It is too hot ({why}). Check its fans and its airflow."
 
 
+def _parity_fails(disk: DiskStatus) -> bool:
+    """Nothing could clear it while the disk is away. A parity disk that sleeps is no fault."""
+    obstacle = disk.protection.store and disk.protection.store.obstacle
+    return bool(obstacle and obstacle.kind != "asleep" and disk.state != "missing")
+
+
 _UNREAD_STATES = ("failing", "stuck", "missing", "unusable", "locked")  # each has its own row
 
 # The gravest comes first.
@@ -126,7 +134,7 @@ CONDITIONS = (
         lambda d: f"It is not being scrubbed: {d.reason}. If you cannot mend that, take the disk "
         "out, or give it `skip: true` in the config.",
         "scrubd now {disk}  # to try again at once",
-        alert="ScrubdDiskUnusable", log_phrase="disk is unusable",
+        alert="ScrubdDiskUnusable", log_phrase="disk is unusable", reason=lambda d: d.reason,
     ),
     ConditionRow(
         "stuck", "critical", lambda d: d.state == "stuck", "does not answer",
@@ -201,6 +209,11 @@ CONDITIONS = (
         lambda d: f"{_size(d.unread_bytes)} of it could not be checked: reads failed for another "
         "cause than a bad sector. See the kernel's log (dmesg).",
         alert="ScrubdDiskUnread",
+    ),
+    ConditionRow(
+        "parity", "warning", _parity_fails, "cannot have its parity kept up",
+        lambda d: f"Its parity cannot be kept up: {obstacle_text(d)}",
+        alert="ScrubdParityFails", log_phrase="parity cannot be kept up", reason=obstacle_text,
     ),
     ConditionRow(
         "overdue", "warning", lambda d: d.overdue and d.state not in _UNREAD_STATES,

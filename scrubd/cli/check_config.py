@@ -2,6 +2,7 @@
 
 import click
 
+from scrubd.advice.protection import drop_in
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.config.load import load_config
 from scrubd.config.notify import Notify
@@ -19,6 +20,19 @@ def _summary(config: Config) -> list[str]:
         return [f"{config.path} {verdict}"]
     files = (f"  {file}" for file in config.files)
     return [f"The config {verdict}", "These files were read, in this order:", *files]
+
+
+def _parity_notes(config: Config) -> list[str]:
+    settings = [config.policy.parity, *(rule.overrides.get("parity") for rule in config.disks)]
+    if not any(settings):
+        return []
+    folders = sorted({one for one in settings if isinstance(one, str)} - {config.state_dir})
+    lines = dict.fromkeys(line for folder in folders for line in drop_in(folder))
+    return [
+        "Parity is on, and so are signatures. `scrubd plan` says whether it fits.",
+        *["The service needs these lines for it, in `systemctl edit scrubd`:"] * bool(lines),
+        *lines,
+    ]
 
 
 def _notify_warnings(config: Config) -> list[str]:
@@ -46,5 +60,5 @@ def command(config_path: str | None, as_json: bool) -> None:
     if as_json:
         print_json(settings_in_force(config) | {"files": config.files})
     else:
-        for line in _summary(config):
+        for line in (*_summary(config), *_parity_notes(config)):
             say(line)

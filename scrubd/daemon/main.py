@@ -46,6 +46,7 @@ from scrubd.daemon.notify.hook import Hook
 from scrubd.daemon.notify.outbox import Outbox
 from scrubd.daemon.notify.service import ServiceNotifier
 from scrubd.daemon.notify.urls import url_receivers
+from scrubd.daemon.parity_files import ParityFileWatch
 from scrubd.daemon.recovery import load_state
 from scrubd.daemon.registry import Registry
 from scrubd.daemon.saver import Saver
@@ -167,6 +168,10 @@ class Supervisor:
         self._saver = Saver(
             store, damage, self._clock, saves, self._registry, self._outbox, self._registry.left_out
         )
+        self._locator = Locator(
+            self._registry, lambda: self._config, self._clock, temporary=temporary
+        )
+        self._parity_files = ParityFileWatch(self._registry, config.state_dir, lambda paths: False)
         self._commands = Commands(self._registry, saves, self._saver, self._outbox, self._in_main)
         self._exporter = Exporter(Collector(self._snapshots, self._faults), self._page)
         self._service = ServiceNotifier(config.socket)
@@ -187,6 +192,11 @@ class Supervisor:
             self._signals.put(signal.SIGTERM)
             return {}
         self._started.wait()  # before the first inventory, every stored disk would look missing
+        if request.get("command") == "parity-file":  # one has just been made or checked
+            self._parity_files.is_needed = True
+            return {}
+        if request.get("command") == "status":
+            self._parity_files.refresh()
         return self._commands.handle(request)
 
     def _public(self, request: Request) -> dict[str, Any]:
@@ -215,12 +225,14 @@ class Supervisor:
 
     def _snapshots(self) -> list[Snapshot]:
         self._started.wait()
+        self._parity_files.refresh()
         return self._registry.snapshots(self._registry.shown)
 
     def _page(self) -> bytes:
         from scrubd.page.render import render_page  # Jinja costs memory, and few hosts need it
 
         self._started.wait()
+        self._parity_files.refresh()
         disks = [state.described() for state in self._registry.shown]
         self._registry.wait_until_told()
         return render_page(disks, [part for part, fails in self._faults().items() if fails])
@@ -241,9 +253,7 @@ class Supervisor:
         self._saver.start(after_save=self._exporter.note_change)
         self._apply(self._config)
         self._outbox.start()
-        Locator(
-            self._registry, lambda: self._config, self._clock, temporary=self._temporary
-        ).start()
+        self._locator.start()
         # So that a state which is damaged, or cannot be written, is known from the start.
         self._saves.request(Urgency.NOW)
         self._saves.wait_until_saved(_FIRST_SAVE_WAIT_S)
@@ -288,6 +298,7 @@ class Supervisor:
             self._registry.wake_all()  # their timers stood still meanwhile
         self._saver.event_log.write((), time.monotonic())
         self._registry.tick()
+        self._parity_files.tick()
         self._warn("textfile", self._exporter.textfile_problem)
         self._tell_host()
 

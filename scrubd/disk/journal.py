@@ -73,11 +73,10 @@ class Journal:
                 self.history.popleft()
 
     def note_conditions(self, status: DiskStatus) -> None:
-        """Follow the conditions that no other code announces. A state has a reason to give."""
+        """Follow the conditions that no other code announces."""
         for row in CONDITIONS:
             if row.polled and row.log_phrase:
-                reason = status.reason if row.kind == status.state else None
-                self.note_condition(row.kind, bool(row.test(status)), reason)
+                self.note_condition(row.kind, bool(row.test(status)), row.reason(status))
 
     def note_condition(self, kind: str, holds: bool, reason: str | None = None) -> None:
         """Announce a condition once each time that it begins."""

@@ -26,7 +26,7 @@ from scrubd.disk.health import health_of
 from scrubd.disk.history import History, last_seen, note_names
 from scrubd.disk.journal import Journal
 from scrubd.disk.observers import ReadDurations
-from scrubd.disk.protection import ProtectionTracker
+from scrubd.disk.protection import ProtectionTracker, with_protection
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.smart_tracker import SmartTracker
 from scrubd.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
@@ -249,7 +249,9 @@ class DiskState:
             activity = self._verification.as_shown(self.activity())
             differences = self.comparison.sorting.report(self._record.signatures.tally)
             notes = self._journal.problems, self.comparison.verified_share, differences
-            return status_of(self._record, self._scrubber, activity, *notes, self._clock)
+            status = status_of(self._record, self._scrubber, activity, *notes, self._clock)
+            policy, files = self._scrubber.policy, self.protection.files
+            return with_protection(status, self._record.protection, policy, files)
 
     def snapshot(self) -> Snapshot:
         with self._lock:

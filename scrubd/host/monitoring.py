@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from scrubd.advice.remedies import NOT_LOCATED
 from scrubd.core.codec import decode, encode
 from scrubd.host.client import DaemonClient
-from scrubd.status import DiskDetail, DiskStatus, FindingStatus
+from scrubd.status import DiskDetail, DiskStatus, FindingStatus, ProtectionStatus
 
 T = TypeVar("T")
 
@@ -29,6 +29,14 @@ _LIES_IN = {
     "redundancy": "In an array's redundancy",
     "free": "In free space",
 }
+_HITCHES = {
+    "asleep": "the disk that holds it is asleep",
+    "refused": "its folder is refused, and `scrubd status` says why",
+    "unwritable": "the service may not write its folder, and `scrubd status` gives the drop-in",
+    "full": "its folder is full",
+    "hung": "its folder does not answer",
+    "damaged": "its file is damaged",
+}
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,17 @@ def public_status(disk: DiskStatus) -> DiskStatus:
     problem = disk.differences.problem and "there is a problem, which `scrubd status` names"
     differences = _copy(disk.differences, (), problem=problem)
     remedies = (NOT_LOCATED,) if disk.remedies else ()
-    return replace(_copy(disk, _OF_DISK), differences=differences, remedies=remedies)
+    others = {"remedies": remedies, "protection": _protection(disk.protection)}
+    return _copy(disk, _OF_DISK, differences=differences, **others)
+
+
+def _protection(protection: ProtectionStatus) -> ProtectionStatus:
+    store = protection.store
+    if store:
+        obstacle = store.obstacle and replace(store.obstacle, cause=_HITCHES[store.obstacle.kind])
+        store = _copy(store, (), obstacle=obstacle)
+    files = tuple(_copy(file, ("state",), path="") for file in protection.files)
+    return _copy(protection, (), store=store, files=files)
 
 
 def public_detail(detail: DiskDetail) -> DiskDetail:

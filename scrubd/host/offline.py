@@ -1,15 +1,18 @@
 """Stands in for the service while that is down, from the state file."""
 
+import os
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode
+from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding, Findings
 from scrubd.disk.findings import places_of, with_damage
 from scrubd.disk.history import History, last_seen
+from scrubd.disk.protection import with_protection
 from scrubd.host.client import DaemonClient, DaemonDownError, DiskLabel, temporary_config
 from scrubd.host.named_files import NamedFiles, as_seen
 from scrubd.linux.conditions import holds_path, runtime_suspended
@@ -103,6 +106,7 @@ def status(config: Config) -> HostStatus:
         record = disk.record
         known = replace(decode(DiskStatus, disk.status), differences=record.signatures.tally)
         known = _as_of_now(known, record, config, attached)
+        known = _protected_now(known, record, config, attached.get(record.id))
         findings = Findings(_findings_now(disk, config))
         groups[disk.status["shown"]].append(with_damage(known, record, findings))
     mark = stored.meta.get("clock")
@@ -119,11 +123,47 @@ def _places(disks: list[StoredDisk], config: Config) -> Places:
     return places_of((decode(DiskStatus, d.status), _findings_now(d, config)) for d in disks)
 
 
+def _named_files(config: Config) -> NamedFiles:
+    return NamedFiles(lambda paths: not any(_may_be_down(find_disk(p, config)) for p in paths))
+
+
+def _protected_now(
+    known: DiskStatus, record: DiskRecord, config: Config, disk: Disk | None
+) -> DiskStatus:
+    """Settings are changed, files are removed and disks are written while the daemon is down."""
+    from scrubd.protect.parity.cover import parity_files_of
+
+    policy = disk.policy if disk else policy_of_absent(config, last_seen(record))
+    log, state_dir, exist = record.protection, config.state_dir, _named_files(config).exist
+    if log.signed and not _has_table(state_dir, record.id):
+        log = replace(log, signed=None)
+    if log.parity and not _may_have_store(state_dir, record.id, exist):
+        log = replace(log, parity=None)
+    files = parity_files_of(state_dir, record.id, known.size_bytes, disk, exist)
+    return with_protection(known, log, policy, files)
+
+
+def _has_table(state_dir: str, disk_id: str) -> bool:
+    from scrubd.protect.signatures.table import table_path
+
+    return os.path.exists(table_path(state_dir, disk_id))
+
+
+def _may_have_store(
+    state_dir: str, disk_id: str, exist: Callable[[set[str]], dict[str, bool]]
+) -> bool:
+    from scrubd.protect.parity.store import read_index_header
+
+    with suppress(OSError, ScrubdError):
+        header = read_index_header(state_dir, disk_id)
+        return bool(header and header.path and all(exist({header.path}).values()))
+    return False
+
+
 def _findings_now(disk: StoredDisk, config: Config) -> list[Finding]:
     """Files are renamed and deleted while the daemon is down too. No disk is woken to see that."""
     sites = [site for one in disk.findings if one.status != "healed" for site in one.locations]
-    files = NamedFiles(lambda paths: not any(_may_be_down(find_disk(p, config)) for p in paths))
-    seen = files.look(sites)
+    seen = _named_files(config).look(sites)
     return [
         replace(finding, locations=tuple(as_seen(site, seen) for site in finding.locations))
         for finding in disk.findings
@@ -168,7 +208,11 @@ def _may_be_down(disk: Disk) -> bool:
 
 
 def state_may_be_asleep(config: Config, disks: Iterable[Disk]) -> bool:
-    return any(holds_path(disk, config.state_dir) and _may_be_down(disk) for disk in disks)
+    return path_may_be_asleep(config.state_dir, disks)
+
+
+def path_may_be_asleep(path: str, disks: Iterable[Disk]) -> bool:
+    return any(holds_path(disk, path) and _may_be_down(disk) for disk in disks)
 
 
 def stored_disks(config: Config, disks: Iterable[Disk]) -> list[StoredDisk]:

@@ -7,9 +7,20 @@ from dataclasses import replace
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.host.access import NamedDisk
+from scrubd.host.client import DaemonClient
 from scrubd.linux.disk import Disk
+from scrubd.protect.parity.cover import sighting_of
 from scrubd.protect.parity.fileformat import ParityHeader, open_parity
-from scrubd.store.parity_links import parity_of, remember_parity
+from scrubd.protect.parity.layout import SECTOR_BYTES
+from scrubd.store.parity_links import (
+    CoverNote,
+    Sighting,
+    parity_of,
+    remember_parity,
+    replace_cover_note,
+)
+
+_TELL_S_MAX = 5.0
 
 
 def _id_in(path: str) -> str | None:
@@ -44,3 +55,26 @@ def remember(disk: NamedDisk, path: str, header: ParityHeader) -> str | None:
             cause = f"cannot write to {state_dir}: {describe(error)}"
             return f"scrubd's advice will not name {path}, since it {cause}"
     return None
+
+
+class CoverMeasurement:
+    """Begin it before the disk is read, so that the writes meanwhile count against the file."""
+
+    def __init__(self, disk: NamedDisk) -> None:
+        self._disk, self._unix_s = disk, time.time()
+        self._sighting: Sighting | None = sighting_of(disk.node)
+
+    def note(self, path: str, header: ParityHeader, protected_bytes: int) -> None:
+        """Have `status` show it, if this is the file that the advice names."""
+        disk, layout, path = self._disk, header.layout, os.path.realpath(path)
+        if known_file(disk) != path:
+            return
+        # A write spoils its own segment, and one sector of each row of its zone.
+        rows = -(-layout.zone_segments * layout.segment_bytes // layout.parity_bytes)
+        spoilt_bytes = layout.segment_bytes + rows * SECTOR_BYTES
+        note = CoverNote(
+            disk.node.id, path, self._unix_s, protected_bytes, spoilt_bytes, self._sighting
+        )
+        with suppress(OSError, ScrubdError):  # no daemon runs, or this user has no state
+            replace_cover_note(disk.host.config.state_dir, disk.id, note)
+            DaemonClient(disk.host.config.socket, _TELL_S_MAX).ask("parity-file")

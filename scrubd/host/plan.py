@@ -2,28 +2,43 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 
+from scrubd.advice.protection import drop_in
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.core.units import YEAR_S, format_speed
 from scrubd.disk.history import last_seen
-from scrubd.host.offline import places_by_id, stored_disks
+from scrubd.host.offline import path_may_be_asleep, places_by_id, stored_disks
 from scrubd.linux import conditions
 from scrubd.linux.discovery.inventory import Skipped as Skipped
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.linux.disk import Disk
+from scrubd.linux.mounts import all_mounts, mount_of
 from scrubd.linux.smart.arguments import writes_to_disk
 from scrubd.linux.smart.query import ask_disk
 from scrubd.linux.tools import find_tool
 from scrubd.policy.power.sleep import presumed_sleeper
 from scrubd.policy.schedule.pace import Pace, pace_for
+from scrubd.protect.parity.placing import refusal
+from scrubd.protect.parity.store import room_bytes, store_path
 
 _POLLS_AT_ONCE_MAX = 16
 _NAMES_MAX = 4
 _NO_SMARTCTL = "smartctl is not installed"
+
+
+@dataclass(frozen=True)
+class ParityPlan:
+    folder: str
+    room_bytes: int
+    checked: bool  # or else the folder's disk may be asleep
+    refusal: str | None
+    drop_in: list[str] | None  # for the unit, unless the folder is state_dir
 
 
 @dataclass(frozen=True)
@@ -34,6 +49,7 @@ class DiskPlan:
     sleeper: bool
     why_no_smart: str | None
     held: str | None  # why the daemon would stand down just now
+    parity: ParityPlan | None = None
 
     @property
     def smart(self) -> bool:
@@ -86,6 +102,7 @@ def make_plan(config: Config) -> ScrubPlan:
     battery = "the host is on battery" if conditions.on_battery() else None
     paces = _paces(inventory.disks, config, first_pass=False)
     first_paces = _paces(inventory.disks, config, first_pass=True)
+    parity = dict(_parity_plans(inventory.disks, config))
     plans = [
         DiskPlan(
             disk,
@@ -96,13 +113,45 @@ def make_plan(config: Config) -> ScrubPlan:
             ),
             why_no_smart=_why_no_smart(disk, has_smartctl=has_smartctl),
             held=conditions.array_hold(disk) or battery,
+            parity=parity.get(disk.id),
         )
         for disk, pace, first_pace in zip(inventory.disks, paces, first_paces, strict=True)
     ]
     warnings = [*config_warnings(config), *inventory.warnings]
     warnings += [*_access(plans), *_error_recovery(plans)]
-    warnings += [*_sleep(config, plans), *_host_speed(config, plans)]
+    warnings += [*_sleep(config, plans), *_host_speed(config, plans), *_parity(plans)]
     return ScrubPlan(plans, inventory.skipped, warnings)
+
+
+def _parity_plans(disks: tuple[Disk, ...], config: Config) -> Iterator[tuple[str, ParityPlan]]:
+    """Disks whose parity shares a filesystem get its room in turn, as they do in the daemon."""
+    promised_bytes: Counter[object] = Counter()
+    is_asleep = cache(lambda folder: path_may_be_asleep(folder, disks))
+    mounts, state_dir = all_mounts(), config.state_dir
+    for disk in disks:
+        if not (folder := disk.policy.parity_folder(state_dir)):
+            continue
+        segment_bytes, mount = disk.policy.segment_bytes, mount_of(os.path.realpath(folder), mounts)
+        room, filesystem = room_bytes(disk.size_bytes, segment_bytes), mount and mount.number
+        obstacle = None
+        if checked := conditions.holds_path(disk, folder) or not is_asleep(folder):
+            obstacle = refusal(disk, folder, state_dir, segment_bytes, promised_bytes[filesystem])
+            if not (obstacle or os.path.exists(store_path(folder, state_dir, disk.id))):
+                promised_bytes[filesystem] += room
+        lines = None if folder == state_dir else drop_in(folder)
+        yield (
+            disk.id,
+            ParityPlan(folder, room, checked, obstacle.cause if obstacle else None, lines),
+        )
+
+
+def _parity(plans: list[DiskPlan]) -> Iterator[str]:
+    refused: dict[str, list[str]] = {}
+    for plan in plans:
+        if plan.parity and plan.parity.refusal:
+            refused.setdefault(plan.parity.refusal, []).append(plan.disk.path)
+    for cause, paths in refused.items():
+        yield f"parity is refused for {some_of(paths)}: {cause}"
 
 
 def _why_no_smart(disk: Disk, *, has_smartctl: bool) -> str | None:

@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from scrubd import __version__
 from scrubd.advice import steps, wording
 from scrubd.advice.drive_past import age_text, self_tests_text
+from scrubd.advice.protection import protection_brief, protection_facts
 from scrubd.core import units
 from scrubd.core.surface import ZONES
 from scrubd.core.text import counted, printable
@@ -84,6 +85,8 @@ def _template() -> Template:
         "health_text": wording.health_text,
         "last_read": wording.last_read,
         "differences": wording.differences_text,
+        "protection_brief": protection_brief,
+        "protection_facts": protection_facts,
         "kind_of": wording.kind_of,
         "sectors": wording.sectors,
         "ago": wording.ago,

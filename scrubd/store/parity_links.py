@@ -1,18 +1,46 @@
 """Remembers where each disk's parity file is, as a symbolic link in the state folder.
 
 A link needs no lock, so it works whether the daemon is up or down. It is never followed here:
-that could wake the disk that holds the file.
+that could wake the disk that holds the file. Beside it, notes say how much each file protects.
 """
 
+import fcntl
 import hashlib
+import json
 import os
+from dataclasses import dataclass
+from typing import NamedTuple
 
+from scrubd.core.codec import decode, encode
+from scrubd.core.output import closing_descriptor, replacing
 from scrubd.store.folder import make_state_dir
+
+
+class Sighting(NamedTuple):
+    attachment: str  # `writes` compares only between sightings that agree on this
+    writes: int  # in sectors
+    unseen_writes_follow: bool  # if this attachment ends, as they do on a mounted disk
+
+
+@dataclass(frozen=True)
+class CoverNote:
+    node_id: str  # of the disk, or of the partition that the file was made of
+    path: str
+    measured_unix_s: float
+    protected_bytes: int = 0  # at that time
+    bytes_per_write: int = 0  # the most that one written sector takes from those
+    sighting: Sighting | None = None  # the last; None once writes may have gone uncounted
+    written_sectors: int = 0  # until then
+    missing: bool = False
+
+
+def links_folder(state_dir: str) -> str:
+    return os.path.join(state_dir, "parity")
 
 
 def _link(state_dir: str, disk_id: str) -> str:
     digest = hashlib.sha256(os.fsencode(disk_id)).hexdigest()[:12]
-    return os.path.join(state_dir, "parity", f"{disk_id[:100]}-{digest}")
+    return os.path.join(links_folder(state_dir), f"{disk_id[:100]}-{digest}")
 
 
 def remember_parity(state_dir: str, disk_id: str, path: str, made_s: float | None = None) -> None:
@@ -39,3 +67,27 @@ def parity_made_s(state_dir: str, disk_id: str) -> float | None:
         return os.lstat(_link(state_dir, disk_id)).st_mtime
     except OSError:
         return None
+
+
+def cover_notes(state_dir: str, disk_id: str) -> list[CoverNote]:
+    """Of a file whose note is lost, or that was made before there were any, nothing is known."""
+    try:
+        flags = os.O_RDONLY | os.O_NOATIME  # or each day's first look would wake the state's disk
+        with open(os.open(f"{_link(state_dir, disk_id)}.json", flags), "rb") as file:
+            return decode(list[CoverNote], json.load(file))
+    except (OSError, ValueError, TypeError):
+        path = parity_of(state_dir, disk_id)
+        return [CoverNote(disk_id, path, parity_made_s(state_dir, disk_id) or 0.0)] if path else []
+
+
+def replace_cover_note(
+    state_dir: str, disk_id: str, note: CoverNote, only: CoverNote | None = None
+) -> None:
+    """With `only`, do nothing if another program has replaced that note meanwhile."""
+    with closing_descriptor(os.open(links_folder(state_dir), os.O_RDONLY)) as folder:
+        fcntl.flock(folder, fcntl.LOCK_EX)
+        notes = cover_notes(state_dir, disk_id)
+        if only is None or only in notes:
+            others = [other for other in notes if other.node_id != note.node_id]
+            with replacing(f"{_link(state_dir, disk_id)}.json", 0o600) as file:
+                file.write(json.dumps(encode([*others, note])).encode())

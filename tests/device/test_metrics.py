@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from scrubd.store.parity_links import remember_parity
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.needs import REPOSITORY, need_tools
 from tests.rigs.sysfs import Host
@@ -14,7 +15,7 @@ MIB = 1 << 20
 GOLDEN = REPOSITORY / "tests/fixtures/metrics.prom"
 # Times, and whatever follows the speed of the machine or the order of the reads.
 VARYING = (
-    r"\w+(timestamp_seconds|duration_seconds_\w+|read_bytes_total|pass_read_seconds|verified_ratio)"
+    r"\w+(timestamp_seconds|duration_seconds_\w+|read_bytes_total|pass_read_seconds|\w+ed_ratio)"
 )
 AWAKE = ONE_PASS | {"sleeps": "no"}
 
@@ -41,7 +42,10 @@ def test_a_scrape_is_the_golden_one_and_passes_promtool(rig, daemon, fake_smartc
     host.md("md0", [drive], level="linear")
     wear = {"nvme_smart_health_information_log": {"percentage_used": 7, "available_spare": 98}}
     fake_smartctl.add(drive.path, attributes={5: 8, 198: 2, 199: 3}, more_json=wear)
-    scrubd = daemon(policy=AWAKE | {"signatures": "on"}, discover=True, env=host.env)
+    remember_parity(state_dir := str(tmp_path / "state"), "wwn-0x5000c500359763c5", "/gone.parity")
+    policy = AWAKE | {"signatures": "on"}
+    scrubd = daemon(policy=policy, discover=True, env=host.env, state_dir=state_dir)
+    scrubd.wait(lambda: scrubd.disk()["protection"]["files"], "the look at its parity file")
     scrubd.wait(lambda: scrubd.disk()["smart"], "SMART")
     scrubd.wait_for(passes=1, phase="after_error", state="resting")
     scrubd.ask("pause")

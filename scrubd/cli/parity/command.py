@@ -13,7 +13,7 @@ from scrubd.config.load import load_config
 from scrubd.core.text import quoted
 from scrubd.core.units import parse_percent, parse_size
 from scrubd.host.access import NamedDisk, open_host
-from scrubd.host.parity import as_in_file, known_file, remember
+from scrubd.host.parity import CoverMeasurement, as_in_file, known_file, remember
 from scrubd.protect.parity.changes import sort_changes
 from scrubd.protect.parity.check import check_disk
 from scrubd.protect.parity.fileformat import ParityHeader, open_parity
@@ -97,7 +97,7 @@ def make(
         disk, known_path = named.node, known_file(named)
         with _source(named, keep_going) as source:
             disk_bytes, (unix_s, start) = source.geometry.size_bytes, begin(disk)
-            before = look_at(disk)
+            before, cover = look_at(disk), CoverMeasurement(named)
             layout = choose_layout(disk_bytes, size(disk_bytes))
             header = ParityHeader(os.urandom(16), unix_s, layout, disk.id, start=start)
             with progress(disk.path, disk_bytes) as advance:
@@ -120,6 +120,7 @@ def make(
         )
     else:
         _remember(named, output, header)
+        cover.note(output, header, disk_bytes - gaps.size_bytes)
     return show_made(output, disk, header, gaps, as_json=as_json)
 
 
@@ -147,6 +148,7 @@ def check(
         named = host.disk(name)
         disk = as_in_file(named, path)
         missing = read_mapfile(mapfile) if mapfile else None
+        cover = CoverMeasurement(named)
         with (
             open_parity(path) as file,
             _source(named, keep_going) as source,
@@ -156,6 +158,8 @@ def check(
         known_path = known_file(named)
         if not (report.is_copy or (known_path and os.path.isfile(known_path))):
             _remember(named, path, file.header)  # it has moved
+        if not (report.is_copy or report.problem):
+            cover.note(path, file.header, report.protected_bytes)
         changes = (
             None if report.problem or as_json else sort_changes(disk.path, file.header, report)
         )

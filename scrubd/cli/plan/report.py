@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 
 from scrubd.advice.wording import in_words, shown_name
+from scrubd.core.codec import encode
 from scrubd.core.text import counted, wrapped
 from scrubd.core.units import format_size, format_speed
 from scrubd.host.plan import DiskPlan, ScrubPlan, Skipped, some_of
@@ -12,6 +13,10 @@ _SLEEPER_NOTE = (
     "A disk that sleeps is read only while something else has spun it up, so its passes can take "
     "longer. With `sleeps: auto`, scrubd assumes that a hard disk sleeps until it finds it still "
     "spinning after six hours without I/O."
+)
+_DROP_IN_NOTE = (
+    "The service may write only where its unit allows. For the parity, make the folder as root, "
+    "add these lines with `systemctl edit scrubd`, and run `systemctl restart scrubd`:"
 )
 
 
@@ -41,6 +46,7 @@ def _disk_json(plan: DiskPlan) -> dict[str, object]:
         "smart": plan.smart,
         "smart_type": disk.smart_type,
         "held": plan.held,
+        "parity": encode(plan.parity),
     }
 
 
@@ -62,9 +68,16 @@ def plan_lines(plan: ScrubPlan) -> Iterator[str]:
     if any(disk.sleeper for disk in plan.disks):
         yield ""
         yield from wrapped(_SLEEPER_NOTE)
+    yield from _drop_in_lines(plan)
     if plan.skipped:
         yield from ("", "Left out:")
         yield from _skipped_lines(plan.skipped)
+
+
+def _drop_in_lines(plan: ScrubPlan) -> Iterator[str]:
+    drop_ins = (disk.parity.drop_in or () for disk in plan.disks if disk.parity)
+    if lines := dict.fromkeys(line for drop_in in drop_ins for line in drop_in):
+        yield from ("", *wrapped(_DROP_IN_NOTE), "", *lines)
 
 
 def _heading(plan: DiskPlan) -> list[str]:
@@ -89,6 +102,14 @@ def _details(plan: DiskPlan) -> Iterator[str]:
     yield f"sleeps      {_sleep_words(plan)}"
     smart = f"yes, type {plan.disk.smart_type}" if plan.smart else f"no: {plan.why_no_smart}"
     yield f"SMART       {smart}"
+    if parity := plan.parity:
+        share = parity.room_bytes / max(plan.disk.size_bytes, 1)
+        room = f"{format_size(parity.room_bytes)} ({share:.2%} of the disk) in {parity.folder}"
+        if parity.refusal:
+            room += f"; refused: {parity.refusal}"
+        elif not parity.checked:
+            room += "; not checked, since the disk that holds it may be asleep"
+        yield f"parity      {room}"
     if plan.held:
         yield f"on hold     {plan.held}"
 

@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from scrubd.advice.drive_past import age_text, self_tests_text
+from scrubd.advice.protection import protection_facts
 from scrubd.advice.surface import gravest, zone_kinds
 from scrubd.advice.wording import (
     ago,
@@ -112,8 +113,7 @@ def _facts(disk: DiskStatus) -> Table:
     if disk.sleeps:
         spinups = disk.spinups
         rows["Spin-ups"] = f"{spinups.other:,} by others, {spinups.scrubd:,} by scrubd"
-    if disk.verified_share is not None:
-        rows["Signatures"] = f"{int(disk.verified_share * 100)}% of the last pass was verified"
+    rows |= protection_facts(disk)
     if differences := " ".join(differences_text(disk)):
         rows["Differences"] = differences
     if disk.differences.unclear_paths:

@@ -9,6 +9,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from scrubd.advice.conditions import conditions_of, severity_of
+from scrubd.advice.protection import protection_brief
 from scrubd.advice.steps import advice_for, headline
 from scrubd.advice.wording import doing, last_read, shown_name, within
 from scrubd.cli.display import cell, command_line, table
@@ -107,7 +108,7 @@ def _rows(disks: list[DiskStatus]) -> Iterator[Text]:
         if any(facts):
             yield cell(f"  {', '.join(fact for fact in facts if fact)}", "dim")
         yield cell(f"  {doing(disk)}", "dim")
-        yield from _health_line(disk, "  ")
+        yield from _notes(disk, "  ")
 
 
 def _absent_table(disks: list[DiskStatus]) -> RenderableType:
@@ -124,11 +125,13 @@ def _absent_table(disks: list[DiskStatus]) -> RenderableType:
             last_read(disk),
             cell(*damage(disk)),
         )
-        notes += _health_line(disk, f"  {shown_name(disk)}, ")
+        notes += _notes(disk, f"  {shown_name(disk)}, ")
     return Group(rows, *notes)
 
 
-def _health_line(disk: DiskStatus, start: str) -> Iterator[Text]:
+def _notes(disk: DiskStatus, start: str) -> Iterator[Text]:
+    if protection := protection_brief(disk):
+        yield cell(f"{start}{protection}", "dim")
     if (health := disk.health).level != "ok":
         yield _styled(f"{start}health: {health.level}. {health.reasons[0]}", disk, health.level)
 

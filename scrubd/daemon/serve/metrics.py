@@ -50,6 +50,12 @@ def _smart(key: str, unit: float = 1, *, per: int = 1) -> Callable[[DiskStatus],
     return value
 
 
+def _date(kind: str) -> Callable[[DiskStatus], Any]:
+    """It is 0 while that protection covers nothing."""
+    share, date = _key(f"protection.{kind}_share"), _key(f"protection.{kind}_at")
+    return lambda disk: None if share(disk) is None else int(date(disk) or 0)
+
+
 # fmt: off
 _DISK_SERIES = (
     _Series("size_bytes", "Size of the disk.", _key("size_bytes")),
@@ -88,6 +94,16 @@ _DISK_SERIES = (
     _Series("spinups_total", "Spin-ups of a disk that sleeps.", lambda d: vars(d.spinups), "cause"),
     _Series("verified_ratio", "Share of the last pass that signatures could vouch for.",
             _key("verified_share")),
+    _Series("signed_ratio", "Share of the disk that has signatures.",
+            _key("protection.signed_share")),
+    _Series("signed_timestamp_seconds", "All that has signatures was read at this time or later.",
+            _date("signed")),
+    _Series("parity_ratio", "Share of the disk that its parity, or a parity file, covers.",
+            _key("protection.parity_share")),
+    _Series("parity_timestamp_seconds", "All that parity covers was read at this time or later.",
+            _date("parity")),
+    _Series("parity_waiting_bytes", "Bytes that were read, and whose parity waits to be stored.",
+            lambda d: d.protection.store.waiting_bytes if d.protection.store else 0),
     _Series("smart_healthy", "1 if the drive calls itself healthy.", _smart("healthy")),
     _Series("smart_power_on_seconds", "Time that the drive has been powered.",
             _smart("power_on_hours", HOUR_S)),

@@ -13,6 +13,7 @@ from scrubd.cli.status.disk_page import page as disk_page
 from scrubd.cli.status.nagios import judge
 from scrubd.cli.status.overview import overview
 from scrubd.core.codec import decode
+from scrubd.core.protection import ParityObstacle
 from scrubd.daemon.notify.backlog import Backlog, WaitingEvent
 from scrubd.daemon.notify.message import compose
 from scrubd.disk.events import Event, EventLog
@@ -20,11 +21,26 @@ from scrubd.host.monitoring import PublicStatus, public_document
 from scrubd.page.render import render_page
 from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
-from scrubd.status import DiskDetail, HostStatus, Unacknowledged
+from scrubd.status import (
+    DiskDetail,
+    HostStatus,
+    ParityFileStatus,
+    ParityStoreStatus,
+    ProtectionStatus,
+    Unacknowledged,
+)
 from tests.rigs.disk_state import HeldDisk
 
 SOUND = replace(HeldDisk().state.status(), passes=1)
 SECRET = "/home/ann/diary"
+
+
+def _parity_that_is(kind):
+    store = ParityStoreStatus(folder=SECRET, obstacle=ParityObstacle(kind, f"{SECRET} fails"))
+    file = ParityFileStatus(SECRET, 0.5, SOUND.oldest_read_at, "written")
+    return ProtectionStatus(store=store, files=(file,))
+
+
 CASES = [
     ("urgent", "critical", {"health": Health("urgent", ("It expects to fail.",))}),
     ("failing", "critical", {"state": "failing"}),
@@ -44,6 +60,8 @@ CASES = [
     ("hot", "warning", {"heat_alarm": True}),
     ("locked", "warning", {"state": "locked"}),
     ("unread", "warning", {"unread_bytes": 1}),
+    ("parity", "warning", {"protection": _parity_that_is("full")}),
+    ("parity", "warning", {"protection": _parity_that_is("unwritable")}),
     ("overdue", "warning", {"overdue": True}),
     ("due", "warning", {"due": True, "state": "missing", "removable": True}),
     ("damaged", "info", {"corrupt_bytes": 1}),
