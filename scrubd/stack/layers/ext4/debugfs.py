@@ -77,6 +77,10 @@ class Debugfs:
             raise ToolError(f"debugfs failed: {troubles[0].strip() or complaint(result)}")
         return os.fsdecode(result.stdout)
 
+    def summary(self) -> str:
+        """Return the superblock, and a few lines on each group of blocks."""
+        return self._run(["stats"])
+
     def blocks(self, first: int, count: int = 1) -> Extent:
         return Extent(first * self.block_bytes, (first + count) * self.block_bytes)
 
@@ -209,6 +213,17 @@ class Debugfs:
                     if stat.S_ISDIR(int(mode, 8)) and number not in seen:
                         seen.add(number)
                         waiting.append((number, f"{folder}/{name}"))
+
+    def entries(self, folders: Sequence[int]) -> Iterator[tuple[int, str, int]]:
+        """Yield each folder with each of its names and that one's inode. Raise if any fails."""
+        folder = 0
+        for first in range(0, len(folders), _FOLDERS_PER_RUN):
+            batch = folders[first : first + _FOLDERS_PER_RUN]
+            for line in _LISTED.finditer(self._run([f"ls -p <{number}>" for number in batch])):
+                if line[1]:
+                    folder = int(line[1])
+                elif inode := int(line[2]):
+                    yield folder, line[4], inode
 
     def _listed(self, folders: Sequence[int]) -> Iterator[tuple[str, ...]]:
         try:
