@@ -3,16 +3,9 @@
 import click
 
 from scrubd.advice.conditions import are_alarming
-from scrubd.advice.wording import (
-    TRAP_WARNING,
-    WEAKNESSES,
-    argument,
-    local_time,
-    open_differences,
-    sectors,
-    shown_name,
-)
-from scrubd.cli import control, options
+from scrubd.advice.wording import argument, open_differences, shown_name
+from scrubd.cli import control, file_list, options
+from scrubd.cli.findings_table import print_findings
 from scrubd.config.load import load_config
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError, UsageError
@@ -27,7 +20,6 @@ from scrubd.status import (
 )
 
 _BADBLOCKS_BYTES = KIB  # as badblocks itself
-_USUAL_ERRNOS = (None, "EIO", "ENODATA")  # those of a plain bad sector
 
 
 @click.command()
@@ -35,11 +27,15 @@ _USUAL_ERRNOS = (None, "EIO", "ENODATA")  # those of a plain bad sector
 @click.option(
     "--format",
     "form",
-    type=click.Choice(["table", "json", "badblocks", "ddrescue"], case_sensitive=False),
+    type=click.Choice(["table", "json", "files", "badblocks", "ddrescue"], case_sensitive=False),
     default="table",
-    help="badblocks is a list for e2fsck -l, and ddrescue a domain mapfile for ddrescue -m. Both "
-    "count from the start of DISK, which may be a partition.",
+    help="files is a list of the damaged files, for rsync --files-from. badblocks is a list for "
+    "e2fsck -l, and ddrescue a domain mapfile for ddrescue -m; these two count from the start of "
+    "DISK, which may be a partition.",
 )
+@click.option("--all", "in_full", is_flag=True, help="Show every range, however many there are.")
+@file_list.null_option
+@file_list.relative_option
 @click.option(
     "--block-size",
     "block_bytes",
@@ -53,13 +49,16 @@ _USUAL_ERRNOS = (None, "EIO", "ENODATA")  # those of a plain bad sector
 def command(
     disk: str | None,
     form: str,
+    in_full: bool,
+    null: bool,
+    top: str | None,
     block_bytes: int | None,
     recheck: bool,
     ack: bool,
     config_path: str | None,
     as_json: bool,
 ) -> int:
-    """List the unreadable, corrupt and healed ranges, and the weak places.
+    """List the damaged files, the unreadable, corrupt and healed ranges, and the weak places.
 
     Works with the daemon up or down. Exits 3 while a finding is unacknowledged.
     """
@@ -67,6 +66,7 @@ def command(
         raise UsageError(f"--json and --format {form} ask for two formats", "give only one")
     if block_bytes is not None and form != "badblocks":
         raise UsageError("--block-size has no meaning here", "use it with --format badblocks")
+    file_list.check_options(form, null, top)
     with open_host(load_config(config_path)) as host:
         chosen = _chosen(host, disk, form)
         if ack and chosen and chosen.window:
@@ -84,19 +84,22 @@ def command(
         places = chosen.places() if chosen else host.places()
         if as_json or form == "json":
             options.print_json(encode(places))
+        elif form == "files":
+            _list_files(host, chosen, places, null, top)
         elif chosen and form != "table":
             window = chosen.window or Extent(0, chosen.status.size_bytes)
             _export(places.errors, form, block_bytes, window, chosen.status)
             if form == "badblocks":
                 _warn_of_data(places.errors, chosen.status)
         elif chosen:
-            _show(places, [chosen.status], [], acknowledged=ack)
+            _show(places, [chosen.status], [], acknowledged=ack, in_full=in_full)
         else:
             _show(
                 places,
                 host.status.disks,
                 control.damaged_unlisted(host, "errors"),
                 acknowledged=ack,
+                in_full=in_full,
             )
     return Exit.DAMAGE if are_alarming(places) else Exit.OK
 
@@ -104,7 +107,7 @@ def command(
 def _chosen(host: OpenHost, name: str | None, form: str) -> NamedDisk | None:
     if name is not None:
         return host.recorded(name, or_part=True)
-    if form in ("table", "json"):
+    if form in ("table", "json", "files"):
         return None
     if len(host.status.disks) != 1:
         raise UsageError(f"--format {form} is for one disk", "name the disk or its partition")
@@ -131,18 +134,45 @@ def _acknowledge(host: OpenHost, disk_id: str | None) -> None:
 
 
 def _show(
-    places: Places, disks: list[DiskStatus], unlisted: list[str], *, acknowledged: bool
+    places: Places,
+    disks: list[DiskStatus],
+    unlisted: list[str],
+    *,
+    acknowledged: bool,
+    in_full: bool,
 ) -> None:
     """`disks` are as they were before anything was `acknowledged`."""
     doubted = [disk for disk in disks if disk.differences.awaits_owner]
     if places.errors or places.weak or not (unlisted or doubted):
-        _print_table(places.errors + places.weak, disks)
+        print_findings(places.errors + places.weak, disks, in_full=in_full)
     for disk in () if acknowledged else doubted:
         options.say(shown_name(disk))
         for sentence in open_differences(disk.differences):
             options.say_wrapped("  ", sentence)
     for line in unlisted:
         options.say(line)
+
+
+def _list_files(
+    host: OpenHost, chosen: NamedDisk | None, places: Places, null: bool, top: str | None
+) -> None:
+    from scrubd.host.locating import hit_places
+
+    hit = []
+    for disk in [chosen.status] if chosen else host.status.disks:
+        own = [one for one in places.errors if one.disk == disk.id and one.status != "healed"]
+        found, unsure = hit_places(NamedDisk(host, disk.id, disk.id), own)
+        hit += found
+        if unsure:
+            options.warn(
+                f"the list may lack files of {counted(unsure, 'finding')} on {shown_name(disk)}; "
+                f"this searches the disk for them: scrubd locate {argument(disk)} --format files"
+            )
+        for sentence in open_differences(disk.differences):
+            options.warn(f"not in the list, on {shown_name(disk)}: {sentence}")
+    for line in [] if chosen else control.damaged_unlisted(host, "errors"):
+        options.warn(line)
+    file_list.print_files(hit, null=null, top=top)
 
 
 def _export(
@@ -187,42 +217,3 @@ def _warn_of_data(errors: list[FindingStatus], disk: DiskStatus) -> None:
         ]
     for warning in dict.fromkeys(warnings):
         options.warn(warning)
-
-
-def _print_table(errors: list[FindingStatus], disks: list[DiskStatus]) -> None:
-    if not disks:
-        options.say("No findings, since no disk is on record. `scrubd verify DISK` records one.")
-    elif not errors:
-        failed = sum(disk.failed_reads for disk in disks)
-        options.say(
-            f"No findings, but {counted(failed, 'read')} failed; see `scrubd status`."
-            if failed
-            else "No findings."
-        )
-    for disk in disks:
-        if own := [error for error in errors if error.disk == disk.id]:
-            options.say(shown_name(disk))
-            _print_row("STATUS", "BYTE OFFSET", "LENGTH", "FOUND", "")
-            for error in own:
-                _print_finding(error)
-
-
-def _print_finding(error: FindingStatus) -> None:
-    is_open = error.status != "healed"
-    note = ("acknowledged" if error.acknowledged else "NEW") if is_open else ""
-    found = local_time(error.found_at)
-    _print_row(error.status, error.offset_bytes, sectors(error), found, note)
-    if error.reason:
-        options.say(f"    It {WEAKNESSES[error.reason]}.")
-    elif error.resets_drive:
-        options.say(f"    {TRAP_WARNING}")
-    elif is_open and error.errno not in _USUAL_ERRNOS:
-        options.say(f"    Its reads fail with {error.errno}; see the kernel's log (dmesg).")
-    for place in error.locations if is_open else ():
-        options.say(f"    {place['summary']}")
-        if place.get("command") and not error.trap:
-            options.say(f"      {place['command']}")
-
-
-def _print_row(status: str, offset: object, length: str, found: str, note: str) -> None:
-    options.say(f"  {status:10}  {offset:>14}  {length:18}  {found:16}  {note}".rstrip())

@@ -50,7 +50,7 @@ _LOOK_AGAIN_S = 5.0
 _YIELD_IN_QUEUE_S_MAX = MINUTE_S  # for busy disks, if another disk needs a search
 _BUSY = "other I/O comes first"
 _REPAIRS_PER_JOB_MAX = 200
-_LOCATED_MAX = 200  # open findings of a disk; their answers are kept in memory
+_LOCATED_MAX = 2000  # open findings of a disk; their answers are kept in memory
 # A decaying disk has new findings all the time, and each search can read all of its metadata.
 _REST_PER_SEARCH = 4
 _UP_FOR_S = 30.0  # no standby timer in use is shorter
@@ -89,7 +89,10 @@ class Locator:
         self._next_files_s: dict[str, float] = {}
         self._told: dict[str, str] = {}
         self._activity: dict[str, _SpinWatch] = {}  # by path
-        self._files = NamedFiles(lambda paths: not self._obstacle([*map(self._disk_at, paths)]))
+        self._files = NamedFiles(self.are_up)
+
+    def are_up(self, paths: set[str]) -> bool:
+        return not self._obstacle([*map(self._disk_at, paths)])
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="locator", daemon=True).start()
@@ -182,7 +185,7 @@ class Locator:
         if awaited:
             to_locate = [f for f in to_locate if f.status != "weak" and not f.trap]
         if to_locate and room <= 0 and not (to_repair or to_sort or to_review):
-            self._put_off(state, f"the disk has over {_LOCATED_MAX} findings", _LOOK_AGAIN_S)
+            self._put_off(state, f"the disk has over {_LOCATED_MAX:,} findings", _LOOK_AGAIN_S)
         # A sleeper that scrubd has done with is about to spin down, perhaps for months.
         is_pressing = awaited or (state.activity().state == "asleep" and not repairs)
         if self._clock.now_s() < self._next_search_s.get(state.id, 0) and not is_pressing:

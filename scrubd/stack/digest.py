@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from scrubd.core.findings import GRAVEST_FIRST, Finding
 from scrubd.core.sites import DamageSite, gist_of
@@ -11,7 +12,7 @@ from scrubd.stack.reread import evidence_of
 
 # `scrubd locate` has the rest.
 _SITES_MAX = 5
-_SUSPECTS_MAX = 256  # as many files as 1 MiB can hold
+_OTHER_FILES_MAX = 4096
 _PATHS_MAX = 10
 
 
@@ -21,11 +22,16 @@ def digest(disk: Volume, locations: Sequence[Location]) -> list[DamageSite]:
     ranked = sorted(distinct, key=lambda one: (GRAVEST_FIRST.index(one.kind), one.extent))
     sites = [_kept(disk, location) for location in ranked[:_SITES_MAX]]
     if rest := ranked[_SITES_MAX:]:
-        # A signature does not say which of a segment's files has changed.
-        suspects = [one.paths[0] for one in rest if (one.status, one.kind) == ("corrupt", "file")]
-        other_files = tuple(suspects[:_SUSPECTS_MAX])
+        names = [path for one in rest if one.kind == "file" for path in one.paths]
+        other_files = tuple(names[:_OTHER_FILES_MAX])
         sites[0] = replace(sites[0], sites_in_all=len(ranked), other_files=other_files)
     return sites
+
+
+def may_lack_names(place: dict[str, Any]) -> bool:
+    """Say whether a stored place, as JSON, has as many names as are kept."""
+    others = place.get("other_files", ())
+    return len(place["paths"]) >= _PATHS_MAX or len(others) >= _OTHER_FILES_MAX
 
 
 def _kept(disk: Volume, location: Location) -> DamageSite:

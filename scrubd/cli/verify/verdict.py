@@ -23,7 +23,7 @@ _EXIT_CODES: dict[Verdict, Exit] = {
 _INTERNAL = (
     "request", "read_through", "other_size_bytes", "cut_off_findings", "failures",
     "unproven_returns", "signatures", "signatures_problem", "smart_expected", "smart_problem",
-    "total_bytes", "written", "findings_lost",
+    "total_bytes", "written", "findings_lost", "parity", "parity_left",
 )  # fmt: skip
 _SMART_COUNTS = {
     "reallocated_sectors": "reallocated sectors",
@@ -103,6 +103,7 @@ class Printout(VerifyOutcome):
             "Data": [] if result.erasure and not self.errors else [checks["data"].text],
             "Findings": self._findings(),
             "Signatures": [] if result.erasure else self._signatures(),
+            "Parity": [checks["parity"].text] if "parity" in checks else [],
             "SMART": self._smart(),
             "Age": [checks["age"].text if "age" in checks else age_text(smart)] if smart else [],
             "Self-tests": [self_tests_text(smart)] if smart else [],
@@ -127,6 +128,8 @@ class Printout(VerifyOutcome):
         yield from dict.fromkeys(map(_corruption_text, named[:_PLACES_SHOWN_MAX]))
         if len(named) > _PLACES_SHOWN_MAX:
             yield f"and {len(named) - _PLACES_SHOWN_MAX:,} more, which --json lists"
+        if len(named) > _PLACES_SHOWN_MAX or (named and not all(e.locations for e in self.errors)):
+            yield f"To list all the files: scrubd errors {argument(self.disk)} --format files"
         if self._has_corruption:
             yield self._way_back()
 
