@@ -1,10 +1,12 @@
 """The ioctls that tell who owns a block of a mounted XFS, and where a file lies."""
 
 import array
+import errno
 import fcntl
+import itertools
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from scrubd.core.output import closing_descriptor
@@ -29,6 +31,10 @@ _FIEMAP_SYNC = 0x1
 _FIEMAP_LAST, _FIEMAP_UNWRITTEN, _FIEMAP_SHARED = 0x1, 0x800, 0x2000
 # Not yet placed, or kept inside the inode: the address is not that of a block of the file.
 _FIEMAP_NO_ADDRESS = 0x2 | 0x4 | 0x200
+
+_FIBMAP, _FIGETBSZ, _NUMBER = native_request(1), native_request(2), struct.Struct("i")
+FIBMAP_BLOCKS_MAX = 2**31
+_PAUSE_EVERY_CALLS = 256
 
 _XFS_GEOMETRY, _XFS_GEOMETRY_BYTES = native_request(0x8100587E), 256
 _XFS_BULKSTAT = native_request(0x8040587F)
@@ -106,11 +112,11 @@ def uses(descriptor: int, device_number: str, wanted: Extent) -> Iterator[Owners
 def file_map(descriptor: int) -> FileMap:
     """What waits in the page cache is written first, so that the device has all of the file."""
     status = os.fstat(descriptor)
-    runs = list(_file_uses(descriptor, status.st_ino, _FIEMAP_SYNC))
+    runs = list(file_uses(descriptor, status.st_ino, _FIEMAP_SYNC))
     return FileMap(status.st_size, runs, status.st_mtime, str(status.st_ctime_ns))
 
 
-def _file_uses(descriptor: int, inode: int, options: int = 0) -> Iterator[Ownership]:
+def file_uses(descriptor: int, inode: int, options: int = 0) -> Iterator[Ownership]:
     """Yield where an open file lies on its device."""
     position = 0
     while True:
@@ -133,6 +139,43 @@ def _file_uses(descriptor: int, inode: int, options: int = 0) -> Iterator[Owners
             position = logical + length
         if not count:
             return
+
+
+def cluster_runs(
+    descriptor: int, cluster_bytes: int, stride: int, pause: Callable[[], object]
+) -> list[Extent]:
+    """Return where a file lies by FIBMAP, in whole clusters. `pause` is called now and then.
+
+    Two clusters that are `stride` apart both in the file and on the device are taken to have
+    those between them in line too. With a stride of 1, nothing is taken on trust.
+    """
+    (block_bytes,) = _NUMBER.unpack(fcntl.ioctl(descriptor, _FIGETBSZ, _NUMBER.pack(0)))
+    blocks = max(cluster_bytes // block_bytes, 1)
+    cluster_bytes = blocks * block_bytes
+    count = -(-os.fstat(descriptor).st_size // cluster_bytes)
+    if count * blocks > FIBMAP_BLOCKS_MAX:
+        raise OSError(errno.ERANGE, os.strerror(errno.ERANGE))
+    calls = itertools.count(1)
+
+    def start_of(cluster: int) -> int:
+        """A hole has 0."""
+        if not next(calls) % _PAUSE_EVERY_CALLS:
+            pause()
+        answer = fcntl.ioctl(descriptor, _FIBMAP, _NUMBER.pack(cluster * blocks))
+        return int(_NUMBER.unpack(answer)[0] * block_bytes)
+
+    runs, first = [], 0
+    while first < count:
+        start, last, step = start_of(first), first, stride
+        while start and (step := min(step, count - 1 - last)):
+            if start_of(last + step) == start + (last + step - first) * cluster_bytes:
+                last += step
+            else:
+                step //= 2
+        if start:
+            runs.append(Extent(start, start + (last + 1 - first) * cluster_bytes))
+        first = last + 1
+    return runs
 
 
 class XfsInode(NamedTuple):
@@ -172,4 +215,4 @@ def xfs_file_uses(descriptor: int, inode: XfsInode) -> list[Ownership]:
     with closing_descriptor(
         fcntl.ioctl(descriptor, _XFS_OPEN_BY_HANDLE, bytearray(request))
     ) as file:
-        return list(_file_uses(file, inode.number))
+        return list(file_uses(file, inode.number))

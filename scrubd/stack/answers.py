@@ -78,6 +78,9 @@ class Answer:
     retired: bool = False  # it is on the filesystem's list of bad blocks
     starts: bool = False  # the advice is to assemble, unlock or mount something
     in_use: bool = False  # another program has the volume open, so no command is safe
+    # It comes from a walk through a mount. If its kind is "unknown", no file was found there.
+    walked: bool = False
+    born_s: float = 0.0  # the file's birth time, if the search has read that itself
 
 
 Claims = Iterator[Step | Answer]

@@ -39,6 +39,8 @@ def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
         if not answer.paths or not live.keys() >= set(answer.paths):
             return on_disk
         times = [live[path] for path in answer.paths]
+        if answer.born_s:
+            times = [one._replace(created_s=answer.born_s) for one in times]
         for known in on_disk:
             times = [FileTimes(*map(max, one, known)) for one in times]
         return tuple(times)
