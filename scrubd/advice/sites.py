@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from scrubd.core.sites import DamageSite, NextStep, Protection, SecondCopy
+from scrubd.advice.wording import local_time
+from scrubd.core.sites import Comeback, DamageSite, NextStep, Protection, SecondCopy
 from scrubd.core.text import counted, shell_word
+from scrubd.core.units import format_time
 from scrubd.linux.sysfs import read_text
 
 _USUAL_ADVICE = {
@@ -32,6 +34,10 @@ _FATES = {
 _FOR_FOLDER = (
     "its files are whole, but a check of the filesystem would move them to lost+found without "
     "their names. So run this first, before you unmount it. Leave out --from if you have no backup"
+)
+ENDING_BY_COPY = (
+    "To end the finding, put the copy in the file's place and delete the damaged one; scrubd "
+    "status then gives the last step"
 )
 _PARTS = {"metadata": "metadata", "free": "free space", "redundancy": "parity"}
 SignReader = Callable[[str], str | None]
@@ -111,7 +117,15 @@ def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
         "advice": step.advice,
         "command": step.command,
         "summary": summary(site),
+        **_comeback_json(site),
     } | {key: list(paths) for key, paths in rare.items() if paths}
+
+
+def _comeback_json(site: DamageSite) -> dict[str, Any]:
+    if not site.comeback or site.doubt:
+        return {}
+    as_of_s, is_present, _ = site.comeback
+    return {"rebuilt": {"as_of": format_time(as_of_s), "proven": is_present}}
 
 
 def next_step(site: DamageSite, disk: str) -> NextStep:
@@ -119,6 +133,8 @@ def next_step(site: DamageSite, disk: str) -> NextStep:
     name = shell_word(disk)
     if site.trap:
         return NextStep("reading it resets or hangs the drive, so replace the disk")
+    if site.comeback and not site.doubt and (site.comeback.is_present or not site.parity):
+        return _with_comeback(site, site.comeback, name)
     if site.fate:
         may_copy = site.kind == "file" and not site.doubt
         return NextStep(_FATES[site.fate], _copy_command(site) if may_copy else None)
@@ -134,6 +150,23 @@ def next_step(site: DamageSite, disk: str) -> NextStep:
         return _with_parity(site.parity, site.status, name)
     advice, command = _without_redundancy(site, name)
     return NextStep(f"{advice}. Its parity file {site.parity.path} is not there now", command)
+
+
+def _with_comeback(site: DamageSite, comeback: Comeback, disk: str) -> NextStep:
+    rebuilt, mend = (
+        "it can be had back, since scrubd has rebuilt it from parity",
+        f"scrubd-mend {disk}",
+    )
+    if comeback.in_place:
+        return NextStep(rebuilt + ". Unmount the disk first" * (site.kind != "file"), mend)
+    copy = f"{mend} --to FOLDER"
+    if comeback.is_present:
+        return NextStep(f"{rebuilt}. Name a folder on another disk for the repaired copy", copy)
+    return NextStep(
+        "restore it from a backup. With none, parity gives a copy with the damaged part as it was "
+        f"on {local_time(comeback.as_of_s)}, which may not be its latest",
+        copy,
+    )
 
 
 def _with_redundancy(site: DamageSite, copy: SecondCopy, disk: str) -> NextStep:

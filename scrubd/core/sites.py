@@ -46,6 +46,14 @@ class Protection(NamedTuple):
     missing: bool = False  # it has been deleted, or its disk is not mounted
 
 
+class Comeback(NamedTuple):
+    """What the bytes that the daemon's parity has rebuilt can do for a file, or another place."""
+
+    as_of_s: float
+    is_present: bool  # they are proven to be its latest
+    in_place: bool  # scrubd-mend can write them there, and not just to a copy
+
+
 class Fingerprint(NamedTuple):
     """What a part of the disk held at one time."""
 
@@ -84,6 +92,7 @@ class DamageSite:
 
     second_copy: SecondCopy | None = None
     parity: Protection | None = None
+    comeback: Comeback | None = None
     trap: bool = False
     in_use: bool = False  # another program has the volume open, so no command is safe
     takes_writes: bool = False  # a write to the last volume goes here, and nowhere else

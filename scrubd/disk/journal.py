@@ -162,7 +162,7 @@ class Journal:
     def note_located(self, extent: Extent, locations: list[dict[str, Any]]) -> None:
         self.save(Urgency.FINDING)
         gravest = min(locations, key=lambda location: gravity_of(location["kind"]))
-        if gravest["layers"][0]["type"] == "device":
+        if gravest["layers"][0]["type"] == "device" and "rebuilt" not in gravest:
             return  # nothing on the disk is recognisable, which is not worth an event
         self.announce(
             "located",
@@ -173,6 +173,7 @@ class Journal:
             paths=[path for location in locations for path in location["paths"]],
             summary=gravest["summary"],
             command=gravest["command"],
+            **{key: gravest[key] for key in gravest.keys() & {"rebuilt"}},
         )
 
     def _count(self, source: str) -> None:

@@ -80,4 +80,5 @@ def _has_changed(site: DamageSite, file: os.stat_result | None) -> bool:
     # Several names may be those of several files, which share the place.
     if len(site.all_paths) == 1 and site.inode not in (None, file.st_ino):
         return True
-    return site.parity is not None and file.st_ctime > site.found_unix_s  # newer than its parity
+    has_parity = site.parity is not None or site.comeback is not None
+    return has_parity and file.st_ctime > site.found_unix_s  # so it may be newer than that

@@ -12,7 +12,7 @@ from scrubd.advice import sites
 from scrubd.core.errors import UsageError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import DamageSite, Kind, NextStep, Protection
+from scrubd.core.sites import Comeback, DamageSite, Kind, NextStep, Protection
 from scrubd.core.units import HOUR_S
 from scrubd.linux.block import block_at
 from scrubd.linux.sysfs import read_text
@@ -41,6 +41,7 @@ class Location:
     trap: bool = False  # reading it resets the drive
     one_of_several: bool = False  # a signature does not tell where in its segment the damage is
     protection: Protection | None = None
+    comeback: Comeback | None = None
 
     @property
     def kind(self) -> Kind:
@@ -97,6 +98,7 @@ class Location:
             one_of_several=self.one_of_several,
             second_copy=trail.repairer.second_copy if trail.repairer else None,
             parity=self.protection,
+            comeback=self.comeback,
             trap=self.trap,
             in_use=answer.in_use,
             takes_writes=passes_writes(trail),
