@@ -5,6 +5,8 @@ from functools import cache
 from scrubd.advice.sites import as_of_now, next_step, summary
 from scrubd.advice.wording import TRAP_WARNING
 from scrubd.core.findings import GRAVEST_FIRST, Findings
+from scrubd.core.sites import DamageSite
+from scrubd.core.text import shell_word
 from scrubd.linux.sysfs import read_text
 from scrubd.status import Remedy
 
@@ -30,7 +32,24 @@ def remedies_for(findings: Findings, disk: str, *, attached: bool) -> tuple[Reme
         if (remedy := Remedy(summary(site), next_step(site, disk).command)) in remedies:
             continue
         if len(remedies) == _REMEDIES_MAX:
-            return (*remedies, NOT_LOCATED)
+            return (*_as_one(remedies, sites, disk), NOT_LOCATED)
         remedies.append(remedy)
+    if sum(asks_for_backup(remedy.command) for remedy in remedies) == _REMEDIES_MAX:
+        remedies = _as_one(remedies, sites, disk)
     is_whole = all(finding.trap or finding.locations for finding in new)
     return tuple(remedies) if is_whole else (*remedies, NOT_LOCATED)
+
+
+def asks_for_backup(command: str | None) -> bool:
+    return bool(command and command.endswith(("--from BACKUP_FILE", "--from BACKUP_FOLDER")))
+
+
+def _as_one(remedies: list[Remedy], sites: list[DamageSite], disk: str) -> list[Remedy]:
+    """A backup's folder serves all files, and the plan for it takes the other places too."""
+    others = [remedy for remedy in remedies if not asks_for_backup(remedy.command)]
+    hit = [site for site in sites if site.files and site.status != "weak"]
+    if others == remedies or len(files := {site.files[0] for site in hit}) < 2:
+        return remedies
+    verb = "may be" if any(site.one_of_several for site in hit) else "are"
+    text = f"{len(files):,} files {verb} damaged, among them {min(files)}: mend them from a backup"
+    return [Remedy(text, f"scrubd-mend {shell_word(disk)} --from BACKUP_FOLDER"), *others]

@@ -1,13 +1,34 @@
 """Prints the plans and the results of `scrubd repair` and `scrubd-mend`."""
 
-from collections.abc import Callable, Iterable
-from itertools import groupby
+import sys
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from scrubd.core.codec import encode
-from scrubd.core.text import counted, wrapped
+from scrubd.core.ranges import Extent
+from scrubd.core.text import counted, printable, wrapped
 from scrubd.core.units import format_size
 from scrubd.host.access import NamedDisk
 from scrubd.stack.plan import Result
+
+_Block = tuple[list[Result], list[str]]  # alike results, and what lies at them
+_FIRST = {"planned": 0, "healed": 0, "skipped": 1}
+
+
+class _Room(NamedTuple):
+    messages: int  # of each status
+    names_left: int  # for each message on what is left to do
+    names_done: int  # for each of the others
+
+
+_AMPLE = _Room(sys.maxsize, sys.maxsize, sys.maxsize)
+_LESS_AND_LESS = (
+    _Room(6, 12, 12), _Room(6, 12, 5), _Room(6, 12, 2), _Room(6, 3, 1),
+    _Room(4, 2, 1), _Room(3, 2, 1), _Room(2, 1, 1), _Room(1, 1, 1),
+)  # fmt: skip
+_CUT_SHORT = "  In short (--json lists every place, and --file PATH those of one file):"
 
 
 def heading(disk: NamedDisk) -> str:
@@ -16,19 +37,71 @@ def heading(disk: NamedDisk) -> str:
     return f"{node.path} ({', '.join(filter(None, facts))})"
 
 
-def show(results: Iterable[Result], say: Callable[[str], None]) -> None:
-    """Neighbours that differ only in their place are said once."""
-    by_place = sorted(results, key=lambda result: result.extent)
-    for _, group in groupby(by_place, key=lambda result: result[1:]):
-        alike = list(group)
-        result, size_bytes = alike[0], sum(one.extent.length for one in alike)
-        where = f"in {counted(len(alike), 'place')} from" if alike[1:] else "at"
+def show(
+    results: Iterable[Result],
+    say: Callable[[str], None],
+    names: Sequence[tuple[Extent, str]] = (),
+    lines_max: int | None = None,
+) -> None:
+    """Results that differ only in their place are said once, with the `names` of what lies there.
+
+    To stay within `lines_max`, it gives fewer names, and then only the commonest messages.
+    """
+    alike: dict[object, list[Result]] = defaultdict(list)
+    for result in sorted(results, key=lambda result: result.extent):
+        alike[result.status, result.message, result.command].append(result)
+    blocks = [(one, _names_at(one, names)) for one in alike.values()]
+    lines = _lines(blocks, _AMPLE)
+    for room in _LESS_AND_LESS if lines_max and len(lines) > lines_max else ():
+        lines = [_CUT_SHORT, *_lines(_commonest(blocks, room.messages), room)]
+        if lines_max and len(lines) <= lines_max:
+            break
+    for line in lines:
+        say(line)
+
+
+def _names_at(results: list[Result], names: Sequence[tuple[Extent, str]]) -> list[str]:
+    found: dict[str, None] = {}
+    for start, end in (result.extent for result in results):
+        first = bisect_right(names, start, key=lambda named: named[0].end)
+        last = bisect_left(names, end, key=lambda named: named[0].start)
+        found |= dict.fromkeys(name for _, name in names[first:last])
+    return sorted(found)
+
+
+def _commonest(blocks: list[_Block], count: int) -> list[_Block]:
+    """Keep so many of each status, and join the others into one that has no message.
+
+    How a place was healed matters least.
+    """
+    kept: list[_Block] = []
+    for status in dict.fromkeys(results[0].status for results, _ in blocks):
+        own = [block for block in blocks if block[0][0].status == status]
+        own.sort(key=lambda block: -len(block[1]))
+        shown = 0 if status == "healed" and own[1:] else count
+        kept += own[:shown]
+        if rest := sorted(Result(r.extent, status, "") for block in own[shown:] for r in block[0]):
+            kept.append((rest, sorted({name for _, names in own[shown:] for name in names})))
+    return kept
+
+
+def _lines(blocks: list[_Block], room: _Room) -> list[str]:
+    lines = []
+    # What is left to do comes last, where the eye is.
+    for results, names in sorted(blocks, key=lambda block: _FIRST.get(block[0][0].status, 2)):
+        result, size_bytes = results[0], sum(one.extent.length for one in results)
+        where = f"in {counted(len(results), 'place')} from" if results[1:] else "at"
         place = f"{format_size(size_bytes, binary=True)} {where} byte {result.extent.start}: "
-        say(f"  {place * bool(size_bytes)}{result.status}")
-        for line in wrapped(result.message, "    "):
-            say(line)
+        lines.append(f"  {place * bool(size_bytes)}{result.status}")
+        names = [name for name in names if names[1:] or name not in result.message]
+        names_max = room.names_done if result.status in _FIRST else room.names_left
+        shown = names if len(names) <= names_max + 1 else names[:names_max]
+        lines += [f"    - {printable(name)}" for name in shown]
+        lines += [f"    - and {len(names) - len(shown):,} more"] * (shown != names)
+        lines += wrapped(result.message, "    ")
         if result.command:
-            say(f"      {result.command}")  # never wrapped, so that it can be pasted
+            lines.append(f"      {result.command}")  # never wrapped, so that it can be pasted
+    return lines
 
 
 def to_json(disk: NamedDisk, result: Result) -> dict[str, object]:

@@ -2,19 +2,25 @@
 
 import os
 import stat
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from operator import attrgetter
 
 from scrubd.core.errors import UsageError, describe
+from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
+from scrubd.linux.volume import Volume
 from scrubd.mend.reading import Reader
 from scrubd.mend.subject import Subject
+from scrubd.mend.target import Place
 from scrubd.mend.ways import Group
 from scrubd.stack.answers import cut
 from scrubd.stack.plan import RefusedError
 
 _STRIDE = 127  # sectors, in a piece that fails and is not listed
+_VERSION = attrgetter("st_dev", "st_size", "st_mtime_ns", "st_ctime_ns")
 _OTHER_VERSION = (
     "it is no copy of the file as it is now. To go back to that version, save what is left of "
     "the file, replace it, and then clear the sector with scrubd-mend --zero"
@@ -22,28 +28,28 @@ _OTHER_VERSION = (
 
 
 class Backup:
-    """It stays open, so that what is written comes from the very file that was compared."""
+    """It is opened for each read, since a plan may have thousands, and must then be unchanged."""
 
     def __init__(self, path: str) -> None:
         self.path = path
         try:
-            if not stat.S_ISREG(os.stat(path).st_mode):
-                raise UsageError(f"{path} is not a regular file", "give the copy of the one file")
-            self._descriptor = os.open(path, os.O_RDONLY)
+            self.status = os.stat(path)
         except OSError as error:
-            hint = "give --from the path of a copy of the damaged file"
-            raise UsageError(f"cannot open {path}: {describe(error)}", hint) from None
-        self.status = os.fstat(self._descriptor)
+            raise RefusedError(f"cannot open {path}: {describe(error)}") from None
+        if not stat.S_ISREG(self.status.st_mode):
+            raise RefusedError(f"{path} is not a regular file")
 
     def read(self, extent: Extent) -> bytes:
         """Return zeros for what lies past its end."""
         try:
-            data = os.pread(self._descriptor, extent.length, extent.start)
+            with closing_descriptor(os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)) as descriptor:
+                data = os.pread(descriptor, extent.length, extent.start)
+                now = os.fstat(descriptor)
         except OSError as error:
             cause = f"cannot read {self.path}: {describe(error)}"
             raise RefusedError(cause, "give another copy") from None
-        if os.fstat(self._descriptor).st_ctime_ns != self.status.st_ctime_ns:
-            raise RefusedError(f"{self.path} has changed since it was opened", "run this again")
+        if _VERSION(now) != _VERSION(self.status):
+            raise RefusedError(f"{self.path} has changed since it was compared", "run this again")
         if len(data) != extent.clipped(Extent(0, self.status.st_size)).length:
             raise RefusedError(f"{self.path} ends too soon", "give another copy")
         return data.ljust(extent.length, b"\0")
@@ -57,12 +63,29 @@ class Backup:
         return b"".join(self.read(Extent(at, at + part.length)) for part, at in parts)
 
 
+def named_backup(path: str) -> Backup:
+    try:
+        return Backup(path)
+    except RefusedError as error:
+        hint = "give --from the folder of a backup, or a copy of the damaged file"
+        raise UsageError(error.message, hint) from None
+
+
 @dataclass
 class BackupComparison:
     has_match: bool = False  # some of the file that reads is not zeros
     has_zeros: bool = False  # the backup has only zeros for one of the group's sectors
     repeats_doubt: bool = False  # it may be a copy of the bytes that an earlier run left there
     failed_bytes: int = 0  # that cannot be read, and are not listed
+    differing: list[Extent] = field(default_factory=list)  # on the disk, of the suspect places
+
+
+def damaged_by_volume(groups: list[Group]) -> dict[Volume, RangeSet]:
+    damaged: dict[Volume, RangeSet] = defaultdict(RangeSet)
+    for group in groups:
+        for place in group.places:
+            damaged[group.trails[0].volume].add(place.on_volume)
+    return damaged
 
 
 def compare(group: Group, backup: Backup, damaged: RangeSet) -> BackupComparison:
@@ -80,9 +103,29 @@ def compare(group: Group, backup: Backup, damaged: RangeSet) -> BackupComparison
                 found.failed_bytes += in_file.length
             else:
                 _require_same(group, backup, in_file, data)
-                found.has_match = found.has_match or any(data)
-        _compare_places(group, backup, reader, found)
+                found.has_match = found.has_match or data.count(0) < len(data)
+        suspect = group.subject.suspect
+        lost = [p._replace(extent=gap) for p in group.places for gap in suspect.gaps(p.extent)]
+        _compare_places(group, lost, backup, reader, found)
+        for place in group.places:
+            for part in suspect.within(place.extent):
+                found.differing += _differing(group, place._replace(extent=part), backup, reader)
     return found
+
+
+def _differing(group: Group, place: Place, backup: Backup, reader: Reader) -> Iterator[Extent]:
+    """Yield the place's sectors, on the disk, in which the file has other bytes than the backup."""
+    for part, offset_bytes in group.file_map.parts(place.on_volume):
+        for piece in cut(part, MIB):
+            if (data := reader.read(piece)) is None:
+                raise RefusedError(f"more of {group.location.what} fails than scrubd knows of")
+            start = offset_bytes + piece.start - part.start
+            offered = backup.read(Extent(start, start + piece.length))
+            data = data[: max(0, group.file_map.size_bytes - start)]
+            for sector in cut(piece, reader.sector_bytes):
+                within = slice(*sector.shifted(-piece.start))
+                if not offered[within].startswith(data[within]):
+                    yield sector.shifted(-place.shift_bytes)
 
 
 def _require_same(group: Group, backup: Backup, in_file: Extent, data: bytes) -> None:
@@ -94,12 +137,14 @@ def _require_same(group: Group, backup: Backup, in_file: Extent, data: bytes) ->
         )
 
 
-def _compare_places(group: Group, backup: Backup, reader: Reader, found: BackupComparison) -> None:
+def _compare_places(
+    group: Group, places: list[Place], backup: Backup, reader: Reader, found: BackupComparison
+) -> None:
     """A listed sector may read. Its bytes count, unless they are zeros or an earlier run's."""
     file_map, subject = group.file_map, group.subject
     written = file_map._replace(runs=[run for run in file_map.runs if not run.unwritten])
     has_failed = False
-    for place in group.places:
+    for place in places:
         tried = reader.edges(sectors := place.on_volume.widened(reader.sector_bytes))
         has_failed |= None in tried.values()
         for sector in cut(sectors, reader.sector_bytes):
@@ -132,12 +177,12 @@ def _contents(
     Reading them from the volume, and not through the file, also proves where the file lies.
     """
     whole, written = Extent(0, group.file_map.size_bytes), RangeSet()
-    avoided = RangeSet.of(
-        extent.widened(reader.sector_bytes) for extent in (*damaged, *reader.traps)
-    )
     for run in (run for run in group.file_map.runs if not run.unwritten):
         shift_bytes = run.offset_bytes - run.extent.start
         written.add(run.extent.shifted(shift_bytes))
+        near = run.extent.widened(reader.sector_bytes)
+        listed = damaged.within(near) + reader.traps.within(near)
+        avoided = RangeSet.of(extent.widened(reader.sector_bytes) for extent in listed)
         for piece in (p for gap in avoided.gaps(run.extent) for p in cut(gap, MIB)):
             for part, data in _read(group.subject, reader, piece):
                 if (in_file := part.shifted(shift_bytes).clipped(whole)).length:

@@ -1,8 +1,9 @@
 """Which of a disk's damaged places a run is about."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from scrubd.core.ranges import RangeSet
 from scrubd.stack.climb import Trail
 
 
@@ -12,6 +13,7 @@ class Choice:
 
     file: str | None = None  # a path as `scrubd locate` gives it, or any that leads to that file
     offsets_bytes: tuple[int, ...] = ()  # on the disk
+    taken: RangeSet = field(default_factory=RangeSet)  # by another way of the same plan
 
     @property
     def is_limited(self) -> bool:
@@ -19,6 +21,8 @@ class Choice:
 
     def takes(self, trail: Trail) -> bool:
         start, end = trail.extent
+        if not self.taken.gaps(trail.extent):
+            return False
         if self.offsets_bytes and not any(start <= at < end for at in self.offsets_bytes):
             return False
         if self.file is None:

@@ -1,4 +1,4 @@
-"""`--from`: puts a file's lost blocks back from a copy, if all that can be compared is the same."""
+"""`--from FILE`: puts a file's lost blocks back from a copy, if all that compares is the same."""
 
 import os
 from collections.abc import Iterator
@@ -7,13 +7,12 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from scrubd.core.proof import Check, not_shown
-from scrubd.core.ranges import RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size
 from scrubd.linux.volume import Volume
-from scrubd.mend.backup import Backup, BackupComparison, compare
+from scrubd.mend.backup import Backup, BackupComparison, compare, damaged_by_volume
 from scrubd.mend.backup_rule import BackupEvidence, judge_backup
-from scrubd.mend.backup_signatures import by_signatures
+from scrubd.mend.backup_signatures import Offer, SignatureJudge
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost, rewrite_lost, untried_note
 from scrubd.mend.subject import Subject
@@ -68,10 +67,10 @@ def plan_restore(
     leave_others(plan, unreadable, candidates)
     if not (plan.jobs or plan.results):
         for extent in subject.ranges("corrupt").within(subject.window):
-            cause = "it reads, so it is not written here; copy the whole file"
-            plan.results.append(
-                Result(extent, "refused", cause, f"scrubd locate {subject.argument}")
-            )
+            cause = "it reads, so it is not written here; give the folder that has the copy"
+            folder = shell_word(os.path.dirname(os.path.abspath(backup.path)))
+            command = f"scrubd-mend {subject.argument} --from {folder}"
+            plan.results.append(Result(extent, "refused", cause, command))
     return plan
 
 
@@ -103,14 +102,14 @@ def _names_of(group: Group) -> list[str]:
     return [os.path.basename(path) for path in group.location.paths]
 
 
-def _command(group: Group, backup: Backup) -> str:
-    words = f"--from {shell_word(backup.path)} --file {shell_word(group.location.paths[0])}"
+def restore_command(group: Group, backup_path: str) -> str:
+    words = f"--from {shell_word(backup_path)} --file {shell_word(group.location.paths[0])}"
     return f"scrubd-mend {group.subject.argument} {words}"
 
 
 def _name_it(group: Group, backup: Backup, cause: str) -> RefusedError:
     hint = f"if it is a copy of {group.location.paths[0]}, say so"
-    return RefusedError(cause, hint, _command(group, backup))
+    return RefusedError(cause, hint, restore_command(group, backup.path))
 
 
 def _fit(
@@ -123,11 +122,7 @@ def _fit(
     target = group.target(journal, may_fill=False)
     if subject.choice.file is None:
         _check_same_file(group, backup)
-    trails = [trail for other in groups for trail in other.trails]
-    damaged = RangeSet.of(
-        t.extent.shifted(t.layers[-1].shift_bytes) for t in trails if t.volume == volume
-    )
-    comparison = compare(group, backup, damaged)
+    comparison = compare(group, backup, damaged_by_volume(groups)[volume])
     has_others = any(not any(map(f.extent.overlaps, group.extents)) for f in subject.findings)
     if has_others and not (comparison.has_match or is_alike or subject.choice.is_limited):
         what = group.location.what
@@ -154,20 +149,12 @@ def _plan_job(
     plan: Plan, fit: _MatchingFile, backup: Backup, groups: list[Group], *, lose_data: bool
 ) -> None:
     group, target, found = fit
-    subject, what, times = group.subject, group.location.what, group.times()
-    of_file = [other for other in groups if group.has_file_of(other.trails[0])]
-    present = judge_backup(
-        BackupEvidence(
-            times,
-            backup.status.st_mtime_ns,
-            found.has_match,
-            found.has_zeros,
-            found.repeats_doubt,
-            by_signatures(group, backup, times, of_file),
-            born_at_s([backup.path], TimeLimit(TIME_LIMIT_S)).get(backup.path)
-            or backup.status.st_ctime,
-        )
-    )
+    subject, what = group.subject, group.location.what
+    of_file = [p for other in groups if group.has_file_of(other.trails[0]) for p in other.places]
+    offer = Offer(group, backup, of_file)
+    signed = SignatureJudge(subject, [offer]).judge(offer, group.extents)
+    born_s = born_at_s([backup.path], TimeLimit(TIME_LIMIT_S))
+    present = judge_backup(replace(evidence_of(group, backup, found, born_s), signed=signed))
     places, intent = group.places, f"{what} gets it back from {backup.path}, written {target.way}"
     if not present.holds:
         _check_doubt_is_allowed(group, backup, present, lose_data=lose_data)
@@ -179,10 +166,28 @@ def _plan_job(
     source = partial(backup.bytes_at, group)
     run = partial(rewrite_lost, subject, target, places, source, present)
     plan.jobs.append(WriteJob([place.extent for place in places], intent, run))
+    warn_of_more(plan, group, found)
+
+
+def evidence_of(
+    group: Group, backup: Backup, found: BackupComparison, born_s: dict[str, float]
+) -> BackupEvidence:
+    """Return all but the signatures' word. `born_s` has the birth times of backups."""
+    return BackupEvidence(
+        group.times(),
+        backup.status.st_mtime_ns,
+        found.has_match,
+        found.has_zeros,
+        found.repeats_doubt,
+        backup_created_s=born_s.get(backup.path) or backup.status.st_ctime,
+    )
+
+
+def warn_of_more(plan: Plan, group: Group, found: BackupComparison) -> None:
     if found.failed_bytes:
         plan.warnings.append(
-            f"{format_size(found.failed_bytes, binary=True)} more of {what} cannot be read; "
-            f"afterwards, run scrubd verify {subject.argument}"
+            f"{format_size(found.failed_bytes, binary=True)} more of {group.location.what} cannot "
+            f"be read; afterwards, run scrubd verify {group.subject.argument}"
         )
 
 
@@ -193,7 +198,7 @@ def _check_doubt_is_allowed(
     cause = f"{backup.path} may not have what {group.location.what} has lost: {present.text}"
     if not any(map(group.subject.ranges("unreadable").within, group.extents)):
         hint = "the place reads already, so give another backup, or copy the whole file"
-        raise RefusedError(cause, hint, replace(group, status="corrupt").next_command)
+        raise RefusedError(cause, hint, group.copy_command)
     if lose_data:
         return
     if parity := group.parity():
@@ -204,5 +209,5 @@ def _check_doubt_is_allowed(
             cause,
             "give another backup. If there is none, this writes it anyway, and the file stays "
             "listed as corrupt",
-            f"{_command(group, backup)} --lose-data",
+            f"{restore_command(group, backup.path)} --lose-data",
         )

@@ -20,7 +20,7 @@ from scrubd.config.load import load_config
 from scrubd.core.errors import UsageError
 from scrubd.host.access import open_host
 from scrubd.linux.volume import Volume
-from scrubd.mend.backup import Backup
+from scrubd.mend.backup import named_backup
 from scrubd.mend.backup_tree import BackupTree
 from scrubd.mend.choice import Choice
 from scrubd.mend.from_backup import plan_restore
@@ -136,8 +136,8 @@ def command(
             "give one of --from, --parity, --zero and --refresh",
             "or give none, to mend all that can be proven",
         )
-    tree = BackupTree(backup_path) if backup_path and os.path.isdir(backup_path) else None
-    restore = restore and not tree
+    folder = backup_path if backup_path and os.path.isdir(backup_path) else None
+    restore = restore and not folder
     for flag, is_given, needed, is_there in (
         ("--lose-data", lose_data, "--zero or --from FILE", zero or restore),
         ("--fill-free-space", may_fill, "--zero, --refresh or no mode", not (restore or rebuild)),
@@ -151,7 +151,7 @@ def command(
     choice = Choice(file, offsets_bytes)
     if whole_disk and choice.is_limited:
         raise UsageError("--whole-disk does not go with --file or --at", "leave one of them out")
-    backup = None if backup_path is None or tree else Backup(backup_path)
+    backup = None if backup_path is None or folder else named_backup(backup_path)
     config = load_config(config_path)
     held = click.get_current_context().with_resource
     if rebuild:
@@ -176,6 +176,7 @@ def command(
     elif refresh:
         plan = plan_weak_places(subject, journal, may_fill=may_fill)
     else:
+        tree = BackupTree(folder, subject.disk.path) if folder else None
         plan = plan_all(Planning(subject, journal, tree, may_fill=may_fill))
     run.carry_out(plan)
     return run.end(from_record=needs_record)

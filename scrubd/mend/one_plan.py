@@ -6,11 +6,13 @@ up data, or writes bytes that are in doubt.
 
 from collections.abc import Callable
 
-from scrubd.mend import zero
+from scrubd.mend import from_tree, parity_way, zero
 from scrubd.mend.planning import Planning
 from scrubd.stack.plan import Plan, Result
 
 WAYS: tuple[Callable[[Planning], None], ...] = (
+    from_tree.take,
+    parity_way.take,
     zero.take_free_space,  # last, since a parity of the disk still holds if its old bytes go back
 )
 

@@ -3,14 +3,17 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from scrubd.advice.remedies import asks_for_backup
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.mend.backup_tree import BackupTree
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost
 from scrubd.mend.subject import Subject
-from scrubd.mend.ways import Group, grouped, trails_within
+from scrubd.mend.ways import Group, grouped, names_of, trails_within
+from scrubd.stack.content import IN_PLACE
 from scrubd.stack.plan import Plan, Result, WriteJob, refusals
 
 
@@ -19,29 +22,41 @@ class Planning:
         self, subject: Subject, journal: MendJournal, tree: BackupTree | None, *, may_fill: bool
     ) -> None:
         self.subject, self.journal, self.tree, self.may_fill = subject, journal, tree, may_fill
-        self.plan = Plan()
+        self.plan = Plan(is_brief=True)
         lost, unreadable = listed_as_lost(subject, self.plan), subject.ranges("unreadable")
         listed = subject.ranges("corrupt").within(subject.window)
         corrupt = RangeSet.of(part for extent in listed for part in unreadable.gaps(extent))
         trails = subject.trails([*lost, *corrupt])
         self.groups = grouped(subject, trails_within(trails, lost))
         self.groups += grouped(subject, trails_within(trails, corrupt), "corrupt")
-        self._open = RangeSet.of([*lost, *corrupt])
+        self.open = RangeSet.of([*lost, *corrupt])  # what no way has taken
         self._causes: list[Result] = []
 
     def left(self) -> list[Group]:
         """Return the chosen places that no way has taken."""
-        groups = (group.within(self._open) for group in self.groups if group.is_chosen)
+        groups = (group.within(self.open) for group in self.groups if group.is_chosen)
         return [group for group in groups if group.trails]
 
     def add(self, job: WriteJob, *, first: bool = False) -> None:
         self.plan.jobs.insert(0 if first else len(self.plan.jobs), job)
-        for extent in job.extents:
-            self._open.remove(extent)
+        self.settle(job.extents)
 
-    def leave(self, extents: Iterable[Extent], message: str, command: str | None = None) -> None:
+    def settle(self, extents: Iterable[Extent]) -> None:
+        """Keep the later ways off these places, of which the caller gives the results."""
+        for extent in extents:
+            self.open.remove(extent)
+
+    def leave(
+        self,
+        extents: Iterable[Extent],
+        message: str,
+        command: str | None = None,
+        *,
+        first: bool = False,
+    ) -> None:
         """Say why a way cannot take these. The first cause is given, if no other way can either."""
-        self._causes += [Result(extent, "refused", message, command) for extent in extents]
+        causes = [Result(extent, "refused", message, command) for extent in extents]
+        self._causes = causes + self._causes if first else self._causes + causes
 
     @contextmanager
     def trying(self, group: Group) -> Iterator[None]:
@@ -59,18 +74,31 @@ class Planning:
         words += [f"--at {offset_bytes}" for offset_bytes in choice.offsets_bytes]
         return " ".join([*words, *flags])
 
+    def without_backup(self, group: Group, backup: str = "a backup") -> NextStep:
+        """Return the way on for a file that only a backup can bring back."""
+        if group.layer not in IN_PLACE:
+            return group.next_step
+        if group.status == "corrupt":
+            otherwise = "replace or delete the file, and run scrubd errors --ack"
+        else:
+            otherwise = "--zero --lose-data --file PATH gives up its lost sectors"
+        command = f"scrubd-mend {self.subject.argument} --from BACKUP_FOLDER"
+        return NextStep(f"give --from {backup}. With none, {otherwise}", command)
+
     def finish(self) -> Plan:
         """Give each place that is left its cause and its next step."""
         plan, unreadable = self.plan, self.subject.ranges("unreadable")
         for cause in self._causes:
-            for part in self._open.within(cause.extent):
+            for part in self.open.within(cause.extent):
                 is_lost = part.start in unreadable
                 plan.results.append(
                     cause._replace(extent=part, status="unreadable" if is_lost else "corrupt")
                 )
-                self._open.remove(part)
+                self.open.remove(part)
         for group in self.left():
             advice, command = group.next_step
+            if group.location.kind == "file" and asks_for_backup(command):
+                advice, command = self.without_backup(group)
             plan.results += [Result(one, group.status, advice, command) for one in group.extents]
         others = [group for group in self.groups if not group.is_chosen]
         message = "it is not one of the places that you named"
@@ -78,7 +106,7 @@ class Planning:
         plan.results += [
             Result(extent, "refused" if is_mistake else "skipped", message)
             for group in others
-            for extent in group.extents
+            for extent in group.within(self.open).extents
         ]
-        plan.names = sorted((e, g.location.what) for g in self.groups for e in g.extents)
+        plan.names = names_of(self.groups)
         return plan

@@ -7,9 +7,12 @@ import click
 from scrubd.cli import options
 from scrubd.cli.results import heading, show, to_json
 from scrubd.core.errors import ScrubdError
+from scrubd.core.text import counted
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.subject import Subject
 from scrubd.stack.plan import Plan, Result, exit_code_of
+
+_SCREEN_LINES, _SKIPPED_LINES, _WARNINGS_MAX = 22, 10, 5
 
 
 @dataclass
@@ -28,18 +31,40 @@ class Run:
         self._say(heading(self.subject.named))
 
     def carry_out(self, plan: Plan) -> None:
-        show(plan.results + plan.planned, self._say)
-        for warning in plan.warnings:
+        is_brief, will_write = plan.is_brief, bool(plan.jobs) and not self.dry_run
+        held = plan.results if is_brief and will_write else []
+        self._show(plan, plan.planned + ([] if held else plan.results))
+        if left := sum(result.status != "skipped" for result in held):
+            self._say(f"  It leaves {counted(left, 'place')}. What to do there is said afterwards.")
+        for warning in plan.warnings[:_WARNINGS_MAX] if is_brief else plan.warnings:
             options.warn(warning)
+        if is_brief and (more := len(plan.warnings[_WARNINGS_MAX:])):
+            options.warn(f"there are {more} more; --file PATH gives those of one file")
         self.results += plan.results + plan.planned * self.dry_run
-        if self.dry_run or not plan.jobs:
+        if not will_write:
             return
         if not (self.yes or _consents()):
             raise ScrubdError("nothing was written", "answer yes, or add --yes")
-        with self.journal.locked():
-            for result in plan.run():
-                show([result], self._say)
-                self.results.append(result)
+        done: list[Result] = []
+        try:
+            with self.journal.locked():
+                for result in plan.run():
+                    done.append(result)
+                    if not is_brief:
+                        show([result], self._say)
+        finally:
+            self._show(plan, done + held if is_brief else [])
+        self.results += done
+        if is_brief and all(result.status == "healed" for result in done + held):
+            self._say("  Nothing is left to mend.")
+
+    def _show(self, plan: Plan, results: list[Result]) -> None:
+        """What a mode passes over is always cut short."""
+        is_brief = plan.is_brief
+        cut = [result for result in results if is_brief or result.status == "skipped"]
+        whole = [] if is_brief else [result for result in results if result.status != "skipped"]
+        show(cut, self._say, plan.names, _SCREEN_LINES if is_brief else _SKIPPED_LINES)
+        show(whole, self._say, plan.names)
 
     def end(self, *, from_record: bool) -> int:
         """Return the exit code."""

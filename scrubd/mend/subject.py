@@ -1,9 +1,9 @@
 """The disk that is to be mended, what scrubd knows of it, and how scrubd hears the result."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 from scrubd.config.settings import Config
 from scrubd.core.errors import AmbiguousError, ScrubdError
@@ -81,6 +81,12 @@ class Subject:
         )
 
     @cached_property
+    def suspect(self) -> RangeSet:
+        """What reads, but differs from its signature, though perhaps only in a part."""
+        signed = (f for f in self.findings if (f.status, f.source) == ("corrupt", "signature"))
+        return RangeSet.of(gap for f in signed for gap in self.ranges("unreadable").gaps(f.extent))
+
+    @cached_property
     def untried(self) -> RangeSet:
         """The inside of each inexact finding, where no read is known to have failed."""
         edge_bytes = self.geometry.physical_bytes
@@ -108,7 +114,7 @@ class Subject:
         """Return one of the disk, or of a volume that lies on it."""
         if volume is None or volume == self.volume:
             return Reader(self.scan, self.volume, self.traps)
-        trails = self.trails(self.traps) if self.traps else []
+        trails = self._trails_of_traps(tuple(self.traps)) if self.traps else []
         traps = RangeSet.of(
             trail.extent.shifted(layer.shift_bytes)
             for trail in trails
@@ -116,6 +122,10 @@ class Subject:
             if layer.device == volume.label
         )
         return Reader(self.scan, volume, traps)
+
+    @cached_property
+    def _trails_of_traps(self) -> Callable[[tuple[Extent, ...]], list[Trail]]:
+        return cache(self.trails)
 
     def trails(self, extents: Iterable[Extent]) -> list[Trail]:
         """Say what lies there now. What was stored with a finding may be long out of date."""

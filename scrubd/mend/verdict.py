@@ -71,6 +71,13 @@ def _losses(subject: Subject, extent: Extent, cause: Check, trail: Trail | None)
     return losses
 
 
+def conclude_unwritten(subject: Subject, extent: Extent) -> Result:
+    """For the sound rest of a corrupt segment, once all that was wrong in that is healed."""
+    subject.tell(Mended(restored=[extent]))
+    present = proven(PRESENT, "it needed no write, since its segment has its signature again")
+    return Result(extent, "healed", present.text, checks=(present,))
+
+
 def conclude(subject: Subject, extent: Extent, checks: Checks, trail: Trail | None) -> Result:
     """Judge a place of the disk, and return once the result is stored."""
     result = judge(extent, checks)

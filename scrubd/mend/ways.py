@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
+from scrubd.advice import sites
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import NextStep
@@ -105,6 +106,12 @@ class Group:
     @property
     def next_command(self) -> str | None:
         return self.next_step.command
+
+    @property
+    def copy_command(self) -> str | None:
+        """The one that replaces all of its file, as if that could not be mended in place."""
+        site = replace(self.location.site, status="corrupt", mendable=False)
+        return sites.next_step(site, self.subject.disk.path).command
 
     def within(self, ranges: RangeSet) -> "Group":
         return replace(self, trails=trails_within(self.trails, ranges))
@@ -274,8 +281,13 @@ def grouped(
     return list(groups.values())
 
 
+def names_of(groups: list[Group]) -> list[tuple[Extent, str]]:
+    return sorted((extent, group.location.what) for group in groups for extent in group.extents)
+
+
 def leave_others(plan: Plan, groups: list[Group], chosen: list[Group], note: str = "") -> None:
     """Give each place that needs another remedy its next step."""
+    plan.names = names_of(groups)
     for group in (group for group in groups if group not in chosen):
         status: ResultStatus = "skipped" if chosen else "refused"
         message = group.location.summary + note

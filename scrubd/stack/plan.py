@@ -58,6 +58,7 @@ class Plan:
     results: list[Result] = field(default_factory=list)  # of the places that get no job
     warnings: list[str] = field(default_factory=list)
     names: list[tuple[Extent, str]] = field(default_factory=list)  # of what lies there, in order
+    is_brief: bool = False  # it is shown on one screen, and what it leaves is kept for the end
 
     @property
     def planned(self) -> list[Result]:

@@ -14,6 +14,7 @@ NAMES = (
     "fleet",
     "page",
     "findings",
+    "mend",
     "thousand",
     "signatures",
     "parity",

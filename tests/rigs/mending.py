@@ -22,7 +22,7 @@ BLOCK = 4096
 SIZE_BYTES = 32 * MIB
 SIZES = {"large": 3 * MIB + 1000, "small": 900, "twin": 900}
 # With these set, mkfs.xfs makes a filesystem smaller than 300 MB.
-_TINY_XFS = ("env", "TEST_DIR=1", "TEST_DEV=1", "QA_CHECK_FS=1")
+TINY_XFS = ("env", "TEST_DIR=1", "TEST_DEV=1", "QA_CHECK_FS=1")
 
 
 class Mender:
@@ -68,7 +68,7 @@ class Sick(Mender):
         self.mount, self.backups = folder / "m", folder / "backup"
         self.mount.mkdir()
         self.backups.mkdir()
-        make = {"ext4": EXT4, "xfs": (*_TINY_XFS, find_tool("mkfs.xfs"), "-qfK")}
+        make = {"ext4": EXT4, "xfs": (*TINY_XFS, find_tool("mkfs.xfs"), "-qfK")}
         run(*make.get(kind, ("mkfs.btrfs", "-qfKM")), disk.path)
         run("mount", disk.path, self.mount)
         for name, size_bytes in SIZES.items():

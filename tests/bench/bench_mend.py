@@ -1,0 +1,31 @@
+"""How long `scrubd-mend --from FOLDER` takes to plan for many findings in many files."""
+
+import tempfile
+import time
+from pathlib import Path
+
+from scrubd.core.units import MIB
+from tests.bench.results import Targets
+from tests.rigs.album import Album
+from tests.rigs.disk import RigServer
+
+
+def plan_s(server, files, findings):
+    with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:
+        album = Album(server.add(128 * MIB, seed=None), Path(folder), files)
+        album.verify()
+        album.lose(album.scattered(findings))
+        began_s = time.monotonic()
+        results = album.results("--from", album.tree, "--dry-run")
+        took_s = time.monotonic() - began_s
+        assert [result["status"] for result in results] == ["planned"] * findings
+        return took_s
+
+
+def main():
+    targets = Targets()
+    with RigServer() as server:
+        few_s, many_s = plan_s(server, 300, 1000), plan_s(server, 3000, 9900)
+    targets.worst("1,000 findings in 300 files, s", [few_s], high=10)
+    targets.worst("ten times as many, as a multiple of that", [many_s / few_s], high=12, digits=1)
+    return targets.missed

@@ -1,0 +1,170 @@
+"""`scrubd-mend DISK`, with or without a backup's folder: one plan for all of a disk's findings."""
+
+import contextlib
+import os
+import random
+import re
+import shlex
+import time
+
+import pytest
+
+from scrubd.mend import subject
+from scrubd.stack import queries
+from tests.conftest import SOAK
+from tests.rigs import forks
+from tests.rigs.album import Album
+from tests.rigs.command import MEND
+from tests.rigs.filesystems import run
+from tests.rigs.mending import BLOCK, MIB, SIZE_BYTES, TINY_XFS
+from tests.rigs.needs import find_tool
+from tests.rigs.parity import parity
+
+SCREEN_LINES = 24
+KILLS = 200 if SOAK else 3
+
+
+@pytest.fixture
+def album(rig, tmp_path):
+    def make(count, size_bytes=SIZE_BYTES // 2, **options):
+        return Album(rig(size_bytes, seed=None), tmp_path, count, **options)
+
+    return make
+
+
+def scratch(host):
+    """Make 28 sectors of 12 photos bad, and two of free space. Return those photos."""
+    hit = list(host.starts)[:12]
+    sectors = [host.starts[hit[n % 12]] + n // 12 * BLOCK + 1024 for n in range(28)]
+    for sector in (*sectors, host.free, host.free + 8 * BLOCK):
+        host.disk.fail(sector, 512)
+    assert host.verify().returncode == 3
+    return hit
+
+
+def follow(host, printed):
+    """Run the first `scrubd-mend` in this text, and agree to its plan."""
+    command = re.search(r"(?m)^ *(scrubd-mend .*)", printed)[1]
+    words = shlex.split(command.replace("BACKUP_FOLDER", shlex.quote(str(host.tree))))
+    done = forks.run([*MEND, *words[1:], "-c", host.scrubd.config_path], "y\n")
+    assert done.stderr.count("[y/N]") == 1, done.stdout + done.stderr
+    return done
+
+
+@pytest.mark.parametrize("is_mounted", [True, *[False] * SOAK])
+@pytest.mark.parametrize("kind", ["ext4", *["xfs"] * SOAK])
+def test_a_scratch_is_mended_by_the_few_commands_that_scrubd_prints(album, kind, is_mounted):
+    options = {"mkfs": (*TINY_XFS, find_tool("mkfs.xfs"), "-qfK")} if kind == "xfs" else {}
+    host = album(20, SIZE_BYTES, **options)
+    with host.mounted() if is_mounted else contextlib.nullcontext():
+        scratch(host)
+        done = follow(host, host.scrubd.run("status").stdout)
+        if is_mounted:
+            assert (done.returncode, len(host.open_findings())) == (3, 2), done.stdout
+            assert done.stdout.endswith(f"--from {host.tree} --fill-free-space\n")
+            done = follow(host, done.stdout)
+        assert (done.returncode, host.open_findings()) == (0, []), done.stdout
+    host.assert_whole()
+
+
+def test_a_file_that_is_missing_and_one_that_is_older_are_named_and_left(album):
+    host = album(20)
+    missing, older, *others = scratch(host)
+    (host.tree / missing).rename(host.tree / os.path.basename(missing))  # another's, by its place
+    os.utime(host.tree / older, (1e9, 1e9))
+
+    alone = host.plan("--dry-run")
+    assert (alone.code, len(alone.out.splitlines()) <= SCREEN_LINES) == (3, True), alone.out
+    assert alone.out.endswith(f"scrubd-mend {host.disk.path} --from BACKUP_FOLDER\n")
+    one = host.results("--from", host.tree, "--file", f"/{others[0]}", "--dry-run")
+    planned = [result["offset_bytes"] for result in one if result["status"] != "skipped"]
+    assert planned == [host.starts[others[0]] + n * BLOCK + 1024 for n in range(3)]
+
+    done = host.plan("--from", host.tree, "--yes")
+    left = " ".join(done.out[done.out.index(": unreadable") :].split())
+    assert (done.code, [name for name in host.photos if name in left]) == (3, [missing, older])
+    assert ("no copy" in left, "older than the file" in left) == (True, True)
+    lost = [host.starts[name] + n * BLOCK + 1024 for name in (missing, older) for n in range(3)]
+    assert host.open_findings() == sorted(lost)
+    assert not set(lost) & {start for start, _ in host.written()}
+
+
+def test_the_damaged_disk_is_no_backup_of_itself(album):
+    host = album(2)
+    host.verify()
+    name, sector = next(iter(host.starts.items()))
+    host.lose([sector])
+    (host.tree / name).unlink()
+    (host.tree / name).symlink_to(host.point / name)
+    with host.mounted():
+        refused = host.plan("--from", host.point / "photos", "--yes")
+        (result,) = host.results("--from", host.tree, "--yes")
+    assert (refused.code, "is no backup" in refused.err) == (2, True)
+    assert (result["status"], "damaged disk itself" in result["message"]) == ("unreadable", True)
+
+
+def test_a_parity_file_is_read_only_for_what_the_tree_has_left(album, tmp_path):
+    host = album(2)
+    host.verify()
+    parity(host.scrubd.config_path, "make", host.disk.path, "-o", tmp_path / "disk.parity")
+    contents = host.contents()
+    (_, copied), (name, uncopied) = host.starts.items()
+    (host.tree / name).unlink()
+
+    host.lose([copied])
+    done = host.plan("--from", host.tree, "--yes")
+    assert (done.code, "Reading all" in done.err) == (0, False)
+
+    host.lose([copied, uncopied])
+    with open(os.open(host.disk.path, os.O_RDONLY | os.O_EXCL)):
+        said = [one["message"] for one in host.results("--yes") if one["status"] != "skipped"]
+    assert ["in use" in message for message in said] == [True, True], said
+    done = host.plan("--from", host.tree, "--yes")
+    assert (done.code, "Reading all" in done.err, host.open_findings()) == (0, True, []), done.out
+    assert host.contents() == contents
+
+
+def test_hundreds_of_files_are_planned_with_one_search_and_fit_a_screen(album, monkeypatch):
+    host = album(300)
+    host.verify()
+    host.lose(host.scattered(1000))
+    calls = []
+
+    def counting(name, function):
+        return lambda *words, **more: (calls.append(name), function(*words, **more))[1]
+
+    monkeypatch.setattr(queries, "run_tool", counting("tool", queries.run_tool))
+    monkeypatch.setattr(subject, "climb", counting("search", subject.climb))
+    done = host.plan("--from", host.tree, "--dry-run")
+    assert (done.code, "in 1,000 places" in done.out) == (0, True), done.out
+    assert len(done.out.splitlines()) <= SCREEN_LINES
+    assert (calls.count("search"), calls.count("tool") < 40) == (1, True), calls.count("tool")
+
+
+def test_killed_at_any_moment_it_changes_no_sound_byte_and_a_second_run_finishes(album, tmp_path):
+    host = album(3, 8 * MIB)
+    host.verify()
+    parity(host.scrubd.config_path, "make", host.disk.path, "-o", tmp_path / "disk.parity")
+    *copied, uncopied = host.starts
+    (host.tree / uncopied).unlink()
+    sectors = [host.starts[name] + 1024 for name in (*copied, uncopied)]
+    sectors += [host.starts[copied[0]] + 2 * BLOCK]
+    contents, chance, work_s = host.contents(), random.Random(0), 0.0
+
+    for _ in range(KILLS + 1):  # the first is not killed, and shows how long the work takes
+        host.lose(sectors)
+        with host.asking("--from", host.tree) as process:
+            began_s = time.monotonic()
+            process.stdin.write(b"y\n")
+            process.stdin.close()
+            if not work_s:
+                assert process.wait() == 0, process.stdout.read()
+                work_s = max(write.end_s for write in host.disk.writes()) - began_s
+                continue
+            time.sleep(chance.uniform(0, 1.1 * work_s))
+            process.kill()
+        assert host.contents() == contents
+        done = host.plan("--from", host.tree, "--yes")
+        assert (done.code, host.disk.failing(), host.open_findings()) == (0, [], []), done.out
+        assert host.contents() == contents
+    run("e2fsck", "-fn", host.disk.path)
