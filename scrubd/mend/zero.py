@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from scrubd.core.proof import failed, proven
+from scrubd.mend.folders import way as folders
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost, reads_just_now, rewrite_lost, untried_note
 from scrubd.mend.planning import Planning
@@ -24,7 +25,7 @@ def plan_zero(subject: Subject, journal: MendJournal, *, lose_data: bool, may_fi
     plan = Plan()
     groups = grouped(subject, subject.trails(listed_as_lost(subject, plan)))
     chosen = [g for g in groups if g.is_chosen and (lose_data or g.location.kind == "free")]
-    for group in chosen:
+    for group in folders.give_up(plan, journal, groups, chosen):
         with plan.refusing(group.extents):
             plan.jobs.append(_job(group, journal, may_fill=may_fill))
             if group.location.kind != "free" and (parity := group.parity()):
@@ -84,6 +85,11 @@ def _zero(group: Group, target: Target) -> Iterator[Result]:
     ):
         if {_GIVEN_UP, READS_BACK} <= set(result.checks):
             lasting = Location(result.extent, group.trails[0], "corrupt").summary
-            yield result._replace(status="zeroed", message=f"it reads again, as zeros; {lasting}")
+            message, command = f"it reads again, as zeros; {lasting}", folders.after_zeros(group)
+            if command:
+                message = (
+                    "it reads again, as zeros. Now check the filesystem, and put the names back"
+                )
+            yield result._replace(status="zeroed", message=message, command=command)
         else:
             yield result

@@ -48,7 +48,8 @@ class XfsDb:
 
     def _run(self, commands: Sequence[str]) -> bytes:
         script = "\n".join([*commands, ""]).encode()
-        result = ask(["xfs_db", "-r", self._path], self._deadline, stdin=script)
+        codes = (0, 1) if "ls" in commands else (0,)  # an unreadable folder costs only its names
+        result = ask(["xfs_db", "-r", self._path], self._deadline, script, codes)
         if result.stderr.strip():
             self.trouble = complaint(result)
         return result.stdout
@@ -174,7 +175,7 @@ class XfsDb:
             yield from ((entry, self._uses(entry.inode, maps[entry.inode])) for entry in batch)
             folders = {entry.inode: entry.path for entry in batch if entry.is_folder}
             for number, listing in self._of_each(folders, "ls") if folders else ():
-                for entry in _entries(folders[number], listing):
+                for entry in _entries(folders[number], listing, may_fail=bool(self.trouble)):
                     if not (entry.is_folder and entry.inode in seen):
                         seen.update([entry.inode] * entry.is_folder)
                         waiting.append(entry)
@@ -190,11 +191,13 @@ def _children(answer: bytes) -> list[int]:
     return [int(word.rpartition(b":")[2]) for row in rows for word in row.split()]
 
 
-def _entries(folder: str, listing: bytes) -> Iterator[FolderEntry]:
+def _entries(folder: str, listing: bytes, *, may_fail: bool) -> Iterator[FolderEntry]:
     """Names are printed raw, after their length."""
     position = 0
     while position < len(listing):
         if not (row := _ENTRY.match(listing, position)):
+            if may_fail:
+                return
             raise NotStartedError(f"xfs_db cannot list {folder}")
         end = row.end() + int(row[3])
         name, position = os.fsdecode(listing[row.end() : end]), listing.index(b"\n", end) + 1

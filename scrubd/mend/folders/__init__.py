@@ -1,0 +1,1 @@
+"""Puts back the names that a bad block of a folder held. `way` tells how."""

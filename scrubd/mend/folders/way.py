@@ -1,0 +1,201 @@
+"""A bad block in a folder loses no file, only names. This way finds them again.
+
+They come from the block's sound sectors, from the cache of a filesystem that is still mounted, and
+from a backup of the folder, whose files are matched to those that no folder names any more. On ext4
+the block is then made anew, and nothing else is written. Where that cannot be done, the names are
+saved, the filesystem's own checker moves the files to lost+found, and `by_check` moves them back.
+"""
+
+from collections import defaultdict
+
+from scrubd.core.errors import ScrubdError
+from scrubd.core.findings import Status
+from scrubd.core.sites import NextStep
+from scrubd.core.text import counted
+from scrubd.linux.volume import Volume
+from scrubd.mend.folders import by_check
+from scrubd.mend.folders.ext_folder import UnrebuildableError
+from scrubd.mend.folders.ext_rebuild import FolderRebuild
+from scrubd.mend.folders.outcome import acknowledging
+from scrubd.mend.folders.saved import SavedFolder, SavedFolders, described
+from scrubd.mend.journal import MendJournal
+from scrubd.mend.planning import Planning
+from scrubd.mend.ways import Group, grouped
+from scrubd.stack.climb import Trail
+from scrubd.stack.files import check_advice, unmounting
+from scrubd.stack.layers.ext4.layer import EXT
+from scrubd.stack.plan import Plan, RefusedError
+
+_WITH_BACKUP = "--from BACKUP_FOLDER"
+
+
+def _is_folder(group: Group) -> bool:
+    site = group.location.site
+    return site.is_folder and site.mendable and site.takes_writes and not site.in_use
+
+
+def _by_volume(groups: list[Group]) -> dict[Volume, list[Group]]:
+    found = defaultdict(list)
+    for group in groups:
+        found[group.trails[0].volume].append(group)
+    return found
+
+
+def take(planning: Planning) -> None:
+    """A way of the one plan. It also gives names to the damaged files of those folders."""
+    subject, saved = planning.subject, SavedFolders(planning.subject)
+    for volume, groups in _by_volume(planning.left()).items():
+        folders, checked = [], []
+        for group in groups:
+            is_emptied = group.status == "corrupt" and any(
+                map(subject.given_up.within, group.extents)
+            )
+            if is_emptied and (group.mount or group.layer not in EXT or not _is_folder(group)):
+                if folder := saved.at(group.extents) or (_is_folder(group) and described(group)):
+                    checked.append((group, folder))
+            elif _is_folder(group) and (is_emptied or group.status == "unreadable"):
+                folders.append(group)
+            elif _is_folder(group):
+                planning.leave(group.extents, check_advice(group.layer))
+        if checked:
+            _after_giving_up(planning, checked)
+        if not folders:
+            continue
+        try:
+            if folders[0].layer not in EXT:
+                raise UnrebuildableError(f"scrubd cannot write a folder of {folders[0].layer}")
+            if folders[0].mount:
+                _save_cached(planning, folders, groups)
+            else:
+                _rebuild(planning, volume, groups)
+        except UnrebuildableError as error:
+            for group in folders:
+                with planning.trying(group):
+                    planning.leave(group.extents, *_by_check(planning, group, error.message))
+        except ScrubdError as error:
+            for group in folders:
+                with planning.trying(group):
+                    raise error
+
+
+def _again(planning: Planning) -> str:
+    return planning.command() if planning.tree else planning.command(_WITH_BACKUP)
+
+
+def _give_up_command(group: Group) -> str:
+    at = " ".join(f"--at {extent.start}" for extent in group.extents)
+    return f"scrubd-mend {group.subject.argument} --zero --lose-data {at}"
+
+
+def _save_cached(planning: Planning, folders: list[Group], groups: list[Group]) -> None:
+    """The files that have no name meanwhile wait for the same command."""
+    command = unmounting(folders[0].trails[0].volume, planning.command())
+    for group in folders:
+        message = "it can be written only while its filesystem is not mounted"
+        if count := len(SavedFolders(planning.subject).save(group).names):
+            message += f". The kernel's cache still had {counted(count, 'name')} of it, now saved"
+        planning.leave(group.extents, f"{message}. Do not run e2fsck before this", command)
+    for group in groups:
+        if group.location.kind == "unknown" and group.trails[0].answer.owner:
+            planning.leave(group.extents, "it gets its name when its folder is mended", command)
+
+
+def _rebuild(planning: Planning, volume: Volume, chosen: list[Group]) -> None:
+    tree = planning.tree.path if planning.tree else None
+    rebuild = FolderRebuild(_by_volume(planning.groups)[volume], chosen, planning.journal, tree)
+    trails: dict[Status, list[Trail]] = defaultdict(list)
+    for one in planning.groups:
+        trails[one.status] += (rebuild.named(one) if one.trails[0].volume == volume else one).trails
+    planning.groups = [
+        group for status in trails for group in grouped(planning.subject, trails[status], status)
+    ]
+    for number, group in rebuild.folders.items():
+        with planning.trying(group):
+            outcome = rebuild.outcome(number)
+            is_lost = any(map(planning.subject.ranges("unreadable").within, group.extents))
+            if outcome.check.holds or (
+                outcome.copy_path and outcome.matched and not group.parity()
+            ):
+                planning.add(rebuild.job(number))
+            elif rebuild.strays(number) and not is_lost:
+                folder = SavedFolders(planning.subject).at(group.extents)
+                command = by_check.mount_command(group, folder, _again(planning))
+                raise RefusedError("its files may be in lost+found", "mount it", command)
+            elif not is_lost and rebuild.changes(number):
+                planning.add(rebuild.job(number))
+            elif not is_lost:
+                planning.leave(group.extents, *acknowledging(planning.subject, outcome.check))
+            elif tree:
+                raise RefusedError(
+                    f"with {tree}, its names are still in doubt: {outcome.check.text}",
+                    "give another backup. Or give up what is lost, which keeps every file",
+                    _give_up_command(group),
+                )
+            else:
+                raise RefusedError(
+                    f"with {outcome.sources or 'no name saved'}, {outcome.loss}",
+                    "a backup gives the rest. If there is none, this keeps those files under "
+                    f"their numbers: {_give_up_command(group)}",
+                    _again(planning),
+                )
+
+
+def _warning(group: Group, folder: SavedFolder) -> str:
+    saved = f", and the {len(folder.names):,} that it has saved" * bool(folder.names)
+    return (
+        f"{by_check.checker_of(group)} will move the files of the lost block to lost+found, "
+        f"WITHOUT THEIR NAMES. scrubd-mend then puts back the names that a backup has{saved}"
+    )
+
+
+def _by_check(planning: Planning, group: Group, cause: str) -> NextStep:
+    folder = SavedFolders(planning.subject).save(group)
+    if group.status == "corrupt":
+        command = by_check.check_command(group, folder, _again(planning))
+    else:
+        command = unmounting(group.trails[0].volume, _give_up_command(group))
+    message = f"{cause}, so back up what still reads, and give the block up"
+    return NextStep(f"{message}. {_warning(group, folder)}", command)
+
+
+def _after_giving_up(planning: Planning, folders: list[tuple[Group, SavedFolder]]) -> None:
+    if folders[0][0].mount:
+        by_check.take(planning, folders)
+        return
+    for group, folder in folders:
+        command = by_check.check_command(group, folder, _again(planning))
+        planning.leave(group.extents, _warning(group, folder), command)
+
+
+def give_up(
+    plan: Plan, journal: MendJournal, groups: list[Group], chosen: list[Group]
+) -> list[Group]:
+    """For `--zero --lose-data`: give up only the names that are lost. Return what gets zeros."""
+    left = list(chosen)
+    for volume, there in _by_volume(chosen).items():
+        folders = [group for group in there if _is_folder(group)]
+        if not folders or any(g.parity() and not g.subject.choice.is_limited for g in folders):
+            continue
+        try:
+            if folders[0].mount or folders[0].layer not in EXT:
+                raise UnrebuildableError("")
+            rebuild = FolderRebuild(_by_volume(groups)[volume], there, journal, None)
+        except UnrebuildableError:
+            for group in folders:
+                warning = _warning(group, SavedFolders(group.subject).save(group))
+                plan.warnings += [f"{group.location.what}: {warning}"] * (not group.mount)
+            continue
+        left = [
+            g for g in left if g not in there or g.trails[0].answer.owner not in rebuild.folders
+        ]
+        for number, group in rebuild.folders.items():
+            with plan.refusing(group.extents):
+                plan.jobs.append(rebuild.job(number))
+    return left
+
+
+def after_zeros(group: Group) -> str | None:
+    """Return the command that goes on once a folder's block has been given up."""
+    folder = SavedFolders(group.subject).at(group.extents) if _is_folder(group) else None
+    then = f"scrubd-mend {group.subject.argument} {_WITH_BACKUP}"
+    return folder and by_check.check_command(group, folder, then)

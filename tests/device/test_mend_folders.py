@@ -1,0 +1,121 @@
+"""A bad block in a folder, from the commands that scrubd prints to every name being back."""
+
+import os
+
+import pytest
+
+from tests.conftest import SOAK
+from tests.rigs.albums import album_fixture  # noqa: F401
+from tests.rigs.filesystems import run
+from tests.rigs.mending import BLOCK
+
+soak = pytest.mark.skipif(not SOAK, reason="make soak runs it")
+
+
+def said(done):
+    return " ".join((done.stdout + done.stderr).split())
+
+
+def test_a_folder_and_its_damaged_photo_come_back_in_one_command(album):
+    disk = album()
+    disk.add_photos("photos", 190)
+    disk.add_photos("photos", 2, 3 * BLOCK, "raw{}.nef")
+    disk.add_photos("photos/2019", 2)
+    disk.add_photos("photos/2020", 2)
+    (disk.mount / "photos/best").symlink_to("IMG_0001.jpg")
+    os.link(disk.mount / "photos/IMG_0002.jpg", disk.mount / "cover.jpg")
+    disk.back_up()
+    disk.put_away()
+    bad = [disk.block_of("photos"), disk.block_of("photos/2020")]
+    bad.append(disk.block_of("photos/raw1.nef", 1))
+    disk.damage(*bad, length=BLOCK)
+
+    located = disk.run("scrubd locate")
+    assert "lost+found without their names" in said(located)
+    done = disk.run(f"scrubd-mend {disk.disk.path} --from BACKUP_FOLDER")
+
+    assert done.returncode == 0
+    assert disk.written() == [(offset, BLOCK) for offset in sorted(bad)]
+    disk.assert_whole()
+
+
+@pytest.mark.parametrize(
+    ("blocks", "options"),
+    [
+        ((0, 2), ()),
+        pytest.param((0,), (), marks=soak),
+        pytest.param((1, 3), ("-O", "metadata_csum_seed,orphan_file"), marks=soak),
+        pytest.param((0, 1, 2, 3), ("-O", "^metadata_csum"), marks=soak),
+        pytest.param((1, 2), ("-O", "^dir_index,^extent,^64bit,^filetype"), marks=soak),
+    ],
+)
+def test_the_top_folder_gets_its_index_and_its_leaves_back(album, blocks, options):
+    disk = album("ext4", *options)
+    disk.add_photos("", 180, name="Été à Kraków, a rather long name, {}.jpg")
+    disk.back_up()
+    disk.put_away()
+    disk.damage(*(disk.block_of("", number) for number in blocks), length=BLOCK)
+
+    assert disk.follow(disk.run("scrubd locate")).returncode == 0
+
+    disk.assert_whole()
+
+
+def test_the_names_in_the_kernels_cache_need_no_backup(album):
+    disk = album()
+    disk.add_photos("photos", 50)
+    disk.put_away()
+    block = disk.block_of("photos")
+    disk.remount("ro")
+    os.listdir(disk.mount / "photos")
+    disk.damage(block, length=BLOCK)
+
+    first = disk.run(f"scrubd-mend {disk.disk.path}")
+    assert ("50 names" in said(first), disk.written()) == (True, [])
+    assert disk.follow(first).returncode == 0
+
+    disk.assert_whole()
+
+
+def test_no_file_is_lost_without_a_backup_and_a_later_one_names_them(album):
+    disk = album()
+    disk.add_photos("photos", 100)
+    disk.back_up()
+    (disk.mount / "photos/new.jpg").write_bytes(b"newer than the backup")
+    newer = f"photos/#{(disk.mount / 'photos/new.jpg').stat().st_ino}"
+    disk.put_away()
+    block = disk.block_of("photos")
+    disk.damage(block + 1536)
+
+    refused = disk.run(f"scrubd-mend {disk.disk.path}")
+    assert ("with 75 saved names" in said(refused), disk.written()) == (True, [])
+    assert disk.run(f"scrubd-mend {disk.disk.path} --zero --lose-data").returncode == 3
+    held = disk.checked_contents()
+    assert sorted(held.values(), key=str) == sorted(disk.truth.values(), key=str)
+    assert len(held.items() & disk.truth.items()) == 1 + 75
+
+    done = disk.restore()
+    assert (done.returncode, os.path.basename(newer) in said(done)) == (3, True)
+    disk.truth[newer] = disk.truth.pop("photos/new.jpg")
+    disk.follow(done)
+    assert disk.checked_contents() == disk.truth
+
+
+@pytest.mark.parametrize("kind", ["xfs", pytest.param("ext4", marks=soak)])
+def test_files_come_back_from_lost_and_found_where_only_a_check_helps(album, kind):
+    disk = album(kind)
+    if kind == "ext4":
+        disk.unmount()
+        run("tune2fs", "-E", "hash_alg=tea", disk.disk.path)
+        disk.remount()
+    disk.add_photos("photos", 100 if kind == "xfs" else 300)
+    disk.add_photos("photos/2020", 2)
+    disk.back_up()
+    disk.put_away()
+    disk.damage(disk.block_of("photos", int(kind == "ext4")) + 512)
+
+    warned = disk.follow(disk.run("scrubd locate"))
+    assert ("WITHOUT THEIR NAMES" in said(warned), disk.written()) == (True, [])
+    assert disk.follow(disk.follow(warned)).returncode == 0
+
+    disk.assert_whole()
