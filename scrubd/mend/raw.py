@@ -17,20 +17,31 @@ from scrubd.linux.programs import programs_using
 from scrubd.linux.volume import Volume
 from scrubd.mend.target import Target, Write, write_direct
 from scrubd.stack.plan import RefusedError
+from scrubd.stack.queries import TimeLimit, mapping_table
 
 _LOOK_EVERY_S = 1.0
 _NODE_WAIT_S, _FLOCK_WAIT_S, _RETRY_S = 3.0, 30.0, 0.05
+_TABLE_WAIT_S = 30.0
+_PLAIN_MAPPINGS = ("crypt", "linear", "striped")
 _FREE_IT = "unmount or stop all that uses it, and run this again"
 
 
-def raw_target(volume: Volume, unit_bytes: int, recheck: Callable[[], None]) -> Target:
-    """`recheck` runs once the device is held, and raises if the plan is out of date."""
+def raw_target(
+    volume: Volume, unit_bytes: int, recheck: Callable[[], None], *, under_idle: bool = False
+) -> Target:
+    """`recheck` runs once the device is held, and raises if the plan is out of date.
+
+    `under_idle` allows unlocked and active volumes on it, if nothing uses those. Only through
+    them can its files be named.
+    """
     # A partition that the kernel does not know is held by holding all of its disk.
     device = volume if volume.block else Volume.at(volume.path)
 
+    held = _held_with_mappings if under_idle else _held
+
     @contextmanager
     def opened() -> Iterator[Write]:
-        with _held(device, os.O_RDWR | os.O_DIRECT) as descriptor:
+        with held(device, os.O_RDWR | os.O_DIRECT) as descriptor:
             recheck()
             looked_s = -math.inf
 
@@ -43,18 +54,48 @@ def raw_target(volume: Volume, unit_bytes: int, recheck: Callable[[], None]) -> 
 
             yield write
 
-    with _held(device, os.O_RDONLY):
+    with held(device, os.O_RDONLY):
         if device.integer("ro"):
             raise RefusedError(f"{volume.label} is read-only", "make it writable first")
     return Target(volume, unit_bytes, f"directly to {volume.label}", opened)
 
 
 @contextmanager
-def _held(volume: Volume, flags: int) -> Iterator[int]:
+def _held_with_mappings(volume: Volume, flags: int) -> Iterator[int]:
+    """A mapping has claimed the device, so hold whatever lies on top instead."""
+    above = _plain_mappings_on(volume)
+    with ExitStack() as stack:
+        for upper in above:
+            is_top = not (upper.holders() or upper.partitions())
+            descriptor = stack.enter_context(_held(upper, os.O_RDONLY, is_top=is_top))
+            # Its cache does not see a write beneath it.
+            stack.callback(os.posix_fadvise, descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        yield stack.enter_context(_held(volume, flags, is_top=not above))
+
+
+def _plain_mappings_on(volume: Volume) -> list[Volume]:
+    """Return all that lies on it; nothing if it has no mapping, or one that writes by itself."""
+    above, waiting, has_mapping = [], [volume], False
+    while waiting:
+        holders = (lower := waiting.pop()).holders()
+        for holder in holders:
+            is_mapping = holder.text("dm/name") and not holder.integer("dm/suspended")
+            table = mapping_table(holder, TimeLimit(_TABLE_WAIT_S)) if is_mapping else []
+            if not table or any(line.type not in _PLAIN_MAPPINGS for line in table):
+                return []
+            has_mapping = True
+        uppers = [one for one in (*lower.partitions(), *holders) if one not in above]
+        above += uppers
+        waiting += uppers
+    return above if has_mapping else []
+
+
+@contextmanager
+def _held(volume: Volume, flags: int, *, is_top: bool = True) -> Iterator[int]:
     """O_EXCL fails on a device that is mounted, or in an array, a pool, a mapping or swap."""
     _check_unused(volume)
     try:
-        descriptor = _open(volume, flags | (os.O_EXCL if volume.block else 0))
+        descriptor = _open(volume, flags | (os.O_EXCL if volume.block and is_top else 0))
     except OSError as error:
         if error.errno == errno.EBUSY:
             raise RefusedError(f"{volume.label} is in use{_claims(volume)}", _FREE_IT) from None
