@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from scrubd.advice.guests import places_json, step_in_guest, with_sharers
 from scrubd.advice.wording import local_time
 from scrubd.core.sites import Comeback, DamageSite, NextStep, Protection, SecondCopy
 from scrubd.core.text import counted, shell_word
@@ -77,7 +78,8 @@ def as_of_now(
 
 def what_lies_at(site: DamageSite) -> str:
     others = 0 if site.old_summary else len(site.all_paths) - 1
-    return f"{site.what} (and {counted(others, 'other name')})" if others > 0 else site.what
+    what = f"{site.what} (and {counted(others, 'other name')})" if others > 0 else site.what
+    return with_sharers(what, site)
 
 
 def summary(site: DamageSite) -> str:
@@ -118,6 +120,7 @@ def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
         "command": step.command,
         "summary": summary(site),
         **_comeback_json(site),
+        **places_json(site),
     } | {key: list(paths) for key, paths in rare.items() if paths}
 
 
@@ -143,7 +146,7 @@ def next_step(site: DamageSite, disk: str) -> NextStep:
     if site.second_copy and site.status != "weak":
         return _with_redundancy(site, site.second_copy, name)
     if site.in_use and site.advice:
-        return NextStep(site.advice)
+        return step_in_guest(site, name)
     if not site.parity or site.status == "weak":
         return _without_redundancy(site, name)
     if not site.parity.missing:
@@ -201,6 +204,8 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
     fill = " --fill-free-space" if site.allocatable else ""
     if site.status == "weak":
         return NextStep(_WEAK_ADVICE[site.kind], mend and f"{mend} --refresh{fill}")
+    if site.guest and site.advice and not site.command and site.kind != "free":
+        return step_in_guest(site, disk)
     advice = site.advice or _USUAL_ADVICE[site.kind]
     if site.command:
         return NextStep(advice, site.command)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from scrubd.core.codec import decode
+from scrubd.core.places import GuestPlace, ThinPlace
 from scrubd.core.ranges import Extent
 from scrubd.core.text import shell_word
 
@@ -90,6 +91,8 @@ class DamageSite:
     one_of_several: bool = False  # a signature does not tell where in its segment the damage is
     fate: Fate | None = None
 
+    thin: ThinPlace | None = None
+    guest: GuestPlace | None = None
     second_copy: SecondCopy | None = None
     parity: Protection | None = None
     comeback: Comeback | None = None

@@ -7,6 +7,7 @@ import os
 import re
 import stat
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from scrubd.linux.block import node_number
@@ -49,6 +50,19 @@ def programs_using(numbers: Collection[str], images: Iterable[str] = ()) -> list
     writes_by_pid.pop(os.getpid(), None)
     programs = filter(None, (_program(pid, writes) for pid, writes in writes_by_pid.items()))
     return sorted(programs, key=lambda program: (not program.writes, program.pid))
+
+
+def files_open_in(pattern: str) -> Iterator[tuple[Program, set[str]]]:
+    """Yield each process with such a name, with its open devices' numbers and its files' paths."""
+    for pid in filter(str.isdigit, list_dir("/proc")):
+        is_meant = re.fullmatch(pattern, read_text(f"/proc/{pid}/comm") or "")
+        if is_meant and (program := _program(int(pid), writes=True)):
+            found = set()
+            for link in (f"/proc/{pid}/fd/{fd}" for fd in list_dir(f"/proc/{pid}/fd")):
+                with suppress(OSError):
+                    target = os.readlink(link)
+                    found.add((target.startswith("/dev/") and node_number(link)) or target)
+            yield program, found
 
 
 def _descriptors() -> Iterator[tuple[int, str]]:

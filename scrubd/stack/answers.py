@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
+from scrubd.core.places import ThinPlace
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import Kind, NextStep, SecondCopy
@@ -48,6 +49,16 @@ class Step:
     upper_start: int
     detail: str | None = None
     repairer: Repairer | None = None
+    thin: ThinPlace | None = None
+    if_free: "Step | Answer | None" = None  # another owner of the same bytes, which may use them
+
+
+class IdleVolume(NamedTuple):
+    """A logical volume that is not active."""
+
+    name: str  # GROUP/VOLUME
+    shift_bytes: int | None  # added to an offset, gives that in the volume
+    origin: str | None = None  # of a snapshot
 
 
 class Vacancy(NamedTuple):
@@ -76,6 +87,8 @@ class Answer:
     allocatable: bool = False  # it is free space of a mounted filesystem, open to a new file
     vacancy: Vacancy | None = None  # from which `free_space.decide` may make the kind "free"
     retired: bool = False  # it is on the filesystem's list of bad blocks
+    thin: ThinPlace | None = None
+    idle: IdleVolume | None = None  # that it lies in
     starts: bool = False  # the advice is to assemble, unlock or mount something
     in_use: bool = False  # another program has the volume open, so no command is safe
     # It comes from a walk through a mount. If its kind is "unknown", no file was found there.

@@ -9,7 +9,7 @@ visited once, with all the ranges that lead to it, since asking a filesystem is 
 import os
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 from scrubd.core.errors import ScrubdError, describe
@@ -19,7 +19,9 @@ from scrubd.linux.known_traps import known_traps
 from scrubd.linux.volume import Volume
 from scrubd.stack import content, free_space, users
 from scrubd.stack.answers import Answer, Explainer, Step
+from scrubd.stack.guests import Guests
 from scrubd.stack.layers.btrfs.ioctls import other_members
+from scrubd.stack.layers.dm.thin import THIN
 from scrubd.stack.queries import NotStartedError, TimeLimit
 from scrubd.stack.trail import Trail as Trail
 
@@ -33,32 +35,60 @@ def climb(
     *,
     contents: bool,
     into_pools: bool = True,
-    below: tuple[Volume, ...] = (),
 ) -> list[Trail]:
     """Return trails that cover the ranges exactly, in order.
 
-    Only `contents` reads a disk, and never a known trap.
+    Only `contents` reads a disk, and never a known trap. A thin pool moves the data of old files,
+    so whoever judges a place by a file's times must not look `into_pools`.
     """
-    volume = with_traps(volume, deadline) if contents else volume
-    trails = []
-    steps: dict[Volume, list[Step]] = {}
-    stack = (*below, volume)
-    programs = cache(lambda: users.users_of(stack) if contents else [])
-    for claim in _claims(volume, RangeSet.of(ranges), deadline, contents, len(below)):
-        if isinstance(claim, Step):
-            steps.setdefault(claim.upper, []).append(claim)
-        else:
+    return _Climber(deadline, contents, into_pools, Guests(deadline)).trails((volume,), ranges)
+
+
+@dataclass(frozen=True)
+class _Climber:
+    deadline: TimeLimit
+    contents: bool
+    into_pools: bool
+    guests: Guests
+
+    def trails(self, stack: tuple[Volume, ...], ranges: RangeSet) -> list[Trail]:
+        """Start from the last of the volumes, which rests on the others."""
+        volume = with_traps(stack[-1], self.deadline) if self.contents else stack[-1]
+        claims = _claims(volume, RangeSet.of(ranges), self, len(stack) - 1)
+        trails = self._followed((*stack[:-1], volume), claims)
+        if self.contents:
+            trails = self.guests.around(volume, trails, is_lowest=len(stack) == 1)
+        return sorted(trails, key=lambda trail: trail.extent)
+
+    def _followed(self, stack: tuple[Volume, ...], claims: list[Step | Answer]) -> list[Trail]:
+        volume, trails = stack[-1], list[Trail]()
+        steps: dict[Volume, list[Step]] = {}
+        programs = cache(lambda: users.users_of(stack) if self.contents else [])
+        for claim in claims:
+            if isinstance(claim, Step):
+                steps.setdefault(claim.upper, []).append(claim)
+                continue
             answer = users.heeding(free_space.decide(claim, programs()), volume, programs())
             layer = Layer(answer.layer, volume.label, 0, None)
-            trails.append(Trail(answer.extent, (layer,), answer, answer.repairer, volume))
-    for upper, leading_there in steps.items():
-        wanted = RangeSet.of(map(_upper_extent, leading_there))
-        above = climb(
-            upper, wanted, deadline, contents=contents, into_pools=into_pools, below=stack
-        )
-        for step in leading_there:
-            trails += _brought_down(step, above)
-    return sorted(trails, key=lambda trail: trail.extent)
+            trail = Trail(answer.extent, (layer,), answer, answer.repairer, volume, answer.thin)
+            trails += self.guests.inside(trail) if self.contents else [trail]
+        second_looks: list[Step | Answer] = []
+        for upper, leading_there in steps.items():
+            above = self.trails((*stack, upper), RangeSet.of(map(_upper_extent, leading_there)))
+            for step in leading_there:
+                for trail in _brought_down(step, above):
+                    if step.if_free and trail.answer.kind == "free":
+                        second_looks.append(_narrowed(step.if_free, trail.extent))
+                    else:
+                        trails.append(trail)
+        return trails + (self._followed(stack, second_looks) if second_looks else [])
+
+
+def _narrowed(claim: Step | Answer, extent: Extent) -> Step | Answer:
+    if isinstance(claim, Answer):
+        return replace(claim, extent=extent)
+    upper_start = claim.upper_start + extent.start - claim.extent.start
+    return replace(claim, extent=extent, upper_start=upper_start)
 
 
 def with_traps(volume: Volume, deadline: TimeLimit) -> Volume:
@@ -97,16 +127,16 @@ def _brought_down(step: Step, above: list[Trail]) -> Iterator[Trail]:
         if repairer is None and trail.repairer:
             repairer = trail.repairer._replace(shift_bytes=trail.repairer.shift_bytes + shift_bytes)
         extent = Extent(start - shift_bytes, end - shift_bytes)
-        yield Trail(extent, layers, trail.answer, repairer, trail.volume)
+        thin, guest = trail.thin, trail.guest
+        if thin:
+            thin = thin._replace(shift_bytes=thin.shift_bytes + shift_bytes)
+        if guest and guest.shift_bytes is not None:
+            guest = guest._replace(shift_bytes=guest.shift_bytes + shift_bytes)
+        yield Trail(extent, layers, trail.answer, repairer, trail.volume, step.thin or thin, guest)
 
 
-def _claims(
-    volume: Volume,
-    left: RangeSet,
-    deadline: TimeLimit,
-    contents: bool,
-    storey: int,
-) -> list[Step | Answer]:
+def _claims(volume: Volume, left: RangeSet, climber: _Climber, storey: int) -> list[Step | Answer]:
+    deadline = climber.deadline
     claims: list[Step | Answer] = []
     layer, cause, hint = "device", "it was not looked into", None
     starts = False
@@ -117,7 +147,7 @@ def _claims(
             if stacked.name and stacked.follow:
                 yield stacked.name, stacked.follow
         layer = "device"
-        if left and contents:
+        if left and climber.contents:
             others = [with_traps(other, deadline) for other in other_members(volume)]
             yield content.choose(volume, deadline, others)
 
@@ -126,6 +156,8 @@ def _claims(
             raise ScrubdError(f"it lies under more than {_STOREYS_MAX} layers")
         for name, explain in explainers():
             layer = name
+            if name == THIN and not climber.into_pools:
+                raise ScrubdError("it moves the data of its volumes about")
             for claim in explain(volume, left, deadline) if left else ():
                 if claim.extent.length:
                     claims.append(claim)
@@ -137,6 +169,7 @@ def _claims(
     except (ValueError, LookupError, ArithmeticError):
         # A tool's words have changed, or the stack just did.
         cause, hint = "its answer made no sense", "ask again"
-    where = volume.label if layer == "device" else f"the {layer} on {volume.label}"
+    title = "thin pool" if layer == THIN else layer
+    where = volume.label if layer == "device" else f"the {title} on {volume.label}"
     what = f"{where}, which scrubd cannot see into ({cause})"
     return claims + [Answer(extent, layer, "unknown", what, hint, starts=starts) for extent in left]

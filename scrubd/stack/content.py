@@ -11,6 +11,7 @@ from scrubd.stack.layers import ceph, snapraid, swap
 from scrubd.stack.layers.btrfs import layer as btrfs
 from scrubd.stack.layers.btrfs.ioctls import filesystem_of
 from scrubd.stack.layers.dm import layer as dm
+from scrubd.stack.layers.dm import thin
 from scrubd.stack.layers.ext4 import layer as ext4
 from scrubd.stack.layers.md import layer as md
 from scrubd.stack.layers.ntfs import layer as ntfs
@@ -43,6 +44,8 @@ def choose(
 
     `others` are the other members of its filesystem, which a search reads too.
     """
+    if thin.pool_on(volume, deadline):
+        return thin.THIN, thin.explain
     if volume.own_traps.within(Extent(0, LABELS_BYTES)):
         raise TrapInWayError  # every layer's search reads there
     mounted = mounts_of(volume)

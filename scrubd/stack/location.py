@@ -96,6 +96,8 @@ class Location:
             inode=answer.inode,
             is_folder=answer.is_folder,
             one_of_several=self.one_of_several,
+            thin=trail.thin,
+            guest=trail.guest,
             second_copy=trail.repairer.second_copy if trail.repairer else None,
             parity=self.protection,
             comeback=self.comeback,
@@ -135,6 +137,8 @@ def locate(
     extents: Iterable[Extent],
     time_limit_s: float = TIME_LIMIT_S,
     give_way: GiveWay | None = None,
+    *,
+    into_pools: bool = True,
 ) -> list[Location]:
     """Return locations that cover the extents exactly, in order.
 
@@ -143,7 +147,8 @@ def locate(
     """
     volume = Volume.at(device_path)
     deadline = TimeLimit(time_limit_s, give_way)
-    trails = climb(volume, ranges_on(volume, extents), deadline, contents=True)
+    ranges = ranges_on(volume, extents)
+    trails = climb(volume, ranges, deadline, contents=True, into_pools=into_pools)
     locations: list[Location] = []
     for trail in trails:
         location = Location(trail.extent, trail)
@@ -178,6 +183,6 @@ def locate_findings(
 
 def _continues(first: Location, second: Location) -> bool:
     def gist(location: Location) -> object:
-        return location.kind, location.summary, location.paths
+        return location.kind, location.summary, location.paths, location.trail.thin
 
     return first.extent.end == second.extent.start and gist(first) == gist(second)

@@ -20,7 +20,7 @@ _BLKID_FOUND_NOTHING = 2
 _SECTORS_WRITTEN = 6  # the field of a device's stat
 LABELS_BYTES = 2 * MIB  # at each end of a volume
 _READ_AHEAD_KIB = 128  # the kernel's usual
-_KEYLESS = ("striped", "raid", "thin-pool")
+_KEYLESS = ("striped", "raid", "thin-pool", "thin")
 _LUKS_MAGIC = b"LUKS\xba\xbe"
 
 
@@ -173,14 +173,26 @@ def _dmsetup(words: list[str], volume: Volume, deadline: TimeLimit) -> str:
     return os.fsdecode(ask(["dmsetup", *words, "-j", major, "-m", minor], deadline).stdout)
 
 
-def physical_segments(volume: Volume, deadline: TimeLimit) -> list[tuple[Extent, str | None]]:
-    """Return the data area of an LVM physical volume: each part, and its volume if it has one."""
-    fields = "pv_name,pe_start,vg_name,vg_extent_size,pvseg_start,pvseg_size,lv_name,segtype"
+def lvm_report(words: list[str], members: list[str], deadline: TimeLimit) -> list[dict[str, str]]:
+    """Return the rows of pvs or lvs, with sizes in bytes."""
     # --devices keeps lvm from scanning, and so from waking, every disk of the machine.
-    argv = ["lvm", "pvs", "--readonly", "--devices", volume.path, "--segments", "-o", fields]
+    argv = ["lvm", *words, "--readonly", "--devices", ",".join(members)]
     result = ask([*argv, "--units", "b", "--nosuffix", "--reportformat", "json"], deadline)
-    segments = []
     (rows,) = json.loads(result.stdout)["report"][0].values()
+    return list(rows)
+
+
+class PhysicalSegment(NamedTuple):
+    extent: Extent
+    owner: str | None  # as GROUP/VOLUME, with the name of a hidden one in brackets
+    shift_bytes: int | None  # added to an offset, gives that in its volume, if that is linear
+
+
+def physical_segments(volume: Volume, deadline: TimeLimit) -> list[PhysicalSegment]:
+    """Return the data area of an LVM physical volume."""
+    fields = "pv_name,pe_start,vg_name,vg_extent_size,pvseg_start,pvseg_size,lv_name,segtype"
+    rows = lvm_report(["pvs", "--segments", "-o", f"{fields},seg_start"], [volume.path], deadline)
+    segments = []
     # The other physical volumes of the group are listed too, as "[unknown]".
     for row in (row for row in rows if row["pv_name"].startswith("/")):
         unit_bytes = int(row["vg_extent_size"] or 0)
@@ -189,7 +201,9 @@ def physical_segments(volume: Volume, deadline: TimeLimit) -> list[tuple[Extent,
             raise ToolError("lvm finds no volume group on it", "look with pvs --segments")
         start = int(row["pe_start"]) + int(row["pvseg_start"]) * unit_bytes
         owner = None if row["segtype"] == "free" else f"{row['vg_name']}/{row['lv_name']}"
-        segments.append((Extent(start, start + int(row["pvseg_size"]) * unit_bytes), owner))
+        extent = Extent(start, start + int(row["pvseg_size"]) * unit_bytes)
+        shift_bytes = int(row["seg_start"]) - start if row["segtype"] == "linear" else None
+        segments.append(PhysicalSegment(extent, owner, shift_bytes))
     if not segments:
         raise ToolError("lvm finds no physical volume on it", "look with pvs --segments")
     return segments

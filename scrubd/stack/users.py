@@ -36,6 +36,12 @@ def users_of(stack: Sequence[Volume]) -> list[Program]:
     return [one for one in programs_using(numbers, images) if one.writes or not _only_looks(one)]
 
 
+def has_open(volume: Volume) -> bool:
+    """Say whether such a program has this very volume open."""
+    found = programs_using([volume.number], [] if volume.block else [volume.path])
+    return not volume.base_bytes and any(one.writes or not _only_looks(one) for one in found)
+
+
 def _only_looks(program: Program) -> bool:
     """Say whether it is scrubd, one of its tools, or udev."""
     return program.name in _UDEV or program.is_run_by(r"scrubd(-mend|\.[a-z_.]+)?")

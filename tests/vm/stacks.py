@@ -48,7 +48,7 @@ TAKE_DOWN = f"""
 systemctl stop stack-scrubd
 umount -q {MOUNT}*
 udevadm settle
-[ -e /dev/mapper/stack-my--data ] && vgchange -q -an stack
+[ -e /dev/mapper/stack-my--data -o -e /dev/mapper/stack-pool ] && vgchange -q -an stack
 for name in stack-data stack-wide stack-paths; do
     [ -e /dev/mapper/$name ] && dmsetup remove --retry $name
 done

@@ -1,4 +1,4 @@
-"""LVM's striped, RAID and thin volumes."""
+"""LVM's striped and RAID volumes."""
 
 import pytest
 
@@ -81,14 +81,3 @@ def test_the_printed_command_has_lvms_raid_rewrite_the_sector(guest, rig):
         guest.wait_until(IN_SYNC)
         paste(guest, "scrubd errors --recheck")
         assert statuses(guest) == ["healed"]
-
-
-def test_a_thin_pool_is_named_with_a_command_that_lists_its_volumes(guest):
-    script = "d=$(disk 0 32M); vgcreate -q -s 1m stack $d >&2; echo $d\n"
-    script += "lvcreate -qy -L 16m --poolmetadatasize 4m -T stack/pool -V 8m -n my-data >&2"
-    with stack(guest, script) as (disk,):
-        places = guest.run(f"scrubd locate {disk} 0 --length 32MiB --json").json()["locations"]
-        data, metadata = (place for place in places if "thin pool stack/pool" in place["what"])
-        assert (data["kind"], data["length_bytes"]) == ("unknown", 16 * MIB)
-        assert (metadata["kind"], metadata["length_bytes"]) == ("metadata", 4 * MIB)
-        assert "my-data" in paste(guest, data["command"]).stdout

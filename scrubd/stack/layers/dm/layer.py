@@ -1,14 +1,26 @@
 """From a device to the device mapper's volumes on it: LVM, LUKS, multipath and kpartx."""
 
+import re
+from dataclasses import replace
+
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.volume import Volume
-from scrubd.stack.answers import Answer, Claims, Step, Vacancy, answered, chunks, shifted
+from scrubd.stack.answers import (
+    Answer,
+    Claims,
+    IdleVolume,
+    Step,
+    Vacancy,
+    answered,
+    chunks,
+    shifted,
+)
 from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
 from scrubd.stack.interface import StorageLayer
-from scrubd.stack.layers.dm.raid import through_raid, volume_name
+from scrubd.stack.layers.dm.raid import through_raid
 from scrubd.stack.queries import (
     MappingLine,
     NotStartedError,
@@ -19,6 +31,8 @@ from scrubd.stack.queries import (
 )
 
 _LAYERS_BY_UUID = {"LVM-": "lvm", "CRYPT-LUKS": "luks", "mpath-": "multipath", "part": "partition"}
+_PASSED_OVER = ("zero", "error", "thin-pool")  # to follow a pool takes reading its map
+_HIDDEN_PART = re.compile(r"\[(.*?)(_(tdata|tmeta|[rm]image_\d+|rmeta_\d+|mlog|corig|vdata))+\]")
 
 
 def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
@@ -35,9 +49,7 @@ def through_mappings(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> C
                 yield from _through_stripes(volume, holder, layer, target, ranges)
             elif target.type == "raid" and layer == "lvm":
                 yield from through_raid(volume, holder, target, ranges, deadline)
-            elif target.type == "thin-pool" and layer == "lvm":
-                yield from _in_thin_pool(volume, holder, target, ranges)
-            elif not target.sources and target.type not in ("zero", "error"):
+            elif not target.sources and target.type not in _PASSED_OVER:
                 opaque = (holder, target.type)
             if start is None:
                 continue
@@ -72,40 +84,31 @@ def _through_stripes(
             yield Step(piece, layer, upper, at, "striped")
 
 
-def _in_thin_pool(volume: Volume, pool: Volume, target: MappingLine, ranges: RangeSet) -> Claims:
-    """The pool's map changes at any moment, and a snapshot of it would be a write."""
-    name = volume_name(pool)
-    group, _, own_name = name.partition("/")
-    for extent in list(ranges):
-        if volume.number == target.words[0]:
-            advice = "back up its volumes, deactivate them, and have LVM rebuild the metadata"
-            command = f"lvconvert --repair {shell_word(name)}"
-            what = f"the metadata of the thin pool {name}"
-            yield Answer(extent, "lvm", "metadata", what, advice, command=command)
-        else:
-            advice = "reading every file on the pool's volumes shows which one fails, if any"
-            command = f"lvs -S {shell_word(f'pool_lv={own_name}')} {shell_word(group)}"
-            what = f"the thin pool {name}, which scrubd cannot see into"
-            yield Answer(extent, "lvm", "unknown", what, advice, command=command)
-
-
 def explain_physical_volume(
     volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit
 ) -> Claims:
     """Explain what no active logical volume maps. Only LVM knows whether an idle one does."""
     segments, clean = physical_segments(volume, deadline), IN_GOOD_ORDER
-    if any(extent.end > volume.size_bytes for extent, _ in segments):
+    if any(segment.extent.end > volume.size_bytes for segment in segments):
         clean = unclean("the physical volume is larger than its device", "look with pvs and pvck")
-    for extent, owner in segments:
-        if owner is None:
-            what = f"space in no logical volume on {volume.label}"
+    for extent, owner, shift_bytes in segments:
+        if owner is None or owner.endswith("_pmspare]"):
+            use = "that LVM keeps for a pool's repair" if owner else "in no logical volume"
+            what = f"space {use} on {volume.label}"
             yield from vacant(ranges.within(extent), "lvm", what, Vacancy(clean, LISTED_AS_FREE))
-        else:
-            what = f"the logical volume {owner}, which is not active"
-            advice = unless_in_use(f"activate it with lvchange -ay {owner}")
-            command = f"lvchange -ay {shell_word(owner)}"
-            for part in ranges.within(extent):
-                yield Answer(part, "lvm", "unknown", what, advice, command=command, starts=True)
+            continue
+        name = _HIDDEN_PART.sub(r"\1", owner)
+        answer = Answer(
+            extent,
+            "lvm",
+            "unknown",
+            f"the logical volume {name}, which is not active",
+            unless_in_use(f"activate it with lvchange -ay {name}"),
+            command=f"lvchange -ay {shell_word(name)}",
+            starts=True,
+            idle=IdleVolume(name, shift_bytes if name == owner else None),
+        )
+        yield from (replace(answer, extent=part) for part in ranges.within(extent))
     what = f"the part of {volume.label} that LVM keeps for its metadata"
     yield from answered(
         ranges, "lvm", "metadata", what, "save it with vgcfgbackup; check with pvck"
