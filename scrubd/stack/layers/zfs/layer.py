@@ -45,7 +45,8 @@ def _answer(volume: Volume) -> Answer:
         return replace(unknown(what), repairer=_repairer(volume, pool, degraded=state != "ONLINE"))
     advice = (
         "the pool has no second copy of this disk; a scrub names any damaged file, to restore "
-        "from a backup, and zpool initialize then rewrites most of the free space"
+        "from a backup, and zpool initialize then rewrites most of the free space; at the end, "
+        "zpool clear resets the count of errors"
     )
     return unknown(what, advice, f"zpool scrub -w {name} && zpool status -v {name}")
 
@@ -53,6 +54,7 @@ def _answer(volume: Volume) -> Answer:
 def _repairer(volume: Volume, pool: str, *, degraded: bool) -> Repairer:
     title, name = f"the pool {pool}", shell_word(pool)
     back_up = f"{title} is degraded, so back up first; zpool status says what it needs"
+    rewrites = f"a scrub of {title} rewrites what is wrong, and zpool clear then resets its errors"
     return Repairer(
         "zfs",
         volume,
@@ -60,7 +62,7 @@ def _repairer(volume: Volume, pool: str, *, degraded: bool) -> Repairer:
         degraded,
         pool=pool,
         title=title,
-        if_corrupt=NextStep(f"a scrub of {title} rewrites what is wrong", f"zpool scrub {name}"),
+        if_corrupt=NextStep(rewrites, f"zpool scrub {name}"),
         if_degraded=NextStep(back_up, f"zpool status -v {name}"),
         is_slow=True,
     )

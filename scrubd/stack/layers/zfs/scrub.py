@@ -51,6 +51,12 @@ class PoolScrub(Rewriter):
             f"space of {self.volume.label} initialized; each can take hours"
         )
 
+    def note(self) -> str:
+        clear = f"zpool clear {shell_word(self.repairer.pool)}"
+        return (
+            f". zpool status goes on showing the errors that it has counted, until you run {clear}"
+        )
+
     def run(self, attempt: Attempt) -> Iterator[LayerReport]:
         tell, label = attempt.tell, self.volume.label
         tell(f"Scrubbing {self.holder}. This can take hours, and goes on if you stop waiting.")
