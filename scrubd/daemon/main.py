@@ -171,7 +171,7 @@ class Supervisor:
         self._locator = Locator(
             self._registry, lambda: self._config, self._clock, temporary=temporary
         )
-        self._parity_files = ParityFileWatch(self._registry, config.state_dir, lambda paths: False)
+        self._parity_files = ParityFileWatch(self._registry, config.state_dir, self._locator.are_up)
         self._commands = Commands(self._registry, saves, self._saver, self._outbox, self._in_main)
         self._exporter = Exporter(Collector(self._snapshots, self._faults), self._page)
         self._service = ServiceNotifier(config.socket)
