@@ -112,3 +112,66 @@ def test_a_change_across_a_real_reboot_is_corrupt_unless_the_kernel_wrote_it(gue
         guest.run(f"dd if=/dev/urandom of={guest.disk('ARCHIVE')} bs=1M count=2 conv=fsync")
         assert findings_after_pass(guest, 3) == [("corrupt", 5 * MIB)]
     guest.run("rm -r /var/tmp/signing")
+
+
+# Five rows of 64 KiB each get a flipped bit, on one member after another. A later row gets two.
+RAID6_SCRIPT = (
+    SCRIPT.partition("def compared")[0]
+    + """
+def compared():
+    for number, member in enumerate(members):
+        assert signatures("make", member, "-o", f"{number}.sig", "--raid6")[0] == 0
+    return signatures("compare", "--raid6", *(f"{number}.sig" for number in (3, 0, 4, 2, 1)))
+
+def flip(member, offset):
+    with open(member, "r+b", buffering=0) as file:
+        byte = os.pread(file.fileno(), 1, offset)[0]
+        os.pwrite(file.fileno(), bytes([byte ^ 8]), offset)
+        os.fsync(file.fileno())
+
+os.chdir(folder)
+members = shell("truncate -s 4M $(seq -f %g.img 0 4); ls *.img | xargs -n1 losetup -f --show")
+members, results = members.split(), {}
+for layout, metadata in arrays:
+    shell(f'''set -e
+        mdadm --create /dev/md80 --run --quiet --level=6 --chunk=64 --size=1M --layout={layout} \\
+            --metadata={metadata} -n 5 {" ".join(members)}
+        mdadm --wait /dev/md80 || true
+        dd if=/dev/urandom of=/dev/md80 bs=1M count=3 conv=fsync status=none
+        udevadm settle
+        mdadm --stop --quiet /dev/md80''')
+    offset = re.search(r"Data Offset : (\\d+)", shell(f"mdadm --examine {members[0]}"))
+    start, clean = 512 * int(offset[1]) if offset else 0, compared()
+    for row in range(5):
+        flip(members[row], start + row * 65536 + 1234)
+    flip(members[0], start + 9 * 65536 + 1)
+    flip(members[3], start + 9 * 65536 + 256)
+    results[layout] = start, clean, compared()
+    shell(f"udevadm settle; mdadm --zero-superblock {' '.join(members)}")
+print(json.dumps(results))
+"""
+)
+RAID6_ARRAYS = [
+    ("left-symmetric", "1.2"),
+    ("right-asymmetric", "0.90"),
+    ("left-symmetric-6", "1.0"),
+    ("ddf-N-continue", "1.1"),
+    ("parity-last", "1.2"),
+]
+
+
+@pytest.mark.vm_full
+def test_a_flipped_bit_in_a_raid_6_is_pinned_to_its_member(guest):
+    folder = guest.run("mktemp -d").stdout.strip()
+    try:
+        script = f"folder, arrays = {(folder, RAID6_ARRAYS)!r}\n{RAID6_SCRIPT}"
+        results = json.loads(guest.python(script, timeout_s=900).stdout)
+    finally:
+        guest.run(CLEAN_UP.format(folder=folder))
+    assert len(results) == len(RAID6_ARRAYS)
+    for layout, (start, clean, (code, found)) in results.items():
+        assert (clean, code) == ([0, []], 3), layout
+        blamed = [((one["offset_bytes"] - start) // 65536, one["suspect"]) for one in found]
+        assert blamed == [*((row, f"{row}.sig") for row in range(5)), (9, None)], layout
+    kinds = [one["holds"] for one in results["left-symmetric"][2][1][:5]]
+    assert kinds == [["Q"], ["data"], ["P"], ["data"], ["data"]]

@@ -18,8 +18,10 @@ from scrubd.host.access import NamedDisk, open_host
 from scrubd.protect.signatures import compare as groups
 from scrubd.protect.signatures import reading
 from scrubd.protect.signatures.export import open_export
-from scrubd.protect.signatures.fileformat import open_signatures
+from scrubd.protect.signatures.fileformat import Header, for_raid6, open_signatures
 from scrubd.protect.signatures.output import save
+from scrubd.protect.signatures.raid6 import Raid6Group
+from scrubd.protect.signatures.raid6_member import Raid6Member, read_member
 from scrubd.protect.signatures.replacing import EarlierFile
 
 
@@ -47,6 +49,22 @@ def _reader(disk: NamedDisk) -> Iterator[reading.SegmentReader]:
         yield reading.SegmentReader(scan)
 
 
+def _member(reader: reading.SegmentReader) -> Raid6Member | None:
+    device = reader.device
+    return read_member(
+        device.path, device.geometry.size_bytes, lambda at: reader.scan.read(at).data
+    )
+
+
+def _as_member(header: Header, reader: reading.SegmentReader) -> Header:
+    if not (member := _member(reader)):
+        warn(
+            f"{reader.device.path} has no md superblock. If the member is a partition of it, sign "
+            "that. Otherwise, P and Q must each have a disk of their own"
+        )
+    return for_raid6(header, member)
+
+
 @click.group()
 def command() -> None:
     """Catch silent corruption, and compare copies without moving them.
@@ -66,6 +84,12 @@ def command() -> None:
     type=Parsed("bytes", _parse_segment),
     help="The bytes to each signature. [default: the config's, 1MiB]",
 )
+@click.option(
+    "--raid6",
+    is_flag=True,
+    help="Sign a member of a stopped RAID 6, for `compare --raid6`. Its md superblock gives its "
+    "place in the array, and the range to sign.",
+)
 @config_option
 @json_option
 def make(
@@ -74,6 +98,7 @@ def make(
     start: int,
     end: int | None,
     segment: int | None,
+    raid6: bool,
     config_path: str | None,
     as_json: bool,
 ) -> int:
@@ -84,10 +109,17 @@ def make(
     with open_host(load_config(config_path)) as host, _reader(disk := host.disk(name)) as reader:
         node = disk.node
         header = reader.header_for(node, start, end, segment or node.policy.segment_bytes)
+        header = _as_member(header, reader) if raid6 else header
+
+        def finish() -> None:
+            if header.member and _member(reader) != header.member:
+                raise ScrubdError(f"the array of {node.path} ran meanwhile", "stop it, and retry")
+            earlier.keep_if_needed()
+
         with progress(node.path, header.span.length) as advance:
             earlier = EarlierFile(output, partial(reading.sort_differences, node.path), warn)
             entries = earlier.compared(header, reader.entries(header, advance))
-            marks = save(output, header, entries, source=node.path, last=earlier.keep_if_needed)
+            marks = save(output, header, entries, source=node.path, last=finish)
     return show_saved(output, header, marks, as_json=as_json)
 
 
@@ -145,19 +177,36 @@ def verify(name: str, path: str, copy: bool, config_path: str | None, as_json: b
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True)
 @click.option("--mirror", is_flag=True, help="The disks are copies of each other.")
 @click.option("--parity", is_flag=True, help="The disks are all the members of a RAID 4 or 5.")
+@click.option(
+    "--raid6",
+    is_flag=True,
+    help="The disks are all the members of a RAID 6, signed by `make --raid6`. Those of an md "
+    "array go in any order. Of others, give the data, then P, then Q.",
+)
 @config_option
 @json_option
 def compare(
-    paths: tuple[str, ...], mirror: bool, parity: bool, config_path: str | None, as_json: bool
+    paths: tuple[str, ...],
+    mirror: bool,
+    parity: bool,
+    raid6: bool,
+    config_path: str | None,
+    as_json: bool,
 ) -> int:
     """Check a mirror or a parity group from its members' files alone."""
     load_config(config_path)
-    if mirror == parity:
-        raise UsageError("give either --mirror or --parity")
+    if mirror + parity + raid6 != 1:
+        raise UsageError("give either --mirror, --parity or --raid6")
     if len(paths) < 2:
         raise UsageError("one file is not enough to compare", "name the file of every member")
     with ExitStack() as stack:
         files = [stack.enter_context(open_signatures(path)) for path in paths]
+        rule, group = groups.MIRROR if mirror else groups.PARITY, None
+        if raid6:
+            group = Raid6Group(files)
+            files, rule = group.files, group.rule
+        elif any(file.header.member for file in files):
+            raise UsageError("these are the files of a RAID 6", "compare them with --raid6")
         with progress("comparing", files[0].header.span.length) as advance:
-            report = groups.compare(files, groups.MIRROR if mirror else groups.PARITY, advance)
-    return show_report(report, as_json=as_json)
+            report = groups.compare(files, rule, advance)
+    return show_report(report, group, as_json=as_json)

@@ -8,6 +8,7 @@ from scrubd.core.errors import Exit
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
 from scrubd.protect.signatures.fileformat import Header
+from scrubd.protect.signatures.raid6 import Raid6Group
 from scrubd.protect.signatures.report import SignatureReport, Sorted, SuspectRanges, Verdict
 from scrubd.protect.signatures.signature import Mark
 
@@ -35,6 +36,8 @@ def show_saved(
     else:
         total = counted(header.segments, "segment")
         say(f"{path}: {marks[Mark.SIGNED]:,} of {total} of {_size(header.segment_bytes)} signed")
+        if member := header.member:
+            say(f"It is device {member.slot} of a RAID 6 with {member.array.slots} members.")
         for count, remark in (
             (marks[Mark.UNREADABLE], "unreadable; `scrubd scan` finds the sectors"),
             (marks[Mark.UNSIGNED], "not yet signed, or not since the disk was last written"),
@@ -90,11 +93,44 @@ def _print_differences(report: SignatureReport) -> None:
         say(f"Only the first {len(report.differences.listed):,} differences were looked into.")
 
 
-def show_report(report: SignatureReport, *, as_json: bool) -> Exit:
+def _print_raid6(report: SignatureReport, group: Raid6Group) -> None:
+    places, headers = report.differences.listed, {file.path: file.header for file in group.files}
+    for extent, path in places[:_ROWS_MAX]:
+        whose = "more than one member is wrong, so none can be named"
+        if path:
+            whose = f"the suspect is {path}, in its {' and '.join(group.kinds_at(path, extent))}"
+        say(f"differs: {_size(extent.length)} at byte {extent.start}; {whose}")
+    if (rest := len(places) - _ROWS_MAX) > 0:
+        say(f"differs: {'over ' * report.differences.truncated}{rest:,} more; see --json")
+    suspects = list(dict.fromkeys(path for _, path in places))
+    for path in filter(None, suspects):
+        role = f", device {member.slot} of the array" if (member := headers[path].member) else ""
+        say(f"{path} was made of {headers[path].disk_id}{role}.")
+    if places:
+        say(_raid6_step(report, group))
+
+
+def _raid6_step(report: SignatureReport, group: Raid6Group) -> str:
+    if not group.is_md:
+        return "The files name no md array, so the last two were taken for P and Q."
+    places, is_all = report.differences.listed, not report.differences.truncated
+    if is_all and all(path and "data" not in group.kinds_at(path, at) for at, path in places):
+        return "Only parity is wrong, and md's `repair` writes that anew."
+    step = "Compare the array's files with a backup."
+    if is_all and places[0].path and len({path for _, path in places}) == 1:
+        step = "Check your backup. Then take that member out, and have md rebuild all of it."
+    return f"{step} Do not run md's `repair`: it would make the parity fit the wrong data."
+
+
+def show_report(report: SignatureReport, group: Raid6Group | None = None, *, as_json: bool) -> Exit:
     if as_json:
+        differences = _as_json(report.differences, "suspect")
+        if group:
+            for entry, (extent, path) in zip(differences, report.differences.listed, strict=True):
+                entry["holds"] = group.kinds_at(path, extent) if path else None
         print_json(
             {
-                "differences": _as_json(report.differences, "suspect"),
+                "differences": differences,
                 "unreadable": _as_json(report.unreadable, "file"),
                 "unsigned": [
                     {"file": path, "length_bytes": length_bytes}
@@ -108,7 +144,10 @@ def show_report(report: SignatureReport, *, as_json: bool) -> Exit:
             }
         )
     else:
-        _print_differences(report)
+        if group:
+            _print_raid6(report, group)
+        else:
+            _print_differences(report)
         _print_places(report.unreadable, "unreadable", "marked in")
         differing = _size(report.differing_bytes) if report.differing_bytes else "nothing"
         say(f"{_size(report.compared_bytes)} compared, {differing} differs")

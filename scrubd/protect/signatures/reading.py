@@ -23,7 +23,8 @@ class SegmentReader:
     """Signs one segment at a time. A disk that vanishes or is failing raises ScrubdError."""
 
     def __init__(self, scan: Scan) -> None:
-        self.device, self._scan = scan.device, scan
+        self.device, self.scan = scan.device, scan
+        self.sign: Callable[[bytes | bytearray | memoryview], int] = sign  # or as a header asks
         self._segment = Extent(0, 0)
         self._entry = UNREADABLE
         self._parts = Parts(self._segment)
@@ -38,12 +39,12 @@ class SegmentReader:
 
     def entry_of(self, segment: Extent) -> Entry:
         self._segment, self._entry, self._parts = segment, UNREADABLE, Parts(segment)
-        self._scan.run([segment], [self])
-        if problem := self._scan.problem:
+        self.scan.run([segment], [self])
+        if problem := self.scan.problem:
             raise ScrubdError(problem)
         for extent, data in self._parts.joined():
             if extent == segment:
-                return Entry(Mark.SIGNED, sign(data))
+                return Entry(Mark.SIGNED, self.sign(data))
         return self._entry
 
     def observe(self, result: ReadResult) -> None:
@@ -51,11 +52,12 @@ class SegmentReader:
         if data is None or not extent.overlaps(self._segment):
             return
         if extent == self._segment:
-            self._entry = Entry(Mark.SIGNED, sign(data))
+            self._entry = Entry(Mark.SIGNED, self.sign(data))
         else:
             self._parts.add(extent, data)
 
     def entries(self, header: Header, advance: Callable[[int], None]) -> Iterator[Entry]:
+        self.sign = header.sign
         for segment in map(header.extent_of, range(header.segments)):
             yield self.entry_of(segment)
             advance(segment.length)
@@ -103,6 +105,7 @@ def verify(
 ) -> SignatureReport:
     """Compare a device with its file. Segments that were not yet signed are not read."""
     _check_fits(file, reader.device)
+    reader.sign = file.header.sign
     report = SignatureReport(file.header.span.length)
     for index, stored in enumerate(file.entries()):
         segment = file.header.extent_of(index)

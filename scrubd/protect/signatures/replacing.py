@@ -30,7 +30,9 @@ class EarlierFile:
             with suppress(ScrubdError):  # there is none, or it is of no use
                 old = stack.enter_context(open_signatures(self._path))
             if old is None or _what_is_signed(old.header) != _what_is_signed(header):
-                self._why_needed = "it is of another disk, range or segment size" if old else None
+                self._why_needed = (
+                    "it is of another disk, range, segment size or kind" if old else None
+                )
                 yield from entries
                 return
             report = SignatureReport(header.span.length)
@@ -52,7 +54,7 @@ class EarlierFile:
 
 
 def _what_is_signed(header: Header) -> object:
-    return header.disk_id, header.span, header.segment_bytes
+    return header.disk_id, header.span, header.segment_bytes, header.is_algebraic
 
 
 def _why_needed(report: SignatureReport, old: Header, sort: Sort) -> str | None:
