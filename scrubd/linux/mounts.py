@@ -97,6 +97,12 @@ class Mounted:
                 return path
         return None
 
+    def inner_path(self, path: str) -> str | None:
+        """Return a path that has no link in it as one from the filesystem's top."""
+        if not (mount := mount_of(path, self.mounts)):
+            return None
+        return os.path.normpath(os.path.join(mount.root, os.path.relpath(path, mount.point)))
+
     def folders(self) -> list[Mount]:
         """Leave out the mounts of single files."""
         return [mount for mount in self.mounts if os.path.isdir(mount.point)]

@@ -32,7 +32,7 @@ class Choice:
         )
 
     def names_unmounted(self, inner_path: str) -> bool:
-        """The path may have been printed while the file was mounted, on a folder now empty."""
+        """The path may be from when the file was mounted, on a folder now empty or gone."""
         if self.file is None:
             return False
         real = os.path.realpath(self.file)
@@ -53,5 +53,5 @@ class Choice:
 def _is_empty_folder(path: str) -> bool:
     try:
         return not os.listdir(path)
-    except OSError:
-        return False
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)  # a desktop removes its mount points

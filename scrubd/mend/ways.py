@@ -18,6 +18,7 @@ from scrubd.linux.volume import Volume
 from scrubd.mend import free_space
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.live_file import LiveFile, moved
+from scrubd.mend.own_command import own_command
 from scrubd.mend.own_writes import OwnWrites
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
@@ -27,7 +28,7 @@ from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE, layer_called
 from scrubd.stack.file_times import dates_of
-from scrubd.stack.files import mounts_of
+from scrubd.stack.files import mounts_of, unmounting
 from scrubd.stack.location import TIME_LIMIT_S, Location
 from scrubd.stack.next_steps import passes_writes, protection_at
 from scrubd.stack.plan import Plan, RefusedError, Result, ResultStatus
@@ -184,20 +185,18 @@ class Group:
             return raw._replace(opened=partial(self._rechecked, raw))
         writable = self.mount.writable and not self.mount.options.startswith("ro")
         if not (writable and self.layer in IN_PLACE and (answer.inode or answer.allocatable)):
-            raise RefusedError(
+            raise self._needs_unmounting(
                 f"{self.location.what} cannot be written while {volume.label} is mounted"
-                + " read-only" * (not writable),
-                "unmount it, and run this again",
+                + " read-only" * (not writable)
             )
         unit_bytes = max(sector_bytes, os.statvfs(self.mount.point).f_frsize)
         units = RangeSet.of(place.on_volume.widened(unit_bytes) for place in self.places)
         if answer.inode:
             self._check_blocks(units, unit_bytes)
             if self.layer != "xfs" and self._live_file().journals_data(volume.name):
-                raise RefusedError(
+                raise self._needs_unmounting(
                     f"the data of {answer.what} goes through the journal, so the disk may not yet "
-                    "have its latest",
-                    "unmount it, and run this again",
+                    "have its latest"
                 )
             opened = partial(self._live_file().writer, self.file_map, journal)
             return Target(volume, unit_bytes, "through the mounted filesystem", opened)
@@ -206,6 +205,13 @@ class Group:
         way = f"through a temporary file, for which {self.mount.point} will be full for a moment"
         opened = partial(free_space.writer, self.mount.point, self._device(), units)
         return Target(volume, unit_bytes, way, opened)
+
+    def _needs_unmounting(self, cause: str) -> RefusedError:
+        """The file is then named from the top of its filesystem."""
+        volume, file = self.trails[0].volume, self.subject.choice.file
+        inner = file and self.lookups.mounts(volume).inner_path(os.path.realpath(file))
+        command = unmounting(volume, own_command(file=inner or file))
+        return RefusedError(cause, "unmount it, and run this again", command)
 
     def needs_filling(self, command: str | None) -> RefusedError:
         assert self.mount
@@ -223,10 +229,9 @@ class Group:
         for unit in (unit for extent in units for unit in cut(extent, unit_bytes)):
             own = [part for part, offset_bytes in hit.parts(unit) if offset_bytes < hit.size_bytes]
             if own != [unit] or any(run.shared for run in hit.runs):
-                raise RefusedError(
+                raise self._needs_unmounting(
                     f"the block is not that of {self.location.what} alone, so a write through the "
-                    "filesystem would go elsewhere",
-                    "unmount it, and run this again",
+                    "filesystem would go elsewhere"
                 )
 
     def _device(self) -> int:
@@ -236,7 +241,7 @@ class Group:
         answer = self.trails[0].answer
         paths = [path for path in answer.paths if os.lstat(path).st_ino == answer.inode]
         if not (paths and answer.inode):
-            raise RefusedError(f"no mount leads to {answer.what}", "unmount it, and run this again")
+            raise self._needs_unmounting(f"no mount leads to {answer.what}")
         return LiveFile(paths[0], self._device(), answer.inode)
 
     @contextmanager

@@ -1,6 +1,9 @@
 """A bad block in a folder, from the commands that scrubd prints to every name being back."""
 
 import os
+import random
+import shutil
+import time
 
 import pytest
 
@@ -119,3 +122,47 @@ def test_files_come_back_from_lost_and_found_where_only_a_check_helps(album, kin
     assert disk.follow(disk.follow(warned)).returncode == 0
 
     disk.assert_whole()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [pytest.param("--from {backup}", marks=soak), "--file {file} --from {backup}/photos/a0"],
+)
+def test_on_a_read_only_mount_the_printed_command_works(album, words):
+    disk = album()
+    disk.add_photos("photos", 1, 3 * BLOCK, "a{}")
+    disk.back_up()
+    disk.put_away()
+    disk.damage(disk.block_of("photos/a0", 1))
+    (disk.mount / "left behind").touch()
+    disk.remount("ro")
+
+    words = words.format(backup=disk.backup, file=disk.mount / "photos/a0")
+    refused = disk.run(f"scrubd-mend {disk.disk.path} {words}")
+    assert ("mounted read-only" in said(refused), disk.written()) == (True, [])
+    assert disk.follow(refused).returncode == 0
+
+    disk.assert_whole()
+
+
+@soak
+@pytest.mark.parametrize("blocks", [(0, 1, 2), (1,)])
+def test_a_run_that_is_killed_is_finished_by_the_next(album, blocks):
+    disk, chance = album(), random.Random(0)
+    disk.add_photos("photos", 300)
+    disk.back_up()
+    disk.put_away()
+    bad = [disk.block_of("photos", number) + 512 for number in blocks]
+    for offset in bad:
+        disk.disk.slow(offset, 512, delay_s=0.02)
+    for _ in range(6):
+        shutil.rmtree(disk.config.parent / "state", ignore_errors=True)
+        disk.damage(*bad)
+        with disk.asking("--from", disk.backup) as process:
+            process.stdin.write(b"y\n")
+            process.stdin.close()
+            time.sleep(chance.uniform(0, 0.1 * len(bad)))
+            process.kill()
+        assert disk.restore().returncode == 0
+        disk.assert_whole()
+        disk.unmount()

@@ -12,13 +12,13 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.output import replacing
 from scrubd.core.ranges import Extent, RangeSet, round_up
 from scrubd.core.units import KIB
-from scrubd.linux.mounts import mount_of, read_mounts
 from scrubd.mend.folders.ext_blocks import entries_in
 from scrubd.mend.folders.ext_folder import DOTS
 from scrubd.mend.subject import Subject
 from scrubd.mend.ways import Group
 from scrubd.stack.answers import cut
 from scrubd.stack.content import layer_called
+from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.location import TIME_LIMIT_S
@@ -92,8 +92,8 @@ def described(group: Group) -> SavedFolder:
     answer, volume = group.trails[0].answer, group.trails[0].volume
     assert answer.owner
     path = group.location.paths[0]
-    if answer.paths and (mount := mount_of(path, read_mounts())):
-        path = os.path.normpath(os.path.join(mount.root, os.path.relpath(path, mount.point)))
+    if answer.paths:
+        path = mounts_of(volume).inner_path(path) or path
     if answer.paths and group.layer not in EXT:
         modified_s = os.lstat(answer.paths[0]).st_mtime
     else:
