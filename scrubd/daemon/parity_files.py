@@ -7,7 +7,7 @@ from scrubd.core.background import JobQueue
 from scrubd.core.log import log_bug
 from scrubd.daemon.registry import Registry
 from scrubd.host.named_files import NamedFiles
-from scrubd.store.parity_links import links_folder
+from scrubd.store.folder import links_folder
 
 _EVERY_TICKS = 3
 _WAIT_S_MAX = 1.0

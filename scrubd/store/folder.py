@@ -38,3 +38,8 @@ def locked_folder(state_dir: str) -> Iterator[None]:
                 "read hangs), or give this one its own state_dir and socket",
             )
         yield
+
+
+def links_folder(state_dir: str) -> str:
+    """Return where the files of `parity make` are remembered."""
+    return os.path.join(state_dir, "parity")

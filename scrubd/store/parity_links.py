@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from scrubd.core.codec import decode, encode
 from scrubd.core.output import closing_descriptor, replacing
-from scrubd.store.folder import make_state_dir
+from scrubd.store.folder import links_folder, make_state_dir
 
 
 class Sighting(NamedTuple):
@@ -32,10 +32,6 @@ class CoverNote:
     sighting: Sighting | None = None  # the last; None once writes may have gone uncounted
     written_sectors: int = 0  # until then
     missing: bool = False
-
-
-def links_folder(state_dir: str) -> str:
-    return os.path.join(state_dir, "parity")
 
 
 def _link(state_dir: str, disk_id: str) -> str:
