@@ -24,6 +24,7 @@ from scrubd.mend.backup_tree import BackupTree, Copies, Namesakes
 from scrubd.mend.from_backup import evidence_of, restore_command, warn_of_more
 from scrubd.mend.lost import rewrite_lost
 from scrubd.mend.planning import Planning
+from scrubd.mend.reading import expect_tries
 from scrubd.mend.target import Target
 from scrubd.mend.ways import Group, trails_within
 from scrubd.stack.content import IN_PLACE, layer_called
@@ -72,6 +73,8 @@ class _TreeWay:
         copies = dict(self._find_copies(_files_left(planning)))
         paths = [path for found in copies.values() for path in found.paths]
         self._born_s = born_at_s(paths, TimeLimit(TIME_LIMIT_S))
+        lost = (g for g, found in copies.items() if found.paths and g.status == "unreadable")
+        expect_tries(self._subject.scan, sum(len(g.trails) for g in lost if g.layer in IN_PLACE))
         for group, found in copies.items():
             with planning.trying(group):
                 matches.append(self._match(group, found))

@@ -87,6 +87,12 @@ def may_plan(scan: Scan) -> bool:
     return scan.used_share < _PLAN_SHARE
 
 
+def expect_tries(scan: Scan, places: int) -> None:
+    """Say that a plan is about to try so many unreadable places, as far as it may."""
+    limit = scan.give_up_after
+    scan.expect_failures(min(places, int(limit * _PLAN_SHARE)) if limit else places)
+
+
 def stride_for(scan: Scan, extents: Iterable[Extent]) -> int:
     """Return how far apart sectors are tried, for dead places to take half of `give_up_after`."""
     sectors = sum(extent.length for extent in extents) // scan.device.geometry.physical_bytes

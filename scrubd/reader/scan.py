@@ -191,6 +191,12 @@ class Scan:
                 self.on_failures(retries)
         return result
 
+    def expect_failures(self, count: int) -> None:
+        """Tell of many at once. With the daemon down, each telling stores all of the state."""
+        if (more := count - self._failures_told) > _TELL_AHEAD:
+            self._failures_told, self._told_s = count, time.monotonic()
+            self.on_failures(more)
+
     def _stay_ahead(self, may_fail: bool) -> None:
         """The daemon may ask the drive for its count of failed reads while one is under way."""
         if may_fail and (
