@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from scrubd.advice import whole_files
 from scrubd.advice.guests import places_json, step_in_guest, with_sharers
 from scrubd.advice.wording import local_time
-from scrubd.core.sites import Comeback, DamageSite, NextStep, Protection, SecondCopy
+from scrubd.core.sites import Comeback, DamageSite, NextStep, Protection, SecondCopy, WalkedMount
 from scrubd.core.text import counted, shell_word
 from scrubd.core.units import format_time
 from scrubd.linux.sysfs import read_text
@@ -98,7 +99,13 @@ def summary(site: DamageSite) -> str:
 
 def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
     step = next_step(site, disk)
-    rare = {"other_files": site.other_files, "former_paths": site.former_paths}
+    is_whole = site.status == "unreadable" and site.second_copy and not site.second_copy.degraded
+    rare = {
+        "other_files": list(site.other_files),
+        "former_paths": list(site.former_paths),
+        "redundant": bool(is_whole),
+        "outdated": bool(site.doubt),
+    }
     return {
         "disk": disk,
         "offset_bytes": site.extent.start,
@@ -121,7 +128,7 @@ def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
         "summary": summary(site),
         **_comeback_json(site),
         **places_json(site),
-    } | {key: list(paths) for key, paths in rare.items() if paths}
+    } | {key: value for key, value in rare.items() if value}
 
 
 def _comeback_json(site: DamageSite) -> dict[str, Any]:
@@ -211,6 +218,8 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
         return NextStep(advice, site.command)
     if site.is_folder and mend and site.mendable:
         return NextStep(_FOR_FOLDER, f"{mend} --from BACKUP_FOLDER")
+    if site.walked and site.kind != "metadata":
+        return whole_files.once_writable(_in_walked(site, site.walked, advice, disk), site.walked)
     if site.status == "corrupt" and site.kind == "file" and _is_set_aside(site):
         return NextStep("once the copy that has taken its place is checked, delete it")
     if site.status == "corrupt":
@@ -218,10 +227,20 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
     if site.kind == "file":
         return _for_file(site, advice, mend)
     if site.fill_folder:
-        return _by_filling(shell_word(site.fill_folder), advice, disk)
+        return _by_filling(site.fill_folder, advice, disk)
     if site.kind == "free" and mend and site.mendable:
         return NextStep(advice, f"{mend} --zero{fill}")
     return NextStep(advice)
+
+
+def _in_walked(site: DamageSite, mount: WalkedMount, advice: str, disk: str) -> NextStep:
+    if site.kind == "file" and site.paths and _is_set_aside(site):
+        return whole_files.set_aside_step(site, disk)
+    if site.status == "corrupt":
+        return NextStep(advice, _copy_command(site))
+    if site.kind == "file":
+        return _for_file(site, advice, None)
+    return whole_files.fileless_step(mount, disk)
 
 
 def _for_file(site: DamageSite, advice: str, mend: str | None) -> NextStep:
@@ -247,8 +266,7 @@ def _copy_command(site: DamageSite) -> str | None:
 
 
 def _by_filling(point: str, advice: str, disk: str) -> NextStep:
-    fill = '{ cat /dev/urandom > "$f"; sync; rm "$f"; }'
     return NextStep(
         f"{advice}; btrfs chooses where it writes, so only filling it for a while hastens that",
-        f"mountpoint {point} && f=$(mktemp -p {point}) && {fill}; scrubd errors {disk} --recheck",
+        whole_files.fill_command(point, disk),
     )

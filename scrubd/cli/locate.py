@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from scrubd.advice.guests import command_in_guest
 from scrubd.cli import control, file_list, options
 from scrubd.cli.findings_table import file_lines, place_lines
 from scrubd.config.load import load_config
@@ -141,6 +142,11 @@ def _show(device: str, location: "Location", advice_label: str) -> None:
     for layer in lower:
         name = layer.detail if layer.type == "md" and layer.detail else layer.type
         options.say(f"{_head(name)}{layer.device}, byte {start + layer.shift_bytes}")
+    if thin := location.trail.thin:
+        if answer.idle:
+            options.say(f"{_head('thin')}{thin.volumes[0]}, byte {start + thin.shift_bytes}")
+        for name in thin.volumes[1:]:
+            options.say(f"{_head('also in')}{name}, byte {start + thin.shift_bytes}")
     if location.kind == "file":
         where = f"on {last.device}" + (", not mounted" if not answer.paths else "")
         options.say(_head(last.type) + where)
@@ -152,6 +158,8 @@ def _show(device: str, location: "Location", advice_label: str) -> None:
     else:
         options.say_wrapped(_head(location.kind), location.what)
     options.say_wrapped(_head(advice_label), location.advice)
+    if in_guest := command_in_guest(location.site):
+        options.say(_head("in guest") + in_guest)
 
 
 def _head(label: str) -> str:

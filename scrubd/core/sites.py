@@ -55,6 +55,13 @@ class Comeback(NamedTuple):
     in_place: bool  # scrubd-mend can write them there, and not just to a copy
 
 
+class WalkedMount(NamedTuple):
+    """Where a filesystem is mounted in which scrubd can find only the files."""
+
+    point: str
+    writable: bool
+
+
 class Fingerprint(NamedTuple):
     """What a part of the disk held at one time."""
 
@@ -102,6 +109,7 @@ class DamageSite:
     mendable: bool = False  # scrubd-mend can write this file, or zeros, where they lie
     allocatable: bool = False  # it is free space that is open to a new file
     fill_folder: str | None = None  # for free space that only filling this folder rewrites
+    walked: WalkedMount | None = None
 
     # Files in /proc and /sys with their texts, which change with a boot or a new attachment.
     signs: tuple[tuple[str, str | None], ...] = ()
@@ -113,7 +121,7 @@ class DamageSite:
 
     # A finding's first site also tells of the finding as a whole.
     sites_in_all: int | None = None  # if some were left out
-    other_files: tuple[str, ...] = ()  # the suspects among those
+    other_files: tuple[str, ...] = ()  # the files among those
     marks: tuple[Fingerprint, ...] = ()  # see `protect.aftermath`
 
     @property

@@ -1,6 +1,7 @@
 """Notices when a file that advice names has been renamed, replaced, rewritten or deleted."""
 
 import os
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -79,6 +80,8 @@ def _has_changed(site: DamageSite, file: os.stat_result | None) -> bool:
         return True
     # Several names may be those of several files, which share the place.
     if len(site.all_paths) == 1 and site.inode not in (None, file.st_ino):
+        return True
+    if site.walked and site.found_unix_s < file.st_ctime <= time.time():  # it has no inode to go by
         return True
     has_parity = site.parity is not None or site.comeback is not None
     return has_parity and file.st_ctime > site.found_unix_s  # so it may be newer than that

@@ -14,6 +14,7 @@ from scrubd.stack.layers.dm import layer as dm
 from scrubd.stack.layers.dm import thin
 from scrubd.stack.layers.ext4 import layer as ext4
 from scrubd.stack.layers.md import layer as md
+from scrubd.stack.layers.mounted import layer as any_mounted
 from scrubd.stack.layers.ntfs import layer as ntfs
 from scrubd.stack.layers.partition import layer as partition
 from scrubd.stack.layers.xfs import layer as xfs
@@ -24,6 +25,7 @@ from scrubd.stack.queries import LABELS_BYTES, TimeLimit, TrapInWayError, probe
 LAYERS = (
     md.LAYER, dm.MAPPER, partition.LOOP, partition.LAYER, dm.LVM, dm.LUKS,
     ext4.LAYER, xfs.LAYER, btrfs.LAYER, ntfs.LAYER, zfs.LAYER, ceph.LAYER, swap.LAYER,
+    any_mounted.LAYER,
 )  # fmt: skip
 _BY_NAME = {name: layer for layer in LAYERS for name in (*layer.formats, layer.name) if name}
 FILESYSTEMS = tuple(name for name, layer in _BY_NAME.items() if layer.names_files)
@@ -56,7 +58,8 @@ def choose(
         kind = "btrfs"
     else:
         kind = "partition" if volume.partitions() else probe(volume, deadline) or ""
-    layer = layer_called(kind)
+    is_walked = kind and kind not in _BY_NAME and mounted.mounts
+    layer = any_mounted.LAYER if is_walked else layer_called(kind)
 
     def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
         deadline.check()

@@ -12,7 +12,7 @@ from scrubd.advice import sites
 from scrubd.core.errors import UsageError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import Comeback, DamageSite, Kind, NextStep, Protection
+from scrubd.core.sites import Comeback, DamageSite, Kind, NextStep, Protection, WalkedMount
 from scrubd.core.units import HOUR_S
 from scrubd.linux.block import block_at
 from scrubd.linux.sysfs import read_text
@@ -20,6 +20,7 @@ from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.content import IN_PLACE
+from scrubd.stack.files import mounts_of
 from scrubd.stack.next_steps import (
     fill_folder,
     may_be_zeroed,
@@ -109,6 +110,7 @@ class Location:
             else may_be_zeroed(trail),
             allocatable=answer.allocatable,
             fill_folder=fill_folder(trail),
+            walked=_walked_mount(trail),
         )
 
     def to_store(self, device: str) -> DamageSite:
@@ -119,6 +121,11 @@ class Location:
         signs = ((path, read_text(path)) for path in (BOOT_ID, *sorted(files)))
         known = tuple(sign for sign in signs if sign[1] is not None)
         return replace(self.site, signs=known, found_unix_s=time.time())
+
+
+def _walked_mount(trail: Trail) -> WalkedMount | None:
+    mounts = mounts_of(trail.volume).mounts if trail.answer.walked else []
+    return WalkedMount(mounts[0].point, mounts[0].writable) if mounts else None
 
 
 def ranges_on(volume: Volume, extents: Iterable[Extent]) -> RangeSet:

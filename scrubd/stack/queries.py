@@ -15,7 +15,7 @@ from scrubd.linux.tools import GiveWay, ToolError, ToolResult, run_tool
 from scrubd.linux.volume import Volume
 from scrubd.stack.layers.partition.table import read_part
 
-_OUTPUT_BYTES_MAX = 64 * MIB
+OUTPUT_BYTES_MAX = 64 * MIB
 _BLKID_FOUND_NOTHING = 2
 _SECTORS_WRITTEN = 6  # the field of a device's stat
 LABELS_BYTES = 2 * MIB  # at each end of a volume
@@ -80,13 +80,17 @@ class TimeLimit:
 
 
 def ask(
-    argv: Sequence[str], deadline: TimeLimit, stdin: bytes = b"", good_codes: Collection[int] = (0,)
+    argv: Sequence[str],
+    deadline: TimeLimit,
+    stdin: bytes = b"",
+    good_codes: Collection[int] = (0,),
+    output_bytes_max: int = OUTPUT_BYTES_MAX,
 ) -> ToolResult:
     try:
         result = run_tool(
             argv,
             timeout_s=deadline.check(),
-            output_bytes_max=_OUTPUT_BYTES_MAX,
+            output_bytes_max=output_bytes_max,
             stdin=stdin,
             give_way=deadline.tools_give_way,
         )
