@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from scrubd.advice.remedies import asks_for_backup
-from scrubd.core.errors import ScrubdError
+from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
@@ -65,6 +65,12 @@ class Planning:
             yield
         except ScrubdError as error:
             self._causes += refusals(group.extents, error)
+        except OSError as error:  # as when a file is deleted meanwhile
+            self.leave(group.extents, f"{error.filename or 'it'}: {describe(error)}")
+
+    def advises(self, command: str) -> bool:
+        """Say whether that is the next step for a place that is left so far."""
+        return any(one.command == command and self.open.within(one.extent) for one in self._causes)
 
     def command(self, *flags: str) -> str:
         """Return the command that makes this plan again."""

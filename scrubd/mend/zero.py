@@ -12,6 +12,7 @@ from scrubd.mend.subject import Subject
 from scrubd.mend.target import Target
 from scrubd.mend.verdict import PRESENT, READS_BACK
 from scrubd.mend.ways import Group, grouped, leave_others
+from scrubd.stack.files import unmounting
 from scrubd.stack.location import Location
 from scrubd.stack.next_steps import may_be_zeroed
 from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
@@ -49,6 +50,8 @@ def take_free_space(planning: Planning) -> None:
             job = _job(group, planning.journal, may_fill=True)
             if planning.may_fill or not group.mount:
                 planning.add(job)
+            elif planning.advises(later := unmounting(group.trails[0].volume, planning.command())):
+                planning.leave(group.extents, "it is cleared once it is not mounted", later)
             else:
                 raise group.needs_filling(planning.command("--fill-free-space"))
 

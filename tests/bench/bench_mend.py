@@ -6,17 +6,17 @@ from pathlib import Path
 
 from scrubd.core.units import MIB
 from tests.bench.results import Targets
-from tests.rigs.album import Album
 from tests.rigs.disk import RigServer
+from tests.rigs.photo_disk import PhotoDisk
 
 
 def plan_s(server, files, findings):
     with tempfile.TemporaryDirectory(prefix="scrubd-") as folder:
-        album = Album(server.add(128 * MIB, seed=None), Path(folder), files)
-        album.verify()
-        album.lose(album.scattered(findings))
+        photos = PhotoDisk(server.add(128 * MIB, seed=None), Path(folder), files)
+        photos.verify()
+        photos.lose(photos.scattered(findings))
         began_s = time.monotonic()
-        results = album.results("--from", album.tree, "--dry-run")
+        results = photos.results("--from", photos.tree, "--dry-run")
         took_s = time.monotonic() - began_s
         assert [result["status"] for result in results] == ["planned"] * findings
         return took_s

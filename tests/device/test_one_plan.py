@@ -1,6 +1,5 @@
 """`scrubd-mend DISK`, with or without a backup's folder: one plan for all of a disk's findings."""
 
-import contextlib
 import os
 import random
 import re
@@ -13,69 +12,86 @@ from scrubd.mend import subject
 from scrubd.stack import queries
 from tests.conftest import SOAK
 from tests.rigs import forks
-from tests.rigs.album import Album
 from tests.rigs.command import MEND
 from tests.rigs.filesystems import run
 from tests.rigs.mending import BLOCK, MIB, SIZE_BYTES, TINY_XFS
 from tests.rigs.needs import find_tool
 from tests.rigs.parity import parity
+from tests.rigs.photo_disk import PhotoDisk
 
 SCREEN_LINES = 24
-KILLS = 200 if SOAK else 3
+KILLS = 100 if SOAK else 2  # for each mix of ways
 
 
 @pytest.fixture
-def album(rig, tmp_path):
+def photos(rig, tmp_path):
     def make(count, size_bytes=SIZE_BYTES // 2, **options):
-        return Album(rig(size_bytes, seed=None), tmp_path, count, **options)
+        return PhotoDisk(rig(size_bytes, seed=None), tmp_path, count, **options)
 
-    return make
+    yield make
+    run("umount", "--lazy", tmp_path / "m", check=False)
 
 
-def scratch(host):
-    """Make 28 sectors of 12 photos bad, and two of free space. Return those photos."""
+def scratch(host, folder):
+    """Make 27 sectors of 12 photos bad, two of free space and a folder's. Return those photos."""
     hit = list(host.starts)[:12]
-    sectors = [host.starts[hit[n % 12]] + n // 12 * BLOCK + 1024 for n in range(28)]
-    for sector in (*sectors, host.free, host.free + 8 * BLOCK):
+    sectors = [host.starts[hit[n % 12]] + n // 12 * BLOCK + 1024 for n in range(27)]
+    for sector in (*sectors, host.free, host.free + 8 * BLOCK, host.folder_block(folder)):
         host.disk.fail(sector, 512)
     assert host.verify().returncode == 3
     return hit
 
 
-def follow(host, printed):
-    """Run the first `scrubd-mend` in this text, and agree to its plan."""
-    command = re.search(r"(?m)^ *(scrubd-mend .*)", printed)[1]
-    words = shlex.split(command.replace("BACKUP_FOLDER", shlex.quote(str(host.tree))))
-    done = forks.run([*MEND, *words[1:], "-c", host.scrubd.config_path], "y\n")
+def follow(host, line):
+    """Run a line that scrubd has printed, agree to its plan, and return its end."""
+    for command in line.replace("BACKUP_FOLDER", str(host.tree)).split(" && "):
+        program, *words = shlex.split(command)
+        if program == "umount":
+            run(program, *words)
+    done = forks.run([*MEND, *words, "-c", host.scrubd.config_path], "y\n")
     assert done.stderr.count("[y/N]") == 1, done.stdout + done.stderr
     return done
 
 
 @pytest.mark.parametrize("is_mounted", [True, *[False] * SOAK])
-@pytest.mark.parametrize("kind", ["ext4", *["xfs"] * SOAK])
-def test_a_scratch_is_mended_by_the_few_commands_that_scrubd_prints(album, kind, is_mounted):
-    options = {"mkfs": (*TINY_XFS, find_tool("mkfs.xfs"), "-qfK")} if kind == "xfs" else {}
-    host = album(20, SIZE_BYTES, **options)
-    with host.mounted() if is_mounted else contextlib.nullcontext():
-        scratch(host)
-        done = follow(host, host.scrubd.run("status").stdout)
-        if is_mounted:
-            assert (done.returncode, len(host.open_findings())) == (3, 2), done.stdout
-            assert done.stdout.endswith(f"--from {host.tree} --fill-free-space\n")
-            done = follow(host, done.stdout)
-        assert (done.returncode, host.open_findings()) == (0, []), done.stdout
+@pytest.mark.parametrize("folder", ["photos/2001", *["photos/2000"] * SOAK])
+def test_a_scratch_is_mended_by_the_few_commands_that_scrubd_prints(photos, folder, is_mounted):
+    host = photos(120)
+    if is_mounted:
+        run("mount", "-o", "noatime", host.disk.path, host.point)
+    scratch(host, folder)
+    done = follow(host, re.search(r"scrubd-mend .*", host.scrubd.run("status").stdout)[0])
+    if is_mounted:
+        assert done.returncode == 3, done.stdout
+        (line,) = set(re.findall(r"(?m)^ {6}(\S.*)", done.stdout))
+        done = follow(host, line)
+    assert (done.returncode, host.open_findings()) == (0, []), done.stdout
     host.assert_whole()
 
 
-def test_a_file_that_is_missing_and_one_that_is_older_are_named_and_left(album):
-    host = album(20)
-    missing, older, *others = scratch(host)
+@pytest.mark.parametrize("kind", ["ext4", *["xfs"] * SOAK])
+def test_a_mounted_filesystem_is_filled_only_on_request(photos, kind):
+    options = {"mkfs": (*TINY_XFS, find_tool("mkfs.xfs"), "-qfK")} if kind == "xfs" else {}
+    host = photos(2, SIZE_BYTES, **options)
+    host.verify()
+    with host.mounted():
+        host.lose([*host.starts.values(), host.free])
+        done = host.plan("--from", host.tree, "--yes")
+        assert (done.code, host.open_findings()) == (3, [host.free]), done.out
+        assert follow(host, done.out.splitlines()[-1]).returncode == 0
+    assert host.open_findings() == []
+    host.assert_whole()
+
+
+def test_a_file_that_is_missing_and_one_that_is_older_are_named_and_left(photos):
+    host = photos(120)
+    missing, older, *others = scratch(host, "photos/2001")
     (host.tree / missing).rename(host.tree / os.path.basename(missing))  # another's, by its place
     os.utime(host.tree / older, (1e9, 1e9))
 
     alone = host.plan("--dry-run")
     assert (alone.code, len(alone.out.splitlines()) <= SCREEN_LINES) == (3, True), alone.out
-    assert alone.out.endswith(f"scrubd-mend {host.disk.path} --from BACKUP_FOLDER\n")
+    assert alone.out.endswith(f"scrubd-mend {host.disk.path} --from BACKUP_FOLDER\n"), alone.out
     one = host.results("--from", host.tree, "--file", f"/{others[0]}", "--dry-run")
     planned = [result["offset_bytes"] for result in one if result["status"] != "skipped"]
     assert planned == [host.starts[others[0]] + n * BLOCK + 1024 for n in range(3)]
@@ -89,8 +105,8 @@ def test_a_file_that_is_missing_and_one_that_is_older_are_named_and_left(album):
     assert not set(lost) & {start for start, _ in host.written()}
 
 
-def test_the_damaged_disk_is_no_backup_of_itself(album):
-    host = album(2)
+def test_the_damaged_disk_is_no_backup_of_itself(photos):
+    host = photos(2)
     host.verify()
     name, sector = next(iter(host.starts.items()))
     host.lose([sector])
@@ -103,8 +119,8 @@ def test_the_damaged_disk_is_no_backup_of_itself(album):
     assert (result["status"], "damaged disk itself" in result["message"]) == ("unreadable", True)
 
 
-def test_a_parity_file_is_read_only_for_what_the_tree_has_left(album, tmp_path):
-    host = album(2)
+def test_a_parity_file_is_read_only_for_what_the_tree_has_left(photos, tmp_path):
+    host = photos(2)
     host.verify()
     parity(host.scrubd.config_path, "make", host.disk.path, "-o", tmp_path / "disk.parity")
     contents = host.contents()
@@ -124,10 +140,11 @@ def test_a_parity_file_is_read_only_for_what_the_tree_has_left(album, tmp_path):
     assert host.contents() == contents
 
 
-def test_hundreds_of_files_are_planned_with_one_search_and_fit_a_screen(album, monkeypatch):
-    host = album(300)
+def test_many_files_are_planned_with_one_search_and_fit_a_screen(photos, monkeypatch):
+    files, findings = (300, 1000) if SOAK else (100, 200)
+    host = photos(files)
     host.verify()
-    host.lose(host.scattered(1000))
+    host.lose(host.scattered(findings))
     calls = []
 
     def counting(name, function):
@@ -136,22 +153,39 @@ def test_hundreds_of_files_are_planned_with_one_search_and_fit_a_screen(album, m
     monkeypatch.setattr(queries, "run_tool", counting("tool", queries.run_tool))
     monkeypatch.setattr(subject, "climb", counting("search", subject.climb))
     done = host.plan("--from", host.tree, "--dry-run")
-    assert (done.code, "in 1,000 places" in done.out) == (0, True), done.out
+    assert (done.code, f"in {findings:,} places" in done.out) == (0, True), done.out
     assert len(done.out.splitlines()) <= SCREEN_LINES
     assert (calls.count("search"), calls.count("tool") < 40) == (1, True), calls.count("tool")
 
 
-def test_killed_at_any_moment_it_changes_no_sound_byte_and_a_second_run_finishes(album, tmp_path):
-    host = album(3, 8 * MIB)
+def without(contents, spans):
+    masked = bytearray(contents)
+    for start, length in spans:
+        masked[start : start + length] = bytes(length)
+    return masked
+
+
+@pytest.mark.parametrize("ways", ["a tree, a folder and free space", "a tree and a parity file"])
+def test_killed_at_any_moment_it_changes_no_sound_byte_and_a_second_run_finishes(
+    photos, tmp_path, ways
+):
+    host = photos(3, 4 * MIB)
     host.verify()
-    parity(host.scrubd.config_path, "make", host.disk.path, "-o", tmp_path / "disk.parity")
-    *copied, uncopied = host.starts
-    (host.tree / uncopied).unlink()
-    sectors = [host.starts[name] + 1024 for name in (*copied, uncopied)]
-    sectors += [host.starts[copied[0]] + 2 * BLOCK]
+    sectors = [start + 1024 for start in host.starts.values()]
+    sectors += [sectors[0] + 2 * BLOCK]
+    remade = []  # that need not get their old bytes back
+    if "parity" in ways:
+        parity(host.scrubd.config_path, "make", host.disk.path, "-o", tmp_path / "disk.parity")
+        (host.tree / max(host.starts)).unlink()
+    else:
+        remade = [(host.folder_block("photos/2000"), BLOCK), (host.free, 512)]
+        sectors += [start for start, _ in remade]
+    lost = [(sector, 512) for sector in sectors] + remade
     contents, chance, work_s = host.contents(), random.Random(0), 0.0
 
     for _ in range(KILLS + 1):  # the first is not killed, and shows how long the work takes
+        for sector in sectors:
+            host.disk.corrupt(sector)
         host.lose(sectors)
         with host.asking("--from", host.tree) as process:
             began_s = time.monotonic()
@@ -163,8 +197,9 @@ def test_killed_at_any_moment_it_changes_no_sound_byte_and_a_second_run_finishes
                 continue
             time.sleep(chance.uniform(0, 1.1 * work_s))
             process.kill()
-        assert host.contents() == contents
+        assert without(host.contents(), lost) == without(contents, lost)
         done = host.plan("--from", host.tree, "--yes")
         assert (done.code, host.disk.failing(), host.open_findings()) == (0, [], []), done.out
-        assert host.contents() == contents
+        assert without(host.contents(), remade) == without(contents, remade)
     run("e2fsck", "-fn", host.disk.path)
+    host.assert_whole()

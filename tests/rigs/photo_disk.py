@@ -27,7 +27,7 @@ def _start_of(path):
     return only.extent.start
 
 
-class Album(Mender):
+class PhotoDisk(Mender):
     """No daemon runs. `starts` has where each photo lies on the disk, by its path from the top."""
 
     def __init__(self, disk, folder, count, *, blocks=4, mkfs=EXT4, policy=None):
@@ -54,6 +54,10 @@ class Album(Mender):
 
     def mounted(self):
         return mounted(self.disk.path, self.point, "-o", "noatime")
+
+    def folder_block(self, folder):
+        """Return where the first block of a folder of an ext4 lies."""
+        return BLOCK * int(run("debugfs", "-R", f"bmap /{folder} 0", self.disk.path))
 
     def verify(self):
         return self.scrubd.run("verify", self.disk.path)
