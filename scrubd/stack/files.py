@@ -95,7 +95,9 @@ def file_answer(
         return Answer(use.extent, layer, "file", name, None, paths, hidden, inode=use.inode)
     what = f"the folder {name}" if owners[0].is_folder else f"the metadata of {name}"
     answer = Answer(use.extent, layer, "metadata", what, check_advice(layer), paths, hidden)
-    return replace(answer, owner=use.inode, is_folder=True) if owners[0].is_folder else answer
+    return (
+        replace(answer, owner=use.inode, is_folder=use.content) if owners[0].is_folder else answer
+    )
 
 
 def file_answers(

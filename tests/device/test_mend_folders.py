@@ -80,6 +80,7 @@ def test_the_names_in_the_kernels_cache_need_no_backup(album):
     disk.assert_whole()
 
 
+@soak
 def test_no_file_is_lost_without_a_backup_and_a_later_one_names_them(album):
     disk = album()
     disk.add_photos("photos", 100)
@@ -166,3 +167,21 @@ def test_a_run_that_is_killed_is_finished_by_the_next(album, blocks):
         assert disk.restore().returncode == 0
         disk.assert_whole()
         disk.unmount()
+
+
+@soak
+def test_two_folders_with_the_same_files_are_mended_together_or_not_at_all(album):
+    disk = album()
+    disk.add_photos("photos", 30)
+    run("cp", "-a", disk.mount / "photos", disk.mount / "best")
+    disk.back_up()
+    disk.put_away()
+    bad = [disk.block_of("photos"), disk.block_of("best")]
+    disk.damage(*bad, length=BLOCK)
+
+    for mode in (["--from", disk.backup], ["--zero", "--lose-data"]):
+        refused = disk.mend(*mode, "--at", bad[0], "--yes")
+        assert ("at another place too" in said(refused), disk.written()) == (True, [])
+    assert disk.restore().returncode == 0
+
+    disk.assert_whole()

@@ -118,7 +118,13 @@ def _plan(
     if planning.tree and (
         copy := copy_of_folder(planning.tree.path, saved.path, {*there, *moves}, orphans)
     ):
-        copies = {n: one for n, one in copy.children().items() if n not in there and n not in moves}
+        held = copy.children()
+        copies = {
+            name: one for name, one in held.items() if name not in there and name not in moves
+        }
+        orphans = [
+            one for one in orphans if one not in cut or os.path.basename(one.path) not in held
+        ]
         for name, item in match(orphans, copies).items():
             assert isinstance(item, PathItem)
             moves[name] = waiting.pop(item.inode)

@@ -64,8 +64,11 @@ class Census:
         self.old_blocks: dict[Extent, bytes] = {}  # with zeros for what does not read
         self.failing: set[int] = set()  # the folders with a sector that does not read just now
         folders = {number for number, inode in self.inodes.items() if stat.S_ISDIR(inode.mode)}
+        if any(self.inodes[number].flags & _ENCRYPTED for number in folders):
+            raise UnrebuildableError("its filesystem has encrypted names, which cannot be counted")
         self.load_maps(folders.intersection(owners))
-        self.damaged = {n: self._read_folder(n, listed) for n in sorted(self._maps)}
+        hit = (n for n, its in self._maps.items() if any(listed.within(r.extent) for r in its.runs))
+        self.damaged = {n: self._read_folder(n, listed) for n in sorted(hit)}
         self.parents = {n: folder.parent for n, folder in self.damaged.items() if folder.parent}
         self.entries: dict[int, dict[bytes, int]] = defaultdict(dict)  # by folder
         self.names: dict[int, list[tuple[int, bytes]]] = defaultdict(list)  # by inode
@@ -80,9 +83,10 @@ class Census:
         summary = self.debugfs.summary()
         size = int(found[1]) if (found := re.search(r"Inode size:\s+(\d+)", summary)) else _MORE_AT
         own = {int(n) for key, n in self._header.items() if re.match(r"(?!First).* inode$", key)}
-        for group, table, free, unused in (
-            map(int, g.groups("0")) for g in _GROUP.finditer(summary)
-        ):
+        groups = [map(int, found.groups("0")) for found in _GROUP.finditer(summary)]
+        if len(groups) * per_group != int(self._header["Inode count"]):
+            raise UnrebuildableError("debugfs does not say where all of its inodes lie")
+        for group, table, free, unused in groups:
             start = table * self.debugfs.block_bytes
             used = Extent(start, start + (per_group - unused) * size * (free < per_group))
             for piece in cut(used, MIB, start):
@@ -116,8 +120,8 @@ class Census:
 
     def _read_folder(self, number: int, listed: RangeSet) -> DamagedFolder:
         inode, block_bytes = self.inodes[number], self.debugfs.block_bytes
-        if inode.flags & (_ENCRYPTED | _CASEFOLDED):
-            raise UnrebuildableError("its names are encrypted, or ignore case")
+        if inode.flags & _CASEFOLDED:
+            raise UnrebuildableError("its names ignore case")
         runs = sorted(self._maps[number].runs, key=lambda run: run.offset_bytes)
         places = [block for run in runs for block in cut(run.extent, block_bytes)]
         if len(places) * block_bytes != inode.size_bytes:
@@ -218,7 +222,7 @@ class InodeItem(Item):
     def read(self, extent: Extent) -> bytes | None:
         if self._inode.target:
             return self._inode.target[extent.start : extent.end]
-        if self._inode.flags & (_INLINE | _ENCRYPTED):
+        if self._inode.flags & _INLINE:
             return None
         data = bytearray(extent.length)
         for run, shift_bytes in self._runs:

@@ -23,8 +23,7 @@ class Naming:
     outcomes: dict[int, FolderOutcome] = field(default_factory=dict)  # of the folders with a path
     _new: dict[int, list[DirEntry]] = field(default_factory=dict)
 
-    def run(self, chosen: Collection[int]) -> None:
-        """`chosen` are the folders that may be written."""
+    def run(self) -> None:
         census = self.census
         for number in census.damaged:
             self._new[number] = []
@@ -34,9 +33,8 @@ class Naming:
                 self._add(number, name, inode)
         self._name_reachable()
         # A folder that has lost its own name and its parent's is reached only after this.
-        if census.damaged.keys() <= set(chosen):
-            while self._add_stand_ins():
-                self._name_reachable()
+        while self._add_stand_ins():
+            self._name_reachable()
         for outcome in self.outcomes.values():
             outcome.homeless = len(self._orphans())
 

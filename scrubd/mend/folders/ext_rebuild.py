@@ -11,6 +11,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
 from scrubd.mend import verdict
 from scrubd.mend.folders.ext_census import Census
+from scrubd.mend.folders.ext_folder import UnrebuildableError
 from scrubd.mend.folders.ext_naming import Naming
 from scrubd.mend.folders.outcome import FolderOutcome, acknowledging
 from scrubd.mend.folders.saved import SavedFolders
@@ -23,6 +24,7 @@ from scrubd.stack import files
 from scrubd.stack.climb import Trail
 from scrubd.stack.layers.ext4.debugfs import ROOT_INODE, Debugfs
 from scrubd.stack.location import TIME_LIMIT_S
+from scrubd.stack.next_steps import is_below_pool
 from scrubd.stack.plan import RefusedError, Result, WriteJob
 from scrubd.stack.queries import TimeLimit
 
@@ -36,6 +38,8 @@ class FolderRebuild:
         self, groups: list[Group], chosen: list[Group], journal: MendJournal, tree: str | None
     ) -> None:
         self._subject, self._volume = groups[0].subject, groups[0].trails[0].volume
+        if any(is_below_pool(g.trails[0]) for g in chosen if g.trails[0].answer.is_folder):
+            raise UnrebuildableError("a snapshot shares its block, and may need other names there")
         self._journal, self._saved = journal, SavedFolders(self._subject)
         self._target = raw_target(self._volume, KIB, self._recheck)
         self._superblock = self._read_superblock()
@@ -46,15 +50,35 @@ class FolderRebuild:
             self._census = census = Census(debugfs, reader, listed, owners)
             self.folders: dict[int, Group] = {}  # by inode
             for group in chosen:
-                if (owner := group.trails[0].answer.owner) and owner in census.damaged:
+                if (owner := group.trails[0].answer.owner) and self._is_in_blocks(group, owner):
                     earlier = self.folders[owner].trails if owner in self.folders else []
                     self.folders[owner] = replace(group, trails=[*earlier, *group.trails])
+            self._check_chosen()
             self._naming = Naming(census, self._saved_names, tree)
-            self._naming.run([number for number in self.folders if self._is_all_chosen(number)])
+            self._naming.run()
+        self.outcomes = self._naming.outcomes
 
-    def _is_all_chosen(self, number: int) -> bool:
-        chosen = RangeSet.of(place.on_volume for place in self.folders[number].places)
-        return all(map(chosen.within, self._census.lost_blocks[number].values()))
+    def _is_in_blocks(self, group: Group, owner: int) -> bool:
+        """Its attributes may be damaged too, and have a block of their own."""
+        blocks = RangeSet.of(self._census.lost_blocks.get(owner, {}).values())
+        is_inside = [not blocks.gaps(place.on_volume) for place in group.places]
+        if any(is_inside) and not all(is_inside):
+            raise UnrebuildableError("more of it is damaged than its names")
+        return all(is_inside)
+
+    def _check_chosen(self) -> None:
+        """A block that came back in another way might name a file that has got a name here."""
+        places = [place for group in self.folders.values() for place in group.places]
+        chosen = RangeSet.of(place.on_volume for place in places)
+        blocks = (block for lost in self._census.lost_blocks.values() for block in lost.values())
+        if not all(map(chosen.within, blocks)):
+            raise RefusedError(
+                "a folder of its filesystem is damaged at another place too",
+                "run this again for all such places, or without --at and --file",
+            )
+        known = RangeSet.of([*self._subject.ranges("unreadable"), *self._subject.given_up])
+        if any(known.gaps(place.extent) for place in places):
+            raise UnrebuildableError("a folder of its filesystem reads, but has wrong bytes")
 
     def _read_superblock(self) -> bytes:
         with self._subject.reader(self._volume) as reader:
@@ -97,8 +121,6 @@ class FolderRebuild:
     def outcome(self, number: int) -> FolderOutcome:
         if not (outcome := self._naming.outcomes.get(number)):
             raise RefusedError("the folder that holds it is damaged too", "mend that one first")
-        if not self._is_all_chosen(number):
-            raise RefusedError("more of this folder is damaged", "name all of its places, or none")
         if strays := self.strays(number):
             return replace(outcome, nameless=strays, nameless_in="lost+found")
         return outcome

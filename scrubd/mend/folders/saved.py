@@ -142,7 +142,7 @@ def _salvaged(group: Group, block_bytes: int) -> Iterator[bytes]:
 def xfs_names_in(block: bytes) -> Iterator[tuple[bytes, int]]:
     """An entry is its inode, its name and its type, and it ends with its own offset.
 
-    A deleted one begins with two bytes of 0xFF. The sectors that are lost are zeros.
+    Unused room begins with two bytes of 0xFF and its length. The sectors that are lost are zeros.
     """
     at = 0
     while at + 16 <= len(block):
@@ -152,4 +152,8 @@ def xfs_names_in(block: bytes) -> Iterator[tuple[bytes, int]]:
         is_entry = has_tag and 0 < inode < 2**56 and re.fullmatch(rb"[^\0/]+", name)
         if is_entry:
             yield name, inode
-        at = end if is_entry else at + 8
+        elif block.startswith(b"\xff\xff", at):
+            end = at + max(round_up(int.from_bytes(block[at + 2 : at + 4]), 8), 8)
+        else:
+            end = at + 8
+        at = end

@@ -16,7 +16,7 @@ from scrubd.linux.volume import Volume
 from scrubd.mend.folders import by_check
 from scrubd.mend.folders.ext_folder import UnrebuildableError
 from scrubd.mend.folders.ext_rebuild import FolderRebuild
-from scrubd.mend.folders.outcome import acknowledging
+from scrubd.mend.folders.outcome import FolderOutcome, acknowledging
 from scrubd.mend.folders.saved import SavedFolder, SavedFolders, described
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.planning import Planning
@@ -24,7 +24,7 @@ from scrubd.mend.ways import Group, grouped
 from scrubd.stack.climb import Trail
 from scrubd.stack.files import check_advice, unmounting
 from scrubd.stack.layers.ext4.layer import EXT
-from scrubd.stack.plan import Plan, RefusedError
+from scrubd.stack.plan import Plan, RefusedError, refusals
 
 _WITH_BACKUP = "--from BACKUP_FOLDER"
 
@@ -82,9 +82,9 @@ def _again(planning: Planning) -> str:
     return planning.command() if planning.tree else planning.command(_WITH_BACKUP)
 
 
-def _give_up_command(group: Group) -> str:
-    at = " ".join(f"--at {extent.start}" for extent in group.extents)
-    return f"scrubd-mend {group.subject.argument} --zero --lose-data {at}"
+def _give_up_command(groups: list[Group]) -> str:
+    at = " ".join(f"--at {extent.start}" for group in groups for extent in group.extents)
+    return f"scrubd-mend {groups[0].subject.argument} --zero --lose-data {at}"
 
 
 def _save_cached(planning: Planning, folders: list[Group], groups: list[Group]) -> None:
@@ -109,35 +109,42 @@ def _rebuild(planning: Planning, volume: Volume, chosen: list[Group]) -> None:
     planning.groups = [
         group for status in trails for group in grouped(planning.subject, trails[status], status)
     ]
+    outcomes = rebuild.outcomes
+    # A file may have its twin's name from the backup of another folder, so all go or none.
+    is_settled = all(outcome.check.holds for outcome in outcomes.values())
+    has_matches = any(outcome.matched for outcome in outcomes.values())
+    all_go = is_settled or (has_matches and not any(g.parity() for g in rebuild.folders.values()))
     for number, group in rebuild.folders.items():
         with planning.trying(group):
             outcome = rebuild.outcome(number)
             is_lost = any(map(planning.subject.ranges("unreadable").within, group.extents))
-            if outcome.check.holds or (
-                outcome.copy_path and outcome.matched and not group.parity()
-            ):
-                planning.add(rebuild.job(number))
-            elif rebuild.strays(number) and not is_lost:
+            if rebuild.strays(number) and not is_lost:
                 folder = SavedFolders(planning.subject).at(group.extents)
                 command = by_check.mount_command(group, folder, _again(planning))
                 raise RefusedError("its files may be in lost+found", "mount it", command)
-            elif not is_lost and rebuild.changes(number):
-                planning.add(rebuild.job(number))
-            elif not is_lost:
+            if not (is_lost or outcome.check.holds or rebuild.changes(number)):
                 planning.leave(group.extents, *acknowledging(planning.subject, outcome.check))
-            elif tree:
-                raise RefusedError(
-                    f"with {tree}, its names are still in doubt: {outcome.check.text}",
-                    "give another backup. Or give up what is lost, which keeps every file",
-                    _give_up_command(group),
-                )
+            elif all_go or (not outcome.matched and (outcome.check.holds or not is_lost)):
+                planning.add(rebuild.job(number))
             else:
-                raise RefusedError(
-                    f"with {outcome.sources or 'no name saved'}, {outcome.loss}",
-                    "a backup gives the rest. If there is none, this keeps those files under "
-                    f"their numbers: {_give_up_command(group)}",
-                    _again(planning),
-                )
+                raise _refusal(planning, outcome, _give_up_command(list(rebuild.folders.values())))
+
+
+def _refusal(planning: Planning, outcome: FolderOutcome, give_up_command: str) -> RefusedError:
+    if outcome.check.holds:
+        return RefusedError("it waits for the other damaged folder", None, planning.command())
+    if planning.tree:
+        return RefusedError(
+            f"with {planning.tree.path}, its names are still in doubt: {outcome.check.text}",
+            "give another backup. Or give up what is lost, which keeps every file",
+            give_up_command,
+        )
+    return RefusedError(
+        f"with {outcome.sources or 'no name saved'}, {outcome.loss}",
+        "a backup gives the rest. If there is none, this keeps those files under their numbers: "
+        + give_up_command,
+        _again(planning),
+    )
 
 
 def _warning(group: Group, folder: SavedFolder) -> str:
@@ -153,7 +160,7 @@ def _by_check(planning: Planning, group: Group, cause: str) -> NextStep:
     if group.status == "corrupt":
         command = by_check.check_command(group, folder, _again(planning))
     else:
-        command = unmounting(group.trails[0].volume, _give_up_command(group))
+        command = unmounting(group.trails[0].volume, _give_up_command([group]))
     message = f"{cause}, so back up what still reads, and give the block up"
     return NextStep(f"{message}. {_warning(group, folder)}", command)
 
@@ -184,6 +191,10 @@ def give_up(
             for group in folders:
                 warning = _warning(group, SavedFolders(group.subject).save(group))
                 plan.warnings += [f"{group.location.what}: {warning}"] * (not group.mount)
+            continue
+        except ScrubdError as error:
+            plan.results += refusals((extent for g in folders for extent in g.extents), error)
+            left = [group for group in left if group not in folders]
             continue
         left = [
             g for g in left if g not in there or g.trails[0].answer.owner not in rebuild.folders

@@ -8,6 +8,7 @@ import os
 import stat
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.output import closing_descriptor
@@ -68,7 +69,11 @@ def explain(volume: Volume, kind: str, ranges: RangeSet, deadline: TimeLimit) ->
     if ranges and not (asked_all and clean.holds):
         raise ScrubdError("no file that could be asked lies there, so it may be metadata")
     for extent in list(ranges):
-        yield files.metadata_answer(volume, "xfs", extent, "the metadata")
+        answer = files.metadata_answer(volume, "xfs", extent, "the metadata")
+        first = (
+            "So first unmount it and ask again, in case this is a folder whose names can be saved"
+        )
+        yield replace(answer, advice=f"{answer.advice}. {first}")
 
 
 def _search(filesystem: int, sought: RangeSet, deadline: TimeLimit) -> tuple[list[Ownership], bool]:
