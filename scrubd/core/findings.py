@@ -120,9 +120,9 @@ class Findings:
             dataclasses.replace(like, trap=damage.trap, errno=damage.errno, relapse=relapse)
         )
 
-    def add_corrupt(self, segment: Fingerprint, unix_s: float) -> list[Finding]:
-        """Record a segment that differs from its signature, and return what was not known."""
-        like = Finding(segment.extent, True, "corrupt", "signature", unix_s, wrong_data=(segment,))
+    def add_corrupt(self, segment: Fingerprint, part: Extent, unix_s: float) -> list[Finding]:
+        """Record all or a part of a segment that differs, and return what was not known."""
+        like = Finding(part, True, "corrupt", "signature", unix_s, wrong_data=(segment,))
         return self._add(like)
 
     def _add(self, like: Finding) -> list[Finding]:

@@ -24,7 +24,7 @@ from scrubd.disk.sorting import SortJob
 from scrubd.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes
-from scrubd.policy.differences import Differences, Exemption, Sorted, Tally
+from scrubd.policy.differences import Exemption, Sorted, Tally
 from scrubd.policy.erasure import pattern_of
 from scrubd.policy.schedule.order import Layout
 from scrubd.protect.signatures.cut import Cut, Parts, Sample
@@ -35,7 +35,7 @@ from scrubd.protect.signatures.writes import Look, look_at, unwritten_between
 log = logging.getLogger(__name__)
 
 _SORT_EVERY_S = 600.0  # until the pass ends; each search can read all of the disk's metadata
-_QUICK_TO_LOOK_THROUGH = 1000
+_REST_PER_LOOK = 100  # through the table, for what can be sorted early
 _LINES_MAX = 40
 _OPENING_S_MAX = 4.0
 _JOBS_MAX = 8192  # beyond which segments go unverified, and `verified_share` shows it
@@ -62,6 +62,7 @@ class Comparer(DiskObserver):
         self._accepted: set[Extent] = set()
         self._given_up = RangeSet()  # by scrubd-mend, which may yet put the right bytes there
         self._restored: set[Exemption] = set()  # files that the owner was told to restore
+        self._exempt: set[Exemption] = set()  # those of the pass that is being sorted
         self._pass_ended = self._sort_all = False
         self._token: str | None = None  # of the verification whose pass has ended
         self._missed: set[Extent] | None = None  # that it reads once more
@@ -176,9 +177,8 @@ class Comparer(DiskObserver):
         self._state.comparison.note_last_share(signer.verified_share)
         if token := self._token_if_read():
             self._end_pass(signer, token)  # a restart has cut that short
-            return
-        for segment in signer.differing.left_over():
-            self._state.confirm(segment)
+        else:
+            self._sort_all = signer.header.owes_sorting
 
     def _close(self, *, for_good: bool) -> None:
         signer, self._signer = self._signer, None
@@ -195,7 +195,9 @@ class Comparer(DiskObserver):
         signer.note_look(look)
         corrupt = self._state.corruption()
         acknowledged = {finding.extent for finding in corrupt if finding.acknowledged}
-        for extent in acknowledged - self._accepted:
+        unit_bytes = signer.header.segment_bytes or 1
+        held = RangeSet.of(f.extent.widened(unit_bytes) for f in corrupt if not f.acknowledged)
+        for extent in (part for one in acknowledged - self._accepted for part in held.gaps(one)):
             signer.accept(extent)
         self._accepted = acknowledged
         self._given_up = RangeSet.of(one.extent for one in corrupt if one.source == "mend")
@@ -218,16 +220,18 @@ class Comparer(DiskObserver):
         if self._given_up.within(segment):  # it keeps its signature, as if it were unreadable
             self._give_up_on(signer, segment)
             return
-        match signer.check(sample):
+        suspected = signer.differing.suspects.get(segment)
+        match comparison := signer.check(sample):
             case Comparison.DIFFERS:
                 self._state.confirm(segment)
             case Comparison.HEALED:
                 self._state.damage.note_restored(segment)
             case Comparison.CORRUPT:
-                self._note_corrupt(Fingerprint(segment, sample.signature))
-            case Comparison.UNSORTED:
-                for extent in signer.differing.worth_reading(segment):
-                    self._state.confirm(extent)
+                for part in suspected or _changed_in(signer, segment):
+                    self._note_corrupt(Fingerprint(segment, sample.signature), part)
+            case Comparison.CORRUPT_STILL | Comparison.CORRUPT_AND_CHANGED:
+                self._follow_corrupt(signer, segment, comparison)
+        self._ask_for_reads(signer)
         if self._missed:
             self._missed.discard(segment)
         self._finish_pass(signer)
@@ -236,54 +240,66 @@ class Comparer(DiskObserver):
         signer.fit(layout)
         self._cut = signer.cut
 
-    def _note_corrupt(self, segment: Fingerprint) -> None:
-        accepted = set(filter(segment.extent.overlaps, self._accepted))
+    def _note_corrupt(self, segment: Fingerprint, part: Extent) -> None:
+        accepted = set(filter(part.overlaps, self._accepted))
         self._accepted -= accepted
-        self._state.damage.note_corrupt(segment, anew=bool(accepted))
+        self._state.damage.note_corrupt(segment, part, anew=bool(accepted))
+
+    def _follow_corrupt(self, signer: Signer, segment: Extent, how: Comparison) -> None:
+        """A finding of some blocks heals by itself, and the rest of its segment is still judged."""
+        listed = RangeSet.of(finding.extent for finding in self._state.corruption())
+        if not listed.gaps(segment) or (how is Comparison.CORRUPT_STILL and listed.within(segment)):
+            return
+        for extent in RangeSet.of(_changed_in(signer, segment)).gaps(segment):
+            if listed.within(extent):
+                listed.remove(extent)
+                self._state.damage.note_restored(extent)
+        signer.differing.reopen(segment, pinned=bool(listed.within(segment)))
+
+    def _ask_for_reads(self, signer: Signer) -> None:
+        for segment in signer.differing.take_reads():
+            self._state.confirm(segment)
 
     def _sort_early(self, signer: Signer) -> None:
         """A pass can take a month. Plain corruption and plain writes need not wait for its end."""
-        if self._clock.now_s() >= self._sort_again_s and not self._state.verifying:
-            self._ask_for_sorting(signer)
-            if signer.differing.unsorted_count > _QUICK_TO_LOOK_THROUGH:
-                self._sort_again_s = self._clock.now_s() + _SORT_EVERY_S
+        began_s, is_busy = self._clock.now_s(), self._sort_job or signer.awaits_reads
+        if began_s >= self._sort_again_s and not (is_busy or self._state.verifying):
+            signer.differing.begin_sweep(final=False)
+            self._go_on_sorting(signer)
+            rest_s = (self._clock.now_s() - began_s) * _REST_PER_LOOK
+            self._sort_again_s = began_s + min(rest_s, _SORT_EVERY_S)
 
-    def _ask_for_sorting(self, signer: Signer) -> None:
+    def _go_on_sorting(self, signer: Signer) -> None:
+        """Hand the locator the next batch, unless it has one."""
         if self._sort_job:
             return
-        final = self._sort_all
-        found = signer.differing.differences(final=final, restored=self._restored)
-        self._sort_all = False
-        if final:
-            self._restored = set()
-        if found:
+        if self._sort_all:
+            signer.differing.begin_sweep(final=True)
+            self._sort_all, self._exempt, self._restored = False, self._restored, set()
+        if found := signer.differing.next_batch({*self._exempt, *self._restored}):
 
             def deliver(verdicts: list[Sorted]) -> None:
-                self._jobs.submit(partial(self._take_verdicts, signer, found, verdicts))
+                self._jobs.submit(partial(self._take_verdicts, signer, verdicts))
 
             self._sort_job = SortJob(found, deliver)
-            self._tell_sorting(signer)
+        elif not signer.differing.suspects:
+            self._exempt = set()
+        self._ask_for_reads(signer)
+        self._tell_all(signer)
 
     def _tell_sorting(self, signer: Signer) -> None:
         self._state.comparison.note_sorting(
-            self._sort_job, signer.written_s, bool(signer.differing.suspects)
+            self._sort_job, signer.header.written_s, bool(signer.differing.suspects)
         )
 
-    def _take_verdicts(self, signer: Signer, found: Differences, verdicts: list[Sorted]) -> None:
+    def _take_verdicts(self, signer: Signer, verdicts: list[Sorted]) -> None:
         if signer is not self._signer:
-            return  # the disk has gone, and the next pass finds the differences again
+            return  # the disk has gone, and its records keep the differences
         self._take_acknowledgement(signer)  # which was not given for these
-        corrupt, others = signer.differing.take(verdicts, final=found.final)
-        for wrong in corrupt:
-            signer.pin(wrong.extent)
-            self._note_corrupt(wrong)
-        for segment in signer.differing.suspect_extents():
-            self._state.confirm(segment)
-        _log_unclear(self._disk, others)
+        _log_unclear(self._disk, signer.differing.take(verdicts))
         self._sort_job, self._sort_again_s = None, self._clock.now_s() + _SORT_EVERY_S
-        if self._sort_all:
-            self._ask_for_sorting(signer)
-        self._flush(signer)
+        signer.flush()
+        self._go_on_sorting(signer)
 
     def _give_up_on_unchecked(self) -> None:
         with self._unchecked_lock:
@@ -323,15 +339,16 @@ class Comparer(DiskObserver):
         self._finish_pass(signer)
 
     def _finish_pass(self, signer: Signer) -> None:
-        if self._pass_ended and not signer.has_doubts and not self._reads_again(signer):
+        if self._pass_ended and not signer.awaits_reads and not self._reads_again(signer):
             self._pass_ended = False
             signer.end_pass(self._token)
             self._sort_all = True
-            self._ask_for_sorting(signer)
+            self._go_on_sorting(signer)
             self._flush(signer)
             share = signer.verified_share
             self._state.comparison.note_pass_verified(share, self._token, self._uncompared_bytes)
         elif self._state.comparison.sorting.confirming and not signer.differing.suspects:
+            self._go_on_sorting(signer)
             self._flush(signer)
 
     def _reads_again(self, signer: Signer) -> bool:
@@ -352,12 +369,24 @@ class Comparer(DiskObserver):
     def _flush(self, signer: Signer) -> None:
         self._take_acknowledgement(signer)
         signer.flush()
+        self._tell_all(signer)
+
+    def _tell_all(self, signer: Signer) -> None:
         self._cut = cut = signer.cut
+        self._state.protection.note_signed(signer.signed)
         self._state.note_problem("signatures", signer.problem)
         self._state.comparison.note_differences(
             signer.tally, segment_bytes=cut.segment_bytes if cut else 0
         )
         self._tell_sorting(signer)
+
+
+def _changed_in(signer: Signer, segment: Extent) -> list[Extent]:
+    """Return the blocks of a corrupt segment that differ, or all of it if they are not known."""
+    record = signer.record_at(segment)
+    asked = segment, record.signed.signature, record.found.signature
+    blocks = signer.differing.changed_blocks([asked]).get(segment)
+    return blocks.changed if blocks and blocks.changed else [segment]
 
 
 def _log_unclear(disk: Disk, verdicts: list[Sorted]) -> None:

@@ -39,7 +39,7 @@ from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.known_traps import keeping_off
 from scrubd.linux.volume import Volume
 from scrubd.protect.aftermath import Aftermath, is_renamed
-from scrubd.protect.differences import sort_on_disk
+from scrubd.protect.differences import sort_some
 from scrubd.stack import reread
 from scrubd.stack.digest import digest, renewed
 from scrubd.stack.location import Location, locate_findings
@@ -58,7 +58,7 @@ def _answer(job: ChildJob[Any], given: Assignment) -> Sequence[object]:
     policy = Policy(idle_wait_s=given.idle_wait_s, busy_share=given.busy_share)
     gate = SearchGate(given.stat_dirs, given.scrubbers, policy, given.wait_s_max)
     if isinstance(job, SortDifferences):
-        verdicts = sort_on_disk(given.device, job.differences, SORT_S_MAX, gate.give_way)
+        _, verdicts = sort_some(given.device, job.differences, SORT_S_MAX, gate.give_way)
         return [replace(v, paths=()) if v.verdict == "written" else v for v in verdicts]
     assert isinstance(job, CheckRereads | LocateFindings | ReviewCorruption)
     findings = job.findings if isinstance(job, CheckRereads) else job.search.findings

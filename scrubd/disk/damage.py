@@ -33,12 +33,13 @@ class DamageTracker:
         self._journal, self._clock = journal, clock
         self._take, self._is_attached = take, is_attached
 
-    def note_corrupt(self, segment: Fingerprint, *, anew: bool) -> None:
+    def note_corrupt(self, segment: Fingerprint, part: Extent, *, anew: bool) -> None:
         """`anew` says that it has changed once more since it was acknowledged."""
         with self._lock:
             if anew:
-                self._findings.heal(segment.extent, "corrupt")
-            self._take(Changes(found=self._findings.add_corrupt(segment, self._clock.wall_s())))
+                self._findings.heal(part, "corrupt")
+            found = self._findings.add_corrupt(segment, part, self._clock.wall_s())
+            self._take(Changes(found=found))
 
     def note_restored(self, segment: Extent) -> None:
         with self._lock:

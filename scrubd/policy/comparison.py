@@ -56,7 +56,8 @@ def open_differences(tally: Tally) -> Iterator[str]:
             "Compare it with another copy, and restore what is damaged."
         )
     if tally.unshown_bytes:
-        yield f"{_size(tally.unshown_bytes)} could not be judged, since {tally.problem}."
+        whose = f" It holds parts of {listed(tally.unshown_paths)}." * bool(tally.unshown_paths)
+        yield f"{_size(tally.unshown_bytes)} could not be judged, since {tally.problem}.{whose}"
     elif tally.problem:
         yield f"Not all could be looked into: {tally.problem}."
     if tally.unsorted_bytes:

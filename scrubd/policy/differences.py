@@ -1,7 +1,7 @@
 """The segments that differ from their signatures, what lies in them, and how old that is."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Literal, NamedTuple
@@ -11,6 +11,7 @@ from scrubd.core.ranges import Extent, RangeSet
 Verdict = Literal["corrupt", "written", "in doubt", "not compared", "not shown"]
 EXPLAINED: tuple[Verdict, ...] = ("written", "not compared")  # and so signed anew
 PATHS_MAX = 1000
+MOVED_BYTES_MIN = 8192  # an old file of two blocks may differ in both because it was defragmented
 WRITEBACK_S = 300.0  # within this time a write reaches the disk; the kernel aims at 30 s
 
 
@@ -46,6 +47,14 @@ class Difference:
     no_write_known: bool = False  # since it was signed
     stayed: bool = False  # the disk is a fixed one, and was only ever left idle
     counted: bool = False  # this host's kernel has counted all writes since
+    exact: bool = False  # it is blocks that each differ, so each file in it is judged alone
+
+
+class ChangedBlocks(NamedTuple):
+    """Of one segment."""
+
+    changed: list[Extent]
+    blank: Sequence[Extent] = ()  # those that hold zeros now, whether they have changed or not
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,32 @@ class Differences:
     were_zeros: RangeSet = field(default_factory=RangeSet)  # when they were signed
     are_zeros: RangeSet = field(default_factory=RangeSet)
     exempt: tuple[Exemption, ...] = ()
+    is_all: bool = True  # or else it is one batch of several
+    others: RangeSet = field(default_factory=RangeSet)  # these differ too, but in another batch
+    unchanged: RangeSet = field(default_factory=RangeSet)  # parts of `ranges` that get no verdict
+    moved_bytes_min: int = MOVED_BYTES_MIN
+
+    def add_blocks(self, segment: Difference, blocks: ChangedBlocks) -> None:
+        """Zeros may have been moved onto zeros, so they never show that a file has stayed."""
+        changed = RangeSet.of(blocks.changed)
+        for extent in blocks.blank:
+            self.are_zeros.add(extent)
+        for run in RangeSet.of([*changed, *blocks.blank]).within(segment.extent):
+            if changed.within(run):
+                self.ranges.append(replace(segment, extent=run, exact=True))
+                for extent in changed.gaps(run):
+                    self.unchanged.add(extent)
+
+    def within(self, bounds: Extent) -> "Differences":
+        """Return a part of them as a batch of its own."""
+        ranges, others = [], RangeSet.of([*self.others, *(one.extent for one in self.ranges)])
+        for one in (one for one in self.ranges if one.extent.overlaps(bounds)):
+            others.remove(part := one.extent.clipped(bounds))
+            before = one.matches_before and part.start == one.extent.start
+            after = one.matches_after and part.end == one.extent.end
+            ranges.append(replace(one, extent=part, matches_before=before, matches_after=after))
+        is_all = self.is_all and ranges == self.ranges
+        return replace(self, ranges=ranges, others=others, is_all=is_all)
 
     def at(self, offset_bytes: int) -> Difference:
         index = bisect_right(self.ranges, offset_bytes, key=lambda one: one.extent.start)
@@ -122,24 +157,40 @@ class Tally:
     unshown_bytes: int = 0
     doubtful_bytes: int = 0
     doubtful_paths: tuple[str, ...] = ()
+    unshown_paths: tuple[str, ...] = ()
 
-    def plus(self, one: Sorted, size_bytes: int) -> "Tally":
+    def plus(self, one: Sorted) -> "Tally":
+        """The sizes of what is open are not added up, but given by `with_open`."""
         match one.verdict:
             case "written":
-                total = self.written_bytes + size_bytes
+                total = self.written_bytes + one.extent.length
                 return replace(self, written=self.written + 1, written_bytes=total)
             case "not compared":
-                total = self.unclear_bytes + size_bytes
+                total = self.unclear_bytes + one.extent.length
                 paths = some_paths(one.paths + self.unclear_paths)
                 return replace(
                     self, unclear=self.unclear + 1, unclear_bytes=total, unclear_paths=paths
                 )
             case "in doubt":
-                total = self.doubtful_bytes + size_bytes
-                paths = some_paths(self.doubtful_paths + one.paths)
-                return replace(self, doubtful_bytes=total, doubtful_paths=paths)
-        total = self.unshown_bytes + size_bytes
-        return replace(self, unshown_bytes=total, problem=self.problem or one.reason)
+                return replace(self, doubtful_paths=some_paths(self.doubtful_paths + one.paths))
+        paths = some_paths(self.unshown_paths + one.paths)
+        return replace(self, unshown_paths=paths, problem=self.problem or one.reason)
+
+    def with_open(self, unsorted_bytes: int, doubtful_bytes: int, unshown_bytes: int) -> "Tally":
+        return replace(
+            self,
+            unsorted_bytes=unsorted_bytes,
+            doubtful_bytes=doubtful_bytes,
+            doubtful_paths=self.doubtful_paths if doubtful_bytes else (),
+            unshown_bytes=unshown_bytes,
+            unshown_paths=self.unshown_paths if unshown_bytes else (),
+            problem=(self.problem or "the data there has changed") if unshown_bytes else None,
+        )
+
+    def open_as(self, other: "Tally") -> "Tally":
+        """Return it with another's names for what is open."""
+        doubtful, unshown = other.doubtful_paths, other.unshown_paths
+        return replace(self, problem=other.problem, doubtful_paths=doubtful, unshown_paths=unshown)
 
     @property
     def awaits_owner(self) -> bool:
@@ -147,7 +198,7 @@ class Tally:
         return bool(self.doubtful_bytes or self.unshown_bytes)
 
     def acknowledged(self) -> "Tally":
-        return replace(self, problem=None, unshown_bytes=0, doubtful_bytes=0, doubtful_paths=())
+        return self.with_open(self.unsorted_bytes, 0, 0)
 
 
 def some_paths(paths: Iterable[str]) -> tuple[str, ...]:

@@ -2,17 +2,20 @@
 
 A signature covers a whole segment and cannot say where in it the change is. So a segment is
 corrupt only if nothing in it had a reason to change, and written only if nothing in it is old data.
-All else is told for what it is. docs/signatures.md has the rules as a table.
+All else is told for what it is. Where parity says which blocks have changed, each file's run of
+those is judged as if it were a segment. docs/signatures.md has the rules as a table.
 """
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise, starmap
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.differences import (
+    MOVED_BYTES_MIN,
     Age,
     Difference,
     Differences,
@@ -85,7 +88,12 @@ def sort_differences(
     left_out = RangeSet.of(one.extent for one in known)
     segments = list(_segments(found, pieces, now_s, left_out))
     sorter = _Sorter(found, segments, pieces, any_known=bool(known))
-    return _joined(sorted([*known, *sorter.verdicts()], key=lambda one: one.extent))
+    verdicts = [
+        replace(one, extent=part)
+        for one in sorter.verdicts()
+        for part in found.unchanged.gaps(one.extent)
+    ]
+    return _joined(sorted([*known, *verdicts], key=lambda one: one.extent))
 
 
 def _segments(
@@ -101,18 +109,23 @@ def _segments(
             return Age.UNSETTLED
         return by_times
 
+    def pieces_in(extent: Extent) -> list[Piece]:
+        first = bisect_right(pieces, extent.start, key=lambda piece: piece.extent.end)
+        return pieces[first : bisect_right(pieces, extent.end - 1, key=lambda p: p.extent.start)]
+
     for difference in found.ranges:
         for part in left_out.gaps(difference.extent):
-            for start in range(*part, found.segment_bytes):
-                extent = Extent(start, min(start + found.segment_bytes, part.end))
-                first = bisect_right(pieces, start, key=lambda piece: piece.extent.end)
-                end = bisect_right(pieces, extent.end - 1, key=lambda piece: piece.extent.start)
-                inside = pieces[first:end]
+            starts: Iterable[int] = range(*part, found.segment_bytes)
+            if difference.exact:
+                starts = [part.start, *(piece.extent.start for piece in pieces_in(part)[1:])]
+            for extent in starmap(Extent, pairwise([*starts, part.end])):
+                inside = pieces_in(extent)
                 files = [(p, age(p, difference)) for p in inside if p.kind == "file"]
                 made_since = {
                     is_made_since(difference.signed, p.filesystem, now_s) for p, _ in files
                 }
-                yield _DifferingSegment(extent, difference, inside, files, made_since == {True})
+                if files or found.unchanged.gaps(extent):
+                    yield _DifferingSegment(extent, difference, inside, files, made_since == {True})
 
 
 class _Sorter:
@@ -125,7 +138,7 @@ class _Sorter:
         any_known: bool,
     ) -> None:
         self._found, self._segments, self._any_known = found, segments, any_known
-        self._differing = RangeSet.of(difference.extent for difference in found.ranges)
+        self._differing = RangeSet.of([*found.others, *(one.extent for one in found.ranges)])
         self._in_files = RangeSet.of(piece.extent for piece in pieces if piece.kind == "file")
         self._surely_written = {
             piece.filesystem
@@ -133,7 +146,7 @@ class _Sorter:
             for piece in one.pieces
             if piece.is_journal_or_superblock or Age.NEW in one.ages
         }
-        self._showing_writes = _filesystems_showing_writes(segments)
+        self._showing_writes = _filesystems_showing_writes(segments, is_all=found.is_all)
         self._throughout = self._files_that_differ_throughout()
 
     def verdicts(self) -> Iterator[Sorted]:
@@ -191,7 +204,8 @@ class _Sorter:
 
     def _is_stray_metadata(self, segment: _DifferingSegment) -> bool:
         """The kernel's writes change the journal too, and those of tools a superblock's segment."""
-        if not (self._found.whole and segment.difference.no_write_known) or self._any_known:
+        sees_all = self._found.whole and self._found.is_all and not self._any_known
+        if not (sees_all and segment.difference.no_write_known):
             return False
         return any(
             piece.kind == "metadata"
@@ -236,7 +250,9 @@ class _Sorter:
         Moving a file leaves its times as they are, but then all of it differs, not just a part.
         """
         is_in_place, begins_in_place = _is_in_place(run, self._differing), _has_fixed_end(run)
-        is_apart = all(_matching_sides(run)) and (self._found.final or run[0].difference.stayed)
+        is_one_block = len(run) == 1 and run[0].difference.exact  # or it would be large
+        is_apart = all(_matching_sides(run)) or is_one_block
+        is_apart &= self._found.final or run[0].difference.stayed
         for segment in run:
             if not is_in_place and self._was_filled(segment):
                 if segment.ages == {Age.TOUCHED}:
@@ -272,16 +288,20 @@ class _Sorter:
 
     def _files_that_differ_throughout(self) -> set[tuple[str, ...]]:
         """Return the paths of such large files, apart from those that have become all zeros."""
-        sizes_bytes: Counter[tuple[str, ...]] = Counter()
-        partly, with_data = set(), set()
+        found, sizes_bytes = self._found, Counter[tuple[str, ...]]()
+        partly, with_data, least_bytes = set(), set(), {}
+        for piece, age in (f for one in self._segments if one.difference.exact for f in one.files):
+            least_bytes[piece.paths] = found.moved_bytes_min if age is Age.OLD else MOVED_BYTES_MIN
         for piece in {piece for segment in self._segments for piece, _ in segment.files}:
             sizes_bytes[piece.paths] += piece.extent.length
             if self._differing.gaps(piece.extent):
                 partly.add(piece.paths)
-            if self._found.are_zeros.gaps(piece.extent):
+            if found.others.within(piece.extent):
+                least_bytes[piece.paths] = 0  # most of it may be in another batch
+            if found.are_zeros.gaps(piece.extent):
                 with_data.add(piece.paths)
-        large_bytes = _LARGE_SEGMENTS_MIN * self._found.segment_bytes
-        return {paths for paths in with_data - partly if sizes_bytes[paths] >= large_bytes}
+        large_bytes = _LARGE_SEGMENTS_MIN * found.segment_bytes
+        return {p for p in with_data - partly if sizes_bytes[p] >= least_bytes.get(p, large_bytes)}
 
     def _awaits_neighbour(self, stretch: list[_DifferingSegment]) -> bool:
         """A file may have been moved here in the middle of a pass. Only the next one can tell."""
@@ -301,10 +321,14 @@ class _Sorter:
         )
 
 
-def _filesystems_showing_writes(segments: list[_DifferingSegment]) -> set[Filesystem | None]:
+def _filesystems_showing_writes(
+    segments: list[_DifferingSegment], *, is_all: bool
+) -> set[Filesystem | None]:
+    """The metadata of a new file may be in the cache, or in a batch that is yet to come."""
     showing = {p.filesystem for one in segments for p in one.pieces if p.kind == "metadata"}
     for piece, age in (file for segment in segments for file in segment.files):
-        if age in (Age.NEW, Age.UNSETTLED) and piece.filesystem and piece.filesystem.writable:
+        may_lag = not is_all or (piece.filesystem and piece.filesystem.writable)
+        if age in (Age.NEW, Age.UNSETTLED) and may_lag:
             showing.add(piece.filesystem)
     return showing
 

@@ -3,12 +3,14 @@
 A restored file seldom lands on its old blocks, so the old signature may never match again. And
 a file's times change for many reasons that leave the damage in it. So when a finding is located,
 the files in it get marks: fingerprints of what they hold there. Once one differs, a file has been
-rewritten, replaced or deleted. The search can come after the restore, so the finding itself has
-fingerprints of its whole segments, which tell whether the damaged data is still there to be marked.
+rewritten, replaced or deleted; a deletion clears no other file. The search can come after the
+restore, so the finding itself has fingerprints of its whole segments, which tell whether the
+damaged data is still there to be marked.
 """
 
 import os
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 from scrubd.core.findings import FINGERPRINTS_MAX, Finding
@@ -75,14 +77,24 @@ class Aftermath:
         held = _older(self._files(now), finding)
         # After an erasure no file can be named, but neither can one where a dock shifts the table.
         kept = RangeSet.of(one.extent for one in now if one.kind in ("file", "unknown"))
-        marked, gone = RangeSet(), []
-        for mark in finding.locations[0].marks:
-            marked.add(segment := mark.extent.widened(self._segment_bytes))
-            if not mark.extent.overlaps(finding.extent) or hidden.within(segment):
+        marks, gone = finding.locations[0].marks, list[Extent]()
+        marked = RangeSet.of(mark.extent.widened(self._segment_bytes) for mark in marks)
+        own = (mark for mark in marks if mark.extent.overlaps(finding.extent))
+        for segment, group in groupby(own, lambda mark: mark.extent.widened(self._segment_bytes)):
+            if hidden.within(segment):
                 continue
-            is_vacated = kept.gaps(mark.extent.clipped(finding.extent))
-            if is_vacated or self._fingerprint(mark.extent) not in (mark, None):
-                gone.append(segment.clipped(finding.extent))
+            suspects = [(mark, mark.extent.clipped(finding.extent)) for mark in group]
+            left = [
+                part
+                for mark, part in suspects
+                if kept.gaps(part) or self._fingerprint(mark.extent) not in (mark, None)
+            ]
+            # Only the owner knows which suspect is damaged, and shows it by restoring that one.
+            is_shown = finding.extent.clipped(segment).length == self._segment_bytes and any(
+                _is_restored(finding, now, part) for part in left
+            )
+            is_over = is_shown or len(left) == len(suspects)
+            gone += [segment.clipped(finding.extent)] if is_over else left
         files = [site.extent for site in finding.locations if site.kind == "file"]
         unmarked = marked.gaps(finding.extent)  # such as a segment with a bad sector
         for segment in (each for part in unmarked for each in cut(part, self._segment_bytes)):
@@ -146,6 +158,16 @@ def is_renamed(finding: Finding, now: Sequence[Location]) -> bool:
     then = [path for site in finding.locations for path in site.files]
     paths = [path for one in now for path in one.paths]
     return not set(map(os.path.basename, then)) <= set(map(os.path.basename, paths))
+
+
+def _is_restored(finding: Finding, now: Sequence[Location], part: Extent) -> bool:
+    """Say whether the file that lay there has other contents now, as opposed to being deleted."""
+    sites = [site for site in finding.locations if site.extent.overlaps(part)]
+    names = {os.path.basename(path) for one in now for path in one.paths}
+    return any(
+        any(map(os.path.lexists, site.paths)) or names & set(map(os.path.basename, site.all_paths))
+        for site in sites
+    )
 
 
 def _older(files: list[_Held], finding: Finding) -> list[_Held]:

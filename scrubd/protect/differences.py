@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -15,6 +16,7 @@ from scrubd.linux.mounts import all_mounts, swap_paths
 from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import (
+    EXPLAINED,
     Age,
     Differences,
     Filesystem,
@@ -34,6 +36,7 @@ from scrubd.stack.queries import TimeLimit
 
 SEARCH_BYTES_MAX = 1000 * MIB  # ext4 and NTFS are asked about no more at once
 _SEARCHES_MAX = 16
+_PIECES_MAX, _BATCH_S = 20_000, 180.0  # after which a batch begins no further search
 _SAMPLES_MAX = 2048
 _SAMPLE_EVERY_SEGMENTS_MIN = 8
 # If one of these cannot be seen into, it is locked, stopped, not mounted, or in trouble.
@@ -45,11 +48,24 @@ _JOURNAL_OR_SUPERBLOCK = ("the journal of ", "a superblock of ", "the group desc
 _SWAP_NAMES = ("swapfile", "swap.img", "pagefile.sys", "swapfile.sys", "hiberfil.sys")
 
 
-def sort_on_disk(
+def sort_on_disk(device_path: str, found: Differences, time_limit_s: float) -> list[Sorted]:
+    """Sort all of them, batch by batch. This reads metadata, as `locate` does."""
+    verdicts: list[Sorted] = []
+    while found.ranges:
+        done_bytes, batch = sort_some(device_path, found, time_limit_s)
+        verdicts += batch
+        found = found.within(Extent(done_bytes, max(found.ranges[-1].extent.end, done_bytes)))
+        if any(one.verdict in EXPLAINED for one in batch):
+            found.ranges[:] = [replace(one, no_write_known=False) for one in found.ranges]
+    return verdicts
+
+
+def sort_some(
     device_path: str, found: Differences, time_limit_s: float, give_way: GiveWay | None = None
-) -> list[Sorted]:
-    """This reads metadata, as `locate` does."""
+) -> tuple[int, list[Sorted]]:
+    """Sort from the start, as far as time and memory allow. Return where that is, and verdicts."""
     deadline, whole = TimeLimit(time_limit_s, give_way), Volume.at(device_path).whole
+    enough_s = time.monotonic() + _BATCH_S
     swaps = set(swap_paths())
     writable = {mount.number for mount in all_mounts() if mount.writable}
 
@@ -71,19 +87,37 @@ def sort_on_disk(
         return Piece(location.extent, kind, what, paths, dates, own, is_central)
 
     def pieces_in(ranges: RangeSet) -> list[Piece]:
-        pieces: list[Piece] = []
-        for batch in _batches(ranges):
-            locations = locate(device_path, batch, deadline.check(), deadline.tools_give_way)
-            pieces += map(piece, locations, dates_of(locations, deadline))
-        return pieces
+        locations = locate(device_path, ranges, deadline.check(), deadline.tools_give_way)
+        return list(map(piece, locations, dates_of(locations, deadline)))
 
-    ranges = RangeSet.of(difference.extent for difference in found.ranges)
-    sampled = _sample(ranges, found, pieces_in)
+    vague = RangeSet.of(one.extent for one in found.ranges if not one.exact)
+    sampled = _sample(vague, found, pieces_in)
     for one in sampled:
-        ranges.remove(one.extent)
-    wider = (Extent(start - SECTOR_BYTES, end + SECTOR_BYTES) for start, end in ranges)
-    pieces = pieces_in(RangeSet.of(extent.clipped(whole) for extent in wider))
-    return sort_differences(found, pieces, time.time(), sampled)
+        vague.remove(one.extent)
+    exact = (one.extent.widened(found.segment_bytes) for one in found.ranges if one.exact)
+    pieces: list[Piece] = []
+    done_bytes, asked_bytes = found.ranges[-1].extent.end, 0
+    for batch in _batches(RangeSet.of([*vague, *exact]), found.segment_bytes):
+        if pieces and (len(pieces) > _PIECES_MAX or time.monotonic() > enough_s):
+            done_bytes = batch[0].start
+            break
+        # A sector more on each side shows whether a file goes on.
+        wider = (Extent(start - SECTOR_BYTES, end + SECTOR_BYTES) for start, end in batch)
+        ranges = RangeSet.of(one.clipped(Extent(asked_bytes, whole.end)) for one in wider)
+        _join(pieces, pieces_in(ranges))
+        asked_bytes = min(batch[-1].end + SECTOR_BYTES, whole.end)
+    sampled = [one for one in sampled if one.extent.start < done_bytes]
+    found = found.within(Extent(0, done_bytes))
+    return done_bytes, sort_differences(found, pieces, time.time(), sampled)
+
+
+def _join(pieces: list[Piece], more: list[Piece]) -> None:
+    """A file may go on from one search into the next."""
+    if pieces and more and pieces[-1].extent.end == more[0].extent.start:
+        both = Extent(pieces[-1].extent.start, more[0].extent.end)
+        if replace(pieces[-1], extent=both) == replace(more[0], extent=both):
+            more[0] = replace(pieces.pop(), extent=both)
+    pieces += more
 
 
 def unjudged_formats(device_path: str, time_limit_s: float) -> list[str]:
@@ -158,11 +192,11 @@ def _sample(
     return verdicts + [Sorted(extent, "not compared", reason=reason) for extent in rest]
 
 
-def _batches(ranges: RangeSet) -> Iterator[list[Extent]]:
+def _batches(ranges: RangeSet, segment_bytes: int) -> Iterator[list[Extent]]:
     batch: list[Extent] = []
-    size_bytes = 0
-    for part in (part for one in ranges for part in cut(one, SEARCH_BYTES_MAX, one.start)):
-        if size_bytes + part.length > SEARCH_BYTES_MAX:
+    size_bytes, most_bytes = 0, round_down(SEARCH_BYTES_MAX, segment_bytes) or segment_bytes
+    for part in (part for one in ranges for part in cut(one, most_bytes, one.start)):
+        if size_bytes + part.length > most_bytes:
             yield batch
             batch, size_bytes = [], 0
         batch.append(part)

@@ -5,6 +5,7 @@ import io
 import json
 import random
 import time
+from dataclasses import replace
 from typing import NamedTuple
 from unittest import mock
 
@@ -144,15 +145,23 @@ class SignedDisk:
         self.signer.end_pass()
         for index in self.sort():
             verdicts[index] = self.read(index).name[0]
+        self.sort(final=False)
         self.signer.flush()
         return "".join(verdicts)
 
     def sort(self, pieces=None, final=True):
         """Sort as the daemon does, by default with no filesystem. Return what to read again."""
         differing = self.signer.differing
-        if found := differing.differences(final=final):
+        while found := self.batch(final=final) if not differing.suspects else None:
             pieces = pieces or [Piece(Extent(0, len(self.data)), "raw")]
-            verdicts = sort_differences(found, pieces, time.time(), [])
-            for segment, _ in differing.take(verdicts, final=final)[0]:
-                self.signer.pin(segment)
-        return sorted(differing.suspects)
+            near = Extent(found.ranges[0].extent.start - 1, found.ranges[-1].extent.end + 1)
+            seen = [
+                replace(p, extent=p.extent.clipped(near)) for p in pieces if p.extent.overlaps(near)
+            ]
+            differing.take(sort_differences(found, seen, time.time(), []))
+            final = False  # which goes on with the same sweep
+        return sorted(segment.start // SEGMENT for segment in differing.suspects)
+
+    def batch(self, final=True):
+        self.signer.differing.begin_sweep(final=final)
+        return self.signer.differing.next_batch()

@@ -2,7 +2,6 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,20 +11,18 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.volume import Volume
-from scrubd.policy.differences import EXPLAINED, Difference, Differences, Signed, Sorted
+from scrubd.policy.differences import EXPLAINED, Difference, Differences, Signed
 from scrubd.protect.differences import SEARCH_BYTES_MAX, sort_on_disk
 from scrubd.protect.parity.fileformat import ParityHeader
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.protect.parity.report import LOST, ParityReport
 from scrubd.stack.climb import Trail, climb, with_traps
-from scrubd.stack.file_times import dates_of
 from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate
 from scrubd.stack.queries import TimeLimit, probe
 
-_SMALL_BYTES_MAX = 128 * KIB  # of a file that one stray write could spoil throughout
-_UNITS_MAX = 100_000  # that are sorted one by one
+_MOVED_MIN = 128 * KIB + 1  # in bytes; one stray write could spoil a smaller file throughout
 # Once one of these has been mounted for writing and unmounted, its first block is another.
 _MARK_THEIR_USE = (*EXT, "xfs")
 
@@ -67,28 +64,12 @@ def sort_changes(device: str, header: ParityHeader, report: ParityReport) -> Cha
     if not differing:
         return ChangesSinceMade(lost, [], has_writes=False)
     suspect = unused_parts(device, header, report)
-    unit_bytes = SECTOR_BYTES
-    while exact.size_bytes > _UNITS_MAX * unit_bytes and unit_bytes < header.layout.segment_bytes:
-        unit_bytes *= 2
-    exact = RangeSet.of(extent.widened(unit_bytes).clipped(volume.whole) for extent in exact)
-    unknown = RangeSet.of([*differing, *lost, *report.unchecked])
-    is_all, not_compared = not (report.unchecked or (exact and vague)), RangeSet()
-    # In doubt a file counts as the older, since that keeps the parity which could cure it.
-    at_s = header.begun_s.latest
-    for ranges, size_bytes in ((exact, unit_bytes), (vague, header.layout.segment_bytes)):
-        try:
-            for one in _sorted(device, at_s, ranges, size_bytes, unknown, is_all=is_all):
-                if one.verdict not in EXPLAINED:
-                    suspect.add(one.extent)
-                elif one.verdict != "written" and ranges is exact and unit_bytes <= BLOCK_BYTES:
-                    not_compared.add(one.extent)
-        except ScrubdError:
-            suspect = RangeSet.of([*suspect, *ranges])
-    with_data = RangeSet.of(differing)
-    for damage in (damage for damage in report.damaged if damage.cause == "zeroed"):
-        with_data.remove(damage.extent)
-    for extent in _in_old_files(device, at_s, not_compared, with_data):
-        suspect.add(extent)
+    try:
+        for one in sort_on_disk(device, _differences(header, report, exact, vague), TIME_LIMIT_S):
+            if one.verdict not in EXPLAINED:
+                suspect.add(one.extent)
+    except ScrubdError:
+        suspect = differing
     unexplained = _named(device, RangeSet.of(p for one in suspect for p in differing.within(one)))
     return ChangesSinceMade(lost, unexplained, has_writes=any(map(suspect.gaps, differing)))
 
@@ -104,29 +85,23 @@ def _differing(
     return exact, vague
 
 
-def _sorted(
-    device: str,
-    at_s: float,
-    ranges: RangeSet,
-    unit_bytes: int,
-    unknown: RangeSet,
-    *,
-    is_all: bool,
-) -> list[Sorted]:
-    """`unknown` is all that is not known to match. `is_all` says that nothing else differs."""
-    if not ranges:
-        return []
-    differences = [
-        Difference(
-            extent,
-            Signed(at_s, at_s),
-            matches_before=extent.start - 1 not in unknown,
-            matches_after=extent.end not in unknown,
-            no_write_known=is_all,
-        )
-        for extent in ranges
-    ]
-    return sort_on_disk(device, Differences(unit_bytes, differences, whole=is_all), TIME_LIMIT_S)
+def _differences(
+    header: ParityHeader, report: ParityReport, exact: RangeSet, vague: RangeSet
+) -> Differences:
+    """In doubt a file counts as old and as not moved, since that keeps the parity that cures it."""
+    unknown = RangeSet.of([*exact, *vague, *report.unchecked])
+    at_s, whole = header.begun_s.latest, not report.unchecked
+    found = Differences(header.layout.segment_bytes, [], whole=whole, moved_bytes_min=_MOVED_MIN)
+    for extent, cause, _ in report.damaged:
+        if cause == "zeroed":
+            found.are_zeros.add(extent)
+        for part in report.left_out.gaps(extent) if cause in LOST else ():
+            unknown.add(part)
+    for extent in sorted([*exact, *vague]):
+        sides = extent.start - 1 not in unknown, extent.end not in unknown
+        one = Difference(extent, Signed(at_s, at_s), *sides, whole, exact=extent.start in exact)
+        found.ranges.append(one)
+    return found
 
 
 def _locate_round(device: str, ranges: RangeSet) -> list[Location]:
@@ -134,22 +109,6 @@ def _locate_round(device: str, ranges: RangeSet) -> list[Location]:
     whole = Volume.at(device).whole
     wider = (Extent(start - SECTOR_BYTES, end + SECTOR_BYTES) for start, end in ranges)
     return locate(device, [extent.clipped(whole) for extent in wider]) if ranges else []
-
-
-def _in_old_files(
-    device: str, at_s: float, ranges: RangeSet, with_data: RangeSet
-) -> Iterator[Extent]:
-    """Yield those of these changed sectors that lie in files which nobody has touched.
-
-    A defragmenter leaves the times too, but then all of a file's run of blocks differs, and
-    is in `with_data`, the differences that are not zeros now.
-    """
-    locations = _locate_round(device, ranges)
-    for one, dates in zip(locations, dates_of(locations, TimeLimit(TIME_LIMIT_S)), strict=True):
-        stamps = [max(times.changed_s, times.created_s) for times in dates]
-        may_be_moved = one.extent.length > _SMALL_BYTES_MAX and not with_data.gaps(one.extent)
-        if one.kind == "file" and stamps and max(stamps) < at_s and not may_be_moved:
-            yield from ranges.within(one.extent)
 
 
 def unused_parts(device: str, header: ParityHeader, report: ParityReport) -> RangeSet:

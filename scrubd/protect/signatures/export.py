@@ -5,10 +5,12 @@ from contextlib import closing, contextmanager
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.linux.disk import Disk
+from scrubd.policy.differences import WRITEBACK_S, Signed
 from scrubd.protect.signatures.fileformat import BATCH_ENTRIES, Header, check_aligned, choose_span
-from scrubd.protect.signatures.history import load_history
+from scrubd.protect.signatures.first_format import open_table
+from scrubd.protect.signatures.record import Record, unix_s_of
 from scrubd.protect.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark
-from scrubd.protect.signatures.table import PINNED, Record, Table, table_path
+from scrubd.protect.signatures.table import Table, table_path
 from scrubd.protect.signatures.writes import look_at
 
 
@@ -20,9 +22,10 @@ class Export:
         span = choose_span(size_bytes, start, end, segment_bytes)
         if span.end < size_bytes:
             check_aligned("--end", span.end, segment_bytes)
-        history = load_history(table.path, table.header.generation)
-        self._holding = range(history.stayed, history.latest + 1)
-        signed = history.signed(history.stayed)
+        self._since = min(table.header.stayed, table.header.unbroken)
+        at_s = unix_s_of(self._since)
+        settled_s = min(at_s, max(at_s - WRITEBACK_S, table.header.idle_s))
+        signed = Signed(at_s, settled_s) if at_s else None
         self.header = Header(disk_id, size_bytes, span, segment_bytes, signed)
         self.corrupt_segments = 0  # they go out with the signature that they should have
         self._table = table
@@ -30,7 +33,7 @@ class Export:
     def outdated_by(self, disk: Disk) -> bool:
         """Say whether the kernel has counted a write that the table does not know of."""
         look, header = look_at(disk), self._table.header
-        return look is not None and look.shows_write_since(header.attachment, header.writes)
+        return look is not None and header.is_behind(look)
 
     def entries(self, advance: Callable[[int], None]) -> Iterator[Entry]:
         first = self.header.span.start // self.header.segment_bytes
@@ -51,18 +54,18 @@ class Export:
     def _entry(self, record: Record) -> Entry:
         if record.unreadable:
             return UNREADABLE
-        if record.generation == PINNED:
+        if record.pinned:
             self.corrupt_segments += 1
-        elif record.generation not in self._holding:
+        elif not self._table.header.holds_since(self._since, record.signed.stamp):
             return UNSIGNED
-        return Entry(Mark.SIGNED, record.signature)
+        return Entry(Mark.SIGNED, record.signed.signature)
 
 
 @contextmanager
 def open_export(state_dir: str, disk_id: str, start: int, end: int | None) -> Iterator[Export]:
     path = table_path(state_dir, disk_id)
     try:
-        table = Table(path, writable=False)
+        table = open_table(path, writable=False)
     except FileNotFoundError:
         raise ScrubdError(
             f"the daemon has no signatures of {disk_id}",

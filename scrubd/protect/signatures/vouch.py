@@ -1,11 +1,30 @@
-"""The daemon's signatures, for a command that wants to prove some bytes by them."""
+"""The daemon's records, for any process that wants to prove some bytes by them."""
 
 from contextlib import closing, suppress
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
-from scrubd.protect.signatures.history import load_history
-from scrubd.protect.signatures.table import PINNED, Table, table_path
+from scrubd.linux.disk import Disk
+from scrubd.protect.signatures.first_format import open_table
+from scrubd.protect.signatures.record import Record, State
+from scrubd.protect.signatures.table import TableHeader, table_path
+from scrubd.protect.signatures.writes import look_at
+
+
+def _stored(state_dir: str, disk_id: str, extent: Extent) -> tuple[TableHeader, dict[int, Record]]:
+    with (
+        suppress(OSError, ScrubdError),  # with no table, nothing is proven
+        closing(open_table(table_path(state_dir, disk_id), writable=False)) as table,
+    ):
+        return table.header, {n: table.record(n) for n in table.header.indexes_of(extent)}
+    return TableHeader(), {}
+
+
+def stored_records(state_dir: str, disk_id: str, extent: Extent) -> list[tuple[Extent, Record]]:
+    """Return each segment that overlaps an extent and has a sound record with a signature."""
+    header, records = _stored(state_dir, disk_id, extent)
+    unsound = State.UNSIGNED, State.DAMAGED
+    return [(header.extent_of(n), one) for n, one in records.items() if one.state not in unsound]
 
 
 def stored_signatures(
@@ -15,19 +34,17 @@ def stored_signatures(
 
     All that was modified before the date is in the signature. It is None where it is not known.
     """
-    found: list[tuple[Extent, int, float | None]] = []
-    with (
-        suppress(OSError, ScrubdError),  # with no table, nothing is proven
-        closing(Table(table_path(state_dir, disk_id), writable=False)) as table,
-    ):
-        history = load_history(table.path, table.header.generation)
-        segment_bytes, whole = table.header.segment_bytes, Extent(0, table.header.size_bytes)
-        for start in range(*extent.clipped(whole).widened(segment_bytes), segment_bytes):
-            record = table.record(start // segment_bytes)
-            segment = Extent(start, start + segment_bytes).clipped(whole)
-            if record.generation == PINNED:
-                found.append((segment, record.signature, None))
-            elif 0 < record.generation <= table.header.generation:
-                signed = history.signed(record.generation)
-                found.append((segment, record.signature, signed.settled_s if signed else None))
-    return found
+    return [
+        (segment, one.signed.signature, date.settled_s if (date := one.signed.date) else None)
+        for segment, one in stored_records(state_dir, disk_id, extent)
+    ]
+
+
+def is_unwritten(state_dir: str, disk: Disk, segment: Extent) -> bool:
+    """Say whether the kernel's counters show no write since a segment was signed."""
+    (header, records), look = _stored(state_dir, disk.id, segment), look_at(disk)
+    if not (records and look) or look.writing:
+        return False
+    return (look.attachment.hex(), look.writes) == (header.attachment, header.writes) and all(
+        header.holds_since(header.unbroken, one.signed.stamp) for one in records.values()
+    )

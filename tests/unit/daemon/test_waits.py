@@ -208,7 +208,7 @@ def test_a_search_that_hangs_holds_up_no_other_disk(searches):
 def test_a_verification_tells_of_a_long_search_and_does_not_wait_for_a_hung_one(searches):
     disk = searches.disks[0]
     searches.look(disk.state)
-    disk.state.damage.note_corrupt(Fingerprint(Extent(0, MIB), 1), anew=False)
+    disk.state.damage.note_corrupt(Fingerprint(Extent(0, MIB), 1), Extent(0, MIB), anew=False)
     read_through(disk).step(hold=None)
     disk.run_until(lambda _: disk.state.activity().state == "resting").now_s += 20
     assert "search for the files" in disk.state.status().reason

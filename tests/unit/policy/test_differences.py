@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.differences import (
     Age,
+    ChangedBlocks,
     Difference,
     Differences,
     Exemption,
@@ -197,3 +198,44 @@ def test_a_write_never_hides_old_data_and_corruption_never_holds_new(segments):
 
 def test_a_member_of_an_array_may_have_its_metadata_on_another_disk():
     assert letters("a.*", on=replace(ONE_DISK, spans_disks=True)) == "n"
+
+
+def sort_blocks(cells, changed, blank=""):
+    """One segment, with a cell for each block of 4 KiB. The others mark some of them with x."""
+
+    def marked(marks):
+        places = (n * 4096 for n, mark in enumerate(marks) if mark == "x")
+        return list(RangeSet.of(Extent(at, at + 4096) for at in places))
+
+    found = Differences(len(cells) * 4096, [])
+    segment = Difference(Extent(0, found.segment_bytes), SIGNED)
+    found.add_blocks(segment, ChangedBlocks(marked(changed), marked(blank)))
+    pieces = [
+        replace(piece, extent=Extent(*(4096 * at for at in piece.extent)))
+        for piece in pieces_of(cells, ONE_DISK)
+    ]
+    verdicts = [" "] * len(cells)
+    for one in sort_differences(found, pieces, NOW_S, []):
+        for block in range(one.extent.start // 4096, one.extent.end // 4096):
+            verdicts[block] = LETTERS[one.verdict]
+            assert one.verdict != "corrupt" or (cells[block] in one.paths and "N" not in one.paths)
+    return "".join(verdicts)
+
+
+@pytest.mark.parametrize(
+    ("cells", "changed", "blank", "verdicts"),
+    [
+        pytest.param("aaabbNN.", " x   xxx", "", " c   www", id="rot beside a new file"),
+        pytest.param("aaabbNN.", "    xxx ", "", "    cww ", id="and right next to it"),
+        pytest.param("aabNNccc", "  xxx   ", "", "  cww   ", id="in a file of one block"),
+        pytest.param("aabbcdd.", " xxxxx  ", "", " ccccc  ", id="a stray write over small files"),
+        pytest.param("aarrrNN.", "   x xx ", "", "   d ww ", id="in a renamed file"),
+        pytest.param("aabbbcc.", "  xxx   ", "", "  nnn   ", id="a small file was moved"),
+        pytest.param("aabbbb..", "  x x   ", "   x xxx", "  n n   ", id="with zeros, onto zeros"),
+        pytest.param("aabbbb..", "   x    ", "    xxxx", "   c    ", id="rot beside zeros"),
+        pytest.param("aabbbcc.", "  xxx   ", "  xxx   ", "  ccc   ", id="a small file was wiped"),
+        pytest.param("aa..#ccc", "  xxx   ", "  xx    ", "  www   ", id="a file was trimmed"),
+    ],
+)
+def test_known_blocks_are_judged_each_by_its_own_file(cells, changed, blank, verdicts):
+    assert sort_blocks(cells, changed, blank) == verdicts

@@ -1,16 +1,25 @@
 """What the daemon keeps of a disk's signatures while it is away, and what it does with verdicts."""
 
-import os
 import time
+from dataclasses import replace
 
 import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.policy.differences import WRITEBACK_S, Filesystem, FileTimes, Piece, Signed, Tally
-from scrubd.protect.signatures.history import Period, TableHistory, history_path, load_history
+from scrubd.policy.comparison import open_differences
+from scrubd.policy.differences import (
+    WRITEBACK_S,
+    ChangedBlocks,
+    Filesystem,
+    FileTimes,
+    Piece,
+    Sorted,
+    Tally,
+)
+from scrubd.protect.signatures import differing as sweeps
 from scrubd.protect.signatures.signer import Comparison
-from scrubd.protect.signatures.table import table_path
-from tests.rigs.signatures import FIXTURES, SEGMENT, SignedDisk
+from scrubd.protect.signatures.vouch import is_unwritten
+from tests.rigs.signatures import SEGMENT, SignedDisk
 from tests.rigs.sysfs import Host
 
 ALL = Extent(0, 8 * SEGMENT)
@@ -52,21 +61,24 @@ def test_a_difference_keeps_its_old_signature_until_it_is_sorted(disk):
     assert (read(disk, 3), read(disk, 3), disk.signer.differing.tally) == ("C", "C", Tally())
 
 
-def test_what_a_stop_leaves_unsorted_is_read_again_or_at_least_counted(disk, monkeypatch):
-    monkeypatch.setattr("scrubd.protect.signatures.differing._LEFT_OVER_MAX", 1)
+def test_what_a_stop_leaves_unsorted_is_sorted_at_the_next_start_with_no_new_pass(disk):
     disk.flip(3)
     disk.flip(5)
     come_back(disk)
     read(disk)
     disk.signer.close()
     disk.start()
-    differing = disk.signer.differing
-    assert differing.left_over() == [Extent(3 * SEGMENT, 4 * SEGMENT)]
-    assert (read(disk, 3), disk.sort(one_file()), read(disk, 3)) == ("U", [3], "C")
-    disk.signer.end_pass()
-    assert differing.tally.unsorted_bytes == SEGMENT
-    disk.signer.restart_pass()
-    assert not differing.tally.unsorted_bytes
+    assert disk.signer.tally.unsorted_bytes == 2 * SEGMENT
+    assert (disk.sort(one_file(), final=False), read(disk, 3, 5)) == ([3, 5], "CC")
+    assert disk.signer.tally == Tally()
+
+
+def test_a_stop_before_the_second_read_leaves_an_unwritten_disks_difference_corrupt(disk):
+    disk.flip(3)
+    disk.read(3, reread=lambda: None)
+    disk.signer.close()
+    disk.start()
+    assert (disk.sort([Piece(ALL, "foreign")]), read(disk, 3)) == ([3], "C")
 
 
 def test_a_suspect_that_reads_well_the_second_time_is_no_finding(disk):
@@ -160,19 +172,20 @@ def test_a_lone_difference_is_settled_before_the_pass_ends_and_an_unclear_one_is
     disk.flip(1)
     disk.flip(5)
     come_back(disk)
-    differing, second = disk.signer.differing, Extent(SEGMENT, 2 * SEGMENT)
-    assert read(disk, 1) == "U" and differing.differences(final=False) is None
-    again = [extent.start // SEGMENT for extent in differing.worth_reading(second)]
-    assert (again, read(disk, *again), differing.worth_reading(second)) == ([0, 2, 1], "MMU", [])
-    assert disk.sort(one_file(), final=False) == []  # it was read twice already
+    differing = disk.signer.differing
+    assert read(disk, 1) == "U" and disk.batch(final=False) is None
+    again = [extent.start // SEGMENT for extent in differing.take_reads()]
+    assert (again, read(disk, *again), differing.take_reads()) == ([0, 2], "MM", [])
+    assert disk.sort(one_file(), final=False) == [1]
     assert disk.read(1) is Comparison.CORRUPT
     assert read(disk, 4, 5, 6) == "MUM"
     disk.sort([Piece(ALL, "closed")], final=False)
+    disk.sort([Piece(ALL, "closed")], final=False)
     assert differing.tally == Tally(unsorted_bytes=SEGMENT)
-    assert differing.differences(final=False) is None
-    assert not differing.differences(final=True).whole
+    assert disk.batch(final=False) is None
+    assert not disk.batch().whole
     read(disk, 3, 7)
-    assert differing.differences(final=True).whole
+    assert disk.batch().whole
 
 
 def test_a_signature_of_a_mounted_disk_may_lack_what_was_written_since_the_mount(disk):
@@ -183,44 +196,86 @@ def test_a_signature_of_a_mounted_disk_may_lack_what_was_written_since_the_mount
     disk.flip(3)
     come_back(disk)
     read(disk)
-    [difference] = disk.signer.differing.differences(final=True).ranges
+    [difference] = disk.batch().ranges
     assert mounted_s - WRITEBACK_S / 2 < difference.signed.settled_s < mounted_s
     assert difference.signed.at_s > mounted_s
 
 
-@pytest.mark.parametrize("text", [None, b"", b"00000000 {}", "digit"])
-def test_without_a_sound_history_all_is_compared_but_has_no_date(disk, text):
-    path = history_path(table_path(disk.state_dir, disk.disk.id))
-    with open(path, "r+b") as file:
-        sound = file.read()
-        file.seek(0)
-        file.write(sound.replace(b"[1", b"[2") if text == "digit" else text or b"")
-        file.truncate()
-    if text is None:
-        os.unlink(path)
-    disk.flip(3)
-    come_back(disk)
+def test_a_clock_that_is_set_back_hides_no_write_and_costs_no_proof(disk, monkeypatch):
+    real = time.time
+    monkeypatch.setattr(time, "time", lambda: real() - 86_400)
+    disk.write(3)
+    disk.look()
     assert read(disk) == "MMMUMMMM"
-    assert disk.signer.differing.differences(final=True).ranges[0].signed is None
+    disk.flip(5)
+    assert read(disk, 5) == "C"
 
 
-def test_the_fixture_of_a_history_is_read():
-    periods = [Period(2, Signed(1.8e9, 1.8e9 - 300)), Period(8, Signed(1.9e9, 1.9e9))]
-    history = TableHistory(9, 8, 5, 5, 9, periods, Tally(1, 4096, 2, 8192, ("/a",)))
-    path = str(FIXTURES / "version-1.table")
-    assert load_history(path, 9) == history
-    behind = load_history(path, 12)
-    assert (behind.unwritten, behind.stayed, behind.signed(9)) == (12, 12, periods[1].signed)
-    assert behind.signed(12).settled_s == 1.9e9
-    assert load_history(path, 7).periods == periods[:1]
+def test_other_processes_learn_whether_a_segment_may_have_been_written(disk):
+    third = Extent(3 * SEGMENT, 4 * SEGMENT)
+    assert is_unwritten(disk.state_dir, disk.disk, third)
+    disk.write(0)
+    assert not is_unwritten(disk.state_dir, disk.disk, third)
+    read(disk, 0, 1)
+    disk.signer.flush()
+    assert not is_unwritten(disk.state_dir, disk.disk, third)
 
 
-def test_a_busy_disks_history_stays_small_and_each_date_lies_within_what_it_says():
-    history, times_s = TableHistory.new(1), [n + 10_000 * (n // 100) for n in range(1, 600)]
-    for generation, at_s in enumerate(times_s, 1):
-        history.latest = generation
-        history.note_signed(generation, Signed(at_s, at_s))
-    assert len(history.periods) == 256
-    for generation, at_s in enumerate(times_s, 1):
-        signed = history.signed(generation)
-        assert at_s - 100 < signed.settled_s <= at_s <= signed.at_s < at_s + 100
+@pytest.mark.parametrize("batch_segments", [1, 2, 5])
+def test_a_moved_file_raises_no_alarm_wherever_the_batches_end(disk, monkeypatch, batch_segments):
+    monkeypatch.setattr(sweeps, "BATCH_SEGMENTS_MAX", batch_segments)
+    for index in range(1, 7):
+        disk.write(index)
+    disk.look()
+    read(disk)
+    disk.signer.end_pass()
+    ends = [Piece(Extent(at, at + SEGMENT), "free") for at in (0, 7 * SEGMENT)]
+    moved = replace(one_file()[0], extent=Extent(SEGMENT, 7 * SEGMENT))
+    assert disk.sort([ends[0], moved, ends[1]]) == []
+    tally = disk.signer.tally
+    assert (tally.unclear_bytes, tally.awaits_owner) == (6 * SEGMENT, False)
+    assert tally.unclear == -(-6 // batch_segments)
+    assert disk.signer.signed.size_bytes == 8 * SEGMENT and not disk.signer.header.owes_sorting
+
+
+def test_what_changes_again_while_it_is_sorted_is_not_signed_anew_by_that_verdict(disk):
+    disk.write(3)
+    disk.look()
+    read(disk)
+    found = disk.batch()
+    disk.write(3)
+    read(disk, 3)
+    disk.signer.differing.take([Sorted(found.ranges[0].extent, "written")])
+    assert disk.signer.tally == Tally(unsorted_bytes=SEGMENT)
+
+
+def test_what_could_not_be_judged_names_its_files(disk):
+    disk.write(3)
+    disk.look()
+    read(disk)
+    disk.sort([Piece(ALL, "file", "", ("/undated",))])
+    assert "It holds parts of /undated." in " ".join(open_differences(disk.signer.tally))
+
+
+def test_a_rotten_block_beside_a_write_keeps_its_signature_through_later_writes(disk):
+    third, start = Extent(3 * SEGMENT, 4 * SEGMENT), 3 * SEGMENT
+    rotten, written = Extent(start + 512, start + 1024), Extent(start + 2048, third.end)
+    old = replace(one_file()[0], extent=Extent(0, written.start))
+    pieces = [old, Piece(Extent(written.start, ALL.end), "free")]
+    differing = disk.signer.differing
+    differing.changed_blocks = lambda _: {third: ChangedBlocks([rotten, written])}
+    signature = disk.signer.record_at(third).signed.signature
+    disk.write(3)
+    disk.look()
+    read(disk)
+    disk.sort(pieces)
+    assert differing.suspects == {third: [rotten]}
+    disk.write(3)
+    assert disk.read(3) is Comparison.CORRUPT
+    disk.write(3)
+    assert disk.read(3) is Comparison.CORRUPT_AND_CHANGED
+    differing.reopen(third, pinned=True)
+    read(disk)
+    disk.sort([Piece(ALL, "free")])
+    assert disk.signer.record_at(third).signed.signature == signature
+    assert disk.signer.tally == Tally()

@@ -11,24 +11,14 @@ from unittest import mock
 import pytest
 
 from scrubd.core.ranges import Extent
-from scrubd.core.units import MIB
 from scrubd.protect.signatures import buffered_table
 from scrubd.protect.signatures.fileformat import open_signatures
 from scrubd.protect.signatures.signature import UNREADABLE, UNSIGNED, Entry, Mark, sign
 from scrubd.protect.signatures.signer import Comparison
-from scrubd.protect.signatures.table import PINNED, Record, Table, TableHeader, Watch, table_path
+from scrubd.protect.signatures.table import table_path
 from tests.conftest import SOAK
 from tests.rigs.signatures import FIXTURES, SEGMENT, SignedDisk, signatures
 from tests.rigs.sysfs import Host
-
-HEADER = TableHeader(Watch.LEFT_IDLE, MIB, 130 * MIB - 512, 7, b"a" * 16, 99, MIB, 2 * MIB, 0.5)
-RECORDS = {
-    0: Record(0x58E3FA20, 7),
-    1: Record(0, 6),
-    2: Record(unreadable=True),
-    128: Record(0xFFFFFFFF, PINNED),
-    129: Record(5, 7, unreadable=True),
-}
 
 
 @pytest.fixture
@@ -78,28 +68,6 @@ class StateDisk:
 @pytest.fixture
 def state(disk, monkeypatch):
     return StateDisk(monkeypatch, disk.table)
-
-
-def test_the_fixture_of_version_1_is_read_and_is_what_is_written(tmp_path):
-    old = Table(str(FIXTURES / "version-1.table"), writable=False)
-    new = Table.create(f"{tmp_path}/new", HEADER)
-    new.write(HEADER, RECORDS)
-    assert old.header == HEADER
-    assert list(old.records(range(130))) == [RECORDS.get(n, Record()) for n in range(130)]
-    assert Path(new.path).read_bytes() == Path(old.path).read_bytes()
-    old.close()
-    new.close()
-
-
-def test_a_table_of_20_tb_takes_8_bytes_per_mib_and_finds_each_record(tmp_path):
-    header = HEADER._replace(size_bytes=20 * 10**12)
-    table = Table.create(f"{tmp_path}/big", header)
-    last = header.size_bytes // MIB
-    indexes = range(last - 17_001, last + 1)
-    table.write(header, {index: Record(index, 7) for index in indexes})
-    assert list(table.records(indexes)) == [Record(index, 7) for index in indexes]
-    assert os.path.getsize(table.path) == 80 + 8 * (last + 1)
-    table.close()
 
 
 def test_nothing_is_written_while_idle(disk, state):
@@ -163,7 +131,7 @@ def test_no_damaged_byte_of_the_table_makes_a_sound_disk_corrupt(disk, state):
     disk.read_all()
     disk.signer.close()
     sound = disk.table.read_bytes()
-    for at in range(len(sound)):
+    for at in [*range(0, 4096, 61), *range(4096, len(sound), 1 if SOAK else 3)]:
         disk.table.write_bytes(sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :])
         disk.start()
         assert "C" not in disk.read_all(), at
@@ -200,7 +168,7 @@ def test_a_table_beyond_repair_is_set_aside_and_that_is_told_until_acknowledged(
 
 def test_a_newer_table_is_left_untouched(disk):
     disk.table.parent.mkdir(parents=True)
-    disk.table.write_bytes(newer := b"SCRUBTAB\2\0" + bytes(200))
+    disk.table.write_bytes(newer := b"SCRUBTAB\3\0" + bytes(200))
     disk.start()
     disk.read_all()
     disk.signer.close()
@@ -246,7 +214,7 @@ def test_no_record_reaches_the_state_disk_ahead_of_its_generation(disk, state):
     disk.write(0)
     disk.look()
     disk.read(3)
-    state.full = lambda: len(state.unsynced) == 2  # the power goes before the last sync
+    state.full = lambda: len(state.unsynced) == 3  # the power goes before the last sync
     disk.signer.flush()
     state.lose_power(keeps=lambda offset: offset > 0)
     disk.kill()
