@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
+from typing import TYPE_CHECKING
 
 from scrubd.core.background import JobQueue
 from scrubd.core.findings import Finding
@@ -32,7 +33,13 @@ from scrubd.protect.signatures.signature import sign
 from scrubd.protect.signatures.signer import Comparison, Signer, stop_watching
 from scrubd.protect.signatures.writes import Look, look_at, unwritten_between
 
+if TYPE_CHECKING:
+    from scrubd.daemon.parity.keeper import Keeper
+    from scrubd.daemon.parity.queues import SegmentCopy, Standing
+
 log = logging.getLogger(__name__)
+
+FindKeeper = Callable[[], "Keeper | None"]  # a disk has one only once it has had `parity`
 
 _SORT_EVERY_S = 600.0  # until the pass ends; each search can read all of the disk's metadata
 _REST_PER_LOOK = 100  # through the table, for what can be sorted early
@@ -41,16 +48,28 @@ _OPENING_S_MAX = 4.0
 _JOBS_MAX = 8192  # beyond which segments go unverified, and `verified_share` shows it
 _READ_AGAIN_MAX = 65_536  # segments that a verification has missed
 _BEHIND = "the state disk does not keep up, so some segments are not verified"
+_STANDINGS: "dict[Comparison, Standing]" = {
+    Comparison.STORED: "new",
+    Comparison.MATCHES: "matches",
+    Comparison.HEALED: "matches",
+    Comparison.UNSORTED: "unsorted",
+}
 
 
 class Comparer(DiskObserver):
     """Does nothing while `signatures` is off."""
 
     def __init__(
-        self, state: DiskState, disk: Disk, clock: Clock, state_dir: str, jobs: JobQueue
+        self,
+        state: DiskState,
+        disk: Disk,
+        clock: Clock,
+        state_dir: str,
+        jobs: JobQueue,
+        keeper: FindKeeper = lambda: None,
     ) -> None:
         self._state, self._disk, self._state_dir, self._jobs = state, disk, state_dir, jobs
-        self._clock = clock
+        self._clock, self._keeper = clock, keeper
         self._on: bool | None = None
         self._retired = False
         self._cut: Cut | None = None  # which the jobs replace whole
@@ -108,7 +127,8 @@ class Comparer(DiskObserver):
                 telling = pattern_of(data, segment.start) is None
                 self._later(self._check_erased, segment, sign(data) if telling else None)
             else:
-                self._later(self._check, cut.sample(segment, data, look_at(self._disk)), layout)
+                sample, keeper = cut.sample(segment, data, look_at(self._disk)), self._keeper()
+                self._later(self._check, sample, layout, keeper and keeper.hold(data))
         return list(segments)
 
     def resume(self) -> None:
@@ -169,6 +189,7 @@ class Comparer(DiskObserver):
             self._close(for_good=True)
             return
         self._signer = signer = Signer(self._state_dir, self._disk, look)
+        self._fit_parity(signer)
         for finding in self._state.corruption():
             # Other findings say nothing of a signature, which may be of the very bytes in doubt.
             if finding.source == "signature" and not finding.acknowledged:
@@ -214,14 +235,20 @@ class Comparer(DiskObserver):
             self._cut = signer.cut
         return is_given
 
-    def _check(self, signer: Signer, sample: Sample, layout: Layout) -> None:
+    def _check(
+        self, signer: Signer, sample: Sample, layout: Layout, copy: "SegmentCopy | None"
+    ) -> None:
         segment = sample.extent
         self._fit(signer, layout)
         if self._given_up.within(segment):  # it keeps its signature, as if it were unreadable
             self._give_up_on(signer, segment)
             return
         suspected = signer.differing.suspects.get(segment)
-        match comparison := signer.check(sample):
+        if suspected:  # the signer will ask which of its blocks differ now
+            self._keep_parity(signer, segment, copy, "open")
+        if (comparison := signer.check(sample)) is not Comparison.UNDECIDED:
+            self._keep_parity(signer, segment, copy, _STANDINGS.get(comparison, "open"))
+        match comparison:
             case Comparison.DIFFERS:
                 self._state.confirm(segment)
             case Comparison.HEALED:
@@ -236,9 +263,22 @@ class Comparer(DiskObserver):
             self._missed.discard(segment)
         self._finish_pass(signer)
 
+    def _keep_parity(
+        self, signer: Signer, segment: Extent, copy: "SegmentCopy | None", standing: "Standing"
+    ) -> None:
+        if keeper := self._keeper():
+            keeper.note_read(segment, copy, signer.record_at(segment).signed.signature, standing)
+
     def _fit(self, signer: Signer, layout: Layout) -> None:
         signer.fit(layout)
         self._cut = signer.cut
+        self._fit_parity(signer)
+
+    def _fit_parity(self, signer: Signer) -> None:
+        if (keeper := self._keeper()) and (cut := signer.cut):
+            keeper.writer.fit(cut.size_bytes, cut.segment_bytes)
+            signer.differing.changed_blocks = keeper.changed_blocks
+            signer.differing.on_replaced = keeper.note_replaced
 
     def _note_corrupt(self, segment: Fingerprint, part: Extent) -> None:
         accepted = set(filter(part.overlaps, self._accepted))
@@ -318,6 +358,8 @@ class Comparer(DiskObserver):
         matches = signer.forget_unless(segment, signature)
         if matches is not None and signature is not None:
             self._state.comparison.note_old_signature(segment, matches=matches)
+        if (signature is None or not matches) and (keeper := self._keeper()):
+            keeper.note_erased(segment)
         self._give_up_on(signer, segment)  # on any doubt from before the erasure
 
     def _mark_unreadable(self, signer: Signer, findings: list[Finding]) -> None:

@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from scrubd.config.settings import Config, Policy
 from scrubd.core.background import JobQueue
@@ -31,7 +31,10 @@ from scrubd.linux.io import buffers
 from scrubd.linux.programs import still_runs
 from scrubd.policy.host import Host
 from scrubd.policy.memory import Memory
-from scrubd.store.records import DiskRecord, StoredDisk, VerifyRequest
+from scrubd.store.records import DiskRecord, ParityStores, StoredDisk, VerifyRequest
+
+if TYPE_CHECKING:
+    from scrubd.daemon.parity.keeper import Keeper
 
 log = logging.getLogger(__name__)
 
@@ -86,6 +89,7 @@ class Registry:
         self._workers: dict[str, Worker] = {}
         self._stored_statuses = {d.record.id: d.status for d in stored} if temporary else {}
         self._tables: dict[str, JobQueue] = defaultdict(partial(JobQueue, "tables"))
+        self._keepers: dict[str, Keeper] = {}
         self._ticks = 0
         self._lost_s = -math.inf
         self._follow_battery()
@@ -148,7 +152,7 @@ class Registry:
                 self._take_in(disk)
         for state in self.states:
             if state.id in present:
-                self._attach(state, present[state.id])
+                self._attach(state, present[state.id], config)
                 if state.id in arrivals:
                     state.enter_dock(arrivals[state.id])
             else:
@@ -222,7 +226,16 @@ class Registry:
         state.attach(disk)  # before other threads see it
         return state
 
-    def _attach(self, state: DiskState, disk: Disk) -> None:
+    def _keep_parity(self, state: DiskState, disk: Disk, config: Config) -> None:
+        if keeper := self._keepers.get(disk.id):
+            keeper.writer.configure(disk, config)
+        elif disk.policy.parity or state.parity.stores != ParityStores():
+            from scrubd.daemon.parity.keeper import Keeper  # most daemons need none
+
+            keeper = Keeper(state, disk, config, lambda: self.states + self._left_out)
+            self._keepers[disk.id] = keeper
+
+    def _attach(self, state: DiskState, disk: Disk, config: Config) -> None:
         worker = self._workers.get(disk.id)
         if worker and _attachment(worker.disk) != _attachment(disk):
             if worker.waiting_s >= STUCK_S and worker.disk.attachment == disk.attachment:
@@ -231,8 +244,9 @@ class Registry:
                 self._retire(disk.id, for_good=False)
         state.attach(disk, scrubbed=not (self._temporary or disk.id in self._unconfigured))
         self._take_traps_of_partitions(state, disk)
+        self._keep_parity(state, disk, config)
         if disk.id not in self._workers:
-            files = self._state_dir, self._tables[disk.id]
+            files = self._state_dir, self._tables[disk.id], partial(self._keepers.get, disk.id)
             worker = Worker(state, disk, self._clock, self._saves, self._on_battery, *files)
             self._workers = self._workers | {disk.id: worker}
 
@@ -260,6 +274,8 @@ class Registry:
             buffers.spare.clear()  # so that a daemon at rest has none
         slow_too = self._ticks % _SLOW_CONDITIONS_EVERY == 1
         booting = time.clock_gettime(time.CLOCK_BOOTTIME) < _BOOT_GRACE_S
+        for keeper in self._keepers.values():
+            keeper.writer.watch_for_hang()
         for state in self.states:
             self._follow_verification(state)
             if state.id in self._unconfigured:  # no hot-plug event tells of these
@@ -312,3 +328,5 @@ class Registry:
         deadline_s = time.monotonic() + limit_s
         for jobs in self._tables.values():
             jobs.wait_until_done(deadline_s - time.monotonic())
+        for keeper in self._keepers.values():
+            keeper.writer.finish(deadline_s - time.monotonic())

@@ -11,7 +11,7 @@ from scrubd.core.log import log_bug
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import HOUR_S, MINUTE_S
-from scrubd.daemon.comparer import Comparer
+from scrubd.daemon.comparer import Comparer, FindKeeper
 from scrubd.daemon.handle import DeviceHandle
 from scrubd.disk.clock import Clock
 from scrubd.disk.observers import DiskObserver, SurfaceTimes
@@ -26,6 +26,7 @@ from scrubd.policy.idle import PATIENCE_S
 from scrubd.policy.smart.polling import Question
 from scrubd.reader.loop import read_loop
 from scrubd.reader.smart_poller import SmartPoller
+from scrubd.reader.traffic import OWN_WRITES_S
 
 # `hours` follows the wall clock, and an array may begin a rebuild. Neither matters to a disk that
 # is asleep, whose worker the main thread wakes when it spins up.
@@ -33,7 +34,6 @@ _WAIT_S_MAX, _ASLEEP_WAIT_S_MAX = MINUTE_S, HOUR_S
 _SHORT_REST_S = 0.05  # not worth closing the disk for
 _HOLD_FRESH_S = 1.0
 _STORE_FIRST_S_MAX = 4.0
-_OWN_WRITES_S = 35.0  # by then the kernel has written back all that a save left
 
 
 class Worker:
@@ -48,6 +48,7 @@ class Worker:
         on_battery: threading.Event,
         state_dir: str,
         tables: JobQueue,
+        keeper: FindKeeper,
     ) -> None:
         self.disk, self._clock = disk, clock
         self._state, self._saves, self._on_battery = state, saves, on_battery
@@ -56,7 +57,7 @@ class Worker:
         self._observers: list[DiskObserver] = [
             state.durations,
             SurfaceTimes(state.note_read_time),
-            Comparer(state, disk, clock, state_dir, tables),
+            Comparer(state, disk, clock, state_dir, tables, keeper),
         ]
         self._poller = SmartPoller(disk, partial(state.may_ask, lease), lease.wake.set)
         self._priority = IoPriority()
@@ -155,7 +156,7 @@ class Worker:
         if (
             use.wrote
             and self._holds_state
-            and self._clock.now_s() - self._saves.began_s < _OWN_WRITES_S
+            and self._clock.now_s() - self._saves.began_s < OWN_WRITES_S
         ):
             use = use._replace(wrote=False)  # or each save would prolong the ride that led to it
         return Observed(use, hold, suspended, self._handle.watch.blind, self._poller.take_answer())

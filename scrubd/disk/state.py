@@ -26,6 +26,7 @@ from scrubd.disk.health import health_of
 from scrubd.disk.history import History, last_seen, note_names
 from scrubd.disk.journal import Journal
 from scrubd.disk.observers import ReadDurations
+from scrubd.disk.parity import ParityTracker
 from scrubd.disk.protection import ProtectionTracker, with_protection
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.smart_tracker import SmartTracker
@@ -138,6 +139,9 @@ class DiskState:
             is_attached=lambda: self._disk is not None,
         )
         self.protection = ProtectionTracker(self._lock, record, self._journal)
+        self.parity = ParityTracker(
+            self._lock, record, self._scrubber, self._journal, self._verification, clock
+        )
         self.scrubbed = True  # or else it is read only while it is verified
         self._disk: Disk | None = None
         self._lease: Lease | None = None

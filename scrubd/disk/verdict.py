@@ -43,6 +43,7 @@ def judged(result: Verification, unsaved: str | None = None) -> Verification:
         unseen = unseen_parts(result, read, size)
         erasure.conclude(all_read=not unseen)
         checks.append(erased_check(erasure, unseen))
+    checks += _parity(result, read)
     return replace(result, checks=(*checks, _recorded(result, unsaved)), erasure=erasure)
 
 
@@ -195,6 +196,28 @@ def _age(result: Verification) -> Iterator[Check]:
             f"{age_text(smart)} If it was sold as newer than that, return it. To keep it, run "
             f"`scrubd errors {shell_word(result.request.path)} --ack`, and verify it again.",
         )
+
+
+def _parity(result: Verification, read: Check) -> Iterator[Check]:
+    log, is_erased = result.parity, result.erasure is not None
+    if is_erased and result.parity_left:
+        files = " ".join(map(shell_word, result.parity_left))
+        yield not_shown("parity", f"Its old parity gives some of its data away. Run `rm {files}`.")
+    elif log is None:
+        return
+    elif not read.holds:
+        yield not_shown("parity", "It is not complete, since not all of the disk was read.")
+    elif log.waiting_bytes or not log.parity or (log.obstacle and log.obstacle.kind != "asleep"):
+        waiting = format_size(log.waiting_bytes or result.size_bytes, binary=True)
+        cause = f", since {log.obstacle.cause}" if log.obstacle else ""
+        deed = "wiped" if is_erased else "stored"
+        way_on = "See to that, and verify it again." if cause else "Verify it again."
+        yield not_shown("parity", f"The parity of {waiting} is not {deed}{cause}. {way_on}")
+    elif is_erased:
+        yield proven("parity", "The parity of what is erased has been wiped.")
+    else:
+        percent = 100 * log.parity.size_bytes // max(result.size_bytes, 1)
+        yield proven("parity", f"It is stored, and covers {percent}% of the disk.")
 
 
 def _relatives(result: Verification) -> list[Relative]:

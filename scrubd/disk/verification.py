@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from scrubd.core.codec import Timestamp, encode
 from scrubd.core.ranges import Extent, RangeSet
@@ -31,6 +32,7 @@ _SILENT_S_MAX = 15.0  # after the last read; then its status says what it waits 
 _NAMING_S_MAX = 120.0  # the verdict on an unreadable sector does not depend on its file
 _SEARCHING = "all is read, and the search for the files that are damaged or differ still runs"
 _COMPARING = "all is read, and the comparison with its signatures in state_dir still runs"
+_STORING = "all is read, and its parity is still being stored"
 
 
 class VerificationTracker:
@@ -46,6 +48,7 @@ class VerificationTracker:
     ) -> None:
         self._record, self._scrubber, self._journal, self._clock = record, scrubber, journal, clock
         self._sorting = sorting
+        self.is_storing_parity: Callable[[], bool] = lambda: False
         self._down_since_s: float | None = None
         self._comparing_until_s = -math.inf
         self._read_s = clock.now_s()  # when it last read
@@ -147,6 +150,8 @@ class VerificationTracker:
                 return Activity("held", _SEARCHING)
             if now_s < self._comparing_until_s:
                 return Activity("held", _COMPARING)
+            if self.is_storing_parity():
+                return Activity("held", _STORING)
         return activity
 
     def note_compared(self, share: float | None, token: str | None) -> None:
@@ -171,8 +176,12 @@ class VerificationTracker:
             if never_read or now_s >= self._down_since_s + _RETURN_S_MAX:
                 gone = "the disk vanished; check its cable and power"
                 self.end(gone if activity.state == "missing" else activity.reason)
-        elif verification.read_through and self._scrubber.settled and not awaited:
+        elif verification.read_through and not (awaited or self._awaits_reads):
             self.end(self._why_unread(verification))
+
+    @property
+    def _awaits_reads(self) -> bool:
+        return not self._scrubber.settled or self.is_storing_parity()
 
     def _follow_presence(self, verification: Verification, *, away: bool) -> None:
         """A dock may show any drive under one name. Without SMART, a swap cannot be seen."""
@@ -252,6 +261,9 @@ class VerificationTracker:
         verification.signatures |= self._scrubber.policy.signatures
         verification.signatures_problem = self._journal.problems.get("signatures")
         verification.differences = self._sorting().report(self._record.signatures.tally)
+        if self._scrubber.policy.parity:
+            verification.parity = replace(self._record.protection)
+        verification.parity_left = self._record.parity_stores.left
         self._record.verification = verification = judged(verification)
         self._comparing_until_s, self._report_wanted_s = -math.inf, None
         self._scrubber.end_verifying()

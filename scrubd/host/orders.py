@@ -121,7 +121,9 @@ def _tries(state: DiskState, request: Request) -> tuple[bool, str]:
 
 def _forget(state: DiskState, request: Request) -> tuple[bool, str]:
     state.forget()
-    return True, "forgotten; its history is kept, and scrubbing resumes if it comes back"
+    stores = " and ".join(filter(None, (state.parity.stores.path, *state.parity.stores.left)))
+    parity = f"; its parity stays in {stores} until you remove that" if stores else ""
+    return True, f"forgotten; its history is kept, and scrubbing resumes if it comes back{parity}"
 
 
 ORDERS: dict[str, Action] = {

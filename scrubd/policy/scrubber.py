@@ -30,7 +30,7 @@ _HELD_POLL_S = 5.0
 _READING_FOR = {
     "hint": "checking a sector that SMART has reported",
     "recheck": "retrying the known bad sectors",
-    "confirm": "reading data again that differs from its signature",
+    "confirm": "reading data again, for its signature or its parity",
     "follow_up": "retrying a place that failed or was slow",
     "sweep": "checking the area around a new error",
     "revisit": "revisiting the area around an earlier error",
@@ -408,6 +408,16 @@ class Scrubber:
         """Read a segment once more, before anything else, but without waking the disk for it."""
         if segment.end <= self.memory.geometry.size_bytes:
             self._tasks.confirmations.append(segment)
+
+    def may_read_again(self, now_s: float) -> bool:
+        """Say whether to `confirm` segments that can wait. They must not keep a sleeper up."""
+        sleep = self.memory.sleep
+        if self._tasks.confirmations:
+            return False
+        if self.memory.agenda.sitting or not self.sleeper:
+            return True
+        ride_s = min(sleep.ride_s_max or math.inf, self.policy.linger_s)
+        return sleep.spinning(now_s, self.policy) and now_s - sleep.used_s < ride_s
 
     def hurry(self) -> None:
         self.memory.agenda.begin_sitting("now", anew=False)

@@ -17,6 +17,8 @@ from scrubd.policy.idle import UNUSED, Counters, Ledger, Traffic, Use, is_distur
 _COMPLETION_LAG_S = 0.0002
 _SLOW_READ_S = 0.25
 _COUNTERS_FRESH_S = 0.02
+_FILE_IO_WAIT_S_MAX = 0.25
+OWN_WRITES_S = 35.0  # by then the kernel has written back all that a write of scrubd's left
 
 
 @dataclass
@@ -26,6 +28,9 @@ class _SharedTraffic:
     ledger: Ledger = field(default_factory=Ledger)
     lock: threading.Lock = field(default_factory=threading.Lock)
     readers: dict[object, int] = field(default_factory=dict)  # each watch's thread
+    file_io: threading.Condition = field(default_factory=threading.Condition)
+    file_io_count: int = 0  # the threads that are reading or writing parity on it
+    file_io_ended_s: float = -math.inf
 
     def begin(self, reader: object, sectors: int) -> None:
         with self.lock:
@@ -65,6 +70,7 @@ class TrafficWatch:
         self._counters, self._counted_s = Counters(0, 0, 0, 0), -math.inf
         self._own_sectors = 0  # read since then
         self._looked_at: Counters | None = None
+        self._looked_s, self._was_touched = -math.inf, True
 
     @property
     def blind(self) -> bool:
@@ -112,10 +118,43 @@ class TrafficWatch:
         shared = after.read_sectors - before.read_sectors > sectors or after.in_flight > 0
         return result._replace(disturbed=shared or after.other_requests != before.other_requests)
 
+    @contextmanager
+    def own_file_io(self) -> Iterator[None]:
+        """Take all I/O meanwhile for scrubd's own, since a filesystem does not tell its amount."""
+        drive = self._drive
+        with drive.file_io:
+            drive.file_io_count += 1
+        try:
+            yield
+        finally:
+            with drive.file_io:
+                drive.file_io_count, drive.file_io_ended_s = (
+                    drive.file_io_count - 1,
+                    time.monotonic(),
+                )
+                drive.file_io.notify_all()
+
     def look(self) -> Use:
         """Reads by other parts of scrubd touch the disk, but do not count as `read`."""
         if not self._stat_dirs:
             return UNUSED
+        drive, looked_s = self._drive, self._looked_s
+        if drive.file_io_count:
+            with drive.file_io:
+                drive.file_io.wait_for(lambda: not drive.file_io_count, _FILE_IO_WAIT_S_MAX)
+        self._looked_s = now_s = time.monotonic()
+        use = self._use()
+        if drive.file_io_count or drive.file_io_ended_s >= looked_s:
+            # Others are hidden behind that, so the disk is idle only if it was just before.
+            is_stale = now_s - looked_s > _FILE_IO_WAIT_S_MAX
+            touched = self._was_touched or is_stale or use.in_flight > 0
+            use = Use(touched=touched, in_flight=use.in_flight)
+        elif use.wrote and now_s - drive.file_io_ended_s < OWN_WRITES_S:
+            use = use._replace(wrote=False)  # or parity would prolong the ride that it was part of
+        self._was_touched = use.touched
+        return use
+
+    def _use(self) -> Use:
         use = self._traffic.look(counters := self._count())
         before, self._others_sectors = self._others_sectors, self._drive.ledger.others_sectors
         read = before not in (None, self._others_sectors)

@@ -69,6 +69,14 @@ class Relative:
 
 
 @dataclass(frozen=True)
+class ParityStores:
+    """The files of the daemon's parity for one disk."""
+
+    path: str = ""
+    left: tuple[str, ...] = ()  # since `parity` was turned off, or given another folder
+
+
+@dataclass(frozen=True)
 class VerifyRequest:
     token: str  # by which the command finds its verification again
     path: str
@@ -113,6 +121,8 @@ class Verification:
     unproven_returns: int = 0  # how often it came back with nothing to show which drive it is
     signatures: bool = False  # were on
     signatures_problem: str | None = None
+    parity: ProtectionLog | None = None  # as it stood at the end, if parity was on
+    parity_left: tuple[str, ...] = ()
     smart_expected: bool = False  # the drive was asked, and has given reports before
     smart_problem: str | None = None
     checks: tuple[Check, ...] = ()  # the verdict; see `api.verdict`
@@ -134,6 +144,7 @@ class DiskRecord:
     label: str | None = None
     name: str | None = None
     mount_point: str | None = None
+    home: str | None = None
     place: str = ""
     medium: str = "none"
     transport: str | None = None
@@ -147,6 +158,7 @@ class DiskRecord:
     smart: SmartLog = field(default_factory=SmartLog)
     signatures: SignatureLog = field(default_factory=SignatureLog)
     protection: ProtectionLog = field(default_factory=ProtectionLog)
+    parity_stores: ParityStores = field(default_factory=ParityStores)
     surface: Surface = field(default_factory=Surface)
     # Taken from the records of its partitions, and only once, so that a recheck can clear them.
     taken_traps: RangeSet = field(default_factory=RangeSet)

@@ -18,6 +18,7 @@ NAMES = (
     "thousand",
     "signatures",
     "parity",
+    "upkeep",
     "models",
     "history",
 )

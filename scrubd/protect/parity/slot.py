@@ -7,6 +7,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet, round_up
+from scrubd.policy.differences import ChangedBlocks
 from scrubd.protect.parity.fileformat import DIGEST_BYTES, digest_of
 from scrubd.protect.parity.folds import CELL_BYTES, column_errors, folded, peeled, periods_bytes
 from scrubd.protect.parity.layout import BLOCK_BYTES
@@ -49,10 +50,15 @@ class Slot(NamedTuple):
     def imprint_of(self, signature: int) -> Imprint | None:
         return next((one for one in (self.folded, self.other) if one.signature == signature), None)
 
-    def changed_blocks(self, signed: int, latest: int) -> list[Extent] | None:
+    def changed_blocks(self, segment: Extent, signed: int, latest: int) -> ChangedBlocks | None:
         """Return where the contents with these two signatures differ, if both are known."""
         old, new = self.imprint_of(signed), self.imprint_of(latest)
-        return list(RangeSet.of(old.changed_in(new))) if old and new else None
+        if not (old and new and (changed := old.changed_in(new))):
+            return None
+        zeros = new._replace(checks=_WORD.pack(_CHECK_OF_ZEROS) * (len(new.checks) // _WORD.size))
+        used = RangeSet.of(block.shifted(segment.start) for block in new.changed_in(zeros))
+        joined = RangeSet.of(block.shifted(segment.start) for block in changed)
+        return ChangedBlocks(joined.within(segment), used.gaps(segment))
 
 
 class Rebuilt(NamedTuple):

@@ -4,6 +4,7 @@ The store has a slot for each segment, and may lie on a disk that sleeps. The in
 state_dir, and says where the store is and how each slot stands. No rebuild relies on its marks.
 """
 
+import errno
 import hashlib
 import os
 import stat
@@ -182,10 +183,18 @@ class SlotFile:
 
     def read(self, places: set[int]) -> dict[int, Slot]:
         """Return the sound slots among these. Neighbours are read at once."""
-        slots, shape = {}, self._shape
+        slots: dict[int, Slot] = {}
+        shape = self._shape
         for run in _runs(places):
             extent = self._extent(run)
-            data = memoryview(os.pread(self._descriptor, extent.length, extent.start))
+            try:
+                data = memoryview(os.pread(self._descriptor, extent.length, extent.start))
+            except OSError as error:
+                if error.errno != errno.EIO:
+                    raise
+                for place in run if len(run) > 1 else ():  # a bad sector costs only its slot
+                    slots |= self.read({place})
+                continue
             self._uncache(run)
             for place, at in zip(run, range(0, len(data), self._slot_bytes), strict=False):
                 piece = data[at : at + self._slot_bytes]

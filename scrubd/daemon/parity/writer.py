@@ -1,0 +1,377 @@
+"""The thread that writes one disk's parity, and knows what stands in the way of that."""
+
+import logging
+import math
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from scrubd.config.settings import Config
+from scrubd.core.errors import ScrubdError
+from scrubd.core.log import fields, log_bug
+from scrubd.core.protection import Covered, ParityObstacle
+from scrubd.core.ranges import Extent
+from scrubd.core.units import HOUR_S, KIB
+from scrubd.daemon.parity.catch_up import CatchUp
+from scrubd.daemon.parity.drives import ParityDisk
+from scrubd.daemon.parity.queues import Copies, Upkeep, UpkeepQueue
+from scrubd.disk.state import DiskState
+from scrubd.linux.disk import Disk
+from scrubd.policy.differences import ChangedBlocks
+from scrubd.protect.parity.index import EMPTY, EVIDENCE, WAITING, Index
+from scrubd.protect.parity.making import make_ready
+from scrubd.protect.parity.placing import obstacle_of, refusal
+from scrubd.protect.parity.slot import Slot, slot_bytes, updated
+from scrubd.protect.parity.store import (
+    IndexHeader,
+    Shape,
+    SlotFile,
+    index_path,
+    opened,
+    read_index_header,
+    slot_in,
+)
+from scrubd.store.records import ParityStores
+
+log = logging.getLogger(__name__)
+
+_BATCH_BYTES_MAX, _BATCH_SEEKS_MAX, _BATCH_WAIT_S_MAX = 768 * KIB, 4, 2.0
+_ANSWER_S_MAX, _ANSWER_TURN_S = 20.0, 0.05
+_SLOW_AFTER_S, _HUNG_AFTER_S = 4.0, 15.0
+_RETRY_S_MIN, _RETRY_S_MAX = 10.0, HOUR_S
+_AWAITED_POLL_S, _WAITING_POLL_S, _IDLE_POLL_S, _SAVE_EVERY_S = 0.05, 1.0, 5.0, 60.0
+
+
+class _Inquiry(NamedTuple):
+    left: deque[tuple[Extent, int, int]]  # each segment with its signed and latest signature
+    answers: dict[Extent, ChangedBlocks]
+    ended: threading.Event
+
+
+class StoreWriter:
+    """Any thread may call the public methods."""
+
+    def __init__(
+        self,
+        state: DiskState,
+        disk: Disk,
+        config: Config,
+        copies: Copies,
+        states: Callable[[], list[DiskState]],
+    ) -> None:
+        self._state, self._copies, self._state_dir = state, copies, config.state_dir
+        self._config, self.folder = config, disk.policy.parity_folder(config.state_dir)
+        self.index: Index | None = None
+        self.queue, self.catch_up = UpkeepQueue(), CatchUp(state)
+        self.suspect_until_pass = -1
+        self._opening, self._wake = threading.Lock(), threading.Event()
+        self._obstacle: ParityObstacle | None = None
+        self._inquiry: _Inquiry | None = None
+        self._is_stopping = False
+        self._drives, self._left_drives = ParityDisk(states), ParityDisk(states)
+        self._ready_for: object = None  # the settings for which the store was found in order
+        self._tried_for: object = None  # the verification for which it has been looked at
+        self._io_since_s, self._saved_s = math.inf, -math.inf
+        self._retry_s, self._backoff_s = -math.inf, _RETRY_S_MIN
+        state.parity.follow(self._is_storing)
+        threading.Thread(target=self._run, name="parity", daemon=True).start()
+
+    def configure(self, disk: Disk, config: Config) -> None:
+        folder = disk.policy.parity_folder(self._state_dir)
+        if (folder, config) != (self.folder, self._config):
+            self.folder, self._config = folder, config
+            self._retry_s = self._saved_s = -math.inf
+        self._wake.set()
+
+    def fit(self, size_bytes: int, segment_bytes: int) -> None:
+        """Follow the way in which the table of signatures cuts the disk."""
+        if not self.folder:
+            return
+        with self.using_index(), self._opening:
+            index = self._loaded_index()
+            if index and index.shape.segment_bytes == segment_bytes:
+                if size_bytes != index.header.size_bytes:
+                    index.note(size_bytes=size_bytes)
+                return
+            header = IndexHeader(Shape.of(self._state.layout, segment_bytes), size_bytes)
+            if index:
+                header = index.header._replace(shape=header.shape, size_bytes=size_bytes)
+            self.index = Index.create(index_path(self._state_dir, self._state.id), header)
+            self._wake.set()
+
+    def has_room(self, index: Index) -> bool:
+        return not self._obstacle and self.queue.has_room(index.shape.segment_bytes)
+
+    def submit(self, upkeep: Upkeep) -> None:
+        self.queue.add(upkeep)
+        if len(self.queue) in (1, _batch_slots(upkeep.index)):
+            self._wake.set()
+
+    def inquire(self, differences: list[tuple[Extent, int, int]]) -> dict[Extent, ChangedBlocks]:
+        """Return the changed blocks of as many of these as the store tells in time."""
+        self._inquiry = inquiry = _Inquiry(deque(differences), {}, threading.Event())
+        self._wake.set()
+        until_s = time.monotonic() + _ANSWER_S_MAX
+        while differences and not (self._obstacle or inquiry.ended.wait(_AWAITED_POLL_S)):
+            if time.monotonic() > min(until_s, self._io_since_s + _SLOW_AFTER_S):
+                break
+        self._inquiry = None
+        return inquiry.answers.copy()
+
+    def watch_for_hang(self) -> None:
+        if time.monotonic() - self._io_since_s > _HUNG_AFTER_S:
+            held = self.folder or "the old parity"
+            self._note(ParityObstacle("hung", f"the disk that holds {held} does not answer"))
+
+    def _is_storing(self) -> bool:
+        """Say whether more parity is on its way. If none is, the disk's state has all the news."""
+        index, obstacle = self.index, self._obstacle
+        is_busy = (
+            self._copies.in_use or self.queue.pending or (index and self.catch_up.has_work(index))
+        )
+        is_hung = obstacle is not None and obstacle.kind == "hung"
+        is_untried = self._tried_for != self._state.verifying and not is_hung
+        if is_untried or (self.folder and is_busy and not obstacle):
+            return True
+        self._publish()
+        return False
+
+    def finish(self, limit_s: float) -> None:
+        """SlotFile what is queued. What is left stays marked as waiting."""
+        self._is_stopping = True
+        self._wake.set()
+        self.queue.wait_until_settled(0 if self._obstacle else limit_s)
+        self._publish()
+
+    @contextmanager
+    def using_index(self) -> Iterator[None]:
+        """Make an obstacle of any failure."""
+        try:
+            yield
+        except OSError as error:
+            self._fail(obstacle_of(error, self._state_dir))
+        except ScrubdError as error:
+            self._fail(ParityObstacle("refused", error.one_line()))
+
+    def _loaded_index(self) -> Index | None:
+        if not self.index and (header := read_index_header(self._state_dir, self._state.id)):
+            self.index = Index(index_path(self._state_dir, self._state.id), header)
+        return self.index
+
+    def _fail(self, obstacle: ParityObstacle) -> None:
+        if (now_s := time.monotonic()) >= self._retry_s:
+            self._ready_for, self._retry_s = None, now_s + self._backoff_s
+            if obstacle.kind in ("damaged", "full"):  # each try costs reads of the disk
+                self._backoff_s = min(2 * self._backoff_s, _RETRY_S_MAX)
+        self._note(obstacle)
+
+    def _note(self, obstacle: ParityObstacle | None) -> None:
+        self.catch_up.want_round()
+        self._obstacle = obstacle
+        self._publish()
+
+    def _publish(self) -> None:
+        index, obstacle, protection = self.index, self._obstacle, self._state.protection
+        protection.note_obstacle(obstacle if self.folder else None)
+        if index:
+            is_gone = obstacle is not None and obstacle.kind == "refused"
+            waiting = index.waiting - (0 if obstacle else len(self.queue.pending))
+            waiting_bytes = min(
+                max(waiting, 0) * index.shape.segment_bytes, index.header.size_bytes
+            )
+            protection.note_parity(Covered(0 if is_gone else index.protected_bytes), waiting_bytes)
+
+    # In its own thread.
+
+    def _run(self) -> None:
+        while True:
+            self._wake.clear()
+            wait_s, verification = _IDLE_POLL_S, self._state.verifying
+            if verification and verification != self._tried_for:
+                self._ready_for, self._retry_s, self._saved_s = None, -math.inf, -math.inf
+                self.catch_up.want_round()
+            try:
+                with self.using_index():
+                    wait_s = self._step()
+            except Exception as error:
+                log_bug(disk=self._state.id)
+                self._fail(ParityObstacle("damaged", f"bug in scrubd: {error!r}"))
+            if self._obstacle or not self.folder:
+                self._settle(self.queue.take(len(self.queue)))
+            self._publish()
+            self._tried_for = verification
+            self._wake.wait(wait_s)
+
+    def _step(self) -> float:
+        """Do the next thing, and return how long there is nothing more to do."""
+        with self._opening:
+            index = self._loaded_index()
+        disk, folder, now_s = self._state.disk, self.folder, time.monotonic()
+        if not folder:
+            self._ready_for = self._obstacle = None
+            self._drives.follow(None, self._config)
+            if index and (index.waiting or index.protected_bytes):
+                index.put_all(EMPTY)  # the signatures go on without it
+        if index and now_s >= self._saved_s + _SAVE_EVERY_S:
+            self._saved_s = now_s
+            index.save()
+            self._tell_of_stores(index)
+        if not folder or now_s < self._retry_s or not (disk or self.queue):
+            return _IDLE_POLL_S
+        try:
+            with self._watched():
+                return self._keep_up(disk or self._state.last_seen, folder, index)
+        except OSError as error:
+            self._fail(obstacle_of(error, folder))
+            return _IDLE_POLL_S
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        before_s, self._io_since_s = self._io_since_s, time.monotonic()
+        try:
+            yield
+        finally:
+            self._io_since_s = before_s
+
+    def _keep_up(self, disk: Disk, folder: str, index: Index | None) -> float:
+        is_asked, drives = bool(self._state.verifying), self._drives
+        drives.follow(folder, self._config)
+        if drives.may_be_asleep(is_asked=is_asked):
+            if not self._obstacle or self._obstacle.kind == "hung":
+                self._note(ParityObstacle("asleep", f"the disk that holds {folder} may be asleep"))
+            return _WAITING_POLL_S
+        if (
+            wanted := (folder, self._config, index, index and index.header.size_bytes)
+        ) != self._ready_for:
+            if index:
+                obstacle = make_ready(disk, folder, self._state_dir, index, drives.turn)
+            else:
+                obstacle = refusal(disk, folder, self._state_dir, disk.policy.segment_bytes)
+            if obstacle:
+                self._fail(obstacle)
+                return _IDLE_POLL_S
+            self._ready_for = wanted
+            if index:
+                self._tell_of_stores(index)
+        if self._obstacle:
+            self._note(None)
+        if index and (self.queue or (self._inquiry and self._inquiry.left)):
+            return self._batch_in_s(index) or drives.turn_in_s() or self._take_turn(index)
+        if index and not (self._copies.in_use or self.queue):
+            self.catch_up.step(index)
+        if is_asked:
+            return _AWAITED_POLL_S
+        return _WAITING_POLL_S if index and self.catch_up.has_work(index) else _IDLE_POLL_S
+
+    def _batch_in_s(self, index: Index) -> float:
+        is_awaited = self._inquiry or self._is_stopping or self._state.awaits_verdict
+        if is_awaited or len(self.queue) >= _batch_slots(index):
+            return 0.0
+        wait_s = max(self.queue.since_s + _BATCH_WAIT_S_MAX - time.monotonic(), 0.0)
+        return min(wait_s, _AWAITED_POLL_S) if self._state.verifying else wait_s
+
+    def _take_turn(self, index: Index) -> float:
+        try:
+            with self._drives.turn(), opened(index.header.path, os.O_RDWR) as descriptor:
+                store = SlotFile(descriptor, index.shape)
+                if self.queue:
+                    self._store_batch(store, index)
+                elif inquiry := self._inquiry:
+                    _answer(inquiry, store, index.shape)
+        except FileNotFoundError:
+            self._ready_for = None  # it was removed, or its disk unmounted
+        return 0.0
+
+    def _store_batch(self, store: SlotFile, index: Index) -> None:
+        taken = self.queue.take(_batch_slots(index), _BATCH_SEEKS_MAX)
+        try:
+            batch = [upkeep for upkeep in taken if upkeep.index is index]
+            before = store.read({upkeep.place for upkeep in batch})
+            slots: dict[int, Slot | None] = dict(before)
+            marks = {}
+            for upkeep in batch:
+                if (place := upkeep.place) not in before and upkeep.is_audit:
+                    self._note_damage(index, place)
+                stored = slots[place] if place in slots else self._earlier_slot(upkeep)
+                slots[place], marks[place] = _after(upkeep, stored)
+            wiped = {upkeep.place for upkeep in batch if not upkeep.fresh}
+            store.write(
+                {p: slot for p, slot in slots.items() if slot != before.get(p) or p in wiped}
+            )
+            for place, mark in marks.items():
+                index.put(place, mark)
+            self._backoff_s = _RETRY_S_MIN
+        except OSError as error:
+            self._fail(obstacle_of(error, os.path.dirname(index.header.path)))
+        finally:
+            self._settle(taken)
+
+    def _settle(self, batch: list[Upkeep]) -> None:
+        """Any of these that was not stored is still marked as waiting."""
+        for upkeep in batch:
+            if self.queue.settle(upkeep):
+                with self.using_index():
+                    self.catch_up.note_explained(upkeep.index, upkeep.place)
+
+    def _note_damage(self, index: Index, place: int) -> None:
+        index.put(place, WAITING)
+        if self.suspect_until_pass <= (passes := self._state.parity.passes_completed):
+            self.suspect_until_pass = passes + 1
+            told = fields(disk=self._state.id, path=index.header.path)
+            log.warning("damaged parity is made anew: %s", told)
+
+    def _earlier_slot(self, upkeep: Upkeep) -> Slot | None:
+        """The store in the folder that was set before may hold the evidence for a difference."""
+        shape, path = upkeep.index.shape, upkeep.index.header.earlier_path
+        if upkeep.standing in ("unsorted", "open") and path and self._is_up(path):
+            with suppress(OSError, ScrubdError):
+                start = shape.start_of(upkeep.place)
+                slot = slot_in(path, Extent(start, start + shape.segment_bytes), shape)
+                return slot if slot and slot.segment_bytes == shape.segment_bytes else None
+        return None
+
+    def _is_up(self, left_path: str) -> bool:
+        self._left_drives.follow(os.path.dirname(left_path), self._config)
+        return not self._left_drives.may_be_asleep(is_asked=bool(self._state.verifying))
+
+    def _tell_of_stores(self, index: Index) -> None:
+        """One that is no longer kept up may be evidence, so only its owner removes it."""
+        left = {"earlier_path": index.header.earlier_path}
+        left |= {} if self.folder else {"path": index.header.path}
+        with self._watched():
+            gone = [k for k, p in left.items() if p and self._is_up(p) and not os.path.lexists(p)]
+        index.note(**dict.fromkeys(gone, ""))
+        paths = tuple(path for key, path in left.items() if path and key not in gone)
+        self._state.parity.note_stores(
+            ParityStores(index.header.path if self.folder else "", paths)
+        )
+
+
+def _batch_slots(index: Index) -> int:
+    return max(_BATCH_BYTES_MAX // slot_bytes(index.shape.segment_bytes), 1)
+
+
+def _after(upkeep: Upkeep, stored: Slot | None) -> tuple[Slot | None, int]:
+    """Return what the slot is to hold, and its mark."""
+    is_open = upkeep.standing == "open"
+    slot = upkeep.fresh and updated(stored, upkeep.fresh, upkeep.signed, is_open=is_open)
+    if not (slot and upkeep.fresh):
+        return None, EMPTY
+    if slot.folded == upkeep.fresh.folded and not is_open:
+        return slot, upkeep.tag
+    return slot, EVIDENCE if slot.folded.signature == upkeep.signed else EMPTY
+
+
+def _answer(inquiry: _Inquiry, store: SlotFile, shape: Shape) -> None:
+    until_s = time.monotonic() + _ANSWER_TURN_S
+    while inquiry.left and time.monotonic() < until_s:
+        segment, signed, latest = inquiry.left.popleft()
+        slot = store.read({place := shape.place_of(segment)}).get(place)
+        if slot and (changes := slot.changed_blocks(segment, signed, latest)):
+            inquiry.answers[segment] = changes
+    if not inquiry.left:
+        inquiry.ended.set()
