@@ -87,7 +87,8 @@ def sort_some(
         return Piece(location.extent, kind, what, paths, dates, own, is_central)
 
     def pieces_in(ranges: RangeSet) -> list[Piece]:
-        locations = locate(device_path, ranges, deadline.check(), deadline.tools_give_way)
+        limits = deadline.check(), deadline.tools_give_way
+        locations = locate(device_path, ranges, *limits, into_pools=False)  # which move old data
         return list(map(piece, locations, dates_of(locations, deadline)))
 
     vague = RangeSet.of(one.extent for one in found.ranges if not one.exact)

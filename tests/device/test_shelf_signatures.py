@@ -64,7 +64,9 @@ def test_a_defragmented_file_is_not_corrupt_and_a_large_write_is_sampled(
     disk.flip("two")
     searched, locate = [], differences.locate
     monkeypatch.setattr(differences, "SEARCH_BYTES_MAX", 4 * MIB)
-    monkeypatch.setattr(differences, "locate", lambda *a: searched.extend(a[1]) or locate(*a))
+    monkeypatch.setattr(
+        differences, "locate", lambda *a, **k: searched.extend(a[1]) or locate(*a, **k)
+    )
     names = named(disk.plug(), file)
     assert (names["corrupt"], "pieces" in names["not compared"]) == ({"two"}, True)
     assert sum(extent.length for extent in searched) < 30 * MIB

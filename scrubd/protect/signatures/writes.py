@@ -32,9 +32,6 @@ class Look(NamedTuple):
         """An image's mtime stays as it is for a second write within one tick of the clock."""
         return self.writing and self.read_bytes is None
 
-    def shows_write_since(self, attachment: bytes, writes: int) -> bool:
-        return self.writes != (writes if self.attachment == attachment else 0)
-
 
 def counted_a_read(before: Look | None, after: Look | None, length_bytes: int) -> bool:
     """Say whether the counters saw our own read. If not, they would miss a write as well."""
