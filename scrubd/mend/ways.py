@@ -15,7 +15,7 @@ from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.mounts import Mount
 from scrubd.linux.volume import Volume
-from scrubd.mend import free_space
+from scrubd.mend import free_space, thin
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.live_file import LiveFile, moved
 from scrubd.mend.own_command import own_command
@@ -176,6 +176,10 @@ class Group:
 
     def target(self, journal: MendJournal, *, may_fill: bool) -> Target:
         self.check_stack()
+        usual = partial(self._on_last_volume, journal, may_fill=may_fill)
+        return thin.target_for(self.subject, self.trails, usual)
+
+    def _on_last_volume(self, journal: MendJournal, *, may_fill: bool) -> Target:
         answer, volume = self.trails[0].answer, self.trails[0].volume
         sector_bytes = max(
             self.subject.geometry.physical_bytes, volume.integer("queue/logical_block_size") or 0
@@ -270,7 +274,7 @@ def _by_owner(trails: list[Trail]) -> dict[object, RangeSet]:
     """Return what the trails say, however their extents are cut."""
     owned: dict[object, RangeSet] = {}
     for trail in trails:
-        key = _owner(trail), trail.layers, trail.answer.in_use
+        key = _owner(trail), trail.layers, trail.thin, trail.answer.in_use
         owned.setdefault(key, RangeSet()).add(trail.extent)
     return owned
 
