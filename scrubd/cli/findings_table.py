@@ -68,6 +68,8 @@ def _places(error: FindingStatus) -> Iterator[Place]:
 def _many_files(files: list[Place], disk: str) -> Iterator[str]:
     names = (name for one in files for name in (*one["paths"][:1], *one.get("other_files", ())))
     yield from file_lines(names)
+    if any(place["unmounted_paths"] == place["paths"] for place in files):
+        yield "  Names on a filesystem that is not mounted start at its top."
     commands = {place["command"] for place in files} - {None}
     if all(command.endswith("--from BACKUP_FILE") for command in commands) and commands:
         yield f"  To mend them from a backup: scrubd-mend {disk} --from BACKUP_FOLDER"

@@ -95,6 +95,11 @@ class Answer:
     walked: bool = False
     born_s: float = 0.0  # the file's birth time, if the search has read that itself
 
+    @property
+    def is_unseen(self) -> bool:
+        """Say whether anything may lie there, even a file."""
+        return self.kind == "unknown" and not self.walked
+
 
 Claims = Iterator[Step | Answer]
 # Claims some or all of the ranges. What it leaves is offered to the next.

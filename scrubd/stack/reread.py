@@ -98,7 +98,7 @@ def was_moved(finding: Finding) -> bool:
 
 def replaced(finding: Finding, now: Sequence[Location], deadline: TimeLimit) -> list[Extent]:
     """Return such a finding's extent once its file has been restored or deleted."""
-    if now[0].kind == "unknown" and not now[0].trail.answer.vacancy:
+    if now[0].trail.answer.is_unseen and not now[0].trail.answer.vacancy:
         return []
     site = finding.locations[0]
     times = _times(_with_file(now[0], site), deadline)
@@ -122,7 +122,7 @@ def _losses(
                 yield replace(part, trail=replace(now.trail, answer=cleared)), "cleared"
         elif now.kind != "file" or answer.inode != then.inode:
             file = _with_file(part, then)
-            if now.kind == "unknown" and not answer.vacancy:  # it may well lie there still
+            if answer.is_unseen and not answer.vacancy:  # it may well lie there still
                 if _is_overwritten(disk, file, evidence):
                     yield file, "overwritten"
             elif times := _times(file, deadline):
