@@ -92,6 +92,7 @@ class DiskStatus:
     label: str | None = None
     name: str | None = None  # from the config; `wording.shown_name` says what to call a disk
     mount_point: str | None = None
+    home: str | None = None  # the mount point, if it is this disk's alone and is meant to stay
     size_bytes: int
     sector_bytes: int = 512
     removable: bool = False

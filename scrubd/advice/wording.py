@@ -49,7 +49,7 @@ def local_time(unix_s: float) -> str:
 
 
 def shown_name(disk: DiskStatus | Disk, *, absent: bool = False, short: bool = False) -> str:
-    """Return what to call a disk: its name, else its mount point or label, with its serial.
+    """Return what to call a disk: its name, else its steady mount point or label, with its serial.
 
     `short` leaves the serial out, for a table. A DiskStatus knows by itself whether it is absent.
     The result is not escaped.
@@ -62,7 +62,7 @@ def shown_name(disk: DiskStatus | Disk, *, absent: bool = False, short: bool = F
     else:
         device = disk.device if isinstance(disk, DiskStatus) else disk.path
         device = os.path.basename(device) if short else device
-        title = disk.name or disk.mount_point or disk.label
+        title = disk.name or disk.home or disk.label
         title, detail = (title, disk.serial or device) if title else (device, disk.serial)
     return f"{title} ({detail})" if title and detail and not short else title or detail or disk.id
 

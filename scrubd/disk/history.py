@@ -20,6 +20,7 @@ def note_names(record: DiskRecord, disk: Disk) -> None:
     record.model, record.serial, record.named_by = disk.model, disk.serial, disk.named_by
     record.label = disk.label or record.label  # udev drops it while a disk is being pulled out
     record.name, record.mount_point, record.transport = disk.name, disk.mount_point, disk.transport
+    record.home = disk.home
 
 
 def last_seen(record: DiskRecord) -> Disk:
@@ -29,6 +30,7 @@ def last_seen(record: DiskRecord) -> Disk:
         record.device,
         *names,
         record.mount_point,
+        record.home,
         medium=cast(Medium, record.medium),
         transport="usb" if record.usb else record.transport,
         named_by=record.named_by,

@@ -71,6 +71,7 @@ def status_of(
         label=record.label,
         name=record.name,
         mount_point=None if state == "missing" else record.mount_point,
+        home=None if state == "missing" else record.home,
         size_bytes=memory.size_bytes,
         sector_bytes=memory.geometry.logical_bytes,
         removable=record.usb,

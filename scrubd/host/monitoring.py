@@ -19,7 +19,7 @@ _REPLY_WAIT_S = 9.0  # monitoring systems give a plugin 10 s
 _OF_DISK = {
     "id", "device", "aliases", "model", "serial", "label", "name", "mount_point", "state", "reason",
     "phase", "pace", "health", "errors_found", "unacknowledged", "smart_warnings", "spinups",
-    "smart",
+    "smart", "home",
 }  # fmt: skip
 _OF_DETAIL = {"locked", "zone_read_us", "pass_history", "smart_history"}
 _OF_FINDING = {"disk", "device", "status", "source", "errno", "reason"}

@@ -189,7 +189,8 @@ def _as_of_now(
     if disk and disk.path != known.device:
         known = replace(known, device=disk.path, aliases=disk.aliases)
     name = disk.name if disk else name_of_absent(config, seen)
-    return replace(known, due=due, name=name, mount_point=disk.mount_point if disk else None)
+    point, home = (disk.mount_point, disk.home) if disk else (None, None)
+    return replace(known, due=due, name=name, mount_point=point, home=home)
 
 
 def _is_being_verified(record: DiskRecord) -> bool:

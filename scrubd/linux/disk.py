@@ -25,6 +25,7 @@ class Disk:
     label: str | None = None  # of its largest filesystem that has one
     name: str | None = None  # from the config
     mount_point: str | None = None  # of its largest filesystem that is mounted
+    home: str | None = None  # the same, if that is its alone and is meant to stay
     size_bytes: int = 0
     logical_bytes: int = 512
     start_bytes: int = 0  # where a partition lies on its drive

@@ -15,7 +15,7 @@ from scrubd.linux.block import Block, reach, whole_blocks
 from scrubd.linux.discovery.candidates import Candidate, Image, gather, is_offline, with_other_paths
 from scrubd.linux.discovery.docks import as_last_seen, guests_by_place
 from scrubd.linux.discovery.identity import assign_ids, identify, without_shared_wwns
-from scrubd.linux.discovery.mount_points import below, mount_points, mounted_at
+from scrubd.linux.discovery.mount_points import below, is_own, is_steady, mount_points, mounted_at
 from scrubd.linux.discovery.rules import (
     Match,
     name_from,
@@ -118,8 +118,13 @@ class _Survey:
             named_by = reasons_to_take(self._config, rules, drive=not candidate.why_no_drive)
         block = part or next(iter(candidate.paths), None)
         point = self._mount_points.get(block) if block else None
+        is_home = point and is_steady(point) and is_own(point, candidate.paths, self._mount_points)
         disk = dataclasses.replace(
-            disk, named_by=named_by, name=name_from(rules), mount_point=point
+            disk,
+            named_by=named_by,
+            name=name_from(rules),
+            mount_point=point,
+            home=point if is_home else None,
         )
         disk = as_last_seen(disk, self._guests)
         if block in self._named_as and not block.is_at(block.node):

@@ -1,10 +1,13 @@
 """Which devices lie under which mount points. It asks the kernel's tables, and no filesystem."""
 
 import os
+from collections.abc import Iterable
 
 from scrubd.linux.block import Block, block_at, block_numbered, blocks_in, reach, whole_blocks
-from scrubd.linux.mounts import Mount, read_mounts
-from scrubd.linux.sysfs import list_dir, system_path, user_path
+from scrubd.linux.mounts import Mount, read_mounts, unescape
+from scrubd.linux.sysfs import list_dir, read_text, system_path, user_path
+
+_PASSING_FOLDERS = ("/mnt/", "/media/", "/run/", "/tmp/")
 
 
 def btrfs_members(block: Block) -> list[Block]:
@@ -60,6 +63,25 @@ def mount_points() -> dict[Block, str]:
     mounted = [(block, mount.point) for mount in disk_mounts() for block in _devices(mount)]
     mounted.sort(key=lambda pair: pair[0].size_bytes)
     return {lower: point for block, point in mounted for lower in reach([block], below)}
+
+
+def is_own(point: str, paths: Iterable[Block], points: dict[Block, str]) -> bool:
+    """Say whether the filesystem at a mount point rests on no disk but the one with these paths."""
+    own = reach(paths, below)
+    return all(block in own for block, its in points.items() if its == point and not below(block))
+
+
+def is_steady(point: str) -> bool:
+    """Say whether something is mounted there at every boot, and not just for a moment."""
+    lines = map(str.split, (read_text(system_path("/etc/fstab")) or "").split("\n"))
+    entries = [words for words in lines if len(words) > 2 and not words[0].startswith("#")]
+    if not entries:  # as in a container
+        return not f"{point}/".startswith(_PASSING_FOLDERS)
+    return point == "/" or any(
+        os.path.normpath(unescape(words[1])) == point
+        and "noauto" not in ",".join(words[3:4]).split(",")
+        for words in entries
+    )
 
 
 def mounted_at(path: str) -> list[Block]:
