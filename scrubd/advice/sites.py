@@ -35,7 +35,8 @@ _FATES = {
 }
 _FOR_FOLDER = (
     "its files are whole, but a check of the filesystem would move them to lost+found without "
-    "their names. So run this first, before you unmount it. Leave out --from if you have no backup"
+    "their names. So run scrubd-mend first, before you unmount it, and with --from if you have a "
+    "backup"
 )
 ENDING_BY_COPY = (
     "To end the finding, put the copy in the file's place and delete the damaged one; scrubd "

@@ -16,6 +16,7 @@ WAYS: tuple[Callable[[Planning], None], ...] = (
     from_tree.take,
     parity_way.take,
     zero.take_free_space,  # last, since a parity of the disk still holds if its old bytes go back
+    folders.advise_check,
 )
 
 

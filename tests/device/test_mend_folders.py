@@ -185,3 +185,23 @@ def test_two_folders_with_the_same_files_are_mended_together_or_not_at_all(album
     assert disk.restore().returncode == 0
 
     disk.assert_whole()
+
+
+@soak
+def test_free_space_is_cleared_after_the_kernel_has_met_the_folder(album):
+    disk = album()
+    disk.add_photos("photos", 200, 3 * BLOCK)
+    disk.back_up()
+    disk.put_away()
+    bad = [disk.block_of(f"photos/IMG_{number:04}.jpg", 1) for number in range(48, 60)]
+    bad += [disk.block_of("photos") + 1024, disk.disk.size_bytes - 9 * BLOCK]
+    disk.remount("noatime,errors=continue")
+    disk.damage(*bad)
+    with pytest.raises(OSError, match="Input/output error"):
+        (disk.mount / "photos/IMG_0001.jpg").stat()
+
+    first = disk.run(f"scrubd-mend {disk.disk.path} --from BACKUP_FOLDER")
+    assert "must wait until the folder is mended" in said(first)
+    assert disk.follow(disk.follow(first)).returncode == 0
+
+    disk.assert_whole()

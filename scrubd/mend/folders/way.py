@@ -11,7 +11,7 @@ from collections import defaultdict
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Status
 from scrubd.core.sites import NextStep
-from scrubd.core.text import counted
+from scrubd.core.text import counted, shell_word
 from scrubd.linux.volume import Volume
 from scrubd.mend.folders import by_check
 from scrubd.mend.folders.ext_folder import UnrebuildableError
@@ -76,6 +76,24 @@ def take(planning: Planning) -> None:
             for group in folders:
                 with planning.trying(group):
                     raise error
+
+
+def advise_check(planning: Planning) -> None:
+    """A kernel that meets a bad folder marks its ext4 as having errors, and so nothing as free."""
+    for volume, groups in _by_volume(planning.left()).items():
+        has_folder = any(group.location.site.is_folder for group in groups)
+        is_mended = not any(group.location.kind == "metadata" for group in groups)
+        for group in (group for group in groups if group.layer in EXT):
+            answer = group.trails[0].answer
+            if not answer.vacancy or answer.vacancy.clean.holds or answer.in_use:
+                continue
+            cause = "only a check of its filesystem can show that it is free"
+            if has_folder:
+                message = f"{cause}, and that must wait until the folder is mended"
+                planning.leave(group.extents, message)
+            elif is_mended:
+                check = f"e2fsck -fp {shell_word(volume.label)}; {planning.command()}"
+                planning.leave(group.extents, cause, unmounting(volume, check))
 
 
 def _again(planning: Planning) -> str:
