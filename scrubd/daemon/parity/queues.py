@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from scrubd.core.units import MIB
+from scrubd.linux.io import buffers
 from scrubd.protect.parity.index import EMPTY, Index
 from scrubd.protect.parity.slot import Slot, slot_bytes
 
@@ -36,7 +37,7 @@ class _Bounded:
 
 @dataclass(eq=False)
 class SegmentCopy:
-    data: bytearray
+    data: memoryview
 
 
 class Copies(_Bounded):
@@ -49,10 +50,13 @@ class Copies(_Bounded):
             if not self._await_room(lambda: self.in_use < max(_COPIES_BYTES_MAX // len(data), 1)):
                 return None
             self.in_use += 1
-        weakref.finalize(copy := SegmentCopy(bytearray(data)), self._drop)
+        buffer = buffers.take_buffer(len(data))  # fresh memory would cost a fault for each page
+        buffer[: len(data)] = data
+        weakref.finalize(copy := SegmentCopy(buffer[: len(data)]), self._drop, buffer)
         return copy
 
-    def _drop(self) -> None:
+    def _drop(self, buffer: memoryview) -> None:
+        buffers.spare.append(buffer)
         with self._changed:
             self.in_use -= 1
             self._changed.notify_all()
