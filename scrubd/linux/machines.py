@@ -87,13 +87,21 @@ def _libvirt_disks() -> Iterator[tuple[str, MachineDisk]]:
                 top = ElementTree.fromstring(read_text(f"{folder}/{file}") or "")
                 machine = f"the virtual machine {top.findtext('.//name') or file[:-4]}"
                 for disk in top.iterfind(".//devices/disk"):
-                    said = {part.tag: part.attrib for part in disk}
-                    name, format_ = said.get("target", {}), said.get("driver", {})
-                    own = MachineDisk(machine, name.get("dev"), format_.get("type"))
-                    for source in disk.iter("source"):
-                        if path := source.get("dev") or source.get("file") or source.get("volume"):
-                            is_base = source is not disk.find("source")  # of an overlay
-                            yield path, own._replace(format=None) if is_base else own
+                    yield from _libvirt_sources(machine, disk)
+
+
+def _libvirt_sources(machine: str, disk: ElementTree.Element) -> Iterator[tuple[str, MachineDisk]]:
+    """A file that the machine only reads is left out: the host's backup has it as it is."""
+    said = {part.tag: part.attrib for part in disk}
+    own = MachineDisk(
+        machine, said.get("target", {}).get("dev"), said.get("driver", {}).get("type")
+    )
+    source = said.get("source", {})
+    file = None if "readonly" in said else source.get("file") or source.get("volume")
+    if path := source.get("dev") or file:
+        yield path, own
+    for base in disk.iterfind(".//backingStore/source[@dev]"):
+        yield base.attrib["dev"], own._replace(format="base")  # its overlay may hide any place
 
 
 def _proxmox_settings(number: str) -> tuple[str, list[tuple[str, str]]]:

@@ -13,6 +13,8 @@ from typing import NamedTuple
 from scrubd.linux.block import node_number
 from scrubd.linux.sysfs import list_dir, read_text
 
+_READ_WRITE = stat.S_IRUSR | stat.S_IWUSR
+
 
 class Program(NamedTuple):
     name: str
@@ -53,7 +55,10 @@ def programs_using(numbers: Collection[str], images: Iterable[str] = ()) -> list
 
 
 def files_open_in(pattern: str) -> Iterator[tuple[Program, set[str]]]:
-    """Yield each process with such a name, with its open devices' numbers and its files' paths."""
+    """Yield each process with such a name, and what it has open both to read and to write.
+
+    A device goes by its number, and a file by its path.
+    """
     for pid in filter(str.isdigit, list_dir("/proc")):
         is_meant = re.fullmatch(pattern, read_text(f"/proc/{pid}/comm") or "")
         if is_meant and (program := _program(int(pid), writes=True)):
@@ -61,7 +66,8 @@ def files_open_in(pattern: str) -> Iterator[tuple[Program, set[str]]]:
             for link in (f"/proc/{pid}/fd/{fd}" for fd in list_dir(f"/proc/{pid}/fd")):
                 with suppress(OSError):
                     target = os.readlink(link)
-                    found.add((target.startswith("/dev/") and node_number(link)) or target)
+                    if os.lstat(link).st_mode & _READ_WRITE == _READ_WRITE:
+                        found.add((target.startswith("/dev/") and node_number(link)) or target)
             yield program, found
 
 

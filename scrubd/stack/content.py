@@ -48,6 +48,8 @@ def choose(
     """
     if thin.pool_on(volume, deadline):
         return thin.THIN, thin.explain
+    if thin.is_old_map(volume, deadline):
+        return "device", thin.explain_old_map
     if volume.own_traps.within(Extent(0, LABELS_BYTES)):
         raise TrapInWayError  # every layer's search reads there
     mounted = mounts_of(volume)

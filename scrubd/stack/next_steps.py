@@ -45,9 +45,10 @@ def is_below_pool(trail: Trail) -> bool:
 
 
 def reaches_pool_unchanged(trail: Trail) -> bool:
-    """Say whether the pool has the very bytes of the last volume, and it is known for whom."""
+    """Say whether the pool has the very bytes of the last volume, and no owner is unseen."""
     above = list(dropwhile(lambda layer: layer.type != THIN, trail.layers))[1:]
-    is_known = bool(trail.thin) or (trail.answer.layer, trail.answer.kind) == (THIN, "free")
+    answer = trail.answer
+    is_known = bool(answer.idle or answer.kind == "free" if answer.layer == THIN else trail.thin)
     return is_known and not any(one.detail == "crypt" or one.type == THIN for one in above)
 
 

@@ -52,11 +52,11 @@ def guest_disk(tmp_path):
 
 
 @contextlib.contextmanager
-def running(tmp_path, path, program="qemu-system-x86_64"):
+def running(tmp_path, path, program="qemu-system-x86_64", mode="r+b"):
     """A shell stands in for the program."""
     shutil.copy("/bin/sh", tmp_path / program)
     argv = [tmp_path / program, "-c", "read _", "-name", "guest=db,debug-threads=on"]
-    with open(path, "r+b") as disk:
+    with open(path, mode) as disk:
         process = subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=disk)
     with process:
         yield process
@@ -147,6 +147,13 @@ def test_a_place_in_an_image_file_is_given_as_the_machine_sees_it(
         if not name.endswith("raw"):
             header = at(device, content.index(b"QFI\xfb"))
             assert (header["guest"]["offset_bytes"], header["command"]) == (None, None)
+
+
+def test_a_log_or_an_installer_of_a_running_machine_is_no_disk_of_it(tmp_path):
+    for mode, is_disk in (("r+b", True), ("ab", False), ("rb", False)):
+        (file := tmp_path / mode).touch()
+        with running(tmp_path, file, mode=mode):
+            assert bool(machines.Machines().using(None, str(file), None)) == is_disk
 
 
 def test_proxmoxs_names_tell_a_machine_from_a_container_and_a_snapshot(settings):

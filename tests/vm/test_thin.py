@@ -79,7 +79,6 @@ def test_the_printed_commands_heal_a_volume_its_snapshot_and_the_pool(guest, rig
         guest.run("echo 3 > /proc/sys/vm/drop_caches")
         assert run(guest, f"scrubd verify {device}").code == 3
 
-        run(guest, "scrubd locate")
         by_offset = {place["offset_bytes"]: place for place in places(guest)}
         found = {name: by_offset[offset] for name, offset in bad.items()}
         assert {
@@ -92,11 +91,8 @@ def test_the_printed_commands_heal_a_volume_its_snapshot_and_the_pool(guest, rig
             "metadata": ("free", None),
         }
         assert found["kept"]["paths"] == [f"{MOUNT}/kept"]
-        for name in ("unmapped", "kept", "new", "gone"):
-            follow(guest, found[name])
-        (in_snapshot,) = places(guest)
-        assert in_snapshot["unmounted_paths"] == ["/gone"]
-        follow(guest, in_snapshot)
+        follow(guest, found["gone"])
+        assert run(guest, f"scrubd-mend {device} --from {BACKUP}").code == 0
 
         errors = run(guest, "scrubd errors --json").json()["errors"]
         assert [error["status"] for error in errors] == ["healed"] * len(bad)
@@ -175,51 +171,48 @@ def test_the_map_is_the_one_that_thin_dump_gives_and_is_read_while_it_changes(gu
     assert len(dumped) > 2000 and read == during == dumped and is_unwritten
 
 
-def test_a_block_that_the_pool_hands_out_after_the_plan_is_left_alone(guest, rig):
+def test_a_late_allocation_and_kills_in_the_pause_do_no_harm(guest, rig):
     with pool(guest, rig) as (disk, device):
-        disk.fail(start_of(guest, "tdata") + SECTOR, SECTOR)
-        run(guest, f"scrubd verify {device}")
-        guest.run(f"head -c 64K /dev/urandom > {BACKUP}")
-        # The pool gives out its first block after scrubd-mend has found the sector unreadable.
-        said = guest.python(
-            f"""
-            import subprocess, sys
-            from scrubd.mend import main, thin
-            usual = thin._have_written
-            def late(*arguments):
-                subprocess.run("dd if={BACKUP} of=/dev/stack/my-data bs=64K oflag=direct".split())
-                usual(*arguments)
-            thin._have_written = late
-            sys.argv[1:] = "{device} --zero --yes -c {CONFIG}".split()
-            main.main()
-            """,
-            check=False,
-        )
-        assert said.code == 1 and "to another use" in " ".join(said.stdout.split()), said
-        guest.run(
-            f"{IS_RUNNING}; dd if=/dev/stack/my-data bs=64K count=1 iflag=direct | cmp - {BACKUP}"
-        )
-
-
-@pytest.mark.parametrize("victim", ["bin/scrubd-men[d]", "thin_paus[e]"])
-def test_a_kill_during_the_pause_leaves_the_pool_running(guest, rig, victim):
-    with pool(guest, rig) as (disk, device):
-        bad = start_of(guest, "tdata") + 20 * MIB
-        disk.fail(bad, SECTOR)
+        first, *others = (start_of(guest, "tdata") + at for at in (SECTOR, 20 * MIB, 21 * MIB))
+        for offset in (first, *others):
+            disk.fail(offset, SECTOR)
         run(guest, f"scrubd verify {device}")
         guest.run("dmsetup message stack-pool-tpool 0 reserve_metadata_snap")
         held = guest.run(POOL_STATUS).stdout.split()[6]
+        guest.run(f"head -c 64K /dev/urandom > {BACKUP}")
+        mend = f"{device} --zero --yes -c {CONFIG}"
+
+        # The pool gives out its first block after scrubd-mend has found the sector unreadable.
+        fill = f"dd if={BACKUP} of=/dev/stack/my-data bs=64K oflag=direct"
+        said = mend_after(guest, fill, f"{mend} --at {first}")
+        assert said.code == 1 and "to another use" in " ".join(said.stdout.split()), said
+        guest.run(f"dd if=/dev/stack/my-data bs=64K count=1 iflag=direct | cmp - {BACKUP}")
+
         # The pause lasts for as long as the pool's data is suspended too.
-        mend = f"scrubd-mend {device} --zero --yes -c {CONFIG}"
-        guest.run(f"""
-            {mend} > {FOLDER}/said 2>&1 &
-            until pgrep -f 'thin_paus[e]'; do :; done; dmsetup suspend stack-pool_tdata
-            while {IS_RUNNING}; do sleep 0.1; done
-            kill -9 $(pgrep -f '{victim}'); dmsetup resume stack-pool_tdata; wait
-        """)
-        guest.wait_until(f"! pgrep -f 'thin_paus[e]' && {IS_RUNNING}", timeout_s=30)
-        assert run(guest, mend).code == 0
+        for offset, victim in zip(others, ("$PPID", "$(pgrep -f 'thin_paus[e]')"), strict=True):
+            kill = f"while {IS_RUNNING}; do sleep 0.3; done; kill -9 {victim}"
+            hold = "dmsetup suspend stack-pool_tdata"
+            release = f"touch {FOLDER}/killed; dmsetup resume stack-pool_tdata"
+            said = mend_after(guest, f"{hold}; ({kill}; {release}) &", f"{mend} --at {offset}")
+            assert said.code in (1, 137, -9), said
+            guest.wait_until(f"[ -e {FOLDER}/killed ] && ! pgrep -f 'thin_paus[e]' && {IS_RUNNING}")
+            guest.run(f"rm {FOLDER}/killed")
+        assert run(guest, f"scrubd-mend {device} --zero").code == 0
         assert guest.run(POOL_STATUS).stdout.split()[6] == held != "-"
+
+
+def mend_after(guest, shell, words):
+    """Run scrubd-mend, and a shell just before its write."""
+    script = f"""
+        import os, sys
+        from scrubd.mend import main, thin
+        def late(*arguments, usual=thin._have_written):
+            os.system({shell!r})
+            usual(*arguments)
+        thin._have_written, sys.argv[1:] = late, {words!r}.split()
+        main.main()
+    """
+    return guest.python(script, check=False)
 
 
 def test_the_printed_commands_move_a_map_off_a_bad_sector(guest, rig):
@@ -236,8 +229,9 @@ def test_the_printed_commands_move_a_map_off_a_bad_sector(guest, rig):
         refused = run(guest, f"scrubd-mend {device} --zero --lose-data")
         assert (refused.code, run(guest, place["command"]).code) == (1, 0)
         guest.run(f"mount /dev/stack/my-data {MOUNT}; diff -x gone -x lost+found {BACKUP} {MOUNT}")
-        (place,) = places(guest)
-        follow(guest, place)
+        while left := places(guest):  # to activate the old map, and to clear its sector
+            assert left != [place]
+            follow(guest, place := left[0])
         errors = run(guest, "scrubd errors --json").json()["errors"]
         assert [error["status"] for error in errors] == ["healed"]
 

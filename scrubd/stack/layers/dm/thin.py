@@ -1,5 +1,6 @@
 """From the data and the metadata of a thin pool to its volumes, by the pool's own map."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.places import ThinPlace
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
-from scrubd.linux.block import SECTOR_BYTES, block_numbered, reach
+from scrubd.linux.block import SECTOR_BYTES, block_numbered, reach, whole_blocks
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer, Claims, IdleVolume, Step, Vacancy, chunks
@@ -104,6 +105,24 @@ def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     yield from explain_part(volume, pool, ranges, Vacancy(clean, LISTED_AS_FREE), deadline)
 
 
+def is_old_map(volume: Volume, deadline: TimeLimit) -> bool:
+    """Say whether it is what lvconvert --repair has set aside, and its pool runs without it."""
+    pool, count = re.subn(r"_meta[0-9]+$", "", volume.text("dm/name"))
+    if not (count and _is_lvms(volume)) or volume.holders():
+        return False
+    own = next((one for one in whole_blocks() if one.text("dm/name") == f"{pool}_tmeta"), None)
+    running = own and pool_on(Volume.of(own), deadline)
+    if not (running and running.is_sound(deadline)):
+        return False
+    with Device(volume.path) as device:
+        return ThinMap(device, volume, deadline).has_superblock()
+
+
+def explain_old_map(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
+    what = f"{_name_of(volume)}, the old map of a pool that has been repaired"
+    return vacant(ranges, "device", what, Vacancy(IN_GOOD_ORDER, LISTED_AS_FREE))
+
+
 def _with_traps(volume: Volume, deadline: TimeLimit) -> Volume:
     from scrubd.stack.climb import with_traps  # which imports every layer
 
@@ -176,13 +195,18 @@ def _in_data(
     for (volumes, shift_bytes, is_shared), run in groupby(
         (piece for piece, block in pieces.items() if block in owners), gist
     ):
-        volumes.sort(key=lambda one: (one.number not in mounted, not one.device, bool(one.origin)))
+        volumes.sort(key=lambda one: (one.number not in mounted, not one.device, *_rank(one)))
         for extent in RangeSet.of(run):
             yield _claim(extent, pool, volumes, shift_bytes, is_shared=is_shared)
     if ranges:
         raise BadMapError(
             f"the map of {pool.name} has the block in use, and shows no volume for it"
         )
+
+
+def _rank(volume: _ThinVolume) -> tuple[bool, bool]:
+    """Snapshots sort last. After a rollback, Proxmox's volume has its snapshot as its origin."""
+    return "/snap_" in volume.name, bool(volume.origin)
 
 
 def _rounded(device: Volume, block_bytes: int) -> int:

@@ -85,6 +85,11 @@ class ThinMap:
         self._superblock = b""
         self._known: dict[int, bytes] = {}  # blocks that have been read under that superblock
 
+    def has_superblock(self) -> bool:
+        with suppress(BadMapError):
+            return bool(self._read(0, _SUPERBLOCK))
+        return False
+
     def used(self, blocks: Iterable[int], *, of_metadata: bool = False) -> set[int]:
         """Return those of the data blocks, or of its own, that the pool has handed out."""
         check = partial(self._used, of_metadata)
