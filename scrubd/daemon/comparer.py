@@ -8,6 +8,7 @@ import logging
 import math
 import os
 import threading
+import time
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
@@ -44,6 +45,7 @@ FindKeeper = Callable[[], "Keeper | None"]  # a disk has one only once it has ha
 _SORT_EVERY_S = 600.0  # until the pass ends; each search can read all of the disk's metadata
 _REST_PER_LOOK = 100  # through the table, for what can be sorted early
 _LINES_MAX = 40
+_HEAD_START_S = 0.002
 _OPENING_S_MAX = 4.0
 _JOBS_MAX = 8192  # beyond which segments go unverified, and `verified_share` shows it
 _READ_AGAIN_MAX = 65_536  # segments that a verification has missed
@@ -100,6 +102,10 @@ class Comparer(DiskObserver):
         elif around:
             around[0].add(extent, result.data)
         else:
+            if result.duration_s > 2 * _HEAD_START_S and not self._jobs:
+                # A hard disk loses a turn if the next read is late, and the jobs compete for
+                # the interpreter. So they begin once that read is under way.
+                self._jobs.submit(partial(time.sleep, _HEAD_START_S))
             self._take(extent, result.data)
 
     def note_narrowed(self) -> None:

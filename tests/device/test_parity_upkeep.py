@@ -19,6 +19,7 @@ from tests.rigs.shelf import contents, shelf_disk_fixture  # noqa: F401
 
 SIZE = 16 * MIB
 LOST = [Extent(4 * KIB, 8 * KIB), Extent(20 * KIB, 24 * KIB)]
+soak = pytest.mark.skipif(not SOAK, reason="runs in `make soak`")
 
 
 def keeping(folder="on", **policy):
@@ -102,6 +103,7 @@ def test_the_parity_of_a_corrupt_or_unreadable_segment_stays(rig, daemon):
             disk.corrupt(5 * MIB + block * 4096 + offset)
     disk.fail(9 * MIB + 8192, 512)
     assert verified(running, disk.path)[0]["verdict"] == "failed"
+    assert running.errors("corrupt") == [(5 * MIB, 12 * KIB)]
     assert unprotected(running.state_dir, disk_id, sound) == []
     running.ask("ack")
     verified(running, disk.path)
@@ -123,6 +125,17 @@ def test_one_verify_protects_a_shelf_disk_again_after_it_was_written(shelf_disk,
     assert unprotected(host.state_dir, document["disk"], disk.image.read_bytes()) == []
 
 
+@soak
+def test_a_disk_that_grows_keeps_its_parity(rig, daemon):
+    disk = rig(4 * MIB + 32 * KIB)
+    running = daemon(disk, policy=keeping(region="2MiB"))
+    wait_for_share(running, 1)
+    disk.resize(7 * MIB)
+    running.reload()
+    assert verified(running, disk.path)[1]["result"] == "proven" and gaps(running, disk) == []
+    assert running.log().count("parity is begun") == 1 and "damaged" not in running.log()
+
+
 def test_damaged_or_removed_parity_is_made_anew(rig, daemon, tmp_path):
     disk = rig(SIZE)
     running = daemon(disk, policy=keeping(tmp_path))
@@ -137,6 +150,7 @@ def test_damaged_or_removed_parity_is_made_anew(rig, daemon, tmp_path):
     assert verified(running, disk.path)[1]["result"] == "proven" and gaps(running, disk) == []
 
 
+@soak
 def test_a_new_folder_takes_over_the_evidence_and_an_erasure_leaves_no_data(rig, daemon, tmp_path):
     disk, old, new = rig(SIZE), tmp_path / "old", tmp_path / "new"
     old.mkdir(), new.mkdir()
@@ -159,6 +173,7 @@ def test_a_new_folder_takes_over_the_evidence_and_an_erasure_leaves_no_data(rig,
     assert not any(next(new.iterdir()).read_bytes()[64:])
 
 
+@soak
 def test_turned_off_it_stays_until_its_owner_removes_it(rig, daemon, tmp_path):
     disk = rig(SIZE)
     running = daemon(disk, policy=keeping(tmp_path))

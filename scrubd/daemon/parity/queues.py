@@ -18,11 +18,12 @@ from scrubd.protect.parity.slot import Slot, slot_bytes
 Standing = Literal["matches", "new", "unsorted", "open"]
 
 _COPIES_BYTES_MAX = _QUEUE_BYTES_MAX = 2 * MIB
-_ROOM_WAIT_S_MAX = 0.5
 
 
 class _Bounded:
     """Once a wait for room has been in vain, the scrub goes on without, until there is some."""
+
+    _wait_s_max = 1.0
 
     def __init__(self) -> None:
         self._changed = threading.Condition()  # never held across I/O
@@ -30,7 +31,7 @@ class _Bounded:
 
     def _await_room(self, has_room: Callable[[], bool]) -> bool:
         with self._changed:
-            limit_s = 0 if self._is_stalled else _ROOM_WAIT_S_MAX
+            limit_s = 0 if self._is_stalled else self._wait_s_max
             self._is_stalled = not self._changed.wait_for(has_room, limit_s)
             return not self._is_stalled
 
@@ -44,6 +45,7 @@ class Copies(_Bounded):
     """A copy is in use for as long as anything refers to it."""
 
     in_use = 0
+    _wait_s_max = 5.0  # a save of the table can take seconds
 
     def of(self, data: memoryview) -> SegmentCopy | None:
         with self._changed:

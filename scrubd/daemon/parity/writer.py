@@ -294,10 +294,11 @@ class StoreWriter:
             slots: dict[int, Slot | None] = dict(before)
             marks = {}
             for upkeep in batch:
-                if (place := upkeep.place) not in before and upkeep.is_audit:
-                    self._note_damage(index, place)
+                place = upkeep.place
                 stored = slots[place] if place in slots else self._earlier_slot(upkeep)
                 slots[place], marks[place] = _after(upkeep, stored)
+                if upkeep.is_audit and slots[place] != stored:
+                    self._note_damage(index, place)
             wiped = {upkeep.place for upkeep in batch if not upkeep.fresh}
             store.write(
                 {p: slot for p, slot in slots.items() if slot != before.get(p) or p in wiped}

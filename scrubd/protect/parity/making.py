@@ -78,6 +78,8 @@ def _make(disk: Disk, path: str, index: Index) -> None:
             index.save()
             os.ftruncate(descriptor, 0)
             log.info("parity is begun: %s", fields(disk=disk.id, path=path, size_bytes=size_bytes))
+        elif path == before.earlier_path:  # it has not been kept up meanwhile
+            index.put_all(WAITING)
         if (held_bytes := os.fstat(descriptor).st_size) < size_bytes:
             try:
                 os.posix_fallocate(descriptor, held_bytes, size_bytes - held_bytes)
