@@ -15,7 +15,8 @@ from scrubd.linux.tools import GiveWay, ToolError, ToolResult, run_tool
 from scrubd.linux.volume import Volume
 from scrubd.stack.layers.partition.table import read_part
 
-OUTPUT_BYTES_MAX = 64 * MIB
+_OUTPUT_BYTES_MAX = 64 * MIB
+_INDIVISIBLE_TIMES = 16  # as much, for what cannot be asked in parts: ten million names
 _BLKID_FOUND_NOTHING = 2
 _SECTORS_WRITTEN = 6  # the field of a device's stat
 LABELS_BYTES = 2 * MIB  # at each end of a volume
@@ -84,13 +85,13 @@ def ask(
     deadline: TimeLimit,
     stdin: bytes = b"",
     good_codes: Collection[int] = (0,),
-    output_bytes_max: int = OUTPUT_BYTES_MAX,
+    indivisible: bool = False,
 ) -> ToolResult:
     try:
         result = run_tool(
             argv,
             timeout_s=deadline.check(),
-            output_bytes_max=output_bytes_max,
+            output_bytes_max=_OUTPUT_BYTES_MAX * (_INDIVISIBLE_TIMES if indivisible else 1),
             stdin=stdin,
             give_way=deadline.tools_give_way,
         )

@@ -12,8 +12,6 @@ from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux import fsmap
-from scrubd.stack.layers.ext4 import debugfs
-from scrubd.stack.location import locate
 from scrubd.store.database import Store
 from scrubd.store.records import DiskChange
 from tests.rigs.command import scrubd as command
@@ -135,10 +133,3 @@ def test_nothing_is_called_free_in_a_rescue_that_lacks_metadata(rescue):
     mapfile.write_text(f"0 + 1\n0 512 -\n{8 * MIB - PAGE} 512 -\n")
     places = json.loads(command("locate", image, "--mapfile", mapfile, "--json").stdout)
     assert [place["kind"] for place in places["locations"]] == ["metadata", "unknown"]
-
-
-def test_a_folder_whose_names_are_more_than_one_answer_holds_is_listed(rescue, monkeypatch):
-    image, _ = rescue
-    monkeypatch.setattr(debugfs, "OUTPUT_BYTES_MAX", 50)
-    at = image.read_bytes().find(b"b" * PAGE)
-    assert locate(str(image), [Extent(at, at + 512)])[0].paths == ["/b"]

@@ -184,7 +184,7 @@ def test_a_file_that_is_being_truncated_is_still_that_file(ext4, tmp_path):
     assert at(ext4, offset).paths == ["/a"]
 
 
-def test_folders_too_large_for_one_listing_hide_only_their_own_names(ext4, tmp_path, monkeypatch):
+def test_folders_too_large_for_one_listing_are_listed_one_by_one(ext4, tmp_path, monkeypatch):
     with mounted(ext4, tmp_path / "m") as folder:
         for name, count in {"a": 40, "b": 40, "c": 40, "huge": 200}.items():
             os.mkdir(f"{folder}/{name}")
@@ -192,7 +192,7 @@ def test_folders_too_large_for_one_listing_hide_only_their_own_names(ext4, tmp_p
                 Path(f"{folder}/{name}/{number:0200}").touch()
         offsets = write(f"{folder}/b/photo"), write(f"{folder}/huge/photo")
     monkeypatch.setattr(queries, "_OUTPUT_BYTES_MAX", 4 * PAGE)
-    assert [at(ext4, offset).paths for offset in offsets] == [["/b/photo"], []]
+    assert [at(ext4, offset).paths for offset in offsets] == [["/b/photo"], ["/huge/photo"]]
 
 
 def test_the_block_of_multiple_mount_protection_is_metadata(plain_loop):

@@ -14,14 +14,13 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.fsmap import FileMap, Ownership
 from scrubd.linux.tools import ToolError
 from scrubd.linux.volume import Volume
-from scrubd.stack.queries import OUTPUT_BYTES_MAX, TimeLimit, ask, complaint
+from scrubd.stack.queries import TimeLimit, ask, complaint
 
 # A command must fit into debugfs's line of 8 KiB.
 BATCH_MAX = 256
 ROOT_INODE = 2
 INODES_PER_RUN = 4096
 _FOLDERS_PER_RUN = 1024
-_ONE_FOLDER_BYTES_MAX = 2**30  # it cannot be listed in parts, and ten million names take so much
 _TESTS_PER_RUN = 2**20  # of blocks, each of which gets a line
 _ENCRYPTED = 0x800
 _INODE_HEAD = re.compile(r"Type: (\w+).*?Flags: (\w+).*?File ACL: (\d+).*?Links: (\d+)", re.DOTALL)
@@ -67,13 +66,13 @@ class Debugfs:
         commands: Sequence[str],
         options: Sequence[str] = ("-n", "-c"),
         partly: bool = False,
-        output_bytes_max: int = OUTPUT_BYTES_MAX,
+        indivisible: bool = False,
     ) -> str:
         # -n: a checksum can be caught between two writes. -c: the bitmaps of a large filesystem
         # take long to read, and the bad sector may be in one.
         argv = ["debugfs", *options, "-f", "-", self._device]
         stdin = "\n".join([*commands, ""]).encode()
-        result = ask(argv, self._deadline, stdin, output_bytes_max=output_bytes_max)
+        result = ask(argv, self._deadline, stdin, indivisible=indivisible)
         troubles = [
             line
             for line in os.fsdecode(result.stderr).splitlines()[1:]  # the first is its version
@@ -232,10 +231,9 @@ class Debugfs:
                     yield folder, line[4], inode
 
     def _listed(self, folders: Sequence[int]) -> Iterator[tuple[str, ...]]:
-        bytes_max = OUTPUT_BYTES_MAX if folders[1:] else _ONE_FOLDER_BYTES_MAX
         commands = [f"ls -p <{number}>" for number in folders]
         try:
-            listing = self._run(commands, partly=True, output_bytes_max=bytes_max)
+            listing = self._run(commands, partly=True, indivisible=len(folders) == 1)
         except ToolError:  # such as more names than one answer may hold
             if half := len(folders) // 2:
                 yield from self._listed(folders[:half])
