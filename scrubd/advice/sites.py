@@ -223,8 +223,11 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
         return whole_files.once_writable(_in_walked(site, site.walked, advice, disk), site.walked)
     if site.status == "corrupt" and site.kind == "file" and _is_set_aside(site):
         return NextStep("once the copy that has taken its place is checked, delete it")
+    if site.status == "corrupt" and site.kind == "file":
+        in_place = mend and site.mendable and f"{mend} --from BACKUP_FOLDER"
+        return NextStep(advice, in_place or _copy_command(site))
     if site.status == "corrupt":
-        return NextStep(advice, _copy_command(site) if site.kind == "file" else None)
+        return NextStep(advice)
     if site.kind == "file":
         return _for_file(site, advice, mend)
     if site.fill_folder:

@@ -13,8 +13,9 @@ from scrubd.mend.backup_rule import Signed, judge_signature
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place
 from scrubd.mend.ways import Group
+from scrubd.protect.signatures.record import State
 from scrubd.protect.signatures.signature import sign
-from scrubd.protect.signatures.vouch import stored_signatures
+from scrubd.protect.signatures.vouch import stored_records, stored_signatures
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.file_times import Dates, dates_of
@@ -92,6 +93,11 @@ class SignatureJudge:
                     self._matches[segment] = list(parts)
                     break
         return self._matches[segment]
+
+    def is_of_before_the_damage(self, segment: Extent) -> bool:
+        """A segment that was signed anew matches its signature with the damage in it."""
+        records = stored_records(self._subject.config.state_dir, self._subject.disk.id, segment)
+        return [record.state for _, record in records] == [State.CORRUPT]
 
     def _is_only_suspect(self, offer: Offer, segment: Extent, own: dict[Extent, bytes]) -> bool:
         """Say whether nothing else in the segment, lost or written, can explain a difference."""

@@ -137,7 +137,7 @@ class _TreeWay:
         (group, backup, places), target, found = match
         if not places:
             cause = "its copy has the same bytes, so the damage is in another file, or in both"
-            raise RefusedError(cause, "compare it with an older backup")
+            raise self._no_use(group, cause)
         if found.differing and judge.judge(match.offer, found.differing) != "proves":
             cause = "it differs from its copy, but no signature shows that the copy is right"
             raise self._by_hand(group, backup.path, cause)
@@ -173,7 +173,9 @@ class _TreeWay:
         suspect = (part for e in self._subject.suspect for part in self._planning.open.within(e))
         for segment in judge.segments_at(suspect):
             needed = judge.matches_with(segment)
-            if needed is not None and not any(map(self._planned.gaps, needed)):
+            if needed is None or any(map(self._planned.gaps, needed)):
+                continue
+            if needed or judge.is_of_before_the_damage(segment):  # as when a run was killed
                 for part in self._subject.suspect.within(segment):
                     rests |= dict.fromkeys(self._planning.open.within(part), needed)
 
