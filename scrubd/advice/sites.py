@@ -221,7 +221,7 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
         return NextStep(_FOR_FOLDER, f"{mend} --from BACKUP_FOLDER")
     if site.walked and site.kind != "metadata":
         return whole_files.once_writable(_in_walked(site, site.walked, advice, disk), site.walked)
-    if site.status == "corrupt" and site.kind == "file" and _is_set_aside(site):
+    if site.status == "corrupt" and site.kind == "file" and is_set_aside(site):
         return NextStep("once the copy that has taken its place is checked, delete it")
     if site.status == "corrupt" and site.kind == "file":
         in_place = mend and site.mendable and f"{mend} --from BACKUP_FOLDER"
@@ -238,7 +238,7 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
 
 
 def _in_walked(site: DamageSite, mount: WalkedMount, advice: str, disk: str) -> NextStep:
-    if site.kind == "file" and site.paths and _is_set_aside(site):
+    if site.kind == "file" and site.paths and is_set_aside(site):
         return whole_files.set_aside_step(site, disk)
     if site.status == "corrupt":
         return NextStep(advice, _copy_command(site))
@@ -259,7 +259,7 @@ def _for_file(site: DamageSite, advice: str, mend: str | None) -> NextStep:
     )
 
 
-def _is_set_aside(site: DamageSite) -> bool:
+def is_set_aside(site: DamageSite) -> bool:
     """Say whether it is what the command below leaves behind."""
     return all(re.search(r"\.~\d+~$", path) for path in site.paths or site.unmounted_paths)
 

@@ -37,11 +37,35 @@ class SearchScope:
     state_dir: str
 
 
+class KeptScope(NamedTuple):
+    """What the rebuilt bytes of a disk are judged by."""
+
+    findings: list[Finding]  # all that are open, without their sites
+    stat_dirs: tuple[str, ...]
+    sysfs_dir: str | None
+
+
+class KeptSegments(NamedTuple):
+    segments: list[Extent]  # all of the disk's
+    failed_reads: int
+    problem: str | None
+
+
+@dataclass(frozen=True)
+class RebuildSegments(ChildJob[KeptSegments]):
+    """Rebuild from parity the segments in which these places lie, and keep them."""
+
+    damaged: list[Extent]
+    unreadable: RangeSet  # all of the disk's
+    state_dir: str
+
+
 @dataclass(frozen=True)
 class LocateFindings(ChildJob[list[DamageSite]]):
     """Say what lies at each finding."""
 
     search: SearchScope
+    kept: KeptScope | None = None
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,13 @@ gives up for a while if the disks stay busy.
 
 import logging
 import math
+import os
 import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from mmap import PAGESIZE
+from typing import TYPE_CHECKING
 
 from scrubd.config.settings import Config
 from scrubd.core.errors import ScrubdError
@@ -42,6 +44,10 @@ from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import ToolError
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.stack.layers.md import check as md_check
+from scrubd.store.folder import kept_folder
+
+if TYPE_CHECKING:
+    from scrubd.daemon.rebuilder import Rebuilder
 
 log = logging.getLogger(__name__)
 
@@ -88,6 +94,8 @@ class Locator:
         self._next_repair_s: dict[str, dict[tuple[Extent, float], float]] = {}
         self._next_files_s: dict[str, float] = {}
         self._told: dict[str, str] = {}
+        self._rebuilder: Rebuilder | None = None
+        self._has_kept = os.path.isdir(kept_folder(config().state_dir))  # from an earlier run
         self._activity: dict[str, _SpinWatch] = {}  # by path
         self._files = NamedFiles(self.are_up)
 
@@ -103,6 +111,7 @@ class Locator:
             if self._clock.now_s() >= restore_s and not self._temporary:
                 restore_s = self._clock.now_s() + _restore_md()
             self._registry.work_for_locator.clear()
+            self._follow_rebuilds()
             for state in self._registry.shown:
                 is_due = self._clock.now_s() >= self._next_look_s.get(state.id, 0)
                 if state.awaits_verdict:
@@ -117,8 +126,18 @@ class Locator:
                     self._look_after(state)
             self._registry.work_for_locator.wait(_POLL_S)
 
+    def _follow_rebuilds(self) -> None:
+        disks = (state.disk for state in self._registry.shown)
+        if not self._rebuilder and (self._has_kept or any(d and d.policy.parity for d in disks)):
+            from scrubd.daemon.rebuilder import Rebuilder  # most daemons never need it
+
+            self._rebuilder = Rebuilder(self._registry, self._config, self._clock, _may_read)
+        if self._rebuilder:
+            self._rebuilder.tick()
+
     def _look_after(self, state: DiskState) -> None:
-        if not self._children.works_for(state.id):
+        is_held_up = self._rebuilder and self._rebuilder.holds_up(state)
+        if not (is_held_up or self._children.works_for(state.id)):
             self._attempt(state, partial(self._do_next_job, state))
 
     def _attempt(self, state: DiskState, work: Callable[[], None]) -> None:
@@ -297,7 +316,9 @@ class Locator:
         queue = any(f.status != "healed" and not f.locations for o in others for f in o.findings())
         wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else YIELD_S_MAX
         began_s = self._clock.now_s()
-        found = self._ask(LocateFindings(self._search(state, findings)), disks, wait_s_max)
+        if kept := self._rebuilder.scope(state, disks[0]) if self._rebuilder else None:
+            findings = findings + _in_files(state, disks[0], but=findings)
+        found = self._ask(LocateFindings(self._search(state, findings), kept), disks, wait_s_max)
         ended_s = self._clock.now_s()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
         seen = self._files.look(site for sites in found for site in sites)
@@ -321,6 +342,21 @@ class Locator:
             # The worker's own read marks them healed, after which they need no locating.
             state.recheck(healed)
             self._next_search_s[state.id] = self._clock.now_s() + 3 * _LOOK_AGAIN_S
+
+
+def _in_files(state: DiskState, disk: Disk, *, but: list[Finding]) -> list[Finding]:
+    """Whether parity brings a file back depends on all of its places, so those are asked too."""
+    keys = {finding.key for finding in but}
+    return [
+        finding
+        for finding in state.findings()
+        if finding.status in ("unreadable", "corrupt") and finding.extent.end <= disk.size_bytes
+        if finding.key not in keys and any(site.files for site in finding.locations)
+    ]
+
+
+def _may_read(state: DiskState) -> bool:
+    return bool((disk := state.disk) and not (array_hold(disk) or _why_unfit(state, disk)))
 
 
 def _why_unfit(state: DiskState, disk: Disk) -> str | None:

@@ -28,12 +28,14 @@ from scrubd.daemon.child_jobs import (
     CheckRereads,
     ChildJob,
     LocateFindings,
+    RebuildSegments,
     RepairByMd,
     Repaired,
     ReviewCorruption,
     Reviewed,
     SortDifferences,
 )
+from scrubd.daemon.rebuilder_child import rebuilt_segments, with_kept
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.known_traps import keeping_off
@@ -60,6 +62,8 @@ def _answer(job: ChildJob[Any], given: Assignment) -> Sequence[object]:
     if isinstance(job, SortDifferences):
         _, verdicts = sort_some(given.device, job.differences, SORT_S_MAX, gate.give_way)
         return [replace(v, paths=()) if v.verdict == "written" else v for v in verdicts]
+    if isinstance(job, RebuildSegments):
+        return [rebuilt_segments(job, given, gate.give_way)]
     assert isinstance(job, CheckRereads | LocateFindings | ReviewCorruption)
     findings = job.findings if isinstance(job, CheckRereads) else job.search.findings
     places = [(finding.extent, finding.status) for finding in findings]
@@ -73,6 +77,7 @@ def _answer(job: ChildJob[Any], given: Assignment) -> Sequence[object]:
     with Device(given.device) as opened:
         aftermath = Aftermath(opened, job.search.segment_bytes, job.search.unreadable, deadline)
         if isinstance(job, LocateFindings):
+            found = with_kept(job, given, found, gate.give_way)
             sites = _described(given, job.search.state_dir, findings, found, aftermath)
             return reread.with_times(sites, [one for now in found for one in now], deadline)
         return [

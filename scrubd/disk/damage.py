@@ -1,7 +1,7 @@
 """What signatures, searches and mends tell about a disk's findings, as opposed to its reads."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from scrubd.advice.sites import as_of_now, site_json
 from scrubd.core.findings import Finding, Findings
@@ -50,11 +50,12 @@ class DamageTracker:
             self._take(Changes(healed=apply_mended(self._findings, mended, self._clock.wall_s())))
 
     def note_locations(self, finding: Finding, sites: list[DamageSite]) -> None:
-        """A later search is told of only if it names other files, or another kind of place."""
+        """A later search is told of only if it names other files or places, or a way back."""
         with self._lock:
             if self._findings.set_locations(finding, tuple(sites)):
                 self._journal.save(Urgency.FINDING)
                 differs = gist_of(sites) != gist_of(finding.locations)
+                differs |= _comes_back(sites) and not _comes_back(finding.locations)
                 if not finding.locations or (differs and finding.needs_attention):
                     self._note_located(finding.extent, sites)
 
@@ -89,3 +90,7 @@ class DamageTracker:
             for rest in self._findings.at(finding.extent, "corrupt"):
                 self._findings.set_locations(rest, ())  # which would still name the restored files
             self._take(Changes(healed=healed))
+
+
+def _comes_back(sites: Iterable[DamageSite]) -> bool:
+    return any(site.comeback and site.comeback.is_present for site in sites)

@@ -82,13 +82,7 @@ def apply_mended(findings: Findings, mended: Mended, unix_s: float) -> list[Find
         findings.note_lost(loss.extent, loss.locations, unix_s)
     for extent in mended.refreshed:
         findings.note_refreshed(extent)
-    healed = [
-        finding
-        for extent in mended.restored
-        for given_up in findings.at(extent, "corrupt")
-        if given_up.lacks_data
-        for finding in findings.heal(extent.clipped(given_up.extent), "corrupt")
-    ]
+    healed = [f for extent in mended.restored for f in findings.heal(extent, "corrupt")]
     return healed + [f for extent in mended.healed for f in findings.heal(extent, "unreadable")]
 
 

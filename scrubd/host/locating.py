@@ -9,6 +9,8 @@ from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
 from scrubd.host.access import NamedDisk, OpenHost
 from scrubd.linux.io.device import Device
+from scrubd.protect.parity.kept_advice import with_comebacks
+from scrubd.protect.parity.kept_prover import Listed
 from scrubd.protect.parity.mapfile import read_mapfile
 from scrubd.stack.digest import may_lack_names
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate, locate_findings
@@ -123,11 +125,13 @@ def at_findings(host: OpenHost, name: str | None, limit_s: float) -> tuple[Found
             continue
         inside = [(f.extent, f.status) for f in findings if f.extent.end <= node.size_bytes]
         traps = [finding.extent for finding in findings if finding.trap]
-        found += [
-            (disk.id, node.path, replace(location, trap=any(map(location.extent.overlaps, traps))))
+        located = [
+            replace(location, trap=any(map(location.extent.overlaps, traps)))
             for locations in locate_findings(node.path, inside, limit_s)
             for location in locations
         ]
+        whose = host.config.state_dir, replace(node, id=disk.id), Listed.all_of(findings)
+        found += [(disk.id, node.path, one) for one in with_comebacks(located, *whose)]
     return _with_parity(found, host), absent
 
 

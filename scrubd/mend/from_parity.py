@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from scrubd.advice.wording import TRAP_WARNING
 from scrubd.cli.progress import progress
@@ -23,19 +23,19 @@ from scrubd.core.text import shell_word
 from scrubd.core.units import MIB, format_time
 from scrubd.host.access import NamedDisk, open_host
 from scrubd.linux.volume import Volume
+from scrubd.mend.copies import plan_copies
 from scrubd.mend.doubts import in_doubt_at
 from scrubd.mend.lost import untried_note
-from scrubd.mend.own_writes import OwnWrites
-from scrubd.mend.parity_writes import Work, Writer, folder_for_old_bytes, write_mark
+from scrubd.mend.parity_writes import LastLook, Work, Writer, folder_for_old_bytes, write_mark
 from scrubd.mend.raw import raw_target
 from scrubd.mend.subject import Subject
 from scrubd.mend.verdict import UNPROVEN
 from scrubd.mend.ways import grouped
 from scrubd.protect.parity.check import check_disk
 from scrubd.protect.parity.columns import is_blank
-from scrubd.protect.parity.fileformat import open_parity
+from scrubd.protect.parity.fileformat import ParityFile, open_parity
 from scrubd.protect.parity.mapfile import read_mapfile
-from scrubd.protect.parity.prover import READ_AGAIN, Prover
+from scrubd.protect.parity.prover import READ_AGAIN, FileProver
 from scrubd.protect.parity.report import LOST, Cause, ParityReport
 from scrubd.protect.parity.source import KeepingSource
 from scrubd.protect.parity.spool import Spool
@@ -43,7 +43,8 @@ from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import DATED
 from scrubd.stack.location import Location
-from scrubd.stack.plan import Plan, Result, ResultStatus, WriteJob
+from scrubd.stack.plan import Plan, Result, ResultStatus
+from scrubd.store.own_writes import OwnWriteNotes
 
 _NAMES_MAX = 10
 _LEFT_ALONE = "it has changed, and is left alone; `scrubd parity check` says if a write did that"
@@ -68,34 +69,80 @@ def state_if_usable(config: Config) -> Iterator[Config]:
         yield replace(config, state_dir=folder, socket=f"{folder}/none")
 
 
+class _Checked(NamedTuple):
+    """What holding a disk against its parity file has shown."""
+
+    report: ParityReport
+    spool: Spool
+    source: KeepingSource
+    prover: FileProver
+
+    @property
+    def traps(self) -> RangeSet:
+        return self.source.scan.policy.findings.traps
+
+
+def _check(
+    subject: Subject, named: NamedDisk, file: ParityFile, missing: RangeSet | None
+) -> _Checked:
+    """`named` may be a partition of the subject. The file's offsets are then that partition's."""
+    origin, device, spool = subject.window.start, named.node.path, Spool()
+    listed = RangeSet.of(extent.shifted(-origin) for extent in subject.ranges("unreadable"))
+    with (
+        named.scan(keep_going=not subject.scan.give_up_after) as scan,
+        progress(device, file.header.layout.disk_bytes) as advance,
+    ):
+        scan.policy.triage.budget = subject.scan.policy.triage.budget
+        source = KeepingSource(scan, listed)
+        report = check_disk(
+            file, source, named.id_in(file.header.disk_id), missing, advance, spool.keep
+        )
+    if report.problem:
+        raise report.problem
+    own_writes = OwnWriteNotes(subject.config.state_dir, subject.disk.id)
+    prover = FileProver(subject.disk.path, subject.window, device, file.header, report, own_writes)
+    return _Checked(report, spool, source, prover)
+
+
+def plan_rebuilt_copies(
+    subject: Subject, named: NamedDisk, path: str, mapfile: str | None, folder: str
+) -> Plan:
+    """Data that reads but differs is put back only where it is proven to be no write."""
+    with open_parity(path) as file:
+        report, spool, _, prover = _check(subject, named, file, _missing(mapfile))
+    origin, doubted = subject.window.start, in_doubt_at(subject, file.header.begun_s.latest)
+    lost, changed, lacking = RangeSet(), RangeSet(), RangeSet()
+    for extent, cause, rebuildable in report.damaged:
+        place = extent.shifted(origin).clipped(subject.window)
+        if rebuildable and not doubted.within(place):
+            (lost if cause in LOST else changed).add(place)
+        elif cause in LOST:
+            lacking.add(place)
+    offers = prover.offers(subject.trails(lost), are_lost=True)
+    offers += [o for o in prover.offers(subject.trails(changed), are_lost=False) if o.present.holds]
+
+    def rebuilt(extent: Extent) -> bytes:
+        return spool.rebuilt(extent.shifted(-origin))
+
+    return plan_copies(subject, folder, offers, rebuilt, subject.trails(lacking))
+
+
+def _missing(mapfile: str | None) -> RangeSet | None:
+    return read_mapfile(mapfile) if mapfile else None
+
+
 def plan_rebuild(
     subject: Subject, named: NamedDisk, path: str, mapfile: str | None, *, undo: bool
 ) -> Plan:
-    """`named` may be a partition of the subject. The file's offsets are then that partition's."""
-    origin = subject.window.start
-    disk = named.node
-    missing, spool = read_mapfile(mapfile) if mapfile else None, Spool()
-    listed = RangeSet.of(extent.shifted(-origin) for extent in subject.ranges("unreadable"))
+    disk, missing = named.node, _missing(mapfile)
     with open_parity(path) as file:
         # A disk that is in use is refused now, and not after a day of reading.
         sector_bytes = subject.geometry.physical_bytes
-        target = raw_target(Volume.at(disk.path), sector_bytes, subject.check_attached)
+        target = raw_target(
+            Volume.at(disk.path), sector_bytes, subject.check_attached, under_idle=True
+        )
         mark = write_mark(target.volume)
-        with (
-            named.scan(keep_going=not subject.scan.give_up_after) as scan,
-            progress(disk.path, file.header.layout.disk_bytes) as advance,
-        ):
-            scan.policy.triage.budget = subject.scan.policy.triage.budget
-            source = KeepingSource(scan, listed)
-            report = check_disk(
-                file, source, named.id_in(file.header.disk_id), missing, advance, spool.keep
-            )
-    if report.problem:
-        raise report.problem
-    own_writes = OwnWrites(subject.config.state_dir, subject.disk.id)
-    prover = Prover(
-        subject.disk.path, subject.window, disk.path, file.header, report, own_writes.times_without
-    )
+        report, spool, source, prover = checked = _check(subject, named, file, missing)
     folder = folder_for_old_bytes(subject, path)
     command = f"scrubd-mend {shell_word(disk.path)} --parity {shell_word(path)}"
     map_option = f" --mapfile {shell_word(mapfile)}" if mapfile else ""
@@ -103,7 +150,7 @@ def plan_rebuild(
         subject,
         report,
         prover,
-        Writer(subject, target, prover, mark, folder),
+        Writer(subject, target, LastLook(subject, prover, mark), folder),
         source_text=f"{path}, written {target.way}",
         command=command + map_option,
         check_command=f"scrubd parity check {shell_word(disk.path)} {shell_word(path)}{map_option}",
@@ -113,8 +160,7 @@ def plan_rebuild(
         undo=undo,
         has_map=missing is not None,
     )
-    findings = scan.policy.findings
-    planner.plan_damage(spool, findings.traps)
+    planner.plan_damage(spool, checked.traps)
     planner.plan_what_reads_again(source)
     planner.list_silent_holes(missing or RangeSet())
     warnings = {
@@ -160,7 +206,7 @@ class _Planner:
 
     subject: Subject
     report: ParityReport
-    prover: Prover
+    prover: FileProver
     writer: Writer
     source_text: str
     command: str  # that was run, without its choices
@@ -301,10 +347,10 @@ class _Planner:
         work = Work(
             spot.extents,
             spot.trails,
-            spool,
             spot.present,
+            is_lost,
+            spool,
             is_unreadable=spot.cause == "unreadable",
-            is_lost=is_lost,
             reverted=reverted,
         )
         self._add(work, f"{spot.found}; {intent}")
@@ -337,8 +383,7 @@ class _Planner:
         self._leave(spot.extents, "refused", message, command)
 
     def _add(self, work: Work, intent: str) -> None:
-        self.writer.expect(work)
-        self.plan.jobs.append(WriteJob(work.extents, intent, partial(self.writer.run, work)))
+        self.plan.jobs.append(self.writer.job(work, intent))
 
     def list_silent_holes(self, missing: RangeSet) -> None:
         """A copy's hole matches the parity where that has zeros, even if data was written since."""
@@ -385,7 +430,12 @@ class _Planner:
             found = f"it is in {location.what}, and could be read this time"
             if check.holds and not unproven.within(trail.extent):
                 work = Work(
-                    [trail.extent], [trail], source.spool, check, is_unreadable=True, is_lost=True
+                    [trail.extent],
+                    [trail],
+                    check,
+                    is_lost=True,
+                    spool=source.spool,
+                    is_unreadable=True,
                 )
                 self._add(work, f"{found}; it is rewritten with the bytes that it gave")
             else:

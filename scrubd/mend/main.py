@@ -23,8 +23,10 @@ from scrubd.linux.volume import Volume
 from scrubd.mend.backup import named_backup
 from scrubd.mend.backup_tree import BackupTree
 from scrubd.mend.choice import Choice
+from scrubd.mend.copies import check_folder
 from scrubd.mend.from_backup import plan_restore
-from scrubd.mend.from_parity import plan_rebuild, state_if_usable
+from scrubd.mend.from_kept import plan_kept_copies, plan_unproven
+from scrubd.mend.from_parity import plan_rebuild, plan_rebuilt_copies, state_if_usable
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.one_plan import plan_all
 from scrubd.mend.planning import Planning
@@ -51,6 +53,13 @@ from scrubd.mend.zero import plan_zero
     "parity_path",
     metavar="FILE",
     help="Read all of DISK, which may be an image, and rebuild what is lost from its parity file.",
+)
+@click.option(
+    "--to",
+    "copies_dir",
+    metavar="FOLDER",
+    type=click.Path(),
+    help="Write copies of the files, repaired from parity, to this folder, and nothing to DISK.",
 )
 @click.option("--zero", is_flag=True, help="Clear unreadable sectors in free space.")
 @click.option("--refresh", is_flag=True, help="Rewrite the weak places with their own data.")
@@ -91,7 +100,8 @@ from scrubd.mend.zero import plan_zero
 @click.option(
     "--undo-changes",
     is_flag=True,
-    help="With --parity: put back data that reads but differs, your own writes included.",
+    help="With --parity: put back data that reads but differs, your own writes included. "
+    "With --at alone: write what the daemon has rebuilt there, although it may be out of date.",
 )
 @click.option("--mapfile", metavar="FILE", help="With --parity: ddrescue's map of this copy.")
 @click.option(
@@ -105,6 +115,7 @@ def command(
     disk: str,
     backup_path: str | None,
     parity_path: str | None,
+    copies_dir: str | None,
     zero: bool,
     refresh: bool,
     file: str | None,
@@ -138,12 +149,23 @@ def command(
         )
     folder = backup_path if backup_path and os.path.isdir(backup_path) else None
     restore = restore and not folder
+    has_mode = backup_path is not None or zero or refresh
+    if copies_dir is not None and (has_mode or undo_changes or may_fill or not copies_dir):
+        raise UsageError(
+            "--to needs a folder, and goes with no option that writes to the disk",
+            "give it alone, or with --parity, --file or --at",
+        )
     for flag, is_given, needed, is_there in (
         ("--lose-data", lose_data, "--zero or --from FILE", zero or restore),
         ("--fill-free-space", may_fill, "--zero, --refresh or no mode", not (restore or rebuild)),
         ("--whole-disk", whole_disk, "--refresh", refresh),
         ("--journal", journal_dir is not None, "--refresh", refresh),
-        ("--undo-changes", undo_changes, "--parity", rebuild),
+        (
+            "--undo-changes",
+            undo_changes,
+            "--parity, or with --at alone",
+            rebuild or (bool(offsets_bytes) and not has_mode),
+        ),
         ("--mapfile", mapfile is not None, "--parity", rebuild),
     ):
         if is_given and not is_there:
@@ -158,14 +180,21 @@ def command(
         config = held(state_if_usable(config))
     named = find_disk_to_mend(held(open_host(config)), disk)
     needs_record = not (whole_disk or rebuild)
-    if not dry_run:
+    if not (dry_run or copies_dir):
         held(udev_kept_off(Volume.at(named.whole.node.path)))  # which may wait for another run
     subject = held(open_subject(named, choice, needs_record=needs_record, keep_going=keep_going))
     journal = MendJournal(subject.config.state_dir, subject.disk.id, journal_dir)
     run = Run(subject, journal, dry_run, yes, as_json)
     run.begin()
-    run.carry_out(plan_unfinished(subject, journal))
-    if backup:
+    if copies_dir:
+        check_folder(subject, copies_dir)
+    else:
+        run.carry_out(plan_unfinished(subject, journal))
+    if copies_dir and parity_path is not None:
+        plan = plan_rebuilt_copies(subject, named, parity_path, mapfile, copies_dir)
+    elif copies_dir:
+        plan = plan_kept_copies(subject, copies_dir)
+    elif backup:
         plan = plan_restore(subject, journal, backup, lose_data=lose_data)
     elif parity_path is not None:
         plan = plan_rebuild(subject, named, parity_path, mapfile, undo=undo_changes)
@@ -175,6 +204,8 @@ def command(
         plan = plan_whole_disk(subject, journal)
     elif refresh:
         plan = plan_weak_places(subject, journal, may_fill=may_fill)
+    elif undo_changes:
+        plan = plan_unproven(Planning(subject, journal, None, may_fill=False))
     else:
         tree = BackupTree(folder, subject.disk.path) if folder else None
         plan = plan_all(Planning(subject, journal, tree, may_fill=may_fill))

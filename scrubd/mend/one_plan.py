@@ -6,13 +6,14 @@ up data, or writes bytes that are in doubt.
 
 from collections.abc import Callable
 
-from scrubd.mend import from_tree, parity_way, zero
+from scrubd.mend import from_kept, from_tree, parity_way, zero
 from scrubd.mend.folders import way as folders
 from scrubd.mend.planning import Planning
 from scrubd.stack.plan import Plan, Result
 
 WAYS: tuple[Callable[[Planning], None], ...] = (
     folders.take,  # before the files, since some of them get their names from it
+    from_kept.take,
     from_tree.take,
     parity_way.take,
     zero.take_free_space,  # last, since a parity of the disk still holds if its old bytes go back

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from scrubd.core.errors import ScrubdError, describe
@@ -25,7 +26,7 @@ from scrubd.protect.parity.prover import READ_AGAIN, Prover
 from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
-from scrubd.stack.plan import RefusedError, Result
+from scrubd.stack.plan import RefusedError, Result, WriteJob
 
 _SECTOR_FIELDS = (6, 13)  # of a device's `stat`: written and discarded
 
@@ -50,95 +51,110 @@ def folder_for_old_bytes(subject: Subject, parity_path: str) -> Path:
 
 
 @dataclass(frozen=True, eq=False)
-class Work:
-    """Places that get their rebuilt bytes in one go."""
+class Promise:
+    """What a plan has said of the bytes for some places, which are written in one go."""
 
     extents: list[Extent]
     trails: list[Trail]  # of the extents; none if they lie past the end of a copy
-    spool: Spool
     present: Check
-    is_unreadable: bool
     is_lost: bool
-    reverted: str = ""  # the result, if bytes that are not proven leave nothing to be listed
 
 
-class Writer:
-    """A Result is about the subject. A spool and the target start at its window."""
+class LastLook:
+    """Nothing can mount a device once it is held, so that is the time to judge the bytes again.
 
-    def __init__(
-        self, subject: Subject, target: Target, prover: Prover, mark: object, folder: Path
-    ) -> None:
-        self._subject, self._prover, self._folder = subject, prover, folder
-        self._plain, self._target = target, target._replace(opened=self._opened)
-        self._mark = mark  # from before the disk was read, and then from our last write
-        self._works: list[Work] = []
+    `mark` is the device's `write_mark` from before they were judged for the plan.
+    """
+
+    def __init__(self, subject: Subject, prover: Prover, mark: object) -> None:
+        self._subject, self._prover = subject, prover
+        self._mark = mark  # and then from our last write
+        self._promises: list[Promise] = []
         self._stale: set[Extent] | None = None
-        self._current: Work | None = None
 
-    def expect(self, work: Work) -> None:
-        self._works.append(work)
-
-    def run(self, work: Work) -> Iterator[Result]:
-        self._current = work
-        present = proven(verdict.PRESENT, work.reverted) if work.reverted else work.present
-        results = self._fill if work.is_unreadable else self._put_back
-        for result in results(work, present):
-            if work.reverted and result.status == "healed":
-                yield Result(result.extent, "reverted", work.reverted)
-            else:
-                yield result
+    def guarding(self, target: Target, promise: Promise) -> Target:
+        """Return a target that opens only while the promise holds."""
+        self._promises.append(promise)
+        return target._replace(opened=partial(self._opened, target, promise))
 
     @contextmanager
-    def _opened(self) -> Iterator[Write]:
-        """Nothing can mount the disk once it is held, so this is the time for the last look."""
-        with self._plain.opened() as write:
-            was_written = write_mark(self._plain.volume) != self._mark
+    def _opened(self, target: Target, promise: Promise) -> Iterator[Write]:
+        with target.opened() as write:
+            was_written = write_mark(target.volume) != self._mark
             if was_written or self._stale is None:
                 self._stale = (self._stale or set()) | self._look_again(was_written)
             try:
-                if self._current and not self._stale.isdisjoint(self._current.extents):
+                if not self._stale.isdisjoint(promise.extents):
                     raise RefusedError(
                         "it may have changed since the plan was made", "run this again"
                     )
                 yield write
             finally:
-                self._mark = write_mark(self._plain.volume)
+                self._mark = write_mark(target.volume)
 
     def _look_again(self, was_written: bool) -> set[Extent]:
         """Return the places of which the plan is no longer true."""
         self._prover.is_written |= was_written
         stale = set()
         for is_lost in (True, False):
-            works = [work for work in self._works if work.is_lost == is_lost]
-            proofs = [work for work in works if work.present.holds and work.present != READ_AGAIN]
+            alike = [one for one in self._promises if one.is_lost == is_lost]
+            proofs = [one for one in alike if one.present.holds and one.present != READ_AGAIN]
             if was_written:
                 # Only a file's own times can outlast a write that the parity was not held against.
-                proofs = [work for work in proofs if is_lost and work.trails]
-                stale |= {extent for work in works if work not in proofs for extent in work.extents}
-            planned = {trail.extent: trail.answer.what for w in proofs for trail in w.trails}
+                proofs = [one for one in proofs if is_lost and one.trails]
+                stale |= {extent for one in alike if one not in proofs for extent in one.extents}
+            planned = {trail.extent: trail.answer.what for one in proofs for trail in one.trails}
             if planned and self._prover.is_written:
                 trails = self._subject.trails(planned)
-                checks = self._prover.checks(trails, are_lost=is_lost)
-                good = RangeSet.of(
-                    trail.extent for trail, check in zip(trails, checks, strict=True) if check.holds
-                )
+                offers = self._prover.offers(trails, are_lost=is_lost)
+                good = RangeSet.of(offer.trail.extent for offer in offers if offer.present.holds)
                 names = {trail.answer.what for trail in trails}
                 stale |= {e for e, what in planned.items() if good.gaps(e) or what not in names}
         return stale
+
+
+@dataclass(frozen=True, eq=False)
+class Work(Promise):
+    """Of a parity file, which also has bytes for places that are not listed."""
+
+    spool: Spool
+    is_unreadable: bool
+    reverted: str = ""  # the result, if bytes that are not proven leave nothing to be listed
+
+
+class Writer:
+    """A Result is about the subject. A spool and the target start at its window."""
+
+    def __init__(self, subject: Subject, target: Target, last_look: LastLook, folder: Path) -> None:
+        self._subject, self._target, self._folder = subject, target, folder
+        self._last_look = last_look
+
+    def job(self, work: Work, intent: str) -> WriteJob:
+        target = self._last_look.guarding(self._target, work)
+        return WriteJob(work.extents, intent, partial(self._run, work, target))
+
+    def _run(self, work: Work, target: Target) -> Iterator[Result]:
+        present = proven(verdict.PRESENT, work.reverted) if work.reverted else work.present
+        results = self._fill if work.is_unreadable else self._put_back
+        for result in results(work, target, present):
+            if work.reverted and result.status == "healed":
+                yield Result(result.extent, "reverted", work.reverted)
+            else:
+                yield result
 
     def _places(self, work: Work) -> list[Place]:
         trails = {trail.extent: trail for trail in work.trails}
         return [Place(e, -self._subject.window.start, trails.get(e)) for e in work.extents]
 
-    def _fill(self, work: Work, present: Check) -> Iterator[Result]:
+    def _fill(self, work: Work, target: Target, present: Check) -> Iterator[Result]:
         places, source = self._places(work), work.spool.rebuilt
-        return rewrite_lost(self._subject, self._target, places, source, present)
+        return rewrite_lost(self._subject, target, places, source, present)
 
-    def _put_back(self, work: Work, present: Check) -> Iterator[Result]:
+    def _put_back(self, work: Work, target: Target, present: Check) -> Iterator[Result]:
         waiting: list[tuple[Place, list[ReadBack]]] = []
         stopped = None
         try:
-            with self._target.opened() as write, self._subject.reader(self._target.volume) as top:
+            with target.opened() as write, self._subject.reader(target.volume) as top:
                 for place in self._places(work):
                     pieces = list(cut(place.on_volume, MIB))
                     for piece in pieces:
@@ -150,7 +166,7 @@ class Writer:
                         yield self._conclude(place, [failure], present)
                         continue
                     on_disk = (piece.shifted(-place.shift_bytes) for piece in pieces)
-                    backs = [ReadBack(self._subject, self._target, piece) for piece in on_disk]
+                    backs = [ReadBack(self._subject, target, piece) for piece in on_disk]
                     if any(back.is_waiting for back in backs):
                         waiting.append((place, backs))
                     else:

@@ -43,7 +43,7 @@ class Run:
         self.results += plan.results + plan.planned * self.dry_run
         if not will_write:
             return
-        if not (self.yes or _consents()):
+        if plan.writes_to_disk and not (self.yes or _consents()):
             raise ScrubdError("nothing was written", "answer yes, or add --yes")
         done: list[Result] = []
         try:

@@ -10,6 +10,10 @@ from typing import NamedTuple
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.policy.differences import WRITEBACK_S, FileTimes
 
+_SECTOR_BYTES = 512
+_ROTTEN_BYTES_MAX = 16
+_SOUND_PER_ROTTEN = 4
+
 
 class Made(NamedTuple):
     """When the parity was begun, in seconds since 1970. An old file gives only whole seconds."""
@@ -32,6 +36,7 @@ class PlaceFacts:
     times: tuple[FileTimes, ...] = ()  # of each file that has these blocks
     has_witness: bool = False  # the file's run of blocks has data close by that is as it was
     has_changes: bool = False  # and it has data close by that is not
+    was_blank: bool = False  # its old bytes are zeros, as those of free space may be
     clock_went_back: bool = False
     is_lazy: bool = False  # the filesystem is set to be mounted with lazytime
 
@@ -52,6 +57,35 @@ def are_present(name: str, made: Made, facts: PlaceFacts, now_s: float) -> Check
         return proven(name, "its file has not been modified since the parity was made")
     first = min(against, key=lambda check: check.result != "failed")
     return Check(name, first.result, first.text)
+
+
+def may_be_its_own(made: Made, facts: PlaceFacts) -> bool:
+    """Say whether bytes that are not proven are worth a copy. They may be another file's."""
+    if any(times.created_s >= made.latest_s for times in facts.times):
+        return False
+    if facts.has_witness:
+        return True
+    is_rewritten = any(is_newer(times, made.latest_s) for times in facts.times)
+    return facts.is_file_data and not (is_rewritten or facts.has_changes or facts.was_blank)
+
+
+def is_witness(old: bytes, now: bytes) -> bool:
+    """Say whether a block shows that its file lay there then, even if the block itself has rotted.
+
+    One byte over and over may be any file's. Rot leaves all but a few bytes, or all but one sector.
+    What a defragmenter has put there has no such likeness to what it replaced.
+    """
+    sectors = [
+        (old[at : at + _SECTOR_BYTES], now[at : at + _SECTOR_BYTES])
+        for at in range(0, len(old), _SECTOR_BYTES)
+    ]
+    same = [then for then, since in sectors if then == since]
+    if len(same) >= len(sectors) - 1 and any(len(set(sector)) > 1 for sector in same):
+        return True
+    kept = bytes(then for then, since in zip(old, now, strict=True) if then == since)
+    wrong_bytes, telling_bytes = len(old) - len(kept), len(kept) - kept.count(0)
+    is_varied = len(set(kept) - {0}) > 1
+    return is_varied and wrong_bytes <= min(_ROTTEN_BYTES_MAX, telling_bytes // _SOUND_PER_ROTTEN)
 
 
 def _in_file(facts: PlaceFacts) -> Check:

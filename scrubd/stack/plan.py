@@ -17,6 +17,7 @@ ResultStatus = Literal[
     "zeroed",
     "reverted",  # it has, as was asked, the data of an earlier time
     "refreshed",
+    "copied",  # its file has a proven copy elsewhere; the place itself is as it was
     "unreadable",
     "weak",
     "corrupt",
@@ -58,6 +59,7 @@ class Plan:
     results: list[Result] = field(default_factory=list)  # of the places that get no job
     warnings: list[str] = field(default_factory=list)
     names: list[tuple[Extent, str]] = field(default_factory=list)  # of what lies there, in order
+    writes_to_disk: bool = True  # or else only copies, elsewhere
     is_brief: bool = False  # it is shown on one screen, and what it leaves is kept for the end
 
     @property

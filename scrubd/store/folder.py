@@ -13,6 +13,11 @@ class FolderBusyError(ScrubdError):
     pass
 
 
+def kept_folder(state_dir: str) -> str:
+    """Return the folder of `kept_bytes`, which a daemon with no parity does not import."""
+    return os.path.join(state_dir, "rebuilt")
+
+
 def make_state_dir(state_dir: str) -> None:
     """Call this before making a folder in it, or it would be made open to every user."""
     os.makedirs(state_dir, mode=0o700, exist_ok=True)

@@ -1,20 +1,23 @@
 """Gathers the facts by which `policy.old_data` judges rebuilt bytes."""
 
 import time
+from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check, Proof, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB, MIB
 from scrubd.linux.io.device import Device
+from scrubd.linux.mounts import swap_paths
+from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
-from scrubd.policy.differences import FileTimes
-from scrubd.policy.old_data import Made, PlaceFacts, are_present
+from scrubd.policy.old_data import Made, PlaceFacts, are_present, may_be_its_own
 from scrubd.protect.parity.changes import unused_parts
 from scrubd.protect.parity.columns import is_blank
 from scrubd.protect.parity.fileformat import ParityHeader
@@ -22,17 +25,19 @@ from scrubd.protect.parity.layout import BLOCK_BYTES
 from scrubd.protect.parity.report import LOST, ParityDamage, ParityReport
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail, climb
-from scrubd.stack.content import DATED
-from scrubd.stack.file_times import dates_of
+from scrubd.stack.file_times import Dates, dates_of
 from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate
 from scrubd.stack.next_steps import may_be_zeroed, passes_writes
 from scrubd.stack.queries import TimeLimit, ask
+from scrubd.store.own_writes import OwnWriteNotes
 
 PRESENT = "present"  # the name of the check
 
-_NEAR_BYTES = 64 * KIB
+NEAR_BYTES = 64 * KIB
+_POOL_BLOCK_BYTES_MIN = 64 * KIB
+_WITH_CTIME = (*EXT, "xfs", "ntfs", "btrfs")  # FAT and exFAT have none
 
 READ_AGAIN = proven(PRESENT, "it could be read this time, and its bytes match the parity file")
 _ALL_MATCHES = proven(PRESENT, "all else on the disk is as it was when the parity was made")
@@ -40,7 +45,106 @@ _UNUSED = proven(PRESENT, "its filesystem has not been written since the parity 
 _FREE = proven(PRESENT, "it is free space, so no data was lost")
 
 
-class Prover:
+class Offer(NamedTuple):
+    """Rebuilt bytes for one place."""
+
+    trail: Trail
+    present: Check
+    may_be_its_own: bool  # they are worth a copy of the file, if only as it was then
+    as_of_s: float
+
+
+class Surroundings(NamedTuple):
+    """Of a place, in its file's run of blocks. `PlaceFacts` explains each."""
+
+    has_witness: bool
+    has_changes: bool
+    was_blank: bool = False
+
+
+class Prover(ABC):
+    """Each kind of parity says when it was made, and how a file's blocks compare with it."""
+
+    is_written: bool  # a caller that sees a write sets this
+
+    def __init__(
+        self, disk: str, own_writes: OwnWriteNotes | None, give_way: GiveWay | None = None
+    ) -> None:
+        self._disk, self._own_writes, self._give_way = disk, own_writes, give_way
+
+    @abstractmethod
+    def _made_of(self, extent: Extent) -> Made: ...
+
+    @abstractmethod
+    def _near(self, extent: Extent) -> Extent:
+        """Return the extent with its surroundings, as far as the parity knows them."""
+
+    @abstractmethod
+    def _compare(self, place: Extent, run: Extent, *, is_lost: bool) -> Surroundings: ...
+
+    @abstractmethod
+    def _clock_went_back(self, trail: Trail) -> bool: ...
+
+    @abstractmethod
+    def _unwritten(self, trail: Trail) -> Check | None:
+        """Return what shows that nothing has been written since, so that no times are needed."""
+
+    def _had_lazy_crash(self, trail: Trail) -> bool:
+        return False
+
+    def _excused(self, trail: Trail, check: Check, *, is_lost: bool) -> Check:
+        """Return the check by the file's times, or a better one."""
+        return check
+
+    def checks(self, trails: Sequence[Trail], *, are_lost: bool) -> list[Check]:
+        """Say of each place whether its old bytes are the present ones. If not lost, it differs."""
+        return [offer.present for offer in self.offers(trails, are_lost=are_lost)]
+
+    def offers(self, trails: Sequence[Trail], *, are_lost: bool) -> list[Offer]:
+        unwritten = list(map(self._unwritten, trails))
+        unsure = [trail for trail, check in zip(trails, unwritten, strict=True) if not check]
+        known, offers = self._facts(unsure, are_lost), []
+        for trail, check in zip(trails, unwritten, strict=True):
+            made, facts = self._made_of(trail.extent), known.get(trail.extent, PlaceFacts())
+            present = check or self._excused(
+                trail, are_present(PRESENT, made, facts, time.time()), is_lost=are_lost
+            )
+            is_own = present.holds or may_be_its_own(made, facts)
+            offers.append(Offer(trail, present, is_own, made.latest_s))
+        return offers
+
+    def _facts(self, trails: Sequence[Trail], are_lost: bool) -> dict[Extent, PlaceFacts]:
+        swaps, deadline = set(swap_paths()), TimeLimit(TIME_LIMIT_S, self._give_way)
+        files = [t for t in trails if t.answer.kind == "file" and swaps.isdisjoint(t.answer.paths)]
+        if not files:
+            return {}
+        windows = [_moved_together(trail, self._near(trail.extent)) for trail in files]
+        runs = locate(self._disk, windows, deadline.check(), deadline.tools_give_way)
+        dates = dates_of([Location(trail.extent, trail) for trail in files], deadline)
+        layers = {trail.volume: trail.layers[-1].type for trail in files}
+        is_lazy = {volume: _is_lazy(volume, layer, deadline) for volume, layer in layers.items()}
+        known = {}
+        for trail, window, dated in zip(files, windows, dates, strict=True):
+            run = runs[bisect_right(runs, trail.extent.start, key=lambda one: one.extent.end)]
+            is_its_own = run.kind == "file" and run.trail.answer.inode == trail.answer.inode
+            near = run.extent.clipped(window) if is_its_own else trail.extent
+            known[trail.extent] = PlaceFacts(
+                is_file_data=True,
+                times=self._times(trail, dated),
+                clock_went_back=self._clock_went_back(trail),
+                is_lazy=is_lazy[trail.volume] or self._had_lazy_crash(trail),
+                **self._compare(trail.extent, near, is_lost=are_lost)._asdict(),
+            )
+        return known
+
+    def _times(self, trail: Trail, dated: Dates) -> Dates:
+        if trail.layers[-1].type not in _WITH_CTIME:
+            return ()
+        notes, inode = self._own_writes, trail.answer.inode or 0
+        return tuple(notes.times_without(inode, times) if notes else times for times in dated)
+
+
+class FileProver(Prover):
     """The report is of `device`, which is the `window` of `disk`. Other extents are the disk's."""
 
     def __init__(
@@ -50,11 +154,11 @@ class Prover:
         device: str,
         header: ParityHeader,
         report: ParityReport,
-        times_without_mends: Callable[[int, FileTimes], FileTimes] = lambda inode, times: times,
+        own_writes: OwnWriteNotes | None = None,
     ) -> None:
-        self._disk, self._window, self._device = disk, window, device
+        super().__init__(disk, own_writes)
+        self._window, self._device = window, device
         self._header, self._report = header, report
-        self._without_mends = times_without_mends
         was_idle = header.start is not None and not header.start.was_in_use
         self._made = Made(*header.begun_s, was_idle)
         self.is_written = report.shows_writes or bool(report.unchecked)
@@ -62,6 +166,7 @@ class Prover:
         self._changed = self._on_disk(
             RangeSet.of(one.extent for one in report.damaged if one.cause not in LOST)
         )
+        self._went_back: dict[Volume, bool] = {}
 
     def _on_disk(self, ranges: RangeSet) -> RangeSet:
         return RangeSet.of(extent.shifted(self._window.start) for extent in ranges)
@@ -72,60 +177,35 @@ class Prover:
             return RangeSet()
         return self._on_disk(unused_parts(self._device, self._header, self._report))
 
-    def checks(self, trails: Sequence[Trail], *, are_lost: bool) -> list[Check]:
-        """Say of each place whether its old bytes are the present ones. If not lost, it differs."""
-        if not self.is_written:
-            return [_ALL_MATCHES] * len(trails)
-        checks = []
-        for trail, facts in zip(trails, self._facts(trails, are_lost), strict=True):
-            check, kind = are_present(PRESENT, self._made, facts, time.time()), trail.answer.kind
-            if are_lost:
-                is_free = kind == "free" and passes_writes(trail) and may_be_zeroed(trail)
-                check = _FREE if is_free else check
-            elif check.result == "not shown" and kind in ("file", "metadata"):
-                check = check if self._unused.gaps(trail.extent) else _UNUSED
-            checks.append(check)
-        return checks
+    def _made_of(self, extent: Extent) -> Made:
+        return self._made
+
+    def _unwritten(self, trail: Trail) -> Check | None:
+        return None if self.is_written else _ALL_MATCHES
+
+    def _excused(self, trail: Trail, check: Check, *, is_lost: bool) -> Check:
+        kind = trail.answer.kind
+        if is_lost:
+            is_free = kind == "free" and passes_writes(trail) and may_be_zeroed(trail)
+            return _FREE if is_free else check
+        if check.result == "not shown" and kind in ("file", "metadata"):
+            return check if self._unused.gaps(trail.extent) else _UNUSED
+        return check
 
     def check_unseen(self) -> Check:
         """Judge a place that cannot be located."""
         unknown = are_present(PRESENT, self._made, PlaceFacts(), time.time())
         return unknown if self.is_written else _ALL_MATCHES
 
-    def _facts(self, trails: Sequence[Trail], are_lost: bool) -> list[PlaceFacts]:
-        files = [t for t in trails if t.answer.kind == "file" and t.layers[-1].type in DATED]
-        if not files:
-            return [PlaceFacts()] * len(trails)
-        windows = [self._near(trail.extent) for trail in files]
-        runs = locate(self._disk, windows)
-        dates = dates_of([Location(t.extent, t) for t in files], TimeLimit(TIME_LIMIT_S))
-        by_volume = {trail.volume: trail for trail in files}
-        went_back = {volume: self._clock_went_back(trail) for volume, trail in by_volume.items()}
-        is_lazy = {volume: _is_lazy(volume, t.layers[-1].type) for volume, t in by_volume.items()}
-        known = {}
-        for trail, window, dated in zip(files, windows, dates, strict=True):
-            run = runs[bisect_right(runs, trail.extent.start, key=lambda one: one.extent.end)]
-            is_its_own = run.kind == "file" and run.trail.answer.inode == trail.answer.inode
-            near = run.extent.clipped(window) if is_its_own else trail.extent
-            known[trail.extent] = PlaceFacts(
-                is_file_data=True,
-                times=tuple(self._without_mends(trail.answer.inode or 0, t) for t in dated),
-                has_witness=self._holds_old_data(near),
-                has_changes=are_lost and bool(self._changed.within(near)),
-                clock_went_back=went_back[trail.volume],
-                is_lazy=is_lazy[trail.volume],
-            )
-        return [known.get(trail.extent, PlaceFacts()) for trail in trails]
-
     def _near(self, extent: Extent) -> Extent:
-        """Return the extent with its surroundings, as far as the parity knows them."""
         window = self._window
         known = Extent(window.start, window.start + self._report.size_bytes).clipped(window)
-        return Extent(extent.start - _NEAR_BYTES, extent.end + _NEAR_BYTES).clipped(known)
+        return Extent(extent.start - NEAR_BYTES, extent.end + NEAR_BYTES).clipped(known)
 
-    def _holds_old_data(self, extent: Extent) -> bool:
+    def _compare(self, place: Extent, run: Extent, *, is_lost: bool) -> Surroundings:
         """Zeros are no witness, since they may have been free space then."""
-        return not all(map(self.is_blank, self.not_matching.gaps(extent)))
+        has_witness = not all(map(self.is_blank, self.not_matching.gaps(run)))
+        return Surroundings(has_witness, is_lost and bool(self._changed.within(run)))
 
     def is_blank(self, extent: Extent) -> bool:
         """Say whether it gives nothing but zeros."""
@@ -139,6 +219,11 @@ class Prover:
         return True
 
     def _clock_went_back(self, trail: Trail) -> bool:
+        if trail.volume not in self._went_back:
+            self._went_back[trail.volume] = self._is_dated_too_early(trail)
+        return self._went_back[trail.volume]
+
+    def _is_dated_too_early(self, trail: Trail) -> bool:
         """An ext4 that was mounted after the parity was made should not say that it was before."""
         first_block = Extent(0, BLOCK_BYTES).shifted(-trail.layers[-1].shift_bytes)
         if trail.layers[-1].type not in EXT or not self._made.was_idle:
@@ -160,7 +245,7 @@ def judged_damage(
     if report.problem:  # the disk may be gone, and what was not read may differ
         return [(damage, "not shown") for damage in report.damaged]
     volume = Volume.at(device)
-    prover = Prover(device, volume.whole, device, header, report)
+    prover = FileProver(device, volume.whole, device, header, report)
     lost = RangeSet.of(
         one.extent for one in report.damaged if one.rebuildable and one.cause in LOST
     )
@@ -183,9 +268,19 @@ def judged_damage(
     return judged
 
 
-def _is_lazy(volume: Volume, layer: str) -> bool:
+def _moved_together(trail: Trail, near: Extent) -> Extent:
+    """A thin pool moves each of its blocks by itself, and no file's times show that."""
+    if not trail.thin:
+        return near
+    shift_bytes = trail.thin.shift_bytes
+    first = Extent(trail.extent.start, trail.extent.start + 1).shifted(shift_bytes)
+    block = first.widened(_POOL_BLOCK_BYTES_MIN).shifted(-shift_bytes)
+    return near.clipped(block) if trail.extent.end <= block.end else trail.extent
+
+
+def _is_lazy(volume: Volume, layer: str, deadline: TimeLimit) -> bool:
     """A crash leaves no trace once the journal is replayed, so the option alone counts."""
-    options, deadline = "", TimeLimit(TIME_LIMIT_S)
+    options = ""
     with suppress(ScrubdError):
         argv = ["findmnt", "--fstab", "--noheadings", "--output=OPTIONS", "--source", volume.path]
         options += ask(argv, deadline, good_codes=(0, 1)).stdout.decode(errors="replace")

@@ -37,7 +37,8 @@ _FIRST_FREE_OBJECT = _CHUNK_OBJECT = 256
 _LAST_FREE_OBJECT = U64_MAX - 255
 _INODE_REF, _INODE_EXTREF, _ROOT_BACKREF, _DEV_EXTENT, _CHUNK_ITEM = 12, 13, 144, 204, 228
 _EXTENT_DATA, _EXTENT_ITEM, _METADATA_ITEM = 108, 168, 169
-_TREE_BLOCK_FLAG, _PREALLOCATED_TYPE = 0x2, 2
+_TREE_BLOCK_FLAG, _REGULAR_TYPE, _PREALLOCATED_TYPE = 0x2, 1, 2
+_OWN_TREE = 0  # in a search, stands for the subvolume of the descriptor
 
 _HOLDS_DATA, _HOLDS_METADATA = 0x1, 0x2 | 0x4
 _PROFILES = {
@@ -66,6 +67,16 @@ class Owner(NamedTuple):
     inode: int
     offset_bytes: int  # within the file
     tree: int
+
+
+class FileExtent(NamedTuple):
+    """A part of a file, which is a slice of what some blocks hold once they are unpacked."""
+
+    in_file: Extent
+    blocks: Extent  # by their addresses within btrfs
+    skipped_bytes: int  # before the slice
+    unpacked_bytes: int
+    compression: int  # 0 for none
 
 
 class Scrubbed(NamedTuple):
@@ -200,6 +211,15 @@ class Btrfs:
             ):
                 return struct.unpack_from("<20xB", items[-1][1]) == (_PREALLOCATED_TYPE,)
         return False
+
+    def file_extents(self, inode: int) -> Iterator[FileExtent]:
+        """Yield the parts that have data on a disk, of a file in the descriptor's own subvolume."""
+        for start, body in self._items(_OWN_TREE, inode, _EXTENT_DATA):
+            unpacked_bytes, compression, kind = struct.unpack_from("<8xQB3xB", body)
+            if kind == _REGULAR_TYPE:
+                at, size_bytes, skipped_bytes, length_bytes = struct.unpack_from("<21x4Q", body)
+                in_file, blocks = Extent(start, start + length_bytes), Extent(at, at + size_bytes)
+                yield FileExtent(in_file, blocks, skipped_bytes, unpacked_bytes, compression)
 
     def is_tree_block(self, logical: int) -> bool:
         """Say whether the block at an address is part of a node of metadata."""

@@ -21,6 +21,7 @@ TABLE, JOURNAL, _VOLUME, ROOT, _BITMAP = 0, 2, 3, 5, 6
 _BOOT = struct.Struct("<3x8sHB26xQQ8xb")  # name, sector, cluster, sectors, table, record
 _RECORD = struct.Struct("<4sHH12xHH8xQ")  # magic, fixups and their count, attributes, flags, base
 _ATTRIBUTE = struct.Struct("<II?B6xQ8xH")  # type, size, has clusters, name size, first one, runs
+_STREAM, _ENCODED = struct.Struct("<12xH34xQQ"), 0x40FF
 _FILE_NAME, _DATA, _END = 0x30, 0x80, b"\xff\xff\xff\xff"
 _STANDARD_INFORMATION, _VOLUME_INFORMATION = 0x10, 0x70
 _IS_DIRTY = 1
@@ -55,12 +56,19 @@ class Times(NamedTuple):
         return cls(*((count - _TICKS_TO_1970) / _TICKS_PER_S for count in ticks))
 
 
+class Stream(NamedTuple):
+    size_bytes: int
+    valid_bytes: int  # the rest reads as zeros, whatever its clusters hold
+    is_encoded: bool  # compressed or encrypted
+
+
 class FileRecord(NamedTuple):
     number: int  # of the file, which may go on over several records
     is_folder: bool
     names: list[Link]
     runs: list[ClusterRun]
     times: list[Times]  # the file's own, and then those kept with each name
+    streams: list[Stream]  # its contents, if they lie in clusters and begin in this record
     resident: dict[int, bytes]  # by type: the values that are small enough to lie in the record
 
 
@@ -199,7 +207,13 @@ class Ntfs:
                     return None
                 data[end - 2 : end] = fixups[2 * n : 2 * n + 2]
             record = FileRecord(
-                base & _NUMBER_MASK if base else number, bool(flags & _IS_FOLDER), [], [], [], {}
+                base & _NUMBER_MASK if base else number,
+                bool(flags & _IS_FOLDER),
+                [],
+                [],
+                [],
+                [],
+                {},
             )
             while data[at : at + 4] != _END:
                 size = int.from_bytes(data[at + 4 : at + 8], "little")
@@ -217,6 +231,9 @@ class Ntfs:
         )
         if has_clusters:
             is_content, size = kind == _DATA and not name_size, self.cluster_bytes
+            if is_content and not first:
+                flags, size_bytes, valid_bytes = _STREAM.unpack_from(data)
+                record.streams.append(Stream(size_bytes, valid_bytes, bool(flags & _ENCODED)))
             for within, start, count in _runs(data[runs_at:]):
                 extent = Extent(start * size, (start + count) * size)
                 if not 0 <= extent.start < extent.end <= self.size_bytes:

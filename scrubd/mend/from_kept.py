@@ -1,0 +1,242 @@
+"""Puts back what the daemon's parity has rebuilt, without reading the rest of the disk.
+
+`parity.kept_prover` judges the bytes when the plan is made. For the write, a device that nothing
+uses gets `LastLook`. A mounted file is leased, and must still have the very ctime and blocks that
+it had before they were judged, so that all that was proven of it still holds.
+"""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+
+from scrubd.advice.sites import ENDING_BY_COPY
+from scrubd.advice.wording import local_time
+from scrubd.core.errors import ScrubdError
+from scrubd.core.output import closing_descriptor
+from scrubd.core.proof import Check
+from scrubd.core.ranges import Extent, RangeSet
+from scrubd.linux.volume import Volume
+from scrubd.mend import verdict
+from scrubd.mend.copies import plan_copies
+from scrubd.mend.lost import rewrite_lost
+from scrubd.mend.parity_writes import LastLook, Promise, write_mark
+from scrubd.mend.planning import Planning
+from scrubd.mend.subject import Subject
+from scrubd.mend.target import Place, Target, Write, write_direct
+from scrubd.mend.ways import Group
+from scrubd.protect.parity.keeping import ReadSound, rebuild_and_keep
+from scrubd.protect.parity.kept_advice import can_be_copied, can_be_written, is_encrypted
+from scrubd.protect.parity.kept_prover import KeptProver, Listed
+from scrubd.protect.parity.prover import Offer
+from scrubd.stack.climb import Trail
+from scrubd.stack.content import IN_PLACE
+from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
+from scrubd.store.kept_bytes import KeptBytes
+
+
+def take(planning: Planning, *, undo: bool = False) -> None:
+    """With `undo`, lost places get bytes that are not proven too, and stay listed."""
+    subject, groups = planning.subject, _by_file(planning.left())
+    extents = [extent for group in groups for extent in group.extents]
+    kept = _kept(subject, extents, planning.plan.warnings)
+    groups = [group for group in groups if any(map(kept.within, group.extents))]
+    if not groups:
+        return
+    # Both come before the bytes are judged, so that no write can fall between.
+    targets = [_target_of(planning, group) for group in groups]
+    marks = {group.trails[0].volume: write_mark(group.trails[0].volume) for group in groups}
+    prover = _prover(subject)
+    survey = prover.survey(trail for group in groups for trail in group.trails)
+    way = _KeptWay(planning, prover, survey.offers, marks, undo=undo)
+    lacking = RangeSet.of(trail.extent for trail in survey.lacking)
+    for group, target in zip(groups, targets, strict=True):
+        way.plan(group, target, is_whole=not any(map(lacking.within, group.extents)))
+    if sound := [trail.extent for trail in survey.sound]:
+        intent = "it reads just as it was signed, so it only comes off the list"
+        planning.add(WriteJob(sound, intent, partial(_unlist, subject, sound)))
+
+
+def plan_unproven(planning: Planning) -> Plan:
+    take(planning, undo=True)
+    return planning.finish()
+
+
+def plan_kept_copies(subject: Subject, folder: str) -> Plan:
+    listed = RangeSet.of([*subject.ranges("unreadable"), *subject.ranges("corrupt")])
+    extents, warnings = listed.within(subject.window), list[str]()
+    _kept(subject, extents, warnings)
+    trails, prover = subject.trails(extents), _prover(subject)
+    offers, lacking, _ = prover.survey(trails)
+    plan = plan_copies(subject, folder, offers, prover.old_bytes, lacking)
+    plan.warnings += warnings
+    return plan
+
+
+def _reading(subject: Subject) -> ReadSound:
+    return subject.reader().read  # which opens nothing for the disk itself
+
+
+def _prover(subject: Subject) -> KeptProver:
+    listed = Listed.all_of(subject.findings)
+    return KeptProver(subject.config.state_dir, subject.disk, listed, _reading(subject))
+
+
+def _kept(subject: Subject, extents: list[Extent], warnings: list[str]) -> RangeSet:
+    """Rebuild what the daemon has not, and return all that is kept."""
+    whose, unreadable = (subject.config.state_dir, subject.disk.id), subject.ranges("unreadable")
+    try:
+        rebuild_and_keep(*whose, extents, unreadable, _reading(subject), math.inf)
+    except ScrubdError as error:
+        warnings.append(f"not all that its parity can rebuild was tried: {error.one_line()}")
+    return RangeSet.of(KeptBytes(*whose).segments())
+
+
+def _by_file(groups: list[Group]) -> list[Group]:
+    """Join a file's lost and corrupt places. After one write, a second would find it changed."""
+    joined: dict[object, Group] = {}
+    for group in groups:
+        own = group.trails[0]
+        key = (own.volume, own.answer.inode, own.answer.what) if own.answer.inode else id(group)
+        first = joined.get(key)
+        joined[key] = replace(first, trails=first.trails + group.trails) if first else group
+    return list(joined.values())
+
+
+def _target_of(planning: Planning, group: Group) -> Target | ScrubdError:
+    trail = group.trails[0]
+    try:
+        group.check_stack()
+        if not can_be_written(trail) or (trail.thin and is_encrypted(trail)):
+            return RefusedError(
+                f"scrubd-mend cannot write into this {group.layer} while it is in use"
+            )
+        if trail.answer.inode and group.layer in IN_PLACE and not group.file_map.runs:
+            return RefusedError("its file has just changed", "run this again")
+        return group.target(planning.journal, may_fill=False)
+    except ScrubdError as error:
+        return error
+
+
+def _unlist(subject: Subject, extents: list[Extent]) -> Iterator[Result]:
+    yield from (verdict.conclude_unwritten(subject, extent) for extent in extents)
+    _tidy(subject)
+
+
+def _tidy(subject: Subject) -> None:
+    now = subject.up_to_date()
+    damaged = [*now.ranges("unreadable"), *now.ranges("corrupt")]
+    KeptBytes(subject.config.state_dir, subject.disk.id).keep_only(damaged)
+
+
+class _KeptWay:
+    def __init__(
+        self,
+        planning: Planning,
+        prover: KeptProver,
+        offers: list[Offer],
+        marks: dict[Volume, object],
+        *,
+        undo: bool,
+    ) -> None:
+        self._planning, self._subject, self._prover = planning, planning.subject, prover
+        self._offers, self._undo = offers, undo
+        self._looks = {v: LastLook(self._subject, prover, mark) for v, mark in marks.items()}
+
+    def plan(self, group: Group, target: Target | ScrubdError, *, is_whole: bool) -> None:
+        """`is_whole` says that there are bytes for all of the group."""
+        places = RangeSet.of(group.extents)
+        offers = [offer for offer in self._offers if offer.trail.extent.start in places]
+        proofs = [offer for offer in offers if offer.present.holds]
+        doubts = [offer for offer in offers if not offer.present.holds]
+        if isinstance(target, ScrubdError):
+            if offers and group.location.kind != "free":
+                cause = doubts[0].present.text if doubts else target.one_line()
+                self._leave(offers, cause, is_whole=is_whole)
+            return
+        if proofs:
+            intent = f"it comes back from the disk's parity, written {target.way}"
+            self._add(group, target, proofs, intent)
+        elif self._undo and (wanted := list(filter(self._may_be_forced, doubts))):
+            intent = (
+                f"it gets the data of {local_time(wanted[0].as_of_s)} from the disk's parity, "
+                f"written {target.way}, although {wanted[0].present.text}. It stays listed as in "
+                "doubt"
+            )
+            self._add(group, target, wanted, intent)
+        if doubts and group.location.kind != "free":
+            self._leave(doubts, doubts[0].present.text, is_whole=is_whole)
+
+    def _may_be_forced(self, offer: Offer) -> bool:
+        """Bytes that are not proven replace none that read, and none that are known to be newer."""
+        is_lost = not self._subject.ranges("unreadable").gaps(offer.trail.extent)
+        is_anothers = offer.trail.answer.kind == "file" and not offer.may_be_its_own
+        return is_lost and offer.present.result != "failed" and not is_anothers
+
+    def _leave(self, offers: list[Offer], cause: str, *, is_whole: bool) -> None:
+        """Where the bytes are of no use, the place gets the usual advice."""
+        extents, trail = [offer.trail.extent for offer in offers], offers[0].trail
+        rebuilt = f"its parity has rebuilt it as it was on {local_time(offers[0].as_of_s)}, but"
+        name = f"scrubd-mend {self._subject.argument}"
+        if is_whole and all(o.may_be_its_own and can_be_copied(o.trail) for o in offers):
+            message = f"{rebuilt} {cause}. Have a repaired copy written to a folder on another disk"
+            self._planning.leave(extents, f"{message}. {ENDING_BY_COPY}", f"{name} --to FOLDER")
+        elif all(offer.present.holds for offer in offers):
+            self._planning.leave(extents, f"{rebuilt} {cause}", self._planning.command())
+        elif all(map(self._may_be_forced, offers)) and not trail.answer.is_folder:
+            anyway = "write that data all the same, and have it listed as in doubt"
+            offsets = " ".join(f"--at {extent.start}" for extent in extents)
+            message = f"{rebuilt} {cause}. Back up what the disk holds. Then, to {anyway}:"
+            self._planning.leave(extents, message, f"{name} --undo-changes {offsets}")
+
+    def _add(self, group: Group, target: Target, offers: list[Offer], intent: str) -> None:
+        trails, present = [offer.trail for offer in offers], offers[0].present
+        extents, places = [t.extent for t in trails], replace(group, trails=trails).places
+        if not group.mount:
+            is_lost = not any(map(self._subject.ranges("unreadable").gaps, extents))
+            promise = Promise(extents, trails, present, is_lost)
+            target = self._looks[trails[0].volume].guarding(target, promise)
+            target = target._replace(opened=partial(self._noting_own_writes, target, trails[0]))
+        if is_encrypted(trails[0]):
+            opened = partial(_beneath, self._subject, target, trails[0].answer.paths)
+            sector_bytes = self._subject.geometry.physical_bytes
+            target = Target(self._subject.volume, sector_bytes, target.way, opened)
+            places = [place._replace(shift_bytes=0) for place in places]
+        self._planning.add(WriteJob(extents, intent, partial(self._run, target, places, present)))
+
+    @contextmanager
+    def _noting_own_writes(self, target: Target, trail: Trail) -> Iterator[Write]:
+        """Where the device is a plain part of the disk, all of that is known to be held."""
+        is_plain = all(layer.type == "partition" for layer in trail.layers[:-1])
+        with target.opened() as write:
+            try:
+                yield write
+            finally:
+                if is_plain:
+                    held = trail.volume.whole.shifted(-trail.layers[-1].shift_bytes)
+                    self._prover.note_own_writes(held)
+
+    def _run(self, target: Target, places: list[Place], present: Check) -> Iterator[Result]:
+        def old_bytes(extent: Extent) -> bytes:
+            place = next(place for place in places if place.on_volume.overlaps(extent))
+            return self._prover.old_bytes(extent.shifted(-place.shift_bytes))
+
+        yield from rewrite_lost(self._subject, target, places, old_bytes, present)
+        _tidy(self._subject)
+
+
+@contextmanager
+def _beneath(subject: Subject, top: Target, paths: tuple[str, ...]) -> Iterator[Write]:
+    """Encrypted bytes go to the disk itself, while `top` keeps others out."""
+    with (
+        top.opened(),
+        closing_descriptor(os.open(subject.disk.path, os.O_RDWR | os.O_DIRECT)) as disk,
+    ):
+        subject.check_attached()
+        yield partial(write_direct, disk)
+    for path in paths:  # the kernel may still have the wrong bytes
+        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOATIME
+        with suppress(OSError), closing_descriptor(os.open(path, flags)) as file:
+            os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
