@@ -7,7 +7,7 @@ from scrubd.core.units import format_size
 from scrubd.status import DiskStatus, ParityFileStatus
 
 _WAYS_OUT = {
-    "refused": "Give `parity` a folder with room on another disk; `scrubd plan` checks it.",
+    "refused": "Mend that, or give `parity` another folder, which `scrubd plan` can check.",
     "full": "Make room there, or give `parity` another folder.",
     "hung": "Check the disk that holds it, and the kernel's log (dmesg).",
     "damaged": "Check the disk that holds it. The next pass makes anew what was lost.",
