@@ -10,7 +10,6 @@ damaged data is still there to be marked.
 
 import os
 from collections.abc import Iterator, Sequence
-from itertools import groupby
 from typing import NamedTuple
 
 from scrubd.core.findings import FINGERPRINTS_MAX, Finding
@@ -65,8 +64,8 @@ class Aftermath:
             files = _older(files, finding)
             if found and _last_change_s(files) > finding.found_unix_s:
                 return []  # the search comes late, and one of them may have been restored
-        in_files = RangeSet.of(one.extent for one in files)
-        return [part for place in places for part in in_files.within(place)]
+        in_places = RangeSet.of(places)
+        return [part for one in files for part in in_places.within(one.extent)]
 
     def gone(self, finding: Finding, now: Sequence[Location], *, written: bool) -> list[Extent]:
         """Return the parts of a finding whose damaged data is no longer there.
@@ -79,32 +78,27 @@ class Aftermath:
         kept = RangeSet.of(one.extent for one in now if one.kind in ("file", "unknown"))
         marks, gone = finding.locations[0].marks, list[Extent]()
         marked = RangeSet.of(mark.extent.widened(self._segment_bytes) for mark in marks)
-        own = (mark for mark in marks if mark.extent.overlaps(finding.extent))
-        for segment, group in groupby(own, lambda mark: mark.extent.widened(self._segment_bytes)):
+        files = [site.extent for site in finding.locations if site.kind == "file"]
+        for segment in cut(finding.extent, self._segment_bytes):
             if hidden.within(segment):
                 continue
-            suspects = [(mark, mark.extent.clipped(finding.extent)) for mark in group]
-            left = [
-                part
-                for mark, part in suspects
-                if kept.gaps(part) or self._fingerprint(mark.extent) not in (mark, None)
-            ]
+            has_left = {
+                part: bool(kept.gaps(part)) or self._fingerprint(mark.extent) not in (mark, None)
+                for mark in marks
+                if (part := mark.extent.clipped(segment)).length
+            }
+            if not marked.within(segment):  # such as one with a bad sector
+                named = [one for one in files if one.overlaps(segment)]
+                for one in named or [h.extent for h in _in(held, segment)]:
+                    part = one.clipped(segment)
+                    has_left[part] = not self._is_as_found(finding, held, part)
+            left = [part for part in has_left if has_left[part]]
             # Only the owner knows which suspect is damaged, and shows it by restoring that one.
-            is_shown = finding.extent.clipped(segment).length == self._segment_bytes and any(
-                _is_restored(finding, now, part) for part in left
+            is_shown = any(_is_restored(finding, now, part) for part in left)
+            is_over = len(left) == len(has_left) or (
+                is_shown and segment.length == self._segment_bytes
             )
-            is_over = is_shown or len(left) == len(suspects)
-            gone += [segment.clipped(finding.extent)] if is_over else left
-        files = [site.extent for site in finding.locations if site.kind == "file"]
-        unmarked = marked.gaps(finding.extent)  # such as a segment with a bad sector
-        for segment in (each for part in unmarked for each in cut(part, self._segment_bytes)):
-            named = [one for one in files if one.overlaps(segment)]
-            parts = (
-                one.clipped(segment) for one in named or [h.extent for h in _in(held, segment)]
-            )
-            seen = [part for part in parts if not hidden.within(part)]
-            if not all(self._is_as_found(finding, held, part) for part in seen):
-                gone.append(segment)
+            gone += [segment] if left and is_over else left
         # Where no file can be named, the owner's word is taken, unless nothing can have changed.
         in_use = RangeSet.of(one.extent for one in now if one.kind != "free")
         with_files = (

@@ -1,9 +1,10 @@
-"""What signatures cost: CPU, the speed of a pass, and space and memory at 20 TB.
+"""What signatures cost: CPU, the speed of a pass, and space and memory at 2 and 20 TB.
 
-Run as root: `python -m tests.bench.bench_signatures`. It takes about five minutes and 400 MB of
+Run as root: `python -m tests.bench signatures`. It takes under three minutes and 700 MB of
 temporary files, and exits 1 on a missed target.
 """
 
+import contextlib
 import os
 import shutil
 import statistics
@@ -15,25 +16,28 @@ import zlib
 from pathlib import Path
 
 import crc32c
+import numpy as np
 import psutil
 
 from scrubd.config.settings import Config
 from scrubd.core.units import GIB, MIB, format_size
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.policy.schedule.order import Layout
-from scrubd.protect.signatures.buffered_table import BufferedTable
+from scrubd.protect.signatures.record import Reading, Record, State, next_stamp, pack_record
 from scrubd.protect.signatures.signature import sign
 from scrubd.protect.signatures.signer import Sample, Signer
-from scrubd.protect.signatures.table import Record, table_path
+from scrubd.protect.signatures.table import Table, pack_line, table_path
 from scrubd.protect.signatures.writes import look_at
+from tests.rigs import forks
 from tests.rigs.command import SCRUBD
 from tests.rigs.daemon import ONE_PASS, Daemon
 from tests.rigs.disk import RigServer
+from tests.rigs.filesystems import mounted, run
 from tests.rigs.medium import HardDisk
 
 ROUNDS = 5
 LARGE_BYTES = 20 * 10**12
-SIZES_BYTES = (LARGE_BYTES // 100, LARGE_BYTES)
+SORTING_S = 15
 SIGNING = ONE_PASS | {"signatures": "on"}
 _MEASURE = """
 import resource, subprocess, sys
@@ -60,10 +64,9 @@ def signing_targets(server, folder):
     signer = Signer(folder, found, look_at(found))
     peer = gib_per_cpu_s(lambda _: zlib.crc32(data))
     alone = gib_per_cpu_s(lambda _: sign(data))
+    signer.fit(layout)
     whole = gib_per_cpu_s(
-        lambda step: signer.check(
-            Sample(layout.extent_at(step), sign(data), look_at(found)), layout
-        )
+        lambda step: signer.check(Sample(layout.extent_at(step), sign(data), look_at(found)))
     )
     signer.close()
     kind = "hardware" if crc32c.hardware_based else "software"
@@ -89,7 +92,7 @@ def pass_speed(disk, folder, policy):
 
 def pass_targets(server, folder):
     targets = {}
-    disk = server.add(384 * MIB, hard_disk=HardDisk(stroke_bytes=4 * 10**12))
+    disk = server.add(192 * MIB, hard_disk=HardDisk(stroke_bytes=4 * 10**12))
     for order in ("staggered", "sequential"):
         policies = [policy | {"order": order} for policy in (ONE_PASS, SIGNING)]
         rounds = [[pass_speed(disk, folder, policy) for policy in policies] for _ in range(3)]
@@ -99,14 +102,50 @@ def pass_targets(server, folder):
     return targets
 
 
-def fill(path):
-    """Sign the rest of a table with made-up values, since reading 20 TB would take a day."""
-    ledger = BufferedTable(path)
-    layout = Layout(ledger.header.size_bytes, MIB, 128 * MIB, staggered=True)
-    for step in range(layout.steps):
-        ledger.put(layout.extent_at(step).start // MIB, Record(step, ledger.header.generation))
-    ledger.save()
-    ledger.close()
+def fill(path, state):
+    """Give all segments made-up signatures, since reading 20 TB would take a day.
+
+    Any other state than SIGNED is as if a pass had just found that all of them were rewritten.
+    """
+    with contextlib.closing(Table(path, writable=True)) as table:
+        header, signed = table.header, Reading(1, table.header.now)
+        found = Reading()
+        if state is not State.SIGNED:
+            found = Reading(2, next_stamp(header.now, time.time()))
+            header.unbroken = header.unwritten = header.stayed = found.stamp
+            header.now = header.pass_began = found.stamp + 1
+            header.owes_sorting = True
+        header.counts = [header.segments * (one is state) for one in State]
+        table.write(pack_line(header), [], b"")
+
+    def words(index):
+        return np.frombuffer(pack_record(index, Record(state, signed, found)), "<u4")
+
+    with open(path, "r+b") as file:
+        file.seek(Table.records_at)
+        for lap in range(128):
+            indexes = np.arange(lap, header.segments, 128)
+            records = np.tile(words(0), (len(indexes), 1))
+            for bit in range(header.segments.bit_length()):  # a record's check is linear
+                records[indexes >> bit & 1 == 1, -1] ^= words(0)[-1] ^ words(1 << bit)[-1]
+            file.write(records.tobytes())
+
+
+def own_peak_mib(pid):
+    return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+def while_sorting(daemon):
+    """Return the peaks of the daemon and of its largest child, and the bytes sorted each second."""
+    child_mib, began_s = 0, time.monotonic()
+    while (took_s := time.monotonic() - began_s) < SORTING_S:
+        for child in psutil.Process(daemon.process.pid).children(recursive=True):
+            with contextlib.suppress(OSError, IndexError, psutil.Error):
+                if "run" not in child.cmdline():  # until its exec, it is the daemon
+                    child_mib = max(child_mib, own_peak_mib(child.pid))
+        time.sleep(0.05)
+    told = daemon.disk()["differences"]
+    return own_peak_mib(daemon.process.pid), child_mib, (told["written_bytes"] + told["unclear_bytes"]) / took_s
 
 
 def peak_mib(config_path, *words):
@@ -119,37 +158,51 @@ def peak_mib(config_path, *words):
 
 
 def costs_at(size_bytes, server, folder):
+    """The disk has a mounted XFS with 2,000 files."""
     print(format_size(size_bytes), flush=True)
-    disk = server.add(size_bytes)
-    with Daemon(tempfile.mkdtemp(dir=folder), disk, policy=SIGNING) as daemon:
-        while (daemon.metric("scrubd_disk_read_bytes_total") or 0) < 5 * GIB:
-            time.sleep(0.5)
-        memory = {"daemon": psutil.Process(daemon.process.pid).memory_info().rss / MIB}
-        table = table_path(str(daemon.state_dir), daemon.disk()["id"])
-        daemon.stop()
-    fill(table)
-    one, other = Path(folder, "one.sig"), Path(folder, "other.sig")
-    memory["export"] = peak_mib(daemon.config_path, "export", disk.path, "-o", one)
-    shutil.copy(one, other)
-    memory["compare"] = peak_mib(daemon.config_path, "compare", "--parity", one, other)
-    return memory, {"table": os.path.getsize(table), "signature file": one.stat().st_size}
+    disk, memory = server.add(size_bytes, seed=None), {}
+    run("mkfs.xfs", "-qfK", "-l", "size=64m", disk.path)
+    with mounted(disk.path, Path(folder, "mount")) as top:
+        for number in range(2000):
+            Path(top, str(number)).write_bytes(b"new")
+        run("mount", "-o", "remount,ro", top)
+        daemon = Daemon(tempfile.mkdtemp(dir=folder), disk, policy=SIGNING)
+        with daemon:
+            while (daemon.metric("scrubd_disk_read_bytes_total") or 0) < GIB:
+                time.sleep(0.5)
+            memory["daemon, signing"] = own_peak_mib(daemon.process.pid)
+            table = table_path(str(daemon.state_dir), daemon.disk()["id"])
+            daemon.stop()
+        fill(table, State.SIGNED)
+        one, other = Path(folder, "one.sig"), Path(folder, "other.sig")
+        part = "--end", str(size_bytes // 100 // MIB * MIB)
+        memory["export of 1%"] = peak_mib(daemon.config_path, "export", disk.path, "-o", one, *part)
+        shutil.copy(one, other)
+        memory["compare of 1%"] = peak_mib(daemon.config_path, "compare", "--parity", one, other)
+        fill(table, State.DIFFERS)
+        daemon.configure(policy={"signatures": "on", "first_pass": "off"})
+        with daemon:
+            *peaks, speed = while_sorting(daemon)
+    memory["daemon, all rewritten"], memory["its child, all rewritten"] = peaks
+    return memory, speed, os.path.getsize(table)
 
 
 def size_targets(server, folder):
-    (small, _), (large, files) = (costs_at(size, server, folder) for size in SIZES_BYTES)
-    targets = {}
-    for name, mib in large.items():
-        targets[f"{name}: {mib:.1f} MiB at 20 TB, {small[name]:.1f} at 200 GB"] = (
-            mib < small[name] + 2
-        )
-    for name, size_bytes in files.items():
-        per_mib = size_bytes / (LARGE_BYTES / MIB)
-        targets[f"{name}: {format_size(size_bytes)}, {per_mib:.2f} bytes per MiB"] = per_mib <= 10
-    return targets
+    small, *_ = costs_at(LARGE_BYTES // 10, server, folder)
+    large, speed, table_bytes = costs_at(LARGE_BYTES, server, folder)
+    targets = {
+        f"{name}: {mib:.1f} MiB at 20 TB, {small[name]:.1f} at 2 TB": 0 < mib < small[name] + 2
+        for name, mib in large.items()
+    }
+    return targets | {
+        "the daemon stays within 50 MiB": large["daemon, all rewritten"] <= 50,
+        f"sorting: {format_size(int(speed))} a second, faster than a disk reads": speed > 500e6,
+        f"table: {format_size(table_bytes)}": table_bytes <= 33 * LARGE_BYTES / MIB,
+    }
 
 
 def main():
-    missed = False
+    missed, forks.enabled = False, False
     with RigServer() as server, tempfile.TemporaryDirectory(prefix="scrubd-") as folder:
         for measure in (signing_targets, pass_targets, size_targets):
             for target, met in measure(server, folder).items():

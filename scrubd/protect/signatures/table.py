@@ -230,8 +230,9 @@ class Table:
             block = indexes[start : start + BLOCK_SEGMENTS]
             laps = [data for _, data in self._laps(block)]
             for place, index in enumerate(block):
-                at = place // _STRIDE_SEGMENTS * self.record_bytes
-                yield self._unpack(index, laps[place % _STRIDE_SEGMENTS][at:][: self.record_bytes])
+                row, lap = divmod(place, _STRIDE_SEGMENTS)
+                at = row * self.record_bytes
+                yield self._unpack(index, laps[lap][at : at + self.record_bytes])
 
     def candidates(self, block: range, wanted: Wanted) -> Iterable[int]:
         """Return the segments of a block that seem to be wanted. This checks no record."""
