@@ -107,6 +107,11 @@ class Filesystem:
     spans_disks: bool = False  # so its metadata may lie on another
     writable: bool = False  # it is mounted so, and its newest times may not be on the disk yet
     journaled: bool = False  # all changes to its metadata pass through a journal inside it
+    # Only its files are known, so what seems "free" may be a folder. Its tables lie next to them.
+    walked: bool = False
+    last_used_s: float = 0.0  # the newest time of any file or folder, if it is walked
+    slack_s: float = 0.0  # by how much its times may be off
+    moves_data: bool = False  # by itself, whenever it is written
 
 
 # folder: metadata that belongs to one name, and never changes without that name's inode.
@@ -218,7 +223,9 @@ class Age(Enum):
 def age_of(piece: Piece, signed: Signed | None, now_s: float) -> Age:
     if not (piece.times and signed and is_dated_rightly(signed, piece.filesystem, now_s)):
         return Age.UNDATED
-    ages = {_file_age(times, signed, now_s) for times in piece.times}
+    slack_s = piece.filesystem.slack_s if piece.filesystem else 0.0
+    vague = Signed(signed.at_s + slack_s, signed.settled_s - slack_s)
+    ages = {_file_age(times, vague, now_s + slack_s) for times in piece.times}
     if len(ages) == 1:
         return ages.pop()
     return next((age for age in (Age.UNDATED, Age.UNSETTLED) if age in ages), Age.TOUCHED)

@@ -66,6 +66,11 @@ class _DifferingSegment:
     def is_all_old_files(self) -> bool:
         return self.kinds == {"file"} and self.ages <= {Age.OLD, Age.TOUCHED}
 
+    @property
+    def may_hold_folder(self) -> bool:
+        """Say whether a rename may have changed it, and left no other sign."""
+        return any(p.kind != "file" and _is_walked(p) for p in self.pieces)
+
     def what(self, *kinds: str) -> str:
         return next(piece.what for piece in self.pieces if piece.kind in kinds)
 
@@ -156,7 +161,9 @@ class _Sorter:
                 continue
             for_runs, stands_alone = [], self._stands_alone(stretch)
             for segment in stretch:
-                if self._is_unwritten(segment):
+                if self._is_unwritten(segment) and segment.may_hold_folder:
+                    yield segment.sorted_as("in doubt", _NO_WRITE)
+                elif self._is_unwritten(segment):
                     yield segment.sorted_as("corrupt")
                 elif segment.predates_files and segment.kinds <= _OF_FILESYSTEM:
                     yield self._sort_in_newer_filesystem(segment, stands_alone=stands_alone)
@@ -283,7 +290,8 @@ class _Sorter:
             piece.filesystem
             for segment in self._segments
             for piece, age in segment.files
-            if age is Age.OLD and piece.paths in self._throughout
+            if (age is Age.OLD and piece.paths in self._throughout)
+            or (piece.filesystem and piece.filesystem.moves_data)
         }
 
     def _files_that_differ_throughout(self) -> set[tuple[str, ...]]:
@@ -325,12 +333,26 @@ def _filesystems_showing_writes(
     segments: list[_DifferingSegment], *, is_all: bool
 ) -> set[Filesystem | None]:
     """The metadata of a new file may be in the cache, or in a batch that is yet to come."""
-    showing = {p.filesystem for one in segments for p in one.pieces if p.kind == "metadata"}
+    showing = {p.filesystem for one in segments for p in one.pieces if _shows_write(p, one)}
     for piece, age in (file for segment in segments for file in segment.files):
         may_lag = not is_all or (piece.filesystem and piece.filesystem.writable)
-        if age in (Age.NEW, Age.UNSETTLED) and may_lag:
+        if age in (Age.NEW, Age.UNSETTLED) and may_lag and not _is_walked(piece):
             showing.add(piece.filesystem)
     return showing
+
+
+def _is_walked(piece: Piece) -> bool:
+    return bool(piece.filesystem and piece.filesystem.walked)
+
+
+def _shows_write(piece: Piece, segment: _DifferingSegment) -> bool:
+    """The last tables of a FAT share a segment with files, whose damage they must not excuse."""
+    if not (piece.filesystem and piece.filesystem.walked):
+        return piece.kind == "metadata"
+    signed = segment.difference.signed
+    newest_s = max([piece.filesystem.last_used_s, *(times.created_s for times in piece.times)])
+    is_newer = bool(signed and newest_s >= signed.settled_s) and Age.UNDATED not in segment.ages
+    return is_newer or (piece.kind == "metadata" and not segment.files)
 
 
 def _runs(segments: list[_DifferingSegment]) -> list[list[_DifferingSegment]]:

@@ -75,7 +75,9 @@ class Aftermath:
         hidden = RangeSet.of(one.extent for one in now if is_closed(one))
         held = _older(self._files(now), finding)
         # After an erasure no file can be named, but neither can one where a dock shifts the table.
-        kept = RangeSet.of(one.extent for one in now if one.kind in ("file", "unknown"))
+        kept = RangeSet.of(
+            one.extent for one in now if one.kind == "file" or one.trail.answer.is_unseen
+        )
         marks, gone = finding.locations[0].marks, list[Extent]()
         marked = RangeSet.of(mark.extent.widened(self._segment_bytes) for mark in marks)
         files = [site.extent for site in finding.locations if site.kind == "file"]
@@ -147,7 +149,7 @@ class Aftermath:
 
 def is_renamed(finding: Finding, now: Sequence[Location]) -> bool:
     """Say whether a finding names a file that no longer lies there, such as a restored one."""
-    if not finding.locations[0].marks or any(one.kind == "unknown" for one in now):
+    if not finding.locations[0].marks or any(one.trail.answer.is_unseen for one in now):
         return False
     then = [path for site in finding.locations for path in site.files]
     paths = [path for one in now for path in one.paths]

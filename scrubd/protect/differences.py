@@ -31,6 +31,8 @@ from scrubd.stack import content
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import climb, with_traps
 from scrubd.stack.file_times import Dates, dates_of, made_at_s
+from scrubd.stack.files import mounts_of
+from scrubd.stack.layers.mounted import layer as any_mounted
 from scrubd.stack.location import Location, locate
 from scrubd.stack.queries import TimeLimit
 
@@ -70,7 +72,9 @@ def sort_some(
     writable = {mount.number for mount in all_mounts() if mount.writable}
 
     @cache
-    def filesystem(volume: Volume, layer: str, *, spans_disks: bool) -> Filesystem:
+    def filesystem(volume: Volume, layer: str, *, spans_disks: bool, walked: bool) -> Filesystem:
+        if walked:
+            return any_mounted.filesystem(volume, layer, deadline, spans_disks=spans_disks)
         made_s = made_at_s(volume, layer, deadline)
         journaled = _has_own_journal(volume, layer, deadline)
         return Filesystem(volume.label, made_s, spans_disks, volume.number in writable, journaled)
@@ -79,10 +83,12 @@ def sort_some(
         trail, kind = location.trail, _kind_of(location, swaps)
         way_on = trail.answer.advice if kind == "closed" else None
         what = ": ".join(filter(None, (location.what, way_on)))
-        if trail.answer.layer not in content.FILESYSTEMS or kind == "closed":
+        walked = trail.answer.walked
+        if not (walked or trail.answer.layer in content.FILESYSTEMS) or kind == "closed":
             return Piece(location.extent, kind, what)
-        spans_disks = any(layer.type not in _ONE_DISK_LAYERS for layer in trail.layers)
-        own = filesystem(trail.volume, trail.answer.layer, spans_disks=spans_disks)
+        layers = trail.layers[:-1] if walked else trail.layers
+        spans_disks = any(layer.type not in _ONE_DISK_LAYERS for layer in layers)
+        own = filesystem(trail.volume, trail.answer.layer, spans_disks=spans_disks, walked=walked)
         paths, is_central = tuple(location.paths), what.startswith(_JOURNAL_OR_SUPERBLOCK)
         return Piece(location.extent, kind, what, paths, dates, own, is_central)
 
@@ -122,23 +128,27 @@ def _join(pieces: list[Piece], more: list[Piece]) -> None:
 
 
 def unjudged_formats(device_path: str, time_limit_s: float) -> list[str]:
-    """Return the parts of a disk whose files scrubd can never name. This asks only blkid."""
+    """Return the parts of a disk whose files scrubd cannot name as it is. This asks only blkid."""
     volume, deadline = Volume.at(device_path), TimeLimit(time_limit_s)
     windows = [part.window for part in volume.partitions()] or [volume.whole]
     middles = [round_down((start + end) // 2, SECTOR_BYTES) for start, end in windows]
     sectors = RangeSet.of(Extent(at, at + SECTOR_BYTES) for at in middles)
     tops = dict.fromkeys(trail.volume for trail in climb(volume, sectors, deadline, contents=False))
-    layers = {top.label: content.choose(with_traps(top, deadline), deadline)[0] for top in tops}
-    return [
-        f"{label}, which holds no known format" if layer == "device" else f"the {layer} on {label}"
-        for label, layer in layers.items()
-        if layer not in (*_KNOWN_LAYERS, "swap", "partition")
-    ]
+    layers = {top: content.choose(with_traps(top, deadline), deadline)[0] for top in tops}
+    parts = []
+    for top, layer in layers.items():
+        if layer == "device":
+            parts.append(f"{top.label}, which holds no known format")
+        elif layer in any_mounted.LAYER.formats and not mounts_of(top).mounts:
+            parts.append(f"the {layer} on {top.label} while it is not mounted")
+        elif layer not in (*_KNOWN_LAYERS, "swap", "partition") and not mounts_of(top).mounts:
+            parts.append(f"the {layer} on {top.label}")
+    return parts
 
 
 def is_closed(location: Location) -> bool:
     """Say whether scrubd cannot see what lies there now, but could another time."""
-    return location.kind == "unknown" and location.trail.answer.layer in _KNOWN_LAYERS
+    return location.trail.answer.is_unseen and location.trail.answer.layer in _KNOWN_LAYERS
 
 
 def _has_own_journal(volume: Volume, layer: str, deadline: TimeLimit) -> bool:
@@ -150,13 +160,13 @@ def _has_own_journal(volume: Volume, layer: str, deadline: TimeLimit) -> bool:
 
 def _kind_of(location: Location, swaps: set[str]) -> PieceKind:
     layer = location.trail.answer.layer
-    if location.kind == "unknown":
+    if location.trail.answer.is_unseen:
         return "closed" if is_closed(location) else _UNKNOWN_KINDS.get(layer, "foreign")
     if location.kind == "file":
         names = map(os.path.basename, location.paths)
         is_swap = swaps.intersection(location.paths) or any(n in _SWAP_NAMES for n in names)
         return "swap" if is_swap else "file"
-    if location.kind == "free":
+    if location.kind in ("free", "unknown"):
         return "free"
     return "folder" if location.paths else "metadata"
 

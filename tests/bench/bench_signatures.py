@@ -145,7 +145,11 @@ def while_sorting(daemon):
                     child_mib = max(child_mib, own_peak_mib(child.pid))
         time.sleep(0.05)
     told = daemon.disk()["differences"]
-    return own_peak_mib(daemon.process.pid), child_mib, (told["written_bytes"] + told["unclear_bytes"]) / took_s
+    return (
+        own_peak_mib(daemon.process.pid),
+        child_mib,
+        (told["written_bytes"] + told["unclear_bytes"]) / took_s,
+    )
 
 
 def peak_mib(config_path, *words):

@@ -1,9 +1,11 @@
 """Files are named on any mounted filesystem that tells where they lie, and on exfat-fuse."""
 
+import contextlib
 import json
 import os
 import random
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,7 @@ from tests.rigs.command import SCRUBD
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.filesystems import EXT4, mounted, run
 from tests.rigs.needs import REPOSITORY, need_tools
+from tests.rigs.shelf import contents, shelf_disk_fixture  # noqa: F401
 
 PAGE = 4 * KIB
 # ntfs-3g answers FIBMAP alone. Both have layers of their own, which the tests go round.
@@ -117,9 +120,9 @@ def test_a_large_file_takes_few_questions(plain_loop, tmp_path, monkeypatch):
     assert RangeSet.of(found) == RangeSet.of(runs) and len(calls) < 20 + 15 * len(runs)
 
 
-def exfat(device, folder):
+def exfat(device, folder, *options):
     need_tools("mount.exfat-fuse")
-    return mounted(device, folder, "-t", "exfat-fuse")
+    return mounted(device, folder, "-t", "exfat-fuse", *options)
 
 
 def test_exfat_is_read_from_its_folders_where_its_driver_cannot_tell(plain_loop, tmp_path):
@@ -163,3 +166,42 @@ def test_the_printed_commands_restore_a_file_on_exfat_and_clear_its_sector(rig, 
         scrubd.wait(lambda: scrubd.run("errors").returncode == 0, "no open finding")
         assert list(Path(folder).rglob("*")) == [photo.parent, photo]
         assert photo.read_bytes() == backup.read_bytes()
+
+
+def test_new_files_on_exfat_pass_and_a_flipped_bit_leads_to_a_restored_file(
+    shelf_disk, daemon, tmp_path
+):
+    disk, link, folder = shelf_disk("exfat", ()), tmp_path / "link", tmp_path / "m"
+    os.truncate(disk.image, 16 * MIB)
+    run("mkfs.exfat", disk.image)
+    scrubd = daemon(link, policy={"first_pass": "off", "signatures": "on"}, start=False)
+    (backup := tmp_path / "backup").write_bytes(contents("old"))
+
+    @contextlib.contextmanager
+    def plugged(*options):
+        link.unlink(missing_ok=True)
+        link.symlink_to(disk.plug())
+        with exfat(link, folder, *options):
+            yield
+        disk.unplug()
+
+    def verify():
+        [result] = json.loads(scrubd.run("verify", link, "--json").stdout)["disks"]
+        return result
+
+    for name, size_bytes in (("old", 5 * MIB), ("new", 2 * MIB)):
+        with plugged():
+            (folder / name).write_bytes(contents(name, size_bytes))
+            os.utime(folder / name, (1e9, 1e9))
+        if name == "old":
+            time.sleep(2.1)  # a file that is born within 2 s of its signature is not judged
+        with plugged("-o", "ro"):
+            assert verify()["verdict"] == "passed"
+    disk.flip("old")
+    with plugged():
+        assert verify()["corrupt_files"] == [f"{folder}/old"]
+        for _ in range(2):  # the copy, and then the end of the damaged file
+            (place,) = json.loads(scrubd.run("locate", "--json").stdout)["locations"]
+            run("bash", "-c", place["command"].replace("BACKUP_FILE", str(backup)))
+        scrubd.run("errors", "--ack")
+        assert verify()["errors"] == [] and (folder / "old").read_bytes() == contents("old")

@@ -17,6 +17,7 @@ from scrubd.linux.fsmap import FIBMAP_BLOCKS_MAX, Ownership
 from scrubd.linux.io.device import Device
 from scrubd.linux.mounts import Mounted
 from scrubd.linux.volume import Volume
+from scrubd.policy.differences import Filesystem
 from scrubd.stack import files
 from scrubd.stack.answers import Answer, Claims, Vacancy, cut
 from scrubd.stack.interface import StorageLayer
@@ -27,8 +28,8 @@ from scrubd.stack.layers.partition.table import read_part
 from scrubd.stack.queries import TimeLimit, TrapInWayError, unless_in_use
 
 # By how much a file's times may be off. FAT keeps local time, and does not say of which zone.
-TIME_SLACK_S = {"vfat": 26 * HOUR_S, "msdos": 26 * HOUR_S, "exfat": 2.0}
-MOVES_DATA = ("f2fs", "nilfs2")  # these write nothing where it lay, and move old data as they tidy
+_TIME_SLACK_S = {"vfat": 26 * HOUR_S, "msdos": 26 * HOUR_S, "exfat": 2.0}
+_MOVING = ("f2fs", "nilfs2")  # these write nothing where it lay, and move old data as they tidy
 _CHECK = "back up the filesystem, then unmount it and run fsck"
 
 
@@ -113,11 +114,22 @@ def _named(
         yield replace(answer, inode=None, walked=True, born_s=owners[answer.inode or 0].born_s)
 
 
-def last_use_s(volume: Volume, deadline: TimeLimit) -> float:
-    """Return the newest time that any file or folder has, each of which took a write to store."""
-    now_s = time.time()
-    stamps_s = TreeWalk(files.mounts_of(volume), deadline).stamps_s()
-    return max((stamp_s for stamp_s in stamps_s if stamp_s <= now_s), default=0.0)
+def filesystem(volume: Volume, kind: str, deadline: TimeLimit, *, spans_disks: bool) -> Filesystem:
+    """Say what its times are worth. Each one that a file or a folder has took a write to store."""
+    mounted, now_s = files.mounts_of(volume), time.time()
+    with Device(volume.path) as device:
+        tables = tables_of(kind, read_part(device, volume, 0, HEADER_BYTES))
+        may_walk = mounted.folders() and _is_safe_to_ask(device, volume, mounted, tables, deadline)
+    stamps_s = TreeWalk(mounted, deadline).stamps_s() if may_walk else ()
+    return Filesystem(
+        volume.label,
+        spans_disks=spans_disks,
+        writable=any(mount.writable for mount in mounted.mounts),
+        walked=True,
+        last_used_s=max((stamp_s for stamp_s in stamps_s if stamp_s <= now_s), default=0.0),
+        slack_s=_TIME_SLACK_S.get(kind, 0.0),
+        moves_data=kind in _MOVING,
+    )
 
 
 def _check_clear(volume: Volume, deadline: TimeLimit) -> None:
