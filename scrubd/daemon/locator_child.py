@@ -10,7 +10,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +41,7 @@ from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.linux.known_traps import keeping_off
 from scrubd.linux.volume import Volume
+from scrubd.policy.differences import PATHS_MAX, Sorted
 from scrubd.protect.aftermath import Aftermath, is_renamed
 from scrubd.protect.differences import sort_some
 from scrubd.stack import reread
@@ -61,7 +63,7 @@ def _answer(job: ChildJob[Any], given: Assignment) -> Sequence[object]:
     gate = SearchGate(given.stat_dirs, given.scrubbers, policy, given.wait_s_max)
     if isinstance(job, SortDifferences):
         _, verdicts = sort_some(given.device, job.differences, SORT_S_MAX, gate.give_way)
-        return [replace(v, paths=()) if v.verdict == "written" else v for v in verdicts]
+        return list(_with_few_paths(verdicts))
     if isinstance(job, RebuildSegments):
         return [rebuilt_segments(job, given, gate.give_way)]
     assert isinstance(job, CheckRereads | LocateFindings | ReviewCorruption)
@@ -84,6 +86,15 @@ def _answer(job: ChildJob[Any], given: Assignment) -> Sequence[object]:
             _reviewed(job, given, finding, now, aftermath, deadline)
             for finding, now in zip(findings, found, strict=True)
         ]
+
+
+def _with_few_paths(verdicts: list[Sorted]) -> Iterator[Sorted]:
+    """The daemon lists no more than these, and should not have to hold the rest."""
+    room = defaultdict[str, int](lambda: PATHS_MAX, written=0)
+    for one in verdicts:
+        paths = one.paths[: room[one.verdict]]
+        room[one.verdict] -= len(paths)
+        yield replace(one, paths=paths)
 
 
 def _repaired(job: RepairByMd, given: Assignment) -> list[Repaired]:

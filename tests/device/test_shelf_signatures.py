@@ -70,6 +70,9 @@ def test_a_defragmented_file_is_not_corrupt_and_a_large_write_is_sampled(
     names = named(disk.plug(), file)
     assert (names["corrupt"], "pieces" in names["not compared"]) == ({"two"}, True)
     assert sum(extent.length for extent in searched) < 30 * MIB
+    monkeypatch.setattr(differences, "_PIECES_MAX", 0)  # so that each search ends its batch
+    names = named(disk.loop.path, file)
+    assert (names["corrupt"], names["in doubt"], names["not shown"]) == ({"two"}, set(), set())
 
 
 @pytest.mark.usefixtures("real_processes")

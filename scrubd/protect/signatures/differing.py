@@ -25,7 +25,7 @@ from scrubd.protect.signatures.record import KEPT, OPEN, UNSORTED, Reading, Reco
 from scrubd.protect.signatures.table import BLOCK_SEGMENTS, Notes
 
 BATCH_SEGMENTS_MAX, _BATCH_RANGES_MAX = 32_768, 1024
-_STEP_SEGMENTS = 64
+_STEP_SEGMENTS, _STEPS_S_MAX = 256, 2.0  # the parity is asked at each step, and may be slow
 _DATED_SINGLY_MAX = 8  # segments at the start of a run. The rest share the widest of their dates.
 _EXEMPT_MAX = 10_000
 
@@ -137,17 +137,18 @@ class Differing:
             header.segment_bytes, [], sweep.final, exempt=(*notes.exempt, *restored)
         )
         ready, count, sweep.asked = self._ready(sweep), 0, RangeSet()
-        while count < BATCH_SEGMENTS_MAX and len(found.ranges) < _BATCH_RANGES_MAX:
-            if not (step := list(islice(ready, min(_STEP_SEGMENTS, BATCH_SEGMENTS_MAX)))):
-                break
+        until_s = time.monotonic() + _STEPS_S_MAX
+        while step := list(islice(ready, min(_STEP_SEGMENTS, BATCH_SEGMENTS_MAX - count))):
             count += len(step)
             asked = [(header.extent_of(n), r.signed.signature, r.found.signature) for n, r in step]
             blocks = self.changed_blocks(asked)
             for (segment, *_), (_, record) in zip(asked, step, strict=True):
                 sweep.asked.add(segment)
                 self._add(found, segment, record, blocks.get(segment))
+            if len(found.ranges) >= _BATCH_RANGES_MAX or time.monotonic() > until_s:
+                break
         if found.ranges:
-            is_all = not (sweep.next_index or count >= BATCH_SEGMENTS_MAX or next(ready, None))
+            is_all = not (sweep.next_index or next(ready, None))
             return self._with_sides(found, sweep, is_all=is_all)
         if sweep.final:  # it has been through all that is open, so the other names can go
             notes.tally, notes.offered = notes.tally.open_as(sweep.open.tally), sweep.open.offered
