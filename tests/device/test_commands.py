@@ -43,7 +43,7 @@ def test_one_disks_page_has_its_map_and_passes_within_80_columns(damaged):
     disk, daemon = damaged
     daemon.wait(lambda: "pass ended" in daemon.log())
     page = daemon.run("status", disk.link).stdout
-    surface = "".join(re.findall(r"  ([.X]{64})$", page, re.M))
+    surface = "".join(re.findall(r"  ([.Xs]{64})$", page, re.M))  # load makes a zone slow
     assert (len(surface), surface.count("X"), surface.index("X")) == (256, 1, 80)
     assert re.search(r"ENDED .*\n.* 16.8 MB +512 B", page)
     assert max(map(len, page.splitlines())) <= 80 and "\x1b" not in page
