@@ -8,6 +8,10 @@ scrubd-mend - rewrite a bad sector, so that the drive replaces it
 
 # SYNOPSIS
 
+*scrubd-mend* _DISK_ [*--from* _BACKUP\_FOLDER_] [*--fill-free-space*]
+
+*scrubd-mend* _DISK_ *--to* _FOLDER_ [*--parity* _FILE_]
+
 *scrubd-mend* _DISK_ *--from* _BACKUP\_FILE_ [*--lose-data*]
 
 *scrubd-mend* _DISK_ *--parity* _FILE_ [*--mapfile* _FILE_] [*--undo-changes*]
@@ -23,6 +27,11 @@ Each may be limited with *--file* _PATH_ or *--at* _OFFSET_.
 A drive replaces a bad sector only when that sector is written. *scrubd*(8)
 finds such sectors and never writes. *scrubd-mend* does the writing, and only a
 person runs it. *scrubd status* prints the command that fits each finding.
+
+With no mode, or with the folder of a backup, it makes one plan for all of the
+disk's findings: from parity, from each file's copy in that folder, and by
+clearing free space. That plan writes only proven bytes and gives up no data,
+and it ends with what is left and the command for that.
 
 It shows its plan and asks first. It writes only to the places that scrubd has
 listed, or with *--refresh* the bytes that it has just read twice. It writes to

@@ -16,11 +16,11 @@ from tests.rigs.command import MEND
 from tests.rigs.filesystems import run
 from tests.rigs.mending import BLOCK, MIB, SIZE_BYTES, TINY_XFS
 from tests.rigs.needs import find_tool
-from tests.rigs.parity import parity
+from tests.rigs.parity import overwrite, parity
 from tests.rigs.photo_disk import PhotoDisk
 
 SCREEN_LINES = 24
-KILLS = 100 if SOAK else 2  # for each mix of ways
+KILLS = 67 if SOAK else 1  # for each of three mixes of ways
 
 
 @pytest.fixture
@@ -119,6 +119,33 @@ def test_the_damaged_disk_is_no_backup_of_itself(photos):
     assert (result["status"], "damaged disk itself" in result["message"]) == ("unreadable", True)
 
 
+def test_rot_is_put_right_only_by_copies_that_the_signature_proves(photos):
+    host = photos(6, blocks=128, policy={"signatures": "on"})
+    host.verify()
+    first, second, innocent = list(host.starts)[2:5]
+    for name in (first, second):
+        host.disk.corrupt(host.starts[name] + 5000)
+    assert host.verify().returncode == 3
+    host.disk.clear_log()
+
+    def spoil(name, data):
+        times = (host.tree / name).stat()
+        overwrite(host.tree / name, 9000, data)
+        os.utime(host.tree / name, ns=(times.st_atime_ns, times.st_mtime_ns))
+
+    for name in (first, second, innocent):
+        spoil(name, b"rot in the backup")
+    assert (host.plan("--from", host.tree, "--yes").code, host.written()) == (3, [])
+
+    for name in (first, second, innocent):
+        spoil(name, host.photos[name][9000:9100])
+    done = host.plan("--from", host.tree, "--yes")
+    assert (done.code, host.open_findings()) == (0, []), done.out
+    assert host.written() == sorted((host.starts[name] + 4608, 512) for name in (first, second))
+    assert "The data is whole" in host.verify().stdout
+    host.assert_whole()
+
+
 def test_a_parity_file_is_read_only_for_what_the_tree_has_left(photos, tmp_path):
     host = photos(2)
     host.verify()
@@ -165,16 +192,25 @@ def without(contents, spans):
     return masked
 
 
-@pytest.mark.parametrize("ways", ["a tree, a folder and free space", "a tree and a parity file"])
+@pytest.mark.parametrize(
+    "ways", ["a folder and free space", "a parity file", "the daemon's parity"]
+)
 def test_killed_at_any_moment_it_changes_no_sound_byte_and_a_second_run_finishes(
     photos, tmp_path, ways
 ):
-    host = photos(3, 4 * MIB)
+    """Each plan also takes a file from the tree."""
+    if "daemon" in ways:  # each photo lies in a segment of its own
+        host = photos(3, 7 * MIB, blocks=256, policy={"parity": "on", "segment": "1MiB"})
+    else:
+        host = photos(3, 4 * MIB)
     host.verify()
     sectors = [start + 1024 for start in host.starts.values()]
     sectors += [sectors[0] + 2 * BLOCK]
     remade = []  # that need not get their old bytes back
-    if "parity" in ways:
+    if "daemon" in ways:  # so many that some share a column
+        sectors += [sectors[0] + number * BLOCK for number in range(3, 8)]
+        (host.tree / max(host.starts)).unlink()
+    elif "parity" in ways:
         parity(host.scrubd.config_path, "make", host.disk.path, "-o", tmp_path / "disk.parity")
         (host.tree / max(host.starts)).unlink()
     else:
@@ -192,7 +228,8 @@ def test_killed_at_any_moment_it_changes_no_sound_byte_and_a_second_run_finishes
             process.stdin.write(b"y\n")
             process.stdin.close()
             if not work_s:
-                assert process.wait() == 0, process.stdout.read()
+                said = " ".join(os.fsdecode(process.stdout.read()).split())
+                assert (process.wait(), "from its copy" in said) == (0, True), said
                 work_s = max(write.end_s for write in host.disk.writes()) - began_s
                 continue
             time.sleep(chance.uniform(0, 1.1 * work_s))
