@@ -71,7 +71,7 @@ def _many_files(files: list[Place], disk: str) -> Iterator[str]:
     if any(place["unmounted_paths"] == place["paths"] for place in files):
         yield "  Names on a filesystem that is not mounted start at its top."
     commands = {place["command"] for place in files} - {None}
-    if all(command.endswith("--from BACKUP_FILE") for command in commands) and commands:
+    if commands and all(" --from BACKUP_" in command for command in commands):
         yield f"  To mend them from a backup: scrubd-mend {disk} --from BACKUP_FOLDER"
     elif len(commands) == 1:
         yield f"  To mend them: {commands.pop()}"
