@@ -53,7 +53,11 @@ def step_in_guest(site: DamageSite, disk: str) -> NextStep:
         look = f"Inside the machine, {command} names the file, with {its_disk} for GUEST_DISK"
     else:
         look = f"Inside the machine, scrubd verify of {its_disk} finds the place, if it sees it"
-    if site.thin and site.thin.is_shared:
+    if site.status == "weak":
+        way = "Copy that file now, while it can still be read"
+    elif site.status == "corrupt":
+        way = f"Restore that file there, and then run scrubd errors {disk} --ack here"
+    elif site.thin and site.thin.is_shared:
         way = (
             "The machine cannot rewrite a block that has been in a snapshot. So put a copy of the "
             f"file in its place there, shut the machine down, and then run scrubd-mend {disk} "

@@ -157,7 +157,7 @@ def _show(device: str, location: "Location", advice_label: str) -> None:
             options.say(f"{_head('file')}{path}  (from the filesystem's top)")
     else:
         options.say_wrapped(_head(location.kind), location.what)
-    options.say_wrapped(_head(advice_label), location.advice)
+    options.say_wrapped(_head(advice_label), location.next_step(device).advice)
     if in_guest := command_in_guest(location.site):
         options.say(_head("in guest") + in_guest)
 

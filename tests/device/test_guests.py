@@ -16,7 +16,7 @@ from scrubd.core.sites import DamageSite
 from scrubd.core.units import KIB, MIB
 from scrubd.linux import machines
 from scrubd.stack import users
-from scrubd.stack.location import locate
+from scrubd.stack.location import locate, locate_findings
 from tests.rigs.command import scrubd
 from tests.rigs.filesystems import EXT4, mounted, run
 
@@ -147,6 +147,13 @@ def test_a_place_in_an_image_file_is_given_as_the_machine_sees_it(
         if not name.endswith("raw"):
             header = at(device, content.index(b"QFI\xfb"))
             assert (header["guest"]["offset_bytes"], header["command"]) == (None, None)
+
+
+def test_a_place_that_has_been_given_up_is_not_to_be_mended_again(plain_loop, settings):
+    device = plain_loop(MIB).path
+    settings("/etc/libvirt/qemu/web.xml", DOMAIN.format("raw", "dev", device))
+    ((location,),) = locate_findings(device, [(Extent(512, 1024), "corrupt")], 60)
+    assert location.next_step("sdb").advice.endswith("scrubd errors sdb --ack here")
 
 
 def test_a_log_or_an_installer_of_a_running_machine_is_no_disk_of_it(tmp_path):

@@ -228,6 +228,7 @@ def test_the_printed_commands_move_a_map_off_a_bad_sector(guest, rig):
         )
         refused = run(guest, f"scrubd-mend {device} --zero --lose-data")
         assert (refused.code, run(guest, place["command"]).code) == (1, 0)
+        guest.run("lvchange -ay stack/my-data")
         guest.run(f"mount /dev/stack/my-data {MOUNT}; diff -x gone -x lost+found {BACKUP} {MOUNT}")
         while left := places(guest):  # to activate the old map, and to clear its sector
             assert left != [place]

@@ -152,7 +152,8 @@ def _in_metadata(
         own = shell_word(f"pool_lv={pool.name.partition('/')[2]}")
         advice += (
             "Then stop all that uses them, and have LVM rebuild the map elsewhere. What only the "
-            "bad block told is lost, so compare the volumes with the backup, and ask again"
+            "bad block told is lost, so start the volumes again, compare them with the backup, and "
+            "ask again"
         )
         stop = f"lvchange -an -S {own} {group} && lvchange -an {name}"
         command = f"{stop} && lvconvert --repair {name} && lvchange -ay {name}"
