@@ -24,6 +24,8 @@ from scrubd.stack.file_times import dates_of
 from scrubd.stack.location import Location
 from scrubd.stack.queries import TimeLimit
 
+_DELETED = -1  # in place of the signature in the mark of a suspect that is gone
+
 
 class _Held(NamedTuple):
     """A part of a file."""
@@ -48,6 +50,16 @@ class Aftermath:
         files = self._files(locations)
         marks: list[Fingerprint] = []
         for segment in cut(finding.extent, self._segment_bytes):
+            earlier = [
+                one for one in finding.wrong_data if one.extent.clipped(segment) == one.extent
+            ]
+            if len(earlier) > 1:  # of several suspects, some of which may have been deleted
+                kept = RangeSet.of(one.extent for one in _in(files, segment))
+                marks += [
+                    one._replace(signature=_DELETED) if self._has_left(one, kept, segment) else one
+                    for one in earlier
+                ]
+                continue
             parts = self._suspects(finding, _in(files, segment), segment)
             taken = [mark for part in parts if (mark := self._fingerprint(part))]
             if len(taken) == len(parts) and len(marks) + len(taken) <= FINGERPRINTS_MAX:
@@ -84,10 +96,9 @@ class Aftermath:
         for segment in cut(finding.extent, self._segment_bytes):
             if hidden.within(segment):
                 continue
+            own = [mark for mark in marks if mark.extent.overlaps(segment)]
             has_left = {
-                part: bool(kept.gaps(part)) or self._fingerprint(mark.extent) not in (mark, None)
-                for mark in marks
-                if (part := mark.extent.clipped(segment)).length
+                mark.extent.clipped(segment): self._has_left(mark, kept, segment) for mark in own
             }
             if not marked.within(segment):  # such as one with a bad sector
                 named = [one for one in files if one.overlaps(segment)]
@@ -95,12 +106,16 @@ class Aftermath:
                     part = one.clipped(segment)
                     has_left[part] = not self._is_as_found(finding, held, part)
             left = [part for part in has_left if has_left[part]]
-            # Only the owner knows which suspect is damaged, and shows it by restoring that one.
-            is_shown = any(_is_restored(finding, now, part) for part in left)
-            is_over = len(left) == len(has_left) or (
-                is_shown and segment.length == self._segment_bytes
-            )
-            gone += [segment] if left and is_over else left
+            if segment.length < self._segment_bytes and len(left) < len(has_left):
+                gone += left  # all of such a finding is damaged
+            elif left:
+                # Only the owner knows which suspect is damaged, and shows it by restoring that one.
+                # Restoring a sound one changes only its ctime.
+                deleted = [mark.extent for mark in own if mark.signature == _DELETED]
+                is_shown = any(_is_restored(finding, now, p) for p in left if p not in deleted)
+                changes_s = (_last_change_s(_in(held, p)) for p in has_left if p not in left)
+                if is_shown or all(change_s > finding.found_unix_s for change_s in changes_s):
+                    gone.append(segment)
         # Where no file can be named, the owner's word is taken, unless nothing can have changed.
         in_use = RangeSet.of(one.extent for one in now if one.kind != "free")
         with_files = (
@@ -119,6 +134,10 @@ class Aftermath:
             for part in dict.fromkeys(gone)
             if not any(None in self._contents(rest) for rest in self._avoided.gaps(part))
         ]
+
+    def _has_left(self, mark: Fingerprint, kept: RangeSet, bounds: Extent) -> bool:
+        is_vacated = mark.signature == _DELETED or kept.gaps(mark.extent.clipped(bounds))
+        return bool(is_vacated) or self._fingerprint(mark.extent) not in (mark, None)
 
     def _files(self, locations: Sequence[Location]) -> list[_Held]:
         files = [one for one in locations if one.kind == "file"]

@@ -152,6 +152,8 @@ def is_closed(location: Location) -> bool:
 
 
 def _has_own_journal(volume: Volume, layer: str, deadline: TimeLimit) -> bool:
+    if layer == "xfs" and mounts_of(volume).mounts:
+        return False  # without rmapbt, the kernel does not tell its journal from other metadata
     with suppress(ScrubdError, OSError, ValueError, LookupError):
         if ask := content.layer_called(layer).has_own_journal:
             return ask(volume, deadline)

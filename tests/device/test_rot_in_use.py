@@ -96,12 +96,15 @@ def test_deleting_an_innocent_suspect_does_not_clear_the_damaged_one(shelf_disk,
     assert suspects > {damaged}
     scrubd.run("errors", device, "--ack")
     with mounted(device, disk.point):
-        (disk.point / min(suspects - {damaged})).unlink()
+        (disk.point / (innocent := min(suspects - {damaged}))).unlink()
         run("sync", "-f", disk.point)
-        left = named(verify(scrubd, device))
-        assert damaged in left and left < suspects
-        for name in left:
-            (disk.point / "copy").write_bytes(contents(name)[: MIB // 4])
-            (disk.point / "copy").rename(disk.point / name)
+        for _ in range(2):
+            left = named(verify(scrubd, device))
+            assert damaged in left and innocent not in left
+            (disk.point / "new").write_bytes(contents("new", MIB // 4))
+            run("sync", "-f", disk.point)
+        (disk.point / damaged).unlink()
+        for name in left - {damaged}:
+            (disk.point / name).touch()
         run("sync", "-f", disk.point)
         assert not verify(scrubd, device)["corrupt_bytes"]
