@@ -47,7 +47,7 @@ def asks_for_backup(command: str | None) -> bool:
 def _as_one(remedies: list[Remedy], sites: list[DamageSite], disk: str) -> list[Remedy]:
     """A backup's folder serves all files, and the plan for it takes the other places too."""
     others = [remedy for remedy in remedies if not asks_for_backup(remedy.command)]
-    hit = [site for site in sites if site.files and site.status != "weak"]
+    hit = [site for site in sites if site.files and site.status != "weak" and not site.comeback]
     if others == remedies or len(files := {site.files[0] for site in hit}) < 2:
         return remedies
     verb = "may be" if any(site.one_of_several for site in hit) else "are"

@@ -136,8 +136,7 @@ class Locator:
             self._rebuilder.tick()
 
     def _look_after(self, state: DiskState) -> None:
-        is_held_up = self._rebuilder and self._rebuilder.holds_up(state)
-        if not (is_held_up or self._children.works_for(state.id)):
+        if not self._children.works_for(state.id):
             self._attempt(state, partial(self._do_next_job, state))
 
     def _attempt(self, state: DiskState, work: Callable[[], None]) -> None:
@@ -208,6 +207,8 @@ class Locator:
         # A sleeper that scrubd has done with is about to spin down, perhaps for months.
         is_pressing = awaited or (state.activity().state == "asleep" and not repairs)
         if self._clock.now_s() < self._next_search_s.get(state.id, 0) and not is_pressing:
+            to_locate = []
+        if to_locate and self._rebuilder and self._rebuilder.holds_up(state):
             to_locate = []
         chosen = to_review or to_repair[:_REPAIRS_PER_JOB_MAX] or to_locate[: max(room, 0)]
         places = to_sort.differences.ranges if to_sort else chosen
@@ -316,14 +317,19 @@ class Locator:
         queue = any(f.status != "healed" and not f.locations for o in others for f in o.findings())
         wait_s_max = _YIELD_IN_QUEUE_S_MAX if queue else YIELD_S_MAX
         began_s = self._clock.now_s()
-        if kept := self._rebuilder.scope(state, disks[0]) if self._rebuilder else None:
-            findings = findings + _in_files(state, disks[0], but=findings)
+        kept = self._rebuilder.scope(state, disks[0]) if self._rebuilder else None
         found = self._ask(LocateFindings(self._search(state, findings), kept), disks, wait_s_max)
         ended_s = self._clock.now_s()
         self._next_search_s[state.id] = ended_s + (ended_s - began_s) * _REST_PER_SEARCH
         seen = self._files.look(site for sites in found for site in sites)
-        for finding, sites in zip(findings, found, strict=True):
-            state.damage.note_locations(finding, [as_seen(site, seen) for site in sites])
+        located = [
+            (finding, [as_seen(site, seen) for site in sites])
+            for finding, sites in zip(findings, found, strict=True)
+        ]
+        if kept and self._rebuilder:
+            located = self._rebuilder.by_whole_files(state, located)
+        for finding, sites in located:
+            state.damage.note_locations(finding, sites)
 
     def _repair(self, state: DiskState, disks: list[Disk], findings: list[Finding]) -> None:
         bad = [finding.extent for finding in state.findings() if finding.status == "unreadable"]
@@ -342,17 +348,6 @@ class Locator:
             # The worker's own read marks them healed, after which they need no locating.
             state.recheck(healed)
             self._next_search_s[state.id] = self._clock.now_s() + 3 * _LOOK_AGAIN_S
-
-
-def _in_files(state: DiskState, disk: Disk, *, but: list[Finding]) -> list[Finding]:
-    """Whether parity brings a file back depends on all of its places, so those are asked too."""
-    keys = {finding.key for finding in but}
-    return [
-        finding
-        for finding in state.findings()
-        if finding.status in ("unreadable", "corrupt") and finding.extent.end <= disk.size_bytes
-        if finding.key not in keys and any(site.files for site in finding.locations)
-    ]
 
 
 def _may_read(state: DiskState) -> bool:

@@ -18,6 +18,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding
 from scrubd.core.log import fields, log_bug
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import Comeback, DamageSite
 from scrubd.core.units import MINUTE_S
 from scrubd.daemon.child_jobs import KeptScope, RebuildSegments
 from scrubd.daemon.children import YIELD_S_MAX, GaveWayError, ask_child
@@ -38,7 +39,9 @@ _HOLD_S_MAX = 20.0  # after which the files are named without it
 _QUICK_S = 0.05  # enough to see that the parity's disk sleeps
 _NARROWING_S_MAX, _NARROWING_POLL_S = 10.0, 0.05
 _LOOK_AGAIN_S, _RETRY_S = 2.0, 10 * MINUTE_S
-_FINDINGS_PER_JOB_MAX = 64
+_FINDINGS_PER_JOB_MAX, _REST_PER_JOB = 256, 4
+
+Located = list[tuple[Finding, list[DamageSite]]]
 
 
 @dataclass
@@ -50,6 +53,7 @@ class _Rebuilds:
     tried: set[object] = field(default_factory=set)  # the keys of findings
     kept_for: list[Extent] | None = None  # the findings of the last tidying
     again_s: float = -math.inf
+    rest_until_s: float = -math.inf  # unless a search is due, so that a flood makes few jobs
     hold_until_s: float | None = None
     told: str | None = None  # the last problem
 
@@ -87,7 +91,7 @@ class Rebuilder:
             if is_idle and damaged != own.kept_for:
                 own.kept_for = damaged
                 self._notes.submit(partial(self._tidy, state))
-            if damaged:
+            if damaged and self._clock.now_s() >= own.rest_until_s:
                 self._start(state, own)
 
     def _tidy(self, state: DiskState) -> None:
@@ -118,11 +122,29 @@ class Rebuilder:
         return KeptScope(bare, disk.stat_dirs, disk.sysfs_dir)
 
     @staticmethod
+    def by_whole_files(state: DiskState, located: Located) -> Located:
+        """A file comes back no better than its worst place, whichever search has found that."""
+        keys = {finding.key for finding, _ in located}
+        earlier = [(f, list(f.locations)) for f in _open_findings(state) if f.key not in keys]
+        worst: dict[str, Comeback | None] = {}
+        for site in (site for _, sites in located + earlier for site in sites):
+            for path in site.files if site.status != "weak" else ():
+                worst[path] = min(worst.get(path, site.comeback), site.comeback, key=_worth)
+
+        def judged(site: DamageSite) -> DamageSite:
+            its = (worst[path] for path in site.all_paths if path in worst)
+            return replace(site, comeback=min((site.comeback, *its), key=_worth))
+
+        changed = [(f, sites) for f, sites in earlier if list(map(judged, sites)) != sites]
+        return [(finding, list(map(judged, sites))) for finding, sites in located + changed]
+
+    @staticmethod
     def _untried(state: DiskState, own: _Rebuilds) -> list[Finding]:
         return [finding for finding in _open_findings(state) if finding.key not in own.tried]
 
     def _attempt(self, state: DiskState, own: _Rebuilds) -> None:
         wait_s: float = _RETRY_S
+        began_s = self._clock.now_s()
         try:
             wait_s = self._rebuild(state, own)
         except GaveWayError:
@@ -135,7 +157,8 @@ class Rebuilder:
                 error.gone.wait()  # a second child would only hang too
         except Exception:
             log_bug(disk=state.id)
-        own.again_s = self._clock.now_s() + wait_s
+        now_s = self._clock.now_s()
+        own.again_s, own.rest_until_s = now_s + wait_s, now_s + (now_s - began_s) * _REST_PER_JOB
 
     def _rebuild(self, state: DiskState, own: _Rebuilds) -> float:
         """Return how long to wait before the next try."""
@@ -153,11 +176,7 @@ class Rebuilder:
         if done.failed_reads:
             state.note_tries(done.failed_reads)
         kept, keys = RangeSet.of(done.segments), {finding.key for finding in findings}
-        for finding in _open_findings(state):
-            is_told = not finding.locations or any(site.comeback for site in finding.locations)
-            if finding.key in keys and kept.within(finding.extent) and not is_told:
-                outdated = [replace(site, found_unix_s=0.0) for site in finding.locations]
-                state.damage.note_locations(finding, outdated)  # which asks for a new search
+        _search_again(state, [f for f in _open_findings(state) if f.key in keys], kept)
         if done.problem:
             raise ScrubdError(done.problem)
         own.tried &= {finding.key for finding in _open_findings(state)}
@@ -177,6 +196,21 @@ class Rebuilder:
             with suppress(OSError):  # it is tried again
                 doubts.store(self._state_dir)
                 self._is_unsaved = False
+
+
+def _search_again(state: DiskState, findings: list[Finding], kept: RangeSet) -> None:
+    """These may have been located before they were rebuilt, and so were their files' others."""
+    rebuilt = [finding for finding in findings if kept.within(finding.extent)]
+    late = [f for f in rebuilt if f.locations and not any(site.comeback for site in f.locations)]
+    paths = {path for finding in late for site in finding.locations for path in site.files}
+    for finding in _open_findings(state) if late else ():
+        if finding in late or any(paths.intersection(site.files) for site in finding.locations):
+            outdated = [replace(site, found_unix_s=0.0) for site in finding.locations]
+            state.damage.note_locations(finding, outdated)
+
+
+def _worth(comeback: Comeback | None) -> tuple[bool, ...]:
+    return (comeback.is_present, comeback.in_place) if comeback else ()
 
 
 def _open_findings(state: DiskState) -> list[Finding]:

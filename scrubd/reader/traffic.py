@@ -31,6 +31,8 @@ class _SharedTraffic:
     file_io: threading.Condition = field(default_factory=threading.Condition)
     file_io_count: int = 0  # the threads that are reading or writing parity on it
     file_io_ended_s: float = -math.inf
+    programs: int = 0  # that scrubd runs, and that read it
+    program_ended_s: float = -math.inf
 
     def begin(self, reader: object, sectors: int) -> None:
         with self.lock:
@@ -75,6 +77,10 @@ class TrafficWatch:
     @property
     def blind(self) -> bool:
         return self._traffic.blind or self._verifies_blind
+
+    @property
+    def file_io_ended_s(self) -> float:
+        return self._drive.file_io_ended_s
 
     def read(self, device: Device, extent: Extent) -> ReadResult:
         """Read the disk, and if that was slow, find out whether the read was disturbed."""
@@ -151,6 +157,8 @@ class TrafficWatch:
             use = Use(touched=touched, in_flight=use.in_flight)
         elif use.wrote and now_s - drive.file_io_ended_s < OWN_WRITES_S:
             use = use._replace(wrote=False)  # or parity would prolong the ride that it was part of
+        elif (drive.programs or drive.program_ended_s >= looked_s) and not (use.read or use.wrote):
+            use = use._replace(requests=0)  # the flushes of a search's tools are no job to spare
         self._was_touched = use.touched
         return use
 
@@ -190,9 +198,12 @@ def own_reads(stat_dirs: Sequence[str], bytes_max: int) -> Iterator[list[int]]:
         drive.settle(files)
         with drive.lock:
             drive.ledger.begin(sectors)
+            drive.programs += 1
             readers = list(drive.readers.values())
         try:
             yield readers
         finally:
             drive.end(sectors)
             drive.settle(files)
+            with drive.lock:
+                drive.programs, drive.program_ended_s = drive.programs - 1, time.monotonic()

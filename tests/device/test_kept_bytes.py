@@ -12,10 +12,12 @@ from contextlib import closing
 import pytest
 
 from tests.conftest import SOAK
+from tests.device.test_parity_upkeep import parity_disk  # noqa: F401
 from tests.life.filesystems import FILESYSTEMS, cut_power
 from tests.rigs.filesystems import run
 from tests.rigs.mending import Mender
 from tests.rigs.needs import shared_data
+from tests.rigs.parity import Shelf
 from tests.rigs.protected import BLOCK, KIB, MIB, POLICY, lone_disk_fixture, noise  # noqa: F401
 
 IN_PLACE = ["ext4", *["xfs"] * SOAK]
@@ -228,6 +230,66 @@ def test_a_disk_that_was_not_written_needs_no_filesystem(rig, daemon):
     assert mender.contents() == whole
 
 
+@soak
+@pytest.mark.parametrize("trouble", ["sleeps", "hangs"])
+def test_a_rebuild_waits_for_the_disk_of_the_parity(rig, daemon, parity_disk, trouble):  # noqa: F811
+    (holder, folder), disk = parity_disk(), rig(8 * MIB)
+    mender = Mender(disk, daemon(disk, policy=POLICY | {"parity": str(folder)}, start=False))
+    running, whole = mender.scrubd, mender.contents()
+    running.run("verify", disk.path)
+    run("sync", "-f", folder)
+    holder.clear_log()
+    if trouble == "sleeps":
+        running.configure(
+            disks=[disk, {"match": holder, "sleeps": True, "skip": True, "parity": "off"}]
+        )
+    running.start()
+    if trouble == "hangs":
+        holder.hang()
+    disk.fail(3 * MIB, BLOCK)
+    disk.corrupt(3 * MIB)
+    running.run("scan", disk.path)
+
+    def places():
+        return [place for error in running.ask("errors")["errors"] for place in error["locations"]]
+
+    running.wait(places, "the search")
+    assert "rebuilt" not in places()[0]
+    if trouble == "sleeps":
+        assert not holder.log()
+        run("dd", f"if={holder.path}", "of=/dev/null", "bs=4k", "count=1", "iflag=direct")
+    holder.release()
+    running.wait(lambda: "can be had back" in running.log(), "the second message")
+    assert (mender.mend("--yes").returncode, mender.contents()) == (0, whole)
+
+
+@soak
+def test_metadata_that_is_not_proven_is_written_only_on_request(lone_disk, daemon):
+    lone = lone_disk("ext4", media(2), 16 * MIB)
+    run("tune2fs", "-O", "^has_journal", lone.disk.path)
+    lone.protect(daemon, mounted=False)
+    with open(lone.disk.path, "r+b") as device:  # so that the disk has been written
+        os.pwrite(device.fileno(), lone.disk.peek(15 * MIB, BLOCK), 15 * MIB)
+    whole = lone.contents()
+    lost = lone.lose(int(run("dumpe2fs", "-g", lone.disk.path).split(":")[-1]) * BLOCK + 8 * BLOCK)
+    lone.scrubd.run("scan", lone.disk.path)
+    code, results = lone.mends()
+    assert (code, results[lost]["command"].split()[2:]) == (
+        3,
+        ["--undo-changes", "--at", str(lost)],
+    )
+    assert statuses(lone.mends("--undo-changes", "--at", lost)[1]) == {"corrupt"}
+    assert lone.contents() == whole
+
+
+def test_a_parity_file_gives_copies_while_the_disk_is_mounted(rig, tmp_path):
+    shelf = Shelf(rig(16 * MIB, seed=None), tmp_path)
+    with shelf.mounted():
+        shelf.lose(shelf.starts["photo"] + 300 * KIB)
+        assert shelf.mend("--to", tmp_path / "copies").code == 0
+    assert (tmp_path / "copies/photo").read_bytes() == shelf.contents["photo"]
+
+
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -282,24 +344,33 @@ def compressed_place(lone, name):
 def test_twenty_rotten_files_are_named_and_put_right(lone_disk, daemon, kind):
     notes = {f"notes/{n}.txt": noise(f"note {n}", 200 + 97 * n) for n in range(120)}
     lone = lone_disk(kind, media(60, 2 * MIB) | notes, 192 * MIB).protect(daemon)
-    chance = random.Random(1)
+    chance, signed = random.Random(1), lone.contents()
     rotten = chance.sample(use(lone), 20)
     for number in range(12):
         lone.write(f"notes/new {number}.txt", noise(f"new note {number}", 900))
     lone.flush()
-    small = by_segment(lone, notes)
-    for name in (*rotten, *small):
-        at = chance.randrange(len(lone.files[name]))
-        lone.disk.corrupt(lone.place(name, at), chance.randrange(8))
+    small, now = by_segment(lone, notes), lone.contents()
+    places = [lone.place(name, chance.randrange(len(lone.files[name]))) for name in small]
+    for name in rotten:  # anywhere but beside a deleted file's blocks that were used again
+        anywhere = (lone.place(name, chance.randrange(2 * MIB)) for _ in range(100))
+        places.append(next(at for at in anywhere if not is_overwritten(signed, now, at // MIB)))
+    for at in places:
+        lone.disk.corrupt(at, chance.randrange(8))
     before = lone.stamps()
     lone.verify()
     assert lone.named() == {*rotten, *small}
-    assert lone.mends()[0] == 0
+    code, results = lone.mends()
+    assert (code, lone.named()) == (0, set()), [r for r in results.values() if r["command"]]
     after = lone.stamps()
     assert {name for name in before if before[name] != after[name]} == {*rotten, *small}
     assert not lone.wrong_files()
     lone.verify()
     assert not lone.open_findings()
+
+
+def is_overwritten(signed, now, segment):
+    starts = range(segment * MIB, (segment + 1) * MIB, BLOCK)
+    return any(signed[at : at + BLOCK] not in (now[at : at + BLOCK], bytes(BLOCK)) for at in starts)
 
 
 def by_segment(lone, names):

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from scrubd.advice.sites import is_set_aside
 from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import RangeSet
 from scrubd.core.sites import Comeback
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
@@ -57,7 +58,8 @@ def with_comebacks(
     try:
         with Device(disk.path) as device:
             reader = SparingReader(device, give_way, _FAILED_READS_MAX)
-            prover = KeptProver(state_dir, disk, listed, reader.read, give_way)
+            only = RangeSet.of(one.extent for one in damaged)
+            prover = KeptProver(state_dir, disk, listed, reader.read, give_way, only)
             survey = prover.survey(replace(one.trail, extent=one.extent) for one in damaged)
     except ScrubdError:  # the files are named all the same
         return list(locations)

@@ -60,8 +60,9 @@ class KeptProver(Prover):
         listed: Sequence[Listed],
         read: ReadSound,
         give_way: GiveWay | None = None,
+        only: RangeSet | None = None,
     ) -> None:
-        """`listed` are all of the disk's findings."""
+        """`listed` are all of the disk's findings. `only` may name all that will be asked about."""
         listed = [one for one in listed if one.status in ("unreadable", "corrupt")]
         super().__init__(disk.path, OwnWriteNotes(state_dir, disk.id), give_way)
         self._state_dir, self._node, self._read = state_dir, disk, read
@@ -75,7 +76,8 @@ class KeptProver(Prover):
         self._unwritten_segments: set[Extent] = set()
         self.is_written = False
         noted = self._kept.unwritten(counters) if (counters := self._counters()) else set()
-        for kept in filter(None, map(self._load, self._kept.segments())):
+        wanted = [one for one in self._kept.segments() if only is None or only.within(one)]
+        for kept in filter(None, map(self._load, wanted)):
             self._take(kept, listed, is_noted=kept.extent in noted)
 
     def _take(self, kept: KeptSegment, listed: Sequence[Listed], *, is_noted: bool) -> None:
