@@ -14,6 +14,8 @@ from tests.life.filesystems import FILESYSTEMS
 from tests.life.running import Plan, live
 from tests.rigs.needs import MissingError
 
+_BY_SEED = ("ext4", "xfs") * 3 + ("ext4", "ntfs")
+
 
 def _seeds(words):
     for word in words:
@@ -36,7 +38,7 @@ def main(seeds, filesystem, plain, steps, commit, keep_going, echo):
     with tempfile.TemporaryDirectory(prefix="scrubd-old-") as folder:
         product.load(commit, Path(folder))
         for seed in _seeds(seeds):
-            plan = Plan(seed, filesystem or ("ext4", "xfs")[seed % 2], plain, steps)
+            plan = Plan(seed, filesystem or _BY_SEED[seed % len(_BY_SEED)], plain, steps)
             broken, report = live(plan, keep_going=keep_going, echo=echo)
             for rule in broken:
                 failures[rule].append(seed)

@@ -92,9 +92,10 @@ def stop_service(life):
     life.host.stop_service()
 
 
-def _configure(life, **policy):
+def configure(life, **policy):
     host = life.host
     host.configure(**policy)
+    life.truth.protected = False
     if host.service:
         reloads = host.read("log").count("config reloaded")
         host.service.send_signal(signal.SIGHUP)
@@ -106,12 +107,15 @@ def _configure(life, **policy):
 def change_segment(life):
     size_bytes = life.random.choice((MIB // 4, MIB // 2, MIB, 2 * MIB))
     life.truth.segment_bytes = max(life.truth.segment_bytes, size_bytes)
-    return _configure(life, segment=f"{size_bytes // 1024}KiB")
+    return configure(life, segment=f"{size_bytes // 1024}KiB")
 
 
-@step(lambda life: 0.3 if life.host.policy["signatures"] else 1)
+@step(
+    lambda life: 0.3 if life.host.policy["signatures"] else 1,
+    lambda life: not life.host.policy["parity"],
+)
 def switch_signatures(life):
-    return _configure(life, signatures=not life.host.policy["signatures"])
+    return configure(life, signatures=not life.host.policy["signatures"])
 
 
 @step(lambda life: 2 if has_parity(life) else 6, whole)

@@ -12,24 +12,37 @@ from tests.life.truth import meets, span_of
 _ROUNDS_MAX = 5
 
 
-def _perfect_backup(life, path):
-    """Return a copy of a file as `cp -p` would have made it before the damage."""
-    name = os.path.basename(path or "")
-    if not (file := next((file for file in life.truth.files if name in file.names), None)):
-        return None
-    backup = life.host.backups / life.new_name("{}") / name
-    backup.parent.mkdir()
-    backup.write_bytes(file.content)
-    os.utime(backup, ns=(time.time_ns(), file.modified_ns))
-    return str(backup)
+def _perfect_tree(life):
+    """Return a backup of all files, as `rsync -a` would have made it before the damage."""
+    tree = life.host.backups / life.new_name("tree-{}")
+    tree.mkdir()
+    for file in life.truth.files:
+        (tree / file.name).write_bytes(file.content)
+        os.utime(tree / file.name, ns=(time.time_ns(), file.modified_ns))
+        for name in file.names[1:]:
+            os.link(tree / file.name, tree / name)
+    return tree
+
+
+def _filled_in(life, word, words):
+    """Return what the owner would type for a word in capitals."""
+    if word == "FOLDER":
+        return str(life.host.backups / life.new_name("repaired-{}"))
+    if word == "BACKUP_FOLDER":
+        return str(_perfect_tree(life))
+    if word == "BACKUP_FILE" and "--file" in words:
+        backup = _perfect_tree(life) / os.path.basename(words[words.index("--file") + 1])
+        return str(backup) if backup.is_file() else word
+    return word
 
 
 def follow(life, command):
     """Run a command that scrubd has printed, unless it is one that its owner could not."""
     words = shlex.split(command)
-    if "BACKUP_FILE" in words and "--file" in words:
-        backup = _perfect_backup(life, words[words.index("--file") + 1])
-        words[words.index("BACKUP_FILE")] = backup or "BACKUP_FILE"
+    if words[0] == "umount":
+        life.host.unmount()
+        words = words[words.index("&&") + 1 :]
+    words = [_filled_in(life, word, words) for word in words]
     is_reckless = "--undo-changes" in words and not admin.may_undo(life)
     is_stale = any(word.startswith("/dev/") and word != life.host.device for word in words)
     if is_reckless or is_stale or any(word.isupper() for word in words):
@@ -87,13 +100,15 @@ def come_back_to_green(life):
 
 
 def _restore_by_hand(life, verdict):
-    """The manual's way for a file that holds wrong bytes, which no `--from` can match."""
+    """The manual's way for a file with wrong bytes, or one that cannot be written in place."""
     findings = life.list_findings().json.get("errors", ())
     corrupt = [span_of(one) for one in findings if one["status"] == "corrupt"]
     listed = [span_of(one) for one in findings if one["status"] != "healed"]
     for file in life.truth.files[:]:
         is_named = any(name in verdict.out for name in file.names)
-        is_suspect = file.wrong() or (file.untraced and file not in life.truth.damaged_files())
+        is_damaged = file in life.truth.damaged_files()
+        is_suspect = bool(file.wrong()) or (file.untraced and not is_damaged)
+        is_suspect |= is_damaged and not life.host.filesystem.mends_in_place
         if is_suspect and (is_named or any(meets(place, file.places) for place in listed)):
             life.note(f"      restore {file.name}")
             owner.restore(life, file)

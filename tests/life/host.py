@@ -28,7 +28,7 @@ _BOOT_ID = "/proc/sys/kernel/random/boot_id"
 
 
 class Host(contextlib.ExitStack):
-    def set_up(self, filesystem, *, signatures, smart, in_use, lazytime):
+    def set_up(self, filesystem, *, signatures, parity, smart, in_use, lazytime):
         temporary = tempfile.TemporaryDirectory(prefix="scrubd-", ignore_cleanup_errors=True)
         self.folder = Path(self.enter_context(temporary))
         self.top, self.backups, self.state, self.parity = folders = [
@@ -49,6 +49,7 @@ class Host(contextlib.ExitStack):
         self.mounted = self.service = None  # "rw" or "ro"; its process
         self.env, self.port = dict(os.environ), free_port()
         self.policy = {"signatures": signatures, "give_up_after": 10_000, "idle_wait": "10ms"}
+        self.policy["parity"] = parity
         if smart:
             self._add_smart()
         self.smart = smart
@@ -95,6 +96,8 @@ class Host(contextlib.ExitStack):
             "policy": self.policy,
             "disks": [{"match": self.disk.link}],
         }
+        if not self.policy["parity"]:  # which a release may not know
+            settings["policy"] = {key: one for key, one in self.policy.items() if key != "parity"}
         (self.folder / "scrubd.yaml").write_text(yaml.safe_dump(settings))
 
     @property

@@ -110,6 +110,7 @@ def _edit_lazily(life, file, at, data):
         os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         file.modified_ns = os.fstat(stream.fileno()).st_mtime_ns
     file.write(at, data)
+    life.lazily_edited.add(file)
 
 
 @step(5, owner.writable, _large_sound_files, _is_lazy, always=True)
@@ -134,9 +135,10 @@ def lose_times_in_power_cut(life):
         pass  # which replays the journal
     if was_old:  # whether the new times were lost is up to the kernel, so make sure of it
         owner.date_back(life, [file])
-        file.old, file.untraced = False, True
-        truth.rotted += file.places
-        truth.backups = [backup for backup in truth.backups if backup.file is not file]
+    for edited in life.lazily_edited:
+        edited.old, edited.untraced = False, True
+        truth.rotted += edited.places
+    truth.backups = [backup for backup in truth.backups if not backup.file.untraced]
     return file.name
 
 

@@ -36,6 +36,7 @@ def _after_verify(life, said):
         for file in truth.files:
             file.signed = None if file.exempt else _reading(life, file, said)
         truth.unsettled = truth.read_unwatched = False
+        truth.protected = said.has_check("parity", "proven")
         return
     truth.unsettled = True
     truth.read_unwatched |= not said.json
@@ -50,5 +51,6 @@ def _after_acknowledgement(truth):
         for file in truth.files:
             file.exempt |= file.touched and bool(file.wrong())
             file.signed = None
+        truth.protected = False
     truth.unacknowledged = []
     truth.state_damaged = truth.table_damaged = False

@@ -29,6 +29,7 @@ class Life:
         self.made_s = int(time.time()) - 400 * 86400  # the date of the filesystem and its old files
         self.backed_up_s = 0.0
         self.database = None  # its bytes, as SQLite has left them
+        self.lazily_edited = set()  # the files whose times may not have reached the disk
         self.unverified_steps = 1
         self.standings = set()  # on which the surfaces have been compared
         self.broken = {}  # the rules, each with what scrubd had said at its first breach

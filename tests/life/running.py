@@ -4,7 +4,7 @@ import random
 import traceback
 from dataclasses import dataclass
 
-from tests.life import advice, in_use, owner, world  # noqa: F401  Each adds its steps.
+from tests.life import advice, in_use, owner, protection, world  # noqa: F401
 from tests.life.host import Host
 from tests.life.life import BrokenRuleError, Life
 from tests.life.steps import STEPS
@@ -33,6 +33,7 @@ def live(plan, *, keep_going=False, echo=False):
     traits = {"signatures": chance.random() < 0.8, "smart": chance.random() < 0.2}
     traits["in_use"] = chance.random() < 0.5
     traits["lazytime"] = chance.random() < 0.2 and plan.filesystem != "ntfs"
+    traits["parity"] = chance.random() < 0.75 and traits["signatures"]
     with Host() as host:
         host.set_up(plan.filesystem, **traits)
         life = Life(host, keep_going=keep_going, echo=echo)

@@ -7,8 +7,8 @@ from functools import cached_property
 
 _NAME = r"(?:/|file-)[\w./-]*\w"  # a path, or the disk's id
 _ARGUMENT = rf"(?:-o|--at \d+|--[a-z-]+|[A-Z_]{{3,}}|{_NAME})"
-_VERB = rf"scrubd(?:-mend {_NAME}| errors| resume| parity make| parity check)"
-_COMMAND = re.compile(rf"{_VERB}(?: {_ARGUMENT})+")
+_VERB = rf"(?:-mend(?= {_NAME})| errors| resume| parity make| parity check)"
+_COMMAND = re.compile(rf"(?:umount {_NAME} && )?scrubd{_VERB}(?: {_ARGUMENT})+")
 
 
 @dataclass

@@ -42,7 +42,7 @@ class File:
     edited: bool = False  # modified after it was made
     touched: bool = False  # its ctime has moved, by a rename for instance
     exempt: bool = False  # an acknowledgement may have taken it out of all comparisons
-    untraced: bool = False  # a power cut has undone the times of an edit
+    untraced: bool = False  # a power cut may have undone the times of an edit
     signed: Reading | None = None
     in_parity: Reading | None = None
 
@@ -108,6 +108,7 @@ class Truth:
         self.unsettled = False  # scrubd has read the disk since it last found the data whole
         self.read_unwatched = False  # and some of that was with no verdict in JSON
         self.parity_writes_before = None
+        self.protected = False  # the daemon has parity of the files as they were last signed
 
     def bad(self):
         """Return the places that fail every read."""
@@ -159,6 +160,8 @@ class Truth:
         writes = self.writes[reading.writes_before :]
         if not writes:
             return False
+        if self.protected and reading is file.signed and len(file.content) > 3 * BLOCK:
+            return False  # the checks of its blocks show that the rest of it has stayed
         segments = {self.segment_at(place) for place in file.wrong(since=reading.held)}
         return self._differs_throughout(file, writes) or all(
             meets(segment, writes) or not self._is_full_of_files(segment) for segment in segments

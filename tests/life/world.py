@@ -22,7 +22,7 @@ def _sector_of(life, file, offset_bytes=None):
     return next(place for place, part in file.sectors() if part.stop > offset_bytes)
 
 
-def _some_sector(life):
+def some_sector(life):
     """Return a sector of a file or of free space. New data and old trouble are the likeliest."""
     truth, draw = life.truth, life.random.random()
     recent = [(file, at) for file, at in truth.recent[-2:] if file in truth.files]
@@ -48,7 +48,7 @@ def _break(life, place):
     return _tell(life, place)
 
 
-def _rot(life, file):
+def rot(life, file):
     place = _sector_of(life, file)
     life.disk.corrupt(place.start, life.random.randrange(8))
     return _tell(life, place)
@@ -56,20 +56,23 @@ def _rot(life, file):
 
 @step(7)
 def rot_a_bit(life):
-    return _rot(life, life.random.choice(owner.large(life.truth.files)))
+    return rot(life, life.random.choice(owner.large(life.truth.files)))
 
 
 @step(2.5)
 def rot_many_files(life):
-    return "; ".join(_rot(life, file) for file in owner.large(life.truth.files)[:20])
+    return "; ".join(rot(life, file) for file in owner.large(life.truth.files)[:20])
+
+
+def make_bad(life, place):
+    life.disk.fail(place.start, SECTOR)
+    life.truth.unacknowledged.append(place)
+    return _break(life, place)
 
 
 @step(7, whole, always=True)
 def bad_sector(life):
-    place = _some_sector(life)
-    life.disk.fail(place.start, SECTOR)
-    life.truth.unacknowledged.append(place)
-    return _break(life, place)
+    return make_bad(life, some_sector(life))
 
 
 def _make_marginal(life, place, **pattern):
@@ -80,7 +83,7 @@ def _make_marginal(life, place, **pattern):
 
 @step(1.5, whole)
 def sector_fails_now_and_then(life):
-    return _make_marginal(life, _some_sector(life), every=2)
+    return _make_marginal(life, some_sector(life), every=2)
 
 
 def _found_sectors(life):
@@ -134,7 +137,7 @@ def kill_during_verify(life):
     """The service, or else the command, dies at the first or the second read of some place."""
     host, truth = life.host, life.truth
     damage = truth.failing() + [place for file in truth.files for place in file.wrong()]
-    place = life.random.choice(damage) if damage else _some_sector(life)
+    place = life.random.choice(damage) if damage else some_sector(life)
     after = life.random.randrange(2)
     life.note(f"      at read {after + 1} of {_tell(life, place)}")
     reached = life.disk.fail(place.start, SECTOR, errno=0, delay_s=0.4, times=1, after=after)
@@ -164,6 +167,7 @@ def swap_device_names(life):
 def _come_back_with(life, size_bytes):
     life.host.unplug()
     life.truth.resized |= size_bytes != life.disk.size_bytes
+    life.truth.protected &= size_bytes == life.disk.size_bytes
     life.disk.size_bytes = size_bytes
     life.disk.attach()
 
@@ -200,6 +204,7 @@ def set_clock_right(life):
 
 @step(0.7, lambda life: not life.host.state_is_full)
 def fill_state_disk(life):
+    life.truth.protected = False
     with contextlib.suppress(OSError):
         (life.host.state / "filler").write_bytes(bytes(9 * MIB))
 
@@ -222,7 +227,7 @@ def damage_table_header(life):
     data[at] ^= 1 << life.random.randrange(8)
     with open(table, "r+b") as file:
         file.write(data)
-    life.truth.table_damaged = True
+    life.truth.table_damaged, life.truth.protected = True, False
     return f"byte {at} of {table.name}"
 
 
@@ -232,7 +237,7 @@ def damage_state_row(life):
     life.note(f"      a row of {table}")
     with contextlib.closing(sqlite3.connect(life.host.state / "state.db")) as state, state:
         state.execute(f"UPDATE {table} SET crc = crc + 1 WHERE kind = ?", [kind])
-    life.truth.state_damaged = True
+    life.truth.state_damaged, life.truth.protected = True, False
     life.host.start_service()
     if life.run("scrubd", "status", "--nagios").exit_code == 0:
         life.breaks("a_damaged_state_is_told", "findings were damaged, and Nagios is told OK")
