@@ -166,7 +166,8 @@ class Rebuilder:
         if not (disk := state.disk):
             return _LOOK_AGAIN_S
         own.parity_disk.follow(disk.policy.parity_folder(self._state_dir), config)
-        if own.parity_disk.may_be_asleep(is_asked=bool(state.verifying)):
+        may_be_asleep = own.parity_disk.may_be_asleep(is_asked=bool(state.verifying))
+        if may_be_asleep and not own.parity_disk.was_just_used():
             return _LOOK_AGAIN_S
         while state.narrowing and time.monotonic() < until_s:  # which finds the segment's others
             time.sleep(_NARROWING_POLL_S)

@@ -93,6 +93,11 @@ class ParityDisk:
             answers.append(drive.may_be_asleep(next(own, None), is_asked=is_asked))
         return any(answers)
 
+    def was_just_used(self) -> bool:
+        """Say whether parity has just been stored there, which hides the use that allowed it."""
+        since_s = time.monotonic() - _LOOK_FRESH_S
+        return all(drive.watch.file_io_ended_s > since_s for drive in self._drives)
+
     def turn_in_s(self) -> float:
         """Return how long to wait before asking again, or 0 if the drives may be used now."""
         if (wait_s := self._turn_ended_s + _WATCH_FIRST_S - time.monotonic()) > 0 and self._drives:
