@@ -180,12 +180,15 @@ class _KeptWay:
         extents, trail = [offer.trail.extent for offer in offers], offers[0].trail
         rebuilt = f"its parity has rebuilt it as it was on {local_time(offers[0].as_of_s)}, but"
         name = f"scrubd-mend {self._subject.argument}"
+        has_better_way = trail.answer.is_folder or (
+            trail.answer.kind == "file" and not is_encrypted(trail)
+        )
         if is_whole and all(o.may_be_its_own and can_be_copied(o.trail) for o in offers):
             message = f"{rebuilt} {cause}. Have a repaired copy written to a folder on another disk"
             self._planning.leave(extents, f"{message}. {ENDING_BY_COPY}", f"{name} --to FOLDER")
         elif all(offer.present.holds for offer in offers):
             self._planning.leave(extents, f"{rebuilt} {cause}", self._planning.command())
-        elif all(map(self._may_be_forced, offers)) and not trail.answer.is_folder:
+        elif all(map(self._may_be_forced, offers)) and not has_better_way:
             anyway = "write that data all the same, and have it listed as in doubt"
             offsets = " ".join(f"--at {extent.start}" for extent in extents)
             message = f"{rebuilt} {cause}. Back up what the disk holds. Then, to {anyway}:"

@@ -11,13 +11,16 @@ from contextlib import closing
 
 import pytest
 
+from scrubd.mend.main import main as mend_main
 from tests.conftest import SOAK
 from tests.device.test_parity_upkeep import parity_disk  # noqa: F401
 from tests.life.filesystems import FILESYSTEMS, cut_power
-from tests.rigs.filesystems import run
+from tests.rigs.command import MEND
+from tests.rigs.filesystems import mounted, run
+from tests.rigs.loop import Loop
 from tests.rigs.mending import Mender
 from tests.rigs.needs import shared_data
-from tests.rigs.parity import Shelf
+from tests.rigs.parity import Shelf, run_main
 from tests.rigs.protected import BLOCK, KIB, MIB, POLICY, lone_disk_fixture, noise  # noqa: F401
 
 IN_PLACE = ["ext4", *["xfs"] * SOAK]
@@ -146,6 +149,7 @@ def test_old_bytes_are_never_written_and_go_only_to_a_copy(lone_disk, daemon, tm
     assert not (lone.copies / "newer").exists()
 
 
+@soak
 def test_an_edit_after_the_plan_stops_the_write(lone_disk, daemon):
     lone = lone_disk("ext4", media(2), 16 * MIB).protect(daemon)
     lone.disk.corrupt(place := lone.middle("photos/0.jpg"))
@@ -214,6 +218,7 @@ def test_lazytime_counts_only_once_its_mount_has_ended(lone_disk, daemon):
     assert "lazytime" in lone.mends()[1][lost]["message"]
 
 
+@soak
 def test_a_disk_that_was_not_written_needs_no_filesystem(rig, daemon):
     """With no service, `verify` rebuilds. One run's writes do not spoil the next one's proof."""
     disk = rig(8 * MIB)
@@ -280,6 +285,25 @@ def test_metadata_that_is_not_proven_is_written_only_on_request(lone_disk, daemo
     )
     assert statuses(lone.mends("--undo-changes", "--at", lost)[1]) == {"corrupt"}
     assert lone.contents() == whole
+
+
+@soak
+def test_under_encryption_the_bytes_go_to_the_disk_itself(lone_disk, daemon, monkeypatch):
+    """A loop device stands in for the mapping. The file's cache must not keep the rot."""
+    lone = lone_disk("ext4", media(2), 16 * MIB).protect(daemon, mounted=False)
+    monkeypatch.setattr("scrubd.mend.from_kept.is_encrypted", lambda trail: True)
+    upper, file = Loop.attach(lone.disk.path, "--direct-io=on"), lone.top / "photos/1.jpg"
+    try:
+        with mounted(upper.path, lone.top, "-o", "noatime"):
+            lone.disk.corrupt(lone.middle("photos/1.jpg"))
+            lone.verify()
+            assert file.read_bytes() != lone.files["photos/1.jpg"]
+            before = lone.stamps()
+            assert run_main(mend_main, "scrubd-mend", *lone.argv("--yes")[len(MEND) :]).code == 0
+            assert (file.read_bytes(), lone.stamps()) == (lone.files["photos/1.jpg"], before)
+    finally:
+        upper.detach()
+        upper.remove()
 
 
 def test_a_parity_file_gives_copies_while_the_disk_is_mounted(rig, tmp_path):
