@@ -49,19 +49,27 @@ def use(top):
     run("fstrim", top, check=False)
 
 
+@pytest.fixture
+def idle_folder(tmp_path):
+    """Parity gives way to other users of its disk, and the other tests keep this machine's busy."""
+    with mounted("tmpfs", tmp_path / "parity", "-t", "tmpfs") as folder:
+        yield folder
+
+
 @pytest.mark.parametrize(
     ("kind", "setting"),
     [("ext4-inodes", "parity"), *[("xfs", "parity"), ("xfs", "signatures")] * SOAK],
 )
 def test_rot_is_named_on_a_mounted_disk_and_its_use_raises_no_alarm(
-    shelf_disk, daemon, kind, setting
+    idle_folder, shelf_disk, daemon, kind, setting
 ):
     disk = shelf_disk(kind, FILMS, FILM_BYTES)
     with disk.elsewhere() as top:
         for name in NOTES:
             (top / name).write_bytes(contents(name, NOTE_BYTES))
     device = disk.plug()
-    scrubd = daemon(device, policy={"first_pass": "off", setting: "on", "idle_wait": "0ms"})
+    policy = {setting: idle_folder if setting == "parity" else "on"}
+    scrubd = daemon(device, policy=policy | {"first_pass": "off", "idle_wait": "0ms"})
     assert verify(scrubd, device)["verdict"] == "passed"
     with mounted(device, disk.point, "-o", "lazytime"):
         use(top := disk.point)
