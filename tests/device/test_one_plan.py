@@ -49,7 +49,7 @@ def follow(host, line):
         if program == "umount":
             run(program, *words)
     done = forks.run([*MEND, *words, "-c", host.scrubd.config_path], "y\n")
-    assert done.stderr.count("[y/N]") == 1, done.stdout + done.stderr
+    assert done.stderr.count("[y/N]") == (": planned" in done.stdout), done.stdout + done.stderr
     return done
 
 
@@ -60,7 +60,8 @@ def test_a_scratch_is_mended_by_the_few_commands_that_scrubd_prints(photos, fold
     if is_mounted:
         run("mount", "-o", "noatime", host.disk.path, host.point)
     scratch(host, folder)
-    done = follow(host, re.search(r"scrubd-mend .*", host.scrubd.run("status").stdout)[0])
+    advice = host.scrubd.run("status").stdout
+    done = follow(host, re.search(r"(?m)^ {4}(scrubd-mend .*)", advice)[1])
     if is_mounted:
         assert done.returncode == 3, done.stdout
         (line,) = set(re.findall(r"(?m)^ {6}(\S.*)", done.stdout))
