@@ -202,6 +202,7 @@ class PastReading:
     uncorrectable_errors: int | None = None
     power_on_hours: int | None = None
     temperature_celsius: int | None = None
+    reported_uncorrectable: int | None = None
 
 
 @dataclass(frozen=True)

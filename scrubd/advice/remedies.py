@@ -12,7 +12,7 @@ from scrubd.status import Remedy
 
 _REMEDIES_MAX = 3
 NOT_LOCATED = Remedy("", None)
-_FOR_TRAP = Remedy(f"{TRAP_WARNING} No rewrite is safe there; replace the disk.", None)
+FOR_TRAP = Remedy(f"{TRAP_WARNING} No rewrite is safe there; replace the disk.", None)
 
 
 def gravity_of(kind: str) -> int:
@@ -24,7 +24,7 @@ def remedies_for(findings: Findings, disk: str, *, attached: bool) -> tuple[Reme
     """Return the gravest few, and then `NOT_LOCATED` if those do not cover every finding."""
     listed = [*findings.of("unreadable"), *findings.of("corrupt"), *findings.of("weak")]
     new = [finding for finding in listed if finding.needs_attention]
-    remedies = [_FOR_TRAP] if any(finding.trap for finding in new) else []
+    remedies = [FOR_TRAP] if any(finding.trap for finding in new) else []
     sites = [site for finding in new if not finding.trap for site in finding.locations]
     read = cache(read_text)
     for stored in sorted(sites, key=lambda site: (site.status == "weak", gravity_of(site.kind))):

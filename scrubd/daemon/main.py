@@ -59,7 +59,7 @@ from scrubd.disk.history import History
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.snapshot import Snapshot
 from scrubd.host.client import DaemonClient, temporary_config
-from scrubd.host.monitoring import public_document, socket_beside
+from scrubd.host.monitoring import public_document, public_json, socket_beside
 from scrubd.host.orders import Request
 from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.status import DiskStatus
@@ -173,7 +173,8 @@ class Supervisor:
         )
         self._parity_files = ParityFileWatch(self._registry, config.state_dir, self._locator.are_up)
         self._commands = Commands(self._registry, saves, self._saver, self._outbox, self._in_main)
-        self._exporter = Exporter(Collector(self._snapshots, self._faults), self._page)
+        collector = Collector(self._snapshots, self._faults)
+        self._exporter = Exporter(collector, self._page, self._status_json)
         self._service = ServiceNotifier(config.socket)
         self._started = threading.Event()
         self._suspended_s = self._clock.suspended_s()
@@ -203,10 +204,19 @@ class Supervisor:
         self._ticked.clear()
         if not self._ticked.wait(_HUNG_S):
             return {"error": "the daemon hangs", "hint": "see `systemctl status scrubd`"}
+        disks = [snapshot.status for snapshot in self._snapshots()]
+        return public_document(disks, self._failing_parts())
+
+    def _status_json(self) -> dict[str, Any]:
+        disks = [snapshot.status for snapshot in self._snapshots()]
+        faults, is_damaged = self._failing_parts(), bool(self._saver.damaged_files)
+        return public_json(disks, faults, self._registry.warnings, state_damaged=is_damaged)
+
+    def _failing_parts(self) -> list[str]:
         faults = [part for part, holds in self._faults().items() if holds]
         if "state" in faults and not self._saver.problem:
             faults[faults.index("state")] = "damaged state"
-        return public_document([snapshot.status for snapshot in self._snapshots()], faults)
+        return faults
 
     def _in_main(self, function: Callable[[Config], None]) -> None:
         outcome: queue.SimpleQueue[ScrubdError | None] = queue.SimpleQueue()
@@ -235,7 +245,8 @@ class Supervisor:
         self._parity_files.refresh()
         disks = [state.described() for state in self._registry.shown]
         self._registry.wait_until_told()
-        return render_page(disks, [part for part, fails in self._faults().items() if fails])
+        faults = [part for part, fails in self._faults().items() if fails]
+        return render_page(disks, faults, self._registry.warnings)
 
     def _status_of(self, disk_id: str) -> DiskStatus | None:
         return next((each.status() for each in self._registry.states if each.id == disk_id), None)

@@ -15,7 +15,7 @@ from scrubd.linux.smart.smartctl import Power
 from scrubd.policy.host import Host
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import PollSchedule, Question
-from scrubd.policy.smart.report import SmartReport
+from scrubd.policy.smart.report import COUNTS, SmartReport
 from scrubd.policy.smart.self_tests import due_self_test
 from scrubd.policy.smart.summary import SmartSummary
 from scrubd.policy.smart.watch import SmartChanges
@@ -25,7 +25,11 @@ from scrubd.store.records import SmartLog
 _WARNINGS_MAX = 20
 _TEXT_LENGTH_MAX = 32_000
 _SUSPEND_S_MIN = 1.0
-_TREND_KEYS = ("healthy", "reallocated_sectors", "pending_sectors", "uncorrectable_errors")
+_TREND_KEYS = ("healthy", *COUNTS)
+_EVIDENCE_KEYS = (
+    "self_tests", "failed_self_tests", "logged_errors", "pending_lbas", "past_errors", "crc_errors",
+    "alarms", "failing_attributes",
+)  # fmt: skip
 _AWAKE = {Power.AWAKE: True, Power.ASLEEP: False, Power.UNKNOWN: None}
 NO_SMART, _NO_SELF_TEST = "no SMART", "self-test"
 _LONG_SELF_TEST = "long self-test"
@@ -190,7 +194,10 @@ class SmartTracker:
         return [at - at % shown_bytes for at in offsets_bytes if 0 <= at < size_bytes]
 
     def _remember(self, report: SmartReport, text: str) -> None:
-        """Keep the report. The history takes one a day, and each in which a count has moved."""
+        """Keep the report. The history takes one a day, and each in which a count has moved.
+
+        The printout is also kept whenever the drive has logged something, as proof for a claim.
+        """
         smart, unix_s = self._smart, self._clock.wall_s()
         before, last = smart.report, smart.whole_report
         if last and last.self_tests and report.self_tests is None and report.serial == last.serial:
@@ -203,11 +210,14 @@ class SmartTracker:
             smart.whole_report = replace(report, healthy=last.healthy, alarms=last.alarms)
         watched = (key for key in _TREND_KEYS if key not in report.misnamed)
         moved = not before or any(getattr(before, key) != getattr(report, key) for key in watched)
-        if moved or abs(unix_s - (smart.noted_unix_s or 0)) >= DAY_S:
+        is_noted = moved or abs(unix_s - (smart.noted_unix_s or 0)) >= DAY_S
+        if is_noted:
             keys = (*_TREND_KEYS, "power_on_hours", "temperature_celsius")
             self._journal.remember("smart", {key: getattr(report, key) for key in keys})
-            self._journal.remember("smartctl", {"text": text[:_TEXT_LENGTH_MAX]})
             smart.noted_unix_s = unix_s
+        kept = smart.whole_report
+        if is_noted or any(getattr(last, k, None) != getattr(kept, k) for k in _EVIDENCE_KEYS):
+            self._journal.remember("smartctl", {"text": text[:_TEXT_LENGTH_MAX]})
 
     def _self_test(self, now_s: float, *, working: bool) -> Question | None:
         """A self-test has no power check, so it starts only on the heels of a report."""

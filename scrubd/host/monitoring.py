@@ -4,14 +4,16 @@ That is no name of a file. A value is copied only if it is a number, or if its f
 field that is added later stays at its default until someone has made sure that it cannot name one.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from scrubd.advice.remedies import NOT_LOCATED
+from scrubd.advice.conditions import conditions_as_json
+from scrubd.advice.remedies import FOR_TRAP, NOT_LOCATED
 from scrubd.core.codec import decode, encode
+from scrubd.disk.smart_tracker import NO_SMART
 from scrubd.host.client import DaemonClient
-from scrubd.status import DiskDetail, DiskStatus, FindingStatus, ProtectionStatus
+from scrubd.status import DiskDetail, DiskStatus, FindingStatus, HostStatus, ProtectionStatus
 
 T = TypeVar("T")
 
@@ -23,6 +25,8 @@ _OF_DISK = {
 }  # fmt: skip
 _OF_DETAIL = {"locked", "zone_read_us", "pass_history", "smart_history"}
 _OF_FINDING = {"disk", "device", "status", "source", "errno", "reason"}
+_PARTS_WITH_NO_FILES = (NO_SMART, "self-test", "long self-test", "read_with", "segment")
+_OTHER_PROBLEM = "there is a problem, which `scrubd status` names"
 _LIES_IN = {
     "file": "In a file",
     "metadata": "In metadata",
@@ -50,11 +54,27 @@ def socket_beside(control_socket: str) -> str:
 
 
 def public_status(disk: DiskStatus) -> DiskStatus:
-    problem = disk.differences.problem and "there is a problem, which `scrubd status` names"
+    problem = disk.differences.problem and _OTHER_PROBLEM
     differences = _copy(disk.differences, (), problem=problem)
-    remedies = (NOT_LOCATED,) if disk.remedies else ()
-    others = {"remedies": remedies, "protection": _protection(disk.protection)}
-    return _copy(disk, _OF_DISK, differences=differences, **others)
+    remedies = (remedy if remedy == FOR_TRAP else NOT_LOCATED for remedy in disk.remedies)
+    problems = (
+        text if text.partition(":")[0] in _PARTS_WITH_NO_FILES else _OTHER_PROBLEM
+        for text in disk.problems
+    )
+    return _copy(
+        disk,
+        _OF_DISK,
+        differences=differences,
+        remedies=tuple(dict.fromkeys(remedies)),
+        problems=tuple(dict.fromkeys(problems)),
+        protection=_protection(disk.protection),
+    )
+
+
+def public_warnings(faults: Sequence[str], warnings: Sequence[str]) -> list[str]:
+    """`warnings` are about the config and the devices. A fault's own words may quote anything."""
+    failing = (f"A part of scrubd is failing: {part}. `scrubd status` says why." for part in faults)
+    return [*failing, *warnings]
 
 
 def _protection(protection: ProtectionStatus) -> ProtectionStatus:
@@ -73,13 +93,37 @@ def public_detail(detail: DiskDetail) -> DiskDetail:
 
 def _finding(finding: FindingStatus) -> FindingStatus:
     kinds = (place["kind"] for place in finding.locations[:1])
-    locations = tuple({"summary": _LIES_IN[kind]} for kind in kinds if kind in _LIES_IN)
+    locations = tuple({"summary": _LIES_IN.get(kind, "In no known file")} for kind in kinds)
     return _copy(finding, _OF_FINDING, locations=locations)
 
 
 def _copy(record: T, listed: Collection[str], **others: Any) -> T:
     safe = {k: v for k, v in vars(record).items() if k in listed or isinstance(v, int | float)}
     return type(record)(**safe, **others)
+
+
+def status_as_json(status: HostStatus) -> dict[str, Any]:
+    """Return what `status --json` prints."""
+    document: dict[str, Any] = encode(replace(status, former_disks=[]))
+    del document["former_disks"]
+    for disk, shown in zip(status.disks, document["disks"], strict=True):
+        shown["conditions"] = conditions_as_json(disk)
+    return document
+
+
+def public_json(
+    disks: list[DiskStatus], faults: list[str], warnings: Sequence[str], *, state_damaged: bool
+) -> dict[str, Any]:
+    """Return `status --json` without file names."""
+    status = HostStatus(
+        running=True,
+        disks=[public_status(disk) for disk in disks],
+        former_disks=[],
+        warnings=public_warnings(faults, warnings),
+        state_damaged=state_damaged,
+        has_fault=any(part != "damaged state" for part in faults),
+    )
+    return status_as_json(status)
 
 
 def public_document(disks: list[DiskStatus], faults: list[str]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from scrubd.advice.protection import protection_brief, protection_facts
 from scrubd.core import units
 from scrubd.core.surface import ZONES
 from scrubd.core.text import counted, printable
+from scrubd.host.monitoring import public_warnings
 from scrubd.page.view import DiskView, public_view
 from scrubd.status import DiskDetail, DiskStatus
 
@@ -26,11 +27,13 @@ _STANDINGS = {
 }
 
 
-def render_page(disks: Iterable[tuple[DiskStatus, DiskDetail]], faults: Sequence[str]) -> bytes:
+def render_page(
+    disks: Iterable[tuple[DiskStatus, DiskDetail]],
+    faults: Sequence[str],
+    warnings: Sequence[str] = (),
+) -> bytes:
     """Return the page that is open to every local user. `faults` are scrubd's failing parts."""
-    warnings = [
-        f"A part of scrubd is failing: {part}. `scrubd status` says why." for part in faults
-    ]
+    warnings = public_warnings(faults, warnings)
     views = [public_view(*disk) for disk in disks]
     return _render(views, warnings, has_fault=bool(faults), is_report=False)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.advice.conditions import conditions_as_json, is_alarming
+from scrubd.advice.conditions import is_alarming
 from scrubd.advice.wording import ago
 from scrubd.cli import control, options
 from scrubd.config.load import load_config
@@ -15,6 +15,7 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, UsageError
 from scrubd.host.access import open_host
+from scrubd.host.monitoring import status_as_json
 from scrubd.status import (
     DiskDetail,
     HostStatus,
@@ -95,10 +96,7 @@ def _view(status: HostStatus, detail: DiskDetail | None) -> "RenderableType":
 
 def _show(status: HostStatus, detail: DiskDetail | None, as_json: bool) -> None:
     if as_json:
-        document = encode(status)
-        del document["former_disks"]
-        for disk, shown in zip(status.disks, document["disks"], strict=True):
-            shown["conditions"] = conditions_as_json(disk)
+        document = status_as_json(status)
         if detail:
             document["disks"][0] |= encode(detail)
         options.print_json(document)

@@ -50,7 +50,11 @@ _MARKS: dict[str | None, tuple[str, str]] = {
 }
 _ALWAYS_EXPLAINED = ("unreadable", "corrupt", "healed")
 _ROWS_MAX = 8
-_COUNTS = ("reallocated_sectors", "pending_sectors", "uncorrectable_errors")
+_COUNTS = {
+    "reallocated_sectors": ">REALLOCATED",
+    "pending_sectors": ">PENDING",
+    "uncorrectable_errors": ">UNCORRECTABLE",
+}
 
 
 def surface_map(disk: DiskStatus, detail: DiskDetail) -> RenderableType:
@@ -173,15 +177,15 @@ def _passes(history: list[PastPass]) -> RenderableType | None:
 
 def _trend(history: list[PastReading]) -> RenderableType | None:
     """Show each reading at which something moved."""
-    rows = table("  SINCE", ">REALLOCATED", ">PENDING", ">UNCORRECTABLE", "HEALTH")
-    runs = groupby(history, lambda entry: [getattr(entry, key) for key in (*_COUNTS, "healthy")])
+    counts = dict(_COUNTS)
+    if any(entry.reported_uncorrectable for entry in history):
+        counts["reported_uncorrectable"] = ">REPORTED"
+    rows = table("  SINCE", *counts.values(), "HEALTH")
+    runs = groupby(history, lambda entry: [getattr(entry, key) for key in (*counts, "healthy")])
     for entry in [next(run) for _, run in runs][-_ROWS_MAX:]:
         rows.add_row(
             f"  {local_time(entry.time)}",
-            *(
-                "-" if getattr(entry, key) is None else f"{getattr(entry, key):,}"
-                for key in _COUNTS
-            ),
+            *("-" if getattr(entry, key) is None else f"{getattr(entry, key):,}" for key in counts),
             {True: "passed", False: "FAILED", None: "-"}[entry.healthy],
         )
     return rows if history else None

@@ -26,10 +26,12 @@ _TEXTFILE_START = b"# HELP scrubd_"
 
 
 class Exporter:
-    def __init__(self, collector: Collector, page: Callable[[], bytes]) -> None:
+    def __init__(
+        self, collector: Collector, page: Callable[[], bytes], status: Callable[[], object]
+    ) -> None:
         self.textfile_problem: str | None = None
         self._collector = collector
-        self._site = WebSite(collector, page)
+        self._site = WebSite(collector, page, status)
         self._address: Address | None = None
         self._tls: ssl.SSLContext | None = None
         self._listener: Listener | None = None

@@ -1,6 +1,7 @@
-"""Answers one HTTP request: with the web page, or by prometheus-client's own application."""
+"""Answers one HTTP request: with the page, the status, or by prometheus-client's application."""
 
 import io
+import json
 import math
 import socket
 import threading
@@ -16,7 +17,6 @@ from scrubd.daemon.serve.listener import REQUEST_BYTES_MAX
 from scrubd.daemon.serve.metrics import Collector
 
 REQUEST_ENDS = (b"\n\r\n", b"\n\n")
-_PAGE_HEADERS = [("Content-Type", "text/html; charset=utf-8"), ("Cache-Control", "no-store")]
 _REFUSAL_HEADERS = [("Content-Type", "text/plain; charset=utf-8"), ("Allow", "GET, HEAD")]
 
 Headers = list[tuple[str, str]]
@@ -61,13 +61,20 @@ class _HttpRequest(BaseHTTPRequestHandler):
         self.fault = HTTPStatus(code)
 
 
-class WebSite:
-    def __init__(self, collector: Collector, page: Callable[[], bytes]) -> None:
-        def page_application(environ: dict[str, str], start: Start) -> list[bytes]:
-            start("200 OK", _PAGE_HEADERS)
-            return [page()]
+def _serving(content_type: str, body: Callable[[], bytes]) -> _Route:
+    def application(environ: dict[str, str], start: Start) -> list[bytes]:
+        start("200 OK", [("Content-Type", content_type), ("Cache-Control", "no-store")])
+        return [body()]
 
-        self._page = _Route(page_application)
+    return _Route(application)
+
+
+class WebSite:
+    def __init__(
+        self, collector: Collector, page: Callable[[], bytes], status: Callable[[], object]
+    ) -> None:
+        self._page = _serving("text/html; charset=utf-8", page)
+        self._status = _serving("application/json", lambda: json.dumps(status()).encode())
         self._metrics = _Route(make_wsgi_app(cast(Any, collector)))
 
     def answer(self, client: socket.socket, request: bytes) -> bytes:
@@ -91,15 +98,16 @@ class WebSite:
             "HTTP_ACCEPT": str(headers.get("Accept", "")),
             "HTTP_ACCEPT_ENCODING": str(headers.get("Accept-Encoding", "")),
         }
-        is_browser = "text/html" in environ["HTTP_ACCEPT"]
-        if path == "/disks" or (path == "/" and is_browser):
+        name = path.rstrip("/").rpartition("/")[2]  # a proxy may leave its own prefix in front
+        if name == "status.json":
+            return self._status({})
+        if name == "disks" or (name != "metrics" and "text/html" in environ["HTTP_ACCEPT"]):
             return self._page({})
-        if path in ("/metrics", "/"):
+        if name in ("metrics", ""):
             return self._metrics(environ)
         return _refusal(HTTPStatus.NOT_FOUND)
 
 
 def _refusal(status: HTTPStatus) -> _Reply:
-    return _Reply(
-        f"{status.value} {status.phrase}", _REFUSAL_HEADERS, b"scrubd: GET /metrics or /disks\n"
-    )
+    hint = b"scrubd: GET /disks, /status.json or /metrics\n"
+    return _Reply(f"{status.value} {status.phrase}", _REFUSAL_HEADERS, hint)

@@ -100,7 +100,7 @@ def test_scrapes_that_wait_together_share_a_page_but_none_gets_an_old_one():
         rounds.append(time.sleep(0.2))
         return []
 
-    site = WebSite(Collector(snapshots, dict), bytes)
+    site = WebSite(Collector(snapshots, dict), bytes, dict)
 
     def scrape(_=None):
         return site.answer(None, b"GET /metrics HTTP/1.1\r\n\r\n")
@@ -114,7 +114,10 @@ def test_scrapes_that_wait_together_share_a_page_but_none_gets_an_old_one():
 def test_the_textfile_is_renewed_although_nothing_changes(tmp_path, monkeypatch):
     monkeypatch.setattr(exporter, "_TEXTFILE_EVERY_S", 0.01)
     monkeypatch.setattr(exporter, "_TEXTFILE_APART_S", 0)
-    textfile, writer = tmp_path / "scrubd.prom", exporter.Exporter(Collector(list, dict), bytes)
+    textfile, writer = (
+        tmp_path / "scrubd.prom",
+        exporter.Exporter(Collector(list, dict), bytes, dict),
+    )
     writer.write_to(str(textfile))
     wait_until(textfile.exists)
     seen = set()
