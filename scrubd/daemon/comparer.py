@@ -303,8 +303,13 @@ class Comparer(DiskObserver):
         signer.differing.reopen(segment, pinned=bool(listed.within(segment)))
 
     def _ask_for_reads(self, signer: Signer) -> None:
-        for segment in signer.differing.take_reads():
-            self._state.confirm(segment)
+        wanted = signer.differing.take_reads()
+        unreadable = self._state.unreadable() if wanted else RangeSet()
+        for segment in wanted:
+            if unreadable.within(segment):  # no read of all of it would ever come
+                signer.differing.forget(segment)
+            else:
+                self._state.confirm(segment)
 
     def _sort_early(self, signer: Signer) -> None:
         """A pass can take a month. Plain corruption and plain writes need not wait for its end."""
@@ -328,9 +333,13 @@ class Comparer(DiskObserver):
                 self._jobs.submit(partial(self._take_verdicts, signer, verdicts))
 
             self._sort_job = SortJob(found, deliver)
-        elif not signer.differing.suspects:
-            self._exempt = set()
+        had_suspects = bool(signer.differing.suspects)
         self._ask_for_reads(signer)
+        if not (found or signer.differing.suspects):
+            if had_suspects:  # none of them can be read, so the sweep goes on
+                self._go_on_sorting(signer)
+                return
+            self._exempt = set()
         self._tell_all(signer)
 
     def _tell_sorting(self, signer: Signer) -> None:
@@ -373,6 +382,7 @@ class Comparer(DiskObserver):
         for finding in findings:
             if finding.status == "unreadable":
                 signer.mark_unreadable(finding.extent)
+                self._give_up_on(signer, finding.extent)
 
     def _restart_pass(self, signer: Signer, token: str | None) -> None:
         self._token, self._missed, self._uncompared_bytes = None, None, 0

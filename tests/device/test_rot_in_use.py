@@ -9,6 +9,7 @@ import pytest
 
 from scrubd.core.units import KIB, MIB
 from tests.conftest import SOAK
+from tests.device.test_signatures_daemon import write_at
 from tests.rigs.filesystems import first_byte, mounted, run
 from tests.rigs.shelf import contents, shelf_disk_fixture  # noqa: F401
 
@@ -116,3 +117,16 @@ def test_deleting_an_innocent_suspect_does_not_clear_the_damaged_one(shelf_disk,
             (disk.point / name).touch()
         run("sync", "-f", disk.point)
         assert not verify(scrubd, device)["corrupt_bytes"]
+
+
+def test_a_write_next_to_a_bad_sector_that_a_scan_has_found_keeps_no_verification_waiting(
+    rig, daemon
+):
+    disk = rig(8 * MIB)
+    scrubd = daemon(disk, policy={"first_pass": "off", "signatures": "on", "sleeps": True})
+    assert verify(scrubd, disk.path)["verdict"] == "passed"
+    disk.fail(2 * MIB + 4096, 512)
+    assert scrubd.run("scan", disk.path).returncode == 3
+    write_at(disk.path, 3 * MIB, bytes(4096))
+    result = verify(scrubd, disk.path)
+    assert (result["verdict"], result["differences"]["unclear_bytes"]) == ("failed", MIB)
