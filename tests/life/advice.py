@@ -86,11 +86,15 @@ def come_back_to_green(life):
             life.host.stop_service()
         commands = life.run("scrubd", "locate", "--json").advice()
         seen = set(map(_whatever_the_name, commands))
+        copied = []  # the files whose place a repaired copy, or else a backup, is to take
         for command in commands:  # which grows by what the commands themselves advise
-            if (said := follow(life, command)) and said.exit_code:
+            if (said := follow(life, command)) and "--to" in said.words:
+                results = said.results("copied", "unproven")
+                copied += [life.truth.file_at(span_of(result)) for result in results]
+            if said and said.exit_code:
                 commands += [one for one in said.advice() if _whatever_the_name(one) not in seen]
                 seen.update(map(_whatever_the_name, commands))
-        _restore_by_hand(life, verdict)
+        _restore_by_hand(life, verdict, copied)
         for command in advised:
             if command not in commands:
                 follow(life, command)
@@ -99,7 +103,7 @@ def come_back_to_green(life):
     life.breaks("advice_comes_to_an_end", f"the data is not whole after {_ROUNDS_MAX} rounds")
 
 
-def _restore_by_hand(life, verdict):
+def _restore_by_hand(life, verdict, copied):
     """The manual's way for a file with wrong bytes, or one that cannot be written in place."""
     findings = life.list_findings().json.get("errors", ())
     corrupt = [span_of(one) for one in findings if one["status"] == "corrupt"]
@@ -108,7 +112,7 @@ def _restore_by_hand(life, verdict):
         is_named = any(name in verdict.out for name in file.names)
         is_damaged = file in life.truth.damaged_files()
         is_suspect = bool(file.wrong()) or (file.untraced and not is_damaged)
-        is_suspect |= is_damaged and not life.host.filesystem.mends_in_place
+        is_suspect |= is_damaged and (file in copied or not life.host.filesystem.mends_in_place)
         if is_suspect and (is_named or any(meets(place, file.places) for place in listed)):
             life.note(f"      restore {file.name}")
             owner.restore(life, file)
