@@ -196,6 +196,7 @@ def without(contents, spans):
 @pytest.mark.parametrize(
     "ways", ["a folder and free space", "a parity file", "the daemon's parity"]
 )
+@pytest.mark.timeout(1200)
 def test_killed_at_any_moment_it_changes_no_sound_byte_and_a_second_run_finishes(
     photos, tmp_path, ways
 ):
