@@ -221,8 +221,9 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
         return NextStep(_FOR_FOLDER, f"{mend} --from BACKUP_FOLDER")
     if site.walked and site.kind != "metadata":
         return whole_files.once_writable(_in_walked(site, site.walked, advice, disk), site.walked)
-    if site.status == "corrupt" and site.kind == "file" and is_set_aside(site):
-        return NextStep("once the copy that has taken its place is checked, delete it")
+    if site.kind == "file" and is_set_aside(site):
+        again = "" if site.status == "corrupt" else ", and ask again"
+        return NextStep(f"once the copy that has taken its place is checked, delete it{again}")
     if site.status == "corrupt" and site.kind == "file":
         in_place = mend and site.mendable and f"{mend} --from BACKUP_FOLDER"
         return NextStep(advice, in_place or _copy_command(site))

@@ -76,6 +76,8 @@ def _many_files(files: list[Place], disk: str) -> Iterator[str]:
     elif len(commands) == 1:
         yield f"  To mend them: {commands.pop()}"
     else:
+        if any("rebuilt" in place for place in files):
+            yield f"  Parity has rebuilt some of them. To get those back: scrubd-mend {disk}"
         yield f"  To see the next step for each: scrubd locate {disk}"
     yield f"  To list them for rsync: scrubd errors {disk} --format files"
 

@@ -205,7 +205,7 @@ def _parity(result: Verification, read: Check) -> Iterator[Check]:
         yield not_shown("parity", f"Its old parity gives some of its data away. Run `rm {files}`.")
     elif log is None:
         return
-    elif not read.holds:
+    elif read.result == "not shown" or (is_erased and not read.holds):
         yield not_shown("parity", "It is not complete, since not all of the disk was read.")
     elif log.waiting_bytes or not log.parity or (log.obstacle and log.obstacle.kind != "asleep"):
         waiting = format_size(log.waiting_bytes or result.size_bytes, binary=True)
@@ -217,7 +217,11 @@ def _parity(result: Verification, read: Check) -> Iterator[Check]:
         yield proven("parity", "The parity of what is erased has been wiped.")
     else:
         percent = 100 * log.parity.size_bytes // max(result.size_bytes, 1)
-        yield proven("parity", f"It is stored, and covers {percent}% of the disk.")
+        covers = f"It is stored, and covers {percent}% of the disk."
+        if read.holds:
+            yield proven("parity", covers)
+        else:
+            yield not_shown("parity", f"{covers} What cannot be read gets no new parity.")
 
 
 def _relatives(result: Verification) -> list[Relative]:

@@ -31,6 +31,7 @@ from scrubd.protect.parity.keeping import ReadSound, rebuild_and_keep
 from scrubd.protect.parity.kept_advice import can_be_copied, can_be_written, is_encrypted
 from scrubd.protect.parity.kept_prover import KeptProver, Listed
 from scrubd.protect.parity.prover import Offer
+from scrubd.protect.parity.store import read_index_header
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE
 from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
@@ -91,7 +92,22 @@ def _kept(subject: Subject, extents: list[Extent], warnings: list[str]) -> Range
         rebuild_and_keep(*whose, extents, unreadable, _reading(subject), math.inf)
     except ScrubdError as error:
         warnings.append(f"not all that its parity can rebuild was tried: {error.one_line()}")
-    return RangeSet.of(KeptBytes(*whose).segments())
+    kept = RangeSet.of(KeptBytes(*whose).segments())
+    if any(map(kept.gaps, extents)) and (path := _missing_store(subject)):
+        warnings.append(
+            f"its parity, {path}, is not there. Before you give up any data, mount the disk that "
+            "holds it, and run this again"
+        )
+    return kept
+
+
+def _missing_store(subject: Subject) -> str | None:
+    if subject.status and subject.status.protection.store:
+        with suppress(OSError, ScrubdError):  # the rebuild has met it, and warned
+            header = read_index_header(subject.config.state_dir, subject.disk.id)
+            if header and header.path and not os.path.exists(header.path):
+                return header.path
+    return None
 
 
 def _by_file(groups: list[Group]) -> list[Group]:

@@ -130,16 +130,19 @@ class Printout(VerifyOutcome):
             yield f"and {len(named) - _PLACES_SHOWN_MAX:,} more, which --json lists"
         if len(named) > _PLACES_SHOWN_MAX or (named and not all(e.locations for e in self.errors)):
             yield f"To list all the files: scrubd errors {argument(self.disk)} --format files"
+        has_parity = bool(self.errors and self.result.parity and not self.result.erasure)
+        if has_parity:
+            yield f"To mend it from parity: scrubd-mend {argument(self.disk)}"
         if self._has_corruption:
-            yield self._way_back()
+            yield self._way_back("what that leaves" if has_parity else "what is damaged")
 
     @property
     def _has_corruption(self) -> bool:
         return any(error.status == "corrupt" for error in self.errors)
 
-    def _way_back(self) -> str:
+    def _way_back(self, what: str = "what is damaged") -> str:
         return (
-            "Once you have restored what is damaged, accept the data as it is, and verify it "
+            f"Once you have restored {what}, accept the data as it is, and verify it "
             f"again: scrubd errors {argument(self.disk)} --ack"
         )
 
