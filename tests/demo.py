@@ -3,7 +3,9 @@
 import contextlib
 import math
 import os
+import random
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -23,7 +25,10 @@ BLOCK_BYTES = 4 * KIB
 PHOTO, PHOTO_BYTES = "photos/party.jpg", 40 * MIB
 # The pass meets the first half-way through. The second is near it, as on real disks.
 BAD_SECTORS = (28 * MIB + 300 * KIB, 31 * MIB + 700 * KIB)
-POLICY = {"region": "8MiB", "first_pass": "11s", "rate": {"accelerated": "5s"}}
+POLICY = {"region": "8MiB", "first_pass": "11s"}
+REAL_PACE = {"region": "8MiB", "parity": "on"}
+RATES = {"normal": "11s", "accelerated": "5s", "after_error": "11s"}
+HURRIED = REAL_PACE | {"rate": RATES, "yearly_budget": "off"}
 METRICS = ("read_bytes_total", "passes_total", "unreadable_bytes", "unacknowledged_errors")
 ENDED = "The pass has ended, and the next is set to the real pace. Is my data all right?"
 WIDTH = 79
@@ -47,7 +52,9 @@ def show(narration, command, output):
 
 def show_command(daemon, narration, command):
     result = daemon.run(command, env={"COLUMNS": str(WIDTH)})
-    show(narration, f"scrubd {command}", result.stdout + result.stderr)
+    complaints = result.stderr if result.returncode else ""
+    show(narration, f"scrubd {command}", result.stdout + complaints)
+    return result.returncode
 
 
 def show_metrics(daemon):
@@ -62,17 +69,38 @@ def show_page(daemon):
     time.sleep(BROWSING_S if sys.stdout.isatty() else 0)
 
 
-def mend(disk, daemon):
-    backup = f"backup/{PHOTO}"
-    argv = [*MEND, disk.path, "--from", backup, "--yes", "-c", daemon.config_path]
-    result = subprocess.run(argv, cwd=daemon.folder.parent, capture_output=True, text=True)
+def photo_bytes():
+    return random.Random(PHOTO).randbytes(PHOTO_BYTES)
+
+
+def protect(disk, daemon):
+    daemon.configure(policy=REAL_PACE)
+    daemon.start()
+    narration = "The config has `parity: on`. One read protects the disk, for 1% of its size."
+    if show_command(daemon, narration, f"verify {disk.path}"):
+        sys.exit("the demo cannot go on without its parity")
+
+
+def advised(daemon):
+    """Return the command for each finding, once parity has rebuilt them all."""
+    places = [place for error in daemon.ask("errors")["errors"] for place in error["locations"]]
+    commands = [place["command"] for place in places if "rebuilt" in place]
+    return commands if len(commands) == len(BAD_SECTORS) else None
+
+
+def mend(disk, daemon, command):
+    argv = [*MEND, *shlex.split(command)[1:], "--yes", "-c", daemon.config_path]
+    result = subprocess.run(argv, capture_output=True, text=True)
     show(
-        "There is a backup of the photo. scrubd never writes, but scrubd-mend can put the lost "
-        "sectors back, which makes a drive replace them.",
-        f"scrubd-mend {disk.path} --from {backup} --yes",
+        "scrubd never writes. The command that it gave puts the rebuilt sectors back, which makes "
+        "a drive replace them.",
+        f"{command} --yes",
         result.stdout + result.stderr,
     )
-    show_command(daemon, "Both sectors read again.", "errors")
+    debugfs = [find_tool("debugfs"), "-R", f"cat /{PHOTO}", disk.path]
+    if subprocess.run(debugfs, capture_output=True).stdout != photo_bytes():
+        sys.exit("the demo has failed: the photo is not as it was")
+    show_command(daemon, "The photo is back, bit for bit, with no backup.", "errors")
 
 
 def follow(daemon, draw, until):
@@ -89,8 +117,8 @@ def follow(daemon, draw, until):
     print(f"  {draw(status)}", flush=True)
 
 
-def progress(status):
-    return 1 if status["passes"] else status["pass_progress"]
+def progress(status, passes_before=0):
+    return 1 if status["passes"] > passes_before else status["pass_progress"]
 
 
 class Surface:
@@ -110,7 +138,7 @@ class Surface:
             if not read.ok:
                 marks[read.offset // MIB] = "X"
         self._drawn_s = max((read.end_s for read in reads), default=self._drawn_s)
-        return f"{''.join(marks)} {progress(status):4.0%} {status['phase']}"
+        return f"{''.join(marks)} {progress(status, 1):4.0%} {status['phase']}"
 
 
 def bar(status):
@@ -119,25 +147,29 @@ def bar(status):
 
 def make_disk(server, folder):
     """Return a loop device with an ext4 on it, most of which is one file."""
-    photo = folder / "backup" / PHOTO
+    photo = folder / "files" / PHOTO
     photo.parent.mkdir(parents=True)
-    photo.write_bytes(b"x" * PHOTO_BYTES)
+    photo.write_bytes(photo_bytes())
     disk = server.add(SEGMENTS * MIB, seed=None, name="demo")
     options = ["-q", "-t", "ext4", "-b", str(BLOCK_BYTES), "-O", "^has_journal", "-E", "nodiscard"]
-    mke2fs = [find_tool("mke2fs"), *options, "-d", folder / "backup", disk.path]
+    mke2fs = [find_tool("mke2fs"), *options, "-d", folder / "files", disk.path]
     subprocess.run(mke2fs, check=True, capture_output=True)
-    for offset in BAD_SECTORS:
-        disk.fail(offset, 512)
-    disk.clear_log()
+    photo.unlink()
     return disk
 
 
 def scrub_bad_disk(disk, daemon):
+    protect(disk, daemon)
+    for offset in BAD_SECTORS:
+        disk.corrupt(offset)
+        disk.fail(offset, 512)
+    disk.clear_log()
     draw = Surface(disk)
+    daemon.reload(policy=HURRIED)
     narrate(
-        "The daemon has started. It reads a little of each region in turn, which meets a cluster "
-        "of errors early. Each line is the whole disk, a second later: # just read, - read "
-        "before, X a read failed."
+        "Now two sectors of the photo go bad, and nobody knows. The daemon reads a little of each "
+        "region in turn, which meets a cluster of errors early. Each line is the whole disk, a "
+        "second later: # just read, - read before, X a read failed."
     )
     follow(daemon, draw, lambda status: status["unreadable_bytes"])
     narrate(
@@ -146,17 +178,18 @@ def scrub_bad_disk(disk, daemon):
     )
     follow(daemon, draw, lambda status: status["phase"] != "accelerated")
     narrate("That turned up the second one. Now the pass goes on from where it was.")
-    follow(daemon, draw, lambda status: status["passes"])
-    daemon.wait(lambda: all(e["locations"] for e in daemon.ask("errors")["errors"]), "the file")
+    follow(daemon, draw, lambda status: status["passes"] > 1)
+    daemon.reload(policy=REAL_PACE)
+    command, *_ = daemon.wait(lambda: advised(daemon), "the rebuilt sectors")
     show_command(daemon, ENDED, "status")
     show_command(daemon, "One disk in full, with a map of its surface.", f"status {disk.path}")
-    show_command(daemon, "The findings, to the sector, with the file that each is in.", "errors")
     show_metrics(daemon)
     show_page(daemon)
-    mend(disk, daemon)
+    mend(disk, daemon, command)
 
 
 def scrub_image(image, daemon):
+    daemon.start()
     narrate("The daemon has started. Each line is its first pass, a second later.")
     follow(daemon, bar, lambda status: status["passes"])
     show_command(daemon, ENDED, "status")
@@ -184,19 +217,18 @@ def play(stack):
         setting = f"A disk with bad sectors {lack}, so this is a small, sound image file."
         ending = (
             "With root, loop devices and FUSE (try `sudo make demo`), you would see scrubd find "
-            "two bad sectors on a block device, name the damaged file, and heal it from a backup."
+            "two bad sectors on a block device, name the damaged file, and rebuild it from parity."
         )
     else:
         scrub = scrub_bad_disk
-        setting = (
-            f"{disk.path} is a small made-up disk. It holds {PHOTO}, in which two "
-            "sectors have gone bad. Nobody knows that yet."
-        )
-        ending = "To have your own disks looked after, see docs/install.md."
+        setting = f"{disk.path} is a small made-up disk. It holds the only copy of {PHOTO}."
+        ending = "For your own disks, see docs/install.md and docs/protect.md."
     print(textwrap.fill(setting, WIDTH), flush=True)
-    daemon = Daemon(folder / "daemon", disk, policy=POLICY, on_event="off")
+    # The parity lies in state_dir, and would wait for a disk that is busy, or refuse a full one.
+    state_dir = stack.enter_context(tempfile.TemporaryDirectory(None, "scrubd-", "/dev/shm"))
+    daemon = Daemon(folder / "daemon", disk, policy=POLICY, on_event="off", state_dir=state_dir)
     stack.callback(daemon.end)
-    scrub(disk, daemon.start())
+    scrub(disk, daemon)
     return ending
 
 

@@ -63,7 +63,10 @@ def test_the_demo_tells_its_story_and_cleans_up_also_without_root_and_after_ctrl
     said = finish(whole, 0)
     assert re.search(r"(?s)% normal.*% accelerated.*100% after_error.*\$ scrubd status\n", said)
     found, _, mended = said.partition("$ scrubd-mend")
-    assert "/photos/party.jpg on /dev/loop" in found.partition("$ scrubd errors")[2]
+    assert "/photos/party.jpg on /dev/loop" in found.partition("$ scrubd status")[2]
+    command = "scrubd-mend" + mended.partition(" --yes\n")[0]
+    assert f"    {command}\n" in found and "--from" not in command
+    assert "back, bit for bit" in mended
     assert re.search(r"http://127.0.0.1:\d+/disks", found)
     assert mended.partition("$ scrubd errors")[2].count("healed") == 2
     assert re.search(r"scrubd_disk_unreadable_bytes\S+ 1024.0", said)
