@@ -77,6 +77,12 @@ def public_warnings(faults: Sequence[str], warnings: Sequence[str]) -> list[str]
     return [*failing, *warnings]
 
 
+def sellers_status(disk: DiskStatus) -> DiskStatus:
+    """Keep only what is about the drive, and none of the names that it has on this host."""
+    of_drive = ("model", "serial", "state", "phase", "pace", "health", "unacknowledged", "smart")
+    return _copy(disk, of_drive, id="", device="", sleeps=False)
+
+
 def _protection(protection: ProtectionStatus) -> ProtectionStatus:
     store = protection.store
     if store:
@@ -99,7 +105,7 @@ def _finding(finding: FindingStatus) -> FindingStatus:
 
 def _copy(record: T, listed: Collection[str], **others: Any) -> T:
     safe = {k: v for k, v in vars(record).items() if k in listed or isinstance(v, int | float)}
-    return type(record)(**safe, **others)
+    return type(record)(**safe | others)
 
 
 def status_as_json(status: HostStatus) -> dict[str, Any]:

@@ -16,10 +16,12 @@ _SIZE = 100  # of a chart, in the units of its path; the surface is as wide as i
 _TOP_MEDIANS_MAX = 5  # so that one slow zone does not flatten the others
 _TEMPERATURE = "temperature_celsius"
 _TEMPERATURE_MARGIN = 5
+_REPORTED = "reported_uncorrectable"
 _TRENDS = {
     "reallocated_sectors": "Reallocated sectors",
     "pending_sectors": "Pending sectors",
     "uncorrectable_errors": "Uncorrectable errors",
+    _REPORTED: "Errors reported to the host",
     _TEMPERATURE: "Temperature",
 }
 
@@ -73,7 +75,8 @@ def trends(smart: SmartSummary, history: list[PastReading]) -> list[TrendChart]:
             continue
         past = ((reading.time, getattr(reading, key)) for reading in history)
         points = [*(point for point in past if point[1] is not None), (smart.read_at or 0, value)]
-        found.append(_trend(label, points, is_count=key != _TEMPERATURE))
+        if key != _REPORTED or any(count for _, count in points):
+            found.append(_trend(label, points, is_count=key != _TEMPERATURE))
     return found
 
 

@@ -1,30 +1,30 @@
 """Fills in the template. The daemon imports this only when the page is first asked for."""
 
+import base64
+import hashlib
+import re
 import socket
 import time
 from collections.abc import Iterable, Sequence
 from functools import cache
+from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from markupsafe import Markup
 
 from scrubd import __version__
 from scrubd.advice import steps, wording
-from scrubd.advice.drive_past import age_text, self_tests_text
+from scrubd.advice.drive_past import age_text
 from scrubd.advice.protection import protection_brief, protection_facts
 from scrubd.core import units
 from scrubd.core.surface import ZONES
 from scrubd.core.text import counted, printable
 from scrubd.host.monitoring import public_warnings
-from scrubd.page.view import DiskView, public_view
+from scrubd.page.view import STANDINGS, DiskView, public_view
 from scrubd.status import DiskDetail, DiskStatus
 
 REPORT_START = b"<!DOCTYPE html>\n<!-- scrubd report -->"
-_STANDINGS = {
-    "critical": "Act now",
-    "warning": "Needs attention",
-    "watch": "Has had errors",
-    "ok": "Nothing known against it",
-}
+_COMMAND_IN_PROSE = re.compile(r"`((?:scrubd|systemctl|\w+: )[^`]*)`")
 
 
 def render_page(
@@ -48,19 +48,38 @@ def _render(
     disks: list[DiskView], warnings: Sequence[str], *, has_fault: bool, is_report: bool
 ) -> bytes:
     statuses = [disk.status for disk in disks]
-    headline = "No disks are being scrubbed.", "info"
+    headline: tuple[str, str] = "No disks are being scrubbed.", "info"
     if disks:
         headline = steps.headline(statuses, has_fault=has_fault)
+    subject = socket.gethostname()
+    if is_report and len(disks) == 1:
+        [disk] = disks
+        if disk.for_seller:
+            subject = " ".join(filter(None, (disk.model, disk.serial))) or "a drive"
+        if disk.for_seller or disk.troubles or disk.failed_verification:
+            headline = f"This disk {disk.verdict}", disk.tone
     text = _template().render(
-        disks=sorted(disks, key=lambda disk: list(_STANDINGS).index(disk.standing)),
+        disks=sorted(disks, key=lambda disk: disk.rank),
         headline=headline,
-        standings=_STANDINGS,
+        standings=STANDINGS,
         warnings=warnings,
         is_report=is_report,
-        host=socket.gethostname(),
+        subject=subject,
         now=f"{wording.local_time(time.time())} {time.strftime('%Z')}",
     )
     return text.encode()
+
+
+def _command(text: str) -> Markup:
+    """A browser would end a line at any hyphen, so such words are kept whole."""
+    whole = Markup("<span>{}</span>")
+    words = printable(text).split(" ")
+    return Markup(" ").join(whole.format(word) if "-" in word else word for word in words)
+
+
+def _prose(text: str) -> Markup:
+    code, parts = Markup("<code>{}</code>"), _COMMAND_IN_PROSE.split(printable(text))
+    return Markup().join(code.format(_command(p)) if n % 2 else p for n, p in enumerate(parts))
 
 
 @cache
@@ -74,7 +93,11 @@ def _template() -> Template:
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
     environment.globals |= {"version": __version__, "zones": ZONES, "counted": counted}
-    environment.globals |= {"age_text": age_text, "self_tests_text": self_tests_text}
+    environment.globals |= {"age_text": age_text, "trap_warning": wording.TRAP_WARNING}
+    script = Path(__file__).with_name("live.js").read_text()
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    # The Content-Security-Policy lets only this very script run.
+    environment.globals |= {"script": Markup(script), "script_hash": f"sha256-{digest}"}
     environment.filters |= {
         "size": units.format_size,
         "speed": units.format_speed,
@@ -83,6 +106,9 @@ def _template() -> Template:
         "ms": lambda duration_us: f"{duration_us / 1000:,.1f} ms",
         "percent": lambda share: f"{int(share * 100)}%",
         "sentence": lambda text: text[:1].upper() + text[1:],
+        "command": _command,
+        "prose": _prose,
+        "argument": wording.argument,
         "doing": wording.doing,
         "shown_name": wording.shown_name,
         "health_text": wording.health_text,

@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from scrubd.advice.wording import local_time
 from scrubd.config.settings import Config
@@ -11,6 +12,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.disk.history import History
 from scrubd.disk.verdict import judged, verdict_of
 from scrubd.host.access import OpenHost
+from scrubd.host.monitoring import public_detail, sellers_status
 from scrubd.host.offline import state_may_be_asleep
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.page.render import render_report
@@ -20,9 +22,13 @@ from scrubd.store.database import Store
 from scrubd.store.records import Verification
 
 _FIRMWARE = re.compile(r"^(?:Firmware Version|Revision): *(\S.*)", re.M)
+_ALWAYS_STORED = ("read", "drive", "erased")
+_SELLERS_CHECKS = ("read", "size", "data", "drive", "age", "erased")
 
 
-def make_report(host: OpenHost, name: str | None, *, wake: bool) -> tuple[bytes, int]:
+def make_report(
+    host: OpenHost, name: str | None, *, wake: bool, for_seller: bool
+) -> tuple[bytes, int]:
     """Return the page, and the number of its disks. Only the state file has all of the history."""
     config = host.config
     if not wake and state_may_be_asleep(config, take_inventory(config).disks):
@@ -31,7 +37,10 @@ def make_report(host: OpenHost, name: str | None, *, wake: bool) -> tuple[bytes,
         )
     disk = None if name is None else host.recorded(name)
     disks, places = ([disk.status], disk.places()) if disk else (host.status.disks, host.places())
-    views, warnings = list(_views(config, disks, places)), _warnings(host.status)
+    views = list(_views(config, disks, places, for_seller=for_seller))
+    if for_seller:
+        return render_report(views, []), len(disks)
+    warnings = _warnings(host.status)
     return render_report(views, warnings, state_damaged=host.status.state_damaged), len(disks)
 
 
@@ -42,7 +51,9 @@ def _warnings(status: HostStatus) -> list[str]:
     return [f"The daemon was not running.{known}"]
 
 
-def _views(config: Config, disks: list[DiskStatus], places: Places) -> Iterator[DiskView]:
+def _views(
+    config: Config, disks: list[DiskStatus], places: Places, *, for_seller: bool
+) -> Iterator[DiskView]:
     store = Store(config.state_dir)
     records = {stored.record.id: stored.record for stored in store.load().disks}
     by_disk: dict[str, Places] = defaultdict(lambda: Places([]))
@@ -53,12 +64,18 @@ def _views(config: Config, disks: list[DiskStatus], places: Places) -> Iterator[
     for disk in disks:
         history = History(recent=False).load(store, disk.id)
         detail = history.detail(records.get(disk.id), by_disk[disk.id])
-        yield DiskView(disk, detail, _evidence(store, disk.id))
+        evidence = _evidence(store, disk.id, _sellers_sentences if for_seller else _sentences)
+        if for_seller:
+            yield DiskView(sellers_status(disk), public_detail(detail), evidence, for_seller=True)
+        else:
+            yield DiskView(disk, detail, evidence)
 
 
-def _evidence(store: Store, disk_id: str) -> WarrantyEvidence:
+def _evidence(
+    store: Store, disk_id: str, sentences: Callable[[Verification], Iterator[str]]
+) -> WarrantyEvidence:
     verifications = [
-        (entry.unix_s, list(_sentences(decode(Verification, entry.data))))
+        (entry.unix_s, list(sentences(decode(Verification, entry.data))))
         for entry in store.history(disk_id, "verify")
     ]
     for entry in store.history(disk_id, "smartctl", last=1):
@@ -73,7 +90,22 @@ def _sentences(result: Verification) -> Iterator[str]:
     """An earlier version stored its facts without a verdict, and none is made up for it."""
     if result.checks:
         yield f"{verdict_of(result.checks).upper()}."
-    known = ("read", "drive", "erased")
-    for check in result.checks or [c for c in judged(result).checks if c.name in known]:
+    for check in result.checks or [c for c in judged(result).checks if c.name in _ALWAYS_STORED]:
         if not (check.name == "recorded" and check.holds):
+            yield f"{check.name.capitalize()}: {check.text}"
+
+
+def _sellers_sentences(result: Verification) -> Iterator[str]:
+    """The stored sentences may hold paths, so they are made anew from the facts without any."""
+    relatives = tuple(replace(each, id="DISK") for each in result.request.relatives)
+    nameless = replace(
+        result,
+        request=replace(result.request, path="DISK", relatives=relatives),
+        problem=result.problem and "the read was cut short",
+        smart_problem=None,
+    )
+    if result.checks:
+        yield f"{verdict_of(result.checks).upper()}."
+    for check in judged(nameless).checks:
+        if check.name in (_SELLERS_CHECKS if result.checks else _ALWAYS_STORED):
             yield f"{check.name.capitalize()}: {check.text}"

@@ -40,7 +40,8 @@ def look(browser, url, name):
             Path(folder, f"{name}-{width}-{scheme}.png").write_bytes(browser.screenshot())
         browser.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
         assert browser.evaluate("document.documentElement.scrollWidth") == width
-        assert browser.evaluate("performance.getEntriesByType('resource')") == []
+        fetched = browser.evaluate("performance.getEntriesByType('resource').map(r => r.name)")
+        assert set(fetched) <= {url}
     return browser.evaluate("document.body.innerText")
 
 
@@ -56,7 +57,7 @@ def test_chromium_shows_hosts_of_any_size(disks, findings, said, browser, daemon
     if disks:
         add_past(scrubd, days=90, findings=findings)
     assert said in look(browser, scrubd.url("/disks"), f"{disks}-disks-{findings}-findings")
-    assert browser.evaluate("document.querySelectorAll('details').length") == disks
+    assert browser.evaluate("document.querySelectorAll('.disk').length") == disks
 
 
 def test_a_damaged_disk_is_shown_and_markup_stays_text(

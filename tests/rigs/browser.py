@@ -42,12 +42,15 @@ class Browser:
     def __exit__(self, *_):
         self._stack.close()
 
-    def load(self, url, width=DESKTOP, scheme="light", height=800):
+    def load(self, url, width=DESKTOP, scheme="light", height=800, scripts=True):
         """Return what the page wrote to the console."""
         screen = {"width": width, "height": height, "deviceScaleFactor": 1}
         self._devtools("Emulation.setDeviceMetricsOverride", **screen, mobile=width == PHONE)
         preference = {"name": "prefers-color-scheme", "value": scheme}
         self._devtools("Emulation.setEmulatedMedia", features=[preference])
+        self._call("/url", {"url": "about:blank"})
+        self._call("/se/log", {"type": "browser"})  # the last page may have lost its server
+        self._devtools("Emulation.setScriptExecutionDisabled", value=not scripts)
         self._call("/url", {"url": url})
         return self._call("/se/log", {"type": "browser"})
 
