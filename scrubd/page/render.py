@@ -111,7 +111,6 @@ def _template() -> Template:
         "argument": wording.argument,
         "doing": wording.doing,
         "shown_name": wording.shown_name,
-        "health_text": wording.health_text,
         "last_read": wording.last_read,
         "differences": wording.differences_text,
         "protection_brief": protection_brief,

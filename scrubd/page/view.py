@@ -10,7 +10,7 @@ from scrubd.advice.conditions import CONDITIONS, ConditionRow, conditions_of
 from scrubd.advice.drive_past import self_tests_text
 from scrubd.advice.steps import advice_for
 from scrubd.advice.surface import KINDS
-from scrubd.advice.wording import ago, local_time
+from scrubd.advice.wording import ago, health_text, local_time
 from scrubd.core.sites import NextStep
 from scrubd.core.units import HOUR_S
 from scrubd.disk.smart_tracker import NO_SMART
@@ -91,13 +91,22 @@ class DiskView:
         return list(STANDINGS).index(self.standing), gravest
 
     @property
+    def state_reason(self) -> str:
+        """The cause of its state, if that state is itself a trouble."""
+        is_trouble = any(row.kind == self.status.state for row in self.troubles)
+        return self.status.reason if is_trouble else ""
+
+    @property
     def reason(self) -> str:
         """Why it is not simply `ok`, for its row."""
-        disk = self.status
-        if any(row.kind == disk.state for row in self.troubles):
-            return disk.reason
         lost_smart = ["It gives no SMART report now."] * self.lost_smart
-        return " ".join([*disk.health.reasons[:2], *lost_smart])
+        return self.state_reason or " ".join([*self.status.health.reasons[:2], *lost_smart])
+
+    @property
+    def health(self) -> str:
+        """A disk that cannot be read has not been judged, so its `ok` would only mislead."""
+        health = self.status.health
+        return "" if health.level == "ok" and self.standing == "critical" else health_text(health)
 
     @property
     def verdict(self) -> str:
