@@ -54,6 +54,18 @@ metrics:
 # file, of mode 600.
 notify: []
 
+# How often to send notify one message with each disk's health, its last full
+# read and what is protected; or off.
+summary_every: 7d
+
+# A URL of Healthchecks or Uptime Kuma, which is fetched at the start and then
+# only while scrubd works; or the path of a file that holds it, of mode 600; or
+# off.
+heartbeat: off
+
+# How often to fetch it. Have the receiver wait three times as long.
+heartbeat_every: 5m
+
 # A command that gets each event as JSON on standard input: a path, or a list
 # of words; or off. It runs without a shell, for at most 30 s.
 on_event: off

@@ -55,6 +55,18 @@ These keys stand at the top level. *metrics.listen* means *listen* under
 	path of a file with one on each line. Keep URLs that hold secrets in such a
 	file, of mode 600.
 
+*summary\_every* (default: 7d)
+	How often to send notify one message with each disk's health, its last full
+	read and what is protected; or off.
+
+*heartbeat* (default: off)
+	A URL of Healthchecks or Uptime Kuma, which is fetched at the start and then
+	only while scrubd works; or the path of a file that holds it, of mode 600; or
+	off.
+
+*heartbeat\_every* (default: 5m)
+	How often to fetch it. Have the receiver wait three times as long.
+
 *on\_event* (default: off)
 	A command that gets each event as JSON on standard input: a path, or a list of
 	words; or off. It runs without a shell, for at most 30 s.

@@ -5,9 +5,10 @@ import click
 from scrubd.advice.protection import drop_in
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.config.load import load_config
-from scrubd.config.notify import Notify
+from scrubd.config.notify import Notify, url_of
 from scrubd.config.report import config_warnings, settings_in_force
 from scrubd.config.settings import DEFAULT_PATH, Config
+from scrubd.core.errors import ConfigError
 from scrubd.core.text import counted
 
 
@@ -45,6 +46,15 @@ def _notify_warnings(config: Config) -> list[str]:
     return [f"{name}: {problem}" for name, problem in checked if problem]
 
 
+def _heartbeat_warnings(config: Config) -> list[str]:
+    try:
+        if config.heartbeat:
+            url_of(config.heartbeat)
+    except ConfigError as error:
+        return [f"no heartbeat will be sent: {error.one_line()}"]
+    return []
+
+
 @click.command("check-config")
 @config_option
 @json_option
@@ -55,7 +65,11 @@ def command(config_path: str | None, as_json: bool) -> None:
     with null for an amount or a path that is off. To see what `disks` matches, use `scrubd plan`.
     """
     config = load_config(config_path)
-    for warning in (*config_warnings(config), *_notify_warnings(config)):
+    for warning in (
+        *config_warnings(config),
+        *_notify_warnings(config),
+        *_heartbeat_warnings(config),
+    ):
         warn(warning)
     if as_json:
         print_json(settings_in_force(config) | {"files": config.files})

@@ -7,7 +7,7 @@ from typing import Any
 
 from scrubd.config.hours import Hours
 from scrubd.config.load import misnamed
-from scrubd.config.notify import Notify
+from scrubd.config.notify import Heartbeat, Notify
 from scrubd.config.settings import Config, DiskRule, Policy, settings_of
 from scrubd.config.values import Address, Rate, TlsFiles
 from scrubd.core.text import quoted, without_secrets
@@ -93,6 +93,8 @@ def _plain(key: str, value: Any) -> Any:
             return dataclasses.asdict(value)
         case Notify():
             return value.path or [without_secrets(url) for url in value.urls]
+        case Heartbeat():
+            return value.path or without_secrets(value.url or "")
         case tuple() if key == "on_event":
             return [without_secrets(word) for word in value]
         case Address():

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 
 from scrubd.config import values
 from scrubd.config.hours import Hours
-from scrubd.config.notify import Notify, notify
+from scrubd.config.notify import Heartbeat, Notify, heartbeat, notify
 from scrubd.config.values import Address, Rate, or_off
 from scrubd.config.yamlfile import Node
 
@@ -217,6 +217,17 @@ class Config:
         "notify", "[]", notify,
         "Where to send messages: a list of Apprise URLs, such as ntfy://TOPIC, or the path of a "
         "file with one on each line. Keep URLs that hold secrets in such a file, of mode 600.")
+    summary_every_s: float | None = _setting(
+        "summary_every", "7d", or_off(values.period),
+        "How often to send notify one message with each disk's health, its last full read and "
+        "what is protected; or off.")
+    heartbeat: Heartbeat | None = _setting(
+        "heartbeat", "off", or_off(heartbeat),
+        "A URL of Healthchecks or Uptime Kuma, which is fetched at the start and then only while "
+        "scrubd works; or the path of a file that holds it, of mode 600; or off.")
+    heartbeat_every_s: float = _setting(
+        "heartbeat_every", "5m", values.period,
+        "How often to fetch it. Have the receiver wait three times as long.")
     on_event: tuple[str, ...] | None = _setting(
         "on_event", "off", or_off(values.command),
         "A command that gets each event as JSON on standard input: a path, or a list of "

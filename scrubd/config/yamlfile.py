@@ -26,6 +26,17 @@ T = TypeVar("T")
 _PASTED = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 _KEY_SYNTAX = "a key needs a colon and a space after it"
 _TOO_DEEP = f"nested deeper than the limit of {DEPTH_MAX} levels; flatten it"
+# What other programs call a key.
+_OTHER_WORDS = {
+    "disks": ("devices", "drives"),
+    "match": ("device", "drive", "disk", "path"),
+    "skip": ("ignore", "exclude"),
+    "metrics": ("web", "http", "server", "prometheus", "dashboard"),
+    "listen": ("port", "host", "address", "bind"),
+    "notify": ("notifications", "alerts", "apprise", "urls", "email"),
+    "heartbeat": ("healthchecks", "ping", "uptime_kuma"),
+    "summary_every": ("summary", "digest"),
+}
 _CURLY_QUOTES = "\u201c\u201d\u201e\u2018\u2019"
 
 
@@ -120,6 +131,7 @@ def _known_key(node: Node, section: str, known: Collection[str], elsewhere: dict
     if key in known:
         return key
     start = f"unknown key {quoted(written)} in {section}"
+    meant = {word: each for each in known for word in _OTHER_WORDS.get(each, ())}
     if key in elsewhere:
         raise node.error(f"{start}; '{key}' belongs {elsewhere[key]}")
     if re.search("[:=]", key):
@@ -130,7 +142,10 @@ def _known_key(node: Node, section: str, known: Collection[str], elsewhere: dict
     import difflib  # which a daemon with a good config never needs
 
     key = key[:60]
-    close = difflib.get_close_matches(key, known, 1) or difflib.get_close_matches(key, elsewhere, 1)
+    close = [meant[word] for word in difflib.get_close_matches(key, meant, 1, cutoff=0.9)]
+    close += difflib.get_close_matches(key, known, 1) or difflib.get_close_matches(
+        key, elsewhere, 1
+    )
     if not close:
         nearest = difflib.get_close_matches(key, known, 1, cutoff=0)[0]
         raise node.error(f"{start}; the nearest is '{nearest}'")

@@ -11,7 +11,8 @@ When a read fails, the policy narrows it to the sector and the disk's journal qu
 shown and given to the `Outbox`, for `notify` and `on_event`. `status` and metrics are snapshots.
 
 A read can hang for minutes, so nothing waits for a worker. This loop only ticks once a second: it
-follows hot-plug and reloads, spots spin-ups and stuck disks, and feeds systemd's watchdog.
+follows hot-plug and reloads, spots spin-ups and stuck disks, feeds systemd's watchdog, and starts
+the heartbeat and the summary when they are due.
 
 `scrubd verify` needs all of this too. So where no daemon runs, it starts a `temporary` one, which
 reads only the disks that it is asked to, and gives way when the real one starts.
@@ -32,10 +33,11 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from scrubd import __version__
 from scrubd.config.load import load_config
+from scrubd.config.notify import Notify
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
 from scrubd.core.errors import Exit, ScrubdError
@@ -65,6 +67,9 @@ from scrubd.linux.discovery.hotplug import ChangeWatch
 from scrubd.status import DiskStatus
 from scrubd.store.database import Store, StoreError
 from scrubd.store.folder import FolderBusyError, locked_folder
+
+if TYPE_CHECKING:
+    from scrubd.daemon.notify.signs_of_life import SignsOfLife
 
 log = logging.getLogger(__name__)
 
@@ -165,14 +170,25 @@ class Supervisor:
         for state in self._registry.states:
             with suppress(StoreError, ValueError, TypeError):  # only the web page needs it
                 state.take_history(History(recent=True).load(store, state.id))
+        self._signs_record = meta.signs
+        self._signs: SignsOfLife | None = None
         self._saver = Saver(
-            store, damage, self._clock, saves, self._registry, self._outbox, self._registry.left_out
+            store,
+            damage,
+            self._clock,
+            saves,
+            self._registry,
+            self._outbox,
+            self._registry.left_out,
+            meta.signs,
         )
         self._locator = Locator(
             self._registry, lambda: self._config, self._clock, temporary=temporary
         )
         self._parity_files = ParityFileWatch(self._registry, config.state_dir, self._locator.are_up)
-        self._commands = Commands(self._registry, saves, self._saver, self._outbox, self._in_main)
+        self._commands = Commands(
+            self._registry, saves, self._saver, self._outbox, self._in_main, self._failing_receivers
+        )
         collector = Collector(self._snapshots, self._faults)
         self._exporter = Exporter(collector, self._page, self._status_json)
         self._service = ServiceNotifier(config.socket)
@@ -251,6 +267,10 @@ class Supervisor:
     def _status_of(self, disk_id: str) -> DiskStatus | None:
         return next((each.status() for each in self._registry.states if each.id == disk_id), None)
 
+    def _failing_receivers(self) -> list[tuple[str, str]]:
+        failing = [(receiver.name, problem) for receiver, problem in self._outbox.problems()]
+        return failing + (self._signs.problems() if self._signs else [])
+
     def _faults(self) -> dict[str, bool]:
         failing = [receiver for receiver, _ in self._outbox.problems()]
         return {
@@ -258,7 +278,7 @@ class Supervisor:
             "on_event": any(isinstance(receiver, Hook) for receiver in failing),
             "notify": any(not isinstance(receiver, Hook) for receiver in failing),
             "reload": "reload" in self._commands.warnings,
-        }
+        } | (self._signs.faults() if self._signs else {})
 
     def run(self) -> Exit:
         self._saver.start(after_save=self._exporter.note_change)
@@ -275,7 +295,7 @@ class Supervisor:
         attached = sum(state.disk is not None for state in self._registry.states)
         log.info("scrubd %s is scrubbing %s", __version__, counted(attached, "disk"))
         tick_s = min(_TICK_S, self._service.tick_s_max)
-        due_s = time.monotonic() + tick_s
+        due_s, exit_code = time.monotonic() + tick_s, Exit.FAILED
         try:
             while True:
                 wait_s = due_s - time.monotonic()  # so that no stream of signals puts a tick off
@@ -288,12 +308,13 @@ class Supervisor:
                 elif number == signal.SIGHUP and not self._temporary:
                     self._reload()
                 else:
-                    return Exit.FAILED if number == _BUG else Exit.OK
+                    exit_code = Exit.FAILED if number == _BUG else Exit.OK
+                    return exit_code
         except Exception:
             log_bug()
             return Exit.FAILED
         finally:
-            self._stop()
+            self._stop(as_asked=exit_code == Exit.OK)
 
     def _tick(self) -> None:
         self._ticked.set()
@@ -317,6 +338,8 @@ class Supervisor:
         if not self._temporary:
             has_fault = any(self._faults().values())
             self._service.tick(lambda: [state.brief() for state in self._registry.shown], has_fault)
+        if self._signs:
+            self._signs.tick()
 
     def _apply(self, config: Config) -> None:
         self._config = config
@@ -329,6 +352,23 @@ class Supervisor:
         self._watch = ChangeWatch(config)
         self._registry.refresh(config)
         self._exporter.write_to(config.metrics_textfile)
+        if not self._temporary:
+            self._configure_signs(config)
+
+    def _configure_signs(self, config: Config) -> None:
+        is_wanted = config.heartbeat or (config.summary_every_s and config.notify != Notify())
+        if is_wanted and not self._signs:
+            from scrubd.daemon.notify.signs_of_life import SignsOfLife  # most daemons need none
+
+            self._signs = SignsOfLife(
+                self._signs_record,
+                self._registry,
+                self._clock,
+                self._saves,
+                lambda: any(fails for part, fails in self._faults().items() if part != "summary"),
+            )
+        if self._signs:
+            self._signs.configure(config)
 
     def _reload(self) -> None:
         self._service.tell("RELOADING=1")
@@ -353,11 +393,13 @@ class Supervisor:
         others = {key: text for key, text in self._commands.warnings.items() if key != subject}
         self._commands.warnings = others | ({subject: warning} if warning else {})
 
-    def _stop(self) -> None:
+    def _stop(self, *, as_asked: bool) -> None:
         self._service.tell("STOPPING=1")
         deadline_s = time.monotonic() + _STOP_LIMIT_S
         self._registry.stop()
         self._registry.wait_for_tables(_STOP_LIMIT_S / 2)  # they may yet bring a finding
+        if self._signs:
+            self._signs.stop(deadline_s - _STOP_LIMIT_S / 2 - time.monotonic(), as_asked=as_asked)
         self._saves.request_last(*(state.id for state in self._registry.states))
         saved = self._saves.wait_until_saved(deadline_s - time.monotonic())
         self._registry.wait_for_tables(deadline_s - time.monotonic())

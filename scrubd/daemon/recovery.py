@@ -23,11 +23,20 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
+class SignsRecord:
+    """What the state holds for the heartbeat and the summary."""
+
+    summarised_s: dict[str, float] = field(default_factory=dict)  # by the receiver's key
+    short_runs: int = 0  # in a row, that died before a second heartbeat was due
+
+
+@dataclass
 class Meta:
     """What the state holds besides the disks."""
 
     clock: ClockMark | None = None
     backlogs: dict[str, Backlog] = field(default_factory=dict)
+    signs: SignsRecord = field(default_factory=SignsRecord)
 
 
 def load_state(store: Store) -> tuple[list[StoredDisk], Meta, DamagedError | None]:

@@ -273,7 +273,7 @@ class Registry:
             self._follow_battery()
             buffers.spare.clear()  # so that a daemon at rest has none
         slow_too = self._ticks % _SLOW_CONDITIONS_EVERY == 1
-        booting = time.clock_gettime(time.CLOCK_BOOTTIME) < _BOOT_GRACE_S
+        booting = self.is_booting
         for keeper in self._keepers.values():
             keeper.writer.watch_for_hang()
         for state in self.states:
@@ -299,6 +299,11 @@ class Registry:
         elif self._tables[state.id].stalled_s(self._clock.now_s()) >= STUCK_S:
             state.comparison.note_table_hangs()
         state.follow_verification()
+
+    @property
+    def is_booting(self) -> bool:
+        """Say whether the host has just started, so that a disk may yet turn up."""
+        return time.clock_gettime(time.CLOCK_BOOTTIME) < _BOOT_GRACE_S
 
     @property
     def awaits_return(self) -> bool:

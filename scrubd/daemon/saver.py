@@ -11,6 +11,7 @@ from scrubd.core.codec import encode
 from scrubd.core.log import log_bug
 from scrubd.daemon.notify.backlog import meta_of
 from scrubd.daemon.notify.outbox import Outbox
+from scrubd.daemon.recovery import SignsRecord
 from scrubd.daemon.registry import Registry
 from scrubd.disk.clock import Clock
 from scrubd.disk.events import Event, EventLog
@@ -47,6 +48,7 @@ class Saver:
         registry: Registry,
         outbox: Outbox,
         left_out: Callable[[], list[DiskState]] = list,
+        signs: SignsRecord | None = None,
     ) -> None:
         self.problem: str | None = None
         self.damaged_files = set_aside.unacknowledged(store.state_dir)
@@ -54,7 +56,7 @@ class Saver:
         self._store, self._damage, self._clock = store, damage, clock
         self._queue, self._registry, self._outbox = queue, registry, outbox
         self._writer = JobQueue("write")  # the state may be on the very disk that hangs
-        self._left_out = left_out
+        self._left_out, self._signs = left_out, signs or SignsRecord()
         self._check_from_s = 0.0
         self._replaced = 0
         self._damage_told = False
@@ -127,7 +129,7 @@ class Saver:
         save = methodcaller(
             "save",
             changes=[disk.change for disk in disks],
-            meta=encode({"clock": self._clock.mark(), **meta_of(waiting)}),
+            meta=encode({"clock": self._clock.mark(), "signs": self._signs, **meta_of(waiting)}),
             events={key: backlog.events for key, backlog in waiting.items()},
             create=whole,
         )

@@ -11,6 +11,7 @@ from scrubd.advice.conditions import is_alarming
 from scrubd.advice.wording import ago
 from scrubd.cli import control, options
 from scrubd.config.load import load_config
+from scrubd.config.notify import Notify
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, UsageError
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
 
 _WATCH_EVERY_S = 2.0
+_NO_RECEIVER = "No receiver is set: to get messages about trouble, set `notify` in the config."
 
 
 @click.command()
@@ -59,6 +61,9 @@ def command(
     _show(status, detail, as_json)
     if not status.running:
         return Exit.FAILED
+    if not (as_json or detail or config.on_event) and config.notify == Notify():
+        options.say()
+        options.say(_NO_RECEIVER)
     return Exit.DAMAGE if is_alarming(status) else Exit.OK
 
 

@@ -7,22 +7,12 @@ import io
 import json
 import logging
 import re
+import ssl
 import sys
 from typing import Any
 
-# Apprise's own words can quote a token or a topic, so they only serve to choose among these.
-_CAUSES = {
-    r"error=(40[13])\b": r"the server refused the login (HTTP \1); check the password or token",
-    r"error=(429)": r"the server wants fewer messages (HTTP \1)",
-    r"error=(5\d\d)": r"the server has a fault (HTTP \1)",
-    r"error=(\d\d\d)": r"the server refused the message (HTTP \1); check the URL",
-    r"Connection refused": "the connection was refused; check the port, and that the server runs",
-    r"not known|name resolution|No address": "the server's name was not found; check it, and DNS",
-    r"CERTIFICATE_VERIFY": "the server's certificate is not trusted; check its name and issuer",
-    r"SSL": "TLS failed; check the port, and whether the server speaks TLS",
-    r"timed out|unreachable|No route": "the server does not answer; check it, and the network",
-    r"\(53[045],": "the mail server refused the login; check the user and the password",
-}
+from scrubd.daemon.notify.causes import cause_in
+
 _OTHER_CAUSE = "the message was not accepted; `apprise -vv -b test URL` shows why"
 _NOT_INSTALLED = (
     "Apprise is not installed; run `apt install apprise`, or `pip install apprise` in scrubd's venv"
@@ -35,6 +25,8 @@ _REDIRECTED = (
     "that it leads to, which is often the same with TLS (ntfys:// for ntfy://)"
 )
 _REDIRECTS_THAT_RESEND = (307, 308)
+_ANSWER_S_MAX = 60.0  # the daemon's own limit ends the wait before this does
+_CONNECT_S_MAX = 10.0  # for each of the server's addresses
 # These render Markdown, although Apprise takes them for plain text.
 _RENDER_MARKDOWN = ("NotifyDiscord", "NotifyGuilded", "NotifyHomeAssistant", "NotifyMattermost")
 
@@ -73,6 +65,26 @@ def _refuse_lossy_redirects() -> list[int]:
     return refused
 
 
+def _be_patient(service: Any) -> None:
+    """Apprise gives up after 4 s, and a slow server would then get the message again and again."""
+    is_mail = type(service).__name__ == "NotifyEmail"  # which has one limit for every step
+    connect_s = _ANSWER_S_MAX if is_mail else _CONNECT_S_MAX
+    limits_s = {"socket_read_timeout": _ANSWER_S_MAX, "socket_connect_timeout": connect_s}
+    for name, limit_s in limits_s.items():
+        vars(service).setdefault(name, limit_s)  # the URL may have set it, by rto= or cto=
+
+
+def _trust_as_the_host_does() -> None:
+    """From pip, `requests` trusts only its own list of authorities, and so no home CA."""
+    load = ssl.SSLContext.load_verify_locations
+
+    def load_with_hosts(context: ssl.SSLContext, *places: Any, **named: Any) -> None:
+        load(context, *places, **named)
+        context.set_default_verify_paths()
+
+    ssl.SSLContext.load_verify_locations = load_with_hosts  # type: ignore[method-assign, assignment]
+
+
 def send(url: str, message: dict[str, str] | None) -> str | None:
     try:
         import apprise
@@ -90,6 +102,7 @@ def send(url: str, message: dict[str, str] | None) -> str | None:
     log.addHandler(logging.StreamHandler(said := io.StringIO()))
     log.setLevel(logging.DEBUG)
     arguments = _as_text(service, message["title"], message["body"])
+    _be_patient(service)
     redirects = _refuse_lossy_redirects()
     sent = apprise.Apprise(service, asset=asset).notify(
         notify_type=message["severity"], **arguments
@@ -99,9 +112,9 @@ def send(url: str, message: dict[str, str] | None) -> str | None:
     if sent:
         return None
     text = "\n".join(line for line in said.getvalue().splitlines() if "Payload" not in line)
-    matches = ((re.search(pattern, text), cause) for pattern, cause in _CAUSES.items())
-    return next((match.expand(cause) for match, cause in matches if match), _OTHER_CAUSE)
+    return cause_in(text, _OTHER_CAUSE)
 
 
 if __name__ == "__main__":
+    _trust_as_the_host_does()
     print(f"\n{json.dumps(send(**json.load(sys.stdin)))}")

@@ -19,10 +19,10 @@ from scrubd.status import DiskStatus
 StatusOf = Callable[[str], DiskStatus | None]  # by a disk's id
 
 _FACTS_MAX, _STEPS_MAX, _DISKS_MAX = 3, 2, 6
-_NAME_CHARACTERS_MAX, _LINE_CHARACTERS_MAX, _BODY_CHARACTERS_MAX = 60, 300, 900
+_NAME_CHARACTERS_MAX, _LINE_CHARACTERS_MAX, BODY_CHARACTERS_MAX = 60, 300, 900
 _LATE_S = 15 * MINUTE_S
 # For each severity, what Apprise calls it and the title's first word. The gravest comes first.
-_TONES = {
+TONES = {
     "critical": ("failure", "Critical"),
     "warning": ("warning", "Warning"),
     "info": ("info", "Notice"),
@@ -38,7 +38,7 @@ class _Headline(NamedTuple):
 
     @property
     def rank(self) -> tuple[int, int]:
-        return list(_TONES).index(self.tone), self.place
+        return list(TONES).index(self.tone), self.place
 
 
 class Message(NamedTuple):
@@ -62,7 +62,7 @@ def compose(call: Backlog, status_of: StatusOf, host: str, now_unix_s: float) ->
     disks = [sorted(_current(events), key=rank) for events in by_disk]
     disks.sort(key=lambda events: rank(events[0]))
     lead, status = disks[0][0], statuses[disks[0][0]["disk"]]
-    (severity, word), subject = _TONES[_headline(lead, status).tone], _subject(lead, status)
+    (severity, word), subject = TONES[_headline(lead, status).tone], _subject(lead, status)
     if len(disks) == 1:
         lines = list(_about_one(disks[0], call.unlisted.total(), status))
     else:
@@ -71,8 +71,8 @@ def compose(call: Backlog, status_of: StatusOf, host: str, now_unix_s: float) ->
     ending = [f"Details: scrubd status {argument(status) if status and not disks[1:] else ''}"]
     if now_unix_s - (unix_s := parse_time(lead["time"])) > _LATE_S:
         ending.insert(0, f"This happened at {local_time(unix_s)}.")
-    lines = [_shortened(line, _LINE_CHARACTERS_MAX) for line in lines]
-    while len(body := "\n".join([*lines, *ending]).strip()) > _BODY_CHARACTERS_MAX and lines:
+    lines = [shortened(line, _LINE_CHARACTERS_MAX) for line in lines]
+    while len(body := "\n".join([*lines, *ending]).strip()) > BODY_CHARACTERS_MAX and lines:
         lines.pop()
     return Message(severity, f"{word} on {host}: {subject}", body)
 
@@ -108,7 +108,7 @@ def _current(events: list[Document]) -> Iterable[Document]:
 
 def _subject(event: Document, status: DiskStatus | None) -> str:
     name = shown_name(status) if status else event["disk"] or "scrubd"
-    return f"{_shortened(name, _NAME_CHARACTERS_MAX)} {_headline(event, status).phrase}"
+    return f"{shortened(name, _NAME_CHARACTERS_MAX)} {_headline(event, status).phrase}"
 
 
 def _places(events: list[Document]) -> list[Document]:
@@ -185,7 +185,7 @@ def _fact(event: Document) -> str:
     return f"{text.removesuffix('.')}."
 
 
-def _shortened(text: str, length_max: int) -> str:
+def shortened(text: str, length_max: int) -> str:
     """A long path loses its middle, so that the file's own name and the advice stay."""
     text, head = printable(text), length_max // 3
     return text if len(text) <= length_max else f"{text[:head]}...{text[head + 3 - length_max :]}"

@@ -38,36 +38,41 @@ class Messenger:
 
 
 @dataclass(frozen=True)
-class _Url(Messenger):
+class NotifyUrl(Messenger):
     name: str = field(compare=False)
     key: str
     url: str = field(repr=False)
     status_of: StatusOf = field(compare=False)
 
     def check(self) -> str | None:
-        return self._ask_child(None)
+        return self.tell(None)
 
     def send(self, call: Backlog) -> str | None:
-        return self._ask_child(compose(call, self.status_of, socket.gethostname(), time.time()))
+        return self.tell(compose(call, self.status_of, socket.gethostname(), time.time()))
 
-    def _ask_child(self, message: Message | None) -> str | None:
+    def tell(self, message: Message | None) -> str | None:
         request = {"url": self.url, "message": message and message._asdict()}
-        try:
-            result = run_tool(
-                module_argv("scrubd.daemon.notify.apprise_child"),
-                timeout_s=_CHILD_S_MAX,
-                stdin=json.dumps(request).encode(),
-                env_extra=module_env(),
-                plain_locale=False,
-            )
-            problem: str | None = json.loads(result.stdout.splitlines()[-1])
-        except ToolTimeout:
-            return f"it did not answer in {_CHILD_S_MAX:.0f} s; check the server and the network"
-        except ToolError as error:
-            return error.one_line()
-        except (ValueError, IndexError):  # its standard error may quote the URL
-            return f"Apprise ended with status {result.exit_code}; try the URL with `apprise -v`"
-        return problem
+        return ask_child("apprise_child", request)
+
+
+def ask_child(module: str, request: Document) -> str | None:
+    """Have a module of this package send something, and return why that failed."""
+    try:
+        result = run_tool(
+            module_argv(f"{__package__}.{module}"),
+            timeout_s=_CHILD_S_MAX,
+            stdin=json.dumps(request).encode(),
+            env_extra=module_env(),
+            plain_locale=False,
+        )
+        problem: str | None = json.loads(result.stdout.splitlines()[-1])
+    except ToolTimeout:
+        return f"it did not answer in {_CHILD_S_MAX:.0f} s; check the server and the network"
+    except ToolError as error:
+        return error.one_line()
+    except (ValueError, IndexError):  # its standard error may quote the URL
+        return f"the process that sends it ended with status {result.exit_code}; check the URL"
+    return problem
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,7 @@ def url_receivers(notify: Notify, status_of: StatusOf = lambda disk_id: None) ->
     except ConfigError as error:
         return [_BadFile(f"{error.one_line()}, and reload scrubd")]
     return [
-        _Url(f"notify URL {number} ({without_secrets(url)})", _key_of(url), url, status_of)
+        NotifyUrl(f"notify URL {number} ({without_secrets(url)})", _key_of(url), url, status_of)
         for number, url in enumerate(urls, 1)
     ]
 

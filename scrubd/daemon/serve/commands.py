@@ -33,9 +33,16 @@ InMain = Callable[[Callable[[Config], None]], None]
 
 class Commands:
     def __init__(
-        self, registry: Registry, saves: SaveQueue, saver: Saver, outbox: Outbox, in_main: InMain
+        self,
+        registry: Registry,
+        saves: SaveQueue,
+        saver: Saver,
+        outbox: Outbox,
+        in_main: InMain,
+        failing_receivers: Callable[[], list[tuple[str, str]]],
     ) -> None:
-        self._in_main = in_main
+        """`failing_receivers` gives the name of each, and why it fails."""
+        self._in_main, self._failing_receivers = in_main, failing_receivers
         self.warnings: dict[str, str] = {}  # the daemon's own, by subject
         self._registry, self._saves, self._saver, self._outbox = registry, saves, saver, outbox
 
@@ -80,8 +87,8 @@ class Commands:
         warnings += set_aside.warnings_of(damaged_files := self._saver.damaged_files)
         if self._saver.problem:
             warnings.append(f"the state is not being saved: {self._saver.problem}")
-        for receiver, problem in (failing := self._outbox.problems()):
-            warnings.append(f"{receiver.name} fails, and will be tried again: {problem}")
+        for name, problem in (failing := self._failing_receivers()):
+            warnings.append(f"{name} fails, and will be tried again: {problem}")
         return {
             "disks": disks[True],
             "former_disks": disks[False],
