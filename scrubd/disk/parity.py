@@ -33,11 +33,11 @@ class ParityTracker:
 
     @property
     def passes_completed(self) -> int:
-        return self._record.memory.agenda.passes.completed
+        return self._record.memory.passes_completed
 
     @property
     def learnt_to_sleep(self) -> bool | None:
-        return self._record.memory.sleep.learnt
+        return self._record.memory.learnt_sleeper
 
     def has_finding_in(self, segment: Extent) -> bool:
         with self._lock:

@@ -83,6 +83,10 @@ class Memory:
         return self.agenda.watched_s
 
     @property
+    def passes_completed(self) -> int:
+        return self.agenda.passes.completed
+
+    @property
     def oldest_read_s(self) -> float:
         return self.agenda.passes.oldest_read_s
 

@@ -16,14 +16,15 @@ from tests.rigs.disk_state import HeldDisk
 
 
 @pytest.fixture
-def sleeper(monkeypatch):
+def sleeper(monkeypatch, tmp_path):
     """A disk that sleeps and has a difference. `search` gives the locator a turn."""
     held = HeldDisk("sleeps: yes, smart_every: off")
     held.delivered, held.child = [], list
     monkeypatch.setattr(locator, "ask_child", lambda *_, **__: held.child())
     monkeypatch.setattr("scrubd.stack.reach.disks_read", lambda *_: set())
     registry = SimpleNamespace(shown=[held.state], work_for_locator=threading.Event())
-    searcher = locator.Locator(registry, dict, held.clock, temporary=False)
+    config = SimpleNamespace(state_dir=str(tmp_path))
+    searcher = locator.Locator(registry, lambda: config, held.clock, temporary=False)
     held.search = lambda: searcher._look_after(held.state)
     found = Differences(MIB, [Difference(Extent(0, MIB), None)])
     held.state.comparison.note_sorting(
