@@ -14,10 +14,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal, get_args
 
 from scrubd.advice.protection import obstacle_text
-from scrubd.advice.wording import ago, argument
+from scrubd.advice.wording import ago, argument, doubts_text
 from scrubd.core.text import counted
 from scrubd.core.units import format_size
-from scrubd.policy.comparison import open_differences
 from scrubd.status import DiskStatus, HostStatus, Places
 
 Severity = Literal["critical", "warning", "info"]
@@ -161,7 +160,7 @@ CONDITIONS = (
     ),
     ConditionRow(
         "doubt", "warning", lambda d: d.differences.awaits_owner, "may have corrupt data",
-        lambda d: " ".join(open_differences(d.differences)),
+        lambda d: " ".join(doubts_text(d)),
         brief="data differs from its signatures, with no known cause", alert="ScrubdDataInDoubt",
         log_phrase="data is in doubt", polled=False, ends_by_ack=True,
     ),

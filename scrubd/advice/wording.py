@@ -111,6 +111,20 @@ def differences_text(disk: DiskStatus) -> list[str]:
     return [*open_differences(tally), *explained_differences(tally, disk.size_bytes)]
 
 
+def way_out_of_doubt(disk: DiskStatus) -> list[str]:
+    """Acknowledging a doubt gives up the parity of the earlier data."""
+    if not (disk.protection.store and disk.differences.doubtful_paths):
+        return []
+    return [
+        "If you have none, get the earlier file from parity before you acknowledge this: "
+        f"`scrubd-mend {argument(disk)} --to FOLDER --file PATH`."
+    ]
+
+
+def doubts_text(disk: DiskStatus) -> list[str]:
+    return [*open_differences(disk.differences), *way_out_of_doubt(disk)]
+
+
 def not_compared(disk: DiskStatus) -> str:
     return listed(disk.differences.unclear_paths)
 

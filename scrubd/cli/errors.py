@@ -3,7 +3,7 @@
 import click
 
 from scrubd.advice.conditions import are_alarming
-from scrubd.advice.wording import argument, open_differences, shown_name
+from scrubd.advice.wording import argument, doubts_text, open_differences, shown_name
 from scrubd.cli import control, file_list, options
 from scrubd.cli.findings_table import print_findings
 from scrubd.config.load import load_config
@@ -147,7 +147,7 @@ def _show(
         print_findings(places.errors + places.weak, disks, in_full=in_full)
     for disk in () if acknowledged else doubted:
         options.say(shown_name(disk))
-        for sentence in open_differences(disk.differences):
+        for sentence in doubts_text(disk):
             options.say_wrapped("  ", sentence)
     for line in unlisted:
         options.say(line)

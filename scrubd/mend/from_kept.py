@@ -7,7 +7,8 @@ it had before they were judged, so that all that was proven of it still holds.
 
 import math
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,7 @@ from scrubd.advice.sites import ENDING_BY_COPY
 from scrubd.advice.wording import local_time
 from scrubd.core.errors import ScrubdError
 from scrubd.core.output import closing_descriptor
-from scrubd.core.proof import Check
+from scrubd.core.proof import Check, not_shown
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.volume import Volume
 from scrubd.mend import verdict
@@ -30,12 +31,15 @@ from scrubd.mend.ways import Group
 from scrubd.protect.parity.keeping import ReadSound, rebuild_and_keep
 from scrubd.protect.parity.kept_advice import can_be_copied, can_be_written, is_encrypted
 from scrubd.protect.parity.kept_prover import KeptProver, Listed
-from scrubd.protect.parity.prover import Offer
+from scrubd.protect.parity.prover import PRESENT, Offer
 from scrubd.protect.parity.store import read_index_header
+from scrubd.protect.signatures.vouch import segments_in_doubt
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE
 from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.store.kept_bytes import KeptBytes
+
+_IN_DOUBT = not_shown(PRESENT, "a program may have changed it on purpose")
 
 
 def take(planning: Planning, *, undo: bool = False) -> None:
@@ -67,21 +71,42 @@ def plan_unproven(planning: Planning) -> Plan:
 
 def plan_kept_copies(subject: Subject, folder: str) -> Plan:
     listed = RangeSet.of([*subject.ranges("unreadable"), *subject.ranges("corrupt")])
-    extents, warnings = listed.within(subject.window), list[str]()
+    doubted, warnings = _in_doubt(subject, listed), list[str]()
+    extents = [*listed.within(subject.window), *doubted]
     _kept(subject, extents, warnings)
-    trails, prover = subject.trails(extents), _prover(subject)
-    offers, lacking, _ = prover.survey(trails)
+    prover = _prover(subject, doubted)
+    offers, lacking, _ = prover.survey(subject.trails(extents))
+    offers = [
+        o._replace(present=_IN_DOUBT) if doubted.within(o.trail.extent) else o for o in offers
+    ]
     plan = plan_copies(subject, folder, offers, prover.old_bytes, lacking)
+    lost = "it is in doubt, and no parity has all of its earlier data"
+    plan.results = [
+        Result(one.extent, "corrupt", lost)
+        if one.status == "unreadable" and doubted.within(one.extent)
+        else one
+        for one in plan.results
+    ]
     plan.warnings += warnings
     return plan
+
+
+def _in_doubt(subject: Subject, listed: RangeSet) -> RangeSet:
+    """A doubt is no finding, and may be a large container. So its file must be named."""
+    if subject.choice.file is None:
+        return RangeSet()
+    segments = RangeSet.of(segments_in_doubt(subject.config.state_dir, subject.disk.id))
+    parts = [part for one in segments.within(subject.window) for part in listed.gaps(one)]
+    return RangeSet.of(t.extent for t in subject.trails(parts) if subject.choice.takes(t))
 
 
 def _reading(subject: Subject) -> ReadSound:
     return subject.reader().read  # which opens nothing for the disk itself
 
 
-def _prover(subject: Subject) -> KeptProver:
+def _prover(subject: Subject, doubted: Iterable[Extent] = ()) -> KeptProver:
     listed = Listed.all_of(subject.findings)
+    listed += [Listed(extent, "corrupt", "signature", time.time()) for extent in doubted]
     return KeptProver(subject.config.state_dir, subject.disk, listed, _reading(subject))
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import click
 
+from scrubd.advice.wording import doubts_text
 from scrubd.cli import options
 from scrubd.cli.results import heading, show, to_json
 from scrubd.core.errors import ScrubdError
@@ -77,6 +78,9 @@ class Run:
             if from_record:
                 self._say("  This goes by scrubd's record. To read the disk anew, and record that:")
                 self._say(f"    scrubd verify {self.subject.argument}")
+        disk = self.subject.status
+        if from_record and disk and disk.differences.awaits_owner and not self.subject.choice.file:
+            options.warn(" ".join(doubts_text(disk)))
         return exit_code_of(self.results)
 
 

@@ -45,3 +45,23 @@ def test_a_parity_that_is_away_is_named_before_data_is_given_up(idle_folder, rig
     away.rename(folder)
     result = mender.mend("--yes")
     assert result.returncode == 0 and "is not there" not in words(result)
+
+
+def test_a_file_in_doubt_gets_a_copy_of_its_earlier_data(idle_folder, lone_disk, daemon):  # noqa: F811
+    files = {f"{n}.jpg": noise(n, 2 * MIB) for n in range(2)}
+    lone = lone_disk("ext4", files, 16 * MIB).protect(daemon, parity=idle_folder)
+    lone.disk.corrupt(lone.middle("0.jpg"))
+    for block in range(4):  # too many for it
+        for sector in range(8):
+            lone.disk.corrupt(lone.middle("1.jpg") + block * BLOCK + sector * 512)
+    for name in files:
+        (lone.top / name).chmod(0o600)
+    lone.flush()
+    for command in (("verify", lone.disk.path), ("status",), ("errors",)):
+        assert "--to FOLDER --file PATH" in words(lone.scrubd.run(*command)), command
+    assert "--to FOLDER --file PATH" in words(lone.mend("--yes"))
+
+    for name, status in (("0.jpg", "unproven"), ("1.jpg", "corrupt")):
+        code, results = lone.mends("--to", lone.copies, "--file", lone.top / name)
+        assert (code, {result["status"] for result in results.values()}) == (3, {status})
+    assert {p.name: p.read_bytes() for p in lone.copies.iterdir()} == {"0.jpg": files["0.jpg"]}

@@ -4,7 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from scrubd.advice.drive_past import age_text, self_tests_text
-from scrubd.advice.wording import argument, explained_differences, kind_of, sectors
+from scrubd.advice.wording import (
+    argument,
+    explained_differences,
+    kind_of,
+    sectors,
+    way_out_of_doubt,
+)
 from scrubd.cli import options
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit
@@ -150,6 +156,7 @@ class Printout(VerifyOutcome):
         tally = self.result.differences
         if check := self._checks.get("signatures"):
             yield check.text
+            yield from way_out_of_doubt(self.disk)
         for part in self.unjudged:
             yield (
                 f"scrubd cannot see into {part}. If that differs after the disk has been away, it "

@@ -7,7 +7,7 @@ from scrubd.core.ranges import Extent
 from scrubd.linux.disk import Disk
 from scrubd.protect.signatures.first_format import open_table
 from scrubd.protect.signatures.record import Record, State
-from scrubd.protect.signatures.table import TableHeader, table_path
+from scrubd.protect.signatures.table import BLOCK_SEGMENTS, TableHeader, table_path
 from scrubd.protect.signatures.writes import look_at
 
 
@@ -38,6 +38,21 @@ def stored_signatures(
         (segment, one.signed.signature, date.settled_s if (date := one.signed.date) else None)
         for segment, one in stored_records(state_dir, disk_id, extent)
     ]
+
+
+def segments_in_doubt(state_dir: str, disk_id: str) -> list[Extent]:
+    found: list[Extent] = []
+    with (
+        suppress(OSError, ScrubdError),
+        closing(open_table(table_path(state_dir, disk_id), writable=False)) as table,
+    ):
+        indexes = range(table.header.segments)
+        for start in indexes[::BLOCK_SEGMENTS]:
+            block = indexes[start : start + BLOCK_SEGMENTS]
+            likely = table.candidates(block, lambda _, state: state == State.IN_DOUBT)
+            doubted = (n for n in likely if table.record(n).state is State.IN_DOUBT)
+            found += map(table.header.extent_of, doubted)
+    return found
 
 
 def is_unwritten(state_dir: str, disk: Disk, segment: Extent) -> bool:
