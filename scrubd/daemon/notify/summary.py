@@ -47,17 +47,24 @@ def _rank(disk: DiskStatus) -> tuple[int, float]:
     return gravest, disk.last_pass_at or 0
 
 
+def _health(disk: DiskStatus) -> str:
+    """`ok` means that nothing is known against it, which says little of a disk that is silent."""
+    is_silent = any(row.kind in ("unusable", "stuck", "missing") for row in conditions_of(disk))
+    return "unknown" if is_silent and disk.health.level == "ok" else disk.health.level
+
+
 def _shares(disk: DiskStatus) -> dict[str, float]:
     shares = {"signatures": disk.protection.signed_share, "parity": disk.protection.parity_share}
     return {name: share for name, share in shares.items() if share is not None}
 
 
 def _about_one(disk: DiskStatus, with_protection: bool) -> str:
-    phrases = [row.phrase for row in conditions_of(disk) if row.kind != "watch"][:_PHRASES_MAX]
+    rows = troubles_of(disk) or [row for row in conditions_of(disk) if row.kind != "watch"]
+    phrases = [row.phrase for row in rows[:_PHRASES_MAX]]
     if disk.removable and disk.state == "missing" and not phrases:
         phrases = ["is unplugged"]
     facts = [
-        f"health {disk.health.level}",
+        f"health {_health(disk)}",
         f"read in full {last_read(disk)}" if disk.last_pass_at else "not yet read in full",
     ]
     if with_protection:
@@ -71,8 +78,8 @@ def _about_one(disk: DiskStatus, with_protection: bool) -> str:
 def _about_rest(disks: list[DiskStatus]) -> Iterator[str]:
     if not disks:
         return
-    levels = Counter(disk.health.level for disk in disks)
-    health = ", ".join(f"{level} for {levels[level]}" for level in LEVELS if levels[level])
+    levels = Counter(map(_health, disks))
+    health = ", ".join(f"{one} for {levels[one]}" for one in (*LEVELS, "unknown") if levels[one])
     yield f"{counted(len(disks), 'more disk')}: health {health}."
     if troubled := sum(bool(troubles_of(disk)) for disk in disks):
         yield f"Of these, {counted(troubled, 'needs', 'need')} attention."

@@ -205,6 +205,8 @@ def test_the_summary_gives_each_disks_health_last_read_and_protection():
 def test_the_summary_calls_nothing_good_that_is_not():
     unread = summary_of([STATUS], "nas", has_fault=False)
     assert unread.severity == "info" and "not yet read in full" in unread.body
+    dead = summary_of([disk("a", state="unusable", failed_reads=9)], "nas", has_fault=False)
+    assert dead.body.startswith("a (S) cannot be read; health unknown, read in full 3 days ago.")
     assert summary_of([], "nas", has_fault=False).severity == "warning"
     assert "itself needs attention" in summary_of([disk("a")], "nas", has_fault=True).title
 
@@ -219,7 +221,9 @@ def test_of_a_hundred_disks_the_worst_are_named_and_all_are_counted():
     named = [line for line in told.body.splitlines() if "(S)" in line]
     assert len(told.body) <= 900 and named[0].startswith("bad (S) has unreadable data; health ok")
     rest = 100 - len(named)
-    assert f"{rest} more disks: health ok for 59, replace for {rest - 59}." in told.body
+    assert (
+        f"{rest} more disks: health ok for 58, replace for {rest - 59}, unknown for 1." in told.body
+    )
     assert f"Of these, {42 - len(named)} need attention." in told.body
     assert f"Read in full: {rest} of them, the earliest 20 days ago." in told.body
     assert "With parity: 58 of them, each at least 90%." in told.body
