@@ -15,6 +15,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
+from scrubd.linux.fsmap import FileMap
 from scrubd.linux.volume import Volume
 from scrubd.mend import verdict
 from scrubd.mend.backup import Backup, BackupComparison, compare, damaged_by_volume
@@ -61,6 +62,16 @@ def _files_left(planning: Planning) -> list[Group]:
     return list(files.values())
 
 
+def _pin(group: Group) -> FileMap:
+    """Fix the state that a file must still have at the write.
+
+    That comes before any file is judged. The times of all are taken at once, and would not show an
+    edit that is made while other files are compared.
+    """
+    group.check_stack()
+    return group.file_map
+
+
 class _TreeWay:
     def __init__(self, planning: Planning, tree: BackupTree) -> None:
         self._planning, self._tree, self._subject = planning, tree, planning.subject
@@ -70,7 +81,12 @@ class _TreeWay:
 
     def take(self) -> None:
         planning, matches = self._planning, []
-        copies = dict(self._find_copies(_files_left(planning)))
+        copies: dict[Group, Copies] = {}
+        for group, found in self._find_copies(_files_left(planning)):
+            with planning.trying(group):
+                if found.paths and group.layer in IN_PLACE:
+                    _pin(group)
+                copies[group] = found
         paths = [path for found in copies.values() for path in found.paths]
         self._born_s = born_at_s(paths, TimeLimit(TIME_LIMIT_S))
         lost = (g for g, found in copies.items() if found.paths and g.status == "unreadable")
