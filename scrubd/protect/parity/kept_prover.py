@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Source, Status
-from scrubd.core.proof import Check, proven
+from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.disk import Disk
 from scrubd.linux.tools import GiveWay
@@ -28,6 +28,7 @@ from scrubd.store.kept_bytes import KeptBytes, KeptSegment
 from scrubd.store.own_writes import OwnWriteNotes
 
 _UNWRITTEN = proven(PRESENT, "the disk has not been written since the parity was made")
+_ACCEPTED = not_shown(PRESENT, "a change there has been acknowledged since, and may be wanted")
 _FOUND_WITHIN_S = 1.0  # a command is told the time of a finding in whole seconds
 
 
@@ -38,10 +39,11 @@ class Listed(NamedTuple):
     status: Status
     source: Source
     found_s: float
+    acknowledged: bool
 
     @classmethod
     def all_of(cls, findings: Iterable[FindingStatus]) -> list["Listed"]:
-        return [cls(f.extent, f.status, f.source, f.found_at) for f in findings]
+        return [cls(f.extent, f.status, f.source, f.found_at, f.acknowledged) for f in findings]
 
 
 class Survey(NamedTuple):
@@ -71,6 +73,9 @@ class KeptProver(Prover):
         self._unreadable = RangeSet.of(one.extent for one in listed if one.status == "unreadable")
         self._corrupt = RangeSet.of(one.extent for one in listed if one.status == "corrupt")
         self._rotten = RangeSet.of(one.extent for one in listed if one.source == "signature")
+        self._accepted = RangeSet.of(
+            one.extent for one in listed if one.source == "signature" and one.acknowledged
+        )
         self._segments: list[Extent] = []
         self._covered = RangeSet()
         self._unwritten_segments: set[Extent] = set()
@@ -90,6 +95,9 @@ class KeptProver(Prover):
                 self._covered.remove(one.extent.clipped(segment))
         records = stored_records(self._state_dir, self._node.id, segment)
         stands = [(its, record.signed.signature) for its, record in records] == [kept[:2]]
+        if [its for its, _ in records] == [segment] and not stands:  # it has been signed anew
+            for part in self._rotten.within(segment):
+                self._accepted.add(part)
         if is_noted or (stands and is_unwritten(self._state_dir, self._node, segment)):
             self._unwritten_segments.add(segment)
 
@@ -156,7 +164,12 @@ class KeptProver(Prover):
     def offers(self, trails: Sequence[Trail], *, are_lost: bool) -> list[Offer]:
         """Each segment has a date of its own, so a place gets an offer for each."""
         parts = [replace(t, extent=part) for t in trails for part in self._by_segment([t.extent])]
-        return super().offers(parts, are_lost=are_lost)
+        return list(map(self._unless_accepted, super().offers(parts, are_lost=are_lost)))
+
+    def _unless_accepted(self, offer: Offer) -> Offer:
+        """Accepted bytes get a new signature. To that, the older ones would be the corruption."""
+        is_accepted = offer.present.holds and self._accepted.within(offer.trail.extent)
+        return offer._replace(present=_ACCEPTED) if is_accepted else offer
 
     def _made_of(self, extent: Extent) -> Made:
         date = self._kept_at(extent.start).date
