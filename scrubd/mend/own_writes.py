@@ -7,12 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from scrubd.core.output import replacing
-from scrubd.store.own_writes import OwnWrite, OwnWriteNotes
+from scrubd.store.own_writes import ROUNDING_S, OwnWrite, OwnWriteNotes
 
 _FILES_MAX = 1000
 _TICK_S = 0.02  # by which the clock that stamps files may be behind
 _BEGINS_WITHIN_S = 2.0  # from the note to the write
-_ROUNDING_S = 1e-6
 
 
 class OwnWrites(OwnWriteNotes):
@@ -20,19 +19,22 @@ class OwnWrites(OwnWriteNotes):
     def keeping_times(self, descriptor: int) -> Iterator[None]:
         """Whatever the block writes, the file keeps its mtime. Needs the journal's lock."""
         before = os.fstat(descriptor)
-        note = self._find(before.st_ino, before.st_ctime) or OwnWrite(
+        note = self._find(before.st_ino, before.st_mtime, before.st_ctime) or OwnWrite(
             before.st_ino, 0.0, 0.0, before.st_mtime_ns, before.st_ctime
         )
         others, now_s = self._load(), time.time()
-        self._store(
-            [*others, note._replace(from_s=now_s - _TICK_S, until_s=now_s + _BEGINS_WITHIN_S)]
+        begun = note._replace(
+            from_s=now_s - _TICK_S, until_s=now_s + _BEGINS_WITHIN_S, is_done=False
         )
+        self._store([*others, begun])
         try:
             yield
         finally:
             os.utime(descriptor, ns=(before.st_atime_ns, note.modified_ns))
             changed_s = os.fstat(descriptor).st_ctime
-            done = note._replace(from_s=changed_s - _ROUNDING_S, until_s=changed_s + _ROUNDING_S)
+            done = note._replace(
+                from_s=changed_s - ROUNDING_S, until_s=changed_s + ROUNDING_S, is_done=True
+            )
             self._store([*(other for other in others if other != note), done])
 
     def _store(self, notes: list[OwnWrite]) -> None:

@@ -18,6 +18,7 @@ from scrubd.core.codec import encode
 from scrubd.core.errors import ScrubdError
 from scrubd.core.output import closing_descriptor, try_lock
 from scrubd.core.ranges import Extent
+from scrubd.core.text import shell_word
 from scrubd.core.units import MINUTE_S
 from scrubd.linux.tools import memory_file, module_argv, module_env
 from scrubd.linux.volume import Volume
@@ -126,11 +127,23 @@ def _have_written(order: PoolWrite, locks: list[int]) -> None:
             start_new_session=True,
             check=False,
         )
-        if done.returncode < 0 and done.stdout == PAUSING:
-            ask(["dmsetup", "resume", order.pool], TimeLimit(MINUTE_S))
+        if done.returncode and done.stdout == PAUSING:
+            _resume(order.pool)
     if done.returncode:
         said = os.fsdecode(done.stderr).strip().rpartition("\n")[2]
         raise ScrubdError(said or "the process that writes below the pool was killed", _AGAIN)
+
+
+def _resume(pool: str) -> None:
+    """The process may have been killed in the pause, or the kernel may have refused to end that."""
+    try:
+        ask(["dmsetup", "resume", pool], TimeLimit(MINUTE_S))
+    except ScrubdError as error:
+        raise RefusedError(
+            f"THE THIN POOL {pool} MAY STILL BE PAUSED, and its volumes hang: {error.message}",
+            "see the kernel's log (dmesg), and let it go on",
+            f"dmsetup resume {shell_word(pool)}",
+        ) from None
 
 
 def _group_locked(pool: ThinPool) -> AbstractContextManager[list[int]]:

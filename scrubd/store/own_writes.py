@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from scrubd.policy.differences import FileTimes
 
+ROUNDING_S = 1e-6
+
 
 class OwnWrite(NamedTuple):
     """While the file's ctime lies in the span, it has not been edited since it had these times."""
@@ -19,6 +21,7 @@ class OwnWrite(NamedTuple):
     until_s: float
     modified_ns: int
     changed_s: float
+    is_done: bool = False  # so the file has that mtime again
 
 
 class OwnWriteNotes:
@@ -27,13 +30,17 @@ class OwnWriteNotes:
 
     def times_without(self, inode: int, times: FileTimes) -> FileTimes:
         """Return the times that a file would have if scrubd-mend had not written to it."""
-        if note := self._find(inode, times.changed_s):
+        if note := self._find(inode, times.modified_s, times.changed_s):
             return times._replace(modified_s=note.modified_ns / 1e9, changed_s=note.changed_s)
         return times
 
-    def _find(self, inode: int, changed_s: float) -> OwnWrite | None:
-        notes = (note for note in self._load() if note.inode == inode)
-        return next((note for note in notes if note.from_s <= changed_s <= note.until_s), None)
+    def _find(self, inode: int, modified_s: float, changed_s: float) -> OwnWrite | None:
+        """An edit in the same tick of the filesystem's clock moves only the mtime."""
+        for note in self._load():
+            is_edited = note.is_done and abs(modified_s - note.modified_ns / 1e9) > ROUNDING_S
+            if note.inode == inode and note.from_s <= changed_s <= note.until_s and not is_edited:
+                return note
+        return None
 
     def _load(self) -> list[OwnWrite]:
         """Without the notes, a file only seems newer than it is."""
