@@ -42,11 +42,14 @@ from scrubd.store.kept_bytes import KeptBytes
 _IN_DOUBT = not_shown(PRESENT, "a program may have changed it on purpose")
 
 
-def take(planning: Planning, *, undo: bool = False) -> None:
-    """With `undo`, lost places get bytes that are not proven too, and stay listed."""
+def take(planning: Planning, *, undo: bool = False, is_last_try: bool = True) -> None:
+    """With `undo`, lost places get bytes that are not proven too, and stay listed.
+
+    Only the last try in a plan says why it leaves a place.
+    """
     subject, groups = planning.subject, _by_file(planning.left())
     extents = [extent for group in groups for extent in group.extents]
-    kept = _kept(subject, extents, planning.plan.warnings)
+    kept = _kept(subject, extents, planning.plan.warnings if is_last_try else [])
     groups = [group for group in groups if any(map(kept.within, group.extents))]
     if not groups:
         return
@@ -55,7 +58,7 @@ def take(planning: Planning, *, undo: bool = False) -> None:
     marks = {group.trails[0].volume: write_mark(group.trails[0].volume) for group in groups}
     prover = _prover(subject)
     survey = prover.survey(trail for group in groups for trail in group.trails)
-    way = _KeptWay(planning, prover, survey.offers, marks, undo=undo)
+    way = _KeptWay(planning, prover, survey.offers, marks, undo=undo, explains=is_last_try)
     lacking = RangeSet.of(trail.extent for trail in survey.lacking)
     for group, target in zip(groups, targets, strict=True):
         way.plan(group, target, is_whole=not any(map(lacking.within, group.extents)))
@@ -181,9 +184,10 @@ class _KeptWay:
         marks: dict[Volume, object],
         *,
         undo: bool,
+        explains: bool,
     ) -> None:
         self._planning, self._subject, self._prover = planning, planning.subject, prover
-        self._offers, self._undo = offers, undo
+        self._offers, self._undo, self._explains = offers, undo, explains
         self._looks = {v: LastLook(self._subject, prover, mark) for v, mark in marks.items()}
 
     def plan(self, group: Group, target: Target | ScrubdError, *, is_whole: bool) -> None:
@@ -218,6 +222,8 @@ class _KeptWay:
 
     def _leave(self, offers: list[Offer], cause: str, *, is_whole: bool) -> None:
         """Where the bytes are of no use, the place gets the usual advice."""
+        if not self._explains:
+            return
         extents, trail = [offer.trail.extent for offer in offers], offers[0].trail
         rebuilt = f"its parity has rebuilt it as it was on {local_time(offers[0].as_of_s)}, but"
         name = f"scrubd-mend {self._subject.argument}"

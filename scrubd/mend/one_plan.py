@@ -12,6 +12,7 @@ from scrubd.mend.planning import Planning
 from scrubd.stack.plan import Plan, Result
 
 WAYS: tuple[Callable[[Planning], None], ...] = (
+    folders.take_from_parity,
     folders.take,  # before the files, since some of them get their names from it
     from_kept.take,
     from_tree.take,

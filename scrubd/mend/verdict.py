@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent
 from scrubd.mend import doubts
+from scrubd.mend.folders.saved import SavedFolders
 from scrubd.mend.subject import Subject
 from scrubd.stack.climb import Trail
 from scrubd.stack.location import Location
@@ -59,6 +60,7 @@ def note_doubt(subject: Subject, extent: Extent, present: Check, trail: Trail | 
     """After the write the place reads, so a kill must not come between the write and this."""
     doubts.note_before_write(subject, extent)
     if not present.holds:
+        SavedFolders(subject).drop_unless_of(trail.answer.owner if trail else None, [extent])
         subject.tell(Mended(lost=_losses(subject, extent, present, trail)))
 
 

@@ -58,6 +58,8 @@ class Census:
         )
         if not reader.sector_bytes <= debugfs.block_bytes <= _BLOCK_BYTES_MAX:
             raise UnrebuildableError("scrubd cannot write blocks of its size")
+        if self._header["Filesystem state"].startswith("not clean"):
+            raise UnrebuildableError("its filesystem was not unmounted properly")
         self.inodes = dict(self._read_inodes())
         self._maps: dict[int, FileMap] = {}
         self.lost_blocks: dict[int, dict[int, Extent]] = {}  # by folder, and by number in it

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from scrubd.mend.folders.ext_blocks import DirEntry
 from scrubd.mend.folders.ext_census import Census, InodeItem
-from scrubd.mend.folders.ext_folder import is_stand_in
-from scrubd.mend.folders.matching import copy_of_folder, match, may_be_renamed
+from scrubd.mend.folders.ext_folder import UnrebuildableError, is_stand_in
+from scrubd.mend.folders.matching import PathItem, copy_of_folder, match, may_be_renamed
 from scrubd.mend.folders.outcome import FolderOutcome
 from scrubd.stack.layers.ext4.debugfs import ROOT_INODE
 
@@ -37,6 +37,15 @@ class Naming:
             self._name_reachable()
         for outcome in self.outcomes.values():
             outcome.homeless = len(self._orphans())
+        self._check_none_dropped()
+
+    def _check_none_dropped(self) -> None:
+        """Names are given by the counts of links, which may be wrong."""
+        for number, folder in self.census.damaged.items():
+            named = self.census.entries[number]
+            for entry, is_sure in folder.salvaged:
+                if is_sure and not is_stand_in(entry) and named.get(entry.name) != entry.inode:
+                    raise UnrebuildableError("its filesystem's counts of names are wrong")
 
     def _orphans(self) -> list[int]:
         return [number for number in self.census.inodes if self.census.lacking(number)]
@@ -88,7 +97,8 @@ class Naming:
             copy = copy_of_folder(self.tree, path, known, items.values())
         copies = copy.children() if copy else {}
         is_unchanged = copy is not None and copy.modified_ns == modified_ns
-        self._salvage(number, sure=False, only=copies if is_unchanged else None)
+        live = copies if is_unchanged else self._live_names(number, items, copies)
+        self._salvage(number, sure=False, only=live)
         outcome.saved = len(self._new[number])
         copies = {
             name: item
@@ -105,6 +115,22 @@ class Naming:
         outcome.unmatched = list(copies)
         for entry in census.damaged[number].fill(self._new[number]):
             census.forget(number, entry)
+
+    def _live_names(
+        self, number: int, items: dict[int, InodeItem], copies: dict[bytes, PathItem]
+    ) -> set[bytes]:
+        """A name is a deleted one if the backup has its file, unchanged since, under another."""
+        census = self.census
+        found = {e.name: e.inode for e, is_sure in census.damaged[number].salvaged if not is_sure}
+        new = {n: items[inode] for n, inode in found.items() if inode in items and n not in copies}
+        lost = {
+            name: copy
+            for name, copy in copies.items()
+            if name not in found and name not in census.entries[number]
+        }
+        matched = match(list(set(new.values())), lost).items()
+        older = {item for name, item in matched if item.changed_ns < lost[name].changed_ns}
+        return {name for name in found if new.get(name) not in older}
 
     def _add_stand_ins(self) -> bool:
         """A file is most often in the folder whose inode is the nearest. Say if any was placed."""

@@ -61,6 +61,11 @@ class SavedFolders:
         if self.at(extents):
             self._store(self._others(extents))
 
+    def drop_unless_of(self, owner: int | None, extents: list[Extent]) -> None:
+        """A folder that lay there before must not be taken for what is given up there now."""
+        if (folder := self.at(extents)) and folder.inode != owner:
+            self.drop(extents)
+
     def _others(self, extents: list[Extent]) -> list[SavedFolder]:
         return [one for one in self.all() if not any(map(RangeSet(one.edges).within, extents))]
 

@@ -13,6 +13,7 @@ from scrubd.core.findings import Status
 from scrubd.core.sites import NextStep
 from scrubd.core.text import counted, shell_word
 from scrubd.linux.volume import Volume
+from scrubd.mend import from_kept
 from scrubd.mend.folders import by_check
 from scrubd.mend.folders.ext_folder import UnrebuildableError
 from scrubd.mend.folders.ext_rebuild import FolderRebuild
@@ -39,6 +40,17 @@ def _by_volume(groups: list[Group]) -> dict[Volume, list[Group]]:
     for group in groups:
         found[group.trails[0].volume].append(group)
     return found
+
+
+def take_from_parity(planning: Planning) -> None:
+    """The daemon's parity may have the very block. It can prove that only before any write."""
+    folders = [group for group in planning.left() if _is_folder(group) and not group.mount]
+    if not folders:
+        return
+    from_kept.take(planning, is_last_try=False)
+    mended = {g.trails[0].volume for g in folders if not g.within(planning.open).trails}
+    beside = [group for group in planning.left() if group.trails[0].volume in mended]
+    _wait_for_names(planning, beside, planning.command())
 
 
 def take(planning: Planning) -> None:
@@ -113,6 +125,10 @@ def _save_cached(planning: Planning, folders: list[Group], groups: list[Group]) 
         if count := len(SavedFolders(planning.subject).save(group).names):
             message += f". The kernel's cache still had {counted(count, 'name')} of it, now saved"
         planning.leave(group.extents, f"{message}. Do not run e2fsck before this", command)
+    _wait_for_names(planning, groups, command)
+
+
+def _wait_for_names(planning: Planning, groups: list[Group], command: str) -> None:
     for group in groups:
         if group.location.kind == "unknown" and group.trails[0].answer.owner:
             planning.leave(group.extents, "it gets its name when its folder is mended", command)
@@ -176,6 +192,8 @@ def _warning(group: Group, folder: SavedFolder) -> str:
 def _by_check(planning: Planning, group: Group, cause: str) -> NextStep:
     folder = SavedFolders(planning.subject).save(group)
     if group.status == "corrupt":
+        if waiting := _before_check(planning, group):
+            return waiting
         command = by_check.check_command(group, folder, _again(planning))
     else:
         command = unmounting(group.trails[0].volume, _give_up_command([group]))
@@ -189,7 +207,28 @@ def _after_giving_up(planning: Planning, folders: list[tuple[Group, SavedFolder]
         return
     for group, folder in folders:
         command = by_check.check_command(group, folder, _again(planning))
-        planning.leave(group.extents, _warning(group, folder), command)
+        step = _before_check(planning, group) or NextStep(_warning(group, folder), command)
+        planning.leave(group.extents, *step)
+
+
+def _before_check(planning: Planning, folder: Group) -> NextStep | None:
+    """A checker writes zeros over all of a block of which it cannot read one sector."""
+    lost = [
+        group
+        for group in _by_volume(planning.groups)[folder.trails[0].volume]
+        if (group.status, group.location.kind) == ("unreadable", "metadata")
+        and not group.trails[0].answer.retired
+    ]
+    if not lost:
+        return None
+    cause = (
+        f"{by_check.checker_of(folder)} must wait, since {lost[0].location.what} has a bad sector "
+        "too, and would lose the rest of that block"
+    )
+    if not (left := [one for group in lost if (one := group.within(planning.open)).trails]):
+        return NextStep(cause, _again(planning))
+    way_on = "Mend that first. If nothing can, this gives up only the sectors that are lost"
+    return NextStep(f"{cause}. {way_on}", f"{_give_up_command(left)}; {_again(planning)}")
 
 
 def give_up(
@@ -227,4 +266,6 @@ def after_zeros(group: Group) -> str | None:
     """Return the command that goes on once a folder's block has been given up."""
     folder = SavedFolders(group.subject).at(group.extents) if _is_folder(group) else None
     then = f"scrubd-mend {group.subject.argument} {_WITH_BACKUP}"
+    if folder and group.subject.up_to_date().ranges("unreadable"):
+        return then  # which knows whether the check must wait
     return folder and by_check.check_command(group, folder, then)
