@@ -39,7 +39,7 @@ class Listed(NamedTuple):
     status: Status
     source: Source
     found_s: float
-    acknowledged: bool
+    acknowledged: bool = False
 
     @classmethod
     def all_of(cls, findings: Iterable[FindingStatus]) -> list["Listed"]:
