@@ -208,8 +208,7 @@ class SmartTracker:
         smart.whole_report = report
         if last and report.healthy is None:  # a report that is silent on health clears nothing
             smart.whole_report = replace(report, healthy=last.healthy, alarms=last.alarms)
-        watched = (key for key in _TREND_KEYS if key not in report.misnamed)
-        moved = not before or any(getattr(before, key) != getattr(report, key) for key in watched)
+        moved = not before or _has_moved(before, report)
         is_noted = moved or abs(unix_s - (smart.noted_unix_s or 0)) >= DAY_S
         if is_noted:
             keys = (*_TREND_KEYS, "power_on_hours", "temperature_celsius")
@@ -228,3 +227,11 @@ class SmartTracker:
         kind = due_self_test(self._scrubber.policy, now_s, last_s=last_s, last_long_s=last_long_s)
         has_turn = kind and self._host.may_self_test(self._disk.id, kind, now_s)
         return _SELF_TESTS[kind] if kind and has_turn else None
+
+
+def _has_moved(before: SmartSummary, report: SmartReport) -> bool:
+    """A count that was unknown and is now zero has not."""
+    counts = (key for key in COUNTS if key not in report.misnamed)
+    return before.healthy != report.healthy or any(
+        (getattr(before, key) or 0) != (getattr(report, key) or 0) for key in counts
+    )
