@@ -37,6 +37,7 @@ from scrubd.stack.queries import TimeLimit
 
 Pieces = Iterator[tuple[int, bytes]]  # each with its offset in the file; what they omit is zeros
 OldBytes = Callable[[Extent], bytes]  # of an extent of the disk
+_TRIES = 3  # a file with one bad sector often has a weak one too
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,8 @@ class FileReader:
     def _patched(self, file: DamagedFile, reader: Reader, extent: Extent) -> bytes:
         """Return an extent of the file's volume."""
         patches = _patches(file)
-        if (found := present_bytes(extent, RangeSet.of(patches), reader.read)) is None:
+        tries = (present_bytes(extent, RangeSet.of(patches), reader.read) for _ in range(_TRIES))
+        if (found := next(filter(None, tries), None)) is None:
             raise self._more_is_lost()
         data = bytearray(found)
         for patch, shift_bytes in patches.items():

@@ -356,6 +356,16 @@ def test_a_filesystem_that_cannot_be_written_gives_copies(lone_disk, daemon, kin
     assert (lone.copies / "photos/0.jpg").read_bytes() == b"another file"
 
 
+def test_a_copy_gets_past_a_sector_that_fails_now_and_then(lone_disk, daemon):
+    lone = lone_disk("ext4", {"film": noise("film", 6 * MIB)}).protect(daemon)
+    lone.lose(lone.middle("film"))
+    lone.verify()
+    lone.scrubd.stop()
+    lone.disk.fail(lone.place("film", 5 * MIB), 512, times=2)
+    assert lone.mends("--to", lone.copies)[0] == 0
+    assert (lone.copies / "film").read_bytes() == lone.files["film"]
+
+
 def compressed_place(lone, name):
     """Return where the second block lies of what btrfs has stored of a file."""
     address = FILESYSTEMS["ext4"].runs(lone.top / name)[0].offset_bytes + BLOCK
