@@ -108,12 +108,15 @@ def _restore_by_hand(life, verdict, copied):
     findings = life.list_findings().json.get("errors", ())
     corrupt = [span_of(one) for one in findings if one["status"] == "corrupt"]
     listed = [span_of(one) for one in findings if one["status"] != "healed"]
+    in_place = life.host.filesystem.mends_in_place
     for file in life.truth.files[:]:
         is_named = any(name in verdict.out for name in file.names)
-        is_damaged = file in life.truth.damaged_files()
-        is_suspect = bool(file.wrong()) or (file.untraced and not is_damaged)
-        is_suspect |= is_damaged and (file in copied or not life.host.filesystem.mends_in_place)
-        if is_suspect and (is_named or any(meets(place, file.places) for place in listed)):
+        is_listed = any(meets(place, file.places) for place in listed)
+        if file in life.truth.damaged_files():
+            needs_it = file.wrong() or file in copied or not in_place
+        else:  # the owner cannot know that it is sound
+            needs_it = file.untraced or (is_listed and not in_place)
+        if needs_it and (is_named or is_listed):
             life.note(f"      restore {file.name}")
             owner.restore(life, file)
     if corrupt:
