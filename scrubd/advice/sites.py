@@ -38,6 +38,10 @@ _FOR_FOLDER = (
     "their names. So run scrubd-mend first, before you unmount it, and with --from if you have a "
     "backup"
 )
+_IN_POOL = (
+    "Do not fill the filesystem to hasten a rewrite, since that could fill the thin pool. If "
+    "fstrim hands the block back to the pool, scrubd-mend can clear it there"
+)
 ENDING_BY_COPY = (
     "To end the finding, put the copy in the file's place and delete the damaged one; scrubd "
     "status then gives the last step"
@@ -231,6 +235,8 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
         return NextStep(advice)
     if site.kind == "file":
         return _for_file(site, advice, mend)
+    if site.fill_folder and site.thin:
+        return NextStep(f"{advice}. {_IN_POOL}")
     if site.fill_folder:
         return _by_filling(site.fill_folder, advice, disk)
     if site.kind == "free" and mend and site.mendable:
@@ -245,6 +251,8 @@ def _in_walked(site: DamageSite, mount: WalkedMount, advice: str, disk: str) -> 
         return NextStep(advice, _copy_command(site))
     if site.kind == "file":
         return _for_file(site, advice, None)
+    if site.thin:
+        return NextStep(f"{advice}. {_IN_POOL}")
     return whole_files.fileless_step(mount, disk)
 
 
