@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from scrubd.core.proof import failed, proven
+from scrubd.core.ranges import RangeSet
 from scrubd.mend.folders import way as folders
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost, reads_just_now, rewrite_lost, untried_note
@@ -15,7 +16,7 @@ from scrubd.mend.ways import Group, grouped, leave_others
 from scrubd.stack.files import unmounting
 from scrubd.stack.location import Location
 from scrubd.stack.next_steps import may_be_zeroed
-from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
+from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob, refusals
 
 _OFFSETS_SHOWN = 8
 _FREE = proven(PRESENT, "it is free space, so no data is lost")
@@ -26,7 +27,7 @@ def plan_zero(subject: Subject, journal: MendJournal, *, lose_data: bool, may_fi
     plan = Plan()
     groups = grouped(subject, subject.trails(listed_as_lost(subject, plan)))
     chosen = [g for g in groups if g.is_chosen and (lose_data or g.location.kind == "free")]
-    for group in folders.give_up(plan, journal, groups, chosen):
+    for group in folders.give_up(plan, journal, groups, _sparing(subject, plan, chosen)):
         with plan.refusing(group.extents):
             plan.jobs.append(_job(group, journal, may_fill=may_fill))
             if group.location.kind != "free" and (parity := group.parity()):
@@ -37,6 +38,37 @@ def plan_zero(subject: Subject, journal: MendJournal, *, lose_data: bool, may_fi
     note = "" if lose_data else ". Zeros would give up the data there, which takes --lose-data"
     leave_others(plan, groups, chosen, note)
     return plan
+
+
+def _sparing(subject: Subject, plan: Plan, chosen: list[Group]) -> list[Group]:
+    """Return those that the daemon's parity has no claim on, or that were named.
+
+    What is in no file is proven only by the disk's counters, so any write ends that proof.
+    """
+    rebuilt = [
+        (finding.extent, place["kind"])
+        for finding in subject.findings
+        for place in finding.locations
+        if not finding.acknowledged and place.get("rebuilt", {}).get("proven")
+    ]
+    places = RangeSet.of(extent for extent, _ in rebuilt)
+    is_frail = any(kind != "file" for _, kind in rebuilt)
+    waiting = [
+        g for g in chosen if (is_frail and not g.mount) or any(map(places.within, g.extents))
+    ]
+    cause = "these zeros would spoil what scrubd has rebuilt from the disk's parity"
+    command = f"scrubd-mend {subject.argument}"
+    if subject.choice.is_limited:
+        plan.warnings += [f"{cause}; to have that back, first run {command}"] * bool(waiting)
+        return chosen
+    for group in waiting:
+        hint = f"have that back first. To write them all the same, add {_naming(group)}"
+        plan.results += refusals(group.extents, RefusedError(cause, hint, command))
+    return [group for group in chosen if group not in waiting]
+
+
+def _naming(group: Group) -> str:
+    return " ".join(f"--at {extent.start}" for extent in group.extents[:_OFFSETS_SHOWN])
 
 
 def take_free_space(planning: Planning) -> None:
@@ -65,10 +97,9 @@ def _job(group: Group, journal: MendJournal, *, may_fill: bool) -> WriteJob:
         raise group.refusal(f"it is in {what}")
     parity = None if is_free else group.parity()
     if parity and not group.subject.choice.is_limited:
-        at = " ".join(f"--at {extent.start}" for extent in group.extents[:_OFFSETS_SHOWN])
         raise RefusedError(
             f"it is in {what}, and the parity file {parity.path} may rebuild it",
-            f"try that first. To give this place up all the same, add {at}",
+            f"try that first. To give this place up all the same, add {_naming(group)}",
             parity.command,
         )
     target = group.target(journal, may_fill=may_fill)

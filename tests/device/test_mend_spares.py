@@ -150,3 +150,19 @@ def test_zeros_in_a_file_are_not_taken_for_a_folder_that_once_lay_there(album):
     disk.run(f"scrubd-mend {disk.disk.path} --zero --lose-data")
 
     assert (disk.restore().returncode, disk.open_findings()) == (3, ["corrupt"])
+
+
+@soak
+def test_zeros_wait_for_what_parity_can_prove_only_until_a_write(lone_disk, daemon):
+    lone = lone_disk("ext4", {"photos/a": noise(0, 2000)}, 16 * MIB).protect(daemon, mounted=False)
+    whole = lone.contents()
+    lone.lose(BLOCK * int(run("debugfs", "-R", "bmap /photos 0", lone.disk.path)))
+    lone.lose(15 * MIB)
+    lone.verify()
+    lone.disk.clear_log()
+
+    for flags in (["--zero"], ["--zero", "--lose-data"]):
+        code, results = lone.mends(*flags)
+        assert (code, results[15 * MIB]["command"]) == (1, f"scrubd-mend {lone.disk.path}")
+    assert (lone.written(), lone.mends()[0]) == ([], 0)
+    assert lone.contents() == whole
