@@ -7,7 +7,8 @@ from scrubd.core.units import format_size
 from scrubd.status import DiskStatus, ParityFileStatus
 
 _WAYS_OUT = {
-    "refused": "Mend that, or give `parity` another folder, which `scrubd plan` can check.",
+    "refused": "Mend that, give `parity` another folder, which `scrubd plan` can check, or set "
+    "`parity: off` for this disk.",
     "full": "Make room there, or give `parity` another folder.",
     "hung": "Check the disk that holds it, and the kernel's log (dmesg).",
     "damaged": "Check the disk that holds it. The next pass makes anew what was lost.",

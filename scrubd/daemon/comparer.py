@@ -249,6 +249,12 @@ class Comparer(DiskObserver):
         if self._given_up.within(segment):  # it keeps its signature, as if it were unreadable
             self._give_up_on(signer, segment)
             return
+        keeper = self._keeper()
+        is_for_parity = keeper and keeper.writer.catch_up.take_asked(segment) and not self._missed
+        if keeper and is_for_parity and signer.may_be_overwritten(sample):
+            # That is for the next pass, or a busy place would be read and sorted without end.
+            keeper.note_overwritten(segment)
+            return
         suspected = signer.differing.suspects.get(segment)
         if suspected:  # the signer will ask which of its blocks differ now
             self._keep_parity(signer, segment, copy, "open")
@@ -285,6 +291,10 @@ class Comparer(DiskObserver):
             keeper.writer.fit(cut.size_bytes, cut.segment_bytes)
             signer.differing.changed_blocks = keeper.changed_blocks
             signer.differing.on_replaced = keeper.note_replaced
+            # A verification that can store its parity must come to a verdict.
+            signer.differing.may_put_off = lambda: (
+                keeper.writer.is_obstructed or not self._state.verifying
+            )
 
     def _note_corrupt(self, segment: Fingerprint, part: Extent) -> None:
         accepted = set(filter(part.overlaps, self._accepted))
@@ -315,6 +325,8 @@ class Comparer(DiskObserver):
         """A pass can take a month. Plain corruption and plain writes need not wait for its end."""
         began_s, is_busy = self._clock.now_s(), self._sort_job or signer.awaits_reads
         if began_s >= self._sort_again_s and not (is_busy or self._state.verifying):
+            if signer.differing.awaits_parity and (keeper := self._keeper()):
+                self._sort_all |= keeper.writer.has_caught_up
             signer.differing.begin_sweep(final=False)
             self._go_on_sorting(signer)
             rest_s = (self._clock.now_s() - began_s) * _REST_PER_LOOK
@@ -325,7 +337,7 @@ class Comparer(DiskObserver):
         if self._sort_job:
             return
         if self._sort_all:
-            signer.differing.begin_sweep(final=True)
+            signer.differing.begin_sweep(final=True, only_ended=not self._state.verifying)
             self._sort_all, self._exempt, self._restored = False, self._restored, set()
         if found := signer.differing.next_batch({*self._exempt, *self._restored}):
 

@@ -55,6 +55,10 @@ class ChangedBlocks(NamedTuple):
 
     changed: list[Extent]
     blank: Sequence[Extent] = ()  # those that hold zeros now, whether they have changed or not
+    were_blank: Sequence[Extent] = ()  # those that held zeros when it was signed
+
+
+NOT_YET = ChangedBlocks([])  # the parity may know them, but cannot be asked for now
 
 
 @dataclass(frozen=True)
@@ -78,11 +82,16 @@ class Differences:
         changed = RangeSet.of(blocks.changed)
         for extent in blocks.blank:
             self.are_zeros.add(extent)
+        for extent in blocks.were_blank:
+            self.were_zeros.add(extent)
         for run in RangeSet.of([*changed, *blocks.blank]).within(segment.extent):
             if changed.within(run):
                 self.ranges.append(replace(segment, extent=run, exact=True))
                 for extent in changed.gaps(run):
                     self.unchanged.add(extent)
+
+    def changed_bytes(self, extent: Extent) -> int:
+        return sum(part.length for part in self.unchanged.gaps(extent))
 
     def within(self, bounds: Extent) -> "Differences":
         """Return a part of them as a batch of its own."""

@@ -7,7 +7,7 @@ those is judged as if it were a segment. docs/signatures.md has the rules as a t
 """
 
 from bisect import bisect_right
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -129,7 +129,7 @@ def _segments(
                 made_since = {
                     is_made_since(difference.signed, p.filesystem, now_s) for p, _ in files
                 }
-                if files or found.unchanged.gaps(extent):
+                if found.changed_bytes(extent):
                     yield _DifferingSegment(extent, difference, inside, files, made_since == {True})
 
 
@@ -153,6 +153,11 @@ class _Sorter:
         }
         self._showing_writes = _filesystems_showing_writes(segments, is_all=found.is_all)
         self._throughout = self._files_that_differ_throughout()
+        for run in _runs([one for one in segments if one.is_all_old_files]):
+            # What has torn into one file has covered its neighbours, and is no defragmenter.
+            ends = zip(_goes_on(run, self._throughout), (run[0], run[-1]), strict=True)
+            if any(goes_on and end.difference.exact for goes_on, end in ends):
+                self._throughout -= {piece.paths for one in run for piece in one.pieces}
 
     def verdicts(self) -> Iterator[Sorted]:
         for stretch in _runs(self._segments):
@@ -256,7 +261,9 @@ class _Sorter:
 
         Moving a file leaves its times as they are, but then all of it differs, not just a part.
         """
-        is_in_place, begins_in_place = _is_in_place(run, self._differing), _has_fixed_end(run)
+        goes_on = _goes_on(run, self._throughout)
+        is_in_place = _is_in_place(run, goes_on, self._differing)
+        begins_in_place = _has_fixed_end(run, goes_on)
         is_one_block = len(run) == 1 and run[0].difference.exact  # or it would be large
         is_apart = all(_matching_sides(run)) or is_one_block
         is_apart &= self._found.final or run[0].difference.stayed
@@ -277,8 +284,11 @@ class _Sorter:
 
     def _was_filled(self, segment: _DifferingSegment) -> bool:
         """Say whether it shows that a file was put here since it was signed."""
-        is_large = any(piece.paths in self._throughout for piece, _ in segment.files)
-        return is_large or not self._found.were_zeros.gaps(segment.extent)
+        found, extent = self._found, segment.extent
+        if any(piece.paths in self._throughout for piece, _ in segment.files):
+            return True
+        is_slight = segment.difference.exact and found.changed_bytes(extent) < MOVED_BYTES_MIN
+        return not (is_slight or found.were_zeros.gaps(extent))
 
     def _is_defragmented(self, segment: _DifferingSegment) -> bool:
         return any(piece.filesystem in self._defragmented for piece in segment.pieces)
@@ -295,21 +305,39 @@ class _Sorter:
         }
 
     def _files_that_differ_throughout(self) -> set[tuple[str, ...]]:
-        """Return the paths of such large files, apart from those that have become all zeros."""
-        found, sizes_bytes = self._found, Counter[tuple[str, ...]]()
-        partly, with_data, least_bytes = set(), set(), {}
-        for piece, age in (f for one in self._segments if one.difference.exact for f in one.files):
-            least_bytes[piece.paths] = found.moved_bytes_min if age is Age.OLD else MOVED_BYTES_MIN
-        for piece in {piece for segment in self._segments for piece, _ in segment.files}:
-            sizes_bytes[piece.paths] += piece.extent.length
-            if self._differing.gaps(piece.extent):
-                partly.add(piece.paths)
-            if found.others.within(piece.extent):
-                least_bytes[piece.paths] = 0  # most of it may be in another batch
-            if found.are_zeros.gaps(piece.extent):
-                with_data.add(piece.paths)
-        large_bytes = _LARGE_SEGMENTS_MIN * found.segment_bytes
-        return {p for p in with_data - partly if sizes_bytes[p] >= least_bytes.get(p, large_bytes)}
+        """Return the paths of those that seem to have been put here as a whole."""
+        by_paths: dict[tuple[str, ...], dict[Piece, int]] = defaultdict(dict)
+        for one in self._segments:
+            for piece, age in one.files:
+                least_bytes = self._found.moved_bytes_min if age is Age.OLD else MOVED_BYTES_MIN
+                if one.difference.exact or piece not in by_paths[piece.paths]:
+                    by_paths[piece.paths][piece] = least_bytes if one.difference.exact else 0
+        return {
+            paths
+            for paths, pieces in by_paths.items()
+            if self._was_put_here([piece.extent for piece in pieces], max(pieces.values()))
+        }
+
+    def _was_put_here(self, extents: list[Extent], least_bytes: int) -> bool:
+        """A file must be large for that, or lie where there were zeros, and not be all zeros now.
+
+        `least_bytes` is what counts as large, or 0 if only its segments are known to differ.
+        """
+        found, differing = self._found, self._differing
+        same = [part for one in extents for part in differing.gaps(one)]
+        if any(map(found.are_zeros.gaps, same)) or not any(map(found.are_zeros.gaps, extents)):
+            return False
+        ends = (at for one in extents for at in (one.start, one.end - 1))
+        ends_in_data = any(at in differing and at not in found.are_zeros for at in ends)
+        if ends_in_data and not any(map(found.were_zeros.gaps, extents)):
+            return True
+        if same and not ends_in_data:  # it is no more than an island amid the file's zeros
+            return False
+        if not same and any(map(found.others.within, extents)):
+            return True  # most of it may be in another batch
+        if same or not least_bytes:
+            least_bytes = _LARGE_SEGMENTS_MIN * found.segment_bytes
+        return sum(map(found.changed_bytes, extents)) >= least_bytes
 
     def _awaits_neighbour(self, stretch: list[_DifferingSegment]) -> bool:
         """A file may have been moved here in the middle of a pass. Only the next one can tell."""
@@ -372,29 +400,30 @@ def _matching_sides(run: list[_DifferingSegment]) -> tuple[bool, bool]:
     )
 
 
-def _goes_on(run: list[_DifferingSegment]) -> tuple[bool, bool]:
-    """Say of each end whether its file goes on into a segment that matches."""
-    before, after = _matching_sides(run)
+def _goes_on(run: list[_DifferingSegment], moved: set[tuple[str, ...]]) -> tuple[bool, bool]:
+    """Say of each end whether its file goes on into what matches. A moved file's zeros may."""
+    (before, after), first, last = _matching_sides(run), run[0].pieces[0], run[-1].pieces[-1]
     return (
-        before and run[0].pieces[0].extent.start < run[0].extent.start,
-        after and run[-1].pieces[-1].extent.end > run[-1].extent.end,
+        before and first.extent.start < run[0].extent.start and first.paths not in moved,
+        after and last.extent.end > run[-1].extent.end and last.paths not in moved,
     )
 
 
-def _is_in_place(run: list[_DifferingSegment], differing: RangeSet) -> bool:
+def _is_in_place(
+    run: list[_DifferingSegment], goes_on: tuple[bool, bool], differing: RangeSet
+) -> bool:
     """Say whether its files surely lay here when it was signed."""
     start, end = run[0].extent.start, run[-1].extent.end
     before, after = _matching_sides(run)
     both_read = (before or start - 1 in differing) and (after or end in differing)
     is_one_file = run[0].pieces[0] is run[-1].pieces[-1]
-    goes_on = _goes_on(run)
     return all(goes_on) or (any(goes_on) and both_read and is_one_file and len(run) <= 2)
 
 
-def _has_fixed_end(run: list[_DifferingSegment]) -> bool:
+def _has_fixed_end(run: list[_DifferingSegment], goes_on: tuple[bool, bool]) -> bool:
     """Say whether it begins or ends amid a file that stayed, which moving others cannot explain."""
-    ends = zip(_goes_on(run), (run[0], run[-1]), strict=True)
-    return any(goes_on and len(segment.pieces) == 1 for goes_on, segment in ends)
+    ends = zip(goes_on, (run[0], run[-1]), strict=True)
+    return any(is_amid and len(segment.pieces) == 1 for is_amid, segment in ends)
 
 
 def _joined(verdicts: list[Sorted]) -> list[Sorted]:

@@ -155,13 +155,12 @@ def check(
             progress(disk.path, file.header.layout.disk_bytes) as advance,
         ):
             report = check_disk(file, source, disk.id, missing, advance)
+            is_sorted = not (report.problem or as_json)
+            changes = sort_changes(disk.path, file.header, report, source) if is_sorted else None
         known_path = known_file(named)
         if not (report.is_copy or (known_path and os.path.isfile(known_path))):
             _remember(named, path, file.header)  # it has moved
         if not (report.is_copy or report.problem):
             cover.note(path, file.header, report.protected_bytes)
-        changes = (
-            None if report.problem or as_json else sort_changes(disk.path, file.header, report)
-        )
         judged = judged_damage(disk.path, file.header, report)
         return show_checked(disk, file, report, judged, changes, mapfile, as_json=as_json)

@@ -18,6 +18,7 @@ class CatchUp:
         self._is_due = True
         self._next_place: int | None = None  # of the round that is under way
         self._stepped_s = -math.inf
+        self._asked: set[Extent] = set()  # by the last step, and not yet read
 
     def want_round(self) -> None:
         self._is_due = True
@@ -31,6 +32,13 @@ class CatchUp:
         if index.mark_of(place) in (EVIDENCE, EMPTY):
             index.put(place, WAITING)
             self._is_due = True
+
+    def take_asked(self, segment: Extent) -> bool:
+        """Say, once, whether a read of it was asked for here."""
+        asked = self._asked
+        is_asked = segment in asked
+        asked.discard(segment)
+        return is_asked
 
     def step(self, index: Index) -> None:
         """Call this while no slot is on its way to the store."""
@@ -47,12 +55,13 @@ class CatchUp:
             self._next_place, self._is_due = 0, False
         count = max(_STEP_BYTES // shape.segment_bytes, 1)
         places = list(islice(index.waiting_from(self._next_place), count))
-        whole = Extent(0, index.header.size_bytes)
+        whole, self._asked = Extent(0, index.header.size_bytes), set()
         for place in places:
             start = shape.start_of(place)
             segment = Extent(start, start + shape.segment_bytes).clipped(whole)
             is_there = segment.length and segment.end <= state.layout.size_bytes
             if is_there and not state.parity.has_finding_in(segment):
+                self._asked.add(segment)
                 state.confirm(segment)
             else:
                 index.put(place, EMPTY)

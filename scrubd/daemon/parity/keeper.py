@@ -9,7 +9,7 @@ from scrubd.daemon.parity.writer import StoreWriter
 from scrubd.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.differences import ChangedBlocks
-from scrubd.protect.parity.index import WAITING, Index, tag_of
+from scrubd.protect.parity.index import EMPTY, WAITING, Index, tag_of
 from scrubd.protect.parity.slot import summarize
 from scrubd.protect.signatures.signature import sign
 
@@ -72,6 +72,13 @@ class Keeper:
             if not self.writer.queue.note_explained(place):
                 with self.writer.using_index():
                     self.writer.catch_up.note_explained(index, place)
+
+    def note_overwritten(self, segment: Extent) -> None:
+        """The contents whose parity waited are gone, so it waits no longer."""
+        if index := self._index:
+            with self.writer.using_index():
+                if index.mark_of(place := index.shape.place_of(segment)) == WAITING:
+                    index.put(place, EMPTY)
 
     def note_erased(self, segment: Extent) -> None:
         """Its slot would give some of the old data away."""

@@ -21,7 +21,7 @@ from scrubd.daemon.parity.drives import ParityDisk
 from scrubd.daemon.parity.queues import Copies, Upkeep, UpkeepQueue
 from scrubd.disk.state import DiskState
 from scrubd.linux.disk import Disk
-from scrubd.policy.differences import ChangedBlocks
+from scrubd.policy.differences import NOT_YET, ChangedBlocks
 from scrubd.protect.parity.index import EMPTY, EVIDENCE, WAITING, Index
 from scrubd.protect.parity.making import make_ready
 from scrubd.protect.parity.placing import obstacle_of, refusal
@@ -103,6 +103,15 @@ class StoreWriter:
             self.index = Index.create(index_path(self._state_dir, self._state.id), header)
             self._wake.set()
 
+    @property
+    def is_obstructed(self) -> bool:
+        return self._obstacle is not None
+
+    @property
+    def has_caught_up(self) -> bool:
+        index = self.index
+        return not (self.folder and (self._obstacle or (index and self.catch_up.has_work(index))))
+
     def has_room(self, index: Index) -> bool:
         return not self._obstacle and self.queue.has_room(index.shape.segment_bytes)
 
@@ -112,8 +121,10 @@ class StoreWriter:
             self._wake.set()
 
     def inquire(self, differences: list[tuple[Extent, int, int]]) -> dict[Extent, ChangedBlocks]:
-        """Return the changed blocks of as many of these as the store tells in time."""
-        self._inquiry = inquiry = _Inquiry(deque(differences), {}, threading.Event())
+        """Return the changed blocks of these, or NOT_YET where the store does not tell in time."""
+        is_made = self.index and self.index.header.path
+        answers = {segment: NOT_YET for segment, *_ in differences if is_made}
+        self._inquiry = inquiry = _Inquiry(deque(differences), answers, threading.Event())
         self._wake.set()
         until_s = time.monotonic() + _ANSWER_S_MAX
         while differences and not (self._obstacle or inquiry.ended.wait(_AWAITED_POLL_S)):
@@ -281,7 +292,7 @@ class StoreWriter:
                 if self.queue:
                     self._store_batch(store, index)
                 elif inquiry := self._inquiry:
-                    _answer(inquiry, store, index.shape)
+                    _answer(inquiry, store, index)
         except FileNotFoundError:
             self._ready_for = None  # it was removed, or its disk unmounted
         return 0.0
@@ -367,12 +378,14 @@ def _after(upkeep: Upkeep, stored: Slot | None) -> tuple[Slot | None, int]:
     return slot, EVIDENCE if slot.folded.signature == upkeep.signed else EMPTY
 
 
-def _answer(inquiry: _Inquiry, store: SlotFile, shape: Shape) -> None:
+def _answer(inquiry: _Inquiry, store: SlotFile, index: Index) -> None:
     until_s = time.monotonic() + _ANSWER_TURN_S
     while inquiry.left and time.monotonic() < until_s:
         segment, signed, latest = inquiry.left.popleft()
-        slot = store.read({place := shape.place_of(segment)}).get(place)
+        slot = store.read({place := index.shape.place_of(segment)}).get(place)
         if slot and (changes := slot.changed_blocks(segment, signed, latest)):
             inquiry.answers[segment] = changes
+        elif not (slot and slot.imprint_of(signed) and index.mark_of(place) == WAITING):
+            inquiry.answers.pop(segment, None)  # it will never know
     if not inquiry.left:
         inquiry.ended.set()

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
@@ -11,11 +11,13 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.volume import Volume
-from scrubd.policy.differences import EXPLAINED, Difference, Differences, Signed
+from scrubd.policy.differences import EXPLAINED, ChangedBlocks, Difference, Differences, Signed
 from scrubd.protect.differences import SEARCH_BYTES_MAX, sort_on_disk
 from scrubd.protect.parity.fileformat import ParityHeader
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
+from scrubd.protect.parity.moves import moved_here
 from scrubd.protect.parity.report import LOST, ParityReport
+from scrubd.protect.parity.source import Source
 from scrubd.stack.climb import Trail, climb, with_traps
 from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.layer import EXT
@@ -33,6 +35,7 @@ class Unexplained(NamedTuple):
     path: str | None = None  # of the file, once its filesystem is unmounted
     is_seen: bool = True  # scrubd knows the format there, and can see into it
     differs_throughout: bool = False  # as it would if a defragmenter had moved it here
+    may_be_moved: bool = False  # no part of it but zeros is known to have stayed
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,10 @@ class ChangesSinceMade:
         return bool(self.lost or self.unexplained)
 
 
-def sort_changes(device: str, header: ParityHeader, report: ParityReport) -> ChangesSinceMade:
-    """This reads metadata, as `locate` does."""
+def sort_changes(
+    device: str, header: ParityHeader, report: ParityReport, source: Source
+) -> ChangesSinceMade:
+    """This reads metadata, as `locate` does, and free space if a small file may have been moved."""
     volume = Volume.at(device)
     lost = RangeSet.of(
         part
@@ -70,8 +75,13 @@ def sort_changes(device: str, header: ParityHeader, report: ParityReport) -> Cha
                 suspect.add(one.extent)
     except ScrubdError:
         suspect = differing
-    unexplained = _named(device, RangeSet.of(p for one in suspect for p in differing.within(one)))
-    return ChangesSinceMade(lost, unexplained, has_writes=any(map(suspect.gaps, differing)))
+    has_writes = any(map(suspect.gaps, differing))
+    suspect = RangeSet.of(part for one in suspect for part in differing.within(one))
+    unexplained = _named(device, suspect, report.blank)
+    if has_writes and not lost:
+        moved = moved_here(source, report, [one.extent for one in unexplained if one.may_be_moved])
+        unexplained = [one for one in unexplained if one.extent not in moved]
+    return ChangesSinceMade(lost, unexplained, has_writes)
 
 
 def _differing(
@@ -97,10 +107,20 @@ def _differences(
             found.are_zeros.add(extent)
         for part in report.left_out.gaps(extent) if cause in LOST else ():
             unknown.add(part)
-    for extent in sorted([*exact, *vague]):
-        sides = extent.start - 1 not in unknown, extent.end not in unknown
-        one = Difference(extent, Signed(at_s, at_s), *sides, whole, exact=extent.start in exact)
-        found.ranges.append(one)
+    disk = Difference(Extent(0, header.layout.disk_bytes), Signed(at_s, at_s), no_write_known=whole)
+    blank = [part for extent in report.blank for part in vague.gaps(extent)]
+    found.add_blocks(disk, ChangedBlocks(list(exact), blank, list(report.were_blank)))
+    ranges = [*found.ranges, *(replace(disk, extent=extent) for extent in vague)]
+    for one in ranges:
+        unknown.add(one.extent)
+    found.ranges[:] = [
+        replace(
+            one,
+            matches_before=one.extent.start - 1 not in unknown,
+            matches_after=one.extent.end not in unknown,
+        )
+        for one in sorted(ranges, key=lambda one: one.extent)
+    ]
     return found
 
 
@@ -141,7 +161,7 @@ def unused_parts(device: str, header: ParityHeader, report: ParityReport) -> Ran
     return unused
 
 
-def _named(device: str, ranges: RangeSet) -> list[Unexplained]:
+def _named(device: str, ranges: RangeSet, blank: RangeSet) -> list[Unexplained]:
     """Say what lies there. Free space is left out, since no data is lost with it."""
     if ranges.size_bytes > SEARCH_BYTES_MAX:
         return [Unexplained(extent, "a large part of the disk", is_seen=False) for extent in ranges]
@@ -152,6 +172,7 @@ def _named(device: str, ranges: RangeSet) -> list[Unexplained]:
             _inner_path(one),
             is_seen=one.kind != "unknown",
             differs_throughout=one.kind == "file" and not ranges.gaps(one.extent),
+            may_be_moved=one.kind == "file" and not any(map(blank.gaps, ranges.gaps(one.extent))),
         )
         for one in _locate_round(device, ranges)
         for part in ranges.within(one.extent)

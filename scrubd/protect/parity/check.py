@@ -10,12 +10,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.protect.parity.columns import Columns, is_blank, nonzero_sectors
+from scrubd.protect.parity.columns import Columns, is_blank, nonzero_sectors, sector_hashes
 from scrubd.protect.parity.fileformat import ParityEntry, ParityFile, digest_of
 from scrubd.protect.parity.identity import check_identity
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
 from scrubd.protect.parity.rebuild import rebuild
-from scrubd.protect.parity.report import Cause, ParityReport
+from scrubd.protect.parity.report import RANGES_MAX, Cause, ParityReport
 from scrubd.protect.parity.source import Source, SourceError
 from scrubd.protect.parity.sweep import NO_GAP, Segment, read_segment, sweep
 from scrubd.protect.parity.xor import xor_into
@@ -23,6 +23,7 @@ from scrubd.protect.parity.xor import xor_into
 # In one zone, of those with lost sectors and of the others. Far fewer fill all of its columns.
 SUSPECTS_MAX = 8192
 _ROUNDS_MAX = 8
+_OVERWRITTEN_MAX = 100_000  # sectors
 
 Keep = Callable[[Extent, bytes, bytes], None]  # the proven bytes, and those that were found
 
@@ -169,10 +170,23 @@ class _ZoneCheck:
         blank = all(is_blank(segment.data[a - extent.start : b - extent.start]) for a, b in changed)
         parts += [(p, "zeroed" if blank else "changed") for p in changed]
         self._report.written |= not blank
+        if changed:
+            self._note_old_contents(segment, proven, changed)
         for part, cause in parts:
             if self._report.add(part, cause, rebuildable=True):
                 within = slice(*part.shifted(-extent.start))
                 self._keep(part, proven[within], bytes(segment.data[within]))
+
+    def _note_old_contents(self, segment: Segment, proven: bytes, changed: list[Extent]) -> None:
+        """They show whether a file has been moved here, or away."""
+        report, extent = self._report, self._layout.extent_of(segment.number)
+        unknown = [*self._lost(segment), segment.gap.shifted(extent.start)]
+        for blank, data in ((report.blank, segment.data), (report.were_blank, proven)):
+            used = RangeSet.of([*_extents(nonzero_sectors(data), extent.start), *unknown])
+            for part in used.gaps(extent) if len(blank) < RANGES_MAX else ():
+                blank.add(part)
+        for part in changed if len(report.overwritten) < _OVERWRITTEN_MAX else ():
+            report.overwritten.update(sector_hashes(proven[slice(*part.shifted(-extent.start))]))
 
     def _give_up(self, segment: Segment) -> None:
         signed = self._signed(segment)

@@ -21,6 +21,11 @@ def nonzero_sectors(data: Data) -> bytes:
     return bytes([not _ZEROS.startswith(view[at : at + SECTOR_BYTES]) for at in starts])
 
 
+def sector_hashes(data: bytes) -> list[int]:
+    """They hold only within this process."""
+    return [hash(data[at : at + SECTOR_BYTES]) for at in range(0, len(data), SECTOR_BYTES)]
+
+
 class Columns:
     """A segment that passes the last column goes on at the first."""
 

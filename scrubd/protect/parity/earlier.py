@@ -36,7 +36,7 @@ def need_of(
         )
     if report.problem:
         raise report.problem
-    changes = sort_changes(disk.path, old.header, report)
+    changes = sort_changes(disk.path, old.header, report, source)
     if changes.lost and (first := changes.lost.edges[0]) < source.geometry.size_bytes:
         return Need(
             f"{disk.path} is unreadable at byte {first}, and that file may be able to rebuild it",

@@ -30,6 +30,10 @@ class ParityReport:
     unchecked: RangeSet = field(default_factory=RangeSet)  # their signatures are damaged
     left_out: RangeSet = field(default_factory=RangeSet)  # unreadable when the file was made
     unlisted: RangeSet = field(default_factory=RangeSet)  # round what `damaged` had no room for
+    # Of the segments that differ and were rebuilt: the sectors that are zeros, and that were.
+    blank: RangeSet = field(default_factory=RangeSet)
+    were_blank: RangeSet = field(default_factory=RangeSet)
+    overwritten: set[int] = field(default_factory=set)  # the hashes of sectors' old contents
     written: bool = False  # something differs that no lost sector explains
     columns_differ: bool = False  # something differs, if only where no signature says so
     zeros_are_lost: bool = False  # only zeros differ, so they are what this copy lacks

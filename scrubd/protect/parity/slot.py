@@ -56,9 +56,11 @@ class Slot(NamedTuple):
         if not (old and new and (changed := old.changed_in(new))):
             return None
         zeros = new._replace(checks=_WORD.pack(_CHECK_OF_ZEROS) * (len(new.checks) // _WORD.size))
-        used = RangeSet.of(block.shifted(segment.start) for block in new.changed_in(zeros))
-        joined = RangeSet.of(block.shifted(segment.start) for block in changed)
-        return ChangedBlocks(joined.within(segment), used.gaps(segment))
+        joined, used, were_used = (
+            RangeSet.of(block.shifted(segment.start) for block in blocks)
+            for blocks in (changed, new.changed_in(zeros), old.changed_in(zeros))
+        )
+        return ChangedBlocks(joined.within(segment), used.gaps(segment), were_used.gaps(segment))
 
 
 class Rebuilt(NamedTuple):

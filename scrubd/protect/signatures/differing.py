@@ -12,6 +12,7 @@ from itertools import groupby, islice
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.policy.differences import (
     EXPLAINED,
+    NOT_YET,
     ChangedBlocks,
     Difference,
     Differences,
@@ -28,6 +29,7 @@ BATCH_SEGMENTS_MAX, _BATCH_RANGES_MAX = 32_768, 1024
 _STEP_SEGMENTS, _STEPS_S_MAX = 256, 2.0  # the parity is asked at each step, and may be slow
 _DATED_SINGLY_MAX = 8  # segments at the start of a run. The rest share the widest of their dates.
 _EXEMPT_MAX = 10_000
+_BEFORE_WRITES = "it had changed before anything near it was written"
 
 # Is given segments, each with its signature and the one that it has now. It need not know of all.
 BlockChecks = Callable[[list[tuple[Extent, int, int]]], dict[Extent, ChangedBlocks]]
@@ -37,9 +39,12 @@ BlockChecks = Callable[[list[tuple[Extent, int, int]]], dict[Extent, ChangedBloc
 class _Sweep:
     final: bool  # its pass has ended
     blocks: list[int]  # of the table, that it has yet to go through
+    only_ended: bool = False  # it leaves what the next pass has found so far
     next_index: int = 0
     asked: RangeSet = field(default_factory=RangeSet)  # the batch, less what has changed again
     open: Notes = field(default_factory=Notes)  # what it has left in doubt or not shown
+    unknown: RangeSet = field(default_factory=RangeSet)  # of the batch: the parity is yet to tell
+    puts_off: bool = False  # it has left some of those unsorted
 
 
 class Differing:
@@ -51,6 +56,8 @@ class Differing:
         # The segments that were sorted as corrupt and await their second read, with those parts.
         self.suspects: dict[Extent, list[Extent]] = {}
         self.awaited: set[Extent] = set()  # other reads that the sorting needs
+        self.may_put_off: Callable[[], bool] = lambda: True
+        self.awaits_parity = False  # the last final sweep has put some differences off
         self._to_read: list[Extent] = []
         self._table, self._header = table, table.header
         self._sweep: _Sweep | None = None
@@ -83,7 +90,11 @@ class Differing:
         if new.signature == old.found.signature:
             return True
         now = self.changed_blocks([(segment, old.signed.signature, new.signature)]).get(segment)
-        return now is not None and set(self.suspects[segment]) <= set(now.changed) - {segment}
+        return (
+            now is not None
+            and now != NOT_YET
+            and set(self.suspects[segment]) <= set(now.changed) - {segment}
+        )
 
     def note_difference(self, index: int, old: Record, new: Reading) -> None:
         if old.state in OPEN and old.found.signature == new.signature:
@@ -122,11 +133,11 @@ class Differing:
 
         return (index for index, _ in self._table.select(is_behind))
 
-    def begin_sweep(self, *, final: bool) -> None:
+    def begin_sweep(self, *, final: bool, only_ended: bool = False) -> None:
         """A final one takes the place of any other. Call this only between batches."""
         if final or not self._sweep:
             blocks = self._all_blocks() if final and self._header.count(*OPEN) else self._unswept
-            self._sweep, self._unswept = _Sweep(final, sorted(blocks)), set()
+            self._sweep, self._unswept = _Sweep(final, sorted(blocks), only_ended), set()
 
     def next_batch(self, restored: Iterable[Exemption] = ()) -> Differences | None:
         """Return what is to be sorted now. There is nothing while suspects await their reads."""
@@ -136,7 +147,7 @@ class Differing:
         found = Differences(
             header.segment_bytes, [], sweep.final, exempt=(*notes.exempt, *restored)
         )
-        ready, count, sweep.asked = self._ready(sweep), 0, RangeSet()
+        ready, count, sweep.asked, sweep.unknown = self._ready(sweep), 0, RangeSet(), RangeSet()
         until_s = time.monotonic() + _STEPS_S_MAX
         while step := list(islice(ready, min(_STEP_SEGMENTS, BATCH_SEGMENTS_MAX - count))):
             count += len(step)
@@ -144,6 +155,8 @@ class Differing:
             blocks = self.changed_blocks(asked)
             for (segment, *_), (_, record) in zip(asked, step, strict=True):
                 sweep.asked.add(segment)
+                if blocks.get(segment) == NOT_YET and self.may_put_off():
+                    sweep.unknown.add(segment)
                 self._add(found, segment, record, blocks.get(segment))
             if len(found.ranges) >= _BATCH_RANGES_MAX or time.monotonic() > until_s:
                 break
@@ -152,7 +165,7 @@ class Differing:
             return self._with_sides(found, sweep, is_all=is_all)
         if sweep.final:  # it has been through all that is open, so the other names can go
             notes.tally, notes.offered = notes.tally.open_as(sweep.open.tally), sweep.open.offered
-            header.owes_sorting = False
+            header.owes_sorting = self.awaits_parity = sweep.puts_off
         self._sweep = None
         return None
 
@@ -167,7 +180,7 @@ class Differing:
                     self._suspect(header.extent_of(index), [])  # a restart came before that read
                 elif sweep.final and since < header.pass_began:
                     yield index, record
-                elif any(self._is_unread(side, since) for side in sides):
+                elif sweep.only_ended or any(self._is_unread(side, since) for side in sides):
                     self._unswept.add(block)
                 else:
                     yield index, record
@@ -208,6 +221,9 @@ class Differing:
             if side.state in OPEN or header.holds_since(header.last_pass_began, side.found.stamp):
                 found.others.add(header.extent_of(index))
                 return False
+            if side.state is State.SIGNED and not side.signed.signature:
+                found.were_zeros.add(header.extent_of(index))
+                found.are_zeros.add(header.extent_of(index))
             is_since = header.holds_since(own.found.stamp, side.signed.stamp)
             return side.state is State.SIGNED and is_since
 
@@ -228,7 +244,7 @@ class Differing:
         for index, pairs in groupby(by_segment, key=lambda pair: pair[0]):
             sweep.next_index = index + 1
             if header.extent_of(index).start in sweep.asked:
-                for one in self._settle(index, [one for _, one in pairs], final=sweep.final):
+                for one in self._settle(index, [one for _, one in pairs], sweep):
                     standing[one.extent] = one
         for one in standing.values():
             for each in (notes, sweep.open):
@@ -236,10 +252,10 @@ class Differing:
                 each.offered = _last([*each.offered, *one.exemptions])
         return list(standing.values())
 
-    def _settle(self, index: int, verdicts: list[Sorted], *, final: bool) -> list[Sorted]:
+    def _settle(self, index: int, verdicts: list[Sorted], sweep: _Sweep) -> list[Sorted]:
         """A segment goes by the gravest verdict on any of its parts. Return those that stand."""
         old, segment = self._record(index), self._header.extent_of(index)
-        said = {one.verdict for one in verdicts}
+        said, final = {one.verdict for one in verdicts}, sweep.final
         if old.state not in OPEN:
             return []
         if "corrupt" in said:
@@ -249,6 +265,16 @@ class Differing:
         if old.pinned or not (final or said == {"written"}):
             state = State.CORRUPT if old.pinned and final else State.WAITING
             self._table.put(index, old, old._replace(state=state))
+            return []
+        unclear = [one for one in verdicts if one.verdict == "not compared" and one.paths]
+        if unclear and old.state is State.IN_DOUBT and said <= set(EXPLAINED):
+            # It reads as it did when the doubt arose, so no later write can explain it.
+            clipped = (replace(one, extent=one.extent.clipped(segment)) for one in unclear)
+            return [replace(one, verdict="in doubt", reason=_BEFORE_WRITES) for one in clipped]
+        if unclear and segment.start in sweep.unknown and said <= set(EXPLAINED):
+            # The parity will tell whether an old file here has rotted, if the signature stays.
+            self._table.put(index, old, old._replace(state=State.WAITING))
+            sweep.puts_off = True
             return []
         if said <= set(EXPLAINED):
             self._sign_anew(index, old)

@@ -210,6 +210,15 @@ class Signer:
         self.differing.note_difference(index, old, new)
         return Comparison.DIFFERS if is_plain else Comparison.UNSORTED
 
+    def may_be_overwritten(self, sample: Sample) -> bool:
+        """Say whether it newly differs after a write, while nothing waits for this read."""
+        old, header = self.record_at(sample.extent), self.header
+        if old.state is not State.SIGNED or sample.extent in self.differing.awaited:
+            return False
+        is_plain = header.holds_since(header.unbroken, old.signed.stamp)
+        is_written = not is_plain or bool(sample.look and header.is_behind(sample.look))
+        return is_written and old.signed.signature != sample.signature
+
     def drop_doubt(self, extent: Extent) -> None:
         self.differing.forget(extent)
         self._doubts = {at: look for at, look in self._doubts.items() if not at.overlaps(extent)}

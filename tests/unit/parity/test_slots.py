@@ -111,7 +111,7 @@ def test_old_folds_stay_while_they_are_evidence(changed, is_open, keeps_old):
     slot = updated(slot_of(OLD), slot_of(new), sign(OLD), is_open=is_open)
     assert slot.folds == slot_of(OLD if keeps_old else new).folds
     told = slot.changed_blocks(Extent(0, MIB), sign(OLD), sign(new))
-    assert told == (list(RangeSet.of(blocks(*changed))), [])
+    assert told == (list(RangeSet.of(blocks(*changed))), [], [])
     assert updated(slot, slot_of(new), sign(OLD), is_open=is_open) == slot
     explained = updated(slot, slot_of(new), sign(new), is_open=False)
     assert explained.folds == slot_of(new).folds and (keeps_old or explained == slot)
@@ -123,7 +123,8 @@ def test_filled_zeros_take_the_folds_at_once_and_can_still_be_undone():
     slot = updated(slot_of(old), slot_of(new), sign(old), is_open=False)
     assert slot.folds == slot_of(new).folds
     blank = [Extent(356 * BLOCK, 406 * BLOCK), Extent(407 * BLOCK, 2 * MIB)]
-    assert slot.changed_blocks(Extent(MIB, 2 * MIB), sign(old), sign(new)) == (blocks(406), blank)
+    told = slot.changed_blocks(Extent(MIB, 2 * MIB), sign(old), sign(new))
+    assert (told.changed, told.blank) == (blocks(406), blank)
     assert rebuilt(slot, sign(old), overwritten(new, blocks(2)), blocks(2)).data == old
 
 
