@@ -224,8 +224,11 @@ class Comparer(DiskObserver):
         acknowledged = {finding.extent for finding in corrupt if finding.acknowledged}
         unit_bytes = signer.header.segment_bytes or 1
         held = RangeSet.of(f.extent.widened(unit_bytes) for f in corrupt if not f.acknowledged)
+        # With parity the old bytes can still be had back, so their signature stays.
+        keeps_cure = (disk := self._state.disk) is None or bool(disk.policy.parity)
         for extent in (part for one in acknowledged - self._accepted for part in held.gaps(one)):
-            signer.accept(extent)
+            if not keeps_cure:
+                signer.accept(extent)
         self._accepted = acknowledged
         self._given_up = RangeSet.of(one.extent for one in corrupt if one.source == "mend")
         paths = (path for finding in corrupt for site in finding.locations for path in site.files)
@@ -255,6 +258,9 @@ class Comparer(DiskObserver):
             # That is for the next pass, or a busy place would be read and sorted without end.
             keeper.note_overwritten(segment)
             return
+        if any(segment.clipped(one) == segment for one in self._accepted):
+            signer.accept_before_change(sample)  # or no later damage there would show
+        was_pinned = bool(self._accepted) and signer.record_at(segment).pinned
         suspected = signer.differing.suspects.get(segment)
         if suspected:  # the signer will ask which of its blocks differ now
             self._keep_parity(signer, segment, copy, "open")
@@ -267,7 +273,9 @@ class Comparer(DiskObserver):
                 self._state.damage.note_restored(segment)
             case Comparison.CORRUPT:
                 for part in suspected or _changed_in(signer, segment):
-                    self._note_corrupt(Fingerprint(segment, sample.signature), part)
+                    self._note_corrupt(
+                        Fingerprint(segment, sample.signature), part, is_news=not was_pinned
+                    )
             case Comparison.CORRUPT_STILL | Comparison.CORRUPT_AND_CHANGED:
                 self._follow_corrupt(signer, segment, comparison)
         self._ask_for_reads(signer)
@@ -296,8 +304,8 @@ class Comparer(DiskObserver):
                 keeper.writer.is_obstructed or not self._state.verifying
             )
 
-    def _note_corrupt(self, segment: Fingerprint, part: Extent) -> None:
-        accepted = set(filter(part.overlaps, self._accepted))
+    def _note_corrupt(self, segment: Fingerprint, part: Extent, *, is_news: bool) -> None:
+        accepted = set(filter(part.overlaps, self._accepted if is_news else ()))
         self._accepted -= accepted
         self._state.damage.note_corrupt(segment, part, anew=bool(accepted))
 

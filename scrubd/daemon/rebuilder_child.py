@@ -31,9 +31,7 @@ def with_kept(
         return found
     findings, stat_dirs, sysfs_dir = job.kept
     disk = Disk(given.disk_id, given.device, stat_dirs=stat_dirs, sysfs_dir=sysfs_dir)
-    listed = [
-        Listed(f.extent, f.status, f.source, f.found_unix_s, f.acknowledged) for f in findings
-    ]
+    listed = [Listed(f.extent, f.status, f.source, f.found_unix_s) for f in findings]
     locations = [one for its in found for one in its]
     judged = iter(with_comebacks(locations, job.search.state_dir, disk, listed, give_way))
     return [[next(judged) for _ in its] for its in found]

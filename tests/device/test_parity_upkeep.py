@@ -107,7 +107,7 @@ def test_the_parity_of_a_corrupt_or_unreadable_segment_stays(rig, daemon):
     assert unprotected(running.state_dir, disk_id, sound) == []
     running.ask("ack")
     verified(running, disk.path)
-    assert gaps(running, disk) == []
+    assert unprotected(running.state_dir, disk_id, sound) == []
 
 
 def test_one_verify_protects_a_shelf_disk_again_after_it_was_written(shelf_disk, tmp_path):

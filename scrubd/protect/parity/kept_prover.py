@@ -39,11 +39,10 @@ class Listed(NamedTuple):
     status: Status
     source: Source
     found_s: float
-    acknowledged: bool = False
 
     @classmethod
     def all_of(cls, findings: Iterable[FindingStatus]) -> list["Listed"]:
-        return [cls(f.extent, f.status, f.source, f.found_at, f.acknowledged) for f in findings]
+        return [cls(f.extent, f.status, f.source, f.found_at) for f in findings]
 
 
 class Survey(NamedTuple):
@@ -73,9 +72,7 @@ class KeptProver(Prover):
         self._unreadable = RangeSet.of(one.extent for one in listed if one.status == "unreadable")
         self._corrupt = RangeSet.of(one.extent for one in listed if one.status == "corrupt")
         self._rotten = RangeSet.of(one.extent for one in listed if one.source == "signature")
-        self._accepted = RangeSet.of(
-            one.extent for one in listed if one.source == "signature" and one.acknowledged
-        )
+        self._accepted = RangeSet()
         self._segments: list[Extent] = []
         self._covered = RangeSet()
         self._unwritten_segments: set[Extent] = set()

@@ -241,6 +241,13 @@ class Signer:
                 self._table.put(index, old, Record(unreadable=old.unreadable))
         self._table.save()
 
+    def accept_before_change(self, sample: Sample) -> None:
+        """If a corrupt segment has changed once more, have it compared with what it held before."""
+        for index, old in self._records(sample.extent):
+            is_changed = sample.signature not in (old.signed.signature, old.found.signature)
+            if old.state is State.CORRUPT and old.found.stamp and is_changed:
+                self._table.put(index, old, Record(State.SIGNED, old.found))
+
     def accept_open(self) -> None:
         """Give up the signatures that could not be compared, or whose differences are in doubt."""
         self.differing.accept_kept()
