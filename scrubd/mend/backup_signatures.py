@@ -1,5 +1,6 @@
 """Tries backups' bytes against the signatures that the daemon took while the sectors read."""
 
+import time
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,6 +14,8 @@ from scrubd.mend.backup_rule import Signed, judge_signature
 from scrubd.mend.subject import Subject
 from scrubd.mend.target import Place
 from scrubd.mend.ways import Group
+from scrubd.policy import differences
+from scrubd.protect.parity.time_doubts import TimeDoubts
 from scrubd.protect.signatures.record import State
 from scrubd.protect.signatures.signature import sign
 from scrubd.protect.signatures.vouch import stored_records, stored_signatures
@@ -43,6 +46,7 @@ class SignatureJudge:
 
     def __init__(self, subject: Subject, offers: list[Offer]) -> None:
         self._subject = subject
+        self._time_doubts = TimeDoubts.load(subject.config.state_dir)
         self._stored: dict[Extent, tuple[int, float]] = {}  # each signature, and its date
         self._offers: dict[Extent, list[Offer]] = defaultdict(list)
         self._matches: dict[Extent, list[Extent] | None] = {}
@@ -61,9 +65,15 @@ class SignatureJudge:
                     continue
                 found.add(segment)
                 if not _is_of_unproven(subject, segment, signature, signed_s):
-                    self._stored[segment] = signature, signed_s
+                    self._stored[segment] = signature, self._trusted_s(signed_s)
                     segments.append(segment)
         return segments
+
+    def _trusted_s(self, signed_s: float) -> float:
+        """Once the clock has gone back, a later write can have a time before the signature's."""
+        if signed_s > time.time():
+            return 0.0
+        return self._time_doubts.settled_s(differences.Signed(signed_s, signed_s))
 
     def judge(self, offer: Offer, extents: list[Extent]) -> Signed:
         """Say what the signatures show of an offer's bytes for some of its places."""
