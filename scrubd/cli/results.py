@@ -29,6 +29,7 @@ _LESS_AND_LESS = (
     _Room(4, 2, 1), _Room(3, 2, 1), _Room(2, 1, 1), _Room(1, 1, 1),
 )  # fmt: skip
 _CUT_SHORT = "  In short (--json lists every place, and --file PATH those of one file):"
+_OTHER_CAUSES = "these have other causes. To see them, run this again once the above is done"
 
 
 def heading(disk: NamedDisk) -> str:
@@ -45,11 +46,12 @@ def show(
 ) -> None:
     """Results that differ only in their place are said once, with the `names` of what lies there.
 
-    To stay within `lines_max`, it gives fewer names, and then only the commonest messages.
+    To stay within `lines_max`, it lists their commands under one message, gives fewer names, and
+    then only the commonest messages.
     """
     alike: dict[object, list[Result]] = defaultdict(list)
     for result in sorted(results, key=lambda result: result.extent):
-        alike[result.status, result.message, result.command].append(result)
+        alike[result.status, result.message, None if lines_max else result.command].append(result)
     blocks = [(one, _names_at(one, names)) for one in alike.values()]
     lines = _lines(blocks, _AMPLE)
     for room in _LESS_AND_LESS if lines_max and len(lines) > lines_max else ():
@@ -70,7 +72,7 @@ def _names_at(results: list[Result], names: Sequence[tuple[Extent, str]]) -> lis
 
 
 def _commonest(blocks: list[_Block], count: int) -> list[_Block]:
-    """Keep so many of each status, and join the others into one that has no message.
+    """Keep so many of each status, and join the others into one.
 
     How a place was healed matters least.
     """
@@ -79,9 +81,15 @@ def _commonest(blocks: list[_Block], count: int) -> list[_Block]:
         own = [block for block in blocks if block[0][0].status == status]
         own.sort(key=lambda block: -len(block[1]))
         shown = 0 if status == "healed" and own[1:] else count
+        if len(own) <= shown + 1:  # one alone would take nearly as much room when it is cut
+            kept += own
+            continue
         kept += own[:shown]
-        if rest := sorted(Result(r.extent, status, "") for block in own[shown:] for r in block[0]):
-            kept.append((rest, sorted({name for _, names in own[shown:] for name in names})))
+        commands = {result.command for results, _ in own[shown:] for result in results}
+        message, command = "" if status in _FIRST else _OTHER_CAUSES, commands.pop()
+        joined = Result(Extent(0, 0), status, message, None if commands else command)
+        rest = sorted(joined._replace(extent=r.extent) for block in own[shown:] for r in block[0])
+        kept.append((rest, sorted({name for _, names in own[shown:] for name in names})))
     return kept
 
 
@@ -94,13 +102,18 @@ def _lines(blocks: list[_Block], room: _Room) -> list[str]:
         place = f"{format_size(size_bytes, binary=True)} {where} byte {result.extent.start}: "
         lines.append(f"  {place * bool(size_bytes)}{result.status}")
         names = [name for name in names if names[1:] or name not in result.message]
+        commands = list(dict.fromkeys(one.command for one in results if one.command))
+        if commands[1:] and names and any(names[0] in command for command in commands):
+            names = []  # each has a command that names it
         names_max = room.names_done if result.status in _FIRST else room.names_left
         shown = names if len(names) <= names_max + 1 else names[:names_max]
         lines += [f"    - {printable(name)}" for name in shown]
         lines += [f"    - and {len(names) - len(shown):,} more"] * (shown != names)
         lines += wrapped(result.message, "    ")
-        if result.command:
-            lines.append(f"      {result.command}")  # never wrapped, so that it can be pasted
+        shown = commands if len(commands) <= names_max + 1 else commands[:names_max]
+        lines += [f"      {command}" for command in shown]  # never wrapped, so that they paste
+        if rest := len(commands) - len(shown):
+            lines.append(f"    Then run this again, for {rest:,} more like that.")
     return lines
 
 

@@ -190,7 +190,7 @@ class Group:
         writable = self.mount.writable and not self.mount.options.startswith("ro")
         if not (writable and self.layer in IN_PLACE and (answer.inode or answer.allocatable)):
             raise self._needs_unmounting(
-                f"{self.location.what} cannot be written while {volume.label} is mounted"
+                f"it cannot be written while {volume.label} is mounted"
                 + " read-only" * (not writable)
             )
         unit_bytes = max(sector_bytes, os.statvfs(self.mount.point).f_frsize)

@@ -32,3 +32,18 @@ def test_thousands_fit_and_the_cut_is_told(causes):
     assert (len(lines) <= 22, "--json" in lines[0]) == (True, True), lines
     counts = [line.split(" in ")[1].split()[0] for line in lines if " places from " in line]
     assert sum(int(count.replace(",", "")) for count in counts) == 6000
+
+
+def test_what_is_cut_keeps_a_way_on():
+    lines = shown(3000, lambda n: f"cause {n}")
+    assert ("run this again" in lines[-2], lines[-1].strip()) == (True, "next"), lines
+
+
+@pytest.mark.parametrize(("files", "listed"), [(12, 12), (300, 12)])
+def test_files_that_each_have_a_command_get_them_under_one_message(files, listed):
+    names = [(Extent(n * 512, (n + 1) * 512), f"/usb/{n:03}.jpg") for n in range(files)]
+    results = [Result(at, "unreadable", "copy it", f"cp /backup{to} {to}") for at, to in names]
+    lines = []
+    show(results, lines.append, names, 22)
+    assert (len(lines) <= 22, sum(line.split()[0] == "cp" for line in lines)) == (True, listed)
+    assert ("288 more" in lines[-1]) == (files > listed)
