@@ -177,9 +177,10 @@ def _with_comeback(site: DamageSite, comeback: Comeback, disk: str) -> NextStep:
     copy = f"{mend} --to FOLDER"
     if comeback.is_present:
         return NextStep(f"{rebuilt}. Name a folder on another disk for the repaired copy", copy)
+    how = ", by --from BACKUP_FOLDER in place of --to" * (site.mendable and site.takes_writes)
     return NextStep(
-        "restore it from a backup. With none, parity gives a copy with the damaged part as it was "
-        f"on {local_time(comeback.as_of_s)}, which may not be its latest",
+        f"restore it from a backup{how}. With none, parity gives a copy with the damaged part as "
+        f"it was on {local_time(comeback.as_of_s)}, which may not be its latest",
         copy,
     )
 
@@ -274,8 +275,16 @@ def is_set_aside(site: DamageSite) -> bool:
 
 
 def _copy_command(site: DamageSite) -> str | None:
-    path = min(site.paths, key=len, default=None)
-    return path and f"cp -p --backup=numbered BACKUP_FILE {shell_word(path)}"
+    """What a virtual machine uses is never mounted here. A btrfs may mount below its top."""
+    copy, last = "cp -p --backup=numbered BACKUP_FILE", site.layers[-1]
+    if site.paths:
+        return f"{copy} {shell_word(min(site.paths, key=len))}"
+    is_plain = site.takes_writes and not (site.guest or site.thin or site.in_use)
+    is_mountable = last.type != "btrfs" and re.fullmatch(r"/dev/[\w/.+-]+", last.device)
+    if not (is_plain and is_mountable and site.unmounted_paths):
+        return None
+    path = shell_word(min(site.unmounted_paths, key=len))
+    return f"mount {last.device} MOUNT_POINT && {copy} MOUNT_POINT{path}"
 
 
 def _by_filling(point: str, advice: str, disk: str) -> NextStep:

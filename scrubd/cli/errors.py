@@ -121,6 +121,12 @@ def _recheck(host: OpenHost, disk: NamedDisk | None) -> None:
             f"{device} is not in the config, so the daemon does not recheck it",
             f"read it again with scrubd verify {shell_word(device)}",
         )
+    if not host.status.running:
+        name = shell_word(disk.id) if disk else "DISK"
+        raise ScrubdError(
+            "the daemon is not running, and --recheck needs it",
+            f"start it with `systemctl start scrubd`, or read the whole disk: scrubd verify {name}",
+        )
     for warning in host.recheck(disk.id if disk else None):
         options.warn(warning)
 

@@ -146,7 +146,8 @@ def _described(
 ) -> list[list[DamageSite]]:
     whose = (state_dir, given.disk_id, given.device)
     protected = [one.protected(*whose, may_wake=False) for each in found for one in each]
-    covered = iter(without_outdated_parity(protected))
+    lost = ((one.extent, one.found_unix_s) for one in findings if one.status == "unreadable")
+    covered = iter(without_outdated_parity(protected, lost))
     disk, answers = Volume.at(given.device), []
     for finding, locations in zip(findings, found, strict=True):
         now = [next(covered) for _ in locations]

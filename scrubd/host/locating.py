@@ -35,7 +35,7 @@ def at_offset(
     if length_bytes is None and start < node.size_bytes:
         end = min(end, node.size_bytes)  # an image can end inside a sector
     there = locate(node.path, [Extent(start, end)], limit_s)
-    return _with_parity([(node.id, node.path, one) for one in there], disk.host)
+    return _with_parity(disk.host, node.id, node.path, there, [])
 
 
 def at_mapfile(disk: NamedDisk, path: str, limit_s: float) -> Found:
@@ -131,11 +131,13 @@ def at_findings(host: OpenHost, name: str | None, limit_s: float) -> tuple[Found
             for location in locations
         ]
         whose = host.config.state_dir, replace(node, id=disk.id), Listed.all_of(findings)
-        found += [(disk.id, node.path, one) for one in with_comebacks(located, *whose)]
-    return _with_parity(found, host), absent
+        found += _with_parity(host, disk.id, node.path, with_comebacks(located, *whose), findings)
+    return found, absent
 
 
-def _with_parity(found: Found, host: OpenHost) -> Found:
-    protected = [one.protected(host.config.state_dir, id_, path) for id_, path, one in found]
-    covered = without_outdated_parity(protected)
-    return [(id_, path, one) for (id_, path, _), one in zip(found, covered, strict=True)]
+def _with_parity(
+    host: OpenHost, disk_id: str, path: str, located: list[Location], findings: list[FindingStatus]
+) -> Found:
+    protected = [one.protected(host.config.state_dir, disk_id, path) for one in located]
+    lost = ((one.extent, one.found_at) for one in findings if one.status == "unreadable")
+    return [(disk_id, path, one) for one in without_outdated_parity(protected, lost)]

@@ -13,7 +13,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
-from scrubd.advice.sites import ENDING_BY_COPY
 from scrubd.advice.wording import local_time
 from scrubd.core.errors import ScrubdError
 from scrubd.core.output import closing_descriptor
@@ -36,6 +35,7 @@ from scrubd.protect.parity.store import read_index_header
 from scrubd.protect.signatures.vouch import segments_in_doubt
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE
+from scrubd.stack.next_steps import passes_writes
 from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.store.kept_bytes import KeptBytes
 
@@ -198,8 +198,7 @@ class _KeptWay:
         doubts = [offer for offer in offers if not offer.present.holds]
         if isinstance(target, ScrubdError):
             if offers and group.location.kind != "free":
-                cause = doubts[0].present.text if doubts else target.one_line()
-                self._leave(offers, cause, is_whole=is_whole)
+                self._leave_unwritten(group, offers, target, is_whole=is_whole)
             return
         if proofs:
             intent = f"it comes back from the disk's parity, written {target.way}"
@@ -220,6 +219,19 @@ class _KeptWay:
         is_anothers = offer.trail.answer.kind == "file" and not offer.may_be_its_own
         return is_lost and offer.present.result != "failed" and not is_anothers
 
+    def _leave_unwritten(
+        self, group: Group, offers: list[Offer], refusal: ScrubdError, *, is_whole: bool
+    ) -> None:
+        """Nothing writes to a read-only mount, so unmounting it is easier than a copy."""
+        doubt = next((offer.present.text for offer in offers if not offer.present.holds), None)
+        command = refusal.command if isinstance(refusal, RefusedError) else None
+        is_read_only = group.mount and group.mount.options.startswith("ro")
+        if is_read_only and command and (self._planning.tree or not doubt):
+            extents = (offer.trail.extent for offer in offers)
+            self._planning.leave(extents, refusal.one_line(), command)
+        else:
+            self._leave(offers, doubt or refusal.one_line(), is_whole=is_whole)
+
     def _leave(self, offers: list[Offer], cause: str, *, is_whole: bool) -> None:
         """Where the bytes are of no use, the place gets the usual advice."""
         if not self._explains:
@@ -231,8 +243,8 @@ class _KeptWay:
             trail.answer.kind == "file" and not is_encrypted(trail)
         )
         if is_whole and all(o.may_be_its_own and can_be_copied(o.trail) for o in offers):
-            message = f"{rebuilt} {cause}. Have a repaired copy written to a folder on another disk"
-            self._planning.leave(extents, f"{message}. {ENDING_BY_COPY}", f"{name} --to FOLDER")
+            message = f"{rebuilt} {cause}. {self._lead_to_copy(offers)} a repaired copy written"
+            self._planning.leave(extents, f"{message} to another disk", f"{name} --to FOLDER")
         elif all(offer.present.holds for offer in offers):
             self._planning.leave(extents, f"{rebuilt} {cause}", self._planning.command())
         elif all(map(self._may_be_forced, offers)) and not has_better_way:
@@ -240,6 +252,16 @@ class _KeptWay:
             offsets = " ".join(f"--at {extent.start}" for extent in extents)
             message = f"{rebuilt} {cause}. Back up what the disk holds. Then, to {anyway}:"
             self._planning.leave(extents, message, f"{name} --undo-changes {offsets}")
+
+    def _lead_to_copy(self, offers: list[Offer]) -> str:
+        """A copy is second to a write in place, where there can be one."""
+        if offers[0].trail.answer.layer not in IN_PLACE or not passes_writes(offers[0].trail):
+            return "Have"
+        if all(offer.present.holds for offer in offers):
+            return "Or else have"
+        if self._planning.tree:
+            return "Nor has the backup mended it, so have"
+        return "With a backup, --from BACKUP_FOLDER mends it in place. With none, have"
 
     def _add(self, group: Group, target: Target, offers: list[Offer], intent: str) -> None:
         trails, present = [offer.trail for offer in offers], offers[0].present

@@ -6,6 +6,7 @@ That takes a read of the whole disk, so it is tried only for what the quicker wa
 from collections import defaultdict
 from dataclasses import replace
 
+from scrubd.advice.remedies import asks_for_backup
 from scrubd.cli import options
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import RangeSet
@@ -14,8 +15,10 @@ from scrubd.linux.volume import Volume
 from scrubd.mend.from_parity import plan_rebuild
 from scrubd.mend.planning import Planning
 from scrubd.mend.raw import raw_target
+from scrubd.mend.subject import Subject
 from scrubd.mend.ways import Group
-from scrubd.stack.parity_cover import without_outdated_parity
+from scrubd.stack.files import unmounting
+from scrubd.stack.parity_cover import lost_before, without_outdated_parity
 from scrubd.stack.plan import RefusedError, Result
 
 
@@ -36,13 +39,17 @@ def take(planning: Planning) -> None:
             _leave_for_later(planning, protection, alike, error)
 
 
+def _is_failing(subject: Subject) -> bool:
+    return bool(subject.status and subject.status.health.level == "urgent")
+
+
 def _rebuild(planning: Planning, protection: Protection) -> None:
     subject, path = planning.subject, protection.path
     named = subject.named.host.disk(protection.partition) if protection.partition else subject.named
     volume = Volume.at(named.node.path)
     if protection.missing:
         raise RefusedError("that file is not there now", "mount its disk, and run this again")
-    if subject.status and subject.status.health.level == "urgent":
+    if _is_failing(subject):
         raise RefusedError("that reads all of a disk that is failing", "copy the data off first")
     raw_target(volume, subject.geometry.physical_bytes, subject.check_attached)  # is it in use?
     window = volume.window if protection.partition else volume.whole
@@ -55,6 +62,11 @@ def _rebuild(planning: Planning, protection: Protection) -> None:
     for job in reversed(plan.jobs):
         planning.add(job, first=True)  # to its proof, any earlier write is a stranger's
     planning.plan.warnings += plan.warnings
+    for_backup = RangeSet.of(one.extent for one in plan.results if asks_for_backup(one.command))
+    for group in (group.within(for_backup) for group in planning.left()):
+        if group.trails and group.location.kind == "file":  # one step for all of them
+            advice, command = planning.without_backup(group)
+            planning.leave(group.extents, f"its parity file cannot give it back; {advice}", command)
     for result in plan.results:
         if result.status != "skipped":
             planning.leave([result.extent], result.message, result.command)
@@ -66,9 +78,18 @@ def _rebuild(planning: Planning, protection: Protection) -> None:
 def _leave_for_later(
     planning: Planning, protection: Protection, groups: list[Group], error: ScrubdError
 ) -> None:
-    lost = [e for g in groups if g.location.kind != "free" for e in g.extents]
+    subject = planning.subject
+    found = ((one.extent, one.found_at) for one in subject.findings if one.status == "unreadable")
+    left_out = lost_before(found, protection.made_s)
+    lost = [g for g in groups if g.location.kind != "free" and any(map(left_out.gaps, g.extents))]
     cause = f"the parity file {protection.path} may rebuild it, but {error.one_line()}"
-    planning.leave(lost, cause, planning.command(), first=True)
+    for group in lost:
+        message, command = cause, planning.command()
+        if group.location.kind == "file" and group.location.site.mendable and not planning.tree:
+            message += ". Or, if you have a backup, add --from BACKUP_FOLDER"
+        if group.mount and not (protection.missing or _is_failing(subject)):
+            command = unmounting(group.trails[0].volume, command)
+        planning.leave(group.extents, message, command, is_hopeful=True)
     for group in groups:
         if lost and group.location.kind == "free" and not group.mount:
             message = "it waits, since zeros here could keep the parity from rebuilding the rest"

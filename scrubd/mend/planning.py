@@ -17,6 +17,10 @@ from scrubd.stack.content import IN_PLACE
 from scrubd.stack.plan import Plan, Result, WriteJob, refusals
 
 
+def _is_last_resort(command: str | None) -> bool:
+    return not command or "BACKUP_F" in command or command.endswith("--lose-data")
+
+
 class Planning:
     def __init__(
         self, subject: Subject, journal: MendJournal, tree: BackupTree | None, *, may_fill: bool
@@ -52,11 +56,15 @@ class Planning:
         message: str,
         command: str | None = None,
         *,
-        first: bool = False,
+        is_hopeful: bool = False,
     ) -> None:
-        """Say why a way cannot take these. The first cause is given, if no other way can either."""
-        causes = [Result(extent, "refused", message, command) for extent in extents]
-        self._causes = causes + self._causes if first else self._causes + causes
+        """Say why a way cannot take these. The first cause is given, if no other way can either.
+
+        One that `is_hopeful` goes before those that only ask for a backup, or would lose data.
+        """
+        self._causes += [Result(extent, "refused", message, command) for extent in extents]
+        if is_hopeful:
+            self._causes.sort(key=lambda cause: _is_last_resort(cause.command))
 
     @contextmanager
     def trying(self, group: Group) -> Iterator[None]:

@@ -28,6 +28,17 @@ class Run:
     def _say(self, line: str) -> None:
         (options.tell if self.as_json else options.say)(line)
 
+    @property
+    def _scope(self) -> str:
+        return " in the part that you named" * self._has_damage_elsewhere
+
+    @property
+    def _has_damage_elsewhere(self) -> bool:
+        subject = self.subject
+        damage = (*subject.ranges("unreadable"), *subject.ranges("corrupt"))
+        inside = (extent for extent in damage if extent.end <= subject.disk.size_bytes)
+        return any(not subject.window.overlaps(extent) for extent in inside)
+
     def begin(self) -> None:
         self._say(heading(self.subject.named))
 
@@ -57,7 +68,7 @@ class Run:
             self._show(plan, done + held if is_brief else [])
         self.results += done
         if is_brief and all(result.status == "healed" for result in done + held):
-            self._say("  Nothing is left to mend.")
+            self._say(f"  Nothing is left to mend{self._scope}.")
 
     def _show(self, plan: Plan, results: list[Result]) -> None:
         """What a mode passes over is always cut short."""
@@ -74,10 +85,13 @@ class Run:
                 {"mends": [to_json(self.subject.named, one) for one in self.results]}
             )
         elif not self.results:
-            self._say("  Nothing to mend.")
+            self._say(f"  Nothing to mend{self._scope}.")
             if from_record:
                 self._say("  This goes by scrubd's record. To read the disk anew, and record that:")
                 self._say(f"    scrubd verify {self.subject.argument}")
+        if self._has_damage_elsewhere and not self.as_json:
+            self._say("  Another part of this disk is damaged. To mend that:")
+            self._say(f"    scrubd-mend {self.subject.argument}")
         disk = self.subject.status
         if from_record and disk and disk.differences.awaits_owner and not self.subject.choice.file:
             options.warn(" ".join(doubts_text(disk)))
