@@ -1,10 +1,15 @@
 """Which of a disk's damaged places a run is about."""
 
 import os
+import pwd
+import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from scrubd.core.ranges import RangeSet
 from scrubd.stack.climb import Trail
+
+_DESKTOP_MOUNT = re.compile(r"(/run)?/media/(?P<user>[^/]+)/[^/]+")
 
 
 @dataclass(frozen=True)
@@ -32,13 +37,13 @@ class Choice:
         )
 
     def names_unmounted(self, inner_path: str) -> bool:
-        """The path may be from when the file was mounted, on a folder now empty or gone."""
+        """The path may have been printed while the file was mounted."""
         if self.file is None:
             return False
         real = os.path.realpath(self.file)
         if inner_path in (self.file, real):
             return True
-        return real.endswith(inner_path) and _is_empty_folder(real.removesuffix(inner_path))
+        return real.endswith(inner_path) and _was_mount_point(real.removesuffix(inner_path))
 
     def _names_mounted(self, path: str) -> bool:
         """The path may have been printed while it was not, and so count from its top."""
@@ -50,8 +55,17 @@ class Choice:
         return is_end and os.path.ismount(path.removesuffix(self.file))
 
 
+def _was_mount_point(path: str) -> bool:
+    """Any other missing folder may be one within the filesystem, with another file of that name."""
+    if desktop := _DESKTOP_MOUNT.fullmatch(path):  # which is removed with its mount
+        with suppress(KeyError):
+            pwd.getpwnam(desktop["user"])
+            return not os.path.lexists(path) or _is_empty_folder(path)
+    return _is_empty_folder(path)
+
+
 def _is_empty_folder(path: str) -> bool:
     try:
         return not os.listdir(path)
-    except OSError as error:
-        return isinstance(error, FileNotFoundError)  # a desktop removes its mount points
+    except OSError:
+        return False
