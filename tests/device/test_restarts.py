@@ -1,5 +1,6 @@
 """Stopped, killed, or with the clock set wrong, the daemon skips nothing and forgets nothing."""
 
+import itertools
 import random
 import re
 import shutil
@@ -153,17 +154,19 @@ def test_kill_9_at_any_moment_leaves_no_gap_and_loses_no_announced_finding(rig, 
     scrubd = daemon(entry, accelerated.disk, policy=policy)
     assert scrubd.stop() == 0
     within_saves = 0
-    for kill in range(KILLS + 1):
+    for kills in itertools.count():
         stored = {disk.record.device: disk for disk in left_behind(scrubd)}
         for disk in stored.values():  # a sector that heals while it is narrowed is a weak place
             disk.findings = [finding for finding in disk.findings if finding.status != "weak"]
         for decaying in disks:
             decaying.hear(scrubd)
             decaying.judge(stored[decaying.disk.path])
-        if kill < KILLS:
-            run_until_some_moment(scrubd, disks, dice)
-            scrubd.kill()
-            within_saves += (scrubd.state_dir / "state.db-journal").exists()
+        # On a busy machine, the first kills may all come before anything is found.
+        if kills >= KILLS and all(d.steps_done and stored[d.disk.path].findings for d in disks):
+            break
+        run_until_some_moment(scrubd, disks, dice)
+        scrubd.kill()
+        within_saves += (scrubd.state_dir / "state.db-journal").exists()
     scrubd.start()
     for decaying in disks:
         found = {finding.extent.start for finding in stored[decaying.disk.path].findings}
@@ -173,7 +176,7 @@ def test_kill_9_at_any_moment_leaves_no_gap_and_loses_no_announced_finding(rig, 
     scrubd.wait(lambda: sorted(scrubd.errors("unreadable")) == bad, "the findings to be true")
     assert "damaged" not in scrubd.log() and "bug" not in scrubd.log()
     print(
-        f"{KILLS} kills, {within_saves} within a save; {sum(d.steps_done for d in disks)} segments"
+        f"{kills} kills, {within_saves} within a save; {sum(d.steps_done for d in disks)} segments"
         f" checked, {len(scrubd.errors())} findings, {len(scrubd.errors('healed'))} of them healed"
     )
 
