@@ -8,8 +8,10 @@ import time
 from tests.life import admin, owner
 from tests.life.steps import step
 from tests.life.truth import meets, span_of
+from tests.rigs.filesystems import run
 
 _ROUNDS_MAX = 5
+_REPLACE_IT = re.compile("put the copy in the file's place|replace (the whole|or delete the) file")
 
 
 def _perfect_tree(life):
@@ -86,15 +88,18 @@ def come_back_to_green(life):
             life.host.stop_service()
         commands = life.run("scrubd", "locate", "--json").advice()
         seen = set(map(_whatever_the_name, commands))
-        copied = []  # the files whose place a repaired copy, or else a backup, is to take
+        to_replace = []
         for command in commands:  # which grows by what the commands themselves advise
-            if (said := follow(life, command)) and "--to" in said.words:
-                results = said.results("copied", "unproven")
-                copied += [life.truth.file_at(span_of(result)) for result in results]
+            if said := follow(life, command):
+                to_replace += [
+                    life.truth.file_at(span_of(result))
+                    for result in said.json.get("mends", ())
+                    if _REPLACE_IT.search(result["message"])
+                ]
             if said and said.exit_code:
                 commands += [one for one in said.advice() if _whatever_the_name(one) not in seen]
                 seen.update(map(_whatever_the_name, commands))
-        _restore_by_hand(life, verdict, copied)
+        _restore_by_hand(life, verdict, to_replace)
         for command in advised:
             if command not in commands:
                 follow(life, command)
@@ -103,7 +108,7 @@ def come_back_to_green(life):
     life.breaks("advice_comes_to_an_end", f"the data is not whole after {_ROUNDS_MAX} rounds")
 
 
-def _restore_by_hand(life, verdict, copied):
+def _restore_by_hand(life, verdict, to_replace):
     """The manual's way for a file with wrong bytes, or one that cannot be written in place."""
     findings = life.list_findings().json.get("errors", ())
     corrupt = [span_of(one) for one in findings if one["status"] == "corrupt"]
@@ -113,11 +118,18 @@ def _restore_by_hand(life, verdict, copied):
         is_named = any(name in verdict.out for name in file.names)
         is_listed = any(meets(place, file.places) for place in listed)
         if file in life.truth.damaged_files():
-            needs_it = file.wrong() or file in copied or not in_place
+            needs_it = file.wrong() or file in to_replace or not in_place
         else:  # the owner cannot know that it is sound
-            needs_it = file.untraced or (is_listed and not in_place)
+            needs_it = file.untraced or file in to_replace or (is_listed and not in_place)
         if needs_it and (is_named or is_listed):
             life.note(f"      restore {file.name}")
             owner.restore(life, file)
+    has_rest = any(one["acknowledged"] and one["status"] == "corrupt" for one in findings)
+    if has_rest and "touch -a" in life.verify(as_json=False).text:
+        with life.using_files() as top:
+            for file in life.truth.sound_files():
+                if any(meets(place, file.places) for place in corrupt):
+                    run("touch", "-a", top / file.name)
+                    file.touched = True
     if corrupt:
         life.run("scrubd", "errors", "--ack", "--json")

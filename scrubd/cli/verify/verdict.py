@@ -141,6 +141,11 @@ class Printout(VerifyOutcome):
             yield f"To mend it from parity: scrubd-mend {argument(self.disk)}"
         if self._has_corruption:
             yield self._way_back("what that leaves" if has_parity else "what is damaged")
+        if any(error.acknowledged and len(error.locations) > 1 for error in named):
+            yield (
+                "If it stays listed although the damaged file is restored or deleted, mark each "
+                "of the others that you have found sound: touch -a FILE"
+            )
 
     @property
     def _has_corruption(self) -> bool:
