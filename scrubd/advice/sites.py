@@ -42,6 +42,10 @@ _IN_POOL = (
     "Do not fill the filesystem to hasten a rewrite, since that could fill the thin pool. If "
     "fstrim hands the block back to the pool, scrubd-mend can clear it there"
 )
+_NO_LONGER_USED = (
+    "it reads, and no file uses it now. Once any file that lay there is restored, scrubd errors "
+    "--ack ends the finding"
+)
 ENDING_BY_COPY = (
     "To end the finding, put the copy in the file's place and delete the damaged one; scrubd "
     "status then gives the last step"
@@ -233,7 +237,7 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
         in_place = mend and site.mendable and f"{mend} --from BACKUP_FOLDER"
         return NextStep(advice, in_place or _copy_command(site))
     if site.status == "corrupt":
-        return NextStep(advice)
+        return NextStep(_NO_LONGER_USED if site.kind == "free" and not site.advice else advice)
     if site.kind == "file":
         return _for_file(site, advice, mend)
     if site.fill_folder and site.thin:

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
+from scrubd.advice.sites import is_set_aside
 from scrubd.advice.wording import local_time
 from scrubd.core.errors import ScrubdError
 from scrubd.core.output import closing_descriptor
@@ -35,6 +36,7 @@ from scrubd.protect.parity.store import read_index_header
 from scrubd.protect.signatures.vouch import segments_in_doubt
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE
+from scrubd.stack.files import unmounting
 from scrubd.stack.next_steps import passes_writes
 from scrubd.stack.plan import Plan, RefusedError, Result, WriteJob
 from scrubd.store.kept_bytes import KeptBytes
@@ -229,7 +231,7 @@ class _KeptWay:
         if is_read_only and command and (self._planning.tree or not doubt):
             extents = (offer.trail.extent for offer in offers)
             self._planning.leave(extents, refusal.one_line(), command)
-        else:
+        elif not (group.location.kind == "file" and is_set_aside(group.location.site)):
             self._leave(offers, doubt or refusal.one_line(), is_whole=is_whole)
 
     def _leave(self, offers: list[Offer], cause: str, *, is_whole: bool) -> None:
@@ -246,7 +248,8 @@ class _KeptWay:
             message = f"{rebuilt} {cause}. {self._lead_to_copy(offers)} a repaired copy written"
             self._planning.leave(extents, f"{message} to another disk", f"{name} --to FOLDER")
         elif all(offer.present.holds for offer in offers):
-            self._planning.leave(extents, f"{rebuilt} {cause}", self._planning.command())
+            command = unmounting(trail.volume, self._planning.command())
+            self._planning.leave(extents, f"{rebuilt} {cause}", command)
         elif all(map(self._may_be_forced, offers)) and not has_better_way:
             anyway = "write that data all the same, and have it listed as in doubt"
             offsets = " ".join(f"--at {extent.start}" for extent in extents)

@@ -4,6 +4,7 @@ Bytes that cannot be read are judged as those of `--from FILE` are. Where a sign
 bytes wrong that do read, the copy may be the one that has rotted, so only that signature decides.
 """
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from scrubd.advice.sites import is_set_aside
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
@@ -123,8 +125,11 @@ class _TreeWay:
     def _match(self, group: Group, copies: Copies) -> _Match:
         """Of several copies, return the first that its times prove, or else that matches."""
         if copies.doubted and group.layer in IN_PLACE:
-            command = restore_command(group, copies.doubted)
-            raise RefusedError(copies.doubt, "if it is this file's copy, say so", command)
+            restore = restore_command(group, copies.doubted)
+            raise RefusedError(copies.doubt, "if it is this file's copy, say so", restore)
+        if not copies.paths and is_set_aside(group.location.site):
+            advice, command = group.next_step
+            raise RefusedError(advice, None, command)
         if not copies.paths:
             raise self._no_use(group, copies.doubt or f"{self._tree.path} has no copy of it")
         if group.layer not in IN_PLACE:
@@ -213,8 +218,13 @@ class _TreeWay:
     def _by_hand(self, group: Group, copy: str, cause: str) -> RefusedError:
         """Return the advice to copy the whole file, with the copy if that seems to be of now."""
         advice, command = group.next_step.advice, group.copy_command
-        status, times = os.stat(copy), group.times()
-        if command and times and abs(status.st_mtime - times.modified_s) <= _SAME_TIME_S:
+        times, paths = group.times(), group.trails[0].answer.paths
+        modified_s = (
+            times.modified_s if times else os.stat(paths[0]).st_mtime if paths else math.inf
+        )
+        if abs(os.stat(copy).st_mtime - modified_s) > _SAME_TIME_S:
+            advice = f"its copy in {self._tree.path} may be of another version; {advice}"
+        elif command:
             command = command.replace("BACKUP_FILE", shell_word(copy), 1)
         hint = f"if you trust {copy}, replace the whole file with it"
         hint += "" if command else ", once its filesystem is mounted"

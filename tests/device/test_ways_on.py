@@ -1,16 +1,22 @@
 """Each step that is printed for a damaged file is the best that there is, and leads on."""
 
 import json
+import os
 import shlex
 import subprocess
 import time
 from types import SimpleNamespace
 
+import pytest
+
 from scrubd.mend.main import main as mend_main
+from tests.conftest import SOAK
 from tests.rigs import forks
 from tests.rigs.command import MEND
 from tests.rigs.daemon import ONE_PASS
-from tests.rigs.filesystems import partition, run
+from tests.rigs.filesystems import mounted, partition, run
+from tests.rigs.mending import Mender
+from tests.rigs.needs import need_tools
 from tests.rigs.parity import run_main
 from tests.rigs.protected import BLOCK, KIB, MIB, lone_disk_fixture, noise  # noqa: F401
 from tests.rigs.wait import wait_until
@@ -133,3 +139,41 @@ def test_a_sound_partition_gives_no_all_clear_for_its_disk(rig, daemon):
     said = forks.run([*MEND, parts[1], "-c", scrubd.config_path]).stdout
     assert "Nothing to mend in the part that you named" in said
     assert said.endswith(f" scrubd-mend {disk.path}\n")
+
+
+def test_the_plan_names_each_copy_for_an_exfat(rig, daemon, tmp_path):
+    need_tools("mount.exfat-fuse")
+    disk, backup, names = rig(8 * MIB, seed=None), tmp_path / "backup", ("a.jpg", "b.jpg")
+    run("mkfs.exfat", disk.path)
+    with mounted(disk.path, top := tmp_path / "m", "-t", "exfat-fuse"):
+        for name in names:
+            (top / name).write_bytes(noise(name, 2 * BLOCK))
+        run("cp", "-a", top, backup)
+        run("sync", disk.path)
+        os.utime(backup / "b.jpg", (1, 1))
+        mender = Mender(disk, daemon(disk, start=False))
+        for name in names:
+            disk.fail(mender.contents().index(noise(name, 2 * BLOCK)[:64]), 512)
+        mender.scrubd.run("verify", disk.path)
+        same, older = json.loads(mender.mend("--from", backup, "--json").stdout)["mends"]
+    assert same["command"] == f"cp -p --backup=numbered {backup}/a.jpg {top}/a.jpg"
+    assert "BACKUP_FILE" in older["command"] and "another version" in older["message"]
+
+
+@pytest.mark.skipif(not SOAK, reason="only in `make soak`")
+def test_a_file_that_its_repaired_copy_has_replaced_leads_to_an_end(lone_disk, daemon):
+    lone = lone_disk("btrfs", photos(2)).protect(daemon)
+    lone.scrubd.stop()
+    lone.flush()
+    lone.disk.corrupt(lone.middle("photos/1.jpg"))
+    lone.verify()
+
+    def step(*words):
+        [result] = lone.mends(*words)[1].values()
+        return result
+
+    run(*shlex.split(step("--to", lone.copies)["command"]))
+    assert "delete it" in step()["message"]
+    (lone.top / "photos/1.jpg.~1~").unlink()
+    run("btrfs", "filesystem", "sync", lone.top)
+    assert "--ack" in step()["message"]
