@@ -30,7 +30,7 @@ def _parts(path: str) -> Parts:
     return tuple(filter(None, path.split("/")))
 
 
-def _shared(one: Parts, other: Parts) -> int:
+def shared_end(one: Parts, other: Parts) -> int:
     """Return in how many names the two end alike."""
     pairs = zip(reversed(one), reversed(other), strict=False)
     return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
@@ -115,7 +115,7 @@ class BackupTree:
         """Yield the ways in which a path may go on from the tree's top, the longest first."""
         top = self._listing(self._top)
         for path in paths:
-            if shared := _shared(path, inner):
+            if shared := shared_end(path, inner):
                 yield from (path[start:] for start in range(len(path) - shared))
         # Once the tree has one of the file's folders, a shorter end would be another folder's.
         for start, name in enumerate(inner):
@@ -139,7 +139,7 @@ class BackupTree:
         copy, folder = _parts(real), os.path.dirname(real)
 
         def fit(path: Parts) -> tuple[int, int, bool]:
-            shared = _shared(path, copy)
+            shared = shared_end(path, copy)
             return shared, self._overlap(folder, path[:-1], others), shared == len(path)
 
         best = max(map(fit, own))

@@ -166,3 +166,20 @@ def test_zeros_wait_for_what_parity_can_prove_only_until_a_write(lone_disk, daem
         assert (code, results[15 * MIB]["command"]) == (1, f"scrubd-mend {lone.disk.path}")
     assert (lone.written(), lone.mends()[0]) == ([], 0)
     assert lone.contents() == whole
+
+
+@pytest.mark.parametrize("kind", ["ext4", pytest.param("xfs", marks=soak)])
+def test_the_backup_of_one_folder_does_not_draw_its_files_into_another(album, kind):
+    disk = album(kind)
+    disk.add_photos("drafts", 30, 700, "draft {:04}.txt")
+    disk.add_photos("photos", 30)
+    disk.back_up()
+    disk.backup /= "photos"
+    disk.put_away()
+    disk.damage(disk.block_of("drafts") + 2048, disk.block_of("photos"))
+
+    done = disk.restore()
+    for _ in range(4 * (kind == "xfs")):  # give both up, run the check, and move the files back
+        done = disk.follow(done)
+
+    assert disk.checked_contents() == disk.truth

@@ -15,7 +15,13 @@ from functools import partial
 from scrubd.core.output import closing_descriptor
 from scrubd.core.proof import Check, not_shown
 from scrubd.core.text import counted, shell_word
-from scrubd.mend.folders.matching import PathItem, copy_of_folder, match, may_be_renamed
+from scrubd.mend.folders.matching import (
+    PathItem,
+    SoughtFolder,
+    copies_of_folders,
+    match,
+    may_be_renamed,
+)
 from scrubd.mend.folders.outcome import FolderOutcome, acknowledging, listed
 from scrubd.mend.folders.saved import SavedFolder, SavedFolders
 from scrubd.mend.planning import Planning
@@ -73,8 +79,15 @@ def take(planning: Planning, folders: list[tuple[Group, SavedFolder]]) -> None:
     lost_found = mounted.shown_at("/lost+found")
     has_it = lost_found and os.path.isdir(lost_found) and not os.path.islink(lost_found)
     strays = list(PathItem(os.fsencode(lost_found or "")).children().values()) if has_it else []
-    returns = []
+    returns, sought = [], {}
     for group, saved in folders:
+        path = mounted.shown_at(saved.path)
+        there = PathItem(os.fsencode(path)).children() if path and os.path.isdir(path) else {}
+        known = {*there, *map(os.fsencode, saved.names)}
+        sought[group] = SoughtFolder(saved.path, known, [*strays, *there.values()])
+    tree = planning.tree.path if planning.tree else None
+    for group, copy in copies_of_folders(tree, sought).items():
+        saved = dict(folders)[group]
         with planning.trying(group):
             path = mounted.shown_at(saved.path)
             if not (lost_found and path and os.path.isdir(os.path.dirname(path))):
@@ -82,7 +95,7 @@ def take(planning: Planning, folders: list[tuple[Group, SavedFolder]]) -> None:
                     f"the folder that holds {saved.path} is not there now",
                     "mount all of its filesystem, or put that folder back, and run this again",
                 )
-            returns.append(_plan(planning, group, saved, os.fsencode(path), strays))
+            returns.append(_plan(group, saved, os.fsencode(path), copy, strays))
     for one in returns:
         if strays:
             one.outcome.nameless += [os.path.basename(stray.path) for stray in strays]
@@ -100,7 +113,7 @@ def take(planning: Planning, folders: list[tuple[Group, SavedFolder]]) -> None:
 
 
 def _plan(
-    planning: Planning, group: Group, saved: SavedFolder, path: bytes, strays: list[PathItem]
+    group: Group, saved: SavedFolder, path: bytes, copy: PathItem | None, strays: list[PathItem]
 ) -> _Return:
     """Those of the `strays` that get a name are taken out."""
     there = PathItem(path).children() if os.path.isdir(path) else {}
@@ -115,9 +128,7 @@ def _plan(
         if inode in waiting and name not in there:
             moves[name] = waiting.pop(inode)
     outcome.saved, orphans = len(moves), list(waiting.values())
-    if planning.tree and (
-        copy := copy_of_folder(planning.tree.path, saved.path, {*there, *moves}, orphans)
-    ):
+    if copy:
         held = copy.children()
         copies = {
             name: one for name, one in held.items() if name not in there and name not in moves

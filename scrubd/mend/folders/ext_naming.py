@@ -8,7 +8,13 @@ from dataclasses import dataclass, field
 from scrubd.mend.folders.ext_blocks import DirEntry
 from scrubd.mend.folders.ext_census import Census, InodeItem
 from scrubd.mend.folders.ext_folder import UnrebuildableError, is_stand_in
-from scrubd.mend.folders.matching import PathItem, copy_of_folder, match, may_be_renamed
+from scrubd.mend.folders.matching import (
+    PathItem,
+    SoughtFolder,
+    copies_of_folders,
+    match,
+    may_be_renamed,
+)
 from scrubd.mend.folders.outcome import FolderOutcome
 from scrubd.stack.layers.ext4.debugfs import ROOT_INODE
 
@@ -80,21 +86,26 @@ class Naming:
         """Go down from the top, since a folder's copy is found by its path."""
         census = self.census
         while found := [n for n in census.damaged if n not in self.outcomes and census.paths_of(n)]:
-            for number in found:
-                self._name(number)
+            sought = {number: self._sought(number) for number in found}
+            tree = self.tree if self._orphans() else None
+            for number, copy in copies_of_folders(tree, sought).items():
+                self._name(number, copy)
 
-    def _name(self, number: int) -> None:
+    def _orphans_for(self, folder: int) -> dict[int, InodeItem]:
+        self.census.load_maps(orphans := [n for n in self._orphans() if self._may_be_in(folder, n)])
+        return {inode: InodeItem(self.census, inode) for inode in orphans}
+
+    def _sought(self, number: int) -> SoughtFolder:
+        census = self.census
+        known = {*census.entries[number], *(e.name for e, _ in census.damaged[number].salvaged)}
+        return SoughtFolder(census.paths_of(number)[0], known, self._orphans_for(number).values())
+
+    def _name(self, number: int, copy: PathItem | None) -> None:
         census = self.census
         self.outcomes[number] = outcome = FolderOutcome()
         if number == ROOT_INODE and census.parents.get(census.first_inode) == ROOT_INODE:
             self._add(number, b"lost+found", census.first_inode)
-        census.load_maps(orphans := [n for n in self._orphans() if self._may_be_in(number, n)])
-        items = {inode: InodeItem(census, inode) for inode in orphans}
-        modified_ns, path = census.inodes[number].modified_ns, census.paths_of(number)[0]
-        known = {*census.entries[number], *(e.name for e, _ in census.damaged[number].salvaged)}
-        copy = None
-        if self.tree and orphans:
-            copy = copy_of_folder(self.tree, path, known, items.values())
+        items, modified_ns = self._orphans_for(number), census.inodes[number].modified_ns
         copies = copy.children() if copy else {}
         is_unchanged = copy is not None and copy.modified_ns == modified_ns
         live = copies if is_unchanged else self._live_names(number, items, copies)

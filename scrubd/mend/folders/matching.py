@@ -15,16 +15,20 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
+from operator import itemgetter
 from pathlib import PurePosixPath
-from typing import Literal
+from typing import Literal, NamedTuple, TypeVar
 
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB, MIB
+from scrubd.mend.backup_tree import shared_end
 from scrubd.stack.answers import cut
 
 _BLOCK_BYTES = 4 * KIB
 _COARSE_NS = 2 * 10**9  # to which FAT cuts an mtime
 _FILES_SAMPLED = 16  # of a folder, to tell it from one with the same names
+
+Key = TypeVar("Key")
 
 
 class Item(ABC):
@@ -99,6 +103,33 @@ class PathItem(Item):
                 with suppress(OSError):
                     found[name] = PathItem(os.path.join(self.path, name))
         return found
+
+
+class SoughtFolder(NamedTuple):
+    path: str  # from the top of its filesystem
+    names: Collection[bytes]  # that it is known to have
+    orphans: Collection[Item]  # that may be its files
+
+
+def copies_of_folders(
+    tree: str | None, sought: Mapping[Key, SoughtFolder]
+) -> dict[Key, PathItem | None]:
+    """Return the surest first, so that no folder takes the files of another by that one's copy.
+
+    Of several folders, none gets a copy that only the nameless files speak for.
+    """
+    ranked = []
+    for key, folder in sought.items():
+        copy = copy_of_folder(tree, *folder) if tree else None
+        fit = _fit(copy, folder) if copy else (0, 0)
+        ranked.append((fit, key, copy if any(fit) or len(sought) == 1 else None))
+    return {key: copy for _, key, copy in sorted(ranked, key=itemgetter(0), reverse=True)}
+
+
+def _fit(copy: PathItem, folder: SoughtFolder) -> tuple[int, int]:
+    """Return in how many names their paths end alike, and how many names both hold."""
+    paths = (PurePosixPath(os.fsdecode(path)).parts[1:] for path in (copy.path, folder.path))
+    return shared_end(*paths), len(copy.children().keys() & set(folder.names))
 
 
 def copy_of_folder(

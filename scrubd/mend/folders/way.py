@@ -10,6 +10,7 @@ from collections import defaultdict
 
 from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Status
+from scrubd.core.ranges import RangeSet
 from scrubd.core.sites import NextStep
 from scrubd.core.text import counted, shell_word
 from scrubd.linux.volume import Volume
@@ -63,8 +64,7 @@ def take(planning: Planning) -> None:
                 map(subject.given_up.within, group.extents)
             )
             if is_emptied and (group.mount or group.layer not in EXT or not _is_folder(group)):
-                if folder := saved.at(group.extents) or (_is_folder(group) and described(group)):
-                    checked.append((group, folder))
+                checked += _by_folder(group, saved)
             elif _is_folder(group) and (is_emptied or group.status == "unreadable"):
                 folders.append(group)
             elif _is_folder(group):
@@ -88,6 +88,13 @@ def take(planning: Planning) -> None:
             for group in folders:
                 with planning.trying(group):
                     raise error
+
+
+def _by_folder(group: Group, saved: SavedFolders) -> list[tuple[Group, SavedFolder]]:
+    """A check may have freed the blocks of several folders, which then make one group."""
+    parts = ((group.within(RangeSet(folder.edges)), folder) for folder in saved.all())
+    found = [(part, folder) for part, folder in parts if part.trails]
+    return found or ([(group, described(group))] if _is_folder(group) else [])
 
 
 def advise_check(planning: Planning) -> None:
