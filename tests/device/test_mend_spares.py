@@ -93,11 +93,13 @@ def test_no_check_is_advised_while_it_would_wipe_a_block_of_inodes(album):
 
 
 @soak
-def test_a_name_that_still_reads_is_not_dropped_for_a_wrong_count_of_links(album):
+@pytest.mark.parametrize("fault", ["ln /photos/IMG_0001.jpg /cover.jpg", "ssv state 0"])
+def test_no_block_is_made_by_counts_that_may_be_wrong(album, fault):
+    """A name that has a link too few would be dropped, although it reads."""
     disk = album()
     disk.add_photos("photos", 30)
     disk.put_away()
-    run("debugfs", "-wR", "ln /photos/IMG_0001.jpg /cover.jpg", disk.disk.path)
+    run("debugfs", "-wR", fault, disk.disk.path)
     disk.damage(disk.block_of("photos") + 2048)
 
     done = disk.run(f"scrubd-mend {disk.disk.path}")
@@ -183,3 +185,16 @@ def test_the_backup_of_one_folder_does_not_draw_its_files_into_another(album, ki
         done = disk.follow(done)
 
     assert disk.checked_contents() == disk.truth
+
+
+@soak
+def test_the_top_folder_does_not_take_the_files_of_a_damaged_one_below_it(album):
+    disk = album()
+    disk.add_photos("photos", 30)
+    disk.back_up()
+    disk.put_away()
+    disk.damage(disk.block_of(""), disk.block_of("photos"), length=BLOCK)
+
+    disk.restore()
+
+    disk.assert_whole()

@@ -86,7 +86,7 @@ def take(planning: Planning, folders: list[tuple[Group, SavedFolder]]) -> None:
         known = {*there, *map(os.fsencode, saved.names)}
         sought[group] = SoughtFolder(saved.path, known, [*strays, *there.values()])
     tree = planning.tree.path if planning.tree else None
-    for group, copy in copies_of_folders(tree, sought).items():
+    for group, copy in copies_of_folders(tree, sought, is_alone=len(sought) == 1).items():
         saved = dict(folders)[group]
         with planning.trying(group):
             path = mounted.shown_at(saved.path)

@@ -84,11 +84,11 @@ class Naming:
 
     def _name_reachable(self) -> None:
         """Go down from the top, since a folder's copy is found by its path."""
-        census = self.census
+        census, is_alone = self.census, len(self.census.damaged) == 1
         while found := [n for n in census.damaged if n not in self.outcomes and census.paths_of(n)]:
             sought = {number: self._sought(number) for number in found}
             tree = self.tree if self._orphans() else None
-            for number, copy in copies_of_folders(tree, sought).items():
+            for number, copy in copies_of_folders(tree, sought, is_alone=is_alone).items():
                 self._name(number, copy)
 
     def _orphans_for(self, folder: int) -> dict[int, InodeItem]:

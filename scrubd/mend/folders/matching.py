@@ -112,18 +112,26 @@ class SoughtFolder(NamedTuple):
 
 
 def copies_of_folders(
-    tree: str | None, sought: Mapping[Key, SoughtFolder]
+    tree: str | None, sought: Mapping[Key, SoughtFolder], *, is_alone: bool
 ) -> dict[Key, PathItem | None]:
     """Return the surest first, so that no folder takes the files of another by that one's copy.
 
-    Of several folders, none gets a copy that only the nameless files speak for.
+    Unless a folder `is_alone` in its damage, the nameless files do not show which copy is its own.
     """
     ranked = []
     for key, folder in sought.items():
         copy = copy_of_folder(tree, *folder) if tree else None
-        fit = _fit(copy, folder) if copy else (0, 0)
-        ranked.append((fit, key, copy if any(fit) or len(sought) == 1 else None))
+        if tree and copy and not (is_alone or any(_fit(copy, folder))):
+            top = PathItem(os.fsencode(os.path.realpath(tree)))
+            copy = next((one for one in (top, copy) if _shares_names(one, folder)), None)
+        ranked.append((_fit(copy, folder) if copy else (0, 0), key, copy))
     return {key: copy for _, key, copy in sorted(ranked, key=itemgetter(0), reverse=True)}
+
+
+def _shares_names(copy: PathItem, folder: SoughtFolder) -> bool:
+    """A folder that has lost its name still says which one it is in, as no file does."""
+    inner = [orphan for orphan in folder.orphans if orphan.is_folder]
+    return any(_fit(copy, folder)) or bool(match(inner, copy.children()))
 
 
 def _fit(copy: PathItem, folder: SoughtFolder) -> tuple[int, int]:
