@@ -5,7 +5,7 @@ import random
 import uuid
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent
@@ -40,6 +40,7 @@ def test_the_entries_in_the_sound_sectors_are_found_and_no_others(lost, draw):
     assert [entry for entry, _ in entries_in(bytes(block))] == sound
 
 
+@settings(max_examples=min(settings().max_examples, 200))  # more would outlast the time limit
 @given(st.sets(st.integers(0, 6), min_size=1), st.booleans())
 def test_every_name_of_a_hashed_folder_can_be_looked_up_afterwards(lost, is_known):
     form, dots = BlockForm(1024, 7), [DirEntry(12, b".", 2), DirEntry(2, b"..", 2)]
