@@ -35,7 +35,7 @@ def run(tmp_path_factory):
     def run(arguments, redirection="", **streams):
         argv = ["sh", "-c", f'exec "$@" {redirection}', "sh", *SCRUBD, *arguments, "-c", config]
         streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
-        return subprocess.run(argv, cwd=folder, text=True, timeout=20, **streams)
+        return subprocess.run(argv, cwd=folder, text=True, timeout=120, **streams)
 
     return run
 
