@@ -257,7 +257,7 @@ def _file_age(times: FileTimes, signed: Signed, now_s: float) -> Age:
     modified_s = times.modified_s if times.modified_s <= now_s else 0.0
     if max(times.created_s, min(modified_s, times.changed_s)) >= signed.at_s:
         return Age.NEW
-    stamps = modified_s, times.changed_s, times.created_s
-    if any(signed.settled_s <= stamp_s < signed.at_s for stamp_s in stamps):
+    if any(signed.settled_s <= stamp_s < signed.at_s for stamp_s in (modified_s, times.created_s)):
         return Age.UNSETTLED
-    return Age.TOUCHED if max(stamps) >= signed.at_s else Age.OLD
+    # A chown just before the signature excuses no more than one just after it.
+    return Age.TOUCHED if max(modified_s, times.changed_s) >= signed.settled_s else Age.OLD

@@ -17,9 +17,6 @@ def learn_from(life, said):
     elif said.command == "errors" and said.json:
         truth.listed, truth.fresh = said.json, []
         truth.listed_after_writes = said.writes_before
-    elif said.command == "mend" and life.host.mounted:
-        for file in filter(None, map(truth.file_at, said.wrote)):
-            file.mended = True
     if "--ack" in said.words:
         _after_acknowledgement(truth)
     if life.host.service:
@@ -27,9 +24,8 @@ def learn_from(life, said):
 
 
 def _reading(life, file, said):
-    is_old = file.old and not (file.touched or file.mended)
     is_still = life.host.mounted != "rw" and not product.clocks.wall_ahead_s
-    return Reading(file.held, said.writes_before, is_old or is_still)
+    return Reading(file.held, said.writes_before, file.old or is_still)
 
 
 def _after_verify(life, said):

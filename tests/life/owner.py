@@ -121,7 +121,7 @@ def date_back(life, files):
         pass  # which reads their times
     for file in files:
         assert file.modified_ns // 10**9 == unix_s, "the files could not be dated back"
-        file.old, file.touched, file.mended = True, False, False
+        file.old, file.touched = True, False
 
 
 @step(3, writable, has_room)

@@ -41,7 +41,6 @@ class File:
     old: bool = False  # written long before the life began, and never since
     edited: bool = False  # modified after it was made
     touched: bool = False  # its ctime has moved, by a rename for instance
-    mended: bool = False  # scrubd-mend may have moved its ctime, by a write through the file
     exempt: bool = False  # an acknowledgement may have taken it out of all comparisons
     untraced: bool = False  # a power cut may have undone the times of an edit
     signed: Reading | None = None

@@ -113,6 +113,7 @@ def test_each_segment_is_sorted_by_what_lies_in_it_and_beside_it(disk, verdicts)
         pytest.param(FileTimes(9999, 1500, 10), Age.TOUCHED, id="and then a new owner"),
         pytest.param(FileTimes(9999, 9999, 9999), Age.UNDATED, id="a clock that is ahead"),
         pytest.param(FileTimes(950, 950, 10), Age.UNSETTLED, id="perhaps still cached when signed"),
+        pytest.param(FileTimes(10, 950, 10), Age.TOUCHED, id="chown just before it was signed"),
     ],
 )
 def test_a_file_is_old_only_if_all_its_times_say_so(times, age):
