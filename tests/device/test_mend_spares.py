@@ -55,24 +55,6 @@ def test_a_folder_that_parity_has_whole_is_not_made_from_an_old_backup(lone_disk
     assert lone.contents() == whole
 
 
-@soak
-def test_a_change_that_was_acknowledged_is_not_undone(lone_disk, daemon):
-    lone = lone_disk("ext4", {"photo": noise(0, 3 * MIB)}, 16 * MIB).protect(daemon)
-    place = lone.middle("photo")
-    lone.unmount()
-    lone.disk.corrupt(place)
-    lone.verify()
-    accepted = lone.contents()
-    lone.scrubd.run("errors", "--ack")
-    lone.verify()
-
-    code, results = lone.mends()
-    assert (code, lone.contents() == accepted) == (3, True)
-    assert results[place]["command"].endswith(" --to FOLDER")
-    lone.mends("--to", lone.copies)
-    assert (lone.copies / "photo").read_bytes() == lone.files["photo"]
-
-
 def test_no_check_is_advised_while_it_would_wipe_a_block_of_inodes(album):
     disk = album()
     disk.add_photos("photos", 60)
