@@ -22,6 +22,7 @@ from tests.rigs.loop import PlainLoop
 from tests.rigs.smartctl import FakeSmartctl
 
 SOAK = os.environ.get("SCRUBD_SOAK") == "1"
+soak_only = pytest.mark.skipif(not SOAK, reason="it is slow, so only `make soak` runs it")
 
 # A run in the background starts with SIGINT ignored, which the commands under test would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -5,12 +5,10 @@ import os
 import re
 import subprocess
 
-import pytest
-
 from scrubd.core.ranges import Extent
 from scrubd.mend.journal import MendJournal, Padding
 from scrubd.stack.location import locate, locate_findings
-from tests.conftest import SOAK
+from tests.conftest import soak_only
 from tests.rigs.albums import album_fixture  # noqa: F401
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.mending import BLOCK, MIB
@@ -69,7 +67,7 @@ def test_a_file_under_another_mount_is_found_by_its_inode(album):
     assert paste(f"find {disk.mount} {options} {location.what.split()[1]}").split() == [str(path)]
 
 
-@pytest.mark.skipif(not SOAK, reason="make soak runs it")
+@soak_only
 def test_the_note_of_a_file_that_is_gone_can_be_removed(album):
     disk = album()
     disk.unmount()

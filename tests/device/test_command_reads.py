@@ -2,9 +2,7 @@
 
 import json
 
-import pytest
-
-from tests.conftest import SOAK
+from tests.conftest import soak_only
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.drives import POLLED
 from tests.rigs.mending import MIB, sick_fixture  # noqa: F401
@@ -62,7 +60,7 @@ def test_a_dead_mib_is_given_up_and_restored_within_the_allowance(sick):
     host.assert_files_are_whole()
 
 
-@pytest.mark.skipif(not SOAK, reason="for make soak")
+@soak_only
 def test_a_run_that_reaches_the_allowance_stops_and_the_next_goes_on(sick):
     host = sick()
     start = host.sector_of("large", MIB)

@@ -12,7 +12,7 @@ from contextlib import closing
 import pytest
 
 from scrubd.mend.main import main as mend_main
-from tests.conftest import SOAK
+from tests.conftest import SOAK, soak_only
 from tests.device.test_parity_upkeep import parity_disk  # noqa: F401
 from tests.life.filesystems import FILESYSTEMS, cut_power
 from tests.rigs.command import MEND
@@ -25,7 +25,6 @@ from tests.rigs.protected import BLOCK, KIB, MIB, POLICY, lone_disk_fixture, noi
 
 IN_PLACE = ["ext4", *["xfs"] * SOAK]
 AS_A_COPY = ["--to", "FOLDER"]
-soak = pytest.mark.skipif(not SOAK, reason="only in `make soak`")
 
 
 def media(count, size_bytes=2 * MIB):
@@ -149,7 +148,7 @@ def test_old_bytes_are_never_written_and_go_only_to_a_copy(lone_disk, daemon, tm
     assert not (lone.copies / "newer").exists()
 
 
-@soak
+@soak_only
 def test_an_edit_after_the_plan_stops_the_write(lone_disk, daemon):
     lone = lone_disk("ext4", media(2), 16 * MIB).protect(daemon)
     lone.disk.corrupt(place := lone.middle("photos/0.jpg"))
@@ -162,7 +161,7 @@ def test_an_edit_after_the_plan_stops_the_write(lone_disk, daemon):
     assert lone.disk.peek(place, BLOCK) == noise("edit", BLOCK)
 
 
-@soak
+@soak_only
 @pytest.mark.parametrize("kind", ["ext4", "xfs"])
 def test_a_file_that_was_moved_gets_no_bytes_of_its_new_place(lone_disk, daemon, kind):
     small = {f"small/{n}": noise(n, 3000) for n in range(6)}
@@ -182,7 +181,7 @@ def test_a_file_that_was_moved_gets_no_bytes_of_its_new_place(lone_disk, daemon,
     assert {offset for offset, *_ in lone.disk.failing()} == lost
 
 
-@soak
+@soak_only
 def test_a_block_that_two_files_share_comes_back_once_unmounted(lone_disk, daemon):
     lone = lone_disk("xfs", media(2))
     lone.mount()
@@ -200,7 +199,7 @@ def test_a_block_that_two_files_share_comes_back_once_unmounted(lone_disk, daemo
     assert not lone.wrong_files()
 
 
-@soak
+@soak_only
 def test_lazytime_counts_only_once_its_mount_has_ended(lone_disk, daemon):
     lone = lone_disk("ext4", media(3), options="noatime,lazytime").protect(daemon)
     use(lone)
@@ -218,7 +217,7 @@ def test_lazytime_counts_only_once_its_mount_has_ended(lone_disk, daemon):
     assert "lazytime" in lone.mends()[1][lost]["message"]
 
 
-@soak
+@soak_only
 def test_a_disk_that_was_not_written_needs_no_filesystem(rig, daemon):
     """With no service, `verify` rebuilds. One run's writes do not spoil the next one's proof."""
     disk = rig(8 * MIB)
@@ -235,7 +234,7 @@ def test_a_disk_that_was_not_written_needs_no_filesystem(rig, daemon):
     assert mender.contents() == whole
 
 
-@soak
+@soak_only
 @pytest.mark.parametrize("trouble", ["sleeps", "hangs"])
 def test_a_rebuild_waits_for_the_disk_of_the_parity(rig, daemon, parity_disk, trouble):  # noqa: F811
     (holder, folder), disk = parity_disk(), rig(8 * MIB)
@@ -268,7 +267,7 @@ def test_a_rebuild_waits_for_the_disk_of_the_parity(rig, daemon, parity_disk, tr
     assert (mender.mend("--yes").returncode, mender.contents()) == (0, whole)
 
 
-@soak
+@soak_only
 def test_metadata_that_is_not_proven_is_written_only_on_request(lone_disk, daemon):
     lone = lone_disk("ext4", media(2), 16 * MIB)
     run("tune2fs", "-O", "^has_journal", lone.disk.path)
@@ -287,7 +286,7 @@ def test_metadata_that_is_not_proven_is_written_only_on_request(lone_disk, daemo
     assert lone.contents() == whole
 
 
-@soak
+@soak_only
 def test_under_encryption_the_bytes_go_to_the_disk_itself(lone_disk, daemon, monkeypatch):
     """A loop device stands in for the mapping. The file's cache must not keep the rot."""
     lone = lone_disk("ext4", media(2), 16 * MIB).protect(daemon, mounted=False)
@@ -373,7 +372,7 @@ def compressed_place(lone, name):
     return int(listing.split("physical ")[1].split()[0])
 
 
-@soak
+@soak_only
 @pytest.mark.parametrize("kind", ["ext4", "xfs"])
 def test_twenty_rotten_files_are_named_and_put_right(lone_disk, daemon, kind):
     notes = {f"notes/{n}.txt": noise(f"note {n}", 200 + 97 * n) for n in range(120)}
@@ -412,7 +411,7 @@ def by_segment(lone, names):
     return list({lone.place(name) // MIB: name for name in names}.values())
 
 
-@soak
+@soak_only
 @pytest.mark.parametrize("kind", ["ext4", "xfs"])
 @pytest.mark.parametrize("sector_bytes", [4096, 512])
 def test_the_pending_lists_of_real_drives(lone_disk, daemon, kind, sector_bytes):

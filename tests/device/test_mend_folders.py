@@ -7,12 +7,10 @@ import time
 
 import pytest
 
-from tests.conftest import SOAK
+from tests.conftest import soak_only
 from tests.rigs.albums import album_fixture  # noqa: F401
 from tests.rigs.filesystems import run
 from tests.rigs.mending import BLOCK
-
-soak = pytest.mark.skipif(not SOAK, reason="make soak runs it")
 
 
 def said(done):
@@ -46,10 +44,10 @@ def test_a_folder_and_its_damaged_photo_come_back_in_one_command(album):
     ("blocks", "options"),
     [
         ((0, 2), ()),
-        pytest.param((0,), (), marks=soak),
-        pytest.param((1, 3), ("-O", "metadata_csum_seed,orphan_file"), marks=soak),
-        pytest.param((0, 1, 2, 3), ("-O", "^metadata_csum"), marks=soak),
-        pytest.param((1, 2), ("-O", "^dir_index,^extent,^64bit,^filetype"), marks=soak),
+        pytest.param((0,), (), marks=soak_only),
+        pytest.param((1, 3), ("-O", "metadata_csum_seed,orphan_file"), marks=soak_only),
+        pytest.param((0, 1, 2, 3), ("-O", "^metadata_csum"), marks=soak_only),
+        pytest.param((1, 2), ("-O", "^dir_index,^extent,^64bit,^filetype"), marks=soak_only),
     ],
 )
 def test_the_top_folder_gets_its_index_and_its_leaves_back(album, blocks, options):
@@ -80,7 +78,7 @@ def test_the_names_in_the_kernels_cache_need_no_backup(album):
     disk.assert_whole()
 
 
-@soak
+@soak_only
 def test_no_file_is_lost_without_a_backup_and_a_later_one_names_them(album):
     disk = album()
     disk.add_photos("photos", 100)
@@ -105,7 +103,7 @@ def test_no_file_is_lost_without_a_backup_and_a_later_one_names_them(album):
     assert disk.checked_contents() == disk.truth
 
 
-@pytest.mark.parametrize("kind", ["xfs", pytest.param("ext4", marks=soak)])
+@pytest.mark.parametrize("kind", ["xfs", pytest.param("ext4", marks=soak_only)])
 def test_files_come_back_from_lost_and_found_where_only_a_check_helps(album, kind):
     disk = album(kind)
     if kind == "ext4":
@@ -127,7 +125,7 @@ def test_files_come_back_from_lost_and_found_where_only_a_check_helps(album, kin
 
 @pytest.mark.parametrize(
     "words",
-    [pytest.param("--from {backup}", marks=soak), "--file {file} --from {backup}/photos/a0"],
+    [pytest.param("--from {backup}", marks=soak_only), "--file {file} --from {backup}/photos/a0"],
 )
 def test_on_a_read_only_mount_the_printed_command_works(album, words):
     disk = album()
@@ -146,7 +144,7 @@ def test_on_a_read_only_mount_the_printed_command_works(album, words):
     disk.assert_whole()
 
 
-@soak
+@soak_only
 @pytest.mark.parametrize("blocks", [(0, 1, 2), (1,)])
 def test_a_run_that_is_killed_is_finished_by_the_next(album, blocks):
     disk, chance = album(), random.Random(0)
@@ -169,7 +167,7 @@ def test_a_run_that_is_killed_is_finished_by_the_next(album, blocks):
         disk.unmount()
 
 
-@soak
+@soak_only
 def test_two_folders_with_the_same_files_are_mended_together_or_not_at_all(album):
     disk = album()
     disk.add_photos("photos", 30)
@@ -187,7 +185,7 @@ def test_two_folders_with_the_same_files_are_mended_together_or_not_at_all(album
     disk.assert_whole()
 
 
-@soak
+@soak_only
 def test_free_space_is_cleared_after_the_kernel_has_met_the_folder(album):
     disk = album()
     disk.add_photos("photos", 200, 3 * BLOCK)

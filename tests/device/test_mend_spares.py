@@ -5,14 +5,12 @@ import os
 import pytest
 
 from scrubd.mend import from_tree
-from tests.conftest import SOAK
+from tests.conftest import soak_only
 from tests.rigs.albums import album_fixture  # noqa: F401
 from tests.rigs.filesystems import run
 from tests.rigs.parity import overwrite
 from tests.rigs.photo_disk import PhotoDisk
 from tests.rigs.protected import BLOCK, MIB, lone_disk_fixture, noise  # noqa: F401
-
-soak = pytest.mark.skipif(not SOAK, reason="make soak runs it")
 
 
 def said(done):
@@ -74,7 +72,7 @@ def test_no_check_is_advised_while_it_would_wipe_a_block_of_inodes(album):
     assert len(disk.truth.items() - kept.items()) == 2  # whose inodes were in the lost sector
 
 
-@soak
+@soak_only
 @pytest.mark.parametrize("fault", ["ln /photos/IMG_0001.jpg /cover.jpg", "ssv state 0"])
 def test_no_block_is_made_by_counts_that_may_be_wrong(album, fault):
     """A name that has a link too few would be dropped, although it reads."""
@@ -89,7 +87,7 @@ def test_no_block_is_made_by_counts_that_may_be_wrong(album, fault):
     assert (done.returncode, disk.written()) == (3, [])
 
 
-@soak
+@soak_only
 def test_a_file_does_not_get_a_name_that_was_deleted(album):
     """Before Linux 5.13 a deleted name stayed in its block, as debugfs leaves it."""
     disk = album()
@@ -109,7 +107,7 @@ def test_a_file_does_not_get_a_name_that_was_deleted(album):
     disk.assert_whole()
 
 
-@soak
+@soak_only
 def test_zeros_in_a_file_are_not_taken_for_a_folder_that_once_lay_there(album):
     disk = album()
     disk.add_photos("photos", 3)
@@ -136,7 +134,7 @@ def test_zeros_in_a_file_are_not_taken_for_a_folder_that_once_lay_there(album):
     assert (disk.restore().returncode, disk.open_findings()) == (3, ["corrupt"])
 
 
-@soak
+@soak_only
 def test_zeros_wait_for_what_parity_can_prove_only_until_a_write(lone_disk, daemon):
     lone = lone_disk("ext4", {"photos/a": noise(0, 2000)}, 16 * MIB).protect(daemon, mounted=False)
     whole = lone.contents()
@@ -152,7 +150,7 @@ def test_zeros_wait_for_what_parity_can_prove_only_until_a_write(lone_disk, daem
     assert lone.contents() == whole
 
 
-@pytest.mark.parametrize("kind", ["ext4", pytest.param("xfs", marks=soak)])
+@pytest.mark.parametrize("kind", ["ext4", pytest.param("xfs", marks=soak_only)])
 def test_the_backup_of_one_folder_does_not_draw_its_files_into_another(album, kind):
     disk = album(kind)
     disk.add_photos("drafts", 30, 700, "draft {:04}.txt")
@@ -169,7 +167,7 @@ def test_the_backup_of_one_folder_does_not_draw_its_files_into_another(album, ki
     assert disk.checked_contents() == disk.truth
 
 
-@soak
+@soak_only
 def test_the_top_folder_does_not_take_the_files_of_a_damaged_one_below_it(album):
     disk = album()
     disk.add_photos("photos", 30)

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import pytest
 
 from scrubd.core.units import KIB, MIB
+from tests.conftest import soak_only
 from tests.device.test_parity_again import assert_refused, shelf  # noqa: F401
-from tests.device.test_parity_upkeep import soak
 from tests.device.test_rot_in_use import idle_folder, named, rot, verify  # noqa: F401
 from tests.life.filesystems import FILESYSTEMS
 from tests.rigs.filesystems import first_byte, mounted, run
@@ -85,7 +85,7 @@ def test_fstrim_and_e4defrag_raise_no_alarm_and_hide_no_rot(
         assert left == [0, 0, 0]
 
 
-@soak
+@soak_only
 def test_rot_beside_a_write_is_named_once_the_parity_is_back(shelf_disk, daemon, tmp_path):
     disk = shelf_disk(names=NOTES, file_bytes=12 * KIB)
     with mounted("tmpfs", tmp_path / "fast", "-t", "tmpfs") as fast:
@@ -119,7 +119,7 @@ def steadily_written(path):
         writer.join()
 
 
-@soak
+@soak_only
 def test_a_steadily_written_disk_passes_and_comes_to_rest(
     idle_folder,  # noqa: F811
     shelf_disk,

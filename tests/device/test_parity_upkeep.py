@@ -12,14 +12,13 @@ from scrubd.core.units import GIB, KIB, MIB
 from scrubd.protect.parity.slot import rebuilt
 from scrubd.protect.parity.store import stored_slot
 from scrubd.protect.signatures.signature import sign
-from tests.conftest import SOAK
+from tests.conftest import SOAK, soak_only
 from tests.rigs.daemon import ONE_PASS, Daemon
 from tests.rigs.filesystems import EXT4, mounted, run
 from tests.rigs.shelf import contents, shelf_disk_fixture  # noqa: F401
 
 SIZE = 16 * MIB
 LOST = [Extent(4 * KIB, 8 * KIB), Extent(20 * KIB, 24 * KIB)]
-soak = pytest.mark.skipif(not SOAK, reason="runs in `make soak`")
 
 
 def keeping(folder="on", **policy):
@@ -125,7 +124,7 @@ def test_one_verify_protects_a_shelf_disk_again_after_it_was_written(shelf_disk,
     assert unprotected(host.state_dir, document["disk"], disk.image.read_bytes()) == []
 
 
-@soak
+@soak_only
 def test_a_disk_that_grows_keeps_its_parity(rig, daemon):
     disk = rig(4 * MIB + 32 * KIB)
     running = daemon(disk, policy=keeping(region="2MiB"))
@@ -150,7 +149,7 @@ def test_damaged_or_removed_parity_is_made_anew(rig, daemon, tmp_path):
     assert verified(running, disk.path)[1]["result"] == "proven" and gaps(running, disk) == []
 
 
-@soak
+@soak_only
 def test_a_new_folder_takes_over_the_evidence_and_an_erasure_leaves_no_data(rig, daemon, tmp_path):
     disk, old, new = rig(SIZE), tmp_path / "old", tmp_path / "new"
     old.mkdir(), new.mkdir()
@@ -173,7 +172,7 @@ def test_a_new_folder_takes_over_the_evidence_and_an_erasure_leaves_no_data(rig,
     assert not any(next(new.iterdir()).read_bytes()[64:])
 
 
-@soak
+@soak_only
 def test_turned_off_it_stays_until_its_owner_removes_it(rig, daemon, tmp_path):
     disk = rig(SIZE)
     running = daemon(disk, policy=keeping(tmp_path))

@@ -7,10 +7,8 @@ import subprocess
 import time
 from types import SimpleNamespace
 
-import pytest
-
 from scrubd.mend.main import main as mend_main
-from tests.conftest import SOAK
+from tests.conftest import soak_only
 from tests.rigs import forks
 from tests.rigs.command import MEND
 from tests.rigs.daemon import ONE_PASS
@@ -160,7 +158,7 @@ def test_the_plan_names_each_copy_for_an_exfat(rig, daemon, tmp_path):
     assert "BACKUP_FILE" in older["command"] and "another version" in older["message"]
 
 
-@pytest.mark.skipif(not SOAK, reason="only in `make soak`")
+@soak_only
 def test_a_file_that_its_repaired_copy_has_replaced_leads_to_an_end(lone_disk, daemon):
     lone = lone_disk("btrfs", photos(2)).protect(daemon)
     lone.scrubd.stop()

@@ -25,7 +25,7 @@ from scrubd.mend.target import Place
 from scrubd.mend.unfinished import plan_unfinished
 from scrubd.reader.scan import Scan
 from scrubd.stack.plan import Plan, WriteJob
-from tests.conftest import SOAK
+from tests.conftest import soak_only
 from tests.drive.kernel import Kernel
 
 SIZE, SECTOR = 32 * MIB, 4096
@@ -161,7 +161,7 @@ def test_the_next_run_finds_a_journal_that_is_elsewhere_and_distrusts_the_cache(
     assert (kernel.drive.bad, list(other.iterdir())) == (set(), [])
 
 
-@pytest.mark.skipif(not SOAK, reason="it reads gigabytes")
+@soak_only
 @with_and_without_fua
 def test_a_drive_with_a_cache_of_a_real_size(scripted, has_fua):
     subject, kernel = scripted(has_fua, size_bytes=768 * MIB, cache_bytes=256 * MIB)

@@ -13,7 +13,7 @@ from scrubd.linux.io.device import Device
 from scrubd.policy.decisions import Drive, Read
 from scrubd.policy.faults.cache import EMPTYING_BYTES
 from scrubd.reader.scan import Scan
-from tests.conftest import SOAK
+from tests.conftest import SOAK, soak_only
 from tests.drive.kernel import Kernel
 from tests.rigs.simulation import Cache, Simulation, Trap, hardware, policy_of
 
@@ -73,7 +73,7 @@ def test_a_slow_sector_is_named_among_such_stalls(has_fua):
     assert simulation.findings("weak") == [cell_at(90 * MIB)]
 
 
-@pytest.mark.skipif(not SOAK, reason="it takes seconds")
+@soak_only
 def test_stalls_add_little_to_what_a_disk_without_fua_reads():
     simulation = scrub(100 * GIB, False, "order: staggered", stall_share=0.05)
     simulation.run_for(6 * HOUR_S)  # which uses up the reserve
