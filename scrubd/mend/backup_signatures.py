@@ -28,7 +28,7 @@ from scrubd.stack.queries import TimeLimit
 _WORST_FIRST: tuple[Signed, ...] = ("disproves", "differs", "nothing", "matches", "proves")
 
 
-class Offer(NamedTuple):
+class BackupOffer(NamedTuple):
     """A backup, and all the places of the group's file for which it has the bytes."""
 
     group: Group
@@ -44,11 +44,11 @@ class Offer(NamedTuple):
 class SignatureJudge:
     """A segment is tried with all that is offered for it, since a scratch hits many files."""
 
-    def __init__(self, subject: Subject, offers: list[Offer]) -> None:
+    def __init__(self, subject: Subject, offers: list[BackupOffer]) -> None:
         self._subject = subject
         self._time_doubts = TimeDoubts.load(subject.config.state_dir)
         self._stored: dict[Extent, tuple[int, float]] = {}  # each signature, and its date
-        self._offers: dict[Extent, list[Offer]] = defaultdict(list)
+        self._offers: dict[Extent, list[BackupOffer]] = defaultdict(list)
         self._matches: dict[Extent, list[Extent] | None] = {}
         for offer in (offer for offer in offers if offer.is_signed):
             for segment in self.segments_at(place.extent for place in offer.places):
@@ -75,7 +75,7 @@ class SignatureJudge:
             return 0.0
         return self._time_doubts.settled_s(differences.Signed(signed_s, signed_s))
 
-    def judge(self, offer: Offer, extents: list[Extent]) -> Signed:
+    def judge(self, offer: BackupOffer, extents: list[Extent]) -> Signed:
         """Say what the signatures show of an offer's bytes for some of its places."""
         if not offer.is_signed or (times := offer.group.times()) is None:
             return "nothing"
@@ -109,7 +109,9 @@ class SignatureJudge:
         records = stored_records(self._subject.config.state_dir, self._subject.disk.id, segment)
         return [record.state for _, record in records] == [State.CORRUPT]
 
-    def _is_only_suspect(self, offer: Offer, segment: Extent, own: dict[Extent, bytes]) -> bool:
+    def _is_only_suspect(
+        self, offer: BackupOffer, segment: Extent, own: dict[Extent, bytes]
+    ) -> bool:
         """Say whether nothing else in the segment, lost or written, can explain a difference."""
         if (data := _with_parts(self._subject, segment, own)) is None:
             return False
@@ -133,7 +135,7 @@ class SignatureJudge:
         return list(zip(trails, dates_of(locations, TimeLimit(TIME_LIMIT_S)), strict=True))
 
 
-def _offered(segment: Extent, offers: list[Offer]) -> dict[Extent, bytes]:
+def _offered(segment: Extent, offers: list[BackupOffer]) -> dict[Extent, bytes]:
     return {
         part: backup.bytes_at(group, part.shifted(place.shift_bytes))
         for group, backup, places in offers

@@ -53,7 +53,7 @@ class Namesakes:
                 self.neighbours[_parts(folder)] |= names
 
 
-class Copies(NamedTuple):
+class FoundCopies(NamedTuple):
     paths: list[str]  # the likeliest first
     doubt: str = ""  # why a file that has the name is not among them
     doubted: str | None = None  # that file, if only the owner can tell whose copy it is
@@ -84,21 +84,21 @@ class BackupTree:
         mount = mount_of(path, self._mounts)
         return str(PurePosixPath(mount.root, os.path.relpath(path, mount.point))) if mount else path
 
-    def copies_of(self, paths: list[str], inner_paths: list[str], others: Namesakes) -> Copies:
+    def copies_of(self, paths: list[str], inner_paths: list[str], others: Namesakes) -> FoundCopies:
         """The paths are one file's: those that lead to it now, and those from the top."""
-        own, refusal = list(map(_parts, inner_paths)), Copies([])
+        own, refusal = list(map(_parts, inner_paths)), FoundCopies([])
         found: dict[str, str] = {}
         for copy, inner in self._candidates(list(map(_parts, paths)), own, others):
             real = os.path.realpath(copy)
             if self._is_on_disk(real):
-                refusal = Copies([], f"{copy} leads to the damaged disk itself")
+                refusal = FoundCopies([], f"{copy} leads to the damaged disk itself")
             elif os.path.basename(real) != inner[-1]:
-                refusal = Copies([], f"{copy} is a link to another file", copy)
+                refusal = FoundCopies([], f"{copy} is a link to another file", copy)
             elif rival := self._rival(real, inner, own, others):
-                refusal = Copies([], f"{copy} may be the copy of /{'/'.join(rival)}", copy)
+                refusal = FoundCopies([], f"{copy} may be the copy of /{'/'.join(rival)}", copy)
             else:
                 found.setdefault(real, copy)
-        return Copies(list(found.values())[:_COPIES_MAX]) if found else refusal
+        return FoundCopies(list(found.values())[:_COPIES_MAX]) if found else refusal
 
     def _candidates(
         self, paths: list[Parts], own: list[Parts], others: Namesakes

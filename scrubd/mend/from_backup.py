@@ -12,7 +12,7 @@ from scrubd.core.units import format_size
 from scrubd.linux.volume import Volume
 from scrubd.mend.backup import Backup, BackupComparison, compare, damaged_by_volume
 from scrubd.mend.backup_rule import BackupEvidence, judge_backup
-from scrubd.mend.backup_signatures import Offer, SignatureJudge
+from scrubd.mend.backup_signatures import BackupOffer, SignatureJudge
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost, rewrite_lost, untried_note
 from scrubd.mend.subject import Subject
@@ -151,7 +151,7 @@ def _plan_job(
     group, target, found = fit
     subject, what = group.subject, group.location.what
     of_file = [p for other in groups if group.has_file_of(other.trails[0]) for p in other.places]
-    offer = Offer(group, backup, of_file)
+    offer = BackupOffer(group, backup, of_file)
     signed = SignatureJudge(subject, [offer]).judge(offer, group.extents)
     born_s = born_at_s([backup.path], TimeLimit(TIME_LIMIT_S))
     present = judge_backup(replace(evidence_of(group, backup, found, born_s), signed=signed))

@@ -22,8 +22,8 @@ from scrubd.linux.volume import Volume
 from scrubd.mend import verdict
 from scrubd.mend.backup import Backup, BackupComparison, compare, damaged_by_volume
 from scrubd.mend.backup_rule import judge_backup
-from scrubd.mend.backup_signatures import Offer, SignatureJudge
-from scrubd.mend.backup_tree import BackupTree, Copies, Namesakes
+from scrubd.mend.backup_signatures import BackupOffer, SignatureJudge
+from scrubd.mend.backup_tree import BackupTree, FoundCopies, Namesakes
 from scrubd.mend.from_backup import evidence_of, restore_command, warn_of_more
 from scrubd.mend.lost import rewrite_lost
 from scrubd.mend.planning import Planning
@@ -42,7 +42,7 @@ _SAME_TIME_S = 2.0  # FAT's step
 class _Match(NamedTuple):
     """A copy that differs from its file only where that is listed as damaged."""
 
-    offer: Offer
+    offer: BackupOffer
     target: Target
     comparison: BackupComparison
 
@@ -83,7 +83,7 @@ class _TreeWay:
 
     def take(self) -> None:
         planning, matches = self._planning, []
-        copies: dict[Group, Copies] = {}
+        copies: dict[Group, FoundCopies] = {}
         for group, found in self._find_copies(_files_left(planning)):
             with planning.trying(group):
                 if found.paths and group.layer in IN_PLACE:
@@ -102,7 +102,7 @@ class _TreeWay:
                 self._plan_job(match, judge)
         self._plan_closing(judge)
 
-    def _find_copies(self, files: list[Group]) -> Iterator[tuple[Group, Copies]]:
+    def _find_copies(self, files: list[Group]) -> Iterator[tuple[Group, FoundCopies]]:
         by_volume: dict[Volume, list[Group]] = defaultdict(list)
         for group in files:
             own = group.trails[0]
@@ -122,7 +122,7 @@ class _TreeWay:
                 inner = [*map(self._tree.inner_path, answer.paths), *answer.unmounted_paths]
                 yield group, self._tree.copies_of(list(answer.paths), inner, namesakes)
 
-    def _match(self, group: Group, copies: Copies) -> _Match:
+    def _match(self, group: Group, copies: FoundCopies) -> _Match:
         """Of several copies, return the first that its times prove, or else that matches."""
         if copies.doubted and group.layer in IN_PLACE:
             restore = restore_command(group, copies.doubted)
@@ -147,7 +147,7 @@ class _TreeWay:
             for extent in (gap for one in group.extents for gap in suspect.gaps(one)):
                 extents.add(extent)
             places = replace(group, trails=trails_within(group.trails, extents)).places
-            matches.append(_Match(Offer(group, backup, places), target, found))
+            matches.append(_Match(BackupOffer(group, backup, places), target, found))
             if judge_backup(evidence_of(group, backup, found, self._born_s)).holds:
                 return matches[-1]
         if not matches:
