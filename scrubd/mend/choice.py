@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from scrubd.core.ranges import RangeSet
 from scrubd.stack.climb import Trail
 
+NOT_CHOSEN = "it is not one of the places that you named"
 _DESKTOP_MOUNT = re.compile(r"(/run)?/media/(?P<user>[^/]+)/[^/]+")
 
 

@@ -17,7 +17,7 @@ from scrubd.core.ranges import RangeSet
 from scrubd.core.text import shell_word
 from scrubd.linux.conditions import holds_path
 from scrubd.linux.mounts import mount_of, read_mounts
-from scrubd.mend.choice import Choice
+from scrubd.mend.choice import NOT_CHOSEN, Choice
 from scrubd.mend.file_contents import DamagedFile, FileReader, OldBytes
 from scrubd.mend.subject import Subject
 from scrubd.protect.parity.columns import is_blank
@@ -88,7 +88,7 @@ def _damaged_file(name: str, trails: list[Trail]) -> DamagedFile:
 def _without_copy(subject: Subject, trail: Trail, *, has_work: bool) -> Result:
     if not subject.choice.takes(trail):
         status: ResultStatus = "skipped" if has_work else "refused"
-        return Result(trail.extent, status, "it is not one of the places that you named")
+        return Result(trail.extent, status, NOT_CHOSEN)
     if trail.answer.kind != "file":
         message = "it is in no file, so there is nothing to copy"
         return Result(trail.extent, "skipped", message, f"scrubd-mend {subject.argument}")

@@ -26,8 +26,8 @@ from scrubd.mend.lost import rewrite_lost
 from scrubd.mend.parity_writes import LastLook, Promise, write_mark
 from scrubd.mend.planning import Planning
 from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place, Target, Write, write_direct
-from scrubd.mend.ways import Group
+from scrubd.mend.target import Place, Target, Write, drop_cached, write_direct
+from scrubd.mend.ways import Group, joined
 from scrubd.protect.parity.keeping import ReadSound, rebuild_and_keep
 from scrubd.protect.parity.kept_advice import can_be_copied, can_be_written, is_encrypted
 from scrubd.protect.parity.kept_prover import KeptProver, Listed
@@ -142,13 +142,7 @@ def _missing_store(subject: Subject) -> str | None:
 
 def _by_file(groups: list[Group]) -> list[Group]:
     """Join a file's lost and corrupt places. After one write, a second would find it changed."""
-    joined: dict[object, Group] = {}
-    for group in groups:
-        own = group.trails[0]
-        key = (own.volume, own.answer.inode, own.answer.what) if own.answer.inode else id(group)
-        first = joined.get(key)
-        joined[key] = replace(first, trails=first.trails + group.trails) if first else group
-    return list(joined.values())
+    return joined(groups, lambda group: group.file_key if group.trails[0].answer.inode else group)
 
 
 def _target_of(planning: Planning, group: Group) -> Target | ScrubdError:
@@ -311,7 +305,4 @@ def _beneath(subject: Subject, top: Target, paths: tuple[str, ...]) -> Iterator[
     ):
         subject.check_attached()
         yield partial(write_direct, disk)
-    for path in paths:  # the kernel may still have the wrong bytes
-        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOATIME
-        with suppress(OSError), closing_descriptor(os.open(path, flags)) as file:
-            os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
+    drop_cached(paths)

@@ -23,6 +23,7 @@ from scrubd.core.text import shell_word
 from scrubd.core.units import MIB, format_time
 from scrubd.host.access import NamedDisk, open_host
 from scrubd.linux.volume import Volume
+from scrubd.mend.choice import NOT_CHOSEN
 from scrubd.mend.copies import plan_copies
 from scrubd.mend.doubts import in_doubt_at
 from scrubd.mend.lost import untried_note
@@ -245,7 +246,7 @@ class _Planner:
             if has_work and spot.cause not in LOST and not (self.undo and spot.is_chosen):
                 self._leave(spot.extents, "skipped", _LEFT_ALONE)
             elif not spot.is_chosen:
-                message = f"{spot.found}; it is not one of the places that you named"
+                message = f"{spot.found}; {NOT_CHOSEN}"
                 self._leave(spot.extents, "skipped" if has_work else "refused", message)
             elif not spot.rebuildable:
                 self._leave_beyond_repair(spot)

@@ -29,7 +29,7 @@ from scrubd.mend.lost import rewrite_lost
 from scrubd.mend.planning import Planning
 from scrubd.mend.reading import expect_tries
 from scrubd.mend.target import Target
-from scrubd.mend.ways import Group, trails_within
+from scrubd.mend.ways import Group, joined, trails_within
 from scrubd.stack.content import IN_PLACE, layer_called
 from scrubd.stack.file_times import born_at_s
 from scrubd.stack.location import TIME_LIMIT_S
@@ -54,14 +54,8 @@ def take(planning: Planning) -> None:
 
 def _files_left(planning: Planning) -> list[Group]:
     """Return one group for each file, with what is unreadable and what is corrupt of it."""
-    files: dict[object, Group] = {}
-    for group in planning.left():
-        if group.location.kind == "file" and group.location.paths:
-            own = group.trails[0]
-            first = files.setdefault(key := (own.volume, own.answer.inode, own.answer.what), group)
-            if first is not group:
-                files[key] = replace(first, trails=first.trails + group.trails)
-    return list(files.values())
+    files = (g for g in planning.left() if g.location.kind == "file" and g.location.paths)
+    return joined(files, lambda group: group.file_key)
 
 
 def _pin(group: Group) -> FileMap:

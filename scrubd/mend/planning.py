@@ -9,6 +9,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.mend.backup_tree import BackupTree
+from scrubd.mend.choice import NOT_CHOSEN
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.lost import listed_as_lost
 from scrubd.mend.subject import Subject
@@ -115,10 +116,9 @@ class Planning:
                 advice, command = self.without_backup(group)
             plan.results += [Result(one, group.status, advice, command) for one in group.extents]
         others = [group for group in self.groups if not group.is_chosen]
-        message = "it is not one of the places that you named"
         is_mistake = len(others) == len(self.groups)
         plan.results += [
-            Result(extent, "refused" if is_mistake else "skipped", message)
+            Result(extent, "refused" if is_mistake else "skipped", NOT_CHOSEN)
             for group in others
             for extent in group.within(self.open).extents
         ]

@@ -3,11 +3,12 @@
 import mmap
 import os
 import signal
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError, describe
+from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent
 from scrubd.linux.volume import Volume
 from scrubd.stack.climb import Trail
@@ -44,6 +45,14 @@ def uninterrupted() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def drop_cached(paths: Iterable[str]) -> None:
+    """A filesystem sees no write beneath it, and may still have these files' wrong bytes."""
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOATIME
+    for path in paths:
+        with suppress(OSError), closing_descriptor(os.open(path, flags)) as descriptor:
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def write_direct(descriptor: int, offset_bytes: int, data: bytes) -> None:

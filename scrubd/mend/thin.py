@@ -11,7 +11,7 @@ import subprocess
 import time
 from base64 import b64encode
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
 
 from scrubd.core.codec import encode
@@ -23,7 +23,7 @@ from scrubd.core.units import MINUTE_S
 from scrubd.linux.tools import memory_file, module_argv, module_env
 from scrubd.linux.volume import Volume
 from scrubd.mend.subject import Subject
-from scrubd.mend.target import Target, Write, uninterrupted
+from scrubd.mend.target import Target, Write, drop_cached, uninterrupted
 from scrubd.mend.thin_pause import PAUSING, PoolWrite
 from scrubd.stack.climb import Trail
 from scrubd.stack.layers.dm.thin import THIN, ThinPool, pool_on
@@ -55,7 +55,7 @@ def target_for(subject: Subject, trails: list[Trail], usual: Callable[[], Target
     def opened() -> Iterator[Write]:
         with own.opened() if own else nullcontext():
             yield partial(_write, subject, trails, pool_at)
-        _drop_cached(first.answer.paths)
+        drop_cached(first.answer.paths[:1])
 
     unit_bytes = own.unit_bytes if own else subject.geometry.physical_bytes
     return Target(first.volume, unit_bytes, way, opened)
@@ -167,11 +167,3 @@ def _locked(path: str) -> Iterator[list[int]]:
                 return
         time.sleep(_RETRY_S)
     raise RefusedError("an LVM command is at work on the volume group", f"let it end, and {_AGAIN}")
-
-
-def _drop_cached(paths: tuple[str, ...]) -> None:
-    """The filesystem has not seen the write, and may still have the wrong bytes in memory."""
-    for path in paths[:1]:
-        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-        with suppress(OSError), closing_descriptor(os.open(path, flags)) as descriptor:
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)

@@ -1,7 +1,7 @@
 """Chooses how a place can be written, from the stack above it, or says why it cannot."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -16,6 +16,7 @@ from scrubd.linux.fsmap import FileMap
 from scrubd.linux.mounts import Mount
 from scrubd.linux.volume import Volume
 from scrubd.mend import free_space, thin
+from scrubd.mend.choice import NOT_CHOSEN
 from scrubd.mend.journal import MendJournal
 from scrubd.mend.live_file import LiveFile, moved
 from scrubd.mend.own_command import own_command
@@ -99,6 +100,12 @@ class Group:
     @property
     def extents(self) -> list[Extent]:
         return [trail.extent for trail in self.trails]
+
+    @property
+    def file_key(self) -> object:
+        """The groups of one file share it."""
+        own = self.trails[0]
+        return own.volume, own.answer.inode, own.answer.what
 
     @property
     def next_step(self) -> NextStep:
@@ -290,6 +297,16 @@ def grouped(
     return list(groups.values())
 
 
+def joined(groups: Iterable[Group], key_of: Callable[[Group], object]) -> list[Group]:
+    """Make one group of all that have the same key. It keeps the status of the first."""
+    found: dict[object, Group] = {}
+    for group in groups:
+        key = key_of(group)
+        first = found.get(key)
+        found[key] = replace(first, trails=first.trails + group.trails) if first else group
+    return list(found.values())
+
+
 def names_of(groups: list[Group]) -> list[tuple[Extent, str]]:
     return sorted((extent, group.location.what) for group in groups for extent in group.extents)
 
@@ -301,7 +318,7 @@ def leave_others(plan: Plan, groups: list[Group], chosen: list[Group], note: str
         status: ResultStatus = "skipped" if chosen else "refused"
         message = group.location.summary + note
         if not (chosen or group.is_chosen):
-            message = f"it is not one of the places that you named; {group.location.summary}"
+            message = f"{NOT_CHOSEN}; {group.location.summary}"
         plan.results += [
             Result(extent, status, message, group.next_command) for extent in group.extents
         ]

@@ -21,7 +21,7 @@ from scrubd.stack import users
 from scrubd.stack.answers import Answer
 from scrubd.stack.content import IN_PLACE
 from scrubd.stack.files import mounts_of
-from scrubd.stack.layers.dm.raid import volume_name
+from scrubd.stack.layers.dm.raid import is_lvms, volume_name
 from scrubd.stack.layers.qcow2 import as_guest_sees
 from scrubd.stack.queries import TimeLimit
 from scrubd.stack.trail import Trail
@@ -61,7 +61,7 @@ class Guests:
 
     def around(self, volume: Volume, trails: list[Trail], *, is_lowest: bool) -> list[Trail]:
         """Take all the trails from a volume, which may be a machine's disk."""
-        is_logical = volume.text("dm/uuid").startswith("LVM-")
+        is_logical = is_lvms(volume)
         name = volume_name(volume) if is_logical else None
         is_image = is_lowest and not volume.block
         disk = self._machines.using(volume.number, volume.path if is_image else None, name)

@@ -57,8 +57,7 @@ class CatchUp:
         places = list(islice(index.waiting_from(self._next_place), count))
         whole, self._asked = Extent(0, index.header.size_bytes), set()
         for place in places:
-            start = shape.start_of(place)
-            segment = Extent(start, start + shape.segment_bytes).clipped(whole)
+            segment = shape.segment_of(place).clipped(whole)
             is_there = segment.length and segment.end <= state.layout.size_bytes
             if is_there and not state.parity.has_finding_in(segment):
                 self._asked.add(segment)

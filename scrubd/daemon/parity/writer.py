@@ -341,8 +341,7 @@ class StoreWriter:
         shape, path = upkeep.index.shape, upkeep.index.header.earlier_path
         if upkeep.standing in ("unsorted", "open") and path and self._is_up(path):
             with suppress(OSError, ScrubdError):
-                start = shape.start_of(upkeep.place)
-                slot = slot_in(path, Extent(start, start + shape.segment_bytes), shape)
+                slot = slot_in(path, shape.segment_of(upkeep.place), shape)
                 return slot if slot and slot.segment_bytes == shape.segment_bytes else None
         return None
 

@@ -38,6 +38,9 @@ class SavedFolder(NamedTuple):
     names: dict[str, int]  # each with its inode
     mount_point: str | None
 
+    def lies_at(self, extents: list[Extent]) -> bool:
+        return any(map(RangeSet(self.edges).within, extents))
+
     def is_as_of(self, inode: int, modified_s: float) -> bool:
         return self.inode == inode and abs(self.modified_s - modified_s) < _ROUNDING_S
 
@@ -54,8 +57,7 @@ class SavedFolders:
             return []
 
     def at(self, extents: list[Extent]) -> SavedFolder | None:
-        there = (one for one in self.all() if any(map(RangeSet(one.edges).within, extents)))
-        return next(there, None)
+        return next((one for one in self.all() if one.lies_at(extents)), None)
 
     def drop(self, extents: list[Extent]) -> None:
         if self.at(extents):
@@ -67,7 +69,7 @@ class SavedFolders:
             self.drop(extents)
 
     def _others(self, extents: list[Extent]) -> list[SavedFolder]:
-        return [one for one in self.all() if not any(map(RangeSet(one.edges).within, extents))]
+        return [one for one in self.all() if not one.lies_at(extents)]
 
     def _store(self, folders: list[SavedFolder]) -> None:
         make_state_dir(self._state_dir)

@@ -56,6 +56,11 @@ class Shape(NamedTuple):
         number = self._order.extent_at(place).start if place < self.ordered_segments else place
         return number * self.segment_bytes
 
+    def segment_of(self, place: int) -> Extent:
+        """The last may reach past the end of the disk."""
+        start = self.start_of(place)
+        return Extent(start, start + self.segment_bytes)
+
     def places(self, size_bytes: int) -> int:
         return max(-(-size_bytes // self.segment_bytes), self.ordered_segments)
 

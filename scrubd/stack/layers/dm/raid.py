@@ -24,6 +24,11 @@ _WITH_PARITY = {
 _CACHED_STRIPES = 256  # md's default, which LVM leaves as it is
 
 
+def is_lvms(volume: Volume) -> bool:
+    """Say whether it is a mapping that LVM has made."""
+    return volume.text("dm/uuid").startswith("LVM-")
+
+
 def volume_name(volume: Volume) -> str:
     """Return LVM's GROUP/VOLUME. The mapper joins the two with a dash, and doubles other dashes."""
     parts = re.findall(r"(?:[^-]|--)+", volume.text("dm/name"))

@@ -17,7 +17,7 @@ from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer, Claims, IdleVolume, Step, Vacancy, chunks
 from scrubd.stack.files import mounts_of
 from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vacant
-from scrubd.stack.layers.dm.raid import volume_name
+from scrubd.stack.layers.dm.raid import is_lvms, volume_name
 from scrubd.stack.layers.dm.thin_map import BLOCK_BYTES, BadMapError, ThinMap, ThinOwner
 from scrubd.stack.queries import (
     LABELS_BYTES,
@@ -46,7 +46,7 @@ class ThinPool:
     @property
     def group(self) -> str | None:
         """Return its volume group, unless another program than LVM has made it."""
-        return self.name.partition("/")[0] if _is_lvms(self.device) else None
+        return self.name.partition("/")[0] if is_lvms(self.device) else None
 
     def active(self, deadline: TimeLimit) -> dict[int, Volume]:
         """Return the volumes that have a device, by their numbers in the pool."""
@@ -71,12 +71,8 @@ class _ThinVolume(NamedTuple):
     has_trap: bool
 
 
-def _is_lvms(volume: Volume) -> bool:
-    return volume.text("dm/uuid").startswith("LVM-")
-
-
 def _name_of(volume: Volume) -> str:
-    return volume_name(volume) if _is_lvms(volume) else volume.label
+    return volume_name(volume) if is_lvms(volume) else volume.label
 
 
 def pool_on(volume: Volume, deadline: TimeLimit) -> ThinPool | None:
@@ -108,7 +104,7 @@ def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
 def is_old_map(volume: Volume, deadline: TimeLimit) -> bool:
     """Say whether it is what lvconvert --repair has set aside, and its pool runs without it."""
     pool, count = re.subn(r"_meta[0-9]+$", "", volume.text("dm/name"))
-    if not (count and _is_lvms(volume)) or volume.holders():
+    if not (count and is_lvms(volume)) or volume.holders():
         return False
     own = next((one for one in whole_blocks() if one.text("dm/name") == f"{pool}_tmeta"), None)
     running = own and pool_on(Volume.of(own), deadline)
@@ -263,8 +259,8 @@ def _names(pool: ThinPool, deadline: TimeLimit) -> dict[int, tuple[str, str | No
     """Return each volume's name and origin. Only LVM knows those of one that is not active."""
     if not (pool.group and pool.device.block):
         return {}
-    below = reach([pool.device.block], lambda one: one.slaves if _is_lvms(Volume.of(one)) else ())
-    members = [_with_traps(one, deadline) for one in map(Volume.of, below) if not _is_lvms(one)]
+    below = reach([pool.device.block], lambda one: one.slaves if is_lvms(Volume.of(one)) else ())
+    members = [_with_traps(one, deadline) for one in map(Volume.of, below) if not is_lvms(one)]
     paths = [one.path for one in members if not one.own_traps.within(Extent(0, LABELS_BYTES))]
     with suppress(ScrubdError):
         fields = "vg_name,lv_name,pool_lv,thin_id,origin"
