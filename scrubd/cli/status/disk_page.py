@@ -77,7 +77,7 @@ def page(status: HostStatus, detail: DiskDetail) -> RenderableType:
     [disk] = status.disks
     sections = {
         "Surface": surface_map(disk, detail),
-        "Findings": _findings(disk, detail.errors + detail.weak),
+        "Findings": _findings(detail.errors + detail.weak),
         "Passes": _passes(detail.pass_history),
         "SMART trend": _trend(detail.smart_history),
     }
@@ -144,7 +144,7 @@ def _smart(disk: DiskStatus) -> str:
     return ", ".join(str(word) for word in words if word)
 
 
-def _findings(disk: DiskStatus, errors: list[FindingStatus]) -> RenderableType | None:
+def _findings(errors: list[FindingStatus]) -> RenderableType | None:
     def lines() -> Iterator[RenderableType]:
         ordered = sorted(errors, key=lambda e: (e.status == "healed", e.acknowledged))
         for error in ordered[:_ROWS_MAX]:

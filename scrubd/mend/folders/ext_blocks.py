@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from scrubd.core.ranges import round_up
 
-FOLDER_TYPE = 2
 HALF_MD4 = 1  # the only hash of names that is known here, and the default since 2008
 _ENTRY = struct.Struct("<IHBB")  # inode, length, length of the name, type
 _TAIL_BYTES, _TAIL_TYPE = 12, 0xDE
