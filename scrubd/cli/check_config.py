@@ -29,11 +29,10 @@ def _parity_notes(config: Config) -> list[str]:
         return []
     folders = sorted({one for one in settings if isinstance(one, str)} - {config.state_dir})
     lines = dict.fromkeys(line for folder in folders for line in drop_in(folder))
-    return [
-        "Parity is on, and so are signatures. `scrubd plan` says whether it fits.",
-        *["The service needs these lines for it, in `systemctl edit scrubd`:"] * bool(lines),
-        *lines,
-    ]
+    notes = ["Parity is on, and so are signatures. `scrubd plan` says whether it fits."]
+    if lines:
+        notes += ["The service needs these lines for it, in `systemctl edit scrubd`:", *lines]
+    return notes
 
 
 def _notify_warnings(config: Config) -> list[str]:

@@ -88,7 +88,8 @@ def _with_step(place: Place) -> str:
 
 
 def _left_out(things: Sequence[str], why: str = "") -> None:
+    reason = f", which {why}" if why else ""
     for thing in things[:_TOLD_MAX]:
-        options.warn(f"not in the list: {thing}" + f", which {why}" * bool(why))
+        options.warn(f"not in the list: {thing}{reason}")
     if rest := len(things[_TOLD_MAX:]):
         options.warn(f"not in the list: {rest:,} more like that")

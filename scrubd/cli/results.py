@@ -100,7 +100,7 @@ def _lines(blocks: list[_Block], room: _Room) -> list[str]:
         result, size_bytes = results[0], sum(one.extent.length for one in results)
         where = f"in {counted(len(results), 'place')} from" if results[1:] else "at"
         place = f"{format_size(size_bytes, binary=True)} {where} byte {result.extent.start}: "
-        lines.append(f"  {place * bool(size_bytes)}{result.status}")
+        lines.append(f"  {place}{result.status}" if size_bytes else f"  {result.status}")
         names = [name for name in names if names[1:] or name not in result.message]
         commands = list(dict.fromkeys(one.command for one in results if one.command))
         if commands[1:] and names and any(names[0] in command for command in commands):
@@ -108,7 +108,8 @@ def _lines(blocks: list[_Block], room: _Room) -> list[str]:
         names_max = room.names_done if result.status in _FIRST else room.names_left
         shown = names if len(names) <= names_max + 1 else names[:names_max]
         lines += [f"    - {printable(name)}" for name in shown]
-        lines += [f"    - and {len(names) - len(shown):,} more"] * (shown != names)
+        if rest := len(names) - len(shown):
+            lines.append(f"    - and {rest:,} more")
         lines += wrapped(result.message, "    ")
         shown = commands if len(commands) <= names_max + 1 else commands[:names_max]
         lines += [f"      {command}" for command in shown]  # never wrapped, so that they paste

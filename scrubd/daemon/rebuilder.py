@@ -151,7 +151,8 @@ class Rebuilder:
             wait_s = _LOOK_AGAIN_S
         except ScrubdError as error:
             if own.told != (reason := error.one_line()):
-                own.told, told = reason, fields(disk=state.id, dev=state.device, reason=reason)
+                own.told = reason
+                told = fields(disk=state.id, dev=state.device, reason=reason)
                 log.warning("rebuild left for later: %s", told)
             if isinstance(error, ToolError) and error.gone:
                 error.gone.wait()  # a second child would only hang too
@@ -190,7 +191,8 @@ class Rebuilder:
         now_s, ids = self._clock.now_s(), set[str]()
         lazy = {path for m in filter(is_lazy_mount, all_mounts()) for path in _drives(m.source)}
         for state in self._registry.shown if lazy else ():
-            ids |= {state.id} if state.disk and lazy & _drives(state.disk.path) else set()
+            if state.disk and lazy & _drives(state.disk.path):
+                ids.add(state.id)
         is_news = doubts.note_clock(self._clock.unix_s(now_s), self._clock.unix_s(0))
         self._is_unsaved |= doubts.note_lazy(ids, self._clock.wall_s()) or is_news
         if self._is_unsaved:

@@ -213,13 +213,15 @@ class _TreeWay:
         """Return the advice to copy the whole file, with the copy if that seems to be of now."""
         advice, command = group.next_step.advice, group.copy_command
         times, paths = group.times(), group.trails[0].answer.paths
-        modified_s = (
-            times.modified_s if times else os.stat(paths[0]).st_mtime if paths else math.inf
-        )
+        if times:
+            modified_s = times.modified_s
+        else:
+            modified_s = os.stat(paths[0]).st_mtime if paths else math.inf
         if abs(os.stat(copy).st_mtime - modified_s) > _SAME_TIME_S:
             advice = f"its copy in {self._tree.path} may be of another version; {advice}"
         elif command:
             command = command.replace("BACKUP_FILE", shell_word(copy), 1)
         hint = f"if you trust {copy}, replace the whole file with it"
-        hint += "" if command else ", once its filesystem is mounted"
+        if not command:
+            hint += ", once its filesystem is mounted"
         return RefusedError(cause, hint, command) if cause else RefusedError(advice, None, command)

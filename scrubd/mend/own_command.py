@@ -10,13 +10,14 @@ _LEFT_OUT = ("yes", "dry_run", "as_json", "config_path")  # as from every comman
 def own_command(**changes: object) -> str:
     """`changes` are new values for some of its parameters."""
     context, words = click.get_current_context(), ["scrubd-mend"]
+    values = context.params | changes
     for parameter in context.command.params:
-        given = (
-            None
-            if parameter.name in _LEFT_OUT
-            else (context.params | changes).get(parameter.name or "")
-        )
-        for value in given if isinstance(given, tuple) else [given] * bool(given):
-            words += parameter.opts[:1] * isinstance(parameter, click.Option)
-            words += [] if value is True else [shell_word(str(value))]
+        given = values.get(parameter.name or "")
+        if not given or parameter.name in _LEFT_OUT:
+            continue
+        for value in given if isinstance(given, tuple) else [given]:
+            if isinstance(parameter, click.Option):
+                words.append(parameter.opts[0])
+            if value is not True:
+                words.append(shell_word(str(value)))
     return " ".join(words)

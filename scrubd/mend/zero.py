@@ -59,7 +59,8 @@ def _sparing(subject: Subject, plan: Plan, chosen: list[Group]) -> list[Group]:
     cause = "these zeros would spoil what scrubd has rebuilt from the disk's parity"
     command = f"scrubd-mend {subject.argument}"
     if subject.choice.is_limited:
-        plan.warnings += [f"{cause}; to have that back, first run {command}"] * bool(waiting)
+        if waiting:
+            plan.warnings.append(f"{cause}; to have that back, first run {command}")
         return chosen
     for group in waiting:
         hint = f"have that back first. To write them all the same, add {_naming(group)}"

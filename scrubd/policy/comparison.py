@@ -79,10 +79,8 @@ def explained_differences(tally: Tally, size_bytes: int) -> Iterator[str]:
 
 
 def listed(paths: Sequence[str]) -> str:
-    rest = len(paths) - _NAMES_SHOWN_MAX
-    return ", ".join(paths[:_NAMES_SHOWN_MAX]) + f" and {rest:,} more, which --json lists" * (
-        rest > 0
-    )
+    shown, rest = ", ".join(paths[:_NAMES_SHOWN_MAX]), len(paths) - _NAMES_SHOWN_MAX
+    return f"{shown} and {rest:,} more, which --json lists" if rest > 0 else shown
 
 
 def _size(size_bytes: int) -> str:

@@ -47,9 +47,8 @@ class CatchUp:
             self._next_place = None
             return
         is_time = now_s >= self._stepped_s + _STEP_EVERY_S
-        if not (
-            (state.awaits_verdict if state.verifying else is_time) and state.parity.may_read_again()
-        ):
+        is_wanted = state.awaits_verdict if state.verifying else is_time
+        if not (is_wanted and state.parity.may_read_again()):
             return
         if self._next_place is None:
             self._next_place, self._is_due = 0, False

@@ -21,9 +21,8 @@ from scrubd.reader.traffic import TrafficWatch
 
 _MOUNTS_FRESH_S = 3.0
 _LOOK_FRESH_S = 10.0  # after longer, a counter that has moved does not show that the disk spins
-_WATCH_FIRST_S = (
-    0.02  # others cannot be seen during a turn, so the next one does not follow at once
-)
+# Others cannot be seen during a turn, so the next one does not follow at once.
+_WATCH_FIRST_S = 0.02
 
 
 class _Drive:
@@ -85,7 +84,7 @@ class ParityDisk:
                 self._drives.append(_Drive(find_disk(block.node, config), config.state_dir))
 
     def may_be_asleep(self, *, is_asked: bool) -> bool:
-        """If a person `is_asked` for the parity, a drive is spared only if it is known to sleep."""
+        """`is_asked`: a person wants the parity, so only a drive known to sleep is spared."""
         answers = []
         for drive in self._drives:
             drive.look()

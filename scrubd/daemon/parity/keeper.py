@@ -77,14 +77,16 @@ class Keeper:
         """The contents whose parity waited are gone, so it waits no longer."""
         if index := self._index:
             with self.writer.using_index():
-                if index.mark_of(place := index.shape.place_of(segment)) == WAITING:
+                place = index.shape.place_of(segment)
+                if index.mark_of(place) == WAITING:
                     index.put(place, EMPTY)
 
     def note_erased(self, segment: Extent) -> None:
         """Its slot would give some of the old data away."""
         if index := self._index:
             with self.writer.using_index():
-                index.put(place := index.shape.place_of(segment), WAITING)
+                place = index.shape.place_of(segment)
+                index.put(place, WAITING)
                 if self.writer.has_room(index):
                     self.writer.submit(Upkeep(index, place, None))
                 else:

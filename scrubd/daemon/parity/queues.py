@@ -54,7 +54,8 @@ class Copies(_Bounded):
             self.in_use += 1
         buffer = buffers.take_buffer(len(data))  # fresh memory would cost a fault for each page
         buffer[: len(data)] = data
-        weakref.finalize(copy := SegmentCopy(buffer[: len(data)]), self._drop, buffer)
+        copy = SegmentCopy(buffer[: len(data)])
+        weakref.finalize(copy, self._drop, buffer)
         return copy
 
     def _drop(self, buffer: memoryview) -> None:
@@ -94,7 +95,8 @@ class UpkeepQueue(_Bounded):
 
     def add(self, upkeep: Upkeep) -> None:
         with self._changed:
-            self.since_s = self.since_s if self._queue else time.monotonic()
+            if not self._queue:
+                self.since_s = time.monotonic()
             self._queue.append(upkeep)
             self.pending[upkeep.place] += 1
 
@@ -119,8 +121,9 @@ class UpkeepQueue(_Bounded):
 
     def settle(self, upkeep: Upkeep) -> bool:
         """It is done with. Say whether its difference has been explained meanwhile."""
+        place = upkeep.place
         with self._changed:
-            self.pending[place := upkeep.place] -= 1
+            self.pending[place] -= 1
             if self.pending[place]:
                 return False
             del self.pending[place]

@@ -152,7 +152,7 @@ class StoreWriter:
         return False
 
     def finish(self, limit_s: float) -> None:
-        """SlotFile what is queued. What is left stays marked as waiting."""
+        """Store what is queued. What is left stays marked as waiting."""
         self._is_stopping = True
         self._wake.set()
         self.queue.wait_until_settled(0 if self._obstacle else limit_s)
@@ -255,9 +255,8 @@ class StoreWriter:
             if not self._obstacle or self._obstacle.kind == "hung":
                 self._note(ParityObstacle("asleep", f"the disk that holds {folder} may be asleep"))
             return _WAITING_POLL_S
-        if (
-            wanted := (folder, self._config, index, index and index.header.size_bytes)
-        ) != self._ready_for:
+        wanted = folder, self._config, index, index and index.header.size_bytes
+        if wanted != self._ready_for:
             if index:
                 obstacle = make_ready(disk, folder, self._state_dir, index, drives.turn)
             else:
@@ -352,7 +351,8 @@ class StoreWriter:
     def _tell_of_stores(self, index: Index) -> None:
         """One that is no longer kept up may be evidence, so only its owner removes it."""
         left = {"earlier_path": index.header.earlier_path}
-        left |= {} if self.folder else {"path": index.header.path}
+        if not self.folder:
+            left["path"] = index.header.path
         with self._watched():
             gone = [k for k, p in left.items() if p and self._is_up(p) and not os.path.lexists(p)]
         index.note(**dict.fromkeys(gone, ""))
@@ -368,9 +368,11 @@ def _batch_slots(index: Index) -> int:
 
 def _after(upkeep: Upkeep, stored: Slot | None) -> tuple[Slot | None, int]:
     """Return what the slot is to hold, and its mark."""
+    if not upkeep.fresh:
+        return None, EMPTY
     is_open = upkeep.standing == "open"
-    slot = upkeep.fresh and updated(stored, upkeep.fresh, upkeep.signed, is_open=is_open)
-    if not (slot and upkeep.fresh):
+    slot = updated(stored, upkeep.fresh, upkeep.signed, is_open=is_open)
+    if not slot:
         return None, EMPTY
     if slot.folded == upkeep.fresh.folded and not is_open:
         return slot, upkeep.tag

@@ -106,7 +106,8 @@ def take(planning: Planning, folders: list[tuple[Group, SavedFolder]]) -> None:
                 intent = (
                     f"files are moved back into it with {one.outcome.sources}; none is replaced"
                 )
-            intent += "" if one.check.holds else f". IT WILL STAY LISTED, since {one.check.text}"
+            if not one.check.holds:
+                intent += f". IT WILL STAY LISTED, since {one.check.text}"
             planning.add(WriteJob(one.group.extents, intent, partial(_move_back, one)))
         else:
             planning.leave(one.group.extents, *acknowledging(planning.subject, one.check))

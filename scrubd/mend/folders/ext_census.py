@@ -134,7 +134,8 @@ class Census:
             if at in lost:
                 data, failed = self._reader.salvage(place)
                 self.old_blocks[place] = bytes(data)
-                self.failing.update([number] * bool(failed))
+                if failed:
+                    self.failing.add(number)
             if not (block := self.old_blocks.get(place) or self.read(place)):
                 raise _unlisted()
             blocks.append(block)

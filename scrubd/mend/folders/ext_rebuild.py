@@ -119,7 +119,7 @@ class FolderRebuild:
         return replace(group, trails=trails) if len({t.answer.kind for t in trails}) == 1 else group
 
     def outcome(self, number: int) -> FolderOutcome:
-        if not (outcome := self._naming.outcomes.get(number)):
+        if not (outcome := self.outcomes.get(number)):
             raise RefusedError("the folder that holds it is damaged too", "mend that one first")
         if strays := self.strays(number):
             return replace(outcome, nameless=strays, nameless_in="lost+found")
@@ -127,7 +127,7 @@ class FolderRebuild:
 
     def strays(self, number: int) -> list[bytes]:
         """Return what is in lost+found, if a check may have emptied the folder's blocks by now."""
-        census, outcome = self._census, self._naming.outcomes[number]
+        census, outcome = self._census, self.outcomes[number]
         lost_found = census.entries[ROOT_INODE].get(b"lost+found", number)
         if number in census.failing or outcome.matched or outcome.nameless or lost_found == number:
             return []
@@ -140,7 +140,7 @@ class FolderRebuild:
     def job(self, number: int) -> WriteJob:
         group, outcome = self.named(self.folders[number]), self.outcome(number)
         group.check_stack()
-        names = f" with {outcome.sources}" * bool(outcome.sources)
+        names = f" with {outcome.sources}" if outcome.sources else ""
         intent = f"its block is made anew{names}, written {self._target.way}"
         if not outcome.check.holds:
             intent += f". IT WILL STAY LISTED, since {outcome.check.text}"
@@ -172,12 +172,11 @@ class FolderRebuild:
         for (trail, extent, _), back in zip(parts, backs, strict=True):
             reads_back = back.check if isinstance(back, ReadBack) else back
             checks = verdict.Checks(verdict.WRITTEN, reads_back, present)
-            results.append(result := verdict.conclude(subject, extent, checks, trail))
+            result = verdict.conclude(subject, extent, checks, trail)
             if reads_back.holds and not present.holds:
                 message, command = acknowledging(subject, present)
-                results[-1] = result._replace(
-                    message=f"it reads again, but {message}", command=command
-                )
+                result = result._replace(message=f"it reads again, but {message}", command=command)
+            results.append(result)
         if all(result.status == "healed" for result in results):
             self._saved.drop(group.extents)
         yield from results

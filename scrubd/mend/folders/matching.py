@@ -148,16 +148,14 @@ def copy_of_folder(
     sizes = {item.size_bytes for item in orphans} - {0}
     times = {item.modified_ns // _COARSE_NS for item in orphans if not item.size_bytes}
 
+    def is_like_an_orphan(item: Item) -> bool:
+        if item.size_bytes:
+            return item.size_bytes in sizes
+        return item.modified_ns // _COARSE_NS in times
+
     def likeness(folder: PathItem) -> int:
-        return sum(
-            (name in names)
-            + (
-                item.size_bytes in sizes
-                if item.size_bytes
-                else item.modified_ns // _COARSE_NS in times
-            )
-            for name, item in folder.children().items()
-        )
+        children = folder.children().items()
+        return sum((name in names) + is_like_an_orphan(item) for name, item in children)
 
     def candidates() -> Iterator[list[bytes]]:
         tails = [os.fsencode("/".join(parts[n:])) for n in range(len(parts))]

@@ -26,7 +26,8 @@ class FolderOutcome:
 
     def note_match(self, name: bytes, may_be_renamed: bool) -> None:
         self.matched += 1
-        self.doubted += [name] * may_be_renamed
+        if may_be_renamed:
+            self.doubted.append(name)
 
     @property
     def sources(self) -> str:

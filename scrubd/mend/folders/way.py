@@ -60,9 +60,8 @@ def take(planning: Planning) -> None:
     for volume, groups in _by_volume(planning.left()).items():
         folders, checked = [], []
         for group in groups:
-            is_emptied = group.status == "corrupt" and any(
-                map(subject.given_up.within, group.extents)
-            )
+            is_corrupt = group.status == "corrupt"
+            is_emptied = is_corrupt and any(map(subject.given_up.within, group.extents))
             if is_emptied and (group.mount or group.layer not in EXT or not _is_folder(group)):
                 checked += _by_folder(group, saved)
             elif _is_folder(group) and (is_emptied or group.status == "unreadable"):
@@ -189,7 +188,7 @@ def _refusal(planning: Planning, outcome: FolderOutcome, give_up_command: str) -
 
 
 def _warning(group: Group, folder: SavedFolder) -> str:
-    saved = f", and the {len(folder.names):,} that it has saved" * bool(folder.names)
+    saved = f", and the {len(folder.names):,} that it has saved" if folder.names else ""
     return (
         f"{by_check.checker_of(group)} will move the files of the lost block to lost+found, "
         f"WITHOUT THEIR NAMES. scrubd-mend then puts back the names that a backup has{saved}"
@@ -254,7 +253,8 @@ def give_up(
         except UnrebuildableError:
             for group in folders:
                 warning = _warning(group, SavedFolders(group.subject).save(group))
-                plan.warnings += [f"{group.location.what}: {warning}"] * (not group.mount)
+                if not group.mount:
+                    plan.warnings.append(f"{group.location.what}: {warning}")
             continue
         except ScrubdError as error:
             plan.results += refusals((extent for g in folders for extent in g.extents), error)

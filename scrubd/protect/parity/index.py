@@ -66,7 +66,8 @@ class Index:
                 self._count()
 
     def mark_of(self, place: int) -> int:
-        return sum(os.pread(self._descriptor, 1, INDEX_HEADER_BYTES + place))
+        mark = os.pread(self._descriptor, 1, INDEX_HEADER_BYTES + place)
+        return mark[0] if mark else EMPTY  # the file ends at its last mark
 
     def put(self, place: int, mark: int) -> None:
         with self._lock:

@@ -69,10 +69,8 @@ def _make(disk: Disk, path: str, index: Index) -> None:
             os.fchmod(descriptor, 0o600)
             if os.fstat(descriptor).st_mode & 0o077:
                 raise ScrubdError(f"the filesystem of {folder} cannot keep other users out")
-        shape, size_bytes = (
-            SlotFile.shape_in(descriptor),
-            index.shape.store_bytes(before.size_bytes),
-        )
+        shape = SlotFile.shape_in(descriptor)
+        size_bytes = index.shape.store_bytes(before.size_bytes)
         if not status.st_size or shape not in (None, index.shape):
             index.put_all(WAITING)
             index.save()

@@ -73,7 +73,8 @@ def _unmounted(volume: Volume, kind: str, ranges: RangeSet) -> Claims:
     options, name = "ro,X-mount.mkdir", os.path.basename(volume.path)
     if volume.base_bytes or not volume.block:
         options += f",loop,offset={volume.base_bytes},sizelimit={volume.size_bytes}"
-        name += f"-{volume.base_bytes}" * bool(volume.base_bytes)
+        if volume.base_bytes:
+            name += f"-{volume.base_bytes}"
     point = shell_word(f"/media/scrubd-{name}")
     command = f"mount -o {options} {shell_word(volume.path)} {point}"
     advice = unless_in_use("mount it read-only")
