@@ -98,6 +98,8 @@ def come_back_to_green(life):
                 ]
             if said and said.exit_code:
                 commands += [one for one in said.advice() if _whatever_the_name(one) not in seen]
+                if "If that fails, add --lose-data" in said.text:
+                    commands.append(f"{command} --lose-data")
                 seen.update(map(_whatever_the_name, commands))
         _restore_by_hand(life, verdict, to_replace)
         for command in advised:

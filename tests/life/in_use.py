@@ -3,12 +3,13 @@
 import contextlib
 import mmap
 import os
+import shutil
 import sqlite3
 
 from tests.life import owner
 from tests.life.filesystems import cut_power, trim
 from tests.life.steps import step
-from tests.life.truth import BLOCK, File
+from tests.life.truth import BLOCK, MIB, File
 
 _ROWS, _ROW_BYTES = 100, 3000
 
@@ -83,12 +84,15 @@ def use_database(life):
 @step(2, owner.writable, owner.has_room, owner.has_sound_files, _is_linux_own)
 def defragment(life):
     files = life.truth.sound_files()
-    files = [f for f in life.random.sample(files, min(len(files), 3)) if len(f.content) < 3 << 20]
+    moved = []
     with life.using_files() as top:
-        for file in files:
-            life.host.filesystem.move(top / file.name)
-            file.signed = file.in_parity = None
-    return ", ".join(file.name for file in files)
+        for file in life.random.sample(files, min(len(files), 3)):
+            if len(file.content) < min(3 * MIB, shutil.disk_usage(top).free - MIB):
+                life.host.filesystem.move(top / file.name)
+                life.host.flush()  # which frees its old blocks
+                file.signed = file.in_parity = None
+                moved.append(file.name)
+    return ", ".join(moved)
 
 
 @step(1.5, owner.writable, _is_linux_own)
