@@ -107,9 +107,9 @@ def sectors_fail_once(life):
     return "; ".join(_make_marginal(life, place, times=1) for place in places)
 
 
-@step(0.5, whole, lambda life: not life.truth.traps)
+@step(0.7, whole, unmounted, lambda life: not life.truth.traps)
 def trap(life):
-    """It is read at once. Sprung by the service in the midst of a mount, it would fail that."""
+    """It is read at once. A filesystem that met its outage could mark itself as damaged."""
     place = _sector_of(life, life.random.choice(owner.large(life.truth.files)))
     life.disk.trap(place.start, down_s=_OUTAGE_S)
     life.truth.traps.append(place)
