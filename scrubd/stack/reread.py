@@ -18,6 +18,7 @@ from scrubd.core.ranges import Extent, RangeSet, round_up
 from scrubd.core.sites import DamageSite, EarlierSigns, Fate
 from scrubd.core.units import KIB, MIB
 from scrubd.linux.block import SECTOR_BYTES
+from scrubd.linux.fsmap import FileMap
 from scrubd.linux.io.device import Device
 from scrubd.linux.sysfs import read_text
 from scrubd.linux.volume import Volume
@@ -27,6 +28,7 @@ from scrubd.stack.content import layer_called
 from scrubd.stack.file_times import dates_of
 from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.layer import EXT
+from scrubd.stack.layers.ntfs.contents import plain_files
 from scrubd.stack.layers.partition.gaps import is_blank
 from scrubd.stack.layers.partition.table import read_part
 from scrubd.stack.location import BOOT_ID, Location
@@ -147,15 +149,26 @@ def _is_cleared(disk: Volume, metadata: Location, then: EarlierSigns) -> bool:
     return was_checked or _was_written_raw(disk, metadata, then)
 
 
+def _layout(file: Location, deadline: TimeLimit) -> FileMap | None:
+    """Return None where files have no map."""
+    answer, volume = file.trail.answer, file.trail.volume
+    if not answer.inode:
+        return None
+    if answer.layer == "ntfs":
+        plain = plain_files(volume, [answer.inode], deadline).get(answer.inode)
+        return plain[0] if plain else None
+    if not (map_files := layer_called(answer.layer).map_file):
+        return None
+    if (layout := map_files(volume, [answer.inode], deadline).get(answer.inode)) is None:
+        raise ScrubdError(f"cannot tell where {answer.what} lies")
+    return layout
+
+
 def _contents(file: Location, deadline: TimeLimit) -> list[Location]:
     """Leave out the sectors past the file's end, where zeros fill up its last block."""
-    trail, shift_bytes = file.trail, file.trail.layers[-1].shift_bytes
-    map_files = layer_called(trail.answer.layer).map_file
-    if not (map_files and trail.answer.inode):
+    shift_bytes = file.trail.layers[-1].shift_bytes
+    if (layout := _layout(file, deadline)) is None:
         return [file]
-    layout = map_files(trail.volume, [trail.answer.inode], deadline).get(trail.answer.inode)
-    if layout is None:
-        raise ScrubdError(f"cannot tell where {trail.answer.what} lies")
     size_bytes = round_up(layout.size_bytes, SECTOR_BYTES)
     padding = RangeSet.of(
         Extent(part.start + max(0, size_bytes - offset_bytes), part.end).shifted(-shift_bytes)

@@ -10,6 +10,7 @@ import pytest
 
 from scrubd.core.units import DAY_S
 from tests.conftest import SOAK
+from tests.life.filesystems import FILESYSTEMS
 from tests.rigs.daemon import ONE_PASS, Daemon
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.past import change_findings
@@ -46,6 +47,21 @@ class Album:
         errors = json.loads(scrubd.run("errors", "--json").stdout)["errors"]
         by_offset = {error["offset_bytes"]: error["status"] for error in errors}
         return {name: by_offset[offset] for name, offset in self.bad.items()}
+
+
+def test_the_zeros_past_the_end_of_a_file_on_ntfs_are_no_sign_of_a_write(rig, daemon, tmp_path):
+    disk, ntfs = rig(16 * MIB, seed=None), FILESYSTEMS["ntfs"]
+    ntfs.make(disk.path, disk.size_bytes)
+    (tmp_path / "photo").write_bytes(photo := os.urandom(PAGE + 1))
+    run("ntfscp", disk.path, tmp_path / "photo", "photo")
+    run("blockdev", "--flushbufs", disk.path)
+    disk.fail(disk.peek(0, disk.size_bytes).index(photo[:PAGE]) + PAGE + 512, 512)
+    scrubd = daemon(disk, policy=ONE_PASS)
+    scrubd.wait_for(passes=1, unreadable_bytes=512)
+    scrubd.wait(lambda: all(error["locations"] for error in scrubd.ask("errors")["errors"]))
+    disk.heal()
+    scrubd.run("verify", disk.path)
+    assert [error["status"] for error in scrubd.ask("errors")["errors"]] == ["healed"]
 
 
 def test_only_a_file_whose_sector_was_written_over_stays_listed(rig, daemon, tmp_path):
