@@ -81,7 +81,7 @@ def _has_changed(site: DamageSite, file: os.stat_result | None) -> bool:
     # Several names may be those of several files, which share the place.
     if len(site.all_paths) == 1 and site.inode not in (None, file.st_ino):
         return True
-    if site.walked and site.found_unix_s < file.st_ctime <= time.time():  # it has no inode to go by
-        return True
-    has_parity = site.parity is not None or site.comeback is not None
-    return has_parity and file.st_ctime > site.found_unix_s  # so it may be newer than that
+    # A walked file has no inode to go by, and another may have become newer than its parity.
+    goes_by_ctime = site.walked or site.parity or site.comeback
+    # A ctime in the future shows only a wrong clock, and would have it searched for without end.
+    return bool(goes_by_ctime) and site.found_unix_s < file.st_ctime <= time.time()
