@@ -165,10 +165,14 @@ def next_step(site: DamageSite, disk: str) -> NextStep:
         return step_in_guest(site, name)
     if not site.parity or site.status == "weak":
         return _without_redundancy(site, name)
-    if not site.parity.missing:
-        return _with_parity(site.parity, site.status, name)
     advice, command = _without_redundancy(site, name)
-    return NextStep(f"{advice}. Its parity file {site.parity.path} is not there now", command)
+    if site.parity.missing:
+        return NextStep(f"{advice}. Its parity file {site.parity.path} is not there now", command)
+    step = _with_parity(site.parity, site.status, name)
+    if site.status != "corrupt" or site.kind == "free":
+        return step
+    otherwise = f"{advice}, with `{command}`" if command else advice
+    return step._replace(advice=f"{step.advice}. If not, {otherwise}")
 
 
 def _with_comeback(site: DamageSite, comeback: Comeback, disk: str) -> NextStep:

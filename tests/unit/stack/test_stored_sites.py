@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
@@ -96,6 +97,19 @@ def test_parity_is_advised_only_while_it_is_there_and_newer_than_the_file(tmp_pa
     (tmp_path / "parity").touch()
     assert "--parity" in shown(looked_at(site))["command"]
     assert shown(looked_at(replace(site, found_unix_s=1.0)))["command"] == "scrubd locate A"
+
+
+def test_a_clock_that_is_behind_makes_no_file_seem_changed(tmp_path, looked_at, monkeypatch):
+    (path := tmp_path / "a").touch()
+    site = file_site(str(path), parity=Protection(str(path)), found_unix_s=1.0)
+    monkeypatch.setattr(named_files, "time", SimpleNamespace(time=lambda: 2.0))
+    assert not wants_search(finding_of(looked_at(site)))
+
+
+def test_a_corrupt_file_has_a_way_on_if_its_parity_file_is_of_no_use():
+    told = shown(file_site("/srv/a", status="corrupt", parity=Protection("/p")))
+    assert told["command"] == "scrubd parity check A /p"
+    assert told["advice"].endswith("`scrubd-mend A --from BACKUP_FOLDER`")
 
 
 def test_a_file_on_a_sleeping_disk_is_not_looked_at(monkeypatch):
