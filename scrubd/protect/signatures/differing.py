@@ -30,6 +30,7 @@ _STEP_SEGMENTS, _STEPS_S_MAX = 256, 2.0  # the parity is asked at each step, and
 _DATED_SINGLY_MAX = 8  # segments at the start of a run. The rest share the widest of their dates.
 _EXEMPT_MAX = 10_000
 _BEFORE_WRITES = "it had changed before anything near it was written"
+_STILL = "it reads as it did when the doubt arose"
 
 # Is given segments, each with its signature and the one that it has now. It need not know of all.
 BlockChecks = Callable[[list[tuple[Extent, int, int]]], dict[Extent, ChangedBlocks]]
@@ -258,6 +259,11 @@ class Differing:
         said, final = {one.verdict for one in verdicts}, sweep.final
         if old.state not in OPEN:
             return []
+        unexplained = [one for one in verdicts if one.verdict not in EXPLAINED]
+        if "corrupt" in said and old.state is State.IN_DOUBT:
+            # The signs of a move are lost once its neighbours are signed anew. That proves nothing.
+            clipped = (replace(one, extent=one.extent.clipped(segment)) for one in unexplained)
+            return [replace(one, verdict="in doubt", reason=_STILL) for one in clipped]
         if "corrupt" in said:
             parts = (one.extent.clipped(segment) for one in verdicts if one.verdict == "corrupt")
             self._suspect(segment, list(parts))
@@ -281,7 +287,7 @@ class Differing:
             return verdicts
         state = State.IN_DOUBT if "in doubt" in said else State.NOT_SHOWN
         self._table.put(index, old, old._replace(state=state))
-        return [one for one in verdicts if one.verdict not in EXPLAINED]
+        return unexplained
 
     def _suspect(self, segment: Extent, parts: list[Extent]) -> None:
         if len(self.suspects) < BATCH_SEGMENTS_MAX and segment.end <= self._header.reachable_bytes:

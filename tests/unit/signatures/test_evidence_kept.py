@@ -28,6 +28,16 @@ def test_a_later_write_elsewhere_ends_no_doubt(disk):  # noqa: F811
     assert not disk.signer.tally.awaits_owner
 
 
+def test_a_doubt_becomes_no_finding_while_the_segment_reads_the_same(disk):  # noqa: F811
+    disk.flip(3)
+    come_back(disk)
+    read(disk, *range(7))
+    disk.sort([replace(piece, filesystem=SHARED[0].filesystem) for piece in SHARED])
+    read(disk)
+    assert disk.sort(one_file()) == []
+    assert disk.signer.tally.doubtful_paths == ("/a",)
+
+
 def test_an_old_file_beside_a_write_waits_until_the_parity_can_be_asked(disk):  # noqa: F811
     differing = disk.signer.differing
     differing.changed_blocks = lambda _: {THIRD: NOT_YET}
