@@ -125,7 +125,7 @@ def _restore_by_hand(life, verdict, to_replace):
             needs_it = file.untraced or file in to_replace or (is_listed and not in_place)
         if needs_it and (is_named or is_listed):
             life.note(f"      restore {file.name}")
-            owner.restore(life, file)
+            (owner.restore if file.wrong() else owner.put_in_place)(life, file)
     has_rest = any(one["acknowledged"] and one["status"] == "corrupt" for one in findings)
     if has_rest and "touch -a" in life.verify(as_json=False).text:
         with life.using_files() as top:

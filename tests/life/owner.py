@@ -1,6 +1,7 @@
 """What the owner does with the files and the disk."""
 
 import os
+import shutil
 import time
 
 from tests.life import product
@@ -96,6 +97,20 @@ def restore(life, file):
         else:
             (top / file.name).write_bytes(file.content)
             file.write(0, file.content)
+
+
+def put_in_place(life, file):
+    """Give all of its names a new copy, and then delete it, if the disk has room for both."""
+    with life.using_files() as top:
+        if has_both := shutil.disk_usage(top).free > len(file.content) + MIB:
+            other_names, file.names = file.names[1:], file.names[:1]
+            replace(life, file, file.content)
+            for name in other_names:
+                (top / name).unlink()
+                os.link(top / life.truth.files[-1].name, top / name)
+            life.truth.files[-1].names += other_names
+    if not has_both:
+        restore(life, file)
 
 
 def move_in(life):
