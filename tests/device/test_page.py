@@ -79,7 +79,7 @@ def test_a_damaged_disk_is_shown_and_markup_stays_text(
     assert [part for part in ("model", "label", "name") if part + MARKUP not in text] == []
     assert re.search(r"Reallocated sectors\s+8\n", text)
     assert "scrubd locate" in text and "No errors" not in text
-    mark = "document.querySelector('.mark.unreadable').getBBox().x"
+    mark = "document.querySelector('.disk > :not(summary) .mark.unreadable').getBBox().x"
     assert browser.evaluate(mark) == 256 * 5 / 8 + 0.5
     assert scrubd.get("/").startswith("# HELP")
 
