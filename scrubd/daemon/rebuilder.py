@@ -107,8 +107,9 @@ class Rebuilder:
     def holds_up(self, state: DiskState) -> bool:
         """Say whether the disk's search should wait for a rebuild."""
         own, now_s = self._of(state), self._clock.now_s()
+        is_under_way = len(own.jobs) > 0  # and so may have begun before the newest finding
         self._start(state, own)
-        if own.jobs.wait_until_done(_QUICK_S):
+        if not is_under_way and own.jobs.wait_until_done(_QUICK_S):
             own.hold_until_s = None
             return False
         own.hold_until_s = own.hold_until_s or now_s + _HOLD_S_MAX
