@@ -1,12 +1,13 @@
 """The `scrubd-mend` command.
 
 A run first makes a plan, which only reads. It locates the findings anew, and finds the bytes for
-each: by the mode that was given, or else by the first way of `one_plan` that can prove them. `ways`
-chooses a target, which is the device itself, a file, or free space.
+each: by the mode that was given, or else by the first way of `one_plan` that can prove them.
+`plan.groups` chooses one of the `targets`, which is the device itself, a file, or free space.
 
 Once the owner has agreed, each job opens its target, which shuts other writers out and checks that
-nothing has changed. Then `lost` writes to the listed sectors, `read_back` proves that from the
-medium, and `verdict` says what has become of them. Or `refresh` writes what it has just read twice.
+nothing has changed. Then, in `writing`, `lost` writes to the listed sectors, `read_back` proves
+that from the medium, and `verdict` says what has become of them. Or `refresh` writes what it has
+just read twice.
 """
 
 import os
@@ -20,21 +21,21 @@ from scrubd.config.load import load_config
 from scrubd.core.errors import UsageError
 from scrubd.host.access import open_host
 from scrubd.linux.volume import Volume
-from scrubd.mend.backup import named_backup
-from scrubd.mend.backup_tree import BackupTree
-from scrubd.mend.choice import Choice
-from scrubd.mend.copies import check_folder
-from scrubd.mend.from_backup import plan_restore
-from scrubd.mend.from_kept import plan_kept_copies, plan_unproven
-from scrubd.mend.from_parity import plan_rebuild, plan_rebuilt_copies, state_if_usable
-from scrubd.mend.journal import MendJournal
+from scrubd.mend.backup.comparison import named_backup
+from scrubd.mend.backup.from_file import plan_restore
+from scrubd.mend.backup.tree import BackupTree
 from scrubd.mend.one_plan import plan_all
-from scrubd.mend.planning import Planning
-from scrubd.mend.raw import udev_kept_off
+from scrubd.mend.parity.copies import check_folder
+from scrubd.mend.parity.from_kept import plan_kept_copies, plan_unproven
+from scrubd.mend.parity.from_parity import plan_rebuild, plan_rebuilt_copies, state_if_usable
+from scrubd.mend.plan.choice import Choice
+from scrubd.mend.plan.planning import Planning
+from scrubd.mend.plan.subject import find_disk_to_mend, open_subject
 from scrubd.mend.refresh import plan_weak_places, plan_whole_disk
 from scrubd.mend.run import Run
-from scrubd.mend.subject import find_disk_to_mend, open_subject
+from scrubd.mend.targets.raw import udev_kept_off
 from scrubd.mend.unfinished import plan_unfinished
+from scrubd.mend.writing.journal import MendJournal
 from scrubd.mend.zero import plan_zero
 
 

@@ -6,9 +6,11 @@ up data, or writes bytes that are in doubt.
 
 from collections.abc import Callable
 
-from scrubd.mend import from_kept, from_tree, parity_way, zero
+from scrubd.mend import zero
+from scrubd.mend.backup import from_tree
 from scrubd.mend.folders import way as folders
-from scrubd.mend.planning import Planning
+from scrubd.mend.parity import from_kept, parity_way
+from scrubd.mend.plan.planning import Planning
 from scrubd.stack.plan import Plan, Result
 
 WAYS: tuple[Callable[[Planning], None], ...] = (

@@ -16,13 +16,13 @@ from scrubd.cli.display import progress_bars
 from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import GIB, MIB, format_size
-from scrubd.mend.journal import MendJournal, SavedPiece
-from scrubd.mend.raw import raw_target
-from scrubd.mend.read_back import ReadBack, settle_with_the_plan
-from scrubd.mend.reading import Reader
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place, Target, Write, uninterrupted
-from scrubd.mend.ways import grouped, leave_others
+from scrubd.mend.plan.groups import grouped, leave_others
+from scrubd.mend.plan.reading import Reader
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.raw import raw_target
+from scrubd.mend.targets.target import Place, Target, Write, uninterrupted
+from scrubd.mend.writing.journal import MendJournal, SavedPiece
+from scrubd.mend.writing.read_back import ReadBack, settle_with_the_plan
 from scrubd.policy.faults.timing import Timing
 from scrubd.stack.answers import cut
 from scrubd.stack.plan import PAUSE, Plan, RefusedError, Result, WriteJob

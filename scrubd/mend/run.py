@@ -9,8 +9,8 @@ from scrubd.cli import options
 from scrubd.cli.results import heading, show, to_json
 from scrubd.core.errors import ScrubdError
 from scrubd.core.text import counted
-from scrubd.mend.journal import MendJournal
-from scrubd.mend.subject import Subject
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.writing.journal import MendJournal
 from scrubd.stack.plan import Plan, Result, exit_code_of
 
 _SCREEN_LINES, _SKIPPED_LINES, _WARNINGS_MAX = 22, 10, 5

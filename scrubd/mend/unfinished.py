@@ -9,13 +9,13 @@ from pathlib import Path
 from scrubd.core.proof import not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
-from scrubd.mend.journal import MendJournal, Padding, SavedPiece
-from scrubd.mend.live_file import LiveFile
-from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.raw import raw_target
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place
-from scrubd.mend.verdict import PRESENT, READS_BACK
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.live_file import LiveFile
+from scrubd.mend.targets.raw import raw_target
+from scrubd.mend.targets.target import Place
+from scrubd.mend.writing.journal import MendJournal, Padding, SavedPiece
+from scrubd.mend.writing.lost import rewrite_lost
+from scrubd.mend.writing.verdict import PRESENT, READS_BACK
 from scrubd.stack.plan import PAUSE, Plan, RefusedError, Result, WriteJob
 
 _NOWHERE = Extent(0, 0)

@@ -6,13 +6,13 @@ from functools import partial
 from scrubd.core.proof import failed, proven
 from scrubd.core.ranges import RangeSet
 from scrubd.mend.folders import way as folders
-from scrubd.mend.journal import MendJournal
-from scrubd.mend.lost import listed_as_lost, reads_just_now, rewrite_lost, untried_note
-from scrubd.mend.planning import Planning
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Target
-from scrubd.mend.verdict import PRESENT, READS_BACK
-from scrubd.mend.ways import Group, grouped, leave_others
+from scrubd.mend.plan.groups import Group, grouped, leave_others
+from scrubd.mend.plan.planning import Planning
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Target
+from scrubd.mend.writing.journal import MendJournal
+from scrubd.mend.writing.lost import listed_as_lost, reads_just_now, rewrite_lost, untried_note
+from scrubd.mend.writing.verdict import PRESENT, READS_BACK
 from scrubd.stack.files import unmounting
 from scrubd.stack.location import Location
 from scrubd.stack.next_steps import may_be_zeroed

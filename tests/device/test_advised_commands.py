@@ -6,7 +6,7 @@ import re
 import subprocess
 
 from scrubd.core.ranges import Extent
-from scrubd.mend.journal import MendJournal, Padding
+from scrubd.mend.writing.journal import MendJournal, Padding
 from scrubd.stack.location import locate, locate_findings
 from tests.conftest import soak_only
 from tests.rigs.albums import album_fixture  # noqa: F401

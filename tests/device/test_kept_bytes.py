@@ -290,7 +290,7 @@ def test_metadata_that_is_not_proven_is_written_only_on_request(lone_disk, daemo
 def test_under_encryption_the_bytes_go_to_the_disk_itself(lone_disk, daemon, monkeypatch):
     """A loop device stands in for the mapping. The file's cache must not keep the rot."""
     lone = lone_disk("ext4", media(2), 16 * MIB).protect(daemon, mounted=False)
-    monkeypatch.setattr("scrubd.mend.from_kept.is_encrypted", lambda trail: True)
+    monkeypatch.setattr("scrubd.mend.parity.from_kept.is_encrypted", lambda trail: True)
     upper, file = Loop.attach(lone.disk.path, "--direct-io=on"), lone.top / "photos/1.jpg"
     try:
         with mounted(upper.path, lone.top, "-o", "noatime"):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from scrubd.mend.journal import MendJournal, Padding, SavedPiece
+from scrubd.mend.writing.journal import MendJournal, Padding, SavedPiece
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS
 from tests.rigs.mending import BLOCK, MIB, SIZES, Mender, sick_fixture  # noqa: F401

@@ -12,7 +12,7 @@ import pytest
 
 from scrubd.linux.volume import Volume
 from scrubd.mend.main import main
-from scrubd.mend.raw import raw_target
+from scrubd.mend.targets.raw import raw_target
 from scrubd.stack.plan import RefusedError
 from tests.conftest import SOAK
 from tests.rigs.daemon import ONE_PASS

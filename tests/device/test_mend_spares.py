@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from scrubd.mend import from_tree
+from scrubd.mend.backup import from_tree
 from tests.conftest import soak_only
 from tests.rigs.albums import album_fixture  # noqa: F401
 from tests.rigs.filesystems import run

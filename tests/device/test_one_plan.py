@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from scrubd.mend import subject
+from scrubd.mend.plan import subject
 from scrubd.stack import queries
 from tests.conftest import SOAK
 from tests.rigs import forks

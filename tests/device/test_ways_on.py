@@ -83,7 +83,7 @@ def test_a_signature_dated_in_the_future_refuses_no_true_backup(lone_disk, daemo
 
     assert "had other bytes" in " ".join(mend().out.split())
     yesterday = SimpleNamespace(time=lambda: time.time() - 86400)
-    monkeypatch.setattr("scrubd.mend.backup_signatures.time", yesterday)
+    monkeypatch.setattr("scrubd.mend.backup.signatures.time", yesterday)
     assert mend().code == 0
     assert lone.disk.peek(starts[6], BLOCK) == lone.files["6"][:BLOCK]
 

@@ -205,7 +205,8 @@ def mend_after(guest, shell, words):
     """Run scrubd-mend, and a shell just before its write."""
     script = f"""
         import os, sys
-        from scrubd.mend import main, thin
+        from scrubd.mend import main
+        from scrubd.mend.targets import thin
         def late(*arguments, usual=thin._have_written):
             os.system({shell!r})
             usual(*arguments)

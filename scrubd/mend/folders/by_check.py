@@ -24,9 +24,9 @@ from scrubd.mend.folders.matching import (
 )
 from scrubd.mend.folders.outcome import FolderOutcome, acknowledging, listed
 from scrubd.mend.folders.saved import SavedFolder, SavedFolders
-from scrubd.mend.planning import Planning
-from scrubd.mend.verdict import PRESENT
-from scrubd.mend.ways import Group
+from scrubd.mend.plan.groups import Group
+from scrubd.mend.plan.planning import Planning
+from scrubd.mend.writing.verdict import PRESENT
 from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.plan import RefusedError, Result, WriteJob

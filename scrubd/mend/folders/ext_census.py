@@ -17,7 +17,7 @@ from scrubd.linux.tools import ToolError
 from scrubd.mend.folders.ext_blocks import BlockForm, DirEntry, crc32c, name_hash
 from scrubd.mend.folders.ext_folder import DOTS, DamagedFolder, UnrebuildableError
 from scrubd.mend.folders.matching import Item
-from scrubd.mend.reading import Reader
+from scrubd.mend.plan.reading import Reader
 from scrubd.stack.answers import cut
 from scrubd.stack.layers.ext4.debugfs import ROOT_INODE, Debugfs
 from scrubd.stack.plan import RefusedError

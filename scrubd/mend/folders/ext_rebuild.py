@@ -9,17 +9,17 @@ from functools import partial
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
-from scrubd.mend import verdict
 from scrubd.mend.folders.ext_census import Census
 from scrubd.mend.folders.ext_folder import UnrebuildableError
 from scrubd.mend.folders.ext_naming import Naming
 from scrubd.mend.folders.outcome import FolderOutcome, acknowledging
 from scrubd.mend.folders.saved import SavedFolders
-from scrubd.mend.journal import MendJournal, SavedPiece
-from scrubd.mend.raw import raw_target
-from scrubd.mend.read_back import ReadBack, settle_with_the_plan
-from scrubd.mend.target import Target
-from scrubd.mend.ways import Group
+from scrubd.mend.plan.groups import Group
+from scrubd.mend.targets.raw import raw_target
+from scrubd.mend.targets.target import Target
+from scrubd.mend.writing import verdict
+from scrubd.mend.writing.journal import MendJournal, SavedPiece
+from scrubd.mend.writing.read_back import ReadBack, settle_with_the_plan
 from scrubd.stack import files
 from scrubd.stack.climb import Trail
 from scrubd.stack.layers.ext4.debugfs import ROOT_INODE, Debugfs

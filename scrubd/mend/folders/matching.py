@@ -21,7 +21,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB, MIB
-from scrubd.mend.backup_tree import shared_end
+from scrubd.mend.backup.tree import shared_end
 from scrubd.stack.answers import cut
 
 _BLOCK_BYTES = 4 * KIB

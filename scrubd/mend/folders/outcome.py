@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.sites import NextStep
 from scrubd.core.text import counted
-from scrubd.mend.subject import Subject
-from scrubd.mend.verdict import PRESENT
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.writing.verdict import PRESENT
 
 _NAMES_SHOWN = 5
 

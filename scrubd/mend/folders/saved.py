@@ -14,8 +14,8 @@ from scrubd.core.ranges import Extent, RangeSet, round_up
 from scrubd.core.units import KIB
 from scrubd.mend.folders.ext_blocks import entries_in
 from scrubd.mend.folders.ext_folder import DOTS
-from scrubd.mend.subject import Subject
-from scrubd.mend.ways import Group
+from scrubd.mend.plan.groups import Group
+from scrubd.mend.plan.subject import Subject
 from scrubd.stack.answers import cut
 from scrubd.stack.content import layer_called
 from scrubd.stack.files import mounts_of

@@ -14,15 +14,15 @@ from scrubd.core.ranges import RangeSet
 from scrubd.core.sites import NextStep
 from scrubd.core.text import counted, shell_word
 from scrubd.linux.volume import Volume
-from scrubd.mend import from_kept
 from scrubd.mend.folders import by_check
 from scrubd.mend.folders.ext_folder import UnrebuildableError
 from scrubd.mend.folders.ext_rebuild import FolderRebuild
 from scrubd.mend.folders.outcome import FolderOutcome, acknowledging
 from scrubd.mend.folders.saved import SavedFolder, SavedFolders, described
-from scrubd.mend.journal import MendJournal
-from scrubd.mend.planning import Planning
-from scrubd.mend.ways import Group, grouped
+from scrubd.mend.parity import from_kept
+from scrubd.mend.plan.groups import Group, grouped
+from scrubd.mend.plan.planning import Planning
+from scrubd.mend.writing.journal import MendJournal
 from scrubd.stack.climb import Trail
 from scrubd.stack.files import check_advice, unmounting
 from scrubd.stack.layers.ext4.layer import EXT

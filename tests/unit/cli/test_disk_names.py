@@ -20,7 +20,7 @@ from scrubd.core.sites import DamageSite, Layer
 from scrubd.host.access import OpenHost
 from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.discovery.rules import name_of_absent
-from scrubd.mend import subject
+from scrubd.mend.plan import subject
 from scrubd.status import DiskStatus, HostStatus, PaceStatus
 from tests.rigs.discovery import config_of, host_fixture, inventory, taken  # noqa: F401
 from tests.rigs.disk_state import HeldDisk

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from scrubd.mend.backup_tree import BackupTree, Namesakes
+from scrubd.mend.backup.tree import BackupTree, Namesakes
 
 ON_DISK = [
     *("/notes", "/todo", "/photos", "/old"),

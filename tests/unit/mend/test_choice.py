@@ -2,7 +2,7 @@
 
 import pytest
 
-from scrubd.mend.choice import Choice
+from scrubd.mend.plan.choice import Choice
 
 
 @pytest.mark.parametrize(

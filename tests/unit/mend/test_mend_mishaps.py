@@ -6,9 +6,9 @@ import subprocess
 import pytest
 
 from scrubd.linux.tools import ToolError
-from scrubd.mend import thin
-from scrubd.mend.own_writes import OwnWrites
-from scrubd.mend.thin_pause import PAUSING, PoolWrite
+from scrubd.mend.targets import thin
+from scrubd.mend.targets.thin_pause import PAUSING, PoolWrite
+from scrubd.mend.writing.own_writes import OwnWrites
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.plan import RefusedError
 

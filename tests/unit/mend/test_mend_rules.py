@@ -10,11 +10,11 @@ import pytest
 
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent
-from scrubd.mend import verdict
-from scrubd.mend.backup_rule import BackupEvidence, judge_backup, judge_signature
-from scrubd.mend.lost import choose_bytes
-from scrubd.mend.own_writes import OwnWrites
-from scrubd.mend.verdict import Checks, judge
+from scrubd.mend.backup.rule import BackupEvidence, judge_backup, judge_signature
+from scrubd.mend.writing import verdict
+from scrubd.mend.writing.lost import choose_bytes
+from scrubd.mend.writing.own_writes import OwnWrites
+from scrubd.mend.writing.verdict import Checks, judge
 from scrubd.policy.differences import FileTimes
 
 PLACE = Extent(0, 512)
@@ -140,7 +140,7 @@ def test_a_signature_speaks_only_for_a_file_that_is_older(file, if_matching, if_
 
 WRITER = """
 import os, sys
-from scrubd.mend.own_writes import OwnWrites
+from scrubd.mend.writing.own_writes import OwnWrites
 descriptor = os.open(sys.argv[2], os.O_WRONLY)
 with OwnWrites(sys.argv[1], "disk").keeping_times(descriptor):
     os.write(descriptor, b"new")

@@ -15,14 +15,14 @@ from scrubd.core.ranges import Extent
 from scrubd.core.units import MIB
 from scrubd.host.access import open_host
 from scrubd.linux.io.device import Device
-from scrubd.mend.choice import Choice
-from scrubd.mend.journal import MendJournal, SavedPiece
-from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.raw import raw_target
+from scrubd.mend.plan.choice import Choice
+from scrubd.mend.plan.subject import open_subject
 from scrubd.mend.refresh import plan_whole_disk
-from scrubd.mend.subject import open_subject
-from scrubd.mend.target import Place
+from scrubd.mend.targets.raw import raw_target
+from scrubd.mend.targets.target import Place
 from scrubd.mend.unfinished import plan_unfinished
+from scrubd.mend.writing.journal import MendJournal, SavedPiece
+from scrubd.mend.writing.lost import rewrite_lost
 from scrubd.reader.scan import Scan
 from scrubd.stack.plan import Plan, WriteJob
 from tests.conftest import soak_only

@@ -1,6 +1,6 @@
 """The state folder is private, whichever program is the first to need it."""
 
-from scrubd.mend.journal import MendJournal
+from scrubd.mend.writing.journal import MendJournal
 from scrubd.store.parity_links import remember_parity
 
 

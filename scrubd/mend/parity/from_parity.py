@@ -1,6 +1,6 @@
 """`--parity`: plans to write what a parity file has rebuilt, where those bytes still belong.
 
-`parity.prover` says where that is, and `parity_writes` does the writing.
+`protect.parity.prover` says where that is, and `writes` does the writing.
 """
 
 import os
@@ -23,15 +23,15 @@ from scrubd.core.text import shell_word
 from scrubd.core.units import MIB, format_time
 from scrubd.host.access import NamedDisk, open_host
 from scrubd.linux.volume import Volume
-from scrubd.mend.choice import NOT_CHOSEN
-from scrubd.mend.copies import plan_copies
-from scrubd.mend.doubts import in_doubt_at
-from scrubd.mend.lost import untried_note
-from scrubd.mend.parity_writes import LastLook, Work, Writer, folder_for_old_bytes, write_mark
-from scrubd.mend.raw import raw_target
-from scrubd.mend.subject import Subject
-from scrubd.mend.verdict import UNPROVEN
-from scrubd.mend.ways import grouped
+from scrubd.mend.parity.copies import plan_copies
+from scrubd.mend.parity.writes import LastLook, Work, Writer, folder_for_old_bytes, write_mark
+from scrubd.mend.plan.choice import NOT_CHOSEN
+from scrubd.mend.plan.groups import grouped
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.raw import raw_target
+from scrubd.mend.writing.doubts import in_doubt_at
+from scrubd.mend.writing.lost import untried_note
+from scrubd.mend.writing.verdict import UNPROVEN
 from scrubd.protect.parity.check import check_disk
 from scrubd.protect.parity.columns import is_blank
 from scrubd.protect.parity.fileformat import ParityFile, open_parity

@@ -15,8 +15,8 @@ from scrubd.host.access import NamedDisk, OpenHost
 from scrubd.linux.discovery.inventory import still_attached
 from scrubd.linux.disk import Disk
 from scrubd.linux.volume import Volume
-from scrubd.mend.choice import Choice
-from scrubd.mend.reading import Reader
+from scrubd.mend.plan.choice import Choice
+from scrubd.mend.plan.reading import Reader
 from scrubd.reader.scan import Scan
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.location import TIME_LIMIT_S

@@ -26,7 +26,7 @@ from scrubd.linux.block import node_number
 from scrubd.linux.io.device import Device
 from scrubd.linux.ioctls import native_request
 from scrubd.linux.volume import Volume
-from scrubd.mend.target import write_direct
+from scrubd.mend.targets.target import write_direct
 from scrubd.stack.layers.dm.thin_map import ThinMap
 from scrubd.stack.queries import TimeLimit
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from scrubd.core.output import replacing
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.mend.subject import Subject
+from scrubd.mend.plan.subject import Subject
 
 _SPANS_MAX = 10_000
 

@@ -20,9 +20,9 @@ from scrubd.core.units import MIB
 from scrubd.linux import fsmap
 from scrubd.linux.fsmap import FileMap, Ownership
 from scrubd.linux.volume import Volume
-from scrubd.mend.live_file import moved
-from scrubd.mend.reading import Reader
-from scrubd.mend.subject import Subject
+from scrubd.mend.plan.reading import Reader
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.live_file import moved
 from scrubd.protect.parity.keeping import present_bytes
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail

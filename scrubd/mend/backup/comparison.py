@@ -12,10 +12,10 @@ from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
 from scrubd.linux.volume import Volume
-from scrubd.mend.reading import Reader
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place
-from scrubd.mend.ways import Group
+from scrubd.mend.plan.groups import Group
+from scrubd.mend.plan.reading import Reader
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Place
 from scrubd.stack.answers import cut
 from scrubd.stack.plan import RefusedError
 

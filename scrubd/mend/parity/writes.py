@@ -15,12 +15,12 @@ from scrubd.core.proof import Check, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
 from scrubd.linux.volume import Volume
-from scrubd.mend import verdict
-from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.read_back import ReadBack, settle_with_the_plan
-from scrubd.mend.reading import Reader
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place, Target, Write, uninterrupted
+from scrubd.mend.plan.reading import Reader
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Place, Target, Write, uninterrupted
+from scrubd.mend.writing import verdict
+from scrubd.mend.writing.lost import rewrite_lost
+from scrubd.mend.writing.read_back import ReadBack, settle_with_the_plan
 from scrubd.protect.parity.columns import is_blank
 from scrubd.protect.parity.prover import READ_AGAIN, Prover
 from scrubd.protect.parity.spool import Spool

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from scrubd.core.errors import describe
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.linux import fsmap
-from scrubd.mend.target import Write, write_direct
+from scrubd.mend.targets.target import Write, write_direct
 from scrubd.stack.plan import RefusedError
 
 _PARTS = 64  # into which the free space is cut

@@ -19,17 +19,17 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.volume import Volume
-from scrubd.mend import verdict
-from scrubd.mend.backup import Backup, BackupComparison, compare, damaged_by_volume
-from scrubd.mend.backup_rule import judge_backup
-from scrubd.mend.backup_signatures import BackupOffer, SignatureJudge
-from scrubd.mend.backup_tree import BackupTree, FoundCopies, Namesakes
-from scrubd.mend.from_backup import evidence_of, restore_command, warn_of_more
-from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.planning import Planning
-from scrubd.mend.reading import expect_tries
-from scrubd.mend.target import Target
-from scrubd.mend.ways import Group, joined, trails_within
+from scrubd.mend.backup.comparison import Backup, BackupComparison, compare, damaged_by_volume
+from scrubd.mend.backup.from_file import evidence_of, restore_command, warn_of_more
+from scrubd.mend.backup.rule import judge_backup
+from scrubd.mend.backup.signatures import BackupOffer, SignatureJudge
+from scrubd.mend.backup.tree import BackupTree, FoundCopies, Namesakes
+from scrubd.mend.plan.groups import Group, joined, trails_within
+from scrubd.mend.plan.planning import Planning
+from scrubd.mend.plan.reading import expect_tries
+from scrubd.mend.targets.target import Target
+from scrubd.mend.writing import verdict
+from scrubd.mend.writing.lost import rewrite_lost
 from scrubd.stack.content import IN_PLACE, layer_called
 from scrubd.stack.file_times import born_at_s
 from scrubd.stack.location import TIME_LIMIT_S

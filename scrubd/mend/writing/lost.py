@@ -11,13 +11,13 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB
-from scrubd.mend import verdict
-from scrubd.mend.journal import MendJournal, SavedPiece
-from scrubd.mend.read_back import ReadBack, settle_with_the_plan
-from scrubd.mend.reading import Reader, stride_for
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place, Target, Write
-from scrubd.mend.verdict import PRESENT, UNPROVEN, Checks
+from scrubd.mend.plan.reading import Reader, stride_for
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Place, Target, Write
+from scrubd.mend.writing import verdict
+from scrubd.mend.writing.journal import MendJournal, SavedPiece
+from scrubd.mend.writing.read_back import ReadBack, settle_with_the_plan
+from scrubd.mend.writing.verdict import PRESENT, UNPROVEN, Checks
 from scrubd.stack.answers import cut
 from scrubd.stack.plan import Plan, RefusedError, Result, ResultStatus
 

@@ -10,14 +10,14 @@ from scrubd.core.proof import Check, not_shown
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size
 from scrubd.linux.volume import Volume
-from scrubd.mend.backup import Backup, BackupComparison, compare, damaged_by_volume
-from scrubd.mend.backup_rule import BackupEvidence, judge_backup
-from scrubd.mend.backup_signatures import BackupOffer, SignatureJudge
-from scrubd.mend.journal import MendJournal
-from scrubd.mend.lost import listed_as_lost, rewrite_lost, untried_note
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Target
-from scrubd.mend.ways import Group, grouped, leave_others
+from scrubd.mend.backup.comparison import Backup, BackupComparison, compare, damaged_by_volume
+from scrubd.mend.backup.rule import BackupEvidence, judge_backup
+from scrubd.mend.backup.signatures import BackupOffer, SignatureJudge
+from scrubd.mend.plan.groups import Group, grouped, leave_others
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Target
+from scrubd.mend.writing.journal import MendJournal
+from scrubd.mend.writing.lost import listed_as_lost, rewrite_lost, untried_note
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE
 from scrubd.stack.file_times import born_at_s

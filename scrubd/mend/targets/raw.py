@@ -15,7 +15,7 @@ from scrubd.linux.block import node_number
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.programs import programs_using
 from scrubd.linux.volume import Volume
-from scrubd.mend.target import Target, Write, write_direct
+from scrubd.mend.targets.target import Target, Write, write_direct
 from scrubd.stack.plan import RefusedError
 from scrubd.stack.queries import TimeLimit, mapping_table
 

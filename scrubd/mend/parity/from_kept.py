@@ -1,6 +1,6 @@
 """Puts back what the daemon's parity has rebuilt, without reading the rest of the disk.
 
-`parity.kept_prover` judges the bytes when the plan is made. For the write, a device that nothing
+`KeptProver` judges the bytes when the plan is made. For the write, a device that nothing
 uses gets `LastLook`. A mounted file is leased, and must still have the very ctime and blocks that
 it had before they were judged, so that all that was proven of it still holds.
 """
@@ -20,14 +20,14 @@ from scrubd.core.output import closing_descriptor
 from scrubd.core.proof import Check, not_shown
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.volume import Volume
-from scrubd.mend import verdict
-from scrubd.mend.copies import plan_copies
-from scrubd.mend.lost import rewrite_lost
-from scrubd.mend.parity_writes import LastLook, Promise, write_mark
-from scrubd.mend.planning import Planning
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place, Target, Write, drop_cached, write_direct
-from scrubd.mend.ways import Group, joined
+from scrubd.mend.parity.copies import plan_copies
+from scrubd.mend.parity.writes import LastLook, Promise, write_mark
+from scrubd.mend.plan.groups import Group, joined
+from scrubd.mend.plan.planning import Planning
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Place, Target, Write, drop_cached, write_direct
+from scrubd.mend.writing import verdict
+from scrubd.mend.writing.lost import rewrite_lost
 from scrubd.protect.parity.keeping import ReadSound, rebuild_and_keep
 from scrubd.protect.parity.kept_advice import can_be_copied, can_be_written, is_encrypted
 from scrubd.protect.parity.kept_prover import KeptProver, Listed

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent
-from scrubd.mend import doubts
 from scrubd.mend.folders.saved import SavedFolders
-from scrubd.mend.subject import Subject
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.writing import doubts
 from scrubd.stack.climb import Trail
 from scrubd.stack.location import Location
 from scrubd.stack.plan import Result

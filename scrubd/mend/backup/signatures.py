@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
-from scrubd.mend.backup import Backup
-from scrubd.mend.backup_rule import Signed, judge_signature
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place
-from scrubd.mend.ways import Group
+from scrubd.mend.backup.comparison import Backup
+from scrubd.mend.backup.rule import Signed, judge_signature
+from scrubd.mend.plan.groups import Group
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Place
 from scrubd.policy import differences
 from scrubd.protect.parity.time_doubts import TimeDoubts
 from scrubd.protect.signatures.record import State

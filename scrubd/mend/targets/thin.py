@@ -22,9 +22,9 @@ from scrubd.core.text import shell_word
 from scrubd.core.units import MINUTE_S
 from scrubd.linux.tools import memory_file, module_argv, module_env
 from scrubd.linux.volume import Volume
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Target, Write, drop_cached, uninterrupted
-from scrubd.mend.thin_pause import PAUSING, PoolWrite
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Target, Write, drop_cached, uninterrupted
+from scrubd.mend.targets.thin_pause import PAUSING, PoolWrite
 from scrubd.stack.climb import Trail
 from scrubd.stack.layers.dm.thin import THIN, ThinPool, pool_on
 from scrubd.stack.layers.dm.thin_map import BLOCK_BYTES
@@ -119,7 +119,7 @@ def _have_written(order: PoolWrite, locks: list[int]) -> None:
         request.write(json.dumps(encode(order)).encode())
         request.seek(0)
         done = subprocess.run(
-            module_argv("scrubd.mend.thin_pause"),
+            module_argv("scrubd.mend.targets.thin_pause"),
             stdin=request,
             capture_output=True,
             env=os.environ | module_env(),

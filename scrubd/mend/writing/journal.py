@@ -13,7 +13,7 @@ from typing import NamedTuple
 from scrubd.core.errors import ScrubdError
 from scrubd.core.output import replacing, sync_folder
 from scrubd.core.text import shell_word
-from scrubd.mend.own_writes import OwnWrites
+from scrubd.mend.writing.own_writes import OwnWrites
 from scrubd.store.folder import make_state_dir
 
 _ELSEWHERE = "elsewhere"

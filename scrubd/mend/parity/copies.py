@@ -17,9 +17,9 @@ from scrubd.core.ranges import RangeSet
 from scrubd.core.text import shell_word
 from scrubd.linux.conditions import holds_path
 from scrubd.linux.mounts import mount_of, read_mounts
-from scrubd.mend.choice import NOT_CHOSEN, Choice
-from scrubd.mend.file_contents import DamagedFile, FileReader, OldBytes
-from scrubd.mend.subject import Subject
+from scrubd.mend.parity.file_contents import DamagedFile, FileReader, OldBytes
+from scrubd.mend.plan.choice import NOT_CHOSEN, Choice
+from scrubd.mend.plan.subject import Subject
 from scrubd.protect.parity.columns import is_blank
 from scrubd.protect.parity.kept_advice import can_be_copied
 from scrubd.protect.parity.prover import Offer

@@ -13,9 +13,9 @@ from scrubd.core.proof import Check, not_shown
 from scrubd.core.ranges import Extent
 from scrubd.core.reads import Outcome, Way, by_way
 from scrubd.core.units import MIB
-from scrubd.mend import verdict
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Target
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.target import Target
+from scrubd.mend.writing import verdict
 from scrubd.stack.files import mounts_of
 from scrubd.stack.plan import PAUSE, Result
 

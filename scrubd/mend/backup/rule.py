@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from scrubd.core.proof import Check, failed, not_shown, proven
-from scrubd.mend.verdict import PRESENT
+from scrubd.mend.writing.verdict import PRESENT
 from scrubd.policy.differences import FileTimes
 
 _FIRST_MINUTE_S = 60.0  # in which a new file is still being written

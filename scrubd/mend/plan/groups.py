@@ -15,15 +15,15 @@ from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.mounts import Mount
 from scrubd.linux.volume import Volume
-from scrubd.mend import free_space, thin
-from scrubd.mend.choice import NOT_CHOSEN
-from scrubd.mend.journal import MendJournal
-from scrubd.mend.live_file import LiveFile, moved
-from scrubd.mend.own_command import own_command
-from scrubd.mend.own_writes import OwnWrites
-from scrubd.mend.raw import raw_target
-from scrubd.mend.subject import Subject
-from scrubd.mend.target import Place, Target, Write
+from scrubd.mend.plan.choice import NOT_CHOSEN
+from scrubd.mend.plan.own_command import own_command
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets import free_space, thin
+from scrubd.mend.targets.live_file import LiveFile, moved
+from scrubd.mend.targets.raw import raw_target
+from scrubd.mend.targets.target import Place, Target, Write
+from scrubd.mend.writing.journal import MendJournal
+from scrubd.mend.writing.own_writes import OwnWrites
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail

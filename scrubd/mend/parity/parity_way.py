@@ -12,11 +12,11 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import RangeSet
 from scrubd.core.sites import Protection
 from scrubd.linux.volume import Volume
-from scrubd.mend.from_parity import plan_rebuild
-from scrubd.mend.planning import Planning
-from scrubd.mend.raw import raw_target
-from scrubd.mend.subject import Subject
-from scrubd.mend.ways import Group
+from scrubd.mend.parity.from_parity import plan_rebuild
+from scrubd.mend.plan.groups import Group
+from scrubd.mend.plan.planning import Planning
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.targets.raw import raw_target
 from scrubd.stack.files import unmounting
 from scrubd.stack.parity_cover import lost_before, without_outdated_parity
 from scrubd.stack.plan import RefusedError, Result

@@ -8,12 +8,12 @@ from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
-from scrubd.mend.backup_tree import BackupTree
-from scrubd.mend.choice import NOT_CHOSEN
-from scrubd.mend.journal import MendJournal
-from scrubd.mend.lost import listed_as_lost
-from scrubd.mend.subject import Subject
-from scrubd.mend.ways import Group, grouped, names_of, trails_within
+from scrubd.mend.backup.tree import BackupTree
+from scrubd.mend.plan.choice import NOT_CHOSEN
+from scrubd.mend.plan.groups import Group, grouped, names_of, trails_within
+from scrubd.mend.plan.subject import Subject
+from scrubd.mend.writing.journal import MendJournal
+from scrubd.mend.writing.lost import listed_as_lost
 from scrubd.stack.content import IN_PLACE
 from scrubd.stack.plan import Plan, Result, WriteJob, refusals
 

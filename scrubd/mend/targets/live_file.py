@@ -15,8 +15,8 @@ from scrubd.linux import fsmap
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.ioctls import native_request
 from scrubd.linux.sysfs import read_text
-from scrubd.mend.journal import MendJournal, Padding
-from scrubd.mend.target import Write, uninterrupted, write_direct
+from scrubd.mend.targets.target import Write, uninterrupted, write_direct
+from scrubd.mend.writing.journal import MendJournal, Padding
 from scrubd.stack.plan import RefusedError
 
 _GET_FLAGS, _JOURNAL_DATA = native_request(0x80006601 | struct.calcsize("l") << 16), 0x4000

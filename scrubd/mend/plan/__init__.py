@@ -1,0 +1,1 @@
+"""What every plan is made from: the disk, the chosen places, and what lies at each."""
