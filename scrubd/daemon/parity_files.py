@@ -36,7 +36,7 @@ class ParityFileWatch:
             self._jobs.wait_until_done(_WAIT_S_MAX)
 
     def _look(self) -> None:
-        from scrubd.protect.parity.cover import parity_files_of
+        from scrubd.protect.parity.file.cover import parity_files_of
 
         for state in self._registry.shown:
             disk = state.id, state.layout.size_bytes, state.disk

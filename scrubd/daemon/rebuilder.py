@@ -30,7 +30,7 @@ from scrubd.linux.disk import Disk
 from scrubd.linux.mounts import all_mounts
 from scrubd.linux.tools import ToolError
 from scrubd.linux.volume import Volume
-from scrubd.protect.parity.time_doubts import TimeDoubts, is_lazy_mount
+from scrubd.protect.parity.kept.time_doubts import TimeDoubts, is_lazy_mount
 from scrubd.store.kept_bytes import KeptBytes
 
 log = logging.getLogger(__name__)

@@ -5,9 +5,9 @@ from scrubd.daemon.child_jobs import Assignment, KeptSegments, LocateFindings, R
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
 from scrubd.linux.tools import GiveWay
-from scrubd.protect.parity.keeping import SparingReader, rebuild_and_keep
-from scrubd.protect.parity.kept_advice import with_comebacks
-from scrubd.protect.parity.kept_prover import Listed
+from scrubd.protect.parity.kept.advice import with_comebacks
+from scrubd.protect.parity.kept.keeping import SparingReader, rebuild_and_keep
+from scrubd.protect.parity.kept.prover import Listed
 from scrubd.stack.location import Location
 from scrubd.store.kept_bytes import KEPT_BYTES_MAX, KeptBytes
 

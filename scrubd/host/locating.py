@@ -9,9 +9,9 @@ from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent
 from scrubd.host.access import NamedDisk, OpenHost
 from scrubd.linux.io.device import Device
-from scrubd.protect.parity.kept_advice import with_comebacks
-from scrubd.protect.parity.kept_prover import Listed
-from scrubd.protect.parity.mapfile import read_mapfile
+from scrubd.protect.parity.file.mapfile import read_mapfile
+from scrubd.protect.parity.kept.advice import with_comebacks
+from scrubd.protect.parity.kept.prover import Listed
 from scrubd.stack.digest import may_lack_names
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate, locate_findings
 from scrubd.stack.parity_cover import without_outdated_parity

@@ -131,7 +131,7 @@ def _protected_now(
     known: DiskStatus, record: DiskRecord, config: Config, disk: Disk | None
 ) -> DiskStatus:
     """Settings are changed, files are removed and disks are written while the daemon is down."""
-    from scrubd.protect.parity.cover import parity_files_of
+    from scrubd.protect.parity.file.cover import parity_files_of
 
     policy = disk.policy if disk else policy_of_absent(config, last_seen(record))
     log, state_dir, exist = record.protection, config.state_dir, _named_files(config).exist
@@ -152,7 +152,7 @@ def _has_table(state_dir: str, disk_id: str) -> bool:
 def _may_have_store(
     state_dir: str, disk_id: str, exist: Callable[[set[str]], dict[str, bool]]
 ) -> bool:
-    from scrubd.protect.parity.store import read_index_header
+    from scrubd.protect.parity.store.files import read_index_header
 
     with suppress(OSError, ScrubdError):
         header = read_index_header(state_dir, disk_id)

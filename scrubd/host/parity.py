@@ -9,8 +9,8 @@ from scrubd.core.errors import ScrubdError, describe
 from scrubd.host.access import NamedDisk
 from scrubd.host.client import DaemonClient
 from scrubd.linux.disk import Disk
-from scrubd.protect.parity.cover import sighting_of
-from scrubd.protect.parity.fileformat import ParityHeader, open_parity
+from scrubd.protect.parity.file.cover import sighting_of
+from scrubd.protect.parity.file.fileformat import ParityHeader, open_parity
 from scrubd.protect.parity.layout import SECTOR_BYTES
 from scrubd.store.parity_links import (
     CoverNote,

@@ -24,8 +24,8 @@ from scrubd.linux.smart.query import ask_disk
 from scrubd.linux.tools import find_tool
 from scrubd.policy.power.sleep import presumed_sleeper
 from scrubd.policy.schedule.pace import Pace, pace_for
-from scrubd.protect.parity.placing import refusal
-from scrubd.protect.parity.store import room_bytes, store_path
+from scrubd.protect.parity.store.files import room_bytes, store_path
+from scrubd.protect.parity.store.placing import refusal
 
 _POLLS_AT_ONCE_MAX = 16
 _NAMES_MAX = 4

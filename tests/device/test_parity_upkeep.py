@@ -9,8 +9,8 @@ import pytest
 
 from scrubd.core.ranges import Extent
 from scrubd.core.units import GIB, KIB, MIB
-from scrubd.protect.parity.slot import rebuilt
-from scrubd.protect.parity.store import stored_slot
+from scrubd.protect.parity.store.files import stored_slot
+from scrubd.protect.parity.store.slot import rebuilt
 from scrubd.protect.signatures.signature import sign
 from tests.conftest import SOAK, soak_only
 from tests.rigs.daemon import ONE_PASS, Daemon

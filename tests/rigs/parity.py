@@ -13,10 +13,10 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry
 from scrubd.core.units import KIB
 from scrubd.mend.main import main as mend_main
-from scrubd.protect.parity.check import check_disk
-from scrubd.protect.parity.fileformat import ParityFile, ParityHeader
-from scrubd.protect.parity.make import written_segments
-from scrubd.protect.parity.source import Contents
+from scrubd.protect.parity.file.check import check_disk
+from scrubd.protect.parity.file.fileformat import ParityFile, ParityHeader
+from scrubd.protect.parity.file.make import written_segments
+from scrubd.protect.parity.file.source import Contents
 from tests.rigs.filesystems import EXT4, first_byte, mounted, run
 from tests.rigs.needs import REPOSITORY
 from tests.rigs.signatures import Result

@@ -14,15 +14,15 @@ from scrubd.core.text import quoted
 from scrubd.core.units import parse_percent, parse_size
 from scrubd.host.access import NamedDisk, open_host
 from scrubd.host.parity import CoverMeasurement, as_in_file, known_file, remember
-from scrubd.protect.parity.changes import sort_changes
-from scrubd.protect.parity.check import check_disk
-from scrubd.protect.parity.fileformat import ParityHeader, open_parity
+from scrubd.protect.parity.file.changes import sort_changes
+from scrubd.protect.parity.file.check import check_disk
+from scrubd.protect.parity.file.fileformat import ParityHeader, open_parity
+from scrubd.protect.parity.file.make import make_file
+from scrubd.protect.parity.file.mapfile import read_mapfile
+from scrubd.protect.parity.file.moment import begin, may_be_written
+from scrubd.protect.parity.file.source import Source
 from scrubd.protect.parity.layout import choose_layout
-from scrubd.protect.parity.make import make_file
-from scrubd.protect.parity.mapfile import read_mapfile
-from scrubd.protect.parity.moment import begin, may_be_written
 from scrubd.protect.parity.prover import judged_damage
-from scrubd.protect.parity.source import Source
 from scrubd.protect.signatures.writes import look_at
 
 Size = Callable[[int], int]  # from the disk's bytes to the parity's

@@ -10,9 +10,9 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import shell_word
 from scrubd.core.units import format_size, format_time
 from scrubd.host.access import Disk
-from scrubd.protect.parity.changes import ChangesSinceMade, Unexplained
-from scrubd.protect.parity.fileformat import ParityFile, ParityHeader
-from scrubd.protect.parity.report import LOST, ParityDamage, ParityReport
+from scrubd.protect.parity.file.changes import ChangesSinceMade, Unexplained
+from scrubd.protect.parity.file.fileformat import ParityFile, ParityHeader
+from scrubd.protect.parity.file.report import LOST, ParityDamage, ParityReport
 
 _ROWS_MAX = 50
 

@@ -7,7 +7,7 @@ from itertools import islice
 from scrubd.core.ranges import Extent
 from scrubd.core.units import MIB
 from scrubd.disk.state import DiskState
-from scrubd.protect.parity.index import EMPTY, EVIDENCE, WAITING, Index
+from scrubd.protect.parity.store.index import EMPTY, EVIDENCE, WAITING, Index
 
 _STEP_BYTES, _STEP_EVERY_S = 256 * MIB, 8.0  # which makes 20 TB in a week
 

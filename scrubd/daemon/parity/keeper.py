@@ -9,8 +9,8 @@ from scrubd.daemon.parity.writer import StoreWriter
 from scrubd.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.differences import ChangedBlocks
-from scrubd.protect.parity.index import EMPTY, WAITING, Index, tag_of
-from scrubd.protect.parity.slot import summarize
+from scrubd.protect.parity.store.index import EMPTY, WAITING, Index, tag_of
+from scrubd.protect.parity.store.slot import summarize
 from scrubd.protect.signatures.signature import sign
 
 _AUDIT_EVERY_PASSES, _AUDIT_RUN_SLOTS = 4, 32

@@ -11,8 +11,8 @@ from typing import Literal
 
 from scrubd.core.units import MIB
 from scrubd.linux.io import buffers
-from scrubd.protect.parity.index import EMPTY, Index
-from scrubd.protect.parity.slot import Slot, slot_bytes
+from scrubd.protect.parity.store.index import EMPTY, Index
+from scrubd.protect.parity.store.slot import Slot, slot_bytes
 
 # How a read stands to the segment's signature. An open difference is one that no write explains.
 Standing = Literal["matches", "new", "unsorted", "open"]

@@ -22,11 +22,7 @@ from scrubd.daemon.parity.queues import Copies, Upkeep, UpkeepQueue
 from scrubd.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.differences import NOT_YET, ChangedBlocks
-from scrubd.protect.parity.index import EMPTY, EVIDENCE, WAITING, Index
-from scrubd.protect.parity.making import make_ready
-from scrubd.protect.parity.placing import obstacle_of, refusal
-from scrubd.protect.parity.slot import Slot, slot_bytes, updated
-from scrubd.protect.parity.store import (
+from scrubd.protect.parity.store.files import (
     IndexHeader,
     Shape,
     SlotFile,
@@ -35,6 +31,10 @@ from scrubd.protect.parity.store import (
     read_index_header,
     slot_in,
 )
+from scrubd.protect.parity.store.index import EMPTY, EVIDENCE, WAITING, Index
+from scrubd.protect.parity.store.making import make_ready
+from scrubd.protect.parity.store.placing import obstacle_of, refusal
+from scrubd.protect.parity.store.slot import Slot, slot_bytes, updated
 from scrubd.store.records import ParityStores
 
 log = logging.getLogger(__name__)

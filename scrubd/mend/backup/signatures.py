@@ -15,7 +15,7 @@ from scrubd.mend.plan.groups import Group
 from scrubd.mend.plan.subject import Subject
 from scrubd.mend.targets.target import Place
 from scrubd.policy import differences
-from scrubd.protect.parity.time_doubts import TimeDoubts
+from scrubd.protect.parity.kept.time_doubts import TimeDoubts
 from scrubd.protect.signatures.record import State
 from scrubd.protect.signatures.signature import sign
 from scrubd.protect.signatures.vouch import stored_records, stored_signatures

@@ -20,8 +20,8 @@ from scrubd.linux.mounts import mount_of, read_mounts
 from scrubd.mend.parity.file_contents import DamagedFile, FileReader, OldBytes
 from scrubd.mend.plan.choice import NOT_CHOSEN, Choice
 from scrubd.mend.plan.subject import Subject
-from scrubd.protect.parity.columns import is_blank
-from scrubd.protect.parity.kept_advice import can_be_copied
+from scrubd.protect.parity.file.columns import is_blank
+from scrubd.protect.parity.kept.advice import can_be_copied
 from scrubd.protect.parity.prover import Offer
 from scrubd.stack.climb import Trail
 from scrubd.stack.location import Location

@@ -23,7 +23,7 @@ from scrubd.linux.volume import Volume
 from scrubd.mend.plan.reading import Reader
 from scrubd.mend.plan.subject import Subject
 from scrubd.mend.targets.live_file import moved
-from scrubd.protect.parity.keeping import present_bytes
+from scrubd.protect.parity.kept.keeping import present_bytes
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import layer_called

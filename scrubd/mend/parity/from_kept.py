@@ -28,11 +28,11 @@ from scrubd.mend.plan.subject import Subject
 from scrubd.mend.targets.target import Place, Target, Write, drop_cached, write_direct
 from scrubd.mend.writing import verdict
 from scrubd.mend.writing.lost import rewrite_lost
-from scrubd.protect.parity.keeping import ReadSound, rebuild_and_keep
-from scrubd.protect.parity.kept_advice import can_be_copied, can_be_written, is_encrypted
-from scrubd.protect.parity.kept_prover import KeptProver, Listed
+from scrubd.protect.parity.kept.advice import can_be_copied, can_be_written, is_encrypted
+from scrubd.protect.parity.kept.keeping import ReadSound, rebuild_and_keep
+from scrubd.protect.parity.kept.prover import KeptProver, Listed
 from scrubd.protect.parity.prover import PRESENT, Offer
-from scrubd.protect.parity.store import read_index_header
+from scrubd.protect.parity.store.files import read_index_header
 from scrubd.protect.signatures.vouch import segments_in_doubt
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE

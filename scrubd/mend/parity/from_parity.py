@@ -32,14 +32,14 @@ from scrubd.mend.targets.raw import raw_target
 from scrubd.mend.writing.doubts import in_doubt_at
 from scrubd.mend.writing.lost import untried_note
 from scrubd.mend.writing.verdict import UNPROVEN
-from scrubd.protect.parity.check import check_disk
-from scrubd.protect.parity.columns import is_blank
-from scrubd.protect.parity.fileformat import ParityFile, open_parity
-from scrubd.protect.parity.mapfile import read_mapfile
+from scrubd.protect.parity.file.check import check_disk
+from scrubd.protect.parity.file.columns import is_blank
+from scrubd.protect.parity.file.fileformat import ParityFile, open_parity
+from scrubd.protect.parity.file.mapfile import read_mapfile
+from scrubd.protect.parity.file.report import LOST, Cause, ParityReport
+from scrubd.protect.parity.file.source import KeepingSource
+from scrubd.protect.parity.file.spool import Spool
 from scrubd.protect.parity.prover import READ_AGAIN, FileProver
-from scrubd.protect.parity.report import LOST, Cause, ParityReport
-from scrubd.protect.parity.source import KeepingSource
-from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import DATED

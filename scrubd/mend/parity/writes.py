@@ -21,9 +21,9 @@ from scrubd.mend.targets.target import Place, Target, Write, uninterrupted
 from scrubd.mend.writing import verdict
 from scrubd.mend.writing.lost import rewrite_lost
 from scrubd.mend.writing.read_back import ReadBack, settle_with_the_plan
-from scrubd.protect.parity.columns import is_blank
+from scrubd.protect.parity.file.columns import is_blank
+from scrubd.protect.parity.file.spool import Spool
 from scrubd.protect.parity.prover import READ_AGAIN, Prover
-from scrubd.protect.parity.spool import Spool
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
 from scrubd.stack.plan import RefusedError, Result, WriteJob

@@ -1,1 +1,1 @@
-"""Parity for one disk, in a file on another. docs/parity.md has the scheme and the format."""
+"""Parity for one disk, held on another. What a `file` and the `store` share lies here."""

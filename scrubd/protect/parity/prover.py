@@ -18,11 +18,11 @@ from scrubd.linux.mounts import swap_paths
 from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
 from scrubd.policy.old_data import Made, PlaceFacts, are_present, may_be_its_own
-from scrubd.protect.parity.changes import unused_parts
-from scrubd.protect.parity.columns import is_blank
-from scrubd.protect.parity.fileformat import ParityHeader
+from scrubd.protect.parity.file.changes import unused_parts
+from scrubd.protect.parity.file.columns import is_blank
+from scrubd.protect.parity.file.fileformat import ParityHeader
+from scrubd.protect.parity.file.report import LOST, ParityDamage, ParityReport
 from scrubd.protect.parity.layout import BLOCK_BYTES
-from scrubd.protect.parity.report import LOST, ParityDamage, ParityReport
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.file_times import Dates, dates_of

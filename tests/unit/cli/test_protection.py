@@ -15,7 +15,7 @@ from scrubd.core.protection import Covered, ParityObstacle
 from scrubd.core.units import MIB
 from scrubd.daemon.serve.metrics import Collector
 from scrubd.page.render import render_page
-from scrubd.protect.parity.cover import followed
+from scrubd.protect.parity.file.cover import followed
 from scrubd.status import DiskDetail, DiskStatus, HostStatus, ParityFileStatus
 from scrubd.store.parity_links import CoverNote, Sighting
 from tests.rigs.disk_state import HeldDisk

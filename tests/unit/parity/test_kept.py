@@ -9,7 +9,7 @@ from scrubd.core.ranges import Extent
 from scrubd.core.units import MIB
 from scrubd.policy.differences import FileTimes, Signed
 from scrubd.policy.old_data import Made, PlaceFacts, is_witness, may_be_its_own
-from scrubd.protect.parity.time_doubts import TimeDoubts
+from scrubd.protect.parity.kept.time_doubts import TimeDoubts
 from scrubd.store.kept_bytes import KeptBytes, KeptSegment
 
 DATE = Signed(1000.0, 700.0)

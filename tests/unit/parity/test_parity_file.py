@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB
-from scrubd.protect.parity.fileformat import Start
+from scrubd.protect.parity.file.fileformat import Start
+from scrubd.protect.parity.file.mapfile import read_mapfile
 from scrubd.protect.parity.layout import ParityLayout
-from scrubd.protect.parity.mapfile import read_mapfile
 from scrubd.protect.signatures.signature import sign
 from tests.rigs.parity import FIXTURES, MemoryDisk
 from tests.rigs.signatures import xor

@@ -8,10 +8,10 @@ import pytest
 
 from scrubd.core.units import GIB, MIB
 from scrubd.linux.disk import Disk
-from scrubd.protect.parity import placing
-from scrubd.protect.parity.index import Index
-from scrubd.protect.parity.making import make_ready
-from scrubd.protect.parity.store import IndexHeader, Shape, index_path, room_bytes
+from scrubd.protect.parity.store import placing
+from scrubd.protect.parity.store.files import IndexHeader, Shape, index_path, room_bytes
+from scrubd.protect.parity.store.index import Index
+from scrubd.protect.parity.store.making import make_ready
 
 DISK = Disk("one", "/nowhere", size_bytes=GIB)
 ROOM_BYTES = room_bytes(GIB, MIB)

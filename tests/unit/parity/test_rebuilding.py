@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import GIB, KIB, MIB
-from scrubd.protect.parity import check, report, xor
+from scrubd.protect.parity import xor
+from scrubd.protect.parity.file import check, report
 from scrubd.protect.parity.layout import PARITY_BYTES_MAX, ParityLayout, choose_layout
 from scrubd.protect.signatures.signature import sign
 from tests.rigs.parity import MemoryDisk, noise

@@ -12,9 +12,7 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB, MIB
 from scrubd.policy.schedule.order import Layout
-from scrubd.protect.parity.index import EMPTY, EVIDENCE, WAITING, Index
-from scrubd.protect.parity.slot import rebuilt, slot_bytes, summarize
-from scrubd.protect.parity.store import (
+from scrubd.protect.parity.store.files import (
     INDEX_HEADER_BYTES,
     STORE_HEADER_BYTES,
     IndexHeader,
@@ -24,6 +22,8 @@ from scrubd.protect.parity.store import (
     parsed_index_header,
     slot_in,
 )
+from scrubd.protect.parity.store.index import EMPTY, EVIDENCE, WAITING, Index
+from scrubd.protect.parity.store.slot import rebuilt, slot_bytes, summarize
 from scrubd.protect.signatures.signature import sign
 from tests.conftest import SOAK
 

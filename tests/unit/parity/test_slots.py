@@ -9,7 +9,7 @@ import pytest
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import KIB, MIB
-from scrubd.protect.parity.slot import rebuilt, slot_bytes, summarize, updated
+from scrubd.protect.parity.store.slot import rebuilt, slot_bytes, summarize, updated
 from scrubd.protect.signatures.signature import sign
 
 BLOCK = 4 * KIB

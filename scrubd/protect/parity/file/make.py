@@ -12,9 +12,9 @@ from scrubd.core.ranges import RangeSet
 from scrubd.core.text import quoted
 from scrubd.linux.conditions import holds_path
 from scrubd.linux.disk import Disk
-from scrubd.protect.parity.columns import Columns, is_blank
-from scrubd.protect.parity.earlier import Need, need_of, refusal
-from scrubd.protect.parity.fileformat import (
+from scrubd.protect.parity.file.columns import Columns, is_blank
+from scrubd.protect.parity.file.earlier import Need, need_of, refusal
+from scrubd.protect.parity.file.fileformat import (
     MAGIC,
     ParityFile,
     ParityHeader,
@@ -22,9 +22,9 @@ from scrubd.protect.parity.fileformat import (
     UselessFileError,
     open_parity,
 )
-from scrubd.protect.parity.identity import Sampler
-from scrubd.protect.parity.source import SharedSource, Source
-from scrubd.protect.parity.sweep import Segment, sweep
+from scrubd.protect.parity.file.identity import Sampler
+from scrubd.protect.parity.file.source import SharedSource, Source
+from scrubd.protect.parity.file.sweep import Segment, sweep
 
 _PARITY = FileKind("a parity file", MAGIC, "disk.parity")
 

@@ -7,8 +7,8 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.tools import GiveWay
-from scrubd.protect.parity.slot import rebuilt
-from scrubd.protect.parity.store import stored_slot
+from scrubd.protect.parity.store.files import stored_slot
+from scrubd.protect.parity.store.slot import rebuilt
 from scrubd.protect.signatures.vouch import stored_records
 from scrubd.stack.answers import cut
 from scrubd.store.kept_bytes import KeptBytes, KeptSegment

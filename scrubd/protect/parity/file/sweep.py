@@ -7,10 +7,10 @@ from functools import cache
 from typing import NamedTuple
 
 from scrubd.core.ranges import Extent
-from scrubd.protect.parity.columns import Columns
-from scrubd.protect.parity.fileformat import ParityEntry, digest_of
+from scrubd.protect.parity.file.columns import Columns
+from scrubd.protect.parity.file.fileformat import ParityEntry, digest_of
+from scrubd.protect.parity.file.source import Source
 from scrubd.protect.parity.layout import BLOCK_BYTES, ParityLayout
-from scrubd.protect.parity.source import Source
 from scrubd.protect.parity.xor import Data
 from scrubd.protect.signatures.signature import sign
 

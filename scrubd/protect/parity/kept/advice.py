@@ -11,8 +11,8 @@ from scrubd.core.sites import Comeback
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
 from scrubd.linux.tools import GiveWay
-from scrubd.protect.parity.keeping import SparingReader
-from scrubd.protect.parity.kept_prover import KeptProver, Listed
+from scrubd.protect.parity.kept.keeping import SparingReader
+from scrubd.protect.parity.kept.prover import KeptProver, Listed
 from scrubd.protect.parity.prover import Offer
 from scrubd.stack.climb import Trail
 from scrubd.stack.content import IN_PLACE

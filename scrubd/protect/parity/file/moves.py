@@ -9,10 +9,10 @@ from contextlib import suppress
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
-from scrubd.protect.parity.columns import sector_hashes
+from scrubd.protect.parity.file.columns import sector_hashes
+from scrubd.protect.parity.file.report import ParityReport
+from scrubd.protect.parity.file.source import Source
 from scrubd.protect.parity.layout import SECTOR_BYTES
-from scrubd.protect.parity.report import ParityReport
-from scrubd.protect.parity.source import Source
 from scrubd.stack.answers import cut
 from scrubd.stack.location import locate
 

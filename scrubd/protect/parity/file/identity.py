@@ -4,10 +4,10 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import quoted
 from scrubd.core.units import format_size
-from scrubd.protect.parity.columns import is_blank
-from scrubd.protect.parity.fileformat import SAMPLES_MAX, Landmark, ParityFile, digest_of
+from scrubd.protect.parity.file.columns import is_blank
+from scrubd.protect.parity.file.fileformat import SAMPLES_MAX, Landmark, ParityFile, digest_of
+from scrubd.protect.parity.file.source import Source
 from scrubd.protect.parity.layout import BLOCK_BYTES
-from scrubd.protect.parity.source import Source
 from scrubd.protect.parity.xor import Data
 
 _ENOUGH = 8  # samples to judge by

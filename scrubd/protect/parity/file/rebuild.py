@@ -11,8 +11,8 @@ from functools import cache
 from itertools import accumulate, chain, groupby, islice, repeat
 from operator import xor
 
-from scrubd.protect.parity.columns import nonzero_sectors
-from scrubd.protect.parity.fileformat import ParityEntry, digest_of
+from scrubd.protect.parity.file.columns import nonzero_sectors
+from scrubd.protect.parity.file.fileformat import ParityEntry, digest_of
 from scrubd.protect.parity.layout import SECTOR_BYTES
 from scrubd.protect.parity.xor import Data, xor_into
 from scrubd.protect.signatures.signature import sign

@@ -7,11 +7,11 @@ from scrubd.core.errors import ScrubdError
 from scrubd.core.text import counted, shell_word
 from scrubd.core.units import format_size
 from scrubd.linux.disk import Disk
-from scrubd.protect.parity.changes import sort_changes
-from scrubd.protect.parity.check import check_disk
-from scrubd.protect.parity.fileformat import ParityFile
-from scrubd.protect.parity.identity import OtherDiskError
-from scrubd.protect.parity.source import Source
+from scrubd.protect.parity.file.changes import sort_changes
+from scrubd.protect.parity.file.check import check_disk
+from scrubd.protect.parity.file.fileformat import ParityFile
+from scrubd.protect.parity.file.identity import OtherDiskError
+from scrubd.protect.parity.file.source import Source
 
 
 @dataclass(frozen=True)

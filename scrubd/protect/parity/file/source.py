@@ -5,9 +5,9 @@ from typing import NamedTuple
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import Geometry, ReadResult
-from scrubd.protect.parity.columns import is_blank
+from scrubd.protect.parity.file.columns import is_blank
+from scrubd.protect.parity.file.spool import Spool
 from scrubd.protect.parity.layout import BLOCK_BYTES
-from scrubd.protect.parity.spool import Spool
 from scrubd.reader.scan import Scan
 
 _SHARED_MAX = 32  # segments; a sweep reads about a dozen ahead

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 
 from scrubd.core.output import replacing
-from scrubd.protect.parity.store import (
+from scrubd.protect.parity.store.files import (
     INDEX_HEADER_BYTES,
     IndexHeader,
     opened,

@@ -12,7 +12,7 @@ from scrubd.linux.conditions import holds_path
 from scrubd.linux.disk import Disk
 from scrubd.linux.mounts import all_mounts, mount_of, unescape
 from scrubd.linux.sysfs import read_text, system_path
-from scrubd.protect.parity.store import SUFFIX, room_bytes, store_path
+from scrubd.protect.parity.store.files import SUFFIX, room_bytes, store_path
 
 _FREE_SHARE_MIN = 0.1
 _KINDS: dict[int | None, ParityHitch] = {

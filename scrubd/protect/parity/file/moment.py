@@ -8,7 +8,7 @@ from scrubd.linux.conditions import in_use_for_writing
 from scrubd.linux.disk import Disk
 from scrubd.linux.mounts import read_mounts
 from scrubd.linux.volume import Volume
-from scrubd.protect.parity.fileformat import Start
+from scrubd.protect.parity.file.fileformat import Start
 from scrubd.stack.queries import TimeLimit, ask
 
 _SYNC_S_MAX = 600

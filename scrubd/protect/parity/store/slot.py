@@ -8,9 +8,15 @@ from typing import NamedTuple
 
 from scrubd.core.ranges import Extent, RangeSet, round_up
 from scrubd.policy.differences import ChangedBlocks
-from scrubd.protect.parity.fileformat import DIGEST_BYTES, digest_of
-from scrubd.protect.parity.folds import CELL_BYTES, column_errors, folded, peeled, periods_bytes
+from scrubd.protect.parity.file.fileformat import DIGEST_BYTES, digest_of
 from scrubd.protect.parity.layout import BLOCK_BYTES
+from scrubd.protect.parity.store.folds import (
+    CELL_BYTES,
+    column_errors,
+    folded,
+    peeled,
+    periods_bytes,
+)
 from scrubd.protect.parity.xor import Data, xor_into
 
 _WORD = struct.Struct("<I")

@@ -7,7 +7,7 @@ from operator import itemgetter
 
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent
-from scrubd.protect.parity.columns import is_blank
+from scrubd.protect.parity.file.columns import is_blank
 
 
 class Spool:

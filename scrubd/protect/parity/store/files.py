@@ -19,7 +19,7 @@ from scrubd.core.output import closing_descriptor, refuse_device
 from scrubd.core.ranges import Extent
 from scrubd.core.units import KIB, MIB, SIZE_BYTES_MAX
 from scrubd.policy.schedule.order import Layout
-from scrubd.protect.parity.slot import Slot, packed_slot, parsed_slot, slot_bytes
+from scrubd.protect.parity.store.slot import Slot, packed_slot, parsed_slot, slot_bytes
 
 SUFFIX = ".columns"
 STORE_HEADER_BYTES, INDEX_HEADER_BYTES = 64, 12 * KIB

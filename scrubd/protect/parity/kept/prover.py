@@ -14,10 +14,10 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.disk import Disk
 from scrubd.linux.tools import GiveWay
 from scrubd.policy.old_data import Made, is_witness
-from scrubd.protect.parity.keeping import ReadSound, present_bytes
+from scrubd.protect.parity.kept.keeping import ReadSound, present_bytes
+from scrubd.protect.parity.kept.time_doubts import TimeDoubts, is_lazy_mount
 from scrubd.protect.parity.layout import BLOCK_BYTES
 from scrubd.protect.parity.prover import NEAR_BYTES, PRESENT, Offer, Prover, Surroundings
-from scrubd.protect.parity.time_doubts import TimeDoubts, is_lazy_mount
 from scrubd.protect.signatures.vouch import is_unwritten, stored_records
 from scrubd.protect.signatures.writes import look_at
 from scrubd.stack.answers import cut

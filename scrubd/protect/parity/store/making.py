@@ -12,9 +12,9 @@ from scrubd.core.output import sync_folder
 from scrubd.core.protection import ParityObstacle
 from scrubd.core.text import shell_word
 from scrubd.linux.disk import Disk
-from scrubd.protect.parity.index import WAITING, Index
-from scrubd.protect.parity.placing import refusal
-from scrubd.protect.parity.store import SlotFile, opened, store_path
+from scrubd.protect.parity.store.files import SlotFile, opened, store_path
+from scrubd.protect.parity.store.index import WAITING, Index
+from scrubd.protect.parity.store.placing import refusal
 
 log = logging.getLogger(__name__)
 

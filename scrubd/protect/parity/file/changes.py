@@ -13,11 +13,11 @@ from scrubd.linux.mounts import all_mounts
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import EXPLAINED, ChangedBlocks, Difference, Differences, Signed
 from scrubd.protect.differences import SEARCH_BYTES_MAX, sort_on_disk
-from scrubd.protect.parity.fileformat import ParityHeader
+from scrubd.protect.parity.file.fileformat import ParityHeader
+from scrubd.protect.parity.file.moves import moved_here
+from scrubd.protect.parity.file.report import LOST, ParityReport
+from scrubd.protect.parity.file.source import Source
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
-from scrubd.protect.parity.moves import moved_here
-from scrubd.protect.parity.report import LOST, ParityReport
-from scrubd.protect.parity.source import Source
 from scrubd.stack.climb import Trail, climb, with_traps
 from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.ext4.layer import EXT

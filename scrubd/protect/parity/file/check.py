@@ -10,14 +10,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.protect.parity.columns import Columns, is_blank, nonzero_sectors, sector_hashes
-from scrubd.protect.parity.fileformat import ParityEntry, ParityFile, digest_of
-from scrubd.protect.parity.identity import check_identity
+from scrubd.protect.parity.file.columns import Columns, is_blank, nonzero_sectors, sector_hashes
+from scrubd.protect.parity.file.fileformat import ParityEntry, ParityFile, digest_of
+from scrubd.protect.parity.file.identity import check_identity
+from scrubd.protect.parity.file.rebuild import rebuild
+from scrubd.protect.parity.file.report import RANGES_MAX, Cause, ParityReport
+from scrubd.protect.parity.file.source import Source, SourceError
+from scrubd.protect.parity.file.sweep import NO_GAP, Segment, read_segment, sweep
 from scrubd.protect.parity.layout import BLOCK_BYTES, SECTOR_BYTES
-from scrubd.protect.parity.rebuild import rebuild
-from scrubd.protect.parity.report import RANGES_MAX, Cause, ParityReport
-from scrubd.protect.parity.source import Source, SourceError
-from scrubd.protect.parity.sweep import NO_GAP, Segment, read_segment, sweep
 from scrubd.protect.parity.xor import xor_into
 
 # In one zone, of those with lost sectors and of the others. Far fewer fill all of its columns.

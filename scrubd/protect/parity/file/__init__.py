@@ -1,0 +1,1 @@
+"""The parity file of `scrubd parity make`, for a disk that is seldom written."""

@@ -1,0 +1,1 @@
+"""The parity that the daemon keeps up: a slot for each segment, and an index of the slots."""
