@@ -18,6 +18,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.units import MIB
 from scrubd.policy.differences import Signed
 from scrubd.store.folder import kept_folder, make_state_dir
+from scrubd.store.notes import read_note, write_note
 
 KEPT_BYTES_MAX = 256 * MIB  # of one disk, by the daemon
 _RESERVE_SHARE, _RESERVE_BYTES_MAX = 0.05, 256 * MIB  # the findings come first
@@ -72,14 +73,14 @@ class KeptBytes:
     def keep(self, kept: KeptSegment) -> None:
         line = json.dumps([kept.extent.start, kept.signature, *kept.date]).encode()
         rest = line + b"\n" + kept.data
-        self._write(self._path(kept.extent), hashlib.sha256(rest).digest() + rest)
+        self._make_folder()
+        with replacing(str(self._path(kept.extent)), 0o600) as file:
+            file.write(hashlib.sha256(rest).digest() + rest)
 
-    def _write(self, path: Path, data: bytes) -> None:
+    def _make_folder(self) -> None:
         make_state_dir(self._state_dir)
         for folder in (self._folder.parent, self._folder):
             folder.mkdir(mode=0o700, exist_ok=True)
-        with replacing(str(path), 0o600) as file:
-            file.write(data)
 
     def keep_only(self, damaged: Iterable[Extent]) -> None:
         """Remove the segments whose findings have all ended."""
@@ -95,10 +96,9 @@ class KeptBytes:
 
     def note_unwritten(self, counters: str, segments: Iterable[Extent]) -> None:
         """While the counters read so, only scrubd-mend has written since these were signed."""
-        self._write(self._folder / _UNWRITTEN, json.dumps([counters, list(segments)]).encode())
+        self._make_folder()
+        write_note(self._folder / _UNWRITTEN, [counters, list(segments)])
 
     def unwritten(self, counters: str) -> set[Extent]:
-        with suppress(OSError, ValueError, TypeError):
-            noted, segments = json.loads((self._folder / _UNWRITTEN).read_bytes())
-            return {Extent(*segment) for segment in segments if noted == counters}
-        return set()
+        note = read_note(self._folder / _UNWRITTEN, tuple[str, list[Extent]])
+        return set(note[1]) if note and note[0] == counters else set()

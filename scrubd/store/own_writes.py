@@ -4,11 +4,11 @@ Such a write moves the file's ctime, and its mtime too if the run is killed befo
 back. By those times, no backup, signature or parity would be proof for the file's next bad sector.
 """
 
-import json
 from pathlib import Path
 from typing import NamedTuple
 
 from scrubd.policy.differences import FileTimes
+from scrubd.store.notes import read_note
 
 ROUNDING_S = 1e-6
 
@@ -44,7 +44,4 @@ class OwnWriteNotes:
 
     def _load(self) -> list[OwnWrite]:
         """Without the notes, a file only seems newer than it is."""
-        try:
-            return [OwnWrite(*note) for note in json.loads(self._path.read_bytes())]
-        except (OSError, ValueError, TypeError):
-            return []
+        return read_note(self._path, list[OwnWrite]) or []

@@ -6,14 +6,14 @@ that could wake the disk that holds the file. Beside it, notes say how much each
 
 import fcntl
 import hashlib
-import json
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
-from scrubd.core.codec import decode, encode
-from scrubd.core.output import closing_descriptor, replacing
+from scrubd.core.output import closing_descriptor
 from scrubd.store.folder import links_folder, make_state_dir
+from scrubd.store.notes import read_note, write_note
 
 
 class Sighting(NamedTuple):
@@ -37,6 +37,10 @@ class CoverNote:
 def _link(state_dir: str, disk_id: str) -> str:
     digest = hashlib.sha256(os.fsencode(disk_id)).hexdigest()[:12]
     return os.path.join(links_folder(state_dir), f"{disk_id[:100]}-{digest}")
+
+
+def _notes_path(state_dir: str, disk_id: str) -> Path:
+    return Path(f"{_link(state_dir, disk_id)}.json")
 
 
 def remember_parity(state_dir: str, disk_id: str, path: str, made_s: float | None = None) -> None:
@@ -67,13 +71,10 @@ def parity_made_s(state_dir: str, disk_id: str) -> float | None:
 
 def cover_notes(state_dir: str, disk_id: str) -> list[CoverNote]:
     """Of a file whose note is lost, or that was made before there were any, nothing is known."""
-    try:
-        flags = os.O_RDONLY | os.O_NOATIME  # or each day's first look would wake the state's disk
-        with open(os.open(f"{_link(state_dir, disk_id)}.json", flags), "rb") as file:
-            return decode(list[CoverNote], json.load(file))
-    except (OSError, ValueError, TypeError):
-        path = parity_of(state_dir, disk_id)
-        return [CoverNote(disk_id, path, parity_made_s(state_dir, disk_id) or 0.0)] if path else []
+    if (notes := read_note(_notes_path(state_dir, disk_id), list[CoverNote])) is not None:
+        return notes
+    path = parity_of(state_dir, disk_id)
+    return [CoverNote(disk_id, path, parity_made_s(state_dir, disk_id) or 0.0)] if path else []
 
 
 def replace_cover_note(
@@ -85,5 +86,4 @@ def replace_cover_note(
         notes = cover_notes(state_dir, disk_id)
         if only is None or only in notes:
             others = [other for other in notes if other.node_id != note.node_id]
-            with replacing(f"{_link(state_dir, disk_id)}.json", 0o600) as file:
-                file.write(json.dumps(encode([*others, note])).encode())
+            write_note(_notes_path(state_dir, disk_id), [*others, note])

@@ -4,16 +4,13 @@ That is a clock that has gone back, and the end of a mount with lazytime. A cras
 once the journal is replayed, so every such end counts as one.
 """
 
-import json
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from scrubd.core.codec import decode, encode
-from scrubd.core.output import replacing
 from scrubd.linux.mounts import Mount
 from scrubd.linux.sysfs import read_text
 from scrubd.policy.differences import Signed
+from scrubd.store.notes import read_note, write_note
 
 _JUMP_S = 2.0
 _SPANS_MAX = 16
@@ -43,13 +40,10 @@ class TimeDoubts:
 
     @classmethod
     def load(cls, state_dir: str) -> "TimeDoubts":
-        with suppress(OSError, ValueError, TypeError):
-            return decode(cls, json.loads(_path(state_dir).read_bytes()))
-        return cls()
+        return read_note(_path(state_dir), cls) or cls()
 
     def store(self, state_dir: str) -> None:
-        with replacing(str(_path(state_dir)), 0o600) as file:
-            file.write(json.dumps(encode(self)).encode())
+        write_note(_path(state_dir), self)
 
     def note_clock(self, now_s: float, ahead_s: float) -> bool:
         """Say whether there is news. A jump may have come at any time since the last look."""
