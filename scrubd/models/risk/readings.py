@@ -7,14 +7,17 @@ counts. The rows may therefore come in any order, and a year of daily files fits
 import bz2
 import csv
 import gzip
+import io
 import lzma
 import os
 import re
+import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
+from decimal import Decimal
 from functools import cache, lru_cache
 from itertools import islice
 from operator import itemgetter
@@ -42,8 +45,16 @@ _FAILED = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no
 # 1234 or 1234.0, or else 1,234 in any country's way. 1.000 could be either, and is neither.
 _PLAIN = re.compile(r"([0-9]{1,20})(?:[.,](?:00?|0{4,}))?")
 _GROUPED = re.compile(r"(?![0-9]+[.,]000$)[1-9][0-9]{0,2}(?:[.,'\s][0-9]{3}){1,6}(?:[.,]00?)?")
-# The files have no column for the medium. These are the names of the flash in Backblaze's.
-_FLASH = re.compile(r"SSD|MTFD|DELLBOSS|\bWDS[0-9]|\bSA510\b", re.IGNORECASE)
+_SCIENTIFIC = re.compile(r"[0-9](?:[.,][0-9]{1,20})?[eE]\+?[01]?[0-9]")
+# The files have no column for the medium, so flash is known by its model.
+_FLASH = re.compile(
+    r"SSD|NVME|NYTRO|DELLBOSS|KINGSTON|KIOXIA|MICRON|SANDISK|HYNIX"
+    r"|MTFD|\bCT[0-9]{3}"  # Micron and Crucial
+    r"|\b[XZ][APS][0-9]{3,5}[A-Z]{2}|\bST[0-9]+[FH][MNP][0-9]"  # Seagate
+    r"|\bMZ-?[0-9A-Z]{3}|\bTHNS|\bHUS[MS]"  # Samsung, Toshiba and HGST
+    r"|\bWDS[0-9]|\bS[AN][0-9]{3}\b",  # Western Digital
+    re.IGNORECASE,
+)
 
 
 @dataclass(slots=True)
@@ -69,20 +80,56 @@ class DriveHistory:
 def read_histories(paths: Iterable[str], date_format: str | None = None) -> dict[str, DriveHistory]:
     drives: dict[str, DriveHistory] = {}
     for path in paths:
+        if path.lower().endswith(".zip"):
+            _read_zip(path, drives, date_format)
+            continue
         opener = _OPENERS.get(os.path.splitext(path)[1].lower(), open)
-        try:
-            with opener(path, "rt", encoding="utf-8-sig", newline="") as file:
-                _read_file(_Lines(file, path), path, drives, date_format)
-        except UnicodeDecodeError:
-            hint = "unpack it, or save it as CSV in UTF-8"
-            raise ScrubdError(f"{path} is not text in UTF-8", hint) from None
-        except OSError as error:
-            raise ScrubdError(f"{path}: {describe(error)}") from None
-        except (EOFError, lzma.LZMAError, zlib.error, csv.Error) as error:
-            raise ScrubdError(f"{path} is damaged: {error}") from None
+        with _explaining(path), opener(path, "rt", encoding="utf-8-sig", newline="") as file:
+            _read_file(_Lines(file, path), path, drives, date_format)
     if not drives:
         raise ScrubdError("there are no readings under the names of the columns")
     return drives
+
+
+def _read_zip(path: str, drives: dict[str, DriveHistory], date_format: str | None) -> None:
+    with _explaining(path), zipfile.ZipFile(path) as archive:
+        # A Mac adds a hidden twin of each file, whose name ends in .csv too.
+        names = [
+            name
+            for name in archive.namelist()
+            if name.lower().endswith(".csv") and not os.path.basename(name).startswith(".")
+        ]
+        if not names:
+            raise ScrubdError(f"{path} holds no .csv file", "unpack it, and name the readings")
+        for name in names:
+            try:
+                member = archive.open(name)
+            except RuntimeError:
+                cause = "is encrypted, or packed in a way that scrubd cannot read"
+                raise ScrubdError(f"{path} {cause}", "unpack it first") from None
+            shown = f"{path}: {name}"
+            with _explaining(shown), io.TextIOWrapper(member, "utf-8-sig", newline="") as file:
+                _read_file(_Lines(file, shown), shown, drives, date_format)
+
+
+@contextmanager
+def _explaining(path: str) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeDecodeError:
+        hint = "unpack it, or save it as CSV in UTF-8"
+        raise ScrubdError(f"{path} is not text in UTF-8", hint) from None
+    except OSError as error:
+        raise ScrubdError(f"{path}: {describe(error)}") from None
+    except (
+        EOFError,
+        NotImplementedError,  # a zip of a version that does not exist
+        csv.Error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise ScrubdError(f"{path} is damaged: {error}") from None
 
 
 class _Lines:
@@ -161,7 +208,8 @@ def _find_header(file: _Lines, path: str) -> tuple[str, list[str]]:
 
 
 def _day(text: str, date_format: str | None) -> int:
-    for form in [date_format] if date_format else _DATE_FORMATS:
+    # One of a zip's daily files may have been through a spreadsheet, and the others not.
+    for form in (date_format, "%Y-%m-%d") if date_format else _DATE_FORMATS:
         for date in (text, _TIME_OF_DAY.sub("", text)):
             with suppress(ValueError, re.error):
                 return datetime.strptime(date, form).toordinal()
@@ -187,13 +235,26 @@ def _whole_number(text: str, column: str) -> int:
         return int(plain[1])
     if _GROUPED.fullmatch(text):
         return int(re.sub(r"[.,]00?$|\D", "", text))
+    if (number := _scientific(text)) is not None:
+        return number
     raise ValueError(f"{column} is {quoted(text)}; write the raw count in plain digits, like 1024")
+
+
+def _scientific(text: str) -> int | None:
+    """0E+00 and 1.600E+03 give every digit. 1.6E+03 may have been rounded, and gives None."""
+    if not _SCIENTIFIC.fullmatch(text):
+        return None
+    number = Decimal(text.replace(",", "."))
+    has_every_digit = number == 0 or int(number.as_tuple().exponent) <= 0
+    return int(number) if has_every_digit and number == int(number) else None
 
 
 @lru_cache(maxsize=16)
 def _failed(text: str) -> bool | None:
     if text.lower() in _NOT_REPORTED:
         return None
+    if (number := _scientific(text)) in (0, 1):
+        return number == 1
     if (failed := _FAILED.get(re.sub(r"[.,]0+$", "", text.lower()))) is None:
         raise ValueError(f"failure is {quoted(text)}, and must be 0 or 1")
     return failed

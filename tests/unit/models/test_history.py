@@ -1,9 +1,11 @@
 """`scrubd risk history`, on files as people save them and on Backblaze's drives."""
 
 import gzip
+import io
 import json
 import os
 import resource
+import zipfile
 from datetime import date
 
 import pytest
@@ -59,6 +61,7 @@ def test_each_drive_is_judged_as_of_its_last_row(history):
         "\ufeff" + CSV.replace("\n", "\r\n"),
         "My drives\n\n" + CSV.replace(",", ";").replace("1600", "1.600") + ";;;;;;;\n",
         CSV.replace("1200", '"1,200"').replace(",8\n", ",8.0\n").replace("2015-03-05", "5.3.2015"),
+        CSV.replace(",0", ",0E+00").replace("1600", "1.600000e+03").replace(",1,", ",1.00E+00,"),
         "\n".join([HEADER.upper(), *reversed(ROWS)]),
         "".join(f"{HEADER}\n{row}\n" for row in ROWS),
     ],
@@ -73,6 +76,60 @@ def test_backblazes_daily_files_give_the_same(history):
     )
     days = [gzip.compress(f"{header},smart_5_normalized\n{row},100\n".encode()) for row in ROWS]
     assert history(*days, suffix=".csv.gz") == history(CSV)
+
+
+def zipped(members):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return packed.getvalue()
+
+
+def test_backblazes_quarterly_zip_gives_the_same(history):
+    days = {f"data_Q1/{number}.csv": f"{HEADER}\n{row}\n" for number, row in enumerate(ROWS)}
+    litter = dict.fromkeys(("__MACOSX/data_Q1/._0.csv", "data_Q1/.DS_Store"), b"\0\5\xff")
+    assert history(zipped(litter | days), suffix=".zip") == history(CSV)
+
+    days["data_Q1/0.csv"] = days["data_Q1/0.csv"].replace("2015-01-02", "1/2/15")
+    with pytest.raises(ScrubdError, match=r"0\.zip: data_Q1/0\.csv, line 2: the date"):
+        history(zipped(days), suffix=".zip")
+    options = ("--json", "--date-format", "%m/%d/%y")
+    assert history(zipped(days), suffix=".zip", options=options) == history(CSV)
+
+
+def test_a_zip_that_cannot_be_read_is_named(history):
+    whole = zipped({"a.csv": CSV})
+    deflate64 = bytearray(whole)
+    deflate64[whole.index(b"PK\1\2") + 10] = 9
+    for saved, cause in (
+        (whole[:-30], "is damaged"),
+        (whole[:60] + b"x" + whole[61:], "a.csv"),
+        (bytes(deflate64), "packed in a way"),
+        (zipped({"a.pdf": ""}), "holds no .csv file"),
+    ):
+        with pytest.raises(ScrubdError, match=cause):
+            history(saved, suffix=".zip")
+
+
+@pytest.mark.parametrize(
+    ("model", "is_flash"),
+    [
+        ("Seagate IronWolf ZA250NM10002", True),
+        ("ZA2000CM10002", True),
+        ("XA960LE10063", True),
+        ("Micron 5300 MTFDDAK480TDS", True),
+        ("SAMSUNG MZ7LM480HMHQ-00005", True),
+        ("WD Blue SA510 2.5 250GB", True),
+        ("Seagate IronWolf ST8000VN004", False),
+        ("ST500LM012 HN", False),
+        ("SAMSUNG HD154UI", False),
+        ("HGST HUS728T8TALE6L4", False),
+        ("WDC WUH721816ALE6L4", False),
+    ],
+)
+def test_flash_is_known_by_its_model(history, model, is_flash):
+    (drive,) = json.loads(history(f"{HEADER}\n2024-01-02,a,{model},0,0,0,0,0"))["drives"]
+    assert (drive["fails_within_year"] is None) == is_flash
 
 
 def test_dates_that_can_be_read_in_two_ways_take_an_option(history):

@@ -27,8 +27,8 @@ def command(shared: Shared, paths: tuple[str, ...], date_format: str | None) -> 
     """The verdicts for CSV files of past SMART readings.
 
     The columns are date, drive, and the raw counts smart_5, smart_187, smart_197
-    and smart_198; Backblaze's daily files fit as they are. With a column failure
-    (0 or 1), it also tells how many failures were foretold.
+    and smart_198. Backblaze's daily files and quarterly .zip files fit as they are.
+    With a column failure (0 or 1), it also tells how many failures were foretold.
     """
     if shared.plot_path is not None:
         raise UsageError("`risk history` draws no plot", "leave out --plot")
