@@ -28,8 +28,8 @@ A drive replaces a bad sector only when that sector is written. *scrubd*(8)
 finds such sectors and never writes. *scrubd-mend* does the writing, and only a
 person runs it. *scrubd status* prints the command that fits each finding.
 
-With no mode, or with the folder of a backup, it makes one plan for all of the
-disk's findings: from parity, from each file's copy in that folder, and by
+With no option, or with *--from* and the folder of a backup, it makes one plan
+for all of the disk's findings: from parity, from each file's copy in that folder, and by
 clearing free space. That plan writes only proven bytes and gives up no data,
 and it ends with what is left and the command for that.
 
@@ -41,13 +41,12 @@ place again and records the result, whether the daemon is up or down.
 
 A place is healed only if it reads back as it was written, and its bytes are
 proven to be those that belong there now. Otherwise it stays listed as corrupt.
-mend.md in the manual says what proves a backup.
+The manual says what proves a backup.
 
 With *--parity* it needs no findings, and takes an image or a clone too. It
 writes only to a disk that is not in use. It rebuilds unreadable sectors, those
 that a copy lacks, and with *--undo-changes* all that differ. Rebuilt bytes that
-may be out of date are written only with *--undo-changes* and *--at*. parity.md
-in the manual has the details.
+may be out of date are written only with *--undo-changes* and *--at*.
 
 If it is killed, run the same command again.
 
@@ -61,7 +60,7 @@ If it is killed, run the same command again.
 	The places that this run was about read well, or this was a dry run.
 
 *1*
-	Something was refused or failed. The message gives the way on.
+	Something was refused or failed. The message says what to do next.
 
 *2*
 	Wrong usage.
@@ -78,7 +77,7 @@ _/var/lib/scrubd/mend_
 	What a run keeps so that the next one can finish its work.
 
 _/usr/share/doc/scrubd_
-	The manual. Start at bad-sector.md.
+	The manual. Start at README.md.
 
 # SEE ALSO
 

@@ -43,7 +43,7 @@ _BADBLOCKS_BYTES = KIB  # as badblocks itself
     help="For --format badblocks: the filesystem's block size. [default: 1024]",
 )
 @click.option("--recheck", is_flag=True, help="First read the findings again; wakes the disk.")
-@click.option("--ack", is_flag=True, help="Acknowledge the findings and SMART growth so far.")
+@click.option("--ack", is_flag=True, help="Acknowledge the findings and warnings so far.")
 @options.config_option
 @options.json_option
 def command(
@@ -58,9 +58,11 @@ def command(
     config_path: str | None,
     as_json: bool,
 ) -> int:
-    """List the damaged files, the unreadable, corrupt and healed ranges, and the weak places.
+    """List the damaged files and the bad sectors.
 
-    Works with the daemon up or down. Exits 3 while a finding is unacknowledged.
+    A finding is a place that is unreadable, that reads but is corrupt, or that has healed. Weak
+    places, which read slowly or not always, are listed too. Works whether the daemon is up or
+    down. Exits 3 while a finding is not acknowledged.
     """
     if as_json and form not in ("table", "json"):
         raise UsageError(f"--json and --format {form} ask for two formats", "give only one")

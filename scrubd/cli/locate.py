@@ -64,10 +64,11 @@ def command(
     config_path: str | None,
     as_json: bool,
 ) -> int:
-    """Name the file at a byte OFFSET of DISK, at every finding, or in a rescue's gaps.
+    """Name the files that bad sectors have hit.
 
-    This reads filesystem metadata, and so wakes the disks that hold it. Without OFFSET, it
-    exits 3 if there are findings or gaps.
+    With OFFSET, it names the file at that byte of DISK. With --mapfile, it names those that
+    ddrescue could not copy whole. It reads the filesystem's metadata, and so wakes the disks that
+    hold it. Without OFFSET, it exits 3 if there are findings, or gaps in the mapfile.
     """
     if offset is None and (lba or length is not None):
         raise UsageError("--lba and --length need an OFFSET", "give one after the disk")

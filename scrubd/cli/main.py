@@ -13,29 +13,47 @@ from scrubd.core.errors import Exit, ScrubdError, describe
 
 # Each is imported only when it is called, which keeps rich and NumPy out of the daemon, and
 # `status` quick.
-COMMANDS = {
-    "status": "cli.status.command:command",
-    "errors": "cli.errors:command",
-    "report": "cli.report:command",
-    "plan": "cli.plan.command:command",
-    "scan": "cli.scan:command",
-    "verify": "cli.verify.command:command",
-    "pause": "cli.orders:pause",
-    "resume": "cli.orders:resume",
-    "now": "cli.orders:now",
-    "forget": "cli.orders:forget",
-    "smart": "cli.smart:command",
-    "locate": "cli.locate:command",
-    "repair": "cli.repair:command",
-    "signatures": "cli.signatures.command:command",
-    "parity": "cli.parity.command:command",
-    "check-config": "cli.check_config:command",
-    "test-event": "cli.orders:test_event",
-    "run": "cli.run:command",
-    "simulate": "models.commands.simulate.command:command",
-    "tune": "models.commands.tune:command",
-    "risk": "models.commands.risk.command:command",
+_GROUPS = {
+    "Everyday commands": {
+        "status": "cli.status.command:command",
+        "errors": "cli.errors:command",
+        "verify": "cli.verify.command:command",
+        "smart": "cli.smart:command",
+        "report": "cli.report:command",
+    },
+    "When a disk has damage": {
+        "locate": "cli.locate:command",
+        "repair": "cli.repair:command",
+    },
+    "Control the service": {
+        "pause": "cli.orders:pause",
+        "resume": "cli.orders:resume",
+        "now": "cli.orders:now",
+        "forget": "cli.orders:forget",
+    },
+    "Set it up": {
+        "plan": "cli.plan.command:command",
+        "check-config": "cli.check_config:command",
+        "test-event": "cli.orders:test_event",
+        "run": "cli.run:command",
+    },
+    "Check and protect a disk or an image": {
+        "scan": "cli.scan:command",
+        "signatures": "cli.signatures.command:command",
+        "parity": "cli.parity.command:command",
+    },
+    "Models, which read no disk": {
+        "risk": "models.commands.risk.command:command",
+        "simulate": "models.commands.simulate.command:command",
+        "tune": "models.commands.tune:command",
+    },
 }
+COMMANDS = {name: place for group in _GROUPS.values() for name, place in group.items()}
+
+
+def _load(name: str) -> click.Command:
+    command: click.Command = pkgutil.resolve_name(f"scrubd.{COMMANDS[name]}")
+    return command
 
 
 class _LazyGroup(click.Group):
@@ -43,10 +61,15 @@ class _LazyGroup(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        command: click.Command = pkgutil.resolve_name(f"scrubd.{COMMANDS[cmd_name]}")
-        return command
+        return _load(cmd_name) if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, COMMANDS))
+        for title, names in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(name.ljust(width), _load(name).get_short_help_str(200)) for name in names]
+                )
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -54,9 +77,12 @@ class _LazyGroup(click.Group):
 def cli() -> None:
     """Find unreadable disk sectors before you need them. scrubd only reads.
 
+    Start with `scrubd status`. To rewrite a bad sector, use the separate program scrubd-mend.
+    A DISK is a device, a mount point, a label, a serial number, or the name that status shows.
+
     \b
     Exit codes: 0 nothing wrong, 1 could not do the job, 2 wrong usage,
-    3 bad or corrupt sectors, 78 bad config.
+    3 damage or a disk in trouble, 78 bad config.
     """
 
 

@@ -10,7 +10,7 @@ from scrubd.host.access import open_host
 
 @click.command("pause")
 @control.disk_argument
-@click.option("--for", "for_s", type=options.DURATION, help="Resume by itself after this: 2h.")
+@click.option("--for", "for_s", type=options.DURATION, help="Resume after this long, such as 2h.")
 @options.config_option
 @options.json_option
 def pause(disk: str | None, for_s: float | None, config_path: str | None, as_json: bool) -> int:
@@ -30,8 +30,8 @@ def pause(disk: str | None, for_s: float | None, config_path: str | None, as_jso
 def resume(disk: str | None, config_path: str | None, as_json: bool) -> int:
     """Go on scrubbing a disk, or all.
 
-    Ends a pause. A disk that is left alone as failing is read again only if it is named, and
-    then gets a new allowance of failed reads.
+    This ends a pause. A failing disk that scrubd has given up on is read again only if you name
+    it, and then until give_up_after more reads have failed.
     """
     return control.order("resume", disk, config_path, as_json)
 
@@ -41,10 +41,10 @@ def resume(disk: str | None, config_path: str | None, as_json: bool) -> int:
 @options.config_option
 @options.json_option
 def now(disk: str | None, config_path: str | None, as_json: bool) -> int:
-    """Finish the pass as fast as idle time allows.
+    """Finish the pass over a disk, or all, as soon as possible.
 
-    Does so for one disk or all, with any acceleration, outside the allowed hours too. A sleeping
-    disk is woken. Other I/O still comes first, and the reading is outside the yearly budget.
+    A pass is one read of the whole disk. The daemon finishes it in the background, outside the
+    allowed hours and the yearly budget too. A sleeping disk is woken. Other I/O still comes first.
     """
     return control.order("now", disk, config_path, as_json)
 
@@ -65,10 +65,10 @@ def forget(disk: str, config_path: str | None, as_json: bool) -> int:
 @options.config_option
 @options.json_option
 def test_event(config_path: str | None, as_json: bool) -> int:
-    """Have the daemon send a test to each URL of notify, and to on_event.
+    """Send a test message, to see that alarms reach you.
 
-    It is sent just as a real event would be, from inside the service's sandbox. Exits with 1 if
-    any of them fails.
+    The daemon sends it to each URL of notify and to on_event, just as it would send a real one.
+    Exits 1 if any of them fails.
     """
     with open_host(load_config(config_path)) as host:
         reply = host.test_event()

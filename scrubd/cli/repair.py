@@ -23,9 +23,9 @@ def command(
 ) -> int:
     """Have md, btrfs or ZFS rewrite the unreadable sectors.
 
-    scrubd itself writes nothing. It marks a sector healed if it has been rewritten, and reads
-    again. On ZFS that can take hours. Exits 1 if a repair is refused, and 3 if a sector is not
-    healed.
+    They take the data from their other disks or copies, and scrubd itself writes nothing. On ZFS
+    that can take hours. A sector is marked as healed once it is rewritten and reads again. Exits 1
+    if a repair is refused, and 3 if a sector is not healed. For a lone disk, use scrubd-mend.
     """
     from scrubd.cli.results import heading, show, to_json
     from scrubd.host.repairs import repair

@@ -49,7 +49,7 @@ def command(
 
     Needs no daemon. What it finds is added to scrubd's record of the disk, if there is one. Several
     devices are read at the same time. A sleeping disk is woken. Ctrl-C stops the scan and reports
-    what it has found.
+    what it has found. For a verdict on a whole disk, use `scrubd verify`.
     """
     from scrubd.cli.display import progress_bars
 

@@ -6,8 +6,9 @@ import sys
 import tomllib
 
 import click
+from click.testing import CliRunner
 
-from scrubd.cli.main import cli
+from scrubd.cli.main import COMMANDS, cli
 from scrubd.core.errors import Exit
 from tests.rigs.needs import REPOSITORY, need_tools
 
@@ -39,6 +40,16 @@ def test_the_man_page_names_every_command_option_and_exit_code():
                 assert all(name in section for name in option.opts), (path, option.opts)
     (exits,) = [each for each in sections if each.startswith("EXIT STATUS")]
     assert re.findall(r"^\\fB(\d+)\\fR", exits, re.MULTILINE) == [str(int(code)) for code in Exit]
+
+
+def test_the_help_has_a_whole_line_for_each_command_with_status_first_and_the_models_last():
+    shown = CliRunner().invoke(cli, ["--help"], terminal_width=78).output
+    groups = shown[shown.index("Everyday commands:") :].split("\n\n")
+    lines = [group.splitlines()[1:] for group in groups]
+    names = [[line.split()[0] for line in group] for group in lines]
+    assert [name for group in names for name in group] == list(COMMANDS)
+    assert names[0][0] == "status" and names[-1] == ["risk", "simulate", "tune"]
+    assert "..." not in "".join(groups)
 
 
 def test_the_package_needs_the_libraries_that_the_project_needs():

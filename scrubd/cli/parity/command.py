@@ -53,9 +53,10 @@ def _remember(disk: NamedDisk, path: str, header: ParityHeader) -> None:
 
 @click.group()
 def command() -> None:
-    """Get a lone disk's lost sectors back, from a small file on another disk.
+    """Make a small file from which lost sectors can be rebuilt.
 
-    This is for disks that are seldom written. `scrubd-mend DISK --parity FILE` does the repair.
+    Keep the file on another disk. `scrubd-mend DISK --parity FILE` does the repair. Such a file
+    is for a disk that is seldom written. For a disk in use, set `parity: on` in the config.
     """
 
 
@@ -139,10 +140,10 @@ def check(
     config_path: str | None,
     as_json: bool,
 ) -> int:
-    """Say what is damaged, what of it can be rebuilt, and how much is still protected.
+    """Say what is damaged, and what of it can be rebuilt.
 
     DEVICE is the disk that FILE was made of, or an image or a clone of it. All of it is read,
-    and nothing is written.
+    and nothing is written. It also says how much of the disk is still protected.
     """
     with open_host(load_config(config_path)) as host:
         named = host.disk(name)

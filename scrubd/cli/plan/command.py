@@ -12,9 +12,9 @@ from scrubd.config.load import load_config
 def command(config_path: str | None, as_json: bool) -> None:
     """Show which disks would be scrubbed, and how fast.
 
-    Says why each other device is left out, and warns of what will bite. The pace is that of a
-    drive past its first 60 days with no recent error. Needs no daemon, reads no disk and wakes
-    none.
+    It also says why each other device is left out, and warns of settings that will not work as
+    you may expect. The pace is that of a drive past its first 60 days with no recent error. It
+    needs no daemon, reads no disk and wakes none.
     """
     from scrubd.cli.plan.report import plan_json, plan_lines
     from scrubd.host.plan import make_plan

@@ -67,10 +67,11 @@ def _as_member(header: Header, reader: reading.SegmentReader) -> Header:
 
 @click.group()
 def command() -> None:
-    """Catch silent corruption, and compare copies without moving them.
+    """Catch silent corruption, and compare copies of a disk.
 
-    A signature file holds 5 bytes for each segment of a disk. It is no defence against
-    someone who changes data on purpose.
+    A signature is a checksum of one segment of a disk, 1 MiB by default. These commands keep them
+    in a file. To have the daemon check them on each pass, set `signatures: on` in the config. They
+    are no defence against someone who changes data on purpose.
     """
 
 

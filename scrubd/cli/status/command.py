@@ -42,11 +42,11 @@ _NO_RECEIVER = "No receiver is set: to get messages about trouble, set `notify` 
 def command(
     disk: str | None, watch: bool, nagios: bool, config_path: str | None, as_json: bool
 ) -> int:
-    """Show what each disk is doing and why.
+    """Show how each disk is, and what you should do.
 
-    With DISK, adds a map of its surface, past passes and the SMART trend. Wakes no disk. Exits 3
-    while anything is critical, or a SMART warning or damage to the state is unacknowledged, and 1
-    if the daemon is down.
+    With DISK, it adds a map of the surface, past passes and the SMART trend. It wakes no disk.
+    Exits 1 if the daemon is down. Exits 3 while anything is critical, and until you acknowledge a
+    SMART warning, or damage to scrubd's own state, with `scrubd errors --ack`.
     """
     if nagios:
         from scrubd.cli.status.nagios import check

@@ -27,7 +27,8 @@ def command(disks: tuple[str, ...], config_path: str | None, as_json: bool, eras
 
     Works with or without the daemon, and on disks that the config does not name. Several disks are
     read at the same time. A sleeping disk is woken, and other I/O comes first. Ctrl-C stops it.
-    Exits 0 only if everything was read, the data is whole, and nothing is against the drive.
+    Exits 0 only if everything was read, the data is whole, and the drive is healthy. Exits 3 if
+    the data or the drive is at fault, and 1 if it could not tell.
     """
     from scrubd.cli.display import progress_bars
 
