@@ -1,6 +1,7 @@
 """Words a place that a virtual machine uses, or that thin volumes share."""
 
 from scrubd.core.sites import DamageSite, NextStep
+from scrubd.core.text import first_few
 
 _NAMES_MAX = 3
 
@@ -8,8 +9,7 @@ _NAMES_MAX = 3
 def with_sharers(what: str, site: DamageSite) -> str:
     if not (others := site.thin.volumes[1:] if site.thin else ()):
         return what
-    more = f" and {len(others) - _NAMES_MAX} more" if len(others) > _NAMES_MAX else ""
-    return f"{what} (shared with {', '.join(others[:_NAMES_MAX])}{more})"
+    return f"{what} (shared with {first_few(others, _NAMES_MAX)})"
 
 
 def places_json(site: DamageSite) -> dict[str, object]:

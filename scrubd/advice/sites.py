@@ -117,8 +117,7 @@ def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
     }
     return {
         "disk": disk,
-        "offset_bytes": site.extent.start,
-        "length_bytes": site.extent.length,
+        **site.extent.to_json(),
         "layers": [
             {
                 "type": layer.type,

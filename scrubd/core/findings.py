@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import DamageSite, Fingerprint
@@ -18,7 +18,7 @@ Status = Literal["unreadable", "corrupt", "healed", "weak"]
 Reason = Literal["slow", "intermittent"]
 # A finding from "mend" is corrupt: it reads, but `scrubd-mend` could not bring its data back.
 Source = Literal["read", "smart", "signature", "mend"]
-STATUSES: tuple[Status, ...] = ("unreadable", "corrupt", "healed", "weak")
+STATUSES: tuple[Status, ...] = get_args(Status)
 SOURCES: tuple[Source, ...] = ("read", "smart", "signature")
 GRAVEST_FIRST = ("file", "metadata", "unknown", "redundancy", "free")  # of what lies there
 
@@ -115,9 +115,9 @@ class Findings:
         """Record damage, and return the parts of it that were not known."""
         if damage.trap:
             self._change(self.at(damage.extent, status), trap=True)
-        like = Finding(damage.extent, damage.exact, status, source, unix_s)
+        extent, exact, trap, errno = damage
         return self._add(
-            dataclasses.replace(like, trap=damage.trap, errno=damage.errno, relapse=relapse)
+            Finding(extent, exact, status, source, unix_s, errno=errno, trap=trap, relapse=relapse)
         )
 
     def add_corrupt(self, segment: Fingerprint, part: Extent, unix_s: float) -> list[Finding]:

@@ -3,7 +3,10 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import islice
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
 
 
 class Extent(NamedTuple):
@@ -34,6 +37,13 @@ class Extent(NamedTuple):
 
     def to_json(self) -> dict[str, object]:
         return {"offset_bytes": self.start, "length_bytes": self.length}
+
+
+def batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    """Python 3.12 has this as `itertools.batched`."""
+    waiting = iter(items)
+    while batch := list(islice(waiting, size)):
+        yield batch
 
 
 def round_down(offset_bytes: int, unit_bytes: int) -> int:

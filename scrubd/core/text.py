@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 import textwrap
+from collections.abc import Sequence
 
 _NAMED_ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t"}
 # Python carries a byte that is not UTF-8 as one of these surrogates.
@@ -62,6 +63,17 @@ def shell_word(text: str) -> str:
         chr(b) if 32 <= b < 127 and b not in b"\\'!" else f"\\x{b:02x}" for b in os.fsencode(text)
     )
     return f"$'{''.join(plain)}'"
+
+
+def first_few(names: Sequence[str], shown_max: int, *, json_has_all: bool = False) -> str:
+    """Return "a, b and 3 more"."""
+    shown, rest = ", ".join(names[:shown_max]), len(names) - shown_max
+    more = more_in_json(rest) if json_has_all else f"and {rest:,} more"
+    return f"{shown} {more}" if rest > 0 else shown
+
+
+def more_in_json(number: int) -> str:
+    return f"and {number:,} more, which --json lists"
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:

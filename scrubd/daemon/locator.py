@@ -42,7 +42,7 @@ from scrubd.linux.discovery.inventory import find_disk
 from scrubd.linux.disk import Disk
 from scrubd.linux.sysfs import read_text
 from scrubd.linux.tools import ToolError
-from scrubd.policy.power.sleep import may_be_asleep
+from scrubd.policy.power.sleep import UP_FOR_S, may_be_asleep
 from scrubd.stack.layers.md import check as md_check
 from scrubd.store.folder import kept_folder
 
@@ -59,7 +59,6 @@ _REPAIRS_PER_JOB_MAX = 200
 _LOCATED_MAX = 2000  # open findings of a disk; their answers are kept in memory
 # A decaying disk has new findings all the time, and each search can read all of its metadata.
 _REST_PER_SEARCH = 4
-_UP_FOR_S = 30.0  # no standby timer in use is shorter
 _RETRY_S = 10 * MINUTE_S
 _REPAIR_AGAIN_S = DAY_S
 _LABELS_BYTES = 4 * MIB  # at each end of a disk; every search starts by reading there
@@ -77,7 +76,7 @@ class _SpinWatch:
         if counters != self._counters:
             self._used_s = self._looked_s  # at some time since then
         self._counters, self._looked_s = counters, now_s
-        return self._looked_s - self._used_s < _UP_FOR_S
+        return self._looked_s - self._used_s < UP_FOR_S
 
 
 class Locator:
@@ -338,10 +337,8 @@ class Locator:
         refused = any(status == "refused" for _, status, _ in results)
         next_s = self._clock.now_s() + (_RETRY_S if refused else _REPAIR_AGAIN_S)
         self._next_repair_s[state.id] |= dict.fromkeys((f.key for f in findings), next_s)
-        for (start, end), status, message in results:
-            where = fields(
-                disk=state.id, dev=disks[0].path, offset_bytes=start, length_bytes=end - start
-            )
+        for extent, status, message in results:
+            where = fields(disk=state.id, dev=disks[0].path, **extent.to_json())
             level = logging.INFO if status == "healed" else logging.WARNING
             log.log(level, "repair: %s: %s", message, where)
         if healed := [extent for extent, status, _ in results if status == "healed"]:

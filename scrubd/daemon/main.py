@@ -173,14 +173,7 @@ class Supervisor:
         self._signs_record = meta.signs
         self._signs: SignsOfLife | None = None
         self._saver = Saver(
-            store,
-            damage,
-            self._clock,
-            saves,
-            self._registry,
-            self._outbox,
-            self._registry.left_out,
-            meta.signs,
+            store, damage, self._clock, saves, self._registry, self._outbox, meta.signs
         )
         self._locator = Locator(
             self._registry, lambda: self._config, self._clock, temporary=temporary

@@ -101,6 +101,11 @@ class Registry:
     def shown(self) -> list[DiskState]:
         return [state for state in self.states if state.shown]
 
+    @property
+    def known(self) -> list[DiskState]:
+        """With those that are left out."""
+        return self.states + self._left_out
+
     def left_out(self) -> list[DiskState]:
         return list(self._left_out)
 
@@ -185,10 +190,10 @@ class Registry:
 
     @property
     def _places(self) -> dict[str, str]:
-        return {state.id: state.place for state in self.states + self._left_out}
+        return {state.id: state.place for state in self.known}
 
     def _take_in(self, disk: Disk) -> DiskState:
-        for state in self.states + self._left_out:
+        for state in self.known:
             if state.id == disk.id:
                 self._bring_back(state)
                 return state
@@ -202,7 +207,7 @@ class Registry:
 
     def _follow_docks(self) -> tuple[dict[str, str], dict[str, Arrival]]:
         """Return each id's place, and the drives that have been found in another's dock."""
-        serials = {state.id: state.drive_serial for state in self.states + self._left_out}
+        serials = {state.id: state.drive_serial for state in self.known}
         guests: dict[str, str] = {}
         arrivals = {}
         for state in self.states:
@@ -232,7 +237,7 @@ class Registry:
         elif disk.policy.parity or state.parity.stores != ParityStores():
             from scrubd.daemon.parity.keeper import Keeper  # most daemons need none
 
-            keeper = Keeper(state, disk, config, lambda: self.states + self._left_out)
+            keeper = Keeper(state, disk, config, lambda: self.known)
             self._keepers[disk.id] = keeper
 
     def _attach(self, state: DiskState, disk: Disk, config: Config) -> None:
@@ -252,8 +257,7 @@ class Registry:
 
     def _take_traps_of_partitions(self, state: DiskState, disk: Disk) -> None:
         """A partition that was verified by its own name has a record of its own."""
-        known = self.states + self._left_out
-        if parts := [s for s in known if s.id.startswith(f"{disk.id}-part") and s.traps()]:
+        if parts := [s for s in self.known if s.id.startswith(f"{disk.id}-part") and s.traps()]:
             windows = partition_windows(disk)
             for part in parts:
                 window = windows.get(part.id)

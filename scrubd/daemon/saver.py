@@ -36,7 +36,7 @@ class Saver:
     """If the state disk fails, all is announced anyway, kept in memory and saved when it can be.
 
     A file that is damaged or gone is written anew from memory. `damage` was found at the start.
-    The disks that are `left_out` of the registry are saved only then, or after an order.
+    The disks that are left out of the registry are saved only then, or after an order.
     """
 
     def __init__(
@@ -47,7 +47,6 @@ class Saver:
         queue: SaveQueue,
         registry: Registry,
         outbox: Outbox,
-        left_out: Callable[[], list[DiskState]] = list,
         signs: SignsRecord | None = None,
     ) -> None:
         self.problem: str | None = None
@@ -56,7 +55,7 @@ class Saver:
         self._store, self._damage, self._clock = store, damage, clock
         self._queue, self._registry, self._outbox = queue, registry, outbox
         self._writer = JobQueue("write")  # the state may be on the very disk that hangs
-        self._left_out, self._signs = left_out, signs or SignsRecord()
+        self._signs = signs or SignsRecord()
         self._check_from_s = 0.0
         self._replaced = 0
         self._damage_told = False
@@ -82,11 +81,11 @@ class Saver:
     def _save(self, disk_ids: set[str]) -> None:
         error: StoreError | None = self._damage
         if not error:
-            states = [s for s in self._registry.states + self._left_out() if s.id in disk_ids]
+            states = [s for s in self._registry.known if s.id in disk_ids]
             events = _events_of(unsaved := [self._unsaved(state) for state in states])
             error = self._write(unsaved, events, whole=False)
         if isinstance(error, DamagedError | EmptyError):
-            states = self._registry.states + self._left_out()
+            states = self._registry.known
             events = _events_of(unsaved := [self._unsaved(state) for state in states])
             events += self._news_of_damage()
             error = self._write(unsaved, events, whole=True)

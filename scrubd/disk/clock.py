@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 
 from scrubd.core.units import DAY_S, HOUR_S, MINUTE_S
-from scrubd.linux.sysfs import read_text
+from scrubd.linux.sysfs import BOOT_ID, read_text
 
 _JUMP_S = 2.0
 _SET_WITHIN_S = 15 * MINUTE_S  # of its boot, a host without a battery clock has learnt the time
@@ -29,7 +29,7 @@ class Clock:
     asked how much time has passed. `not_before_s` is a moment known to be past."""
 
     def __init__(self, last: ClockMark | None, not_before_s: float = 0.0) -> None:
-        self._boot_id = read_text("/proc/sys/kernel/random/boot_id")
+        self._boot_id = read_text(BOOT_ID)
         self._before_reboot: ClockMark | None = None
         self._base_s = not_before_s - _boot_s()
         self._to_unix_s = last.unix_s - last.now_s if last else 0.0

@@ -8,7 +8,7 @@ from typing import Any
 
 from scrubd.advice.conditions import CONDITIONS, ROWS
 from scrubd.advice.remedies import gravity_of
-from scrubd.advice.wording import WEAKNESSES, absent_name, in_words, shown_name
+from scrubd.advice.wording import WEAKNESSES, in_words, shown_name
 from scrubd.config.settings import Policy
 from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
@@ -99,7 +99,7 @@ class Journal:
             self.note_condition("due", False)
         elif absent and "due" not in record.announced:
             record.announced.append("due")
-            name = absent_name(last_seen(record))
+            name = shown_name(last_seen(record), absent=True)
             message = (
                 f"{name} is due: some of its data has gone unread for "
                 f"{in_words(self._clock.now_s() - oldest_s)}. "
@@ -152,8 +152,7 @@ class Journal:
         for finding in changes.healed:
             self._announce_finding(finding, "has {} that is sound again at byte {}")
         if changes.skipped:
-            where = {"offset_bytes": changes.skipped.start, "length_bytes": changes.skipped.length}
-            self.log(logging.WARNING, "range left unread", **where, errno=cause)
+            self.log(logging.WARNING, "range left unread", **changes.skipped.to_json(), errno=cause)
         if changes.restarted:
             self._record.surface.restart_pass()
         if changes.ended:
@@ -167,8 +166,7 @@ class Journal:
         self.announce(
             "located",
             f"at byte {extent.start}: {gravest['summary']}",
-            offset_bytes=extent.start,
-            length_bytes=extent.length,
+            **extent.to_json(),
             lies_in=gravest["kind"],
             paths=[path for location in locations for path in location["paths"]],
             summary=gravest["summary"],
@@ -192,8 +190,7 @@ class Journal:
         self.announce(
             finding.status,
             template.format(format_size(length_bytes, binary=True), start),
-            offset_bytes=start,
-            length_bytes=length_bytes,
+            **finding.extent.to_json(),
             exact=finding.exact,
             source=finding.source,
             **more,

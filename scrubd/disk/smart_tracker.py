@@ -10,8 +10,7 @@ from scrubd.disk.journal import Journal
 from scrubd.disk.save_queue import Urgency
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart.arguments import is_bridged
-from scrubd.linux.smart.parse import NO_POWER_STATE
-from scrubd.linux.smart.smartctl import Power
+from scrubd.linux.smart.parse import NO_POWER_STATE, Power
 from scrubd.policy.host import Host
 from scrubd.policy.scrubber import Scrubber
 from scrubd.policy.smart.polling import PollSchedule, Question

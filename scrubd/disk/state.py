@@ -96,7 +96,7 @@ class Unsaved(NamedTuple):
 class DiskState:
     """Any thread may call any method. None does I/O or waits, so a hung disk holds up nobody.
 
-    The same goes for its parts `comparison`, `damage` and `protection`, which share its lock.
+    That goes for its parts `comparison`, `damage`, `protection` and `parity`. They share its lock.
     """
 
     def __init__(

@@ -22,7 +22,7 @@ from scrubd.config.settings import Config
 from scrubd.core.codec import encode
 from scrubd.core.errors import AmbiguousError, ScrubdError
 from scrubd.core.findings import Finding, Findings
-from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.ranges import Extent, RangeSet, batches
 from scrubd.core.text import counted, quoted, shell_word
 from scrubd.host.client import DaemonClient, DaemonDownError, DiskLabel
 from scrubd.linux.disk import Disk as Disk
@@ -417,9 +417,8 @@ class NamedDisk:
         """Store what a scan has found, counted from the node's start. `whole`: it read all."""
         at, whole = (self.window.start, False) if self.window else (0, whole)
         moved = [replace(finding, extent=finding.extent.shifted(at)) for finding in findings]
-        for first in range(0, len(moved), _FINDINGS_PER_REQUEST):
-            batch = encode(moved[first : first + _FINDINGS_PER_REQUEST])
-            self.order("found", findings=batch, whole=whole)
+        for batch in batches(moved, _FINDINGS_PER_REQUEST):
+            self.order("found", findings=encode(batch), whole=whole)
 
     def repaired(self, extents: list[Extent]) -> list[str]:
         """Have what was rewritten, and has just been read, marked as healed. Return warnings."""

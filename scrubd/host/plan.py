@@ -11,6 +11,7 @@ from functools import cache
 from scrubd.advice.protection import drop_in
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
+from scrubd.core.text import first_few
 from scrubd.core.units import YEAR_S, format_speed
 from scrubd.disk.history import last_seen
 from scrubd.host.offline import path_may_be_asleep, places_by_id, stored_disks
@@ -69,9 +70,7 @@ class ScrubPlan:
 
 def some_of(names: list[str]) -> str:
     """Return a list that stays short however many there are."""
-    if len(names) <= _NAMES_MAX:
-        return ", ".join(names)
-    return f"{', '.join(names[: _NAMES_MAX - 1])} and {len(names) - _NAMES_MAX + 1:,} more"
+    return first_few(names, _NAMES_MAX - (len(names) > _NAMES_MAX))
 
 
 def _within_host_speed(paces: list[Pace], config: Config) -> list[Pace]:

@@ -162,9 +162,11 @@ def node_number(path: str | int) -> str | None:
         status = os.stat(path)
     except OSError:
         return None
-    if not stat.S_ISBLK(status.st_mode):
-        return None
-    return f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}"
+    return major_minor(status.st_rdev) if stat.S_ISBLK(status.st_mode) else None
+
+
+def major_minor(device: int) -> str:
+    return f"{os.major(device)}:{os.minor(device)}"
 
 
 def _nodes() -> list[str]:
@@ -197,7 +199,7 @@ def block_at(path: str) -> Block | None:
         for _ in range(_LINKS_MAX):
             status = os.lstat(path)
             if stat.S_ISBLK(status.st_mode):
-                return block_numbered(f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}")
+                return block_numbered(major_minor(status.st_rdev))
             folder, name = os.path.split(path)
             folder = os.path.realpath(folder)
             # A fixture's /dev has links and files where a host has nodes, so the name counts.

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from scrubd.linux.block import node_number
-from scrubd.linux.sysfs import list_dir, read_text
+from scrubd.linux.sysfs import BOOT_ID, list_dir, read_text
 
 _READ_WRITE = stat.S_IRUSR | stat.S_IWUSR
 
@@ -91,7 +91,7 @@ def process_name(pid: int) -> str | None:
     if not stat_fields or stat_fields[0] in ("Z", "X"):
         return None
     start_ticks = stat_fields[19]
-    return f"{pid} {start_ticks} {read_text('/proc/sys/kernel/random/boot_id')}"
+    return f"{pid} {start_ticks} {read_text(BOOT_ID)}"
 
 
 def still_runs(name: str) -> bool:

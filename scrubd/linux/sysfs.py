@@ -2,6 +2,7 @@
 
 import os
 
+BOOT_ID = "/proc/sys/kernel/random/boot_id"
 ROOT_VARIABLE = "SCRUBD_SYSTEM_ROOT"
 _FILE_BYTES_MAX = 8 * 1024 * 1024  # a container host's table of mounts runs to megabytes
 _CHUNK_BYTES = 64 * 1024

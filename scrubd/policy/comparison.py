@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from scrubd.core.proof import Check, failed, not_shown, proven
-from scrubd.core.text import counted
+from scrubd.core.text import counted, first_few
 from scrubd.core.units import format_size
 from scrubd.policy.differences import Tally
 
@@ -79,8 +79,7 @@ def explained_differences(tally: Tally, size_bytes: int) -> Iterator[str]:
 
 
 def listed(paths: Sequence[str]) -> str:
-    shown, rest = ", ".join(paths[:_NAMES_SHOWN_MAX]), len(paths) - _NAMES_SHOWN_MAX
-    return f"{shown} and {rest:,} more, which --json lists" if rest > 0 else shown
+    return first_few(paths, _NAMES_SHOWN_MAX, json_has_all=True)
 
 
 def _size(size_bytes: int) -> str:

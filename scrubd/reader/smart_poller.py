@@ -13,7 +13,8 @@ from scrubd.core.log import log_bug
 from scrubd.core.units import KIB
 from scrubd.linux.conditions import hwmon_celsius, runtime_suspended
 from scrubd.linux.disk import Disk
-from scrubd.linux.smart.smartctl import Power, SmartAnswer, Smartctl
+from scrubd.linux.smart.parse import Power, SmartAnswer
+from scrubd.linux.smart.smartctl import Smartctl
 from scrubd.policy.smart.polling import Question
 from scrubd.policy.smart.report import SmartReport
 from scrubd.reader.traffic import own_reads

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import batches
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.content import layer_called
@@ -72,9 +73,9 @@ def born_at_s(paths: Collection[str], deadline: TimeLimit) -> dict[str, float]:
 
 def _ask_kernel(paths: Collection[str], deadline: TimeLimit) -> dict[str, FileTimes]:
     """Python does not give a file's birth time, by which a copy is told from a renamed file."""
-    found, ordered = {}, sorted(paths)
-    for first in range(0, len(ordered), _PATHS_PER_RUN):
-        argv = ["stat", r"--printf=%.9Y %.9Z %.9W %n\0", *ordered[first : first + _PATHS_PER_RUN]]
+    found = {}
+    for batch in batches(sorted(paths), _PATHS_PER_RUN):
+        argv = ["stat", r"--printf=%.9Y %.9Z %.9W %n\0", *batch]
         listing = os.fsdecode(ask(argv, deadline, good_codes=(0, 1)).stdout)
         for *times, path in _STATTED.findall(listing):
             found[path] = FileTimes(*map(float, times))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent
 from scrubd.core.text import shell_word
@@ -16,6 +17,11 @@ from scrubd.stack.free_space import IN_GOOD_ORDER, LISTED_AS_FREE, unclean, vaca
 
 _NO_REPLAY = re.compile(r"(^|,)(norecovery|nologreplay|usebackuproot|rescue=)")
 _CHECKS = {"xfs": "unmount it and run xfs_repair", "btrfs": "run btrfs scrub start"}
+
+
+class TooLargeError(ScrubdError):
+    def __init__(self) -> None:
+        super().__init__("it is larger than its device", "if that is part of an array, start it")
 
 
 class Names(NamedTuple):

@@ -15,7 +15,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import Comeback, DamageSite, Kind, NextStep, Protection, WalkedMount
 from scrubd.core.units import HOUR_S
 from scrubd.linux.block import block_at
-from scrubd.linux.sysfs import read_text
+from scrubd.linux.sysfs import BOOT_ID, read_text
 from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
 from scrubd.stack.climb import Trail, climb
@@ -30,7 +30,6 @@ from scrubd.stack.next_steps import (
 from scrubd.stack.queries import TimeLimit
 
 TIME_LIMIT_S = HOUR_S
-BOOT_ID = "/proc/sys/kernel/random/boot_id"
 _SIGNS = ("dev", "diskseq", "dm/name", "md/degraded")  # in the sysfs folder of a device
 
 

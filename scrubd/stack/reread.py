@@ -20,7 +20,7 @@ from scrubd.core.units import KIB, MIB
 from scrubd.linux.block import SECTOR_BYTES
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.io.device import Device
-from scrubd.linux.sysfs import read_text
+from scrubd.linux.sysfs import BOOT_ID, read_text
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.answers import Answer, cut
@@ -31,7 +31,7 @@ from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.layers.ntfs.contents import plain_files
 from scrubd.stack.layers.partition.gaps import is_blank
 from scrubd.stack.layers.partition.table import read_part
-from scrubd.stack.location import BOOT_ID, Location
+from scrubd.stack.location import Location
 from scrubd.stack.queries import TimeLimit, sectors_written
 
 _EXT_SUPERBLOCK = (KIB, KIB)  # its offset and its length

@@ -125,7 +125,7 @@ class Verification:
     parity_left: tuple[str, ...] = ()
     smart_expected: bool = False  # the drive was asked, and has given reports before
     smart_problem: str | None = None
-    checks: tuple[Check, ...] = ()  # the verdict; see `api.verdict`
+    checks: tuple[Check, ...] = ()  # the verdict; see `disk.verdict`
 
     @property
     def may_be_swapped(self) -> bool:

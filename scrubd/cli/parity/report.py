@@ -7,7 +7,7 @@ from scrubd.cli.options import complain, print_json, say
 from scrubd.core.errors import Exit
 from scrubd.core.proof import Proof
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.text import shell_word
+from scrubd.core.text import more_in_json, shell_word
 from scrubd.core.units import format_size, format_time
 from scrubd.host.access import Disk
 from scrubd.protect.parity.file.changes import ChangesSinceMade, Unexplained
@@ -125,7 +125,7 @@ def _list(judged: Judged, day: str) -> None:
             verdict = "which cannot be rebuilt"
         say(f"{cause}: {_size(extent.length)} at byte {extent.start}, {verdict}")
     if len(judged) > _ROWS_MAX:
-        say(f"and {len(judged) - _ROWS_MAX:,} more, which --json lists")
+        say(more_in_json(len(judged) - _ROWS_MAX))
 
 
 def _verdict(

@@ -15,6 +15,7 @@ from scrubd.cli import options
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit
 from scrubd.core.proof import Check
+from scrubd.core.text import first_few, more_in_json
 from scrubd.disk.verdict import Verdict, unverified, verdict_of
 from scrubd.host.verify import VerifyOutcome
 from scrubd.status import FindingStatus
@@ -53,10 +54,7 @@ def _corrupt_files(error: FindingStatus) -> list[str]:
 
 def _corruption_text(error: FindingStatus) -> str:
     """A signature does not say where in its segment the damage is."""
-    paths = _corrupt_files(error)
-    shown = ", ".join(paths[:_PLACES_SHOWN_MAX])
-    if len(paths) > _PLACES_SHOWN_MAX:
-        shown += f" and {len(paths) - _PLACES_SHOWN_MAX:,} more, which --json lists"
+    shown = first_few(_corrupt_files(error), _PLACES_SHOWN_MAX, json_has_all=True)
     return (
         f"{'Corrupt' if len(error.locations) == 1 else 'Corrupt, or next to the damage'}: {shown}"
     )
@@ -127,13 +125,13 @@ class Printout(VerifyOutcome):
         for place in places[:_PLACES_SHOWN_MAX]:
             yield f"{sectors(place)} at byte {place.offset_bytes}: {kind_of(place)}"
         if len(places) > _PLACES_SHOWN_MAX:
-            yield f"and {len(places) - _PLACES_SHOWN_MAX:,} more, which --json lists"
+            yield more_in_json(len(places) - _PLACES_SHOWN_MAX)
         if places:
             yield f"To see what lies there: scrubd locate {argument(self.disk)}"
         named = [error for error in self.errors if _corrupt_files(error)]
         yield from dict.fromkeys(map(_corruption_text, named[:_PLACES_SHOWN_MAX]))
         if len(named) > _PLACES_SHOWN_MAX:
-            yield f"and {len(named) - _PLACES_SHOWN_MAX:,} more, which --json lists"
+            yield more_in_json(len(named) - _PLACES_SHOWN_MAX)
         if len(named) > _PLACES_SHOWN_MAX or (named and not all(e.locations for e in self.errors)):
             yield f"To list all the files: scrubd errors {argument(self.disk)} --format files"
         has_parity = bool(self.errors and self.result.parity and not self.result.erasure)

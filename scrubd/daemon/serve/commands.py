@@ -73,8 +73,7 @@ class Commands:
         return registry.shown + left_out
 
     def _with_id(self, disk_id: object) -> list[DiskState]:
-        known = self._registry.states + self._registry.left_out()
-        if states := [state for state in known if state.id == disk_id][:1]:
+        if states := [state for state in self._registry.known if state.id == disk_id][:1]:
             return states
         raise ScrubdError(f"no disk has the id {quoted(str(disk_id))}", "see `scrubd status`")
 

@@ -1,4 +1,4 @@
-"""Reads a block device or an image file with O_DIRECT. The only place that opens a disk."""
+"""Reads a block device or an image file with O_DIRECT. It never opens one for writing."""
 
 import errno
 import fcntl
@@ -10,7 +10,7 @@ import time
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, round_up
 from scrubd.core.reads import HARD_DISK_SECTOR_BYTES, Geometry, Outcome, ReadResult, Way, way_of
-from scrubd.linux.block import Block
+from scrubd.linux.block import Block, major_minor, node_number
 from scrubd.linux.io import buffers
 from scrubd.linux.io.scsi import ScsiDisk
 from scrubd.linux.ioctls import native_request
@@ -50,9 +50,8 @@ def _open_error(path: str, error: OSError) -> DeviceError:
 
 def _block_behind(descriptor: int) -> Block | None:
     """Return None for an image file."""
-    status = os.fstat(descriptor)
-    link = f"/sys/dev/block/{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}"
-    return Block.at(link) if stat.S_ISBLK(status.st_mode) else None
+    number = node_number(descriptor)
+    return Block.at(f"/sys/dev/block/{number}") if number else None
 
 
 class Device:
@@ -100,8 +99,7 @@ class Device:
 
     def _image_sector_bytes(self) -> int:
         """Return the alignment that O_DIRECT needs here: that of the disk under the file."""
-        number = os.fstat(self._fd).st_dev
-        folder = f"/sys/dev/block/{os.major(number)}:{os.minor(number)}"
+        folder = f"/sys/dev/block/{major_minor(os.fstat(self._fd).st_dev)}"
         # A partition has only its disk's queue.
         sizes = (read_int(f"{folder}/{up}queue/logical_block_size") for up in ("", "../"))
         return next(filter(None, sizes), 4096)

@@ -8,8 +8,8 @@ from scrubd.core.errors import ScrubdError
 from scrubd.linux.conditions import runtime_suspended
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.counters import CounterFiles
-from scrubd.linux.smart.parse import NO_POWER_STATE
-from scrubd.linux.smart.smartctl import Power, SmartAnswer, Smartctl
+from scrubd.linux.smart.parse import NO_POWER_STATE, Power, SmartAnswer
+from scrubd.linux.smart.smartctl import Smartctl
 from scrubd.policy.power.sleep import may_be_asleep
 
 _WATCH_S = 0.5

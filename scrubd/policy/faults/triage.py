@@ -178,9 +178,12 @@ class Triage:
         exam.begin(exam.read_elsewhere(quick))
         return None if exam.ending else Case(exam, own=True, between_tries=True)
 
+    @property
+    def _known(self) -> tuple[RangeSet, ...]:
+        return self._findings.unreadable, self._findings.weak, self.log.locked
+
     def _is_suspect(self, extent: Extent) -> bool:
-        known = self._findings.unreadable, self._findings.weak, self.log.locked
-        return any(ranges.within(extent) for ranges in known) or bool(self.log.strikes.at(extent))
+        return any(one.within(extent) for one in self._known) or bool(self.log.strikes.at(extent))
 
     def just_dropped(self, now_s: float) -> bool:
         return now_s < self._gone_s + _DROP_S_MAX
@@ -211,7 +214,7 @@ class Triage:
         return next((entry for entry in due if not self._awaits_cache(entry)), None)
 
     def _places_in_doubt(self) -> Iterator[Extent]:
-        for ranges in self._findings.unreadable, self._findings.weak, self.log.locked, self.suspect:
+        for ranges in (*self._known, self.suspect):
             yield from ranges
         yield from (each.extent for each in self.log.strikes.places)
         yield from (each.extent for each in self.log.follow_ups)
@@ -228,10 +231,9 @@ class Triage:
         return exam
 
     def _avoids(self, at: int) -> bool:
-        known = self._findings.unreadable, self._findings.weak, self.log.locked
         is_struck = self.log.strikes.at(Extent(at, at + 1)) and at != self._last_good_bytes
         is_shunned = any(place.start <= at < place.end for place in self._shunned)
-        return any(at in ranges for ranges in known) or bool(is_struck) or is_shunned
+        return any(at in ranges for ranges in self._known) or bool(is_struck) or is_shunned
 
     def record(self, case: Case, result: ReadResult, now_s: float, unix_s: float) -> Changes:
         exam, changes = case.exam, Changes()

@@ -8,7 +8,7 @@ from scrubd.policy.decisions import Drive
 from scrubd.policy.schedule.pace import LONG_AGO_S
 
 PROOF_SILENCE_S = 6 * HOUR_S  # a disk that still spins after this long has no standby timer
-_UP_FOR_S = 30.0  # after any I/O, no standby timer in use has run out yet
+UP_FOR_S = 30.0  # after any I/O, no standby timer in use has run out yet
 _SPUN_DOWN_S = 10 * MINUTE_S  # I/O after a silence this long is counted as a spin-up
 _NOTICED_LATE_S = 1.0  # the counters of a sleeper are looked at once a second
 _GAP_WEIGHT = 0.25
@@ -135,7 +135,7 @@ class Sleep:
         if self._riding and self._read_s > self._used_s:
             ride_s = self.ride_s_max
             if self._use_was_seen:
-                ride_s = max((stopped_s - self._used_s) * _SHARE_BEFORE_STOP, _UP_FOR_S)
+                ride_s = max((stopped_s - self._used_s) * _SHARE_BEFORE_STOP, UP_FOR_S)
             self._stop_before, self.stop = self.stop, ForcedStop(now_s, ride_s)
             self._riding = False
 
@@ -171,11 +171,11 @@ class Sleep:
 
     def spinning(self, now_s: float, policy: Policy) -> bool:
         """The disk moved data a moment ago, so reading it now wakes nothing."""
-        return now_s - self._active_s < max(_UP_FOR_S, 2 * policy.idle_wait_s)
+        return now_s - self._active_s < max(UP_FOR_S, 2 * policy.idle_wait_s)
 
     def in_use_for_s(self, now_s: float, policy: Policy) -> float:
         """Return how much longer the last use by someone else vouches for the disk being up."""
-        return max(self._used_s + min(_UP_FOR_S, _linger_s(policy)) - now_s, 0.0)
+        return max(self._used_s + min(UP_FOR_S, _linger_s(policy)) - now_s, 0.0)
 
     def riding(self, now_s: float, policy: Policy) -> bool:
         if (ride_s := self.ride_s_max) and now_s - self._used_s >= ride_s:

@@ -87,9 +87,8 @@ class Layout:
 
     def segments_round(self, extent: Extent, margin_bytes: int = 0) -> Extent:
         """Return the whole segments that hold an extent and a margin on each side of it."""
-        start = round_down(extent.start - margin_bytes, self.segment_bytes)
-        end = round_up(extent.end + margin_bytes, self.segment_bytes)
-        return Extent(start, end).clipped(Extent(0, self.size_bytes))
+        wide = Extent(extent.start - margin_bytes, extent.end + margin_bytes)
+        return wide.widened(self.segment_bytes).clipped(Extent(0, self.size_bytes))
 
 
 def layout_for(policy: Policy, geometry: Geometry) -> Layout:

@@ -1,7 +1,7 @@
 """How fast a disk is read, and the bursts that spread the reading over time."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from scrubd.config.settings import Policy
 from scrubd.core.units import YEAR_S
@@ -12,7 +12,7 @@ LONG_AGO_S = -1e18  # for "never so far"; unlike an infinity, JSON can hold it
 _REST_S_MIN = 1e-4
 
 Phase = Literal["young", "normal", "accelerated", "after_error"]
-PHASES: tuple[Phase, ...] = ("young", "normal", "accelerated", "after_error")
+PHASES: tuple[Phase, ...] = get_args(Phase)
 
 
 class Pace(NamedTuple):

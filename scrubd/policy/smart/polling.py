@@ -200,9 +200,9 @@ class PollSchedule:
         # Some bridges say standby whatever the disk does. So the answer ends a ride only if the
         # same check has found the disk spinning since it was last used.
         stopped = self._awake_s is not None and self._awake_s >= scrubber.memory.sleep.used_s
-        if scrubber.sleeper and is_up(scrubber, now_s) and (scrubber.kept_up or not stopped):
-            return
         if scrubber.sleeper and is_up(scrubber, now_s):
+            if scrubber.kept_up or not stopped:
+                return
             scrubber.memory.sleep.note_stop(now_s, now_s)
         scrubber.memory.sleep.note_standby()
 

@@ -21,6 +21,14 @@ NEARLY_WORN_PERCENT = 90
 _LITTLE_SPARE_PERCENT = 20
 _LOW_HELIUM_PERCENT = 90  # sound drives may show a little under 100
 
+_JSON_KEYS = (
+    "protocol", "model", "serial", "healthy", "power_on_hours", "temperature_celsius",
+    "reallocated_sectors", "pending_sectors", "uncorrectable_errors", "error_lbas",
+    "reported_uncorrectable", "past_errors", "crc_errors", "failing_attributes", "alarms",
+    "wear_percent", "spare_percent", "sector_bytes", "farm_hours", "farm_problem",
+    "helium_percent", "self_tests", "self_test_running",
+)  # fmt: skip
+
 SelfTestKind = Literal["short", "long", "other"]
 SelfTestResult = Literal["passed", "failed", "aborted", "running"]
 
@@ -138,28 +146,4 @@ class SmartReport:
         return [lba for lba in dict.fromkeys(lbas) if lba is not None]
 
     def to_json(self) -> dict[str, object]:
-        return {
-            "protocol": self.protocol,
-            "model": self.model,
-            "serial": self.serial,
-            "healthy": self.healthy,
-            "power_on_hours": self.power_on_hours,
-            "temperature_celsius": self.temperature_celsius,
-            "reallocated_sectors": self.reallocated_sectors,
-            "pending_sectors": self.pending_sectors,
-            "uncorrectable_errors": self.uncorrectable_errors,
-            "error_lbas": self.error_lbas,
-            "reported_uncorrectable": self.reported_uncorrectable,
-            "past_errors": self.past_errors,
-            "crc_errors": self.crc_errors,
-            "failing_attributes": list(self.failing_attributes),
-            "alarms": list(self.alarms),
-            "wear_percent": self.wear_percent,
-            "spare_percent": self.spare_percent,
-            "sector_bytes": self.sector_bytes,
-            "farm_hours": self.farm_hours,
-            "farm_problem": self.farm_problem,
-            "helium_percent": self.helium_percent,
-            "self_tests": encode(self.self_tests),
-            "self_test_running": self.self_test_running,
-        }
+        return {key: encode(getattr(self, key)) for key in _JSON_KEYS}

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from scrubd.core.output import closing_descriptor
-from scrubd.core.ranges import Extent, round_down, round_up
+from scrubd.core.ranges import Extent
 from scrubd.core.sites import NextStep
 from scrubd.core.text import shell_word
 from scrubd.linux import fsmap
@@ -191,6 +191,6 @@ def _partial_block(path: str, extent: Extent) -> Extent | None:
     descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
     with closing_descriptor(descriptor):
         file, block_bytes = fsmap.file_map(descriptor), os.fstatvfs(descriptor).f_bsize
-    last = Extent(round_down(file.size_bytes, block_bytes), round_up(file.size_bytes, block_bytes))
+    last = Extent(file.size_bytes, file.size_bytes).widened(block_bytes)
     hit = (Extent(at, at + part.length) for part, at in file.parts(extent))
     return last if last.length and any(map(last.overlaps, hit)) else None

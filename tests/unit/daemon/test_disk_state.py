@@ -12,7 +12,7 @@ from scrubd.core.reads import ReadResult
 from scrubd.core.units import DAY_S, HOUR_S, MIB
 from scrubd.disk.save_queue import Urgency
 from scrubd.disk.state import RetiredError
-from scrubd.linux.smart.smartctl import Power
+from scrubd.linux.smart.parse import Power
 from scrubd.policy.decisions import Read
 from scrubd.policy.idle import Use
 from scrubd.policy.smart.polling import Question

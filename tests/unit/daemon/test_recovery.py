@@ -70,9 +70,11 @@ def test_a_row_that_is_damaged_under_the_daemon_is_written_anew_and_told(tmp_pat
     store, queue = Store(str(tmp_path)), SaveQueue(Clock(None))
     store.save([disk.state.unsaved().change, idle.state.unsaved().change], {})
     registry = SimpleNamespace(
-        states=[disk.state], flush_observers=lambda: None, stored_status=lambda state: None
+        known=[disk.state, idle.state],
+        flush_observers=lambda: None,
+        stored_status=lambda state: None,
     )
-    saver = Saver(store, None, Clock(None), queue, registry, Outbox({}), lambda: [idle.state])
+    saver = Saver(store, None, Clock(None), queue, registry, Outbox({}))
     saver.start(after_save=lambda: None)
     execute(store, "UPDATE items SET crc = 0")
     queue.request_last("A")

@@ -71,7 +71,7 @@ def test_a_save_that_crashes_is_told_as_a_bug_and_loses_nothing(tmp_path, monkey
     store, queue, outbox = Store(str(tmp_path)), SaveQueue(Clock(None)), Outbox({})
     outbox.configure([Hook(("true",))])
     registry = SimpleNamespace(
-        states=[disk.state], flush_observers=lambda: None, stored_status=lambda state: None
+        known=[disk.state], flush_observers=lambda: None, stored_status=lambda state: None
     )
     saver = Saver(store, None, Clock(None), queue, registry, outbox)
     saver.start(after_save=lambda: None)

@@ -2,7 +2,8 @@
 
 import pytest
 
-from scrubd.linux.smart.smartctl import Power, Smartctl
+from scrubd.linux.smart.parse import Power
+from scrubd.linux.smart.smartctl import Smartctl
 from tests.unit.linux.test_smartctl import script  # noqa: F401
 
 SEAGATE = {"model": "ST16000NM001G-2KK103", "power_on_hours": 3}

@@ -317,7 +317,8 @@ def test_the_worst_output_within_the_limit_fits_a_cap_on_memory_and_time():
 def test_pysmart_loads_late_and_leaves_the_process_as_it_was():
     run_python("""if True:
         import logging, os, sys
-        from scrubd.linux.smart.smartctl import parse_report
+        import scrubd.linux.smart.smartctl
+        from scrubd.linux.smart.parse import parse_report
         assert "pySMART" not in sys.modules
         assert parse_report(b"Elements in grown defect list: 7").report.reallocated_sectors == 7
         assert "pySMART" in sys.modules and "chardet" not in sys.modules

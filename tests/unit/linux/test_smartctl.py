@@ -6,8 +6,8 @@ import pytest
 
 from scrubd.linux import tools
 from scrubd.linux.smart import smartctl
-from scrubd.linux.smart.parse import NO_POWER_STATE
-from scrubd.linux.smart.smartctl import Power, SmartAnswer, Smartctl
+from scrubd.linux.smart.parse import NO_POWER_STATE, Power, SmartAnswer
+from scrubd.linux.smart.smartctl import Smartctl
 from scrubd.policy.smart.watch import SmartWatch
 from tests.rigs.needs import need_tools
 from tests.rigs.sysfs import Host

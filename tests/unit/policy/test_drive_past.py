@@ -7,8 +7,7 @@ import pytest
 from scrubd.advice.drive_past import age_text, self_tests_text
 from scrubd.advice.steps import advice_for
 from scrubd.host.smart import JudgedReport
-from scrubd.linux.smart.parse import parse_report
-from scrubd.linux.smart.smartctl import Power
+from scrubd.linux.smart.parse import Power, parse_report
 from scrubd.policy.health.verdict import Evidence, judge
 from scrubd.policy.smart.age import DriveAge, age_after
 from scrubd.policy.smart.polling import Question

@@ -180,7 +180,7 @@ def _in_data(
         number, device = owner.number, active.get(owner.number)
         unnamed = _name_of(device) if device else f"number {number} of {pool.name}"
         name, origin = names.get(number, (unnamed, None))
-        is_inside = device and (owner.block + 1) * size_bytes <= _rounded(device, size_bytes)
+        is_inside = device and owner.block * size_bytes < device.size_bytes
         return _ThinVolume(number, name, origin, device if is_inside else None, number in trapped)
 
     def gist(piece: Extent) -> tuple[list[_ThinVolume], int, bool]:
@@ -204,10 +204,6 @@ def _in_data(
 def _rank(volume: _ThinVolume) -> tuple[bool, bool]:
     """Snapshots sort last. After a rollback, Proxmox's volume has its snapshot as its origin."""
     return "/snap_" in volume.name, bool(volume.origin)
-
-
-def _rounded(device: Volume, block_bytes: int) -> int:
-    return device.whole.widened(block_bytes).end
 
 
 def _claim(

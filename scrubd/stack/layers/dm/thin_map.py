@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeVar
 from crc32c import crc32c
 
 from scrubd.core.errors import ScrubdError
+from scrubd.core.ranges import batches
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
 from scrubd.stack.layers.partition.table import read_part
@@ -257,6 +258,4 @@ def _number(value: bytes) -> int:
 
 
 def _batches(blocks: Iterable[int]) -> Iterator[list[int]]:
-    ordered = sorted(blocks)
-    for first in range(0, len(ordered), _BLOCKS_PER_GLANCE):
-        yield ordered[first : first + _BLOCKS_PER_GLANCE]
+    return batches(sorted(blocks), _BLOCKS_PER_GLANCE)

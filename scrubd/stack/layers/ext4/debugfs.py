@@ -10,7 +10,7 @@ import stat
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.ranges import Extent, RangeSet, batches
 from scrubd.linux.fsmap import FileMap, Ownership
 from scrubd.linux.tools import ToolError
 from scrubd.linux.volume import Volume
@@ -156,8 +156,7 @@ class Debugfs:
 
     def _reports(self, numbers: Sequence[int], partly: bool = True) -> Iterator[tuple[int, str]]:
         """Unless `partly`, an inode of which debugfs complains is left out."""
-        for first in range(0, len(numbers), INODES_PER_RUN):
-            batch = numbers[first : first + INODES_PER_RUN]
+        for batch in batches(numbers, INODES_PER_RUN):
             try:
                 answer = self._run([f"stat <{number}>" for number in batch], partly=partly)
             except ToolError:  # such as more extents than one answer may hold
@@ -191,9 +190,8 @@ class Debugfs:
 
     def dumps(self, command: str, numbers: Collection[int]) -> Iterator[bytes]:
         """Yield the bytes that a command prints of each inode or block, as long as a block."""
-        commands = [command.format(number) for number in numbers]
-        for first in range(0, len(commands), _FOLDERS_PER_RUN):
-            answer = self._run(commands[first : first + _FOLDERS_PER_RUN])
+        for batch in batches(numbers, _FOLDERS_PER_RUN):
+            answer = self._run([command.format(number) for number in batch])
             for dump in re.split(r"(?m)^debugfs: ", answer)[1:]:
                 data = bytearray(self.block_bytes)  # lines of zeros are left out
                 for offset, digits in _DUMP_LINE.findall(dump):
@@ -222,8 +220,7 @@ class Debugfs:
     def entries(self, folders: Sequence[int]) -> Iterator[tuple[int, str, int]]:
         """Yield each folder with each of its names and that one's inode. Raise if any fails."""
         folder = 0
-        for first in range(0, len(folders), _FOLDERS_PER_RUN):
-            batch = folders[first : first + _FOLDERS_PER_RUN]
+        for batch in batches(folders, _FOLDERS_PER_RUN):
             for line in _LISTED.finditer(self._run([f"ls -p <{number}>" for number in batch])):
                 if line[1]:
                     folder = int(line[1])

@@ -38,7 +38,7 @@ def explain(volume: Volume, layer: str, ranges: RangeSet, deadline: TimeLimit) -
     debugfs = Debugfs(volume, deadline)
     beyond = Extent(debugfs.size_bytes, volume.size_bytes)
     if beyond.length < 0:  # as when it begins on the first member of a stopped array
-        raise ScrubdError("it is larger than its device", "if that is part of an array, start it")
+        raise files.TooLargeError
     for place, part in debugfs.fixed_metadata():
         for extent in ranges.within(place):
             yield files.metadata_answer(volume, layer, extent, part)
@@ -104,14 +104,13 @@ class _OwnerSearch:
             self._by_block(_ROUNDS_FOR_NAMELESS)
 
     def _by_block(self, rounds: int) -> None:
-        size = self._debugfs.block_bytes
         for _ in range(rounds):
-            if not (sample := _sample(self._left, size)):
+            if not (sample := _sample(self._left, self._debugfs.block_bytes)):
                 return
             by_block = self._debugfs.owners(sample)
             self._take(self._debugfs.inodes(set(by_block.values())))
             for block in sample:
-                self._left.remove(extent := Extent(block * size, (block + 1) * size))
+                self._left.remove(extent := self._debugfs.blocks(block))
                 if block not in by_block:
                     self.unowned.add(extent)
 

@@ -67,7 +67,7 @@ def _with_obstacles(array: Array, volume: Volume, ranges: RangeSet, claims: Clai
         if (repairer := claim.repairer) is None:
             yield claim
             continue
-        if no_copy().within(Extent(*(edge + repairer.shift_bytes for edge in claim.extent))):
+        if no_copy().within(claim.extent.shifted(repairer.shift_bytes)):
             instead: NextStep | None = alone
         else:
             instead = listed if own.within(claim.extent) else usual
@@ -89,8 +89,8 @@ def _without_copy(array: Array, member: Member) -> RangeSet:
     for other in array.members.values():
         if other is not member and other.bad_blocks and "in_sync" in other.states:
             claims = _through_member(array, other, RangeSet.of(other.bad_blocks))
-            shifts = ((c.extent, c.repairer.shift_bytes) for c in claims if c.repairer)
-            lists.append(RangeSet.of(Extent(start + by, end + by) for (start, end), by in shifts))
+            checked = (c.extent.shifted(c.repairer.shift_bytes) for c in claims if c.repairer)
+            lists.append(RangeSet.of(checked))
     edges = sorted({edge for one in lists for edge in one.edges})
     return RangeSet.of(
         extent

@@ -14,6 +14,8 @@ from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.core.units import KIB, MIB
 from scrubd.linux.io.device import Device
 from scrubd.linux.volume import Volume
+from scrubd.policy.differences import FileTimes
+from scrubd.stack.files import TooLargeError
 from scrubd.stack.layers.partition.table import read_part
 from scrubd.stack.queries import TimeLimit
 
@@ -43,19 +45,6 @@ class ClusterRun(NamedTuple):
     is_content: bool  # False for a folder's index, a named stream and the like
 
 
-class Times(NamedTuple):
-    """In seconds since 1970."""
-
-    created_s: float
-    modified_s: float
-    changed_s: float  # the record itself, like a ctime
-
-    @classmethod
-    def at(cls, value: bytes, offset_bytes: int) -> "Times":
-        ticks = struct.unpack_from("<3q", value, offset_bytes)
-        return cls(*((count - _TICKS_TO_1970) / _TICKS_PER_S for count in ticks))
-
-
 class Stream(NamedTuple):
     size_bytes: int
     valid_bytes: int  # the rest reads as zeros, whatever its clusters hold
@@ -67,7 +56,7 @@ class FileRecord(NamedTuple):
     is_folder: bool
     names: list[Link]
     runs: list[ClusterRun]
-    times: list[Times]  # the file's own, and then those kept with each name
+    times: list[FileTimes]  # the file's own, and then those kept with each name
     streams: list[Stream]  # its contents, if they lie in clusters and begin in this record
     resident: dict[int, bytes]  # by type: the values that are small enough to lie in the record
 
@@ -85,9 +74,7 @@ class Ntfs:
         self.size_bytes = round_down(sectors * sector_bytes, self.cluster_bytes)
         self.spare_boot_sector = Extent(sectors * sector_bytes, (sectors + 1) * sector_bytes)
         if self.size_bytes > volume.size_bytes:
-            raise ScrubdError(
-                "it is larger than its device", "if that is part of an array, start it"
-            )
+            raise TooLargeError
         first = self._parse(TABLE, self._read(table * self.cluster_bytes, self.record_bytes))
         if first is None:
             raise ScrubdError("the start of its file table cannot be read")
@@ -240,17 +227,23 @@ class Ntfs:
                     raise IndexError
                 record.runs.append(ClusterRun((first + within) * size, extent, is_content))
         elif kind == _STANDARD_INFORMATION:
-            record.times.append(Times.at(data, int.from_bytes(data[20:22], "little")))
+            record.times.append(_times_at(data, int.from_bytes(data[20:22], "little")))
         elif kind in (_DATA, _VOLUME_INFORMATION) and not name_size:
             length, at = struct.unpack_from("<16xIH", data)
             record.resident[kind] = data[at : at + length]
         elif kind == _FILE_NAME:
             value = data[int.from_bytes(data[20:22], "little") :]
-            record.times.append(Times.at(value, 8))
+            record.times.append(_times_at(value, 8))
             if value[65] != _DOS_NAME:
                 folder = int.from_bytes(value[:6], "little")
                 name = value[66 : 66 + 2 * value[64]].decode("utf-16-le", "replace")
                 record.names.append((folder, name))
+
+
+def _times_at(value: bytes, offset_bytes: int) -> FileTimes:
+    ticks = struct.unpack_from("<3q", value, offset_bytes)
+    created_s, modified_s, changed_s = ((count - _TICKS_TO_1970) / _TICKS_PER_S for count in ticks)
+    return FileTimes(modified_s, changed_s, created_s)
 
 
 def _runs(data: bytes) -> Iterator[tuple[int, int, int]]:

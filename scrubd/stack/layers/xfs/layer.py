@@ -15,7 +15,7 @@ from scrubd.core.output import closing_descriptor
 from scrubd.core.ranges import Extent, RangeSet, round_down
 from scrubd.linux import fsmap
 from scrubd.linux.fsmap import Ownership
-from scrubd.linux.mounts import Mounted, mount_of
+from scrubd.linux.mounts import Mounted
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
 from scrubd.stack import files
@@ -170,9 +170,8 @@ def _inner_paths(volume: Volume, deadline: TimeLimit) -> Iterator[tuple[str, int
     if not mounted.mounts:
         yield from ((entry.path, entry.inode) for entry, _ in XfsDb(volume, deadline).walk())
     for path, inode, _ in _walk(mounted, deadline):
-        if mount := mount_of(path, mounted.mounts):
-            inside = path.removeprefix(mount.point).lstrip("/")
-            yield os.path.normpath(os.path.join(mount.root, inside)), inode
+        if inner := mounted.inner_path(path):
+            yield inner, inode
 
 
 def _times(volume: Volume, inodes: Collection[int], deadline: TimeLimit) -> dict[int, FileTimes]:

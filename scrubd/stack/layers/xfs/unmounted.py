@@ -15,7 +15,7 @@ from scrubd.stack.queries import NotStartedError, TimeLimit
 def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
     xfs_db = XfsDb(volume, deadline)
     if xfs_db.size_bytes > volume.size_bytes:
-        raise ScrubdError("it is larger than its device", "if that is part of an array, start it")
+        raise files.TooLargeError
     for place, part in xfs_db.fixed_metadata():
         for extent in ranges.within(place):
             yield files.metadata_answer(volume, "xfs", extent, part)

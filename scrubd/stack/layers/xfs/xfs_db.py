@@ -4,10 +4,9 @@ import os
 import re
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
-from itertools import islice
 from typing import NamedTuple
 
-from scrubd.core.ranges import Extent
+from scrubd.core.ranges import Extent, batches
 from scrubd.linux.fsmap import FileMap, Ownership
 from scrubd.linux.tools import ToolError
 from scrubd.linux.volume import Volume
@@ -116,8 +115,7 @@ class XfsDb:
             blocks = _children(self._run(script))
 
     def _of_each(self, inodes: Collection[int], *commands: str) -> Iterator[tuple[int, bytes]]:
-        waiting = iter(inodes)
-        while batch := list(islice(waiting, _INODES_PER_RUN)):
+        for batch in batches(inodes, _INODES_PER_RUN):
             # No name can hold a slash, so none can pass for this mark.
             script = [line for n in batch for line in ("echo //", f"inode {n}", "inode", *commands)]
             answers = self._run(script).split(b"// \n")[1:]
