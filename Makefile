@@ -8,7 +8,7 @@ PYTHON := .venv/bin/python
 JOBS ?= 6
 PYTEST := $(PYTHON) -m pytest
 
-.PHONY: help demo test test-newest test-vm soak lint bench deb clean
+.PHONY: help demo test test-newest test-vm test-image soak lint bench deb image clean
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 18
@@ -33,6 +33,10 @@ test-vm: ## the tests that need a real kernel and systemd, in QEMU
 	@scripts/setup test vm
 	$(PYTEST) -q tests/vm $(ARGS)
 
+test-image: ## the container image, run by podman with the grants of compose.yaml
+	@scripts/setup test image
+	$(PYTEST) -q tests/image $(ARGS)
+
 soak: ## the tests with many more lives, kills, seeds and random inputs; takes about 45 minutes
 	@scripts/setup test
 	SCRUBD_SOAK=1 $(PYTEST) -q -n $(JOBS) --dist worksteal --timeout 7200 \
@@ -52,6 +56,9 @@ bench: ## speed, memory and the effect on other I/O, beside peers; needs root an
 deb: ## the Debian package, in dist/
 	@scripts/setup deb
 	packaging/build-deb
+
+image: ## the container image `scrubd`, by podman or docker; BASE=bootstrap needs no registry
+	packaging/container/build
 
 clean: ## remove the venvs and what was built
 	rm -rf .venv .venv-newest build dist *.egg-info
