@@ -1,4 +1,4 @@
-"""What the owner of a lone disk is told at each step of docs/protect.md."""
+"""What the owner of a lone disk is told at each step of docs/guide/protect.md."""
 
 from pathlib import Path
 

@@ -56,7 +56,7 @@ def test_disks_open_for_reading_only_and_the_system_is_read_only(guest, service)
 
 @pytest.mark.vm_full
 def test_the_documented_drop_ins_grant_what_they_say(guest, service):
-    manual = (REPOSITORY / "docs/install.md").read_text()
+    manual = (REPOSITORY / "docs/guide/install.md").read_text()
     drop_ins = "".join(re.findall(r"```ini\n(.*?)```", manual, re.DOTALL))
     path = "/etc/systemd/system/scrubd.service.d/documented.conf"
     guest.put(path, drop_ins)

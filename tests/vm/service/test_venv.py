@@ -24,7 +24,7 @@ def test_a_venv_runs_under_the_same_unit(guest, package, tmp_path):
     for wheel in project.parent.iterdir():
         guest.put(f"{WHEELS}/{wheel.name}", wheel.read_bytes())
 
-    manual = (REPOSITORY / "docs/install.md").read_text()
+    manual = (REPOSITORY / "docs/guide/install.md").read_text()
     steps = re.search(r"## Other distributions.*?```sh\n(.*?)```", manual, re.DOTALL)[1]
     offline = f"export PIP_NO_INDEX=1 PIP_FIND_LINKS={WHEELS} SOURCE={WHEELS}/{project.name}"
     try:
