@@ -93,16 +93,10 @@ def command(
             _export(places.errors, form, block_bytes, window, chosen.status)
             if form == "badblocks":
                 _warn_of_data(places.errors, chosen.status)
-        elif chosen:
-            _show(places, [chosen.status], [], acknowledged=ack, in_full=in_full)
         else:
-            _show(
-                places,
-                host.status.disks,
-                control.damaged_unlisted(host, "errors"),
-                acknowledged=ack,
-                in_full=in_full,
-            )
+            disks = [chosen.status] if chosen else host.status.disks
+            unlisted = [] if chosen else control.damaged_unlisted(host, "errors")
+            _show(places, disks, unlisted, acknowledged=ack, in_full=in_full)
     return Exit.DAMAGE if are_alarming(places) else Exit.OK
 
 

@@ -10,7 +10,7 @@ from scrubd.cli import options
 from scrubd.config.load import load_config
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
-from scrubd.core.text import counted, shell_word
+from scrubd.core.text import counted, more_in_json, shell_word
 from scrubd.core.units import format_duration, format_size, format_speed
 from scrubd.host.scans import ScannedDisk, ScanRequest, exit_code_of
 
@@ -138,7 +138,7 @@ def _list(findings: list[Finding], sector_bytes: int) -> None:
         if finding.trap:
             options.say(f"    {TRAP_WARNING}")
     if len(findings) > _RANGES_SHOWN_MAX:
-        options.say(f"  and {len(findings) - _RANGES_SHOWN_MAX:,} more, which --json lists")
+        options.say(f"  {more_in_json(len(findings) - _RANGES_SHOWN_MAX)}")
 
 
 def _sectors(extent: Extent, sector_bytes: int) -> str:
