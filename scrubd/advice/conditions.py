@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, get_args
 
+from scrubd.advice.health import outlook
 from scrubd.advice.protection import obstacle_text
 from scrubd.advice.wording import ago, argument, doubts_text
 from scrubd.core.text import counted
@@ -21,6 +22,7 @@ from scrubd.status import DiskStatus, HostStatus, Places
 
 Severity = Literal["critical", "warning", "info"]
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)
+_REASONS_MAX = 3
 Words = str | Callable[[DiskStatus], str]
 
 
@@ -71,17 +73,18 @@ def _unless_unplugged(command: str) -> Words:
 
 
 def _corruption(disk: DiskStatus) -> str:
-    ranges = counted(disk.unacknowledged.corrupt, "range")
+    start = f"Its data is corrupt in {counted(disk.unacknowledged.corrupt, 'place')}"
     if disk.errors_found.get("signature"):
-        return f"It has {ranges} that changed although nobody wrote to it."
-    return f"It has {ranges} whose data is lost, although the disk reads there."
+        return f"{start}: it has changed, although nobody wrote there."
+    return f"{start}: the disk can be read there, but no longer holds what was stored."
 
 
 def _replacement(disk: DiskStatus) -> str:
     """One bad sector can bring this verdict, and copying the disk would not save that file."""
     is_damaged = disk.unacknowledged.unreadable or disk.unacknowledged.corrupt
     first = "Save its damaged files first" if is_damaged else "Check your backup"
-    return " ".join((f"{first}, and then replace it.", *disk.health.reasons))
+    step = f"{first}, and then replace this disk soon."
+    return " ".join((step, *disk.health.reasons[:_REASONS_MAX], *outlook(disk.health)))
 
 
 def _heat(disk: DiskStatus) -> str:

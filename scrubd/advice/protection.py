@@ -83,7 +83,7 @@ def protection_facts(disk: DiskStatus) -> dict[str, str]:
         )
         if disk.verified_share is not None:
             facts["Signatures"] += (
-                f" {int(disk.verified_share * 100)}% of the last pass was verified."
+                f" The last pass compared {int(disk.verified_share * 100)}% of the disk with them."
             )
     facts["Parity"] = " ".join(_of_store(disk))
     facts["Parity file"] = " ".join(map(_of_file, protection.files))

@@ -1,11 +1,12 @@
 """What `status` and the page tell an admin: whether to act, and then the steps for each disk."""
 
+import time
 from collections.abc import Iterator
 from typing import Literal
 
 from scrubd.advice.conditions import Severity, severity_of, troubles_of
 from scrubd.advice.remedies import NOT_LOCATED
-from scrubd.advice.wording import ago, argument
+from scrubd.advice.wording import argument, in_words
 from scrubd.core.sites import NextStep
 from scrubd.core.text import counted
 from scrubd.status import DiskStatus
@@ -25,7 +26,7 @@ def advice_for(disk: DiskStatus) -> Iterator[NextStep]:
         yield from _remedies(disk)
     if any(row.ends_by_ack for row in rows):
         silence = f"scrubd errors {argument(disk)} --ack"
-        yield NextStep("To silence what is left once you have dealt with that:", silence)
+        yield NextStep("Once you have dealt with this, clear the alarm:", silence)
 
 
 def _remedies(disk: DiskStatus) -> Iterator[NextStep]:
@@ -52,5 +53,5 @@ def headline(disks: list[DiskStatus], *, has_fault: bool) -> tuple[str, Tone]:
     if unchecked := sum(not disk.passes for disk in disks):
         which = "The disk has" if len(disks) == 1 else counted(unchecked, "disk has", "disks have")
         return f"{found} so far. {which} not been read in full yet.", "info"
-    oldest = min(disk.oldest_read_at for disk in disks)
-    return f"{found}. The oldest check of any sector was {ago(oldest)}.", "good"
+    age_s = time.time() - min(disk.oldest_read_at for disk in disks)
+    return f"{found}. Every sector was checked within the last {in_words(age_s)}.", "good"

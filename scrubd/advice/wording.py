@@ -11,7 +11,6 @@ from scrubd.linux.disk import Disk
 from scrubd.policy.comparison import explained_differences as explained_differences
 from scrubd.policy.comparison import listed
 from scrubd.policy.comparison import open_differences as open_differences
-from scrubd.policy.health.verdict import Health
 from scrubd.status import (
     DiskStatus,
     FindingStatus,
@@ -82,7 +81,7 @@ def doing(disk: DiskStatus) -> str:
     """Return why the disk is in its state, and until when."""
     if not disk.state_until:
         return disk.reason
-    then = "next read" if disk.state == "resting" else "resumes"
+    then = "reads again" if disk.state == "resting" else "resumes"
     return f"{disk.reason}; {then} in {within(disk.state_until)}"
 
 
@@ -91,18 +90,24 @@ def last_read(disk: DiskStatus) -> str:
     return ago(disk.last_pass_at) if disk.last_pass_at else "never"
 
 
+def next_read(disk: DiskStatus) -> str:
+    """Return when it will next have been read through."""
+    return f"in {within(disk.pass_eta)}" if disk.pass_eta else "-"
+
+
+def pass_progress(disk: DiskStatus) -> str:
+    """Say nothing of a pass that has hardly begun: 0% looks as if the disk had not been read."""
+    percent = int(disk.pass_progress * 100)
+    return f"{percent}% of this pass is done" if percent else ""
+
+
+def shown_state(disk: DiskStatus) -> str:
+    return "unplugged" if disk.state == "missing" and disk.removable else disk.state
+
+
 def sectors(error: FindingStatus) -> str:
     count = -(-error.length_bytes // error.sector_bytes)
     return counted(count, "sector") if error.exact else f"up to {counted(count, 'sector')}"
-
-
-def health_text(health: Health) -> str:
-    """Return a verdict in full: its level, its reasons and what they have meant for other disks."""
-    sentences = [f"{health.level}.", *(health.reasons or ["Nothing is known against it."])]
-    if (chance := health.fails_within_year) is not None:
-        least = "at least" if health.level == "urgent" else "about"
-        sentences.append(f"Of such disks, {least} {chance:.0%} fail within a year.")
-    return " ".join(sentences)
 
 
 def differences_text(disk: DiskStatus) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import click
 
 from scrubd.advice.drive_past import age_text, self_tests_text
-from scrubd.advice.wording import health_text
+from scrubd.advice.health import health_text
 from scrubd.cli.options import config_option, json_option, print_json, say, warn
 from scrubd.core.codec import encode
 from scrubd.core.errors import Exit, ScrubdError
@@ -56,9 +56,15 @@ def _show(judged: JudgedReport) -> None:
         for line in wrapped(value, f"{label:{_LABEL_WIDTH}}", columns=_LINE_WIDTH):
             say(line)
     say()
-    for line in wrapped(f"Health: {health_text(judged.health)}", columns=_LINE_WIDTH):
+    for line in wrapped(f"Health: {_health(judged)}", columns=_LINE_WIDTH):
         say(line)
     say(judged.next_step)
+
+
+def _health(judged: JudgedReport) -> str:
+    if judged.says_nothing and judged.health.level == "ok":
+        return "unknown."
+    return health_text(judged.health, "Its report shows no fault.")
 
 
 def _rows(judged: JudgedReport) -> Iterator[tuple[str, str]]:

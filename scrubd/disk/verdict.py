@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Literal
 
 from scrubd.advice.drive_past import age_text
-from scrubd.advice.wording import health_text
+from scrubd.advice.health import health_text
 from scrubd.core.proof import Check, Proof, failed, not_shown, proven, result_of
 from scrubd.core.text import counted, shell_word
 from scrubd.core.units import GIB, MIB, format_duration, format_size
@@ -124,7 +124,7 @@ def _signatures(result: Verification) -> Check:
 def _data(result: Verification, needs: list[Check]) -> Check:
     amounts = {
         "cannot be read": result.unreadable_bytes,
-        "reads, but is wrong": result.corrupt_bytes,
+        "is corrupt": result.corrupt_bytes,
     }
     if damage := [f"{format_size(n, binary=True)} {how}" for how, n in amounts.items() if n]:
         return failed("data", f"The data is damaged: {', and '.join(damage)}.")
@@ -154,10 +154,10 @@ def _data(result: Verification, needs: list[Check]) -> Check:
 
 
 def _drive(result: Verification, read: Check) -> Check:
-    health = f"Its health level is {health_text(result.health)}"
+    health = f"Health: {health_text(result.health)}"
     faults = list(_faults_of_reads(result))
     for other in _relatives(result):
-        faults.append(f"On record as {other.id}, it has the level {health_text(other.health)}")
+        faults.append(f"Health on record for {other.id}: {health_text(other.health)}")
     if result.health.level != "ok":
         return failed("drive", " ".join([health, *faults]))
     if faults:

@@ -37,6 +37,10 @@ class JudgedReport:
         return bool(self.report.counts.get("pending_sectors") or self.report.pending_lbas)
 
     @property
+    def says_nothing(self) -> bool:
+        return self.report.healthy is None and not self.report.counts
+
+    @property
     def is_alarming(self) -> bool:
         return (self.report.healthy is False and self.health.condemned) or self.has_pending
 
@@ -55,8 +59,8 @@ class JudgedReport:
         if self.report.too_hot:
             return "Check its cooling. Heat alone is no reason to replace it."
         if self.health.reasons:
-            return "Steady counts are common; growth is the warning."
-        if self.report.healthy is None and not self.report.counts:
+            return "Many drives run for years with such counts. Replace it if they grow."
+        if self.says_nothing:
             return "The device says nothing of its health. It can still be scrubbed."
         return "The drive knows of no damage. Only reading every sector can rule it out."
 

@@ -21,7 +21,7 @@ _TRENDS = {
     "reallocated_sectors": "Reallocated sectors",
     "pending_sectors": "Pending sectors",
     "uncorrectable_errors": "Uncorrectable errors",
-    _REPORTED: "Errors reported to the host",
+    _REPORTED: "Reported uncorrectable errors",
     _TEMPERATURE: "Temperature",
 }
 

@@ -39,9 +39,9 @@ def render_page(
 
 
 def render_report(
-    disks: list[DiskView], warnings: Sequence[str], *, state_damaged: bool = False
+    disks: list[DiskView], warnings: Sequence[str], *, has_fault: bool = False
 ) -> bytes:
-    return _render(disks, warnings, has_fault=state_damaged, is_report=True)
+    return _render(disks, warnings, has_fault=has_fault, is_report=True)
 
 
 def _render(
@@ -100,25 +100,25 @@ def _template() -> Template:
     environment.globals |= {"script": Markup(script), "script_hash": f"sha256-{digest}"}
     environment.filters |= {
         "size": units.format_size,
-        "speed": units.format_speed,
         "duration": wording.in_words,
         "number": "{:,}".format,
         "ms": lambda duration_us: f"{duration_us / 1000:,.1f} ms",
-        "percent": lambda share: f"{int(share * 100)}%",
         "sentence": lambda text: text[:1].upper() + text[1:],
         "command": _command,
         "prose": _prose,
         "argument": wording.argument,
         "doing": wording.doing,
         "shown_name": wording.shown_name,
+        "shown_state": wording.shown_state,
         "last_read": wording.last_read,
+        "next_read": wording.next_read,
+        "pass_progress": wording.pass_progress,
         "differences": wording.differences_text,
         "protection_brief": protection_brief,
         "protection_facts": protection_facts,
         "kind_of": wording.kind_of,
         "sectors": wording.sectors,
         "ago": wording.ago,
-        "within": wording.within,
         "time": wording.local_time,
     }
     return environment.get_template("page.html")

@@ -40,8 +40,8 @@ def make_report(
     views = list(_views(config, disks, places, for_seller=for_seller))
     if for_seller:
         return render_report(views, []), len(disks)
-    warnings = _warnings(host.status)
-    return render_report(views, warnings, state_damaged=host.status.state_damaged), len(disks)
+    has_fault = host.status.has_fault or host.status.state_damaged
+    return render_report(views, _warnings(host.status), has_fault=has_fault), len(disks)
 
 
 def _warnings(status: HostStatus) -> list[str]:

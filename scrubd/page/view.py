@@ -8,9 +8,10 @@ from urllib.parse import quote
 
 from scrubd.advice.conditions import CONDITIONS, ConditionRow, conditions_of
 from scrubd.advice.drive_past import self_tests_text
+from scrubd.advice.health import disk_health_text, shown_level
 from scrubd.advice.steps import advice_for
 from scrubd.advice.surface import KINDS
-from scrubd.advice.wording import ago, health_text, local_time
+from scrubd.advice.wording import ago, local_time
 from scrubd.core.sites import NextStep
 from scrubd.core.units import HOUR_S
 from scrubd.disk.smart_tracker import NO_SMART
@@ -22,7 +23,8 @@ STANDINGS = {
     "critical": "Act now",
     "warning": "Needs attention",
     "watch": "Has had errors",
-    "ok": "Nothing known against it",
+    "unknown": "Not checked in full",
+    "ok": "No fault found",
 }
 _NOT_OF_THE_DRIVE = ("missing", "doubt", "parity", "overdue", "due", "paused")
 _FRESH_S = 2 * HOUR_S
@@ -81,8 +83,8 @@ class DiskView:
 
     @property
     def standing(self) -> str:
-        """Its severity. A disk that needs no attention has the health `ok` or `watch`."""
-        return self.troubles[0].severity if self.troubles else self.status.health.level
+        """Its severity, or its health if it needs no attention."""
+        return self.troubles[0].severity if self.troubles else shown_level(self.status)
 
     @property
     def rank(self) -> tuple[int, int]:
@@ -104,9 +106,12 @@ class DiskView:
 
     @property
     def health(self) -> str:
-        """A disk that cannot be read has not been judged, so its `ok` would only mislead."""
-        health = self.status.health
-        return "" if health.level == "ok" and self.standing == "critical" else health_text(health)
+        return disk_health_text(self.status)
+
+    @property
+    def has_verdict(self) -> bool:
+        """Whether a report on many disks tells of this one at its top."""
+        return self.standing not in ("ok", "unknown") or self.failed_verification
 
     @property
     def verdict(self) -> str:
@@ -116,15 +121,16 @@ class DiskView:
             phrases.append("failed its last verification")
         elif self.failed_self_test:
             phrases.append("has failed a self-test")
-        return f"{', and '.join(phrases) or 'has shown no fault'}."
+        otherwise = "has shown no fault" if self.standing == "ok" else "could not be judged"
+        return f"{', and '.join(phrases) or otherwise}."
 
     @property
     def tone(self) -> str:
-        if self.standing != "ok":
+        if self.standing not in ("ok", "unknown"):
             return self.standing
         if self.failed_verification:
             return "warning"
-        return "good" if self.status.passes and not self.conditions else "info"
+        return "good" if self.standing == "ok" and not self.conditions else "info"
 
     @property
     def anchor(self) -> str:

@@ -32,7 +32,7 @@ def _standing(host):
 
 def _on_page(html):
     [pill] = re.findall(r'"pill">(\w+)', html)
-    return "info" if pill in ("ok", "watch") else pill
+    return "info" if pill in ("ok", "unknown", "watch") else pill
 
 
 def disagreements(life):

@@ -8,20 +8,21 @@ from rich.table import Table
 from rich.text import Text
 
 from scrubd.advice.drive_past import age_text, self_tests_text
+from scrubd.advice.health import disk_health_text
 from scrubd.advice.protection import protection_facts
 from scrubd.advice.surface import gravest, zone_kinds
 from scrubd.advice.wording import (
     ago,
     differences_text,
     doing,
-    health_text,
     in_words,
     kind_of,
     last_read,
     local_time,
+    next_read,
     not_compared,
+    pass_progress,
     sectors,
-    within,
 )
 from scrubd.cli.display import cell, table
 from scrubd.cli.status.overview import indented, to_do, verdict
@@ -90,7 +91,7 @@ def page(status: HostStatus, detail: DiskDetail) -> RenderableType:
 
 def _facts(disk: DiskStatus) -> Table:
     pace = disk.pace
-    eta = f", done in {within(disk.pass_eta)}" if disk.pass_eta else ""
+    upcoming = [disk.pass_eta and f"ends {next_read(disk)}", pass_progress(disk)]
     names = [disk.model, disk.serial and f"serial {disk.serial}"]
     names.append(disk.label and f"label {disk.label}")
     names.append(disk.mount_point and f"mounted at {disk.mount_point}")
@@ -98,13 +99,12 @@ def _facts(disk: DiskStatus) -> Table:
         **({"Name": disk.name} if disk.name else {}),
         "Disk": disk.id if disk.state == "missing" else f"{disk.device} ({disk.id})",
         "Drive": ", ".join(filter(None, [*names, format_size(disk.size_bytes)])),
-        "Health": health_text(disk.health),
+        "Health": disk_health_text(disk),
         "State": f"{disk.state}: {doing(disk)}",
         "Pace": f"{format_speed(pace.bytes_per_s)}, one pass in "
         f"{in_words(pace.pass_s)} (set by {pace.limit})",
-        "Pass": f"{int(disk.pass_progress * 100)}%{eta}; "
-        f"{counted(disk.passes, 'pass', 'passes')} completed",
-        "Last full read": last_read(disk),
+        "Last full read": last_read(disk) + f" ({disk.passes:,} in all)" * (disk.passes > 1),
+        "Next full read": "; ".join(str(part) for part in upcoming if part) or "not planned",
         "Oldest check" if disk.passes else "First seen": ago(disk.oldest_read_at),
         "SMART": _smart(disk),
     }

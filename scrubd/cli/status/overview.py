@@ -9,9 +9,17 @@ from rich.padding import Padding
 from rich.text import Text
 
 from scrubd.advice.conditions import conditions_of, severity_of
+from scrubd.advice.health import shown_level
 from scrubd.advice.protection import protection_brief
 from scrubd.advice.steps import advice_for, headline
-from scrubd.advice.wording import doing, last_read, shown_name, within
+from scrubd.advice.wording import (
+    doing,
+    last_read,
+    next_read,
+    pass_progress,
+    shown_name,
+    shown_state,
+)
 from scrubd.cli.display import cell, command_line, table
 from scrubd.core.text import printable
 from scrubd.core.units import format_size
@@ -22,7 +30,7 @@ from scrubd.status import (
 
 _STYLES = {"critical": "bold red", "warning": "bold yellow", "info": "bold", "good": "bold green"}
 _COLUMNS = 80
-_OTHER_COLUMNS = 54  # between a disk's name and its errors
+_OTHER_COLUMNS = 53  # between a disk's name and its errors
 
 
 def overview(status: HostStatus) -> RenderableType:
@@ -41,7 +49,7 @@ def overview(status: HostStatus) -> RenderableType:
 
 def verdict(status: HostStatus) -> Text:
     text, tone = headline(status.disks, has_fault=status.has_fault or status.state_damaged)
-    return cell(text, _STYLES[tone])
+    return cell(text, _STYLES["info" if tone == "good" and not status.running else tone])
 
 
 def _styled(text: str, disk: DiskStatus, kind: str) -> Text:
@@ -64,7 +72,9 @@ def damage(disk: DiskStatus) -> tuple[str, str]:
         return "locked", style
     if disk.cable or (disk.failed_reads and disk.health.level == "ok"):
         return "cable" if disk.cable else f"{disk.failed_reads:,} failed", style
-    return ("none", "") if disk.health.level == "ok" else ("none new", "")
+    if (level := shown_level(disk)) == "unknown":
+        return "unknown" if disk.passes else "none yet", ""
+    return "none" if level == "ok" else "none new", ""
 
 
 def _fitted(text: str, width: int) -> str:
@@ -82,22 +92,20 @@ def _rows(disks: list[DiskStatus]) -> Iterator[Text]:
     room = _COLUMNS - _OTHER_COLUMNS - max(6, *(len(damage(disk)[0]) for disk in disks))
     width = min(max(4, *map(cell_len, names)), room)
 
-    def row(name: str, size: str, state: Text, done: str, eta: str, read: str) -> Text:
+    def row(name: str, size: str, state: Text, last: str, upcoming: str) -> Text:
         return Text.assemble(
             f"{_fitted(name, width)}  {size:>7}  ",
             state,
-            f" {done:>4}  {eta:10}  {read:14}  ",
+            f"  {last:14}  {upcoming:14}  ",
         )
 
-    header = row("DISK", "SIZE", Text("STATE   "), "PASS", "DONE IN", "LAST FULL READ")
+    header = row("DISK", "SIZE", Text("STATE   "), "LAST FULL READ", "NEXT FULL READ")
     header.append("ERRORS")
     header.stylize("bold")
     yield header
     for name, disk in zip(names, disks, strict=True):
-        size, done = format_size(disk.size_bytes), f"{int(disk.pass_progress * 100)}%"
-        eta = within(disk.pass_eta) if disk.pass_eta else "-"
-        state = _styled(f"{disk.state:8}", disk, disk.state)
-        yield row(name, size, state, done, eta, last_read(disk)).append(*damage(disk))
+        size, state = format_size(disk.size_bytes), _styled(f"{disk.state:8}", disk, disk.state)
+        yield row(name, size, state, last_read(disk), next_read(disk)).append(*damage(disk))
         device = os.path.basename(disk.device)
         facts = [
             cell_len(name) > width and name,
@@ -107,7 +115,7 @@ def _rows(disks: list[DiskStatus]) -> Iterator[Text]:
         ]
         if any(facts):
             yield cell(f"  {', '.join(fact for fact in facts if fact)}", "dim")
-        yield cell(f"  {doing(disk)}", "dim")
+        yield cell(f"  {'; '.join(filter(None, (pass_progress(disk), doing(disk))))}", "dim")
         yield from _notes(disk, "  ")
 
 
@@ -116,7 +124,7 @@ def _absent_table(disks: list[DiskStatus]) -> RenderableType:
     rows = table("NOT ATTACHED", "MODEL", ">SIZE", "STATE", "LAST FULL READ", "ERRORS")
     notes: list[Text] = []
     for disk in sorted(disks, key=lambda disk: disk.oldest_read_at):
-        state = "due" if disk.due else "unplugged" if disk.removable else "missing"
+        state = "due" if disk.due else shown_state(disk)
         rows.add_row(
             cell(shown_name(disk)),
             cell(disk.model or "-"),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from scrubd.advice.conditions import CONDITIONS, STATE_DAMAGED, row_of_event, troubles_of
+from scrubd.advice.conditions import CONDITIONS, ROWS, STATE_DAMAGED, row_of_event, troubles_of
 from scrubd.advice.remedies import gravity_of
 from scrubd.advice.sites import without_devices
 from scrubd.advice.wording import argument, local_time, shown_name
@@ -28,7 +28,7 @@ TONES = {
     "info": ("info", "Notice"),
     "good": ("success", "Good news"),
 }
-_GOOD_NEWS = {"healed": "has a range that is sound again", "health": "no longer needs replacing"}
+_GOOD_NEWS = {"healed": "has recovered from an error", "health": "no longer needs replacing"}
 
 
 class _Headline(NamedTuple):
@@ -142,11 +142,14 @@ def _about_one(events: list[Document], unlisted: int, status: DiskStatus | None)
     lead = row_of_event(events[0]["event"], events[0].get("level"))
     rows = [row for row in troubles_of(status) if not row.of_findings] if status else []
     is_said = lead in rows[:_STEPS_MAX]  # the advice for the disk says all that the event does
-    if status and is_said:
-        for row in rows[:_STEPS_MAX]:
+    steps = rows[:_STEPS_MAX] if is_said else []
+    verdict = ROWS[status.health.level] if status and status.health.condemned else None
+    if status:
+        for row in steps:
             yield from filter(None, (row.text_for(status), row.command_for(status)))
     yield from _about_places(events, status)
-    facts = [event for event in events[is_said:] if event["event"] != LOCATED]
+    told_otherwise = (LOCATED, "health") if verdict else (LOCATED,)
+    facts = [event for event in events[is_said:] if event["event"] not in told_otherwise]
     for kind, count in islice(Counter(event["event"] for event in facts).items(), _FACTS_MAX):
         fact = _fact(next(event for event in facts if event["event"] == kind))
         more, unlisted = count + unlisted - 1, 0
@@ -155,8 +158,8 @@ def _about_one(events: list[Document], unlisted: int, status: DiskStatus | None)
         )
     if status and not all_located(events):
         yield f"To see all that is hit, and what to do: scrubd locate {argument(status)}"
-    if status and status.health.condemned and not is_said:
-        yield rows[0].text_for(status)
+    if status and verdict and verdict not in steps:
+        yield verdict.text_for(status)
     if lead is STATE_DAMAGED:
         yield str(lead.step)
 

@@ -133,7 +133,8 @@ class SignsOfLife:
 
     def _send_summary(self, url: NotifyUrl) -> str | None:
         disks = [snapshot.status for snapshot in self._registry.snapshots(self._registry.shown)]
-        return url.tell(summary_of(disks, socket.gethostname(), has_fault=self._has_fault()))
+        host, warnings = socket.gethostname(), self._registry.warnings
+        return url.tell(summary_of(disks, host, has_fault=self._has_fault(), warnings=warnings))
 
     def _store(self) -> None:
         with self._storing:

@@ -1,22 +1,25 @@
 """Puts the state of all disks into one message: the gravest by name, and the rest in numbers."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from scrubd.advice.conditions import CONDITIONS, conditions_of, troubles_of
+from scrubd.advice.health import SHOWN_LEVELS, shown_level
 from scrubd.advice.protection import percent
 from scrubd.advice.steps import headline
-from scrubd.advice.wording import ago, last_read, shown_name
+from scrubd.advice.wording import ago, last_read, shown_name, shown_state
 from scrubd.core.text import counted
 from scrubd.daemon.notify.message import BODY_CHARACTERS_MAX, TONES, Message, shortened
-from scrubd.policy.health.verdict import LEVELS
 from scrubd.status import DiskStatus
 
 _NAMED_MAX, _PHRASES_MAX, _NAME_CHARACTERS_MAX = 12, 2, 48
+_WARNING_CHARACTERS_MAX = 160
 
 
-def summary_of(disks: list[DiskStatus], host: str, *, has_fault: bool) -> Message:
-    """`has_fault` is about scrubd itself."""
+def summary_of(
+    disks: list[DiskStatus], host: str, *, has_fault: bool, warnings: Sequence[str] = ()
+) -> Message:
+    """`has_fault` is about scrubd itself, and `warnings` about the config and the devices."""
     title = f"Summary from scrubd on {host}"
     if not disks:
         return Message(
@@ -30,6 +33,10 @@ def summary_of(disks: list[DiskStatus], host: str, *, has_fault: bool) -> Messag
         opening.append("scrubd itself needs attention too.")
     is_protected = any(map(_shares, disks))
     ending = [] if is_protected else ["No signatures or parity are kept."]
+    if warnings:  # such as of a disk that is in the config, but has never been found
+        others = f" (and {len(warnings) - 1:,} more)" if warnings[1:] else ""
+        ending.append(f"Warning: {shortened(warnings[0], _WARNING_CHARACTERS_MAX)}{others}")
+        tone = "info" if tone == "good" else tone
     if has_fault or is_troubled:
         ending.append("What to do: scrubd status")
     disks = sorted(disks, key=_rank)
@@ -47,12 +54,6 @@ def _rank(disk: DiskStatus) -> tuple[int, float]:
     return gravest, disk.last_pass_at or 0
 
 
-def _health(disk: DiskStatus) -> str:
-    """`ok` means that nothing is known against it, which says little of a disk that is silent."""
-    is_silent = any(row.kind in ("unusable", "stuck", "missing") for row in conditions_of(disk))
-    return "unknown" if is_silent and disk.health.level == "ok" else disk.health.level
-
-
 def _shares(disk: DiskStatus) -> dict[str, float]:
     shares = {"signatures": disk.protection.signed_share, "parity": disk.protection.parity_share}
     return {name: share for name, share in shares.items() if share is not None}
@@ -61,10 +62,10 @@ def _shares(disk: DiskStatus) -> dict[str, float]:
 def _about_one(disk: DiskStatus, with_protection: bool) -> str:
     rows = troubles_of(disk) or [row for row in conditions_of(disk) if row.kind != "watch"]
     phrases = [row.phrase for row in rows[:_PHRASES_MAX]]
-    if disk.removable and disk.state == "missing" and not phrases:
+    if shown_state(disk) == "unplugged" and not phrases:
         phrases = ["is unplugged"]
     facts = [
-        f"health {_health(disk)}",
+        f"health {shown_level(disk)}",
         f"read in full {last_read(disk)}" if disk.last_pass_at else "not yet read in full",
     ]
     if with_protection:
@@ -78,8 +79,8 @@ def _about_one(disk: DiskStatus, with_protection: bool) -> str:
 def _about_rest(disks: list[DiskStatus]) -> Iterator[str]:
     if not disks:
         return
-    levels = Counter(map(_health, disks))
-    health = ", ".join(f"{one} for {levels[one]}" for one in (*LEVELS, "unknown") if levels[one])
+    levels = Counter(map(shown_level, disks))
+    health = ", ".join(f"{one} for {levels[one]}" for one in SHOWN_LEVELS if levels[one])
     yield f"{counted(len(disks), 'more disk')}: health {health}."
     if troubled := sum(bool(troubles_of(disk)) for disk in disks):
         yield f"Of these, {counted(troubled, 'needs', 'need')} attention."

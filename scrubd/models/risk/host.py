@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from scrubd.advice.health import shown_level
 from scrubd.core.units import HOUR_S
 from scrubd.models.weibull import YEAR_H, Life
 from scrubd.policy.health.verdict import Health
@@ -30,6 +31,7 @@ class HostDisk:
     health: Health
     warnings: tuple[str, ...]  # fixed words for programs; they judge nothing
     unread_h: float | None  # the longest that any byte has gone unread; None before a whole pass
+    is_judged: bool = True  # or else its `ok` rests on no reading of it
 
     @property
     def name(self) -> str:
@@ -72,6 +74,7 @@ def _disk(disk: DiskStatus, now_s: float) -> HostDisk:
         warnings=_warnings(disk, disk.smart or SmartSummary()),
         # Before the first pass ends, `oldest_read_at` is only when the disk was first seen.
         unread_h=max(0.0, now_s - disk.oldest_read_at) / HOUR_S if disk.passes else None,
+        is_judged=shown_level(disk) != "unknown",
     )
 
 

@@ -17,7 +17,7 @@ _COUNTED = {
     "pending_sectors": ("pending sector", "pending sectors"),
     "reallocated_sectors": ("reallocated sector", "reallocated sectors"),
     "uncorrectable_errors": ("uncorrectable error", "uncorrectable errors"),
-    "reported_uncorrectable": ("error reported to the host", "errors reported to the host"),
+    "reported_uncorrectable": ("reported uncorrectable error", "reported uncorrectable errors"),
 }
 
 
@@ -105,10 +105,12 @@ def _urgent(evidence: Evidence) -> Iterator[str]:
 def _replace(evidence: Evidence, now_s: float) -> Iterator[str]:
     report = evidence.report
     if evidence.measured and evidence.trend.alarming(now_s):
-        yield "Its errors have grown as those of drives that fail do."
+        growth = evidence.trend.growth
+        grown = _joined([plural for name, (_, plural) in _COUNTED.items() if name in growth])
+        yield f"Its {grown or 'errors'} have grown fast, which often comes before a failure."
     # The prediction is the better judge of counts alone. It knows nothing of scrubd's own reads.
     elif evidence.degrading and (evidence.unreadable_bytes or not evidence.measured):
-        yield "It grew new errors on three days in the last 30."
+        yield "It had new errors on three days in the last 30."
     if report.worn_out:
         yield f"It is worn out{_wear(report)}."
 
@@ -118,12 +120,12 @@ def _found_by_reads(evidence: Evidence) -> Iterator[str]:
         yield f"{format_size(evidence.unreadable_bytes, binary=True)} of it cannot be read."
     if evidence.corrupt_bytes:
         size = format_size(evidence.corrupt_bytes, binary=True)
-        yield f"{size} of it reads, but holds wrong data."
+        yield f"{size} of its data is corrupt."
     if evidence.weak_places:
-        yield f"It has {counted(evidence.weak_places, 'weak place')}."
+        yield f"It has {counted(evidence.weak_places, 'weak place')}, where reads are slow or fail."
     if evidence.stray_failures:
         places = counted(evidence.stray_failures, "place")
-        yield f"Reads have failed at random in {places}, for a fault of its cable or its surface."
+        yield f"Reads have failed at random in {places}; its cable or its surface is at fault."
     if evidence.findings_lost:
         yield "Some of what scrubd knew of it was lost when the state file was damaged."
 
@@ -132,11 +134,10 @@ def _counted_by_drive(evidence: Evidence) -> Iterator[str]:
     report = evidence.report
     if evidence.not_ready:
         yield "It says that it is not ready to work."
-    for name, high in evidence.highs.items():
-        if now := report.counts.get(name):
-            yield f"It has {counted(now, *_COUNTED[name])}."
-        elif high:
-            yield f"It had {counted(high, *_COUNTED[name])}."
+    gone = {name: high for name, high in evidence.highs.items() if not report.counts.get(name)}
+    for verb, counts in (("has", report.counts), ("had", gone)):
+        if listed := [counted(count, *_COUNTED[name]) for name, count in counts.items() if count]:
+            yield f"It {verb} {_joined(listed)}."
     for name in dict.fromkeys(report.failing_attributes):
         yield f"Its attribute {name} is failing."
     if report.loses_helium:
@@ -152,7 +153,11 @@ def _logged(evidence: Evidence) -> Iterator[str]:
     if report.failed_self_tests:
         yield f"Its log holds {counted(len(report.failed_self_tests), 'failed self-test')}."
     if errors := max(len(report.logged_errors), report.past_errors or 0):
-        yield f"It has logged {counted(errors, 'error')} of the medium."
+        yield f"It has logged {counted(errors, 'media error')}."
+
+
+def _joined(words: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
 
 
 def _wear(report: SmartReport) -> str:

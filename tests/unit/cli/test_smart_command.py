@@ -44,7 +44,7 @@ def smart(tmp_path):
     ("values", "verdict", "exit_code"),
     [
         ({}, "knows of no damage", 0),
-        ({"reallocated": 5}, "growth is the warning", 0),
+        ({"reallocated": 5}, "Replace it if they grow", 0),
         ({"pending": 1}, "could not read", 3),
         ({"health": "FAILED!"}, "Copy the data off", 3),
     ],

@@ -12,6 +12,7 @@ from scrubd.daemon.notify.backlog import Backlog, WaitingEvent
 from scrubd.daemon.notify.message import compose
 from scrubd.daemon.notify.urls import Messenger, url_receivers
 from scrubd.disk.events import NEWS, Event
+from scrubd.policy.health.verdict import Health
 from tests.rigs.daemon import free_port
 from tests.rigs.disk_state import HeldDisk
 from tests.rigs.receivers import Receiver, WebHandler
@@ -147,3 +148,10 @@ def test_without_apprise_the_way_to_install_it_is_named(monkeypatch):
 def test_a_file_of_urls_that_cannot_be_read_is_a_receiver_that_fails(tmp_path):
     (receiver,) = url_receivers(Notify(path=f"{tmp_path}/absent"))
     assert "no such file" in receiver.send(Backlog()) and receiver.wants(event("smart").document)
+
+
+def test_a_verdict_that_comes_with_a_finding_gives_its_reasons_once():
+    status = replace(STATUS, state="stuck", health=Health("replace", ("It is worn out.",)))
+    verdict = event("health", says="should be replaced. It is worn out.", level="replace")
+    body = message(event("unreadable", 0), verdict, status=status).body
+    assert body.count("worn out") == 1 and "replace this disk" in body

@@ -54,6 +54,7 @@ class Lives:
         self.registry = SimpleNamespace(
             shown=[self.disk.state],
             is_booting=False,
+            warnings=(),
             snapshots=lambda states: [state.snapshot() for state in states],
         )
 
@@ -196,7 +197,7 @@ def test_the_summary_gives_each_disks_health_last_read_and_protection():
     told = summary_of([disk("a", protection=covered), disk("b", 9)], "nas", has_fault=False)
     assert told[:2] == ("success", "Summary from scrubd on nas: no errors")
     assert told.body.splitlines() == [
-        "The oldest check of any sector was 9 days ago.",
+        "Every sector was checked within the last 9 days.",
         "b (S): health ok, read in full 9 days ago, not protected.",
         "a (S): health ok, read in full 3 days ago, signatures 100%, parity 99.9%.",
     ]

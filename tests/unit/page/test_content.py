@@ -66,7 +66,7 @@ def test_the_count_that_condemns_a_drive_is_shown_and_older_passes_are_noted():
     shown = page(
         disk, smart_history=[PastReading(0, reported_uncorrectable=2)], pass_history=passes
     )
-    assert "Errors reported to the host 9 up by 7" in shown
+    assert "Reported uncorrectable errors 9 up by 7" in shown
     assert "These are the last 8." in shown
 
 

@@ -63,6 +63,6 @@ def test_failed_reads_are_never_called_no_errors():
 
 
 def test_a_damaged_state_takes_the_green_from_the_page_and_the_report():
-    report = render_report([DiskView(SOUND, NO_DETAIL)], [], state_damaged=True)
+    report = render_report([DiskView(SOUND, NO_DETAIL)], [], has_fault=True)
     assert b'<h1 class="warning">' in report
     assert b'<h1 class="warning">' in render_page([(SOUND, NO_DETAIL)], ["state"])

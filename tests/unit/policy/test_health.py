@@ -31,7 +31,7 @@ def after(*readings, day=None, base=CLEAN, **more):
         ({"reallocated_sectors": 2000}, "watch", "2,000 reallocated sectors"),
         ({"pending_lbas": (5, 6)}, "watch", "2 pending sectors"),
         ({"failing_attributes": ("End-to-End_Error",)}, "watch", "End-to-End_Error is failing"),
-        ({"past_errors": 3}, "watch", "logged 3 errors"),
+        ({"past_errors": 3}, "watch", "logged 3 media errors"),
         ({"failed_self_tests": (FailedSelfTest(1, 2),)}, "watch", "1 failed self-test"),
         ({"wear_percent": 99, "spare_percent": 11}, "watch", "99% of its rated life"),
         ({"healthy": False, "alarms": (WORN,)}, "replace", "worn out"),

@@ -101,7 +101,7 @@ def _row(disk: HostDisk, life: Life | None, horizon_h: float) -> tuple[str, ...]
     return (
         disk.name,
         "?" if disk.age_h is None else span(disk.age_h),
-        disk.health.level,
+        disk.health.level if disk.is_judged else "unknown",
         "not known" if failure is None else least + chance(failure).removeprefix(least),
         "no pass yet" if disk.unread_h is None else span(disk.unread_h),
         chance(disk.latent) if disk.latent >= _LATENT_MIN else f"under {share(_LATENT_MIN)}",
