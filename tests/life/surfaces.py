@@ -11,7 +11,7 @@ from tests.rigs.needs import REPOSITORY
 _NAGIOS = {0: "info", 1: "warning", 2: "critical"}
 _IN_LOG = {"error: ": "critical", "warning: ": "warning", "": "info"}
 _EVENT_ROW = re.compile(r"(?m)^\| `(\w+)` \|.*\| (.+) \|$")
-_LOG_PHRASES = dict(_EVENT_ROW.findall((REPOSITORY / "docs/events.md").read_text()))
+_LOG_PHRASES = dict(_EVENT_ROW.findall((REPOSITORY / "docs/reference/monitoring.md").read_text()))
 
 
 def _ask(host, *words):

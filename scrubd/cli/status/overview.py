@@ -154,7 +154,7 @@ def to_do(disks: list[DiskStatus]) -> Iterator[RenderableType]:
             yield ""
             severity = severity_of([disk])
             yield cell(f"What to do about {shown_name(disk)} [{severity}]:", _STYLES[severity])
-            for text, command in advice:
-                yield indented(cell(text), 2)
-                if command:
-                    yield command_line(command)
+            for step in advice:
+                yield indented(cell(step.advice), 2)
+                if step.command:
+                    yield command_line(step.command)
