@@ -232,10 +232,11 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
     if site.is_folder and mend and site.mendable:
         return NextStep(_FOR_FOLDER, f"{mend} --from BACKUP_FOLDER")
     if site.walked and site.kind != "metadata":
-        return whole_files.once_writable(_in_walked(site, site.walked, advice, disk), site.walked)
+        return _in_walked(site, site.walked, advice, disk)
     if site.kind == "file" and is_set_aside(site):
         again = "" if site.status == "corrupt" else ", and ask again"
-        return NextStep(f"once the copy that has taken its place is checked, delete it{again}")
+        advice = f"once the copy that has taken its place is checked, delete it{again}"
+        return NextStep(f"{advice}. {whole_files.IF_NOT_SET_ASIDE}")
     if site.status == "corrupt" and site.kind == "file":
         in_place = mend and site.mendable and f"{mend} --from BACKUP_FOLDER"
         return NextStep(advice, in_place or _copy_command(site))
@@ -254,14 +255,16 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
 
 def _in_walked(site: DamageSite, mount: WalkedMount, advice: str, disk: str) -> NextStep:
     if site.kind == "file" and site.paths and is_set_aside(site):
-        return whole_files.set_aside_step(site, disk)
-    if site.status == "corrupt":
-        return NextStep(advice, _copy_command(site))
-    if site.kind == "file":
-        return _for_file(site, advice, None)
-    if site.thin:
+        step = whole_files.set_aside_step(site, disk)
+    elif site.status == "corrupt":
+        step = NextStep(advice, _copy_command(site))
+    elif site.kind == "file":
+        step = _for_file(site, advice, None)
+    elif site.thin:
         return NextStep(f"{advice}. {_IN_POOL}")
-    return whole_files.fileless_step(mount, disk)
+    else:
+        return whole_files.fileless_step(site, mount, disk)
+    return whole_files.once_writable(step, mount)
 
 
 def _for_file(site: DamageSite, advice: str, mend: str | None) -> NextStep:
@@ -277,7 +280,7 @@ def _for_file(site: DamageSite, advice: str, mend: str | None) -> NextStep:
 
 
 def is_set_aside(site: DamageSite) -> bool:
-    """Say whether it is what the command below leaves behind."""
+    """Say whether it has the name of what the command below leaves behind. That is no proof."""
     return all(re.search(r"\.~\d+~$", path) for path in site.paths or site.unmounted_paths)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import random
+import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -149,7 +150,7 @@ def test_the_printed_commands_restore_a_file_on_exfat_and_clear_its_sector(rig, 
     with exfat(disk.path, tmp_path / "m") as folder:
         interleave(folder, ["sub/it's"], turns=1)
         photo, backup = Path(folder, "sub/it's"), tmp_path / "backup"
-        backup.write_bytes(photo.read_bytes())
+        shutil.copy2(photo, backup)
         disk.fail(min(places_of(disk.path, ["sub/it's"])), PAGE)
         disk.fail(12 * MIB, PAGE)
         scrubd = daemon(disk, policy=ONE_PASS)
@@ -158,7 +159,7 @@ def test_the_printed_commands_restore_a_file_on_exfat_and_clear_its_sector(rig, 
         own = f'scrubd() {{ {" ".join(SCRUBD)} "$@" -c {scrubd.config_path}; }}'
         for program in ("cp", "shred", "mountpoint"):
             command = json.loads(scrubd.run("locate", "--json").stdout)["locations"][0]["command"]
-            assert command.startswith(program)
+            assert f"{program} " in command
             pasted = f"{own}; {command.replace('BACKUP_FILE', str(backup))}"
             subprocess.run(["bash", "-c", pasted], cwd=REPOSITORY, capture_output=True)
             if program == "shred":
@@ -176,6 +177,7 @@ def test_new_files_on_exfat_pass_and_a_flipped_bit_leads_to_a_restored_file(
     run("mkfs.exfat", disk.image)
     scrubd = daemon(link, policy={"first_pass": "off", "signatures": "on"}, start=False)
     (backup := tmp_path / "backup").write_bytes(contents("old"))
+    os.utime(backup, (1e9, 1e9))
 
     @contextlib.contextmanager
     def plugged(*options):

@@ -5,7 +5,7 @@ import pytest
 from scrubd.advice.sites import next_step
 from scrubd.core.places import ThinPlace
 from scrubd.core.ranges import Extent
-from scrubd.core.sites import DamageSite, WalkedMount
+from scrubd.core.sites import DamageSite, Layer, WalkedMount
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,8 @@ from scrubd.core.sites import DamageSite, WalkedMount
 )
 def test_no_filesystem_on_a_thin_volume_is_filled(kind, way):
     def command(thin):
-        site = DamageSite(Extent(0, 512), kind, (), "unreadable", "a place", thin=thin, **way)
+        layers = (Layer("exfat", "/dev/sdb", 0, None),)
+        site = DamageSite(Extent(0, 512), kind, layers, "unreadable", "a place", thin=thin, **way)
         return next_step(site, "/dev/sdb").command
 
     assert "/dev/urandom" in command(None)
