@@ -3,6 +3,7 @@
 import glob
 import os
 
+from scrubd.core.text import shell_word
 from scrubd.linux.block import Block, block_at, reach
 from scrubd.linux.discovery.mount_points import blocks_of, btrfs_members, zfs_pool
 from scrubd.linux.disk import Disk
@@ -82,7 +83,9 @@ def _above(blocks: list[Block]) -> list[Block]:
 
 
 def array_hold(disk: Disk) -> str | None:
-    """Return why an md array or a ZFS pool needs the disk to itself, if one does."""
+    """Return why an md array, a ZFS pool or a thin pool wants the disk left alone, if one does."""
+    if suspended := suspended_pool(disk):
+        return suspended
     wholes = _wholes(disk)
     below = reach(wholes, lambda block: [block.whole, *block.slaves])
     for block in _above(wholes) + below:
@@ -94,6 +97,17 @@ def array_hold(disk: Disk) -> str | None:
             return f"{block.name} {action}"
         if block.integer("md/degraded"):
             return f"{block.name} is degraded"
+    return None
+
+
+def suspended_pool(disk: Disk) -> str | None:
+    """Tell of a thin pool of LVM on it that a killed scrubd-mend may have left suspended."""
+    for block in _above(_wholes(disk)):
+        if block.integer("dm/suspended") and block.text("dm/uuid").endswith(("-tpool", "-pool")):
+            return (
+                "a thin pool on it is suspended, so its volumes hang. If neither LVM nor "
+                f"scrubd-mend is at work, run: dmsetup resume {shell_word(block.text('dm/name'))}"
+            )
     return None
 
 

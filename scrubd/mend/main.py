@@ -18,8 +18,9 @@ from scrubd import __version__
 from scrubd.cli import options
 from scrubd.cli.main import run_program
 from scrubd.config.load import load_config
-from scrubd.core.errors import UsageError
+from scrubd.core.errors import ScrubdError, UsageError
 from scrubd.host.access import open_host
+from scrubd.linux.conditions import suspended_pool
 from scrubd.linux.volume import Volume
 from scrubd.mend.backup.comparison import named_backup
 from scrubd.mend.backup.from_file import plan_restore
@@ -180,6 +181,8 @@ def command(
     if rebuild:
         config = held(state_if_usable(config))
     named = find_disk_to_mend(held(open_host(config)), disk)
+    if suspended := suspended_pool(named.whole.node):
+        raise ScrubdError(f"{named.whole.node.path}: {suspended}")
     needs_record = not (whole_disk or rebuild)
     if not (dry_run or copies_dir):
         held(udev_kept_off(Volume.at(named.whole.node.path)))  # which may wait for another run

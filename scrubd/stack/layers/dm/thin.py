@@ -92,8 +92,10 @@ def explain(volume: Volume, ranges: RangeSet, deadline: TimeLimit) -> Claims:
         raise ScrubdError("the pool has just been stopped", "ask again")
     if pool.device.integer("dm/suspended"):  # any read of its volumes would wait for good
         resume = f"dmsetup resume {shell_word(pool.device.text('dm/name'))}"
-        hint = f"if neither LVM nor scrubd-mend is at work on it, run {resume} and ask again"
-        raise ScrubdError(f"the pool {pool.name} is suspended", hint)
+        what = f"the thin pool {pool.name}, which is suspended"
+        advice = "if neither LVM nor scrubd-mend is at work on it, resume it and ask again"
+        yield from (Answer(e, THIN, "unknown", what, advice, command=resume) for e in list(ranges))
+        return
     clean = IN_GOOD_ORDER
     if not pool.is_sound(deadline):
         clean = unclean(f"the pool {pool.name} has had an error", "look with lvs -a")
