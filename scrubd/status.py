@@ -9,7 +9,7 @@ from scrubd.core.codec import Timestamp
 from scrubd.core.findings import Reason, Source, Status
 from scrubd.core.protection import ParityObstacle
 from scrubd.core.ranges import Extent
-from scrubd.core.sites import DamageSite
+from scrubd.core.sites import DamageSite, OwnSectors
 from scrubd.policy.decisions import State
 from scrubd.policy.differences import Tally
 from scrubd.policy.health.verdict import Health
@@ -231,6 +231,7 @@ class Mended:
     refreshed: list[Extent] = field(default_factory=list)
     lost: list[Loss] = field(default_factory=list)  # these may read, but not with their data
     restored: list[Extent] = field(default_factory=list)  # these have their proven data again
+    own_sectors: list[OwnSectors] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

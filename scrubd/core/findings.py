@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import Any, Literal, NamedTuple, get_args
 
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import DamageSite, Fingerprint
+from scrubd.core.sites import DamageSite, Fingerprint, OwnSectors
 
 FINDINGS_MAX = 10_000
 FINGERPRINTS_MAX = 4096  # of one finding
@@ -170,6 +170,12 @@ class Findings:
         self._cut("healed", extent)
         self._insert(Finding(extent, True, "corrupt", "mend", unix_s, locations=sites))
         self._keep_limit()
+
+    def note_own_sectors(self, own: OwnSectors) -> None:
+        """Should a place read again, these writes are no sign that a program has written there."""
+        for finding in self.at(own.part, "unreadable") + self.at(own.part, "corrupt"):
+            if (sites := tuple(map(own.left_out_of, finding.locations))) != finding.locations:
+                self._change([finding], locations=sites)
 
     def end_relapses(self, extent: Extent) -> list[Finding]:
         """Make ordinary findings of the relapses here, and return them."""

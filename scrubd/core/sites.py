@@ -79,6 +79,24 @@ class EarlierSigns:
     times: tuple[float, float, float] | None = None  # the file's mtime, ctime and birth time
 
 
+class OwnSectors(NamedTuple):
+    """All that a partition, or a disk with none, took between two counts came from scrubd-mend."""
+
+    part: Extent
+    attachment: str
+    before: int
+    after: int
+
+    def left_out_of(self, site: "DamageSite") -> "DamageSite":
+        """Return the site as if it had been located just after these writes."""
+        if not (site.evidence and site.evidence.writes and site.extent.overlaps(self.part)):
+            return site
+        attachment, count = site.evidence.writes
+        if attachment != self.attachment or not self.before <= count <= self.after:
+            return site
+        return replace(site, evidence=replace(site.evidence, writes=(attachment, self.after)))
+
+
 @dataclass(frozen=True, slots=True)
 class DamageSite:
     extent: Extent

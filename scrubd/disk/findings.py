@@ -80,6 +80,8 @@ def apply_mended(findings: Findings, mended: Mended, unix_s: float) -> list[Find
     """Return the findings that are healed by it."""
     for loss in mended.lost:
         findings.note_lost(loss.extent, loss.locations, unix_s)
+    for own in mended.own_sectors:
+        findings.note_own_sectors(own)
     for extent in mended.refreshed:
         findings.note_refreshed(extent)
     healed = [f for extent in mended.restored for f in findings.heal(extent, "corrupt")]

@@ -194,7 +194,7 @@ def _refreshed(
     failures, stopped = 0, None
     waiting: list[_Rewritten] = []
     with (
-        target.opened() as write,
+        subject.writing(target) as write,
         subject.reader() as disk,
         subject.reader(target.volume) as top,
     ):

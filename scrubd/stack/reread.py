@@ -47,7 +47,7 @@ def evidence_of(disk: Volume, location: Location) -> EarlierSigns | None:
     if not (is_only_copy and (location.kind == "file" or is_ext_metadata)):
         return None
     last_check = _last_check(location) if is_ext_metadata else None
-    return EarlierSigns(_writes(disk, location.extent), _superblock(location), last_check)
+    return EarlierSigns(write_count(disk, location.extent), _superblock(location), last_check)
 
 
 def with_times(
@@ -210,7 +210,7 @@ def _times(file: Location, deadline: TimeLimit) -> FileTimes | None:
 
 def _was_written_raw(disk: Volume, place: Location, then: EarlierSigns) -> bool:
     """The counters have risen, although the filesystem has not been mounted for writing since."""
-    before, writes = then.writes, _writes(disk, place.extent)
+    before, writes = then.writes, write_count(disk, place.extent)
     has_risen = writes and before and writes[0] == before[0] and writes != before
     return bool(has_risen and then.superblock and then.superblock == _superblock(place))
 
@@ -218,7 +218,7 @@ def _was_written_raw(disk: Volume, place: Location, then: EarlierSigns) -> bool:
 def _is_overwritten(disk: Volume, file: Location, then: EarlierSigns) -> bool:
     if _was_written_raw(disk, file, then):
         return True
-    writes = _writes(disk, file.extent)
+    writes = write_count(disk, file.extent)
     is_unwritten = writes is not None and writes == then.writes
     with Device(disk.path) as device:
         pieces = (read_part(device, disk, p.start, p.length) for p in cut(file.extent, MIB))
@@ -235,7 +235,7 @@ def _is_overwritten(disk: Volume, file: Location, then: EarlierSigns) -> bool:
         return not (is_unwritten and all(map(is_blank, around)))
 
 
-def _writes(disk: Volume, extent: Extent) -> tuple[str, int] | None:
+def write_count(disk: Volume, extent: Extent) -> tuple[str, int] | None:
     """Return what names this attachment, and the sectors written but those of other partitions."""
     if (count := sectors_written(disk)) is None:
         return None

@@ -158,7 +158,7 @@ class FolderRebuild:
             for place in group.places
             if (part := place.on_volume.clipped(block)).length
         ]
-        with target.opened() as write:
+        with subject.writing(target) as write:
             subject.check_answers()
             for trail, extent, block in parts:
                 verdict.note_doubt(subject, extent, present, trail)

@@ -154,7 +154,7 @@ class Writer:
         waiting: list[tuple[Place, list[ReadBack]]] = []
         stopped = None
         try:
-            with target.opened() as write, self._subject.reader(target.volume) as top:
+            with self._subject.writing(target) as write, self._subject.reader(target.volume) as top:
                 for place in self._places(work):
                     pieces = list(cut(place.on_volume, MIB))
                     for piece in pieces:

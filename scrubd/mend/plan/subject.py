@@ -1,7 +1,7 @@
 """The disk that is to be mended, what scrubd knows of it, and how scrubd hears the result."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
@@ -17,6 +17,8 @@ from scrubd.linux.disk import Disk
 from scrubd.linux.volume import Volume
 from scrubd.mend.plan.choice import Choice
 from scrubd.mend.plan.reading import Reader
+from scrubd.mend.targets.target import Target, Write
+from scrubd.mend.writing.own_sectors import SectorTally
 from scrubd.reader.scan import Scan
 from scrubd.stack.climb import Trail, climb
 from scrubd.stack.location import TIME_LIMIT_S
@@ -32,6 +34,7 @@ class Subject:
     status: DiskStatus | None = None  # None if scrubd has no record of it
     findings: list[FindingStatus] = field(default_factory=list)  # and weak places
     choice: Choice = field(default_factory=Choice)
+    tally: SectorTally = field(default_factory=SectorTally)  # which all its copies share
 
     @property
     def config(self) -> Config:
@@ -130,6 +133,10 @@ class Subject:
     def trails(self, extents: Iterable[Extent]) -> list[Trail]:
         """Say what lies there now. What was stored with a finding may be long out of date."""
         return climb(self.volume, RangeSet.of(extents), TimeLimit(TIME_LIMIT_S), contents=True)
+
+    def writing(self, target: Target) -> AbstractContextManager[Write]:
+        """Every job opens its target by this."""
+        return self.tally.counting(self.volume, target)
 
     def check_attached(self) -> None:
         if not still_attached(self.disk):

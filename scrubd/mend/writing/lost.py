@@ -108,7 +108,7 @@ def rewrite_lost(
     that any bytes will do.
     """
     with (
-        target.opened() as write,
+        subject.writing(target) as write,
         subject.reader(target.volume) as top,
         subject.reader() as disk,
         progress_bars() as add_bar,

@@ -1,0 +1,26 @@
+"""scrubd-mend's write to one place must not pass for another program's write to a second."""
+
+import pytest
+
+from tests.rigs.filesystems import run
+from tests.rigs.mending import MIB
+from tests.rigs.photo_disk import PhotoDisk
+
+
+@pytest.mark.parametrize(("stranger", "status"), [(False, "healed"), (True, "corrupt")])
+def test_a_sector_that_reads_again_after_a_mend_elsewhere(rig, tmp_path, stranger, status):
+    host = PhotoDisk(rig(16 * MIB, seed=None), tmp_path, 1)
+    (marginal,) = host.scattered(1)
+    run("blockdev", "--flushbufs", host.disk.path)
+    for sector in (marginal, host.free):
+        host.disk.fail(sector, 512)
+    assert host.verify().returncode == 3
+    if stranger:
+        where = f"of={host.disk.path}", f"seek={marginal // 512}"
+        run("dd", "if=/dev/urandom", *where, "count=1", "oflag=direct")
+
+    host.plan("--zero", "--yes")
+    host.disk.heal()
+    host.verify()
+
+    assert dict(host.listed()) == {marginal: status, host.free: "healed"}
