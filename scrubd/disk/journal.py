@@ -30,10 +30,26 @@ from scrubd.store.records import DiskRecord, HistoryEntry
 log = logging.getLogger(__name__)
 
 _RECOVERIES = {
-    "ok": "has nothing against it any more",
+    "ok": "no longer shows any fault",
     "watch": "is steady now, and should be watched",
 }
 _SMART_ERRORS_MAX = 16
+
+
+def _size(finding: Finding) -> str:
+    return format_size(finding.extent.length, binary=True)
+
+
+def _span(finding: Finding) -> str:
+    return f"of {_size(finding)} at byte {finding.extent.start}"
+
+
+def _where(finding: Finding) -> str:
+    """A file is named only if all of the finding is known to have been in it."""
+    sites = finding.locations
+    is_certain = all(site.files and not (site.one_of_several or site.other_files) for site in sites)
+    files = {site.files[0] for site in sites} if is_certain else set()
+    return f"in {files.pop()}" if len(files) == 1 else _span(finding)
 
 
 class Journal:
@@ -141,16 +157,17 @@ class Journal:
             if not self._counted_by_smart(finding.extent):
                 self._count(finding.source)
             harm = ", and reading it resets or hangs the drive" * finding.trap
-            text = f"has {{}} of {finding.status} data at byte {{}}{harm}"
+            what = f"{_size(finding)} of {finding.status} data"
+            text = f"has {what} at byte {finding.extent.start}{harm}"
             trap = {"trap": True} if finding.trap else {}
             self._announce_finding(finding, text, errno=finding.errno, **trap)
         for finding in changes.weak:
-            text = f"has a weak place of {{}} at byte {{}}, which {WEAKNESSES[finding.reason]}"
+            text = f"has a weak place {_span(finding)}, which {WEAKNESSES[finding.reason]}"
             self._announce_finding(finding, text, reason=finding.reason)
         if changes.store_first:
             self.save(Urgency.NOW)
         for finding in changes.healed:
-            self._announce_finding(finding, "has {} that is sound again at byte {}")
+            self._announce_finding(finding, f"no longer has the error {_where(finding)}")
         if changes.skipped:
             self.log(logging.WARNING, "range left unread", **changes.skipped.to_json(), errno=cause)
         if changes.restarted:
@@ -185,11 +202,10 @@ class Journal:
         ]
         return len(smart.counted_bytes) < len(before)
 
-    def _announce_finding(self, finding: Finding, template: str, **more: Any) -> None:
-        start, length_bytes = finding.extent.start, finding.extent.length
+    def _announce_finding(self, finding: Finding, predicate: str, **more: Any) -> None:
         self.announce(
             finding.status,
-            template.format(format_size(length_bytes, binary=True), start),
+            predicate,
             **finding.extent.to_json(),
             exact=finding.exact,
             source=finding.source,

@@ -232,6 +232,9 @@ class DiskState:
             if trouble and decided.state == "asleep":
                 when = "it is tried again at its next spin-up, or by `scrubd now`"
                 return Activity(trouble.state, f"{trouble.reason}; {when}")
+            if trouble and (trouble.state, decided.state) == ("unusable", "paused"):
+                when = "it is paused, and is tried again after `scrubd resume`"
+                return Activity(trouble.state, f"{trouble.reason}; {when}")
             if trouble and decided.state not in ("paused", "failing"):
                 return trouble
             if self._record.memory.locked and decided.state in (*WORKING, "asleep"):

@@ -109,7 +109,7 @@ def _searched(
 ) -> Iterator[tuple[tuple[Extent, Status], list[Location]]]:
     status = disk.status
     may_sleep = status.state == "asleep" or (status.sleeps and not disk.host.status.running)
-    if may_sleep or status.state in ("paused", "stuck") or not (node := disk.attached):
+    if may_sleep or status.state in ("paused", "stuck", "unusable") or not (node := disk.attached):
         return
     inside = [one for one in wanted if one[0].end <= node.size_bytes]
     yield from zip(inside, locate_findings(node.path, inside, TIME_LIMIT_S), strict=True)

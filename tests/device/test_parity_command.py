@@ -57,7 +57,7 @@ def test_a_tiny_image_is_protected(tmp_path, config, file, size_bytes):
     (image := tmp_path / "tiny").write_bytes(b"x" * size_bytes)
     assert parity(config, "make", image, "-o", file).code == 0
     checked = parity(config, "check", image, file)
-    assert (checked.code, checked.out.splitlines()[1]) == (0, "100% of it is still protected.")
+    assert (checked.code, checked.out.splitlines()[1]) == (0, "The parity still covers 100% of it.")
     overwrite(image, size_bytes - 1, b"y")
     assert damaged(parity(config, "check", image, file, "--json")) == [
         (size_bytes - 1, 1, "changed", True)
@@ -88,7 +88,7 @@ def test_a_damaged_file_fails_the_check_with_the_place(config, file, image):
     checked = parity(config, "check", image, file)
     assert checked.code == 1
     assert "4,096 bytes of it fail their checksum, the first at byte 0" in checked.err
-    assert "100% of it is still protected" in checked.out
+    assert "still covers 100% of it" in checked.out
 
 
 def test_the_file_is_refused_a_place_on_its_own_disk(plain_loop, tmp_path, config):

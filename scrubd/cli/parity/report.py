@@ -150,14 +150,10 @@ def _verdict(
         yield f"It has grown by {_size(grown_bytes)}, which the parity does not cover."
     sectors = _percent(report.protected_bytes, size_bytes)
     segments = _percent(report.protected_segment_bytes, size_bytes)
-    at_most = "At most " if report.shows_writes else ""
-    if sectors == segments:
-        yield f"{at_most}{sectors} of it is still protected."
-    else:
-        yield (
-            f"{at_most}{sectors} of it is still protected against a lost sector, and {segments} "
-            f"against the loss of {_size(file.header.layout.segment_bytes)} or more in a row."
-        )
+    yield f"The parity still covers {'at most ' * report.shows_writes}{sectors} of it."
+    if sectors != segments:
+        long = _size(file.header.layout.segment_bytes)
+        yield f"A scratch of {long} or more could be rebuilt in only {segments} of it."
 
 
 def _next_steps(

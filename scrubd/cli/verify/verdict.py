@@ -36,7 +36,7 @@ _SMART_COUNTS = {
     "reallocated_sectors": "reallocated sectors",
     "pending_sectors": "pending sectors",
     "uncorrectable_errors": "uncorrectable errors",
-    "reported_uncorrectable": "errors reported to the host",
+    "reported_uncorrectable": "reported uncorrectable errors",
     "crc_errors": "link errors",
 }
 

@@ -11,7 +11,7 @@ COUNTS = {
     "pending_sectors": "pending sectors",
     "reallocated_sectors": "reallocated sectors",
     "uncorrectable_errors": "uncorrectable errors",
-    "reported_uncorrectable": "errors reported to the host",
+    "reported_uncorrectable": "reported uncorrectable errors",
 }
 # The causes of failed health that do not mean that the drive is about to fail.
 HOT = "its temperature is out of range"
