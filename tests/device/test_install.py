@@ -9,6 +9,7 @@ import sysconfig
 
 import pytest
 
+from scrubd import __version__
 from tests.rigs.needs import REPOSITORY, need_tools
 from tests.rigs.wait import wait_until
 
@@ -94,6 +95,22 @@ def test_the_daemon_finishes_a_pass_and_stops_cleanly(venv, image, tmp_path):
         finally:
             daemon.terminate()
     assert daemon.returncode == 0
+    assert "</html>" in run(scrubd, "report", "-c", config, "-o", "-", cwd=tmp_path)
+
+
+def test_both_programs_and_pip_give_the_version(venv):
+    for program in ("scrubd", "scrubd-mend"):
+        assert run(venv / "bin" / program, "--version", cwd=venv).split()[-1] == __version__
+    assert any(venv.glob(f"lib/*/site-packages/scrubd-{__version__}.dist-info"))
+
+
+def test_every_module_template_and_script_comes_with_it(venv):
+    def files(package):
+        paths = (path for path in package.rglob("*") if "__pycache__" not in path.parts)
+        return {path.relative_to(package) for path in paths if path.is_file()}
+
+    (installed,) = venv.glob("lib/*/site-packages/scrubd")
+    assert files(installed) == files(REPOSITORY / "scrubd")
 
 
 def test_the_unit_the_config_and_the_hooks_come_with_it(venv):
