@@ -11,17 +11,21 @@ from tests.rigs.needs import REPOSITORY, lacking, need_tools
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:]{8}Z")
 
 
-def install(commit, folder):
-    """Unpack a commit, and return the environment in which the rigs run that code.
-
-    Its version is the commit's name, by which a test can tell which code has answered.
-    """
+def unpack(commit, folder):
     need_tools("git", "tar")
     git = ["git", "-c", f"safe.directory={REPOSITORY}", "-C", REPOSITORY]
     archive = subprocess.run([*git, "archive", commit], capture_output=True)
     if archive.returncode:
         lacking(f"needs the git history, with commit {commit}")
     subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+
+
+def install(commit, folder):
+    """Unpack a commit, and return the environment in which the rigs run that code.
+
+    Its version is the commit's name, by which a test can tell which code has answered.
+    """
+    unpack(commit, folder)
     with open(folder / "scrubd" / "__init__.py", "a") as file:
         file.write(f"__version__ = {commit!r}\n")
     # Without the safe path, the checkout in the current folder would come first.

@@ -5,8 +5,7 @@ import subprocess
 import pytest
 
 from tests.rigs.needs import REPOSITORY, need_tools
-from tests.vm.guest import SOURCE_COMMAND, SOURCE_FOLDER
-from tests.vm.service.service import DEB, Service
+from tests.vm.service.service import ready_to_install
 
 
 @pytest.fixture(scope="package")
@@ -19,13 +18,8 @@ def deb(tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def package(guest, deb):
-    """The package, ready to install, with the working tree's copy of scrubd out of its way."""
-    guest.put(DEB, deb.read_bytes())
-    guest.run(f"rm -r {SOURCE_COMMAND}* {SOURCE_FOLDER}/{{scrubd,pySMART}}")
-    service = Service(guest)
-    yield service
-    service.purge()
-    guest.install_source()
+    with ready_to_install(guest, deb) as service:
+        yield service
 
 
 @pytest.fixture

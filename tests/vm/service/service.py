@@ -1,12 +1,16 @@
 """The Debian package in the guest, and the service that it installs."""
 
+import contextlib
 import json
+import subprocess
 from shlex import quote
 
 from tests.rigs.wait import wait_until
+from tests.vm.guest import SOURCE_COMMAND, SOURCE_FOLDER
 
 DEB = "/root/scrubd.deb"  # A reboot empties /tmp.
 CONFIG = "/etc/scrubd.yaml"
+DEFAULT_CONFIG = "/usr/share/scrubd/scrubd.yaml"
 STATE = "/var/lib/scrubd"
 DROP_IN = "/etc/systemd/system/scrubd.service.d/test.conf"
 WAIT_S = 180
@@ -93,6 +97,27 @@ class Service:
         output = self._guest.run("cat /run/confined.out").stdout
         assert started.code == 0, output
         return output
+
+
+@contextlib.contextmanager
+def ready_to_install(guest, deb):
+    """Put the package in the guest, with the working tree's copy of scrubd out of its way."""
+    guest.put(DEB, deb.read_bytes())
+    guest.run(f"rm -r {SOURCE_COMMAND}* {SOURCE_FOLDER}/{{scrubd,pySMART}}")
+    service = Service(guest)
+    yield service
+    service.purge()
+    guest.install_source()
+
+
+def newer_version_of(deb, folder):
+    """Return the bytes of a later package, whose default config differs."""
+    tree = folder / "tree"
+    subprocess.run(["dpkg-deb", "--raw-extract", deb, tree], check=True)
+    subprocess.run(["sed", "-i", "/^Version:/s/$/+1/", tree / "DEBIAN/control"], check=True)
+    subprocess.run(["sed", "-i", "$a# A later default.", f"{tree}{DEFAULT_CONFIG}"], check=True)
+    subprocess.run(["dpkg-deb", "-Zgzip", "--build", tree, folder / "newer.deb"], check=True)
+    return (folder / "newer.deb").read_bytes()
 
 
 def sectors_read(guest, device):

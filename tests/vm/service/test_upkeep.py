@@ -1,20 +1,15 @@
 """The package itself: what it holds, and upgrading and purging it."""
 
+import gzip
 import subprocess
 
 import pytest
 
+from scrubd import __version__
 from tests.rigs.needs import need_tools
-from tests.vm.service.service import CONFIG, STATE
+from tests.vm.service.service import CONFIG, STATE, newer_version_of
 
 NEWER = "/tmp/newer.deb"
-
-
-def newer_version_of(deb, folder):
-    subprocess.run(["dpkg-deb", "--raw-extract", deb, folder / "tree"], check=True)
-    subprocess.run(["sed", "-i", "/^Version:/s/$/+1/", folder / "tree/DEBIAN/control"], check=True)
-    subprocess.run(["dpkg-deb", "--build", folder / "tree", folder / "newer.deb"], check=True)
-    return (folder / "newer.deb").read_bytes()
 
 
 def test_lintian_finds_no_error_and_gives_no_warning(deb):
@@ -22,6 +17,16 @@ def test_lintian_finds_no_error_and_gives_no_warning(deb):
     lintian = ["lintian", "--fail-on", "error,warning", deb]
     done = subprocess.run(lintian, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
+
+
+def test_the_package_its_changelog_and_its_man_pages_give_the_version(deb, tmp_path):
+    subprocess.run(["dpkg-deb", "--raw-extract", deb, tmp_path], check=True)
+    assert f"Version: {__version__}\n" in (tmp_path / "DEBIAN/control").read_text()
+    changelog = gzip.decompress((tmp_path / "usr/share/doc/scrubd/changelog.gz").read_bytes())
+    assert changelog.decode().startswith(f"scrubd ({__version__})")
+    assert (tmp_path / "usr/share/doc/scrubd/CHANGELOG.md").exists()
+    pages = [gzip.decompress(page.read_bytes()) for page in tmp_path.glob("usr/share/man/*/*")]
+    assert [f'"scrubd {__version__}"' in page.decode() for page in pages] == [True] * 3
 
 
 @pytest.mark.vm_full
