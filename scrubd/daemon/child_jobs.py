@@ -45,14 +45,13 @@ class KeptScope(NamedTuple):
     sysfs_dir: str | None
 
 
-class KeptSegments(NamedTuple):
-    segments: list[Extent]  # all of the disk's
+class RebuildOutcome(NamedTuple):
     failed_reads: int
     problem: str | None
 
 
 @dataclass(frozen=True)
-class RebuildSegments(ChildJob[KeptSegments]):
+class RebuildSegments(ChildJob[RebuildOutcome]):
     """Rebuild from parity the segments in which these places lie, and keep them."""
 
     damaged: list[Extent]

@@ -180,6 +180,8 @@ class Locator:
         if (disk := state.disk) is None:
             return
         self._look_at_files(state)
+        if self._rebuilder:
+            self._rebuilder.follow_kept(state)
         sorting = state.comparison.sorting
         # A finding past the end is left from before the disk shrank.
         findings = [

@@ -51,6 +51,9 @@ class _Rebuilds:
     parity_disk: ParityDisk
     jobs: JobQueue = field(default_factory=lambda: JobQueue("rebuild"))
     tried: set[object] = field(default_factory=set)  # the keys of findings
+    tried_with: object = None  # how the store stood then
+    kept: frozenset[Extent] = frozenset()  # the segments, whichever program has rebuilt them
+    followed: frozenset[Extent] = frozenset()  # those that the advice has been made to follow
     kept_for: list[Extent] | None = None  # the findings of the last tidying
     again_s: float = -math.inf
     rest_until_s: float = -math.inf  # unless a search is due, so that a flood makes few jobs
@@ -91,8 +94,25 @@ class Rebuilder:
             if is_idle and damaged != own.kept_for:
                 own.kept_for = damaged
                 self._notes.submit(partial(self._tidy, state))
+            if is_idle and (damaged or own.kept):
+                self._notes.submit(partial(self._list_kept, state, own))
+            if own.hold_until_s and not (len(own.jobs) or self._untried(state, own)):
+                own.hold_until_s = None
             if damaged and self._clock.now_s() >= own.rest_until_s:
                 self._start(state, own)
+
+    def _list_kept(self, state: DiskState, own: _Rebuilds) -> None:
+        own.kept = frozenset(KeptBytes(self._state_dir, state.id).segments())
+
+    def follow_kept(self, state: DiskState) -> None:
+        """Have what was located before its bytes were kept searched again.
+
+        Call this between the disk's searches, since one that is under way would undo it.
+        """
+        own = self._of(state)
+        before, own.followed = own.followed, own.kept
+        if arrived := own.followed - before:
+            _search_again(state, RangeSet.of(arrived))
 
     def _tidy(self, state: DiskState) -> None:
         KeptBytes(self._state_dir, state.id).keep_only(f.extent for f in _open_findings(state))
@@ -100,6 +120,8 @@ class Rebuilder:
     def _start(self, state: DiskState, own: _Rebuilds) -> None:
         is_due = not len(own.jobs) and self._clock.now_s() >= own.again_s
         is_on = state.disk and state.disk.policy.parity and (state.scrubbed or state.verifying)
+        if is_due and (standing := state.parity.standing) != own.tried_with:
+            own.tried, own.tried_with = set(), standing  # the store may have been away
         if is_due and is_on and self._untried(state, own) and self._may_read(state):
             own.jobs.submit(partial(self._attempt, state, own))
             own.jobs.submit(self._registry.work_for_locator.set)
@@ -178,12 +200,11 @@ class Rebuilder:
         (done,) = ask_child(job, [disk], {}, YIELD_S_MAX)
         if done.failed_reads:
             state.note_tries(done.failed_reads)
-        kept, keys = RangeSet.of(done.segments), {finding.key for finding in findings}
-        _search_again(state, [f for f in _open_findings(state) if f.key in keys], kept)
+        self._list_kept(state, own)
         if done.problem:
             raise ScrubdError(done.problem)
         own.tried &= {finding.key for finding in _open_findings(state)}
-        own.tried |= keys
+        own.tried |= {finding.key for finding in findings}
         own.parity_disk.follow(None, config)
         return 0.0
 
@@ -202,12 +223,13 @@ class Rebuilder:
                 self._is_unsaved = False
 
 
-def _search_again(state: DiskState, findings: list[Finding], kept: RangeSet) -> None:
-    """These may have been located before they were rebuilt, and so were their files' others."""
+def _search_again(state: DiskState, kept: RangeSet) -> None:
+    """A file's findings are searched together, since each bears on the advice for all."""
+    findings = _open_findings(state)
     rebuilt = [finding for finding in findings if kept.within(finding.extent)]
-    late = [f for f in rebuilt if f.locations and not any(site.comeback for site in f.locations)]
+    late = [f for f in rebuilt if not all(site.comeback for site in f.locations)]
     paths = {path for finding in late for site in finding.locations for path in site.files}
-    for finding in _open_findings(state) if late else ():
+    for finding in findings if late else ():
         if finding in late or any(paths.intersection(site.files) for site in finding.locations):
             outdated = [replace(site, found_unix_s=0.0) for site in finding.locations]
             state.damage.note_locations(finding, outdated)

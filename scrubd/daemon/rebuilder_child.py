@@ -1,7 +1,7 @@
 """The parts of the locator's child that rebuild from parity, and say what that brings back."""
 
 from scrubd.core.errors import ScrubdError
-from scrubd.daemon.child_jobs import Assignment, KeptSegments, LocateFindings, RebuildSegments
+from scrubd.daemon.child_jobs import Assignment, LocateFindings, RebuildOutcome, RebuildSegments
 from scrubd.linux.disk import Disk
 from scrubd.linux.io.device import Device
 from scrubd.linux.tools import GiveWay
@@ -9,10 +9,10 @@ from scrubd.protect.parity.kept.advice import with_comebacks
 from scrubd.protect.parity.kept.keeping import SparingReader, rebuild_and_keep
 from scrubd.protect.parity.kept.prover import Listed
 from scrubd.stack.location import Location
-from scrubd.store.kept_bytes import KEPT_BYTES_MAX, KeptBytes
+from scrubd.store.kept_bytes import KEPT_BYTES_MAX
 
 
-def rebuilt_segments(job: RebuildSegments, given: Assignment, give_way: GiveWay) -> KeptSegments:
+def rebuilt_segments(job: RebuildSegments, given: Assignment, give_way: GiveWay) -> RebuildOutcome:
     """A segment is given up at its first failed read, and a job has at most one for each place."""
     whose, problem = (job.state_dir, given.disk_id), None
     with Device(given.device) as device:
@@ -21,7 +21,7 @@ def rebuilt_segments(job: RebuildSegments, given: Assignment, give_way: GiveWay)
             rebuild_and_keep(*whose, job.damaged, job.unreadable, reader.read, KEPT_BYTES_MAX)
         except ScrubdError as error:
             problem = error.one_line()
-    return KeptSegments(KeptBytes(*whose).segments(), reader.failures, problem)
+    return RebuildOutcome(reader.failures, problem)
 
 
 def with_kept(

@@ -32,6 +32,12 @@ class ParityTracker:
         return self._record.parity_stores
 
     @property
+    def standing(self) -> tuple[ParityStores, bool]:
+        """Where the stores are, and whether the one in use fails. To sleep is not to fail."""
+        obstacle = self._record.protection.obstacle
+        return self.stores, obstacle is not None and obstacle.kind != "asleep"
+
+    @property
     def passes_completed(self) -> int:
         return self._record.memory.passes_completed
 
