@@ -18,6 +18,12 @@ class ProtectionTracker:
     def __init__(self, lock: threading.RLock, record: DiskRecord, journal: Journal) -> None:
         self._lock, self._log, self._journal = lock, record.protection, journal
         self.files: tuple[ParityFileStatus, ...] = ()
+        self.lacks_store = False  # it counts only while the disk is away
+
+    def shown_in(self, disk: DiskStatus, policy: Policy) -> DiskStatus:
+        is_gone = self.lacks_store and disk.state == "missing"
+        log = replace(self._log, parity=None) if is_gone else self._log
+        return with_protection(disk, log, policy, self.files)
 
     def note_signed(self, signed: Covered) -> None:
         with self._lock:
@@ -27,6 +33,7 @@ class ProtectionTracker:
     def note_parity(self, parity: Covered, waiting_bytes: int = 0) -> None:
         with self._lock:
             self._save_change(self._log.parity, parity)
+            self.lacks_store &= parity == self._log.parity
             self._log.parity, self._log.waiting_bytes = parity, waiting_bytes
 
     def note_obstacle(self, obstacle: ParityObstacle | None) -> None:
@@ -54,7 +61,8 @@ def with_protection(
     signed, parity, store = log.signed or Covered(), log.parity or Covered(), None
     covers: list[tuple[float, Timestamp | None]] = [(file.share, file.as_of) for file in files]
     if policy.parity:
-        size_bytes = min(parity.size_bytes, signed.size_bytes)
+        sound_bytes = max(disk.size_bytes - disk.unreadable_bytes - disk.corrupt_bytes, 0)
+        size_bytes = min(parity.size_bytes, signed.size_bytes, sound_bytes)
         cover = dated_share(Covered(size_bytes, parity.as_of or signed.as_of))
         folder = policy.parity if isinstance(policy.parity, str) else None
         store = ParityStoreStatus(*cover, folder, log.waiting_bytes, log.obstacle)

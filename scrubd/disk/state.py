@@ -27,7 +27,7 @@ from scrubd.disk.history import History, last_seen, note_names
 from scrubd.disk.journal import Journal
 from scrubd.disk.observers import ReadDurations
 from scrubd.disk.parity import ParityTracker
-from scrubd.disk.protection import ProtectionTracker, with_protection
+from scrubd.disk.protection import ProtectionTracker
 from scrubd.disk.save_queue import SaveQueue, Urgency
 from scrubd.disk.smart_tracker import SmartTracker
 from scrubd.disk.snapshot import Activity, Snapshot, is_overdue, status_of, why_hot
@@ -257,8 +257,7 @@ class DiskState:
             differences = self.comparison.sorting.report(self._record.signatures.tally)
             notes = self._journal.problems, self.comparison.verified_share, differences
             status = status_of(self._record, self._scrubber, activity, *notes, self._clock)
-            policy, files = self._scrubber.policy, self.protection.files
-            return with_protection(status, self._record.protection, policy, files)
+            return self.protection.shown_in(status, self._scrubber.policy)
 
     def snapshot(self) -> Snapshot:
         with self._lock:

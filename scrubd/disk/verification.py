@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from scrubd.core.codec import Timestamp, encode
+from scrubd.core.protection import Covered
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.core.units import HOUR_S, format_size
@@ -262,7 +263,11 @@ class VerificationTracker:
         verification.signatures_problem = self._journal.problems.get("signatures")
         verification.differences = self._sorting().report(self._record.signatures.tally)
         if self._scrubber.policy.parity:
-            verification.parity = replace(self._record.protection)
+            verification.parity = log = replace(self._record.protection)
+            damaged_bytes = verification.unreadable_bytes + verification.corrupt_bytes
+            if log.parity and damaged_bytes:
+                sound_bytes = max(verification.size_bytes - damaged_bytes, 0)
+                log.parity = Covered(min(log.parity.size_bytes, sound_bytes))
         verification.parity_left = self._record.parity_stores.left
         self._record.verification = verification = judged(verification)
         self._comparing_until_s, self._report_wanted_s = -math.inf, None

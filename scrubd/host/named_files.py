@@ -27,12 +27,12 @@ class NamedFiles:
         self._jobs = JobQueue("files")  # a look may hang on a sick disk
 
     def look(self, sites: Iterable[DamageSite]) -> Seen:
-        return self._look_at({path for site in sites for path in _named_by(site)})
+        return self.stat_each({path for site in sites for path in _named_by(site)})
 
     def exist(self, paths: set[str]) -> dict[str, bool]:
-        return {path: file is not None for path, file in self._look_at(paths).items()}
+        return {path: file is not None for path, file in self.stat_each(paths).items()}
 
-    def _look_at(self, paths: set[str]) -> Seen:
+    def stat_each(self, paths: set[str]) -> Seen:
         if not paths or len(self._jobs):
             return {}
         mounts, may_look, seen = read_mounts(), cache(self._may_look), Seen()

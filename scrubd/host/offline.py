@@ -2,13 +2,12 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from scrubd.config.settings import Config
 from scrubd.core.codec import Timestamp, decode
-from scrubd.core.errors import ScrubdError
 from scrubd.core.findings import Finding, Findings
 from scrubd.disk.findings import places_of, with_damage
 from scrubd.disk.history import History, last_seen
@@ -132,14 +131,15 @@ def _protected_now(
 ) -> DiskStatus:
     """Settings are changed, files are removed and disks are written while the daemon is down."""
     from scrubd.protect.parity.file.cover import parity_files_of
+    from scrubd.protect.parity.store.files import is_store_whole
 
     policy = disk.policy if disk else policy_of_absent(config, last_seen(record))
-    log, state_dir, exist = record.protection, config.state_dir, _named_files(config).exist
+    log, state_dir, named = record.protection, config.state_dir, _named_files(config)
     if log.signed and not _has_table(state_dir, record.id):
         log = replace(log, signed=None)
-    if log.parity and not _may_have_store(state_dir, record.id, exist):
+    if log.parity and is_store_whole(state_dir, record.id, named.stat_each) is False:
         log = replace(log, parity=None)
-    files = parity_files_of(state_dir, record.id, known.size_bytes, disk, exist)
+    files = parity_files_of(state_dir, record.id, known.size_bytes, disk, named.exist)
     return with_protection(known, log, policy, files)
 
 
@@ -147,17 +147,6 @@ def _has_table(state_dir: str, disk_id: str) -> bool:
     from scrubd.protect.signatures.table import table_path
 
     return os.path.exists(table_path(state_dir, disk_id))
-
-
-def _may_have_store(
-    state_dir: str, disk_id: str, exist: Callable[[set[str]], dict[str, bool]]
-) -> bool:
-    from scrubd.protect.parity.store.files import read_index_header
-
-    with suppress(OSError, ScrubdError):
-        header = read_index_header(state_dir, disk_id)
-        return bool(header and header.path and all(exist({header.path}).values()))
-    return False
 
 
 def _findings_now(disk: StoredDisk, config: Config) -> list[Finding]:

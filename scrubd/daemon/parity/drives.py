@@ -64,6 +64,7 @@ class ParityDisk:
         self._found_for: tuple[list[Block], Config] | None = None
         self._followed: tuple[object, float] = None, -math.inf
         self._turn_ended_s = -math.inf
+        self.awaits_automount = False  # so a look into the folder would wake drives not yet known
 
     def follow(self, folder: str | None, config: Config) -> None:
         """Find the drives that lie under the folder now."""
@@ -72,6 +73,7 @@ class ParityDisk:
             return
         self._followed = (folder, config), time.monotonic()
         mount = mount_of(os.path.realpath(folder), all_mounts()) if folder else None
+        self.awaits_automount = mount is not None and mount.type == "autofs"
         stack = reach(mounted_at(mount.point), below) if mount else []
         blocks = [block for block in stack if not below(block)]
         if (blocks, config) == self._found_for:

@@ -61,9 +61,8 @@ class Keeper:
         """Parity can rot too. Each pass reads a part of it, and all once any is found damaged."""
         passes = self._state.parity.passes_completed
         is_its_turn = (place // _AUDIT_RUN_SLOTS - passes) % _AUDIT_EVERY_PASSES == 0
-        return (
-            is_its_turn or passes <= self.writer.suspect_until_pass or bool(self._state.verifying)
-        )
+        is_suspect = passes <= self.writer.slots.suspect_until_pass
+        return is_its_turn or is_suspect or bool(self._state.verifying)
 
     def note_replaced(self, segment: Extent) -> None:
         """Its difference is explained, and it has the signature of its last read."""

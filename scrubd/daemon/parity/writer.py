@@ -1,6 +1,5 @@
 """The thread that writes one disk's parity, and knows what stands in the way of that."""
 
-import logging
 import math
 import os
 import threading
@@ -8,17 +7,18 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
 from scrubd.config.settings import Config
 from scrubd.core.errors import ScrubdError
-from scrubd.core.log import fields, log_bug
+from scrubd.core.log import log_bug
 from scrubd.core.protection import Covered, ParityObstacle
 from scrubd.core.ranges import Extent
 from scrubd.core.units import HOUR_S, KIB
 from scrubd.daemon.parity.catch_up import CatchUp
 from scrubd.daemon.parity.drives import ParityDisk
+from scrubd.daemon.parity.left_stores import LeftStores
 from scrubd.daemon.parity.queues import Copies, Upkeep, UpkeepQueue
+from scrubd.daemon.parity.slot_work import Inquiry, SlotWork
 from scrubd.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.differences import NOT_YET, ChangedBlocks
@@ -29,27 +29,16 @@ from scrubd.protect.parity.store.files import (
     index_path,
     opened,
     read_index_header,
-    slot_in,
 )
-from scrubd.protect.parity.store.index import EMPTY, EVIDENCE, WAITING, Index
+from scrubd.protect.parity.store.index import EMPTY, Index
 from scrubd.protect.parity.store.making import make_ready
 from scrubd.protect.parity.store.placing import obstacle_of, refusal
-from scrubd.protect.parity.store.slot import Slot, slot_bytes, updated
-from scrubd.store.records import ParityStores
-
-log = logging.getLogger(__name__)
+from scrubd.protect.parity.store.slot import slot_bytes
 
 _BATCH_BYTES_MAX, _BATCH_SEEKS_MAX, _BATCH_WAIT_S_MAX = 768 * KIB, 4, 2.0
-_ANSWER_S_MAX, _ANSWER_TURN_S = 20.0, 0.05
-_SLOW_AFTER_S, _HUNG_AFTER_S = 4.0, 15.0
+_SLOW_AFTER_S, _HUNG_AFTER_S, _ANSWER_S_MAX = 4.0, 15.0, 20.0
 _RETRY_S_MIN, _RETRY_S_MAX = 10.0, HOUR_S
 _AWAITED_POLL_S, _WAITING_POLL_S, _IDLE_POLL_S, _SAVE_EVERY_S = 0.05, 1.0, 5.0, 60.0
-
-
-class _Inquiry(NamedTuple):
-    left: deque[tuple[Extent, int, int]]  # each segment with its signed and latest signature
-    answers: dict[Extent, ChangedBlocks]
-    ended: threading.Event
 
 
 class StoreWriter:
@@ -67,13 +56,14 @@ class StoreWriter:
         self._config, self.folder = config, disk.policy.parity_folder(config.state_dir)
         self.index: Index | None = None
         self.queue, self.catch_up = UpkeepQueue(), CatchUp(state)
-        self.suspect_until_pass = -1
+        self._left = LeftStores(state, ParityDisk(states), lambda: self._config)
+        self.slots, self._drives = SlotWork(state, self._left.slot_for), ParityDisk(states)
         self._opening, self._wake = threading.Lock(), threading.Event()
         self._obstacle: ParityObstacle | None = None
-        self._inquiry: _Inquiry | None = None
+        self._inquiry: Inquiry | None = None
         self._is_stopping = False
-        self._drives, self._left_drives = ParityDisk(states), ParityDisk(states)
         self._ready_for: object = None  # the settings for which the store was found in order
+        self._stamp: object = None  # of the store, as it was left
         self._tried_for: object = None  # the verification for which it has been looked at
         self._io_since_s, self._saved_s = math.inf, -math.inf
         self._retry_s, self._backoff_s = -math.inf, _RETRY_S_MIN
@@ -124,7 +114,7 @@ class StoreWriter:
         """Return the changed blocks of these, or NOT_YET where the store does not tell in time."""
         is_made = self.index and self.index.header.path
         answers = {segment: NOT_YET for segment, *_ in differences if is_made}
-        self._inquiry = inquiry = _Inquiry(deque(differences), answers, threading.Event())
+        self._inquiry = inquiry = Inquiry(deque(differences), answers, threading.Event())
         self._wake.set()
         until_s = time.monotonic() + _ANSWER_S_MAX
         while differences and not (self._obstacle or inquiry.ended.wait(_AWAITED_POLL_S)):
@@ -230,7 +220,8 @@ class StoreWriter:
         if index and now_s >= self._saved_s + _SAVE_EVERY_S:
             self._saved_s = now_s
             index.save()
-            self._tell_of_stores(index)
+            with self._watched():
+                self._left.tell(index, is_on=bool(folder))
         if not folder or now_s < self._retry_s or not (disk or self.queue):
             return _IDLE_POLL_S
         try:
@@ -256,17 +247,11 @@ class StoreWriter:
                 self._note(ParityObstacle("asleep", f"the disk that holds {folder} may be asleep"))
             return _WAITING_POLL_S
         wanted = folder, self._config, index, index and index.header.size_bytes
-        if wanted != self._ready_for:
-            if index:
-                obstacle = make_ready(disk, folder, self._state_dir, index, drives.turn)
-            else:
-                obstacle = refusal(disk, folder, self._state_dir, disk.policy.segment_bytes)
-            if obstacle:
+        if wanted != self._ready_for or (index and self._was_touched(index)):
+            if obstacle := self._make_ready(disk, folder, index):
                 self._fail(obstacle)
                 return _IDLE_POLL_S
             self._ready_for = wanted
-            if index:
-                self._tell_of_stores(index)
         if self._obstacle:
             self._note(None)
         if index and (self.queue or (self._inquiry and self._inquiry.left)):
@@ -277,6 +262,28 @@ class StoreWriter:
             return _AWAITED_POLL_S
         return _WAITING_POLL_S if index and self.catch_up.has_work(index) else _IDLE_POLL_S
 
+    def _was_touched(self, index: Index) -> bool:
+        """Say whether another program has changed or removed the store."""
+        return not self._drives.awaits_automount and _stamp_of(index.header.path) != self._stamp
+
+    def _make_ready(self, disk: Disk, folder: str, index: Index | None) -> ParityObstacle | None:
+        if not index:
+            return refusal(disk, folder, self._state_dir, disk.policy.segment_bytes)
+        if obstacle := make_ready(disk, folder, self._state_dir, index, self._drives.turn):
+            return obstacle
+        with self._turn(index) as store:
+            self.slots.check_samples(store, index)
+        self._left.tell(index, is_on=True)
+        self.catch_up.want_round()
+        return None
+
+    @contextmanager
+    def _turn(self, index: Index) -> Iterator[SlotFile]:
+        with self._drives.turn():
+            with opened(index.header.path, os.O_RDWR) as descriptor:
+                yield SlotFile(descriptor, index.shape)
+            self._stamp = _stamp_of(index.header.path)
+
     def _batch_in_s(self, index: Index) -> float:
         is_awaited = self._inquiry or self._is_stopping or self._state.awaits_verdict
         if is_awaited or len(self.queue) >= _batch_slots(index):
@@ -286,12 +293,11 @@ class StoreWriter:
 
     def _take_turn(self, index: Index) -> float:
         try:
-            with self._drives.turn(), opened(index.header.path, os.O_RDWR) as descriptor:
-                store = SlotFile(descriptor, index.shape)
+            with self._turn(index) as store:
                 if self.queue:
                     self._store_batch(store, index)
                 elif inquiry := self._inquiry:
-                    _answer(inquiry, store, index)
+                    inquiry.answer(store, index)
         except FileNotFoundError:
             self._ready_for = None  # it was removed, or its disk unmounted
         return 0.0
@@ -299,22 +305,7 @@ class StoreWriter:
     def _store_batch(self, store: SlotFile, index: Index) -> None:
         taken = self.queue.take(_batch_slots(index), _BATCH_SEEKS_MAX)
         try:
-            batch = [upkeep for upkeep in taken if upkeep.index is index]
-            before = store.read({upkeep.place for upkeep in batch})
-            slots: dict[int, Slot | None] = dict(before)
-            marks = {}
-            for upkeep in batch:
-                place = upkeep.place
-                stored = slots[place] if place in slots else self._earlier_slot(upkeep)
-                slots[place], marks[place] = _after(upkeep, stored)
-                if upkeep.is_audit and slots[place] != stored:
-                    self._note_damage(index, place)
-            wiped = {upkeep.place for upkeep in batch if not upkeep.fresh}
-            store.write(
-                {p: slot for p, slot in slots.items() if slot != before.get(p) or p in wiped}
-            )
-            for place, mark in marks.items():
-                index.put(place, mark)
+            self.slots.write(store, index, [one for one in taken if one.index is index])
             self._backoff_s = _RETRY_S_MIN
         except OSError as error:
             self._fail(obstacle_of(error, os.path.dirname(index.header.path)))
@@ -328,65 +319,13 @@ class StoreWriter:
                 with self.using_index():
                     self.catch_up.note_explained(upkeep.index, upkeep.place)
 
-    def _note_damage(self, index: Index, place: int) -> None:
-        index.put(place, WAITING)
-        if self.suspect_until_pass <= (passes := self._state.parity.passes_completed):
-            self.suspect_until_pass = passes + 1
-            told = fields(disk=self._state.id, path=index.header.path)
-            log.warning("damaged parity is made anew: %s", told)
 
-    def _earlier_slot(self, upkeep: Upkeep) -> Slot | None:
-        """The store in the folder that was set before may hold the evidence for a difference."""
-        shape, path = upkeep.index.shape, upkeep.index.header.earlier_path
-        if upkeep.standing in ("unsorted", "open") and path and self._is_up(path):
-            with suppress(OSError, ScrubdError):
-                slot = slot_in(path, shape.segment_of(upkeep.place), shape)
-                return slot if slot and slot.segment_bytes == shape.segment_bytes else None
-        return None
-
-    def _is_up(self, left_path: str) -> bool:
-        self._left_drives.follow(os.path.dirname(left_path), self._config)
-        return not self._left_drives.may_be_asleep(is_asked=bool(self._state.verifying))
-
-    def _tell_of_stores(self, index: Index) -> None:
-        """One that is no longer kept up may be evidence, so only its owner removes it."""
-        left = {"earlier_path": index.header.earlier_path}
-        if not self.folder:
-            left["path"] = index.header.path
-        with self._watched():
-            gone = [k for k, p in left.items() if p and self._is_up(p) and not os.path.lexists(p)]
-        index.note(**dict.fromkeys(gone, ""))
-        paths = tuple(path for key, path in left.items() if path and key not in gone)
-        self._state.parity.note_stores(
-            ParityStores(index.header.path if self.folder else "", paths)
-        )
+def _stamp_of(path: str) -> object:
+    with suppress(FileNotFoundError):
+        status = os.lstat(path)
+        return status.st_ino, status.st_size, status.st_mtime_ns
+    return None
 
 
 def _batch_slots(index: Index) -> int:
     return max(_BATCH_BYTES_MAX // slot_bytes(index.shape.segment_bytes), 1)
-
-
-def _after(upkeep: Upkeep, stored: Slot | None) -> tuple[Slot | None, int]:
-    """Return what the slot is to hold, and its mark."""
-    if not upkeep.fresh:
-        return None, EMPTY
-    is_open = upkeep.standing == "open"
-    slot = updated(stored, upkeep.fresh, upkeep.signed, is_open=is_open)
-    if not slot:
-        return None, EMPTY
-    if slot.folded == upkeep.fresh.folded and not is_open:
-        return slot, upkeep.tag
-    return slot, EVIDENCE if slot.folded.signature == upkeep.signed else EMPTY
-
-
-def _answer(inquiry: _Inquiry, store: SlotFile, index: Index) -> None:
-    until_s = time.monotonic() + _ANSWER_TURN_S
-    while inquiry.left and time.monotonic() < until_s:
-        segment, signed, latest = inquiry.left.popleft()
-        slot = store.read({place := index.shape.place_of(segment)}).get(place)
-        if slot and (changes := slot.changed_blocks(segment, signed, latest)):
-            inquiry.answers[segment] = changes
-        elif not (slot and slot.imprint_of(signed) and index.mark_of(place) == WAITING):
-            inquiry.answers.pop(segment, None)  # it will never know
-    if not inquiry.left:
-        inquiry.ended.set()

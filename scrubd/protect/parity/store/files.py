@@ -10,7 +10,7 @@ import os
 import stat
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -66,6 +66,9 @@ class Shape(NamedTuple):
 
     def store_bytes(self, size_bytes: int) -> int:
         return STORE_HEADER_BYTES + self.places(size_bytes) * slot_bytes(self.segment_bytes)
+
+    def slots_in(self, store_bytes: int) -> int:
+        return max(store_bytes - STORE_HEADER_BYTES, 0) // slot_bytes(self.segment_bytes)
 
 
 class IndexHeader(NamedTuple):
@@ -131,6 +134,19 @@ def read_index_header(state_dir: str, disk_id: str) -> IndexHeader | None:
     with suppress(FileNotFoundError), opened(index_path(state_dir, disk_id)) as descriptor:
         return parsed_index_header(os.pread(descriptor, INDEX_HEADER_BYTES, 0))
     return None
+
+
+def is_store_whole(
+    state_dir: str, disk_id: str, stat_each: Callable[[set[str]], dict[str, os.stat_result | None]]
+) -> bool | None:
+    """Go by its size alone. Return None if `stat_each` leaves it out, as on a sleeping disk."""
+    with suppress(OSError, ScrubdError):
+        if (header := read_index_header(state_dir, disk_id)) and header.path:
+            if header.path not in (seen := stat_each({header.path})):
+                return None
+            file = seen[header.path]
+            return file is not None and file.st_size >= header.shape.store_bytes(header.size_bytes)
+    return False
 
 
 @contextmanager

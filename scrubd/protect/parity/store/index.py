@@ -18,6 +18,7 @@ from scrubd.protect.parity.store.files import (
     packed_index_header,
     write_all,
 )
+from scrubd.protect.parity.store.slot import Slot
 from scrubd.protect.parity.xor import Data
 
 EMPTY = 0
@@ -29,7 +30,11 @@ _CHUNK_PLACES = 65_536
 
 def tag_of(data: Data) -> int:
     """It tells most of the changes that a signature misses, such as to an ext4 folder."""
-    return _FIRST_TAG + zlib.crc32(data) % (_MARKS - _FIRST_TAG)
+    return _tag(zlib.crc32(data))
+
+
+def _tag(check: int) -> int:
+    return _FIRST_TAG + check % (_MARKS - _FIRST_TAG)
 
 
 class Index:
@@ -69,6 +74,15 @@ class Index:
         mark = os.pread(self._descriptor, 1, INDEX_HEADER_BYTES + place)
         return mark[0] if mark else EMPTY  # the file ends at its last mark
 
+    def is_belied(self, place: int, slot: Slot | None) -> bool:
+        """Say whether the store lacks what the mark says. A short segment's tag cannot be told."""
+        segment, mark = self.shape.segment_of(place), self.mark_of(place)
+        if not slot:
+            return mark >= EVIDENCE
+        is_whole = slot.segment_bytes == segment.length and segment.end <= self.header.size_bytes
+        check = slot.folded.check_of_all() if is_whole else None
+        return mark >= _FIRST_TAG and check is not None and mark != _tag(check)
+
     def put(self, place: int, mark: int) -> None:
         with self._lock:
             if mark != (old := self.mark_of(place)):
@@ -77,11 +91,11 @@ class Index:
                 self.waiting += (mark == WAITING) - (old == WAITING)
                 self._protected += (mark >= EVIDENCE) - (old >= EVIDENCE)
 
-    def put_all(self, mark: int) -> None:
+    def put_all(self, mark: int, first_place: int = 0) -> None:
         """Give this mark to every slot that is not empty."""
         table = bytes([EMPTY, *[mark] * (_MARKS - 1)])
         with self._lock:
-            for start, marks in self._chunks():
+            for start, marks in self._chunks(first_place):
                 write_all(self._descriptor, marks.translate(table), INDEX_HEADER_BYTES + start)
             self._is_dirty = True
             self._count()

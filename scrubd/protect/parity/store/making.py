@@ -61,6 +61,8 @@ def _unmounted(path: str, index: Index) -> ParityObstacle | None:
 
 def _make(disk: Disk, path: str, index: Index) -> None:
     before, folder = index.header, os.path.dirname(path)
+    if path == before.path and not os.path.lexists(path):
+        index.put_all(WAITING)  # even if no new one can be made
     with opened(path, os.O_RDWR | os.O_CREAT) as descriptor:
         status = os.fstat(descriptor)
         if status.st_uid != os.geteuid() or status.st_nlink > 1:
@@ -79,6 +81,8 @@ def _make(disk: Disk, path: str, index: Index) -> None:
         elif path == before.earlier_path:  # it has not been kept up meanwhile
             index.put_all(WAITING)
         if (held_bytes := os.fstat(descriptor).st_size) < size_bytes:
+            index.put_all(WAITING, index.shape.slots_in(held_bytes))  # it may have been cut short
+            index.save()
             try:
                 os.posix_fallocate(descriptor, held_bytes, size_bytes - held_bytes)
             except OSError:

@@ -35,6 +35,15 @@ class Imprint(NamedTuple):
     def check_of(self, block: Extent) -> int:
         return int(_WORD.unpack_from(self.checks, block.start // BLOCK_BYTES * _WORD.size)[0])
 
+    def check_of_all(self) -> int | None:
+        """Return the segment's CRC-32, by those of its blocks, unless it may have been short."""
+        if self.checks.endswith(_WORD.pack(_CHECK_OF_ZEROS)):
+            return None
+        check = 0
+        for (one,) in _WORD.iter_unpack(self.checks):
+            check = zlib.crc32(bytes(BLOCK_BYTES), check) ^ _CHECK_OF_ZEROS ^ one
+        return check
+
     def changed_in(self, other: "Imprint") -> list[Extent]:
         """Return each block that differs, counted from the start of the segment."""
         pairs = zip(_WORD.iter_unpack(self.checks), _WORD.iter_unpack(other.checks), strict=True)
