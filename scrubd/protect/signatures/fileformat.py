@@ -1,4 +1,4 @@
-"""The signature file that `make` and `export` write. docs/signatures.md has its layout.
+"""The signature file that `make` and `export` write. See docs/reference/formats.md.
 
 It is written and read in batches, so memory does not grow with the disk.
 """

@@ -1,4 +1,4 @@
-"""What is known of one segment, and its 32 bytes in the table. docs/signatures.md has the layout.
+"""What is known of one segment, and its 32 bytes in the table. See docs/reference/formats.md.
 
 Times are *stamps*: the time of day, and above it a count of the times that the clock was set back.
 So a later stamp is always a greater one, and a wrong clock cannot hide a write.

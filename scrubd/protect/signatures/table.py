@@ -1,4 +1,4 @@
-"""The daemon's file of one disk's records. docs/signatures.md has its layout."""
+"""The daemon's file of one disk's records. See docs/reference/formats.md."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""The parity file. docs/parity.md has its layout.
+"""The parity file. See docs/reference/formats.md.
 
 Each part has a checksum of its own, and the header is there twice, so damage costs only its part.
 """

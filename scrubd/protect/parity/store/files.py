@@ -1,4 +1,4 @@
-"""The two files of the daemon's parity for one disk. docs/parity.md has their layout.
+"""The two files of the daemon's parity for one disk. See docs/reference/formats.md.
 
 The store has a slot for each segment, and may lie on a disk that sleeps. The index lies in
 state_dir, and says where the store is and how each slot stands. No rebuild relies on its marks.
