@@ -222,7 +222,7 @@ def play(stack):
     else:
         scrub = scrub_bad_disk
         setting = f"{disk.path} is a small made-up disk. It holds the only copy of {PHOTO}."
-        ending = "For your own disks, see docs/install.md and docs/protect.md."
+        ending = "For your own disks, see docs/guide/install.md and docs/guide/protect.md."
     print(textwrap.fill(setting, WIDTH), flush=True)
     # The parity lies in state_dir, and would wait for a disk that is busy, or refuse a full one.
     state_dir = stack.enter_context(tempfile.TemporaryDirectory(None, "scrubd-", "/dev/shm"))

@@ -168,7 +168,7 @@ def man_page() -> str:
 
 FILES: dict[str, Callable[[], str]] = {
     "packaging/scrubd.yaml": default_file,
-    "docs/settings.md": settings_page,
+    "docs/reference/settings.md": settings_page,
     "packaging/scrubd.yaml.5.scd": man_page,
 }
 

@@ -3,7 +3,7 @@
 A signature covers a whole segment and cannot say where in it the change is. So a segment is
 corrupt only if nothing in it had a reason to change, and written only if nothing in it is old data.
 All else is told for what it is. Where parity says which blocks have changed, each file's run of
-those is judged as if it were a segment. docs/signatures.md has the rules as a table.
+those is judged as if it were a segment. docs/reference/signatures.md has the rules as a table.
 """
 
 from bisect import bisect_right

@@ -1,4 +1,4 @@
-"""Prints our side of Oprea and Juels' results in docs/papers.md.
+"""Prints our side of Oprea and Juels' results in docs/reference/models.md.
 
 Run as `python -m tests.bench.paper_tables`. The tests check the same with smaller fleets.
 """

@@ -51,7 +51,7 @@ def test_one_disks_page_has_its_map_and_passes_within_80_columns(damaged):
 
 def test_the_json_of_status_and_errors_is_as_documented(damaged):
     disk, daemon = damaged
-    manual = (REPOSITORY / "docs" / "commands.md").read_text()
+    manual = (REPOSITORY / "docs/reference/commands.md").read_text()
     (shown,) = json.loads(daemon.run("status", disk.name, "--json").stdout)["disks"]
     (error,) = json.loads(daemon.run("errors", "--format", "json").stdout)["errors"]
     assert [key for key in (*shown, *error) if f"`{key}`" not in manual] == []

@@ -10,7 +10,7 @@ import pytest
 
 from tests.rigs.needs import REPOSITORY
 
-PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").rglob("*.md"))]
 # The kernel's names have no capitals, so one with a capital is a placeholder.
 REAL_DEVICE = r"/dev/(?!null\b)[a-z0-9_/*?\[\]-]+(?![\w/*?\[\]-])"
 HARMLESS = [

@@ -1,4 +1,4 @@
-"""The receiver that runs `on_event`. A call holds events of one kind, as docs/events.md says."""
+"""The receiver that runs `on_event`. docs/reference/monitoring.md says what a call holds."""
 
 import json
 from dataclasses import dataclass

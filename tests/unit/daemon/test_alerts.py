@@ -15,6 +15,7 @@ from tests.rigs.needs import REPOSITORY, need_tools
 PROMETHEUS = REPOSITORY / "packaging/prometheus"
 DASHBOARD = json.loads((REPOSITORY / "packaging/grafana/scrubd.json").read_text())
 GOLDEN = (REPOSITORY / "tests/fixtures/metrics.prom").read_text()
+MANUAL = (REPOSITORY / "docs/reference/monitoring.md").read_text()
 
 
 def rules(name):
@@ -22,9 +23,9 @@ def rules(name):
     return [rule for group in groups for rule in group["rules"]]
 
 
-def table(page, heading):
+def table(heading):
     """Return the rows of the first table under a heading, without their backticks."""
-    section = (REPOSITORY / "docs" / page).read_text().partition(f"## {heading}\n")[2]
+    section = MANUAL.partition(f"## {heading}\n")[2]
     lines = re.search(r"(?m)(^\|.*\n)+", section)[0].replace("`", "").splitlines()[2:]
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
 
@@ -72,18 +73,16 @@ def test_the_manual_lists_every_metric_with_its_labels_and_help():
     for name, help_text in helps:
         series = re.search(rf"(?m)^{name}(_count)?(\{{.*\}})? ", GOLDEN)[0]
         labels = ",".join(label for label in re.findall(r'(\w+)="', series) if label != "disk")
-        rows.append([f"{name}{{{labels}}}" if labels else name, help_text])
-    assert table("metrics.md", "Metrics") == rows
+        rows.append((f"{name}{{{labels}}}" if labels else name, help_text))
+    assert re.findall(r"(?m)^- `(scrubd_.*?)`: (.*)", MANUAL) == rows
 
 
 def test_the_manual_lists_every_alert_and_recording_rule():
-    alerts = [
-        [alert["alert"], alert["labels"]["severity"], alert.get("for", "")]
-        for alert in rules("scrubd-alerts.yml")
-    ]
-    assert [row[:3] for row in table("metrics.md", "Alerts")] == alerts
+    alerts = {(alert["alert"], alert.get("for", "")) for alert in rules("scrubd-alerts.yml")}
+    assert set(re.findall(r"`(Scrubd\w+)`\s+\((\w+)\)", MANUAL)) == {a for a in alerts if a[1]}
+    assert set(re.findall(r"`(Scrubd\w+)`", MANUAL)) == {name for name, _ in alerts}
     records = [rule["record"] for rule in rules("scrubd-rules.yml")]
-    assert [row[0] for row in table("metrics.md", "Recording rules")] == records
+    assert re.findall(r"`(\w+:scrubd_\w+:\w+)`", MANUAL) == records
 
 
 def test_the_manual_lists_every_kind_of_event_with_its_log_line():
@@ -91,7 +90,7 @@ def test_the_manual_lists_every_kind_of_event_with_its_log_line():
     for row in filter(lambda row: row.log_phrase, CONDITIONS):
         kind = "health" if row.kind in ("urgent", "replace") else row.kind
         assert phrases.setdefault(kind, row.log_phrase) == row.log_phrase
-    assert {row[0]: row[-1] for row in table("events.md", "Kinds")} == phrases
+    assert {row[0]: row[-1] for row in table("Events")} == phrases
 
 
 def test_each_condition_has_its_alert_with_its_severity_and_no_alert_on_a_disk_lacks_a_row():
@@ -105,5 +104,5 @@ def test_each_condition_has_its_alert_with_its_severity_and_no_alert_on_a_disk_l
 
 
 def test_the_manual_lists_every_condition_with_its_severity():
-    listed = [row[:2] for row in table("commands.md", "Conditions")]
-    assert listed == [[row.kind, row.severity] for row in CONDITIONS]
+    listed = [(*row[:2], row[3].partition(" ")[0]) for row in table("Conditions")]
+    assert listed == [(row.kind, row.severity, row.alert or "") for row in CONDITIONS]

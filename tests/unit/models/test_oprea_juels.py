@@ -1,4 +1,4 @@
-"""The simulator and the search against Oprea and Juels' results. docs/papers.md has the tables.
+"""The simulator and the search against Oprea and Juels' results. See docs/reference/models.md.
 
 "Reference" figures come from independent implementations of the same reading of the paper.
 """
