@@ -66,10 +66,6 @@ def shown_name(disk: DiskStatus | Disk, *, absent: bool = False, short: bool = F
     return f"{title} ({detail})" if title and detail and not short else title or detail or disk.id
 
 
-def absent_name(disk: DiskStatus | Disk) -> str:
-    return shown_name(disk, absent=True)
-
-
 def argument(disk: DiskStatus) -> str:
     """Return the disk as a command takes it, safe to paste into a shell."""
     device = disk.device

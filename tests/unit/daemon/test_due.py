@@ -2,7 +2,7 @@
 
 import pytest
 
-from scrubd.advice.wording import absent_name
+from scrubd.advice.wording import shown_name
 from scrubd.config.load import parse_config
 from scrubd.core.units import DAY_S
 from scrubd.linux.discovery.rules import policy_of_absent
@@ -49,7 +49,7 @@ def test_the_event_comes_once_each_time_that_the_disk_falls_due():
     ],
 )
 def test_a_serial_names_an_absent_disk_only_if_no_other_can_share_it(disk_id, serial, label, name):
-    assert absent_name(Disk(disk_id, "/dev/sdb", serial=serial, label=label)) == name
+    assert shown_name(Disk(disk_id, "/dev/sdb", serial=serial, label=label), absent=True) == name
 
 
 @pytest.mark.parametrize(
