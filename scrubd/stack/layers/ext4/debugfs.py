@@ -14,6 +14,7 @@ from scrubd.core.ranges import Extent, RangeSet, batches
 from scrubd.linux.fsmap import FileMap, Ownership
 from scrubd.linux.tools import ToolError
 from scrubd.linux.volume import Volume
+from scrubd.stack.layers.ext4.groups import BlockGroup, computed_groups, listed_groups
 from scrubd.stack.queries import TimeLimit, ask, complaint
 
 # A command must fit into debugfs's line of 8 KiB.
@@ -55,6 +56,8 @@ class Debugfs:
     def __init__(self, volume: Volume, deadline: TimeLimit) -> None:
         if "?" in volume.path:
             raise ToolError("debugfs takes a ? in a path for an option", "rename the image")
+        # Writes to a partition go past its disk's cache, which may then hold old data.
+        self._uncached = ["-D"] if volume.block and volume.base_bytes else []
         self._device = volume.path + (f"?offset={volume.base_bytes}" if volume.base_bytes else "")
         self._deadline = deadline
         self.header = dict(re.findall(r"(?m)^([^:\n]+): +(.*)$", self._run(["stats -h"])))
@@ -70,7 +73,7 @@ class Debugfs:
     ) -> str:
         # -n: a checksum can be caught between two writes. -c: the bitmaps of a large filesystem
         # take long to read, and the bad sector may be in one.
-        argv = ["debugfs", *options, "-f", "-", self._device]
+        argv = ["debugfs", *self._uncached, *options, "-f", "-", self._device]
         stdin = "\n".join([*commands, ""]).encode()
         result = ask(argv, self._deadline, stdin, indivisible=indivisible)
         troubles = [
@@ -89,6 +92,13 @@ class Debugfs:
     def blocks(self, first: int, count: int = 1) -> Extent:
         return Extent(first * self.block_bytes, (first + count) * self.block_bytes)
 
+    def _groups(self) -> Iterator[BlockGroup]:
+        # A newer dumpe2fs takes the = of an offset for that of LABEL=, and searches every disk.
+        if "=" in self._device:
+            return computed_groups(self.header, self._run(["stats"], indivisible=True))
+        listing = ask(["dumpe2fs", "-g", "-f", self._device], self._deadline).stdout
+        return listed_groups(listing.decode())
+
     def fixed_metadata(self) -> Iterator[tuple[Extent, str]]:
         """Yield the places of the metadata that belongs to no inode."""
         yield Extent(0, 1024), "the boot sectors"
@@ -96,11 +106,7 @@ class Debugfs:
             yield self.blocks(block), "the multiple mount protection block"
         table_blocks = int(self.header["Inode blocks per group"])
         reserved_blocks = int(self.header.get("Reserved GDT blocks", 0))
-        listing = ask(["dumpe2fs", "-g", "-f", self._device], self._deadline).stdout.decode()
-        for row in re.finditer(
-            r"(?m)^\d+:\d+:(-?\d+):(-?\d+)(?:-(\d+))?:(\d+):(\d+):(\d+)", listing
-        ):
-            superblock, first, last, blocks, inodes, table = (int(n or -1) for n in row.groups())
+        for superblock, first, last, blocks, inodes, table in self._groups():
             if superblock >= 0:
                 yield self.blocks(superblock), "a superblock"
             if first >= 0:
