@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from scrubd.advice.wording import local_time
+from scrubd.core.container import in_container, mount_flag
 from scrubd.core.units import format_size
 from scrubd.status import DiskStatus, ParityFileStatus
 
@@ -33,7 +34,9 @@ def obstacle_text(disk: DiskStatus) -> str:
     if not (store and store.obstacle):
         return ""
     way_out = _WAYS_OUT.get(store.obstacle.kind, "Make it writable, with root as its owner.")
-    if store.obstacle.kind == "unwritable" and store.folder:
+    if store.obstacle.kind == "unwritable" and store.folder and in_container():
+        way_out = f"Root must own it. Give the container {mount_flag(store.folder, '')}."
+    elif store.obstacle.kind == "unwritable" and store.folder:
         section, line = drop_in(store.folder)
         way_out = (
             f"Root must own it. Run `systemctl edit scrubd`, add the lines `{section}` and "

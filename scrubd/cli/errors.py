@@ -8,6 +8,7 @@ from scrubd.cli import control, file_list, options
 from scrubd.cli.findings_table import print_findings
 from scrubd.config.load import load_config
 from scrubd.core.codec import encode
+from scrubd.core.container import how_to_start
 from scrubd.core.errors import Exit, ScrubdError, UsageError
 from scrubd.core.ranges import Extent
 from scrubd.core.text import counted, shell_word
@@ -121,7 +122,7 @@ def _recheck(host: OpenHost, disk: NamedDisk | None) -> None:
         name = shell_word(disk.id) if disk else "DISK"
         raise ScrubdError(
             "the daemon is not running, and --recheck needs it",
-            f"start it with `systemctl start scrubd`, or read the whole disk: scrubd verify {name}",
+            f"{how_to_start()}, or read the whole disk: scrubd verify {name}",
         )
     for warning in host.recheck(disk.id if disk else None):
         options.warn(warning)

@@ -40,6 +40,7 @@ from scrubd.config.load import load_config
 from scrubd.config.notify import Notify
 from scrubd.config.report import config_warnings
 from scrubd.config.settings import Config
+from scrubd.core.container import where_to_look
 from scrubd.core.errors import Exit, ScrubdError
 from scrubd.core.log import flush_log, log_bug, start_logging
 from scrubd.core.text import counted, printable
@@ -212,7 +213,7 @@ class Supervisor:
     def _public(self, request: Request) -> dict[str, Any]:
         self._ticked.clear()
         if not self._ticked.wait(_HUNG_S):
-            return {"error": "the daemon hangs", "hint": "see `systemctl status scrubd`"}
+            return {"error": "the daemon hangs", "hint": where_to_look()}
         disks = [snapshot.status for snapshot in self._snapshots()]
         return public_document(disks, self._failing_parts())
 

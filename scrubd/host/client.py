@@ -7,6 +7,7 @@ from typing import Any
 
 from scrubd.config.settings import Config
 from scrubd.core.codec import decode
+from scrubd.core.container import how_to_start, where_to_look
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.status import ActionReply, DiskDetail, HostStatus, Places
 
@@ -18,7 +19,7 @@ class DaemonDownError(ScrubdError):
     def __init__(self, socket_path: str) -> None:
         super().__init__(
             f"the daemon is not running (nothing answers on {socket_path})",
-            "start it with `systemctl start scrubd`",
+            how_to_start(),
         )
 
 
@@ -63,7 +64,7 @@ class DaemonClient:
         except OSError as error:
             raise ScrubdError(
                 f"the daemon does not answer on {path}: {describe(error)}",
-                "see `systemctl status scrubd`",
+                where_to_look(),
             ) from None
         if "error" in reply:
             raise ScrubdError(reply["error"], reply.get("hint"))

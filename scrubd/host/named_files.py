@@ -47,7 +47,8 @@ class NamedFiles:
         if mount is None or not mount.source.startswith("/dev/"):
             return mount is not None and mount.type in _WITHOUT_DISK
         try:
-            return self._are_up(disks_read(mount.source, [Volume.at(mount.source).whole]))
+            volume = Volume.mounted_from(mount.source)
+            return self._are_up(disks_read(volume.path, [volume.whole.shifted(volume.base_bytes)]))
         except ScrubdError:
             return False
 

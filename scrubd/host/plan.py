@@ -15,7 +15,7 @@ from scrubd.core.text import first_few
 from scrubd.core.units import YEAR_S, format_speed
 from scrubd.disk.history import last_seen
 from scrubd.host.offline import path_may_be_asleep, places_by_id, stored_disks
-from scrubd.linux import conditions
+from scrubd.linux import conditions, container
 from scrubd.linux.discovery.inventory import Skipped as Skipped
 from scrubd.linux.discovery.inventory import take_inventory
 from scrubd.linux.disk import Disk
@@ -160,7 +160,7 @@ def _why_no_smart(disk: Disk, *, has_smartctl: bool) -> str | None:
         return disk.smart_harm or "there is no drive to ask"
     if writes_to_disk(disk.smart_type):
         return f"smart_type {disk.smart_type} would have smartctl write to the disk"
-    return None if has_smartctl else _NO_SMARTCTL
+    return container.why_no_smart(disk.smart_type) if has_smartctl else _NO_SMARTCTL
 
 
 def _is_readable(disk: Disk) -> bool:

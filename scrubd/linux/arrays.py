@@ -8,9 +8,9 @@ from typing import Any
 
 from scrubd.core.arrays import ArrayMember, RedundancyGroup, RedundantArray
 from scrubd.linux import md
-from scrubd.linux.block import Block, block_at, blocks_in, kernel_order, reach
+from scrubd.linux.block import Block, blocks_in, host_block, kernel_order, reach
 from scrubd.linux.mounts import read_mounts
-from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
+from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path
 from scrubd.linux.volume import Volume
 from scrubd.linux.zfs import cached_pools
 
@@ -49,7 +49,7 @@ def _rests_on(block: Block) -> tuple[str, ...]:
 
 
 def _md(array: md.Array) -> RedundantArray:
-    device = array.volume.path
+    device = array.volume.label
     rebuilds = array.level not in ("linear", "raid0")
     add = f"mdadm {device} --add NEW"
     members = [ArrayMember(f"slot {slot}", (), add) for slot in range(array.slots)]
@@ -93,7 +93,7 @@ def _btrfs() -> Iterator[RedundantArray]:
         points = (
             mount.point
             for mount in read_mounts()
-            if mount.type == "btrfs" and block_at(user_path(mount.source)) in blocks
+            if mount.type == "btrfs" and host_block(mount.source) in blocks
         )
         point = shlex.quote(next(points, "MOUNTPOINT"))
         # A device that has gone while mounted is still listed, but its link leads nowhere.
@@ -158,7 +158,7 @@ def _zfs_member(pool: str, vdev: dict[str, Any]) -> ArrayMember:
     if not any(vdev.get(flag) for flag in _ZFS_OUT):
         if vdev.get("type") != "disk":  # a file is not looked at, as its disk may be asleep
             rests_on = (path,)
-        elif block := block_at(user_path(path)):
+        elif block := host_block(path):
             rests_on = _rests_on(block)
     # zpool hides the partition that it made on a whole disk, and takes the GUID in any case.
     name = os.path.basename(path) if not rests_on else ", ".join(rests_on)

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from scrubd.linux.sysfs import ancestors, list_dir, read_int, read_text, system_path
+from scrubd.core.container import in_container
+from scrubd.linux.sysfs import ancestors, list_dir, read_int, read_text, system_path, user_path
 
 SECTOR_BYTES = 512  # the unit of sizes in sysfs, whatever the disk's own
 _LINKS_MAX = 40  # as in the kernel
@@ -50,6 +51,12 @@ class Block:
             return own
         # udev's link by number leads to this device, or to nothing.
         return usual if number is None else system_path(f"/dev/block/{self.number}")
+
+    @property
+    def host_path(self) -> str:
+        """What the host calls it, whatever its node is called here."""
+        mapped = self.text("dm/name")
+        return f"/dev/mapper/{mapped}" if mapped else "/dev/" + self.name.replace("!", "/")
 
     def text(self, attribute: str) -> str:
         return read_text(f"{self.folder}/{attribute}") or ""
@@ -188,8 +195,27 @@ def _existing(link: str) -> Block | None:
     return Block.at(link) if os.path.isdir(link) else None
 
 
-def block_numbered(number: str) -> Block | None:
-    return _existing(system_path(f"/sys/dev/block/{number}"))
+def _find(is_meant: Callable[[Block], bool], top: str) -> Block | None:
+    return next(filter(is_meant, blocks_in(f"{top}/class/block")), None)
+
+
+def block_numbered(number: str, top: str | None = None) -> Block | None:
+    """`top` is where sysfs lies. podman hides its list by number, but not that by name."""
+    top = top or system_path("/sys")
+    if (block := _existing(f"{top}/dev/block/{number}")) or number.startswith("0:"):
+        return block
+    return None if list_dir(f"{top}/dev/block") else _find(lambda one: one.number == number, top)
+
+
+def host_block(path: str) -> Block | None:
+    """Return the device at a path that the host has given, as in the kernel's table of mounts."""
+    if not in_container():
+        return block_at(user_path(path))
+    # Seen from here, a path to the host's /dev may have lost its folder.
+    paths = path, f"/dev{path}"
+    return _find(
+        lambda one: one.host_path in paths or f"/dev/{one.name}" in paths, system_path("/sys")
+    )
 
 
 def block_at(path: str) -> Block | None:

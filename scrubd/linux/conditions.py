@@ -3,13 +3,14 @@
 import glob
 import os
 
+from scrubd.core.container import in_container
 from scrubd.core.text import shell_word
-from scrubd.linux.block import Block, block_at, reach
+from scrubd.linux.block import Block, host_block, reach
 from scrubd.linux.discovery.mount_points import blocks_of, btrfs_members, zfs_pool
 from scrubd.linux.disk import Disk
 from scrubd.linux.mounts import all_mounts, mount_of, swap_paths
 from scrubd.linux.programs import Program, programs_using
-from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path, user_path
+from scrubd.linux.sysfs import list_dir, read_int, read_text, system_path
 from scrubd.linux.zfs import is_scanning, pool_state
 from scrubd.policy.power.heat import is_temperature
 
@@ -20,6 +21,7 @@ _MD_ACTIONS = {
     "check": "is being checked",
     "repair": "is being repaired",
 }
+_UNSEEN = "a container cannot see whether the host uses it, so look there with lsblk and fuser"
 _ZFS_UNSOUND = ("DEGRADED", "FAULTED", "SUSPENDED", "UNAVAIL")
 
 
@@ -156,7 +158,7 @@ def in_use_for_writing(disk: Disk) -> bool:
         return True  # that includes an image file, which any program may have open
     stack = _above(wholes)
     mounted = {block: mount.writable for mount in mounts for block in blocks_of(mount)}
-    writers = [block_at(user_path(path)) for path in swap_paths()]
+    writers = [host_block(path) for path in swap_paths()]
     writers += [below for loop, below in _loops() if loop.integer("ro") != 1]
     for block in stack:
         stacked = block.whole not in wholes and not block.is_multipath_map
@@ -169,8 +171,9 @@ def in_use_for_writing(disk: Disk) -> bool:
 
 def why_in_use(disk: Disk, *, daemon_pid: int | None = None) -> str | None:
     """Return what would lose the disk if it were unplugged, if anything would."""
+    unseen = _UNSEEN if in_container() else None
     if not (wholes := _wholes(disk)):
-        return _open_in(programs_using((), [disk.path]), daemon_pid)
+        return _open_in(programs_using((), [disk.path]), daemon_pid) or unseen
     stack = _above(wholes)
     for mount in all_mounts():
         if any(block in stack for block in blocks_of(mount)):
@@ -183,13 +186,15 @@ def why_in_use(disk: Disk, *, daemon_pid: int | None = None) -> str | None:
             return f"{loop.name} is set up on it"
     if held := _open_in(programs_using({block.number for block in stack}), daemon_pid):
         return held
-    return "it is in use, as swap or by a pool or a container" if in_use_for_writing(disk) else None
+    return unseen or (
+        "it is in use, as swap or by a pool or a container" if in_use_for_writing(disk) else None
+    )
 
 
 def _loops() -> list[tuple[Block, Block | None]]:
     """Return each loop device that is set up, and the device under it if that is no file."""
     loops = map(Block, glob.glob(glob.escape(system_path("/sys/block")) + "/loop*"))
-    return [(loop, block_at(user_path(loop.backing_file))) for loop in loops if loop.backing_file]
+    return [(loop, host_block(loop.backing_file)) for loop in loops if loop.backing_file]
 
 
 def _open_in(programs: list[Program], daemon_pid: int | None) -> str | None:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from scrubd.config.settings import Config
 from scrubd.core.container import in_container
-from scrubd.linux.block import whole_blocks
+from scrubd.linux.block import Block, whole_blocks
 from scrubd.linux.mounts import all_mounts, mount_of
-from scrubd.linux.sysfs import read_text
+from scrubd.linux.sysfs import read_text, system_path
 
 _CAPABILITIES = {"SYS_RAWIO": 17, "SYS_PTRACE": 19, "SYS_ADMIN": 21}
 NO_SYSFS = (
@@ -20,6 +20,13 @@ NO_SYSFS = (
 def has_capability(name: str) -> bool:
     rights = re.search(r"CapEff:\s*(\w+)", read_text("/proc/self/status") or "")
     return bool(rights and int(rights[1], 16) >> _CAPABILITIES[name] & 1)
+
+
+def device_flag(block: Block) -> str:
+    """The host's own name for it may be taken here by another device."""
+    name = block.host_path
+    is_taken = os.path.lexists(system_path(name)) and not block.is_at(system_path(name))
+    return f"`--device {name}:{name.replace('/dev/', '/dev/host-') if is_taken else name}:r`"
 
 
 def why_no_smart(smart_type: str) -> str | None:

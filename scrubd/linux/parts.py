@@ -3,10 +3,10 @@
 import os
 import re
 
-from scrubd.linux.block import Block, block_at
+from scrubd.linux.block import Block, host_block
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart.arguments import reaches_raid_member
-from scrubd.linux.sysfs import list_dir, user_path
+from scrubd.linux.sysfs import list_dir
 
 # How the controllers of Dell, HP, Broadcom, IBM, 3ware, Adaptec and Areca name a volume's model.
 _RAID_MODEL = re.compile(
@@ -34,5 +34,5 @@ def _part(block: Block) -> str | None:
         return None
     if block.integer("loop/offset") or block.integer("loop/sizelimit"):
         return "a loop device on a part of a disk or a file"
-    below = block_at(user_path(block.backing_file))
+    below = host_block(block.backing_file)
     return _part(below) if below else None

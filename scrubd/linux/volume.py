@@ -4,9 +4,10 @@ import os
 import stat
 from dataclasses import dataclass, field
 
+from scrubd.core.container import in_container
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.linux.block import SECTOR_BYTES, Block, block_at, reach, whole_blocks
+from scrubd.linux.block import SECTOR_BYTES, Block, block_at, host_block, reach, whole_blocks
 from scrubd.linux.sysfs import system_path
 
 
@@ -22,9 +23,19 @@ class Volume:
 
     @classmethod
     def of(cls, block: Block, node: str | None = None) -> "Volume":
-        """`node` is for a device that has none in /dev."""
-        node, mapped = node or block.node, block.text("dm/name")
-        return cls(node, f"/dev/mapper/{mapped}" if mapped else node, block.size_bytes, block)
+        """`node` is for a device that has none in /dev.
+
+        In a container the label is the host's name, since it goes into commands that are run there.
+        """
+        path, base_bytes = node or block.node, 0
+        label = block.host_path if in_container() or block.text("dm/name") else path
+        if in_container() and block.partition and not block.is_at(path):  # only its disk was given
+            path, base_bytes = block.whole.node, (block.integer("start") or 0) * SECTOR_BYTES
+        return cls(path, label, block.size_bytes, block, base_bytes)
+
+    @classmethod
+    def mounted_from(cls, source: str) -> "Volume":
+        return cls.of(block) if in_container() and (block := host_block(source)) else cls.at(source)
 
     @classmethod
     def named(cls, kernel_name: str) -> "Volume":
@@ -81,10 +92,12 @@ class Volume:
 
     def loops(self) -> list["Volume"]:
         """Return the loop devices on top of this. They are no holders, so all are looked at."""
+        is_on_host = in_container() and self.block
+        path = self.label if is_on_host else self.path
         return [
             Volume.of(block)
-            for block in (() if self.base_bytes else whole_blocks())
-            if block.name.startswith("loop") and block.text("loop/backing_file") == self.path
+            for block in (whole_blocks() if is_on_host or not self.base_bytes else ())
+            if block.name.startswith("loop") and block.text("loop/backing_file") == path
         ]
 
     def disks(self) -> set[str]:

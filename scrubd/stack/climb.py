@@ -7,15 +7,20 @@ visited once, with all the ranges that lead to it, since asking a filesystem is 
 """
 
 import os
+import struct
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
+from scrubd.core.container import in_container
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import Layer
+from scrubd.linux.container import device_flag
+from scrubd.linux.io.device import DeviceError
 from scrubd.linux.known_traps import known_traps
+from scrubd.linux.tools import ToolError
 from scrubd.linux.volume import Volume
 from scrubd.stack import content, free_space, users
 from scrubd.stack.answers import Answer, Explainer, Step
@@ -26,6 +31,10 @@ from scrubd.stack.queries import NotStartedError, TimeLimit
 from scrubd.stack.trail import Trail as Trail
 
 _STOREYS_MAX = 32
+_AS_ADMIN = (
+    "reading every file on the host shows which one fails. To name it, the container needs "
+    "`--cap-add SYS_ADMIN`"
+)
 
 
 def climb(
@@ -64,11 +73,13 @@ class _Climber:
         volume, trails = stack[-1], list[Trail]()
         steps: dict[Volume, list[Step]] = {}
         programs = cache(lambda: users.users_of(stack) if self.contents else [])
+        blind_spot = users.blind_spot(volume) if self.contents else None
         for claim in claims:
             if isinstance(claim, Step):
                 steps.setdefault(claim.upper, []).append(claim)
                 continue
-            answer = users.heeding(free_space.decide(claim, programs()), volume, programs())
+            answer = free_space.decide(claim, programs(), blind_spot)
+            answer = users.heeding(answer, volume, programs())
             layer = Layer(answer.layer, volume.label, 0, None)
             trail = Trail(answer.extent, (layer,), answer, answer.repairer, volume, answer.thin)
             trails += self.guests.inside(trail) if self.contents else [trail]
@@ -100,7 +111,8 @@ def with_traps(volume: Volume, deadline: TimeLimit) -> Volume:
         disk = Volume.at(path)
         for trail in climb(disk, RangeSet.of(known.within(disk.whole)), deadline, contents=False):
             if trail.volume.path == volume.path:
-                traps.add(trail.extent.shifted(trail.layers[-1].shift_bytes))
+                shift_bytes = trail.layers[-1].shift_bytes + trail.volume.base_bytes
+                traps.add(trail.extent.shifted(shift_bytes))
     return replace(volume, traps=traps)
 
 
@@ -135,6 +147,15 @@ def _brought_down(step: Step, above: list[Trail]) -> Iterator[Trail]:
         yield Trail(extent, layers, trail.answer, repairer, trail.volume, step.thin or thin, guest)
 
 
+def _flag_for(volume: Volume, layer: str) -> str | None:
+    """Return what a container lacks, if that may be why a device or a tool has failed."""
+    if layer in ("dm", THIN):
+        return f"{_AS_ADMIN}, and also `--device /dev/mapper/control`"
+    if volume.block and not volume.block.is_at(volume.block.node):
+        return f"give the container {device_flag(volume.block)}"
+    return None
+
+
 def _claims(volume: Volume, left: RangeSet, climber: _Climber, storey: int) -> list[Step | Answer]:
     deadline = climber.deadline
     claims: list[Step | Answer] = []
@@ -164,10 +185,13 @@ def _claims(volume: Volume, left: RangeSet, climber: _Climber, storey: int) -> l
                     left.remove(claim.extent)
     except ScrubdError as error:
         cause, hint, starts = error.message, error.hint, isinstance(error, NotStartedError)
+        if in_container() and isinstance(error, DeviceError | ToolError):
+            hint = _flag_for(volume, layer) or hint
     except OSError as error:
-        cause, hint = describe(error), "run as root" if isinstance(error, PermissionError) else None
-    except (ValueError, LookupError, ArithmeticError):
-        # A tool's words have changed, or the stack just did.
+        as_root = _AS_ADMIN if in_container() else "run as root"
+        cause, hint = describe(error), as_root if isinstance(error, PermissionError) else None
+    except (ValueError, LookupError, ArithmeticError, struct.error):
+        # A tool's words have changed, a record on the disk is garbled, or the stack just changed.
         cause, hint = "its answer made no sense", "ask again"
     title = "thin pool" if layer == THIN else layer
     where = volume.label if layer == "device" else f"the {title} on {volume.label}"

@@ -7,7 +7,7 @@ proven, the answer is `unknown`.
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from scrubd.core.proof import Check, failed, proven
+from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.ranges import Extent
 from scrubd.linux.programs import Program
 from scrubd.stack.answers import Answer, Vacancy
@@ -27,11 +27,16 @@ def vacant(
     return (Answer(one, layer, "unknown", what, advice, vacancy=vacancy) for one in list(extents))
 
 
-def decide(answer: Answer, programs: Sequence[Program]) -> Answer:
-    """`programs` are those that have the volume open, and so may know more than the disk does."""
+def decide(answer: Answer, programs: Sequence[Program], blind_spot: str | None = None) -> Answer:
+    """`programs` are those that have the volume open, and so may know more than the disk does.
+
+    `blind_spot` says why there may be others.
+    """
     if answer.vacancy is None:
         return answer
     alone = proven("alone", "no other program is seen to write to it")
+    if blind_spot:
+        alone = not_shown("alone", blind_spot)
     if writer := next((program for program in programs if program.writes), None):
         alone = failed("alone", f"{writer} has it open for writing; stop that, and ask again")
     checks = (answer.vacancy.clean, answer.vacancy.unused, alone)

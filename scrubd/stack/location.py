@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import Any
 
 from scrubd.advice import sites
+from scrubd.core.container import in_container
 from scrubd.core.errors import UsageError
 from scrubd.core.findings import Status
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.sites import Comeback, DamageSite, Kind, NextStep, Protection, WalkedMount
 from scrubd.core.units import HOUR_S
-from scrubd.linux.block import block_at
+from scrubd.linux.block import block_at, host_block
 from scrubd.linux.sysfs import BOOT_ID, read_text
 from scrubd.linux.tools import GiveWay
 from scrubd.linux.volume import Volume
@@ -114,8 +115,9 @@ class Location:
 
     def to_store(self, device: str) -> DamageSite:
         """Return its site, with what will tell later whether that still holds."""
-        labels = [device, *(layer.device for layer in self.trail.layers)]
-        blocks = filter(None, map(block_at, labels))
+        find = host_block if in_container() else block_at
+        above = (find(layer.device) for layer in self.trail.layers)
+        blocks = filter(None, (block_at(device), *above))
         files = {f"{block.whole.folder}/{sign}" for block in blocks for sign in _SIGNS}
         signs = ((path, read_text(path)) for path in (BOOT_ID, *sorted(files)))
         known = tuple(sign for sign in signs if sign[1] is not None)

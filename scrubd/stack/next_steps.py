@@ -2,6 +2,7 @@
 
 from itertools import dropwhile
 
+from scrubd.core.container import in_container
 from scrubd.core.ranges import Extent
 from scrubd.core.sites import Protection
 from scrubd.linux.mounts import read_mounts
@@ -31,6 +32,8 @@ def protection_at(state_dir: str, disk_id: str, device: str, extent: Extent) -> 
 
 def passes_writes(trail: Trail) -> bool:
     """Say whether bytes of the last volume can be put here on the disk, and nowhere else."""
+    if in_container():  # so the advice is to copy the whole file, on the host
+        return False
     if trail.repairer or (is_below_pool(trail) and not reaches_pool_unchanged(trail)):
         return False
     return all(

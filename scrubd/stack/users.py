@@ -5,23 +5,31 @@ replays a journal. A virtual machine does not claim its disk, so the kernel woul
 """
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from scrubd.core.container import in_container, mount_flag
+from scrubd.linux.container import device_flag, has_capability
 from scrubd.linux.mounts import read_mounts
 from scrubd.linux.programs import Program, programs_using
-from scrubd.linux.sysfs import read_text
 from scrubd.linux.volume import Volume
 from scrubd.stack.answers import Answer
 from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.btrfs.ioctls import filesystem_of
 
-_CAP_SYS_PTRACE = 19
 _UDEV = ("(udev-worker)", "systemd-udevd")  # which looks at a disk whenever it has changed
 _UNSEEN = (
     "a virtual machine may be using it, so start nothing on it yet; scrubd locate, run as root, "
     "looks for one and gives the next step"
+)
+
+_UNSEEN_HOST = (
+    "the container cannot see whether the host or a virtual machine uses it, so start nothing on "
+    f"it yet; if the host has it mounted, give the container {mount_flag()}"
+)
+_UNSEEN_PATH = (
+    "restore it from a backup. This path starts at the filesystem's top; for the host's own path, "
+    f"give the container {mount_flag()}"
 )
 
 
@@ -49,8 +57,9 @@ def _only_looks(program: Program) -> bool:
 
 def sees_all_programs() -> bool:
     """The service does not: its unit hides them, and it has no right to look at their files."""
-    rights = re.search(r"CapEff:\s*(\w+)", read_text("/proc/self/status") or "")
-    if rights and int(rights[1], 16) >> _CAP_SYS_PTRACE & 1:
+    if in_container():
+        return False
+    if has_capability("SYS_PTRACE"):
         return True
     hidden = any(m.point == "/proc" and "hidepid" in m.filesystem_options for m in read_mounts())
     return os.geteuid() == 0 and not hidden
@@ -66,5 +75,18 @@ def heeding(answer: Answer, volume: Volume, programs: Sequence[Program]) -> Answ
         )
         return replace(answer, advice=advice, command=None, in_use=True)
     if answer.starts and not sees_all_programs():
-        return replace(answer, advice=_UNSEEN, command=None)
+        return replace(answer, advice=_UNSEEN_HOST if in_container() else _UNSEEN, command=None)
+    if in_container() and answer.kind == "file" and not answer.paths and not answer.advice:
+        return replace(answer, advice=_UNSEEN_PATH)
     return answer
+
+
+def blind_spot(volume: Volume) -> str | None:
+    """Return why a container cannot tell what has been written to the volume, with the way on."""
+    if not in_container():
+        return None
+    if not (mounts_of(volume).mounts or filesystem_of(volume)):
+        return _UNSEEN_HOST
+    if volume.block and volume.base_bytes:  # the kernel's cache has what is not yet on the disk
+        return f"its latest changes are seen only with {device_flag(volume.block)}"
+    return None

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import click
 
-from scrubd.advice.conditions import is_alarming
+from scrubd.advice.conditions import is_alarming, severity_of
 from scrubd.advice.wording import ago
 from scrubd.cli import control, options
 from scrubd.config.load import load_config
 from scrubd.config.notify import Notify
 from scrubd.config.settings import Config
 from scrubd.core.codec import encode
+from scrubd.core.container import WHERE_TO_RUN, how_to_start, in_container
 from scrubd.core.errors import Exit, UsageError
 from scrubd.host.access import open_host
 from scrubd.host.monitoring import status_as_json
@@ -64,6 +65,9 @@ def command(
     if not (as_json or detail or config.on_event) and config.notify == Notify():
         options.say()
         options.say(_NO_RECEIVER)
+    if in_container() and not as_json and severity_of(status.disks) != "info":
+        options.say()
+        options.say(WHERE_TO_RUN)
     return Exit.DAMAGE if is_alarming(status) else Exit.OK
 
 
@@ -84,8 +88,7 @@ def _notes(status: HostStatus) -> list[str]:
     known = f"this is what it last knew, {ago(status.saved_at)}" if status.saved_at else None
     return [
         *warnings,
-        f"error: the daemon is not running{f', and {known}' if known else ''}; "
-        "start it with `systemctl start scrubd`",
+        f"error: the daemon is not running{f', and {known}' if known else ''}; {how_to_start()}",
     ]
 
 

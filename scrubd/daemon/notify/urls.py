@@ -10,6 +10,7 @@ import time
 from dataclasses import dataclass, field
 
 from scrubd.config.notify import Notify, urls_of
+from scrubd.core.container import WHERE_TO_RUN, in_container
 from scrubd.core.errors import ConfigError
 from scrubd.core.text import without_secrets
 from scrubd.daemon.notify.backlog import Backlog
@@ -51,6 +52,8 @@ class NotifyUrl(Messenger):
         return self.tell(compose(call, self.status_of, socket.gethostname(), time.time()))
 
     def tell(self, message: Message | None) -> str | None:
+        if message and in_container() and message.severity in ("warning", "failure"):
+            message = message._replace(body=f"{message.body}\n\n{WHERE_TO_RUN}")
         request = {"url": self.url, "message": message and message._asdict()}
         return ask_child("apprise_child", request)
 

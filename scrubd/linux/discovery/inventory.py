@@ -9,15 +9,18 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 
 from scrubd.config.settings import DISKS_MAX, Config, DiskRule
+from scrubd.core.container import in_container
 from scrubd.core.errors import ScrubdError
 from scrubd.core.text import printable, quoted
 from scrubd.linux.block import Block, reach, whole_blocks
+from scrubd.linux.container import device_flag, lacks
 from scrubd.linux.discovery.candidates import Candidate, Image, gather, is_offline, with_other_paths
 from scrubd.linux.discovery.docks import as_last_seen, guests_by_place
 from scrubd.linux.discovery.identity import assign_ids, identify, without_shared_wwns
 from scrubd.linux.discovery.mount_points import below, is_own, is_steady, mount_points, mounted_at
 from scrubd.linux.discovery.rules import (
     Match,
+    flag_for,
     name_from,
     names_absent,
     policy_from,
@@ -96,6 +99,7 @@ class _Survey:
         self.disks: list[Disk] = []
         self.skipped: list[Skipped] = []
         self.warnings: list[str] = []
+        self.not_given: dict[str, str] = {}  # why, by id
         self.used: set[int] = set()  # the rules that named something, by index
 
     def named_parts(self, candidate: Candidate) -> list[Block]:
@@ -187,7 +191,15 @@ class _Survey:
                 self.disks.append(disk)
                 self.warnings += self._doubts(candidate, disk)
                 return True
-        self.skipped.append(Skipped(part.node if part else candidate.name, reason, unwanted_id))
+        block, path = (
+            part or next(iter(candidate.paths), None),
+            part.node if part else candidate.name,
+        )
+        if in_container() and block and not block.is_at(path):
+            path = f"the host's {block.host_path}"
+            if not unwanted_id:
+                self.not_given[disk.id] = f"{path} is {reason}"
+        self.skipped.append(Skipped(path, reason, unwanted_id))
         return False
 
     def _doubts(self, candidate: Candidate, disk: Disk) -> Iterator[str]:
@@ -217,7 +229,13 @@ def _why_not_now(candidate: Candidate, disk: Disk) -> str | None:
     # Until udev is done, the id may be a weaker one, and a `skip` by link does not yet apply.
     if not first.backing_file and first.awaits_udev():
         return "udev has not described it yet; if that lasts, run udevadm trigger"
-    return None if Block(disk.sysfs_dir).is_at(disk.path) else "it has no node in /dev"
+    if (block := Block(disk.sysfs_dir)).is_at(disk.path):
+        return None
+    return (
+        f"not given to this container; add {device_flag(block)}"
+        if in_container()
+        else "it has no node in /dev"
+    )
 
 
 def take_inventory(
@@ -236,6 +254,9 @@ def take_inventory(
         if not (config.discover and _names_a_kind(match.rule))
         if index not in survey.used and not any(names_absent(match.rule, disk) for disk in seen)
     ]
+    if in_container():
+        warnings += lacks(config, has_disks=bool(survey.disks))
+        warnings += [survey.not_given[disk.id] for disk in seen if disk.id in survey.not_given]
     disks, extra = survey.disks[:DISKS_MAX], survey.disks[DISKS_MAX:]
     if extra:
         warnings.append(
@@ -255,7 +276,7 @@ def find_disk(name: str, config: Config, known_places: Mapping[str, str] = _NONE
     path = user_path(name)
     target = resolve(path)
     if target is None and "/" in name:
-        raise ScrubdError(why_no_disk(name), "check the name with lsblk")
+        raise ScrubdError(why_no_disk(name), flag_for(name) or "check the name with lsblk")
     if target is not None:
         match = Match(DiskRule("", path=name), {target: path})
         survey = _Survey(config, known_places, match)

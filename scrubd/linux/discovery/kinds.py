@@ -1,10 +1,11 @@
 """Tells local physical disks from everything else that Linux presents as a block device."""
 
+import os
 import re
 
 from scrubd.linux.block import Block, reach
 from scrubd.linux.disk import Medium
-from scrubd.linux.sysfs import read_text, system_path
+from scrubd.linux.sysfs import read_bytes, read_text, system_path
 
 _HYPERVISOR = "a cloud or hypervisor volume, whose reads may cost money and test no medium"
 _NETWORK = "a network volume ({}); scrub its disks on the server"
@@ -25,10 +26,12 @@ _BY_NAME = (
     (r"x?vd[a-z]+", _HYPERVISOR),
 )
 _DRIVE_NAME = re.compile(r"sd[a-z]+|nvme[0-9]+n[0-9]+|mmcblk[0-9]+|cciss!c[0-9]+d[0-9]+")
+_SCSI_DISK_TYPES = ("0", "20")  # plain and zoned. Synology calls these sata1, sas1 or usb1.
 
 # A folder on the way to the disk gives the transport away.
 _ISCSI = re.compile(r"/session[0-9]+/")
 _FIBRE_CHANNEL = re.compile(r"/rport-[0-9]")
+_LIBATA = re.compile(r"/ata[0-9]+/host[0-9]+/")
 _SAS = re.compile(r"/end_device-[0-9]")
 
 # Matched at the start of "vendor model". "Virtual Disk" alone will not do: it is also what some
@@ -41,6 +44,8 @@ _VOLUME = re.compile(
 )
 # These clouds present their volumes as QEMU's own disks.
 _CLOUD = re.compile(r"Akamai|DigitalOcean|Hetzner|Linode|OpenStack|Scaleway|UpCloud|Vultr")
+# What QEMU makes up for a disk that was given no serial, as Proxmox and libvirt leave theirs.
+_QEMU_SERIAL = re.compile(r"QM[0-9]{5}|drive-.*|libvirt-.*|")
 
 
 def why_no_drive(block: Block) -> str | None:
@@ -48,12 +53,12 @@ def why_no_drive(block: Block) -> str | None:
     for pattern, reason in _BY_NAME:
         if re.fullmatch(pattern, block.name):
             return reason
-    if not _DRIVE_NAME.fullmatch(block.name):
+    if not _DRIVE_NAME.fullmatch(block.name) and block.text("device/type") not in _SCSI_DISK_TYPES:
         return "not a kind of disk that scrubd knows"
     if transport := _network_transport(block):
         return _NETWORK.format(transport)
     product = f"{block.text('device/vendor')} {block.text('device/model')}".strip()
-    if _VOLUME.match(product) or ("QEMU" in product and _in_cloud()):
+    if _VOLUME.match(product) or ("QEMU" in product and (_in_cloud() or _is_nameless(block))):
         return _HYPERVISOR
     return None
 
@@ -79,12 +84,20 @@ def _in_cloud() -> bool:
     return bool(_CLOUD.match(read_text(system_path("/sys/class/dmi/id/sys_vendor")) or ""))
 
 
+def _is_nameless(block: Block) -> bool:
+    """QEMU shows a real disk under its own model too. Guides have such a one keep its serial."""
+    page = read_bytes(f"{block.folder}/device/vpd_pg80") or b""
+    serials = os.fsdecode(page[4:]), block.text("device/serial"), block.udev_value("ID_SCSI_SERIAL")
+    return not block.usb_dir and all(_QEMU_SERIAL.fullmatch(one.strip(" \0")) for one in serials)
+
+
 def is_nvme(block: Block) -> bool:
     return block.name.startswith("nvme")
 
 
 def is_ata(block: Block) -> bool:
-    return block.text("device/vendor") == "ATA"
+    """Synology's kernel gives the drive's maker for the vendor."""
+    return block.text("device/vendor") == "ATA" or bool(_LIBATA.search(block.folder))
 
 
 def can_have_twin_paths(block: Block) -> bool:

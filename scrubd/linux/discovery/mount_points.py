@@ -3,11 +3,14 @@
 import os
 from collections.abc import Iterable
 
-from scrubd.linux.block import Block, block_at, block_numbered, blocks_in, reach, whole_blocks
+from scrubd.core.container import in_container
+from scrubd.linux.block import Block, block_numbered, blocks_in, host_block, reach, whole_blocks
 from scrubd.linux.mounts import Mount, read_mounts, unescape
-from scrubd.linux.sysfs import list_dir, read_text, system_path, user_path
+from scrubd.linux.sysfs import list_dir, read_text, system_path
 
 _PASSING_FOLDERS = ("/mnt/", "/media/", "/run/", "/tmp/")
+# A container's state, its config and its /etc/hosts are mounts of one of the host's disks.
+_CONTAINERS_OWN = ("/dev/", "/etc/", "/run/", "/usr/", "/var/lib/scrubd/")
 
 
 def btrfs_members(block: Block) -> list[Block]:
@@ -28,7 +31,7 @@ def blocks_of(mount: Mount) -> list[Block]:
     # btrfs and FUSE have made-up numbers, so that only the source tells the device.
     block = block_numbered(mount.number)
     if block is None and mount.source.startswith("/dev/"):
-        block = block_at(user_path(mount.source))
+        block = host_block(mount.source)
     if block is None:
         return []
     return (btrfs_members(block) if mount.type == "btrfs" else []) or [block]
@@ -53,6 +56,8 @@ def disk_mounts() -> list[Mount]:
     """Return the one mount that shows the most of each filesystem or pool on local devices."""
     best: dict[str, Mount] = {}
     for mount in read_mounts():
+        if in_container() and f"{mount.point}/".startswith(_CONTAINERS_OWN):
+            continue
         if mount.type == "zfs" or mount.source.startswith("/dev/"):
             best.setdefault(_filesystem(mount), mount)
     return list(best.values())

@@ -11,10 +11,12 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from scrubd.config.settings import DISKS_MAX, Config, DiskRule, Policy
+from scrubd.core.container import in_container
 from scrubd.core.errors import describe
 from scrubd.core.ranges import round_up
 from scrubd.core.text import printable, quoted
-from scrubd.linux.block import Block, block_at
+from scrubd.linux.block import Block, block_at, node_number
+from scrubd.linux.container import NO_SYSFS
 from scrubd.linux.discovery.candidates import Candidate, Image
 from scrubd.linux.disk import Disk
 from scrubd.linux.sysfs import user_path
@@ -62,6 +64,15 @@ def why_no_disk(name: str) -> str:
             return f"cannot look at {shown}: {describe(error)}"
         return f"{shown} {'is a link to nothing' if os.path.islink(path) else 'does not exist'}"
     return f"{shown} is {kind}, not a disk or an image file"
+
+
+def flag_for(name: str) -> str | None:
+    """Return what a container needs to have a disk at a path that `resolve` has turned down."""
+    if node_number(user_path(name)):
+        return NO_SYSFS
+    if in_container() and name.startswith("/dev/") and not os.path.exists(user_path(name)):
+        return f"give it to the container with `--device DISK:{printable(name)}:r`"
+    return None
 
 
 def _fits(pattern: str | None, *values: str | None) -> bool:
@@ -122,7 +133,7 @@ class Match:
             return f"no disk has {' and '.join(words)}"
         if glob.escape(rule.path) != rule.path:
             return f"no disk or image file fits {printable(rule.path)}"
-        return why_no_disk(rule.path)
+        return "; ".join(filter(None, (why_no_disk(rule.path), flag_for(rule.path))))
 
 
 def _pattern(rule: DiskRule) -> str:

@@ -7,10 +7,11 @@ import stat
 import struct
 import time
 
+from scrubd.core.container import in_container
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, round_up
 from scrubd.core.reads import HARD_DISK_SECTOR_BYTES, Geometry, Outcome, ReadResult, Way, way_of
-from scrubd.linux.block import Block, major_minor, node_number
+from scrubd.linux.block import Block, block_numbered, major_minor, node_number
 from scrubd.linux.io import buffers
 from scrubd.linux.io.scsi import ScsiDisk
 from scrubd.linux.ioctls import native_request
@@ -43,6 +44,8 @@ def _open_error(path: str, error: OSError) -> DeviceError:
             f"cannot read {path} past the page cache: its filesystem has no O_DIRECT",
             "move the file to a filesystem on a disk",
         )
+    if isinstance(error, PermissionError) and in_container():
+        return DeviceError(message, f"give it with `--device DISK:{path}:r`, and not as a volume")
     if isinstance(error, PermissionError):
         return DeviceError(message, "run as root, or as a member of the group disk")
     return DeviceError(message, "see the kernel's log (dmesg)")
@@ -50,8 +53,9 @@ def _open_error(path: str, error: OSError) -> DeviceError:
 
 def _block_behind(descriptor: int) -> Block | None:
     """Return None for an image file."""
-    number = node_number(descriptor)
-    return Block.at(f"/sys/dev/block/{number}") if number else None
+    if not (number := node_number(descriptor)):
+        return None
+    return block_numbered(number, "/sys") or Block(f"/sys/dev/block/{number}")
 
 
 class Device:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from scrubd.linux.block import block_at
+from scrubd.linux.container import why_no_smart
 from scrubd.linux.disk import Disk
 from scrubd.linux.smart import arguments, parse
 from scrubd.linux.smart.parse import Power, SmartAnswer, parse_report
@@ -215,6 +216,8 @@ class Smartctl:
             raise ToolError(_given_up[self._key])
         if arguments.writes_to_disk(self.smart_type):
             raise ToolError("this smart_type would have smartctl write to the disk", "remove it")
+        if denial := why_no_smart(self.smart_type):
+            raise ToolError(denial)
         program = find_tool("smartctl")
         if program is None:
             raise ToolError(_NOT_INSTALLED)

@@ -7,6 +7,7 @@ import click
 from scrubd.cli.options import Parsed, print_json, say, warn
 from scrubd.config.load import load_config
 from scrubd.core.codec import encode
+from scrubd.core.container import how_to_start
 from scrubd.core.errors import ScrubdError
 from scrubd.core.units import HOUR_S, format_duration, format_time
 from scrubd.models.commands.options import AFR, SPAN_H, Shared, shared_options
@@ -54,7 +55,7 @@ def command(shared: Shared, horizon_h: float, afr: float | None, replace_h: floa
     if not disks:
         raise ScrubdError(
             "the daemon is not running, and has left no record of a disk",
-            "start it with `systemctl start scrubd`, or see `scrubd risk --help`",
+            f"{how_to_start()}, or see `scrubd risk --help`",
         )
     if not status.running:
         saved_at = format_time(status.saved_at or 0)

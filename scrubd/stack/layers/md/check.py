@@ -17,6 +17,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 
+from scrubd.core.container import in_container
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.output import closing_descriptor, refuse_device, try_lock
 from scrubd.core.ranges import Extent, RangeSet
@@ -114,6 +115,8 @@ def check(volume: Volume, extents: Iterable[Extent]) -> bool:
     except OSError as error:
         denied = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
         hint = "it takes root, and /sys and /run writable" if denied else "see dmesg"
+        if denied and in_container():
+            hint = f"on the host, run: echo check > /sys/block/{volume.name}/md/sync_action"
         raise ScrubdError(f"cannot check {volume.label}: {describe(error)}", hint) from None
     return agreed
 

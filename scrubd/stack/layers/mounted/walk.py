@@ -39,6 +39,8 @@ class TreeWalk:
         self.gap = None if self._mount.root == "/" else "only a part of it is mounted"
         options = set(self._mount.options.split(","))
         self._keeps_times = "noatime" in options or not self._mount.writable
+        # Nor does the kernel store any through a read-only mount. O_NOATIME takes CAP_FOWNER.
+        self._keeps_times |= "ro" in options and not self._mount.type.startswith("fuse")
         self._listing = _OPEN | os.O_DIRECTORY | (0 if self._keeps_times else os.O_NOATIME)
         self._device = os.stat(self._mount.point).st_dev
 
