@@ -75,7 +75,7 @@ def _walk_in(exam: Examination, good_bytes: int, bad_bytes: int) -> Steps[int]:
     return bad_bytes
 
 
-def try_lock(exam: Examination, tries: int, unreadable: RangeSet) -> Steps[None]:
+def probe_lock(exam: Examination, tries: int, unreadable: RangeSet) -> Steps[None]:
     """Read one sector of a locked range, which is in `good` afterwards if it is unlocked.
 
     It is another each time, since that sector may be bad, or only a part may have been unlocked.

@@ -20,7 +20,7 @@ from scrubd.policy.decisions import Changes, Trouble, Wait
 from scrubd.policy.faults.cache import DriveCache
 from scrubd.policy.faults.examination import Ending, Examination, timed_out
 from scrubd.policy.faults.failure_budget import FailureBudget
-from scrubd.policy.faults.locks import try_lock
+from scrubd.policy.faults.locks import probe_lock
 from scrubd.policy.faults.log import FaultLog, FollowUp
 from scrubd.policy.faults.narrowing import BOTH_EDGES, NO_EDGES, Edges, Narrowing
 from scrubd.policy.faults.timing import Round, Timing
@@ -157,7 +157,7 @@ class Triage:
             exam.begin(timed.steps(due.took_s))
         else:
             exam = self._examination(due.extent, now_s)
-            exam.begin(try_lock(exam, due.tries, self._findings.unreadable))
+            exam.begin(probe_lock(exam, due.tries, self._findings.unreadable))
         is_uncached = due.needs_medium and not self.cache.may_hold(due.extent)
         return Case(
             exam,
