@@ -48,7 +48,7 @@ def unprotected(state_dir, disk_id, data):
         damaged = bytearray(old)
         damaged[4 * KIB : 4 * KIB + 9] = damaged[20 * KIB : 20 * KIB + 9] = b"destroyed"
         result = slot and rebuilt(slot, sign(old), damaged, LOST)
-        return result and result.data == old
+        return result == old
 
     return [start // MIB for start in range(0, len(data), MIB) if not comes_back(start)]
 

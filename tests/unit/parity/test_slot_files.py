@@ -52,7 +52,7 @@ def comes_back(path, segment):
     old = DATA[slice(*segment)]
     slot = slot_in(str(path), segment, SHAPE)
     result = slot and rebuilt(slot, sign(old), bytes(8 * KIB) + old[8 * KIB :], LOST)
-    assert not result or result.data == old
+    assert not result or result == old
     return bool(result)
 
 

@@ -35,7 +35,7 @@ def overwritten(data, places, source=DATA[::-1]):
 
 def comes_back(data, lost, segment_bytes=MIB):
     result = rebuilt(slot_of(data, segment_bytes), sign(data), overwritten(data, lost), lost)
-    assert result is None or result.data == data
+    assert result is None or result == data
     return result is not None
 
 
@@ -75,20 +75,20 @@ def test_a_slot_leaves_room_for_the_table_within_one_percent(segment_bytes):
 
 def test_a_rotten_block_is_found_and_rebuilt_beside_a_lost_one():
     result = rebuilt(slot_of(OLD), sign(OLD), overwritten(OLD, blocks(4, 90)), blocks(90))
-    assert result == (OLD, blocks(4, 90))
+    assert result == OLD
 
 
 def test_flipped_bits_in_many_blocks_are_put_right():
     rotten = bytearray(OLD)
     for number in range(6):
         rotten[number * 11 * BLOCK + number * 97] ^= 4
-    assert rebuilt(slot_of(OLD), sign(OLD), rotten, []).data == OLD
+    assert rebuilt(slot_of(OLD), sign(OLD), rotten, []) == OLD
 
 
 def test_new_files_in_space_that_was_zeros_cost_nothing():
     old = OLD[: 100 * BLOCK] + bytes(156 * BLOCK)
     now = overwritten(old, blocks(7, 8, *range(120, 200)))
-    assert rebuilt(slot_of(old), sign(old), now, blocks(7)).data == old
+    assert rebuilt(slot_of(old), sign(old), now, blocks(7)) == old
 
 
 def test_a_slot_of_other_contents_gives_nothing():
@@ -125,7 +125,7 @@ def test_filled_zeros_take_the_folds_at_once_and_can_still_be_undone():
     blank = [Extent(356 * BLOCK, 406 * BLOCK), Extent(407 * BLOCK, 2 * MIB)]
     told = slot.changed_blocks(Extent(MIB, 2 * MIB), sign(old), sign(new))
     assert (told.changed, told.blank) == (blocks(406), blank)
-    assert rebuilt(slot, sign(old), overwritten(new, blocks(2)), blocks(2)).data == old
+    assert rebuilt(slot, sign(old), overwritten(new, blocks(2)), blocks(2)) == old
 
 
 @pytest.mark.skipif(not FIELD_DATA.exists(), reason="../shared/field-data is absent")

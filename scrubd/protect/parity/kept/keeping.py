@@ -65,7 +65,7 @@ def rebuild_and_keep(
             lost = [part.shifted(-segment.start) for part in unreadable.within(segment)]
             now = present_bytes(segment, unreadable, read)
             if now and (old := rebuilt(slot, signed.signature, now, lost)):
-                kept.keep(KeptSegment(segment, signed.signature, signed.date, old.data))
+                kept.keep(KeptSegment(segment, signed.signature, signed.date, old))
     except OSError as error:
         raise ScrubdError(f"{error.filename or 'the parity'}: {describe(error)}") from None
 

@@ -78,11 +78,6 @@ class Slot(NamedTuple):
         return ChangedBlocks(joined.within(segment), used.gaps(segment), were_used.gaps(segment))
 
 
-class Rebuilt(NamedTuple):
-    data: bytes  # the whole segment as it was signed, proven by its digest
-    places: list[Extent]  # what was unreadable or has changed, from the start of the segment
-
-
 def _in_whole_blocks(data: Data) -> bytearray:
     return bytearray(data) + bytes(-len(data) % BLOCK_BYTES)
 
@@ -137,8 +132,8 @@ def _few(cells: Iterable[int], errors: list[list[int]]) -> list[int] | None:
     return first if len(first) <= columns else None
 
 
-def rebuilt(slot: Slot, signature: int, data: Data, unreadable: Iterable[Extent]) -> Rebuilt | None:
-    """Return the segment as it was when it had this signature, or None.
+def rebuilt(slot: Slot, signature: int, data: Data, unreadable: Iterable[Extent]) -> bytes | None:
+    """Return the segment as it was when it had this signature, proven by its digest, or None.
 
     `data` is the segment as it reads now, with anything in the parts that are `unreadable`.
     """
@@ -149,13 +144,8 @@ def rebuilt(slot: Slot, signature: int, data: Data, unreadable: Iterable[Extent]
     now = summarize(data, 0, slot.segment_bytes).folded
     work = _as_folded(slot, data, now, lost) or _in_whole_blocks(data)
     _put_zeros_back(work, wanted)
-    if digest_of(result := bytes(work[: len(data)])) != wanted.digest:
-        return None
-    places = RangeSet.of(lost)
-    for block in wanted.changed_in(now):
-        if any(result[slice(*part)] != data[slice(*part)] for part in lost.gaps(block)):
-            places.add(block.clipped(whole))
-    return Rebuilt(result, list(places))
+    result = bytes(work[: len(data)])
+    return result if digest_of(result) == wanted.digest else None
 
 
 def _put_zeros_back(work: bytearray, imprint: Imprint) -> None:
