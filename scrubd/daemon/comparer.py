@@ -4,9 +4,6 @@ The read loop only computes a signature and looks at the disk's counters. The ta
 disk, which may hang, so all work on it is done later, in order, by a job queue.
 """
 
-import logging
-import math
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -16,17 +13,16 @@ from typing import TYPE_CHECKING
 
 from scrubd.core.background import JobQueue
 from scrubd.core.findings import Finding
-from scrubd.core.log import fields
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.reads import ReadResult
 from scrubd.core.sites import Fingerprint
+from scrubd.daemon.sorting_steps import SortingSteps
 from scrubd.disk.clock import Clock
 from scrubd.disk.observers import DiskObserver
-from scrubd.disk.sorting import SortJob
 from scrubd.disk.state import DiskState
 from scrubd.linux.disk import Disk
 from scrubd.policy.decisions import Changes
-from scrubd.policy.differences import Exemption, Sorted, Tally
+from scrubd.policy.differences import Sorted, Tally
 from scrubd.policy.erasure import pattern_of
 from scrubd.policy.schedule.order import Layout
 from scrubd.protect.signatures.cut import Cut, Parts, Sample
@@ -38,13 +34,8 @@ if TYPE_CHECKING:
     from scrubd.daemon.parity.keeper import Keeper
     from scrubd.daemon.parity.queues import SegmentCopy, Standing
 
-log = logging.getLogger(__name__)
-
 FindKeeper = Callable[[], "Keeper | None"]  # a disk has one only once it has had `parity`
 
-_SORT_EVERY_S = 600.0  # until the pass ends; each search can read all of the disk's metadata
-_REST_PER_LOOK = 100  # through the table, for what can be sorted early
-_LINES_MAX = 40
 _HEAD_START_S = 0.002
 _OPENING_S_MAX = 4.0
 _JOBS_MAX = 8192  # beyond which segments go unverified, and `verified_share` shows it
@@ -71,24 +62,21 @@ class Comparer(DiskObserver):
         keeper: FindKeeper = lambda: None,
     ) -> None:
         self._state, self._disk, self._state_dir, self._jobs = state, disk, state_dir, jobs
-        self._clock, self._keeper = clock, keeper
+        self._keeper = keeper
         self._on: bool | None = None
         self._retired = False
         self._cut: Cut | None = None  # which the jobs replace whole
         self._failed: list[tuple[Parts, Look | None]] = []  # each with a look from before its parts
         self._unchecked, self._unchecked_lock = RangeSet(), threading.Lock()
         # Only the jobs use these.
-        self._sort_job: SortJob | None = None
+        self._sorting = SortingSteps(state, clock, self._deliver, self._tell_all)
         self._signer: Signer | None = None
         self._accepted: set[Extent] = set()
         self._given_up = RangeSet()  # by scrubd-mend, which may yet put the right bytes there
-        self._restored: set[Exemption] = set()  # files that the owner was told to restore
-        self._exempt: set[Exemption] = set()  # those of the pass that is being sorted
-        self._pass_ended = self._sort_all = False
+        self._pass_ended = False
         self._token: str | None = None  # of the verification whose pass has ended
         self._missed: set[Extent] | None = None  # that it reads once more
         self._uncompared_bytes = 0
-        self._sort_again_s = -math.inf
 
     def observe(self, result: ReadResult) -> None:
         if not self._on:
@@ -205,12 +193,11 @@ class Comparer(DiskObserver):
         if token := self._token_if_read():
             self._end_pass(signer, token)  # a restart has cut that short
         else:
-            self._sort_all = signer.header.owes_sorting
+            self._sorting.owes_all = signer.header.owes_sorting
 
     def _close(self, *, for_good: bool) -> None:
         signer, self._signer = self._signer, None
-        self._sort_job = None
-        self._state.comparison.drop_sorting()
+        self._sorting.drop()
         if signer:
             signer.close(stays=self._state.scrubbed)
         if for_good:
@@ -231,9 +218,8 @@ class Comparer(DiskObserver):
                 signer.accept(extent)
         self._accepted = acknowledged
         self._given_up = RangeSet.of(one.extent for one in corrupt if one.source == "mend")
-        paths = (path for finding in corrupt for site in finding.locations for path in site.files)
-        self._restored |= {Exemption(os.path.basename(path)) for path in paths}
-        self._tell_sorting(signer)
+        self._sorting.exempt_files_of(corrupt)
+        self._sorting.tell(signer)
         if self._take_acknowledgement(signer):
             self._flush(signer)
         self._sort_early(signer)
@@ -278,7 +264,7 @@ class Comparer(DiskObserver):
                     )
             case Comparison.CORRUPT_STILL | Comparison.CORRUPT_AND_CHANGED:
                 self._follow_corrupt(signer, segment, comparison)
-        self._ask_for_reads(signer)
+        self._sorting.ask_for_reads(signer)
         if self._missed:
             self._missed.discard(segment)
         self._finish_pass(signer)
@@ -295,14 +281,8 @@ class Comparer(DiskObserver):
         self._fit_parity(signer)
 
     def _fit_parity(self, signer: Signer) -> None:
-        if (keeper := self._keeper()) and (cut := signer.cut):
-            keeper.writer.fit(cut.size_bytes, cut.segment_bytes)
-            signer.differing.changed_blocks = keeper.changed_blocks
-            signer.differing.on_replaced = keeper.note_replaced
-            # A verification that can store its parity must come to a verdict.
-            signer.differing.may_put_off = lambda: (
-                keeper.writer.is_obstructed or not self._state.verifying
-            )
+        if keeper := self._keeper():
+            keeper.follow(signer)
 
     def _note_corrupt(self, segment: Fingerprint, part: Extent, *, is_news: bool) -> None:
         accepted = set(filter(part.overlaps, self._accepted if is_news else ()))
@@ -320,61 +300,18 @@ class Comparer(DiskObserver):
                 self._state.damage.note_restored(extent)
         signer.differing.reopen(segment, pinned=bool(listed.within(segment)))
 
-    def _ask_for_reads(self, signer: Signer) -> None:
-        wanted = signer.differing.take_reads()
-        unreadable = self._state.unreadable() if wanted else RangeSet()
-        for segment in wanted:
-            if unreadable.within(segment):  # no read of all of it would ever come
-                signer.differing.forget(segment)
-            else:
-                self._state.confirm(segment)
-
     def _sort_early(self, signer: Signer) -> None:
-        """A pass can take a month. Plain corruption and plain writes need not wait for its end."""
-        began_s, is_busy = self._clock.now_s(), self._sort_job or signer.awaits_reads
-        if began_s >= self._sort_again_s and not (is_busy or self._state.verifying):
-            if signer.differing.awaits_parity and (keeper := self._keeper()):
-                self._sort_all |= keeper.writer.has_caught_up
-            signer.differing.begin_sweep(final=False)
-            self._go_on_sorting(signer)
-            rest_s = (self._clock.now_s() - began_s) * _REST_PER_LOOK
-            self._sort_again_s = began_s + min(rest_s, _SORT_EVERY_S)
+        keeper = self._keeper()
+        self._sorting.begin_early(signer, has_parity=bool(keeper and keeper.writer.has_caught_up))
 
-    def _go_on_sorting(self, signer: Signer) -> None:
-        """Hand the locator the next batch, unless it has one."""
-        if self._sort_job:
-            return
-        if self._sort_all:
-            signer.differing.begin_sweep(final=True, only_ended=not self._state.verifying)
-            self._sort_all, self._exempt, self._restored = False, self._restored, set()
-        if found := signer.differing.next_batch({*self._exempt, *self._restored}):
-
-            def deliver(verdicts: list[Sorted]) -> None:
-                self._jobs.submit(partial(self._take_verdicts, signer, verdicts))
-
-            self._sort_job = SortJob(found, deliver)
-        had_suspects = bool(signer.differing.suspects)
-        self._ask_for_reads(signer)
-        if not (found or signer.differing.suspects):
-            if had_suspects:  # none of them can be read, so the sweep goes on
-                self._go_on_sorting(signer)
-                return
-            self._exempt = set()
-        self._tell_all(signer)
-
-    def _tell_sorting(self, signer: Signer) -> None:
-        self._state.comparison.note_sorting(
-            self._sort_job, signer.header.written_s, bool(signer.differing.suspects)
-        )
+    def _deliver(self, signer: Signer, verdicts: list[Sorted]) -> None:
+        self._jobs.submit(partial(self._take_verdicts, signer, verdicts))
 
     def _take_verdicts(self, signer: Signer, verdicts: list[Sorted]) -> None:
         if signer is not self._signer:
             return  # the disk has gone, and its records keep the differences
         self._take_acknowledgement(signer)  # which was not given for these
-        _log_unclear(self._disk, signer.differing.take(verdicts))
-        self._sort_job, self._sort_again_s = None, self._clock.now_s() + _SORT_EVERY_S
-        signer.flush()
-        self._go_on_sorting(signer)
+        self._sorting.take(signer, verdicts)
 
     def _give_up_on_unchecked(self) -> None:
         with self._unchecked_lock:
@@ -420,13 +357,13 @@ class Comparer(DiskObserver):
         if self._pass_ended and not signer.awaits_reads and not self._reads_again(signer):
             self._pass_ended = False
             signer.end_pass(self._token)
-            self._sort_all = True
-            self._go_on_sorting(signer)
+            self._sorting.owes_all = True
+            self._sorting.go_on(signer)
             self._flush(signer)
             share = signer.verified_share
             self._state.comparison.note_pass_verified(share, self._token, self._uncompared_bytes)
         elif self._state.comparison.sorting.confirming and not signer.differing.suspects:
-            self._go_on_sorting(signer)
+            self._sorting.go_on(signer)
             self._flush(signer)
 
     def _reads_again(self, signer: Signer) -> bool:
@@ -456,7 +393,7 @@ class Comparer(DiskObserver):
         self._state.comparison.note_differences(
             signer.tally, segment_bytes=cut.segment_bytes if cut else 0
         )
-        self._tell_sorting(signer)
+        self._sorting.tell(signer)
 
 
 def _changed_in(signer: Signer, segment: Extent) -> list[Extent]:
@@ -465,13 +402,3 @@ def _changed_in(signer: Signer, segment: Extent) -> list[Extent]:
     asked = segment, record.signed.signature, record.found.signature
     blocks = signer.differing.changed_blocks([asked]).get(segment)
     return blocks.changed if blocks and blocks.changed else [segment]
-
-
-def _log_unclear(disk: Disk, verdicts: list[Sorted]) -> None:
-    """Those in files come first, since their owner may want to check them."""
-    unclear = sorted((v for v in verdicts if v.verdict != "written"), key=lambda v: not v.paths)
-    for one in unclear[:_LINES_MAX]:
-        where = one.extent.to_json()
-        paths = ", ".join(one.paths[:_LINES_MAX]) or None
-        told = fields(disk=disk.id, **where, verdict=one.verdict, reason=one.reason, paths=paths)
-        log.info("unclear difference from a signature: %s", told)

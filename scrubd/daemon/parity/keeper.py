@@ -12,6 +12,7 @@ from scrubd.policy.differences import ChangedBlocks
 from scrubd.protect.parity.store.index import EMPTY, WAITING, Index, tag_of
 from scrubd.protect.parity.store.slot import summarize
 from scrubd.protect.signatures.signature import sign
+from scrubd.protect.signatures.signer import Signer
 
 _AUDIT_EVERY_PASSES, _AUDIT_RUN_SLOTS = 4, 32
 
@@ -35,6 +36,15 @@ class Keeper:
     def hold(self, data: memoryview) -> SegmentCopy | None:
         """Return a copy for `note_read`, unless too many are in use."""
         return self._copies.of(data) if self.writer.folder else None
+
+    def follow(self, signer: Signer) -> None:
+        """Cut the disk as its table does, and answer what the sorting asks."""
+        if cut := signer.cut:
+            self.writer.fit(cut.size_bytes, cut.segment_bytes)
+            differing = signer.differing
+            differing.changed_blocks, differing.on_replaced = self._changed_blocks, self._replaced
+            # A verification that can store its parity must come to a verdict.
+            differing.may_put_off = lambda: self.writer.is_obstructed or not self._state.verifying
 
     def note_read(
         self, segment: Extent, copy: SegmentCopy | None, signed: int, standing: Standing
@@ -64,7 +74,7 @@ class Keeper:
         is_suspect = passes <= self.writer.slots.suspect_until_pass
         return is_its_turn or is_suspect or bool(self._state.verifying)
 
-    def note_replaced(self, segment: Extent) -> None:
+    def _replaced(self, segment: Extent) -> None:
         """Its difference is explained, and it has the signature of its last read."""
         if index := self._index:
             place = index.shape.place_of(segment)
@@ -91,7 +101,7 @@ class Keeper:
                 else:
                     self.writer.catch_up.want_round()
 
-    def changed_blocks(
+    def _changed_blocks(
         self, differences: Iterable[tuple[Extent, int, int]]
     ) -> dict[Extent, ChangedBlocks]:
         """Take segments with their signed and latest signatures. Those not known are left out."""
