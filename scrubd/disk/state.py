@@ -225,6 +225,8 @@ class DiskState:
     def activity(self) -> Activity:
         with self._lock:
             decided, trouble = self._decided, self._trouble
+            if not trouble and self._record.fails_every_read and not self.verifying:
+                trouble = Activity("unusable", "every read failed when it was last tried")
             if self._disk is None:
                 return Activity("missing", "unplugged" if self._record.usb else "not attached")
             if "stuck" in self._record.announced:
@@ -467,7 +469,7 @@ class DiskState:
             now_s, lease.reading = self._check(lease), None
             if result.outcome is Outcome.OK:
                 self._record.read_bytes += result.extent.length
-                self._trouble = None
+                self._trouble, self._record.fails_every_read = None, False
             else:
                 self._errno = result.errno
             self._verification.note_read(result)
@@ -549,6 +551,8 @@ class DiskState:
         self._journal.note_condition("cable", memory.cable_blamed(self._clock.now_s()))
 
     def _take(self, changes: Changes) -> None:
+        if changes.trouble and changes.trouble.state == "unusable":
+            self._record.fails_every_read = True
         self._record.smart.note_failed_reads(changes.told_failures, self._clock.now_s())
         self._journal.note_changes(changes, self._errno, self._findings.unreadable.size_bytes)
         self._journal.note_problem("read_with", self._scrubber.why_not_by_verify)

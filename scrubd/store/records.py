@@ -151,6 +151,7 @@ class DiskRecord:
     usb: bool = False
     named_by: tuple[str, ...] = ()
     forgotten: bool = False
+    fails_every_read: bool = False  # until one succeeds, so that a restart does not hide it
     read_bytes: int = 0
     errors_found: dict[str, int] = field(default_factory=dict)  # by source
     announced: list[str] = field(default_factory=list)  # conditions that hold, and were told of

@@ -48,6 +48,13 @@ PASSING = {
     "read_at",
     "problems",
 }
+# The reasons for a disk's health are sentences for people, and these are now plainer.
+REWORDED = {
+    "Its errors have grown as those of drives that fail do.": (
+        "Its reallocated sectors have grown fast, which often comes before a failure."
+    ),
+    "of it reads, but holds wrong data.": "of its data is corrupt.",
+}
 # The values of these labels name a disk or a release. Those of the others are fixed words.
 NAMING_LABELS = {"disk", "device", "model", "serial", "version"}
 LIST_COMMANDS = """
@@ -210,6 +217,13 @@ def known(host):
     return shown
 
 
+def reworded(shown):
+    text = json.dumps(shown)
+    for old, new in REWORDED.items():
+        text = text.replace(old, new)
+    return json.loads(text)
+
+
 def series(scrubd):
     """Return each metric with its type, its labels, and each fixed word of a label."""
     found = set()
@@ -227,7 +241,7 @@ def test_todays_code_takes_over_all_of_the_old_state(old, used_host):
     scrubd, damaged, signed, partway, failing, _ = host = used_host(old)
     old_series = series(scrubd)
     assert scrubd.stop() == 0
-    then, undelivered = known(host), events(scrubd) + stored_events(scrubd)
+    then, undelivered = reworded(known(host)), events(scrubd) + stored_events(scrubd)
     findings = {
         (e["offset_bytes"], e["length_bytes"]): (e["status"], e["acknowledged"])
         for e in then["errors"]["json"]["errors"]

@@ -1,12 +1,15 @@
 """Trouble that must not pass for rest, and the news that it is over."""
 
 from scrubd.advice.conditions import troubles_of
+from scrubd.core.codec import decode, encode
 from scrubd.core.findings import Finding
 from scrubd.core.ranges import Extent
 from scrubd.core.sites import DamageSite
+from scrubd.core.units import MIB
 from scrubd.disk.journal import Journal
 from scrubd.policy.decisions import Changes
 from scrubd.policy.signs_of_life import is_working
+from scrubd.store.records import DiskRecord
 from tests.rigs.disk_state import HeldDisk
 
 
@@ -32,3 +35,13 @@ def test_a_healed_place_is_told_by_its_file_if_that_is_known():
     assert told(paths=("/srv/{a}.jpg",)) == "/dev/sdx no longer has the error in /srv/{a}.jpg"
     for unsure in ({}, {"paths": ("/a",), "one_of_several": True}):
         assert told(**unsure) == "/dev/sdx no longer has the error of 512 B at byte 4096"
+
+
+def test_a_dead_disk_stays_unusable_across_a_restart_until_a_read_succeeds():
+    dead = HeldDisk(bad=[(0, 8 * MIB)]).run_until(lambda held: held.record.fails_every_read)
+    held = HeldDisk(record=decode(DiskRecord, encode(dead.record)))
+    held.now_s = dead.now_s
+    held.decide(hold="the host is on battery")
+    assert held.state.status().state == "unusable"
+    held.run_until(lambda held: held.record.read_bytes)
+    assert troubles_of(held.state.status()) == []
