@@ -211,7 +211,8 @@ class Rebuilder:
     def _watch_times(self) -> None:
         doubts = self._doubts = self._doubts or TimeDoubts.load(self._state_dir)
         now_s, ids = self._clock.now_s(), set[str]()
-        lazy = {path for m in filter(is_lazy_mount, all_mounts()) for path in _drives(m.source)}
+        sources = (mount.source for mount in all_mounts() if is_lazy_mount(mount))
+        lazy = {path for source in sources for path in _drives(source, Volume.mounted_from)}
         for state in self._registry.shown if lazy else ():
             if state.disk and lazy & _drives(state.disk.path):
                 ids.add(state.id)
@@ -243,7 +244,7 @@ def _open_findings(state: DiskState) -> list[Finding]:
     return [f for f in state.findings() if f.status in ("unreadable", "corrupt")]
 
 
-def _drives(path: str) -> set[str]:
+def _drives(path: str, find: Callable[[str], Volume] = Volume.at) -> set[str]:
     with suppress(ScrubdError):
-        return Volume.at(path).disks() if path.startswith("/dev/") else set()
+        return find(path).disks() if path.startswith("/dev/") else set()
     return set()
