@@ -94,7 +94,7 @@ class Rebuilder:
             if is_idle and damaged != own.kept_for:
                 own.kept_for = damaged
                 self._notes.submit(partial(self._tidy, state))
-            if is_idle and (damaged or own.kept):
+            if is_idle and (damaged or own.kept) and self._may_read(state):
                 self._notes.submit(partial(self._list_kept, state, own))
             if own.hold_until_s and not (len(own.jobs) or self._untried(state, own)):
                 own.hold_until_s = None
