@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from scrubd.core.proof import Check, not_shown, proven
 from scrubd.core.sites import NextStep
-from scrubd.core.text import counted
+from scrubd.core.text import counted, first_few
 from scrubd.mend.plan.subject import Subject
 from scrubd.mend.writing.verdict import PRESENT
 
@@ -73,5 +73,4 @@ def acknowledging(subject: Subject, doubt: Check) -> NextStep:
 
 
 def listed(names: Sequence[bytes]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN:,} more" if names[_NAMES_SHOWN:] else ""
-    return ", ".join(map(os.fsdecode, names[:_NAMES_SHOWN])) + more
+    return first_few([*map(os.fsdecode, names)], _NAMES_SHOWN)

@@ -1,6 +1,5 @@
 """Keeps a damaged folder's names in the state, before an unmount or a check can take them."""
 
-import json
 import os
 import re
 from collections.abc import Iterator
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
-from scrubd.core.output import replacing
 from scrubd.core.ranges import Extent, RangeSet, round_up
 from scrubd.core.units import KIB
 from scrubd.mend.folders.ext_blocks import entries_in
@@ -24,6 +22,7 @@ from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.location import TIME_LIMIT_S
 from scrubd.stack.queries import TimeLimit
 from scrubd.store.folder import make_state_dir
+from scrubd.store.notes import read_note, write_note
 
 _FOLDERS_MAX = 100
 _ROUNDING_S = 1e-5
@@ -51,10 +50,7 @@ class SavedFolders:
         self._path = Path(self._state_dir, "mend", f"{subject.disk.id}.folders")
 
     def all(self) -> list[SavedFolder]:
-        try:
-            return [SavedFolder(*one) for one in json.loads(self._path.read_bytes())]
-        except (OSError, ValueError, TypeError):
-            return []
+        return read_note(self._path, list[SavedFolder]) or []
 
     def at(self, extents: list[Extent]) -> SavedFolder | None:
         return next((one for one in self.all() if one.lies_at(extents)), None)
@@ -74,8 +70,7 @@ class SavedFolders:
     def _store(self, folders: list[SavedFolder]) -> None:
         make_state_dir(self._state_dir)
         self._path.parent.mkdir(mode=0o700, exist_ok=True)
-        with replacing(str(self._path), 0o600) as file:
-            file.write(json.dumps(folders[:_FOLDERS_MAX]).encode())
+        write_note(self._path, folders[:_FOLDERS_MAX])
 
     def save(self, group: Group) -> SavedFolder:
         """Add what can be read now to what an earlier run has saved."""

@@ -3,14 +3,13 @@
 A parity file that was made in that time has those bytes, and would rebuild them faithfully.
 """
 
-import json
 import time
 from pathlib import Path
 from typing import NamedTuple
 
-from scrubd.core.output import replacing
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.mend.plan.subject import Subject
+from scrubd.store.notes import read_note, write_note
 
 _SPANS_MAX = 10_000
 
@@ -25,8 +24,7 @@ class _DoubtedBytes(NamedTuple):
 def note_before_write(subject: Subject, extent: Extent) -> None:
     """The write will end the findings there, or date them anew. Needs the journal's lock."""
     if spans := _listed(subject, extent):
-        with replacing(str(_path(subject))) as file:
-            file.write(json.dumps([*_stored(subject), *spans][-_SPANS_MAX:]).encode())
+        write_note(_path(subject), [*_stored(subject), *spans][-_SPANS_MAX:])
 
 
 def in_doubt_at(subject: Subject, unix_s: float) -> RangeSet:
@@ -51,7 +49,4 @@ def _path(subject: Subject) -> Path:
 
 
 def _stored(subject: Subject) -> list[_DoubtedBytes]:
-    try:
-        return [_DoubtedBytes(*span) for span in json.loads(_path(subject).read_bytes())]
-    except (OSError, ValueError, TypeError):
-        return []
+    return read_note(_path(subject), list[_DoubtedBytes]) or []

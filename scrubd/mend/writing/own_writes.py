@@ -1,12 +1,11 @@
 """Keeps a file's mtime through a write, and notes that the new ctime is scrubd-mend's doing."""
 
-import json
 import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from scrubd.core.output import replacing
+from scrubd.store.notes import write_note
 from scrubd.store.own_writes import ROUNDING_S, OwnWrite, OwnWriteNotes
 
 _FILES_MAX = 1000
@@ -38,5 +37,4 @@ class OwnWrites(OwnWriteNotes):
             self._store([*(other for other in others if other != note), done])
 
     def _store(self, notes: list[OwnWrite]) -> None:
-        with replacing(str(self._path)) as file:
-            file.write(json.dumps(notes[-_FILES_MAX:]).encode())
+        write_note(self._path, notes[-_FILES_MAX:])
