@@ -26,29 +26,29 @@ def remedies_for(findings: Findings, disk: str, *, attached: bool) -> tuple[Reme
     new = [finding for finding in listed if finding.needs_attention]
     remedies = [FOR_TRAP] if any(finding.trap for finding in new) else []
     sites = [site for finding in new if not finding.trap for site in finding.locations]
-    read = cache(read_text)
+    read, by_backup = cache(read_text), list[Remedy]()
     for stored in sorted(sites, key=lambda site: (site.status == "weak", gravity_of(site.kind))):
         site = as_of_now(stored, disk, attached=attached, read=read)
-        if (remedy := Remedy(summary(site), next_step(site, disk).command)) in remedies:
+        step = next_step(site, disk)
+        if (remedy := Remedy(summary(site), step.command)) in remedies:
             continue
         if len(remedies) == _REMEDIES_MAX:
-            return (*_as_one(remedies, sites, disk), NOT_LOCATED)
+            return (*_as_one(remedies, by_backup, sites, disk), NOT_LOCATED)
         remedies.append(remedy)
-    if sum(asks_for_backup(remedy.command) for remedy in remedies) == _REMEDIES_MAX:
-        remedies = _as_one(remedies, sites, disk)
+        by_backup += [remedy] * (step.needs == "backup")
+    if len(by_backup) == _REMEDIES_MAX:
+        remedies = _as_one(remedies, by_backup, sites, disk)
     is_whole = all(finding.trap or finding.locations for finding in new)
     return tuple(remedies) if is_whole else (*remedies, NOT_LOCATED)
 
 
-def asks_for_backup(command: str | None) -> bool:
-    return bool(command and command.endswith(("--from BACKUP_FILE", "--from BACKUP_FOLDER")))
-
-
-def _as_one(remedies: list[Remedy], sites: list[DamageSite], disk: str) -> list[Remedy]:
+def _as_one(
+    remedies: list[Remedy], by_backup: list[Remedy], sites: list[DamageSite], disk: str
+) -> list[Remedy]:
     """A backup's folder serves all files, and the plan for it takes the other places too."""
-    others = [remedy for remedy in remedies if not asks_for_backup(remedy.command)]
+    others = [remedy for remedy in remedies if remedy not in by_backup]
     hit = [site for site in sites if site.files and site.status != "weak" and not site.comeback]
-    if others == remedies or len(files := {site.files[0] for site in hit}) < 2:
+    if not by_backup or len(files := {site.files[0] for site in hit}) < 2:
         return remedies
     verb = "may be" if any(site.one_of_several for site in hit) else "are"
     text = f"{len(files):,} files {verb} damaged, among them {min(files)}: mend them from a backup"

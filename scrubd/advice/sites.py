@@ -114,6 +114,7 @@ def site_json(site: DamageSite, disk: str) -> dict[str, Any]:
         "former_paths": list(site.former_paths),
         "redundant": bool(is_whole),
         "outdated": bool(site.doubt),
+        "needs": step.needs,
     }
     return {
         "disk": disk,
@@ -155,7 +156,7 @@ def next_step(site: DamageSite, disk: str) -> NextStep:
         return _with_comeback(site, site.comeback, name)
     if site.fate:
         may_copy = site.kind == "file" and not site.doubt
-        return NextStep(_FATES[site.fate], _copy_command(site) if may_copy else None)
+        return _by_copy(site, _FATES[site.fate]) if may_copy else NextStep(_FATES[site.fate])
     if site.advice and (site.doubt or site.old_summary):
         return NextStep(site.advice, site.command)
     if site.second_copy and site.status != "weak":
@@ -164,9 +165,10 @@ def next_step(site: DamageSite, disk: str) -> NextStep:
         return step_in_guest(site, name)
     if not site.parity or site.status == "weak":
         return _without_redundancy(site, name)
-    advice, command = _without_redundancy(site, name)
+    advice, command, needs = _without_redundancy(site, name)
     if site.parity.missing:
-        return NextStep(f"{advice}. Its parity file {site.parity.path} is not there now", command)
+        advice += f". Its parity file {site.parity.path} is not there now"
+        return NextStep(advice, command, needs)
     step = _with_parity(site.parity, site.status, name)
     if site.status != "corrupt" or site.kind == "free":
         return step
@@ -230,7 +232,7 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
     if site.command:
         return NextStep(advice, site.command)
     if site.is_folder and mend and site.mendable:
-        return NextStep(_FOR_FOLDER, f"{mend} --from BACKUP_FOLDER")
+        return NextStep(_FOR_FOLDER, f"{mend} --from BACKUP_FOLDER", "backup")
     if site.walked and site.kind != "metadata":
         return _in_walked(site, site.walked, advice, disk)
     if site.kind == "file" and is_set_aside(site):
@@ -238,8 +240,9 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
         advice = f"once the copy that has taken its place is checked, delete it{again}"
         return NextStep(f"{advice}. {whole_files.IF_NOT_SET_ASIDE}")
     if site.status == "corrupt" and site.kind == "file":
-        in_place = mend and site.mendable and f"{mend} --from BACKUP_FOLDER"
-        return NextStep(advice, in_place or _copy_command(site))
+        if mend and site.mendable:
+            return NextStep(advice, f"{mend} --from BACKUP_FOLDER", "backup")
+        return _by_copy(site, advice)
     if site.status == "corrupt":
         return NextStep(_NO_LONGER_USED if site.kind == "free" and not site.advice else advice)
     if site.kind == "file":
@@ -247,7 +250,8 @@ def _without_redundancy(site: DamageSite, disk: str) -> NextStep:
     if site.fill_folder and site.thin:
         return NextStep(f"{advice}. {_IN_POOL}")
     if site.fill_folder:
-        return _by_filling(site.fill_folder, advice, disk)
+        advice += "; btrfs chooses where it writes, so only filling it for a while hastens that"
+        return NextStep(advice, whole_files.fill_command(site.fill_folder, disk))
     if site.kind == "free" and mend and site.mendable:
         return NextStep(advice, f"{mend} --zero{fill}")
     return NextStep(advice)
@@ -257,7 +261,7 @@ def _in_walked(site: DamageSite, mount: WalkedMount, advice: str, disk: str) -> 
     if site.kind == "file" and site.paths and is_set_aside(site):
         step = whole_files.set_aside_step(site, disk)
     elif site.status == "corrupt":
-        step = NextStep(advice, _copy_command(site))
+        step = _by_copy(site, advice)
     elif site.kind == "file":
         step = _for_file(site, advice, None)
     elif site.thin:
@@ -271,11 +275,11 @@ def _for_file(site: DamageSite, advice: str, mend: str | None) -> NextStep:
     # Of a file's names, the shortest is the least likely to be in a snapshot.
     path = shell_word(min(site.paths or site.unmounted_paths, key=len))
     if mend and site.mendable:
-        return NextStep(advice, f"{mend} --file {path} --from BACKUP_FILE")
-    return NextStep(
+        return NextStep(advice, f"{mend} --file {path} --from BACKUP_FILE", "backup")
+    return _by_copy(
+        site,
         f"{advice}. It cannot be rewritten in place, so copy the whole file. The damaged one "
         "stays, with ~1~ after its name: check the copy, delete that one, and ask again",
-        _copy_command(site),
     )
 
 
@@ -284,21 +288,14 @@ def is_set_aside(site: DamageSite) -> bool:
     return all(re.search(r"\.~\d+~$", path) for path in site.paths or site.unmounted_paths)
 
 
-def _copy_command(site: DamageSite) -> str | None:
+def _by_copy(site: DamageSite, advice: str) -> NextStep:
     """What a virtual machine uses is never mounted here. A btrfs may mount below its top."""
     copy, last = "cp -p --backup=numbered BACKUP_FILE", site.layers[-1]
     if site.paths:
-        return f"{copy} {shell_word(min(site.paths, key=len))}"
+        return NextStep(advice, f"{copy} {shell_word(min(site.paths, key=len))}", "copy")
     is_plain = site.takes_writes and not (site.guest or site.thin or site.in_use)
     is_mountable = last.type != "btrfs" and re.fullmatch(r"/dev/[\w/.+-]+", last.device)
     if not (is_plain and is_mountable and site.unmounted_paths):
-        return None
+        return NextStep(advice)
     path = shell_word(min(site.unmounted_paths, key=len))
-    return f"mount {last.device} MOUNT_POINT && {copy} MOUNT_POINT{path}"
-
-
-def _by_filling(point: str, advice: str, disk: str) -> NextStep:
-    return NextStep(
-        f"{advice}; btrfs chooses where it writes, so only filling it for a while hastens that",
-        whole_files.fill_command(point, disk),
-    )
+    return NextStep(advice, f"mount {last.device} MOUNT_POINT && {copy} MOUNT_POINT{path}", "copy")

@@ -72,22 +72,19 @@ def _many_files(files: list[Place], disk: str) -> Iterator[str]:
         yield "  Names on a filesystem that is not mounted start at its top."
     commands = {place["command"] for place in files} - {None}
     from_backup = f"  To mend them from a backup: scrubd-mend {disk} --from BACKUP_FOLDER"
-    if commands and all(map(_takes_backup, commands)):
+    # For a file that is copied whole, the plan finds the copy and gives the command.
+    by_backup = {place["command"] for place in files if "needs" in place}
+    if commands and by_backup == commands:
         yield from_backup
     elif len(commands) == 1 and min(commands).startswith("scrubd-mend "):
         yield f"  To mend them: {commands.pop()}"
     else:
         if any("rebuilt" in place for place in files):
             yield f"  Parity has rebuilt some of them. To get those back: scrubd-mend {disk}"
-        if any(map(_takes_backup, commands)):
+        if by_backup:
             yield from_backup
         yield f"  To see the next step for each: scrubd locate {disk}"
     yield f"  To list them for rsync: scrubd errors {disk} --format files"
-
-
-def _takes_backup(command: str) -> bool:
-    """For a file that is copied whole, the plan finds the copy and gives the command."""
-    return " BACKUP_F" in command
 
 
 def file_lines(paths: Iterable[str]) -> Iterator[str]:

@@ -62,7 +62,8 @@ def _decode(hint: Any, data: Any) -> Any:
             fields = _fields(hint).items()
             return hint(**{name: _decode(sub, data[name]) for name, sub in fields if name in data})
         if issubclass(hint, tuple) and isinstance(data, list):  # a NamedTuple
-            return hint(*_decode(tuple[*_fields(hint).values()], data))  # type: ignore[misc]
+            given = list(_fields(hint).values())[: len(data)]  # later fields may have defaults
+            return hint(*_decode(tuple[*given], data))  # type: ignore[valid-type]
         if isinstance(data, int | float if hint is float else hint):
             return data
     raise ValueError(f"found {type(data).__name__} where {hint} belongs")

@@ -12,6 +12,8 @@ from scrubd.core.text import shell_word
 
 Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
 Fate = Literal["overwritten", "moved", "cleared"]  # by another program, while it was unreadable
+# What a command takes: a backup for scrubd-mend, one to copy whole, or the loss of the data.
+Needs = Literal["backup", "copy", "loss"] | None
 
 
 class NextStep(NamedTuple):
@@ -19,6 +21,7 @@ class NextStep(NamedTuple):
 
     advice: str
     command: str | None = None  # that does it, safe to paste into a shell
+    needs: Needs = None
 
 
 class Layer(NamedTuple):

@@ -245,7 +245,7 @@ def _refresh_weak_places(
 def _refresh_whole_disk(
     subject: Subject, journal: MendJournal, target: Target, extents: list[Extent]
 ) -> Iterator[Result]:
-    good, weak = RangeSet(), subject.ranges("weak")
+    good, weak, stopped = RangeSet(), subject.ranges("weak"), None
     noted_bytes, step_bytes = 0, min(subject.geometry.size_bytes // 1000, GIB)
     try:
         with progress_bars() as add_bar:
@@ -263,11 +263,8 @@ def _refresh_whole_disk(
                 if places := weak.within(result.extent):
                     subject.tell(Mended(refreshed=places))
         journal.note_progress(None)
-    except ScrubdError:
-        yield from _all_refreshed(good)
-        raise
-    yield from _all_refreshed(good)
-
-
-def _all_refreshed(good: RangeSet) -> Iterator[Result]:
-    return (Result(extent, "refreshed", _GOOD) for extent in good)
+    except ScrubdError as error:
+        stopped = error
+    yield from (Result(extent, "refreshed", _GOOD) for extent in good)
+    if stopped:
+        raise stopped

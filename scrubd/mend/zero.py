@@ -6,6 +6,7 @@ from functools import partial
 from scrubd.core.proof import failed, proven
 from scrubd.core.ranges import RangeSet
 from scrubd.mend.folders import way as folders
+from scrubd.mend.plan.choice import naming
 from scrubd.mend.plan.groups import Group, grouped, leave_others
 from scrubd.mend.plan.planning import Planning
 from scrubd.mend.plan.subject import Subject
@@ -69,7 +70,7 @@ def _sparing(subject: Subject, plan: Plan, chosen: list[Group]) -> list[Group]:
 
 
 def _naming(group: Group) -> str:
-    return " ".join(f"--at {extent.start}" for extent in group.extents[:_OFFSETS_SHOWN])
+    return naming(group.extents[:_OFFSETS_SHOWN])
 
 
 def take_free_space(planning: Planning) -> None:
@@ -86,7 +87,7 @@ def take_free_space(planning: Planning) -> None:
             elif planning.advises(later := unmounting(group.trails[0].volume, planning.command())):
                 planning.leave(group.extents, "it is cleared once it is not mounted", later)
             else:
-                raise group.needs_filling(planning.command("--fill-free-space"))
+                raise group.needs_filling(planning.command(may_fill=True))
 
 
 def _job(group: Group, journal: MendJournal, *, may_fill: bool) -> WriteJob:

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from scrubd.core.errors import Exit, ScrubdError, describe
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import Needs
 
 ResultStatus = Literal[
     "planned",
@@ -32,6 +33,7 @@ class Result(NamedTuple):
     message: str
     command: str | None = None  # the next step
     checks: tuple[Check, ...] = ()  # of a place that was to be rewritten
+    needs: Needs = None  # for its command
 
 
 PAUSE = Result(Extent(0, 0), "planned", "it waits for the writes of the other jobs")
@@ -40,9 +42,11 @@ PAUSE = Result(Extent(0, 0), "planned", "it waits for the writes of the other jo
 class RefusedError(ScrubdError):
     """These places cannot be written in this way. `command` is the way that works."""
 
-    def __init__(self, message: str, hint: str | None = None, command: str | None = None) -> None:
+    def __init__(
+        self, message: str, hint: str | None = None, command: str | None = None, needs: Needs = None
+    ) -> None:
         super().__init__(message, hint)
-        self.command = command
+        self.command, self.needs = command, needs
 
 
 class WriteJob(NamedTuple):
@@ -108,5 +112,7 @@ def exit_code_of(results: Iterable[Result]) -> int:
 
 
 def refusals(extents: Iterable[Extent], error: ScrubdError) -> list[Result]:
-    command = error.command if isinstance(error, RefusedError) else None
-    return [Result(extent, "refused", error.one_line(), command) for extent in extents]
+    command, needs = (
+        (error.command, error.needs) if isinstance(error, RefusedError) else (None, None)
+    )
+    return [Result(extent, "refused", error.one_line(), command, needs=needs) for extent in extents]

@@ -42,8 +42,8 @@ class RepairJob:
 
     def preview(self) -> list[Result]:
         if self.refusal or not self.repairer:
-            refusal = self.refusal or NextStep("")
-            return [Result(extent, "refused", *refusal) for extent in self.on_disk]
+            advice, command, _ = self.refusal or NextStep("")
+            return [Result(extent, "refused", advice, command) for extent in self.on_disk]
         plan = _rewriter(self.repairer).plan(self.in_layer)
         return [Result(extent, "planned", plan) for extent in self.on_disk]
 

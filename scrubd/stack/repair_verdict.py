@@ -39,7 +39,7 @@ def judge(
     """`way_on` is for a place that still fails. `cache_doubt` is why its reads prove nothing."""
     if not reads:
         checks = not_shown("rewritten", way_on.advice), failed("reads", "it still fails to read")
-        return Result(extent, "unreadable", *way_on, checks)
+        return Result(extent, "unreadable", way_on.advice, way_on.command, checks)
     rewritten = _rewritten(holder, report, failed_before=failed_before)
     if cache_doubt and rewritten.holds:
         text = f"it has been read only from the drive's cache: {cache_doubt}"

@@ -16,6 +16,7 @@ from scrubd.advice.sites import is_set_aside
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
+from scrubd.core.sites import Needs
 from scrubd.core.text import shell_word
 from scrubd.linux.fsmap import FileMap
 from scrubd.linux.volume import Volume
@@ -122,8 +123,8 @@ class _TreeWay:
             restore = restore_command(group, copies.doubted)
             raise RefusedError(copies.doubt, "if it is this file's copy, say so", restore)
         if not copies.paths and is_set_aside(group.location.site):
-            advice, command = group.next_step
-            raise RefusedError(advice, None, command)
+            advice, command, needs = group.next_step
+            raise RefusedError(advice, None, command, needs)
         if not copies.paths:
             raise self._no_use(group, copies.doubt or f"{self._tree.path} has no copy of it")
         if group.layer not in IN_PLACE:
@@ -167,6 +168,7 @@ class _TreeWay:
                 "give --from another backup. If there is none, this writes that copy anyway, and "
                 "the file stays listed as corrupt",
                 restore_command(group, backup.path) + " --lose-data",
+                "loss",
             )
         intent = f"it comes back from its copy in {self._tree.path}, written {target.way}"
         self._planning.add(WriteJob(extents, intent, partial(self._restore, match, present)))
@@ -212,6 +214,7 @@ class _TreeWay:
     def _by_hand(self, group: Group, copy: str, cause: str) -> RefusedError:
         """Return the advice to copy the whole file, with the copy if that seems to be of now."""
         advice, command = group.next_step.advice, group.copy_command
+        needs: Needs = None
         times, paths = group.times(), group.trails[0].answer.paths
         if times:
             modified_s = times.modified_s
@@ -219,9 +222,10 @@ class _TreeWay:
             modified_s = os.stat(paths[0]).st_mtime if paths else math.inf
         if abs(os.stat(copy).st_mtime - modified_s) > _SAME_TIME_S:
             advice = f"its copy in {self._tree.path} may be of another version; {advice}"
+            needs = "copy"
         elif command:
             command = command.replace("BACKUP_FILE", shell_word(copy), 1)
         hint = f"if you trust {copy}, replace the whole file with it"
         if not command:
             hint += ", once its filesystem is mounted"
-        return RefusedError(cause, hint, command) if cause else RefusedError(advice, None, command)
+        return RefusedError(cause or advice, hint if cause else None, command, needs)

@@ -15,6 +15,7 @@ from scrubd.mend.plan.groups import Group
 from scrubd.mend.plan.subject import Subject
 from scrubd.mend.targets.target import Place
 from scrubd.policy import differences
+from scrubd.protect.parity.kept.advice import is_encrypted
 from scrubd.protect.parity.kept.time_doubts import TimeDoubts
 from scrubd.protect.signatures.record import State
 from scrubd.protect.signatures.signature import sign
@@ -38,7 +39,7 @@ class BackupOffer(NamedTuple):
     @property
     def is_signed(self) -> bool:
         """A signature is of what lies on the disk, which under LUKS is not the file's own bytes."""
-        return all(layer.detail != "crypt" for layer in self.group.trails[0].layers)
+        return not is_encrypted(self.group.trails[0])
 
 
 class SignatureJudge:

@@ -172,7 +172,7 @@ def _move_back(one: _Return) -> Iterator[Result]:
         os.fsync(descriptor)
     done = f"it has got {counted(len(one.moves), 'name')} back"
     if not one.check.holds:
-        message, command = acknowledging(subject, one.check)
+        message, command, _ = acknowledging(subject, one.check)
         yield from (
             Result(extent, "corrupt", f"{done}, but {message}", command) for extent in extents
         )

@@ -174,7 +174,7 @@ class FolderRebuild:
             checks = verdict.Checks(verdict.WRITTEN, reads_back, present)
             result = verdict.conclude(subject, extent, checks, trail)
             if reads_back.holds and not present.holds:
-                message, command = acknowledging(subject, present)
+                message, command, _ = acknowledging(subject, present)
                 result = result._replace(message=f"it reads again, but {message}", command=command)
             results.append(result)
         if all(result.status == "healed" for result in results):

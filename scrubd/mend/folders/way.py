@@ -20,6 +20,7 @@ from scrubd.mend.folders.ext_rebuild import FolderRebuild
 from scrubd.mend.folders.outcome import FolderOutcome, acknowledging
 from scrubd.mend.folders.saved import SavedFolder, SavedFolders, described
 from scrubd.mend.parity import from_kept
+from scrubd.mend.plan.choice import naming
 from scrubd.mend.plan.groups import Group, grouped
 from scrubd.mend.plan.planning import Planning
 from scrubd.mend.writing.journal import MendJournal
@@ -27,8 +28,6 @@ from scrubd.stack.climb import Trail
 from scrubd.stack.files import check_advice, unmounting
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.plan import Plan, RefusedError, refusals
-
-_WITH_BACKUP = "--from BACKUP_FOLDER"
 
 
 def _is_folder(group: Group) -> bool:
@@ -115,11 +114,11 @@ def advise_check(planning: Planning) -> None:
 
 
 def _again(planning: Planning) -> str:
-    return planning.command() if planning.tree else planning.command(_WITH_BACKUP)
+    return planning.command() if planning.tree else planning.command(backup_path="BACKUP_FOLDER")
 
 
 def _give_up_command(groups: list[Group]) -> str:
-    at = " ".join(f"--at {extent.start}" for group in groups for extent in group.extents)
+    at = naming(extent for group in groups for extent in group.extents)
     return f"scrubd-mend {groups[0].subject.argument} --zero --lose-data {at}"
 
 
@@ -184,6 +183,7 @@ def _refusal(planning: Planning, outcome: FolderOutcome, give_up_command: str) -
         "a backup gives the rest. If there is none, this keeps those files under their numbers: "
         + give_up_command,
         _again(planning),
+        "backup",
     )
 
 
@@ -272,7 +272,7 @@ def give_up(
 def after_zeros(group: Group) -> str | None:
     """Return the command that goes on once a folder's block has been given up."""
     folder = SavedFolders(group.subject).at(group.extents) if _is_folder(group) else None
-    then = f"scrubd-mend {group.subject.argument} {_WITH_BACKUP}"
+    then = f"scrubd-mend {group.subject.argument} --from BACKUP_FOLDER"
     if folder and group.subject.up_to_date().ranges("unreadable"):
         return then  # which knows whether the check must wait
     return folder and by_check.check_command(group, folder, then)

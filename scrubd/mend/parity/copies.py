@@ -94,7 +94,7 @@ def _without_copy(subject: Subject, trail: Trail, *, has_work: bool) -> Result:
         return Result(trail.extent, "skipped", message, f"scrubd-mend {subject.argument}")
     is_corrupt = bool(subject.ranges("corrupt").within(trail.extent))
     location = Location(trail.extent, trail, "corrupt" if is_corrupt else "unreadable")
-    advice, command = location.next_step(subject.disk.path)
+    advice, command, _ = location.next_step(subject.disk.path)
     cause = "no parity has all that this file has lost"
     if not can_be_copied(trail):
         cause = "scrubd-mend cannot copy a file on this kind of volume"

@@ -22,6 +22,7 @@ from scrubd.core.ranges import Extent, RangeSet
 from scrubd.linux.volume import Volume
 from scrubd.mend.parity.copies import plan_copies
 from scrubd.mend.parity.writes import LastLook, Promise, write_mark
+from scrubd.mend.plan.choice import naming
 from scrubd.mend.plan.groups import Group, joined
 from scrubd.mend.plan.planning import Planning
 from scrubd.mend.plan.subject import Subject
@@ -246,9 +247,8 @@ class _KeptWay:
             self._planning.leave(extents, f"{rebuilt} {cause}", command)
         elif all(map(self._may_be_forced, offers)) and not has_better_way:
             anyway = "write that data all the same, and have it listed as in doubt"
-            offsets = " ".join(f"--at {extent.start}" for extent in extents)
             message = f"{rebuilt} {cause}. Back up what the disk holds. Then, to {anyway}:"
-            self._planning.leave(extents, message, f"{name} --undo-changes {offsets}")
+            self._planning.leave(extents, message, f"{name} --undo-changes {naming(extents)}")
 
     def _lead_to_copy(self, offers: list[Offer]) -> str:
         """A copy is second to a write in place, where there can be one."""

@@ -18,14 +18,14 @@ from scrubd.config.settings import Config
 from scrubd.core.errors import ScrubdError
 from scrubd.core.proof import Check
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import NextStep
+from scrubd.core.sites import Needs, NextStep
 from scrubd.core.text import shell_word
 from scrubd.core.units import MIB, format_time
 from scrubd.host.access import NamedDisk, open_host
 from scrubd.linux.volume import Volume
 from scrubd.mend.parity.copies import plan_copies
 from scrubd.mend.parity.writes import LastLook, Work, Writer, folder_for_old_bytes, write_mark
-from scrubd.mend.plan.choice import NOT_CHOSEN
+from scrubd.mend.plan.choice import NOT_CHOSEN, naming
 from scrubd.mend.plan.groups import grouped
 from scrubd.mend.plan.subject import Subject
 from scrubd.mend.targets.raw import raw_target
@@ -77,10 +77,6 @@ class _Checked(NamedTuple):
     spool: Spool
     source: KeepingSource
     prover: FileProver
-
-    @property
-    def traps(self) -> RangeSet:
-        return self.source.scan.policy.findings.traps
 
 
 def _check(
@@ -143,7 +139,7 @@ def plan_rebuild(
             Volume.at(disk.path), sector_bytes, subject.check_attached, under_idle=True
         )
         mark = write_mark(target.volume)
-        report, spool, source, prover = checked = _check(subject, named, file, missing)
+        report, spool, source, prover = _check(subject, named, file, missing)
     folder = folder_for_old_bytes(subject, path)
     command = f"scrubd-mend {shell_word(disk.path)} --parity {shell_word(path)}"
     map_option = f" --mapfile {shell_word(mapfile)}" if mapfile else ""
@@ -161,7 +157,7 @@ def plan_rebuild(
         undo=undo,
         has_map=missing is not None,
     )
-    planner.plan_damage(spool, checked.traps)
+    planner.plan_damage(spool, source.scan.policy.findings.traps)
     planner.plan_what_reads_again(source)
     planner.list_silent_holes(missing or RangeSet())
     warnings = {
@@ -295,25 +291,30 @@ class _Planner:
             yield _Spot(beyond, [], what, step, is_chosen, check, cause, rebuildable)
 
     def _leave(
-        self, extents: list[Extent], status: ResultStatus, message: str, command: str | None = None
+        self,
+        extents: list[Extent],
+        status: ResultStatus,
+        message: str,
+        command: str | None = None,
+        needs: Needs = None,
     ) -> None:
-        self.plan.results += [Result(extent, status, message, command) for extent in extents]
+        self.plan.results += [Result(one, status, message, command, needs=needs) for one in extents]
 
     def _leave_doubted(self, spot: _Spot) -> None:
         message = f"{spot.found}; its data was listed as corrupt when the parity was made"
         if spot.is_chosen and spot.cause in LOST:
             message += f", so the parity cannot bring it back: {spot.step.advice}"
-            self._leave(spot.extents, "unreadable", message, spot.step.command)
+            self._leave(spot.extents, "unreadable", message, spot.step.command, spot.step.needs)
         else:
             message += ". Once all is mended, make the parity again with --accept-changes"
             self._leave(spot.extents, "skipped", message)
 
     def _leave_beyond_repair(self, spot: _Spot) -> None:
         if spot.cause in LOST:
-            command = spot.step.command if spot.cause == "unreadable" else None
+            _, command, needs = spot.step if spot.cause == "unreadable" else NextStep("")
             message = f"{spot.found}; the parity cannot rebuild it"
             message += f": {spot.step.advice}" if spot.step.advice else ""
-            self._leave(spot.extents, "unreadable", message, command)
+            self._leave(spot.extents, "unreadable", message, command, needs)
         else:
             vague = f"it is in {spot.what}, and some of its segment has changed"
             status: ResultStatus = "corrupt" if self.undo else "refused"
@@ -370,7 +371,7 @@ class _Planner:
 
     def _refuse(self, spot: _Spot) -> None:
         message = f"{spot.found}; {spot.present.text}"
-        offsets = " ".join(f"--at {extent.start}" for extent in spot.extents)
+        offsets = naming(spot.extents)
         request = f"{self.command} --undo-changes {offsets if spot.trails else ''}".strip()
         anyway = f"write the data of {self.day} all the same, and have it listed as in doubt"
         if spot.is_newer:
@@ -380,8 +381,8 @@ class _Planner:
             message += f"With no backup, add `--undo-changes {offsets}` to {anyway}"
         else:
             message += f". Back up what the disk holds. Then, to {anyway}:"
-        command = spot.step.command if spot.kind == "file" else request
-        self._leave(spot.extents, "refused", message, command)
+        _, command, needs = spot.step if spot.kind == "file" else NextStep("", request)
+        self._leave(spot.extents, "refused", message, command, needs)
 
     def _add(self, work: Work, intent: str) -> None:
         self.plan.jobs.append(self.writer.job(work, intent))
@@ -442,4 +443,4 @@ class _Planner:
             else:
                 step = location.next_step(subject.disk.path)
                 message = f"{found}, but the parity cannot prove its bytes: {step.advice}"
-                self._leave([trail.extent], "unreadable", message, step.command)
+                self._leave([trail.extent], "unreadable", message, step.command, step.needs)

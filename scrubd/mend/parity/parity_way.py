@@ -6,7 +6,6 @@ That takes a read of the whole disk, so it is tried only for what the quicker wa
 from collections import defaultdict
 from dataclasses import replace
 
-from scrubd.advice.remedies import asks_for_backup
 from scrubd.cli import options
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import RangeSet
@@ -62,14 +61,15 @@ def _rebuild(planning: Planning, protection: Protection) -> None:
     for job in reversed(plan.jobs):
         planning.add(job, first=True)  # to its proof, any earlier write is a stranger's
     planning.plan.warnings += plan.warnings
-    for_backup = RangeSet.of(one.extent for one in plan.results if asks_for_backup(one.command))
+    for_backup = RangeSet.of(one.extent for one in plan.results if one.needs == "backup")
     for group in (group.within(for_backup) for group in planning.left()):
         if group.trails and group.location.kind == "file":  # one step for all of them
-            advice, command = planning.without_backup(group)
-            planning.leave(group.extents, f"its parity file cannot give it back; {advice}", command)
+            step = planning.without_backup(group)
+            cause = f"its parity file cannot give it back; {step.advice}"
+            planning.leave(group.extents, cause, step.command, step.needs)
     for result in plan.results:
         if result.status != "skipped":
-            planning.leave([result.extent], result.message, result.command)
+            planning.leave([result.extent], result.message, result.command, result.needs)
         if result.status == "unreadable":  # the read may have found more
             new = subject.ranges("unreadable").gaps(result.extent)
             planning.plan.results += [result._replace(extent=extent) for extent in new]

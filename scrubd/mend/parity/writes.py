@@ -135,34 +135,33 @@ class Writer:
 
     def _run(self, work: Work, target: Target) -> Iterator[Result]:
         present = proven(verdict.PRESENT, work.reverted) if work.reverted else work.present
-        results = self._fill if work.is_unreadable else self._put_back
-        for result in results(work, target, present):
+        trails = {trail.extent: trail for trail in work.trails}
+        places = [Place(e, -self._subject.window.start, trails.get(e)) for e in work.extents]
+        if work.is_unreadable:
+            results = rewrite_lost(self._subject, target, places, work.spool.rebuilt, present)
+        else:
+            results = self._put_back(target, places, work.spool, present)
+        for result in results:
             if work.reverted and result.status == "healed":
                 yield Result(result.extent, "reverted", work.reverted)
             else:
                 yield result
 
-    def _places(self, work: Work) -> list[Place]:
-        trails = {trail.extent: trail for trail in work.trails}
-        return [Place(e, -self._subject.window.start, trails.get(e)) for e in work.extents]
-
-    def _fill(self, work: Work, target: Target, present: Check) -> Iterator[Result]:
-        places, source = self._places(work), work.spool.rebuilt
-        return rewrite_lost(self._subject, target, places, source, present)
-
-    def _put_back(self, work: Work, target: Target, present: Check) -> Iterator[Result]:
+    def _put_back(
+        self, target: Target, places: list[Place], spool: Spool, present: Check
+    ) -> Iterator[Result]:
         waiting: list[tuple[Place, list[ReadBack]]] = []
         stopped = None
         try:
             with self._subject.writing(target) as write, self._subject.reader(target.volume) as top:
-                for place in self._places(work):
+                for place in places:
                     pieces = list(cut(place.on_volume, MIB))
                     for piece in pieces:
-                        self._save(work.spool, piece)
+                        self._save(spool, piece)
                     verdict.note_doubt(self._subject, place.extent, present, place.trail)
                     for piece in pieces:
-                        self._replace(top, write, work.spool, piece)
-                    if failure := _fails_at_once(top, work.spool, pieces):
+                        self._replace(top, write, spool, piece)
+                    if failure := _fails_at_once(top, spool, pieces):
                         yield self._conclude(place, [failure], present)
                         continue
                     on_disk = (piece.shifted(-place.shift_bytes) for piece in pieces)

@@ -3,10 +3,11 @@
 import os
 import pwd
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from scrubd.core.ranges import RangeSet
+from scrubd.core.ranges import Extent, RangeSet
 from scrubd.stack.climb import Trail
 
 NOT_CHOSEN = "it is not one of the places that you named"
@@ -54,6 +55,11 @@ class Choice:
         is_inner = self.file.startswith("/") and not os.path.lexists(self.file)
         is_end = is_inner and path.endswith(self.file)
         return is_end and os.path.ismount(path.removesuffix(self.file))
+
+
+def naming(extents: Iterable[Extent]) -> str:
+    """Return the options that choose these places."""
+    return " ".join(f"--at {extent.start}" for extent in extents)
 
 
 def _was_mount_point(path: str) -> bool:

@@ -23,7 +23,6 @@ from scrubd.mend.targets.live_file import LiveFile, moved
 from scrubd.mend.targets.raw import raw_target
 from scrubd.mend.targets.target import Place, Target, Write
 from scrubd.mend.writing.journal import MendJournal
-from scrubd.mend.writing.own_writes import OwnWrites
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail
@@ -34,6 +33,7 @@ from scrubd.stack.location import TIME_LIMIT_S, Location
 from scrubd.stack.next_steps import passes_writes, protection_at
 from scrubd.stack.plan import Plan, RefusedError, Result, ResultStatus
 from scrubd.stack.queries import TimeLimit
+from scrubd.store.own_writes import OwnWriteNotes
 
 
 class Parity(NamedTuple):
@@ -51,13 +51,13 @@ class _Lookups:
         self._files = {(t.volume, t.answer.inode): t for t in trails if t.answer.inode}
         self.mounts = cache(mounts_of)
         self.file_maps = cache(self._file_maps)
-        self.raw_target = cache(self._raw_target)
+        self.raw_target = cache(partial(raw_target, recheck=subject.check_attached))
 
     @cached_property
     def times(self) -> dict[tuple[Volume, int], FileTimes]:
         subject, files = self._subject, self._files
         found = dates_of([Location(t.extent, t) for t in files.values()], TimeLimit(TIME_LIMIT_S))
-        own_writes = OwnWrites(subject.config.state_dir, subject.disk.id)
+        own_writes = OwnWriteNotes(subject.config.state_dir, subject.disk.id)
         return {
             (volume, inode): own_writes.times_without(inode, max(dates))
             for (volume, inode), dates in zip(files, found, strict=True)
@@ -66,9 +66,6 @@ class _Lookups:
 
     def _file_maps(self, volume: Volume, layer: str) -> dict[int, FileMap]:
         return _stored_maps(volume, layer, [inode for on, inode in self._files if on == volume])
-
-    def _raw_target(self, volume: Volume, unit_bytes: int) -> Target:
-        return raw_target(volume, unit_bytes, self._subject.check_attached)
 
 
 def _stored_maps(volume: Volume, layer: str, inodes: list[int]) -> dict[int, FileMap]:
@@ -110,10 +107,6 @@ class Group:
     @property
     def next_step(self) -> NextStep:
         return self.location.next_step(self.subject.disk.path)
-
-    @property
-    def next_command(self) -> str | None:
-        return self.next_step.command
 
     @property
     def copy_command(self) -> str | None:
@@ -212,7 +205,7 @@ class Group:
             opened = partial(self._live_file().writer, self.file_map, journal)
             return Target(volume, unit_bytes, "through the mounted filesystem", opened)
         if not may_fill:
-            raise self.needs_filling(self.next_command)
+            raise self.needs_filling(self.next_step.command)
         way = f"through a temporary file, for which {self.mount.point} will be full for a moment"
         opened = partial(free_space.writer, self.mount.point, self._device(), units)
         return Target(volume, unit_bytes, way, opened)
@@ -320,5 +313,5 @@ def leave_others(plan: Plan, groups: list[Group], chosen: list[Group], note: str
         if not (chosen or group.is_chosen):
             message = f"{NOT_CHOSEN}; {group.location.summary}"
         plan.results += [
-            Result(extent, status, message, group.next_command) for extent in group.extents
+            Result(extent, status, message, group.next_step.command) for extent in group.extents
         ]

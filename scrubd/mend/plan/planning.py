@@ -3,23 +3,18 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from scrubd.advice.remedies import asks_for_backup
 from scrubd.core.errors import ScrubdError, describe
 from scrubd.core.ranges import Extent, RangeSet
-from scrubd.core.sites import NextStep
-from scrubd.core.text import shell_word
+from scrubd.core.sites import Needs, NextStep
 from scrubd.mend.backup.tree import BackupTree
 from scrubd.mend.plan.choice import NOT_CHOSEN
 from scrubd.mend.plan.groups import Group, grouped, names_of, trails_within
+from scrubd.mend.plan.own_command import own_command
 from scrubd.mend.plan.subject import Subject
 from scrubd.mend.writing.journal import MendJournal
 from scrubd.mend.writing.lost import listed_as_lost
 from scrubd.stack.content import IN_PLACE
 from scrubd.stack.plan import Plan, Result, WriteJob, refusals
-
-
-def _is_last_resort(command: str | None) -> bool:
-    return not command or "BACKUP_F" in command or command.endswith("--lose-data")
 
 
 class Planning:
@@ -56,6 +51,7 @@ class Planning:
         extents: Iterable[Extent],
         message: str,
         command: str | None = None,
+        needs: Needs = None,
         *,
         is_hopeful: bool = False,
     ) -> None:
@@ -63,9 +59,9 @@ class Planning:
 
         One that `is_hopeful` goes before those that only ask for a backup, or would lose data.
         """
-        self._causes += [Result(extent, "refused", message, command) for extent in extents]
+        self._causes += [Result(one, "refused", message, command, needs=needs) for one in extents]
         if is_hopeful:
-            self._causes.sort(key=lambda cause: _is_last_resort(cause.command))
+            self._causes.sort(key=lambda cause: bool(cause.needs or not cause.command))
 
     @contextmanager
     def trying(self, group: Group) -> Iterator[None]:
@@ -81,13 +77,10 @@ class Planning:
         """Say whether that is the next step for a place that is left so far."""
         return any(one.command == command and self.open.within(one.extent) for one in self._causes)
 
-    def command(self, *flags: str) -> str:
-        """Return the command that makes this plan again."""
-        choice, words = self.subject.choice, ["scrubd-mend", self.subject.argument]
-        words += ["--from", shell_word(self.tree.path)] if self.tree else []
-        words += ["--file", shell_word(choice.file)] if choice.file else []
-        words += [f"--at {offset_bytes}" for offset_bytes in choice.offsets_bytes]
-        return " ".join([*words, *flags])
+    def command(self, **changes: object) -> str:
+        """Return the command that makes this plan again, without the options that take a risk."""
+        plain = {"disk": self.subject.disk.path, "may_fill": False, "undo_changes": False}
+        return own_command(**plain | changes)
 
     def without_backup(self, group: Group, backup: str = "a backup") -> NextStep:
         """Return the way on for a file that only a backup can bring back."""
@@ -98,7 +91,7 @@ class Planning:
         else:
             otherwise = "--zero --lose-data --file PATH gives up its lost sectors"
         command = f"scrubd-mend {self.subject.argument} --from BACKUP_FOLDER"
-        return NextStep(f"give --from {backup}. With none, {otherwise}", command)
+        return NextStep(f"give --from {backup}. With none, {otherwise}", command, "backup")
 
     def finish(self) -> Plan:
         """Give each place that is left its cause and its next step."""
@@ -111,9 +104,9 @@ class Planning:
                 )
                 self.open.remove(part)
         for group in self.left():
-            advice, command = group.next_step
-            if group.location.kind == "file" and asks_for_backup(command):
-                advice, command = self.without_backup(group)
+            advice, command, needs = group.next_step
+            if group.location.kind == "file" and needs == "backup":
+                advice, command, _ = self.without_backup(group)
             plan.results += [Result(one, group.status, advice, command) for one in group.extents]
         others = [group for group in self.groups if not group.is_chosen]
         is_mistake = len(others) == len(self.groups)

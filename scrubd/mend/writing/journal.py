@@ -1,6 +1,5 @@
 """What a run keeps in the state folder, so that the next can finish if it is killed."""
 
-import fcntl
 import json
 import os
 import time
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scrubd.core.errors import ScrubdError
-from scrubd.core.output import replacing, sync_folder
+from scrubd.core.output import closing_descriptor, replacing, sync_folder, try_lock
 from scrubd.core.text import shell_word
 from scrubd.mend.writing.own_writes import OwnWrites
 from scrubd.store.folder import make_state_dir
@@ -51,20 +50,15 @@ class MendJournal:
     def locked(self) -> Iterator[None]:
         make_state_dir(self._state_dir)
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor = os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ScrubdError("another scrubd-mend is at work on it", "wait for that") from None
+        with closing_descriptor(os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY)) as descriptor:
+            if not try_lock(descriptor):
+                raise ScrubdError("another scrubd-mend is at work on it", "wait for that")
             for unfinished in self._folder.glob("*.part"):
                 unfinished.unlink()
             try:
                 yield
             finally:
                 self._leave_other_folder()
-        finally:
-            os.close(descriptor)
 
     def _put(self, name: str | Path, document: object, data: bytes = b"") -> None:
         """A file is a line with the CRC-32 of the rest, a line of JSON, and any data."""

@@ -17,7 +17,7 @@ from scrubd.mend.targets.target import Place, Target, Write
 from scrubd.mend.writing import verdict
 from scrubd.mend.writing.journal import MendJournal, SavedPiece
 from scrubd.mend.writing.read_back import ReadBack, settle_with_the_plan
-from scrubd.mend.writing.verdict import PRESENT, UNPROVEN, Checks
+from scrubd.mend.writing.verdict import PRESENT, Checks
 from scrubd.stack.answers import cut
 from scrubd.stack.plan import Plan, RefusedError, Result, ResultStatus
 
@@ -98,7 +98,7 @@ def rewrite_lost(
     target: Target,
     places: list[Place],
     source: Source,
-    present: Check = UNPROVEN,
+    present: Check,
     *,
     is_free: bool = False,
 ) -> Iterator[Result]:

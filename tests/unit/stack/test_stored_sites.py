@@ -67,6 +67,7 @@ def test_a_message_that_has_waited_names_no_device_that_is_another_disks_by_now(
 
 def test_a_sentence_of_an_earlier_release_keeps_its_file_and_loses_its_device():
     stored = shown(file_site("/srv/a"))
+    del stored["needs"]  # which no earlier release had
     assert shown(site_from(stored, "unreadable")) == stored
     site = site_from(stored | {"command": REPLACE}, "unreadable")
     assert (shown(site)["command"], shown(site)["paths"]) == ("scrubd locate A", ["/srv/a"])
