@@ -19,7 +19,8 @@ from scrubd.linux.discovery.inventory import find_disk, take_inventory
 from scrubd.linux.discovery.rules import name_of_absent, policy_of_absent
 from scrubd.linux.disk import Disk
 from scrubd.linux.programs import still_runs
-from scrubd.linux.smart.smartctl import Power, Smartctl
+from scrubd.linux.smart.parse import Power
+from scrubd.linux.smart.smartctl import Smartctl
 from scrubd.policy.forecast import is_due
 from scrubd.policy.power.sleep import may_be_asleep
 from scrubd.status import ActionReply, ActionResult, DiskDetail, DiskStatus, HostStatus, Places

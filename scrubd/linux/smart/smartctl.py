@@ -19,8 +19,6 @@ from scrubd.linux.tools import ToolError, ToolResult, ToolTimeout, find_tool, ru
 from scrubd.policy.smart.report import SmartReport
 from scrubd.policy.smart.self_tests import Kind
 
-__all__ = ["Power", "Smartctl"]
-
 TIMEOUT_S = 30.0
 # Without the two statuses, standby looks like a failed open, and a drive that cannot be asked
 # is queried all the same.
