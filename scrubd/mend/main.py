@@ -18,7 +18,9 @@ from scrubd import __version__
 from scrubd.cli import options
 from scrubd.cli.main import run_program
 from scrubd.config.load import load_config
+from scrubd.core.container import in_container
 from scrubd.core.errors import ScrubdError, UsageError
+from scrubd.core.text import shell_word
 from scrubd.host.access import open_host
 from scrubd.linux.conditions import suspended_pool
 from scrubd.linux.volume import Volume
@@ -183,6 +185,8 @@ def command(
     named = find_disk_to_mend(held(open_host(config)), disk)
     if suspended := suspended_pool(named.whole.node):
         raise ScrubdError(f"{named.whole.node.path}: {suspended}")
+    if in_container() and not (dry_run or copies_dir):
+        raise _not_here(Volume.at(named.whole.node.path).label)
     needs_record = not (whole_disk or rebuild)
     if not (dry_run or copies_dir):
         held(udev_kept_off(Volume.at(named.whole.node.path)))  # which may wait for another run
@@ -215,6 +219,15 @@ def command(
         plan = plan_all(Planning(subject, journal, tree, may_fill=may_fill))
     run.carry_out(plan)
     return run.end(from_record=needs_record)
+
+
+def _not_here(host_path: str) -> ScrubdError:
+    name = shell_word(host_path)
+    return ScrubdError(
+        "scrubd-mend writes to no disk from a container, where it cannot see who else uses it",
+        "`scrubd locate` says how to put a damaged file back by hand. Or install scrubd on the "
+        f"host, and run `scrubd verify {name}` and then `scrubd-mend {name}` there",
+    )
 
 
 def main() -> None:
