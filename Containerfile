@@ -16,7 +16,8 @@ RUN apt-get update -qq \
 FROM system AS pysmart
 COPY packaging/pysmart.txt /
 RUN apt-get update -qq \
-    && apt-get install -qq -y --no-install-recommends python3-pip >/dev/null \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends \
+        python3-pip >/dev/null \
     && pip install --quiet --root-user-action ignore --no-deps --only-binary :all: \
         --require-hashes --requirement /pysmart.txt --target /pysmart
 

@@ -23,6 +23,8 @@ def percent(share: float) -> str:
 
 def drop_in(folder: str) -> list[str]:
     """With the `-`, the service starts and scrubs even if the folder's disk has died."""
+    if in_container():  # which has no unit
+        return []
     path = "-" + folder.replace("%", "%%").replace("\\", "\\\\").replace('"', '\\"')
     is_plain = not any(mark in path for mark in " \t'\"\\")
     return ["[Service]", f"ReadWritePaths={path}" if is_plain else f'ReadWritePaths="{path}"']

@@ -8,7 +8,7 @@ from scrubd.config.settings import Config
 from scrubd.core.container import in_container
 from scrubd.linux.block import Block, whole_blocks
 from scrubd.linux.mounts import all_mounts, mount_of
-from scrubd.linux.sysfs import read_text, system_path
+from scrubd.linux.sysfs import list_dir, read_text, system_path
 
 _CAPABILITIES = {"SYS_RAWIO": 17, "SYS_PTRACE": 19, "SYS_ADMIN": 21}
 NO_SYSFS = (
@@ -40,6 +40,11 @@ def why_no_smart(smart_type: str) -> str | None:
     )
 
 
+def _has_hosts_network() -> bool:
+    top = system_path("/sys/class/net")
+    return any(os.path.exists(f"{top}/{name}/device") for name in list_dir(top))
+
+
 def lacks(config: Config, *, has_disks: bool) -> Iterator[str]:
     """Yield a warning for each thing without which the container is of no use."""
     if not whole_blocks():
@@ -48,6 +53,12 @@ def lacks(config: Config, *, has_disks: bool) -> Iterator[str]:
         yield (
             "this container has no disk to scrub; give it each with `--device DISK:/dev/disk1:r`, "
             "and see `scrubd plan` for any that it leaves out"
+        )
+    address = config.metrics_listen
+    if address and re.match(r"127\.|::1$|localhost$", address.host) and not _has_hosts_network():
+        yield (
+            f"no published port can reach the page, since metrics.listen is {address.host}; "
+            f"set it to 0.0.0.0:{address.port}"
         )
     mount = mount_of(os.path.realpath(config.state_dir), all_mounts())
     if mount and (mount.point == "/" or mount.type == "tmpfs"):

@@ -35,7 +35,8 @@ def image():
 @pytest.fixture
 def compose(tmp_path):
     """`compose(devices, data=FOLDER, state=..., **settings)` starts a container."""
-    (tmp_path / "scrubd.d").mkdir()
+    (tmp_path / "scrubd.d").mkdir(mode=0o700)
+    os.chown(tmp_path / "scrubd.d", 1000, 1000)  # so that only DAC_OVERRIDE lets root read it
     (tmp_path / "state").mkdir(mode=0o700)
 
     def up(devices, *, data=None, state=tmp_path / "state", more=(), **settings):
@@ -86,7 +87,7 @@ def _said(done):
     return " ".join((done.stdout + done.stderr).split())
 
 
-def test_it_finds_names_tells_and_serves_and_writes_nothing(photos, compose, tmp_path):
+def test_it_finds_names_tells_and_serves_and_writes_nothing(photos, compose, plain_loop, tmp_path):
     disk, _, photo = photos
     data, notify = tmp_path / "data", [f"json://127.0.0.1:{_INBOX_PORT}/"]
     scrubd = compose({"/dev/sda": disk.path}, data=data, notify=notify)
@@ -113,16 +114,30 @@ def test_it_finds_names_tells_and_serves_and_writes_nothing(photos, compose, tmp
     podman("stop", scrubd.name)
     assert scrubd.inspect()["State"]["ExitCode"] == 0 and "stopped" in scrubd.log()
     scrubd.remove()
-    again = compose({"/dev/disk1": disk.path}, data=data, disks=[{"match": "/dev/disk1"}])
+    name = plain_loop(8 * MIB).path  # which in /sys is another disk's
+    again = compose({name: disk.path}, data=data, discover=True, disks=[{"match": name}])
     [kept] = again.json("errors")["errors"]
     assert (kept["disk"], kept["found_at"]) == (error["disk"], error["found_at"])
-    assert [one["device"] for one in again.json("status")["disks"]] == ["/dev/disk1"]
+    status = again.json("status")
+    assert [(one["device"], one["size_bytes"]) for one in status["disks"]] == [(name, 32 * MIB)]
+    assert status["warnings"] == []
 
-    [daemon] = psutil.Process(again.inspect()["State"]["Pid"]).children()
+    init = psutil.Process(again.inspect()["State"]["Pid"])
+    [daemon] = init.children()
     daemon.send_signal(signal.SIGSTOP)
     assert not again.is_healthy()
     daemon.send_signal(signal.SIGCONT)
     assert again.is_healthy()
+
+    def processes():
+        return [one.name() for one in init.children() if one != daemon]
+
+    again.run("sh", "-c", "sleep 600 >/dev/null 2>&1 &")
+    wait_until(lambda: processes() == ["sleep"], _WAIT_S, "an orphan")
+    next(one for one in init.children() if one != daemon).kill()
+    wait_until(lambda: len(init.children()) == 1, _WAIT_S, "the orphan to be reaped")
+    daemon.kill()
+    wait_until(lambda: again.inspect()["State"]["ExitCode"] == 128 + signal.SIGKILL, _WAIT_S)
 
 
 def test_without_the_mount_it_names_the_flag_and_vouches_for_nothing(photos, compose):

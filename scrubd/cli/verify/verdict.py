@@ -13,6 +13,7 @@ from scrubd.advice.wording import (
 )
 from scrubd.cli import options
 from scrubd.core.codec import encode
+from scrubd.core.container import in_container
 from scrubd.core.errors import Exit
 from scrubd.core.proof import Check
 from scrubd.core.text import first_few, more_in_json
@@ -135,7 +136,9 @@ class Printout(VerifyOutcome):
         if len(named) > _PLACES_SHOWN_MAX or (named and not all(e.locations for e in self.errors)):
             yield f"To list all the files: scrubd errors {argument(self.disk)} --format files"
         has_parity = bool(self.errors and self.result.parity and not self.result.erasure)
-        if has_parity:
+        if has_parity and in_container():
+            yield f"To get copies from parity: scrubd-mend {argument(self.disk)} --to FOLDER"
+        elif has_parity:
             yield f"To mend it from parity: scrubd-mend {argument(self.disk)}"
         if self._has_corruption:
             yield self._way_back("what that leaves" if has_parity else "what is damaged")

@@ -27,6 +27,7 @@ def inside(host, monkeypatch):
     """The host as a container sees it, with a volume for the state."""
     monkeypatch.setenv(VARIABLE, "1")
     host.remove_udev()
+    host.write("sys/class/net/eth0/device/vendor", "0x8086")  # as with `network_mode: host`
     host.write("proc/self/mountinfo", "20 1 0:20 / / ro - overlay overlay rw")
     host.mount("system/volumes", "/var/lib/scrubd", kind="zfs")
     return host
@@ -51,6 +52,14 @@ def test_a_state_that_would_go_with_the_container_is_warned_of(inside):
     inside.sata("sda")
     [warning] = inventory("state_dir: /state").warnings
     assert "--volume scrubd-state:/state" in warning
+
+
+def test_a_page_that_no_published_port_can_reach_is_warned_of(inside):
+    inside.sata("sda")
+    shutil.rmtree(inside.root / "sys/class/net/eth0/device")
+    [warning] = inventory().warnings
+    assert "0.0.0.0:19197" in warning
+    assert inventory((REPOSITORY / "packaging/container/scrubd.yaml").read_text()).warnings == ()
 
 
 def test_the_containers_own_mounts_name_no_disk(inside):
