@@ -100,8 +100,9 @@ def _lines(blocks: list[_Block], room: _Room) -> list[str]:
         result, size_bytes = results[0], sum(one.extent.length for one in results)
         where = f"in {counted(len(results), 'place')} from" if results[1:] else "at"
         place = f"{format_size(size_bytes, binary=True)} {where} byte {result.extent.start}: "
+        if len(names) == 1:  # the owner knows the file, and not its offset
+            place, names = f"{printable(names[0])}, {place}", []
         lines.append(f"  {place}{result.status}" if size_bytes else f"  {result.status}")
-        names = [name for name in names if names[1:] or name not in result.message]
         commands = list(dict.fromkeys(one.command for one in results if one.command))
         if commands[1:] and names and any(names[0] in command for command in commands):
             names = []  # each has a command that names it

@@ -47,3 +47,10 @@ def test_files_that_each_have_a_command_get_them_under_one_message(files, listed
     show(results, lines.append, names, 22)
     assert (len(lines) <= 22, sum(line.split()[0] == "cp" for line in lines)) == (True, listed)
     assert ("288 more" in lines[-1]) == (files > listed)
+
+
+def test_the_place_of_one_file_leads_with_its_name():
+    assert shown(1, lambda n: "a cause")[:2] == [
+        "  /photos/0000\\n.jpg, 1 KiB in 2 places from byte 0: planned",
+        "    a cause",
+    ]
