@@ -30,6 +30,7 @@ class Disk:
     logical_bytes: int = 512
     start_bytes: int = 0  # where a partition lies on its drive
     medium: Medium = "none"  # none: there is no drive to ask, as for loop, dm, md or an image
+    caches: int = 0  # of the drives that it is, or lies on
     transport: str | None = None  # of a drive
     usb: bool = False
     smart_type: str | None = None  # for smartctl's -d; None: smartctl is never run
@@ -47,7 +48,8 @@ class Disk:
     def drive(self) -> Drive:
         # Behind many controllers, sysfs does not show that a drive is SAS.
         is_scsi = self.transport in ("sas", "scsi")
-        return Drive(self.id, self.medium == "hdd", self.medium == "flash", self.usb, is_scsi)
+        hard_disk, flash = self.medium == "hdd", self.medium == "flash"
+        return Drive(self.id, hard_disk, flash, self.usb, is_scsi, self.caches)
 
     @property
     def gets_self_tests(self) -> bool:

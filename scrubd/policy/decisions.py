@@ -22,6 +22,7 @@ class Drive(NamedTuple):
     flash: bool = False
     usb: bool = False
     scsi: bool = False  # the drive itself speaks SCSI, as a SAS drive does and a SATA one does not
+    caches: int = 0  # of the drives that it is, or lies on
 
 
 class Facts(NamedTuple):

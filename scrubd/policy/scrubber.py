@@ -119,7 +119,7 @@ class Scrubber:
         """Decide. Changes come instead where a job needed no read, all of it being known bad."""
         now_s = facts.now_s
         agenda = self.memory.agenda
-        self.triage.cache.is_present = self.drive.hard_disk or self.drive.flash
+        self.triage.cache.drives = self.drive.caches
         self._way = self.memory.read_with.way(self.policy, self.drive, needs_data=facts.needs_data)
         agenda.accrue(self.policy, now_s, facts.week_s)
         self.memory.sleep.expire_ride(now_s, self.policy)

@@ -19,7 +19,7 @@ from scrubd.core.reads import (
 )
 from scrubd.core.units import KIB, format_size
 from scrubd.linux.block import block_at
-from scrubd.linux.discovery.kinds import rests_on_drive
+from scrubd.linux.discovery.kinds import caches_under
 from scrubd.linux.io.device import Device
 from scrubd.linux.io.priority import IoPriority
 from scrubd.policy.decisions import Trouble, Wait
@@ -111,9 +111,10 @@ class Scan:
         self.policy = ScanPolicy(self.device.geometry, self.give_up_after)
         self.complete = False  # every byte was read, or is in a finding
         self.policy.triage.drive_is_clean = True if self.ask_smart else None  # until it is asked
-        self.cache, block = self.policy.triage.cache, block_at(self.device.path)
-        self.cache.is_present = bool(self.device.scsi or (block and rests_on_drive(block)))
-        self.cache.is_part = bool(block and block.partition)
+        self.cache, block = self.policy.triage.cache, block_at(device.path) or device.block
+        if block:
+            self.cache.drives = caches_under(block)
+            self.cache.is_part = bool(block.partition or block.slaves)
         self._stopped_by: Trouble | None = None
         self._errno: int | None = None
         self._down_since_s: float | None = None  # every read has failed since then

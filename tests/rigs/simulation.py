@@ -202,7 +202,10 @@ class Simulation:
         self.oldest_age_s = 0.0
         self._looked_s = -math.inf
         memory = Memory.new(disk.geometry, policy, 0.0)
-        self.scrubber = Scrubber(drive or Drive("disk"), policy, memory, Findings(), self.host)
+        drive = drive or Drive("disk")
+        if drive.hard_disk or drive.flash:
+            drive = drive._replace(caches=1)
+        self.scrubber = Scrubber(drive, policy, memory, Findings(), self.host)
 
     @property
     def memory(self):

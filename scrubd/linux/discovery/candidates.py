@@ -85,6 +85,7 @@ class Candidate:
             logical_bytes=(first and first.integer("queue/logical_block_size")) or SECTOR_BYTES,
             start_bytes=((partition and partition.integer("start")) or 0) * SECTOR_BYTES,
             medium=self.medium,
+            caches=kinds.caches_under(block) if block else 0,
             transport=self.transport,
             usb=usb,
             smart_type=smart_type,

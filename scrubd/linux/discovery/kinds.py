@@ -63,9 +63,17 @@ def why_no_drive(block: Block) -> str | None:
     return None
 
 
-def rests_on_drive(block: Block) -> bool:
-    below = reach([block.whole], lambda upper: [slave.whole for slave in upper.slaves])
-    return any(why_no_drive(one) is None for one in below)
+def caches_under(block: Block) -> int:
+    """Count the drives whose caches may answer its reads. Any SCSI disk is taken to have one."""
+    return sum(
+        why_no_drive(one) is None or os.path.isdir(f"{one.folder}/device/scsi_disk")
+        for one in reach([block.whole], _next_below)
+    )
+
+
+def _next_below(block: Block) -> list[Block]:
+    below = [slave.whole for slave in block.slaves]
+    return below[:1] if block.is_multipath_map else below
 
 
 def _network_transport(block: Block) -> str | None:

@@ -77,7 +77,8 @@ class Device:
         except OSError as error:
             raise _open_error(path, error) from None
         try:
-            self.geometry = self._measure(block := _block_behind(self._fd))
+            self.block = block = _block_behind(self._fd)
+            self.geometry = self._measure(block)
         except OSError as error:
             self.close()
             raise _open_error(path, error) from None

@@ -4,6 +4,9 @@ A drive answers from its cache whatever it has lately read or written, flushed o
 the cache, but the kernel allows it on few home disks. On the others, only reading more than any
 cache holds elsewhere first will do. A pass does that as it goes, so places wait for it together,
 and reads are made for the purpose only when there is nothing else to read.
+
+A volume on several drives gets that much reading for each. That proves nothing, since its layout
+decides which drive a read reaches, and a mirror may answer from either member.
 """
 
 from collections.abc import Callable, Iterable
@@ -36,8 +39,8 @@ class DriveCache:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
-        self.is_present = False  # a loop device or an image has none
-        self.is_part = False  # only a partition of the drive can be read
+        self.drives = 0  # each with a cache; a loop device or an image has none
+        self.is_part = False  # only a partition of the drive, or a volume on it, can be read
         self.has_fua = True  # as far as the last read that asked for it shows
         self.piece_bytes = MIB
         self.is_thrifty = False  # nobody waits for a slow place to be named
@@ -49,6 +52,14 @@ class DriveCache:
         self._was_enough = False
         self._may_repeat = False  # the last emptying, should others write before the proof
         self._is_repeat = False  # the next one is
+
+    @property
+    def is_present(self) -> bool:
+        return self.drives > 0
+
+    @property
+    def _needed_bytes(self) -> int:
+        return self.drives * EMPTYING_BYTES
 
     def may_have_answered(self, result: ReadResult) -> bool:
         return self.is_present and result.ok and result.way not in (Way.FUA, Way.VERIFY)
@@ -62,6 +73,9 @@ class DriveCache:
             return proven("medium", "there is no drive's cache")
         if self.may_hold(place):
             return not_shown("medium", "the reads that were to empty that cache did not succeed")
+        if self.drives > 1:
+            cause = f"it lies on {self.drives} drives, and a read does not tell which has answered"
+            return not_shown("medium", cause)
         size = format_size(self._last_bytes, binary=True)
         if not self._was_enough:
             return not_shown("medium", f"only {size} could be read elsewhere to empty that cache")
@@ -118,7 +132,7 @@ class DriveCache:
         if emptying and result.way is Way.PLAIN:
             emptying.read_bytes += sum(new.length for new in emptying.read.gaps(extent))
             emptying.read.add(extent)
-            if emptying.read_bytes >= EMPTYING_BYTES:
+            if emptying.read_bytes >= self._needed_bytes:
                 self._finish(emptying)
 
     def note_tried(self, piece: Extent, *, is_read: bool) -> None:
@@ -131,7 +145,7 @@ class DriveCache:
             emptying.left.remove(piece)
         else:
             emptying.left = None  # more is known to be bad by now
-            if emptying.tried.size_bytes >= 2 * EMPTYING_BYTES:
+            if emptying.tried.size_bytes >= 2 * self._needed_bytes:
                 self._finish(emptying)
 
     def next_piece(
@@ -183,7 +197,7 @@ class DriveCache:
         if emptying.places:
             start = (emptying.places.edges[0] + size_bytes // 2) % size_bytes
         else:
-            start = max(size_bytes - EMPTYING_BYTES, 0)
+            start = max(size_bytes - self._needed_bytes, 0)
         return round_down(start, self.piece_bytes)
 
     def _finish(self, emptying: _Emptying) -> None:
@@ -192,7 +206,7 @@ class DriveCache:
         self._emptying, self._demanded, self._last_bytes = None, None, emptying.read_bytes
         # No drive has a cache of half its own size.
         is_most = not self.is_part and 2 * self._last_bytes >= self.geometry.size_bytes
-        self._was_enough = is_most or self._last_bytes >= EMPTYING_BYTES
+        self._was_enough = is_most or self._last_bytes >= self._needed_bytes
         self._may_repeat, self._is_repeat = emptying.is_awaited and not self._is_repeat, False
         if emptying.met_write:
             self.note_others_write()
