@@ -1,6 +1,5 @@
 """Shows a plan, asks, carries it out and reports."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import click
@@ -13,7 +12,6 @@ from scrubd.core.text import counted
 from scrubd.mend.plan.subject import Subject
 from scrubd.mend.writing.journal import MendJournal
 from scrubd.stack.plan import Plan, Result, exit_code_of
-from scrubd.status import Mended
 
 _SCREEN_LINES, _SKIPPED_LINES, _WARNINGS_MAX = 22, 10, 5
 
@@ -67,9 +65,6 @@ class Run:
                     if not is_brief:
                         show([result], self._say)
         finally:
-            if own := self.subject.tally.own:
-                with suppress(ScrubdError):  # they then count as any other writes
-                    self.subject.tell(Mended(own_sectors=own))
             self._show(plan, done + held if is_brief else [])
         self.results += done
         if is_brief and all(result.status == "healed" for result in done + held):

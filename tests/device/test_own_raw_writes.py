@@ -2,6 +2,8 @@
 
 import pytest
 
+from scrubd.mend.plan.subject import Subject
+from scrubd.stack.plan import Plan
 from tests.rigs.filesystems import run
 from tests.rigs.mending import MIB
 from tests.rigs.photo_disk import PhotoDisk
@@ -24,3 +26,25 @@ def test_a_sector_that_reads_again_after_a_mend_elsewhere(rig, tmp_path, strange
     host.verify()
 
     assert dict(host.listed()) == {marginal: status, host.free: "healed"}
+
+
+def test_a_run_that_is_killed_after_a_job_has_told_of_its_writes(rig, tmp_path, monkeypatch):
+    host = PhotoDisk(rig(16 * MIB, seed=None), tmp_path, 1)
+    (marginal,) = host.scattered(1)
+    run("blockdev", "--flushbufs", host.disk.path)
+    for sector in (marginal, host.free):
+        host.disk.fail(sector, 512)
+    assert host.verify().returncode == 3
+    run_jobs = Plan.run
+
+    def killed_at_the_end(plan):
+        yield from run_jobs(plan)
+        monkeypatch.setattr(Subject, "tell", lambda *_: None)
+
+    monkeypatch.setattr(Plan, "run", killed_at_the_end)
+
+    host.plan("--zero", "--yes")
+    host.disk.heal()
+    host.verify()
+
+    assert dict(host.listed()) == {marginal: "healed", host.free: "healed"}

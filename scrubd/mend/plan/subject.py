@@ -1,7 +1,7 @@
 """The disk that is to be mended, what scrubd knows of it, and how scrubd hears the result."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
@@ -134,9 +134,20 @@ class Subject:
         """Say what lies there now. What was stored with a finding may be long out of date."""
         return climb(self.volume, RangeSet.of(extents), TimeLimit(TIME_LIMIT_S), contents=True)
 
-    def writing(self, target: Target) -> AbstractContextManager[Write]:
-        """Every job opens its target by this."""
-        return self.tally.counting(self.volume, target)
+    @contextmanager
+    def writing(self, target: Target) -> Iterator[Write]:
+        """Every job opens its target by this.
+
+        Its writes are told only afterwards. A count that was announced, and then not written,
+        would excuse as many sectors of another program.
+        """
+        try:
+            with self.tally.counting(self.volume, target) as write:
+                yield write
+        finally:
+            if self.tally.own:
+                with suppress(ScrubdError):  # they then count as any other writes
+                    self.tell(Mended(own_sectors=self.tally.own))
 
     def check_attached(self) -> None:
         if not still_attached(self.disk):
