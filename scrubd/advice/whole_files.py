@@ -18,19 +18,31 @@ _BY_FSCK = "back up the filesystem, then unmount it and run fsck"
 
 
 def set_aside_step(site: DamageSite, disk: str) -> NextStep:
-    """By its name, a restore has left it behind. But editors name older versions so too."""
+    """By its name, a restore has left it behind. But editors name older versions so too.
+
+    An encrypted container keeps its size and mtime as it changes, so the bytes are compared as
+    well. dd gives zeros for what it cannot read, and any other line from cmp stops the command.
+    """
     paths, path = " ".join(map(shell_word, site.paths)), min(site.paths, key=len)
-    own, copy = (f'"$(stat -c %s.%Y {shell_word(p)})"' for p in (path, path.rpartition(".~")[0]))
-    action, command = "delete it", f"[ {own} = {copy} ] && rm {paths}"
-    if site.status != "corrupt":
+    own, copy = shell_word(path), shell_word(path.rpartition(".~")[0])
+    alike = f'[ "$(stat -c %s.%Y {own})" = "$(stat -c %s.%Y {copy})" ]'
+    if site.status == "corrupt":  # so it differs from any good copy
+        action = "delete it. Any changes that only this one has are then lost for good"
+        same, command = "size and mtime", f"{alike} && rm {paths}"
+    else:
         action = "write over this one and delete it, which clears the sector"
+        same = "size, mtime and data, as far as this one reads"
+        difference = (
+            f"dd if={own} bs=4k conv=noerror,sync 2>/dev/null | "
+            f"cmp -l -n $(stat -c %s {copy}) - {copy} 2>&1 | grep -m 1 -vE '^ *[0-9]+ +0 '"
+        )
         command = (
-            f"[ {own} = {copy} ] && {{ shred -n 1 {paths}; rm {paths}; "
-            f"scrubd errors {disk} --recheck; }}"
+            f'{alike} && [ -z "$({difference})" ] && '
+            f"{{ shred -n 1 {paths}; rm {paths}; scrubd errors {disk} --recheck; }}"
         )
     return NextStep(
         f"once the copy that has taken its place is checked, {action}. The command does so only if "
-        f"the two have the same size and mtime; otherwise delete it yourself. {IF_NOT_SET_ASIDE}",
+        f"the two have the same {same}; otherwise delete it yourself. {IF_NOT_SET_ASIDE}",
         command,
     )
 

@@ -66,3 +66,23 @@ def test_a_numbered_backup_goes_only_if_the_same_version_is_in_its_place(
     subprocess.run(["bash", "-c", f"scrubd() {{ :; }}; {command}"], capture_output=True)
 
     assert old.read_bytes() == OLD if is_kept else not old.exists()
+
+
+@pytest.mark.parametrize(("held", "is_kept"), [(OLD.upper(), True), (bytes(4) + OLD[4:], False)])
+def test_a_container_with_other_data_is_not_written_over_for_its_size_and_mtime(
+    tmp_path, held, is_kept
+):
+    """Zeros stand for the sectors that cannot be read."""
+    for name, data in (("vault.~1~", held), ("vault", OLD)):
+        (tmp_path / name).write_bytes(data)
+        os.utime(tmp_path / name, (1e9, 1e9))
+    old = tmp_path / "vault.~1~"
+
+    command = step_for("file", "exfat", paths=(str(old),)).command
+    subprocess.run(["bash", "-c", f"scrubd() {{ :; }}; {command}"], capture_output=True)
+
+    assert old.read_bytes() == held if is_kept else not old.exists()
+
+
+def test_a_corrupt_file_cannot_be_compared_so_its_owner_is_told_what_goes_with_it():
+    assert "lost for good" in step_for("file", "exfat", "corrupt", paths=("/a.~1~",)).advice
