@@ -182,15 +182,18 @@ def _with_comeback(site: DamageSite, comeback: Comeback, disk: str) -> NextStep:
         f"scrubd-mend {disk}",
     )
     if comeback.in_place:
-        return NextStep(rebuilt + ". Unmount the disk first" * (site.kind != "file"), mend)
+        advice = rebuilt + ". Unmount the disk first" * (site.kind != "file")
+        return NextStep(advice, mend, "parity")
     copy = f"{mend} --to FOLDER"
     if comeback.is_present:
-        return NextStep(f"{rebuilt}. Name a folder on another disk for the repaired copy", copy)
+        advice = f"{rebuilt}. Name a folder on another disk for the repaired copy"
+        return NextStep(advice, copy, "parity")
     how = ", by --from BACKUP_FOLDER in place of --to" * (site.mendable and site.takes_writes)
     return NextStep(
         f"restore it from a backup{how}. With none, parity gives a copy with the damaged part as "
         f"it was on {local_time(comeback.as_of_s)}, which may not be its latest",
         copy,
+        "parity",
     )
 
 
@@ -218,7 +221,7 @@ def _with_parity(protection: Protection, status: str, disk: str) -> NextStep:
         advice = "its parity file may be able to put the old data back"
         return NextStep(advice, f"scrubd parity check {name} {path}")
     advice = "rebuild it from its parity file, while the disk is not in use"
-    return NextStep(advice, f"scrubd-mend {name} --parity {path}")
+    return NextStep(advice, f"scrubd-mend {name} --parity {path}", "parity")
 
 
 def _without_redundancy(site: DamageSite, disk: str) -> NextStep:

@@ -73,10 +73,11 @@ def _many_files(files: list[Place], disk: str) -> Iterator[str]:
     commands = {place["command"] for place in files} - {None}
     from_backup = f"  To mend them from a backup: scrubd-mend {disk} --from BACKUP_FOLDER"
     # For a file that is copied whole, the plan finds the copy and gives the command.
-    by_backup = {place["command"] for place in files if "needs" in place}
+    by_backup = {place["command"] for place in files if place.get("needs") in ("backup", "copy")}
+    by_parity = {place["command"] for place in files if place.get("needs") == "parity"}
     if commands and by_backup == commands:
         yield from_backup
-    elif len(commands) == 1 and min(commands).startswith("scrubd-mend "):
+    elif len(commands) == 1 and by_parity == commands:
         yield f"  To mend them: {commands.pop()}"
     else:
         if any("rebuilt" in place for place in files):

@@ -12,8 +12,9 @@ from scrubd.core.text import shell_word
 
 Kind = Literal["file", "metadata", "free", "redundancy", "unknown"]
 Fate = Literal["overwritten", "moved", "cleared"]  # by another program, while it was unreadable
-# What a command takes: a backup for scrubd-mend, one to copy whole, or the loss of the data.
-Needs = Literal["backup", "copy", "loss"] | None
+# What a command takes: a backup for scrubd-mend, one to copy whole, the parity by which
+# scrubd-mend gives the data back, or the loss of the data.
+Needs = Literal["backup", "copy", "parity", "loss"] | None
 
 
 class NextStep(NamedTuple):

@@ -177,6 +177,7 @@ def _refusal(planning: Planning, outcome: FolderOutcome, give_up_command: str) -
             f"with {planning.tree.path}, its names are still in doubt: {outcome.check.text}",
             "give another backup. Or give up what is lost, which keeps every file",
             give_up_command,
+            "loss",
         )
     return RefusedError(
         f"with {outcome.sources or 'no name saved'}, {outcome.loss}",
@@ -197,14 +198,12 @@ def _warning(group: Group, folder: SavedFolder) -> str:
 
 def _by_check(planning: Planning, group: Group, cause: str) -> NextStep:
     folder = SavedFolders(planning.subject).save(group)
-    if group.status == "corrupt":
-        if waiting := _before_check(planning, group):
-            return waiting
-        command = by_check.check_command(group, folder, _again(planning))
-    else:
-        command = unmounting(group.trails[0].volume, _give_up_command([group]))
     message = f"{cause}, so back up what still reads, and give the block up"
-    return NextStep(f"{message}. {_warning(group, folder)}", command)
+    message += f". {_warning(group, folder)}"
+    if group.status == "corrupt":
+        check = by_check.check_command(group, folder, _again(planning))
+        return _before_check(planning, group) or NextStep(message, check)
+    return NextStep(message, unmounting(group.trails[0].volume, _give_up_command([group])), "loss")
 
 
 def _after_giving_up(planning: Planning, folders: list[tuple[Group, SavedFolder]]) -> None:

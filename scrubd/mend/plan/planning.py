@@ -59,9 +59,18 @@ class Planning:
 
         One that `is_hopeful` goes before those that only ask for a backup, or would lose data.
         """
-        self._causes += [Result(one, "refused", message, command, needs=needs) for one in extents]
+        for extent in extents:
+            text = message + self._last_resort(extent) if is_hopeful else message
+            self._causes.append(Result(extent, "refused", text, command, needs=needs))
         if is_hopeful:
-            self._causes.sort(key=lambda cause: bool(cause.needs or not cause.command))
+            self._causes.sort(key=lambda one: one.needs not in (None, "parity") or not one.command)
+
+    def _last_resort(self, extent: Extent) -> str:
+        """A hope may never come true, so the step that it displaces is still named."""
+        for cause in self._causes:
+            if cause.needs == "loss" and cause.extent.overlaps(extent):
+                return f". Only if that cannot help, accept the loss with: {cause.command}"
+        return ""
 
     @contextmanager
     def trying(self, group: Group) -> Iterator[None]:
