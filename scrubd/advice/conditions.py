@@ -17,7 +17,7 @@ from scrubd.advice.health import outlook
 from scrubd.advice.protection import obstacle_text
 from scrubd.advice.wording import ago, argument, doubts_text
 from scrubd.core.text import counted
-from scrubd.core.units import format_size
+from scrubd.core.units import binary_size, format_size
 from scrubd.status import DiskStatus, HostStatus, Places
 
 Severity = Literal["critical", "warning", "info"]
@@ -60,10 +60,6 @@ class ConditionRow:
 
 def _said(words: Words, disk: DiskStatus) -> str:
     return words if isinstance(words, str) else words(disk)
-
-
-def _size(size_bytes: int) -> str:
-    return format_size(size_bytes, binary=True)
 
 
 def _unless_unplugged(command: str) -> Words:
@@ -208,8 +204,8 @@ CONDITIONS = (
     ),
     ConditionRow(
         "unread", "warning", lambda d: d.unread_bytes, "could not all be checked",
-        lambda d: f"{_size(d.unread_bytes)} of it could not be checked: reads failed for another "
-        "cause than a bad sector. See the kernel's log (dmesg).",
+        lambda d: f"{binary_size(d.unread_bytes)} of it could not be checked: reads failed for "
+        "another cause than a bad sector. See the kernel's log (dmesg).",
         alert="ScrubdDiskUnread",
     ),
     ConditionRow(
@@ -233,9 +229,9 @@ CONDITIONS = (
     ),
     ConditionRow(
         "damaged", "info", lambda d: d.unreadable_bytes + d.corrupt_bytes, "has damage",
-        lambda d: f"{_size(d.unreadable_bytes + d.corrupt_bytes)} of it is damaged.",
+        lambda d: f"{binary_size(d.unreadable_bytes + d.corrupt_bytes)} of it is damaged.",
         "scrubd errors {disk}",
-        brief=lambda d: f"{_size(d.unreadable_bytes + d.corrupt_bytes)} damaged",
+        brief=lambda d: f"{binary_size(d.unreadable_bytes + d.corrupt_bytes)} damaged",
     ),
     ConditionRow(
         "failed_reads", "info", lambda d: d.failed_reads, "has failed reads",

@@ -144,6 +144,10 @@ def format_size(size_bytes: float, *, binary: bool = False) -> str:
     return f"{_three_digits(size_bytes)} {largest}"
 
 
+def binary_size(size_bytes: int) -> str:
+    return format_size(size_bytes, binary=True)
+
+
 def format_speed(bytes_per_s: float) -> str:
     return f"{format_size(bytes_per_s)}/s"
 

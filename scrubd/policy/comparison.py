@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from scrubd.core.proof import Check, failed, not_shown, proven
 from scrubd.core.text import counted, first_few
-from scrubd.core.units import format_size
+from scrubd.core.units import binary_size
 from scrubd.policy.differences import Tally
 
 _NAMES_SHOWN_MAX = 10
@@ -26,7 +26,8 @@ class SignatureLog:
         files = counted(len(tally.doubtful_paths), "file")
         return [
             *[f"the doubt about {files}"] * bool(tally.doubtful_bytes),
-            *[f"{_size(tally.unshown_bytes)} that could not be judged"] * bool(tally.unshown_bytes),
+            *[f"{binary_size(tally.unshown_bytes)} that could not be judged"]
+            * bool(tally.unshown_bytes),
         ]
 
 
@@ -34,7 +35,7 @@ def signature_check(tally: Tally, verified_share: float | None, corrupt_bytes: i
     """It is proven only if the comparison came to its end, and every difference is explained."""
     told = list(open_differences(tally))
     if corrupt_bytes:
-        return failed("signatures", " ".join([f"{_size(corrupt_bytes)} is corrupt.", *told]))
+        return failed("signatures", " ".join([f"{binary_size(corrupt_bytes)} is corrupt.", *told]))
     if verified_share is None:
         told.append("The comparison with its signatures did not come to an end. Verify it again.")
     if told or verified_share is None:
@@ -51,36 +52,33 @@ def open_differences(tally: Tally) -> Iterator[str]:
     """Yield sentences on what keeps a disk from passing, although it is no finding."""
     if tally.doubtful_bytes:
         yield (
-            f"In doubt: {listed(tally.doubtful_paths) or _size(tally.doubtful_bytes)}. The data "
-            "there has changed, and the times of the files do not show that anyone modified it. "
-            "Compare it with another copy, and restore what is damaged."
+            f"In doubt: {listed(tally.doubtful_paths) or binary_size(tally.doubtful_bytes)}. "
+            "The data there has changed, and the times of the files do not show that anyone "
+            "modified it. Compare it with another copy, and restore what is damaged."
         )
     if tally.unshown_bytes:
         whose = f" It holds parts of {listed(tally.unshown_paths)}." * bool(tally.unshown_paths)
-        yield f"{_size(tally.unshown_bytes)} could not be judged, since {tally.problem}.{whose}"
+        unshown = binary_size(tally.unshown_bytes)
+        yield f"{unshown} could not be judged, since {tally.problem}.{whose}"
     elif tally.problem:
         yield f"Not all could be looked into: {tally.problem}."
     if tally.unsorted_bytes:
-        yield f"{_size(tally.unsorted_bytes)} differs, and waits for the end of a whole pass."
+        yield f"{binary_size(tally.unsorted_bytes)} differs, and waits for the end of a whole pass."
 
 
 def explained_differences(tally: Tally, size_bytes: int) -> Iterator[str]:
     """Yield sentences on the differences that were signed anew."""
     if tally.written:
-        yield f"Written since it was signed: {_size(tally.written_bytes)}."
+        yield f"Written since it was signed: {binary_size(tally.written_bytes)}."
     if tally.unclear:
         share = max(min(tally.unclear_bytes / max(size_bytes, 1), 1.0), 0.0001)
         files = counted(len(tally.unclear_paths), "older file")
         whose = f" It holds parts of {files}, which --json lists." * bool(tally.unclear_paths)
         yield (
-            f"Not compared: {_size(tally.unclear_bytes)} ({share:.2%} of the disk), where damage "
-            f"cannot be told from the writes beside it.{whose}"
+            f"Not compared: {binary_size(tally.unclear_bytes)} ({share:.2%} of the disk), "
+            f"where damage cannot be told from the writes beside it.{whose}"
         )
 
 
 def listed(paths: Sequence[str]) -> str:
     return first_few(paths, _NAMES_SHOWN_MAX, json_has_all=True)
-
-
-def _size(size_bytes: int) -> str:
-    return format_size(size_bytes, binary=True)

@@ -8,7 +8,7 @@ from scrubd.core.errors import Exit
 from scrubd.core.proof import Proof
 from scrubd.core.ranges import Extent, RangeSet
 from scrubd.core.text import more_in_json, shell_word
-from scrubd.core.units import format_size, format_time
+from scrubd.core.units import binary_size, format_time
 from scrubd.host.access import Disk
 from scrubd.protect.parity.file.changes import ChangesSinceMade, Unexplained
 from scrubd.protect.parity.file.fileformat import ParityFile, ParityHeader
@@ -17,10 +17,6 @@ from scrubd.protect.parity.file.report import LOST, ParityDamage, ParityReport
 _ROWS_MAX = 50
 
 Judged = list[tuple[ParityDamage, Proof]]  # and whether its rebuilt bytes are the present ones
-
-
-def _size(size_bytes: int) -> str:
-    return format_size(size_bytes, binary=True)
 
 
 def _percent(part: int, whole: int) -> str:
@@ -46,14 +42,14 @@ def show_made(
             }
         )
     else:
-        size = _size(layout.disk_bytes)
-        say(f"{path} ({_size(header.file_bytes)}) protects {disk.path} ({size}).")
-        run = _size(min(layout.parity_bytes, layout.disk_bytes))
+        size = binary_size(layout.disk_bytes)
+        say(f"{path} ({binary_size(header.file_bytes)}) protects {disk.path} ({size}).")
+        run = binary_size(min(layout.parity_bytes, layout.disk_bytes))
         say(f"It can rebuild scattered sectors, or a run of up to {run}.")
         if gaps:
             say(
-                f"It leaves out {_size(gaps.size_bytes)} at and between sectors that are already "
-                f"unreadable, the first at byte {gaps.edges[0]}."
+                f"It leaves out {binary_size(gaps.size_bytes)} at and between sectors that are "
+                f"already unreadable, the first at byte {gaps.edges[0]}."
             )
             say(f"To list them: scrubd scan {shell_word(disk.path)}")
     return Exit.DAMAGE if gaps else Exit.OK
@@ -123,7 +119,7 @@ def _list(judged: Judged, day: str) -> None:
             verdict += ", but that may be out of date" if cause in LOST else ""
         else:
             verdict = "which cannot be rebuilt"
-        say(f"{cause}: {_size(extent.length)} at byte {extent.start}, {verdict}")
+        say(f"{cause}: {binary_size(extent.length)} at byte {extent.start}, {verdict}")
     if len(judged) > _ROWS_MAX:
         say(more_in_json(len(judged) - _ROWS_MAX))
 
@@ -138,21 +134,23 @@ def _verdict(
     lost_bytes = sum(damage.extent.length for damage, _ in judged if damage.cause in LOST)
     proven_bytes = sum(damage.extent.length for damage, proof in judged if proof == "proven")
     if lost_bytes:
-        share = {0: "none", lost_bytes: "all"}.get(proven_bytes, _size(proven_bytes))
-        yield f"{_size(lost_bytes)} of {disk.path} is lost, and {share} of that can be rebuilt."
+        share = {0: "none", lost_bytes: "all"}.get(proven_bytes, binary_size(proven_bytes))
+        lost = binary_size(lost_bytes)
+        yield f"{lost} of {disk.path} is lost, and {share} of that can be rebuilt."
     if changed_bytes := report.damaged_bytes - lost_bytes:
-        yield f"{_size(changed_bytes)} of {disk.path} has changed since {day}."
+        yield f"{binary_size(changed_bytes)} of {disk.path} has changed since {day}."
     if not report.damaged_bytes:
         yield f"No damage or change since {day} was found on {disk.path}."
     if report.unchecked_bytes:
-        yield f"{_size(report.unchecked_bytes)} was not checked, since its signatures are damaged."
+        unchecked = binary_size(report.unchecked_bytes)
+        yield f"{unchecked} was not checked, since its signatures are damaged."
     if grown_bytes := size_bytes - report.size_bytes:
-        yield f"It has grown by {_size(grown_bytes)}, which the parity does not cover."
+        yield f"It has grown by {binary_size(grown_bytes)}, which the parity does not cover."
     sectors = _percent(report.protected_bytes, size_bytes)
     segments = _percent(report.protected_segment_bytes, size_bytes)
     yield f"The parity still covers {'at most ' * report.shows_writes}{sectors} of it."
     if sectors != segments:
-        long = _size(file.header.layout.segment_bytes)
+        long = binary_size(file.header.layout.segment_bytes)
         yield f"A scratch of {long} or more could be rebuilt in only {segments} of it."
 
 

@@ -6,17 +6,13 @@ from typing import get_args
 from scrubd.cli.options import print_json, say
 from scrubd.core.errors import Exit
 from scrubd.core.text import counted
-from scrubd.core.units import format_size
+from scrubd.core.units import binary_size
 from scrubd.protect.signatures.fileformat import Header
 from scrubd.protect.signatures.raid6 import Raid6Group
 from scrubd.protect.signatures.report import SignatureReport, Sorted, SuspectRanges, Verdict
 from scrubd.protect.signatures.signature import Mark
 
 _ROWS_MAX, _PATHS_MAX = 50, 20
-
-
-def _size(size_bytes: int) -> str:
-    return format_size(size_bytes, binary=True)
 
 
 def show_saved(
@@ -35,7 +31,8 @@ def show_saved(
         )
     else:
         total = counted(header.segments, "segment")
-        say(f"{path}: {marks[Mark.SIGNED]:,} of {total} of {_size(header.segment_bytes)} signed")
+        size = binary_size(header.segment_bytes)
+        say(f"{path}: {marks[Mark.SIGNED]:,} of {total} of {size} signed")
         if member := header.member:
             say(f"It is device {member.slot} of a RAID 6 with {member.array.slots} members.")
         for count, remark in (
@@ -55,7 +52,7 @@ def _as_json(places: SuspectRanges, path_key: str) -> list[dict[str, object]]:
 def _print_places(places: SuspectRanges, what: str, path_label: str) -> None:
     for extent, path in places.listed[:_ROWS_MAX]:
         whose = f"; {path_label} {path}" if path else ""
-        say(f"{what}: {_size(extent.length)} at byte {extent.start}{whose}")
+        say(f"{what}: {binary_size(extent.length)} at byte {extent.start}{whose}")
     if (rest := len(places.listed) - _ROWS_MAX) > 0:
         say(f"{what}: {'over ' if places.truncated else ''}{rest:,} more; see --json")
 
@@ -71,7 +68,7 @@ def _print_sorted(verdicts: list[Sorted]) -> None:
         chosen = [one for one in verdicts if one.verdict == verdict]
         for one in chosen[:_ROWS_MAX]:
             why = f"; {one.reason}" if one.reason else ""
-            say(f"{verdict}: {_size(one.extent.length)} at byte {one.extent.start}{why}")
+            say(f"{verdict}: {binary_size(one.extent.length)} at byte {one.extent.start}{why}")
             for path in one.paths[:_PATHS_MAX]:
                 say(f"  {path}")
             if len(one.paths) > _PATHS_MAX:
@@ -99,7 +96,7 @@ def _print_raid6(report: SignatureReport, group: Raid6Group) -> None:
         whose = "more than one member is wrong, so none can be named"
         if path:
             whose = f"the suspect is {path}, in its {' and '.join(group.kinds_at(path, extent))}"
-        say(f"differs: {_size(extent.length)} at byte {extent.start}; {whose}")
+        say(f"differs: {binary_size(extent.length)} at byte {extent.start}; {whose}")
     if (rest := len(places) - _ROWS_MAX) > 0:
         say(f"differs: {'over ' * report.differences.truncated}{rest:,} more; see --json")
     suspects = list(dict.fromkeys(path for _, path in places))
@@ -149,10 +146,11 @@ def show_report(report: SignatureReport, group: Raid6Group | None = None, *, as_
         else:
             _print_differences(report)
         _print_places(report.unreadable, "unreadable", "marked in")
-        differing = _size(report.differing_bytes) if report.differing_bytes else "nothing"
-        say(f"{_size(report.compared_bytes)} compared, {differing} differs")
+        differing = binary_size(report.differing_bytes) if report.differing_bytes else "nothing"
+        say(f"{binary_size(report.compared_bytes)} compared, {differing} differs")
         if left_bytes := report.size_bytes - report.compared_bytes:
-            say(f"{_size(left_bytes)} not compared: unreadable, or not signed")
+            say(f"{binary_size(left_bytes)} not compared: unreadable, or not signed")
         for path, length_bytes in report.unsigned_bytes.items():
-            say(f"{path} has no signatures for {_size(length_bytes)}; that part of it is unchecked")
+            size = binary_size(length_bytes)
+            say(f"{path} has no signatures for {size}; that part of it is unchecked")
     return Exit.DAMAGE if report.damaged else Exit.OK
