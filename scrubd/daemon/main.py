@@ -224,6 +224,7 @@ class Supervisor:
 
     def _failing_parts(self) -> list[str]:
         faults = [part for part, holds in self._faults().items() if holds]
+        faults += ["main loop"] if self._commands.is_stalled else []
         if "state" in faults and not self._saver.problem:
             faults[faults.index("state")] = "damaged state"
         return faults
@@ -255,8 +256,7 @@ class Supervisor:
         self._parity_files.refresh()
         disks = [state.described() for state in self._registry.shown]
         self._registry.wait_until_told()
-        faults = [part for part, fails in self._faults().items() if fails]
-        return render_page(disks, faults, self._registry.warnings)
+        return render_page(disks, self._failing_parts(), self._registry.warnings)
 
     def _status_of(self, disk_id: str) -> DiskStatus | None:
         return next((each.status() for each in self._registry.states if each.id == disk_id), None)
@@ -282,6 +282,7 @@ class Supervisor:
         # So that a state which is damaged, or cannot be written, is known from the start.
         self._saves.request(Urgency.NOW)
         self._saves.wait_until_saved(_FIRST_SAVE_WAIT_S)
+        self._commands.ticked_s = time.monotonic()
         self._started.set()
         gc.freeze()  # or each large report would have the collector walk all that is loaded
         self._tell_host()
@@ -312,6 +313,7 @@ class Supervisor:
 
     def _tick(self) -> None:
         self._ticked.set()
+        self._commands.ticked_s = time.monotonic()
         if (
             self._watch.changed(closely=self._registry.awaits_return)
             or self._registry.wants_refresh

@@ -1,6 +1,7 @@
 """What the daemon does for each request on its control socket. Disks are named by id."""
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -27,6 +28,8 @@ from scrubd.store.records import VerifyRequest
 
 log = logging.getLogger(__name__)
 
+_STALLED_S = 120.0  # as the unit's watchdog, which a container does not have
+
 # Has the main thread call a function with the config, and waits for that.
 InMain = Callable[[Callable[[Config], None]], None]
 
@@ -45,6 +48,11 @@ class Commands:
         self._in_main, self._failing_receivers = in_main, failing_receivers
         self.warnings: dict[str, str] = {}  # the daemon's own, by subject
         self._registry, self._saves, self._saver, self._outbox = registry, saves, saver, outbox
+        self.ticked_s = time.monotonic()  # the main loop sets it
+
+    @property
+    def is_stalled(self) -> bool:
+        return time.monotonic() - self.ticked_s > _STALLED_S
 
     def handle(self, request: Request) -> dict[str, Any]:
         name = str(request.get("command"))
@@ -88,12 +96,15 @@ class Commands:
             warnings.append(f"the state is not being saved: {self._saver.problem}")
         for name, problem in (failing := self._failing_receivers()):
             warnings.append(f"{name} fails, and will be tried again: {problem}")
+        if is_stalled := self.is_stalled:
+            warnings.append("the daemon's main loop hangs, so restart it")
+        has_fault = self._saver.problem or failing or "reload" in self.warnings or is_stalled
         return {
             "disks": disks[True],
             "former_disks": disks[False],
             "warnings": warnings,
             "state_damaged": bool(damaged_files),
-            "has_fault": bool(self._saver.problem or failing or "reload" in self.warnings),
+            "has_fault": bool(has_fault),
         }
 
     def _labels(self, request: Request) -> object:
