@@ -154,7 +154,7 @@ def holds_path(disk: Disk, path: str) -> bool:
 def in_use_for_writing(disk: Disk) -> bool:
     """Say whether something has the disk in a way that lets it write. In doubt, it has."""
     wholes, mounts = _wholes(disk), all_mounts()
-    if not mounts or not wholes or not os.path.isdir(wholes[0].folder):
+    if in_container() or not mounts or not wholes or not os.path.isdir(wholes[0].folder):
         return True  # that includes an image file, which any program may have open
     stack = _above(wholes)
     mounted = {block: mount.writable for mount in mounts for block in blocks_of(mount)}
@@ -164,7 +164,7 @@ def in_use_for_writing(disk: Disk) -> bool:
         stacked = block.whole not in wholes and not block.is_multipath_map
         if (stacked and block.integer("ro") != 1) or block in writers:
             return True
-        if mounted.get(block, _is_mounted_out_of_sight(block)):
+        if mounted.get(block, is_mounted_anywhere(block)):
             return True
     return False
 
@@ -207,8 +207,8 @@ def _open_in(programs: list[Program], daemon_pid: int | None) -> str | None:
     return f"it is open in {others[0]}{more}"
 
 
-def _is_mounted_out_of_sight(block: Block) -> bool:
-    """Find a ZFS pool, or a mount in a namespace other than this one."""
+def is_mounted_anywhere(block: Block) -> bool:
+    """This also finds a ZFS pool, or a mount in a namespace other than this one."""
     signs = [f"/sys/fs/{kind}/{block.name}" for kind in ("ext4", "xfs", "f2fs")]
     if pool := zfs_pool(block):
         signs.append(f"/proc/spl/kstat/zfs/{pool}")

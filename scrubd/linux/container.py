@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterator
 
 from scrubd.config.settings import Config
-from scrubd.core.container import in_container
+from scrubd.core.container import in_container, mount_flag
 from scrubd.linux.block import Block, whole_blocks
 from scrubd.linux.mounts import all_mounts, mount_of
 from scrubd.linux.sysfs import list_dir, read_text, system_path
+from scrubd.linux.zfs import has_pools
 
 _CAPABILITIES = {"SYS_RAWIO": 17, "SYS_PTRACE": 19, "SYS_ADMIN": 21}
 NO_SYSFS = (
@@ -53,6 +54,11 @@ def lacks(config: Config, *, has_disks: bool) -> Iterator[str]:
         yield (
             "this container has no disk to scrub; give it each with `--device DISK:/dev/disk1:r`, "
             "and see `scrubd plan` for any that it leaves out"
+        )
+    if has_pools() and not list_dir(system_path("/run/udev/data")):
+        yield (
+            "scrubd cannot tell which disks are in a ZFS pool, and so would not leave them alone "
+            f"during a resilver; add {mount_flag('/run/udev/data')}"
         )
     address = config.metrics_listen
     if address and re.match(r"127\.|::1$|localhost$", address.host) and not _has_hosts_network():

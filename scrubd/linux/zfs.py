@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 from scrubd.core.units import MINUTE_S
-from scrubd.linux.sysfs import read_bytes, read_text, system_path
+from scrubd.linux.sysfs import list_dir, read_bytes, read_text, system_path
 
 _KSTAT = "/proc/spl/kstat/zfs"
 _LOG_FRESH_S = 15  # it runs to 4 MiB, and can only be read from its start
@@ -32,6 +32,11 @@ def pool_state(pool: str, guid: str) -> str | None:
     if guid and read_text(f"{folder}/guid") not in (None, guid):
         return None
     return read_text(f"{folder}/state")
+
+
+def has_pools() -> bool:
+    top = system_path(_KSTAT)
+    return any(os.path.exists(f"{top}/{name}/state") for name in list_dir(top))
 
 
 def is_scanning(pool: str) -> bool:

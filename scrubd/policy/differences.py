@@ -139,6 +139,7 @@ class Piece:
     times: tuple[FileTimes, ...] = ()  # of each file that has these blocks
     filesystem: Filesystem | None = None
     is_journal_or_superblock: bool = False
+    times_lag: str = ""  # why the file may be newer than its times
 
     @property
     def exemptions(self) -> set[Exemption]:

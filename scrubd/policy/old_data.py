@@ -34,6 +34,7 @@ class PlaceFacts:
 
     is_file_data: bool = False
     times: tuple[FileTimes, ...] = ()  # of each file that has these blocks
+    times_lag: str = ""  # why the file may be newer than its times
     has_witness: bool = False  # the file's run of blocks has data close by that is as it was
     has_changes: bool = False  # and it has data close by that is not
     was_blank: bool = False  # its old bytes are zeros, as those of free space may be
@@ -101,6 +102,8 @@ def _in_file(facts: PlaceFacts) -> Check:
 def _age(made: Made, facts: PlaceFacts, now_s: float) -> Check:
     if any(is_newer(times, made.latest_s) for times in facts.times):
         return failed("age", "the file was written after the parity was made")
+    if facts.times_lag:
+        return not_shown("age", facts.times_lag)
     if not facts.times:
         return not_shown("age", "scrubd cannot tell when the file was last changed")
     last_s = max(_last_change_s(times, now_s) for times in facts.times)

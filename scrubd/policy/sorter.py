@@ -275,6 +275,8 @@ class _Sorter:
                     yield segment.sorted_as("not compared", _MOVED)
             elif not (is_in_place or begins_in_place) and self._is_defragmented(segment):
                 yield segment.sorted_as("not compared", _MOVED)
+            elif lag := max(piece.times_lag for piece in segment.pieces):
+                yield segment.sorted_as("not shown", lag)
             elif Age.TOUCHED in segment.ages:
                 yield segment.sorted_as("in doubt", _TOUCHED)
             elif is_in_place or (is_apart and not self._is_defragmented(segment)):

@@ -30,7 +30,7 @@ from scrubd.policy.sorter import sort_differences
 from scrubd.stack import content
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import climb, with_traps
-from scrubd.stack.file_times import Dates, dates_of, made_at_s
+from scrubd.stack.file_times import Dates, dates_of, made_at_s, why_times_lag
 from scrubd.stack.files import mounts_of
 from scrubd.stack.layers.mounted import layer as any_mounted
 from scrubd.stack.location import Location, locate
@@ -90,7 +90,9 @@ def sort_some(
         spans_disks = any(layer.type not in _ONE_DISK_LAYERS for layer in layers)
         own = filesystem(trail.volume, trail.answer.layer, spans_disks=spans_disks, walked=walked)
         paths, is_central = tuple(location.paths), what.startswith(_JOURNAL_OR_SUPERBLOCK)
-        return Piece(location.extent, kind, what, paths, dates, own, is_central)
+        return Piece(
+            location.extent, kind, what, paths, dates, own, is_central, why_times_lag(trail)
+        )
 
     def pieces_in(ranges: RangeSet) -> list[Piece]:
         limits = deadline.check(), deadline.tools_give_way

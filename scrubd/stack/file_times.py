@@ -6,14 +6,17 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
+from scrubd.core.container import in_container, mount_flag
 from scrubd.core.errors import ScrubdError
 from scrubd.core.ranges import batches
+from scrubd.linux.conditions import is_mounted_anywhere
 from scrubd.linux.volume import Volume
 from scrubd.policy.differences import FileTimes
 from scrubd.stack.content import layer_called
 from scrubd.stack.files import mounts_of
 from scrubd.stack.location import Location
 from scrubd.stack.queries import TimeLimit, ask
+from scrubd.stack.trail import Trail
 
 _PATHS_PER_RUN = 128
 _STATTED = re.compile(r"(\S+) (\S+) (\S+) ([^\0]*)\0")
@@ -47,6 +50,15 @@ def dates_of(locations: Sequence[Location], deadline: TimeLimit) -> list[Dates]:
         return tuple(times)
 
     return list(map(dates, locations))
+
+
+def why_times_lag(trail: Trail) -> str:
+    """Say why a file may be newer than its times on the disk: with lazytime, by a day."""
+    answer, block = trail.answer, trail.volume.block
+    is_out_of_reach = in_container() and answer.kind == "file" and not answer.paths
+    if not (is_out_of_reach and block and is_mounted_anywhere(block)):
+        return ""
+    return f"the container cannot see when the host last changed the file without {mount_flag()}"
 
 
 def made_at_s(volume: Volume, layer: str, deadline: TimeLimit) -> float | None:

@@ -25,7 +25,7 @@ from scrubd.protect.parity.file.report import LOST, ParityDamage, ParityReport
 from scrubd.protect.parity.layout import BLOCK_BYTES
 from scrubd.stack.answers import cut
 from scrubd.stack.climb import Trail, climb
-from scrubd.stack.file_times import Dates, dates_of
+from scrubd.stack.file_times import Dates, dates_of, why_times_lag
 from scrubd.stack.layers.ext4.debugfs import Debugfs
 from scrubd.stack.layers.ext4.layer import EXT
 from scrubd.stack.location import TIME_LIMIT_S, Location, locate
@@ -131,6 +131,7 @@ class Prover(ABC):
             known[trail.extent] = PlaceFacts(
                 is_file_data=True,
                 times=self._times(trail, dated),
+                times_lag=why_times_lag(trail),
                 clock_went_back=self._clock_went_back(trail),
                 is_lazy=is_lazy[trail.volume] or self._had_lazy_crash(trail),
                 **self._compare(trail.extent, near, is_lost=are_lost)._asdict(),
