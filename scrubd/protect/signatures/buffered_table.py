@@ -140,10 +140,11 @@ class BufferedTable:
 
     def save(self, *, count: bool = False) -> None:
         """Write what has changed, if anything has. To `count` the states reads all records."""
-        lines = pack_line(self.header), pack_line(self.notes)
         self._must_count |= count
-        is_same = lines == self._saved and not (self._pending or self._must_count)
-        if self._hands_off or is_same or not self.header.size_bytes:
+        if self._hands_off or not self.header.size_bytes:
+            return  # before any checksum, whose library a daemon without signatures need not load
+        lines = pack_line(self.header), pack_line(self.notes)
+        if lines == self._saved and not (self._pending or self._must_count):
             return
         try:
             if not (table := self._table) or isinstance(table, FirstTable):
