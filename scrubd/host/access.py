@@ -152,7 +152,8 @@ class OpenHost:
         if not named:
             raise ScrubdError(
                 f"scrubd has no disk called {quoted(name, 200)}",
-                "give a path, a mount point, or a name, id or serial that `scrubd status` shows",
+                "give the path, mount point, name or serial of a disk that `scrubd status` shows; "
+                "if one is left out, `scrubd plan` says why",
             )
         return named[0].id
 

@@ -82,6 +82,12 @@ def test_a_copy_is_accepted_and_another_disk_is_not(tmp_path, config, file, imag
         assert "is of another disk" in refused.err
 
 
+def test_parity_that_is_too_used_up_for_a_scratch_says_so(config, file, image):
+    parity(config, "make", image, "-o", file)
+    overwrite(image, MIB, noise(8 * KIB, 3))
+    assert "or more could no longer be rebuilt." in parity(config, "check", image, file).out
+
+
 def test_a_damaged_file_fails_the_check_with_the_place(config, file, image):
     parity(config, "make", image, "-o", file)
     overwrite(file, 0, bytes(4096))

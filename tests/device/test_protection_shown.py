@@ -80,7 +80,8 @@ def test_plan_gives_the_room_and_the_drop_in_and_sums_the_disks(plain_loop, tmp_
     assert 0 < first["room_bytes"] <= 0.64 * MIB and first["refusal"] is None
     assert "a tenth" in second["refusal"] and not os.listdir(folder)
     drop_in = f'\n[Service]\nReadWritePaths="-{folder}"\n'
-    assert drop_in in plan(tmp_path, folder, *disks, as_json=False)
+    told = plan(tmp_path, folder, *disks, as_json=False)
+    assert drop_in in told and "Unless you have done so" in " ".join(told.split())
     assert drop_in in scrubd("check-config", "-c", tmp_path / "c.yaml").stdout
 
 

@@ -151,7 +151,10 @@ def _verdict(
     yield f"The parity still covers {'at most ' * report.shows_writes}{sectors} of it."
     if sectors != segments:
         long = binary_size(file.header.layout.segment_bytes)
-        yield f"A scratch of {long} or more could be rebuilt in only {segments} of it."
+        if report.protected_segment_bytes:
+            yield f"A scratch of {long} or more could be rebuilt in only {segments} of it."
+        else:
+            yield f"A scratch of {long} or more could no longer be rebuilt."
 
 
 def _next_steps(

@@ -15,8 +15,9 @@ _SLEEPER_NOTE = (
     "spinning after six hours without I/O."
 )
 _DROP_IN_NOTE = (
-    "The service may write only where its unit allows. For the parity, make the folder as root, "
-    "add these lines with `systemctl edit scrubd`, and run `systemctl restart scrubd`:"
+    "The service may write only where its unit allows. Unless you have done so, make the "
+    "parity's folder as root, add these lines with `systemctl edit scrubd`, and run "
+    "`systemctl restart scrubd`:"
 )
 
 

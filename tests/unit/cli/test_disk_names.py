@@ -94,6 +94,12 @@ def test_a_mount_point_never_leads_to_the_absent_disk_that_had_its_device(nas):
         pick("/boot", HostStatus(True, [gone], [], []), config_of())
 
 
+def test_the_path_of_a_disk_that_is_left_out_is_not_answered_with_give_a_path(nas):
+    with pytest.raises(ScrubdError, match="no disk called") as caught:
+        pick("/dev/sdb", HostStatus(True, [status_of(taken()["sda"])], [], []), config_of())
+    assert "`scrubd plan` says why" in caught.value.one_line()
+
+
 def test_a_replaced_disk_shares_its_name_until_it_is_forgotten(nas):
     new, config = status_of(taken(NAMED)["sda"]), config_of(NAMED)
     old = replace(new, id="old", state="missing")
