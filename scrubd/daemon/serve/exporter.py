@@ -131,10 +131,14 @@ def _replace(path: Path, page: bytes) -> None:
     except OSError as error:
         with suppress(OSError):
             temporary.unlink()
-        raise ScrubdError(
-            describe(error),
-            "check that its folder exists, and that the unit's ReadWritePaths has it",
-        ) from None
+        if error.errno == errno.EACCES:
+            hint = (
+                "let the service's user own its folder, "
+                "or add CapabilityBoundingSet=CAP_DAC_OVERRIDE to the unit"
+            )
+        else:
+            hint = "check that its folder exists, and that the unit's ReadWritePaths has it"
+        raise ScrubdError(describe(error), hint) from None
 
 
 def _is_replaceable(path: Path) -> bool:
