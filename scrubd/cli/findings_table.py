@@ -58,7 +58,7 @@ def _in_brief(errors: list[FindingStatus], disk: DiskStatus) -> Iterator[str]:
     listed = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
     yield f"  Ranges: {listed}. To see each: scrubd errors {name} --all"
     for note, count in Counter(filter(None, map(_note, errors))).items():
-        yield f"    Of {count:,} of them: {note}"
+        yield f"    {counted(count, 'range')}: {note}"
 
 
 def _places(error: FindingStatus) -> Iterator[Place]:
