@@ -23,4 +23,5 @@ def read_note(path: Path, kind: type[T]) -> T | None:
 def write_note(path: Path, note: object) -> None:
     """Its folder must exist. This may raise an OSError."""
     with replacing(str(path), 0o600) as file:
-        file.write(json.dumps(encode(note)).encode())
+        # Only dataclasses go through `encode`, which would turn a status's times into dates.
+        file.write(json.dumps(note, default=encode).encode())
