@@ -14,6 +14,7 @@ from scrubd.host.access import NamedDisk
 from scrubd.stack.plan import Result
 
 _Block = tuple[list[Result], list[str]]  # alike results, and what lies at them
+_COLUMNS = 80
 _FIRST = {"planned": 0, "healed": 0, "skipped": 1}
 
 
@@ -93,6 +94,12 @@ def _commonest(blocks: list[_Block], count: int) -> list[_Block]:
     return kept
 
 
+def _led_by(name: str, title: str) -> list[str]:
+    """The owner knows the file, and not its offset. A name is never wrapped."""
+    line = f"  {name}, {title}"
+    return [line] if len(line) <= _COLUMNS else [f"  {name},", f"  {title}"]
+
+
 def _lines(blocks: list[_Block], room: _Room) -> list[str]:
     lines = []
     # What is left to do comes last, where the eye is.
@@ -100,9 +107,12 @@ def _lines(blocks: list[_Block], room: _Room) -> list[str]:
         result, size_bytes = results[0], sum(one.extent.length for one in results)
         where = f"in {counted(len(results), 'place')} from" if results[1:] else "at"
         place = f"{format_size(size_bytes, binary=True)} {where} byte {result.extent.start}: "
-        if len(names) == 1:  # the owner knows the file, and not its offset
-            place, names = f"{printable(names[0])}, {place}", []
-        lines.append(f"  {place}{result.status}" if size_bytes else f"  {result.status}")
+        title = f"{place}{result.status}" if size_bytes else result.status
+        if len(names) == 1:
+            lines += _led_by(printable(names[0]), title)
+            names = []
+        else:
+            lines.append(f"  {title}")
         commands = list(dict.fromkeys(one.command for one in results if one.command))
         if commands[1:] and names and any(names[0] in command for command in commands):
             names = []  # each has a command that names it

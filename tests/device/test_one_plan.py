@@ -98,7 +98,7 @@ def test_a_file_that_is_missing_and_one_that_is_older_are_named_and_left(photos)
     assert planned == [host.starts[others[0]] + n * BLOCK + 1024 for n in range(3)]
 
     done = host.plan("--from", host.tree, "--yes")
-    first_left = done.out.rindex("\n", 0, done.out.index(": unreadable"))
+    first_left = re.search(r"(?m)(^  \S.*,\n)?^.*: unreadable", done.out).start()
     left = " ".join(done.out[first_left:].split())
     assert (done.code, [name for name in host.photos if name in left]) == (3, [missing, older])
     assert ("no copy" in left, "older than the file" in left) == (True, True)
