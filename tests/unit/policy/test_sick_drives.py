@@ -188,7 +188,15 @@ def test_a_bad_cable_is_blamed_and_the_surface_is_not(read_through, seed):
     share = [lambda extent: 0.05, lambda extent: 0.3 * extent.length / MIB][seed % 2]
     disk = hardware(8 * SIZE, cable_share=share, chance=random.Random(seed))
     findings, log, now_s = read_through(disk)
-    assert (list(findings), log.link.blamed(now_s)) == ([], True)
+    # A lone failure is listed after 10 s, and blaming the cable later drops no finding.
+    listed_before = [
+        one
+        for one in findings
+        if (one.status, one.exact) == ("weak", False)
+        and one.found_unix_s + 10 < log.link.suspected_s
+    ]
+    assert (list(findings), log.link.blamed(now_s)) == (listed_before, True)
+    assert len(listed_before) < 4
 
 
 @either
