@@ -37,7 +37,7 @@ test-image: ## the container image, run by podman with the grants of compose.yam
 	@scripts/setup test image
 	$(PYTEST) -q tests/image $(ARGS)
 
-soak: ## the tests with many more lives, kills, seeds and random inputs; takes about 45 minutes
+soak: ## the tests with many more lives, kills, seeds and random inputs; takes over an hour
 	@scripts/setup test
 	SCRUBD_SOAK=1 $(PYTEST) -q -n $(JOBS) --dist worksteal --timeout 7200 \
 		tests/life tests/device tests/unit $(ARGS)
