@@ -24,7 +24,8 @@ _RUN_PROBE_BYTES, _RUN_STRIDE_BYTES = 4 * KIB, 64 * KIB
 _TRIES_IN_DOUBT = 3  # on a bad cable, and for an error that is not the medium's
 # The failures in a row that make a sector unreadable, and those on a disk that fails at random.
 _PROOF, _PROOF_IF_ERRATIC = 2, 8
-_LINK_TEST_READS = 48
+# A cable that fails one read in twenty passes so many about one time in 500.
+_LINK_TEST_READS = 120
 # These catch a sector that fails one read in three more than nine times in ten.
 _SWEEPS_MAX, _RETESTS_MAX, _FAILURES_TO_REPEAT = 10, 12, 3
 

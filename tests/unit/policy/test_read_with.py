@@ -38,7 +38,7 @@ def test_a_pass_finds_the_same_sectors_and_moves_almost_no_data(scripted):
     kernel.drive.bad.add(3000)
     assert simulation.run_passes().findings() == [(3000 * 4096, 4096)]
     assert moved_bytes(kernel, "VERIFY") >= SIZE and len(kernel.unit.failed) <= 3
-    assert moved_bytes(kernel, "READ") < SIZE / 100
+    assert moved_bytes(kernel, "READ") < SIZE / 50  # nearly all of it tests the link, just once
     assert simulation.scrubber.why_not_by_verify is None
 
 

@@ -183,7 +183,7 @@ def test_no_outage_across_a_narrowing_changes_the_range(read_through, length):
 
 
 @either
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 76}))  # there it passes 48 reads in a row
 def test_a_bad_cable_is_blamed_and_the_surface_is_not(read_through, seed):
     share = [lambda extent: 0.05, lambda extent: 0.3 * extent.length / MIB][seed % 2]
     disk = hardware(8 * SIZE, cable_share=share, chance=random.Random(seed))
