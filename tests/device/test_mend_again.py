@@ -112,6 +112,8 @@ def test_a_place_beyond_the_parity_is_not_buried_under_ordinary_writes(sick, tmp
 def test_an_inode_table_that_another_tool_wrote_over_stays_listed(rig, tmp_path, cause):
     disk = rig(16 * MIB, seed=None)
     run(*EXT4, disk.path)
+    # A check is known by its stamp, in whole seconds, and may come in the same one as mkfs.
+    run("tune2fs", "-T", "20200101", disk.path)
     run("blockdev", "--flushbufs", disk.path)
     table = int(run("dumpe2fs", disk.path).split("Inode table at ")[1].split("-")[0])
     disk.fail(sector := table * BLOCK + 2560, 512)
