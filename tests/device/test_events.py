@@ -130,8 +130,11 @@ def test_a_burst_of_errors_makes_two_calls_and_the_file_is_named(rig, daemon, tm
     scrubd.wait(lambda: delivered(scrubd), "the first call")
     disk.release()
     scrubd.wait_for(unreadable_bytes=count * 4096, timeout_s=250)
-    located = min(count, 200)
-    scrubd.wait(lambda: scrubd.log().count("finding located") == located, "the file's name")
+
+    def are_located():  # the log would not do, since it cuts a flood short
+        return all(error.get("locations") for error in scrubd.ask("errors")["errors"])
+
+    scrubd.wait(are_located, "the file's name")
     scrubd.wait(lambda: scrubd.events("pass"), "the end of the pass")
 
     scrubd.stop()
@@ -141,11 +144,14 @@ def test_a_burst_of_errors_makes_two_calls_and_the_file_is_named(rig, daemon, tm
         calls = [call.get("located", call) for call in scrubd.events()]
         return [call for call in calls if call["event"] == "located"]
 
-    scrubd.wait(lambda: sum(call["count"] for call in places()) >= located, "every name")
-    first, rest = scrubd.events("unreadable")
-    assert (first["count"] + rest["count"], delivered(scrubd)) == (count, offsets)
-    assert "more like it, on 1 disk)" in rest["message"]
-    assert len(places()) <= 3 and all("/film" in call["message"] for call in places())
+    scrubd.wait(lambda: sum(call["count"] for call in places()) >= count, "every name")
+    calls = scrubd.events("unreadable")
+    assert (sum(call["count"] for call in calls), delivered(scrubd)) == (count, offsets)
+    assert "more like it, on 1 disk)" in calls[1]["message"]
+    # A call ends after 1,000 findings and names, and where other news lies between them.
+    cuts = 2 * count // 1000 + len(scrubd.events("overdue"))
+    assert 2 <= len(calls) <= 2 + cuts
+    assert len(places()) <= 3 + cuts and all("/film" in call["message"] for call in places())
 
 
 def test_test_event_says_how_the_hook_ended(daemon):
