@@ -76,7 +76,8 @@ def test_a_drive_verifies_itself_or_is_caught(plug_drive, scrubd, fake_verify):
     done = run(f"scrubd verify {device}")
     errors = run("scrubd errors --json").json()["errors"]
     assert (done.code, {error["offset_bytes"] // SECTOR for error in errors}) == (3, bad)
-    assert (moved_bytes(unit, "READ") < 1.28 * MIB) == (not fake_verify)
+    link_test_bytes = 120 * SECTOR  # once, before a first bad sector is believed
+    assert (moved_bytes(unit, "READ") - link_test_bytes < 1.28 * MIB) == (not fake_verify)
     assert ("sooner than" in run(f"scrubd status {device}").stdout) == fake_verify
     assert ("sooner than" in done.stderr) == fake_verify
 
