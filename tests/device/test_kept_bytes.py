@@ -393,7 +393,7 @@ def test_twenty_rotten_files_are_named_and_put_right(lone_disk, daemon, kind):
     lone.verify()
     assert lone.named() == {*rotten, *small}
     code, results = lone.mends()
-    assert (code, lone.named()) == (0, set()), [r for r in results.values() if r["command"]]
+    assert (code, lone.named()) == (0, set()), str([r for r in results.values() if r["command"]])
     after = lone.stamps()
     assert {name for name in before if before[name] != after[name]} == {*rotten, *small}
     assert not lone.wrong_files()
