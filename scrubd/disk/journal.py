@@ -14,7 +14,7 @@ from scrubd.core.codec import encode
 from scrubd.core.findings import Finding
 from scrubd.core.log import fields
 from scrubd.core.ranges import Extent
-from scrubd.core.units import format_size, format_time
+from scrubd.core.units import binary_size, format_size, format_time
 from scrubd.disk.clock import Clock
 from scrubd.disk.events import Event
 from scrubd.disk.history import History, last_seen
@@ -36,12 +36,8 @@ _RECOVERIES = {
 _SMART_ERRORS_MAX = 16
 
 
-def _size(finding: Finding) -> str:
-    return format_size(finding.extent.length, binary=True)
-
-
 def _span(finding: Finding) -> str:
-    return f"of {_size(finding)} at byte {finding.extent.start}"
+    return f"of {binary_size(finding.extent.length)} at byte {finding.extent.start}"
 
 
 def _where(finding: Finding) -> str:
@@ -157,7 +153,7 @@ class Journal:
             if not self._counted_by_smart(finding.extent):
                 self._count(finding.source)
             harm = ", and reading it resets or hangs the drive" * finding.trap
-            what = f"{_size(finding)} of {finding.status} data"
+            what = f"{binary_size(finding.extent.length)} of {finding.status} data"
             text = f"has {what} at byte {finding.extent.start}{harm}"
             trap = {"trap": True} if finding.trap else {}
             self._announce_finding(finding, text, errno=finding.errno, **trap)
